@@ -1,0 +1,63 @@
+"""The `femcache` command. Each subcommand is the `command` of the module that bears its name.
+
+These modules import the library inside their functions, so that `--help` answers at once.
+"""
+
+import importlib
+import importlib.util
+import sys
+import warnings
+from typing import Any
+
+import typer
+
+from femcache.cli.common import say
+from femcache.errors import FemcacheWarning, InputError
+
+_COMMANDS = (
+    "example",
+    "doctor",
+    "solve",
+    "study",
+    "report",
+    "export",
+    "mesh",
+    "demand",
+    "replay",
+    "play",
+    "tiers",
+)
+
+
+def build_app() -> typer.Typer:
+    app = typer.Typer(
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+    )
+    app.callback(help="Mean-field-game edge caching with finite elements.")(lambda: None)
+    for name in _COMMANDS:
+        if importlib.util.find_spec(f"femcache.cli.{name}") is None:
+            continue
+        command = importlib.import_module(f"femcache.cli.{name}").command
+        if isinstance(command, typer.Typer):
+            app.add_typer(command, name=name)
+        else:
+            app.command(name)(command)
+    return app
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    say(f"warning: {message}")
+
+
+def main() -> None:
+    """Run a command. Bad input ends it with a message and exit code 2."""
+    warnings.showwarning = _show_warning
+    warnings.simplefilter("default", FemcacheWarning)
+    try:
+        build_app()()
+    except InputError as error:
+        say(f"error: {error}")
+        sys.exit(2)

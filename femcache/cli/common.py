@@ -1,0 +1,61 @@
+"""The options and the output that commands share."""
+
+import json
+import math
+import sys
+from collections.abc import Iterable, Sequence
+from typing import Annotated, Any
+
+import typer
+
+from femcache.launcher import is_first_process
+
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
+Seed = Annotated[int, typer.Option("--seed", min=0, help="Seed of the random numbers.")]
+Force = Annotated[bool, typer.Option("--force", help="Replace what the output already holds.")]
+Overrides = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Override a case key; may repeat."),
+]
+
+
+def say(message: str) -> None:
+    """Tell the user something, on standard error and once under MPI."""
+    if is_first_process():
+        print(message, file=sys.stderr, flush=True)
+
+
+def print_json(document: Any) -> None:
+    """Print strict JSON, in which a number that is not finite becomes null."""
+    if is_first_process():
+        print(json.dumps(_strict(document), indent=2))
+
+
+def _strict(item: Any) -> Any:
+    if hasattr(item, "tolist"):
+        item = item.tolist()
+    if isinstance(item, dict):
+        return {key: _strict(value) for key, value in item.items()}
+    if isinstance(item, list | tuple):
+        return [_strict(value) for value in item]
+    return None if isinstance(item, float) and not math.isfinite(item) else item
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Print a table, floats to six digits. Text is never read as markup, nor cut in a log."""
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    if not is_first_process():
+        return
+    table = Table(box=None, pad_edge=False)
+    for index, name in enumerate(header):
+        table.add_column(Text(name), justify="right" if index else "left", overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(_cell(item)) for item in row))
+    Console(width=None if sys.stdout.isatty() else 1000).print(table)
+
+
+def _cell(item: Any) -> str:
+    return "-" if item is None else f"{item:.6g}" if isinstance(item, float) else str(item)
