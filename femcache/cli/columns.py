@@ -1,0 +1,49 @@
+"""The options of commands that read a demand file, named as the arguments of `read_demand`."""
+
+from typing import Annotated, Any
+
+import typer
+
+
+def _option(name: str, metavar: str, text: str) -> Any:
+    return typer.Option(name, metavar=metavar, help=text, show_default=False)
+
+
+DemandFile = Annotated[
+    str,
+    typer.Argument(
+        metavar="FILE",
+        help="A request log or a table of counts; or sample:zipf or sample:two-scale.",
+    ),
+]
+Time = Annotated[
+    str | None, _option("--time", "COL", "Column of times: a name, or a number from 1.")
+]
+Content = Annotated[str | None, _option("--content", "COL", "Column of content ids.")]
+Count = Annotated[str | None, _option("--count", "COL", "Column of counts, if rows have one.")]
+Cumulative = Annotated[
+    bool, typer.Option("--cumulative", help="The counts are running totals: take their rises.")
+]
+Group = Annotated[
+    str | None, _option("--group", "COL", "Add contents up by this column, such as a category.")
+]
+Exclude = Annotated[
+    list[str] | None, _option("--exclude", "ID", "Leave a content out; may repeat.")
+]
+TimeFormat = Annotated[
+    str | None,
+    _option(
+        "--time-format", "FORMAT", "dmy, mdy, ymd, ydm, unix, excel, number, or like %y.%d.%m."
+    ),
+]
+Decimal = Annotated[str | None, _option("--decimal", "MARK", "The decimal mark: . or ,")]
+Separator = Annotated[
+    str | None, _option("--separator", "TEXT", "What parts the cells, like ; or :: or tab.")
+]
+Encoding = Annotated[
+    str | None, _option("--encoding", "NAME", "The code page of a file that is not Unicode.")
+]
+Period = Annotated[
+    str | None,
+    _option("--period", "LENGTH", "Like 15min, 6h, 1d, 2w or 1mo. By default it suits the times."),
+]

@@ -1,0 +1,43 @@
+"""Demand for contents: read from files or generated, binned into periods, and fitted.
+
+    demand = read_demand("requests.csv")    # or "sample:zipf", zipf_requests(), ...
+    demand.ids, demand.totals               # the contents, most requested first
+    demand.time, demand.content, demand.count    # the rows, in stable time order
+    table = demand.bin("1d")                # .counts[period, content], .missing, .shares
+    fit = fit_demand(demand, "1d")          # .popularity[id], .zipf, .restaurant
+
+`ornstein_uhlenbeck_step`, `chinese_restaurant` and `restaurant_means` are the processes that the
+generators are made of. Importing this package loads neither pandas nor SciPy.
+"""
+
+from femcache.demand.data import Binned, Demand
+from femcache.demand.fit import DemandFit, fit_demand
+from femcache.demand.generate import two_scale_requests, zipf_requests, zipf_shares
+from femcache.demand.laws import RestaurantFit, ZipfFit, fit_restaurant, fit_zipf
+from femcache.demand.popularity import PopularityFit, fit_popularity
+from femcache.demand.processes import chinese_restaurant, ornstein_uhlenbeck_step, restaurant_means
+from femcache.demand.read import read_demand
+from femcache.demand.samples import sample_path
+from femcache.demand.times import AmbiguousDates
+
+__all__ = [
+    "AmbiguousDates",
+    "Binned",
+    "Demand",
+    "DemandFit",
+    "PopularityFit",
+    "RestaurantFit",
+    "ZipfFit",
+    "chinese_restaurant",
+    "fit_demand",
+    "fit_popularity",
+    "fit_restaurant",
+    "fit_zipf",
+    "ornstein_uhlenbeck_step",
+    "read_demand",
+    "restaurant_means",
+    "sample_path",
+    "two_scale_requests",
+    "zipf_requests",
+    "zipf_shares",
+]

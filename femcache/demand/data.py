@@ -1,0 +1,159 @@
+"""Demand as rows in time order, and as a table of periods by contents."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from femcache.demand.periods import (
+    natural_period,
+    period_index,
+    period_length,
+    period_name,
+    period_start,
+)
+from femcache.errors import InputError
+
+_MOST_PERIODS, _MOST_CELLS = 1_000_000, 100_000_000
+LARGEST_COUNT = 2.0**53  # above it, a float no longer counts by ones
+
+
+@dataclass(frozen=True, eq=False)
+class Binned:
+    """Requests by period (rows) and content (columns). What was not observed counts as 0."""
+
+    ids: tuple[str, ...]
+    start: NDArray[np.float64]
+    """When each period begins."""
+    period: float
+    dated: bool
+    counts: NDArray[Any]
+    totals: NDArray[Any]
+    """Each period's requests for all contents, those left out of the table included."""
+    missing: NDArray[np.bool_]
+    """The periods for which the source has no count at all, not even a zero."""
+    observed: NDArray[np.bool_]
+    """Like `counts`: false in a missing period, and where the source left a count blank."""
+
+    @property
+    def shares(self) -> NDArray[np.float64]:
+        """Each content's part of its period's requests; NaN where that is not known."""
+        known = self.observed & (self.totals > 0)[:, None]
+        unknown = np.full(self.counts.shape, np.nan)
+        return np.divide(self.counts, self.totals[:, None], out=unknown, where=known)
+
+
+@dataclass(frozen=True, eq=False)
+class Demand:
+    """Row i stands for `count[i]` requests for `ids[content[i]]` at `time[i]`.
+
+    Rows are in time order, and equal times keep the order of their source. Contents are in order
+    of requests, most first, then of id.
+    """
+
+    ids: tuple[str, ...] = field(repr=False)
+    totals: NDArray[Any]
+    """The requests for each content."""
+    time: NDArray[np.float64]
+    """Unix seconds if `dated`, otherwise numbers in the source's own unit."""
+    content: NDArray[np.int32]
+    count: NDArray[Any]
+    """Integers, unless the source has fractions. A count may be 0."""
+    dated: bool = False
+    region: NDArray[np.int32] | None = None
+    """Where each row's requests arose, from a generator that has regions."""
+    blanks: tuple[ArrayLike, ArrayLike] = ((), ())
+    """The times and contents whose count the source left blank."""
+    source: str = "demand"
+    reading: Mapping[str, str] = field(default_factory=dict)
+    """How the file was understood: its layout, columns and formats."""
+    skipped: Mapping[str, int] = field(default_factory=dict)
+    """How many entries of the file were left out, by reason."""
+
+    @classmethod
+    def from_rows(
+        cls,
+        ids: Sequence[str],
+        time: ArrayLike,
+        content: ArrayLike,
+        count: ArrayLike = 1,
+        *,
+        region: ArrayLike | None = None,
+        **details: Any,
+    ) -> Self:
+        """Put rows and contents in order. `content` indexes `ids`; a NaN count is a blank."""
+        time, content = np.asarray(time, float), np.asarray(content, np.int32)
+        count = np.broadcast_to(np.asarray(count, float), time.shape)
+        blank = np.isnan(count)
+        order = np.argsort(time, kind="stable")
+        order = order[~blank[order]]
+        count = count[order]
+        totals = np.bincount(content[order], count, len(ids))
+        if totals.sum() <= LARGEST_COUNT and np.array_equal(count, np.rint(count)):
+            count, totals = count.astype(np.int64), totals.astype(np.int64)
+        by_id = np.array(sorted(range(len(ids)), key=ids.__getitem__), dtype=int)
+        ranking = by_id[np.argsort(-totals[by_id], kind="stable")]
+        rank = np.argsort(ranking).astype(np.int32)
+        return cls(
+            ids=tuple(ids[index] for index in ranking),
+            totals=totals[ranking],
+            time=time[order],
+            content=rank[content[order]],
+            count=count,
+            region=None if region is None else np.asarray(region, np.int32)[order],
+            blanks=(time[blank], rank[content[blank]]),
+            **details,
+        )
+
+    @cached_property
+    def requests(self) -> int | float:
+        """The requests for all contents."""
+        return self.totals.sum().item()
+
+    def bin(self, period: str | float | None = None, top: int | None = None) -> Binned:
+        """Count the requests for the `top` contents (default: all) in each period.
+
+        `period` is like "15min", "6h", "1d", "2w" or "1mo", or a number in the unit of `time`. The
+        default is a table's own spacing, or for a log a round length that gives 50 periods or more.
+        """
+        if top is not None and top < 1:
+            raise InputError(f"top = {top}: keep at least one content.")
+        dated, ids = self.dated, self.ids[:top]
+        length = (
+            natural_period(self.time, dated) if period is None else period_length(period, dated)
+        )
+        blank_time, blank_content = np.asarray(self.blanks[0]), np.asarray(self.blanks[1], int)
+        ends = np.concatenate([self.time[[0, -1]], blank_time])
+        with np.errstate(over="ignore", invalid="ignore"):
+            first, last = period_index(np.array([ends.min(), ends.max()]), length, dated)
+            size = last - first + 1
+        if not (size <= _MOST_PERIODS and size * len(ids) <= _MOST_CELLS):
+            raise InputError(
+                f"{self.source}: a period of {period_name(length, dated)} gives a table of "
+                f"{np.nan_to_num(size, nan=np.inf):.3g} periods by {len(ids):,} contents, beyond "
+                f"the limit of {_MOST_PERIODS:,} periods and {_MOST_CELLS:,} cells. "
+                "Choose a longer --period, or fewer contents."
+            )
+        periods = int(size)
+        slot = (period_index(self.time, length, dated) - first).astype(int)
+        kept = self.content < len(ids)
+        counts = np.zeros((periods, len(ids)), self.count.dtype)
+        np.add.at(counts, (slot[kept], self.content[kept]), self.count[kept])
+        missing = np.bincount(slot, minlength=periods) == 0
+        observed = np.repeat(~missing[:, None], len(ids), axis=1)
+        kept = blank_content < len(ids)
+        blank_slot = (period_index(blank_time[kept], length, dated) - first).astype(int)
+        observed[blank_slot, blank_content[kept]] = False
+        return Binned(
+            ids=ids,
+            start=period_start(first + np.arange(periods), length, dated),
+            period=length,
+            dated=dated,
+            counts=counts,
+            totals=np.bincount(slot, self.count, periods).astype(self.count.dtype),
+            missing=missing,
+            observed=observed,
+        )

@@ -1,0 +1,21 @@
+"""Packaged demand files. `python -m femcache.demand.samples` makes them again."""
+
+from pathlib import Path
+
+from femcache.errors import InputError, suggest
+
+FOLDER = Path(__file__).parent
+
+
+def sample_path(name: str) -> Path:
+    """The file of a packaged sample: zipf, a request log, or two-scale, a table of counts."""
+    files = {file.stem: file for file in sorted(FOLDER.glob("*.csv"))}
+    if name not in files:
+        raise InputError(f"sample:{name}: no such sample. {suggest(name, files)}")
+    return files[name]
+
+
+def resolve(path: str | Path) -> Path:
+    """A path, in which `sample:NAME` stands for a packaged file."""
+    prefix, colon, name = str(path).partition(":")
+    return sample_path(name) if (prefix, colon) == ("sample", ":") else Path(path)
