@@ -1,6 +1,7 @@
 """What femcache raises and warns with."""
 
 import difflib
+import signal
 from collections.abc import Iterable
 
 
@@ -10,6 +11,13 @@ class InputError(ValueError):
 
 class FemcacheWarning(UserWarning):
     """The work goes on, but its result may not be what the user wants."""
+
+
+class Stopped(SystemExit):
+    """A solve met SIGTERM and left its checkpoint in order. Uncaught, it exits as SIGTERM would."""
+
+    def __init__(self, code: int = 128 + signal.SIGTERM) -> None:
+        super().__init__(code)
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

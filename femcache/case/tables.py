@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from pydantic_core import ErrorDetails
 
 from femcache.errors import InputError, suggest
@@ -21,6 +21,11 @@ class Table(BaseModel):
     model_config = ConfigDict(
         extra="forbid", frozen=True, strict=True, allow_inf_nan=False, defer_build=True
     )
+
+
+def parameter(meaning: str, unit: str = "1", **rules: Any) -> Any:
+    """Declare a key with its meaning and unit. `rules` are pydantic's: `default`, `gt`, `le`..."""
+    return Field(description=meaning, json_schema_extra={"unit": unit}, **rules)
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -124,14 +129,17 @@ def _describe(schema: type[BaseModel], problem: ErrorDetails, under: str) -> str
 
 
 def _fields(schema: type[BaseModel], location: Iterable[str | int]) -> Mapping[str, Any]:
-    """The keys of the table that `location` leads to."""
+    """The keys of the table that `location` leads to, whichever of its forms it takes."""
+    fields = schema.model_fields
     for part in location:
-        if isinstance(part, str) and part in schema.model_fields:
-            schema = _table_in(schema.model_fields[part].annotation) or schema
-    return schema.model_fields
+        if isinstance(part, str) and part in fields:
+            forms = tables_in(fields[part].annotation)
+            fields = {key: field for form in forms for key, field in form.model_fields.items()}
+    return {field.alias or key: field for key, field in fields.items()}
 
 
-def _table_in(annotation: Any) -> type[BaseModel] | None:
+def tables_in(annotation: Any) -> list[type[BaseModel]]:
+    """The schemas that a key's type names."""
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
-        return annotation
-    return next(filter(None, map(_table_in, typing.get_args(annotation))), None)
+        return [annotation]
+    return [table for part in typing.get_args(annotation) for table in tables_in(part)]

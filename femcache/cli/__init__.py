@@ -5,6 +5,7 @@ These modules import the library inside their functions, so that `--help` answer
 
 import importlib
 import importlib.util
+import os
 import sys
 import warnings
 from typing import Any
@@ -12,7 +13,7 @@ from typing import Any
 import typer
 
 from femcache.cli.common import say
-from femcache.errors import FemcacheWarning, InputError
+from femcache.errors import FemcacheWarning, InputError, Stopped
 
 _COMMANDS = (
     "example",
@@ -54,6 +55,9 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 def main() -> None:
     """Run a command. Bad input ends it with a message and exit code 2."""
+    # Ranks are the parallelism. Threads would compete with them, and slow the start.
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     warnings.showwarning = _show_warning
     warnings.simplefilter("default", FemcacheWarning)
     try:
@@ -61,3 +65,6 @@ def main() -> None:
     except InputError as error:
         say(f"error: {error}")
         sys.exit(2)
+    except Stopped:
+        say("stopped by SIGTERM. Run the same command with --resume to go on.")
+        raise

@@ -4,6 +4,7 @@ import json
 import math
 import sys
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -16,6 +17,15 @@ Force = Annotated[bool, typer.Option("--force", help="Replace what the output al
 Overrides = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Override a case key; may repeat."),
+]
+Resume = Annotated[bool, typer.Option("--resume", help="Go on from where the output stands.")]
+Output = Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="Folder to write to.")]
+CaseName = Annotated[
+    str, typer.Argument(metavar="CASE", help="A case file, or the name of a packaged example.")
+]
+RanksPerSolve = Annotated[
+    int | None,
+    typer.Option("--ranks-per-solve", help="Least ranks for each of many solves; 1 by default."),
 ]
 
 

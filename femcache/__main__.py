@@ -1,0 +1,5 @@
+"""`python -m femcache`."""
+
+from femcache.cli import main
+
+main()

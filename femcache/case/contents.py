@@ -1,0 +1,97 @@
+"""From a case with a catalogue to one case for each content."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from femcache.case.catalogue import CatalogueTable, Content, Zipf
+from femcache.case.schema import Case
+from femcache.case.states import Frozen, Reverting
+from femcache.case.tables import validate
+from femcache.errors import InputError, suggest
+from femcache.text import read_text
+
+
+def list_contents(case: Case) -> list[Content]:
+    """The catalogue's contents, with those of a Zipf law or a fit written out."""
+    table = case.catalogue
+    assert table is not None
+    if table.zipf:
+        derived = _from_zipf(table.zipf, case.states.popularity)
+    elif table.fit:
+        derived = _from_fit(Path(table.fit))
+    else:
+        return table.contents
+    by_id = {entry["id"]: entry for entry in derived}
+    for change in table.contents:
+        if change.id not in by_id:
+            raise InputError(
+                f"{case.source}: catalogue.contents: no derived content has the id {change.id!r}. "
+                + suggest(change.id, list(by_id)[:20])
+            )
+        by_id[change.id] |= change.model_dump(exclude_none=True)
+    return validate(CatalogueTable, {"contents": derived}, table.fit or case.source).contents
+
+
+def content_case(case: Case, content: Content) -> Case:
+    """The case that solves one content alone."""
+    changes = content.model_dump(exclude_none=True)
+    keys = {
+        "popularity": "states.popularity",
+        "size": "model.file_size",
+        "timeliness": "model.timeliness",
+        "initial": "states.storage.initial",
+    }
+    overrides = {key: changes[name] for name, key in keys.items() if name in changes}
+    overrides |= {f"model.{name}": value for name, value in content.model.items()}
+    # Dropping the catalogue before the copy keeps the work linear in the contents.
+    tables = case.model_dump(exclude_none=True, exclude={"catalogue"})
+    return Case._from_tables(tables, overrides, f"{case.source}, content {content.id!r}")
+
+
+def is_idle(case: Case) -> bool:
+    """Whether a content is neither requested nor stored, which leaves nothing to decide."""
+    popularity, storage = case.states.popularity, case.states.storage
+    requested = popularity.range != [0, 0] and case.model.get("requests") != 0
+    return not requested and storage.initial.mean == 0
+
+
+def _from_zipf(zipf: Zipf, template: Frozen | Reverting) -> list[dict[str, Any]]:
+    weights = [rank**-zipf.exponent for rank in range(1, zipf.contents + 1)]
+    total = sum(weights)
+    return [
+        {"id": str(rank), "popularity": _scaled(template, weight / total)}
+        for rank, weight in enumerate(weights, start=1)
+    ]
+
+
+def _scaled(template: Frozen | Reverting, share: float) -> dict[str, Any]:
+    """The case's popularity axis, shrunk or stretched about 0 so that its mean is `share`."""
+    if isinstance(template, Frozen):
+        return {"value": share}
+    if template.mean <= 0:
+        raise InputError("catalogue.zipf scales states.popularity.mean, so make that positive.")
+    factor = share / template.mean
+    low, high = (factor * end for end in template.range)
+    return {
+        "range": [low, min(high, 1.0)],
+        "mean": share,
+        "reversion": template.reversion,
+        "volatility": factor * template.volatility,
+        "initial": {
+            "mean": min(factor * template.initial.mean, 1.0),
+            "std": factor * template.initial.std,
+        },
+        "cells": template.cells,
+    }
+
+
+def _from_fit(path: Path) -> list[dict[str, Any]]:
+    text = read_text(path)
+    try:
+        fits = json.loads(text)["fits"]
+        return [{"id": str(fit["id"]), "popularity": fit["popularity"]} for fit in fits]
+    except (json.JSONDecodeError, KeyError, TypeError):
+        raise InputError(
+            f"{path}: catalogue.fit is not a fit. Write one with: femcache demand FILE -o DIR."
+        ) from None

@@ -1,0 +1,134 @@
+"""The tables of a case file."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from pydantic import PrivateAttr, model_validator
+
+from femcache.case.catalogue import CatalogueTable
+from femcache.case.states import States
+from femcache.case.tables import Table, parameter, validate, with_overrides
+
+
+class Time(Table):
+    horizon: float = parameter("Length of the game.", "time", gt=0)
+    steps: int = parameter(
+        "Least number of time steps; more are taken if stability needs them.",
+        default=16,
+        ge=1,
+        le=10**12,
+    )
+
+
+class Mesh(Table):
+    file: str | None = parameter(
+        "A triangle or tetrahedron mesh, relative to the case, in place of the generated one.",
+        "",
+        default=None,
+    )
+    simplices: bool = parameter(
+        "Split the generated cells into triangles or tetrahedra.", "", default=False
+    )
+
+    @property
+    def unstructured(self) -> bool:
+        return self.simplices or self.file is not None
+
+
+class Solver(Table):
+    tolerance: float = parameter(
+        "The iteration stops once the residual of the aggregates is below this.",
+        default=1e-6,
+        gt=0,
+        lt=1,
+    )
+    max_iterations: int = parameter("Most iterations on each mesh.", default=200, ge=1)
+    coarse_start: bool = parameter("Start from solves on coarser meshes.", "", default=True)
+    history: Literal["auto", "double", "single", "recompute"] = parameter(
+        "How the control of every step is kept: auto, double, single or recompute.",
+        "",
+        default="auto",
+    )
+    petsc: str = parameter('PETSc options, such as "-pc_type lu".', "", default="")
+
+
+class Output(Table):
+    snapshots: int | None = parameter(
+        "Number of evenly spaced times to store the fields at; 11 to 101 by mesh size if absent.",
+        default=None,
+        ge=2,
+        le=10**6,
+    )
+    times: list[float] | None = parameter(
+        "Exactly the times to store the fields at.", "time", default=None, min_length=1
+    )
+
+
+class Case(Table):
+    """Everything that defines a solve. Make one with `read_case`."""
+
+    model: dict[str, Any] = parameter("The cost model: its name and its parameters.", "")
+    time: Time = parameter("A table with the horizon.", "")
+    states: States = parameter("Tables for channel, popularity and storage.", "")
+    mesh: Mesh = parameter("The kind of mesh.", "", default_factory=Mesh)
+    solver: Solver = parameter("Settings of the iteration.", "", default_factory=Solver)
+    output: Output = parameter("When fields are stored.", "", default_factory=Output)
+    catalogue: CatalogueTable | None = parameter("Many contents to solve.", "", default=None)
+
+    _source: str = PrivateAttr("case")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.output.times and self.output.snapshots:
+            raise ValueError("output: give times or snapshots, not both.")
+        for time in self.output.times or []:
+            if not 0 <= time <= self.time.horizon:
+                raise ValueError(
+                    f"output.times: {time} lies outside [0, {self.time.horizon}]. "
+                    "Remove it or raise time.horizon."
+                )
+        return self
+
+    @classmethod
+    def _from_tables(
+        cls, tables: Mapping[str, Any], overrides: Mapping[str, Any], source: str
+    ) -> Self:
+        case = validate(cls, with_overrides(tables, _displacing(overrides)), source)
+        case._source = source
+        return case
+
+    @property
+    def source(self) -> str:
+        """Where the case came from, for messages."""
+        return self._source
+
+    def tables(self) -> dict[str, Any]:
+        """The case as plain data, with its defaults filled in."""
+        return self.model_dump(exclude_none=True)
+
+    def updated(self, overrides: Mapping[str, Any]) -> Self:
+        """A copy with dotted keys set, as by `--set`. `None` removes a key."""
+        return self._from_tables(self.tables(), overrides, self.source)
+
+    def digest(self) -> str:
+        """A hash of what decides the answer, and so must not change when a run resumes."""
+        tables = self.tables()
+        tables["solver"] = {"tolerance": self.solver.tolerance}
+        if self.mesh.file:  # what the file holds matters, and not where it is
+            tables["mesh"]["file"] = hashlib.sha256(Path(self.mesh.file).read_bytes()).hexdigest()
+        return hashlib.sha256(json.dumps(tables, sort_keys=True, default=str).encode()).hexdigest()
+
+
+def _displacing(overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """Overrides that first clear the keys which they exclude."""
+    excluded = {
+        "states.channel.value": "states.channel",
+        "states.popularity.value": "states.popularity",
+        "output.times": "output.snapshots",
+        "output.snapshots": "output.times",
+    }
+    given = [key for key in excluded if overrides.get(key) is not None]
+    return {excluded[key]: None for key in given} | dict(overrides)

@@ -1,0 +1,130 @@
+"""The `[states]` tables: a node's three axes and how it moves along them."""
+
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, model_validator
+
+from femcache.case.tables import Table, parameter
+
+AXES = ("channel", "popularity", "storage")
+
+_PAIR: dict[str, Any] = {"min_length": 2, "max_length": 2}
+
+
+class Normal(Table):
+    """An initial density along one axis: a normal, cut to the range and renormalised."""
+
+    mean: float = parameter("Centre of the initial normal density.", "axis")
+    std: float = parameter("Standard deviation of the initial normal density.", "axis", gt=0)
+
+
+class Grading(Table):
+    """Where the nodes of a generated mesh cluster."""
+
+    at: list[float] = parameter(
+        "Points to cluster nodes at, such as walls or a threshold.", "axis", default=[]
+    )
+    adaptive: bool = parameter(
+        "Cluster nodes where a coarse solution's error indicator is large.", "", default=False
+    )
+    ratio: float = parameter("Widest cell over narrowest, at most.", default=3.0, ge=1, le=100)
+    width: float = parameter(
+        "Reach of each cluster, as a share of the range.", default=0.1, ge=1e-3
+    )
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if bool(self.at) == self.adaptive:
+            raise ValueError("give either at = [points] or adaptive = true.")
+        return self
+
+
+class Frozen(Table):
+    """An axis that stays at one value and leaves the mesh."""
+
+    value: float = parameter("Freezes the axis at this value; give no other key with it.", "axis")
+
+    @property
+    def range(self) -> list[float]:
+        return [self.value, self.value]
+
+
+class Axis(Table):
+    """An axis of the mesh."""
+
+    range: list[float] = parameter("The reflecting walls, [low, high].", "axis", **_PAIR)
+    volatility: float = parameter("Strength of the noise.", "axis/√time", ge=0)
+    initial: Normal = parameter("The initial density, as { mean = …, std = … }.", "")
+    cells: int = parameter("Cells along this axis.", default=32, ge=2, le=10**9)
+    grading: Grading | None = parameter("Clusters the nodes; uniform if absent.", "", default=None)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        low, high = self.range
+        if low >= high:
+            raise ValueError(f"range = {self.range} is empty. Write [low, high] with low < high.")
+        points = [("initial.mean", self.initial.mean)]
+        points += [("grading.at", at) for at in (self.grading.at if self.grading else [])]
+        for key, point in points:
+            if not low <= point <= high:
+                raise ValueError(f"{key} = {point} lies outside {self.range}. Move it inside.")
+        return self
+
+
+class Reverting(Axis):
+    """Channel or popularity: dx = reversion (mean − x) dt + volatility dW."""
+
+    mean: float = parameter("The level that the axis reverts to.", "axis")
+    reversion: float = parameter("Rate of reversion to the mean.", "1/time", ge=0)
+
+
+class Storage(Axis):
+    """The cached fraction, which the control moves."""
+
+    range: list[float] = parameter(
+        "The reflecting walls; [0, 1] unless the model allows others.",
+        "axis",
+        default=[0.0, 1.0],
+        **_PAIR,
+    )
+    volatility: float = parameter("Strength of the noise.", "axis/√time", default=0.0, ge=0)
+    cells: int = parameter("Cells along this axis.", default=128, ge=2, le=10**9)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _never_frozen(cls, table: Any) -> Any:
+        if isinstance(table, dict) and "value" in table:
+            raise ValueError("the control moves storage, so it takes no value. Give it an initial.")
+        return table
+
+
+def _frozen_or_reverting(table: Any) -> Frozen | Reverting:
+    """Choose by the keys given, so that errors speak of one kind of axis and not of both."""
+    if isinstance(table, Frozen | Reverting):
+        return table
+    keys = set(table) if isinstance(table, dict) else set()
+    moving = sorted(keys & set(Reverting.model_fields))
+    if "value" in keys and moving:
+        raise ValueError(
+            f"value freezes the axis, so {', '.join(moving)} cannot apply. Remove one or the other."
+        )
+    return (Reverting if moving else Frozen).model_validate(table)
+
+
+Exogenous = Annotated[Reverting | Frozen, BeforeValidator(_frozen_or_reverting)]
+
+
+class States(Table):
+    channel: Exogenous = parameter("The fading amplitude; value = 1.0 freezes it.", "")
+    popularity: Exogenous = parameter("The request probability; value = 0.4 freezes it.", "")
+    storage: Storage = parameter("The cached fraction, with its initial density.", "")
+
+    @property
+    def meshed(self) -> dict[str, Axis]:
+        """The axes that are not frozen, in the order of the mesh's coordinates."""
+        return {name: axis for name, axis in self if isinstance(axis, Axis)}
+
+    @property
+    def frozen(self) -> dict[str, float]:
+        """The value of each frozen axis."""
+        return {name: axis.value for name, axis in self if isinstance(axis, Frozen)}

@@ -1,0 +1,120 @@
+"""The implicit step for channel, popularity and all noise, whose operator is factored once."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from femcache.errors import InputError
+
+_MAX_SUBSTEPS = 8
+
+
+class Generator(NamedTuple):
+    """The matrix L of dv/dt = L v: its rows sum to 0, and masses move by its transpose."""
+
+    matrix: Any
+    chains: bool
+    """Whether it links each node to two neighbours at most, so that ILU(0) is exact."""
+    overlap: int = 0
+    """The most links that a chain can have on other ranks."""
+
+
+class Propagator:
+    """Advances values or masses by `dt` under one generator.
+
+    Crank-Nicolson keeps masses non-negative only while no node is left faster than 2 / step. A
+    stiffer generator gets substeps and, when those would be too many, just enough implicitness.
+    The generator's matrix is overwritten.
+    """
+
+    def __init__(self, generator: Generator, dt: float, options: str) -> None:
+        matrix = generator.matrix
+        self._state, self._solution = matrix.createVecs()
+        matrix.getDiagonal(self._solution)
+        stiffness = dt * max(-self._solution.min()[1], 1e-300)
+        self._substeps = min(math.ceil(stiffness / 2), _MAX_SUBSTEPS)
+        self._theta = max(0.5, 1 - self._substeps / stiffness)
+        matrix.scale(-self._theta * dt / self._substeps)
+        matrix.shift(1.0)
+
+        self._solver = PETSc.KSP().create(matrix.comm)
+        self._solver.setOperators(matrix)
+        self._solver.setTolerances(rtol=1e-13, atol=0.0)
+        defaults = _direct_solver(generator, self._theta * stiffness / self._substeps)
+        try:
+            with _options(defaults, options):
+                self._solver.setFromOptions()
+                self._verify(matrix)
+        except PETSc.Error as error:
+            self.destroy()
+            raise InputError(f"PETSc refused its options. Mend solver.petsc.\n{error}") from None
+
+    def advance(self, field: np.ndarray, adjoint: bool) -> None:
+        """Advance values backward in time or, if `adjoint`, masses forward, in place."""
+        solve = self._solver.solveTranspose if adjoint else self._solver.solve
+        self._state.placeArray(field)
+        for _ in range(self._substeps):
+            # The explicit part of the θ-rule is an extrapolation of the implicit part.
+            solve(self._state, self._solution)
+            self._state.axpby(1 / self._theta, 1 - 1 / self._theta, self._solution)
+        self._state.resetArray()
+
+    def destroy(self) -> None:
+        for item in (self._solver, self._state, self._solution):
+            item.destroy()
+
+    def _verify(self, matrix: Any) -> None:
+        """Options such as a lone inexact preconditioner would give wrong answers in silence."""
+        wanted, residual = matrix.createVecs()
+        wanted.array[:] = 2 + np.sin(np.arange(*wanted.owner_range))
+        self._solver.solve(wanted, self._solution)
+        matrix.mult(self._solution, residual)
+        residual.axpy(-1.0, wanted)
+        error = residual.norm() / wanted.norm()
+        wanted.destroy()
+        residual.destroy()
+        if not error < 1e-7:
+            self.destroy()
+            raise InputError(
+                f"with these PETSc options a linear solve leaves a residual of {error:.1e}. "
+                "Choose an exact solver or a smaller -ksp_rtol, in solver.petsc or PETSC_OPTIONS."
+            )
+
+
+def _direct_solver(generator: Generator, stiffness: float) -> dict[str, object]:
+    """PETSc options that solve exactly, with no iteration."""
+    alone = generator.matrix.comm.size == 1
+    if not generator.chains:
+        return {"pc_type": "lu"}
+    if alone:
+        return {"pc_type": "ilu"}
+    if generator.overlap == 0:
+        return {"pc_type": "bjacobi", "sub_pc_type": "ilu"}
+    # A node's influence falls by this factor with each link, so a short overlap is exact.
+    decay = stiffness / (1 + stiffness + math.sqrt(1 + 2 * stiffness))
+    overlap = min(math.ceil(math.log(1e-16) / math.log(decay)), generator.overlap)
+    return {"pc_type": "asm", "pc_asm_overlap": overlap, "sub_pc_type": "ilu"}
+
+
+@contextmanager
+def _options(defaults: dict[str, object], given: str) -> Iterator[None]:
+    """PETSc's database with the case's options over the environment's over the defaults."""
+    database = PETSc.Options()
+    before = database.getAll()
+    database.insertString(given)
+    # Another preconditioner is rarely exact, and needs a Krylov method round it.
+    krylov = "gmres" if database.hasName("pc_type") else "preonly"
+    for name, value in {"ksp_type": krylov, **defaults}.items():
+        if not database.hasName(name):
+            database[name] = value
+    try:
+        yield
+    finally:
+        for name in database.getAll():
+            database.delValue(name)
+        for name, value in before.items():
+            database[name] = value

@@ -1,0 +1,84 @@
+"""Compiling forms and kernels, safely under concurrent jobs and after a killed one."""
+
+import fcntl
+import functools
+import hashlib
+import inspect
+import marshal
+import shutil
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numba
+from dolfinx import fem
+
+from femcache.caches import cache_folder
+from femcache.errors import InputError
+
+
+@contextmanager
+def _locked(name: str) -> Iterator[Path]:
+    """A cache folder that no other process is using. The lock dies with its process."""
+    root = cache_folder()
+    with (root / f"{name}.lock").open("a") as lock:
+        with suppress(OSError):  # some cluster file systems have no locks
+            fcntl.flock(lock, fcntl.LOCK_EX)
+        yield root / name
+
+
+def compile_form(form: Any) -> Any:
+    """`dolfinx.fem.form`, healing a cache that a killed compilation left stale."""
+    with _locked("forms") as folder:
+        # Each rank loads for itself, so that the cache may be local to its host.
+        options = {"cache_dir": folder, "timeout": 1}
+        load = functools.partial(fem.form, form, jit_options=options, jit_comm=MPI.COMM_SELF)
+        try:
+            return load()
+        except Exception:
+            shutil.rmtree(folder, ignore_errors=True)
+        try:
+            return load()
+        except Exception as error:
+            raise InputError(
+                f"the form compiler failed ({error}). It needs a C compiler and the headers of "
+                "libc and Python; femcache doctor checks them."
+            ) from error
+
+
+def compile_kernel(kernel: Any, signature: str, calls: Sequence[Callable[..., Any]] = ()) -> Any:
+    """Compile a function with Numba, or load it from the cache.
+
+    Numba notices changes only to the kernel's own file, so name the other functions it `calls`.
+    """
+    fingerprint = hashlib.sha256(signature.encode())
+    for function in calls:
+        fingerprint.update(_identity(function))
+    # A file for each variant: Numba's index of several is not safe against a kill.
+    kernel.__qualname__ = f"{kernel.__name__}_{fingerprint.hexdigest()[:16]}"
+    jit = numba.njit(signature, cache=True, fastmath=True, error_model="numpy")
+    with _locked("kernels") as folder:
+        users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+        try:
+            return jit(kernel)
+        except numba.TypingError:
+            raise
+        except Exception:
+            shutil.rmtree(folder, ignore_errors=True)
+            return jit(kernel)
+        finally:
+            numba.config.CACHE_DIR = users_folder
+
+
+def _identity(function: Any) -> bytes:
+    """What Numba freezes into compiled code: the source, and the outer values that it reads."""
+    try:
+        source = inspect.getsource(function).encode()
+    except OSError:
+        source = marshal.dumps(function.__code__)
+    outer = inspect.getclosurevars(function)
+    values = (outer.globals | outer.nonlocals).values()  # type: ignore[operator]
+    return source + repr([v for v in values if not (callable(v) or inspect.ismodule(v))]).encode()

@@ -1,0 +1,33 @@
+"""The forms of the motion that no control affects. Vertex quadrature lumps the mass matrix."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from femcache.case.states import Axis, Reverting
+from femcache.fem.jit import compile_form
+
+_VERTICES = {"quadrature_rule": "vertex", "quadrature_degree": 1}
+
+
+def generator_form(space: Any, axes: list[Axis]) -> Any:
+    """∫ (b · ∇u) w − ½ Σ σ² ∂u ∂w, with b = reversion (mean − x). Reflection is natural."""
+    mesh = space.mesh
+    u, w, x = ufl.TrialFunction(space), ufl.TestFunction(space), ufl.SpatialCoordinate(mesh)
+    # As constants, the parameters leave one compiled form to serve every case.
+    values = [
+        (axis.reversion, axis.mean, axis.volatility)
+        if isinstance(axis, Reverting)
+        else (0.0, 0.0, axis.volatility)
+        for axis in axes
+    ]
+    reversion, mean, volatility = (
+        fem.Constant(mesh, np.array(v)) for v in zip(*values, strict=True)
+    )
+    integrand = sum(
+        reversion[k] * (mean[k] - x[k]) * u.dx(k) * w - volatility[k] ** 2 / 2 * u.dx(k) * w.dx(k)
+        for k in range(len(axes))
+    )
+    return compile_form(integrand * ufl.dx(metadata=_VERTICES))

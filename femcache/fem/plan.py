@@ -1,0 +1,118 @@
+"""The size of a solve, worked out before anything large is allocated."""
+
+import math
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from femcache.case import Case
+from femcache.case.states import AXES
+from femcache.errors import FemcacheWarning, InputError
+from femcache.fem.policy import segment_length
+from femcache.mesh.simplices import simplex_mesh
+from femcache.mesh.spacing import axis_nodes, spacing_at
+from femcache.models import Model, State
+
+_SNAPSHOT_BYTES = 140e6  # the default number of snapshots stays under this where it can
+_DOUBLE_HISTORY_BYTES = 64e6  # beyond the processor's cache, single precision is also faster
+# Peak bytes for each node, measured: while DOLFINx builds a mesh, and afterwards.
+_BUILDING_BYTES, _WORKING_BYTES, _UNSTRUCTURED_BYTES = 1000, 450, 6000
+_STEP_BYTES = 4000  # on each rank, for the iteration's memory of aggregates
+
+
+class Plan(NamedTuple):
+    times: np.ndarray
+    """When the fields are stored."""
+    itemsize: int
+    """Of the control history."""
+    recompute: bool
+    memory: float
+    """The estimated peak in bytes over all ranks, beyond what the interpreters already hold."""
+
+
+def make_plan(case: Case, model: Model, ranks: int, available: float) -> Plan:
+    """Choose how to keep the control history, or refuse a run that cannot be done.
+
+    Args:
+        available: Bytes of memory for all the ranks together.
+    """
+    nodes = math.prod(axis.cells + 1 for axis in case.states.meshed.values())
+    building, working = _BUILDING_BYTES, _WORKING_BYTES
+    if case.mesh.unstructured:
+        building = working = _UNSTRUCTURED_BYTES
+    if case.mesh.file is None:
+        _require_memory(case, nodes * building, available)
+    if case.mesh.unstructured:
+        mesh = simplex_mesh(case)
+        nodes, pieces, spacings = len(mesh.points), len(mesh.cells), mesh.spacings()
+        reach = spacings["storage"] / 2
+    else:
+        axes = {name: axis_nodes(axis) for name, axis in case.states.meshed.items()}
+        spacings = {n: spacing_at(axes[n], a.initial.mean) for n, a in case.states.meshed.items()}
+        pieces, reach = case.states.storage.cells, np.diff(axes["storage"]).min() / 2
+    if ranks > pieces:
+        raise InputError(
+            f"{case.source}: the mesh can be cut into {pieces} pieces, too few for {ranks} ranks. "
+            f"Use at most {pieces} ranks, or refine it (states.storage.cells)."
+        )
+
+    steps, times = step_count(case, model, reach), _snapshot_times(case, nodes)
+    small = 8 * nodes * steps <= _DOUBLE_HISTORY_BYTES
+    history = case.solver.history
+    itemsize = 8 if history == "double" or (small and history != "single") else 4
+
+    def plan(recompute: bool) -> Plan:
+        held = segment_length(steps, recompute)
+        per_node = working + 24 * len(times) + itemsize * held + 8 * steps / held
+        per_step = ranks * _STEP_BYTES + 8 * case.states.storage.cells
+        return Plan(times, itemsize, recompute, nodes * max(building, per_node) + steps * per_step)
+
+    chosen = plan(history == "recompute")
+    if history == "auto" and chosen.memory > 0.8 * available:
+        chosen = min(chosen, plan(True), key=lambda option: option.memory)
+    _require_memory(case, chosen.memory, available)
+    _warn_if_coarse(case, spacings)
+    return chosen
+
+
+def step_count(case: Case, model: Model, reach: float) -> int:
+    """The even number of steps that keeps transport stable and refines with the mesh."""
+    ranges = (np.linspace(*getattr(case.states, name).range, 17) for name in AXES)
+    *state, times = np.ix_(*ranges, np.union1d(np.linspace(0, case.time.horizon, 9), model.knots()))
+    model = model.at(times)
+    base, gain = model.drift(State(*state))
+    speed = max(
+        np.abs(base + gain * control).max() for control in np.atleast_1d(*model.control_range())
+    )
+    cells = [] if case.mesh.file else [axis.cells for axis in case.states.meshed.values()]
+    stable = min(speed * case.time.horizon / reach * (1 - 1e-9), 1e18)
+    return 2 * math.ceil(max(stable, case.time.steps, *cells) / 2)
+
+
+def _snapshot_times(case: Case, nodes: int) -> np.ndarray:
+    if case.output.times:
+        return np.unique(case.output.times)
+    affordable = (count for count in (101, 51, 21) if 24 * nodes * count <= _SNAPSHOT_BYTES)
+    return np.linspace(0, case.time.horizon, case.output.snapshots or next(affordable, 11))
+
+
+def _require_memory(case: Case, needed: float, available: float) -> None:
+    if needed > available:
+        raise InputError(
+            f"{case.source}: this run needs about {needed / 1e9:,.2f} GB of memory, and "
+            f"{available / 1e9:,.2f} GB is available. Lower the cells of the states, time.horizon "
+            "or output.snapshots, leave solver.history at auto, or run on more hosts."
+        )
+
+
+def _warn_if_coarse(case: Case, spacings: dict[str, float]) -> None:
+    for name, axis in case.states.meshed.items():
+        if axis.initial.std < 1.25 * spacings[name]:
+            warnings.warn(
+                f"{case.source}: the mesh is too coarse for states.{name}.initial: its std of "
+                f"{axis.initial.std:.3g} spans {axis.initial.std / spacings[name]:.2g} cells, and "
+                f"the solve will widen it. Refine or grade the mesh (states.{name}.cells) to 2 or more.",
+                FemcacheWarning,
+                stacklevel=2,
+            )

@@ -1,0 +1,98 @@
+"""Evaluating a model's formulas without visiting every node.
+
+Costs are sums of a few products of a *line*, which varies with storage alone, and a *plane*,
+which varies with channel and popularity alone. Passing `Separable` states through a model's
+NumPy code keeps them in that form, so its logs and logistics cost nothing per node. What does
+not separate becomes a plain array, with the same result.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+
+from femcache.models import Array, State
+
+type Term = tuple[np.ndarray, np.ndarray]
+
+_ONE = np.ones((1, 1))
+
+
+class Separable(NDArrayOperatorsMixin):
+    """A sum of line · plane, with lines of shape (…, layers, 1) and planes of shape (…, 1, plane)."""
+
+    def __init__(self, terms: Iterable[Term]) -> None:
+        lines, planes, self.terms = [], [], []
+        for line, plane in terms:
+            if plane.shape[-1] == 1:
+                lines.append(line * plane)
+            elif line.shape[-2] == 1:
+                planes.append(line * plane)
+            else:
+                self.terms.append((line, plane))
+        if planes and lines and all(line.shape[-2] == 1 for line in lines):
+            planes, lines = planes + lines, []
+        if lines:
+            self.terms.append((sum(lines[1:], lines[0]), _ONE))
+        if planes:
+            self.terms.append((_ONE, sum(planes[1:], planes[0])))
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        products = [line * plane for line, plane in self.terms]
+        return np.asarray(sum(products[1:], products[0]), dtype)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        options.pop("out", None)  # `x += y` rebinds x, as other code may hold the old one
+        operands = [terms_of(item) for item in inputs]
+        if method == "__call__" and not options and all(operands):
+            terms = _combine(ufunc, inputs, operands)
+            if terms:
+                return Separable(terms)
+        return separate(getattr(ufunc, method)(*map(_plain, inputs), **options))
+
+
+def separate(array: Array) -> Array:
+    """A line or a plane of floats as a `Separable`; anything else as it is."""
+    terms = terms_of(array)
+    return Separable(terms) if terms and np.asarray(array).dtype == np.float64 else array
+
+
+def separable_state(state: State) -> State:
+    return State(*map(separate, state))
+
+
+def terms_of(array: Array) -> list[Term]:
+    """The terms of a number, line, plane or `Separable`; none for an array over all nodes."""
+    if isinstance(array, Separable):
+        return array.terms
+    array = np.atleast_2d(np.asarray(array, dtype=float))
+    if array.shape[-1] == 1:
+        return [(array, _ONE)]
+    return [(_ONE, array)] if array.shape[-2] == 1 else []
+
+
+def _combine(ufunc: np.ufunc, inputs: tuple[Any, ...], operands: list[list[Term]]) -> list[Term]:
+    """The terms of an operation that keeps sums of products; none for another."""
+    left, right = operands[0], operands[-1]
+    negated = [(-line, plane) for line, plane in right] if ufunc in _NEGATING else []
+    if ufunc is np.add:
+        return left + right
+    if ufunc is np.subtract:
+        return left + negated
+    if ufunc is np.negative:
+        return negated
+    if ufunc is np.divide and len(right) == 1:
+        return [(line / right[0][0], plane / right[0][1]) for line, plane in left]
+    if ufunc is np.power and np.isscalar(inputs[1]) and inputs[1] == 2:
+        ufunc, right = np.square, left
+    if ufunc in (np.multiply, np.square):
+        return [(a * c, b * d) for a, b in left for c, d in right]
+    return []
+
+
+_NEGATING = (np.subtract, np.negative)
+
+
+def _plain(item: Any) -> Any:
+    return np.asarray(item) if isinstance(item, Separable) else item

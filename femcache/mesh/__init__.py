@@ -1,0 +1,1 @@
+"""Meshes as plain arrays: node spacing, simplices and mesh files. No DOLFINx is needed."""

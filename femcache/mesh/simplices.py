@@ -1,0 +1,5 @@
+"""Triangle and tetrahedron meshes."""
+
+
+def simplex_mesh(case):
+    raise NotImplementedError

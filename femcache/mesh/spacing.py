@@ -1,0 +1,62 @@
+"""The nodes along one axis of a generated mesh, and what lives on them."""
+
+import numpy as np
+
+from femcache.case.states import Axis, Normal
+
+_SAMPLES = 4097
+
+
+def axis_nodes(axis: Axis, indicator: np.ndarray | None = None) -> np.ndarray:
+    """Evenly spaced or graded nodes.
+
+    Args:
+        indicator: For adaptive grading, the wanted density of nodes at evenly spaced points.
+            Without it such an axis is uniform.
+    """
+    low, high = axis.range
+    grading = axis.grading
+    if grading is None or (grading.adaptive and indicator is None):
+        return np.linspace(low, high, axis.cells + 1)
+    x = np.linspace(low, high, _SAMPLES)
+    width = grading.width * (high - low)
+    if indicator is None:
+        wanted = sum(np.exp(-0.5 * ((x - point) / width) ** 2) for point in grading.at)
+    else:
+        # Second order needs the spacing to change smoothly.
+        centres = np.linspace(low, high, len(indicator))
+        kernel = np.exp(-2 * ((x[:, None] - centres) / width) ** 2)
+        wanted = kernel @ indicator / kernel.sum(axis=1).clip(1e-300)
+    density = 1 + (grading.ratio - 1) * wanted / max(np.max(wanted), 1e-300)
+    share = np.concatenate([[0.0], np.cumsum(density[1:] + density[:-1])])
+    return np.interp(np.linspace(0, share[-1], axis.cells + 1), share, x)
+
+
+def dual_lengths(nodes: np.ndarray) -> np.ndarray:
+    """Each node's share of the axis: the lumped mass of degree-1 elements."""
+    edges = np.diff(nodes, prepend=nodes[0], append=nodes[-1])
+    return (edges[:-1] + edges[1:]) / 2
+
+
+def spacing_at(nodes: np.ndarray, point: float) -> float:
+    """The length of the cell that holds a point."""
+    cell = np.clip(np.searchsorted(nodes, point), 1, len(nodes) - 1)
+    return float(nodes[cell] - nodes[cell - 1])
+
+
+def normal_masses(nodes: np.ndarray, normal: Normal) -> np.ndarray:
+    """Nodal masses of a normal density cut to the axis."""
+    if normal.std >= 0.6 * spacing_at(nodes, normal.mean):
+        masses = dual_lengths(nodes) * np.exp(-0.5 * ((nodes - normal.mean) / normal.std) ** 2)
+        return masses / masses.sum()
+    # The nodes would miss so narrow a peak. Projecting it keeps at least its mean.
+    z = np.linspace(-8, 8, _SAMPLES)
+    x = normal.mean + normal.std * z
+    weights = np.exp(-0.5 * z**2) * ((nodes[0] <= x) & (x <= nodes[-1]))
+    place = np.interp(x, nodes, np.arange(len(nodes)))
+    cell = np.minimum(place.astype(int), len(nodes) - 2)
+    upper = weights * (place - cell)
+    masses = np.bincount(cell, weights - upper, len(nodes)) + np.bincount(
+        cell + 1, upper, len(nodes)
+    )
+    return masses / masses.sum()

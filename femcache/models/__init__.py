@@ -1,0 +1,21 @@
+"""Cost models. Each states its drift, costs and aggregates in NumPy, and knows no mesh."""
+
+from femcache.case.tables import parameter
+from femcache.models.base import Array, Crowd, Mean, Model, State
+from femcache.models.check import check_model
+from femcache.models.control import ControlCost, LogBarrier, Quadratic
+from femcache.models.registry import build_model
+
+__all__ = [
+    "Array",
+    "ControlCost",
+    "Crowd",
+    "LogBarrier",
+    "Mean",
+    "Model",
+    "Quadratic",
+    "State",
+    "build_model",
+    "check_model",
+    "parameter",
+]

@@ -1,0 +1,74 @@
+"""Tell a model's author when its statements disagree."""
+
+import numpy as np
+
+from femcache.case import Case, CaseLike, read_case
+from femcache.case.states import AXES
+from femcache.errors import InputError
+from femcache.models.base import Array, State
+from femcache.models.control import ControlCost
+from femcache.models.registry import build_model
+
+_SAMPLES = 64
+
+
+def check_model(case: CaseLike) -> None:
+    """Raise `InputError` unless the case's model is fit to solve. Every solve does this first.
+
+    At random states the drift and costs must be finite, the gain positive, and the stated
+    minimiser as good as a search over the stated cost.
+    """
+    case = case if isinstance(case, Case) else read_case(case)
+    random = np.random.default_rng(0)
+    model = build_model(case).at(random.uniform(0, case.time.horizon, _SAMPLES))
+    state = State(*(random.uniform(*getattr(case.states, a).range, _SAMPLES) for a in AXES))
+    subject = f"{case.source}: model {case.model['name']!r}"
+
+    with np.errstate(all="ignore"):
+        low, high = model.control_range()
+        controls = low + (high - low) * np.linspace(0, 1, 129)[:, None] * np.ones(_SAMPLES)
+        crowd = model.aggregates(state, controls[len(controls) // 2])
+        cost = model.control_cost(state, crowd)
+        if not (isinstance(cost, ControlCost) and 1 <= len(cost.coefficients) <= 4):
+            raise InputError(
+                f"{subject}: control_cost must return a ControlCost of 1 to 4 coefficients."
+            )
+        base, gain = model.drift(state)
+        stated = {
+            "control_range": controls,
+            "drift": base + gain,
+            "control_cost": cost(controls),
+            "state_costs": sum(model.state_costs(state, crowd).values()),
+            "terminal_cost": model.terminal_cost(state),
+        }
+        for name, values in stated.items():
+            if not np.all(np.abs(values) < 1e150):
+                raise InputError(
+                    f"{subject}: its {name} overflows or is NaN somewhere in the states' ranges. "
+                    "Check the sizes of the parameters, and the ranges."
+                )
+        if np.any(gain <= 0) or np.any(low >= high):
+            raise InputError(
+                f"{subject}: make the drift's gain positive and the control range rise."
+            )
+        _check_minimiser(cost, controls, subject)
+
+
+def _check_minimiser(cost: ControlCost, controls: Array, subject: str) -> None:
+    costs = cost(controls)
+    # Each of these slopes puts the true minimum inside the range, or just beyond one end.
+    chords = -np.diff(costs, axis=0) / np.diff(controls, axis=0)
+    margin = np.abs(chords[::16]).max(axis=0)
+    for slope in (*chords[::8], chords[0] + margin, chords[-1] - margin):
+        searched = costs + slope * controls
+        answer = np.clip(cost.minimiser(slope, *cost.coefficients), controls[0], controls[-1])
+        excess = cost(answer) + slope * answer - searched.min(axis=0)
+        wrong = np.flatnonzero(~(excess <= 1e-9 * (np.abs(costs) + np.abs(searched)).max(axis=0)))
+        if wrong.size:
+            at = wrong[0]
+            raise InputError(
+                f"{subject}: the minimiser of {type(cost).__name__} disagrees with its cost. At "
+                f"slope {slope[at]:.4g} it gives control {answer[at]:.4g}, but "
+                f"{controls[searched[:, at].argmin(), at]:.4g} makes cost + slope · control lower. "
+                "Mend one of the two."
+            )

@@ -1,0 +1,60 @@
+"""The files of a result folder. docs/results.md describes them."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from femcache.errors import InputError
+
+FORMAT = 1
+
+MANIFEST = "result.json"
+"""Written last: a folder is finished exactly when it has one."""
+SUMMARY = "summary.json"
+CHECKPOINT = "checkpoint.npz"
+XDMF = "fields.xdmf"
+FIELDS = ("value", "control", "density")
+ARRAYS = (*FIELDS, "points", "cells", "aggregates")
+
+
+def read_manifest(folder: Path) -> dict[str, Any]:
+    """A result's manifest, if this release can read it."""
+    path = folder / MANIFEST
+    if not path.is_file():
+        if (folder / CHECKPOINT).exists():
+            raise InputError(f"{folder}: the run is unfinished. Solve again with --resume.")
+        found = "holds no finished result" if folder.is_dir() else "is not a folder"
+        raise InputError(f"{folder} {found}. Give the output folder of femcache solve.")
+    try:
+        manifest = json.loads(path.read_bytes())
+        version = int(manifest["format"])
+    except OSError as error:
+        raise InputError(f"{path}: cannot read it ({error.strerror}).") from None
+    except (ValueError, KeyError, TypeError):
+        raise damaged(path) from None
+    require_known(version, path)
+    if not manifest.keys() >= {"kind", "case", "provenance", "summary", "files"}:
+        raise damaged(path)
+    return manifest
+
+
+def require_known(version: int, path: Path) -> None:
+    if version > FORMAT:
+        raise InputError(
+            f"{path}: it has format {version}, which is newer than this femcache's {FORMAT}. "
+            "Upgrade femcache."
+        )
+
+
+def require_whole(folder: Path, manifest: dict[str, Any]) -> None:
+    """Refuse a result with a file missing or cut short, as an interrupted copy leaves it."""
+    for name, size in manifest["files"].items():
+        path = folder / name
+        if not path.is_file() or path.stat().st_size != size:
+            raise damaged(path)
+
+
+def damaged(path: Path) -> InputError:
+    return InputError(
+        f"{path} is missing, truncated or damaged. Copy the result again, or solve with --force."
+    )

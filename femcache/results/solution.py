@@ -1,0 +1,179 @@
+"""One solved content."""
+
+import functools
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from femcache.case import Case
+from femcache.case.states import AXES
+from femcache.errors import InputError, suggest
+from femcache.results.format import ARRAYS, FIELDS, MANIFEST, damaged, require_whole
+from femcache.results.grid import Grid, ProductGrid, bracket
+
+if TYPE_CHECKING:
+    from femcache.models import Model
+
+
+class Solution:
+    """The stored fields of one content, memory-mapped. Get one from `load` or `solve`.
+
+    Attributes:
+        path: The result's folder.
+        case: The case that was solved, with its defaults filled in.
+        summary: What `summary.json` holds.
+        provenance: Versions, ranks, date and the hash of the case.
+        history: The level, nodes, residual and cost of each iteration.
+        axes: The names of the axes that are not frozen.
+        times: When the fields were stored; between them they are interpolated linearly.
+        points: The nodes' coordinates, one column for each of `axes`.
+        cells: The cells' node numbers, in VTK's order.
+        cell_type: line, quad, hexahedron, triangle or tetra.
+    """
+
+    def __init__(self, path: Path, manifest: dict[str, Any]) -> None:
+        require_whole(path, manifest)
+        self.path = path
+        self.summary: dict[str, Any] = manifest["summary"]
+        self.provenance: dict[str, Any] = manifest["provenance"]
+        self.case = Case._from_tables(manifest["case"], {}, str(path / MANIFEST))
+        self.axes = tuple(self.case.states.meshed)
+        try:
+            self.history: list[dict[str, float]] = manifest["history"]
+            self.times = np.array(manifest["times"], dtype=float)
+            self.cell_type: str = manifest["cell_type"]
+            self._lattice = [np.array(nodes) for nodes in manifest["axes"].values()]
+        except KeyError:
+            raise damaged(path / MANIFEST) from None
+        self._arrays = {name: _mapped(path / f"{name}.npy") for name in ARRAYS}
+        self.points, self.cells = self._arrays["points"][:, : len(self.axes)], self._arrays["cells"]
+
+    def __repr__(self) -> str:
+        return f"<Solution of {self.case.model['name']} over {', '.join(self.axes)} in {self.path}>"
+
+    @functools.cached_property
+    def model(self) -> "Model":
+        """The cost model. If it is a user's own, this imports and so runs the code that the case names."""
+        from femcache.models import build_model
+
+        return build_model(self.case)
+
+    def value(self, time: ArrayLike, *, clamp: bool = False, **state: ArrayLike) -> Any:
+        """The cost still to come. Arguments broadcast; `clamp` moves outside points to the walls."""
+        return self._interpolate("value", time, state, clamp)
+
+    def control(self, time: ArrayLike, *, clamp: bool = False, **state: ArrayLike) -> Any:
+        """The best control. Arguments as for `value`."""
+        return self._interpolate("control", time, state, clamp)
+
+    def density(self, time: ArrayLike, *, clamp: bool = False, **state: ArrayLike) -> Any:
+        """The population's density over the axes that are not frozen. Arguments as for `value`."""
+        return self._interpolate("density", time, state, clamp)
+
+    def field(self, name: str, time: ArrayLike | None = None) -> np.ndarray:
+        """The value, control or density at every node: at each stored time, or at `time`."""
+        if name not in FIELDS:
+            raise InputError(f"there is no field {name!r}. {suggest(name, FIELDS)}")
+        stored = self._arrays[name]
+        if time is None:
+            return stored
+        stencil = bracket(self.times, _inside("time", time, self.times[0], self.times[-1], False))
+        return np.asarray(sum(stored[index] * share[..., None] for index, share in stencil))
+
+    def marginal(self, axis: str, time: ArrayLike | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Points along an axis, and the density there: at each stored time, or at `time`."""
+        if axis not in self.axes:
+            raise InputError(
+                f"{axis!r} is not an axis of this mesh. Choose from: {', '.join(self.axes)}."
+            )
+        return self._grid.marginal(self.field("density", time), self.axes.index(axis))
+
+    def mean(self, axis: str, time: ArrayLike | None = None) -> Any:
+        """The population's mean along an axis: at each stored time, or at `time`."""
+        return self.field("density", time) @ (self._grid.weights * self._coordinate(axis))
+
+    def std(self, axis: str, time: ArrayLike | None = None) -> Any:
+        """The population's standard deviation along an axis. Arguments as for `mean`."""
+        # Measuring from the wall makes a frozen axis give exactly 0.
+        offset = self._coordinate(axis) - self._coordinate(axis).min()
+        density, weights = self.field("density", time), self._grid.weights
+        variance = density @ (weights * offset**2) - (density @ (weights * offset)) ** 2
+        return np.sqrt(np.maximum(variance, 0.0))
+
+    def aggregates(self, time: ArrayLike | None = None) -> dict[str, Any]:
+        """The aggregates at `time`, or at the middle of every step, with those times under "time"."""
+        table = self._arrays["aggregates"]
+        columns = {name: np.array(table[name]) for name in table.dtype.names or ()}
+        if time is None:
+            return columns
+        times, wanted = columns.pop("time"), _inside("time", time, 0, self.case.time.horizon, False)
+        return {name: np.interp(wanted, times, values) for name, values in columns.items()}
+
+    @functools.cached_property
+    def _grid(self) -> Grid:
+        if self._lattice:
+            return ProductGrid(self._lattice)
+        from femcache.results.simplicial import SimplexGrid
+
+        return SimplexGrid(self.points, self.cells)
+
+    def _coordinate(self, axis: str) -> np.ndarray:
+        if axis not in AXES:
+            raise InputError(f"there is no axis {axis!r}. {suggest(axis, AXES)}")
+        frozen = self.case.states.frozen
+        return np.array([frozen[axis]]) if axis in frozen else self.points[:, self.axes.index(axis)]
+
+    def _interpolate(
+        self, name: str, time: ArrayLike, state: dict[str, ArrayLike], clamp: bool
+    ) -> Any:
+        for axis in state:
+            if (
+                axis not in self.axes
+                and np.any(state[axis] != self._coordinate(axis))
+                and not clamp
+            ):
+                raise InputError(
+                    f"{axis} is frozen at {self._coordinate(axis)[0]} here. Leave it out."
+                )
+        if missing := [axis for axis in self.axes if axis not in state]:
+            raise InputError(
+                f"this result also varies with {' and '.join(missing)}. Give {missing[0]}=…."
+            )
+        when = _inside("time", time, self.times[0], self.times[-1], clamp)
+        where = [
+            _inside(a, state[a], *getattr(self.case.states, a).range, clamp) for a in self.axes
+        ]
+        shape = np.broadcast_shapes(when.shape, *map(np.shape, state.values()))
+        stencil = self._grid.locate([np.broadcast_to(x, shape).ravel() for x in where], clamp)
+        when = np.broadcast_to(when, shape).ravel() if when.ndim else when
+
+        stored, result = self._arrays[name], np.zeros(shape).ravel()
+        for index, share in bracket(self.times, when):
+            result += share * sum(weight * stored[index, node] for node, weight in stencil)
+        return result.reshape(shape)[()]
+
+
+def _mapped(path: Path) -> np.ndarray:
+    try:
+        return np.asarray(np.load(path, mmap_mode="r"))
+    except (OSError, ValueError, EOFError):
+        raise damaged(path) from None
+
+
+def _inside(
+    name: str, values: ArrayLike, low: float, high: float, clamp: bool = False
+) -> np.ndarray:
+    """Values within [low, high]. Those outside by more than rounding are an error, or clamped."""
+    array = np.asarray(values, dtype=float)
+    if np.isnan(array).any():
+        raise InputError(f"{name} is NaN. Give numbers in [{low:g}, {high:g}].")
+    clamped = np.clip(array, low, high)
+    outside = np.abs(clamped - array) > 1e-9 * max(abs(low), abs(high))
+    if outside.any() and not clamp:
+        raise InputError(
+            f"{name} = {array[outside].flat[0]:g} lies outside the stored range [{low:g}, {high:g}]. "
+            "Stay inside it; value, control and density also take clamp=True."
+        )
+    return np.asarray(clamped)

@@ -1,0 +1,1 @@
+"""Running solves under MPI and storing them: single contents, catalogues and studies."""

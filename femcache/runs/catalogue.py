@@ -1,0 +1,122 @@
+"""Solving a catalogue: each distinct problem once, on a group of ranks."""
+
+import hashlib
+import json
+import shutil
+import time
+from pathlib import Path
+from typing import Any
+
+from femcache.case import Case
+from femcache.case.contents import content_case, is_idle, list_contents
+from femcache.results import Catalogue, Solution
+from femcache.results.format import read_manifest
+from femcache.runs.content import Problem, solve_content
+from femcache.runs.farm import farm, group_count
+from femcache.runs.folder import claimed, prepare, publish, stage, writing
+from femcache.runs.job import Job
+from femcache.runs.progress import Report
+from femcache.runs.store import describe
+
+_CONTENTS = "contents"
+
+
+def solve_catalogue(
+    job: Job,
+    case: Case,
+    folder: Path,
+    resume: bool,
+    force: bool,
+    start: Catalogue | Solution | None,
+    ranks_per_solve: int | None,
+    report: Report,
+) -> None:
+    """Leave the result of a catalogue in a folder."""
+    began = time.perf_counter()
+    cases = {content.id: content_case(case, content) for content in list_contents(case)}
+    digests, distinct = _distinct(cases)
+    groups = group_count(job.comm.size, len(distinct), ranks_per_solve)
+    problems = [
+        Problem.checked(cases[name], job.comm.size // groups, job.memory) for name in distinct
+    ]
+    digest = hashlib.sha256(json.dumps(list(digests.items())).encode()).hexdigest()
+    places = {name: _place(own) for name, own in digests.items() if own}
+
+    def work(group: Job, index: int) -> None:
+        share = list(zip(distinct, problems, strict=True))[index::groups]
+        for count, (name, problem) in enumerate(share):
+            report(
+                f"content {name!r}: problem {count * groups + 1} of {len(problems)}",
+                count / len(share),
+            )
+            similar = start.get(name) if isinstance(start, Catalogue) else start
+            guess = similar.aggregates() if similar else None
+            solve_content(
+                group, problem, folder / places[name], resume, True, guess, lambda *_: None
+            )
+
+    def finish() -> None:
+        solved = {place: read_manifest(folder / place) for place in set(places.values())}
+        summaries = {name: solved[place]["summary"] for name, place in places.items()}
+        summary = _summarise(summaries) | {
+            "contents": len(cases),
+            "solved": len(problems),
+            "skipped": len(cases) - len(places),
+            "ranks": job.comm.size,
+            "seconds": time.perf_counter() - began,
+            "by_content": summaries,
+        }
+        details = {
+            "contents": [{"id": name, "folder": places.get(name)} for name in cases],
+            "files": {
+                f"{place}/{name}": size
+                for place, manifest in sorted(solved.items())
+                for name, size in manifest["files"].items()
+            },
+        }
+        replaced = _places_in(folder) - solved.keys()
+        stage(folder)
+        publish(folder, describe("catalogue", job, case, digest, summary) | details)
+        for place in replaced:
+            shutil.rmtree(folder / place, ignore_errors=True)
+
+    with claimed(job, folder):
+        if job.on_root(lambda: prepare(folder, digest, resume, force)):
+            report(f"{folder} is finished already", 1.0)
+            return
+        farm(job, groups, work)
+        job.on_root(writing(folder)(finish))
+
+
+def _distinct(cases: dict[str, Case]) -> tuple[dict[str, str | None], list[str]]:
+    """The hash of each content's problem, if it has one, and the first content with each hash."""
+    digests: dict[str, str | None] = {}
+    first: dict[str, str] = {}
+    for name, case in cases.items():
+        digests[name] = digest = None if is_idle(case) else case.digest()
+        if digest:
+            first.setdefault(digest, name)
+    return digests, list(first.values())
+
+
+def _place(digest: str) -> str:
+    """A problem's folder. A hash, because an id may be any text."""
+    return f"{_CONTENTS}/{digest[:16]}"
+
+
+def _places_in(folder: Path) -> set[str]:
+    """The problems' folders that earlier runs left."""
+    found = (folder / _CONTENTS).glob("[0-9a-f]" * 16)
+    return {f"{_CONTENTS}/{path.name}" for path in found if (path / ".lock").exists()}
+
+
+def _summarise(summaries: dict[str, dict[str, Any]]) -> dict[str, Any]:
+    """The total cost, and the worst of each measure of quality."""
+    rows = summaries.values()
+    worst = ("iterations", "residual", "exploitability", "mass_error")
+    return {
+        "converged": all(row["converged"] for row in rows),
+        "cost": sum(row["cost"] for row in rows),
+        **{key: max((row[key] for row in rows), default=0) for key in worst},
+        "density_min": min((row["density_min"] for row in rows), default=0),
+    }

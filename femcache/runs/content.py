@@ -1,0 +1,85 @@
+"""Solving one content."""
+
+import math
+import time
+from pathlib import Path
+from typing import NamedTuple, Self
+
+from femcache.case import Case
+from femcache.fem.coefficients import Aggregates
+from femcache.fem.equilibrium import Search
+from femcache.fem.levels import Equilibrium, find_equilibrium
+from femcache.fem.plan import Plan, make_plan
+from femcache.models import Model, build_model, check_model
+from femcache.results.format import CHECKPOINT
+from femcache.runs.checkpoint import load_checkpoint, save_checkpoint
+from femcache.runs.folder import claimed, prepare, writing
+from femcache.runs.job import Job
+from femcache.runs.progress import Report
+from femcache.runs.store import store
+
+
+class Problem(NamedTuple):
+    """A case that has passed every check."""
+
+    case: Case
+    model: Model
+    plan: Plan
+    digest: str
+
+    @classmethod
+    def checked(cls, case: Case, ranks: int, memory_per_rank: float) -> Self:
+        check_model(case)
+        model = build_model(case)
+        return cls(
+            case, model, make_plan(case, model, ranks, ranks * memory_per_rank), case.digest()
+        )
+
+
+def compute(
+    job: Job,
+    problem: Problem,
+    start: Aggregates | None,
+    report: Report,
+    checkpoint: Path | None = None,
+) -> Equilibrium:
+    """Find the equilibrium, resuming from `checkpoint` and keeping it up to date."""
+    began = time.perf_counter()
+    case, model, plan, digest = problem
+
+    def observe(search: Search, goes_on: bool) -> None:
+        if checkpoint and goes_on:
+            job.on_root(
+                writing(checkpoint.parent)(lambda: save_checkpoint(checkpoint, digest, search))
+            )
+        last = search.history[-1]
+        count = sum(record["level"] == search.level for record in search.history)
+        line = "{nodes:>10,} nodes  iteration {count:3}  residual {residual:.2e}  cost {cost:.7g}"
+        done = math.log(last["residual"] + 1e-300) / math.log(case.solver.tolerance)
+        report(line.format(count=count, **last), done)
+        job.poll()
+
+    saved = job.on_root(lambda: load_checkpoint(checkpoint)) if checkpoint else None
+    if saved:
+        report(f"resuming after {len(saved.history)} iterations", 0.0)
+    solved = find_equilibrium(case, model, plan, job.comm, saved or start, observe, job.poll)
+    solved.summary["seconds"] = job.comm.bcast(time.perf_counter() - began)
+    return solved
+
+
+def solve_content(
+    job: Job,
+    problem: Problem,
+    folder: Path,
+    resume: bool,
+    force: bool,
+    start: Aggregates | None,
+    report: Report,
+) -> None:
+    """Leave the result of one content in a folder."""
+    with claimed(job, folder):
+        if job.on_root(lambda: prepare(folder, problem.digest, resume, force)):
+            report(f"{folder} is finished already", 1.0)
+            return
+        solved = compute(job, problem, start, report, folder / CHECKPOINT)
+        store(job, folder, problem.case, problem.digest, solved)

@@ -1,0 +1,115 @@
+"""The output folder: one job at a time, and nothing in it lost."""
+
+import errno
+import fcntl
+import json
+import shutil
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+from femcache.errors import InputError
+from femcache.results.format import ARRAYS, CHECKPOINT, MANIFEST, SUMMARY, XDMF, read_manifest
+from femcache.runs.checkpoint import checkpoint_digest, save_checkpoint
+from femcache.runs.job import Job
+
+STAGING = ".staging"
+"""Where a result is written before it replaces anything."""
+
+_OURS = (MANIFEST, SUMMARY, XDMF, *(f"{name}.npy" for name in ARRAYS))
+
+
+@contextmanager
+def writing(folder: Path) -> Iterator[None]:
+    """Explain a failure to write."""
+    try:
+        yield
+    except OSError as error:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        mend = "Free some disk space, then add --resume." if full else "Choose a writable folder."
+        raise InputError(f"{folder}: cannot write there ({error.strerror}). {mend}") from None
+
+
+@contextmanager
+def claimed(job: Job, folder: Path) -> Iterator[None]:
+    """Hold a folder against other jobs. The lock dies with its process, so it is never stale."""
+    with ExitStack() as stack:
+
+        def claim() -> None:
+            with writing(folder):
+                folder.mkdir(parents=True, exist_ok=True)
+                lock = stack.enter_context((folder / ".lock").open("a"))
+            for _ in range(5):  # the ranks of a killed job take a moment to go
+                try:
+                    return fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                except BlockingIOError:
+                    time.sleep(0.05)
+                except OSError:  # a cluster file system without locks
+                    return None
+            raise InputError(
+                f"{folder}: another job is running in it. Wait, or choose another folder."
+            )
+
+        job.on_root(claim)
+        yield
+
+
+def prepare(folder: Path, digest: str, resume: bool, force: bool) -> bool:
+    """Mark a folder for a run, if nothing would be lost. Return whether that run is done already.
+
+    With `resume` and `force` together, the run resumes where it can and else starts again.
+    """
+    checkpoint = folder / CHECKPOINT
+    if resume or not force:
+        pending = checkpoint_digest(checkpoint)
+        if resume and pending == digest:
+            return False
+        manifest = read_manifest(folder) if (folder / MANIFEST).exists() else None
+        stored = manifest["provenance"]["case_hash"] if manifest else None
+        if resume and manifest and stored == digest and not pending:
+            return True
+        if not force:
+            _refuse_to_replace(folder, resume, bool(pending), bool(manifest))
+    with writing(folder):
+        save_checkpoint(checkpoint, digest)
+    return False
+
+
+def _refuse_to_replace(folder: Path, resume: bool, pending: bool, finished: bool) -> None:
+    otherwise = "add --force to replace it, or choose another folder"
+    if resume and (pending or finished):
+        raise InputError(
+            f"{folder}: the case has changed since that run, so it cannot resume. "
+            f"Restore the case, {otherwise}."
+        )
+    if pending:
+        state = "a result that has not converged" if finished else "an unfinished run"
+        raise InputError(f"{folder} already holds {state}. Add --resume to go on, {otherwise}.")
+    for name in _OURS:
+        if (folder / name).exists() and not (folder / CHECKPOINT).exists() or finished:
+            held = "a finished result" if finished else f"a {name}"
+            raise InputError(f"{folder} already holds {held}. Either {otherwise}.")
+
+
+def stage(folder: Path) -> Path:
+    """An empty staging folder."""
+    shutil.rmtree(folder / STAGING, ignore_errors=True)
+    (folder / STAGING).mkdir()
+    return folder / STAGING
+
+
+def publish(folder: Path, manifest: dict[str, Any]) -> None:
+    """Move the staged files into place. At no moment does a manifest describe other files."""
+    staging = folder / STAGING
+    (staging / SUMMARY).write_text(json.dumps(manifest["summary"], indent=2) + "\n")
+    (staging / MANIFEST).write_text(json.dumps(manifest, indent=1, default=str) + "\n")
+    for name in _OURS:
+        (folder / name).unlink(missing_ok=True)
+    for name in reversed(_OURS):
+        if (staging / name).exists():
+            (staging / name).replace(folder / name)
+    shutil.rmtree(staging, ignore_errors=True)
+    if manifest["summary"]["converged"]:
+        (folder / CHECKPOINT).unlink(missing_ok=True)

@@ -1,0 +1,112 @@
+"""What keeps the ranks of a job together: shared failure, a shared stop, and shared memory."""
+
+import resource
+import signal
+import sys
+import threading
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
+
+import psutil
+from threadpoolctl import threadpool_limits
+
+from femcache.errors import InputError, Stopped
+
+_PATIENCE = 10.0  # seconds that a failed rank waits for the others to fail too
+
+
+class Job(NamedTuple):
+    comm: MPI.Intracomm
+    memory: float
+    """Bytes available to each rank."""
+    stop: threading.Event
+    """Set by SIGTERM."""
+
+    def poll(self) -> None:
+        """Stop on every rank if any has been told to."""
+        if self.comm.allreduce(self.stop.is_set(), MPI.LOR):
+            raise Stopped
+
+    def on_root[T](self, action: Callable[[], T]) -> T:
+        """Act on rank 0, and give every rank the result or the `InputError`."""
+        outcome: Any = None
+        if self.comm.rank == 0:
+            try:
+                outcome = action()
+            except InputError as error:
+                outcome = error
+        outcome = self.comm.bcast(outcome)
+        if isinstance(outcome, InputError):
+            raise outcome
+        return outcome
+
+
+@contextmanager
+def start_job(comm: MPI.Intracomm) -> Iterator[Job]:
+    """Run collective work with one thread a rank, failing together and noting SIGTERM."""
+    stop = threading.Event()
+    with ExitStack() as stack:
+        stack.enter_context(failing_together(comm))
+        stack.enter_context(threadpool_limits(1))
+        if threading.current_thread() is threading.main_thread():
+            previous = signal.signal(signal.SIGTERM, lambda *_: stop.set())
+            stack.callback(signal.signal, signal.SIGTERM, previous or signal.SIG_DFL)
+        yield Job(comm, _memory_per_rank(comm), stop)
+
+
+@contextmanager
+def failing_together(comm: MPI.Intracomm) -> Iterator[None]:
+    """Let an exception through if every rank raises one. If not, the rest would hang, so abort."""
+    witness = comm.Dup()
+    try:
+        yield
+    except BaseException as error:
+        everyone, deadline = witness.Ibarrier(), time.monotonic() + _PATIENCE
+        while not everyone.Test():
+            if time.monotonic() > deadline:
+                _abort(error)
+            time.sleep(0.005)
+        raise
+    finally:
+        witness.Free()
+
+
+def _abort(error: BaseException) -> None:
+    known = isinstance(error, InputError)
+    report = str(error) if known else "".join(traceback.format_exception(error))
+    print(f"error on rank {MPI.COMM_WORLD.rank}: {report}", file=sys.stderr, flush=True)
+    time.sleep(0.2)  # the launcher drops output that is still on its way
+    MPI.COMM_WORLD.Abort(2 if known else 1)
+
+
+def _memory_per_rank(comm: MPI.Intracomm) -> float:
+    host = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    share = min([psutil.virtual_memory().available, *_cgroup_headroom()]) / host.size
+    host.Free()
+    address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
+    if address_space != resource.RLIM_INFINITY:
+        share = min(share, address_space - psutil.Process().memory_info().vms)
+    return comm.allreduce(share, MPI.MIN)
+
+
+def _cgroup_headroom() -> Iterator[int]:
+    """What each control group above this process has left: schedulers and containers set them."""
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controller, name = line.split(":", 2)
+            limit, used = (
+                ("memory.limit_in_bytes", "total_rss") if controller else ("memory.max", "anon")
+            )
+            group = Path("/sys/fs/cgroup", controller, name.lstrip("/"))
+            for folder in (group, *group.parents):
+                with suppress(OSError, ValueError, KeyError):
+                    usage = dict(
+                        row.split() for row in (folder / "memory.stat").read_text().splitlines()
+                    )
+                    yield int((folder / limit).read_text()) - int(usage[used])

@@ -1,0 +1,127 @@
+"""Writing a result. Each rank writes its own nodes into the same files."""
+
+import datetime
+import errno
+import functools
+import importlib.metadata
+import os
+import platform
+import shutil
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+from petsc4py import PETSc
+
+from femcache.case import Case
+from femcache.fem.levels import Equilibrium
+from femcache.results.format import ARRAYS, FORMAT
+from femcache.results.xdmf import write_xdmf
+from femcache.runs.folder import STAGING, publish, stage, writing
+from femcache.runs.job import Job
+
+
+def store(job: Job, folder: Path, case: Case, digest: str, solved: Equilibrium) -> None:
+    """Write a finished result. If that fails, whatever the folder held is still there."""
+    staging, part = folder / STAGING, solved.part
+    points = np.zeros((len(part.points), 3))
+    points[:, : part.points.shape[1]] = part.points
+
+    def finish() -> None:
+        np.save(
+            staging / "aggregates.npy",
+            np.rec.fromarrays(list(solved.aggregates.values()), names=list(solved.aggregates)),
+        )
+        write_xdmf(staging, solved.times, part.cell_type)
+        details = {
+            "times": solved.times.tolist(),
+            "cell_type": part.cell_type,
+            "axes": {name: nodes.tolist() for name, nodes in solved.axes.items()},
+            "history": solved.history,
+            "files": {f"{n}.npy": (staging / f"{n}.npy").stat().st_size for n in ARRAYS},
+        }
+        publish(folder, describe("content", job, case, digest, solved.summary) | details)
+
+    try:
+        job.on_root(writing(folder)(lambda: stage(folder)))
+        for name, field in solved.fields.items():
+            _write_array(job, staging / f"{name}.npy", field, axis=1)
+        _write_array(job, staging / "points.npy", points, axis=0)
+        _write_array(job, staging / "cells.npy", part.cells.astype(np.int64), axis=0)
+        job.on_root(writing(folder)(finish))
+    finally:
+        if job.comm.rank == 0:
+            shutil.rmtree(staging, ignore_errors=True)
+
+
+def describe(
+    kind: str, job: Job, case: Case, digest: str, summary: dict[str, Any]
+) -> dict[str, Any]:
+    """The part of a manifest that every result has."""
+    provenance = {
+        "case_hash": digest,
+        "ranks": job.comm.size,
+        "date": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
+        "versions": versions(),
+    }
+    return {
+        "format": FORMAT,
+        "kind": kind,
+        "summary": summary,
+        "provenance": provenance,
+        "case": case.tables(),
+    }
+
+
+@functools.cache
+def versions() -> dict[str, str]:
+    """The versions of everything that the answer may depend on."""
+    vendor, release = MPI.get_vendor()
+    return {
+        **{name: importlib.metadata.version(name) for name in ("femcache", "numpy", "numba")},
+        "python": platform.python_version(),
+        "dolfinx": dolfinx.__version__,
+        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+        "mpi": f"{vendor} {'.'.join(map(str, release))}",
+    }
+
+
+def _write_array(job: Job, path: Path, local: np.ndarray, axis: int) -> None:
+    """Write the ranks' two-dimensional arrays, joined along `axis`, as one `.npy` file."""
+    comm, folder = job.comm, path.parent.parent
+    lengths = comm.allgather(local.shape[axis])
+    shape = (sum(lengths), local.shape[1]) if axis == 0 else (len(local), sum(lengths))
+
+    def create() -> int:
+        with path.open("wb") as file:
+            header = {"descr": local.dtype.str, "fortran_order": False, "shape": shape}
+            np.lib.format.write_array_header_1_0(file, header)
+            # Reserving the space finds a full disk here, where the error is plain.
+            os.posix_fallocate(file.fileno(), 0, file.tell() + shape[0] * shape[1] * local.itemsize)
+            return file.tell()
+
+    start = job.on_root(writing(folder)(create))
+    first = sum(lengths[: comm.rank]) * (shape[1] if axis == 0 else 1)
+    failure = None
+    try:
+        # MPI-IO takes what precedes a colon for the kind of file system, so name one first.
+        name = (
+            f"ufs:{path}" if ":" in str(path) and MPI.get_vendor()[0] != "Open MPI" else str(path)
+        )
+        file = MPI.File.Open(comm, name, MPI.MODE_WRONLY)
+    except MPI.Exception as error:
+        failure = str(error)
+    else:
+        try:
+            for index, run in enumerate(local.reshape(1, -1) if axis == 0 else local):
+                offset = start + (index * shape[1] + first) * local.itemsize
+                file.Write_at(offset, np.ascontiguousarray(run))
+        except MPI.Exception as error:
+            failure = str(error)
+        file.Close()
+    if failure := next(filter(None, comm.allgather(failure)), None):
+        with writing(folder):
+            raise OSError(errno.EIO, f"{failure.splitlines()[0]}; every rank must see the folder")
