@@ -50,3 +50,11 @@ def real_data():
     if not folder.is_dir():
         pytest.skip("the third-party data is absent; point FEMCACHE_DATA at its folder")
     return folder
+
+
+@pytest.fixture(scope="session")
+def riccati():
+    """From an `lq` case to its exact summary figures."""
+    from exact import riccati
+
+    return riccati
