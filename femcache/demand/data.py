@@ -122,10 +122,11 @@ class Demand:
         if top is not None and top < 1:
             raise InputError(f"top = {top}: keep at least one content.")
         dated, ids = self.dated, self.ids[:top]
-        length = (
-            natural_period(self.time, dated) if period is None else period_length(period, dated)
-        )
         blank_time, blank_content = np.asarray(self.blanks[0]), np.asarray(self.blanks[1], int)
+        if period is None:
+            length = natural_period(np.sort(np.concatenate([self.time, blank_time])), dated)
+        else:
+            length = period_length(period, dated)
         ends = np.concatenate([self.time[[0, -1]], blank_time])
         with np.errstate(over="ignore", invalid="ignore"):
             first, last = period_index(np.array([ends.min(), ends.max()]), length, dated)

@@ -8,7 +8,7 @@ import numpy as np
 from femcache.demand.data import Binned, Demand
 from femcache.demand.laws import RestaurantFit, ZipfFit, fit_restaurant, fit_zipf
 from femcache.demand.periods import period_name
-from femcache.demand.popularity import PopularityFit, fit_popularity
+from femcache.demand.popularity import NOTES, PopularityFit, fit_popularity
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +23,7 @@ class DemandFit:
     def summary(self) -> dict[str, Any]:
         """The contents of fit.json, with None for what is not known."""
         demand, binned = self.demand, self.binned
+        notes = {note for fit in self.popularity.values() for note in fit.notes}
         return {
             "requests": demand.requests,
             "contents": len(demand.ids),
@@ -36,6 +37,7 @@ class DemandFit:
             "zero_periods": int(np.sum((binned.totals == 0) & ~binned.missing)),
             "zipf": self.zipf and _known(self.zipf),
             "restaurant": self.restaurant and _known(self.restaurant),
+            "notes": {note: meaning for note, meaning in NOTES.items() if note in notes},
             "fits": [
                 {"id": name, "requests": total.item(), **_known(fit), "popularity": fit.table()}
                 for (name, fit), total in zip(self.popularity.items(), demand.totals, strict=False)

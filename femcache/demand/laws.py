@@ -37,7 +37,8 @@ def fit_zipf(totals: ArrayLike) -> ZipfFit | None:
     """The exponent of the most requested contents; None if fewer than three are requested.
 
     The tail is left out, since its ranks are mostly chance. Ranking by the counts themselves still
-    steepens the law, so replicas of the fit, ranked likewise, give its bias and its error.
+    steepens the law, so replicas of the fit, ranked likewise, give its bias and its error. The
+    error is widened where the counts stray further from the law than the replicas do.
     """
     counts = np.sort(np.asarray(totals, float))[::-1]
     counts = counts[counts > 0]
@@ -54,7 +55,15 @@ def fit_zipf(totals: ArrayLike) -> ZipfFit | None:
         exponents = [_zipf_exponent(replica) for replica in replicas]
         exponent = float(np.clip(exponent + observed - np.mean(exponents), 0, _STEEPEST))
         size *= target / max(replicas.sum(axis=1).mean(), target / 2)
-    return ZipfFit(exponent, float(np.std(exponents, ddof=1)), ranks)
+    usual = max(np.quantile(list(map(_misfit, replicas, exponents)), 0.9), 1.0)
+    widening = math.sqrt(max(_misfit(counts[:ranks], observed) / usual, 1.0))
+    return ZipfFit(exponent, widening * float(np.std(exponents, ddof=1)), ranks)
+
+
+def _misfit(counts: Vector, exponent: float) -> float:
+    """Pearson's statistic."""
+    expected = max(counts.sum(), 1.0) * zipf_shares(len(counts), exponent)
+    return float(np.sum((counts - expected) ** 2 / np.maximum(expected, 1.0)))
 
 
 def _zipf_exponent(counts: Vector) -> float:

@@ -1,6 +1,7 @@
 """What the first rows of a file show: its separator, its header and what each column holds."""
 
 import csv
+import functools
 import re
 import unicodedata
 from collections import Counter
@@ -55,18 +56,13 @@ def find_layout(file: TextFile, separator: str | None) -> Layout:
     if not filled:
         raise InputError("it is empty. Give a file with a row for each request or count.")
     body = [record for record in filled if _has_value(record)] or filled
-    body = body[len(body) // 2 :]
+    body = body[len(body) // 4 :]  # titles and notes may hold numbers too
     width = mode(map(len, body))
     body = [record for record in body if len(record) == width]
     kinds = [_column_kind(cells) for cells in _transpose(body, width)]
     header, start = _header(records, body, kinds)
     if header is not None:
-        if any(kind != "empty" for kind in kinds[len(header) :]):
-            raise InputError(
-                f"row {start} names {len(header)} columns, but most rows have {width} cells. "
-                "Name every column, and put quotes round cells that hold the separator."
-            )
-        while not header[-1] and "".join(kinds[len(header) - 1 : len(header)]) in ("", "empty"):
+        while not header[-1] and (len(header) > width or kinds[len(header) - 1] == "empty"):
             header.pop()
         width = len(header)
     data = [record for record in records[start:] if any(record)]
@@ -81,18 +77,22 @@ def _records(file: TextFile, lines: list[str]) -> list[list[str]]:
 
 
 def _separator(file: TextFile, head: list[str]) -> str:
-    """The separator that sets a date or a number apart in the most rows."""
-    scores = {}
+    """The separator that sets a date or a number apart in most rows, and also splits a header."""
+    scores, headed = {}, set()
     for separator in _SEPARATORS:
         try:
             records = _records(replace(file, separator=separator), head)
         except csv.Error:  # a whole wide row in one cell
             records = []
-        scores[separator] = sum(len(record) > 1 and _has_value(record) for record in records)
-    # Titles have spaces, and may outnumber the rows of a short table.
-    best = max(*(scores[separator] for separator in _SEPARATORS[:-1]), scores[" "] / 4)
-    if best:
-        return next(separator for separator in _SEPARATORS if scores[separator] >= 0.7 * best)
+        widths = [len(record) for record in records if len(record) > 1 and _has_value(record)]
+        # Titles have spaces, and may outnumber the rows of a short table.
+        scores[separator] = len(widths) / (4 if separator == " " else 1)
+        names = (record for record in records[:20] if any(record) and not _has_value(record))
+        if widths and separator != " " and mode(widths) in map(len, names):
+            headed.add(separator)
+    if best := max(scores.values()):
+        likely = [separator for separator in _SEPARATORS if scores[separator] >= 0.7 * best]
+        return max(likely, key=headed.__contains__)
     return next((separator for separator in _SEPARATORS[:-1] if separator in head[0]), ",")
 
 
@@ -112,7 +112,7 @@ def _header(
             first = index if first is None else first
             if size >= fewest:
                 break
-        elif size and (size >= max(used - 1, min(used, 2)) or (size == used - 1 and not record[0])):
+        elif size and size + (not record[0]) >= max(used - 1, min(used, 2)):
             names = sum(_kind(cell) == "text" for cell in record)
             candidates.append((size + names, index))
             if not anchors:
@@ -131,6 +131,7 @@ def _has_value(record: list[str]) -> bool:
     return any(_kind(cell) not in ("text", "empty") for cell in record)
 
 
+@functools.lru_cache(maxsize=4096)
 def _kind(cell: str) -> str:
     if _BLANK.fullmatch(cell):
         return "empty"

@@ -16,6 +16,14 @@ _FASTEST = 4.0  # a period later the correlation is 0.02, which data cannot tell
 _EVIDENCE = 3.0  # the gain in log-likelihood that two more parameters need, at the 5% level
 _REACH, _CELLS_PER_STD, _FEWEST_CELLS, _MOST_CELLS = 4.0, 2.0, 24, 128
 
+NOTES = {
+    "too short": f"frozen at its overall share, since a fit needs {_FEWEST_PERIODS} periods",
+    "steady": "frozen at its overall share, since it varies no more than counting noise",
+    "fast": "it forgets within a period, so its reversion is a lower bound; try a shorter period",
+    "slow": "it hardly reverts within the data, so its mean and reversion are poorly known",
+    "bursty": "its spread exceeds its mean, so the wall near 0 will raise its mean in a solve",
+}
+
 
 @dataclass(frozen=True)
 class PopularityFit:
@@ -35,7 +43,8 @@ class PopularityFit:
     forecast: float = math.nan
     """The expected popularity one period after the data."""
     forecast_std: float = math.nan
-    note: str = ""
+    notes: tuple[str, ...] = ()
+    """Keys of `NOTES`."""
 
     @property
     def frozen(self) -> bool:
@@ -87,14 +96,13 @@ def fit_popularity(counts: ArrayLike, totals: ArrayLike) -> PopularityFit:
         variance = pooled * (1 - pooled) / totals.sum()
         scatter = np.sum((counts - pooled * totals) ** 2) / totals.sum() ** 2
         error = math.sqrt(max(variance, scatter))
-        return PopularityFit(len(when), pooled, error, note=f"frozen: {why}")
+        return PopularityFit(len(when), pooled, error, notes=(why,))
 
     if len(when) < _FEWEST_PERIODS:
-        return frozen(f"too short to fit ({len(when)} of the {_FEWEST_PERIODS} periods needed)")
+        return frozen("too short")
     centre, scale, gaps = shares.mean(), shares.std(), np.diff(when)
-    quiet = "it varies no more than counting noise"
     if scale < 1e-5 * centre or not 0 < pooled < 1:
-        return frozen(quiet)
+        return frozen("steady")
 
     def parameters(point: Vector) -> tuple[float, float, float]:
         return centre + scale * point[0], math.exp(point[1]), scale * math.exp(point[2])
@@ -114,7 +122,7 @@ def fit_popularity(counts: ArrayLike, totals: ArrayLike) -> PopularityFit:
         ],
     )
     if best.value - run(pooled, 1.0, 0.0)[0] < _EVIDENCE:
-        return frozen(quiet)
+        return frozen("steady")
     mean, reversion, spread = parameters(best.point)
     volatility = spread * math.sqrt(2 * reversion)
     slopes = np.array([[scale, 0, 0], [0, reversion, 0], [0, volatility / 2, volatility]])
@@ -123,9 +131,9 @@ def fit_popularity(counts: ArrayLike, totals: ArrayLike) -> PopularityFit:
     _, last, doubt = run(mean, reversion, spread)
     decay, variance = transition(reversion, volatility, length - when[-1])
     notes = {
-        "it forgets within a period: try a shorter one": reversion > 0.99 * _FASTEST,
-        "it hardly reverts within the data": reversion * length < 5,
-        "bursty: the wall near 0 will raise its mean": spread > mean,
+        "fast": reversion > 0.99 * _FASTEST,
+        "slow": reversion * length < 5,
+        "bursty": spread > mean,
     }
     return PopularityFit(
         periods=len(when),
@@ -137,7 +145,7 @@ def fit_popularity(counts: ArrayLike, totals: ArrayLike) -> PopularityFit:
         volatility_error=float(errors[2]),
         forecast=float(mean + decay * last),
         forecast_std=math.sqrt(decay**2 * doubt + variance),
-        note="; ".join(note for note, holds in notes.items() if holds),
+        notes=tuple(note for note, holds in notes.items() if holds),
     )
 
 

@@ -44,11 +44,11 @@ def read_demand(
     """
     file = TextFile(resolve(path), encoding=encoding)
     separator = {"tab": "\t", r"\t": "\t", "space": " "}.get(separator or "", separator)
-    if decimal not in (None, ".", ","):
-        raise InputError(f"--decimal {decimal}: give . or , as the decimal mark.")
-    if separator and set(separator) & set('"\r\n'):
-        raise InputError(f"--separator {separator!r}: give one like , or ; or tab.")
     try:
+        if decimal not in (None, ".", ","):
+            raise InputError(f"--decimal {decimal}: give . or , as the decimal mark.")
+        if separator and set(separator) & set('"\r\n'):
+            raise InputError(f"--separator {separator!r}: give one like , or ; or tab.")
         while True:
             try:
                 layout = find_layout(file, separator)
@@ -155,7 +155,9 @@ def _warn_of_counters(entries: Entries) -> None:
 def _demand(entries: Entries, cumulative: bool, source: str, reading: dict[str, str]) -> Demand:
     content, ids = entries.group or (entries.content, entries.ids)
     # A counter read once has no requests, yet is a content of the file.
-    present = np.bincount(content[entries.kept], minlength=len(ids)) > 0
+    counted = entries.kept & (~np.isnan(entries.count) | (entries.per_row > 1))
+    present = np.bincount(content[counted], minlength=len(ids)) > 0
+    entries.kept &= present[content]
     if cumulative:
         _difference(entries)
     elif reading["layout"] != "request log":

@@ -10,7 +10,7 @@ import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import chain, islice
+from itertools import chain, islice, repeat
 from operator import itemgetter
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -27,7 +27,8 @@ _PACKED: dict[bytes, Callable[..., Any]] = {
     b"\xfd7zXZ": lzma.open,
 }
 _FOREIGN = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1", b"\x28\xb5\x2f\xfd", b"%PDF", b"\x89")
-_CHUNK_CELLS = 30_000
+_CHUNK_CELLS, _REMEMBERED = 30_000, 500_000
+_STAND_IN = "\x1f"  # for a separator of several characters, which csv does not take
 _TEXT = np.dtypes.StringDType()
 
 
@@ -86,8 +87,8 @@ class TextFile:
         """A `csv.reader` of the lines."""
         separator = self.separator
         if len(separator) > 1:
-            lines = (line.replace(self.separator, "\x1f") for line in lines)
-            separator = "\x1f"
+            lines = (line.replace(self.separator, _STAND_IN) for line in lines)
+            separator = _STAND_IN
         elif separator == " ":
             lines = (line.strip() for line in lines)
         return csv.reader(
@@ -102,11 +103,7 @@ class TextFile:
         self, groups: Sequence[Sequence[int]], start: int, width: int
     ) -> tuple[list[Column], list[int]]:
         """Each group of columns, row by row from record `start`; and the rows that are too wide."""
-        import pandas as pd
-
-        codes: list[list[NDArray[Any]]] = [[] for _ in groups]
-        texts: list[list[NDArray[Any]]] = [[] for _ in groups]
-        sizes = [0] * len(groups)
+        growing = [_GrowingColumn(self.separator) for _ in groups]
         too_wide: list[int] = []
         done = 0
         with self.lines() as lines:
@@ -121,17 +118,41 @@ class TextFile:
                     break
                 if set(map(len, rows)) != {width}:
                     too_wide += [done + index for index in _square(rows, width)]
-                for index, group in enumerate(groups):
-                    cells = np.array(list(map(itemgetter(*group), rows)), object).ravel()
-                    code, distinct = pd.factorize(cells)
-                    codes[index].append((code + sizes[index]).astype(np.int32))
-                    texts[index].append(np.strings.strip(distinct.astype(_TEXT)))
-                    sizes[index] += len(distinct)
+                for column, group in zip(growing, groups, strict=True):
+                    column.extend(np.array(list(map(itemgetter(*group), rows)), object).ravel())
                 done += len(rows)
-        pairs = zip(codes, texts, strict=True)
-        return [
-            Column(np.concatenate(code), np.concatenate(text)) for code, text in pairs
-        ], too_wide
+        return [column.finish() for column in growing], too_wide
+
+
+class _GrowingColumn:
+    def __init__(self, separator: str) -> None:
+        self.separator = separator
+        self.codes: list[NDArray[np.int32]] = []
+        self.texts: list[NDArray[Any]] = []
+        self.known: dict[str, int] = {}
+        self.size = 0
+
+    def extend(self, cells: NDArray[Any]) -> None:
+        import pandas as pd
+
+        local, distinct = pd.factorize(cells)
+        codes = np.fromiter(map(self.known.get, distinct, repeat(-1)), np.int32, len(distinct))
+        new = codes < 0
+        texts = distinct[new]
+        codes[new] = self.size + np.arange(len(texts))
+        if self.size < _REMEMBERED:  # times hardly recur, and would fill the memory
+            self.known.update(zip(texts, codes[new].tolist(), strict=True))
+        self.size += len(texts)
+        self.codes.append(codes[local])
+        texts = np.strings.strip(texts.astype(_TEXT))
+        if len(self.separator) > 1:  # a quoted cell may have held it
+            texts = np.strings.replace(texts, _STAND_IN, self.separator)
+        self.texts.append(texts)
+
+    def finish(self) -> Column:
+        column = Column(np.concatenate(self.codes), np.concatenate(self.texts))
+        self.codes, self.texts, self.known = [], [], {}
+        return column
 
 
 def _square(rows: list[list[str]], width: int) -> Iterator[int]:

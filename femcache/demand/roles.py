@@ -27,7 +27,10 @@ _COUNT = (
     r"((n|num|number of|total|daily|cumulative) )?"
     r"(counts?|(request|view|hit|download|play|click|visit|page ?view)(s| ?count))|demand|n",
 )
-_OTHER = r"(user|client|host|ip|node|region|session|category) ?(id)?|bytes|size|rating|status"
+_OTHER = (
+    r"(user|client|host|ip|node|region|session|category) ?(id)?|(.* )?id|index|row|"
+    r"bytes|size|rating|status|response|latency|duration"
+)
 _NOTES = r"remarks?|notes?|comments?|weekday"
 
 
@@ -55,16 +58,20 @@ def find_roles(
     if when is None:
         when = _time(layout, free)
     clock = None
-    if when is not None and layout.kinds[when] == "date" and ":" not in layout.sample[when][0]:
+    if when is not None and _is_daily(layout, when):
         clock = next((column for column in free if layout.kinds[column] == "clock"), None)
     free = [column for column in free if column not in (when, clock)]
     if when is not None and given[1:] == [None] * 3 and (wide := _wide(layout, when, free)):
         return Roles(when, clock, None, wide, None)
     if what is None:
         what = _content(layout, free, when)
+    all_text = layout.header and set(layout.kinds) <= {"text", "empty"}
+    if all_text and not _named(layout, [what], _CONTENT):
+        _warn(layout, f"took row {layout.start} for the header. If it is a request, add a header.")
     free = [column for column in free if column != what]
     if many is None:
-        many = _count(layout, free, when, literal=None not in given[:2] and not cumulative)
+        literal = None not in given[:2] and not cumulative
+        many = _count(layout, free, when, what, literal)
     if many is None and cumulative:
         raise _ask(layout, "counter", "--count")
     if when is None and any(layout.kinds[column] != "empty" for column in {*free} - {many}):
@@ -115,16 +122,23 @@ def _wide(layout: Layout, when: int, free: list[int]) -> list[int]:
         return []
     notes = _named(layout, _of_kind(layout, free, "text"), [_NOTES])
     columns = [column for column in free if column not in notes and layout.header[column]]
-    roles = _named(layout, columns, ["|".join([*_CONTENT, *_COUNT, _OTHER])])
-    lone_series = len(columns) == 1 and _named(layout, columns, _COUNT)
     times = layout.sample[when]
-    if (
-        (4 * len(roles) > len(columns) and not lone_series)
-        or 4 * len(_of_kind(layout, columns, "text", "date", "clock")) >= max(len(columns) - 3, 1)
-        or len(set(times)) <= 0.6 * len(times)
-    ):
+    if _of_kind(layout, columns, "text", "date", "clock") or len(set(times)) <= 0.6 * len(times):
         return []
+    # One row a day is no log, so there a column named Video is a content.
+    names = _CONTENT[:1] if _is_daily(layout, when) and len(columns) > 1 else _CONTENT
+    roles = _named(layout, columns, ["|".join([*names, *_COUNT, _OTHER])])
+    lone_series = len(columns) == 1 and _named(layout, columns, _COUNT)
+    if not columns or (10 * len(roles) > len(columns) and not lone_series):
+        return []
+    for column in _of_kind(layout, free, "number", "unix"):
+        if column not in columns:
+            _warn(layout, f"column {column + 1} has no name; skipped. Name it if it is a content.")
     return columns
+
+
+def _is_daily(layout: Layout, when: int) -> bool:
+    return layout.kinds[when] == "date" and ":" not in "".join(layout.sample[when])
 
 
 def _content(layout: Layout, free: list[int], when: int | None) -> int:
@@ -142,7 +156,9 @@ def _content(layout: Layout, free: list[int], when: int | None) -> int:
     return found[0]
 
 
-def _count(layout: Layout, free: list[int], when: int | None, literal: bool) -> int | None:
+def _count(
+    layout: Layout, free: list[int], when: int | None, what: int, literal: bool
+) -> int | None:
     """The column of counts, if any. With `literal`, the user has named all that they want."""
     found = _named(layout, free, _COUNT)
     if literal:
@@ -155,16 +171,23 @@ def _count(layout: Layout, free: list[int], when: int | None, literal: bool) -> 
     rest = [column for column in free if layout.kinds[column] != "empty"]
     if found or len(rest) != 1 or layout.kinds[rest[0]] != "number":
         return found[0] if found else None
-    if _named(layout, rest, [_OTHER]):
+    if layout.header and (not layout.header[rest[0]] or _named(layout, rest, [_OTHER])):
         return None
     name, escape = layout.label(rest[0]), "name both --time and --content"
-    if not layout.header and (when is None or layout.kinds[when] != "date"):
-        raise InputError(
-            f"column {name} may hold counts, or something else such as sizes. "
-            f"Give --count {name}, or {escape} to count each row as one request."
-        )
-    _warn(layout, f"took column {name} for the counts. If each row is one request, {escape}.")
-    return rest[0]
+    if when is not None and _is_table(layout, when, what):
+        _warn(layout, f"took column {name} for the counts. If each row is one request, {escape}.")
+        return rest[0]
+    raise InputError(
+        f"column {name} may hold counts, or something else such as sizes. "
+        f"Give --count {name}, or {escape} to count each row as one request."
+    )
+
+
+def _is_table(layout: Layout, when: int, what: int) -> bool:
+    """Whether rows share their times, yet no content has two rows at one time."""
+    times, contents = layout.sample[when], layout.sample[what]
+    coarse = _is_daily(layout, when) or len(set(times)) <= 0.6 * len(times)
+    return coarse and len(set(zip(times, contents, strict=False))) == len(contents)
 
 
 def _warn(layout: Layout, message: str) -> None:

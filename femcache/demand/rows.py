@@ -13,7 +13,7 @@ from femcache.demand.layout import Layout, clean
 from femcache.demand.numbers import is_number, parse_numbers
 from femcache.demand.records import Column
 from femcache.demand.roles import Roles
-from femcache.demand.times import CLOCK, Times, clock_seconds, numeric_times, written_times
+from femcache.demand.times import CLOCK, Times, clock_times, numeric_times, written_times
 from femcache.errors import FemcacheWarning, InputError
 
 
@@ -79,10 +79,8 @@ def read_entries(
     wide = np.zeros(rows, bool)
     wide[too_wide] = True
     entries = Entries(layout, per_row, np.repeat(filled | wide, per_row))
-    mend = "Put quotes round cells that hold the separator."
+    mend = "Name every column, and put quotes round cells that hold the separator."
     entries.drop("too many cells", np.repeat(wide, per_row), None, mend)
-    # Decimal commas go with other separators, and seldom with a space or a tab.
-    likely = "." if layout.file.separator == "," else None
 
     if "time" in cells:
         _read_times(entries, cells.pop("time"), cells.get("clock"), time_format, decimal)
@@ -101,7 +99,7 @@ def read_entries(
         entries.group = _read_ids(entries, cells.pop("group"), "group")
     entries.count = np.ones(rows)
     if "count" in cells:
-        _read_counts(entries, cells["count"], decimal, likely)
+        _read_counts(entries, cells["count"], decimal)
     return entries
 
 
@@ -116,8 +114,9 @@ def _read_times(
         )
     time = times.values[cells.codes]
     if clock is not None:
-        matches = map(CLOCK.fullmatch, clock.texts)
-        time += np.array([clock_seconds(m) if m else np.nan for m in matches])[clock.codes]
+        time += clock_times(clock.texts).values[clock.codes]
+    if times.dated:  # outside the years 1700 to 2300 lie only placeholders, like 9999-12-31
+        time[(time < -8.5e9) | (time > 1.04e10)] = np.nan
     entries.time = np.repeat(time, entries.per_row)
     entries.dated, entries.spelling = times.dated, times.spelling
     entries.drop("unreadable time", np.isnan(entries.time), cells, "See --time and --time-format.")
@@ -128,6 +127,10 @@ def _parse_times(texts: NDArray[Any], time_format: str | None, decimal: str | No
     numeric = time_format is None and 2 * sum(map(is_number, sample)) > len(sample)
     if numeric or time_format in ("unix", "excel", "number"):
         return numeric_times(parse_numbers(texts, decimal, "."), texts, time_format)
+    if time_format is None and 2 * sum(bool(CLOCK.fullmatch(text)) for text in sample) > len(
+        sample
+    ):
+        return clock_times(texts)
     return written_times(texts, time_format)
 
 
@@ -144,8 +147,16 @@ def _read_ids(entries: Entries, cells: Column, role: str) -> tuple[NDArray[np.in
     return index, ids
 
 
-def _read_counts(entries: Entries, cells: Column, decimal: str | None, likely: str | None) -> None:
+def _read_counts(entries: Entries, cells: Column, decimal: str | None) -> None:
+    # Where commas part the cells, the decimal mark is seldom one.
+    likely = "." if entries.layout.file.separator == "," else None
     values = parse_numbers(cells.texts, decimal, likely)
+    if likely and not decimal and not np.any(np.strings.find(cells.texts, ".") >= 0):
+        for index in np.flatnonzero((np.strings.find(cells.texts, ",") >= 0) & (values >= 0))[:1]:
+            entries.warn(
+                f"read {cells.texts[index]!r} as {values[index]:.12g}. "
+                "State the decimal mark with --decimal."
+            )
     blank = cells.texts == ""
     faults = {
         "blank count": (blank, "A blank means unknown; write 0 for no demand."),

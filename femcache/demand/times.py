@@ -64,7 +64,7 @@ def unix_unit(number: float) -> str | None:
 def numeric_times(numbers: NDArray[Any], texts: NDArray[Any], time_format: str | None) -> Times:
     """Unix times, spreadsheet days, dates like 20240131, or else plain numbers."""
     if time_format == "excel":
-        return _calendar(np.round((numbers - 25569) * DAY, 3), "spreadsheet days")
+        return Times(np.round((numbers.clip(-1e9, 1e9) - 25569) * DAY, 3), "spreadsheet days")
     known = numbers[np.isfinite(numbers)]
     middle = float(np.median(known)) if known.size else 0.0
     digits = f"{middle:.0f}"
@@ -74,12 +74,8 @@ def numeric_times(numbers: NDArray[Any], texts: NDArray[Any], time_format: str |
             return Times(compact, _COMPACT[len(digits)])
     unit = unix_unit(middle) or ("seconds" if time_format == "unix" else None)
     if unit and time_format != "number":
-        return _calendar(numbers / _UNIX[unit], f"Unix {unit}")
+        return Times(numbers / _UNIX[unit], f"Unix {unit}")
     return Times(np.where(np.abs(numbers) < 1e100, numbers, np.nan), "plain numbers", dated=False)
-
-
-def _calendar(seconds: NDArray[np.float64], spelling: str) -> Times:
-    return Times(np.where((seconds > -6e10) & (seconds < 2.5e11), seconds, np.nan), spelling)
 
 
 def written_times(texts: NDArray[Any], time_format: str | None) -> Times:
@@ -92,7 +88,7 @@ def written_times(texts: NDArray[Any], time_format: str | None) -> Times:
             f"--time-format {time_format}: give an order ({', '.join(_ORDERS)}), a format like "
             "%d/%m/%Y, or one of unix, excel and number."
         )
-    if order in ("", "ymd") and re.match(r"\d{4}", texts[len(texts) // 2]):
+    if order in ("", "ymd") and any(re.match(r"\d{4}", text) for text in texts[:20]):
         values = _by_format(texts, "ISO8601")
         if not any(STAMP.fullmatch(text) for text in texts[np.isnan(values)]):
             return Times(values, _ORDERS["ymd"])
@@ -101,14 +97,15 @@ def written_times(texts: NDArray[Any], time_format: str | None) -> Times:
     for index, text in enumerate(texts):
         if match := STAMP.fullmatch(text):
             date[index] = dates.setdefault(match["date"], len(dates))
-            seconds[index] = clock_seconds(match)
+            seconds[index] = _seconds(match)
     readings = {
         option: np.array([_midnight(text, option) for text in dates])
         for option in ([order] if order else _ORDERS)
     }
     chosen = order or _only_order(list(dates), readings)
-    inferred = not order and any(re.fullmatch(r"[-./ \d]+", text) for text in dates)
-    spelling = _ORDERS[chosen] if order or inferred else "month names"
+    numeric = [text for text in dates if re.fullmatch(r"[-./ \d]+", text)]
+    usual = chosen == "ymd" and all(re.match(r"\d{4}", text) for text in numeric)
+    spelling, inferred = _ORDERS[chosen] if numeric else "month names", not (order or usual)
     return Times(readings[chosen][date] + seconds, spelling, inferred=inferred)
 
 
@@ -140,7 +137,13 @@ def _only_order(dates: list[str], readings: dict[str, NDArray[np.float64]]) -> s
     return fits[0]
 
 
-def clock_seconds(match: re.Match[str]) -> float:
+def clock_times(texts: NDArray[Any]) -> Times:
+    """Times of day, with no date."""
+    matches = map(CLOCK.fullmatch, texts)
+    return Times(np.array([_seconds(match) if match else np.nan for match in matches]), "clock")
+
+
+def _seconds(match: re.Match[str]) -> float:
     """Seconds from midnight UTC to a matched `CLOCK`."""
     if not match["hour"]:
         return 0.0
@@ -157,7 +160,7 @@ def _midnight(text: str, order: str) -> float:
     """A date in Unix seconds; NaN if it is no date in this order."""
     parts = re.findall(r"\d+", text)
     if name := re.search(_NAME, text.lower()):
-        parts = ["1", *parts] if len(parts) == 1 else parts
+        parts = ["1", *parts] if list(map(len, parts)) == [4] else parts  # Jan 24 stays unread
         parts.append(str(_MONTHS.index(name[0][:3]) + 1))
         order = "ydm" if len(parts[0]) == 4 else "dym"
     elif parts and len(parts[0]) == 4 and order != "ydm":

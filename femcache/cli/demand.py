@@ -1,0 +1,184 @@
+"""`femcache demand`: from a demand file to its fits and a case."""
+
+import json
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from femcache.cli import columns
+from femcache.cli.common import Force, Json, Overrides, print_json, print_table, say
+from femcache.errors import FemcacheWarning, InputError
+from femcache.launcher import is_first_process
+
+if TYPE_CHECKING:
+    from femcache.case import Case
+    from femcache.demand import AmbiguousDates, Demand, DemandFit
+
+_BASE = "fran-2d"
+_FILES = ("case.toml", "fit.json", "fit.png", "fit.pdf")
+
+
+def command(
+    file: columns.DemandFile,
+    time: columns.Time = None,
+    content: columns.Content = None,
+    count: columns.Count = None,
+    cumulative: columns.Cumulative = False,
+    group: columns.Group = None,
+    exclude: columns.Exclude = None,
+    time_format: columns.TimeFormat = None,
+    decimal: columns.Decimal = None,
+    separator: columns.Separator = None,
+    encoding: columns.Encoding = None,
+    period: columns.Period = None,
+    top: Annotated[
+        int, typer.Option(min=1, metavar="N", help="Fit and keep the N most requested contents.")
+    ] = 20,
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", metavar="DIR", help="Write the case, the fit and its plot."),
+    ] = None,
+    base: Annotated[
+        str, typer.Option(metavar="CASE", help="The example or case file that the case extends.")
+    ] = _BASE,
+    overrides: Overrides = None,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Read demand, fit its popularity, and write a case that is ready to solve."""
+    from femcache.demand import AmbiguousDates, fit_demand, read_demand
+    from femcache.demand.periods import period_length
+
+    if not is_first_process():
+        return
+    if period is not None:
+        period_length(period)  # a mistyped option should not wait for a long read
+    if output is None and (overrides or base != _BASE):
+        raise InputError("--base and --set shape the case that is written. Add -o DIR.")
+    case = _base_case(base, overrides or [], output, force) if output else None
+    read = partial(
+        read_demand,
+        file,
+        time=time,
+        content=content,
+        count=count,
+        cumulative=cumulative,
+        group=group,
+        exclude=exclude,
+        decimal=decimal,
+        separator=separator,
+        encoding=encoding,
+    )
+    try:
+        demand = read(time_format=time_format)
+    except AmbiguousDates as doubt:
+        if output or period:
+            raise
+        summary = _totals_despite(doubt, read)
+    else:
+        fit = fit_demand(demand, period, top)
+        summary = fit.summary()
+        if output and case:
+            _write(output, case, fit)
+            say(f"wrote {', '.join(_FILES)} to {output}. Solve {output / _FILES[0]} next.")
+    (print_json if as_json else _print)(summary)
+
+
+def _base_case(base: str, overrides: list[str], output: Path, force: bool) -> "Case":
+    from femcache.case import read_case
+    from femcache.case.tables import parse_overrides
+
+    try:
+        taken = [name for name in _FILES if (output / name).exists()]
+    except OSError as error:
+        raise _unwritable(output, error) from None
+    if taken and not force:
+        raise InputError(f"{output}: it holds a {taken[0]}. Choose another folder, or add --force.")
+    return read_case(base, parse_overrides(overrides))
+
+
+def _totals_despite(doubt: "AmbiguousDates", read: Callable[..., "Demand"]) -> dict[str, Any]:
+    """The totals, if every reading of the dates gives the same ones."""
+    demands = (read(time_format=order) for order in doubt.orders)
+    totals = {(demand.requests, len(demand.ids)) for demand in demands}
+    if len(totals) > 1:
+        raise doubt
+    message = f"{doubt} The totals are the same in each order; nothing was fitted."
+    warnings.warn(message, FemcacheWarning, stacklevel=2)
+    requests, contents = totals.pop()
+    return {"requests": requests, "contents": contents, "ambiguous_dates": doubt.orders, "fits": []}
+
+
+def _write(output: Path, base: "Case", fit: "DemandFit") -> None:
+    from femcache.case.fitted import fitted_case
+    from femcache.models import build_model
+    from femcache.report.demand import save_fit
+
+    text, summary = fitted_case(base, fit), fit.summary()
+    build_model(base.updated({"states.popularity": summary["fits"][0]["popularity"]}))
+    try:
+        output.mkdir(parents=True, exist_ok=True)
+        # An earlier result stays whole until the new one is.
+        with TemporaryDirectory(dir=output) as scratch:
+            draft = Path(scratch)
+            (draft / "case.toml").write_text(text, encoding="utf-8")
+            (draft / "fit.json").write_text(json.dumps(summary, indent=2) + "\n")
+            save_fit(draft / "fit", fit)
+            for name in _FILES:
+                (draft / name).replace(output / name)
+    except OSError as error:
+        raise _unwritable(output, error) from None
+
+
+def _unwritable(output: Path, error: OSError) -> InputError:
+    return InputError(f"{output}: cannot write there ({error.strerror}). Choose another -o folder.")
+
+
+def _print(summary: dict[str, Any]) -> None:
+    lines = {"requests": f"{summary['requests']:,}", "contents": f"{summary['contents']:,}"}
+    if "reading" in summary:
+        reading = dict(summary["reading"])
+        lines["read as"] = f"{reading.pop('layout')} ({_listed(reading)})"
+        lines["skipped"] = _listed(summary["skipped"]) or "nothing"
+        lines["time"] = f"{summary['first']} to {summary['last']}"
+        lines["periods"] = (
+            f"{summary['periods']:,} of {summary['period']}; {summary['missing_periods']:,} "
+            f"missing, {summary['zero_periods']:,} with every count 0"
+        )
+        for law, keys in {
+            "zipf": ["exponent"],
+            "restaurant": ["concentration", "discount"],
+        }.items():
+            estimates = summary[law] and {key: _estimate(summary[law], key) for key in keys}
+            lines[law] = _listed(estimates) if estimates else "too few contents or requests to fit"
+    for name, text in lines.items():
+        print(f"{name:<12}{text}")
+    if fits := summary["fits"]:
+        keys = ["mean", "reversion", "volatility"]
+        print("\nPopularity, with rates per period and standard errors:")
+        rows = [
+            [
+                fit["id"],
+                fit["requests"],
+                *(_estimate(fit, key) for key in keys),
+                ", ".join(fit["notes"]),
+            ]
+            for fit in fits
+        ]
+        print_table(["content", "requests", *keys, "notes"], rows)
+        for note, meaning in summary["notes"].items():
+            print(f"{note}: {meaning}.")
+
+
+def _listed(items: dict[str, Any]) -> str:
+    return ", ".join(f"{key.replace('_', ' ')}: {value}" for key, value in items.items())
+
+
+def _estimate(fit: dict[str, Any], key: str) -> str | None:
+    value, error = fit[key], fit[f"{key}_error"]
+    return None if value is None else f"{value:.4g}" + ("" if error is None else f" ± {error:.2g}")

@@ -1,0 +1,33 @@
+import warnings
+
+import pytest
+
+from femcache.demand import read_demand
+from femcache.errors import FemcacheWarning
+
+
+@pytest.fixture
+def save(tmp_path):
+    """Write text or bytes to a file, exactly as given."""
+
+    def write(data):
+        path = tmp_path / "demand.csv"
+        path.write_bytes(data if isinstance(data, bytes) else data.encode())
+        return path
+
+    return write
+
+
+@pytest.fixture
+def read(save):
+    """Read text or bytes as a demand file. Its warnings are left in `read.warnings`."""
+
+    def run(data, **options):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("error")
+            warnings.simplefilter("always", FemcacheWarning)
+            demand = read_demand(save(data), **options)
+        run.warnings = "\n".join(str(warning.message) for warning in caught)
+        return demand
+
+    return run

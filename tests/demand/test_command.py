@@ -1,0 +1,58 @@
+import json
+
+import pytest
+
+from femcache.case import read_case
+from femcache.case.contents import content_case, list_contents
+from femcache.models import build_model
+
+DOUBTFUL = "date,content,count\n01/02/2024,a,5\n02/01/2024,a,9\n03/01/2024,a,10\n"
+
+
+def test_the_case_holds_the_fitted_catalogue(cli, save, tmp_path):
+    names = ["007", '"$\\x$ ""b"""', "=1+1"]
+    rows = [f"{t},{n},{100 * (1 + t % 7) ** k}" for t in range(30) for k, n in enumerate(names)]
+    file, out = save("\n".join(["day,content,count", *rows])), tmp_path / "out"
+    options = ["--base", "udcn-2d", "--set", "time.horizon=2.0", "--top", 2, "-o", out]
+    summary = json.loads(cli("demand", file, *options, "--json").stdout)
+    assert (summary["requests"], summary["contents"]) == (56_500 + 11_500 + 3000, 3)
+    assert summary == json.loads((out / "fit.json").read_text())
+    assert {path.name for path in out.iterdir()} == {"case.toml", "fit.json", "fit.png", "fit.pdf"}
+    case = read_case(out / "case.toml")
+    assert (case.model["name"], case.time.horizon) == ("udcn", 2.0)
+    contents = list_contents(case)
+    assert [content.id for content in contents] == ["=1+1", '$\\x$ "b"']
+    for content, fit in zip(contents, summary["fits"], strict=True):
+        alone = content_case(case, content)
+        build_model(alone)
+        assert alone.states.popularity.mean == pytest.approx(fit["mean"], rel=1e-5)
+
+    (out / "case.toml").write_text("edited")
+    assert "--force" in cli("demand", file, "-o", out, code=2).stderr
+    assert (out / "case.toml").read_text() == "edited"
+
+
+def test_the_report_says_what_was_frozen(cli):
+    text = cli("demand", "sample:zipf", "--period", "2w").stdout
+    assert "4,800" in text
+    assert "too short: frozen" in text
+
+
+def test_ambiguous_dates_give_only_what_does_not_depend_on_them(cli, save, tmp_path):
+    file = save(DOUBTFUL)
+    done = cli("demand", file, "--json")
+    summary = json.loads(done.stdout)
+    assert (summary["requests"], summary["contents"], summary["fits"]) == (24, 1, [])
+    assert "--time-format" in done.stderr
+    for options in (["--cumulative"], ["-o", tmp_path / "out"]):
+        assert "ambiguous" in cli("demand", file, *options, code=2).stderr
+
+
+def test_nothing_is_written_from_bad_input(cli, save, tmp_path):
+    out = tmp_path / "out"
+    file = save("time,content,count\n1,a,0\n2,b,0\n")
+    assert "every count is 0" in cli("demand", file, "-o", out, code=2).stderr
+    bad = ["--set", "model.sinr=-1.0"]
+    assert "model.sinr" in cli("demand", "sample:zipf", *bad, "-o", out, code=2).stderr
+    assert not out.exists()
+    assert "cannot write" in cli("demand", "sample:zipf", "--top", 1, "-o", file, code=2).stderr

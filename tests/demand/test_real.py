@@ -1,0 +1,41 @@
+"""Four public data sets, against totals that were computed separately with pandas."""
+
+import numpy as np
+import pytest
+
+from femcache.case import read_case
+from femcache.demand import fit_demand, read_demand
+
+pytestmark = pytest.mark.filterwarnings("ignore::femcache.errors.FemcacheWarning")
+
+YOUTUBE = "youtube_trending_CA.csv"
+
+
+@pytest.mark.parametrize(
+    ("file", "options", "requests", "contents", "leader"),
+    [
+        (YOUTUBE, {"cumulative": True}, 8_421_598_815, 24_107, ("FlsCjmMhFmw", 113_058_257)),
+        (YOUTUBE, {"content": "category_id"}, 46_891_975_069, 17, ("24", 13_671_215_509)),
+        ("movietweetings_60K_ratings.dat", {}, 60_000, 8136, ("1300854", 1580)),
+        ("nasa_http_19950801.tsv", {}, 30_969, 2088, ("/images/NASA-logosmall.gif", 2140)),
+        ("wikipedia_2014_events_wide.csv", {}, 69_319_544, 24, ("2014 FIFA World Cup", 15_803_555)),
+    ],
+)
+def test_totals(real_data, file, options, requests, contents, leader):
+    demand = read_demand(real_data / file, **options)
+    assert (demand.requests, len(demand.ids)) == (requests, contents)
+    assert (demand.ids[0], demand.totals[0]) == leader
+
+
+def test_the_missing_days_of_youtube(real_data):
+    binned = read_demand(real_data / YOUTUBE, time_format="%y.%d.%m").bin(top=1)
+    days = binned.start[binned.missing].astype("datetime64[s]").astype("datetime64[D]").astype(str)
+    assert list(days) == ["2018-01-10", "2018-01-11", *(f"2018-04-{d:02}" for d in range(8, 14))]
+
+
+def test_music_agrees_with_the_packaged_example(real_data):
+    demand = read_demand(real_data / YOUTUBE, cumulative=True, group="category_id")
+    fit = fit_demand(demand, top=1).popularity["10"]
+    example = read_case("youtube-music").states.popularity
+    for key in ("mean", "reversion", "volatility"):
+        assert np.abs(getattr(fit, key) - getattr(example, key)) < getattr(fit, f"{key}_error") / 4

@@ -1,0 +1,142 @@
+"""A file as people save it gives the clean file's result, or names its ambiguity."""
+
+import bz2
+import gzip
+import lzma
+from datetime import UTC, datetime
+
+import pytest
+
+from femcache.demand import AmbiguousDates
+from femcache.errors import InputError
+
+CLEAN = "date,content,count\n2024-01-02,café,1200\n2024-01-13,007,3.5\n2024-01-14,NA,12\n"
+HEADER, *ROWS = CLEAN.splitlines(keepends=True)
+GERMAN = CLEAN.replace(",", ";").replace("3.5", "3,5")
+
+VARIANTS = {
+    "mark": CLEAN.encode("utf-8-sig"),
+    "utf-16": CLEAN.encode("utf-16"),
+    "utf-16 unmarked": CLEAN.encode("utf-16-be"),
+    "windows-1252": CLEAN.encode("cp1252"),
+    "gzip": gzip.compress(CLEAN.encode("utf-16")),
+    "bzip2": bz2.compress(CLEAN.encode()),
+    "xz": lzma.compress(CLEAN.encode()),
+    "windows line ends": CLEAN.replace("\n", "\r\n"),
+    "mac line ends": CLEAN.replace("\n", "\r"),
+    "tabs": CLEAN.replace(",", "\t"),
+    "colons": CLEAN.replace(",", "::"),
+    "padding": CLEAN.replace(",", " , "),
+    "decimal comma": GERMAN,
+    "quoted decimal comma": CLEAN.replace("3.5", '"3,5"'),
+    "thousands point": GERMAN.replace("1200", "1.200"),
+    "thousands space": GERMAN.replace("1200", "1\u00a0200"),
+    "thousands comma": CLEAN.replace("1200", '"1,200"'),
+    "exponent": CLEAN.replace("1200", "1.2E+03"),
+    "titles": "Views, January 2024\nExported,2024-02-01,\n,,\n" + CLEAN,
+    "separator line": "sep=;\n" + GERMAN,
+    "units and total": HEADER + ",,views\n" + "".join(ROWS) + "Total,,1215.5\n",
+    "repeated header": HEADER + ROWS[0] + HEADER + "".join(ROWS[1:]),
+    "empty rows": "\n" + CLEAN.replace("\n", "\n\n,,\n  \n"),
+    "trailing separators": CLEAN.replace("\n", ",\n"),
+    "trailing separators in rows": HEADER + "".join(ROWS).replace("\n", ",,\n"),
+    "line breaks": CLEAN.replace("\n", ',"two\n2024-01-05,lines,1"\n'),
+    "unsorted": HEADER + "".join(reversed(ROWS)),
+    "no header": "".join(ROWS),
+}
+
+
+def rows(demand):
+    return demand.ids, demand.time.tolist(), demand.content.tolist(), demand.count.tolist()
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+def test_variants_give_the_clean_result(read, name):
+    days = [datetime(2024, 1, day, tzinfo=UTC).timestamp() for day in (2, 13, 14)]
+    assert rows(read(VARIANTS[name])) == (("café", "NA", "007"), days, [0, 2, 1], [1200, 3.5, 12])
+
+
+def test_a_code_page_is_never_assumed_silently(read):
+    data = CLEAN.replace("café", "кино").encode("cp1251")
+    assert read(data).requests == 1215.5
+    assert "--encoding" in read.warnings
+    assert read(data, encoding="cp1251").ids[0] == "кино"
+
+
+def test_a_doubtful_decimal_mark_is_named(read):
+    text = "date;content;count\n2024-01-01;a;1.200\n2024-01-02;a;5\n"
+    with pytest.raises(InputError, match=r"'1\.200' is ambiguous.*--decimal"):
+        read(text)
+    assert read(text, decimal=",").requests == 1205
+    assert read(text, decimal=".").requests == 6.2
+    with pytest.raises(InputError, match="decimal mark is unclear"):
+        read(text + "2024-01-03;a;1,5\n2024-01-04;a;1.5\n")
+    assert read('date,content,count\n2024-01-01,a,"1,200"\n').requests == 1200
+    assert "'1,200' as 1200" in read.warnings
+
+
+def log(*times):
+    return "time\tcontent\n" + "".join(f"{time}\ta\n" for time in times)
+
+
+@pytest.mark.parametrize(
+    "time",
+    [
+        "2024-01-31 14:30",
+        "2024-01-31T14:30:00.000Z",
+        "2024-01-31T20:00:00+05:30",
+        "2024-01-31 14:30:00 UTC",
+        "2024/01/31 14:30",
+        "31/01/2024 14:30",
+        "31.01.2024 14:30:00",
+        "1/31/2024 2:30 PM",
+        "2024.31.01 14:30",
+        "31 Jan 2024 14:30",
+        "31-Jan-24 14:30",
+        "January 31st, 2024 2:30 pm",
+        "Wed, 31 Jan 2024 14:30:00 GMT",
+        "[31/Jan/2024:11:00:00 -0330]",
+        "20240131T143000Z",
+        "202401311430",
+        "1706711400",
+        "1706711400000",
+        "1706711400000000000",
+    ],
+)
+def test_spellings_of_one_moment(read, time):
+    assert read(log(time)).time[0] == datetime(2024, 1, 31, 14, 30, tzinfo=UTC).timestamp()
+
+
+def test_a_clock_column_completes_the_date(read):
+    demand = read("date,time,url\n1970-01-02,00:01:00,a\n1970-01-02,00:00:30,b\n")
+    assert demand.time.tolist() == [86430, 86460]
+
+
+def test_numbers_are_plain_unless_a_format_says_otherwise(read):
+    assert not read(log(25570.5)).dated
+    assert read(log(25570.5), time_format="excel").time[0] == 1.5 * 86400
+    assert read(log(25570.5), time_format="unix").dated
+
+
+def test_the_only_order_that_fits_is_used_and_named(read):
+    demand = read(log("17.14.11", "17.01.12"))
+    assert demand.time[1] == datetime(2017, 12, 1, tzinfo=UTC).timestamp()
+    assert "year-day-month" in read.warnings
+
+
+def test_a_late_row_decides_the_order(read):
+    demand = read(log(*["01/02/2024"] * 40_000, "13/02/2024"))
+    assert demand.time[0] == datetime(2024, 2, 1, tzinfo=UTC).timestamp()
+
+
+@pytest.mark.parametrize(("form", "month"), [("dmy", 2), ("mm/dd/yyyy", 1), ("%d/%m/%Y", 2)])
+def test_ambiguous_dates_need_a_format(read, form, month):
+    with pytest.raises(AmbiguousDates, match=r"2024-02-01 \(--time-format dmy\) or 2024-01-02"):
+        read(log("01/02/2024"))
+    expected = datetime(2024, month, 3 - month, tzinfo=UTC).timestamp()
+    assert read(log("01/02/2024"), time_format=form).time[0] == expected
+
+
+def test_mixed_orders_are_refused(read):
+    with pytest.raises(InputError, match="'01/15/2024' fits only another order"):
+        read(log("13/01/2024", "14/01/2024", "01/15/2024"))
