@@ -1,5 +1,93 @@
-"""Triangle and tetrahedron meshes."""
+"""The triangle or tetrahedron mesh of a case."""
+
+import functools
+import warnings
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+
+from femcache.case import Case
+from femcache.errors import FemcacheWarning, InputError
+from femcache.mesh.cleaning import ROUNDING, oriented, read_mesh
+from femcache.mesh.geometry import extents, unit_box
+from femcache.mesh.spacing import axis_nodes
+from femcache.mesh.splitting import PRODUCT_TYPES, product_mesh, split
+from femcache.mesh.upwind import jump_rates
 
 
-def simplex_mesh(case):
-    raise NotImplementedError
+class SimplexMesh:
+    """Points with a column for each of `axes`, and cells of positive orientation."""
+
+    def __init__(self, points: np.ndarray, cells: np.ndarray, axes: tuple[str, ...]) -> None:
+        self.points, self.cells, self.axes = points, cells, axes
+
+    def spacings(self) -> dict[str, float]:
+        """The median width of a cell along each axis."""
+        widths = np.median(extents(self.points, self.cells), axis=0)
+        return dict(zip(self.axes, widths.tolist(), strict=True))
+
+    @functools.cached_property
+    def storage_rates(self) -> list[sparse.csr_array]:
+        """`jump_rates` up and down storage."""
+        return jump_rates(self.points, self.cells, len(self.axes) - 1)
+
+    @property
+    def reach(self) -> float:
+        """The furthest that storage may drift in one step without leaving a negative mass."""
+        return -1 / min(rates.diagonal().min() for rates in self.storage_rates)
+
+
+_latest: dict[object, SimplexMesh] = {}
+"""The plan and the scheme want the same mesh, as do the contents of a catalogue."""
+
+
+def simplex_mesh(case: Case) -> SimplexMesh:
+    """The case's file mapped onto the axes' ranges, or else its generated cells, split."""
+    meshed = case.states.meshed
+    if case.mesh.file is None:
+        axes = [axis_nodes(axis) for axis in meshed.values()]
+        key: object = (*meshed, *(nodes.tobytes() for nodes in axes))
+    else:
+        path = Path(case.mesh.file)
+        key = (*((name, *axis.range) for name, axis in meshed.items()), _version(path))
+    if (mesh := _latest.get(key)) is None:
+        points, cells = _split_product(axes) if case.mesh.file is None else _mapped(path, case)
+        _latest.clear()
+        mesh = _latest[key] = SimplexMesh(points, cells, tuple(meshed))
+    return mesh
+
+
+def _split_product(axes: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    points, cells = product_mesh(axes)
+    return points, oriented(points, split(PRODUCT_TYPES[len(axes)], cells))
+
+
+def _mapped(path: Path, case: Case) -> tuple[np.ndarray, np.ndarray]:
+    mesh, meshed = read_mesh(path), case.states.meshed
+    if (dimension := mesh.points.shape[1]) != len(meshed):
+        raise InputError(
+            f"{path}: the mesh has dimension {dimension}, but {case.source} has dimension "
+            f"{len(meshed)} ({', '.join(meshed)}). Give mesh.file a {len(meshed)}-D mesh, or change "
+            "which axes are frozen by a value."
+        )
+    if mesh.filled < 1 - ROUNDING:
+        warnings.warn(
+            f"{path}: the mesh fills {100 * mesh.filled:.6g}% of its bounding box. Its whole "
+            "boundary is a wall, and the initial density is cut to it.",
+            FemcacheWarning,
+            stacklevel=2,
+        )
+    low, high = np.transpose([axis.range for axis in meshed.values()])
+    unit = unit_box(mesh.points)
+    return (1 - unit) * low + unit * high, mesh.cells
+
+
+def _version(path: Path) -> object:
+    """What changes when a file, or the heavy data of an XDMF file, is written again."""
+    stats = []
+    for file in (path, path.parent / f"{path.stem}.h5"):
+        with suppress(OSError):  # the reader explains
+            stats.append(file.stat())
+    return path, *((stat.st_ino, stat.st_size, stat.st_ctime_ns) for stat in stats)

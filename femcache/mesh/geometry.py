@@ -1,0 +1,75 @@
+"""Degree-1 elements on intervals, triangles and tetrahedra, given as points and cells."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+SIMPLEX_TYPES = {1: "line", 2: "triangle", 3: "tetra"}
+"""meshio's name for the simplex of each dimension."""
+
+
+class Facets(NamedTuple):
+    """How cells meet. Entry [c, k] is about the facet that lies opposite corner k of cell c."""
+
+    neighbours: np.ndarray
+    """The cell beyond the facet, or -1 on the boundary."""
+    overlaps: np.ndarray
+    """Pairs of cells that lie on the same side of a facet which they share."""
+
+
+def unit_box(points: np.ndarray) -> np.ndarray:
+    """Points with their bounding box mapped onto [0, 1] along each axis."""
+    return (points - points.min(axis=0)) / np.ptp(points, axis=0)
+
+
+def signed_volumes(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    return np.linalg.det(_edges(points, cells)) / math.factorial(points.shape[1])
+
+
+def basis_gradients(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """The gradient of each corner's basis function, of shape (cells, corners, axes)."""
+    others = np.linalg.inv(_edges(points, cells)).swapaxes(1, 2)
+    return np.concatenate([-others.sum(axis=1, keepdims=True), others], axis=1)
+
+
+def lumped_masses(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """The integral of each node's basis function."""
+    corners = cells.shape[1]
+    shares = np.abs(signed_volumes(points, cells)) / corners
+    return np.bincount(cells.ravel(), np.repeat(shares, corners), len(points))
+
+
+def extents(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """The width of each cell along each axis."""
+    return np.ptp(points[cells.T], axis=0)
+
+
+def qualities(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Volume over that of the regular simplex with the same mean square edge: 1 at best, 0 if flat."""
+    dimension = points.shape[1]
+    pairs = list(zip(*np.triu_indices(dimension + 1, 1), strict=True))
+    square = sum(((points[cells[:, a]] - points[cells[:, b]]) ** 2).sum(axis=1) for a, b in pairs)
+    regular = np.sqrt((dimension + 1) * (square / len(pairs) / 2) ** dimension)
+    return np.abs(signed_volumes(points, cells)) * math.factorial(dimension) / regular.clip(1e-300)
+
+
+def match_facets(points: np.ndarray, cells: np.ndarray) -> Facets:
+    corners = cells.shape[1]
+    ranks = cells.argsort(axis=1).argsort(axis=1)
+    ordered = np.sort(cells, axis=1)
+    others = np.array([np.delete(np.arange(corners), k) for k in range(corners)])
+    nodes = np.take_along_axis(ordered[:, None], others[ranks], axis=2).reshape(-1, corners - 1)
+    # Moving a corner to the front of the ordered cell flips the sign once for each that it passes.
+    sides = ((signed_volumes(points, ordered) > 0)[:, None] ^ (ranks % 2 == 1)).ravel()
+    order = np.lexsort((sides, *nodes.T))
+    shared = (nodes[order[1:]] == nodes[order[:-1]]).all(axis=1)
+    pairs = np.stack([order[:-1][shared], order[1:][shared]], axis=1)
+    neighbours = np.full(cells.size, -1)
+    neighbours[pairs] = pairs[:, ::-1] // corners
+    overlaps = pairs[sides[pairs[:, 0]] == sides[pairs[:, 1]]] // corners
+    return Facets(neighbours.reshape(cells.shape), overlaps)
+
+
+def _edges(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    return points[cells[:, 1:]] - points[cells[:, :1]]

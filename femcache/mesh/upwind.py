@@ -1,0 +1,48 @@
+"""One-sided derivatives at the nodes of a simplicial mesh."""
+
+import numpy as np
+from scipy import sparse
+
+from femcache.mesh.geometry import basis_gradients, unit_box
+
+# How far a motion may be turned to stay inside the mesh, as a share of its speed. The facets of a
+# curved wall that runs along the axis are tilted a little, and must not stop the motion.
+_MAX_TURN = 0.25
+_CHUNK = 2**15  # cells at a time, which bounds the temporaries
+
+
+def jump_rates(points: np.ndarray, cells: np.ndarray, axis: int) -> list[sparse.csr_array]:
+    """The matrices of the derivatives towards +axis and towards −axis.
+
+    A node's derivative is taken on the cell that the direction points into, so it is exact for
+    linear fields, and its row holds the rates of jumps to that cell's other corners: none is
+    negative, and the row sums to 0. Where the direction points out of the mesh the row is 0.
+    """
+    unit, span = unit_box(points), np.ptp(points[:, axis])
+    chunks = np.array_split(cells, len(cells) // _CHUNK + 1)
+    slopes = np.concatenate([basis_gradients(unit, chunk)[:, :, axis] for chunk in chunks])
+    slopes[np.abs(slopes) < 1e-11 * np.abs(slopes).max(axis=1, keepdims=True)] = 0.0
+    heading = np.eye(points.shape[1])[axis]
+    return [_towards(unit, cells, sign * slopes, sign * heading) / span for sign in (1, -1)]
+
+
+def _towards(
+    points: np.ndarray, cells: np.ndarray, slopes: np.ndarray, heading: np.ndarray
+) -> sparse.csr_array:
+    # Only from a corner whose basis function falls can the heading lead into the cell.
+    cell, corner = np.nonzero(slopes < 0)
+    nodes, rates = cells[cell, corner], np.maximum(slopes, 0.0)
+    pull = sum(rates[:, k, None] * points[cells[:, k]] for k in range(cells.shape[1]))
+    leaving = rates.sum(axis=1)
+    turns = np.linalg.norm(pull[cell] - leaving[cell, None] * points[nodes] - heading, axis=1)
+
+    allowed = np.flatnonzero(turns < _MAX_TURN)
+    order = allowed[turns[allowed].argsort(kind="stable")]
+    nodes, first = np.unique(nodes[order], return_index=True)
+    cell, corner = cell[order[first]], corner[order[first]]
+    entries = rates[cell]
+    entries[np.arange(len(cell)), corner] = -leaving[cell]
+    places = (nodes.repeat(cells.shape[1]), cells[cell].ravel())
+    matrix = sparse.csr_array((entries.ravel(), places), shape=(len(points), len(points)))
+    matrix.eliminate_zeros()
+    return matrix
