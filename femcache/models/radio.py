@@ -1,15 +1,21 @@
-"""The SINR and rate of an ultra-dense network: equations (10) and (12) of Kim et al."""
+"""The SINR and rate of an ultra-dense network: equations (10) and (12) of Kim et al.
+
+They are stated as printed. `femcache.games.simulate_network` measures the network that they
+stand for, and docs/games.md says how far the two differ.
+"""
 
 import math
+from typing import Self
 
 import numpy as np
+from pydantic import model_validator
 
 from femcache.case.tables import Table, parameter
 from femcache.models.base import Array
 
 
 class Radio(Table):
-    """A Poisson network. Lengths are in the distance at which path loss starts; the paper's is 1 km."""
+    """A Poisson network. The unit of length is where path loss starts: 1 km in the paper."""
 
     station_density: float = parameter("Density of base stations.", "1/length²", gt=0)
     user_density: float = parameter("Density of users.", "1/length²", gt=0)
@@ -19,16 +25,40 @@ class Radio(Table):
     path_loss: float = parameter("Path loss exponent.", gt=2, le=10)
     radius: float = parameter("Radius within which stations are heard.", "length", ge=1)
 
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        try:
+            usable = 0 < self.sinr < math.inf
+        except ArithmeticError:
+            usable = False
+        if not usable:
+            raise ValueError("its SINR is 0 or overflows. Check the units of densities and radius.")
+        return self
+
+    @property
+    def noise(self) -> float:
+        """The noise power over the transmit power."""
+        return 10 ** ((self.noise_dbm - self.power_dbm) / 10)
+
+    @property
+    def stations_in_reach(self) -> float:
+        """The mean number of stations within the radius."""
+        return self.station_density * math.pi * self.radius**2
+
+    @property
+    def interference(self) -> float:
+        """The mean interference of (10) over the transmit power, before it is normalised."""
+        reach = 1 + (1 - self.radius ** (2 - self.path_loss)) / (self.path_loss - 2)
+        return (self.user_density * math.pi * self.radius) ** 2 * reach
+
     @property
     def sinr(self) -> float:
-        """The SINR at a channel of 1."""
-        exponent = self.path_loss
-        densification = self.station_density ** (exponent / 2)
-        reach = 1 + (1 - self.radius ** (2 - exponent)) / (exponent - 2)
-        users = (self.user_density * math.pi * self.radius) ** 2
-        interference = users * reach / (math.sqrt(self.antennas) * densification)
-        noise = 10 ** ((self.noise_dbm - self.power_dbm) / 10) / (self.antennas * densification)
-        return 1 / (noise + interference)
+        """The SINR of (12) at a channel of 1, served from a distance of 1/√station_density."""
+        return self.link_sinr(self.station_density ** (self.path_loss / 2), self.interference)
+
+    def link_sinr(self, signal: Array, interference: Array) -> Array:
+        """Equation (5), for received powers over the transmit power. Beams thin interference."""
+        return self.antennas * signal / (self.noise + math.sqrt(self.antennas) * interference)
 
 
 def rayleigh_rate(sinr: Array) -> Array:
@@ -36,6 +66,7 @@ def rayleigh_rate(sinr: Array) -> Array:
     from scipy.special import exp1
 
     inverse = 1 / np.asarray(sinr)
-    safe = np.minimum(inverse, 700.0)  # beyond it e^x overflows, and a series is exact to 1e-8
-    series = (1 - (1 - 2 / inverse) / inverse) / inverse
+    safe = np.minimum(inverse, 700.0)  # beyond it e^x overflows, and a series is exact to 2e-8
+    large = np.maximum(inverse, 700.0)
+    series = (1 - (1 - 2 / large) / large) / large
     return np.where(inverse < 700, np.exp(safe) * exp1(safe), series)

@@ -67,6 +67,11 @@ class Udcn(CachingModel):
         """The neighbours' downloads of this content, per unit of storage."""
         return self.neighbours * mean_control / (self.capacity * self.similar_contents)
 
+    def popularity_control(self, state: State) -> Array:
+        """The paper's baseline, which ignores overlap: [B − 1/(1 + R x)]⁺ / L."""
+        spare = 1 / (1 + self.rate(state.channel) * state.popularity)
+        return np.maximum(self.backhaul - spare, 0.0) / self.file_size
+
     def rate(self, channel: Array) -> Array:
         """The spectral efficiency in nat/s/Hz."""
         if self.radio is None:

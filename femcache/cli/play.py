@@ -1,0 +1,134 @@
+"""`femcache play`: a finite population follows an exported policy."""
+
+import json
+import math
+import os
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Annotated, Any
+
+import typer
+
+from femcache.cli.common import Force, Json, Seed, print_json, print_table, say
+from femcache.errors import InputError, suggest
+from femcache.launcher import is_first_process, require_solver
+
+_FILES = ("play.json", "play.png", "play.pdf")
+
+
+def _option(name: str, metavar: str, text: str, **rules: Any) -> Any:
+    return typer.Option(name, metavar=metavar, help=text, **rules)
+
+
+def command(
+    result: Annotated[Path, typer.Argument(metavar="DIR", help="The output of femcache solve.")],
+    nodes: Annotated[int, _option("--nodes", "N", "Nodes in the population.", min=1)] = 1000,
+    seed: Seed = 0,
+    runs: Annotated[int, _option("--runs", "R", "Independent populations.", min=1)] = 1,
+    steps: Annotated[
+        int | None, _option("--steps", "K", "Time steps; 200 or more by default.", min=1)
+    ] = None,
+    baseline: Annotated[
+        list[str] | None,
+        _option("--baseline", "NAME", "idle, hold, random, popularity (udcn) or all; may repeat."),
+    ] = None,
+    gap: Annotated[
+        bool, typer.Option("--gap", help="Estimate the ε-Nash gap against N. Needs DOLFINx.")
+    ] = False,
+    gap_nodes: Annotated[
+        list[int] | None,
+        _option("--gap-nodes", "N", "An N for the gap, in place of 4 to 1024; may repeat.", min=1),
+    ] = None,
+    content: Annotated[
+        str | None, _option("--content", "ID", "Play one content of a catalogue.")
+    ] = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="DIR", help="Write JSON and a plot.")
+    ] = None,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Let N nodes follow the exported policy and interact through their own aggregates."""
+    from femcache import Catalogue, Solution, load
+    from femcache.games.gap import SIZES, nash_gap
+    from femcache.games.summary import compare, summarise, summarise_catalogue
+    from femcache.runs.response import deviation_gains
+
+    if not is_first_process():
+        return
+    sizes = sorted(set(gap_nodes or (SIZES if gap else ())))
+    if sizes:
+        _require_deviator()
+    loaded = load(result)
+    if content is not None:
+        _check_content(result, content, list(loaded) if isinstance(loaded, Catalogue) else [])
+    if output and not force and any(os.path.lexists(output / name) for name in _FILES):
+        raise InputError(f"{output}: it holds an earlier play. Choose another, or add --force.")
+
+    def figures(solution: Solution, *stream: int) -> dict[str, Any]:
+        outcomes = compare(solution, baseline or (), nodes, (seed, *stream), runs, steps)
+        gaps = nash_gap(solution, deviation_gains, sizes, (seed, *stream), steps=steps)
+        return summarise(solution, outcomes, gaps)
+
+    document: dict[str, Any] = {"nodes": nodes, "runs": runs, "seed": seed}
+    if isinstance(loaded, Catalogue):
+        chosen = ((k, name) for k, name in enumerate(loaded) if content in (None, name))
+        rows = {name: figures(loaded[name], k) for k, name in chosen}
+        document |= summarise_catalogue(rows) if content is None else rows[content]
+    else:
+        document |= figures(loaded)
+    if as_json:
+        print_json(document)
+    else:
+        _print(document)
+    if math.isnan(document["cost_stderr"]):
+        say("one node gives no standard error. Add --runs 1000 to play it many times.")
+    if output:
+        _write(output, document)
+
+
+def _require_deviator() -> None:
+    try:
+        require_solver()
+    except InputError as error:
+        raise InputError(
+            f"--gap solves for the deviator's best answer, but {error} Without --gap and "
+            "--gap-nodes, play needs none of them."
+        ) from None
+
+
+def _check_content(result: Path, content: str, ids: list[str]) -> None:
+    if content not in ids:
+        mend = suggest(content, ids[:20]) if ids else "It has no catalogue: leave the option out."
+        raise InputError(f"--content {content}: {result} holds no such solved content. {mend}")
+
+
+def _write(output: Path, document: dict[str, Any]) -> None:
+    from femcache.report.play import save_play
+
+    strict = json.loads(json.dumps(document), parse_constant=lambda _: None)
+    try:
+        output.mkdir(parents=True, exist_ok=True)
+        with TemporaryDirectory(dir=output) as draft:
+            Path(draft, "play.json").write_text(json.dumps(strict, indent=2) + "\n")
+            save_play(Path(draft, "play"), document)
+            for path in Path(draft).iterdir():
+                path.replace(output / path.name)
+    except OSError as error:
+        raise InputError(f"-o {output}: {error.strerror}. Choose a folder to write to.") from None
+    say(f"wrote {', '.join(_FILES)} to {output}")
+
+
+def _print(document: dict[str, Any]) -> None:
+    keys = ("nodes", "runs", "cost", "cost_stderr", "solved_cost", "density_distance")
+    print_table(("figure", "value"), ((key, document[key]) for key in keys))
+    print()
+    print_table(("part", "cost"), document["parts"].items())
+    for key, title, columns in (
+        ("by_content", "content", keys[2:]),
+        ("baselines", "baseline", ("cost", "cost_stderr", "excess", "excess_stderr")),
+        ("gaps", "gap against N", ("gain", "gain_stderr")),
+    ):
+        if rows := document.get(key):
+            print()
+            print_table((title, *columns), ([n, *map(row.get, columns)] for n, row in rows.items()))

@@ -1,0 +1,127 @@
+"""Nodes moving under a policy: the stochastic equations whose density the solver computes."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+from scipy.special import erf, erfinv
+
+from femcache.case import Case
+from femcache.case.states import AXES, Axis, Frozen, Reverting, States
+from femcache.demand.processes import transition
+from femcache.models import Array, Model, State
+
+type Policy = Callable[[float, State, Generator], Array]
+"""The nodes' controls, given the time, their states, and random numbers of the policy's own."""
+
+
+class Frame(NamedTuple):
+    """The nodes at one instant."""
+
+    time: float
+    weight: float
+    """The instant's weight in an integral over time."""
+    model: Model
+    """With its parameters as they are then."""
+    state: State
+    control: np.ndarray
+
+
+def draw_initial(states: States, shape: tuple[int, ...], noise: Generator) -> State:
+    """Nodes drawn from the initial density. A frozen axis holds one value, which broadcasts."""
+
+    def draw(axis: Axis | Frozen) -> np.ndarray:
+        if isinstance(axis, Frozen):
+            return np.full((1,) * len(shape), axis.value)
+        mean, scale = axis.initial.mean, math.sqrt(2) * axis.initial.std
+        low, high = erf((np.array(axis.range) - mean) / scale)
+        return (mean + scale * erfinv(noise.uniform(low, high, shape))).clip(*axis.range)
+
+    return State(*(draw(getattr(states, name)) for name in AXES))
+
+
+def count_steps(case: Case, model: Model) -> int:
+    """Enough steps for the fastest drift, reversion and noise, whatever mesh the solve used."""
+    horizon, meshed = case.time.horizon, case.states.meshed
+    ends = (getattr(case.states, name).range for name in AXES)
+    ranges = (np.linspace(low, high, 9) for low, high in ends)
+    *state, times = np.ix_(*ranges, np.array([0.0, *model.knots()]))
+    base, gain = model.at(times).drift(State(*state))
+    speed = max(np.max(np.abs(base + gain * end)) for end in model.at(times).control_range())
+    rates = [speed / np.ptp(case.states.storage.range), len(model.knots()) / (50 * horizon)]
+    rates += [4 * (axis.volatility / np.ptp(axis.range)) ** 2 for axis in meshed.values()]
+    rates += [axis.reversion / 20 for axis in meshed.values() if isinstance(axis, Reverting)]
+    # Whole hundreds put round times, at which parameters tend to jump, between two frames.
+    return 100 * math.ceil(2 * max(1.0, horizon * max(rates)) - 1e-9)
+
+
+def frame_times(horizon: float, steps: int) -> np.ndarray:
+    """Time 0, the middle of every step, and the horizon."""
+    return np.concatenate([[0.0], (np.arange(steps) + 0.5) * horizon / steps, [horizon]])
+
+
+def walk(
+    case: Case,
+    model: Model,
+    policy: Policy,
+    state: State,
+    steps: int,
+    noise: Generator,
+    choices: Generator,
+) -> Iterator[Frame]:
+    """The nodes at each of the `frame_times`, weighted by the midpoint rule.
+
+    Storage takes Heun's step, with the policy read once, at the predicted state. The numbers drawn
+    from `noise` do not depend on the policy, so all policies meet the same ones.
+    """
+    states, horizon, shape = case.states, case.time.horizon, state.storage.shape
+
+    def act(time: float, state: State) -> tuple[Model, np.ndarray, np.ndarray]:
+        now = model.at(time)
+        control = np.clip(policy(time, state, choices), *now.control_range())
+        base, gain = now.drift(state)
+        return now, np.broadcast_to(control, shape), base + gain * control
+
+    now, control, drift = act(0.0, state)
+    yield Frame(0.0, 0.0, now, state, control)
+    times = frame_times(horizon, steps)
+    for time, step in zip(times[1:].tolist(), np.diff(times), strict=True):
+        channel = _revert(states.channel, state.channel, step, noise)
+        popularity = _revert(states.popularity, state.popularity, step, noise)
+        move = _mover(states.storage, state.storage, states.storage.volatility**2 * step, noise)
+        now, control, ahead = act(time, State(channel, popularity, move(step * drift)))
+        state, drift = State(channel, popularity, move(step * (drift + ahead) / 2)), ahead
+        yield Frame(time, horizon / steps if time < horizon else 0.0, now, state, control)
+
+
+def _revert(axis: Reverting | Frozen, value: np.ndarray, step: float, noise: Generator) -> Array:
+    """An Ornstein-Uhlenbeck step, which is exact away from the walls."""
+    if isinstance(axis, Frozen):
+        return value
+    decay, variance = transition(axis.reversion, axis.volatility, step)
+    return _mover(axis, value, float(variance), noise)((1 - decay) * (axis.mean - value))
+
+
+def _mover(
+    axis: Axis, value: np.ndarray, variance: float, noise: Generator
+) -> Callable[[Array], np.ndarray]:
+    """Draw one step's noise, and return the map from the step's drift to where it ends.
+
+    A wall takes back what the path overshot at its extreme, which is drawn from the Brownian
+    bridge. That is exact for a constant drift; clipping alone errs by the root of the step.
+    """
+    low, high = axis.range
+    if variance == 0:
+        return lambda shift: np.clip(value + shift, low, high)
+    kick = math.sqrt(variance) * noise.standard_normal(value.shape)
+    swing = 2 * variance * noise.standard_exponential(value.shape)
+
+    def move(shift: Array) -> np.ndarray:
+        change = shift + kick
+        middle, reach = value + change / 2, np.sqrt(change**2 + swing) / 2
+        push = np.maximum(low - middle + reach, 0.0) - np.maximum(middle + reach - high, 0.0)
+        return np.clip(value + change + push, low, high)
+
+    return move

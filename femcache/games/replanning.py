@@ -1,0 +1,47 @@
+"""Solving again from wherever the nodes have got to, by a solver that the caller passes in."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from femcache.case import Case
+from femcache.errors import FemcacheWarning, InputError
+from femcache.models import State
+from femcache.results import Solution
+
+type Solve = Callable[[Case], Solution]
+"""Such as `femcache.solve`."""
+
+
+def require_model(case: Case, name: str, fits: bool) -> None:
+    """Refuse a case unless it is one content of the model that a study is about."""
+    if not fits:
+        raise InputError(f"{case.source}: model.name: this study needs the {name} model.")
+    if case.catalogue:
+        raise InputError(f"{case.source}: this study makes its own contents. Remove [catalogue].")
+
+
+def starting_from(case: Case, state: State) -> dict[str, Any]:
+    """Overrides that give the initial density the nodes' means and spreads."""
+    overrides = {}
+    for name, axis in case.states.meshed.items():
+        values, (low, high) = getattr(state, name), axis.range
+        # The mesh cannot hold a narrower density than two cells.
+        std = max(np.std(values), 2 * (high - low) / axis.cells)
+        overrides[f"states.{name}.initial"] = {"mean": np.mean(values).clip(low, high), "std": std}
+    return overrides
+
+
+def solved(solve: Solve, case: Case) -> Solution:
+    """Solve, and warn where the answer is no equilibrium."""
+    solution = solve(case)
+    if not solution.summary["converged"]:
+        warnings.warn(
+            f"{case.source}: a solve did not converge, so its policy is not an equilibrium. "
+            "Raise solver.max_iterations, or refine states.storage.cells.",
+            FemcacheWarning,
+            stacklevel=2,
+        )
+    return solution

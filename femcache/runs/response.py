@@ -1,0 +1,39 @@
+"""What one node gains by answering given aggregates at its best, instead of obeying a result."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import closing
+
+import numpy as np
+
+from femcache import launcher
+from femcache.results import Solution
+
+
+def deviation_gains(solution: Solution, crowds: Sequence[Mapping[str, np.ndarray]]) -> list[float]:
+    """The gain against each of some aggregates, whose times are under "time".
+
+    This process works alone. Both costs come from the same scheme, so its error cancels.
+    """
+    launcher.world()
+    from mpi4py import MPI
+
+    from femcache.fem.game import Game, resample
+    from femcache.runs.content import Problem
+    from femcache.runs.job import start_job
+
+    with start_job(MPI.COMM_SELF) as job:
+        case, model, plan, _ = Problem.checked(solution.case, 1, job.memory)
+        plan = plan._replace(times=np.empty(0))
+        with closing(Game(case, model, plan, job.comm, job.poll)) as game:
+            times = game.stepper.midpoints
+            solved, *faced = (
+                resample({k: v for k, v in crowd.items() if k != "time"}, crowd["time"], times)
+                for crowd in (solution.aggregates(), *crowds)
+            )
+            sizes = [abs(game.respond(crowd).cost) or 1.0 for crowd in faced]
+            game.respond(solved)
+            # Exploitability is relative to the best cost, which some aggregates bring close to 0.
+            return [
+                size * game.exploitability(game.policy, crowd)
+                for size, crowd in zip(sizes, faced, strict=True)
+            ]
