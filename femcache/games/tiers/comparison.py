@@ -1,0 +1,97 @@
+"""All the designs of a case, scored side by side."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from femcache.games.tiers.baselines import hybrid, iid, most_popular, uniform
+from femcache.games.tiers.caches import Caching, Uniform
+from femcache.games.tiers.competition import convergence_condition, nash, remaining_gains
+from femcache.games.tiers.cooperation import joint
+from femcache.games.tiers.design import Design
+from femcache.games.tiers.filling import best_response, rescale
+from femcache.games.tiers.game import Array, Game
+from femcache.games.tiers.general import general_success
+from femcache.games.tiers.reading import Snapshot, Source, read_snapshots
+from femcache.games.tiers.schema import TiersCase
+from femcache.games.tiers.simulation import simulate
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison(Snapshot):
+    """The designs of one game by name, and the figures that `femcache tiers --json` prints."""
+
+    designs: dict[str, Design]
+    summary: dict[str, Any]
+
+
+def compare(
+    source: Source, overrides: Mapping[str, Any] | None = None, *, networks: int = 0, seed: int = 0
+) -> list[Comparison]:
+    """The library form of `femcache tiers`: one comparison, or one for each time of a catalogue.
+
+    With `networks`, each design is also simulated in that many Poisson networks.
+    """
+    case, snapshots = read_snapshots(source, overrides)
+    return [_compare(case, snapshot, networks, seed) for snapshot in snapshots]
+
+
+def _compare(case: TiersCase, snapshot: Snapshot, networks: int, seed: int) -> Comparison:
+    game, options = snapshot.game, case.solver.model_dump()
+    designs = {"joint": joint(game, **options), "nash": nash(game, **options)}
+    designs |= {rule.__name__: rule(game) for rule in (most_popular, iid, hybrid, uniform)}
+    extras: dict[str, Any] = {}
+    if snapshot.storage is not None:
+        designs["mean_field"], extras = _mean_field(game, snapshot.storage, case.popularity.tier)
+    scores = {name: _score(name, design, networks, seed) for name, design in designs.items()}
+    if extras:
+        scores["mean_field"] |= extras
+    condition = convergence_condition(game)
+    scores["nash"] |= {
+        "remaining_gains": remaining_gains(designs["nash"]).tolist(),
+        "condition": condition,
+        "condition_holds": condition < 4,
+    }
+    summary = {
+        "time": snapshot.time,
+        "files": game.files,
+        "caches": list(game.caches),
+        "converged": all(design.converged for design in designs.values()),
+        "price_of_anarchy": designs["joint"].success / designs["nash"].success,
+        "designs": scores,
+    }
+    return Comparison(**vars(snapshot), designs=designs, summary=summary)
+
+
+def _mean_field(game: Game, storage: Array, number: int) -> tuple[Design, dict[str, Any]]:
+    """One tier caches in proportion to the mean-field storage, and the other answers it."""
+    tier, held = number - 1, np.zeros((2, game.files))
+    held[tier] = rescale(storage, game.caches[tier])
+    held[1 - tier] = best_response(game, 1 - tier, held)
+    unscaled = held.copy()
+    unscaled[tier] = storage
+    return Design(game, held), {
+        "tier": number,
+        "stored": float(storage.sum()),
+        "unscaled_success": Design(game, unscaled).success,
+    }
+
+
+def _score(name: str, design: Design, networks: int, seed: int) -> dict[str, Any]:
+    game = design.game
+    score = _totals(design.tier_success)
+    if name in ("joint", "nash"):
+        score |= {key: getattr(design, key) for key in ("converged", "iterations", "residual")}
+    cachings: list[Caching] = [Uniform()] * 2 if name == "uniform" else list(design.probabilities)
+    if game.noise_dbm is not None or game.user_density is not None:
+        score["general"] = _totals(general_success(game, cachings))
+    if networks:
+        estimate = simulate(game, cachings, networks, seed)
+        score["simulated"] = _totals(estimate.tier_success) | {"stderr": estimate.stderr}
+    return score
+
+
+def _totals(tier_success: Array) -> dict[str, Any]:
+    return {"success": float(tier_success.sum()), "tiers": tier_success.tolist()}

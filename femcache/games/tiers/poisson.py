@@ -1,0 +1,175 @@
+"""One user at the origin of a Poisson network, compiled.
+
+The network has no window: stations are drawn outwards from the user, and other users outwards from
+the serving station, as far as each question needs. Points are complex numbers. A station's
+remoteness is its distance over its tier's reach, so that its mean power is remoteness^(−α).
+"""
+
+import cmath
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+from numpy.random import Generator
+
+from femcache.games.tiers.caches import EMPTY
+from femcache.games.tiers.game import Array
+
+
+class Tier(NamedTuple):
+    density: float
+    reach: float
+    size: int
+    caches: np.ndarray  # for uniform caching, one row of all files
+    cumulative: Array  # of the rows' weights; empty for uniform caching
+    cells: Array  # mean area of a cell, by file
+
+
+class Radio(NamedTuple):
+    path_loss: float
+    noise: float
+    thresholds: Array  # by load
+    requesters: Array  # density, by file
+    saturated: bool
+    strength: float  # strength · r² stations have a remoteness below r, on average
+    horizon: float  # the mean number of stations after which the search for a server ends
+
+
+class Stations(NamedTuple):
+    """The stations of one tier that have been drawn, nearest first, and their files end to end."""
+
+    places: list[complex]
+    files: list[int]
+
+
+@njit(cache=True)
+def serve(requests: np.ndarray, tiers: tuple[Tier, Tier], radio: Radio, rng: Generator) -> Array:
+    """How many of the requests each tier delivers, each request in a network of its own."""
+    served = np.zeros(2)
+    drawn = (Stations([0j], [0]), Stations([0j], [0]))
+    for file in requests:
+        for stations in drawn:
+            stations.places.clear()
+            stations.files.clear()
+        serving, index, remoteness = -1, -1, math.sqrt(radio.horizon / radio.strength)
+        for j in range(2):
+            found = _holder(drawn[j], tiers[j], file, 0j, remoteness, -1, rng)
+            if found >= 0:
+                serving, index, remoteness = j, found, abs(drawn[j].places[found]) / tiers[j].reach
+        if serving < 0:
+            continue
+        sinr = _sinr(drawn, tiers, radio, serving, index, remoteness, rng)
+        size = tiers[serving].size
+        load = size if radio.saturated else 1
+        # The other users matter only while the outcome is open.
+        for slot in range(size):
+            if not radio.thresholds[load] <= sinr < radio.thresholds[size]:
+                break
+            other = drawn[serving].files[index * size + slot]
+            if other != file and other != EMPTY:
+                load += _is_asked(drawn, tiers, radio, serving, index, other, rng)
+        served[serving] += sinr >= radio.thresholds[load]
+    return served
+
+
+@njit(cache=True)
+def _next_point(distance: float, density: float, rng: Generator) -> complex:
+    """The nearest point of a Poisson process beyond a distance from the origin."""
+    radius = math.sqrt(distance**2 - math.log1p(-rng.random()) / (math.pi * density))
+    return cmath.rect(radius, 2 * math.pi * rng.random())
+
+
+@njit(cache=True)
+def _draw(stations: Stations, tier: Tier, rng: Generator) -> None:
+    """Add the next station outwards, with its cache."""
+    places, files, caches = stations.places, stations.files, tier.caches
+    places.append(_next_point(abs(places[-1]) if len(places) else 0.0, tier.density, rng))
+    row = 0
+    if len(tier.cumulative):
+        row = int(np.searchsorted(tier.cumulative[:-1], rng.random()))
+    else:
+        for slot in range(tier.size):
+            pick = slot + int(rng.random() * (caches.shape[1] - slot))
+            caches[0, slot], caches[0, pick] = caches[0, pick], caches[0, slot]
+    for slot in range(tier.size):
+        files.append(caches[row, slot])
+
+
+@njit(cache=True)
+def _holder(
+    stations: Stations,
+    tier: Tier,
+    file: int,
+    user: complex,
+    limit: float,
+    skip: int,
+    rng: Generator,
+) -> int:
+    """The first station but `skip` that holds a file within a remoteness of a user, or −1."""
+    radius, index = limit * tier.reach, 0
+    while True:
+        if index == len(stations.places):
+            _draw(stations, tier, rng)
+        place = stations.places[index]
+        if abs(place) > abs(user) + radius:
+            return -1
+        if index != skip and abs(place - user) < radius:
+            for slot in range(index * tier.size, (index + 1) * tier.size):
+                if stations.files[slot] == file:
+                    return index
+        index += 1
+
+
+@njit(cache=True)
+def _sinr(
+    drawn: tuple[Stations, Stations],
+    tiers: tuple[Tier, Tier],
+    radio: Radio,
+    serving: int,
+    server: int,
+    remoteness: float,
+    rng: Generator,
+) -> float:
+    """Equation (3) with Rayleigh fading. The far field, whose variance is slight, adds its mean."""
+    edge, exponent = math.sqrt(4 * remoteness**2 + 64 / radio.strength), radio.path_loss
+    far = 2 * radio.strength * edge**2 * (remoteness / edge) ** exponent / (exponent - 2)
+    unwanted = far + radio.noise * remoteness**exponent
+    for j in range(2):
+        places, reach = drawn[j].places, tiers[j].reach
+        while abs(places[-1]) < edge * reach:
+            _draw(drawn[j], tiers[j], rng)
+        for index in range(len(places)):
+            other = abs(places[index]) / reach
+            if other < edge and (j != serving or index != server):
+                unwanted -= math.log1p(-rng.random()) * (remoteness / other) ** exponent
+    return -math.log1p(-rng.random()) / unwanted
+
+
+@njit(cache=True)
+def _is_asked(
+    drawn: tuple[Stations, Stations],
+    tiers: tuple[Tier, Tier],
+    radio: Radio,
+    serving: int,
+    server: int,
+    file: int,
+    rng: Generator,
+) -> bool:
+    """Whether some user wants a file, and hears no station that holds it better than the server."""
+    if radio.requesters[file] == 0:
+        return False
+    centre, tier = drawn[serving].places[server], tiers[serving]
+    # A user this far away belongs to the cell with a chance below e⁻¹².
+    limit = 2 * abs(centre) + math.sqrt(12 * tier.cells[file] / math.pi)
+    offset = 0j
+    while True:
+        offset = _next_point(abs(offset), radio.requesters[file], rng)
+        if abs(offset) > limit:
+            return False
+        user, remoteness, other = centre + offset, abs(offset) / tier.reach, 1 - serving
+        if (
+            _holder(drawn[serving], tier, file, user, remoteness, server, rng) < 0
+            and _holder(drawn[other], tiers[other], file, user, remoteness, -1, rng) < 0
+        ):
+            return True

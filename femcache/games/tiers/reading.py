@@ -1,0 +1,129 @@
+"""From a two-tier case to its games: one, or one for each chosen time of a solved catalogue."""
+
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from femcache.case.reading import locate
+from femcache.case.tables import read_toml, validate, with_overrides
+from femcache.demand import AmbiguousDates, read_demand, zipf_shares
+from femcache.errors import FemcacheWarning, InputError
+from femcache.games.tiers.game import Array, Game
+from femcache.games.tiers.schema import DemandOptions, Popularity, TiersCase
+from femcache.results import Catalogue, load
+
+type Source = Mapping[str, Any] | str | os.PathLike[str]
+
+
+class _Library(NamedTuple):
+    weights: Array
+    ids: Sequence[str] = ()
+    time: float | None = None
+    storage: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """A game and its files' names. From a catalogue, also its time and the mean storage."""
+
+    game: Game
+    ids: Sequence[str]
+    time: float | None
+    storage: Array | None
+
+
+def read_game(source: Source, overrides: Mapping[str, Any] | None = None) -> Game:
+    """The game of a case file, a packaged example or a dict; of a catalogue, at its last time."""
+    return read_snapshots(source, overrides)[1][-1].game
+
+
+def read_snapshots(
+    source: Source, overrides: Mapping[str, Any] | None
+) -> tuple[TiersCase, list[Snapshot]]:
+    if isinstance(source, Mapping):
+        name, tables, folder = "case", source, Path()
+    else:
+        path = locate(source)
+        name, tables, folder = str(source), read_toml(path), path.parent
+    if "model" in tables:
+        raise InputError(
+            f"{name}: this is a case for femcache solve. Start from: femcache example tiers-paper."
+        )
+    case = validate(TiersCase, with_overrides(tables, overrides or {}), name)
+    try:
+        return case, [_snapshot(case, library) for library in _libraries(case.popularity, folder)]
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+
+
+def _snapshot(case: TiersCase, library: _Library) -> Snapshot:
+    game = Game(
+        library.weights,
+        caches=tuple(tier.cache for tier in case.tiers),
+        densities=tuple(tier.density for tier in case.tiers),
+        powers_dbm=tuple(tier.power_dbm for tier in case.tiers),
+        **case.network.model_dump(),
+    )
+    ids = library.ids or [str(number) for number in range(1, game.files + 1)]
+    return Snapshot(game, ids, library.time, library.storage)
+
+
+def _libraries(table: Popularity, folder: Path) -> list[_Library]:
+    def beside_case(file: str) -> Path:
+        return folder / Path(file.replace("\\", "/")).expanduser()
+
+    if table.catalogue is not None:
+        return _from_catalogue(beside_case(table.catalogue), table.times)
+    if table.demand is not None:
+        packaged = table.demand.startswith("sample:")
+        return [_from_demand(table.demand if packaged else beside_case(table.demand), table)]
+    if table.zipf is not None and table.files is not None:
+        return [_Library(zipf_shares(table.files, table.zipf))]
+    return [_Library(np.array(table.weights))]
+
+
+def _from_demand(path: Path | str, table: Popularity) -> _Library:
+    options = table.model_dump(include=set(DemandOptions.model_fields))
+    try:
+        try:
+            demand = read_demand(path, **options)
+        except AmbiguousDates as doubt:
+            if table.cumulative:
+                raise
+            # Plain totals are the same whichever of day and month comes first.
+            options["time_format"] = doubt.orders[0]
+            demand = read_demand(path, **options)
+    except InputError as error:
+        hint = " In this case file, each --option is a key of [popularity]." * ("--" in str(error))
+        raise InputError(f"popularity.demand: {error}{hint}") from None
+    return _Library(demand.totals, demand.ids)
+
+
+def _from_catalogue(folder: Path, times: Sequence[float] | None) -> list[_Library]:
+    catalogue = load(folder)
+    if not isinstance(catalogue, Catalogue):
+        raise InputError(
+            f"popularity.catalogue: {folder} holds one content. Solve a case with a [catalogue]."
+        )
+    horizon = catalogue.case.time.horizon
+    times = times or np.linspace(0, horizon, 5).tolist()
+    if outside := [time for time in times if not 0 <= time <= horizon]:
+        raise InputError(
+            f"popularity.times: {outside[0]:g} was not solved. Choose times from 0 to {horizon:g}."
+        )
+    # Skipped contents stay in the library, neither requested nor stored.
+    ids = [*catalogue, *catalogue.skipped]
+    popularity, storage = np.zeros((2, len(times), len(ids)))
+    for index, solution in enumerate(catalogue.values()):
+        popularity[:, index] = solution.mean("popularity", times)
+        storage[:, index] = solution.mean("storage", times)
+    fractions = storage.clip(0, 1)
+    if not np.allclose(storage, fractions, atol=1e-6):
+        message = f"{folder}: the mean storage leaves [0, 1], so it is clipped to a probability."
+        warnings.warn(message, FemcacheWarning, stacklevel=2)
+    return [_Library(popularity[i], ids, time, fractions[i]) for i, time in enumerate(times)]

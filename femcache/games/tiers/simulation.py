@@ -1,0 +1,62 @@
+"""A Monte Carlo of the network itself, which makes none of Theorem 1's approximations."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from femcache.errors import InputError
+from femcache.games.tiers.caches import Caching, Uniform, listed, marginals
+from femcache.games.tiers.game import Array, Game
+from femcache.games.tiers.general import cell_areas
+
+_BATCH = 5000  # compiled code cannot be interrupted, so it comes back often
+
+
+class Estimate(NamedTuple):
+    """Each tier's success probability, and the standard error of their sum."""
+
+    tier_success: Array
+    stderr: float
+
+    @property
+    def success(self) -> float:
+        return float(self.tier_success.sum())
+
+
+def simulate(game: Game, cachings: Sequence[Caching], networks: int, seed: int = 0) -> Estimate:
+    """Serve one request in each of many independent Poisson networks.
+
+    `cachings` are those of `general_success`.
+    """
+    from femcache.games.tiers import poisson  # Numba is slow to import
+
+    if not isinstance(networks, int | np.integer) or networks < 1:
+        raise InputError(f"networks = {networks!r}: give a whole number, 1 or more.")
+    held = marginals(game, cachings)
+    tiers = []
+    for tier, (caching, size) in enumerate(zip(cachings, game.caches, strict=True)):
+        if isinstance(caching, Uniform):
+            caches, cumulative = np.arange(game.files)[None], np.empty(0)
+        else:
+            combinations = listed(caching, size)
+            caches, cumulative = combinations.caches, np.cumsum(combinations.weights)
+        density, cells = float(game.densities[tier]), cell_areas(game, tier, held)
+        tiers.append(poisson.Tier(density, game.reaches[tier], size, caches, cumulative, cells))
+    # Fewer than e⁻²⁰ of all requests succeed at a station with this many stronger ones in between.
+    horizon = 20 / (game.interference(0, 1).floor * game.strengths[0] / game.strengths.sum())
+    radio = poisson.Radio(
+        path_loss=float(game.path_loss),
+        noise=game.noise,
+        thresholds=game.threshold(np.arange(max(game.caches) + 1)),
+        requesters=game.popularity * (game.user_density or 0.0),
+        saturated=game.user_density is None,
+        strength=game.strengths.sum(),
+        horizon=horizon,
+    )
+    rng, served = np.random.default_rng(seed), np.zeros(2)
+    for done in range(0, networks, _BATCH):
+        requests = rng.choice(game.files, min(_BATCH, networks - done), p=game.popularity)
+        served += poisson.serve(requests[held.any(axis=0)[requests]], tuple(tiers), radio, rng)
+    success = served.sum() / networks
+    return Estimate(served / networks, float(np.sqrt(success * (1 - success) / networks)))

@@ -1,0 +1,99 @@
+"""Figures and tables of the two-tier game."""
+
+import csv
+import json
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from femcache.games.tiers import Comparison, Design
+from femcache.report.style import COLOURS, figure
+from femcache.text import csv_text
+
+_LABELS = {
+    "joint": "joint",
+    "nash": "Nash",
+    "hybrid": "hybrid",
+    "most_popular": "most popular",
+    "iid": "i.i.d.",
+    "uniform": "uniform",
+    "mean_field": "mean field",
+}
+# A design keeps its colour and its marker in every figure.
+_COLOURS = dict(zip(_LABELS, COLOURS, strict=True))
+_MARKERS = dict(zip(_LABELS, "os^vDxP", strict=True))
+
+
+def plot_probabilities(axes: Axes, designs: Mapping[str, Design]) -> None:
+    """Both tiers' caching probabilities by rank of popularity, as far as any file is cached."""
+    last = 1
+    for name, design in designs.items():
+        ranked = design.probabilities[:, np.argsort(-design.game.popularity, kind="stable")]
+        ranks = np.arange(1, design.game.files + 1)
+        last = max(last, int(ranks[ranked.any(axis=0)].max()))
+        for tier, line in enumerate(("-", "--")):
+            label = f"{_LABELS[name]}, tier {tier + 1}"
+            axes.step(ranks, ranked[tier], line, where="mid", color=_COLOURS[name], label=label)
+    axes.set(xlabel="rank of file", ylabel="caching probability")
+    axes.set_xlim(0.5, min(1.6 * last, len(ranks)) + 0.5)
+    axes.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
+    axes.legend(loc="upper right", fontsize="small")
+
+
+def plot_success(
+    axes: Axes, values: Sequence[Any], designs: Sequence[Mapping[str, Design]], label: str
+) -> None:
+    """The success of each design along a parameter, with one mapping of designs for each value."""
+    for name in designs[0]:
+        success = [each[name].success for each in designs]
+        axes.plot(values, success, marker=_MARKERS[name], color=_COLOURS[name], label=_LABELS[name])
+    axes.set(xlabel=label, ylabel="success probability")
+    axes.legend(fontsize="small", ncols=2)
+
+
+def plot_tier_success(axes: Axes, designs: Mapping[str, Design]) -> None:
+    """The success of each design, split by the tier that delivers."""
+    labels = [_LABELS[name] for name in designs]
+    first, second = np.transpose([design.tier_success for design in designs.values()])
+    axes.barh(labels, first, color="0.35", label="tier 1")
+    axes.bar_label(
+        axes.barh(labels, second, left=first, color="0.7", label="tier 2"),
+        [f"{total:.3f}" for total in first + second],
+        padding=2,
+    )
+    axes.set(xlabel="success probability", xlim=(0, 1.15 * max(first + second)))
+    axes.invert_yaxis()
+    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
+
+
+def save_comparisons(
+    folder: Path, document: Mapping[str, Any], comparisons: Sequence[Comparison]
+) -> None:
+    """Write tiers.json, probabilities.csv, tiers.png and tiers.pdf."""
+    (folder / "tiers.json").write_text(json.dumps(document, indent=2) + "\n")
+    _save_probabilities(folder / "probabilities.csv", comparisons)
+    designs = comparisons[-1].designs
+    with figure(folder / "tiers", columns=2) as (left, right):
+        if len(comparisons) > 1:
+            times = [each.time for each in comparisons]
+            plot_success(left, times, [each.designs for each in comparisons], "time")
+            right.set_title(f"time {times[-1]:g}")
+        else:
+            plot_tier_success(left, designs)
+        plot_probabilities(right, {name: designs[name] for name in ("joint", "nash")})
+
+
+def _save_probabilities(path: Path, comparisons: Sequence[Comparison]) -> None:
+    timed = comparisons[0].time is not None
+    names = [f"{name}_{tier}" for name in comparisons[0].designs for tier in (1, 2)]
+    with path.open("w", encoding="utf-8", newline="") as stream:
+        writer = csv.writer(stream)
+        writer.writerow(["time"] * timed + ["file", "popularity", *names])
+        for each in comparisons:
+            held = (design.probabilities for design in each.designs.values())
+            for name, row in zip(each.ids, np.vstack([each.game.popularity, *held]).T, strict=True):
+                writer.writerow([each.time] * timed + [csv_text(name), *row.tolist()])
