@@ -46,7 +46,7 @@ def make_plan(case: Case, model: Model, ranks: int, available: float) -> Plan:
     if case.mesh.unstructured:
         mesh = simplex_mesh(case)
         nodes, pieces, spacings = len(mesh.points), len(mesh.cells), mesh.spacings()
-        reach = spacings["storage"] / 2
+        reach = mesh.reach
     else:
         axes = {name: axis_nodes(axis) for name, axis in case.states.meshed.items()}
         spacings = {n: spacing_at(axes[n], a.initial.mean) for n, a in case.states.meshed.items()}
