@@ -44,7 +44,7 @@ class Propagator:
         self._solver = PETSc.KSP().create(matrix.comm)
         self._solver.setOperators(matrix)
         self._solver.setTolerances(rtol=1e-13, atol=0.0)
-        defaults = _direct_solver(generator, self._theta * stiffness / self._substeps)
+        defaults = _default_solver(generator, self._theta * stiffness / self._substeps)
         try:
             with _options(defaults, options):
                 self._solver.setFromOptions()
@@ -85,11 +85,12 @@ class Propagator:
             )
 
 
-def _direct_solver(generator: Generator, stiffness: float) -> dict[str, object]:
-    """PETSc options that solve exactly, with no iteration."""
+def _default_solver(generator: Generator, stiffness: float) -> dict[str, object]:
+    """PETSc options that solve to rounding; chains need no iteration."""
     alone = generator.matrix.comm.size == 1
     if not generator.chains:
-        return {"pc_type": "lu"}
+        # Factors fill in on an unstructured mesh, while a mild step takes a few iterations.
+        return {"pc_type": "lu"} if stiffness > 50 else {"pc_type": "bjacobi", "ksp_type": "bcgs"}
     if alone:
         return {"pc_type": "ilu"}
     if generator.overlap == 0:
