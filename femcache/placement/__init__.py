@@ -1,0 +1,23 @@
+"""Caches of limited capacity: the knapsack over solved games, and policies replayed on demand.
+
+    Knapsack(catalogue, capacity).step(slot, storage)    # any model's exported fields
+    replay(demand, capacity, ["lru", "mean-field"], network={"nodes": 30}).summary()
+
+Only the mean-field policy needs DOLFINx, to solve its games.
+"""
+
+from femcache.placement.catalogue import Knapsack
+from femcache.placement.knapsack import Slot, fractional_knapsack
+from femcache.placement.result import Replay
+from femcache.placement.run import POLICIES, replay
+from femcache.placement.stream import sample_requests
+
+__all__ = [
+    "POLICIES",
+    "Knapsack",
+    "Replay",
+    "Slot",
+    "fractional_knapsack",
+    "replay",
+    "sample_requests",
+]

@@ -1,0 +1,90 @@
+"""One slot of placement: Algorithm 3 of Jiang et al., on arrays of nodes by contents."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from femcache.errors import InputError
+from femcache.models import Array
+
+
+class Slot(NamedTuple):
+    """What the nodes do in one slot."""
+
+    storage: np.ndarray
+    """The cached fractions at its end."""
+    control: np.ndarray
+    """The controls that lead there."""
+
+
+class Offer(NamedTuple):
+    """What each content's game would do in a slot, were there room."""
+
+    control: Array
+    stride: Array
+    """The change in storage for a unit of control."""
+    drifted: Array
+    """The next storage without a download, were there no walls."""
+    idle: Array
+    """s⁻, the next storage without a download."""
+    filled: Array
+    """s⁺, the next storage with it."""
+    worth: Array
+    """v(s⁻) − v(s⁺) at the end of the slot."""
+
+
+def fractional_knapsack(worth: ArrayLike, weight: ArrayLike, free: ArrayLike) -> np.ndarray:
+    """The share of each item that gives the most worth within a weight of `free`.
+
+    Items lie along the last axis, and the other axes hold separate knapsacks. Nothing is taken
+    whose worth is not positive, and of equally good items the earlier goes first.
+    """
+    worth, weight = np.broadcast_arrays(np.asarray(worth, float), np.asarray(weight, float))
+    if not all(np.isfinite(array).all() for array in (worth, weight, free)):
+        raise InputError("a knapsack's worth, weight or free room is not finite. Give numbers.")
+    heavy = (worth > 0) & (weight > 0)
+    light = (worth > 0) & ~heavy  # these take no room, or make some
+    room = (free - np.sum(weight, axis=-1, where=light))[..., None]
+    with np.errstate(over="ignore"):
+        merit = np.divide(worth, weight, out=np.zeros(worth.shape), where=heavy)
+        order = np.argsort(-merit, axis=-1, kind="stable")
+        queue = np.take_along_axis(weight * heavy, order, axis=-1)
+        ahead = np.zeros(queue.shape)
+        np.cumsum(queue[..., :-1], axis=-1, out=ahead[..., 1:])
+    granted = np.empty(queue.shape)
+    np.put_along_axis(granted, order, np.clip(room - ahead, 0, queue), axis=-1)
+    return np.divide(granted, weight, out=light.astype(float), where=heavy)
+
+
+def make_offer(
+    storage: np.ndarray,
+    duration: float,
+    drift: tuple[Array, Array],
+    control: Array,
+    next_value: Callable[[np.ndarray], Array],
+) -> Offer:
+    """Weigh a download. `drift` is a model's, and `next_value` the value at the slot's end."""
+    base, gain = drift
+    drifted, stride = storage + duration * base, duration * gain
+    ends = np.clip([drifted, drifted + stride * control], 0.0, 1.0)
+    without, with_it = next_value(ends)
+    return Offer(control, stride, drifted, ends[0], ends[1], without - with_it)
+
+
+def settle(offer: Offer, storage: np.ndarray, sizes: np.ndarray, capacity: Array) -> Slot:
+    """Take the best of an offer that fits."""
+    idle = offer.idle
+    free = capacity - idle @ sizes
+    growth = np.maximum(idle - storage, 0.0)
+    if growth.any():
+        # In some models storage grows with no download. A full node forgoes that in proportion.
+        total = np.maximum(growth @ sizes, np.finfo(float).tiny)
+        idle = idle - growth * (np.clip(-free, 0, total) / total)[..., None]
+    change = np.maximum(offer.filled - offer.idle, -idle)
+    share = fractional_knapsack(offer.worth, sizes * change, np.maximum(free, 0.0))
+    after = np.clip(idle + share * change, 0.0, 1.0)
+    needed = (after - offer.drifted) / offer.stride
+    control = np.clip(needed, np.minimum(offer.control, 0), np.maximum(offer.control, 0))
+    return Slot(after, control * (share > 0))

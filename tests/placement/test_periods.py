@@ -1,0 +1,136 @@
+"""Whole runs of every policy, the mean-field one included."""
+
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import femcache
+from femcache.demand import Demand, zipf_requests
+from femcache.placement import POLICIES, classic, periodic, replay, run
+
+COARSE = {"states.storage.cells": 16, "time.horizon": 2.0}
+NETWORK = {"nodes": 4, "users": 20}
+IDS = [str(number) for number in range(12)]
+
+
+def log(contents):
+    return Demand.from_rows(IDS, np.arange(len(contents)), contents)
+
+
+@contextmanager
+def watching():
+    """Collect the caches after every decision of every policy."""
+    seen = []
+
+    def watched(method):
+        def wrapper(self, *arguments):
+            method(self, *arguments)
+            seen.append((type(self), self.storage.astype(float)))
+
+        return wrapper
+
+    deciders = {
+        classic.Reactive: "_admit",
+        periodic.MostPopular: "plan",
+        periodic.MeanField: "place",
+    }
+    with pytest.MonkeyPatch.context() as patch:
+        for kind, name in deciders.items():
+            patch.setattr(kind, name, watched(getattr(kind, name)))
+        yield seen
+
+
+@settings(max_examples=20)
+@given(
+    seed=st.integers(0, 1000),
+    sizes=st.lists(st.floats(0.1, 4), min_size=12, max_size=12),
+    room=st.floats(1, 2),
+    network=st.sampled_from([None, NETWORK]),
+)
+def test_capacity_holds_in_every_slot(seed, sizes, room, network):
+    contents = np.r_[:12, np.random.default_rng(seed).zipf(1.3, 400) % 12]
+    listed = [{"id": name, "size": 1e8 * size} for name, size in zip(IDS, sizes, strict=True)]
+    overrides, capacity = COARSE | {"catalogue.contents": listed}, room * max(sizes)
+    with watching() as seen:
+        replay(log(contents), capacity, network=network, overrides=overrides, seed=seed)
+    assert len({kind for kind, storage in seen if storage.any()}) == 3
+    for _, storage in seen:
+        assert np.all(storage @ sizes <= capacity * (1 + 1e-10))
+        assert np.all((storage >= 0) & (storage <= 1))
+
+
+@pytest.mark.parametrize("period", [None, 40])
+@pytest.mark.parametrize("network", [None, NETWORK])
+def test_the_future_changes_no_earlier_decision(network, period):
+    rng = np.random.default_rng(0)
+    past = rng.integers(0, 9, 333)  # nearly equal counts, so that there are ties to break
+    futures = [[], [8] * 900, rng.integers(5, 12, 2000)]
+    for policy in POLICIES:
+        records = []
+        for future in futures:
+            with watching() as seen:
+                demand = log([*past, *future])
+                result = replay(demand, 3, policy, network=network, overrides=COARSE, period=period)
+            records.append((seen, result.policies[policy]["cost"]))
+        (short, costs), *longer = records
+        assert any(storage.any() for _, storage in short)
+        for seen, later_costs in longer:
+            assert later_costs[: len(costs) - 1] == pytest.approx(costs[:-1], rel=1e-13)
+            for (_, early), (_, storage) in zip(short, seen[: len(short)], strict=True):
+                assert np.array_equal(storage[:, :9], early)
+                assert not storage[:, 9:].any()
+
+
+def test_what_is_never_requested_twice_is_never_a_hit():
+    demand = Demand.from_rows([str(n) for n in range(500)], np.arange(500), np.arange(500))
+    for row in replay(demand, 20, overrides=COARSE).summary()["policies"].values():
+        assert row["hits"] == 0
+
+
+def test_one_steady_content_costs_what_its_game_says():
+    """After a first period to learn from, the replay is the game, played from an empty cache."""
+    slots, overrides = 100, {"time.horizon": 1.0, "states.storage.cells": 64}
+    time = np.r_[0.5, 1 + (np.arange(slots) + 0.5) / slots]
+    demand = Demand.from_rows(["a"], time, np.zeros(101), np.r_[1, np.full(slots, 1 / slots)])
+    result = replay(demand, 1, "mean-field", overrides=overrides, period=1, slots=slots)
+    # One request a period saves 200 for each unit stored, so the slope of the value is 200 (1 − t).
+    times = np.linspace(0, 1, 100_001)
+    control = np.clip((200 * (1 - times) - 2.5e-3) / 130, 0, 1)
+    storage = np.cumsum(control - np.exp(-0.9) * 0.1) * times[1]
+    running = 1e3 / np.log2(101) + 200 * (1 - storage) + 2.5e-3 * control + 65 * control**2
+    columns = result.policies["mean-field"]
+    assert columns["cost"][1] == pytest.approx(running.mean(), rel=5e-3)
+    assert columns["downloaded"][1] == pytest.approx(1e8 * control.mean(), rel=2e-2)
+
+
+def test_it_follows_a_change_of_demand():
+    result = replay(log([0, 1] * 500 + [2, 3] * 2500), 2, ["mean-field", "lfu"], overrides=COARSE)
+    ratio = {name: sums["hits"][-2] / result.requests[-2] for name, sums in result.policies.items()}
+    assert ratio["mean-field"] > 0.95 > ratio["lfu"]
+
+
+def test_games_are_warm_started_and_solved_once(monkeypatch):
+    calls, solve = [], femcache.solve
+
+    def counted(case, **options):
+        calls.append((options["overrides"]["model.requests"], options["start"] is not None))
+        return solve(case, **options)
+
+    monkeypatch.setattr(femcache, "solve", counted, raising=False)
+    demand = zipf_requests(contents=2000, periods=5)
+    for capacity in (10, 20):
+        replay(demand, capacity, "mean-field", overrides=COARSE | {"model.delay_weight": 99.0})
+    assert 2 < len(calls) == len(set(calls)) <= 10
+    assert [warm for _, warm in calls] == [False] + [True] * (len(calls) - 1)
+
+
+def test_serving_in_blocks_changes_nothing(monkeypatch):
+    demand = zipf_requests(contents=12, periods=3, requests=200)
+    whole = replay(demand, 3, network=NETWORK, overrides=COARSE).summary()["policies"]
+    monkeypatch.setattr(run, "_BLOCK", 4 * 37)
+    cut = replay(demand, 3, network=NETWORK, overrides=COARSE).summary()["policies"]
+    for name, row in whole.items():
+        assert cut[name] == pytest.approx(row, rel=1e-12)
