@@ -1,0 +1,41 @@
+"""`femcache report`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from femcache.cli.common import Force, Json, print_json, say
+from femcache.launcher import is_first_process
+
+Result = Annotated[Path, typer.Argument(metavar="DIR", help="The output folder of femcache solve.")]
+
+
+def command(
+    result: Result,
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", metavar="DIR", help="Where to write; DIR itself if absent."),
+    ] = None,
+    contents: Annotated[
+        list[str] | None,
+        typer.Option("--content", metavar="ID", help="All figures of this content; may repeat."),
+    ] = None,
+    top: Annotated[
+        int, typer.Option(min=0, metavar="N", help="Without --content, one sheet for N contents.")
+    ] = 8,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Draw a result's figures, and gather them in one self-contained report.html."""
+    from femcache import load
+    from femcache.report import write_report
+
+    if not is_first_process():
+        return
+    loaded = load(result)
+    page, *figures = write_report(loaded, output, contents=contents or (), top=top, force=force)
+    say(f"wrote {page}, and its figures as PNG and PDF to {page.parent / 'figures'}")
+    if as_json:
+        converged = loaded.summary["converged"]
+        print_json({"report": str(page), "figures": [*map(str, figures)], "converged": converged})

@@ -1,0 +1,67 @@
+"""Plots across the contents of a catalogue, one row for each, in the catalogue's order."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.font_manager import FontProperties, findfont, get_font
+
+from femcache.errors import InputError
+from femcache.report.curves import aggregate, aggregate_label
+from femcache.report.style import COLOURS, literal
+from femcache.results import Catalogue
+
+_MOST_NAMED = 20
+_LONGEST_NAME = 16
+
+
+def plot_contents(axes: Axes, catalogue: Catalogue, name: str = "storage") -> None:
+    """An aggregate of every content over time."""
+    rows = _rows(axes, catalogue)
+    borders = np.linspace(0, catalogue.case.time.horizon, 101)
+    times = (borders[1:] + borders[:-1]) / 2
+    values = [
+        np.interp(times, solution.aggregates()["time"], aggregate(solution, name))
+        for solution in catalogue.values()
+    ]
+    mesh = axes.pcolormesh(borders, rows, values, cmap="viridis", rasterized=True)
+    axes.figure.colorbar(mesh, ax=axes, label=aggregate_label(name), pad=0.03)
+    axes.set_xlabel("time")
+
+
+def plot_costs(axes: Axes, catalogue: Catalogue) -> None:
+    """The cost of every content, with those that have not converged marked."""
+    rows = _rows(axes, catalogue)
+    summaries = [catalogue.summary["by_content"][name] for name in catalogue]
+    costs = np.array([summary["cost"] for summary in summaries])
+    if len(costs) <= _MOST_NAMED:
+        axes.barh(rows[1:] - 0.5, costs)
+    else:
+        axes.stairs(costs, rows, orientation="horizontal", fill=True)
+    if failed := [row for row, summary in enumerate(summaries) if not summary["converged"]]:
+        axes.plot(costs[failed], np.add(failed, 1), "D", color=COLOURS[1], label="not converged")
+        axes.legend(loc="best", fontsize="small")
+    axes.set_xlabel("cost")
+
+
+def content_label(name: str, number: int) -> str:
+    """An id for a figure: shortened, or the content's number if the font cannot draw it."""
+    font = get_font(findfont(FontProperties()))
+    if not (name.isprintable() and all(font.get_char_index(ord(letter)) for letter in name)):
+        return f"no. {number}"
+    half = _LONGEST_NAME // 2
+    return literal(name if len(name) <= _LONGEST_NAME else f"{name[: half - 1]}…{name[-half:]}")
+
+
+def _rows(axes: Axes, catalogue: Catalogue) -> np.ndarray:
+    """Label the rows, and return their borders."""
+    if not catalogue:
+        raise InputError(f"{catalogue.path}: every content was skipped, so there is none to plot.")
+    if len(catalogue) <= _MOST_NAMED:
+        labels = [content_label(name, number) for number, name in enumerate(catalogue, start=1)]
+        axes.set_yticks(range(1, len(catalogue) + 1), labels, fontsize="small")
+        axes.set_ylabel("content")
+    else:
+        axes.set_yscale("log")  # the first few contents usually draw most of the demand
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.set_ylabel("content number")
+    axes.set_ylim(len(catalogue) + 0.5, 0.5)
+    return np.arange(len(catalogue) + 1) + 0.5

@@ -1,0 +1,77 @@
+"""Reducing a field to the one or two axes that a figure shows."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from femcache.errors import InputError, suggest
+from femcache.mesh.spacing import dual_lengths
+from femcache.results import Solution
+from femcache.results.export_lattice import lattice, sample
+from femcache.results.format import FIELDS
+
+WALL = 0.02
+"""The share of the storage range, at each end, that counts as the wall."""
+
+
+class Section(NamedTuple):
+    points: list[np.ndarray]
+    """Along each axis shown."""
+    values: np.ndarray
+    """By time, and then by each axis shown."""
+    held: dict[str, float]
+    """Where the slice lies on the other axes. A marginal holds none."""
+
+
+def section(
+    solution: Solution,
+    field: str,
+    times: np.ndarray,
+    shown: tuple[str, ...],
+    state: Mapping[str, float],
+) -> Section:
+    """A slice of the value or the control, or a marginal of the density.
+
+    An axis that is not shown is held where `state` says. Failing that, the density is integrated
+    over it, and the other fields are taken at the population's mean over the whole run.
+    """
+    if field not in FIELDS:
+        raise InputError(f"there is no field {field!r}. {suggest(field, FIELDS)}")
+    free = list(solution.axes)
+    for axis in (*shown, *state):
+        if axis not in free:
+            raise InputError(
+                f"{axis!r} is frozen, unknown or given twice. This result has the axes "
+                f"{', '.join(solution.axes)}: show or hold each at most once."
+            )
+        free.remove(axis)
+    if field == "density" and len(shown) == 1 and not state:
+        along, values = solution.marginal(shown[0], times)
+        return Section([along], values, {})
+
+    held = dict(state)
+    if field != "density":
+        held |= {axis: float(solution.aggregates()[axis].mean()) for axis in free}
+        free = []
+    for axis, place in state.items():
+        _require_inside(axis, place, *solution.case.states.meshed[axis].range)
+    for time in times:
+        _require_inside("time", time, solution.times[0], solution.times[-1])
+    nodes = lattice(solution)
+    points = {axis: nodes[axis] for axis in (*shown, *free)}
+    values = sample(solution, field, times, points | {a: np.array([x]) for a, x in held.items()})
+    values = values.reshape(len(times), *map(len, points.values()))
+    for axis in reversed(free):
+        values = values @ dual_lengths(nodes[axis])
+    return Section([nodes[axis] for axis in shown], values, held)
+
+
+def off_walls(points: np.ndarray) -> np.ndarray:
+    """Which points lie clear of both walls."""
+    return np.minimum(points - points[0], points[-1] - points) > WALL * np.ptp(points)
+
+
+def _require_inside(name: str, value: float, low: float, high: float) -> None:
+    if not low <= value <= high:
+        raise InputError(f"{name} = {value:g} lies outside [{low:g}, {high:g}]. Stay inside it.")
