@@ -12,6 +12,9 @@ from femcache.demand.processes import (
     ornstein_uhlenbeck_step,
     restaurant_means,
 )
+from femcache.errors import InputError
+
+_LARGEST = 100_000_000  # a log of this many rows already takes gigabytes
 
 
 def zipf_shares(contents: int, exponent: float) -> NDArray[np.float64]:
@@ -36,6 +39,8 @@ def zipf_requests(
     """
     check_range(1, contents=contents, periods=periods, requests=requests)
     check_range(0, exponent=exponent, drift=drift, seed=seed)
+    _check_size(periods=periods, requests=requests)
+    _check_size(contents=contents)
     rng = np.random.default_rng(seed)
     by_rank = zipf_shares(contents, exponent)
     score = np.sort(rng.standard_normal(contents))
@@ -69,6 +74,9 @@ def two_scale_requests(
     check_range(1, contents=contents, regions=regions, epochs=epochs, periods=periods)
     check_range(1, requests=requests)
     check_range(0, arrivals=arrivals, reversion=reversion, volatility=volatility, seed=seed)
+    _check_size(regions=regions, epochs=epochs, periods=periods, requests=requests)
+    _check_size(epochs=epochs, arrivals=arrivals)
+    _check_size(contents=contents)
     rng = np.random.default_rng(seed)
     drawn = np.empty((regions, epochs, periods, requests), np.int32)
     for region in drawn:
@@ -85,6 +93,11 @@ def two_scale_requests(
                 weights = popularity.clip(0) if popularity.max() > 0 else mean
                 period[:] = rng.choice(contents, requests, p=weights / weights.sum())
     return _log(drawn.reshape(regions, -1, requests), contents, rng, "two-scale requests")
+
+
+def _check_size(**factors: int) -> None:
+    if (size := math.prod(factors.values())) > _LARGEST:
+        raise InputError(f"{' × '.join(factors)} = {size:,}: give at most {_LARGEST:,}.")
 
 
 def _log(drawn: NDArray[np.int32], contents: int, rng: np.random.Generator, name: str) -> Demand:

@@ -4,6 +4,8 @@ import pytest
 
 from femcache.case import read_case
 from femcache.case.contents import content_case, list_contents
+from femcache.case.fitted import fitted_case
+from femcache.demand import fit_demand, read_demand
 from femcache.models import build_model
 
 DOUBTFUL = "date,content,count\n01/02/2024,a,5\n02/01/2024,a,9\n03/01/2024,a,10\n"
@@ -56,3 +58,28 @@ def test_nothing_is_written_from_bad_input(cli, save, tmp_path):
     assert "model.sinr" in cli("demand", "sample:zipf", *bad, "-o", out, code=2).stderr
     assert not out.exists()
     assert "cannot write" in cli("demand", "sample:zipf", "--top", 1, "-o", file, code=2).stderr
+
+
+@pytest.mark.parametrize(("encoding", "line_end"), [("utf-8-sig", "\n"), ("utf-16", "\r\n")])
+def test_a_case_and_its_fit_saved_on_windows_read_the_same(tmp_path, encoding, line_end):
+    fit = fit_demand(read_demand("sample:two-scale"), top=2)
+    texts = {
+        "case.toml": fitted_case(read_case("fran-2d"), fit),
+        "fit.json": json.dumps(fit.summary()),
+    }
+    found = []
+    for options in ({}, {"encoding": encoding, "newline": line_end}):
+        for name, text in texts.items():
+            (tmp_path / name).write_text(text, **options)
+        case = read_case(tmp_path / "case.toml")
+        found.append((case.tables(), list_contents(case)))
+    assert found[0] == found[1]
+
+
+@pytest.mark.slow
+def test_two_commands_solve_the_categories_of_youtube(cli, real_data, tmp_path):
+    options = ["--cumulative", "--group", "category_id", "--time-format", "%y.%d.%m"]
+    cli("demand", real_data / "youtube_trending_CA.csv", *options, "-o", tmp_path)
+    cli("solve", tmp_path / "case.toml", "-o", tmp_path / "run", ranks=2)
+    summary = json.loads((tmp_path / "run" / "summary.json").read_text())
+    assert (summary["converged"], summary["solved"], summary["ranks"]) == (True, 17, 2)

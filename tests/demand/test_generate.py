@@ -94,7 +94,14 @@ def test_the_seed_decides(generate):
 
 
 @pytest.mark.parametrize(
-    "bad", [{"contents": 0}, {"discount": 1}, {"concentration": -1}, {"volatility": math.nan}]
+    "bad",
+    [
+        {"contents": 0},
+        {"requests": 10**12},
+        {"discount": 1},
+        {"concentration": -1},
+        {"volatility": math.nan},
+    ],
 )
 def test_bad_parameters_are_named(bad):
     with pytest.raises(InputError, match=next(iter(bad))):
