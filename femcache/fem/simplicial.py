@@ -142,8 +142,7 @@ def _value_kernel(family: type[ControlCost], count: int, follow: bool, itemsize:
                 control[0, i] = keep * given + (1 - keep) * best
 
     arguments = f"{_FIELD}, {_FIELD}, {_FIELD}, f{itemsize}[:, ::1], f8[:, :, ::1], {_FIELD}"
-    calls = [at_node, family.cost, family.minimiser]
-    return compile_kernel(value_stage, f"void({arguments}, f8, f8)", calls)
+    return compile_kernel(value_stage, f"void({arguments}, f8, f8)")
 
 
 @functools.cache
@@ -160,6 +159,7 @@ def _mass_kernels() -> tuple[Any, Any]:
             target[0, i] = mass if abs(mass) > 1e-200 else 0.0
 
     fields = ", ".join([_FIELD] * 3)
-    return compile_kernel(outflows, f"void({fields})"), compile_kernel(
-        blend, f"void({fields}, f8, f8)"
+    return (
+        compile_kernel(outflows, f"void({fields})"),
+        compile_kernel(blend, f"void({fields}, f8, f8)"),
     )

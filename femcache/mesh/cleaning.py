@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from femcache.errors import InputError
 from femcache.mesh.files import read_file
-from femcache.mesh.geometry import match_facets, qualities, signed_volumes, unit_box
+from femcache.mesh.geometry import match_facets, oriented, qualities, signed_volumes, unit_box
 from femcache.mesh.splitting import split
 
 # The dimension and the number of corners of each shape. Cells of higher order list corners first.
@@ -51,13 +51,6 @@ def read_mesh(path: Path) -> Cleaned:
         return _clean(points, blocks)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-
-
-def oriented(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """The cells with positive volumes."""
-    cells, clockwise = cells.copy(), signed_volumes(points, cells) < 0
-    cells[clockwise, -2:] = cells[clockwise, -2:][:, ::-1]
-    return cells
 
 
 def _clean(points: np.ndarray, blocks: list[tuple[str, np.ndarray]]) -> Cleaned:

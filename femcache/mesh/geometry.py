@@ -27,6 +27,13 @@ def signed_volumes(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
     return np.linalg.det(_edges(points, cells)) / math.factorial(points.shape[1])
 
 
+def oriented(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """The cells with positive volumes."""
+    cells, clockwise = cells.copy(), signed_volumes(points, cells) < 0
+    cells[clockwise, -2:] = cells[clockwise, -2:][:, ::-1]
+    return cells
+
+
 def basis_gradients(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """The gradient of each corner's basis function, of shape (cells, corners, axes)."""
     others = np.linalg.inv(_edges(points, cells)).swapaxes(1, 2)

@@ -10,11 +10,11 @@ from scipy import sparse
 
 from femcache.case import Case
 from femcache.errors import FemcacheWarning, InputError
-from femcache.mesh.cleaning import ROUNDING, oriented, read_mesh
-from femcache.mesh.geometry import extents, unit_box
+from femcache.mesh.cleaning import ROUNDING, read_mesh
+from femcache.mesh.geometry import extents, oriented, unit_box
 from femcache.mesh.spacing import axis_nodes
 from femcache.mesh.splitting import PRODUCT_TYPES, product_mesh, split
-from femcache.mesh.upwind import jump_rates
+from femcache.mesh.upwind import jump_rates, stable_reach
 
 
 class SimplexMesh:
@@ -35,8 +35,8 @@ class SimplexMesh:
 
     @property
     def reach(self) -> float:
-        """The furthest that storage may drift in one step without leaving a negative mass."""
-        return -1 / min(rates.diagonal().min() for rates in self.storage_rates)
+        """The furthest that storage may drift in one stable step."""
+        return stable_reach(self.storage_rates)
 
 
 _latest: dict[object, SimplexMesh] = {}
@@ -47,7 +47,7 @@ def simplex_mesh(case: Case) -> SimplexMesh:
     """The case's file mapped onto the axes' ranges, or else its generated cells, split."""
     meshed = case.states.meshed
     if case.mesh.file is None:
-        axes = [axis_nodes(axis) for axis in meshed.values()]
+        axes = fixed_axes(case)
         key: object = (*meshed, *(nodes.tobytes() for nodes in axes))
     else:
         path = Path(case.mesh.file)
@@ -57,6 +57,19 @@ def simplex_mesh(case: Case) -> SimplexMesh:
         _latest.clear()
         mesh = _latest[key] = SimplexMesh(points, cells, tuple(meshed))
     return mesh
+
+
+def fixed_axes(case: Case) -> list[np.ndarray]:
+    """The nodes along each axis, as far as they are known without a solve."""
+    for name, axis in case.states.meshed.items():
+        if axis.grading and axis.grading.adaptive:
+            warnings.warn(
+                f"{case.source}: states.{name} is left uniform, as grading is adaptive only in a "
+                "solve without mesh.simplices. Give grading.at instead.",
+                FemcacheWarning,
+                stacklevel=2,
+            )
+    return [axis_nodes(axis) for axis in case.states.meshed.values()]
 
 
 def _split_product(axes: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

@@ -26,6 +26,11 @@ def jump_rates(points: np.ndarray, cells: np.ndarray, axis: int) -> list[sparse.
     return [_towards(unit, cells, sign * slopes, sign * heading) / span for sign in (1, -1)]
 
 
+def stable_reach(rates: list[sparse.csr_array]) -> float:
+    """The longest explicit move under `jump_rates` that leaves no mass negative."""
+    return float(-1 / min(matrix.diagonal().min() for matrix in rates))
+
+
 def _towards(
     points: np.ndarray, cells: np.ndarray, slopes: np.ndarray, heading: np.ndarray
 ) -> sparse.csr_array:

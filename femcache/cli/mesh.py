@@ -1,0 +1,61 @@
+"""`femcache mesh`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from femcache.cli import common
+
+command = typer.Typer(help="Generate, convert and inspect meshes.", no_args_is_help=True)
+
+_TARGET_HELP = "File to write; its suffix, .msh, .vtu, .vtk or .xdmf, sets the format."
+_Source = Annotated[Path, typer.Argument(metavar="FILE", help="A Gmsh, XDMF, VTU or VTK mesh.")]
+
+
+@command.command()
+def generate(
+    case: common.CaseName,
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help=_TARGET_HELP)],
+    overrides: common.Overrides = None,
+    force: common.Force = False,
+    as_json: common.Json = False,
+) -> None:
+    """Write a case's mesh. For triangles or tetrahedra, add --set mesh.simplices=true."""
+    from femcache.case import read_case
+    from femcache.case.tables import parse_overrides
+    from femcache.mesh import tools
+
+    _show(tools.generate(read_case(case, parse_overrides(overrides or ())), output, force), as_json)
+
+
+@command.command()
+def convert(
+    source: _Source,
+    target: Annotated[Path, typer.Argument(metavar="TARGET", help=_TARGET_HELP)],
+    refine: Annotated[
+        int, typer.Option("--refine", min=0, max=30, help="Times to halve every edge.")
+    ] = 0,
+    force: common.Force = False,
+    as_json: common.Json = False,
+) -> None:
+    """Write a mesh in another format, as the simplices that a solve would use."""
+    from femcache.mesh import tools
+
+    _show(tools.convert(source, target, refine, force), as_json)
+
+
+@command.command()
+def inspect(source: _Source, as_json: common.Json = False) -> None:
+    """Check a mesh as a solve would, and print its size and quality."""
+    from femcache.mesh import tools
+
+    _show(tools.inspect(source), as_json)
+
+
+def _show(figures: dict[str, Any], as_json: bool) -> None:
+    if as_json:
+        common.print_json(figures)
+    else:
+        figures["bounds"] = " x ".join(f"[{low:g}, {high:g}]" for low, high in figures["bounds"])
+        common.print_table(("mesh", figures.pop("file")), figures.items())

@@ -1,0 +1,79 @@
+"""What `femcache mesh` does. Each function returns the figures that the command prints."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+
+from femcache.case import Case
+from femcache.errors import InputError
+from femcache.mesh.cleaning import read_mesh
+from femcache.mesh.files import write_file
+from femcache.mesh.geometry import SIMPLEX_TYPES, oriented, qualities, unit_box
+from femcache.mesh.refine import refined
+from femcache.mesh.simplices import fixed_axes, simplex_mesh
+from femcache.mesh.splitting import PRODUCT_TYPES, product_mesh
+from femcache.mesh.upwind import jump_rates, stable_reach
+
+_BYTES_PER_CELL = 500  # at the peak of making and writing a mesh
+
+
+def generate(case: Case, target: Path, force: bool) -> dict[str, Any]:
+    """Write the mesh that a case is solved on."""
+    meshed = case.states.meshed
+    if case.mesh.file is None:
+        pieces = math.factorial(len(meshed)) if case.mesh.simplices else 1
+        _require_memory(pieces * math.prod(a.cells for a in meshed.values()), "the states' cells")
+    if case.mesh.unstructured:
+        mesh = simplex_mesh(case)
+        return _written(target, mesh.points, SIMPLEX_TYPES, mesh.cells, force)
+    points, cells = product_mesh(fixed_axes(case))
+    return _written(target, points, PRODUCT_TYPES, cells, force)
+
+
+def convert(source: Path, target: Path, refinements: int, force: bool) -> dict[str, Any]:
+    """Write the simplices of a file in another format, with their edges halved some times."""
+    points, cells, *_ = read_mesh(source)
+    _require_memory(len(cells) << points.shape[1] * refinements, "--refine")
+    for _level in range(refinements):
+        points, cells = refined(points, cells)
+    return _written(target, points, SIMPLEX_TYPES, oriented(points, cells), force)
+
+
+def inspect(source: Path) -> dict[str, Any]:
+    """The size and the quality of a file's mesh, and what reading it had to mend."""
+    points, cells, repairs, filled = read_mesh(source)
+    unit, dimension = unit_box(points), points.shape[1]
+    quality = qualities(unit, cells)
+    return _outline(source, points, SIMPLEX_TYPES[dimension], cells) | {
+        "filled": filled,
+        "quality_min": float(quality.min()),
+        "quality_median": float(np.median(quality)),
+        "storage_reach": stable_reach(jump_rates(unit, cells, dimension - 1)),
+        **repairs,
+    }
+
+
+def _written(
+    path: Path, points: np.ndarray, types: dict[int, str], cells: np.ndarray, force: bool
+) -> dict[str, Any]:
+    write_file(path, points, types[points.shape[1]], cells, force)
+    return _outline(path, points, types[points.shape[1]], cells)
+
+
+def _outline(path: Path, points: np.ndarray, cell_type: str, cells: np.ndarray) -> dict[str, Any]:
+    return {
+        "file": str(path),
+        "dimension": points.shape[1],
+        "cell_type": cell_type,
+        "nodes": len(points),
+        "cells": len(cells),
+        "bounds": np.stack([points.min(axis=0), points.max(axis=0)], axis=1).tolist(),
+    }
+
+
+def _require_memory(cells: int, cause: str) -> None:
+    if cells * _BYTES_PER_CELL > psutil.virtual_memory().available:
+        raise InputError(f"a mesh of {cells:,} cells does not fit in memory. Lower {cause}.")
