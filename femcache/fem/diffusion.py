@@ -90,7 +90,8 @@ def _default_solver(generator: Generator, stiffness: float) -> dict[str, object]
     alone = generator.matrix.comm.size == 1
     if not generator.chains:
         # Factors fill in on an unstructured mesh, while a mild step takes a few iterations.
-        return {"pc_type": "lu"} if stiffness > 50 else {"pc_type": "bjacobi", "ksp_type": "bcgs"}
+        iterative = {"pc_type": "bjacobi", "ksp_type": "bcgs", "ksp_rtol": 1e-14}
+        return iterative if stiffness < 50 else {"pc_type": "lu"}
     if alone:
         return {"pc_type": "ilu"}
     if generator.overlap == 0:
