@@ -23,6 +23,7 @@ class Tier(NamedTuple):
     size: int
     caches: np.ndarray  # for uniform caching, one row of all files
     cumulative: Array  # of the rows' weights; empty for uniform caching
+    held: Array  # caching probability, by file
     cells: Array  # mean area of a cell, by file
 
 
@@ -53,7 +54,9 @@ def serve(requests: np.ndarray, tiers: tuple[Tier, Tier], radio: Radio, rng: Gen
             stations.places.clear()
             stations.files.clear()
         serving, index, remoteness = -1, -1, math.sqrt(radio.horizon / radio.strength)
-        for j in range(2):
+        # The likelier holder goes first, which cuts short the search in the other tier.
+        first = int(tiers[1].held[file] > tiers[0].held[file])
+        for j in (first, 1 - first):
             found = _holder(drawn[j], tiers[j], file, 0j, remoteness, -1, rng)
             if found >= 0:
                 serving, index, remoteness = j, found, abs(drawn[j].places[found]) / tiers[j].reach
@@ -107,6 +110,8 @@ def _holder(
     rng: Generator,
 ) -> int:
     """The first station but `skip` that holds a file within a remoteness of a user, or −1."""
+    if tier.held[file] == 0:
+        return -1
     radius, index = limit * tier.reach, 0
     while True:
         if index == len(stations.places):
@@ -137,7 +142,7 @@ def _sinr(
     unwanted = far + radio.noise * remoteness**exponent
     for j in range(2):
         places, reach = drawn[j].places, tiers[j].reach
-        while abs(places[-1]) < edge * reach:
+        while len(places) == 0 or abs(places[-1]) < edge * reach:
             _draw(drawn[j], tiers[j], rng)
         for index in range(len(places)):
             other = abs(places[index]) / reach

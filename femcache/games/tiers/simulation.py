@@ -41,8 +41,9 @@ def simulate(game: Game, cachings: Sequence[Caching], networks: int, seed: int =
         else:
             combinations = listed(caching, size)
             caches, cumulative = combinations.caches, np.cumsum(combinations.weights)
-        density, cells = float(game.densities[tier]), cell_areas(game, tier, held)
-        tiers.append(poisson.Tier(density, game.reaches[tier], size, caches, cumulative, cells))
+        stations = float(game.densities[tier]), game.reaches[tier], int(size)
+        cells = cell_areas(game, tier, held)
+        tiers.append(poisson.Tier(*stations, caches, cumulative, held[tier], cells))
     # Fewer than e⁻²⁰ of all requests succeed at a station with this many stronger ones in between.
     horizon = 20 / (game.interference(0, 1).floor * game.strengths[0] / game.strengths.sum())
     radio = poisson.Radio(
@@ -57,6 +58,6 @@ def simulate(game: Game, cachings: Sequence[Caching], networks: int, seed: int =
     rng, served = np.random.default_rng(seed), np.zeros(2)
     for done in range(0, networks, _BATCH):
         requests = rng.choice(game.files, min(_BATCH, networks - done), p=game.popularity)
-        served += poisson.serve(requests[held.any(axis=0)[requests]], tuple(tiers), radio, rng)
+        served += poisson.serve(requests, tuple(tiers), radio, rng)
     success = served.sum() / networks
     return Estimate(served / networks, float(np.sqrt(success * (1 - success) / networks)))
