@@ -11,6 +11,7 @@ from pydantic import PrivateAttr, model_validator
 from femcache.case.catalogue import CatalogueTable
 from femcache.case.states import States
 from femcache.case.tables import Table, parameter, validate, with_overrides
+from femcache.errors import InputError
 
 
 class Time(Table):
@@ -118,8 +119,19 @@ class Case(Table):
         tables = self.tables()
         tables["solver"] = {"tolerance": self.solver.tolerance}
         if self.mesh.file:  # what the file holds matters, and not where it is
-            tables["mesh"]["file"] = hashlib.sha256(Path(self.mesh.file).read_bytes()).hexdigest()
+            tables["mesh"]["file"] = _mesh_digest(Path(self.mesh.file))
         return hashlib.sha256(json.dumps(tables, sort_keys=True, default=str).encode()).hexdigest()
+
+
+def _mesh_digest(path: Path) -> str:
+    """A hash of a mesh file and, for XDMF, of the HDF5 file beside it that holds its numbers."""
+    try:
+        digest = hashlib.sha256(path.read_bytes())
+        if path.suffix.lower() in (".xdmf", ".xmf") and path.with_suffix(".h5").exists():
+            digest.update(path.with_suffix(".h5").read_bytes())
+    except OSError as error:
+        raise InputError(f"{path}: cannot read it ({error.strerror}). Check mesh.file.") from None
+    return digest.hexdigest()
 
 
 def _displacing(overrides: Mapping[str, Any]) -> dict[str, Any]:
