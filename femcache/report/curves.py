@@ -27,7 +27,7 @@ def plot_aggregate(axes: Axes, solution: Solution, name: str = "control") -> Non
             axes.errorbar(times, mean, std, fmt="o", color=colour, label=spread, clip_on=False)
         else:
             axes.fill_between(times, mean - std, mean + std, fc=colour, alpha=0.2, label=spread)
-        axes.legend(loc="best", fontsize="small")
+        axes.legend(loc="lower center", bbox_to_anchor=(0.5, 0.98), ncols=2, fontsize="small")
     elif np.ptp(values) <= 1e-9 * np.abs(values).max() != 0:  # or the axis magnifies rounding
         axes.set_ylim(*sorted([0, 2 * values[0]]))
     axes.set(xlabel="time", ylabel=label, xlim=(0, solution.case.time.horizon))

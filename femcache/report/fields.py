@@ -23,6 +23,7 @@ FEW_TIMES = 5
 """With fewer stored times than this, what lies between them is not drawn."""
 
 _PIXELS = 512
+_PILE = 6  # pixels
 _COLOUR_MAPS: dict[str, Any] = {
     "density": LinearSegmentedColormap.from_list(
         "density", ["white", *matplotlib.colormaps["magma_r"](np.linspace(0, 0.92, 14))]
@@ -104,6 +105,10 @@ def _paint(
         norm = Normalize(solution.field(field).min(), solution.field(field).max())
     for k, points in enumerate((y, x)):
         values = interpolate(points, values, np.linspace(points[0], points[-1], _PIXELS), k)
+    if extend == "max":  # on a fine mesh, a pile at a wall would be too thin to see
+        across = values if len(cut.points) == 1 else values.T
+        for view in (across, across[::-1]):
+            view[:_PILE] = np.maximum(view[:_PILE], view[0])
     box = (x[0], x[-1], y[0], y[-1])
     image = axes.imshow(
         values, _COLOUR_MAPS[field], norm, aspect="auto", origin="lower", extent=box

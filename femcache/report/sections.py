@@ -8,7 +8,7 @@ import numpy as np
 from femcache.errors import InputError, suggest
 from femcache.mesh.spacing import dual_lengths
 from femcache.results import Solution
-from femcache.results.export_lattice import lattice, sample
+from femcache.results.export_lattice import covered, lattice, sample
 from femcache.results.format import FIELDS
 
 WALL = 0.02
@@ -19,7 +19,7 @@ class Section(NamedTuple):
     points: list[np.ndarray]
     """Along each axis shown."""
     values: np.ndarray
-    """By time, and then by each axis shown."""
+    """By time, and then by each axis shown. Outside the mesh, a density is 0 and the rest NaN."""
     held: dict[str, float]
     """Where the slice lies on the other axes. A marginal holds none."""
 
@@ -38,6 +38,8 @@ def section(
     """
     if field not in FIELDS:
         raise InputError(f"there is no field {field!r}. {suggest(field, FIELDS)}")
+    if not len(times):
+        raise InputError("times is empty. Give at least one, or leave it out.")
     free = list(solution.axes)
     for axis in (*shown, *state):
         if axis not in free:
@@ -60,7 +62,9 @@ def section(
         _require_inside("time", time, solution.times[0], solution.times[-1])
     nodes = lattice(solution)
     points = {axis: nodes[axis] for axis in (*shown, *free)}
-    values = sample(solution, field, times, points | {a: np.array([x]) for a, x in held.items()})
+    cut = points | {axis: np.array([place]) for axis, place in held.items()}
+    outside = 0.0 if field == "density" else np.nan
+    values = np.where(covered(solution, cut), sample(solution, field, times, cut), outside)
     values = values.reshape(len(times), *map(len, points.values()))
     for axis in reversed(free):
         values = values @ dual_lengths(nodes[axis])

@@ -4,7 +4,6 @@ import math
 from collections.abc import Mapping
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from femcache.results import Solution
 from femcache.results.grid import bracket
@@ -27,15 +26,30 @@ def thinned(points: np.ndarray, most: int) -> np.ndarray:
 
 
 def sample(
-    solution: Solution, field: str, times: ArrayLike, points: Mapping[str, np.ndarray]
+    solution: Solution, field: str, times: np.ndarray, points: Mapping[str, np.ndarray]
 ) -> np.ndarray:
-    """A field on the product of times and points, with one array axis for each, in that order."""
-    state = dict(
-        zip(points, np.meshgrid(*points.values(), indexing="ij", sparse=True), strict=True)
-    )
-    # A mesh file need not fill its bounding box, and clamping carries a field beyond it.
-    at = getattr(solution, field)
-    return np.array([at(time, clamp=True, **state) for time in np.atleast_1d(times)])
+    """A field on the product of times and points, with one array axis for each, in that order.
+
+    Where a mesh does not fill its bounding box, the field is carried on from the nearest cell.
+    """
+    at, state = getattr(solution, field), _product(points)
+    return np.array([at(time, clamp=True, **state) for time in times])
+
+
+def covered(solution: Solution, points: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Which of a product of points the mesh holds."""
+    shape = [len(along) for along in points.values()]
+    if solution.case.mesh.file is None:
+        return np.ones(shape, bool)
+    from femcache.mesh.locate import Locator
+
+    state = _product(points)
+    places = np.stack([state[axis].ravel() for axis in solution.axes], axis=1)
+    return Locator(solution.points, solution.cells)(places)[2].reshape(shape)
+
+
+def _product(points: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return dict(zip(points, np.meshgrid(*points.values(), indexing="ij"), strict=True))
 
 
 def interpolate(knots: np.ndarray, values: np.ndarray, x: np.ndarray, axis: int) -> np.ndarray:

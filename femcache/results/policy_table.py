@@ -4,12 +4,16 @@ import base64
 import functools
 import json
 import math
+import warnings
+import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from femcache.errors import InputError
+from femcache.errors import FemcacheWarning, InputError
+from femcache.mesh.geometry import lumped_masses
 from femcache.mesh.spacing import dual_lengths
 from femcache.results import Solution
 from femcache.results.export_lattice import interpolate, lattice, sample, thinned
@@ -36,9 +40,18 @@ def write_policy_table(solution: Solution, path: Path, tolerance: float) -> dict
     """Write the table, and return its size and its errors in the control's units."""
     stored = solution.field("control")
     low, high = float(stored.min()), float(stored.max())
-    knots, control, errors = _fit(solution, low, high, tolerance * (high - low))
-    errors["max"] = _largest_error(solution, knots, control)
-    codes = np.rint((control - low) * _TOP / (high - low or 1)).astype(np.uint8)
+    step, allowed = (high - low) / _TOP or 1.0, tolerance * (high - low)
+    for knots, control in _fits(solution, allowed):
+        codes = np.rint((control - low) / step).astype(np.uint8)
+        errors = _errors(solution, knots, low + step * codes)
+        if max(errors["rms"], errors["population_rms"]) <= allowed:
+            break
+    else:
+        message = (
+            f"{solution.path}: a table on a product of knots cannot follow this mesh to the "
+            f"tolerance of {tolerance:g}. Its errors are reported as measured."
+        )
+        warnings.warn(message, FemcacheWarning, stacklevel=2)
     table = {
         "format": "femcache-policy-1",
         "model": Path(str(solution.case.model["name"])).name,
@@ -49,7 +62,7 @@ def write_policy_table(solution: Solution, path: Path, tolerance: float) -> dict
         "axes": [{"name": name, "knots": points.tolist()} for name, points in knots.items()],
         "low": low,
         "high": high,
-        "codes": base64.b64encode(codes.tobytes()).decode(),
+        "codes": base64.b64encode(zlib.compress(codes.tobytes(), 9)).decode(),
     }
     path.write_text(json.dumps(table, separators=(",", ":")) + "\n")
     return {
@@ -61,31 +74,20 @@ def write_policy_table(solution: Solution, path: Path, tolerance: float) -> dict
     }
 
 
-def _fit(
-    solution: Solution, low: float, high: float, allowed: float
-) -> tuple[Knots, np.ndarray, dict[str, float]]:
-    """Knots, the rounded control there, and its RMS errors over the states and the population."""
+def _fits(solution: Solution, allowed: float) -> Iterator[tuple[Knots, np.ndarray]]:
+    """Ever more knots, and the control there. The first choice nearly always serves."""
     candidates = _candidates(solution)
     times, *points = candidates.values()
     states = dict(zip(solution.axes, points, strict=True))
-    exact = sample(solution, "control", times, states)
+    control = sample(solution, "control", times, states)
     volumes = functools.reduce(np.multiply.outer, map(_shares, candidates.values()))
     masses = volumes * sample(solution, "density", times, states).clip(0)
-    weights = {"rms": volumes, "population_rms": masses / masses.sum()}
-    both, step = volumes + weights["population_rms"], (high - low) / _TOP or 1.0
-
-    # The axes' errors nearly add in squares. Where they add up worse, try again with less each.
-    for share in (1, 0.7, 0.5, 0.25, 0):
-        each = (share * allowed) ** 2 / exact.ndim
-        kept = [_thin(x, exact, both, k, each) for k, x in enumerate(candidates.values())]
-        table = fitted = low + step * np.rint((exact[np.ix_(*kept)] - low) / step)
-        for k, x in enumerate(candidates.values()):
-            fitted = interpolate(x[kept[k]], fitted, x, k)
-        errors = {key: math.sqrt(np.sum(w * (fitted - exact) ** 2)) for key, w in weights.items()}
-        if max(errors.values()) <= allowed:
-            break
-    knots = {name: x[rows] for (name, x), rows in zip(candidates.items(), kept, strict=True)}
-    return knots, table, errors
+    weights = volumes + masses / masses.sum()
+    for share in (1, 0.7, 0.5):
+        each = (share * allowed) ** 2 / control.ndim  # the axes' errors nearly add in squares
+        kept = [_thin(x, control, weights, k, each) for k, x in enumerate(candidates.values())]
+        knots = {name: x[rows] for (name, x), rows in zip(candidates.items(), kept, strict=True)}
+        yield knots, control[np.ix_(*kept)]
 
 
 def _candidates(solution: Solution) -> Knots:
@@ -126,13 +128,21 @@ def _thin(
     return sorted({0, *(last for *_, last in intervals)})
 
 
-def _largest_error(solution: Solution, knots: Knots, control: np.ndarray) -> float:
-    """Over every node of the mesh at every stored time."""
+def _errors(solution: Solution, knots: Knots, control: np.ndarray) -> dict[str, float]:
+    """A table against the stored control, at every node of the mesh and every stored time."""
     times, *points = knots.values()
     # A product grid counts its first axis fastest, and the table its last.
     stencil = ProductGrid(points[::-1]).locate(list(solution.points.T[::-1]), True)
-    rows, largest = control.reshape(len(times), -1), 0.0
-    for time, exact in zip(solution.times, solution.field("control"), strict=True):
-        row = interpolate(times, rows, np.array([time]), 0)[0]
-        largest = max(largest, np.abs(sum(row[i] * w for i, w in stencil) - exact).max())
-    return float(largest)
+    if solution.case.mesh.unstructured:
+        volumes = lumped_masses(solution.points, solution.cells)
+    else:
+        volumes = ProductGrid(list(lattice(solution).values())).weights
+    largest, squares = 0.0, []
+    for row, time in enumerate(solution.times):
+        now = interpolate(times, control, np.array([time]), 0).ravel()
+        error = sum(now[node] * weight for node, weight in stencil) - solution.field("control")[row]
+        masses = volumes * solution.field("density")[row].clip(0)
+        squares.append([np.average(error**2, weights=w) for w in (volumes, masses)])
+        largest = max(largest, float(np.abs(error).max()))
+    rms, population = np.sqrt(_shares(solution.times) @ squares).tolist()
+    return {"max": largest, "rms": rms, "population_rms": population}
