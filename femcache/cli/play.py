@@ -81,10 +81,19 @@ def command(
         print_json(document)
     else:
         _print(document)
-    if math.isnan(document["cost_stderr"]):
-        say("one node gives no standard error. Add --runs 1000 to play it many times.")
+    _judge(*(document[key] for key in ("cost", "cost_stderr", "solved_cost")))
     if output:
         _write(output, document)
+
+
+def _judge(cost: float, stderr: float, solved: float) -> None:
+    if math.isnan(stderr):
+        say("one node gives no standard error. Add --runs 1000 to play it many times.")
+    elif abs(cost - solved) > 4 * stderr + 0.01 * abs(solved):
+        say(
+            "note: the cost is more than four standard errors plus 1% from the solved one. If "
+            "that stays so with more --nodes and --steps, the mesh is too coarse: refine it."
+        )
 
 
 def _require_deviator() -> None:

@@ -31,7 +31,8 @@ class Ledger:
 
     def __getitem__(self, name: str) -> np.ndarray:
         if name == "utility":
-            return np.subtract(*(sum(self[entry] for entry in side) for side in (CREDITS, DEBITS)))
+            gained, lost = (np.sum([self[k] for k in side], axis=0) for side in (CREDITS, DEBITS))
+            return gained - lost
         return self.entries[name]
 
     def per_provider(self, name: str) -> Estimate:

@@ -69,7 +69,8 @@ def play_periods(
         if "popularity" in case.states.frozen:
             changes = {"states.popularity.value": mean}
         else:
-            first = np.array(mean).clip(*case.states.popularity.range)
+            low, high = case.states.popularity.range
+            first = min(max(mean, low), high)
             changes = {"states.popularity.mean": mean, "states.popularity.initial.mean": first}
         own = case.updated(changes)
         solution = solved(solve, own.updated(starting_from(own, start)) if start else own)

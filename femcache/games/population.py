@@ -1,12 +1,13 @@
 """A finite population that follows a policy and pays by its own aggregates."""
 
+import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from femcache.errors import InputError
+from femcache.errors import FemcacheWarning, InputError
 from femcache.games.checks import require_memory, require_whole
 from femcache.games.dynamics import Frame, Policy, count_steps, draw_initial, frame_times, walk
 from femcache.games.estimates import (
@@ -95,6 +96,7 @@ def play(
             f"{solution.path}: the nodes' cost is {outcome.cost}. Check that the policy and the "
             f"model's costs and aggregates are finite for a population of {nodes}."
         )
+    _warn_if_off_mesh(solution, outcome.final)
     return outcome
 
 
@@ -132,6 +134,18 @@ def _score(
     return Outcome(
         *estimate_cost(costs), dict(parts), distances, times, paid, aggregates, state, costs
     )
+
+
+def _warn_if_off_mesh(solution: Solution, state: State) -> None:
+    try:
+        solution.control(solution.times[0], **{a: getattr(state, a) for a in solution.axes})
+    except InputError:
+        warnings.warn(
+            f"{solution.path}: nodes left the mesh, which does not fill its bounding box. They "
+            "meet only the walls of that box, so their cost may differ from the solved one.",
+            FemcacheWarning,
+            stacklevel=3,
+        )
 
 
 def _compared_times(solution: Solution, times: np.ndarray) -> dict[float, float]:

@@ -18,7 +18,6 @@ def plot_bars(
     bars = axes.barh([literal(name) for name in values], list(values.values()), xerr=errors)
     axes.bar_label(bars, fmt="%.4g", padding=3)
     axes.axvline(0, color="black", linewidth=0.8)
-    axes.use_sticky_edges = False
     axes.margins(x=0.3)
     axes.invert_yaxis()
     axes.set_xlabel(label)
