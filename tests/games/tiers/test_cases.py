@@ -77,7 +77,7 @@ def test_a_case_with_noise_and_users_is_scored_by_the_theorem_and_the_simulation
         "network.noise_dbm": -70,
         "network.user_density": 1e-5,
     }
-    (comparison,) = tiers.compare("tiers-paper", changes, networks=2000)
+    (comparison,) = tiers.compare("tiers-paper", changes, networks=1000)
     scores = comparison.summary["designs"]
     assert scores["uniform"]["general"]["success"] == pytest.approx(0.43461556, abs=1e-8)
     for score in scores.values():

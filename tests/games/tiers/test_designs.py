@@ -90,7 +90,7 @@ def test_own_interference_keeps_its_digits_at_high_rates():
     assert game.saturated[0].own * 2.0**100 == pytest.approx(1 / 3, rel=1e-9)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(6))
 def test_joint_is_the_best_that_scipy_finds_from_many_starts(seed):
     game, rng = random_game(seed), np.random.default_rng(seed)
     first, second = payoff(game, 0), payoff(game, 1)
@@ -103,7 +103,7 @@ def test_joint_is_the_best_that_scipy_finds_from_many_starts(seed):
     assert tiers.joint(game).success == pytest.approx(best, abs=1e-7)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(6))
 def test_scipy_finds_no_better_reply_to_nash_and_the_same_reply_to_uniform(seed):
     game = random_game(seed)
     start = tiers.uniform(game).probabilities

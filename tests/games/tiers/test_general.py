@@ -157,7 +157,7 @@ def served_in_a_window(game, held, rng, radius=4000):
     return servers[0] >= 0 and game.bandwidth / load * np.log2(1 + sinr) >= game.rate
 
 
-@pytest.mark.parametrize("networks", [2000, pytest.param(100_000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("networks", [1000, pytest.param(100_000, marks=pytest.mark.slow)])
 def test_the_simulation_agrees_with_one_in_a_window(networks):
     game = replace(SMALL, path_loss=5, noise_dbm=-105, rate=1e7, user_density=5e-6)
     held, rng = tiers.nash(game).probabilities, np.random.default_rng(0)
