@@ -17,7 +17,7 @@ ENVIRONMENT = {**os.environ, "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
 
 @pytest.fixture(scope="session")
 def launch():
-    """Run a program as a user would, under `mpirun` if `ranks` is given, and check its exit code."""
+    """Run a program, under `mpirun` if `ranks` is given, and check its exit code."""
 
     def run(*command, ranks=None, code=0, env=None, cwd=None, timeout=300):
         launcher = ["mpirun", "-n", str(ranks)] if ranks else []

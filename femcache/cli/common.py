@@ -11,6 +11,9 @@ import typer
 
 from femcache.launcher import is_first_process
 
+NOT_CONVERGED = 3
+"""The exit code of a run whose results are kept, but marked."""
+
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
 Seed = Annotated[int, typer.Option("--seed", min=0, help="Seed of the random numbers.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace what the output already holds.")]

@@ -5,9 +5,7 @@ from typing import Any
 import typer
 
 from femcache.cli import common
-from femcache.cli.common import print_json, print_table, say
-
-NOT_CONVERGED = 3
+from femcache.cli.common import NOT_CONVERGED, print_json, print_table, say
 
 
 def command(

@@ -4,10 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-import os
-
-_MEMORY = int(os.environ.get("MEM", 20))
-_PATIENCE = int(os.environ.get("PAT", 8))
+_MEMORY = 20
+_PATIENCE = 8  # iterations without progress before a restart
 
 
 @dataclass
@@ -43,6 +41,7 @@ class Anderson:
         self.stalled = 0 if size < 0.9 * self.record else self.stalled + 1
         self.record = min(self.record, size)
         if self.stalled >= _PATIENCE:
+            # The old secants mislead. Start again with shorter steps; if those are tiny, long ones.
             self.steps, self.changes = self.steps[:0], self.changes[:0]
             self.damping = self.damping / 2 if self.damping > 0.05 else 1.0
             self.record, self.stalled = size, 0

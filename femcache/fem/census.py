@@ -43,7 +43,7 @@ class Census:
         """Measure a step, from the masses at its start and those predicted for its end."""
         self._tally(start, end, control, self._layer_masses[step], self._sums[step])
         if self._joint:
-            masses = (start + end) / 2
+            masses, control = (start + end) / 2, control[: len(start)]
             crowd = dict(zip(_MEANS, self._total(self._sums[step, 2:]), strict=True))
             extras = self._model.at(self._times[step]).extra_aggregates(
                 self._state, control, crowd, lambda f: self._total(np.sum(masses * np.asarray(f)))
@@ -110,12 +110,13 @@ def _tally_kernel(itemsize: int) -> Any:
             least, total, effort, first, second, third = 1e300, 0.0, 0.0, 0.0, 0.0, 0.0
             for i in range(start.shape[1]):
                 mass = 0.5 * (start[j, i] + end[j, i])
-                least = min(least, start[j, i] * per_plane[i])
                 total += mass
                 effort += mass * control[j, i]
                 first += mass * planes[0, i]
                 second += mass * planes[1, i]
                 third += mass * planes[2, i]
+            for i in range(start.shape[1]):
+                least = min(least, start[j, i] * per_plane[i])
             layer_masses[j] = total
             sums[0] = min(sums[0], least * per_line[j])
             sums[1] += total

@@ -76,7 +76,7 @@ class Coefficients:
             self._tables[:, index] = row
 
         steps, terms = len(self._steps), terms_of(cost)
-        if len(terms) == 1 and 1 in (layers, plane) or not terms:
+        if (len(terms) == 1 and 1 in (layers, plane)) or not terms:
             self._cost = [np.broadcast_to(np.asarray(cost), (steps, layers, plane))]
         else:
             lines = [np.broadcast_to(line, (steps, layers, 1)) for line, _ in terms]

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 from femcache.errors import InputError
 
 _MAX_SUBSTEPS = 8
+_SOURCES = "solver.petsc or PETSC_OPTIONS"
 
 
 class Generator(NamedTuple):
@@ -51,7 +52,8 @@ class Propagator:
                 self._verify(matrix)
         except PETSc.Error as error:
             self.destroy()
-            raise InputError(f"PETSc refused its options. Mend solver.petsc.\n{error}") from None
+            reason = str(error).strip().splitlines()[-1]
+            raise InputError(f"PETSc refuses its options ({reason}). Mend {_SOURCES}.") from None
 
     def advance(self, field: np.ndarray, adjoint: bool) -> None:
         """Advance values backward in time or, if `adjoint`, masses forward, in place."""
@@ -71,6 +73,7 @@ class Propagator:
         """Options such as a lone inexact preconditioner would give wrong answers in silence."""
         wanted, residual = matrix.createVecs()
         wanted.array[:] = 2 + np.sin(np.arange(*wanted.owner_range))
+        self._solver.solveTranspose(wanted, self._solution)  # not every preconditioner can
         self._solver.solve(wanted, self._solution)
         matrix.mult(self._solution, residual)
         residual.axpy(-1.0, wanted)
@@ -81,7 +84,7 @@ class Propagator:
             self.destroy()
             raise InputError(
                 f"with these PETSc options a linear solve leaves a residual of {error:.1e}. "
-                "Choose an exact solver or a smaller -ksp_rtol, in solver.petsc or PETSC_OPTIONS."
+                f"Choose an exact solver or a smaller -ksp_rtol, in {_SOURCES}."
             )
 
 
@@ -116,7 +119,8 @@ def _options(defaults: dict[str, object], given: str) -> Iterator[None]:
     try:
         yield
     finally:
-        for name in database.getAll():
-            database.delValue(name)
-        for name, value in before.items():
-            database[name] = value
+        for name, value in database.getAll().items():
+            if name not in before:
+                database.delValue(name)
+            elif value != before[name]:
+                database[name] = before[name]

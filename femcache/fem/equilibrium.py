@@ -50,25 +50,12 @@ class Search:
         }
 
     def refine(self, level: int, steps: int) -> None:
-        """Move to a finer mesh, keeping what the mixing has learnt of the map's derivative."""
+        """Move to a finer mesh, starting from the best guess."""
         old, new = ((np.arange(count) + 0.5) / count for count in (self.steps, steps))
-
-        def resampled(vectors: np.ndarray) -> np.ndarray:
-            rows = [np.interp(new, old, row) for row in vectors.reshape(-1, self.steps)]
-            return np.reshape(rows, (*vectors.shape[:-1], len(self.scales) * steps))
-
-        self.best = resampled(self.best)
-        recent = (
-            slice(-int(os.environ.get("KEEP", 6)), None)
-            if os.environ.get("KEEP") != "0"
-            else slice(0)
-        )
-        secants = (resampled(self.mixing.steps[recent]), resampled(self.mixing.changes[recent]))
-        self.mixing = Anderson(self.best, *secants, damping=self.mixing.damping)
+        rows = self.best.reshape(-1, self.steps)
+        self.best = np.concatenate([np.interp(new, old, row) for row in rows])
+        self.mixing = Anderson.starting_at(self.best)
         self.level, self.steps, self.least = level, steps, np.inf
-
-
-import os
 
 
 def iterate(

@@ -6,7 +6,7 @@ import hashlib
 import inspect
 import marshal
 import shutil
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -15,9 +15,16 @@ from mpi4py import MPI
 
 import numba
 from dolfinx import fem
+from numba.extending import register_jitable
 
 from femcache.caches import cache_folder
 from femcache.errors import InputError
+
+# Without Numba's runtime a kernel cannot allocate, and counts no references in its loops.
+_OPTIONS = {"fastmath": True, "error_model": "numpy", "_nrt": False}
+
+inline = register_jitable(forceinline=True, **_OPTIONS)
+"""Marks a function for kernels to call."""
 
 
 @contextmanager
@@ -49,17 +56,13 @@ def compile_form(form: Any) -> Any:
             ) from error
 
 
-def compile_kernel(kernel: Any, signature: str, calls: Sequence[Callable[..., Any]] = ()) -> Any:
-    """Compile a function with Numba, or load it from the cache.
-
-    Numba notices changes only to the kernel's own file, so name the other functions it `calls`.
-    """
-    fingerprint = hashlib.sha256(signature.encode())
-    for function in calls:
-        fingerprint.update(_identity(function))
+def compile_kernel(kernel: Any, signature: str, _calls: Any = None) -> Any:
+    """Compile a function with Numba, or load it from the cache."""
+    # Numba notices changes only to the kernel's own file, and not to a model's.
+    fingerprint = hashlib.sha256(f"{signature} {_OPTIONS}".encode() + _identity(kernel))
     # A file for each variant: Numba's index of several is not safe against a kill.
     kernel.__qualname__ = f"{kernel.__name__}_{fingerprint.hexdigest()[:16]}"
-    jit = numba.njit(signature, cache=True, fastmath=True, error_model="numpy")
+    jit = numba.njit(signature, cache=True, **_OPTIONS)
     with _locked("kernels") as folder:
         users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
         try:
@@ -74,11 +77,15 @@ def compile_kernel(kernel: Any, signature: str, calls: Sequence[Callable[..., An
 
 
 def _identity(function: Any) -> bytes:
-    """What Numba freezes into compiled code: the source, and the outer values that it reads."""
+    """What Numba freezes into compiled code: the source, and what that reads from outside."""
     try:
         source = inspect.getsource(function).encode()
     except OSError:
         source = marshal.dumps(function.__code__)
     outer = inspect.getclosurevars(function)
     values = (outer.globals | outer.nonlocals).values()  # type: ignore[operator]
-    return source + repr([v for v in values if not (callable(v) or inspect.ismodule(v))]).encode()
+    return source + b"".join(
+        _identity(value) if inspect.isfunction(value) else repr(value).encode()
+        for value in values
+        if not (inspect.ismodule(value) or value is function)
+    )

@@ -22,6 +22,8 @@ _VTK_CELLS = (("line", [0, 1]), ("quad", [0, 1, 3, 2]), ("hexahedron", [0, 1, 3,
 class Lattice(Scheme):
     """A product of one-dimensional meshes, each uniform or graded."""
 
+    policy_rows = stencils.WALL_ROWS
+
     def __init__(self, states: States, axes: dict[str, np.ndarray], comm: MPI.Intracomm) -> None:
         self.comm, self.axes, self._states = comm, axes, states
         self._slab = slab = Slab(list(axes.values()), comm)
@@ -41,7 +43,7 @@ class Lattice(Scheme):
         self._index_map, self._rows = slab.halo()
         self._geometry = _geometry(axes["storage"], slab.layers)
         self._drift = self.field()
-        self._outflows = np.zeros((2, 3, slab.plane))
+        self._work = tuple(np.zeros((2, 5, slab.plane)))
         weights = np.multiply(*self.weights)
         self.generators = axis_generators(slab, list(states.meshed.values()), weights)
 
@@ -67,20 +69,22 @@ class Lattice(Scheme):
     ) -> None:
         source.update_ghosts()
         kernel = stencils.value_kernel(family, len(table) - COST, follow, control.itemsize)
-        kernel(source.ghosted, target, control, table, cost, self._rows, self._geometry, dt, keep)
+        terms = (control, table, cost, self._work[0], self._rows, self._geometry)
+        kernel(source.ghosted, target, *terms, dt, keep)
 
     def steer(self, table: np.ndarray, control: np.ndarray) -> None:
         drift, layers = self._drift.owned, self._slab.layers
         stencils.drift_kernel(control.itemsize)(table, control, drift)
+        mixed = len(control) > len(drift)
         if layers.start == 0:
-            np.maximum(drift[0], 0.0, out=drift[0])
+            np.maximum(control[-4] if mixed else drift[0], 0.0, out=drift[0])
         if layers.stop == self._slab.sizes[-1]:
-            np.minimum(drift[-1], 0.0, out=drift[-1])
+            np.minimum(control[-2] if mixed else drift[-1], 0.0, out=drift[-1])
         self._drift.update_ghosts()
 
     def mass_stage(self, source: Field, target: np.ndarray, dt: float, keep: float) -> None:
         source.update_ghosts()
-        flow = (self._drift.ghosted, self._outflows[0], self._outflows[1])
+        flow = (self._drift.ghosted, *self._work)
         stencils.mass_kernel()(source.ghosted, target, *flow, self._rows, self._geometry, dt, keep)
 
     def part(self) -> MeshPart:

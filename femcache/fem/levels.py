@@ -18,6 +18,7 @@ from femcache.fem.plan import Plan
 from femcache.fem.scheme import MeshPart
 from femcache.models import Model
 
+_COARSEST_CELLS = 24  # along storage
 _COARSE_TOLERANCE = 1e-5  # well below the difference between two meshes
 
 
@@ -119,15 +120,10 @@ def _coarser(case: Case) -> list[Case]:
     meshed = case.states.meshed
     # Small meshes cost by the step rather than by the node, so halving them gains too little.
     ratio = 2 if len(meshed) == 3 else 4
-    if case.mesh.unstructured or case.states.storage.cells < ratio * int(
-        os.environ.get("MINC", 24)
-    ):
+    if case.mesh.unstructured or case.states.storage.cells < ratio * _COARSEST_CELLS:
         return []
     coarse = _coarsened(case, ratio)
     return [*_coarser(coarse), coarse]
-
-
-import os
 
 
 def _coarsened(case: Case, ratio: int) -> Case:

@@ -112,7 +112,7 @@ def _warn_if_coarse(case: Case, spacings: dict[str, float]) -> None:
             warnings.warn(
                 f"{case.source}: the mesh is too coarse for states.{name}.initial: its std of "
                 f"{axis.initial.std:.3g} spans {axis.initial.std / spacings[name]:.2g} cells, and "
-                f"the solve will widen it. Refine or grade the mesh (states.{name}.cells) to 2 or more.",
+                f"the solve will widen it. Raise states.{name}.cells until it spans 2 or more.",
                 FemcacheWarning,
                 stacklevel=2,
             )

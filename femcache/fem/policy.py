@@ -28,8 +28,10 @@ class Policy:
         self._segments = [
             range(stepper.steps)[n : n + length] for n in range(0, stepper.steps, length)
         ]
-        self._controls = np.zeros((length, *stepper.scheme.shape), f"f{itemsize}")
-        self._ends = np.zeros((len(self._segments), *stepper.scheme.shape))
+        layers, plane = stepper.scheme.shape
+        rows = layers + stepper.scheme.policy_rows
+        self._controls = np.zeros((length, rows, plane), f"f{itemsize}")
+        self._ends = np.zeros((len(self._segments), layers, plane))
         self._held, self.dtype = 0, self._controls.dtype
 
     def optimise(self, aggregates: Aggregates, snapshots: Snapshots) -> np.ndarray:

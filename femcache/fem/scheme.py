@@ -47,6 +47,7 @@ class Scheme(ABC):
         reach: The furthest that storage may drift in one stable step.
         axes: The nodes along each axis of a generated mesh; empty for an unstructured one.
         generators: The parts of the motion that no control affects, taken implicitly in turn.
+        policy_rows: Rows that a control array may have beyond `shape`, for the scheme's own use.
     """
 
     comm: MPI.Intracomm
@@ -57,6 +58,7 @@ class Scheme(ABC):
     reach: float
     axes: dict[str, np.ndarray]
     generators: list[Generator]
+    policy_rows = 0
 
     @abstractmethod
     def field(self) -> Field:

@@ -20,15 +20,15 @@ _ONE = np.ones((1, 1))
 
 
 class Separable(NDArrayOperatorsMixin):
-    """A sum of line · plane, with lines of shape (…, layers, 1) and planes of shape (…, 1, plane)."""
+    """A sum of line · plane, of shapes (…, layers, 1) and (…, 1, plane)."""
 
     def __init__(self, terms: Iterable[Term]) -> None:
         lines, planes, self.terms = [], [], []
         for line, plane in terms:
             if plane.shape[-1] == 1:
-                lines.append(line * plane)
+                lines.append(_times(line, plane))
             elif line.shape[-2] == 1:
-                planes.append(line * plane)
+                planes.append(_times(line, plane))
             else:
                 self.terms.append((line, plane))
         if planes and lines and all(line.shape[-2] == 1 for line in lines):
@@ -39,7 +39,7 @@ class Separable(NDArrayOperatorsMixin):
             self.terms.append((_ONE, sum(planes[1:], planes[0])))
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
-        products = [line * plane for line, plane in self.terms]
+        products = [_times(line, plane) for line, plane in self.terms]
         return np.asarray(sum(products[1:], products[0]), dtype)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
@@ -75,23 +75,21 @@ def terms_of(array: Array) -> list[Term]:
 def _combine(ufunc: np.ufunc, inputs: tuple[Any, ...], operands: list[list[Term]]) -> list[Term]:
     """The terms of an operation that keeps sums of products; none for another."""
     left, right = operands[0], operands[-1]
-    negated = [(-line, plane) for line, plane in right] if ufunc in _NEGATING else []
     if ufunc is np.add:
         return left + right
-    if ufunc is np.subtract:
-        return left + negated
-    if ufunc is np.negative:
-        return negated
+    if ufunc in (np.subtract, np.negative):
+        return (left if ufunc is np.subtract else []) + [(-line, plane) for line, plane in right]
     if ufunc is np.divide and len(right) == 1:
         return [(line / right[0][0], plane / right[0][1]) for line, plane in left]
     if ufunc is np.power and np.isscalar(inputs[1]) and inputs[1] == 2:
         ufunc, right = np.square, left
     if ufunc in (np.multiply, np.square):
-        return [(a * c, b * d) for a, b in left for c, d in right]
+        return [(_times(a, c), _times(b, d)) for a, b in left for c, d in right]
     return []
 
 
-_NEGATING = (np.subtract, np.negative)
+def _times(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return right if left is _ONE else left if right is _ONE else left * right
 
 
 def _plain(item: Any) -> Any:

@@ -55,13 +55,13 @@ class Solution:
 
     @functools.cached_property
     def model(self) -> "Model":
-        """The cost model. If it is a user's own, this imports and so runs the code that the case names."""
+        """The cost model. For a user's own, this runs the code that the stored case names."""
         from femcache.models import build_model
 
         return build_model(self.case)
 
     def value(self, time: ArrayLike, *, clamp: bool = False, **state: ArrayLike) -> Any:
-        """The cost still to come. Arguments broadcast; `clamp` moves outside points to the walls."""
+        """The cost still to come. Arguments broadcast; `clamp` moves outside points inside."""
         return self._interpolate("value", time, state, clamp)
 
     def control(self, time: ArrayLike, *, clamp: bool = False, **state: ArrayLike) -> Any:
@@ -103,7 +103,7 @@ class Solution:
         return np.sqrt(np.maximum(variance, 0.0))
 
     def aggregates(self, time: ArrayLike | None = None) -> dict[str, Any]:
-        """The aggregates at `time`, or at the middle of every step, with those times under "time"."""
+        """The aggregates at `time`, or at the middle of every step with "time" among them."""
         table = self._arrays["aggregates"]
         columns = {name: np.array(table[name]) for name in table.dtype.names or ()}
         if time is None:
@@ -173,7 +173,7 @@ def _inside(
     outside = np.abs(clamped - array) > 1e-9 * max(abs(low), abs(high))
     if outside.any() and not clamp:
         raise InputError(
-            f"{name} = {array[outside].flat[0]:g} lies outside the stored range [{low:g}, {high:g}]. "
-            "Stay inside it; value, control and density also take clamp=True."
+            f"{name} = {array[outside].flat[0]:g} lies outside [{low:g}, {high:g}]. "
+            "Stay inside the stored range; value, control and density also take clamp=True."
         )
     return np.asarray(clamped)

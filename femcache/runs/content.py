@@ -10,6 +10,7 @@ from femcache.fem.coefficients import Aggregates
 from femcache.fem.equilibrium import Search
 from femcache.fem.levels import Equilibrium, find_equilibrium
 from femcache.fem.plan import Plan, make_plan
+from femcache.fem.versions import require_supported
 from femcache.models import Model, build_model, check_model
 from femcache.results.format import CHECKPOINT
 from femcache.runs.checkpoint import load_checkpoint, save_checkpoint
@@ -29,6 +30,7 @@ class Problem(NamedTuple):
 
     @classmethod
     def checked(cls, case: Case, ranks: int, memory_per_rank: float) -> Self:
+        require_supported()
         check_model(case)
         model = build_model(case)
         return cls(

@@ -88,7 +88,7 @@ def _refuse_to_replace(folder: Path, resume: bool, pending: bool, finished: bool
         state = "a result that has not converged" if finished else "an unfinished run"
         raise InputError(f"{folder} already holds {state}. Add --resume to go on, {otherwise}.")
     for name in _OURS:
-        if (folder / name).exists() and not (folder / CHECKPOINT).exists() or finished:
+        if ((folder / name).exists() and not (folder / CHECKPOINT).exists()) or finished:
             held = "a finished result" if finished else f"a {name}"
             raise InputError(f"{folder} already holds {held}. Either {otherwise}.")
 

@@ -2,22 +2,18 @@
 
 import datetime
 import errno
-import functools
-import importlib.metadata
 import os
-import platform
 import shutil
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
-import dolfinx
 import numpy as np
-from petsc4py import PETSc
 
 from femcache.case import Case
 from femcache.fem.levels import Equilibrium
+from femcache.fem.versions import versions
 from femcache.results.format import ARRAYS, FORMAT
 from femcache.results.xdmf import write_xdmf
 from femcache.runs.folder import STAGING, publish, stage, writing
@@ -73,19 +69,6 @@ def describe(
         "summary": summary,
         "provenance": provenance,
         "case": case.tables(),
-    }
-
-
-@functools.cache
-def versions() -> dict[str, str]:
-    """The versions of everything that the answer may depend on."""
-    vendor, release = MPI.get_vendor()
-    return {
-        **{name: importlib.metadata.version(name) for name in ("femcache", "numpy", "numba")},
-        "python": platform.python_version(),
-        "dolfinx": dolfinx.__version__,
-        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
-        "mpi": f"{vendor} {'.'.join(map(str, release))}",
     }
 
 

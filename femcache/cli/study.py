@@ -1,0 +1,110 @@
+"""`femcache study`."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from femcache.cli import common
+from femcache.cli.common import print_json, print_table, say
+
+command = typer.Typer(help="Refinement studies and parameter sweeps.", no_args_is_help=True)
+
+
+@command.command()
+def refine(
+    case: common.CaseName,
+    output: common.Output,
+    levels: Annotated[
+        int, typer.Option(min=3, max=20, help="Meshes up to the case's own, each twice as fine.")
+    ] = 3,
+    finer: Annotated[
+        int | None,
+        typer.Option(min=0, max=20, help="Further doublings: 0, or up to 4 with --tolerance."),
+    ] = None,
+    tolerance: Annotated[
+        float | None,
+        typer.Option(help="Refine until each estimated error is below this; the cost's relative."),
+    ] = None,
+    overrides: common.Overrides = None,
+    resume: common.Resume = False,
+    force: common.Force = False,
+    as_json: common.Json = False,
+) -> None:
+    """Estimate the order, the limit and the error of each summary figure."""
+    with _started(case, overrides) as (job, checked, report):
+        from femcache.runs.refinement import refine
+
+        finer = (4 if tolerance else 0) if finer is None else finer
+        study = refine(job, checked, output, levels, finer, tolerance, resume, force, report)
+        _draw(job, study, output)
+    _show(study, ["storage_cells", "nodes", "steps"], as_json)
+
+
+@command.command()
+def sweep(
+    case: common.CaseName,
+    output: common.Output,
+    vary: Annotated[
+        list[str],
+        typer.Option(metavar="KEY=VALUES", help="A,B,C or START:STOP:COUNT; repeat it for a grid."),
+    ],
+    overrides: common.Overrides = None,
+    resume: common.Resume = False,
+    force: common.Force = False,
+    ranks_per_solve: common.RanksPerSolve = None,
+    as_json: common.Json = False,
+) -> None:
+    """Solve a case for many values of its keys."""
+    with _started(case, overrides) as (job, checked, report):
+        from femcache.runs.sweep import parse_ranges, sweep
+
+        ranges = parse_ranges(vary)
+        study = sweep(job, checked, output, ranges, ranks_per_solve, resume, force, report)
+        _draw(job, study, output)
+    _show(study, study["keys"], as_json)
+
+
+@contextmanager
+def _started(case: str, overrides: list[str] | None) -> Iterator[tuple[Any, Any, Any]]:
+    from femcache import launcher, read_case
+    from femcache.case.tables import parse_overrides
+
+    comm = launcher.world()
+    from femcache.runs.job import start_job
+    from femcache.runs.progress import reporting
+
+    with start_job(comm) as job, reporting(comm.rank == 0) as report:
+        yield job, read_case(case, parse_overrides(overrides or ())), report
+
+
+def _draw(job: Any, study: dict[str, Any], output: Path) -> None:
+    from femcache.runs.folder import writing
+
+    def draw() -> None:
+        from femcache.report.study import draw_study
+
+        draw_study(study, output / "study")
+
+    job.on_root(writing(output)(draw))
+
+
+def _show(study: dict[str, Any], leading: list[str], as_json: bool) -> None:
+    from femcache.runs.study import FIGURES
+
+    if as_json:
+        print_json(study)
+    else:
+        columns = [*leading, *FIGURES, "converged", "seconds"]
+        print_table(columns, ([row[name] for name in columns] for row in study["rows"]))
+        if "estimates" in study:
+            rows = [(name, *estimate.values()) for name, estimate in study["estimates"].items()]
+            print_table(("figure", "finest", "order", "extrapolated", "error"), rows)
+    if not study["converged"]:
+        if all(row["converged"] for row in study["rows"]):
+            say("the tolerance is not met. Add --resume with a larger --finer, or more memory.")
+        else:
+            say("the marked solves did not converge. Raise solver.max_iterations and add --resume.")
+        raise typer.Exit(common.NOT_CONVERGED)

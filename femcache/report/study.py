@@ -1,0 +1,73 @@
+"""Figures of refinement studies and sweeps."""
+
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+
+from femcache.report.style import COLOURS, figure, literal
+
+_LABELS = {
+    "cost": "cost",
+    "storage_mean_final": "final storage, mean",
+    "storage_std_final": "final storage, deviation",
+    "control_mean": "mean control",
+}
+_LEGEND_ENTRIES = 10
+
+
+def draw_study(study: dict[str, Any], stem: Path) -> None:
+    """Save one panel for each summary figure."""
+    plot = plot_refinement if study["kind"] == "refine" else plot_sweep
+    with figure(stem, 2, 2) as panels:
+        for axes, name in zip(panels.flat, _LABELS, strict=True):
+            plot(axes, study, name)
+
+
+def plot_refinement(axes: Axes, study: dict[str, Any], name: str) -> None:
+    """The distance of a figure from its extrapolated value, beside second order."""
+    estimate = study["estimates"][name]
+    cells = np.array([row["storage_cells"] for row in study["rows"]])
+    errors = np.abs([row[name] - estimate["extrapolated"] for row in study["rows"]])
+    errors[-1] = estimate["error"]
+    errors = np.maximum(errors, 1e-16)
+    order = "no steady order" if estimate["order"] is None else f"order {estimate['order']:.2f}"
+    axes.loglog(cells, errors, "o-", label=order)
+    axes.loglog(cells, errors[-1] * (cells[-1] / cells) ** 2.0, ":", color="grey", label="order 2")
+    axes.set_xticks(cells, map(str, cells))
+    axes.set_xticks([], minor=True)
+    axes.set(xlabel="storage cells", ylabel="estimated error")
+    axes.set_title(f"{_LABELS[name]}: {estimate['extrapolated']:.7g}")
+    axes.legend()
+
+
+def plot_sweep(axes: Axes, study: dict[str, Any], name: str) -> None:
+    """A figure against the key with most values, one line for each setting of the others."""
+    rows = study["rows"]
+    key = max(study["keys"], key=lambda key: len({str(row[key]) for row in rows}))
+    numeric = all(type(row[key]) in (int, float) for row in rows)
+
+    def place(row: dict[str, Any]) -> Any:
+        return row[key] if numeric else literal(str(row[key]))
+
+    lines = defaultdict(list)
+    for row in sorted(rows, key=place) if numeric else rows:
+        others = (f"{k.rpartition('.')[2]} = {row[k]}" for k in study["keys"] if k != key)
+        lines[literal(", ".join(others))].append(row)
+    shades = colormaps["viridis"](np.linspace(0, 0.9, len(lines)))
+    stride = -(-len(lines) // _LEGEND_ENTRIES)
+    for index, (label, line) in enumerate(lines.items()):
+        colour = COLOURS[index] if len(lines) <= len(COLOURS) else shades[index]
+        shown = label if index % stride == 0 else None
+        axes.plot(
+            [place(r) for r in line], [r[name] for r in line], "o-", color=colour, label=shown
+        )
+    if failed := [row for row in rows if not row["converged"]]:
+        marks = [place(row) for row in failed], [row[name] for row in failed]
+        axes.plot(*marks, "x", color="black", markersize=9, label="not converged")
+    axes.set(xlabel=literal(key), ylabel=_LABELS[name])
+    if name == "cost" and (failed or len(lines) > 1):
+        axes.legend(fontsize=7)

@@ -1,0 +1,112 @@
+"""Checks of an installation. Each returns what it found, or raises `InputError` with the mend."""
+
+import importlib.metadata
+import os
+import platform
+import shlex
+import shutil
+import subprocess
+import sys
+import sysconfig
+import tempfile
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+from femcache import launcher
+from femcache.caches import cache_folder
+from femcache.errors import FemcacheWarning, InputError
+
+_BIN = Path(sys.executable).parent
+_COUNT_RANKS = "from femcache.launcher import world; print(world().size)"
+
+
+def check_python() -> str:
+    packages = ("femcache", "numpy", "scipy", "numba")
+    found = [f"{name} {importlib.metadata.version(name)}" for name in packages]
+    return ", ".join([f"Python {platform.python_version()}", *found])
+
+
+def check_solver() -> str:
+    launcher.world()
+    from femcache.fem.versions import require_supported, versions
+
+    require_supported()
+    found = versions()
+    return f"DOLFINx {found['dolfinx']}, PETSc {found['petsc']}, {found['mpi']}"
+
+
+def check_launcher() -> str:
+    if (ranks := launcher.world().size) > 1:
+        return f"this job's {ranks} ranks see each other"
+    program = shutil.which("mpirun")
+    if program is None:
+        raise InputError(f"no mpirun is on PATH. Add that of your MPI; the wheels' is in {_BIN}.")
+    done = _run([program, "-n", "2", sys.executable, "-c", _COUNT_RANKS])
+    if done.stdout.count("2") != 2 or done.returncode:
+        raise InputError(
+            f"{program} does not start two ranks that see each other. Put the mpirun of the MPI "
+            f"that mpi4py was built with first on PATH; the wheels' is in {_BIN}."
+        )
+    return f"{program} starts two ranks"
+
+
+def check_compiler() -> str:
+    compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
+    with tempfile.TemporaryDirectory() as folder:
+        source = Path(folder, "probe.c")
+        source.write_text("#include <Python.h>\n#include <math.h>\n")
+        include = sysconfig.get_path("include")
+        done = _run([*compiler, "-I", include, "-c", str(source), "-o", f"{source}.o"])
+    if done.returncode:
+        raise InputError(
+            f"{compiler[0]} cannot compile a Python extension ({done.stderr.strip()[-200:]}). "
+            "Install a C compiler and the headers: on Debian, gcc libc6-dev python3-dev."
+        )
+    return f"{compiler[0]} finds the headers of libc and Python"
+
+
+def check_caches() -> str:
+    folder = cache_folder()
+    forms, kernels = (len(list(folder.rglob(pattern))) for pattern in ("*.c.cached", "*.nbc"))
+    return f"{folder} is writable, with {forms} compiled forms and {kernels} kernels"
+
+
+def compile_everything() -> str:
+    """Fill the caches by solving a tiny case for each form and kernel."""
+    from femcache.runs.api import solve
+
+    variants = [("fran", dimension, False) for dimension in (1, 2, 3)]
+    variants += [("udcn", 1, False), ("fran", 2, True), ("udcn", 3, True)]
+    with warnings.catch_warnings(action="ignore", category=FemcacheWarning):
+        for name, dimension, simplices in variants:
+            axes = ("storage", "popularity", "channel")[:dimension]
+            cells = {f"states.{axis}.cells": max(4, launcher.world().size) for axis in axes}
+            for history in ("double", "single"):
+                settings = {"mesh.simplices": simplices, "solver.history": history}
+                solve(f"{name}-{dimension}d", overrides=cells | settings)
+    return "every form and kernel of the built-in models is compiled"
+
+
+CHECKS: dict[str, Callable[[], str]] = {
+    "python": check_python,
+    "solver": check_solver,
+    "launcher": check_launcher,
+    "compiler": check_compiler,
+    "caches": check_caches,
+}
+
+
+def _run(command: list[str]) -> subprocess.CompletedProcess[str]:
+    try:
+        # Python's copy of the environment lacks what MPI_Init adds, which would mislead a launcher.
+        return subprocess.run(
+            command,
+            capture_output=True,
+            text=True,
+            timeout=60,
+            env=os.environ,
+            stdin=subprocess.DEVNULL,
+        )
+    except (OSError, subprocess.TimeoutExpired) as error:
+        return subprocess.CompletedProcess(command, 1, "", str(error))

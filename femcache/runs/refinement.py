@@ -1,0 +1,117 @@
+"""Refinement studies: the observed order, extrapolated value and error of each summary figure."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from femcache.case import Case
+from femcache.errors import FemcacheWarning, InputError
+from femcache.runs.content import Problem
+from femcache.runs.job import Job
+from femcache.runs.progress import Report
+from femcache.runs.study import FIGURES, Point, require_one_content, study_folder
+
+_SOLVER_TOLERANCE = 1e-7  # the iteration's error must stay below the differences between meshes
+
+
+def refine(
+    job: Job,
+    case: Case,
+    path: Path,
+    levels: int,
+    finer: int,
+    tolerance: float | None,
+    resume: bool,
+    force: bool,
+    report: Report,
+) -> dict[str, Any]:
+    """Solve on `levels` meshes that end at the case's, and on up to `finer` more.
+
+    Each mesh has twice the cells along every axis, and twice the steps. With a tolerance, the finer
+    ones stop once every estimated error is within it: relative for the cost, else absolute.
+    """
+    require_one_content(case)
+    if case.mesh.file:
+        raise InputError(f"{case.source}: mesh.file cannot be refined. Sweep over files instead.")
+    if tolerance is not None and not 0 < tolerance < 1:
+        raise InputError(f"--tolerance {tolerance}: give a number between 0 and 1, like 1e-4.")
+    shrink = 2 ** (levels - 1)
+    coarsest = {name: math.ceil(axis.cells / shrink) for name, axis in case.states.meshed.items()}
+    if min(coarsest.values()) < 2:
+        raise InputError(
+            f"{case.source}: too few cells to halve {levels - 1} times. Raise the cells."
+        )
+    settings = {"solver.tolerance": min(case.solver.tolerance, _SOLVER_TOLERANCE)}
+
+    def problem(level: int, steps: int) -> Problem:
+        cells = {f"states.{name}.cells": count * 2**level for name, count in coarsest.items()}
+        refined = case.updated(cells | settings | {"time.steps": steps, "output": {"snapshots": 2}})
+        with warnings.catch_warnings():
+            if level != levels - 1:  # only the case's own mesh is the user's choice
+                warnings.simplefilter("ignore", FemcacheWarning)
+            return Problem.checked(refined, job.comm.size, job.memory)
+
+    steps = math.ceil(case.time.steps / shrink)
+    problem(levels - 1 + (0 if tolerance else finer), steps)  # refuse before any work
+    rows: list[dict[str, Any]] = []
+    point: Point | None = None
+    with study_folder(job, path, resume, force) as folder:
+        for level in range(levels + finer):
+            try:
+                current = problem(level, steps)
+            except InputError as error:
+                if level < levels:
+                    raise
+                warnings.warn(f"refinement stops here: {error}", FemcacheWarning, stacklevel=2)
+                break
+            point = folder.solve(job, current, point)
+            steps = 2 * point.summary["steps"]
+            cells = {f"{name}_cells": a.cells for name, a in current.case.states.meshed.items()}
+            rows.append(cells | point.summary)
+            report(
+                "{nodes:>10,} nodes  cost {cost:.8g}".format(**rows[-1]),
+                len(rows) / (levels + finer),
+            )
+            if level >= levels - 1 and tolerance and _within(_estimates(rows), tolerance):
+                break
+        estimates = _estimates(rows)
+        met = tolerance is None or _within(estimates, tolerance)
+        converged = met and all(row["converged"] for row in rows)
+        study = {"kind": "refine", "converged": converged, "tolerance": tolerance}
+        study |= {"estimates": estimates, "rows": rows}
+        folder.finish(job, case, study)
+    return study
+
+
+def extrapolate(values: Sequence[float]) -> dict[str, Any]:
+    """Richardson's estimate from the last three of a sequence whose mesh size halves.
+
+    Where they do not approach a limit from one side there is no order, and the last change
+    stands for the error.
+    """
+    coarse, middle, fine = values[-3:]
+    earlier, later = middle - coarse, fine - middle
+    if earlier * later <= 0 or abs(later) >= abs(earlier):
+        return {"value": fine, "order": None, "extrapolated": fine, "error": abs(later)}
+    order = math.log2(earlier / later)
+    # An order that the scheme cannot have is chance, and would not go on.
+    correction = later / (2 ** min(max(order, 0.5), 3.0) - 1)
+    return {
+        "value": fine,
+        "order": order,
+        "extrapolated": fine + correction,
+        "error": abs(correction),
+    }
+
+
+def _estimates(rows: list[dict[str, Any]]) -> dict[str, dict[str, Any]]:
+    return {name: extrapolate([row[name] for row in rows]) for name in FIGURES}
+
+
+def _within(estimates: dict[str, dict[str, Any]], tolerance: float) -> bool:
+    return all(
+        estimate["error"] <= tolerance * (abs(estimate["value"]) if name == "cost" else 1.0)
+        for name, estimate in estimates.items()
+    )

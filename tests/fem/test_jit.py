@@ -1,0 +1,21 @@
+import json
+
+
+def test_stale_damaged_and_unwritable_caches(cli, tmp_path):
+    cache = tmp_path / "cache"
+
+    def cost(**environment):
+        arguments = ("solve", "lq-1d", "--set", "states.storage.cells=48", "--force", "--json")
+        environment = {"FEMCACHE_CACHE": str(cache)} | environment
+        return json.loads(cli(*arguments, "-o", tmp_path / "out", env=environment).stdout)["cost"]
+
+    fresh = cost()
+    (marker,) = cache.rglob("*.c.cached")
+    marker.unlink()  # what a kill during compilation leaves
+    min(cache.rglob("*.nbc"), key=lambda path: path.stat().st_size).write_bytes(b"cut")
+    assert cost() == fresh
+
+    # Not even root can make a folder under a file.
+    (tmp_path / "file").touch()
+    assert cost(FEMCACHE_CACHE=str(tmp_path / "file" / "cache"), TMPDIR=str(tmp_path)) == fresh
+    assert list(tmp_path.glob("femcache-*/forms/*.c.cached"))

@@ -1,0 +1,99 @@
+"""Settings that change how a solve runs, and not its answer."""
+
+import tracemalloc
+from contextlib import closing
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+
+import femcache
+from femcache.fem.game import Game
+from femcache.fem.plan import make_plan
+from femcache.models import build_model
+from femcache.runs.content import Problem
+
+CASE = femcache.read_case("pricing-2d", {"states.storage.cells": 96, "states.popularity.cells": 16})
+
+
+@pytest.fixture(scope="module")
+def plain():
+    return femcache.solve(CASE)
+
+
+def test_recomputed_history_gives_the_same_bits(plain):
+    other = femcache.solve(CASE, overrides={"solver.history": "recompute"})
+    for name in ("value", "control", "density"):
+        assert np.array_equal(other.field(name), plain.field(name))
+    assert other.summary["exploitability"] == plain.summary["exploitability"]
+
+
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        {"solver.history": "single"},
+        {"solver.coarse_start": False},
+        {"solver.petsc": "-pc_type lu"},
+        {"solver.petsc": "-ksp_type bcgs -pc_type jacobi"},
+    ],
+)
+def test_same_answer(plain, overrides):
+    summary = femcache.solve(CASE, overrides=overrides).summary
+    assert summary["cost"] == pytest.approx(plain.summary["cost"], rel=1e-5)
+
+
+def test_coarse_and_warm_starts_save_iterations(plain):
+    cold = femcache.solve(CASE, overrides={"solver.coarse_start": False}).summary
+    warm = femcache.solve(CASE, start=plain).summary
+    assert warm["iterations"] <= 2 < plain.summary["iterations"] < cold["iterations"]
+
+
+def test_start_from_another_model():
+    small = {"states.storage.cells": 32}
+    start = femcache.solve("udcn-1d", overrides=small | {"time.horizon": 2})
+    warm, cold = (femcache.solve("pricing-1d", overrides=small, start=s) for s in (start, None))
+    assert warm.summary["cost"] == pytest.approx(cold.summary["cost"], rel=1e-5)
+
+
+def test_petsc_options_pass_through_the_environment(cli, tmp_path):
+    arguments = ("solve", "lq-1d", "-o", tmp_path, "--set", "states.storage.cells=48")
+    done = cli(*arguments, env={"PETSC_OPTIONS": f"-pc_type jacobi -ksp_view :{tmp_path}/view"})
+    view = (tmp_path / "view").read_text()
+    assert "type: gmres" in view and "type: jacobi" in view, done.stderr
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ("-ksp_type preonly -pc_type jacobi", "residual"),
+        ("-pc_type nonesuch", "nonesuch"),
+        ("-pc_type sor", "transpose"),
+    ],
+)
+def test_bad_petsc_options_are_refused(options, cause):
+    with pytest.raises(femcache.InputError, match=cause):
+        femcache.solve(CASE, overrides={"solver.petsc": options})
+
+
+def test_history_shrinks_to_fit():
+    case = femcache.read_case("fran-3d", {"time.horizon": 20})
+    roomy, tight = (make_plan(case, build_model(case), 1, memory) for memory in (1e10, 1e9))
+    assert (roomy.itemsize, roomy.recompute, tight.recompute) == (4, False, True)
+    assert tight.memory < roomy.memory / 4
+
+
+def test_sweeps_allocate_no_field(monkeypatch):
+    monkeypatch.setattr("femcache.fem.coefficients._BLOCK_VALUES", 1)
+    sizes = {"time.horizon": 0.05, "states.storage.cells": 96, "output.snapshots": 2}
+    case, model, plan, _ = Problem.checked(femcache.read_case("fran-3d", sizes), 1, 1e10)
+    with closing(Game(case, model, plan, MPI.COMM_SELF)) as game:
+        control = np.zeros(game.scheme.shape, game.policy.dtype)
+        game.policy.hjb.start(game.idle_aggregates())
+        game.policy.hjb.sweep([7], lambda _: control)
+        tracemalloc.start()
+        game.policy.hjb.sweep([6, 5, 4], lambda _: control)
+        game.follow(lambda _: control)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    assert peak < 8 * control.size / 2

@@ -1,0 +1,95 @@
+"""Real `mpirun` jobs."""
+
+import json
+import sys
+import textwrap
+
+import numpy as np
+import pytest
+
+import femcache
+
+# No count divides by 2 or 3 ranks. `tiny` leaves a rank one layer, so its ghosts span two ranks.
+CASES = {
+    "1d": ("pricing-1d", {"states.storage.cells": 97}),
+    "2d": ("fran-2d", {"states.storage.cells": 49, "states.popularity.cells": 17}),
+    "3d": (
+        "lq-3d",
+        {"states.storage.cells": 25, "states.popularity.cells": 7, "states.channel.cells": 5},
+    ),
+    "graded": ("udcn-2d", {"states.storage.cells": 35, "states.storage.grading.adaptive": True}),
+    "tiny": ("pricing-1d", {"states.storage.cells": 3}),
+}
+
+
+def script(folder, text):
+    path = folder / "script.py"
+    path.write_text(textwrap.dedent(text))
+    return sys.executable, path
+
+
+@pytest.fixture(scope="module")
+def results(launch, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ranks")
+    program = f"""
+        import femcache, sys
+        for name, (case, overrides) in {CASES!r}.items():
+            femcache.solve(case, f"{folder}/{{name}}-{{sys.argv[1]}}", overrides=overrides)
+    """
+    for ranks in (1, 2, 3):
+        launch(*script(folder, program), ranks, ranks=ranks, timeout=600)
+    return folder
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+@pytest.mark.parametrize("name", CASES)
+def test_ranks_agree(results, name, ranks):
+    one, many = (femcache.load(results / f"{name}-{count}") for count in (1, ranks))
+    assert many.summary["ranks"] == ranks
+    for key in (
+        "cost",
+        "storage_mean_final",
+        "storage_std_final",
+        "control_mean",
+        "exploitability",
+    ):
+        assert many.summary[key] == pytest.approx(one.summary[key], rel=1e-8, abs=1e-8)
+    assert many.summary["mass_error"] < 1e-12
+    assert np.array_equal(many.points, one.points) and np.array_equal(many.cells, one.cells)
+    for field in ("value", "control", "density"):
+        np.testing.assert_allclose(many.field(field), one.field(field), rtol=1e-6, atol=1e-6)
+
+
+def test_too_many_ranks_are_refused(cli, tmp_path):
+    arguments = ("solve", "lq-1d", "-o", tmp_path / "out", "--set", "states.storage.cells=2")
+    done = cli(*arguments, ranks=3, code=2)
+    assert done.stderr.count("at most 2 ranks") == 1
+    assert not (tmp_path / "out").exists()
+
+
+def test_an_error_on_one_rank_ends_the_job(launch, tmp_path):
+    program = """
+        import femcache, femcache.runs.job
+        from mpi4py import MPI
+        from femcache.fem.fpk import Fpk
+
+        femcache.runs.job._PATIENCE = 0.5
+        if MPI.COMM_WORLD.rank == 1:
+            Fpk.sweep = lambda *_: 1 / 0
+        femcache.solve("lq-1d", "out")
+    """
+    done = launch(*script(tmp_path, program), ranks=2, code=None, cwd=tmp_path, timeout=60)
+    assert done.returncode != 0
+    assert "rank 1" in done.stderr and "ZeroDivisionError" in done.stderr
+
+
+@pytest.mark.parametrize("variable", ["OMPI_COMM_WORLD_SIZE", "PMI_SIZE"])
+def test_a_foreign_launcher_is_explained(cli, tmp_path, variable):
+    done = cli("solve", "lq-1d", "-o", tmp_path / "out", env={variable: "2"}, code=2)
+    assert "mpirun" in done.stderr
+
+
+def test_doctor_passes_here_and_finds_a_missing_compiler(cli):
+    findings = json.loads(cli("doctor", "--json", env={"CC": "no-such-cc"}, code=2).stdout)
+    assert [name for name, finding in findings.items() if not finding["ok"]] == ["compiler"]
+    assert "two ranks" in findings["launcher"]["detail"]

@@ -1,0 +1,142 @@
+import csv
+import gc
+import json
+
+from mpi4py import MPI
+
+import psutil
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import femcache
+from femcache import InputError
+from femcache.runs.job import start_job
+from femcache.runs.refinement import extrapolate, refine
+from femcache.runs.sweep import parse_ranges, sweep
+
+SMALL = femcache.read_case("udcn-1d", {"states.storage.cells": 32})
+
+
+def quiet(*_):
+    pass
+
+
+@given(st.floats(-5, 5), st.floats(0.1, 10), st.floats(0.6, 2.9))
+def test_extrapolation_is_exact_for_a_power_law(limit, constant, order):
+    estimate = extrapolate([limit + constant * h**order for h in (1, 0.5, 0.25)])
+    assert estimate["order"] == pytest.approx(order)
+    assert estimate["extrapolated"] == pytest.approx(limit, abs=1e-9)
+
+
+def test_oscillating_values_have_no_order():
+    assert extrapolate([1.0, 1.5, 1.25]) == {
+        "value": 1.25,
+        "order": None,
+        "extrapolated": 1.25,
+        "error": 0.25,
+    }
+
+
+@pytest.mark.parametrize(("name", "finer"), [("lq-1d", 0), ("lq-2d", 1)])
+def test_error_estimates_are_within_a_factor_of_three(cli, riccati, tmp_path, name, finer):
+    study = json.loads(
+        cli("study", "refine", name, "--finer", finer, "-o", tmp_path, "--json").stdout
+    )
+    exact = riccati(femcache.read_case(name))
+    for key in ("cost", "storage_mean_final", "control_mean"):
+        estimate = study["estimates"][key]
+        assert 1 / 3 < estimate["error"] / abs(estimate["value"] - exact[key]) < 3, key
+    assert {path.suffix for path in tmp_path.glob("study.*")} == {".json", ".csv", ".png", ".pdf"}
+
+
+def test_refinement_stops_at_its_tolerance_or_says_it_missed(riccati, tmp_path):
+    case = femcache.read_case("lq-1d", {"states.storage.cells": 64})
+    with start_job(MPI.COMM_SELF) as job:
+        missed = refine(job, case, tmp_path, 3, 1, 1e-4, False, False, quiet)
+        met = refine(job, case, tmp_path, 3, 6, 1e-4, True, False, quiet)
+    assert not missed["converged"] and met["converged"]
+    assert met["rows"][:4] == missed["rows"]
+    assert met["rows"][-1]["storage_cells"] <= 512
+    assert met["rows"][-1]["cost"] == pytest.approx(riccati(case)["cost"], rel=1e-4)
+
+
+def test_sweep_on_two_ranks_equals_single_solves_and_resumes(cli, tmp_path):
+    command = ("study", "sweep", "udcn-1d", "--set", "states.storage.cells=32", "-o", tmp_path)
+    ranges = ("--vary", "model.neighbours=0:20:3", "--vary", "model.sinr=5,10")
+    first = json.loads(cli(*command, *ranges, "--json", ranks=2).stdout)["rows"]
+    with (tmp_path / "study.csv").open() as file:
+        table = list(csv.DictReader(file))
+    assert [(row["model.neighbours"], row["model.sinr"]) for row in table[:3]] == [
+        ("0", "5"),
+        ("0", "10"),
+        ("10", "5"),
+    ]
+    for row in table:
+        alone = femcache.solve(SMALL, overrides={k: float(row[k]) for k in list(row)[:2]})
+        assert float(row["cost"]) == pytest.approx(alone.summary["cost"], rel=1e-5)
+
+    assert "--resume" in cli(*command, *ranges, code=2).stderr
+    next((tmp_path / "points").iterdir()).write_bytes(b"cut short")
+    second = json.loads(cli(*command, *ranges, "--json", "--resume").stdout)["rows"]
+    assert sum(a == b for a, b in zip(first, second, strict=True)) == 5
+
+
+def test_ranges():
+    ranges = parse_ranges(["a=0:1:3", "b=16:64:4", "c=auto, single", "d=[0, 1], [0, 2]", "e=true"])
+    assert list(ranges.values()) == [
+        [0, 0.5, 1],
+        [16, 32, 48, 64],
+        ["auto", "single"],
+        [[0, 1], [0, 2]],
+        [True],
+    ]
+    for bad in ("a", "a=", "=1", "a=0:1:1", "a=0:x:3"):
+        with pytest.raises(InputError, match="--vary"):
+            parse_ranges([bad])
+
+
+def test_200_solves_leak_no_memory_and_no_communicators(tmp_path):
+    def free_handles():
+        """MPI hands out the lowest free handles, so a leak shows as higher ones."""
+        gc.collect()
+        duplicates = [MPI.COMM_SELF.Dup() for _ in range(300)]
+        highest = max(duplicate.py2f() for duplicate in duplicates)
+        for duplicate in duplicates:
+            duplicate.Free()
+        return highest
+
+    sizes = {
+        "states.storage.cells": 16,
+        "states.popularity.cells": 16,
+        "states.storage.volatility": 0.1,
+    }
+    case, memory = femcache.read_case("fran-2d", sizes | {"time.horizon": 0.2}), []
+
+    def measure(*_):
+        memory.append(psutil.Process().memory_info().rss)
+
+    with start_job(MPI.COMM_SELF) as job:
+        sweep(
+            job,
+            case,
+            tmp_path / "a",
+            parse_ranges(["model.sinr=50:60:3"]),
+            None,
+            False,
+            False,
+            quiet,
+        )
+        before = free_handles()
+        sweep(
+            job,
+            case,
+            tmp_path / "b",
+            parse_ranges(["model.sinr=50:150:200"]),
+            None,
+            False,
+            False,
+            measure,
+        )
+        assert free_handles() == before
+    assert len(memory) == 200 and memory[-1] - memory[40] < 2e6
