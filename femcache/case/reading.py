@@ -47,7 +47,9 @@ def read_case(source: CaseLike, overrides: Mapping[str, Any] | None = None) -> C
         case, folder = Case._from_tables(source, overrides or {}, "case"), Path()
     else:
         path = locate(source)
-        case, folder = Case._from_tables(read_toml(path), overrides or {}, str(source)), path.parent
+        case = Case._from_tables(read_toml(path), overrides or {}, str(source))
+        # An example names no file, so one that an override gives lies where the user is.
+        folder = Path() if path.parent == _EXAMPLES else path.parent
     return _anchored(case, folder)
 
 
