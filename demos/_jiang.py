@@ -20,7 +20,8 @@ from femcache.placement import replay
 from femcache.report.replay import policy_style
 
 CONTENTS, REQUESTS, NODES = 100, 1000, 30
-PAPER, DEFAULT = "mean-field, as in the paper", "mean-field"
+# The paper estimates demand from the last period alone; the default averages ten.
+PAPER, DEFAULT = "mean-field, memory 1", "mean-field"
 
 type Runs = dict[str, dict[str, np.ndarray]]
 """By policy and quantity, the amount for each request: seeds by periods."""
@@ -61,9 +62,8 @@ def simulate(
         run = partial(
             replay, demand, capacity, network={"nodes": nodes}, period=1, slots=10, seed=seed
         )
-        # The paper looks one period ahead and one back.
-        paper = run("mean-field", overrides=case | {"time.horizon": 1.0}, memory=1)
-        others = run([*baselines, *([] if small else [DEFAULT])], overrides=case)
+        paper = run("mean-field", overrides=case, memory=1)
+        others = run([*baselines, DEFAULT], overrides=case)
         for name, sums in (others.policies | {PAPER: paper.policies["mean-field"]}).items():
             rows.setdefault(name, []).append(sums)
     return {
@@ -96,7 +96,7 @@ def band(axes: Axes, x: Sequence[float] | np.ndarray, values: np.ndarray, policy
     """A policy's curve with its interval; `values` is seeds by `x`."""
     style = policy_style(DEFAULT if policy == PAPER else policy)
     if policy == PAPER:
-        style |= {"label": "mean field, as in the paper", "linestyle": "--", "color": "0.4"}
+        style |= {"label": "mean field, memory 1", "linestyle": "--", "color": "0.4"}
     mean, half = interval(values)
     axes.plot(x, mean, linewidth=1, **style)
     axes.fill_between(x, mean - half, mean + half, color=style["color"], alpha=0.12, linewidth=0)

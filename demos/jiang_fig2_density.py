@@ -45,7 +45,9 @@ with figure(options.output / "figure2", columns=2) as panels:
             means.append(storage.mean(axis=(1, 2)))
         shown = slice(None, None, slots // 10)
         mean, half = interval(np.array(means)[shown].T)
-        axes.errorbar(knapsack.times[shown], mean, half, fmt="o", color=COLOURS[1], label="nodes")
+        axes.plot(solution.times, solution.mean("storage"), "k", linewidth=0.8, label="mean")
+        times = knapsack.times[shown]
+        axes.errorbar(times, mean, half, fmt="o", color=COLOURS[1], label="mean of 200 nodes")
         axes.set(title=name, xlabel="time in periods", ylabel="cached fraction", ylim=(0, 1))
         rows.append([name, *solution.mean("storage", [0.0, 1.0]), stated(means[-1], 4)])
     panels[0].legend(loc="lower left")

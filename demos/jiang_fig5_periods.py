@@ -26,14 +26,19 @@ runs = [
     )
     for rate in rates
 ]
-schemes = [name for name in (PAPER, DEFAULT) if name in runs[0]]
+schemes = (PAPER, DEFAULT)
 
-with figure(options.output / "figure5", columns=1 + len(schemes)) as (course, *panels):
+with figure(options.output / "figure5", rows=2, columns=2) as ((course, paired), panels):
+    periods = 1 + np.arange(runs[0]["mpc"]["cost"].shape[1])
     for name, sums in runs[0].items():
-        band(course, 1 + np.arange(sums["cost"].shape[1]), sums["cost"], name)
-    course.set(xlabel="period", ylabel="cost of a request", title="fronthaul of 100 Mbit/s")
-    course.xaxis.set_major_locator(MaxNLocator(5, integer=True))
-    course.figure.legend(loc="outside upper center", ncols=len(runs[0]) // (3 - len(schemes)))
+        band(course, periods, sums["cost"], name)
+    course.figure.legend(loc="outside upper center", ncols=3)
+    for name, sums in runs[0].items():
+        band(paired, periods, sums["cost"] - runs[0]["lru"]["cost"], name)
+    for axes, label in ((course, "cost of a request"), (paired, "less that of LRU, seed by seed")):
+        axes.set(xlabel="period", ylabel=label, title="fronthaul of 100 Mbit/s")
+        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    panels[1].sharey(panels[0])
     for axes, scheme in zip(panels, schemes, strict=True):
         for name in baselines:
             band(axes, rates, np.array([saving(run, scheme, name) for run in runs]).T, name)
@@ -49,6 +54,9 @@ print_table(
     ["policy", *keys],
     [[name, *(stated(settled(s[k]), d) for k, d in keys.items())] for name, s in runs[0].items()],
 )
+lru = runs[0]["lru"]  # what it misses takes 1 s on the fronthaul, and a second costs 100
+radio = 100 * settled(lru["delay"] - (1 - lru["hits"])) / settled(lru["cost"])
+print(f"The radio's delay, which no cache removes, is {stated(100 * radio)}% of LRU's cost.")
 print("\nSaving in per cent; the paper claims 30 to 35 in cost:")
 print_table(
     ["policy", "in", "Mbit/s", *baselines],

@@ -6,8 +6,16 @@ from typing import Annotated, Any
 import typer
 
 from femcache.cli import columns
-from femcache.cli.common import Force, Json, Overrides, Seed, print_json, print_table, say
-from femcache.cli.solve import NOT_CONVERGED
+from femcache.cli.common import (
+    NOT_CONVERGED,
+    Force,
+    Json,
+    Overrides,
+    Seed,
+    print_json,
+    print_table,
+    say,
+)
 from femcache.errors import InputError
 from femcache.launcher import is_first_process
 

@@ -48,17 +48,20 @@ class Knapsack:
         self.times = np.linspace(0, first.case.time.horizon, slots + 1)
         self._duration = self.times[1]
 
-        # One pass, since a catalogue keeps only some of its results open.
+        # Games over one mesh of storage alone, with a drift that does not vary along it, are
+        # stacked for speed. It takes one pass, since a catalogue keeps only some results open.
         games: dict[Path, int] = {}
         numbers, own_sizes, fields, drifts = [], [], [], []
         points = np.sort(first.points[:, -1])
         for name, solution in catalogue.items():
             if solution.case.time.horizon != self.times[-1]:
                 raise InputError(f"content {name!r} has another time.horizon. Solve all with one.")
-            stackable = np.array_equal(solution.points, points[:, None])
-            if solution.path not in games and stackable:
-                fields.append(tabulate(solution, self.times, points))
-                drifts.append(np.broadcast_arrays(*_drift(solution, self.times), self.times)[:2])
+            if solution.path not in games and np.array_equal(solution.points, points[:, None]):
+                grid = np.meshgrid(self.times, points)
+                drift = np.array(np.broadcast_arrays(*_drift(solution, *grid), *grid)[:2])
+                if np.all(drift == drift[:, :1]):
+                    fields.append(tabulate(solution, self.times, points))
+                    drifts.append(drift[:, 0].copy())
             numbers.append(games.setdefault(solution.path, len(games)))
             own_sizes.append(getattr(solution.model, "file_size", 1.0))
         self.sizes = _positive("sizes", own_sizes if sizes is None else sizes)

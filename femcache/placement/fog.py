@@ -13,7 +13,7 @@ from femcache.models import Array, Crowd, State, build_model, check_model, param
 from femcache.models.fran import Fran
 from femcache.placement.network import Network, Radio, choose_server
 
-_DEFAULTS = {"time.horizon": 3.0, "states.storage.cells": 32, "solver.tolerance": 1e-3}
+_DEFAULTS = {"states.storage.cells": 32, "solver.tolerance": 1e-3}
 _ESTIMATED = ("model.requests", "states.popularity", "states.storage.initial")
 _SURVEY_DRAWS, _SURVEY_USERS = 20, 200
 

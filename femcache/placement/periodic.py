@@ -102,16 +102,19 @@ class MeanField(Periodic):
 
     def plan(self, period: int, requested: np.ndarray) -> None:
         stored = self._contents[self.storage[:, self._contents].any(axis=0)]
-        self._contents = np.union1d(stored, self._remembered)
-        rate = self._counts[:, self._contents] / self._periods
+        contents = np.union1d(stored, self._remembered)
+        storage, rate = self.storage[:, contents], self._counts[:, contents] / self._periods
         most = requests_per_period(self.setting.capacity)
         rate /= np.maximum(rate.sum(axis=1, keepdims=True) / most, 1.0)
-        storage, model = self.storage[:, self._contents], self.setting.model
-        self._game, scale = self.games.classify(rate, storage.mean(axis=0))
-        self._sizes = self.setting.sizes[self._contents]
-        self._scale = scale * self._sizes
-        state = State(channel=1.0, popularity=1.0, storage=storage)
-        self._drift = model.model_copy(update={"requests": rate}).drift(state)
+        game, scale = self.games.classify(rate, storage.mean(axis=0))
+        model = self.setting.model.model_copy(update={"requests": rate})
+        base, gain = model.drift(State(channel=1.0, popularity=1.0, storage=storage))
+        # Most contents are absent and would not outrun their discard, so they need no slot's time.
+        rises = base + gain * self.games.tables.most_control_when_empty()[game] > 0
+        moves = ((storage > 0) | rises).any(axis=0)
+        self._contents, self._sizes = contents[moves], self.setting.sizes[contents[moves]]
+        self._game, self._drift = game[:, moves], (base[:, moves], gain)
+        self._scale = scale[:, moves] * self._sizes
 
     def place(self, period: int, slot: int) -> None:
         if not self._contents.size:

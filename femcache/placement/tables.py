@@ -21,6 +21,10 @@ class Tables(NamedTuple):
     fields: np.ndarray
     """The results of `tabulate`, stacked along a first axis of games."""
 
+    def most_control_when_empty(self) -> np.ndarray:
+        """For each game, over all slots."""
+        return self.fields[:, 0, :, 0].max(axis=1)
+
     def offer(
         self,
         slot: int,

@@ -11,7 +11,7 @@ import femcache
 from femcache.demand import Demand, zipf_requests
 from femcache.placement import POLICIES, classic, periodic, replay, run
 
-COARSE = {"states.storage.cells": 16, "time.horizon": 2.0}
+COARSE = {"states.storage.cells": 16}
 NETWORK = {"nodes": 4, "users": 20}
 IDS = [str(number) for number in range(12)]
 
@@ -92,7 +92,7 @@ def test_what_is_never_requested_twice_is_never_a_hit():
 
 def test_one_steady_content_costs_what_its_game_says():
     """After a first period to learn from, the replay is the game, played from an empty cache."""
-    slots, overrides = 100, {"time.horizon": 1.0, "states.storage.cells": 64}
+    slots, overrides = 100, {"states.storage.cells": 64}
     time = np.r_[0.5, 1 + (np.arange(slots) + 0.5) / slots]
     demand = Demand.from_rows(["a"], time, np.zeros(101), np.r_[1, np.full(slots, 1 / slots)])
     result = replay(demand, 1, "mean-field", overrides=overrides, period=1, slots=slots)

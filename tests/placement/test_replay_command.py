@@ -9,7 +9,7 @@ from femcache import FemcacheWarning, InputError
 from femcache.cli import build_app
 from femcache.placement import POLICIES
 
-QUICK = ["--set", "states.storage.cells=16", "--set", "time.horizon=2.0"]
+QUICK = ["--set", "states.storage.cells=16"]
 SAMPLE = ["sample:zipf", "--capacity", "5"]
 
 

@@ -86,6 +86,20 @@ def test_with_room_the_nodes_follow_the_density(alone):
     assert mean == pytest.approx(alone.summary["storage_mean_final"], abs=0.01)
 
 
+def test_a_drift_may_vary_with_storage_and_time(tmp_path):
+    (tmp_path / "leaky.py").write_text(
+        "from femcache.models.fran import Fran\n"
+        "class Leaky(Fran):\n"
+        "    def drift(self, state):\n"
+        "        return -self.discard_base * state.storage, 1.0\n"
+    )
+    model = {"model.name": f"{tmp_path}/leaky.py:Leaky", "model.requests": 0.0}
+    model["model.discard_base"] = {"times": [0, 1], "values": [0.2, 0.6]}
+    solution = femcache.solve("fran-1d", overrides=COARSE | model)
+    after = Knapsack({"only": solution}, 1e8, slots=4).step(2, [[0.5], [1.0]]).storage
+    assert after.ravel() == pytest.approx([0.45, 0.9])
+
+
 @pytest.mark.parametrize(
     ("options", "slot", "storage", "message"),
     [
