@@ -125,6 +125,11 @@ class States(Table):
         return {name: axis for name, axis in self if isinstance(axis, Axis)}
 
     @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """The least and the greatest value of every axis, frozen or not."""
+        return {name: (axis.range[0], axis.range[1]) for name, axis in self}
+
+    @property
     def frozen(self) -> dict[str, float]:
         """The value of each frozen axis."""
         return {name: axis.value for name, axis in self if isinstance(axis, Frozen)}

@@ -4,14 +4,14 @@ These modules import the library inside their functions, so that `--help` answer
 """
 
 import importlib
-import importlib.util
 import os
 import sys
 import warnings
-from typing import Any
+from typing import Annotated, Any
 
 import typer
 
+import femcache
 from femcache.cli.common import say
 from femcache.errors import FemcacheWarning, InputError, Stopped
 
@@ -37,16 +37,28 @@ def build_app() -> typer.Typer:
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
     )
-    app.callback(help="Mean-field-game edge caching with finite elements.")(lambda: None)
+    app.callback()(_main_options)
     for name in _COMMANDS:
-        if importlib.util.find_spec(f"femcache.cli.{name}") is None:
-            continue
         command = importlib.import_module(f"femcache.cli.{name}").command
         if isinstance(command, typer.Typer):
             app.add_typer(command, name=name)
         else:
             app.command(name)(command)
     return app
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"femcache {femcache.__version__}")
+        raise typer.Exit
+
+
+def _main_options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version and exit.")
+    ] = False,
+) -> None:
+    """Mean-field-game edge caching with finite elements."""
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

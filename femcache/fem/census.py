@@ -15,6 +15,7 @@ from femcache.fem.stepping import Stepper
 from femcache.models import Array, Model, State
 
 _MEANS = ("control", *AXES)
+_BLOCK_STEPS = 256
 
 
 class Census:
@@ -56,27 +57,31 @@ class Census:
         least = self._comm.allreduce(self._sums[:, 0].min(), MPI.MIN)
         mass, *means = self._total(self._sums[:, 1:]).T
         aggregates = {name: mean[:-1] for name, mean in zip(_MEANS, means, strict=True)}
-        if self._joint:
-            extras = {name: [step[name] for step in self._extras] for name in self._extras[0]}
-            self._extras = []
-        else:
-            extras = self._from_layers(aggregates)
-        for name, values in extras.items():
-            aggregates[name] = np.ravel(values) * np.ones_like(self._times)
+        for name in ("channel", "popularity"):
+            # These move only between the two steps of a pair, and are right at even time levels.
+            levels = np.append(aggregates[name][::2], aggregates[name][-1])
+            steps = np.arange(len(self._times))
+            aggregates[name] = np.interp(steps + 0.5, 2 * np.arange(len(levels)), levels)
+        blocks = (slice(n, n + _BLOCK_STEPS) for n in range(0, len(self._times), _BLOCK_STEPS))
+        extras = self._extras or [self._from_layers(aggregates, block) for block in blocks]
+        self._extras = []
+        for name in extras[0]:
+            aggregates[name] = np.concatenate([np.ravel(block[name]) for block in extras])
         return aggregates, float(np.abs(mass - 1).max()), float(least)
 
     def _tally(self, start: Any, end: Any, control: Any, layer_masses: Any, sums: Any) -> None:
         geometry = (self._lines, self._planes, *self._per_weight)
         _tally_kernel(control.itemsize)(start, end, control, *geometry, layer_masses, sums)
 
-    def _from_layers(self, aggregates: Aggregates) -> dict[str, Array]:
+    def _from_layers(self, aggregates: Aggregates, steps: slice) -> dict[str, Array]:
         def mean(line: Array) -> np.ndarray:
-            weighted = self._layer_masses[:, :, None] * np.asarray(line)
+            weighted = self._layer_masses[steps, :, None] * np.asarray(line)
             return self._total(weighted.sum(axis=1, keepdims=True))
 
-        crowd = {name: values[:, None, None] for name, values in aggregates.items()}
-        model = self._model.at(self._times[:, None, None])
-        return model.extra_aggregates(self._state, np.nan, crowd, mean)
+        crowd = {name: values[steps, None, None] for name, values in aggregates.items()}
+        times = self._times[steps, None, None]
+        extras = self._model.at(times).extra_aggregates(self._state, np.nan, crowd, mean)
+        return {name: values * np.ones_like(times) for name, values in extras.items()}
 
     def _needs_joint(self, state: State) -> bool:
         """Whether any mean that the model takes varies within a layer, or with the control."""

@@ -24,6 +24,10 @@ class Coefficients:
         aggregates: The aggregates then. Without them, only the drift is evaluated.
     """
 
+    _tables: np.ndarray
+    _cost: list[np.ndarray]
+    """Either the cost at every node, or its lines and its planes."""
+
     def __init__(
         self,
         model: Model,

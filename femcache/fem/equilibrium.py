@@ -7,7 +7,6 @@ from mpi4py import MPI
 
 import numpy as np
 
-from femcache.case.states import AXES
 from femcache.errors import InputError
 from femcache.fem.anderson import Anderson
 from femcache.fem.coefficients import Aggregates
@@ -101,5 +100,5 @@ def iterate(
 def _bounds(game: Game) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """The least and the greatest possible value of each standard aggregate."""
     ranges = {"control": game.model.at(game.stepper.midpoints).control_range()}
-    ranges |= {name: getattr(game.case.states, name).range for name in AXES}
+    ranges |= game.case.states.ranges
     return {name: (np.asarray(low), np.asarray(high)) for name, (low, high) in ranges.items()}

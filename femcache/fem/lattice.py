@@ -1,6 +1,5 @@
 """The second-order scheme on generated interval, quadrilateral and hexahedral meshes."""
 
-import functools
 import math
 
 from mpi4py import MPI
@@ -11,10 +10,10 @@ from femcache.case.states import AXES, States
 from femcache.fem import stencils
 from femcache.fem.chains import axis_generators
 from femcache.fem.coefficients import COST
-from femcache.fem.scheme import Field, MeshPart, Scheme
+from femcache.fem.scheme import Family, Field, MeshPart, Scheme
 from femcache.fem.slabs import Slab
 from femcache.mesh.spacing import dual_lengths, normal_masses
-from femcache.models import ControlCost, State
+from femcache.models import State
 
 _VTK_CELLS = (("line", [0, 1]), ("quad", [0, 1, 3, 2]), ("hexahedron", [0, 1, 3, 2, 4, 5, 7, 6]))
 
@@ -60,7 +59,7 @@ class Lattice(Scheme):
         source: Field,
         target: np.ndarray,
         control: np.ndarray,
-        family: type[ControlCost],
+        family: Family,
         table: np.ndarray,
         cost: np.ndarray,
         dt: float,
@@ -97,7 +96,9 @@ class Lattice(Scheme):
     def _product(self, factors: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """The product of one factor for each axis, as this rank's line and plane."""
         *others, storage = factors.values()
-        plane = functools.reduce(np.kron, others[::-1], np.ones(1))
+        plane = np.ones(1)
+        for factor in others:
+            plane = np.kron(factor, plane)
         return storage[self._slab.layers, None], plane[None, :]
 
 

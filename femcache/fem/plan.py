@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from femcache.case import Case
-from femcache.case.states import AXES
 from femcache.errors import FemcacheWarning, InputError
 from femcache.fem.policy import segment_length
 from femcache.mesh.simplices import simplex_mesh
@@ -78,7 +77,7 @@ def make_plan(case: Case, model: Model, ranks: int, available: float) -> Plan:
 
 def step_count(case: Case, model: Model, reach: float) -> int:
     """The even number of steps that keeps transport stable and refines with the mesh."""
-    ranges = (np.linspace(*getattr(case.states, name).range, 17) for name in AXES)
+    ranges = (np.linspace(*ends, 17) for ends in case.states.ranges.values())
     *state, times = np.ix_(*ranges, np.union1d(np.linspace(0, case.time.horizon, 9), model.knots()))
     model = model.at(times)
     base, gain = model.drift(State(*state))

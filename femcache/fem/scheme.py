@@ -1,7 +1,7 @@
 """What the sweeps need from a discretisation of the state space."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -9,7 +9,10 @@ import numpy as np
 from dolfinx import common, la
 
 from femcache.fem.diffusion import Generator
-from femcache.models import ControlCost, State
+from femcache.models import State
+
+type Family = Any
+"""A subclass of `ControlCost`, for which kernels are compiled."""
 
 
 class Field:
@@ -74,7 +77,7 @@ class Scheme(ABC):
         source: Field,
         target: np.ndarray,
         control: np.ndarray,
-        family: type[ControlCost],
+        family: Family,
         table: np.ndarray,
         cost: np.ndarray,
         dt: float,

@@ -21,7 +21,7 @@ def axis_nodes(axis: Axis, indicator: np.ndarray | None = None) -> np.ndarray:
     x = np.linspace(low, high, _SAMPLES)
     width = grading.width * (high - low)
     if indicator is None:
-        wanted = sum(np.exp(-0.5 * ((x - point) / width) ** 2) for point in grading.at)
+        wanted = np.exp(-0.5 * ((x[:, None] - grading.at) / width) ** 2).sum(axis=1)
     else:
         # Second order needs the spacing to change smoothly.
         centres = np.linspace(low, high, len(indicator))

@@ -3,7 +3,6 @@
 import numpy as np
 
 from femcache.case import Case, CaseLike, read_case
-from femcache.case.states import AXES
 from femcache.errors import InputError
 from femcache.models.base import Array, State
 from femcache.models.control import ControlCost
@@ -21,7 +20,7 @@ def check_model(case: CaseLike) -> None:
     case = case if isinstance(case, Case) else read_case(case)
     random = np.random.default_rng(0)
     model = build_model(case).at(random.uniform(0, case.time.horizon, _SAMPLES))
-    state = State(*(random.uniform(*getattr(case.states, a).range, _SAMPLES) for a in AXES))
+    state = State(*(random.uniform(*ends, _SAMPLES) for ends in case.states.ranges.values()))
     subject = f"{case.source}: model {case.model['name']!r}"
 
     with np.errstate(all="ignore"):

@@ -12,6 +12,8 @@ MANIFEST = "result.json"
 """Written last: a folder is finished exactly when it has one."""
 SUMMARY = "summary.json"
 CHECKPOINT = "checkpoint.npz"
+CONTENTS = "contents"
+"""In a catalogue, the folder that holds a result for each distinct problem."""
 XDMF = "fields.xdmf"
 FIELDS = ("value", "control", "density")
 ARRAYS = (*FIELDS, "points", "cells", "aggregates")

@@ -142,9 +142,7 @@ class Solution:
                 f"this result also varies with {' and '.join(missing)}. Give {missing[0]}=…."
             )
         when = _inside("time", time, self.times[0], self.times[-1], clamp)
-        where = [
-            _inside(a, state[a], *getattr(self.case.states, a).range, clamp) for a in self.axes
-        ]
+        where = [_inside(a, state[a], *self.case.states.ranges[a], clamp) for a in self.axes]
         shape = np.broadcast_shapes(when.shape, *map(np.shape, state.values()))
         stencil = self._grid.locate([np.broadcast_to(x, shape).ravel() for x in where], clamp)
         when = np.broadcast_to(when, shape).ravel() if when.ndim else when

@@ -10,15 +10,13 @@ from typing import Any
 from femcache.case import Case
 from femcache.case.contents import content_case, is_idle, list_contents
 from femcache.results import Catalogue, Solution
-from femcache.results.format import read_manifest
+from femcache.results.format import CONTENTS, read_manifest
 from femcache.runs.content import Problem, solve_content
 from femcache.runs.farm import farm, group_count
 from femcache.runs.folder import claimed, prepare, publish, stage, writing
 from femcache.runs.job import Job
 from femcache.runs.progress import Report
 from femcache.runs.store import describe
-
-_CONTENTS = "contents"
 
 
 def solve_catalogue(
@@ -101,13 +99,13 @@ def _distinct(cases: dict[str, Case]) -> tuple[dict[str, str | None], list[str]]
 
 def _place(digest: str) -> str:
     """A problem's folder. A hash, because an id may be any text."""
-    return f"{_CONTENTS}/{digest[:16]}"
+    return f"{CONTENTS}/{digest[:16]}"
 
 
 def _places_in(folder: Path) -> set[str]:
     """The problems' folders that earlier runs left."""
-    found = (folder / _CONTENTS).glob("[0-9a-f]" * 16)
-    return {f"{_CONTENTS}/{path.name}" for path in found if (path / ".lock").exists()}
+    found = (folder / CONTENTS).glob("[0-9a-f]" * 16)
+    return {f"{CONTENTS}/{path.name}" for path in found if (path / ".lock").exists()}
 
 
 def _summarise(summaries: dict[str, dict[str, Any]]) -> dict[str, Any]:

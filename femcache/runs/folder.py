@@ -11,8 +11,16 @@ from pathlib import Path
 from typing import Any
 
 from femcache.errors import InputError
-from femcache.results.format import ARRAYS, CHECKPOINT, MANIFEST, SUMMARY, XDMF, read_manifest
-from femcache.runs.checkpoint import checkpoint_digest, save_checkpoint
+from femcache.results.format import (
+    ARRAYS,
+    CHECKPOINT,
+    CONTENTS,
+    MANIFEST,
+    SUMMARY,
+    XDMF,
+    read_manifest,
+)
+from femcache.runs.checkpoint import checkpoint_digest, load_checkpoint, save_checkpoint
 from femcache.runs.job import Job
 
 STAGING = ".staging"
@@ -41,7 +49,7 @@ def claimed(job: Job, folder: Path) -> Iterator[None]:
             with writing(folder):
                 folder.mkdir(parents=True, exist_ok=True)
                 lock = stack.enter_context((folder / ".lock").open("a"))
-            for _ in range(5):  # the ranks of a killed job take a moment to go
+            for _ in range(40):  # the ranks of a killed job take a moment to go
                 try:
                     return fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
                 except BlockingIOError:
@@ -63,15 +71,17 @@ def prepare(folder: Path, digest: str, resume: bool, force: bool) -> bool:
     """
     checkpoint = folder / CHECKPOINT
     if resume or not force:
-        pending = checkpoint_digest(checkpoint)
-        if resume and pending == digest:
+        marked = checkpoint_digest(checkpoint)
+        if resume and marked == digest:
             return False
+        # A run that failed before its first iteration has left nothing to lose.
+        pending = bool(marked and (load_checkpoint(checkpoint) or (folder / CONTENTS).is_dir()))
         manifest = read_manifest(folder) if (folder / MANIFEST).exists() else None
-        stored = manifest["provenance"]["case_hash"] if manifest else None
-        if resume and manifest and stored == digest and not pending:
-            return True
-        if not force:
-            _refuse_to_replace(folder, resume, bool(pending), bool(manifest))
+        if resume and manifest and manifest["provenance"]["case_hash"] == digest and not pending:
+            if manifest["summary"]["converged"]:
+                return True
+        elif not force:
+            _refuse_to_replace(folder, resume, pending, manifest is not None)
     with writing(folder):
         save_checkpoint(checkpoint, digest)
     return False
@@ -87,10 +97,11 @@ def _refuse_to_replace(folder: Path, resume: bool, pending: bool, finished: bool
     if pending:
         state = "a result that has not converged" if finished else "an unfinished run"
         raise InputError(f"{folder} already holds {state}. Add --resume to go on, {otherwise}.")
-    for name in _OURS:
-        if ((folder / name).exists() and not (folder / CHECKPOINT).exists()) or finished:
-            held = "a finished result" if finished else f"a {name}"
-            raise InputError(f"{folder} already holds {held}. Either {otherwise}.")
+    if finished:
+        raise InputError(f"{folder} already holds a finished result. Either {otherwise}.")
+    for name in () if (folder / CHECKPOINT).exists() else _OURS:
+        if (folder / name).exists():
+            raise InputError(f"{folder} already holds a {name}. Either {otherwise}.")
 
 
 def stage(folder: Path) -> Path:

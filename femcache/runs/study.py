@@ -83,9 +83,9 @@ def require_one_content(case: Case) -> None:
 def _write_point(file: Path, point: Point) -> None:
     file.parent.mkdir(exist_ok=True)
     draft = file.with_suffix(".part")
-    columns: Any = point.aggregates
+    columns: Any = {**point.aggregates, ".summary": json.dumps(point.summary)}
     with draft.open("wb") as stream:
-        np.savez(stream, **columns, **{".summary": json.dumps(point.summary)})
+        np.savez(stream, **columns)
     draft.replace(file)
 
 

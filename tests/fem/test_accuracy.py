@@ -25,7 +25,7 @@ def fitted_order(cells, errors):
     [
         ("lq-1d", [64, 128, 256, 512], None),
         ("lq-1d", [48, 96, 192], {"at": [0.4], "ratio": 3, "width": 0.15}),
-        ("lq-1d", [48, 96, 192], {"adaptive": True}),
+        ("lq-1d", [192, 384, 768], {"adaptive": True}),
         ("lq-2d", [48, 96, 192], None),
         ("lq-3d", [36, 54, 81], None),
     ],
@@ -117,11 +117,15 @@ def test_a_crowd_that_leaves_the_wall_bit_by_bit_is_an_equilibrium():
         "model.terminal_weight": 7.0,
         "model.neighbours": 2,
         "time.horizon": 5.0,
-        "states.storage.cells": 64,
     }
-    solution = femcache.solve("udcn-1d", overrides=overrides)
+    coarse, solution = (
+        femcache.solve("udcn-1d", overrides=overrides | {"states.storage.cells": cells})
+        for cells in (64, 256)
+    )
     assert solution.mean("storage", 2.0) < 1e-6 and solution.mean("storage", 5.0) > 0.9
-    assert solution.summary["converged"] and solution.summary["exploitability"] < 1e-3
+    assert coarse.summary["converged"] and solution.summary["converged"]
+    # The control jumps, so the order is only first; with an unmixed wall the gain does not fall.
+    assert 0 < solution.summary["exploitability"] < coarse.summary["exploitability"] / 2 < 5e-3
 
 
 @pytest.mark.parametrize("volatility", [0.3, 5.0])

@@ -134,6 +134,12 @@ def test_a_damaged_checkpoint_starts_afresh(tmp_path):
     assert femcache.solve("udcn-1d", tmp_path, overrides=SMALL, resume=True).summary["converged"]
 
 
+def test_a_run_that_failed_at_once_blocks_nothing(tmp_path):
+    with pytest.raises(InputError, match="PETSc"):
+        femcache.solve("pricing-1d", tmp_path, overrides=SMALL | {"solver.petsc": "-pc_type no"})
+    assert femcache.solve("udcn-1d", tmp_path, overrides=SMALL).summary["converged"]
+
+
 def test_another_programs_file_is_kept(tmp_path):
     (tmp_path / "summary.json").write_text("mine")
     with pytest.raises(InputError, match=r"summary\.json"):
