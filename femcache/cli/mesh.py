@@ -9,8 +9,8 @@ from femcache.cli import common
 
 command = typer.Typer(help="Generate, convert and inspect meshes.", no_args_is_help=True)
 
-_TARGET_HELP = "File to write; its suffix, .msh, .vtu, .vtk or .xdmf, sets the format."
-_Source = Annotated[Path, typer.Argument(metavar="FILE", help="A Gmsh, XDMF, VTU or VTK mesh.")]
+_TARGET_HELP = "File to write; its suffix, .msh, .vtu or .xdmf, sets the format."
+_Source = Annotated[Path, typer.Argument(metavar="FILE", help="A Gmsh, XDMF or VTU mesh.")]
 
 
 @command.command()

@@ -72,7 +72,7 @@ class Simplicial(Scheme):
         source: Field,
         target: np.ndarray,
         control: np.ndarray,
-        family: type[ControlCost],
+        family: Any,
         table: np.ndarray,
         cost: np.ndarray,
         dt: float,

@@ -1,4 +1,4 @@
-"""From whatever a mesh file holds to a conforming mesh of simplices, or to what is wrong with it."""
+"""From whatever a mesh file holds to a conforming mesh of simplices, or to its fault."""
 
 import re
 from pathlib import Path
@@ -147,8 +147,9 @@ def _require_conforming(points: np.ndarray, cells: np.ndarray, filled: float) ->
         centres = unit[cells[cell][others].reshape(len(cell), -1)].mean(axis=1)
         depths = np.minimum(centres, 1 - centres).min(axis=1)
         if depths.max() > 100 * ROUNDING:
+            deepest = points[cells[cell[depths.argmax()]]]
             raise InputError(
-                f"the mesh is not conforming: the cell {_corners(points[cells[cell[depths.argmax()]]])} "
+                f"the mesh is not conforming: the cell {_corners(deepest)} "
                 "meets hanging nodes or a crack. In Gmsh, join the parts with BooleanFragments."
             )
 

@@ -16,7 +16,7 @@ import numpy as np
 from femcache.errors import InputError
 from femcache.mesh.gmsh import bare_gmsh
 
-_FORMATS = {".msh": "Gmsh", ".xdmf": "XDMF", ".xmf": "XDMF", ".vtu": "VTU", ".vtk": "VTK"}
+_FORMATS = {".msh": "Gmsh", ".xdmf": "XDMF", ".xmf": "XDMF", ".vtu": "VTU"}
 
 
 def read_file(path: Path) -> tuple[np.ndarray, list[tuple[str, np.ndarray]]]:
@@ -40,7 +40,7 @@ def read_file(path: Path) -> tuple[np.ndarray, list[tuple[str, np.ndarray]]]:
                 _convert_xdmf(path, pickled := Path(scratch, "mesh.pickle"))
                 mesh = pickle.loads(pickled.read_bytes())
             else:
-                mesh = getattr(meshio, kind.lower()).read(str(path))
+                mesh = meshio.vtu.read(path)
             return np.array(mesh.points, float), [(b.type, b.data) for b in mesh.cells if len(b)]
         except Exception as error:  # meshio's parsers fail in every way that Python can
             raise InputError(
@@ -80,7 +80,7 @@ def _write(mesh: Any, kind: str, path: Path) -> None:
     elif kind == "Gmsh":
         mesh.write(path, "gmsh", binary=False, float_fmt=".17g")
     else:
-        mesh.write(path, kind.lower())
+        mesh.write(path, "vtu")
 
 
 def _format(path: Path) -> str:
@@ -91,7 +91,7 @@ def _format(path: Path) -> str:
 
 def _convert_xdmf(source: Path, target: Path) -> None:
     script = Path(__file__).with_name("xdmf.py")
-    command = [sys.executable, "-P", script, source.absolute(), target.absolute()]
+    command = [sys.executable, "-P", *(str(path.absolute()) for path in (script, source, target))]
     done = subprocess.run(command, cwd=source.parent, stdin=subprocess.DEVNULL, capture_output=True)
     if done.returncode:
         last = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]

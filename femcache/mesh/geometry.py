@@ -53,7 +53,7 @@ def extents(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
 
 
 def qualities(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """Volume over that of the regular simplex with the same mean square edge: 1 at best, 0 if flat."""
+    """Volume over that of a regular simplex with the same mean square edge: from 0 to 1."""
     dimension = points.shape[1]
     pairs = list(zip(*np.triu_indices(dimension + 1, 1), strict=True))
     square = sum(((points[cells[:, a]] - points[cells[:, b]]) ** 2).sum(axis=1) for a, b in pairs)

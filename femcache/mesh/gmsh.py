@@ -12,9 +12,11 @@ from femcache.text import read_text
 
 def bare_gmsh(path: Path) -> bytes:
     """The file's format, nodes and elements. A `ValueError` says what is wrong with it."""
-    data = path.read_bytes()
-    binary = re.search(rb"\$MeshFormat\s+\S+\s+1\s", data[:4096])
-    if not binary:
+    with path.open("rb") as file:
+        binary = re.search(rb"\$MeshFormat\s+\S+\s+1\s", file.read(4096))
+    if binary:
+        data = path.read_bytes()
+    else:
         lines = map(str.strip, read_text(path).split("\n"))
         data = "\n".join(filter(None, lines)).encode()
     if b"$MeshFormat" not in data:
@@ -40,7 +42,8 @@ def _without_tags(elements: bytes) -> bytes:
     count, *lines = elements.splitlines()
     if int(count) != len(lines):
         raise ValueError(f"$Elements promises {int(count)} elements and lists {len(lines)}")
-    bare, widths = [count], {}
+    bare = [count]
+    widths: dict[bytes, int] = {}
     for line in lines:
         number, kind, tags, *rest = line.split()
         nodes = rest[int(tags) :]

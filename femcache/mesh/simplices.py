@@ -82,8 +82,8 @@ def _mapped(path: Path, case: Case) -> tuple[np.ndarray, np.ndarray]:
     if (dimension := mesh.points.shape[1]) != len(meshed):
         raise InputError(
             f"{path}: the mesh has dimension {dimension}, but {case.source} has dimension "
-            f"{len(meshed)} ({', '.join(meshed)}). Give mesh.file a {len(meshed)}-D mesh, or change "
-            "which axes are frozen by a value."
+            f"{len(meshed)} ({', '.join(meshed)}). Give mesh.file a {len(meshed)}-D mesh, or "
+            "change which axes are frozen by a value."
         )
     if mesh.filled < 1 - ROUNDING:
         warnings.warn(

@@ -10,12 +10,12 @@ PRODUCT_TYPES = {1: "line", 2: "quad", 3: "hexahedron"}
 # The corners of a unit cube in VTK's order, which starts with those of a square and a line.
 _CUBE = np.array([[x, y, z] for z in (0, 1) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))])
 
-# The facets of each shape that is no simplex, each with its corners in order round it.
+# The facets of each shape that is no simplex, with corners anticlockwise as seen from outside.
 _FACETS = {
     "quad": "01 12 23 30",
-    "hexahedron": "0123 4567 0154 1265 2376 3047",
-    "wedge": "012 345 0143 1254 2035",
-    "pyramid": "0123 014 124 234 304",
+    "hexahedron": "0321 4567 0154 1265 2376 3047",
+    "wedge": "021 345 0143 1254 2035",
+    "pyramid": "0321 014 124 234 304",
 }
 
 

@@ -37,7 +37,7 @@ def _towards(
     # Only from a corner whose basis function falls can the heading lead into the cell.
     cell, corner = np.nonzero(slopes < 0)
     nodes, rates = cells[cell, corner], np.maximum(slopes, 0.0)
-    pull = sum(rates[:, k, None] * points[cells[:, k]] for k in range(cells.shape[1]))
+    pull = np.einsum("ck,cka->ca", rates, points[cells])
     leaving = rates.sum(axis=1)
     turns = np.linalg.norm(pull[cell] - leaving[cell, None] * points[nodes] - heading, axis=1)
 

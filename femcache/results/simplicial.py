@@ -28,17 +28,14 @@ class SimplexGrid(Grid):
         if not (clamp or inside.all()):
             raise InputError(
                 f"the state ({', '.join(f'{x:g}' for x in points[inside.argmin()])}) lies outside "
-                "the mesh, which does not fill its bounding box. Stay inside it, or pass clamp=True."
+                "the mesh, which does not fill its bounding box. Stay inside, or pass clamp=True."
             )
-        return list(zip(self._cells.take(cells, 0).T, shares.T, strict=True))
+        return list(zip(self._cells[cells].T, shares.T, strict=True))
 
     def marginal(self, density: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
         """Each node's mass goes to the two nearest points, which keeps the total and the mean."""
         x = self._points[:, axis]
-        nodes, low, high = np.unique(x), x[self._cells].min(axis=1), x[self._cells].max(axis=1)
-        # Where the nodes lie in layers, any other points would beat against them.
-        if np.any(np.searchsorted(nodes, high) > np.searchsorted(nodes, low) + 1):
-            nodes = np.linspace(nodes[0], nodes[-1], round(np.ptp(x) / np.median(high - low)) + 1)
+        nodes = _levels(x[self._cells].min(axis=1), x[self._cells].max(axis=1))
         columns, shares = map(np.concatenate, zip(*bracket(nodes, x), strict=True))
         rows = np.tile(np.arange(len(x)), 2)
         spread = sparse.csr_array((shares * self.weights[rows], (rows, columns)))
@@ -48,3 +45,16 @@ class SimplexGrid(Grid):
     @functools.cached_property
     def _locator(self) -> Locator:
         return Locator(self._points, self._cells)
+
+
+def _levels(lows: np.ndarray, highs: np.ndarray) -> np.ndarray:
+    """Points along an axis, each as far from the last as the cells there are typically wide.
+
+    Closer ones would beat against the nodes. Where those lie in layers, these are the layers.
+    """
+    start, end = lows.min(), highs.max()
+    levels, slack = [start], 1e-6 * (end - start)
+    while (ahead := highs > levels[-1] + slack).any():
+        here = ahead & (lows <= max(levels[-1] + slack, lows[ahead].min()))
+        levels.append(levels[-1] + np.median(highs[here] - lows[here]))
+    return np.interp(levels, (start, levels[-1]), (start, end))

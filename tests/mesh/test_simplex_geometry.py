@@ -1,0 +1,137 @@
+"""Derivatives, interpolation and refinement on irregular meshes, against linear functions."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.interpolate import LinearNDInterpolator
+from scipy.spatial import Delaunay
+from scipy.stats import truncnorm
+
+from femcache import read_case
+from femcache.errors import InputError
+from femcache.mesh.cleaning import read_mesh
+from femcache.mesh.geometry import match_facets, qualities, signed_volumes
+from femcache.mesh.initial import initial_masses
+from femcache.mesh.refine import refined
+from femcache.mesh.simplices import SimplexMesh, simplex_mesh
+from femcache.mesh.splitting import PRODUCT_TYPES, product_mesh, split
+from femcache.mesh.upwind import jump_rates
+from femcache.results.grid import ProductGrid
+from femcache.results.simplicial import SimplexGrid
+
+MESHES = Path(__file__).parents[2] / "meshes"
+
+
+@st.composite
+def irregular(draw):
+    """A Delaunay mesh of random points in a box with sides of very different lengths."""
+    dimension, rng = draw(st.integers(2, 3)), np.random.default_rng(draw(st.integers(0, 10**6)))
+    corners, _ = product_mesh([np.array([0.0, 1.0])] * dimension)
+    unit = np.vstack([corners, rng.uniform(0.02, 0.98, (draw(st.integers(10, 60)), dimension))])
+    cells = Delaunay(unit).simplices
+    return unit, cells, 10 ** rng.uniform(-3, 3, dimension), rng
+
+
+def notched(sizes):
+    """Thin graded cells round a hole, which stops many a straight walk."""
+    points, cells = product_mesh([np.linspace(0, 1, size + 1) ** 2 for size in sizes])
+    cells = cells[(np.abs(points[cells].mean(axis=1)[:, [0, -1]] - 0.4) > 0.2).any(axis=1)]
+    used, cells = np.unique(cells, return_inverse=True)
+    return points[used], split(PRODUCT_TYPES[len(sizes)], cells)
+
+
+@given(irregular())
+def test_jump_rates_are_a_markov_chain_with_the_exact_velocity(mesh):
+    unit, cells, sides, _ = mesh
+    for axis, heading in enumerate(np.eye(len(sides))):
+        for sign, wall, rates in zip(
+            (1, -1), (1, 0), jump_rates(unit * sides, cells, axis), strict=True
+        ):
+            rates = rates.toarray() * sides[axis]
+            assert (rates - np.diag(rates.diagonal())).min() >= 0
+            np.testing.assert_allclose(rates.sum(axis=1), 0, atol=1e-9)
+            wanted = np.outer(unit[:, axis] != wall, sign * heading)
+            np.testing.assert_allclose(rates @ unit, wanted, atol=1e-8)
+
+
+def test_a_curved_wall_along_storage_does_not_stop_it():
+    points, cells, *_ = read_mesh(MESHES / "cylinder.msh")
+    speeds = jump_rates(points, cells, 2)[0] @ points[:, 2]
+    np.testing.assert_allclose(speeds, points[:, 2] < 1, atol=0.2)
+
+
+@given(irregular())
+def test_interpolation_agrees_with_scipy(mesh):
+    unit, cells, sides, rng = mesh
+    values, wanted = rng.normal(size=len(unit)), rng.uniform(size=(200, len(sides)))
+    stencil = SimplexGrid(unit * sides, cells).locate(
+        list((np.vstack([wanted, unit]) * sides).T), False
+    )
+    expected = [*LinearNDInterpolator(unit, values)(wanted), *values]
+    np.testing.assert_allclose(sum(w * values[n] for n, w in stencil), expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("sizes", [(4, 200), (4, 4, 60)])
+def test_points_are_found_round_a_hole_and_refused_in_it(sizes):
+    (points, cells), rng = notched(sizes), np.random.default_rng(0)
+    grid, corners = SimplexGrid(points, cells), points[rng.choice(cells, 20_000)]
+    wanted = np.einsum("pk,pka->pa", rng.dirichlet([0.5] * cells.shape[1], 20_000), corners)
+    found = sum(w[:, None] * points[n] for n, w in grid.locate(list(wanted.T), False))
+    np.testing.assert_allclose(found, wanted, atol=1e-8)
+
+    hole = [np.array([0.4])] * len(sizes)
+    with pytest.raises(InputError, match="outside the mesh"):
+        grid.locate(hole, False)
+    clamped = sum(w[:, None] * points[n] for n, w in grid.locate(hole, True))
+    grid.locate(list(clamped.T), False)
+    assert np.linalg.norm(clamped - 0.4) < 0.3
+
+
+@given(irregular())
+def test_marginals_keep_the_mass_and_the_mean(mesh):
+    unit, cells, sides, rng = mesh
+    grid, density = SimplexGrid(unit * sides, cells), rng.uniform(size=(2, len(unit)))
+    assert grid.weights.sum() == pytest.approx(sides.prod())
+    density /= (density @ grid.weights)[:, None]
+    for axis, side in enumerate(sides):
+        x, marginal = grid.marginal(density, axis)
+        np.testing.assert_allclose(np.trapezoid(marginal, x), 1)
+        mean = density @ (grid.weights * unit[:, axis] * side)
+        np.testing.assert_allclose(np.trapezoid(marginal * x, x), mean)
+
+
+def test_marginals_of_a_split_graded_mesh_lie_on_its_layers():
+    axes = [np.linspace(0, 2, 6), np.linspace(0, 1, 30) ** 2]
+    points, cells = product_mesh(axes)
+    grids = SimplexGrid(points, split("quad", cells)), ProductGrid(axes)
+    np.testing.assert_allclose(*(grid.marginal(np.exp(points[:, 1]), 1) for grid in grids))
+
+
+@pytest.mark.parametrize("name", ["square", "cube"])
+def test_refining_keeps_volume_conformity_and_quality(name):
+    coarse = read_mesh(MESHES / f"{name}.msh")[:2]
+    fine, dimension = refined(*refined(*coarse)), coarse[0].shape[1]
+    assert len(fine[1]) == len(coarse[1]) * 4**dimension
+    assert np.abs(signed_volumes(*fine)).sum() == pytest.approx(1)
+    before, after = (match_facets(*mesh) for mesh in (coarse, fine))
+    assert (after.neighbours < 0).sum() == (before.neighbours < 0).sum() * 4 ** (dimension - 1)
+    assert len(after.overlaps) == 0
+    assert qualities(*fine).min() > 0.7 * qualities(*coarse).min()
+
+
+@pytest.mark.parametrize("std", [1e-9, 0.01, 0.1, 100.0])
+def test_the_initial_density_keeps_its_mean_however_narrow(std):
+    overrides = {"mesh.file": str(MESHES / "square.msh"), "states.storage.initial.std": std}
+    mesh = simplex_mesh(case := read_case("udcn-2d", overrides))
+    exact = 0.3 if std < 0.1 else truncnorm.mean(-0.3 / std, 0.7 / std, 0.3, std)
+    assert initial_masses(mesh, case) @ mesh.points[:, 1] == pytest.approx(exact, abs=5e-4)
+
+
+def test_an_initial_density_in_a_hole_is_refused():
+    initial = {"mean": 0.4, "std": 0.01}
+    case = read_case("udcn-2d", {f"states.{a}.initial": initial for a in ("popularity", "storage")})
+    with pytest.raises(InputError, match="outside the mesh"):
+        initial_masses(SimplexMesh(*notched((8, 8)), ("popularity", "storage")), case)
