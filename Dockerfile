@@ -3,7 +3,7 @@ FROM debian:trixie-slim
 # The compiler stays in the image, so that the form cache can be rebuilt.
 RUN apt-get update \
     && apt-get install -y --no-install-recommends \
-        ca-certificates gcc libc6-dev python3 python3-dev python3-pip \
+        ca-certificates gcc libc6-dev python3 python3-dev python3-venv \
     && rm -rf /var/lib/apt/lists/*
 
 # Kernels are compiled for one processor type, AVX2, so that they load on any host that has it.
@@ -15,15 +15,18 @@ ENV PATH=/opt/femcache/venv/bin:$PATH \
 
 COPY pyproject.toml uv.lock README.md LICENSE /opt/femcache/source/
 COPY femcache /opt/femcache/source/femcache
-RUN python3 -m pip install --no-cache-dir --target /tmp/uv uv==0.13.15 \
-    && UV_PROJECT_ENVIRONMENT=/opt/femcache/venv /tmp/uv/bin/uv sync --project /opt/femcache/source \
-        --locked --extra wheels --no-dev --no-editable --no-cache --compile-bytecode \
-        --python /usr/bin/python3 \
+# uv only translates the lock file, so pip's settings alone decide how packages are fetched.
+RUN python3 -m venv /opt/femcache/venv \
+    && pip install --no-cache-dir --target /tmp/uv uv==0.13.15 \
+    && /tmp/uv/bin/uv export --project /opt/femcache/source --frozen --no-cache --quiet \
+        --extra wheels --no-dev --no-emit-project --output-file /opt/femcache/requirements.txt \
+    && pip install --no-cache-dir --require-hashes -r /opt/femcache/requirements.txt \
+    && pip install --no-cache-dir --no-deps /opt/femcache/source \
     && rm -rf /tmp/uv /opt/femcache/source
 
 # Numba dates a kernel by its source file, and image formats keep only whole seconds.
 RUN find /opt/femcache/venv/lib/*/site-packages/femcache -name '*.py' -exec touch -d @1000000000 {} + \
-    && python -m compileall -q /opt/femcache/venv/lib/*/site-packages/femcache \
+    && python -m compileall -f -q /opt/femcache/venv/lib/*/site-packages/femcache \
     && femcache doctor --compile \
     && chmod -R a+rX /opt/femcache \
     && useradd --create-home femcache

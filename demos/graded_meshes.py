@@ -1,6 +1,6 @@
 """Error against nodes on uniform and graded meshes, for the fran game in 1-D.
 
-The population splits at a kink of the value, near the threshold, and part of it fills up to the
+The population splits at a kink of the value, below the threshold, and part of it fills up to the
 wall. The meshes cluster nodes there, or where a coarse solve's error indicator asks for them.
 The exact figures are taken from uniform meshes far finer than any shown, by extrapolation.
 """
@@ -16,7 +16,8 @@ from femcache.report.style import figure
 GRADINGS: dict[str, Any] = {
     "uniform": None,
     "at the wall s = 1": {"at": [1.0], "ratio": 3},
-    "at the split, s = 0.25": {"at": [0.25], "ratio": 3},
+    "at the split, s = 0.3": {"at": [0.3], "ratio": 3},
+    "at both": {"at": [0.3, 1.0], "ratio": 3},
     "adaptive": {"adaptive": True, "ratio": 3},
 }
 FIGURES = {"cost": "the cost", "storage_mean_final": "final mean storage"}

@@ -10,6 +10,8 @@ link, and a miss costs more on a poor channel:
 import argparse
 from pathlib import Path
 
+from mpi4py import MPI
+
 import numpy as np
 
 import femcache
@@ -58,8 +60,6 @@ if __name__ == "__main__":
     cells = {f"states.{axis}.cells": 16 for axis in ("channel", "popularity", "storage")}
     case = femcache.read_case("fran-3d", {"model": model} | (cells if options.small else {}))
     summary = femcache.solve(case, options.output, force=True, progress=True).summary
-
-    from mpi4py import MPI
 
     if MPI.COMM_WORLD.rank == 0:
         print(

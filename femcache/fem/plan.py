@@ -16,7 +16,8 @@ from femcache.models import Model, State
 _SNAPSHOT_BYTES = 140e6  # the default number of snapshots stays under this where it can
 _DOUBLE_HISTORY_BYTES = 64e6  # beyond the processor's cache, single precision is also faster
 # Peak bytes for each node, measured: while DOLFINx builds a mesh, and afterwards.
-_BUILDING_BYTES, _WORKING_BYTES, _UNSTRUCTURED_BYTES = 1000, 450, 6000
+_BUILDING_BYTES, _WORKING_BYTES = 1000, 450
+_UNSTRUCTURED_BYTES = 3500  # on each rank, as each holds the whole mesh
 _STEP_BYTES = 4000  # on each rank, for the iteration's memory of aggregates
 
 
@@ -39,7 +40,7 @@ def make_plan(case: Case, model: Model, ranks: int, available: float) -> Plan:
     nodes = math.prod(axis.cells + 1 for axis in case.states.meshed.values())
     building, working = _BUILDING_BYTES, _WORKING_BYTES
     if case.mesh.unstructured:
-        building = working = _UNSTRUCTURED_BYTES
+        building = working = ranks * _UNSTRUCTURED_BYTES
     if case.mesh.file is None:
         _require_memory(case, nodes * building, available)
     if case.mesh.unstructured:
@@ -53,7 +54,7 @@ def make_plan(case: Case, model: Model, ranks: int, available: float) -> Plan:
     if ranks > pieces:
         raise InputError(
             f"{case.source}: the mesh can be cut into {pieces} pieces, too few for {ranks} ranks. "
-            f"Use at most {pieces} ranks, or refine it (states.storage.cells)."
+            f"Use at most {pieces} ranks, or refine it ({_refinement(case, 'storage')})."
         )
 
     steps, times = step_count(case, model, reach), _snapshot_times(case, nodes)
@@ -105,13 +106,17 @@ def _require_memory(case: Case, needed: float, available: float) -> None:
         )
 
 
+def _refinement(case: Case, axis: str) -> str:
+    return "femcache mesh convert --refine" if case.mesh.file else f"states.{axis}.cells"
+
+
 def _warn_if_coarse(case: Case, spacings: dict[str, float]) -> None:
     for name, axis in case.states.meshed.items():
         if axis.initial.std < 1.25 * spacings[name]:
             warnings.warn(
                 f"{case.source}: the mesh is too coarse for states.{name}.initial: its std of "
                 f"{axis.initial.std:.3g} spans {axis.initial.std / spacings[name]:.2g} cells, and "
-                f"the solve will widen it. Raise states.{name}.cells until it spans 2 or more.",
+                f"the solve will widen it. Refine it ({_refinement(case, name)}) to 2 or more.",
                 FemcacheWarning,
                 stacklevel=2,
             )

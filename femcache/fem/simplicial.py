@@ -23,7 +23,7 @@ from femcache.fem.hamiltonian import hamiltonian
 from femcache.fem.jit import compile_kernel
 from femcache.fem.operators import generator_form
 from femcache.fem.partition import Partition
-from femcache.fem.scheme import Field, MeshPart, Scheme
+from femcache.fem.scheme import Family, Field, MeshPart, Scheme
 from femcache.mesh.geometry import lumped_masses
 from femcache.mesh.initial import initial_masses
 from femcache.mesh.simplices import SimplexMesh, simplex_mesh
@@ -72,7 +72,7 @@ class Simplicial(Scheme):
         source: Field,
         target: np.ndarray,
         control: np.ndarray,
-        family: Any,
+        family: Family,
         table: np.ndarray,
         cost: np.ndarray,
         dt: float,

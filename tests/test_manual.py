@@ -1,0 +1,77 @@
+"""What the README and the manual show must work."""
+
+import importlib
+import json
+import re
+import sys
+
+import pytest
+from conftest import ROOT
+
+import femcache
+from femcache.caches import cache_folder
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+
+
+def test_readme_commands_and_code(launch, tmp_path):
+    (tmp_path / "run").write_text('#!/bin/sh\nexec "$@"\n')  # the tests are inside ./run already
+    (tmp_path / "run").chmod(0o755)
+    lines = "".join(blocks("README.md", "sh")).splitlines()
+    lines.remove("./run pytest")
+    launch("bash", "-ec", "\n".join(lines), cwd=tmp_path, timeout=900)
+    assert (tmp_path / "out" / "music" / "report.html").exists()
+    assert len(femcache.load(tmp_path / "out" / "catalogue")) == 4
+    (code,) = blocks("README.md", "python")
+    controls = launch(sys.executable, "-c", code, cwd=tmp_path).stdout.strip("[]\n").split()
+    assert [0 <= float(control) <= 1 for control in controls] == [True, True]
+
+
+def test_python_page(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(blocks("docs/python.md", "python")[0], names)
+    assert names["quieter"].summary["cost"] < names["solution"].summary["cost"]
+
+
+def test_own_model_page_works_in_a_study(cli, tmp_path):
+    (tmp_path / "mine.py").write_text(blocks("docs/own-models.md", "python")[0])
+    model = '--set=model={name="mine.py:Congested", reward=2.0}'
+    done = cli("study", "refine", "udcn-1d", model, "-o", "out", "--json", cwd=tmp_path)
+    assert json.loads(done.stdout)["estimates"]["cost"]["error"] < 1e-4
+
+
+def test_job_script_solves_and_resumes(launch, tmp_path):
+    (tmp_path / "srun").write_text('#!/bin/sh\nexec mpirun -n 2 "$@"\n')
+    (tmp_path / "srun").chmod(0o755)
+    cache = {"FEMCACHE_CACHE": str(cache_folder())}
+    script = f"PATH={tmp_path}:$PATH bash {ROOT}/docs/femcache.sbatch udcn-1d out"
+    first, second = (launch("bash", "-c", script, cwd=tmp_path, env=cache) for _ in range(2))
+    assert "iteration" in first.stderr and "finished already" in second.stderr
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [
+                re.sub(r"[^\w\- ]", "", h.lower()).replace(" ", "-") for h in headings
+            ]
+
+
+@pytest.mark.parametrize(
+    "package", ["", ".models", ".demand", ".report", ".placement", ".games", ".games.tiers"]
+)
+def test_public_names_exist_and_are_in_the_manual(package):
+    module = importlib.import_module(f"femcache{package}")
+    manual = "".join(page.read_text() for page in PAGES)
+    assert [
+        n for n in module.__all__ if not (hasattr(module, n) and re.search(rf"\b{n}\b", manual))
+    ] == []
