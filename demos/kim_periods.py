@@ -34,10 +34,11 @@ with figure(options.output / "periods", columns=3) as (demand, stored, paid):
         costs.append([sum(outcome.cost for outcome in each.outcomes) for each in periods])
         paid.plot(range(1, len(periods) + 1), costs[-1], "o-", label=name)
         print(f"{name}: cost by period {np.round(costs[-1], 2)}")
-    for content in ranking[:4]:
+    for content, colour in zip(ranking, COLOURS[3:], strict=False):
         moving = np.hstack([each.outcomes[content].aggregates["popularity"] for each in periods])
-        demand.plot(times, moving[0], color="black")
-        demand.stairs([each.means[content] for each in periods], baseline=None, color="0.6", ls=":")
+        demand.plot(times, moving[0], color=colour)
+        means = [each.means[content] for each in periods]
+        demand.stairs(means, baseline=None, color=colour, linestyle=":")
     print(f"The equilibrium costs {cut(*np.sum(costs[:2], axis=1))} than popularity-based.")
     demand.set(xlabel="time", ylabel="popularity", title="top contents, and their means (dotted)")
     stored.set(xlabel="time", ylabel="mean storage", title="most and least (dashed) popular")
