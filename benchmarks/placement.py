@@ -6,6 +6,7 @@ capacity binds. The yardstick is one stable sort of as many numbers as the slot 
 
 import argparse
 import time
+import timeit
 from collections.abc import Callable
 from functools import partial
 
@@ -20,12 +21,7 @@ NODES, CONTENTS = 300, (250, 500, 1000, 2000, 4000, 8000)
 
 def seconds(work: Callable[[], object]) -> float:
     """The least processor time of some runs."""
-    times = []
-    for _ in range(5):
-        start = time.process_time()
-        work()
-        times.append(time.process_time() - start)
-    return min(times)
+    return min(timeit.repeat(work, timer=time.process_time, repeat=5, number=1))
 
 
 def main() -> None:

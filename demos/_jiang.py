@@ -22,6 +22,7 @@ from femcache.report.replay import policy_style
 CONTENTS, REQUESTS, NODES = 100, 1000, 30
 # The paper estimates demand from the last period alone; the default averages ten.
 PAPER, DEFAULT = "mean-field, memory 1", "mean-field"
+_ROUGH = {"states.storage.cells": 16, "solver.tolerance": 0.02}
 
 type Runs = dict[str, dict[str, np.ndarray]]
 """By policy and quantity, the amount for each request: seeds by periods."""
@@ -48,7 +49,7 @@ def simulate(
 ) -> Runs:
     """Replay the same demand on the same network for each policy, over some seeds."""
     seeds, periods = (2, 4) if small else (10, 20)
-    case = {**(overrides or {}), **({"states.storage.cells": 16} if small else {})}
+    case = {**(overrides or {}), **(_ROUGH if small else {})}
     rows: dict[str, list[dict[str, np.ndarray]]] = {}
     for seed in range(seeds):
         demand = zipf_requests(

@@ -35,7 +35,7 @@ with figure(options.output / "figure5", rows=2, columns=2) as ((course, paired),
     course.figure.legend(loc="outside upper center", ncols=3)
     for name, sums in runs[0].items():
         band(paired, periods, sums["cost"] - runs[0]["lru"]["cost"], name)
-    for axes, label in ((course, "cost of a request"), (paired, "less that of LRU, seed by seed")):
+    for axes, label in ((course, "cost of a request"), (paired, "cost above LRU, seed by seed")):
         axes.set(xlabel="period", ylabel=label, title="fronthaul of 100 Mbit/s")
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     panels[1].sharey(panels[0])

@@ -86,7 +86,9 @@ def command(
     names = check_options(capacity, policy or POLICIES, slots, memory)
     keys = parse_overrides(overrides or ())
     radio, shape = _take(keys, "network."), _take(keys, "demand.")
-    if output and is_first_process():
+    if "mean-field" not in names and not is_first_process():
+        return
+    if output:  # on every rank, or the others would wait for the first in their solves
         _prepare(output, force)
 
     if file.startswith("generate:"):

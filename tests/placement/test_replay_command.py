@@ -92,6 +92,11 @@ def test_bad_generators(arguments, message):
         call(*arguments.split(), "--capacity", 5)
 
 
+def test_a_taken_folder_stops_every_rank(cli, tmp_path):
+    (tmp_path / "replay.json").touch()
+    assert "--force" in cli("replay", *SAMPLE, "-o", tmp_path, ranks=2, code=2, timeout=60).stderr
+
+
 def test_only_mean_field_needs_the_solver(launch):
     program = (
         "import sys; sys.modules.update(dolfinx=None, petsc4py=None, mpi4py=None); "
