@@ -3,6 +3,7 @@
 These modules import the library inside their functions, so that `--help` answers at once.
 """
 
+import gc
 import importlib
 import os
 import sys
@@ -80,3 +81,5 @@ def main() -> None:
     except Stopped:
         say("stopped by SIGTERM. Run the same command with --resume to go on.")
         raise
+    finally:
+        gc.freeze()  # spares the exit a slow walk over everything that was imported

@@ -1,6 +1,6 @@
 """The iteration for aggregates that reproduce themselves, on one mesh."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import dataclass, field
 
 from mpi4py import MPI
@@ -11,6 +11,9 @@ from femcache.errors import InputError
 from femcache.fem.anderson import Anderson
 from femcache.fem.coefficients import Aggregates
 from femcache.fem.game import Game, Response
+
+# The latest secants of a coarse mesh save an iteration on the next. Older ones cost more.
+_SECANTS = 2
 
 
 @dataclass
@@ -33,7 +36,7 @@ class Search:
 
     @classmethod
     def starting_at(cls, game: Game, aggregates: Aggregates) -> "Search":
-        bounds = _bounds(game)
+        bounds = _bounds(game, aggregates)
         scales = {name: max(1.0, float(np.abs(row).max())) for name, row in aggregates.items()}
         scales |= {name: float(np.max(high - low)) or 1.0 for name, (low, high) in bounds.items()}
         guess = np.concatenate([aggregates[name] / scale for name, scale in scales.items()])
@@ -49,11 +52,16 @@ class Search:
         }
 
     def refine(self, level: int, steps: int) -> None:
-        """Move to a finer mesh, starting from the best guess."""
+        """Move to a finer mesh, with the best guess and the latest secants."""
         old, new = ((np.arange(count) + 0.5) / count for count in (self.steps, steps))
-        rows = self.best.reshape(-1, self.steps)
-        self.best = np.concatenate([np.interp(new, old, row) for row in rows])
-        self.mixing = Anderson.starting_at(self.best)
+
+        def resampled(vectors: np.ndarray) -> np.ndarray:
+            rows = [np.interp(new, old, row) for row in vectors.reshape(-1, self.steps)]
+            return np.reshape(rows, (*vectors.shape[:-1], len(self.scales) * steps))
+
+        self.best = resampled(self.best)
+        secants = (self.mixing.steps[-_SECANTS:], self.mixing.changes[-_SECANTS:])
+        self.mixing = Anderson(self.best, *map(resampled, secants))
         self.level, self.steps, self.least = level, steps, np.inf
 
 
@@ -70,7 +78,7 @@ def iterate(
         comm: The ranks that share the search; the game may run on each of several parts of it.
         observe: Called after each iteration, with whether the search goes on from there.
     """
-    bounds = _bounds(game)
+    bounds = _bounds(game, search.scales)
     for _ in range(game.case.solver.max_iterations):
         assumed = search.unpack(search.mixing.guess)
         # Mixing extrapolates, and a model need make no sense of aggregates that cannot occur.
@@ -97,8 +105,12 @@ def iterate(
     return response if search.best is guess else game.respond(search.unpack(search.best))
 
 
-def _bounds(game: Game) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    """The least and the greatest possible value of each standard aggregate."""
+def _bounds(game: Game, names: Container[str]) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """The least and the greatest possible value of each of these that is a standard aggregate."""
     ranges = {"control": game.model.at(game.stepper.midpoints).control_range()}
     ranges |= game.case.states.ranges
-    return {name: (np.asarray(low), np.asarray(high)) for name, (low, high) in ranges.items()}
+    return {
+        name: (np.asarray(low), np.asarray(high))
+        for name, (low, high) in ranges.items()
+        if name in names
+    }

@@ -1,5 +1,6 @@
 """One case on one mesh: the map from assumed aggregates to those that the best answer makes."""
 
+from collections import UserDict
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -17,13 +18,25 @@ from femcache.fem.policy import Policy
 from femcache.fem.scheme import Scheme
 from femcache.fem.stepping import Snapshots, Stepper
 from femcache.mesh.spacing import axis_nodes
-from femcache.models import Model, State
+from femcache.models import Array, Model, State
 
 
 class Response(NamedTuple):
     assumed: Aggregates
     cost: float
     flow: Flow
+
+
+class _Watched(UserDict[str, Array]):
+    """Aggregates that note which of them are read."""
+
+    def __init__(self, aggregates: dict[str, Array]) -> None:
+        super().__init__(aggregates)
+        self.read: set[str] = set()
+
+    def __getitem__(self, name: str) -> Array:
+        self.read.add(name)
+        return super().__getitem__(name)
 
 
 class Game:
@@ -58,12 +71,16 @@ class Game:
 
     def follow(self, controls: Callable[[int], np.ndarray]) -> Flow:
         """Move the population under any policy."""
-        self._masses.fields[:] = 0.0
+        self._masses.reset()
         return self._fpk.sweep(controls, self._masses)
 
-    def aggregate_names(self) -> list[str]:
+    def coupling(self) -> list[str]:
+        """The aggregates that the costs read. The rest are outputs, with nothing to converge."""
         state = State(*(axis[0, 0] for axis in self.scheme.state))
-        return list(self.model.aggregates(state, self.model.control_range()[0]))
+        crowd = _Watched(self.model.aggregates(state, self.model.control_range()[0]))
+        self.model.control_cost(state, crowd)
+        self.model.state_costs(state, crowd)
+        return [name for name in crowd if name in crowd.read] or ["storage"]
 
     def idle_aggregates(self) -> Aggregates:
         """The aggregates when every node takes the control nearest to 0."""
@@ -73,7 +90,7 @@ class Game:
 
     def respond(self, assumed: Aggregates) -> Response:
         """One backward and one forward sweep."""
-        self._values.fields[:] = 0.0
+        self._values.reset()
         cost = self._total(self.policy.optimise(assumed, self._values) * self._fpk.initial)
         return Response(assumed, cost, self.follow(self.policy))
 
@@ -101,12 +118,14 @@ class Game:
     def fields(self, assumed: Aggregates) -> dict[str, np.ndarray]:
         """The owned value, control and density of the last response, at the plan's times.
 
-        This ends the game's use: the masses become densities in place.
+        This ends the game's use: the history makes room, and the masses become densities in place.
         """
+        hjb = self.policy.hjb
+        del self.policy
         values, densities = self._values.fields, self._masses.fields
         densities /= np.multiply(*self.scheme.weights)
         crowd = resample(assumed, self.stepper.midpoints, self._times)
-        controls = self.policy.hjb.controls(self._times, values, crowd)
+        controls = hjb.controls(self._times, values, crowd)
         return {"value": values, "control": controls, "density": densities}
 
     def _total(self, array: np.ndarray) -> float:

@@ -106,13 +106,13 @@ def find_equilibrium(
 
 def _first_guess(game: Game, warm: Aggregates | None) -> Aggregates:
     """A similar solve's aggregates, stretched to this horizon, or else those of doing nothing."""
-    if warm is None:
-        return game.idle_aggregates()
-    times = warm["time"] * game.case.time.horizon / (warm["time"][0] + warm["time"][-1])
-    given = resample(warm, times, game.stepper.midpoints)
-    names = game.aggregate_names()
-    idle = {} if given.keys() >= set(names) else game.idle_aggregates()
-    return {name: (idle | given)[name] for name in names}
+    names, known = game.coupling(), {}
+    if warm:
+        times = warm["time"] * game.case.time.horizon / (warm["time"][0] + warm["time"][-1])
+        known = resample(warm, times, game.stepper.midpoints)
+    if not known.keys() >= set(names):
+        known = game.idle_aggregates() | known
+    return {name: known[name] for name in names}
 
 
 def _coarser(case: Case) -> list[Case]:
@@ -158,7 +158,7 @@ def _pilot(
         return {}
     plan = plan._replace(times=np.linspace(0, case.time.horizon, 17))
     with _coarse_game(_coarsened(case, 2), model, plan, comm, poll) as game:
-        search = Search.starting_at(game, game.idle_aggregates())
+        search = Search.starting_at(game, _first_guess(game, None))
         response = iterate(game, search, 1e-4, comm, lambda *_: None)
         indicators = comm.bcast(error_indicators(game.scheme, game.fields(response.assumed)))
     return {name: indicators[name] for name in adaptive}

@@ -9,14 +9,13 @@ import numpy as np
 from femcache.case import Case
 from femcache.errors import FemcacheWarning, InputError
 from femcache.fem.policy import segment_length
-from femcache.mesh.simplices import simplex_mesh
 from femcache.mesh.spacing import axis_nodes, spacing_at
 from femcache.models import Model, State
 
 _SNAPSHOT_BYTES = 140e6  # the default number of snapshots stays under this where it can
 _DOUBLE_HISTORY_BYTES = 64e6  # beyond the processor's cache, single precision is also faster
 # Peak bytes for each node, measured: while DOLFINx builds a mesh, and afterwards.
-_BUILDING_BYTES, _WORKING_BYTES = 1000, 450
+_BUILDING_BYTES, _WORKING_BYTES = 700, 450
 _UNSTRUCTURED_BYTES = 3500  # on each rank, as each holds the whole mesh
 _STEP_BYTES = 4000  # on each rank, for the iteration's memory of aggregates
 
@@ -44,6 +43,8 @@ def make_plan(case: Case, model: Model, ranks: int, available: float) -> Plan:
     if case.mesh.file is None:
         _require_memory(case, nodes * building, available)
     if case.mesh.unstructured:
+        from femcache.mesh.simplices import simplex_mesh  # slow to import
+
         mesh = simplex_mesh(case)
         nodes, pieces, spacings = len(mesh.points), len(mesh.cells), mesh.spacings()
         reach = mesh.reach

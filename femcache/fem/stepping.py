@@ -21,15 +21,24 @@ class Snapshots:
 
     def __init__(self, times: np.ndarray, dt: float, steps: int, shape: tuple[int, int]) -> None:
         self.fields = np.zeros((len(times), *shape))
-        self._shares: dict[int, list[tuple[np.ndarray, float]]] = {}
-        for field, time in zip(self.fields, times, strict=True):
+        self._shares: dict[int, list[tuple[int, float]]] = {}
+        self._begun: set[int] = set()
+        for index, time in enumerate(times):
             place = min(round(time / dt, 9), steps)
             for level in {math.floor(place), math.ceil(place)}:
-                self._shares.setdefault(level, []).append((field.ravel(), 1 - abs(place - level)))
+                self._shares.setdefault(level, []).append((index, 1 - abs(place - level)))
+
+    def reset(self) -> None:
+        """Let the next sweep overwrite the fields, which is cheaper than clearing them."""
+        self._begun.clear()
 
     def add(self, level: int, field: np.ndarray, weight: float = 1.0) -> None:
-        for snapshot, share in self._shares.get(level, ()):
-            daxpy(field.ravel(), snapshot, a=weight * share)
+        for index, share in self._shares.get(level, ()):
+            if index in self._begun:
+                daxpy(field.ravel(), self.fields[index].ravel(), a=weight * share)
+            else:
+                np.multiply(field, weight * share, out=self.fields[index])
+                self._begun.add(index)
 
 
 class Stepper:
