@@ -11,6 +11,7 @@ ENV PATH=/opt/femcache/venv/bin:$PATH \
     FEMCACHE_CACHE=/opt/femcache/cache \
     NUMBA_CPU_NAME=x86-64-v3 \
     NUMBA_CPU_FEATURES="" \
+    HOME=/home/femcache \
     PYTHONNOUSERSITE=1
 
 COPY pyproject.toml uv.lock README.md LICENSE /opt/femcache/source/
@@ -29,7 +30,9 @@ RUN find /opt/femcache/venv/lib/*/site-packages/femcache -name '*.py' -exec touc
     && python -m compileall -f -q /opt/femcache/venv/lib/*/site-packages/femcache \
     && femcache doctor --compile \
     && chmod -R a+rX /opt/femcache \
-    && useradd --create-home femcache
+    && rm -rf /home/femcache \
+    && useradd --create-home femcache \
+    && chmod a+rx /home/femcache
 
 USER femcache
 WORKDIR /home/femcache

@@ -1,8 +1,11 @@
 """What femcache raises and warns with."""
 
 import difflib
+import errno
 import signal
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
 
 
 class InputError(ValueError):
@@ -18,6 +21,17 @@ class Stopped(SystemExit):
 
     def __init__(self, code: int = 128 + signal.SIGTERM) -> None:
         super().__init__(code)
+
+
+@contextmanager
+def writing(folder: Path) -> Iterator[None]:
+    """Explain a failure to write."""
+    try:
+        yield
+    except OSError as error:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        mend = "Free some disk space; a solve can then --resume." if full else "Choose another -o."
+        raise InputError(f"{folder}: cannot write there ({error.strerror}). {mend}") from None
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

@@ -8,6 +8,7 @@ from femcache.case.catalogue import CatalogueTable, Content, Zipf
 from femcache.case.schema import Case
 from femcache.case.states import Frozen, Reverting
 from femcache.case.tables import validate
+from femcache.demand import zipf_shares
 from femcache.errors import InputError, suggest
 from femcache.text import read_text
 
@@ -57,11 +58,10 @@ def is_idle(case: Case) -> bool:
 
 
 def _from_zipf(zipf: Zipf, template: Frozen | Reverting) -> list[dict[str, Any]]:
-    weights = [rank**-zipf.exponent for rank in range(1, zipf.contents + 1)]
-    total = sum(weights)
+    shares = zipf_shares(zipf.contents, zipf.exponent).tolist()
     return [
-        {"id": str(rank), "popularity": _scaled(template, weight / total)}
-        for rank, weight in enumerate(weights, start=1)
+        {"id": str(rank), "popularity": _scaled(template, share)}
+        for rank, share in enumerate(shares, start=1)
     ]
 
 

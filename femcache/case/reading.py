@@ -53,11 +53,16 @@ def read_case(source: CaseLike, overrides: Mapping[str, Any] | None = None) -> C
     return _anchored(case, folder)
 
 
+def beside(folder: Path, file: str) -> Path:
+    """A path as a case in this folder writes it, which may be with Windows's backslashes."""
+    return folder / Path(file.replace("\\", "/")).expanduser()
+
+
 def _anchored(case: Case, folder: Path) -> Case:
     """The case with its files as absolute paths, so that it means the same from anywhere."""
 
     def absolute(file: str) -> str:
-        return str((folder / Path(file.replace("\\", "/")).expanduser()).resolve())
+        return str(beside(folder, file).resolve())
 
     paths = {}
     if case.mesh.file is not None:

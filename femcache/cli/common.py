@@ -23,6 +23,7 @@ Overrides = Annotated[
 ]
 Resume = Annotated[bool, typer.Option("--resume", help="Go on from where the output stands.")]
 Output = Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="Folder to write to.")]
+Result = Annotated[Path, typer.Argument(metavar="DIR", help="The output folder of femcache solve.")]
 CaseName = Annotated[
     str, typer.Argument(metavar="CASE", help="A case file, or the name of a packaged example.")
 ]
@@ -39,9 +40,13 @@ def say(message: str) -> None:
 
 
 def print_json(document: Any) -> None:
-    """Print strict JSON, in which a number that is not finite becomes null."""
     if is_first_process():
-        print(json.dumps(_strict(document), indent=2))
+        print(json_text(document))
+
+
+def json_text(document: Any) -> str:
+    """Strict JSON, in which a number that is not finite becomes null."""
+    return json.dumps(_strict(document), indent=2)
 
 
 def _strict(item: Any) -> Any:

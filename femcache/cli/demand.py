@@ -5,13 +5,13 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from femcache.cli import columns
 from femcache.cli.common import Force, Json, Overrides, print_json, print_table, say
+from femcache.cli.output import check_output, drafted
 from femcache.errors import FemcacheWarning, InputError
 from femcache.launcher import is_first_process
 
@@ -51,6 +51,8 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Read demand, fit its popularity, and write a case that is ready to solve."""
+    from femcache.case import read_case
+    from femcache.case.tables import parse_overrides
     from femcache.demand import AmbiguousDates, fit_demand, read_demand
     from femcache.demand.periods import period_length
 
@@ -60,7 +62,9 @@ def command(
         period_length(period)  # a mistyped option should not wait for a long read
     if output is None and (overrides or base != _BASE):
         raise InputError("--base and --set shape the case that is written. Add -o DIR.")
-    case = _base_case(base, overrides or [], output, force) if output else None
+    if output:
+        check_output(output, _FILES, force)
+    case = read_case(base, parse_overrides(overrides or ())) if output else None
     read = partial(
         read_demand,
         file,
@@ -85,21 +89,8 @@ def command(
         summary = fit.summary()
         if output and case:
             _write(output, case, fit)
-            say(f"wrote {', '.join(_FILES)} to {output}. Solve {output / _FILES[0]} next.")
+            say(f"next: femcache solve {output / _FILES[0]} -o DIR")
     (print_json if as_json else _print)(summary)
-
-
-def _base_case(base: str, overrides: list[str], output: Path, force: bool) -> "Case":
-    from femcache.case import read_case
-    from femcache.case.tables import parse_overrides
-
-    try:
-        taken = [name for name in _FILES if (output / name).exists()]
-    except OSError as error:
-        raise _unwritable(output, error) from None
-    if taken and not force:
-        raise InputError(f"{output}: it holds a {taken[0]}. Choose another folder, or add --force.")
-    return read_case(base, parse_overrides(overrides))
 
 
 def _totals_despite(doubt: "AmbiguousDates", read: Callable[..., "Demand"]) -> dict[str, Any]:
@@ -121,22 +112,10 @@ def _write(output: Path, base: "Case", fit: "DemandFit") -> None:
 
     text, summary = fitted_case(base, fit), fit.summary()
     build_model(base.updated({"states.popularity": summary["fits"][0]["popularity"]}))
-    try:
-        output.mkdir(parents=True, exist_ok=True)
-        # An earlier result stays whole until the new one is.
-        with TemporaryDirectory(dir=output) as scratch:
-            draft = Path(scratch)
-            (draft / "case.toml").write_text(text, encoding="utf-8")
-            (draft / "fit.json").write_text(json.dumps(summary, indent=2) + "\n")
-            save_fit(draft / "fit", fit)
-            for name in _FILES:
-                (draft / name).replace(output / name)
-    except OSError as error:
-        raise _unwritable(output, error) from None
-
-
-def _unwritable(output: Path, error: OSError) -> InputError:
-    return InputError(f"{output}: cannot write there ({error.strerror}). Choose another -o folder.")
+    with drafted(output, _FILES) as draft:
+        (draft / "case.toml").write_text(text, encoding="utf-8")
+        (draft / "fit.json").write_text(json.dumps(summary, indent=2) + "\n")
+        save_fit(draft / "fit", fit)
 
 
 def _print(summary: dict[str, Any]) -> None:

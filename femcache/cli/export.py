@@ -5,8 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from femcache.cli.common import Force, Json, print_json, print_table, say
-from femcache.cli.report import Result
+from femcache.cli.common import Force, Json, Result, print_json, print_table, say
 from femcache.launcher import is_first_process
 
 

@@ -1,16 +1,14 @@
 """`femcache play`: a finite population follows an exported policy."""
 
-import json
 import math
-import os
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Annotated, Any
 
 import typer
 
-from femcache.cli.common import Force, Json, Seed, print_json, print_table, say
-from femcache.errors import InputError, suggest
+from femcache.cli.common import Force, Json, Result, Seed, json_text, print_json, print_table, say
+from femcache.cli.output import check_output, drafted
+from femcache.errors import InputError
 from femcache.launcher import is_first_process, require_solver
 
 _FILES = ("play.json", "play.png", "play.pdf")
@@ -21,7 +19,7 @@ def _option(name: str, metavar: str, text: str, **rules: Any) -> Any:
 
 
 def command(
-    result: Annotated[Path, typer.Argument(metavar="DIR", help="The output of femcache solve.")],
+    result: Result,
     nodes: Annotated[int, _option("--nodes", "N", "Nodes in the population.", min=1)] = 1000,
     seed: Seed = 0,
     runs: Annotated[int, _option("--runs", "R", "Independent populations.", min=1)] = 1,
@@ -52,6 +50,7 @@ def command(
     from femcache import Catalogue, Solution, load
     from femcache.games.gap import SIZES, nash_gap
     from femcache.games.summary import compare, summarise, summarise_catalogue
+    from femcache.results.export_folder import require_contents
     from femcache.runs.response import deviation_gains
 
     if not is_first_process():
@@ -60,10 +59,9 @@ def command(
     if sizes:
         _require_deviator()
     loaded = load(result)
-    if content is not None:
-        _check_content(result, content, list(loaded) if isinstance(loaded, Catalogue) else [])
-    if output and not force and any(os.path.lexists(output / name) for name in _FILES):
-        raise InputError(f"{output}: it holds an earlier play. Choose another, or add --force.")
+    require_contents(loaded, [] if content is None else [content])
+    if output:
+        check_output(output, _FILES, force)
 
     def figures(solution: Solution, *stream: int) -> dict[str, Any]:
         outcomes = compare(solution, baseline or (), nodes, (seed, *stream), runs, steps)
@@ -106,26 +104,12 @@ def _require_deviator() -> None:
         ) from None
 
 
-def _check_content(result: Path, content: str, ids: list[str]) -> None:
-    if content not in ids:
-        mend = suggest(content, ids[:20]) if ids else "It has no catalogue: leave the option out."
-        raise InputError(f"--content {content}: {result} holds no such solved content. {mend}")
-
-
 def _write(output: Path, document: dict[str, Any]) -> None:
     from femcache.report.play import save_play
 
-    strict = json.loads(json.dumps(document), parse_constant=lambda _: None)
-    try:
-        output.mkdir(parents=True, exist_ok=True)
-        with TemporaryDirectory(dir=output) as draft:
-            Path(draft, "play.json").write_text(json.dumps(strict, indent=2) + "\n")
-            save_play(Path(draft, "play"), document)
-            for path in Path(draft).iterdir():
-                path.replace(output / path.name)
-    except OSError as error:
-        raise InputError(f"-o {output}: {error.strerror}. Choose a folder to write to.") from None
-    say(f"wrote {', '.join(_FILES)} to {output}")
+    with drafted(output, _FILES) as draft:
+        (draft / "play.json").write_text(json_text(document) + "\n")
+        save_play(draft / "play", document)
 
 
 def _print(document: dict[str, Any]) -> None:

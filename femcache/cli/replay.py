@@ -16,6 +16,7 @@ from femcache.cli.common import (
     print_table,
     say,
 )
+from femcache.cli.output import check_output, drafted
 from femcache.errors import InputError
 from femcache.launcher import is_first_process
 
@@ -89,7 +90,7 @@ def command(
     if "mean-field" not in names and not is_first_process():
         return
     if output:  # on every rank, or the others would wait for the first in their solves
-        _prepare(output, force)
+        check_output(output, _FILES, force)
 
     if file.startswith("generate:"):
         demand = generate(file.removeprefix("generate:"), shape, seed)
@@ -125,31 +126,14 @@ def command(
     if output and is_first_process():
         from femcache.report.replay import save_replay
 
-        try:
-            save_replay(output, result)
-        except OSError as error:
-            raise _unwritable(output, error) from None
-        say(f"wrote {', '.join(_FILES)} to {output}.")
+        with drafted(output, _FILES) as draft:
+            save_replay(draft, result)
     if not result.details["converged"]:
         raise typer.Exit(NOT_CONVERGED)
 
 
 def _take(keys: dict[str, Any], prefix: str) -> dict[str, Any]:
     return {key.removeprefix(prefix): keys.pop(key) for key in list(keys) if key.startswith(prefix)}
-
-
-def _prepare(output: Path, force: bool) -> None:
-    try:
-        taken = [name for name in _FILES if (output / name).exists()]
-        output.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise _unwritable(output, error) from None
-    if taken and not force:
-        raise InputError(f"{output}: it holds a {taken[0]}. Choose another folder, or add --force.")
-
-
-def _unwritable(output: Path, error: OSError) -> InputError:
-    return InputError(f"{output}: cannot write there ({error.strerror}). Choose another -o folder.")
 
 
 def _print(summary: dict[str, Any]) -> None:

@@ -5,10 +5,8 @@ from typing import Annotated
 
 import typer
 
-from femcache.cli.common import Force, Json, print_json, say
+from femcache.cli.common import Force, Json, Result, print_json, say
 from femcache.launcher import is_first_process
-
-Result = Annotated[Path, typer.Argument(metavar="DIR", help="The output folder of femcache solve.")]
 
 
 def command(

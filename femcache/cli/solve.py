@@ -5,7 +5,7 @@ from typing import Any
 import typer
 
 from femcache.cli import common
-from femcache.cli.common import NOT_CONVERGED, print_json, print_table, say
+from femcache.cli.common import print_json, print_table, say
 
 
 def command(
@@ -52,7 +52,7 @@ def _judge(summary: dict[str, Any]) -> None:
             "stalled, refine states.storage.cells, shorten time.horizon, weaken the coupling, or "
             "add a little states.storage.volatility: without noise there may be no equilibrium."
         )
-        raise typer.Exit(NOT_CONVERGED)
+        raise typer.Exit(common.NOT_CONVERGED)
     if abs(summary["exploitability"]) > 1e-2:
         say(
             f"warning: the exploitability is {summary['exploitability']:.1e}. Unless the cost is "

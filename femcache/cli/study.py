@@ -9,6 +9,7 @@ import typer
 
 from femcache.cli import common
 from femcache.cli.common import print_json, print_table, say
+from femcache.errors import writing
 
 command = typer.Typer(help="Refinement studies and parameter sweeps.", no_args_is_help=True)
 
@@ -81,8 +82,6 @@ def _started(case: str, overrides: list[str] | None) -> Iterator[tuple[Any, Any,
 
 
 def _draw(job: Any, study: dict[str, Any], output: Path) -> None:
-    from femcache.runs.folder import writing
-
     def draw() -> None:
         from femcache.report.study import draw_study
 

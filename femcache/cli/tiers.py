@@ -1,17 +1,22 @@
 """`femcache tiers`: the designs of a two-tier network, side by side."""
 
 from pathlib import Path
-from tempfile import TemporaryDirectory
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
-from femcache.cli.common import Force, Json, Overrides, Seed, print_json, print_table, say
-from femcache.errors import InputError
+from femcache.cli.common import (
+    NOT_CONVERGED,
+    Force,
+    Json,
+    Overrides,
+    Seed,
+    print_json,
+    print_table,
+    say,
+)
+from femcache.cli.output import check_output, drafted
 from femcache.launcher import is_first_process
-
-if TYPE_CHECKING:
-    from femcache.games.tiers import Comparison
 
 _FILES = ("tiers.json", "probabilities.csv", "tiers.png", "tiers.pdf")
 
@@ -39,7 +44,7 @@ def command(
     if not is_first_process():
         return
     if output:
-        _check_output(output, force)
+        check_output(output, _FILES, force)
     comparisons = compare(case, parse_overrides(overrides or []), networks=simulate, seed=seed)
     summaries = [comparison.summary for comparison in comparisons]
     document = summaries[-1] | {"converged": all(summary["converged"] for summary in summaries)}
@@ -51,40 +56,13 @@ def command(
         for summary in summaries:
             _print(summary)
     if output:
-        _write(output, document, comparisons)
-        say(f"wrote {', '.join(_FILES)} to {output}")
+        from femcache.report.tiers import save_comparisons
+
+        with drafted(output, _FILES) as draft:
+            save_comparisons(draft, document, comparisons)
     if not document["converged"]:
         say("not converged: raise solver.max_iterations or solver.tolerance.")
-        raise typer.Exit(3)
-
-
-def _check_output(output: Path, force: bool) -> None:
-    try:
-        taken = [name for name in _FILES if (output / name).exists()]
-        # Trying the nearest folder that exists leaves nothing behind if the case turns out bad.
-        nearest = next(path for path in (output, *output.absolute().parents) if path.exists())
-        TemporaryDirectory(dir=nearest).cleanup()
-    except OSError as error:
-        raise _unwritable(output, error) from None
-    if taken and not force:
-        raise InputError(f"{output}: it holds a {taken[0]}. Choose another folder, or add --force.")
-
-
-def _write(output: Path, document: dict[str, Any], comparisons: list["Comparison"]) -> None:
-    from femcache.report.tiers import save_comparisons
-
-    try:
-        output.mkdir(parents=True, exist_ok=True)
-        with TemporaryDirectory(dir=output) as draft:
-            save_comparisons(Path(draft), document, comparisons)
-            for name in _FILES:
-                Path(draft, name).replace(output / name)
-    except OSError as error:
-        raise _unwritable(output, error) from None
-
-
-def _unwritable(output: Path, error: OSError) -> InputError:
-    return InputError(f"{output}: cannot write there ({error.strerror}). Choose another -o folder.")
+        raise typer.Exit(NOT_CONVERGED)
 
 
 def _print(summary: dict[str, Any]) -> None:

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from femcache.case.states import Axis
 from femcache.fem.diffusion import Generator
-from femcache.fem.operators import generator_form
+from femcache.fem.operators import generator_form, input_numbers
 from femcache.fem.slabs import Slab
 
 
@@ -47,10 +47,7 @@ def _assemble(slab: Slab, axes: list[Axis]) -> Any:
     """This rank's rows of the form, in the slabs' numbering, as CSR arrays."""
     mesh = slab.create_mesh()
     space = fem.functionspace(mesh, ("Lagrange", 1))
-    dofs = space.dofmap.index_map
-    numbers = np.empty(dofs.size_local + dofs.num_ghosts, dtype=PETSc.IntType)
-    numbers[space.dofmap.list] = mesh.geometry.input_global_indices[mesh.geometry.dofmaps[0]]
-    numbering = PETSc.LGMap().create(numbers, comm=slab.comm)
+    numbering = PETSc.LGMap().create(input_numbers(space), comm=slab.comm)
 
     size = (len(slab.layers) * slab.plane, None)
     matrix = PETSc.Mat().createAIJ([size, size], nnz=(2 * len(axes) + 1, 2), comm=slab.comm)

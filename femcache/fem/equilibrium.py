@@ -60,8 +60,8 @@ class Search:
             return np.reshape(rows, (*vectors.shape[:-1], len(self.scales) * steps))
 
         self.best = resampled(self.best)
-        secants = (self.mixing.steps[-_SECANTS:], self.mixing.changes[-_SECANTS:])
-        self.mixing = Anderson(self.best, *map(resampled, secants))
+        moves, changes = self.mixing.steps[-_SECANTS:], self.mixing.changes[-_SECANTS:]
+        self.mixing = Anderson(self.best, resampled(moves), resampled(changes))
         self.level, self.steps, self.least = level, steps, np.inf
 
 

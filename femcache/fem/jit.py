@@ -56,7 +56,7 @@ def compile_form(form: Any) -> Any:
             ) from error
 
 
-def compile_kernel(kernel: Any, signature: str, _calls: Any = None) -> Any:
+def compile_kernel(kernel: Any, signature: str) -> Any:
     """Compile a function with Numba, or load it from the cache."""
     # Numba notices changes only to the kernel's own file, and not to a model's.
     fingerprint = hashlib.sha256(f"{signature} {_OPTIONS}".encode() + _identity(kernel))
@@ -67,8 +67,11 @@ def compile_kernel(kernel: Any, signature: str, _calls: Any = None) -> Any:
         users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
         try:
             return jit(kernel)
-        except numba.TypingError:
-            raise
+        except numba.TypingError as error:
+            raise InputError(
+                "Numba cannot compile the cost and the minimiser of the model's ControlCost. Use "
+                f"only arithmetic and NumPy's elementwise functions on numbers.\n{str(error)[:2000]}"
+            ) from None
         except Exception:
             shutil.rmtree(folder, ignore_errors=True)
             return jit(kernel)

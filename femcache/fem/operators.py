@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
+from petsc4py import PETSc
 
 from femcache.case.states import Axis, Reverting
 from femcache.fem.jit import compile_form
@@ -31,3 +32,11 @@ def generator_form(space: Any, axes: list[Axis]) -> Any:
         for k in range(len(axes))
     )
     return compile_form(integrand * ufl.dx(metadata=_VERTICES))
+
+
+def input_numbers(space: Any) -> np.ndarray:
+    """For each local row of an assembled form, the number of its node in the mesh's input."""
+    dofs, geometry = space.dofmap.index_map, space.mesh.geometry
+    numbers = np.empty(dofs.size_local + dofs.num_ghosts, dtype=PETSc.IntType)
+    numbers[space.dofmap.list] = geometry.input_global_indices[geometry.dofmaps[0]]
+    return numbers

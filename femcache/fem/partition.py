@@ -10,6 +10,7 @@ from dolfinx import fem, mesh
 from petsc4py import PETSc
 from scipy import sparse
 
+from femcache.fem.operators import input_numbers
 from femcache.fem.scheme import MeshPart
 from femcache.mesh.geometry import SIMPLEX_TYPES
 
@@ -32,10 +33,7 @@ class Partition:
         domain = mesh.create_mesh(comm, self.part.cells, element, self.part.points)
         self.space = fem.functionspace(domain, ("Lagrange", 1))
 
-        dofs, geometry = self.space.dofmap.index_map, domain.geometry
-        numbers = np.empty(dofs.size_local + dofs.num_ghosts, dtype=PETSc.IntType)
-        numbers[self.space.dofmap.list] = geometry.input_global_indices[geometry.dofmaps[0]]
-        self.owned = numbers[: dofs.size_local]
+        self.owned = input_numbers(self.space)[: self.space.dofmap.index_map.size_local]
         self._inputs = np.concatenate(comm.allgather(self.owned))
 
     def rows(self, matrix: sparse.csr_array) -> sparse.csr_array:

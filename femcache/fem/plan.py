@@ -10,7 +10,7 @@ from femcache.case import Case
 from femcache.errors import FemcacheWarning, InputError
 from femcache.fem.policy import segment_length
 from femcache.mesh.spacing import axis_nodes, spacing_at
-from femcache.models import Model, State
+from femcache.models import Model
 
 _SNAPSHOT_BYTES = 140e6  # the default number of snapshots stays under this where it can
 _DOUBLE_HISTORY_BYTES = 64e6  # beyond the processor's cache, single precision is also faster
@@ -79,13 +79,7 @@ def make_plan(case: Case, model: Model, ranks: int, available: float) -> Plan:
 
 def step_count(case: Case, model: Model, reach: float) -> int:
     """The even number of steps that keeps transport stable and refines with the mesh."""
-    ranges = (np.linspace(*ends, 17) for ends in case.states.ranges.values())
-    *state, times = np.ix_(*ranges, np.union1d(np.linspace(0, case.time.horizon, 9), model.knots()))
-    model = model.at(times)
-    base, gain = model.drift(State(*state))
-    speed = max(
-        np.abs(base + gain * control).max() for control in np.atleast_1d(*model.control_range())
-    )
+    speed = model.top_speed(case.states)
     cells = [] if case.mesh.file else [axis.cells for axis in case.states.meshed.values()]
     stable = min(speed * case.time.horizon / reach * (1 - 1e-9), 1e18)
     return 2 * math.ceil(max(stable, case.time.steps, *cells) / 2)

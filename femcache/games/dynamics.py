@@ -45,11 +45,7 @@ def draw_initial(states: States, shape: tuple[int, ...], noise: Generator) -> St
 def count_steps(case: Case, model: Model) -> int:
     """Enough steps for the fastest drift, reversion and noise, whatever mesh the solve used."""
     horizon, meshed = case.time.horizon, case.states.meshed
-    ends = (getattr(case.states, name).range for name in AXES)
-    ranges = (np.linspace(low, high, 9) for low, high in ends)
-    *state, times = np.ix_(*ranges, np.array([0.0, *model.knots()]))
-    base, gain = model.at(times).drift(State(*state))
-    speed = max(np.max(np.abs(base + gain * end)) for end in model.at(times).control_range())
+    speed = model.top_speed(case.states)
     rates = [speed / np.ptp(case.states.storage.range), len(model.knots()) / (50 * horizon)]
     rates += [4 * (axis.volatility / np.ptp(axis.range)) ** 2 for axis in meshed.values()]
     rates += [axis.reversion / 20 for axis in meshed.values() if isinstance(axis, Reverting)]

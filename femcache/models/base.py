@@ -79,6 +79,15 @@ class Model(Table):
         """The times at which a parameter that varies in time is given."""
         return sorted({time for table in self._schedules.values() for time in table.times})
 
+    def top_speed(self, states: States) -> float:
+        """The fastest that storage can drift, on a sample of the states and of the times."""
+        knots = [0.0, *self.knots()]
+        times = np.union1d(knots, np.linspace(min(knots), max(knots), 17))
+        *state, time = np.ix_(*(np.linspace(*ends, 17) for ends in states.ranges.values()), times)
+        model = self.at(time)
+        base, gain = model.drift(State(*state))
+        return float(max(np.max(np.abs(base + gain * end)) for end in model.control_range()))
+
     def cost_parts(self, state: State, control: Array, crowd: Crowd) -> dict[str, Array]:
         """The whole running cost, in named parts."""
         return {

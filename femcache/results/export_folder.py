@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from femcache.errors import InputError, suggest
+from femcache.errors import InputError, suggest, writing
 from femcache.results import Catalogue, Solution
 
 
@@ -22,15 +22,11 @@ def drafting(
     those made from the same result folder and not edited since. Any other needs `force`.
     """
     ledger = folder / f".femcache-{product}.json"
-    try:
+    with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
         with TemporaryDirectory(prefix=".draft-", dir=folder) as scratch:
             yield Path(scratch)
             _publish(result, Path(scratch), ledger, force)
-    except OSError as error:
-        raise InputError(
-            f"{folder}: cannot write there ({error.strerror}). Choose another folder with -o."
-        ) from None
 
 
 def _publish(result: Solution | Catalogue, draft: Path, ledger: Path, force: bool) -> None:

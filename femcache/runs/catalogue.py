@@ -9,11 +9,12 @@ from typing import Any
 
 from femcache.case import Case
 from femcache.case.contents import content_case, is_idle, list_contents
+from femcache.errors import writing
 from femcache.results import Catalogue, Solution
 from femcache.results.format import CONTENTS, read_manifest
 from femcache.runs.content import Problem, solve_content
 from femcache.runs.farm import farm, group_count
-from femcache.runs.folder import claimed, prepare, publish, stage, writing
+from femcache.runs.folder import claimed, prepare, publish, stage
 from femcache.runs.job import Job
 from femcache.runs.progress import Report
 from femcache.runs.store import describe

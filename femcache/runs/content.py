@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple, Self
 
 from femcache.case import Case
+from femcache.errors import writing
 from femcache.fem.coefficients import Aggregates
 from femcache.fem.equilibrium import Search
 from femcache.fem.levels import Equilibrium, find_equilibrium
@@ -14,7 +15,7 @@ from femcache.fem.versions import require_supported
 from femcache.models import Model, build_model, check_model
 from femcache.results.format import CHECKPOINT
 from femcache.runs.checkpoint import load_checkpoint, save_checkpoint
-from femcache.runs.folder import claimed, prepare, writing
+from femcache.runs.folder import claimed, prepare
 from femcache.runs.job import Job
 from femcache.runs.progress import Report
 from femcache.runs.store import store

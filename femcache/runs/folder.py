@@ -1,6 +1,5 @@
 """The output folder: one job at a time, and nothing in it lost."""
 
-import errno
 import fcntl
 import json
 import shutil
@@ -10,7 +9,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from femcache.errors import InputError
+from femcache.errors import InputError, writing
 from femcache.results.format import (
     ARRAYS,
     CHECKPOINT,
@@ -27,17 +26,6 @@ STAGING = ".staging"
 """Where a result is written before it replaces anything."""
 
 _OURS = (MANIFEST, SUMMARY, XDMF, *(f"{name}.npy" for name in ARRAYS))
-
-
-@contextmanager
-def writing(folder: Path) -> Iterator[None]:
-    """Explain a failure to write."""
-    try:
-        yield
-    except OSError as error:
-        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        mend = "Free some disk space, then add --resume." if full else "Choose a writable folder."
-        raise InputError(f"{folder}: cannot write there ({error.strerror}). {mend}") from None
 
 
 @contextmanager

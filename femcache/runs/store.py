@@ -12,11 +12,12 @@ from mpi4py import MPI
 import numpy as np
 
 from femcache.case import Case
+from femcache.errors import writing
 from femcache.fem.levels import Equilibrium
 from femcache.fem.versions import versions
 from femcache.results.format import ARRAYS, FORMAT
 from femcache.results.xdmf import write_xdmf
-from femcache.runs.folder import STAGING, publish, stage, writing
+from femcache.runs.folder import STAGING, publish, stage
 from femcache.runs.job import Job
 
 

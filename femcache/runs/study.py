@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from femcache.case import Case
-from femcache.errors import InputError
+from femcache.errors import InputError, writing
 from femcache.fem.coefficients import Aggregates
 from femcache.fem.versions import versions
 from femcache.results.format import FORMAT
 from femcache.runs.content import Problem, compute
-from femcache.runs.folder import claimed, writing
+from femcache.runs.folder import claimed
 from femcache.runs.job import Job
 from femcache.text import csv_text
 

@@ -89,6 +89,12 @@ def test_mistakes_are_explained(tmp_path, old, new, message):
         check_model(case_for(f"{tmp_path}/wrong.py:Mine", reward=1.0))
 
 
+def test_a_cost_that_numba_cannot_compile_is_explained(tmp_path):
+    (tmp_path / "slow.py").write_text(MODULE.replace("-slope / weight", "-eval('slope') / weight"))
+    with pytest.raises(InputError, match="Numba cannot compile"):
+        femcache.solve(case_for(f"{tmp_path}/slow.py:Mine", reward=1.0))
+
+
 class Disguised(LinearQuadratic):
     """The lq game by the slow paths: a cost that does not separate, and joint means."""
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from femcache.case.reading import locate
+from femcache.case.reading import beside, locate
 from femcache.case.tables import read_toml, validate, with_overrides
 from femcache.demand import AmbiguousDates, read_demand, zipf_shares
 from femcache.errors import FemcacheWarning, InputError
@@ -74,14 +74,11 @@ def _snapshot(case: TiersCase, library: _Library) -> Snapshot:
 
 
 def _libraries(table: Popularity, folder: Path) -> list[_Library]:
-    def beside_case(file: str) -> Path:
-        return folder / Path(file.replace("\\", "/")).expanduser()
-
     if table.catalogue is not None:
-        return _from_catalogue(beside_case(table.catalogue), table.times)
+        return _from_catalogue(beside(folder, table.catalogue), table.times)
     if table.demand is not None:
         packaged = table.demand.startswith("sample:")
-        return [_from_demand(table.demand if packaged else beside_case(table.demand), table)]
+        return [_from_demand(table.demand if packaged else beside(folder, table.demand), table)]
     if table.zipf is not None and table.files is not None:
         return [_Library(zipf_shares(table.files, table.zipf))]
     return [_Library(np.array(table.weights))]
