@@ -30,7 +30,7 @@ def writing(folder: Path) -> Iterator[None]:
         yield
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        mend = "Free some disk space; a solve can then --resume." if full else "Choose another -o."
+        mend = "Free some space; a solve can then --resume." if full else "Choose a folder with -o."
         raise InputError(f"{folder}: cannot write there ({error.strerror}). {mend}") from None
 
 

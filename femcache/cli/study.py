@@ -18,12 +18,10 @@ command = typer.Typer(help="Refinement studies and parameter sweeps.", no_args_i
 def refine(
     case: common.CaseName,
     output: common.Output,
-    levels: Annotated[
-        int, typer.Option(min=3, max=20, help="Meshes up to the case's own, each twice as fine.")
-    ] = 3,
+    coarser: Annotated[int, typer.Option(min=0, max=20, help="Halvings of the case's mesh.")] = 1,
     finer: Annotated[
         int | None,
-        typer.Option(min=0, max=20, help="Further doublings: 0, or up to 4 with --tolerance."),
+        typer.Option(min=0, max=20, help="Doublings of it: 1, or up to 4 with --tolerance."),
     ] = None,
     tolerance: Annotated[
         float | None,
@@ -38,8 +36,8 @@ def refine(
     with _started(case, overrides) as (job, checked, report):
         from femcache.runs.refinement import refine
 
-        finer = (4 if tolerance else 0) if finer is None else finer
-        study = refine(job, checked, output, levels, finer, tolerance, resume, force, report)
+        finer = (4 if tolerance else 1) if finer is None else finer
+        study = refine(job, checked, output, coarser, finer, tolerance, resume, force, report)
         _draw(job, study, output)
     _show(study, ["storage_cells", "nodes", "steps"], as_json)
 

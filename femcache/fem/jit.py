@@ -70,7 +70,7 @@ def compile_kernel(kernel: Any, signature: str) -> Any:
         except numba.TypingError as error:
             raise InputError(
                 "Numba cannot compile the cost and the minimiser of the model's ControlCost. Use "
-                f"only arithmetic and NumPy's elementwise functions on numbers.\n{str(error)[:2000]}"
+                f"only arithmetic and NumPy's elementwise functions.\n{str(error)[:2000]}"
             ) from None
         except Exception:
             shutil.rmtree(folder, ignore_errors=True)

@@ -20,14 +20,14 @@ def refine(
     job: Job,
     case: Case,
     path: Path,
-    levels: int,
+    coarser: int,
     finer: int,
     tolerance: float | None,
     resume: bool,
     force: bool,
     report: Report,
 ) -> dict[str, Any]:
-    """Solve on `levels` meshes that end at the case's, and on up to `finer` more.
+    """Solve on the case's mesh, on `coarser` ones below it and on up to `finer` above.
 
     Each mesh has twice the cells along every axis, and twice the steps. With a tolerance, the finer
     ones stop once every estimated error is within it: relative for the cost, else absolute.
@@ -37,32 +37,33 @@ def refine(
         raise InputError(f"{case.source}: mesh.file cannot be refined. Sweep over files instead.")
     if tolerance is not None and not 0 < tolerance < 1:
         raise InputError(f"--tolerance {tolerance}: give a number between 0 and 1, like 1e-4.")
-    shrink = 2 ** (levels - 1)
+    if coarser + finer < 2:
+        raise InputError("an order takes three meshes. Make --coarser plus --finer 2 or more.")
+    shrink, levels = 2**coarser, coarser + 1 + finer
     coarsest = {name: math.ceil(axis.cells / shrink) for name, axis in case.states.meshed.items()}
     if min(coarsest.values()) < 2:
-        raise InputError(
-            f"{case.source}: too few cells to halve {levels - 1} times. Raise the cells."
-        )
-    settings = {"solver.tolerance": min(case.solver.tolerance, _SOLVER_TOLERANCE)}
+        raise InputError(f"{case.source}: too few cells to halve {coarser} times. Raise the cells.")
+    floor = min(case.solver.tolerance, _SOLVER_TOLERANCE, (tolerance or 1) / 10)
+    settings = {"solver.tolerance": floor}
 
     def problem(level: int, steps: int) -> Problem:
         cells = {f"states.{name}.cells": count * 2**level for name, count in coarsest.items()}
         refined = case.updated(cells | settings | {"time.steps": steps, "output": {"snapshots": 2}})
         with warnings.catch_warnings():
-            if level != levels - 1:  # only the case's own mesh is the user's choice
+            if level != coarser:  # only the case's own mesh is the user's choice
                 warnings.simplefilter("ignore", FemcacheWarning)
             return Problem.checked(refined, job.comm.size, job.memory)
 
     steps = math.ceil(case.time.steps / shrink)
-    problem(levels - 1 + (0 if tolerance else finer), steps)  # refuse before any work
+    problem(max(coarser, 2) if tolerance else levels - 1, steps)  # refuse before any work
     rows: list[dict[str, Any]] = []
     point: Point | None = None
     with study_folder(job, path, resume, force) as folder:
-        for level in range(levels + finer):
+        for level in range(levels):
             try:
                 current = problem(level, steps)
             except InputError as error:
-                if level < levels:
+                if level < 3:
                     raise
                 warnings.warn(f"refinement stops here: {error}", FemcacheWarning, stacklevel=2)
                 break
@@ -72,11 +73,11 @@ def refine(
             rows.append(cells | point.summary)
             report(
                 "{nodes:>10,} nodes  cost {cost:.8g}".format(**rows[-1]),
-                len(rows) / (levels + finer),
+                len(rows) / levels,
             )
-            if level >= levels - 1 and tolerance and _within(_estimates(rows), tolerance):
+            if level >= 2 and tolerance and _within(_estimates(rows, floor), tolerance):
                 break
-        estimates = _estimates(rows)
+        estimates = _estimates(rows, floor)
         met = tolerance is None or _within(estimates, tolerance)
         converged = met and all(row["converged"] for row in rows)
         study = {"kind": "refine", "converged": converged, "tolerance": tolerance}
@@ -106,12 +107,17 @@ def extrapolate(values: Sequence[float]) -> dict[str, Any]:
     }
 
 
-def _estimates(rows: list[dict[str, Any]]) -> dict[str, dict[str, Any]]:
-    return {name: extrapolate([row[name] for row in rows]) for name in FIGURES}
+def _estimates(rows: list[dict[str, Any]], floor: float) -> dict[str, dict[str, Any]]:
+    """No error is put below `floor`, the tolerance that the iteration stopped at."""
+    estimates = {name: extrapolate([row[name] for row in rows]) for name in FIGURES}
+    for name, estimate in estimates.items():
+        estimate["error"] = max(estimate["error"], floor * _scale(name, estimate))
+    return estimates
 
 
 def _within(estimates: dict[str, dict[str, Any]], tolerance: float) -> bool:
-    return all(
-        estimate["error"] <= tolerance * (abs(estimate["value"]) if name == "cost" else 1.0)
-        for name, estimate in estimates.items()
-    )
+    return all(each["error"] <= tolerance * _scale(name, each) for name, each in estimates.items())
+
+
+def _scale(name: str, estimate: dict[str, Any]) -> float:
+    return abs(estimate["value"]) if name == "cost" else 1.0

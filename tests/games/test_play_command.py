@@ -76,7 +76,7 @@ def test_bad_input(result, catalogue, tmp_path):
         ((tmp_path,), "no finished result"),
         ((result, "--baseline", "randon"), "Did you mean 'random'"),
         ((catalogue.path, "--baseline", "popularity"), "no such baseline"),
-        ((result, "--content", "1"), "no catalogue"),
+        ((result, "--content", "1"), "not a catalogue"),
         ((catalogue.path, "--content", "x"), "Choose from: 1, 2, 3"),
         ((result, "--nodes", 10**14), "memory"),
     ]:

@@ -5,6 +5,7 @@ import errno
 import fcntl
 import json
 import random
+import shutil
 import signal
 import subprocess
 import time
@@ -33,17 +34,13 @@ def start(folder, ranks, environment=None):
 
 
 def kill(job):
-    family = [job, *job.children(recursive=True)] if job.poll() is None else []
+    family = []
+    with contextlib.suppress(psutil.NoSuchProcess):
+        family = [*job.children(recursive=True), job]
     for process in family:
         with contextlib.suppress(psutil.NoSuchProcess):
             process.kill()
     job.communicate()
-
-
-def wait_for(job, happened):
-    while job.poll() is None and not happened():
-        time.sleep(0.001)
-    assert job.poll() is None, job.communicate()[1]
 
 
 def contents(folder):
@@ -61,26 +58,33 @@ def test_ten_kills_then_the_same_cost(cli, tmp_path, cost):
     environment = {"FEMCACHE_CACHE": str(cache)}
     checkpoint = folder / "checkpoint.npz"
 
-    def next_checkpoint():
-        before = checkpoint.stat().st_mtime_ns
-        return lambda: checkpoint.stat().st_mtime_ns != before
+    def stamp():
+        with contextlib.suppress(FileNotFoundError):
+            return checkpoint.stat().st_mtime_ns
 
     # Each moment is tied to a phase of the run, so that none is missed on a fast or a slow machine.
     moments = [
-        (lambda: lambda: True, 0.5),
-        (lambda: lambda: any(cache.glob("forms/*.c")), 0.1),
-        (lambda: lambda: any(cache.glob("kernels/*/*.nbi")), 0.2),
-        *[(next_checkpoint, 0.02)] * 6,
-        (lambda: lambda: any(folder.glob(".staging/*.npy")), 0.0),
+        (lambda: True, 0.5),
+        (lambda: any(cache.glob("forms/*.c")), 0.1),
+        (lambda: any(cache.glob("kernels/*/*.nbi")), 0.2),
+        *[(lambda: stamp() != before, 0.02)] * 6,
+        (lambda: (folder / ".staging" / "value.npy").exists(), 0.0),
     ]
-    for count, (phase, spread) in enumerate(moments):
-        job = start(folder, 1 + count % 2, environment)
-        wait_for(job, phase())
+    while moments:
+        (phase, spread), before = moments[0], stamp()
+        job = start(folder, 1 + len(moments) % 2, environment)
+        while job.poll() is None and not phase():
+            time.sleep(0.001)
         time.sleep(dice.uniform(0, spread))
+        assert not job.poll(), job.communicate()[1]
         kill(job)
-        if not (folder / "result.json").exists():
+        if (folder / "result.json").exists():  # the kill came too late, and does not count
+            assert femcache.load(folder).summary["cost"] == pytest.approx(cost, rel=1e-8)
+            shutil.rmtree(folder)
+        else:
             with pytest.raises(InputError):
                 femcache.load(folder)
+            moments.pop(0)
     cli("solve", "fran-2d", *SETTINGS, "-o", folder, "--resume", ranks=2, env=environment)
     assert femcache.load(folder).summary["cost"] == pytest.approx(cost, rel=1e-8)
     assert not checkpoint.exists() and not (folder / ".staging").exists()

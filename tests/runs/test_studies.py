@@ -38,14 +38,11 @@ def test_oscillating_values_have_no_order():
     }
 
 
-@pytest.mark.parametrize(("name", "finer"), [("lq-1d", 0), ("lq-2d", 1)])
-def test_error_estimates_are_within_a_factor_of_three(cli, riccati, tmp_path, name, finer):
-    study = json.loads(
-        cli("study", "refine", name, "--finer", finer, "-o", tmp_path, "--json").stdout
-    )
+@pytest.mark.parametrize("name", ["lq-1d", "lq-2d"])
+def test_error_estimates_are_within_a_factor_of_three(cli, riccati, tmp_path, name):
+    study = json.loads(cli("study", "refine", name, "-o", tmp_path, "--json").stdout)
     exact = riccati(femcache.read_case(name))
-    for key in ("cost", "storage_mean_final", "control_mean"):
-        estimate = study["estimates"][key]
+    for key, estimate in study["estimates"].items():
         assert 1 / 3 < estimate["error"] / abs(estimate["value"] - exact[key]) < 3, key
     assert {path.suffix for path in tmp_path.glob("study.*")} == {".json", ".csv", ".png", ".pdf"}
 
@@ -53,8 +50,8 @@ def test_error_estimates_are_within_a_factor_of_three(cli, riccati, tmp_path, na
 def test_refinement_stops_at_its_tolerance_or_says_it_missed(riccati, tmp_path):
     case = femcache.read_case("lq-1d", {"states.storage.cells": 64})
     with start_job(MPI.COMM_SELF) as job:
-        missed = refine(job, case, tmp_path, 3, 1, 1e-4, False, False, quiet)
-        met = refine(job, case, tmp_path, 3, 6, 1e-4, True, False, quiet)
+        missed = refine(job, case, tmp_path, 2, 1, 1e-4, False, False, quiet)
+        met = refine(job, case, tmp_path, 2, 6, 1e-4, True, False, quiet)
     assert not missed["converged"] and met["converged"]
     assert met["rows"][:4] == missed["rows"]
     assert met["rows"][-1]["storage_cells"] <= 512
