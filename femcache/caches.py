@@ -3,7 +3,8 @@
 import os
 import shutil
 import tempfile
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from femcache.errors import InputError
@@ -32,6 +33,18 @@ def cache_folder() -> Path:
         f"neither {wanted} nor {spare} can hold compiled code. "
         "Set FEMCACHE_CACHE to a folder that you can write to."
     )
+
+
+@contextmanager
+def numba_caching_in(folder: Path) -> Iterator[None]:
+    """Cache the functions decorated meanwhile there, since their source may be read-only."""
+    from numba import config
+
+    users_folder, config.CACHE_DIR = config.CACHE_DIR, str(folder)
+    try:
+        yield
+    finally:
+        config.CACHE_DIR = users_folder
 
 
 def _writable(folder: Path) -> Path:

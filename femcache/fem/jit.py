@@ -17,7 +17,7 @@ import numba
 from dolfinx import fem
 from numba.extending import register_jitable
 
-from femcache.caches import cache_folder
+from femcache.caches import cache_folder, numba_caching_in
 from femcache.errors import InputError
 
 # Without Numba's runtime a kernel cannot allocate, and counts no references in its loops.
@@ -63,8 +63,7 @@ def compile_kernel(kernel: Any, signature: str) -> Any:
     # A file for each variant: Numba's index of several is not safe against a kill.
     kernel.__qualname__ = f"{kernel.__name__}_{fingerprint.hexdigest()[:16]}"
     jit = numba.njit(signature, cache=True, **_OPTIONS)
-    with _locked("kernels") as folder:
-        users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+    with _locked("kernels") as folder, numba_caching_in(folder):
         try:
             return jit(kernel)
         except numba.TypingError as error:
@@ -75,8 +74,6 @@ def compile_kernel(kernel: Any, signature: str) -> Any:
         except Exception:
             shutil.rmtree(folder, ignore_errors=True)
             return jit(kernel)
-        finally:
-            numba.config.CACHE_DIR = users_folder
 
 
 def _identity(function: Any) -> bytes:
@@ -86,7 +83,8 @@ def _identity(function: Any) -> bytes:
     except OSError:
         source = marshal.dumps(function.__code__)
     outer = inspect.getclosurevars(function)
-    values = (outer.globals | outer.nonlocals).values()  # type: ignore[operator]
+    # Sorted, because newer Pythons list the globals in an order that changes from run to run.
+    values = [value for _, value in sorted({**outer.globals, **outer.nonlocals}.items())]
     return source + b"".join(
         _identity(value) if inspect.isfunction(value) else repr(value).encode()
         for value in values

@@ -10,6 +10,10 @@ def test_stale_damaged_and_unwritable_caches(cli, tmp_path):
         return json.loads(cli(*arguments, "-o", tmp_path / "out", env=environment).stdout)["cost"]
 
     fresh = cost()
+    compiled = {path: path.stat().st_mtime_ns for path in cache.rglob("*.nbc")}
+    assert cost() == fresh
+    assert {path: path.stat().st_mtime_ns for path in cache.rglob("*.nbc")} == compiled
+
     (marker,) = cache.rglob("*.c.cached")
     marker.unlink()  # what a kill during compilation leaves
     min(cache.rglob("*.nbc"), key=lambda path: path.stat().st_size).write_bytes(b"cut")

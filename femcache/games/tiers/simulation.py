@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from femcache.caches import cache_folder, numba_caching_in
 from femcache.errors import InputError
 from femcache.games.tiers.caches import Caching, Uniform, listed, marginals
 from femcache.games.tiers.game import Array, Game
@@ -29,7 +30,8 @@ def simulate(game: Game, cachings: Sequence[Caching], networks: int, seed: int =
 
     `cachings` are those of `general_success`.
     """
-    from femcache.games.tiers import poisson  # Numba is slow to import
+    with numba_caching_in(cache_folder() / "tiers"):
+        from femcache.games.tiers import poisson  # Numba is slow to import
 
     if not isinstance(networks, int | np.integer) or networks < 1:
         raise InputError(f"networks = {networks!r}: give a whole number, 1 or more.")
