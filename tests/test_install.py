@@ -54,7 +54,7 @@ def test_installs_in_a_clean_environment(launch, tmp_path, source):
         }
         return launch(program, *arguments, cwd=tmp_path, env=environment, timeout=900, **options)
 
-    url = f"git+{ROOT.as_uri()}"
+    url = f"git+file://localhost{ROOT}"  # older pips insist on a host
     if source == "wheel":
         run("pip", "wheel", "--no-deps", ROOT)
         url = next(tmp_path.glob("femcache-*.whl")).as_uri()
