@@ -8,6 +8,7 @@ from femcache.case.tables import Table, parameter
 
 AXES = ("channel", "popularity", "storage")
 
+_HUGE = 1e30  # the operators square these numbers
 _PAIR: dict[str, Any] = {"min_length": 2, "max_length": 2}
 
 
@@ -63,6 +64,10 @@ class Axis(Table):
         low, high = self.range
         if low >= high:
             raise ValueError(f"range = {self.range} is empty. Write [low, high] with low < high.")
+        if max(abs(x) for _, x in self if isinstance(x, float)) > _HUGE or high - low > _HUGE:
+            raise ValueError(
+                f"a number here is beyond {_HUGE:g}. Choose units that bring it near 1."
+            )
         points = [("initial.mean", self.initial.mean)]
         points += [("grading.at", at) for at in (self.grading.at if self.grading else [])]
         for key, point in points:

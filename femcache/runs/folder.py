@@ -37,7 +37,7 @@ def claimed(job: Job, folder: Path) -> Iterator[None]:
             with writing(folder):
                 folder.mkdir(parents=True, exist_ok=True)
                 lock = stack.enter_context((folder / ".lock").open("a"))
-            for _ in range(40):  # the ranks of a killed job take a moment to go
+            for _ in range(20):  # the ranks of a killed job take a moment to go
                 try:
                     return fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
                 except BlockingIOError:

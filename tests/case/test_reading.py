@@ -43,6 +43,8 @@ def test_a_file_reads_the_same_however_it_was_saved(tmp_path, encoding, newline)
         ("states.popularity.range=[0,1]", r"states\.popularity\.range.*singular"),
         ("states.popularity.range=[0.5,0.5]", r"states\.popularity.*range.*empty"),
         ("states.channel.value=0", r"states\.channel\.value.*singular"),
+        ("states.storage.volatility=1e200", r"states\.storage.*beyond"),
+        ("states.popularity.range=[-1e308,1e308]", r"states\.popularity.*beyond"),
         ("output.times=[0,2]", r"output\.times"),
         ("horizon", "KEY=VALUE"),
     ],
@@ -61,7 +63,13 @@ def test_bad_input_exits_2_once_on_many_ranks(cli, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "message"), [("no.toml", "no such"), ("fran3d", "'fran-3d'"), (".", "cannot read")]
+    ("name", "message"),
+    [
+        ("no.toml", "no such"),
+        ("fran3d", "'fran-3d'"),
+        (".", "cannot read"),
+        ("tiers-paper", "femcache tiers"),
+    ],
 )
 def test_missing_case(name, message):
     with pytest.raises(InputError, match=message):
