@@ -47,7 +47,10 @@ def read_case(source: CaseLike, overrides: Mapping[str, Any] | None = None) -> C
         case, folder = Case._from_tables(source, overrides or {}, "case"), Path()
     else:
         path = locate(source)
-        case = Case._from_tables(read_toml(path), overrides or {}, str(source))
+        tables = read_toml(path)
+        if "tiers" in tables:
+            raise InputError(f"{source}: this is a two-tier case. Run it with femcache tiers.")
+        case = Case._from_tables(tables, overrides or {}, str(source))
         # An example names no file, so one that an override gives lies where the user is.
         folder = Path() if path.parent == _EXAMPLES else path.parent
     return _anchored(case, folder)
