@@ -2,7 +2,6 @@
 
 import json
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -52,19 +51,15 @@ def plot_totals(axes: Axes, result: Replay) -> None:
 
 
 def save_replay(folder: Path, result: Replay) -> None:
-    """Write the totals, the periods and the figure. Earlier files stay until all are ready."""
+    """Write the totals, the periods and the figure."""
     tables = [
         pd.DataFrame({"policy": name, "requests": result.requests, **columns})
         for name, columns in result.policies.items()
     ]
-    with TemporaryDirectory(dir=folder) as scratch:
-        draft = Path(scratch)
-        (draft / "replay.json").write_text(json.dumps(result.summary(), indent=2) + "\n")
-        pd.concat(tables).to_csv(draft / "periods.csv", index_label="period")
-        with figure(draft / "replay", columns=3) as (totals, costs, hits):
-            plot_totals(totals, result)
-            plot_course(costs, result, "cost", "cost per request")
-            plot_course(hits, result, "hits", "hit ratio")
-            hits.legend(loc="upper left", bbox_to_anchor=(1, 1))
-        for file in sorted(draft.iterdir()):
-            file.replace(folder / file.name)
+    (folder / "replay.json").write_text(json.dumps(result.summary(), indent=2) + "\n")
+    pd.concat(tables).to_csv(folder / "periods.csv", index_label="period")
+    with figure(folder / "replay", columns=3) as (totals, costs, hits):
+        plot_totals(totals, result)
+        plot_course(costs, result, "cost", "cost per request")
+        plot_course(hits, result, "hits", "hit ratio")
+        hits.legend(loc="upper left", bbox_to_anchor=(1, 1))
