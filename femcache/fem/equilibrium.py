@@ -42,6 +42,11 @@ class Search:
         guess = np.concatenate([aggregates[name] / scale for name, scale in scales.items()])
         return cls(scales, game.stepper.steps, Anderson.starting_at(guess), guess)
 
+    @property
+    def iterations(self) -> int:
+        """How many were made on this mesh."""
+        return sum(record["level"] == self.level for record in self.history)
+
     def pack(self, aggregates: Aggregates) -> np.ndarray:
         return np.concatenate([aggregates[name] / scale for name, scale in self.scales.items()])
 

@@ -95,19 +95,22 @@ class Game:
         return Response(assumed, cost, self.follow(self.policy))
 
     def exploitability(self, controls: Callable[[int], np.ndarray], realised: Aggregates) -> float:
-        """What a node gains by answering `realised` at its best rather than obeying `controls`.
+        """What a node gains by leaving `controls`, relative to the size of the best cost."""
+        obeying, best = self.costs(controls, realised)
+        return (obeying - best) / (abs(best) or 1.0)
 
-        Relative to the size of the best cost. Both costs come from the same scheme.
-        """
+    def costs(
+        self, controls: Callable[[int], np.ndarray], faced: Aggregates
+    ) -> tuple[float, float]:
+        """The costs of obeying `controls` and of the best answer, both by the same scheme."""
         hjb, scratch = Hjb(self.stepper, self.model), np.zeros(self.scheme.shape, self.policy.dtype)
 
         def cost(policy: Callable[[int], np.ndarray], follow: bool) -> float:
-            hjb.start(realised)
+            hjb.start(faced)
             hjb.sweep(reversed(range(self.stepper.steps)), policy, follow)
             return self._total(hjb.value * self._fpk.initial)
 
-        obeying, best = cost(controls, True), cost(lambda _: scratch, False)
-        return (obeying - best) / (abs(best) or 1.0)
+        return cost(controls, True), cost(lambda _: scratch, False)
 
     def final_storage(self) -> tuple[float, float]:
         """The mean and the standard deviation of storage at the end of the last forward sweep."""

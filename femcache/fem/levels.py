@@ -80,11 +80,10 @@ def find_equilibrium(
         response = iterate(game, search, case.solver.tolerance, comm, observe)
         flow, scheme = response.flow, game.scheme
         mean, std = game.final_storage()
-        iterations = sum(record["level"] == search.level for record in search.history)
         summary = {
             "converged": search.least <= case.solver.tolerance,
-            "iterations": iterations,
-            "coarse_iterations": len(search.history) - iterations,
+            "iterations": search.iterations,
+            "coarse_iterations": len(search.history) - search.iterations,
             "residual": search.least,
             "exploitability": game.exploitability(game.policy, flow.aggregates),
             "cost": response.cost,

@@ -7,15 +7,14 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from femcache.case import Case
 from femcache.errors import FemcacheWarning
-from femcache.results.format import MANIFEST, damaged, read_manifest, require_whole
+from femcache.results.format import MANIFEST, Stored, damaged, read_manifest
 from femcache.results.solution import Solution
 
 _OPEN_RESULTS = 128  # each holds six files open
 
 
-class Catalogue(Mapping[str, Solution]):
+class Catalogue(Stored, Mapping[str, Solution]):
     """The solved contents by id, in the case's order. Equal contents share one `Solution`.
 
     Attributes:
@@ -24,11 +23,7 @@ class Catalogue(Mapping[str, Solution]):
     """
 
     def __init__(self, path: Path, manifest: dict[str, Any]) -> None:
-        require_whole(path, manifest)
-        self.path = path
-        self.summary: dict[str, Any] = manifest["summary"]
-        self.provenance: dict[str, Any] = manifest["provenance"]
-        self.case = Case._from_tables(manifest["case"], {}, str(path / MANIFEST))
+        super().__init__(path, manifest)
         if "contents" not in manifest:
             raise damaged(path / MANIFEST)
         folders = {entry["id"]: entry["folder"] for entry in manifest["contents"]}

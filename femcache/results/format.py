@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 from typing import Any
 
+from femcache.case import Case
 from femcache.errors import InputError
 
 FORMAT = 1
@@ -17,6 +18,17 @@ CONTENTS = "contents"
 XDMF = "fields.xdmf"
 FIELDS = ("value", "control", "density")
 ARRAYS = (*FIELDS, "points", "cells", "aggregates")
+
+
+class Stored:
+    """What every result has, once its files are seen to be whole."""
+
+    def __init__(self, path: Path, manifest: dict[str, Any]) -> None:
+        _require_whole(path, manifest)
+        self.path = path
+        self.summary: dict[str, Any] = manifest["summary"]
+        self.provenance: dict[str, Any] = manifest["provenance"]
+        self.case = Case._from_tables(manifest["case"], {}, str(path / MANIFEST))
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:
@@ -48,7 +60,7 @@ def require_known(version: int, path: Path) -> None:
         )
 
 
-def require_whole(folder: Path, manifest: dict[str, Any]) -> None:
+def _require_whole(folder: Path, manifest: dict[str, Any]) -> None:
     """Refuse a result with a file missing or cut short, as an interrupted copy leaves it."""
     for name, size in manifest["files"].items():
         path = folder / name

@@ -7,17 +7,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from femcache.case import Case
 from femcache.case.states import AXES
 from femcache.errors import InputError, suggest
-from femcache.results.format import ARRAYS, FIELDS, MANIFEST, damaged, require_whole
+from femcache.results.format import ARRAYS, FIELDS, MANIFEST, Stored, damaged
 from femcache.results.grid import Grid, ProductGrid, bracket
 
 if TYPE_CHECKING:
     from femcache.models import Model
 
 
-class Solution:
+class Solution(Stored):
     """The stored fields of one content, memory-mapped. Get one from `load` or `solve`.
 
     Attributes:
@@ -34,11 +33,7 @@ class Solution:
     """
 
     def __init__(self, path: Path, manifest: dict[str, Any]) -> None:
-        require_whole(path, manifest)
-        self.path = path
-        self.summary: dict[str, Any] = manifest["summary"]
-        self.provenance: dict[str, Any] = manifest["provenance"]
-        self.case = Case._from_tables(manifest["case"], {}, str(path / MANIFEST))
+        super().__init__(path, manifest)
         self.axes = tuple(self.case.states.meshed)
         try:
             self.history: list[dict[str, float]] = manifest["history"]

@@ -1,7 +1,5 @@
 """The checkpoint: the hash of the case and the state of its search, in one small file."""
 
-import json
-import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +8,7 @@ import numpy as np
 from femcache.fem.anderson import Anderson
 from femcache.fem.equilibrium import Search
 from femcache.results.format import FORMAT, require_known
+from femcache.runs.archive import load_archive, save_archive
 
 
 def save_checkpoint(path: Path, digest: str, search: Search | None = None) -> None:
@@ -18,15 +17,8 @@ def save_checkpoint(path: Path, digest: str, search: Search | None = None) -> No
     if search is not None:
         state |= {f"mixing.{name}": item for name, item in vars(search.mixing).items()}
         state |= {f"search.{name}": item for name, item in vars(search).items() if name != "mixing"}
-    arrays: Any = {
-        name: state.pop(name) for name in list(state) if isinstance(state[name], np.ndarray)
-    }
-    draft = path.with_name(f".{path.name}")
-    try:
-        np.savez(draft, header=json.dumps(state), **arrays)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    arrays = {name: state.pop(name) for name in list(state) if isinstance(state[name], np.ndarray)}
+    save_archive(path, state, arrays)
 
 
 def checkpoint_digest(path: Path) -> str | None:
@@ -46,11 +38,7 @@ def load_checkpoint(path: Path) -> Search | None:
 
 def _read(path: Path) -> dict[str, Any]:
     """A checkpoint's items. One that a crashed host left damaged holds nothing to resume."""
-    try:
-        with path.open("rb") as file, np.load(file) as archive:
-            state = dict(archive)
-        state |= json.loads(str(state.pop("header")))
-    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
-        return {}
-    require_known(state["format"], path)
-    return state
+    header, arrays = load_archive(path)
+    if header:
+        require_known(header["format"], path)
+    return header | arrays

@@ -56,10 +56,9 @@ def compute(
                 writing(checkpoint.parent)(lambda: save_checkpoint(checkpoint, digest, search))
             )
         last = search.history[-1]
-        count = sum(record["level"] == search.level for record in search.history)
         line = "{nodes:>10,} nodes  iteration {count:3}  residual {residual:.2e}  cost {cost:.7g}"
         done = math.log(last["residual"] + 1e-300) / math.log(case.solver.tolerance)
-        report(line.format(count=count, **last), done)
+        report(line.format(count=search.iterations, **last), done)
         job.poll()
 
     saved = job.on_root(lambda: load_checkpoint(checkpoint)) if checkpoint else None

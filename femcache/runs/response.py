@@ -30,10 +30,6 @@ def deviation_gains(solution: Solution, crowds: Sequence[Mapping[str, np.ndarray
                 resample({k: v for k, v in crowd.items() if k != "time"}, crowd["time"], times)
                 for crowd in (solution.aggregates(), *crowds)
             )
-            sizes = [abs(game.respond(crowd).cost) or 1.0 for crowd in faced]
             game.respond(solved)
-            # Exploitability is relative to the best cost, which some aggregates bring close to 0.
-            return [
-                size * game.exploitability(game.policy, crowd)
-                for size, crowd in zip(sizes, faced, strict=True)
-            ]
+            costs = (game.costs(game.policy, crowd) for crowd in faced)
+            return [obeying - best for obeying, best in costs]

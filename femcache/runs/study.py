@@ -2,19 +2,17 @@
 
 import csv
 import json
-import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from femcache.case import Case
 from femcache.errors import InputError, writing
 from femcache.fem.coefficients import Aggregates
 from femcache.fem.versions import versions
 from femcache.results.format import FORMAT
+from femcache.runs.archive import load_archive, save_archive
 from femcache.runs.content import Problem, compute
 from femcache.runs.folder import claimed
 from femcache.runs.job import Job
@@ -82,19 +80,10 @@ def require_one_content(case: Case) -> None:
 
 def _write_point(file: Path, point: Point) -> None:
     file.parent.mkdir(exist_ok=True)
-    draft = file.with_suffix(".part")
-    columns: Any = {**point.aggregates, ".summary": json.dumps(point.summary)}
-    with draft.open("wb") as stream:
-        np.savez(stream, **columns)
-    draft.replace(file)
+    save_archive(file, point.summary, point.aggregates)
 
 
 def _read_point(file: Path) -> Point | None:
     """A converged point, if the file holds one."""
-    try:
-        with file.open("rb") as stream, np.load(stream) as archive:
-            columns = dict(archive)
-        summary = json.loads(str(columns.pop(".summary")))
-    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
-        return None
-    return Point(summary, columns) if summary["converged"] else None
+    point = Point(*load_archive(file))
+    return point if point.summary.get("converged") else None
