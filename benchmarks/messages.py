@@ -15,8 +15,8 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import femcache
+from femcache.fem.explicit.scheme import Field
 from femcache.fem.game import Game
-from femcache.fem.scheme import Field
 from femcache.runs.content import Problem
 
 

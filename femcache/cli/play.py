@@ -48,9 +48,9 @@ def command(
 ) -> None:
     """Let N nodes follow the exported policy and interact through their own aggregates."""
     from femcache import Catalogue, Solution, load
-    from femcache.games.gap import SIZES, nash_gap
-    from femcache.games.summary import compare, summarise, summarise_catalogue
-    from femcache.results.export_folder import require_contents
+    from femcache.games.population.gap import SIZES, nash_gap
+    from femcache.games.population.summary import compare, summarise, summarise_catalogue
+    from femcache.results.export.folder import require_contents
     from femcache.runs.response import deviation_gains
 
     if not is_first_process():

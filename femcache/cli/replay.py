@@ -81,8 +81,8 @@ def command(
     from femcache.case.tables import parse_overrides
     from femcache.demand import read_demand
     from femcache.placement import POLICIES, replay, sample_requests
-    from femcache.placement.generated import generate
-    from femcache.placement.run import check_options
+    from femcache.placement.replaying.generated import generate
+    from femcache.placement.replaying.run import check_options
 
     names = check_options(capacity, policy or POLICIES, slots, memory)
     keys = parse_overrides(overrides or ())

@@ -34,7 +34,7 @@ def refine(
 ) -> None:
     """Estimate the order, the limit and the error of each summary figure."""
     with _started(case, overrides) as (job, checked, report):
-        from femcache.runs.refinement import refine
+        from femcache.runs.studies.refinement import refine
 
         finer = (4 if tolerance else 1) if finer is None else finer
         study = refine(job, checked, output, coarser, finer, tolerance, resume, force, report)
@@ -58,7 +58,7 @@ def sweep(
 ) -> None:
     """Solve a case for many values of its keys."""
     with _started(case, overrides) as (job, checked, report):
-        from femcache.runs.sweep import parse_ranges, sweep
+        from femcache.runs.studies.sweep import parse_ranges, sweep
 
         ranges = parse_ranges(vary)
         study = sweep(job, checked, output, ranges, ranks_per_solve, resume, force, report)
@@ -89,7 +89,7 @@ def _draw(job: Any, study: dict[str, Any], output: Path) -> None:
 
 
 def _show(study: dict[str, Any], leading: list[str], as_json: bool) -> None:
-    from femcache.runs.study import FIGURES
+    from femcache.runs.studies.folder import FIGURES
 
     if as_json:
         print_json(study)

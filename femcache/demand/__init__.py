@@ -11,14 +11,14 @@ generators are made of. Importing this package loads neither pandas nor SciPy.
 """
 
 from femcache.demand.data import Binned, Demand
-from femcache.demand.fit import DemandFit, fit_demand
-from femcache.demand.generate import two_scale_requests, zipf_requests, zipf_shares
-from femcache.demand.laws import RestaurantFit, ZipfFit, fit_restaurant, fit_zipf
-from femcache.demand.popularity import PopularityFit, fit_popularity
+from femcache.demand.fitting.fit import DemandFit, fit_demand
+from femcache.demand.fitting.laws import RestaurantFit, ZipfFit, fit_restaurant, fit_zipf
+from femcache.demand.fitting.popularity import PopularityFit, fit_popularity
+from femcache.demand.generators import two_scale_requests, zipf_requests, zipf_shares
 from femcache.demand.processes import chinese_restaurant, ornstein_uhlenbeck_step, restaurant_means
-from femcache.demand.read import read_demand
+from femcache.demand.reading.read import read_demand
+from femcache.demand.reading.times import AmbiguousDates
 from femcache.demand.samples import sample_path
-from femcache.demand.times import AmbiguousDates
 
 __all__ = [
     "AmbiguousDates",

@@ -9,14 +9,14 @@ from mpi4py import MPI
 import numpy as np
 
 from femcache.case import Case
-from femcache.fem.coefficients import Aggregates
-from femcache.fem.fpk import Flow, Fpk
-from femcache.fem.hjb import Hjb
-from femcache.fem.lattice import Lattice
+from femcache.fem.explicit.coefficients import Aggregates
+from femcache.fem.explicit.fpk import Flow, Fpk
+from femcache.fem.explicit.history import Policy
+from femcache.fem.explicit.hjb import Hjb
+from femcache.fem.explicit.scheme import Scheme
+from femcache.fem.explicit.stepping import Snapshots, Stepper
+from femcache.fem.lattice.scheme import Lattice
 from femcache.fem.plan import Plan, step_count
-from femcache.fem.policy import Policy
-from femcache.fem.scheme import Scheme
-from femcache.fem.stepping import Snapshots, Stepper
 from femcache.mesh.spacing import axis_nodes
 from femcache.models import Array, Model, State
 
@@ -142,7 +142,7 @@ def resample(aggregates: Aggregates, times: np.ndarray, wanted: np.ndarray) -> A
 
 def _create_scheme(case: Case, comm: MPI.Intracomm, indicators: dict[str, np.ndarray]) -> Scheme:
     if case.mesh.unstructured:
-        from femcache.fem.simplicial import Simplicial
+        from femcache.fem.upwind.scheme import Simplicial
 
         return Simplicial(case, comm)
     meshed = case.states.meshed

@@ -17,7 +17,7 @@ import numba
 from dolfinx import fem
 from numba.extending import register_jitable
 
-from femcache.caches import cache_folder, numba_caching_in
+from femcache.compiler_cache import cache_folder, numba_caching_in
 from femcache.errors import InputError
 
 # Without Numba's runtime a kernel cannot allocate, and counts no references in its loops.

@@ -8,7 +8,7 @@ import numpy as np
 
 from femcache.case import Case
 from femcache.errors import FemcacheWarning, InputError
-from femcache.fem.policy import segment_length
+from femcache.fem.explicit.history import segment_length
 from femcache.mesh.spacing import axis_nodes, spacing_at
 from femcache.models import Model
 

@@ -7,22 +7,22 @@ Nothing here needs DOLFINx: a study that must solve again takes the solver as an
 two-tier game is in `femcache.games.tiers`.
 """
 
-from femcache.games.dynamics import Policy
-from femcache.games.estimates import Estimate
-from femcache.games.gap import nash_gap
-from femcache.games.ledger import Ledger
-from femcache.games.market import run_market
-from femcache.games.network import simulate_network
-from femcache.games.overlap import overlap_per_storage, play_periods
-from femcache.games.policies import baselines, exported, misinformed
-from femcache.games.population import Outcome, play
-from femcache.games.strategies import (
+from femcache.games.dense_network.overlap import overlap_per_storage, play_periods
+from femcache.games.dense_network.reception import simulate_network
+from femcache.games.market.epochs import run_market
+from femcache.games.market.ledger import Ledger
+from femcache.games.market.strategies import (
     Strategy,
     mean_field,
     most_popular,
     random_replacement,
     ultra_dense,
 )
+from femcache.games.population.dynamics import Policy
+from femcache.games.population.estimates import Estimate
+from femcache.games.population.gap import nash_gap
+from femcache.games.population.outcome import Outcome, play
+from femcache.games.population.policies import baselines, exported, misinformed
 
 __all__ = [
     "Estimate",

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from femcache.case import Case
 from femcache.errors import FemcacheWarning, InputError
-from femcache.mesh.cleaning import ROUNDING, read_mesh
+from femcache.mesh.files.cleaning import ROUNDING, read_mesh
 from femcache.mesh.geometry import extents, oriented, unit_box
 from femcache.mesh.spacing import axis_nodes
 from femcache.mesh.splitting import PRODUCT_TYPES, product_mesh, split

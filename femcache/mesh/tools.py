@@ -9,8 +9,8 @@ import psutil
 
 from femcache.case import Case
 from femcache.errors import InputError
-from femcache.mesh.cleaning import read_mesh
-from femcache.mesh.files import write_file
+from femcache.mesh.files.cleaning import read_mesh
+from femcache.mesh.files.formats import write_file
 from femcache.mesh.geometry import SIMPLEX_TYPES, oriented, qualities, unit_box
 from femcache.mesh.refine import refined
 from femcache.mesh.simplices import fixed_axes, simplex_mesh

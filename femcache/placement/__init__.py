@@ -6,11 +6,11 @@
 Only the mean-field policy needs DOLFINx, to solve its games.
 """
 
-from femcache.placement.catalogue import Knapsack
-from femcache.placement.knapsack import Slot, fractional_knapsack
-from femcache.placement.result import Replay
-from femcache.placement.run import POLICIES, replay
-from femcache.placement.stream import sample_requests
+from femcache.placement.knapsack.knapsack import Knapsack
+from femcache.placement.knapsack.slot import Slot, fractional_knapsack
+from femcache.placement.replaying.result import Replay
+from femcache.placement.replaying.run import POLICIES, replay
+from femcache.placement.replaying.stream import sample_requests
 
 __all__ = [
     "POLICIES",

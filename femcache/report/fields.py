@@ -17,7 +17,7 @@ from matplotlib.ticker import MaxNLocator
 
 from femcache.report.sections import Section, off_walls, section
 from femcache.results import Solution
-from femcache.results.export_lattice import interpolate, thinned
+from femcache.results.export.sampling import interpolate, thinned
 
 FEW_TIMES = 5
 """With fewer stored times than this, what lies between them is not drawn."""

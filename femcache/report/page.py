@@ -13,7 +13,7 @@ from femcache.report.contents import content_label
 from femcache.report.markup import Html, facts, identifier, row, sparkline, tag
 from femcache.report.sheets import Sheet, brief_sheet, overview_sheet, solution_sheets
 from femcache.results import Catalogue, Solution
-from femcache.results.export_folder import content_numbers, drafting, require_contents
+from femcache.results.export.folder import content_numbers, drafting, require_contents
 
 _HEAD = Html(
     '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'

@@ -8,7 +8,7 @@ import numpy as np
 from femcache.errors import InputError, suggest
 from femcache.mesh.spacing import dual_lengths
 from femcache.results import Solution
-from femcache.results.export_lattice import covered, lattice, sample
+from femcache.results.export.sampling import covered, lattice, sample
 from femcache.results.format import FIELDS
 
 WALL = 0.02

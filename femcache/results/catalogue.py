@@ -1,13 +1,10 @@
-"""Opening a result, which holds one content or a catalogue of them."""
+"""A solved catalogue."""
 
 import functools
-import os
-import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from femcache.errors import FemcacheWarning
 from femcache.results.format import MANIFEST, Stored, damaged, read_manifest
 from femcache.results.solution import Solution
 
@@ -29,7 +26,7 @@ class Catalogue(Stored, Mapping[str, Solution]):
         folders = {entry["id"]: entry["folder"] for entry in manifest["contents"]}
         self.skipped = tuple(name for name, folder in folders.items() if folder is None)
         self._folders = {name: path / folder for name, folder in folders.items() if folder}
-        self._open = functools.lru_cache(_OPEN_RESULTS)(open_result)
+        self._open = functools.lru_cache(_OPEN_RESULTS)(lambda at: Solution(at, read_manifest(at)))
 
     def __getitem__(self, content: str) -> Solution:
         return self._open(self._folders[content])
@@ -45,21 +42,3 @@ class Catalogue(Stored, Mapping[str, Solution]):
 
     def __repr__(self) -> str:
         return f"<Catalogue of {len(self)} contents in {self.path}>"
-
-
-def open_result(folder: Path) -> Any:
-    manifest = read_manifest(folder)
-    return (Catalogue if manifest["kind"] == "catalogue" else Solution)(folder, manifest)
-
-
-def load(path: str | os.PathLike[str]) -> Any:
-    """Open a finished result, without MPI, PETSc or DOLFINx.
-
-    Returns:
-        A `Solution`, or a `Catalogue` if the case had one. It warns if the solve did not converge.
-    """
-    result = open_result(Path(path).absolute())
-    if not result.summary["converged"]:
-        message = f"{path}: the solve did not converge, so these fields are not an equilibrium."
-        warnings.warn(message, FemcacheWarning, stacklevel=2)
-    return result

@@ -12,7 +12,7 @@ from femcache import launcher
 from femcache.case import CaseLike, read_case
 from femcache.errors import InputError
 from femcache.results import Catalogue, Solution
-from femcache.results.catalogue import open_result
+from femcache.results.loading import open_result
 
 
 def solve(

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from femcache.fem.anderson import Anderson
-from femcache.fem.equilibrium import Search
+from femcache.fem.equilibrium.mixing import Anderson
+from femcache.fem.equilibrium.search import Search
 from femcache.results.format import FORMAT, require_known
 from femcache.runs.archive import load_archive, save_archive
 

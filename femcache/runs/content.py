@@ -7,9 +7,9 @@ from typing import NamedTuple, Self
 
 from femcache.case import Case
 from femcache.errors import writing
-from femcache.fem.coefficients import Aggregates
-from femcache.fem.equilibrium import Search
-from femcache.fem.levels import Equilibrium, find_equilibrium
+from femcache.fem.equilibrium.search import Search
+from femcache.fem.equilibrium.solve import Equilibrium, find_equilibrium
+from femcache.fem.explicit.coefficients import Aggregates
 from femcache.fem.plan import Plan, make_plan
 from femcache.fem.versions import require_supported
 from femcache.models import Model, build_model, check_model

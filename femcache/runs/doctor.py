@@ -14,7 +14,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from femcache import launcher
-from femcache.caches import cache_folder
+from femcache.compiler_cache import cache_folder
 from femcache.errors import FemcacheWarning, InputError
 
 _BIN = Path(sys.executable).parent

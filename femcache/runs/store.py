@@ -13,7 +13,7 @@ import numpy as np
 
 from femcache.case import Case
 from femcache.errors import writing
-from femcache.fem.levels import Equilibrium
+from femcache.fem.equilibrium.solve import Equilibrium
 from femcache.fem.versions import versions
 from femcache.results.format import ARRAYS, FORMAT
 from femcache.results.xdmf import write_xdmf

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from femcache import read_case
-from femcache.fem.separable import Separable, separable_state, separate
+from femcache.fem.explicit.separable import Separable, separable_state, separate
 from femcache.models import State, build_model
 
 RANDOM = np.random.default_rng(0)

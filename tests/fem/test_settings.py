@@ -84,7 +84,7 @@ def test_history_shrinks_to_fit():
 
 
 def test_sweeps_allocate_no_field(monkeypatch):
-    monkeypatch.setattr("femcache.fem.coefficients._BLOCK_VALUES", 1)
+    monkeypatch.setattr("femcache.fem.explicit.coefficients._BLOCK_VALUES", 1)
     sizes = {"time.horizon": 0.05, "states.storage.cells": 96, "output.snapshots": 2}
     case, model, plan, _ = Problem.checked(femcache.read_case("fran-3d", sizes), 1, 1e10)
     with closing(Game(case, model, plan, MPI.COMM_SELF)) as game:

@@ -12,8 +12,8 @@ import pytest
 import femcache
 from femcache.errors import FemcacheWarning
 from femcache.mesh import tools
-from femcache.mesh.cleaning import read_mesh
-from femcache.mesh.files import write_file
+from femcache.mesh.files.cleaning import read_mesh
+from femcache.mesh.files.formats import write_file
 from femcache.mesh.geometry import unit_box
 from femcache.mesh.splitting import product_mesh
 

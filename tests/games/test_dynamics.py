@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from femcache import read_case
-from femcache.games.dynamics import count_steps, draw_initial, walk
+from femcache.games.population.dynamics import count_steps, draw_initial, walk
 from femcache.models import State, build_model
 
 

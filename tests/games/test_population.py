@@ -7,7 +7,7 @@ from scipy import stats
 import femcache
 from femcache import FemcacheWarning, InputError
 from femcache.games import baselines, nash_gap, play
-from femcache.games.estimates import density_distance
+from femcache.games.population.estimates import density_distance
 from femcache.runs.response import deviation_gains
 
 MODELS = ("udcn", "fran", "pricing", "lq")

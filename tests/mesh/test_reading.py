@@ -8,7 +8,7 @@ import pytest
 
 from femcache import read_case
 from femcache.errors import FemcacheWarning, InputError
-from femcache.mesh.cleaning import read_mesh
+from femcache.mesh.files.cleaning import read_mesh
 from femcache.mesh.geometry import signed_volumes
 from femcache.mesh.simplices import simplex_mesh
 

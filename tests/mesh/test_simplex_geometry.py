@@ -12,7 +12,7 @@ from scipy.stats import truncnorm
 
 from femcache import read_case
 from femcache.errors import InputError
-from femcache.mesh.cleaning import read_mesh
+from femcache.mesh.files.cleaning import read_mesh
 from femcache.mesh.geometry import match_facets, qualities, signed_volumes
 from femcache.mesh.initial import initial_masses
 from femcache.mesh.refine import refined

@@ -5,8 +5,8 @@ from scipy import stats
 from femcache.demand import zipf_requests
 from femcache.models import State, build_model
 from femcache.placement import replay
-from femcache.placement.fog import fog_case, fog_model, replay_case
-from femcache.placement.network import Network, Radio, choose_server
+from femcache.placement.replaying.fog import fog_case, fog_model, replay_case
+from femcache.placement.replaying.network import Network, Radio, choose_server
 
 
 def test_sinr_by_hand():

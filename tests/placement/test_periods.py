@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 
 import femcache
 from femcache.demand import Demand, zipf_requests
-from femcache.placement import POLICIES, classic, periodic, replay, run
+from femcache.placement import POLICIES, replay
+from femcache.placement.replaying import classic, periodic, run
 
 COARSE = {"states.storage.cells": 16}
 NETWORK = {"nodes": 4, "users": 20}

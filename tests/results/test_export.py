@@ -176,7 +176,7 @@ def test_times_are_chosen_or_thinned(run, monkeypatch):
         return summary["times"]
 
     notes = []
-    monkeypatch.setattr("femcache.results.export._ROWS", 2500)
+    monkeypatch.setattr("femcache.results.export.writer._ROWS", 2500)
     assert written(times=[1, 0.26, 0.24]) == [0.25, 1]
     assert written(all_times=True) == run.times.tolist() and not notes
     assert written() == [0, 0.25, 0.5, 0.75, 1] and "5 of the 9" in notes[0]
@@ -262,7 +262,7 @@ def test_a_full_disk_leaves_the_earlier_export(run, monkeypatch):
 
     export(run)
     before = files_in(run.path)
-    monkeypatch.setattr("femcache.results.export.write_policy_table", fail)
+    monkeypatch.setattr("femcache.results.export.writer.write_policy_table", fail)
     with pytest.raises(InputError, match="No space left"):
         export(run, times=[0.5])
     assert files_in(run.path) == before

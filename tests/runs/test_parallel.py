@@ -71,7 +71,7 @@ def test_an_error_on_one_rank_ends_the_job(launch, tmp_path):
     program = """
         import femcache, femcache.runs.job
         from mpi4py import MPI
-        from femcache.fem.fpk import Fpk
+        from femcache.fem.explicit.fpk import Fpk
 
         femcache.runs.job._PATIENCE = 0.5
         if MPI.COMM_WORLD.rank == 1:

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 import femcache
 from femcache import InputError
 from femcache.runs.job import start_job
-from femcache.runs.refinement import extrapolate, refine
-from femcache.runs.sweep import parse_ranges, sweep
+from femcache.runs.studies.refinement import extrapolate, refine
+from femcache.runs.studies.sweep import parse_ranges, sweep
 
 SMALL = femcache.read_case("udcn-1d", {"states.storage.cells": 32})
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from femcache.demand.generate import two_scale_requests, zipf_requests
+from femcache.demand.generators import two_scale_requests, zipf_requests
 from femcache.demand.periods import DAY
 from femcache.demand.samples import FOLDER
 

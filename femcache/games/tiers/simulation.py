@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from femcache.caches import cache_folder, numba_caching_in
+from femcache.compiler_cache import cache_folder, numba_caching_in
 from femcache.errors import InputError
 from femcache.games.tiers.caches import Caching, Uniform, listed, marginals
 from femcache.games.tiers.game import Array, Game

@@ -1,0 +1,1 @@
+"""Laws of popularity, fitted to a `Demand`."""

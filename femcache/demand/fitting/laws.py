@@ -1,0 +1,113 @@
+"""Fitting Zipf's law and the Chinese restaurant process to the contents' totals."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from femcache.demand.fitting.likelihood import Vector, maximise
+from femcache.demand.generators import zipf_shares
+
+_FEWEST_CONTENTS = 3
+_HEAD_COUNT, _HEAD_RANKS = 5, (10, 1000)
+_REPLICAS, _STEEPEST = 100, 30.0
+
+
+@dataclass(frozen=True)
+class ZipfFit:
+    """Requests in proportion to rank^(−exponent), over the first `ranks` ranks."""
+
+    exponent: float
+    exponent_error: float
+    ranks: int
+
+
+@dataclass(frozen=True)
+class RestaurantFit:
+    """The parameters θ and ν of `chinese_restaurant`. One on its bound has a NaN error."""
+
+    concentration: float
+    concentration_error: float
+    discount: float
+    discount_error: float
+
+
+def fit_zipf(totals: ArrayLike) -> ZipfFit | None:
+    """The exponent of the most requested contents; None if fewer than three are requested.
+
+    The tail is left out, since its ranks are mostly chance. Ranking by the counts themselves still
+    steepens the law, so replicas of the fit, ranked likewise, give its bias and its error. The
+    error is widened where the counts stray further from the law than the replicas do.
+    """
+    counts = np.sort(np.asarray(totals, float))[::-1]
+    counts = counts[counts > 0]
+    if len(counts) < _FEWEST_CONTENTS:
+        return None
+    ranks = min(int(np.clip(np.sum(counts >= _HEAD_COUNT), *_HEAD_RANKS)), len(counts))
+    observed = exponent = _zipf_exponent(counts[:ranks])
+    target = size = counts[:ranks].sum()
+    rng = np.random.default_rng(0)
+    for _ in range(4):
+        shares = zipf_shares(min(len(counts), 10 * ranks), exponent)
+        rates = np.minimum(size * shares / shares[:ranks].sum(), 1e18)
+        replicas = -np.sort(-rng.poisson(rates, (_REPLICAS, len(rates))))[:, :ranks].astype(float)
+        exponents = [_zipf_exponent(replica) for replica in replicas]
+        exponent = float(np.clip(exponent + observed - np.mean(exponents), 0, _STEEPEST))
+        size *= target / max(replicas.sum(axis=1).mean(), target / 2)
+    usual = max(np.quantile(list(map(_misfit, replicas, exponents)), 0.9), 1.0)
+    widening = math.sqrt(max(_misfit(counts[:ranks], observed) / usual, 1.0))
+    return ZipfFit(exponent, widening * float(np.std(exponents, ddof=1)), ranks)
+
+
+def _misfit(counts: Vector, exponent: float) -> float:
+    """Pearson's statistic."""
+    expected = max(counts.sum(), 1.0) * zipf_shares(len(counts), exponent)
+    return float(np.sum((counts - expected) ** 2 / np.maximum(expected, 1.0)))
+
+
+def _zipf_exponent(counts: Vector) -> float:
+    """The likeliest exponent: the one that gives the counts' mean log rank."""
+    from scipy.optimize import brentq
+
+    logs = np.log(np.arange(1, len(counts) + 1))
+
+    def excess(exponent: float) -> float:
+        return float((counts.sum() * zipf_shares(len(counts), exponent) - counts) @ logs)
+
+    if excess(0.0) <= 0:
+        return 0.0
+    return _STEEPEST if excess(_STEEPEST) >= 0 else brentq(excess, 0.0, _STEEPEST)
+
+
+def fit_restaurant(totals: ArrayLike) -> RestaurantFit | None:
+    """The likeliest parameters; None without three requested contents and a repeated request.
+
+    N requests that fall n₁, …, n_K on K contents have the probability
+    Π_{i<K} (θ + i ν) · Π_j (1 − ν)_{n_j − 1} / (θ + 1)_{N − 1}, in rising factorials.
+    """
+    from scipy.special import betaln
+
+    counts = np.rint(np.asarray(totals, float))
+    contents, requests = np.count_nonzero(counts), counts.sum()
+    if contents < _FEWEST_CONTENTS or requests == contents:
+        return None
+    repeats, frequency = np.unique(counts[counts > 1] - 1, return_counts=True)
+    earlier = np.arange(contents - 1)
+
+    def log_likelihood(point: Vector) -> float:
+        shifted, discount = math.exp(point[0]), point[1]  # θ + ν is positive
+        # log (a)_n is −betaln(a, n) plus a constant, and betaln stays accurate for huge n.
+        return (
+            np.log(shifted + discount * earlier).sum()
+            - frequency @ betaln(1 - discount, repeats)
+            + betaln(shifted - discount + 1, requests - 1)
+        )
+
+    starts = [(size, discount) for size in range(0, 16, 2) for discount in (0.1, 0.4, 0.7)]
+    best = maximise(log_likelihood, starts, [(-8.0, 25.0), (0.0, 0.999)])
+    shifted, discount = math.exp(best.point[0]), float(best.point[1])
+    slopes = np.array([[shifted, -1], [0, 1]])
+    errors = np.sqrt(np.diag(slopes @ best.covariance @ slopes.T))
+    errors[best.bounded] = np.nan
+    return RestaurantFit(shifted - discount, float(errors[0]), discount, float(errors[1]))

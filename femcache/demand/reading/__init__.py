@@ -1,0 +1,1 @@
+"""From a log or a table of counts to a `Demand`."""

@@ -1,0 +1,1 @@
+"""The search for aggregates that reproduce themselves, whatever the scheme."""

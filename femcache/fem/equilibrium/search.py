@@ -1,0 +1,121 @@
+"""The iteration for aggregates that reproduce themselves, on one mesh."""
+
+from collections.abc import Callable, Container
+from dataclasses import dataclass, field
+
+from mpi4py import MPI
+
+import numpy as np
+
+from femcache.errors import InputError
+from femcache.fem.equilibrium.mixing import Anderson
+from femcache.fem.explicit.coefficients import Aggregates
+from femcache.fem.game import Game, Response
+
+# The latest secants of a coarse mesh save an iteration on the next. Older ones cost more.
+_SECANTS = 2
+
+
+@dataclass
+class Search:
+    """Where the search for an equilibrium stands. No field is in it, so any ranks can go on.
+
+    Its vectors hold each aggregate in turn, at the middle of each of `steps` steps, over its scale.
+    """
+
+    scales: dict[str, float]
+    steps: int
+    mixing: Anderson
+    best: np.ndarray
+    """The guess with the least residual on this mesh."""
+    least: float = np.inf
+    level: int = 0
+    """Which mesh it is on, from the coarsest."""
+    history: list[dict[str, float]] = field(default_factory=list)
+    """The level, nodes, residual and cost of each iteration."""
+
+    @classmethod
+    def starting_at(cls, game: Game, aggregates: Aggregates) -> "Search":
+        bounds = _bounds(game, aggregates)
+        scales = {name: max(1.0, float(np.abs(row).max())) for name, row in aggregates.items()}
+        scales |= {name: float(np.max(high - low)) or 1.0 for name, (low, high) in bounds.items()}
+        guess = np.concatenate([aggregates[name] / scale for name, scale in scales.items()])
+        return cls(scales, game.stepper.steps, Anderson.starting_at(guess), guess)
+
+    @property
+    def iterations(self) -> int:
+        """How many were made on this mesh."""
+        return sum(record["level"] == self.level for record in self.history)
+
+    def pack(self, aggregates: Aggregates) -> np.ndarray:
+        return np.concatenate([aggregates[name] / scale for name, scale in self.scales.items()])
+
+    def unpack(self, vector: np.ndarray) -> Aggregates:
+        rows = vector.reshape(len(self.scales), self.steps)
+        return {
+            name: row * scale for (name, scale), row in zip(self.scales.items(), rows, strict=True)
+        }
+
+    def refine(self, level: int, steps: int) -> None:
+        """Move to a finer mesh, with the best guess and the latest secants."""
+        old, new = ((np.arange(count) + 0.5) / count for count in (self.steps, steps))
+
+        def resampled(vectors: np.ndarray) -> np.ndarray:
+            rows = [np.interp(new, old, row) for row in vectors.reshape(-1, self.steps)]
+            return np.reshape(rows, (*vectors.shape[:-1], len(self.scales) * steps))
+
+        self.best = resampled(self.best)
+        moves, changes = self.mixing.steps[-_SECANTS:], self.mixing.changes[-_SECANTS:]
+        self.mixing = Anderson(self.best, resampled(moves), resampled(changes))
+        self.level, self.steps, self.least = level, steps, np.inf
+
+
+def iterate(
+    game: Game,
+    search: Search,
+    tolerance: float,
+    comm: MPI.Intracomm,
+    observe: Callable[[Search, bool], None],
+) -> Response:
+    """Iterate to the tolerance or the case's limit, and leave the game at the best guess.
+
+    Args:
+        comm: The ranks that share the search; the game may run on each of several parts of it.
+        observe: Called after each iteration, with whether the search goes on from there.
+    """
+    bounds = _bounds(game, search.scales)
+    for _ in range(game.case.solver.max_iterations):
+        assumed = search.unpack(search.mixing.guess)
+        # Mixing extrapolates, and a model need make no sense of aggregates that cannot occur.
+        assumed |= {name: np.clip(assumed[name], *limits) for name, limits in bounds.items()}
+        # Every rank takes rank 0's numbers, so that rounding can never part their ways.
+        search.mixing.guess = guess = comm.bcast(search.pack(assumed))
+        response = comm.bcast(game.respond(search.unpack(guess)))
+        residual = search.pack(response.flow.aggregates) - guess
+        size = float(np.sqrt(np.mean(residual.reshape(-1, search.steps) ** 2, axis=1)).max())
+        if not np.isfinite(size + response.cost):
+            raise InputError(
+                f"{game.case.source}: the model's costs overflow or are NaN during the solve. "
+                "Check the sizes of its parameters, and its formulas at the walls."
+            )
+        record = {"level": search.level, "nodes": game.scheme.nodes, "residual": size}
+        search.history.append(record | {"cost": response.cost})
+        if size < search.least:
+            search.best, search.least = guess, size
+        if size <= tolerance:
+            observe(search, False)
+            return response
+        search.mixing.update(residual)
+        observe(search, True)
+    return response if search.best is guess else game.respond(search.unpack(search.best))
+
+
+def _bounds(game: Game, names: Container[str]) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """The least and the greatest possible value of each of these that is a standard aggregate."""
+    ranges = {"control": game.model.at(game.stepper.midpoints).control_range()}
+    ranges |= game.case.states.ranges
+    return {
+        name: (np.asarray(low), np.asarray(high))
+        for name, (low, high) in ranges.items()
+        if name in names
+    }

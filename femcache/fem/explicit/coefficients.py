@@ -1,0 +1,88 @@
+"""A model's numbers at each time step, in the form that the kernels read."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from femcache.fem.explicit.separable import separable_state, terms_of
+from femcache.models import Array, Model, State
+
+type Aggregates = dict[str, np.ndarray]
+"""Each aggregate at the middle of each time step."""
+
+# Rows of a coefficient table. Those of the control cost follow.
+BASE, GAIN, LOW, HIGH, COST = range(5)
+
+_BLOCK_VALUES = 2**17  # NumPy's temporaries stay in cache
+
+
+class Coefficients:
+    """Evaluates the model for a block of steps at a time, which keeps NumPy out of the step.
+
+    Args:
+        times: The time of each step.
+        aggregates: The aggregates then. Without them, only the drift is evaluated.
+    """
+
+    _tables: np.ndarray
+    _cost: list[np.ndarray]
+    """Either the cost at every node, or its lines and its planes."""
+
+    def __init__(
+        self,
+        model: Model,
+        state: State,
+        times: np.ndarray,
+        aggregates: Mapping[str, np.ndarray] | None = None,
+    ) -> None:
+        self._model, self._state = model, separable_state(state)
+        self._times, self._aggregates = times, aggregates
+        self._length = 1
+        self._evaluate(0)
+        largest = max(self._tables[0, 0].size, *(factor[0].size for factor in self._cost))
+        self._length = max(1, _BLOCK_VALUES // largest)
+        self._steps = range(0)
+
+    def table(self, step: int) -> np.ndarray:
+        """Drift, control range and control cost, of shape (rows, 1 or layers, plane)."""
+        index = self._seek(step)
+        return self._tables[index if len(self._tables) > 1 else 0]
+
+    def state_cost(self, step: int, out: np.ndarray) -> None:
+        """Write the running cost that does not depend on the control."""
+        index = self._seek(step)
+        if len(self._cost) == 1:
+            np.copyto(out, self._cost[0][index])
+        else:
+            np.dot(self._cost[0][index], self._cost[1][index], out=out)
+
+    def _seek(self, step: int) -> int:
+        if step not in self._steps:
+            self._evaluate(step - step % self._length)
+        return step - self._steps.start
+
+    def _evaluate(self, first: int) -> None:
+        self._steps = range(first, min(first + self._length, len(self._times)))
+        block = (slice(first, self._steps.stop), None, None)
+        state, model = self._state, self._model.at(self._times[block])
+        rows = [*model.drift(state), *model.control_range()]
+        cost: Array = 0.0
+        if self._aggregates is not None:
+            crowd = {name: values[block] for name, values in self._aggregates.items()}
+            rows += model.control_cost(state, crowd).coefficients
+            cost = sum(model.state_costs(state, crowd).values())
+
+        layers, plane = np.broadcast_shapes(*(np.asarray(axis).shape for axis in state))
+        rows = [np.asarray(row) for row in rows]
+        steps, *shape = np.broadcast_shapes((1, 1, plane), *(row.shape for row in rows))
+        self._tables = np.empty((steps, len(rows), *shape))
+        for index, row in enumerate(rows):
+            self._tables[:, index] = row
+
+        steps, terms = len(self._steps), terms_of(cost)
+        if (len(terms) == 1 and 1 in (layers, plane)) or not terms:
+            self._cost = [np.broadcast_to(np.asarray(cost), (steps, layers, plane))]
+        else:
+            lines = [np.broadcast_to(line, (steps, layers, 1)) for line, _ in terms]
+            planes = [np.broadcast_to(part, (steps, 1, plane)) for _, part in terms]
+            self._cost = [np.concatenate(lines, axis=2), np.concatenate(planes, axis=1)]

@@ -1,0 +1,1 @@
+"""The first-order scheme on triangles and tetrahedra."""

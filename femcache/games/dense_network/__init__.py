@@ -1,0 +1,1 @@
+"""The ultra-dense network of Kim et al."""

@@ -1,0 +1,87 @@
+"""The studies of Kim et al. that go beyond one play: overlap, and runs over many periods."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from femcache.case import CaseLike, read_case
+from femcache.demand import chinese_restaurant, restaurant_means
+from femcache.errors import InputError
+from femcache.games.checks import require_whole
+from femcache.games.population.dynamics import Policy
+from femcache.games.population.outcome import Outcome, play
+from femcache.games.population.policies import exported
+from femcache.games.replanning import Solve, require_model, solved, starting_from
+from femcache.models import Model, State, build_model
+from femcache.models.udcn import Udcn
+from femcache.results import Solution
+
+
+class Period(NamedTuple):
+    """One period of a catalogue. Each field has an entry for each content."""
+
+    means: np.ndarray
+    """The mean popularities, which sum to 1."""
+    outcomes: list[Outcome]
+
+
+def overlap_per_storage(model: Model, outcome: Outcome) -> float:
+    """The mean overlap over the mean cached fraction, both over time; 0 if nothing overlaps."""
+    if not isinstance(model, Udcn):
+        raise InputError("only the udcn model has an overlap. Pass the model of a udcn result.")
+    times, crowd = outcome.times, outcome.aggregates
+    overlap = np.trapezoid(model.at(times).overlap(crowd["control"]), times).mean()
+    return float(overlap and overlap / np.trapezoid(crowd["storage"], times).mean())
+
+
+def play_periods(
+    case: CaseLike,
+    solve: Solve,
+    *,
+    periods: int = 3,
+    contents: int = 20,
+    nodes: int = 1000,
+    arrivals: int = 100,
+    concentration: float = 1.0,
+    discount: float = 0.5,
+    policy: Callable[[Solution], Policy] = exported,
+    seed: int = 0,
+    steps: int | None = None,
+) -> list[Period]:
+    """Play a catalogue period after period, with mean popularities from a Chinese restaurant.
+
+    Before each period the restaurant takes `arrivals` more requests, and each content is solved
+    for its new mean from where its nodes stand. The nodes keep their states. Popularity starts at
+    its first mean, or at the nearest wall.
+
+    Args:
+        case: One content of the `udcn` model; its horizon is the period.
+        policy: Makes a period's policy from its solution. The seed gives all the same demand.
+    """
+    case = read_case(case)
+    require_model(case, "udcn", isinstance(build_model(case), Udcn))
+    require_whole(1, periods=periods, contents=contents)
+    require_whole(0, arrivals=arrivals, seed=seed)
+    random, history = np.random.default_rng(seed), np.zeros(contents, np.int64)
+
+    def advance(mean: float, start: State | None, stream: tuple[int, ...]) -> Outcome:
+        if "popularity" in case.states.frozen:
+            changes = {"states.popularity.value": mean}
+        else:
+            low, high = case.states.popularity.range
+            first = min(max(mean, low), high)
+            changes = {"states.popularity.mean": mean, "states.popularity.initial.mean": first}
+        own = case.updated(changes)
+        solution = solved(solve, own.updated(starting_from(own, start)) if start else own)
+        return play(solution, nodes, stream, policy=policy(solution), steps=steps, start=start)
+
+    played: list[Period] = []
+    starts: list[State | None] = [None] * contents
+    for period in range(periods):
+        history = chinese_restaurant(arrivals, concentration, discount, random, history=history)
+        means = restaurant_means(history, concentration, discount)
+        outcomes = [advance(means[k], starts[k], (seed, period, k)) for k in range(contents)]
+        starts = [outcome.final for outcome in outcomes]
+        played.append(Period(means, outcomes))
+    return played

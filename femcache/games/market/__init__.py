@@ -1,0 +1,1 @@
+"""The content market of Xu et al."""

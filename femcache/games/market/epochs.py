@@ -1,0 +1,162 @@
+"""Providers that cache, sell and share a catalogue over epochs: Algorithm 1 of Xu et al."""
+
+import time
+from collections import defaultdict
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import ArrayLike
+
+from femcache.case import Case, CaseLike, read_case
+from femcache.errors import InputError
+from femcache.games.checks import require_memory, require_whole
+from femcache.games.market.ledger import CASES, Ledger
+from femcache.games.market.strategies import Strategy
+from femcache.games.population.dynamics import Frame, count_steps, draw_initial, walk
+from femcache.games.replanning import require_model, starting_from
+from femcache.models import Array, State, build_model
+from femcache.models.pricing import Pricing
+
+_ACCOUNT_BYTES = 400
+
+
+def run_market(
+    case: CaseLike,
+    demand: ArrayLike,
+    strategy: Strategy,
+    *,
+    providers: int = 300,
+    timeliness: ArrayLike | None = None,
+    sizes: ArrayLike | None = None,
+    seed: int = 0,
+    steps: int | None = None,
+) -> Ledger:
+    """Run a market. The seed gives every strategy the same requests, peers and noise.
+
+    In each epoch the providers record their requests, which give each content its popularity and
+    timeliness. The strategy then plans the requested contents, and the providers trade.
+
+    Args:
+        case: One content of the `pricing` model; its horizon is the epoch. Requests take the place
+            of its popularity, and `model.requests` sets how many a provider expects.
+        demand: Counts or shares by epoch and content, such as `Demand.bin().counts`.
+        timeliness: The mean urgency of a request, by epoch and content or by content; by default
+            the case's. Each request's own is exponential.
+        sizes: Of each content; by default the case's `file_size`.
+        steps: Time steps in an epoch, as for `play`.
+    """
+    case = read_case(case, {"states.popularity.value": 1.0})
+    model = build_model(case)
+    require_model(case, "pricing", isinstance(model, Pricing))
+    assert isinstance(model, Pricing)
+    for key in ("requests", "timeliness", "file_size"):
+        if isinstance(case.model[key], dict):
+            raise InputError(f"{case.source}: model.{key}: give the market one number for it.")
+    shares = _shares(demand)
+    urgency = _table("timeliness", model.timeliness if timeliness is None else timeliness, shares)
+    size = _table("sizes", model.file_size if sizes is None else sizes, shares[0])
+    require_whole(1, providers=providers, steps=1 if steps is None else steps)
+    require_whole(0, seed=seed)
+    require_memory(shares.size * providers * _ACCOUNT_BYTES, "Lower providers, or cut the demand.")
+
+    noise, choices = np.random.default_rng(seed).spawn(2)
+    expected = model.requests * case.time.horizon * shares
+    requests = noise.poisson(expected[..., None], (*shares.shape, providers))
+    popularity, urgency = _observe(requests.sum(axis=2), urgency, noise)
+    states = [draw_initial(case.states, (providers,), noise) for _ in size]
+    accounts, planning = [], 0.0
+    for epoch, asked in enumerate(requests):
+        cases = [
+            _content_case(case, share, urgency[epoch, k], size[k], states[k] if epoch else None)
+            for k, share in enumerate(popularity[epoch])
+        ]
+        wanted, began = np.flatnonzero(popularity[epoch]), time.process_time()
+        chosen = strategy([cases[content] for content in wanted], providers, choices)
+        planning += time.process_time() - began
+        policies = dict(zip(wanted.tolist(), chosen, strict=True))
+        for content, own in enumerate(cases):
+            start = states[content]._replace(popularity=popularity[epoch, content])
+            policy, own_model = policies.get(content, lambda *_: 0.0), build_model(own)
+            count = steps or count_steps(own, own_model)
+            peers = _draw_peers(providers, noise)
+            frames = walk(own, own_model, policy, start, count, noise, choices)
+            account, states[content] = _trade(frames, asked[content], peers, case.time.horizon)
+            accounts.append(account)
+    entries = {
+        name: np.reshape([account[name] for account in accounts], requests.shape)
+        for name in accounts[0]
+    }
+    return Ledger(entries, popularity, urgency, planning)
+
+
+def _trade(
+    frames: Iterable[Frame], requests: np.ndarray, peers: np.ndarray, horizon: float
+) -> tuple[dict[str, np.ndarray], State]:
+    """One content's accounts for an epoch, and the final state. Requests come at an even rate."""
+    providers = len(peers)
+    account: dict[str, Array] = defaultdict(lambda: np.zeros(providers))
+    for _, weight, model, state, control in frames:
+        assert isinstance(model, Pricing)
+        # The model's own formulas, with real providers in the place of the population's means.
+        model = model.model_copy(
+            update={"requests": 1 / horizon, "sharing": model.sharing and providers > 1}
+        )
+        supply = (control.sum() - control) / max(providers - 1, 1)
+        others = {"control": supply, "storage": state.storage[peers], "receipts": 0.0}
+        parts = model.cost_parts(state._replace(popularity=requests), control, others)
+        rates = {
+            "income": -parts["income"],
+            "sharing_paid": parts["sharing"],
+            "placement": parts["placement"],
+            "staleness": parts["staleness"],
+            "price": model.price(supply) / horizon,
+        }
+        for name, chance in zip(CASES, model.cases(state.storage, others["storage"]), strict=True):
+            rates[name] = chance * requests / horizon
+        for name, rate in rates.items():
+            account[name] += weight * rate
+    account["sharing_received"] = np.bincount(peers, account["sharing_paid"], providers)
+    return {**account, "requests": requests, "storage": state.storage, "peer": peers}, state
+
+
+def _draw_peers(providers: int, noise: Generator) -> np.ndarray:
+    """For each provider, any other one."""
+    return (np.arange(providers) + noise.integers(1, max(providers, 2), providers)) % providers
+
+
+def _observe(counts: np.ndarray, urgency: np.ndarray, noise: Generator) -> tuple[Array, Array]:
+    """Each content's share of its epoch's requests, and their mean urgency."""
+    popularity = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
+    sampled = noise.standard_gamma(counts) / np.maximum(counts, 1)
+    return popularity, urgency * np.where(counts > 0, sampled, 1.0)
+
+
+def _content_case(
+    case: Case, popularity: float, timeliness: float, size: float, state: State | None
+) -> Case:
+    changes = {
+        "states.popularity.value": popularity,
+        "model.timeliness": timeliness,
+        "model.file_size": size,
+    }
+    return case.updated(changes | (starting_from(case, state) if state else {}))
+
+
+def _shares(demand: ArrayLike) -> np.ndarray:
+    counts = _table("demand", demand)
+    if counts.ndim != 2 or counts.size == 0:
+        raise InputError(f"demand has the shape {counts.shape}. Give it as epochs by contents.")
+    totals = counts.sum(axis=1, keepdims=True)
+    return counts / np.where(totals > 0, totals, 1.0)
+
+
+def _table(name: str, values: ArrayLike, like: np.ndarray | None = None) -> np.ndarray:
+    try:
+        table = np.asarray(values, dtype=float)
+        table = table if like is None else np.broadcast_to(table, like.shape)
+    except (TypeError, ValueError):
+        raise InputError(f"{name}: give an array of numbers, one for each content.") from None
+    if not np.all((table >= 0) & (table < 1e150)):
+        raise InputError(f"{name} holds NaN, infinity or a negative number. Replace it.")
+    return table

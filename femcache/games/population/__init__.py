@@ -1,0 +1,1 @@
+"""A finite population that plays an exported policy."""

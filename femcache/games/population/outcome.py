@@ -1,0 +1,163 @@
+"""A finite population that follows a policy and pays by its own aggregates."""
+
+import warnings
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from femcache.errors import FemcacheWarning, InputError
+from femcache.games.checks import require_memory, require_whole
+from femcache.games.population.dynamics import (
+    Frame,
+    Policy,
+    count_steps,
+    draw_initial,
+    frame_times,
+    walk,
+)
+from femcache.games.population.estimates import (
+    Estimate,
+    density_distance,
+    estimate_cost,
+    run_mean,
+    section_mean,
+)
+from femcache.games.population.policies import exported
+from femcache.models import State
+from femcache.results import Solution
+
+type Seed = int | Sequence[int]
+
+_NODE_BYTES, _STEP_BYTES = 800, 1000  # at the peak, with three axes
+_COMPARED_TIMES = 11
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """What a population did and paid. Costs are means over its nodes and runs."""
+
+    cost: float
+    stderr: float
+    """Of `cost`; NaN for one run of one node."""
+    parts: dict[str, float]
+    """The model's named costs and the terminal one, which sum to `cost`."""
+    distances: dict[str, float]
+    """From the solved density, by axis: Wasserstein-1 over the range, a mean over time."""
+    times: np.ndarray = field(repr=False)
+    paid: np.ndarray = field(repr=False)
+    """The cost so far at each of `times`."""
+    aggregates: dict[str, np.ndarray] = field(repr=False)
+    """By run and time."""
+    final: State = field(repr=False)
+    """The nodes at the horizon, by run and node."""
+    _costs: np.ndarray = field(repr=False)
+
+    def minus(self, other: "Outcome") -> Estimate:
+        """This cost less another. With the same seed, the noise that both met cancels."""
+        if self._costs.shape != other._costs.shape:
+            raise InputError("the outcomes differ in nodes or runs. Play both with the same.")
+        return estimate_cost(self._costs - other._costs)
+
+
+def play(
+    solution: Solution,
+    nodes: int = 1000,
+    seed: Seed = 0,
+    *,
+    policy: Policy | None = None,
+    runs: int = 1,
+    steps: int | None = None,
+    start: State | None = None,
+) -> Outcome:
+    """Let nodes play a solved game. Each faces the aggregates of them all, itself included.
+
+    Args:
+        seed: Decides the initial states and the noise, whatever the policy.
+        policy: What every node follows; by default, the exported policy.
+        runs: Independent populations of `nodes` each.
+        steps: Time steps; by default 200, or more for fast dynamics.
+        start: The `final` states of an earlier outcome, in place of the initial density.
+    """
+    if not isinstance(solution, Solution):
+        raise InputError("play takes one Solution from femcache.load. Pick one with catalogue[id].")
+    case, model = solution.case, solution.model
+    steps = count_steps(case, model) if steps is None else steps
+    require_whole(1, nodes=nodes, runs=runs, steps=steps)
+    for word in seed if isinstance(seed, Sequence) else [seed]:
+        require_whole(0, seed=word)
+    require_memory(
+        runs * (nodes * _NODE_BYTES + steps * _STEP_BYTES), "Lower nodes, runs or steps."
+    )
+    noise, choices = np.random.default_rng(seed).spawn(2)
+    state = draw_initial(case.states, (runs, nodes), noise)
+    if start is not None:
+        if np.shape(start.storage) != (runs, nodes):
+            raise InputError(f"start does not hold {runs} runs of {nodes} nodes. Make them agree.")
+        state = state._replace(**{axis: getattr(start, axis) for axis in solution.axes})
+    frames = walk(case, model, policy or exported(solution), state, steps, noise, choices)
+    outcome = _score(solution, frames, frame_times(case.time.horizon, steps), runs, nodes)
+    if not np.isfinite(outcome.cost):
+        raise InputError(
+            f"{solution.path}: the nodes' cost is {outcome.cost}. Check that the policy and the "
+            f"model's costs and aggregates are finite for a population of {nodes}."
+        )
+    _warn_if_off_mesh(solution, outcome.final)
+    return outcome
+
+
+def _score(
+    solution: Solution, frames: Iterator[Frame], times: np.ndarray, runs: int, nodes: int
+) -> Outcome:
+    costs, in_section = np.zeros((2, runs, nodes)), section_mean(nodes)
+    parts: dict[str, float] = defaultdict(float)
+    crowds, rates, compared = [], [], _compared_times(solution, times)
+    distances = dict.fromkeys(solution.axes, 0.0)
+    for time, weight, model, state, control in frames:
+        crowds.append(crowd := model.aggregates(state, control, run_mean))
+        named = model.cost_parts(state, control, crowd)
+        costs[0] += weight * sum(named.values())
+        if runs == 1:
+            apart = model.aggregates(state, control, in_section)
+            costs[1] += weight * sum(model.cost_parts(state, control, apart).values())
+        means = {name: weight * float(np.mean(part)) for name, part in named.items()}
+        rates.append(sum(means.values()))
+        for name, mean in means.items():
+            parts[name] += mean
+        for axis in solution.axes if time in compared else ():
+            distance = density_distance(solution, axis, compared[time], getattr(state, axis))
+            distances[axis] += distance / len(compared)
+
+    terminal = model.terminal_cost(state)
+    costs += terminal
+    parts["terminal"] += float(np.mean(terminal))
+    paid = np.cumsum(rates) - np.divide(rates, 2)
+    paid[-1] += np.mean(terminal)
+    aggregates = {
+        name: np.hstack([np.broadcast_to(crowd[name], (runs, 1)) for crowd in crowds])
+        for name in crowds[0]
+    }
+    return Outcome(
+        *estimate_cost(costs), dict(parts), distances, times, paid, aggregates, state, costs
+    )
+
+
+def _warn_if_off_mesh(solution: Solution, state: State) -> None:
+    try:
+        solution.control(solution.times[0], **{a: getattr(state, a) for a in solution.axes})
+    except InputError:
+        warnings.warn(
+            f"{solution.path}: nodes left the mesh, which does not fill its bounding box. They "
+            "meet only the walls of that box, so their cost may differ from the solved one.",
+            FemcacheWarning,
+            stacklevel=3,
+        )
+
+
+def _compared_times(solution: Solution, times: np.ndarray) -> dict[float, float]:
+    """The frames nearest to some stored times, each with the time to read the density at."""
+    stored = solution.times
+    chosen = stored[np.linspace(0, len(stored) - 1, _COMPARED_TIMES).round().astype(int)]
+    nearest = times[np.abs(times - chosen[:, None]).argmin(axis=1)]
+    return dict(zip(nearest, np.clip(nearest, stored[0], stored[-1]), strict=True))

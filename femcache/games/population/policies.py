@@ -1,0 +1,90 @@
+"""The exported policy, and the baselines that it is compared with."""
+
+import math
+import warnings
+
+import numpy as np
+from numpy.random import Generator
+
+from femcache.errors import FemcacheWarning, InputError
+from femcache.games.population.dynamics import Policy
+from femcache.models import Array, Model, State
+from femcache.models.udcn import Udcn
+from femcache.results import Solution
+
+
+def exported(solution: Solution) -> Policy:
+    """The stored control, interpolated."""
+    _check_times(solution)
+    model, times = solution.model, solution.times
+    stored_range = [np.broadcast_to(end, times.shape) for end in model.at(times).control_range()]
+
+    def policy(time: float, state: State, _: Generator) -> Array:
+        own = {axis: getattr(state, axis) for axis in solution.axes}
+        control = solution.control(time, clamp=True, **own)
+        if not model.knots():
+            return control
+        # A range may shrink between two stored times, and its end may be a barrier of the cost.
+        ends = [np.interp(time, times, end) for end in stored_range]
+        return np.interp(control, ends, model.at(time).control_range())
+
+    return policy
+
+
+def baselines(model: Model) -> dict[str, Policy]:
+    """The policies that need no solve, by name.
+
+    `idle` takes the control nearest to 0, `hold` keeps storage where it is, and `random` draws the
+    control uniformly from its range at every step. For `udcn` there is also `popularity`, the
+    baseline of Kim et al.
+    """
+
+    def uniform(time: float, state: State, choices: Generator) -> Array:
+        return choices.uniform(*model.at(time).control_range(), state.storage.shape)
+
+    policies: dict[str, Policy] = {
+        "idle": lambda *_: 0.0,
+        "hold": lambda time, state, _: holding_control(model.at(time), state),
+        "random": uniform,
+    }
+    if isinstance(model, Udcn):
+        policies["popularity"] = lambda time, state, _: model.at(time).popularity_control(state)
+    return policies
+
+
+def misinformed(policy: Policy, bias: float = 0.2, std: float = 0.001) -> Policy:
+    """A policy that sees popularity with a normal error: (28) of Kim et al., with their values.
+
+    The estimate is kept in [0, 1]. Nodes still move and pay by the true popularity.
+    """
+    if not (math.isfinite(bias) and 0 <= std < math.inf):
+        raise InputError(f"bias = {bias}, std = {std}: give finite numbers, and std at least 0.")
+
+    def mistaken(time: float, state: State, choices: Generator) -> Array:
+        seen = state.popularity + choices.normal(bias, std, state.storage.shape)
+        return policy(time, state._replace(popularity=np.clip(seen, 0.0, 1.0)), choices)
+
+    return mistaken
+
+
+def holding_control(model: Model, state: State) -> Array:
+    """The control at which storage does not drift."""
+    base, gain = model.drift(state)
+    return -base / gain
+
+
+def _check_times(solution: Solution) -> None:
+    times, horizon = solution.times, solution.case.time.horizon
+    mend = "Solve again with --set output.snapshots=51."
+    if times[0] > 1e-9 * horizon or times[-1] < (1 - 1e-9) * horizon:
+        raise InputError(
+            f"{solution.path}: output.times stored the policy from {times[0]:g} to {times[-1]:g}, "
+            f"and nodes need it from 0 to the horizon, {horizon:g}. {mend}"
+        )
+    if (longest := np.diff(times).max()) > horizon / 8:
+        warnings.warn(
+            f"{solution.path}: the policy is stored at times up to {longest:g} apart, so nodes "
+            f"follow a rough interpolation of it and their cost may differ. {mend}",
+            FemcacheWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,89 @@
+"""The figures that `femcache play` reports, for one content or a catalogue."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from femcache.errors import InputError, suggest
+from femcache.games.population.estimates import Estimate
+from femcache.games.population.outcome import Outcome, Seed, play
+from femcache.games.population.policies import baselines
+from femcache.results import Solution
+
+EQUILIBRIUM = "equilibrium"
+
+
+def compare(
+    solution: Solution, names: Sequence[str], nodes: int, seed: Seed, runs: int, steps: int | None
+) -> dict[str, Outcome]:
+    """The exported policy and the named baselines, or "all", on common random numbers."""
+    known = baselines(solution.model)
+    for name in names:
+        if name not in (*known, "all"):
+            raise InputError(
+                f"--baseline {name}: model {solution.case.model['name']!r} has no such baseline. "
+                + suggest(name, [*known, "all"])
+            )
+    chosen = {name: policy for name, policy in known.items() if {name, "all"} & set(names)}
+    return {
+        name: play(solution, nodes, seed, policy=policy, runs=runs, steps=steps)
+        for name, policy in {EQUILIBRIUM: None, **chosen}.items()
+    }
+
+
+def summarise(
+    solution: Solution, outcomes: Mapping[str, Outcome], gaps: Mapping[int, Estimate]
+) -> dict[str, Any]:
+    """One content's figures, from what `compare` and `nash_gap` return."""
+    own = outcomes[EQUILIBRIUM]
+    return {
+        **_keyed("cost", Estimate(own.cost, own.stderr)),
+        "solved_cost": solution.summary["cost"],
+        "parts": own.parts,
+        "density_distance": float(np.mean(list(own.distances.values()))),
+        "density_distances": own.distances,
+        "steps": len(own.times) - 2,
+        "baselines": {
+            name: _keyed("cost", Estimate(other.cost, other.stderr))
+            | _keyed("excess", other.minus(own))
+            for name, other in outcomes.items()
+            if name != EQUILIBRIUM
+        },
+        "gaps": {str(nodes): _keyed("gain", gap) for nodes, gap in gaps.items()},
+    }
+
+
+def summarise_catalogue(by_content: Mapping[str, dict[str, Any]]) -> dict[str, Any]:
+    """The totals over contents that were played independently, and their mean distance."""
+    rows = list(by_content.values())
+    parts, others, gaps = (_gather(row[k] for row in rows) for k in ("parts", "baselines", "gaps"))
+    return {
+        **_total("cost", rows),
+        "solved_cost": sum(row["solved_cost"] for row in rows),
+        "parts": {name: sum(values) for name, values in parts.items()},
+        "density_distance": sum(row["density_distance"] / len(rows) for row in rows),
+        "baselines": {
+            n: _total("cost", each) | _total("excess", each) for n, each in others.items()
+        },
+        "gaps": {nodes: _total("gain", each) for nodes, each in gaps.items()},
+        "by_content": dict(by_content),
+    }
+
+
+def _keyed(key: str, estimate: Estimate) -> dict[str, float]:
+    return {key: estimate.mean, f"{key}_stderr": estimate.stderr}
+
+
+def _total(key: str, rows: Sequence[Mapping[str, float]]) -> dict[str, float]:
+    stderr = math.hypot(*(row[f"{key}_stderr"] for row in rows))
+    return _keyed(key, Estimate(math.fsum(row[key] for row in rows), stderr))
+
+
+def _gather(tables: Iterable[Mapping[str, Any]]) -> dict[str, list[Any]]:
+    gathered: dict[str, list[Any]] = {}
+    for table in tables:
+        for name, value in table.items():
+            gathered.setdefault(name, []).append(value)
+    return gathered

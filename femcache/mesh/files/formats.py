@@ -1,0 +1,111 @@
+"""Reading and writing mesh files through meshio, which here neither prints nor exits."""
+
+import io
+import pickle
+import subprocess
+import sys
+import tempfile
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from femcache.errors import InputError
+from femcache.mesh.files.gmsh import bare_gmsh
+
+_FORMATS = {".msh": "Gmsh", ".xdmf": "XDMF", ".xmf": "XDMF", ".vtu": "VTU"}
+
+
+def read_file(path: Path) -> tuple[np.ndarray, list[tuple[str, np.ndarray]]]:
+    """The points of a file, and its blocks of cells with their meshio types."""
+    import meshio
+
+    try:
+        with path.open("rb") as file:
+            empty = not file.read(1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot read it ({error.strerror}). Check the path.") from None
+    kind = _format(path)
+    if empty:
+        raise InputError(f"{path}: the file is empty. Save or copy the mesh again.")
+    with _quiet(), tempfile.TemporaryDirectory() as scratch:
+        try:
+            if kind == "Gmsh":
+                (bare := Path(scratch, "bare.msh")).write_bytes(bare_gmsh(path))
+                mesh = meshio.gmsh.read(bare)
+            elif kind == "XDMF":
+                _convert_xdmf(path, pickled := Path(scratch, "mesh.pickle"))
+                mesh = pickle.loads(pickled.read_bytes())
+            else:
+                mesh = meshio.vtu.read(path)
+            return np.array(mesh.points, float), [(b.type, b.data) for b in mesh.cells if len(b)]
+        except Exception as error:  # meshio's parsers fail in every way that Python can
+            raise InputError(
+                f"{path}: cannot read it as {kind} ({_reason(error)}). If it is truncated or "
+                "damaged, save or copy it again."
+            ) from None
+
+
+def write_file(
+    path: Path, points: np.ndarray, cell_type: str, cells: np.ndarray, force: bool = False
+) -> None:
+    """Write a mesh in the format of the path's suffix. A failure leaves an older file as it was."""
+    import meshio
+
+    kind = _format(path)
+    for taken in (path, path.with_suffix(".h5")) if kind == "XDMF" else (path,):
+        if taken.exists() and not force:
+            raise InputError(f"{taken} exists. Choose another name, or add --force to replace it.")
+    # Only XDMF has points with two coordinates, from which DOLFINx makes a flat mesh.
+    columns = max(points.shape[1], 2 if kind == "XDMF" else 3)
+    mesh = meshio.Mesh(np.pad(points, ((0, 0), (0, columns - points.shape[1]))), {cell_type: cells})
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with _quiet(), tempfile.TemporaryDirectory(dir=path.parent) as scratch:
+            _write(mesh, kind, Path(scratch, path.name))
+            for written in Path(scratch).iterdir():
+                written.replace(path.with_name(written.name))
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path}: cannot write it ({_reason(error)}). Check the path.") from None
+
+
+def _write(mesh: Any, kind: str, path: Path) -> None:
+    if kind == "XDMF":
+        (pickled := path.with_suffix(".pickle")).write_bytes(pickle.dumps(mesh))
+        _convert_xdmf(pickled, path)
+        pickled.unlink()
+    elif kind == "Gmsh":
+        mesh.write(path, "gmsh", binary=False, float_fmt=".17g")
+    else:
+        mesh.write(path, "vtu")
+
+
+def _format(path: Path) -> str:
+    if path.suffix.lower() not in _FORMATS:
+        raise InputError(f"{path}: a mesh file's name must end in one of {', '.join(_FORMATS)}.")
+    return _FORMATS[path.suffix.lower()]
+
+
+def _convert_xdmf(source: Path, target: Path) -> None:
+    script = Path(__file__).with_name("xdmf_subprocess.py")
+    command = [sys.executable, "-P", *(str(path.absolute()) for path in (script, source, target))]
+    done = subprocess.run(command, cwd=source.parent, stdin=subprocess.DEVNULL, capture_output=True)
+    if done.returncode:
+        last = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+        raise ValueError(last.partition(": ")[2] or last)
+
+
+def _reason(error: Exception) -> str:
+    if isinstance(error, IndexError | KeyError):
+        return f"it refers to a node, type or part that is not there: {error}"[:300]
+    return getattr(error, "strerror", None) or str(error)[:300] or "its layout is unexpected"
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    sink = io.StringIO()
+    with redirect_stdout(sink), redirect_stderr(sink), warnings.catch_warnings(action="ignore"):
+        yield

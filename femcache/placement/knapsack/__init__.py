@@ -1,0 +1,1 @@
+"""Filling a cache of limited capacity from the contents' solved games."""

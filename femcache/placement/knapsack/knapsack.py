@@ -1,0 +1,137 @@
+"""The knapsack over a solved catalogue."""
+
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from femcache.errors import InputError
+from femcache.models import Array, State
+from femcache.placement.knapsack.slot import Offer, Slot, make_offer, settle
+from femcache.placement.knapsack.tables import Tables, tabulate
+from femcache.results import Solution
+
+_BLOCK = 8000  # decisions taken at once, so that their arrays stay in the processor's cache
+
+
+class Knapsack:
+    """Nodes that share one capacity among solved contents, of any model.
+
+    Args:
+        catalogue: A `Catalogue`, or any solutions by id that have one horizon.
+        capacity: Of each node, in the unit of the sizes: one number, or one for each node.
+        slots: How many equal slots the horizon is cut into.
+        sizes: One for each content; by default its model's `file_size`, or else 1.
+
+    Attributes:
+        ids: The contents, in the order of the last axis of every array.
+        sizes: Their sizes.
+        times: When the slots begin and end.
+    """
+
+    def __init__(
+        self,
+        catalogue: Mapping[str, Solution],
+        capacity: ArrayLike,
+        slots: int = 20,
+        sizes: ArrayLike | None = None,
+    ) -> None:
+        if not isinstance(catalogue, Mapping) or not catalogue:
+            raise InputError("a knapsack needs solved contents by id. Solve a [catalogue].")
+        if slots < 1:
+            raise InputError(f"slots = {slots}: give at least 1.")
+        self.ids = tuple(catalogue)
+        self._catalogue, self._capacity = catalogue, _positive("capacity", capacity)
+        first = catalogue[self.ids[0]]
+        self.times = np.linspace(0, first.case.time.horizon, slots + 1)
+        self._duration = self.times[1]
+
+        # Games over one mesh of storage alone, with a drift that does not vary along it, are
+        # stacked for speed. It takes one pass, since a catalogue keeps only some results open.
+        games: dict[Path, int] = {}
+        numbers, own_sizes, fields, drifts = [], [], [], []
+        points = np.sort(first.points[:, -1])
+        for name, solution in catalogue.items():
+            if solution.case.time.horizon != self.times[-1]:
+                raise InputError(f"content {name!r} has another time.horizon. Solve all with one.")
+            if solution.path not in games and np.array_equal(solution.points, points[:, None]):
+                grid = np.meshgrid(self.times, points)
+                drift = np.array(np.broadcast_arrays(*_drift(solution, *grid), *grid)[:2])
+                if np.all(drift == drift[:, :1]):
+                    fields.append(tabulate(solution, self.times, points))
+                    drifts.append(drift[:, 0].copy())
+            numbers.append(games.setdefault(solution.path, len(games)))
+            own_sizes.append(getattr(solution.model, "file_size", 1.0))
+        self.sizes = _positive("sizes", own_sizes if sizes is None else sizes)
+        if self.sizes.shape != (len(self.ids),):
+            raise InputError(f"sizes: give one for each of the {len(self.ids)} contents.")
+        self._game, self._drifts = np.array(numbers), np.array(drifts)
+        self._tables = Tables(points, np.array(fields)) if len(fields) == len(games) else None
+
+    def step(self, slot: int, storage: ArrayLike, **state: ArrayLike) -> Slot:
+        """Place for one slot, counted from 0.
+
+        Args:
+            storage: The cached fractions as the slot begins, nodes by contents.
+            state: `channel` and `popularity`, where not frozen; they broadcast to `storage`.
+        """
+        storage = self._checked(slot, storage)
+        if self._tables is None:
+            offer = self._interpolated_offer(slot, storage, state)
+            return settle(offer, storage, self.sizes, self._capacity)
+        rows = storage.reshape(-1, len(self.ids))
+        capacity = np.broadcast_to(self._capacity.ravel(), len(rows))
+        base, gain = self._drifts[self._game, :, slot].T
+        result, nodes = np.empty((2, *rows.shape)), max(_BLOCK // len(self.ids), 1)
+        for begin in range(0, len(rows), nodes):
+            some = slice(begin, begin + nodes)
+            offer = self._tables.offer(slot, self._game, rows[some], self._duration, (base, gain))
+            result[:, some] = settle(offer, rows[some], self.sizes, capacity[some])
+        return Slot(*result.reshape(2, *storage.shape))
+
+    def _interpolated_offer(self, slot: int, storage: np.ndarray, state: dict[str, Array]) -> Offer:
+        """Ask each distinct solution about all its nodes and contents at once."""
+        begin, end = self.times[slot : slot + 2]
+        parts = np.empty((len(Offer._fields), *storage.shape))
+        order = np.argsort(self._game, kind="stable")
+        for columns in np.split(order, np.flatnonzero(np.diff(self._game[order])) + 1):
+            solution, held = self._catalogue[self.ids[columns[0]]], storage[..., columns]
+            own = {k: np.broadcast_to(x, storage.shape)[..., columns] for k, x in state.items()}
+            control = solution.control(begin, storage=held, clamp=True, **own)
+            value = partial(_value, solution, end, own)
+            drift = _drift(solution, begin, held, **own)
+            offer = make_offer(held, self._duration, drift, control, value)
+            parts[..., columns] = np.broadcast_arrays(*offer)
+        return Offer(*parts)
+
+    def _checked(self, slot: int, storage: ArrayLike) -> np.ndarray:
+        storage = np.asarray(storage, float)
+        if not 0 <= slot < len(self.times) - 1:
+            raise InputError(f"slot = {slot}: give one from 0 to {len(self.times) - 2}.")
+        if storage.shape[-1:] != self.sizes.shape or not np.all((storage >= 0) & (storage <= 1)):
+            raise InputError(f"storage: give each node {len(self.ids)} fractions in [0, 1].")
+        if self._capacity.shape not in ((), storage.shape[:-1]):
+            raise InputError("capacity: give one number, or one for each node of storage.")
+        if np.any(storage @ self.sizes > self._capacity * (1 + 1e-9)):
+            raise InputError("storage: a node holds more than its capacity. Start with less.")
+        return storage
+
+
+def _value(solution: Solution, time: float, state: dict[str, Array], storage: Array) -> Array:
+    return solution.value(time, storage=storage, clamp=True, **state)
+
+
+def _drift(
+    solution: Solution, time: Array, storage: Array = 0.0, **state: Array
+) -> tuple[Array, Array]:
+    where = State(**(state | solution.case.states.frozen), storage=storage)
+    return solution.model.at(time).drift(where)
+
+
+def _positive(name: str, values: ArrayLike) -> np.ndarray:
+    array = np.asarray(values, float)
+    if not np.all((array > 0) & np.isfinite(array)):
+        raise InputError(f"{name}: give finite numbers above 0.")
+    return array

@@ -1,0 +1,1 @@
+"""Caching policies, replayed on demand."""

@@ -1,0 +1,132 @@
+"""Which files an export writes, and at which times."""
+
+import json
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from femcache.errors import InputError, suggest
+from femcache.results import Catalogue, Solution
+from femcache.results.export.fields import write_csv, write_series, write_tables
+from femcache.results.export.folder import content_numbers, drafting, require_contents
+from femcache.results.export.policy_table import TOLERANCE, require_tolerance, write_policy_table
+from femcache.results.export.sampling import thinned
+from femcache.text import csv_text
+
+_FORMATS = ("vtu", "csv", "policy")
+_ROWS = 2**20 - 1  # what a spreadsheet opens
+_LEAST_NODES = 500  # a smaller mesh counts as this, or a catalogue would leave countless files
+
+
+def export(
+    result: Solution | Catalogue,
+    output: str | os.PathLike[str] | None = None,
+    *,
+    formats: Sequence[str] = _FORMATS,
+    times: Sequence[float] = (),
+    all_times: bool = False,
+    contents: Sequence[str] = (),
+    tolerance: float = TOLERANCE,
+    force: bool = False,
+    progress: Callable[[str], None] = lambda _: None,
+) -> dict[str, Any]:
+    """Write a result for other programs, and return what `femcache export --json` prints.
+
+    Args:
+        output: The folder to write to; by default `export` in the result's.
+        formats: Any of vtu, csv and policy.
+        times: Limits VTU and CSV to the stored times nearest to these.
+        all_times: Writes every stored time, even if that makes more than a million rows.
+        contents: Limits a catalogue to these ids.
+        tolerance: The policy table's RMS error at most, as a share of the control's range.
+        force: Also replace files that were edited, or not made from this result.
+        progress: Is told how far a catalogue has got, and of times that were left out.
+    """
+    for name in formats:
+        if name not in _FORMATS:
+            raise InputError(f"--format: there is no format {name!r}. {suggest(name, _FORMATS)}")
+    require_tolerance(tolerance)
+    require_contents(result, list(contents))
+    folder = result.path / "export" if output is None else Path(output)
+    if times and all_times:
+        raise InputError("--time and --all-times exclude each other. Give one of them.")
+    horizon = result.case.time.horizon
+    for time in times:
+        if not 0 <= time <= horizon:
+            raise InputError(f"--time {time:g} lies outside [0, {horizon:g}]. Stay inside it.")
+
+    budget = _ROWS // max(len(contents) or result.summary.get("solved", 1), 1)
+    left_out = set()
+
+    def write(solution: Solution, place: Path) -> dict[str, Any]:
+        place.mkdir(parents=True, exist_ok=True)
+        rows = sorted({int(np.abs(solution.times - time).argmin()) for time in times})
+        if not rows:
+            stored = len(solution.times)
+            most = stored if all_times else budget // max(len(solution.points), _LEAST_NODES)
+            rows = thinned(np.arange(stored), max(most, 3)).tolist()
+            if len(rows) < stored and set(formats) != {"policy"}:
+                left_out.add((len(rows), stored))
+        if "vtu" in formats:
+            write_series(solution, place, rows)
+        if "csv" in formats:
+            write_tables(solution, place, rows)
+        details: dict[str, Any] = {"times": solution.times[rows].tolist()}
+        if "policy" in formats:
+            details["policy"] = write_policy_table(solution, place / "policy.json", tolerance)
+        return details
+
+    with drafting(result, folder, "export", force) as draft:
+        if isinstance(result, Solution):
+            details = write(result, draft)
+        else:
+            details = {"contents": _write_catalogue(result, draft, contents, write, progress)}
+        sizes = [path.stat().st_size for path in draft.rglob("*") if path.is_file()]
+    if left_out:
+        progress(
+            "To stay small, the fields are written at {} of the {} stored times. "
+            "Add --all-times for every one.".format(*min(left_out))
+        )
+    return {
+        "output": str(folder),
+        "converged": result.summary["converged"],
+        "files": len(sizes),
+        "bytes": sum(sizes),
+        **details,
+    }
+
+
+def _write_catalogue(
+    catalogue: Catalogue,
+    folder: Path,
+    chosen: Sequence[str],
+    write: Callable[[Solution, Path], dict[str, Any]],
+    progress: Callable[[str], None],
+) -> dict[str, dict[str, Any]]:
+    """Write each distinct solution once, and an index from ids to folders."""
+    first: dict[Path, str] = {}
+    places = {
+        name: first.setdefault(catalogue[name].path, f"contents/{number}")
+        for name, number in content_numbers(catalogue).items()
+    }
+    names = list(chosen or catalogue)
+    distinct = {places[name]: name for name in names}
+    written = {}
+    for count, (place, name) in enumerate(distinct.items(), start=1):
+        written[place] = {"folder": place, **write(catalogue[name], folder / place)}
+        if count % max(20, len(distinct) // 5) == 0:
+            progress(f"exported {count} of {len(distinct)} contents")
+
+    index = places | dict.fromkeys(catalogue.skipped)
+    (folder / "contents.json").write_text(json.dumps(index, indent=1) + "\n")
+    summaries = catalogue.summary["by_content"]
+    keys = list(next(iter(summaries.values()), ()))
+    rows = (
+        [csv_text(name), place, *(summaries.get(name, {}).get(key) for key in keys)]
+        for name, place in index.items()
+    )
+    write_csv(folder / "contents.csv", ["id", "folder", *keys], rows)
+    return {name: written[places[name]] for name in names}

@@ -1,0 +1,1 @@
+"""Many solves of one case: refinements and sweeps."""

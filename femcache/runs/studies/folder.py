@@ -1,0 +1,89 @@
+"""What the studies share: a folder of solved points, each kept so that a study can resume."""
+
+import csv
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from femcache.case import Case
+from femcache.errors import InputError, writing
+from femcache.fem.explicit.coefficients import Aggregates
+from femcache.fem.versions import versions
+from femcache.results.format import FORMAT
+from femcache.runs.archive import load_archive, save_archive
+from femcache.runs.content import Problem, compute
+from femcache.runs.folder import claimed
+from femcache.runs.job import Job
+from femcache.text import csv_text
+
+FIGURES = ("cost", "storage_mean_final", "storage_std_final", "control_mean")
+
+
+class Point(NamedTuple):
+    summary: dict[str, Any]
+    aggregates: Aggregates
+
+
+class StudyFolder:
+    """Points are filed under the hash of their case, so a changed study reuses what it can."""
+
+    def __init__(self, path: Path, resume: bool) -> None:
+        self.path, self._resume = path, resume
+
+    def solve(self, job: Job, problem: Problem, start: Point | None) -> Point:
+        """The point of a problem: from an earlier run, or solved from a neighbour's aggregates."""
+        file = self.path / "points" / f"{problem.digest[:16]}.npz"
+        if self._resume and (point := job.on_root(lambda: _read_point(file))):
+            return point
+        guess = start.aggregates if start and start.summary["converged"] else None
+        solved = compute(job, problem, guess, lambda *_: None)
+        point = Point(solved.summary, solved.aggregates)
+        job.on_root(writing(self.path)(lambda: _write_point(file, point)))
+        return point
+
+    def finish(self, job: Job, case: Case, study: dict[str, Any]) -> None:
+        """Write `study.json`, and its rows as `study.csv`."""
+
+        def write() -> None:
+            document = {"format": FORMAT, **study, "versions": versions(), "case": case.tables()}
+            (self.path / "study.json").write_text(json.dumps(document, indent=1, default=str))
+            with (self.path / "study.csv").open("w", newline="", encoding="utf-8") as file:
+                writer = csv.writer(file)
+                writer.writerow(map(csv_text, study["rows"][0]))
+                for row in study["rows"]:
+                    writer.writerow(csv_text(v) if isinstance(v, str) else v for v in row.values())
+
+        job.on_root(writing(self.path)(write))
+
+
+@contextmanager
+def study_folder(job: Job, path: Path, resume: bool, force: bool) -> Iterator[StudyFolder]:
+    def check() -> None:
+        used = any(path.glob("study.*")) or any(path.glob("points/*.npz"))
+        if used and not (resume or force):
+            raise InputError(
+                f"{path} already holds a study. Add --resume to reuse its points, --force to solve "
+                "them again, or choose another folder."
+            )
+
+    with claimed(job, path):
+        job.on_root(check)
+        yield StudyFolder(path, resume)
+
+
+def require_one_content(case: Case) -> None:
+    if case.catalogue:
+        raise InputError(f"{case.source}: a study takes one content. Remove its [catalogue].")
+
+
+def _write_point(file: Path, point: Point) -> None:
+    file.parent.mkdir(exist_ok=True)
+    save_archive(file, point.summary, point.aggregates)
+
+
+def _read_point(file: Path) -> Point | None:
+    """A converged point, if the file holds one."""
+    point = Point(*load_archive(file))
+    return point if point.summary.get("converged") else None
