@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from femcache.case.schema import Case
 from femcache.case.tables import read_toml
@@ -19,7 +19,7 @@ def examples() -> dict[str, Path]:
     return {path.stem: path for path in sorted(_EXAMPLES.glob("*.toml"))}
 
 
-def locate(name: str | os.PathLike[str]) -> Path:
+def _locate(name: str | os.PathLike[str]) -> Path:
     """The file of a case: a path or, where there is no such file, a packaged example's name."""
     path = Path(name)
     if path.exists() and not (path.is_dir() and str(path) in examples()):
@@ -34,6 +34,32 @@ def locate(name: str | os.PathLike[str]) -> Path:
     raise InputError(f"{path}: no such case file. {hint}")
 
 
+class RawCase(NamedTuple):
+    """A case of any kind, before it is checked."""
+
+    name: str
+    """Where it came from, for messages."""
+    tables: Mapping[str, Any]
+    folder: Path
+    """What the paths in it, and in its overrides, are relative to."""
+
+    def path(self, file: str) -> Path:
+        """A file that the case names, which may be with Windows's backslashes."""
+        return self.folder / Path(file.replace("\\", "/")).expanduser()
+
+
+def open_case(source: CaseLike) -> RawCase:
+    """The tables of a file, a packaged example, a dict or a `Case`."""
+    if isinstance(source, Case):
+        return RawCase(source.source, source.tables(), Path())
+    if isinstance(source, Mapping):
+        return RawCase("case", source, Path())
+    path = _locate(source)
+    # An example names no file, so one that an override gives lies where the user is.
+    folder = Path() if path.parent == _EXAMPLES else path.parent
+    return RawCase(str(source), read_toml(path), folder)
+
+
 def read_case(source: CaseLike, overrides: Mapping[str, Any] | None = None) -> Case:
     """Read and check a case.
 
@@ -41,31 +67,17 @@ def read_case(source: CaseLike, overrides: Mapping[str, Any] | None = None) -> C
         source: A TOML file, the name of a packaged example, its tables as a dict, or a `Case`.
         overrides: Values by dotted key, such as `{"time.horizon": 2.0}`.
     """
-    if isinstance(source, Case):
-        case, folder = source.updated(overrides or {}), Path()
-    elif isinstance(source, Mapping):
-        case, folder = Case._from_tables(source, overrides or {}, "case"), Path()
-    else:
-        path = locate(source)
-        tables = read_toml(path)
-        if "tiers" in tables:
-            raise InputError(f"{source}: this is a two-tier case. Run it with femcache tiers.")
-        case = Case._from_tables(tables, overrides or {}, str(source))
-        # An example names no file, so one that an override gives lies where the user is.
-        folder = Path() if path.parent == _EXAMPLES else path.parent
-    return _anchored(case, folder)
+    raw = open_case(source)
+    if "tiers" in raw.tables:
+        raise InputError(f"{raw.name}: this is a two-tier case. Run it with femcache tiers.")
+    return _anchored(Case._from_tables(raw.tables, overrides or {}, raw.name), raw)
 
 
-def beside(folder: Path, file: str) -> Path:
-    """A path as a case in this folder writes it, which may be with Windows's backslashes."""
-    return folder / Path(file.replace("\\", "/")).expanduser()
-
-
-def _anchored(case: Case, folder: Path) -> Case:
+def _anchored(case: Case, raw: RawCase) -> Case:
     """The case with its files as absolute paths, so that it means the same from anywhere."""
 
     def absolute(file: str) -> str:
-        return str(beside(folder, file).resolve())
+        return str(raw.path(file).resolve())
 
     paths = {}
     if case.mesh.file is not None:

@@ -76,6 +76,18 @@ def test_missing_case(name, message):
         read_case(name)
 
 
+@pytest.mark.parametrize("key", ["mesh.file", "catalogue.fit", "model.name"])
+def test_paths_lie_beside_a_file_but_not_beside_an_example(tmp_path, monkeypatch, key):
+    (tmp_path / "cases").mkdir()
+    (tmp_path / "cases" / "case.toml").write_text(TEXT)
+    monkeypatch.chdir(tmp_path)
+    table, name = key.split(".")
+    places = {"udcn-2d": tmp_path, "cases/case.toml": tmp_path / "cases"}
+    for source, folder in places.items():
+        case = read_case(source, {key: "mine.py:Mine"})
+        assert case.tables()[table][name] == f"{folder}/mine.py:Mine"
+
+
 def test_setting_a_value_freezes_an_axis():
     assert list(read_case("fran-3d", {"states.popularity.value": 0.2}).states.meshed) == [
         "channel",

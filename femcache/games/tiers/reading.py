@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from femcache.case.reading import beside, locate
-from femcache.case.tables import read_toml, validate, with_overrides
+from femcache.case.reading import RawCase, open_case
+from femcache.case.tables import validate, with_overrides
 from femcache.demand import AmbiguousDates, read_demand, zipf_shares
 from femcache.errors import FemcacheWarning, InputError
 from femcache.games.tiers.game import Array, Game
@@ -45,20 +45,17 @@ def read_game(source: Source, overrides: Mapping[str, Any] | None = None) -> Gam
 def read_snapshots(
     source: Source, overrides: Mapping[str, Any] | None
 ) -> tuple[TiersCase, list[Snapshot]]:
-    if isinstance(source, Mapping):
-        name, tables, folder = "case", source, Path()
-    else:
-        path = locate(source)
-        name, tables, folder = str(source), read_toml(path), path.parent
-    if "model" in tables:
+    raw = open_case(source)
+    if "model" in raw.tables:
         raise InputError(
-            f"{name}: this is a case for femcache solve. Start from: femcache example tiers-paper."
+            f"{raw.name}: this is a case for femcache solve. "
+            "Start from: femcache example tiers-paper."
         )
-    case = validate(TiersCase, with_overrides(tables, overrides or {}), name)
+    case = validate(TiersCase, with_overrides(raw.tables, overrides or {}), raw.name)
     try:
-        return case, [_snapshot(case, library) for library in _libraries(case.popularity, folder)]
+        return case, [_snapshot(case, library) for library in _libraries(case.popularity, raw)]
     except InputError as error:
-        raise InputError(f"{name}: {error}") from None
+        raise InputError(f"{raw.name}: {error}") from None
 
 
 def _snapshot(case: TiersCase, library: _Library) -> Snapshot:
@@ -73,12 +70,12 @@ def _snapshot(case: TiersCase, library: _Library) -> Snapshot:
     return Snapshot(game, ids, library.time, library.storage)
 
 
-def _libraries(table: Popularity, folder: Path) -> list[_Library]:
+def _libraries(table: Popularity, raw: RawCase) -> list[_Library]:
     if table.catalogue is not None:
-        return _from_catalogue(beside(folder, table.catalogue), table.times)
+        return _from_catalogue(raw.path(table.catalogue), table.times)
     if table.demand is not None:
         packaged = table.demand.startswith("sample:")
-        return [_from_demand(table.demand if packaged else beside(folder, table.demand), table)]
+        return [_from_demand(table.demand if packaged else raw.path(table.demand), table)]
     if table.zipf is not None and table.files is not None:
         return [_Library(zipf_shares(table.files, table.zipf))]
     return [_Library(np.array(table.weights))]
