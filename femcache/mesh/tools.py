@@ -5,10 +5,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
 
 from femcache.case import Case
-from femcache.errors import InputError
+from femcache.memory import require_memory
 from femcache.mesh.files.cleaning import read_mesh
 from femcache.mesh.files.formats import write_file
 from femcache.mesh.geometry import SIMPLEX_TYPES, oriented, qualities, unit_box
@@ -25,7 +24,7 @@ def generate(case: Case, target: Path, force: bool) -> dict[str, Any]:
     meshed = case.states.meshed
     if case.mesh.file is None:
         pieces = math.factorial(len(meshed)) if case.mesh.simplices else 1
-        _require_memory(pieces * math.prod(a.cells for a in meshed.values()), "the states' cells")
+        _require_room(pieces * math.prod(a.cells for a in meshed.values()), "the states' cells")
     if case.mesh.unstructured:
         mesh = simplex_mesh(case)
         return _written(target, mesh.points, SIMPLEX_TYPES, mesh.cells, force)
@@ -36,7 +35,7 @@ def generate(case: Case, target: Path, force: bool) -> dict[str, Any]:
 def convert(source: Path, target: Path, refinements: int, force: bool) -> dict[str, Any]:
     """Write the simplices of a file in another format, with their edges halved some times."""
     points, cells, *_ = read_mesh(source)
-    _require_memory(len(cells) << points.shape[1] * refinements, "--refine")
+    _require_room(len(cells) << points.shape[1] * refinements, "--refine")
     for _level in range(refinements):
         points, cells = refined(points, cells)
     return _written(target, points, SIMPLEX_TYPES, oriented(points, cells), force)
@@ -74,6 +73,6 @@ def _outline(path: Path, points: np.ndarray, cell_type: str, cells: np.ndarray) 
     }
 
 
-def _require_memory(cells: int, cause: str) -> None:
-    if cells * _BYTES_PER_CELL > psutil.virtual_memory().available:
-        raise InputError(f"a mesh of {cells:,} cells does not fit in memory. Lower {cause}.")
+def _require_room(cells: int, cause: str) -> None:
+    mend = f"So a mesh of {cells:,} cells does not fit in memory. Lower {cause}."
+    require_memory(cells * _BYTES_PER_CELL, mend)

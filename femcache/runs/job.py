@@ -1,22 +1,20 @@
 """What keeps the ranks of a job together: shared failure, a shared stop, and shared memory."""
 
-import resource
 import signal
 import sys
 import threading
 import time
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from pathlib import Path
+from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
-import psutil
 from threadpoolctl import threadpool_limits
 
 from femcache.errors import InputError, Stopped
+from femcache.memory import available_memory
 
 _PATIENCE = 10.0  # seconds that a failed rank waits for the others to fail too
 
@@ -87,26 +85,6 @@ def _abort(error: BaseException) -> None:
 
 def _memory_per_rank(comm: MPI.Intracomm) -> float:
     host = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    share = min([psutil.virtual_memory().available, *_cgroup_headroom()]) / host.size
+    share = available_memory(host.size)
     host.Free()
-    address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
-    if address_space != resource.RLIM_INFINITY:
-        share = min(share, address_space - psutil.Process().memory_info().vms)
     return comm.allreduce(share, MPI.MIN)
-
-
-def _cgroup_headroom() -> Iterator[int]:
-    """What each control group above this process has left: schedulers and containers set them."""
-    with suppress(OSError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
-            _, controller, name = line.split(":", 2)
-            limit, used = (
-                ("memory.limit_in_bytes", "total_rss") if controller else ("memory.max", "anon")
-            )
-            group = Path("/sys/fs/cgroup", controller, name.lstrip("/"))
-            for folder in (group, *group.parents):
-                with suppress(OSError, ValueError, KeyError):
-                    usage = dict(
-                        row.split() for row in (folder / "memory.stat").read_text().splitlines()
-                    )
-                    yield int((folder / limit).read_text()) - int(usage[used])

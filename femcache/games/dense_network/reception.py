@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from femcache.games.checks import require_memory, require_whole
+from femcache.games.checks import require_whole
 from femcache.games.population.estimates import Estimate
+from femcache.memory import require_memory
 from femcache.models.radio import Radio
 
 _STATION_BYTES = 64

@@ -10,11 +10,12 @@ from numpy.typing import ArrayLike
 
 from femcache.case import Case, CaseLike, read_case
 from femcache.errors import InputError
-from femcache.games.checks import require_memory, require_whole
+from femcache.games.checks import require_whole
 from femcache.games.market.ledger import CASES, Ledger
 from femcache.games.market.strategies import Strategy
 from femcache.games.population.dynamics import Frame, count_steps, draw_initial, walk
 from femcache.games.replanning import require_model, starting_from
+from femcache.memory import require_memory
 from femcache.models import Array, State, build_model
 from femcache.models.pricing import Pricing
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from femcache.errors import FemcacheWarning, InputError
-from femcache.games.checks import require_memory, require_whole
+from femcache.games.checks import require_whole
 from femcache.games.population.dynamics import (
     Frame,
     Policy,
@@ -25,6 +25,7 @@ from femcache.games.population.estimates import (
     section_mean,
 )
 from femcache.games.population.policies import exported
+from femcache.memory import require_memory
 from femcache.models import State
 from femcache.results import Solution
 
