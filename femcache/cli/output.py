@@ -8,6 +8,7 @@ from tempfile import TemporaryDirectory
 
 from femcache.cli.common import say
 from femcache.errors import InputError, writing
+from femcache.staging import staged
 
 
 def check_output(folder: Path, names: Sequence[str], force: bool) -> None:
@@ -24,10 +25,6 @@ def check_output(folder: Path, names: Sequence[str], force: bool) -> None:
 @contextmanager
 def drafted(folder: Path, names: Sequence[str]) -> Iterator[Path]:
     """Yield an empty folder to write the files in. Earlier ones stay until all are written."""
-    with writing(folder):
-        folder.mkdir(parents=True, exist_ok=True)
-        with TemporaryDirectory(dir=folder) as draft:
-            yield Path(draft)
-            for name in names:
-                Path(draft, name).replace(folder / name)
+    with writing(folder), staged(folder) as draft:
+        yield draft
     say(f"wrote {', '.join(names)} to {folder}")

@@ -50,7 +50,7 @@ def command(
     from femcache import Catalogue, Solution, load
     from femcache.games.population.gap import SIZES, nash_gap
     from femcache.games.population.summary import compare, summarise, summarise_catalogue
-    from femcache.results.export.folder import require_contents
+    from femcache.results.export.contents import require_contents
     from femcache.runs.response import deviation_gains
 
     if not is_first_process():

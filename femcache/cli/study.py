@@ -9,7 +9,6 @@ import typer
 
 from femcache.cli import common
 from femcache.cli.common import print_json, print_table, say
-from femcache.errors import writing
 
 command = typer.Typer(help="Refinement studies and parameter sweeps.", no_args_is_help=True)
 
@@ -37,8 +36,9 @@ def refine(
         from femcache.runs.studies.refinement import refine
 
         finer = (4 if tolerance else 1) if finer is None else finer
-        study = refine(job, checked, output, coarser, finer, tolerance, resume, force, report)
-        _draw(job, study, output)
+        study = refine(
+            job, checked, output, coarser, finer, tolerance, resume, force, report, _draw
+        )
     _show(study, ["storage_cells", "nodes", "steps"], as_json)
 
 
@@ -61,8 +61,7 @@ def sweep(
         from femcache.runs.studies.sweep import parse_ranges, sweep
 
         ranges = parse_ranges(vary)
-        study = sweep(job, checked, output, ranges, ranks_per_solve, resume, force, report)
-        _draw(job, study, output)
+        study = sweep(job, checked, output, ranges, ranks_per_solve, resume, force, report, _draw)
     _show(study, study["keys"], as_json)
 
 
@@ -79,13 +78,10 @@ def _started(case: str, overrides: list[str] | None) -> Iterator[tuple[Any, Any,
         yield job, read_case(case, parse_overrides(overrides or ())), report
 
 
-def _draw(job: Any, study: dict[str, Any], output: Path) -> None:
-    def draw() -> None:
-        from femcache.report.study import draw_study
+def _draw(study: dict[str, Any], stem: Path) -> None:
+    from femcache.report.study import draw_study  # only the first rank pays for Matplotlib
 
-        draw_study(study, output / "study")
-
-    job.on_root(writing(output)(draw))
+    draw_study(study, stem)
 
 
 def _show(study: dict[str, Any], leading: list[str], as_json: bool) -> None:

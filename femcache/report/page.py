@@ -13,7 +13,8 @@ from femcache.report.contents import content_label
 from femcache.report.markup import Html, facts, identifier, row, sparkline, tag
 from femcache.report.sheets import Sheet, brief_sheet, overview_sheet, solution_sheets
 from femcache.results import Catalogue, Solution
-from femcache.results.export.folder import content_numbers, drafting, require_contents
+from femcache.results.export.contents import content_numbers, require_contents
+from femcache.results.export.tracking import tracked
 
 _HEAD = Html(
     '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
@@ -45,7 +46,7 @@ def write_report(
     """
     require_contents(result, list(contents))
     folder = result.path if output is None else Path(output)
-    with drafting(result, folder, "report", force) as draft:
+    with tracked(result, folder, "report", force) as draft:
         if isinstance(result, Solution):
             sections = {"Figures": [_figure(s, draft, result) for s in solution_sheets(result)]}
         else:

@@ -8,19 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from femcache.staging import staged
+
 _HEADER = ".header"  # no aggregate has such a name
 
 
 def save_archive(path: Path, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
-    """Replace the file in one step."""
-    draft = path.with_suffix(".part")
+    """Replace an `.npz` file in one step."""
     items: Any = {**arrays, _HEADER: json.dumps(header)}
-    try:
-        with draft.open("wb") as file:
-            np.savez(file, **items)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    with staged(path.parent, name=f".draft-{path.stem}") as draft:
+        np.savez(draft / path.name, **items)
 
 
 def load_archive(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

@@ -14,7 +14,7 @@ from femcache.results import Catalogue, Solution
 from femcache.results.format import CONTENTS, read_manifest
 from femcache.runs.content import Problem, solve_content
 from femcache.runs.farm import farm, group_count
-from femcache.runs.folder import claimed, prepare, publish, stage
+from femcache.runs.folder import claimed, prepare, result_draft, write_manifest
 from femcache.runs.job import Job
 from femcache.runs.progress import Report
 from femcache.runs.store import describe
@@ -74,8 +74,8 @@ def solve_catalogue(
             },
         }
         replaced = _places_in(folder) - solved.keys()
-        stage(folder)
-        publish(folder, describe("catalogue", job, case, digest, summary) | details)
+        with result_draft(folder) as draft:
+            write_manifest(draft, describe("catalogue", job, case, digest, summary) | details)
         for place in replaced:
             shutil.rmtree(folder / place, ignore_errors=True)
 

@@ -2,7 +2,6 @@
 
 import fcntl
 import json
-import shutil
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -21,10 +20,9 @@ from femcache.results.format import (
 )
 from femcache.runs.checkpoint import checkpoint_digest, load_checkpoint, save_checkpoint
 from femcache.runs.job import Job
+from femcache.staging import staged
 
-STAGING = ".staging"
-"""Where a result is written before it replaces anything."""
-
+_STAGING = ".staging"
 _OURS = (MANIFEST, SUMMARY, XDMF, *(f"{name}.npy" for name in ARRAYS))
 
 
@@ -92,23 +90,22 @@ def _refuse_to_replace(folder: Path, resume: bool, pending: bool, finished: bool
             raise InputError(f"{folder} already holds a {name}. Either {otherwise}.")
 
 
-def stage(folder: Path) -> Path:
-    """An empty staging folder."""
-    shutil.rmtree(folder / STAGING, ignore_errors=True)
-    (folder / STAGING).mkdir()
-    return folder / STAGING
+@contextmanager
+def result_draft(folder: Path) -> Iterator[Path]:
+    """Yield an empty folder for a result, which then replaces that of a claimed folder.
+
+    At no moment does a manifest describe other files: the old one goes first, the new comes last.
+    """
+    with writing(folder):
+        with staged(folder, last=MANIFEST, name=_STAGING) as draft:
+            yield draft
+            converged = json.loads((draft / SUMMARY).read_text())["converged"]
+            for name in _OURS:
+                (folder / name).unlink(missing_ok=True)
+        if converged:
+            (folder / CHECKPOINT).unlink(missing_ok=True)
 
 
-def publish(folder: Path, manifest: dict[str, Any]) -> None:
-    """Move the staged files into place. At no moment does a manifest describe other files."""
-    staging = folder / STAGING
-    (staging / SUMMARY).write_text(json.dumps(manifest["summary"], indent=2) + "\n")
-    (staging / MANIFEST).write_text(json.dumps(manifest, indent=1, default=str) + "\n")
-    for name in _OURS:
-        (folder / name).unlink(missing_ok=True)
-    for name in reversed(_OURS):
-        if (staging / name).exists():
-            (staging / name).replace(folder / name)
-    shutil.rmtree(staging, ignore_errors=True)
-    if manifest["summary"]["converged"]:
-        (folder / CHECKPOINT).unlink(missing_ok=True)
+def write_manifest(draft: Path, manifest: dict[str, Any]) -> None:
+    (draft / SUMMARY).write_text(json.dumps(manifest["summary"], indent=2) + "\n")
+    (draft / MANIFEST).write_text(json.dumps(manifest, indent=1, default=str) + "\n")

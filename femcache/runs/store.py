@@ -3,7 +3,7 @@
 import datetime
 import errno
 import os
-import shutil
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -17,41 +17,39 @@ from femcache.fem.equilibrium.solve import Equilibrium
 from femcache.fem.versions import versions
 from femcache.results.format import ARRAYS, FORMAT
 from femcache.results.xdmf import write_xdmf
-from femcache.runs.folder import STAGING, publish, stage
+from femcache.runs.folder import result_draft, write_manifest
 from femcache.runs.job import Job
 
 
 def store(job: Job, folder: Path, case: Case, digest: str, solved: Equilibrium) -> None:
     """Write a finished result. If that fails, whatever the folder held is still there."""
-    staging, part = folder / STAGING, solved.part
+    part = solved.part
     points = np.zeros((len(part.points), 3))
     points[:, : part.points.shape[1]] = part.points
 
     def finish() -> None:
         np.save(
-            staging / "aggregates.npy",
+            draft / "aggregates.npy",
             np.rec.fromarrays(list(solved.aggregates.values()), names=list(solved.aggregates)),
         )
-        write_xdmf(staging, solved.times, part.cell_type)
+        write_xdmf(draft, solved.times, part.cell_type)
         details = {
             "times": solved.times.tolist(),
             "cell_type": part.cell_type,
             "axes": {name: nodes.tolist() for name, nodes in solved.axes.items()},
             "history": solved.history,
-            "files": {f"{n}.npy": (staging / f"{n}.npy").stat().st_size for n in ARRAYS},
+            "files": {f"{n}.npy": (draft / f"{n}.npy").stat().st_size for n in ARRAYS},
         }
-        publish(folder, describe("content", job, case, digest, solved.summary) | details)
+        write_manifest(draft, describe("content", job, case, digest, solved.summary) | details)
 
-    try:
-        job.on_root(writing(folder)(lambda: stage(folder)))
+    with ExitStack() as stack:  # only the first rank holds the draft, and moves or removes it
+        draft = job.on_root(lambda: stack.enter_context(result_draft(folder)))
         for name, field in solved.fields.items():
-            _write_array(job, staging / f"{name}.npy", field, axis=1)
-        _write_array(job, staging / "points.npy", points, axis=0)
-        _write_array(job, staging / "cells.npy", part.cells.astype(np.int64), axis=0)
+            _write_array(job, draft / f"{name}.npy", field, axis=1)
+        _write_array(job, draft / "points.npy", points, axis=0)
+        _write_array(job, draft / "cells.npy", part.cells.astype(np.int64), axis=0)
         job.on_root(writing(folder)(finish))
-    finally:
-        if job.comm.rank == 0:
-            shutil.rmtree(staging, ignore_errors=True)
+        job.on_root(stack.close)
 
 
 def describe(

@@ -1,4 +1,5 @@
 import csv
+import errno
 import gc
 import json
 
@@ -77,6 +78,24 @@ def test_sweep_on_two_ranks_equals_single_solves_and_resumes(cli, tmp_path):
     next((tmp_path / "points").iterdir()).write_bytes(b"cut short")
     second = json.loads(cli(*command, *ranges, "--json", "--resume").stdout)["rows"]
     assert sum(a == b for a, b in zip(first, second, strict=True)) == 5
+
+
+def test_a_study_that_cannot_save_its_figures_keeps_its_earlier_files(tmp_path):
+    def draw(study, stem):
+        stem.with_suffix(".png").write_text(str(study["rows"]))
+        if len(study["rows"]) > 1:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    def files():
+        return {path.name: path.read_bytes() for path in tmp_path.rglob("study.*")}
+
+    with start_job(MPI.COMM_SELF) as job:
+        sweep(job, SMALL, tmp_path, {"model.sinr": [5]}, None, False, False, quiet, draw)
+        before = files()
+        with pytest.raises(InputError, match="No space left"):
+            sweep(job, SMALL, tmp_path, {"model.sinr": [5, 6]}, None, True, False, quiet, draw)
+    assert files() == before and len(before) == 3
+    assert len(list(tmp_path.glob("points/*"))) == 2
 
 
 def test_ranges():

@@ -15,6 +15,7 @@ import numpy as np
 
 from femcache.errors import InputError
 from femcache.mesh.files.gmsh import bare_gmsh
+from femcache.staging import staged
 
 _FORMATS = {".msh": "Gmsh", ".xdmf": "XDMF", ".xmf": "XDMF", ".vtu": "VTU"}
 
@@ -63,11 +64,8 @@ def write_file(
     columns = max(points.shape[1], 2 if kind == "XDMF" else 3)
     mesh = meshio.Mesh(np.pad(points, ((0, 0), (0, columns - points.shape[1]))), {cell_type: cells})
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with _quiet(), tempfile.TemporaryDirectory(dir=path.parent) as scratch:
-            _write(mesh, kind, Path(scratch, path.name))
-            for written in Path(scratch).iterdir():
-                written.replace(path.with_name(written.name))
+        with _quiet(), staged(path.parent, last=path.name) as draft:
+            _write(mesh, kind, draft / path.name)
     except (OSError, ValueError) as error:
         raise InputError(f"{path}: cannot write it ({_reason(error)}). Check the path.") from None
 

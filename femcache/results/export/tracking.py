@@ -6,38 +6,37 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
-from femcache.errors import InputError, suggest, writing
+from femcache.errors import InputError, writing
 from femcache.results import Catalogue, Solution
+from femcache.staging import files_in, staged
 
 
 @contextmanager
-def drafting(
+def tracked(
     result: Solution | Catalogue, folder: Path, product: str, force: bool
 ) -> Iterator[Path]:
     """Yield an empty folder, and move its files into `folder` once all are written.
 
-    A hidden ledger holds their hashes. By it a later call knows the files that it may replace:
+    A hidden record holds their hashes. By it a later call knows the files that it may replace:
     those made from the same result folder and not edited since. Any other needs `force`.
     """
-    ledger = folder / f".femcache-{product}.json"
-    with writing(folder):
-        folder.mkdir(parents=True, exist_ok=True)
-        with TemporaryDirectory(prefix=".draft-", dir=folder) as scratch:
-            yield Path(scratch)
-            _publish(result, Path(scratch), ledger, force)
+    record = folder / f".femcache-{product}.json"
+    with writing(folder), staged(folder, last=record.name) as draft:
+        yield draft
+        _make_way(result, draft, record, force)
 
 
-def _publish(result: Solution | Catalogue, draft: Path, ledger: Path, force: bool) -> None:
-    folder = ledger.parent
+def _make_way(result: Solution | Catalogue, draft: Path, record: Path, force: bool) -> None:
+    """Refuse to replace the user's files, remove outdated ones, and add the record to the draft."""
+    folder = record.parent
     source = os.path.relpath(result.path.resolve(), folder.resolve())
     solve = [result.provenance["case_hash"], result.provenance["date"], result.summary["seconds"]]
-    new = {str(p.relative_to(draft)): _hash(p) for p in sorted(draft.rglob("*")) if p.is_file()}
+    new = {name: _hash(draft / name) for name in files_in(draft)}
 
     ours, outdated = {}, False
     with suppress(OSError, ValueError, LookupError, TypeError):
-        earlier = json.loads(ledger.read_bytes())
+        earlier = json.loads(record.read_bytes())
         if earlier["source"] == source or force:
             outdated = earlier["solve"] != solve
             ours = {
@@ -62,12 +61,9 @@ def _publish(result: Solution | Catalogue, draft: Path, ledger: Path, force: boo
     for name in ours.keys() - new.keys() if outdated else ():
         del ours[name]
         (folder / name).unlink()
-    (draft / ledger.name).write_text(
+    (draft / record.name).write_text(
         json.dumps({"source": source, "solve": solve, "files": ours | new})
     )
-    for name in (*new, ledger.name):
-        (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        (draft / name).replace(folder / name)
 
 
 def _hash(path: Path) -> str | None:
@@ -75,24 +71,3 @@ def _hash(path: Path) -> str | None:
         return None
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
-
-
-def content_numbers(catalogue: Catalogue) -> dict[str, str]:
-    """Each solved content's place in the catalogue, which names its files: an id is any text."""
-    width = len(str(len(catalogue)))
-    return {name: f"{number:0{width}}" for number, name in enumerate(catalogue, start=1)}
-
-
-def require_contents(result: Solution | Catalogue, names: list[str]) -> None:
-    """Refuse ids that a result does not hold."""
-    for name in names:
-        if isinstance(result, Solution):
-            raise InputError(f"{result.path} is one content, not a catalogue. Leave out --content.")
-        if name in result.skipped:
-            raise InputError(
-                f"--content {name!r} was not solved, being neither stored nor requested. "
-                "Leave it out."
-            )
-        if name not in result:
-            hint = suggest(name, result) if len(result) <= 20 else "summary.json lists the ids."
-            raise InputError(f"--content: {result.path} has no content {name!r}. {hint}")

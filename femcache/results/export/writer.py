@@ -10,10 +10,11 @@ import numpy as np
 
 from femcache.errors import InputError, suggest
 from femcache.results import Catalogue, Solution
+from femcache.results.export.contents import content_numbers, require_contents
 from femcache.results.export.fields import write_csv, write_series, write_tables
-from femcache.results.export.folder import content_numbers, drafting, require_contents
 from femcache.results.export.policy_table import TOLERANCE, require_tolerance, write_policy_table
 from femcache.results.export.sampling import thinned
+from femcache.results.export.tracking import tracked
 from femcache.text import csv_text
 
 _FORMATS = ("vtu", "csv", "policy")
@@ -79,7 +80,7 @@ def export(
             details["policy"] = write_policy_table(solution, place / "policy.json", tolerance)
         return details
 
-    with drafting(result, folder, "export", force) as draft:
+    with tracked(result, folder, "export", force) as draft:
         if isinstance(result, Solution):
             details = write(result, draft)
         else:

@@ -2,7 +2,7 @@
 
 import csv
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,9 +16,13 @@ from femcache.runs.archive import load_archive, save_archive
 from femcache.runs.content import Problem, compute
 from femcache.runs.folder import claimed
 from femcache.runs.job import Job
+from femcache.staging import staged
 from femcache.text import csv_text
 
 FIGURES = ("cost", "storage_mean_final", "storage_std_final", "control_mean")
+
+type Draw = Callable[[dict[str, Any], Path], None]
+"""Saves the figures of a study under a path that lacks a suffix."""
 
 
 class Point(NamedTuple):
@@ -40,22 +44,21 @@ class StudyFolder:
         guess = start.aggregates if start and start.summary["converged"] else None
         solved = compute(job, problem, guess, lambda *_: None)
         point = Point(solved.summary, solved.aggregates)
-        job.on_root(writing(self.path)(lambda: _write_point(file, point)))
+        job.on_root(writing(self.path)(lambda: save_archive(file, *point)))
         return point
 
-    def finish(self, job: Job, case: Case, study: dict[str, Any]) -> None:
-        """Write `study.json`, and its rows as `study.csv`."""
+    def finish(self, job: Job, case: Case, study: dict[str, Any], draw: Draw | None) -> None:
+        """Write `study.json`, its rows as `study.csv` and its figures: all of them, or none."""
 
         def write() -> None:
             document = {"format": FORMAT, **study, "versions": versions(), "case": case.tables()}
-            (self.path / "study.json").write_text(json.dumps(document, indent=1, default=str))
-            with (self.path / "study.csv").open("w", newline="", encoding="utf-8") as file:
-                writer = csv.writer(file)
-                writer.writerow(map(csv_text, study["rows"][0]))
-                for row in study["rows"]:
-                    writer.writerow(csv_text(v) if isinstance(v, str) else v for v in row.values())
+            with writing(self.path), staged(self.path, name=".draft-study") as draft:
+                (draft / "study.json").write_text(json.dumps(document, indent=1, default=str))
+                _write_rows(draft / "study.csv", study["rows"])
+                if draw:
+                    draw(study, draft / "study")
 
-        job.on_root(writing(self.path)(write))
+        job.on_root(write)
 
 
 @contextmanager
@@ -78,9 +81,12 @@ def require_one_content(case: Case) -> None:
         raise InputError(f"{case.source}: a study takes one content. Remove its [catalogue].")
 
 
-def _write_point(file: Path, point: Point) -> None:
-    file.parent.mkdir(exist_ok=True)
-    save_archive(file, point.summary, point.aggregates)
+def _write_rows(path: Path, rows: list[dict[str, Any]]) -> None:
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow(map(csv_text, rows[0]))
+        for row in rows:
+            writer.writerow(csv_text(v) if isinstance(v, str) else v for v in row.values())
 
 
 def _read_point(file: Path) -> Point | None:

@@ -11,7 +11,7 @@ from femcache.errors import FemcacheWarning, InputError
 from femcache.runs.content import Problem
 from femcache.runs.job import Job
 from femcache.runs.progress import Report
-from femcache.runs.studies.folder import FIGURES, Point, require_one_content, study_folder
+from femcache.runs.studies.folder import FIGURES, Draw, Point, require_one_content, study_folder
 
 _SOLVER_TOLERANCE = 1e-7  # the iteration's error must stay below the differences between meshes
 
@@ -26,6 +26,7 @@ def refine(
     resume: bool,
     force: bool,
     report: Report,
+    draw: Draw | None = None,
 ) -> dict[str, Any]:
     """Solve on the case's mesh, on `coarser` ones below it and on up to `finer` above.
 
@@ -82,7 +83,7 @@ def refine(
         converged = met and all(row["converged"] for row in rows)
         study = {"kind": "refine", "converged": converged, "tolerance": tolerance}
         study |= {"estimates": estimates, "rows": rows}
-        folder.finish(job, case, study)
+        folder.finish(job, case, study, draw)
     return study
 
 

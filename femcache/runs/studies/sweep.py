@@ -14,7 +14,7 @@ from femcache.runs.content import Problem
 from femcache.runs.farm import farm, group_count
 from femcache.runs.job import Job
 from femcache.runs.progress import Report
-from femcache.runs.studies.folder import require_one_content, study_folder
+from femcache.runs.studies.folder import Draw, require_one_content, study_folder
 
 _MAX_POINTS = 100_000
 
@@ -45,6 +45,7 @@ def sweep(
     resume: bool,
     force: bool,
     report: Report,
+    draw: Draw | None = None,
 ) -> dict[str, Any]:
     """Solve every combination of the keys' values."""
     require_one_content(case)
@@ -85,7 +86,7 @@ def sweep(
         rows = [settings[index] | solved[index] for index in sorted(solved)]
         converged = all(row["converged"] for row in rows)
         study = {"kind": "sweep", "converged": converged, "keys": list(ranges), "rows": rows}
-        folder.finish(job, case, study)
+        folder.finish(job, case, study, draw)
     return study
 
 

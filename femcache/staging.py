@@ -1,0 +1,49 @@
+"""The one way to write output: into a hidden draft, and into place only when all is written."""
+
+import errno
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+
+@contextmanager
+def staged(folder: Path, *, last: str | None = None, name: str | None = None) -> Iterator[Path]:
+    """Yield an empty draft folder, and move its files into `folder` if the block succeeds.
+
+    Args:
+        folder: Where the files belong. It is made if need be, and its other files stay.
+        last: A file that describes the others, and so arrives after them.
+        name: A fixed name for the draft, by which the next call clears what a killed process
+            left. Only for a caller that has the name to itself.
+
+    Raises:
+        OSError: As it comes, for the caller to explain.
+    """
+    folder.mkdir(parents=True, exist_ok=True)
+    if name is None:
+        draft = Path(tempfile.mkdtemp(prefix=".draft-", dir=folder))
+    else:
+        shutil.rmtree(draft := folder / name, ignore_errors=True)
+        draft.mkdir()
+    try:
+        yield draft
+        _move(draft, folder, sorted(files_in(draft), key=lambda file: file == last))
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+
+
+def files_in(draft: Path) -> list[str]:
+    """The files at any depth of a draft, as paths relative to it."""
+    return [str(path.relative_to(draft)) for path in sorted(draft.rglob("*")) if path.is_file()]
+
+
+def _move(draft: Path, folder: Path, files: list[str]) -> None:
+    # Whatever is in the way must show before the first older file is replaced.
+    for target in (folder / file for file in files):
+        target.parent.mkdir(parents=True, exist_ok=True)
+        if target.is_dir() and not target.is_symlink():
+            raise IsADirectoryError(errno.EISDIR, f"{target.name} is a folder")
+    for file in files:
+        (draft / file).replace(folder / file)
