@@ -16,7 +16,7 @@ from petsc4py import PETSc
 
 import femcache
 from femcache.fem.explicit.scheme import Field
-from femcache.fem.game import Game
+from femcache.fem.schemes import discretise
 from femcache.runs.content import Problem
 
 
@@ -39,8 +39,8 @@ def main() -> None:
         keys = ("numMessages", "messageLength", "numReductions")
         return tuple(info[key] + adjoint[key] for key in keys)
 
-    with closing(Game(case, model, plan, comm)) as game:
-        aggregates, steps = game.idle_aggregates(), game.stepper.steps
+    with closing(discretise(case, model, plan, comm)) as game:
+        aggregates, steps = game.idle_aggregates(), game.steps
         before = logged()
         with mock.patch.object(Field, "update_ghosts", counted):
             game.respond(aggregates)

@@ -1,30 +1,111 @@
-"""One case on one mesh: the map from assumed aggregates to those that the best answer makes."""
+"""What the search for an equilibrium needs from a scheme."""
 
+from abc import ABC, abstractmethod
 from collections import UserDict
-from collections.abc import Callable
 from typing import NamedTuple
-
-from mpi4py import MPI
 
 import numpy as np
 
 from femcache.case import Case
-from femcache.fem.explicit.coefficients import Aggregates
-from femcache.fem.explicit.fpk import Flow, Fpk
-from femcache.fem.explicit.history import Policy
-from femcache.fem.explicit.hjb import Hjb
-from femcache.fem.explicit.scheme import Scheme
-from femcache.fem.explicit.stepping import Snapshots, Stepper
-from femcache.fem.lattice.scheme import Lattice
-from femcache.fem.plan import Plan, step_count
-from femcache.mesh.spacing import axis_nodes
 from femcache.models import Array, Model, State
+
+type Aggregates = dict[str, np.ndarray]
+"""Each aggregate at the middle of each time step."""
+
+
+class Flow(NamedTuple):
+    """What a population did under a policy."""
+
+    aggregates: Aggregates
+    mass_error: float
+    density_min: float
 
 
 class Response(NamedTuple):
     assumed: Aggregates
     cost: float
     flow: Flow
+
+
+class MeshPart(NamedTuple):
+    """A rank's run of the mesh's nodes and of its cells, in input order. Runs follow by rank."""
+
+    points: np.ndarray
+    cells: np.ndarray
+    """Node numbers in VTK's order."""
+    cell_type: str
+    """As meshio names it."""
+
+
+class Fields(NamedTuple):
+    """A response in the form in which it is stored."""
+
+    part: MeshPart
+    arrays: dict[str, np.ndarray]
+    """Value, control and density, of shape (times, nodes of `part`)."""
+    axes: dict[str, np.ndarray]
+    """The nodes along each axis of a generated box; empty for any other mesh."""
+
+
+class DiscreteGame(ABC):
+    """One case on one mesh: the map from assumed aggregates to those that the best answer makes.
+
+    Use it in a `with closing(...)` block, which frees its PETSc objects.
+
+    Attributes:
+        levels: The times that the steps lie between, from 0 to the horizon.
+        nodes: The number of unknowns of a field, on all ranks.
+    """
+
+    case: Case
+    model: Model
+    levels: np.ndarray
+    nodes: int
+
+    @property
+    def steps(self) -> int:
+        return len(self.levels) - 1
+
+    @property
+    def midpoints(self) -> np.ndarray:
+        return (self.levels[:-1] + self.levels[1:]) / 2
+
+    def coupling(self) -> list[str]:
+        """The aggregates that the costs read. The rest are outputs, with nothing to converge."""
+        state = State(*(np.float64(low) for low, _ in self.case.states.ranges.values()))
+        crowd = _Watched(self.model.aggregates(state, self.model.control_range()[0]))
+        self.model.control_cost(state, crowd)
+        self.model.state_costs(state, crowd)
+        return [name for name in crowd if name in crowd.read] or ["storage"]
+
+    def exploitability(self, realised: Aggregates) -> float:
+        """What a node gains by leaving the last response, relative to the size of the best cost."""
+        obeying, best = self.costs(realised)
+        return (obeying - best) / (abs(best) or 1.0)
+
+    @abstractmethod
+    def idle_aggregates(self) -> Aggregates:
+        """A first guess: the aggregates when every node takes the control nearest to 0."""
+
+    @abstractmethod
+    def respond(self, assumed: Aggregates) -> Response:
+        """One backward and one forward sweep."""
+
+    @abstractmethod
+    def costs(self, faced: Aggregates) -> tuple[float, float]:
+        """The costs of obeying the last response and of the best answer, by the same scheme."""
+
+    @abstractmethod
+    def final_storage(self) -> tuple[float, float]:
+        """The mean and the standard deviation of storage at the end of the last response."""
+
+    @abstractmethod
+    def fields(self, assumed: Aggregates) -> Fields:
+        """The last response at the plan's times. This ends the game's use."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Free the PETSc objects."""
 
 
 class _Watched(UserDict[str, Array]):
@@ -39,112 +120,6 @@ class _Watched(UserDict[str, Array]):
         return super().__getitem__(name)
 
 
-class Game:
-    """Use it in a `with closing(...)` block, which frees its PETSc objects.
-
-    Args:
-        poll: Called now and then on every rank; it may raise to stop the work.
-        indicators: For each adaptively graded axis, where nodes are wanted.
-    """
-
-    def __init__(
-        self,
-        case: Case,
-        model: Model,
-        plan: Plan,
-        comm: MPI.Intracomm,
-        poll: Callable[[], None] = lambda: None,
-        indicators: dict[str, np.ndarray] | None = None,
-    ) -> None:
-        self.case, self.model, self._times = case, model, plan.times
-        self.scheme = _create_scheme(case, comm, indicators or {})
-        steps = step_count(case, model, self.scheme.reach)
-        self.stepper = Stepper(self.scheme, case.time.horizon, steps, case.solver.petsc, poll)
-        self.policy = Policy(self.stepper, model, plan.itemsize, plan.recompute)
-        self._fpk = Fpk(self.stepper, model)
-        layout = (plan.times, self.stepper.dt, steps, self.scheme.shape)
-        self._values, self._masses = Snapshots(*layout), Snapshots(*layout)
-
-    def close(self) -> None:
-        self.stepper.destroy()
-        self.scheme.destroy()
-
-    def follow(self, controls: Callable[[int], np.ndarray]) -> Flow:
-        """Move the population under any policy."""
-        self._masses.reset()
-        return self._fpk.sweep(controls, self._masses)
-
-    def coupling(self) -> list[str]:
-        """The aggregates that the costs read. The rest are outputs, with nothing to converge."""
-        state = State(*(axis[0, 0] for axis in self.scheme.state))
-        crowd = _Watched(self.model.aggregates(state, self.model.control_range()[0]))
-        self.model.control_cost(state, crowd)
-        self.model.state_costs(state, crowd)
-        return [name for name in crowd if name in crowd.read] or ["storage"]
-
-    def idle_aggregates(self) -> Aggregates:
-        """The aggregates when every node takes the control nearest to 0."""
-        low, high = self.model.control_range()
-        control = np.full(self.scheme.shape, np.clip(0.0, low, high), self.policy.dtype)
-        return self.follow(lambda _: control).aggregates
-
-    def respond(self, assumed: Aggregates) -> Response:
-        """One backward and one forward sweep."""
-        self._values.reset()
-        cost = self._total(self.policy.optimise(assumed, self._values) * self._fpk.initial)
-        return Response(assumed, cost, self.follow(self.policy))
-
-    def exploitability(self, controls: Callable[[int], np.ndarray], realised: Aggregates) -> float:
-        """What a node gains by leaving `controls`, relative to the size of the best cost."""
-        obeying, best = self.costs(controls, realised)
-        return (obeying - best) / (abs(best) or 1.0)
-
-    def costs(
-        self, controls: Callable[[int], np.ndarray], faced: Aggregates
-    ) -> tuple[float, float]:
-        """The costs of obeying `controls` and of the best answer, both by the same scheme."""
-        hjb, scratch = Hjb(self.stepper, self.model), np.zeros(self.scheme.shape, self.policy.dtype)
-
-        def cost(policy: Callable[[int], np.ndarray], follow: bool) -> float:
-            hjb.start(faced)
-            hjb.sweep(reversed(range(self.stepper.steps)), policy, follow)
-            return self._total(hjb.value * self._fpk.initial)
-
-        return cost(controls, True), cost(lambda _: scratch, False)
-
-    def final_storage(self) -> tuple[float, float]:
-        """The mean and the standard deviation of storage at the end of the last forward sweep."""
-        mass, storage = self._fpk.mass, self.scheme.state.storage
-        mean = self._total(mass * storage)
-        return mean, max(self._total(mass * (storage - mean) ** 2), 0.0) ** 0.5
-
-    def fields(self, assumed: Aggregates) -> dict[str, np.ndarray]:
-        """The owned value, control and density of the last response, at the plan's times.
-
-        This ends the game's use: the history makes room, and the masses become densities in place.
-        """
-        hjb = self.policy.hjb
-        del self.policy
-        values, densities = self._values.fields, self._masses.fields
-        densities /= np.multiply(*self.scheme.weights)
-        crowd = resample(assumed, self.stepper.midpoints, self._times)
-        controls = hjb.controls(self._times, values, crowd)
-        return {"value": values, "control": controls, "density": densities}
-
-    def _total(self, array: np.ndarray) -> float:
-        return float(self.scheme.comm.allreduce(array.sum()))
-
-
 def resample(aggregates: Aggregates, times: np.ndarray, wanted: np.ndarray) -> Aggregates:
     """Aggregates given at some times, at others."""
     return {name: np.interp(wanted, times, values) for name, values in aggregates.items()}
-
-
-def _create_scheme(case: Case, comm: MPI.Intracomm, indicators: dict[str, np.ndarray]) -> Scheme:
-    if case.mesh.unstructured:
-        from femcache.fem.upwind.scheme import Simplicial
-
-        return Simplicial(case, comm)
-    meshed = case.states.meshed
-    axes = {name: axis_nodes(axis, indicators.get(name)) for name, axis in meshed.items()}
-    return Lattice(case.states, axes, comm)

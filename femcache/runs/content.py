@@ -9,7 +9,7 @@ from femcache.case import Case
 from femcache.errors import writing
 from femcache.fem.equilibrium.search import Search
 from femcache.fem.equilibrium.solve import Equilibrium, find_equilibrium
-from femcache.fem.explicit.coefficients import Aggregates
+from femcache.fem.game import Aggregates
 from femcache.fem.plan import Plan, make_plan
 from femcache.fem.versions import require_supported
 from femcache.models import Model, build_model, check_model

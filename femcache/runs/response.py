@@ -17,19 +17,20 @@ def deviation_gains(solution: Solution, crowds: Sequence[Mapping[str, np.ndarray
     launcher.world()
     from mpi4py import MPI
 
-    from femcache.fem.game import Game, resample
+    from femcache.fem.game import resample
+    from femcache.fem.schemes import discretise
     from femcache.runs.content import Problem
     from femcache.runs.job import start_job
 
     with start_job(MPI.COMM_SELF) as job:
         case, model, plan, _ = Problem.checked(solution.case, 1, job.memory)
         plan = plan._replace(times=np.empty(0))
-        with closing(Game(case, model, plan, job.comm, job.poll)) as game:
-            times = game.stepper.midpoints
+        with closing(discretise(case, model, plan, job.comm, job.poll)) as game:
+            times = game.midpoints
             solved, *faced = (
                 resample({k: v for k, v in crowd.items() if k != "time"}, crowd["time"], times)
                 for crowd in (solution.aggregates(), *crowds)
             )
             game.respond(solved)
-            costs = (game.costs(game.policy, crowd) for crowd in faced)
+            costs = (game.costs(crowd) for crowd in faced)
             return [obeying - best for obeying, best in costs]

@@ -23,7 +23,7 @@ from femcache.runs.job import Job
 
 def store(job: Job, folder: Path, case: Case, digest: str, solved: Equilibrium) -> None:
     """Write a finished result. If that fails, whatever the folder held is still there."""
-    part = solved.part
+    part = solved.fields.part
     points = np.zeros((len(part.points), 3))
     points[:, : part.points.shape[1]] = part.points
 
@@ -36,7 +36,7 @@ def store(job: Job, folder: Path, case: Case, digest: str, solved: Equilibrium) 
         details = {
             "times": solved.times.tolist(),
             "cell_type": part.cell_type,
-            "axes": {name: nodes.tolist() for name, nodes in solved.axes.items()},
+            "axes": {name: nodes.tolist() for name, nodes in solved.fields.axes.items()},
             "history": solved.history,
             "files": {f"{n}.npy": (draft / f"{n}.npy").stat().st_size for n in ARRAYS},
         }
@@ -44,7 +44,7 @@ def store(job: Job, folder: Path, case: Case, digest: str, solved: Equilibrium) 
 
     with ExitStack() as stack:  # only the first rank holds the draft, and moves or removes it
         draft = job.on_root(lambda: stack.enter_context(result_draft(folder)))
-        for name, field in solved.fields.items():
+        for name, field in solved.fields.arrays.items():
             _write_array(job, draft / f"{name}.npy", field, axis=1)
         _write_array(job, draft / "points.npy", points, axis=0)
         _write_array(job, draft / "cells.npy", part.cells.astype(np.int64), axis=0)

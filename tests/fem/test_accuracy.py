@@ -10,7 +10,7 @@ from scipy.integrate import quad
 from scipy.optimize import brentq
 
 import femcache
-from femcache.fem.game import Game
+from femcache.fem.schemes import discretise
 from femcache.runs.content import Problem
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too coarse")
@@ -140,9 +140,10 @@ def test_strong_noise_keeps_a_narrow_density_positive(volatility):
 def test_exploitability_of_a_wrong_policy_is_its_exact_loss(riccati):
     case = femcache.read_case("lq-1d", {"model.crowd_weight": 0.0})
     _, model, plan, _ = Problem.checked(case, 1, 1e9)
-    with closing(Game(case, model, plan, MPI.COMM_SELF)) as game:
+    with closing(discretise(case, model, plan, MPI.COMM_SELF)) as game:
         wrong = np.full(game.scheme.shape, -0.5)
-        found = game.exploitability(lambda _: wrong, game.follow(lambda _: wrong).aggregates)
+        obeying, best = game.costs(game.follow(lambda _: wrong).aggregates, lambda _: wrong)
+    found = obeying / best - 1
     cost = quad(
         lambda t: 0.5**2 / 2 + 2 * ((0.3 - 0.5 * t - 0.4) ** 2 + 0.1**2 + 0.2**2 * t), 0, 1
     )[0]

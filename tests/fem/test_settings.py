@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import femcache
-from femcache.fem.game import Game
 from femcache.fem.plan import make_plan
+from femcache.fem.schemes import discretise
 from femcache.models import build_model
 from femcache.runs.content import Problem
 
@@ -87,12 +87,12 @@ def test_sweeps_allocate_no_field(monkeypatch):
     monkeypatch.setattr("femcache.fem.explicit.coefficients._BLOCK_VALUES", 1)
     sizes = {"time.horizon": 0.05, "states.storage.cells": 96, "output.snapshots": 2}
     case, model, plan, _ = Problem.checked(femcache.read_case("fran-3d", sizes), 1, 1e10)
-    with closing(Game(case, model, plan, MPI.COMM_SELF)) as game:
-        control = np.zeros(game.scheme.shape, game.policy.dtype)
-        game.policy.hjb.start(game.idle_aggregates())
-        game.policy.hjb.sweep([7], lambda _: control)
+    with closing(discretise(case, model, plan, MPI.COMM_SELF)) as game:
+        control = np.zeros(game.scheme.shape, game.history.dtype)
+        game.history.hjb.start(game.idle_aggregates())
+        game.history.hjb.sweep([7], lambda _: control)
         tracemalloc.start()
-        game.policy.hjb.sweep([6, 5, 4], lambda _: control)
+        game.history.hjb.sweep([6, 5, 4], lambda _: control)
         game.follow(lambda _: control)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()

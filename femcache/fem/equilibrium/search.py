@@ -9,8 +9,7 @@ import numpy as np
 
 from femcache.errors import InputError
 from femcache.fem.equilibrium.mixing import Anderson
-from femcache.fem.explicit.coefficients import Aggregates
-from femcache.fem.game import Game, Response
+from femcache.fem.game import Aggregates, DiscreteGame, Response
 
 # The latest secants of a coarse mesh save an iteration on the next. Older ones cost more.
 _SECANTS = 2
@@ -35,12 +34,12 @@ class Search:
     """The level, nodes, residual and cost of each iteration."""
 
     @classmethod
-    def starting_at(cls, game: Game, aggregates: Aggregates) -> "Search":
+    def starting_at(cls, game: DiscreteGame, aggregates: Aggregates) -> "Search":
         bounds = _bounds(game, aggregates)
         scales = {name: max(1.0, float(np.abs(row).max())) for name, row in aggregates.items()}
         scales |= {name: float(np.max(high - low)) or 1.0 for name, (low, high) in bounds.items()}
         guess = np.concatenate([aggregates[name] / scale for name, scale in scales.items()])
-        return cls(scales, game.stepper.steps, Anderson.starting_at(guess), guess)
+        return cls(scales, game.steps, Anderson.starting_at(guess), guess)
 
     @property
     def iterations(self) -> int:
@@ -71,7 +70,7 @@ class Search:
 
 
 def iterate(
-    game: Game,
+    game: DiscreteGame,
     search: Search,
     tolerance: float,
     comm: MPI.Intracomm,
@@ -98,7 +97,7 @@ def iterate(
                 f"{game.case.source}: the model's costs overflow or are NaN during the solve. "
                 "Check the sizes of its parameters, and its formulas at the walls."
             )
-        record = {"level": search.level, "nodes": game.scheme.nodes, "residual": size}
+        record = {"level": search.level, "nodes": game.nodes, "residual": size}
         search.history.append(record | {"cost": response.cost})
         if size < search.least:
             search.best, search.least = guess, size
@@ -110,9 +109,9 @@ def iterate(
     return response if search.best is guess else game.respond(search.unpack(search.best))
 
 
-def _bounds(game: Game, names: Container[str]) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+def _bounds(game: DiscreteGame, names: Container[str]) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """The least and the greatest possible value of each of these that is a standard aggregate."""
-    ranges = {"control": game.model.at(game.stepper.midpoints).control_range()}
+    ranges = {"control": game.model.at(game.midpoints).control_range()}
     ranges |= game.case.states.ranges
     return {
         name: (np.asarray(low), np.asarray(high))

@@ -8,9 +8,9 @@ from mpi4py import MPI
 import numpy as np
 
 from femcache.case.states import AXES
-from femcache.fem.explicit.coefficients import Aggregates
 from femcache.fem.explicit.separable import separable_state
 from femcache.fem.explicit.stepping import Stepper
+from femcache.fem.game import Aggregates
 from femcache.fem.jit import compile_kernel
 from femcache.models import Array, Model, State
 

@@ -7,9 +7,6 @@ import numpy as np
 from femcache.fem.explicit.separable import separable_state, terms_of
 from femcache.models import Array, Model, State
 
-type Aggregates = dict[str, np.ndarray]
-"""Each aggregate at the middle of each time step."""
-
 # Rows of a coefficient table. Those of the control cost follow.
 BASE, GAIN, LOW, HIGH, COST = range(5)
 

@@ -5,22 +5,14 @@ lumped mass matrix, so that every mean is a plain sum.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
 from femcache.fem.explicit.census import Census
-from femcache.fem.explicit.coefficients import Aggregates, Coefficients
+from femcache.fem.explicit.coefficients import Coefficients
 from femcache.fem.explicit.stepping import Snapshots, Stepper
+from femcache.fem.game import Flow
 from femcache.models import Model
-
-
-class Flow(NamedTuple):
-    """What a population did under a policy."""
-
-    aggregates: Aggregates
-    mass_error: float
-    density_min: float
 
 
 class Fpk:

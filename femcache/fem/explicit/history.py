@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from femcache.fem.explicit.coefficients import Aggregates
 from femcache.fem.explicit.hjb import Hjb
 from femcache.fem.explicit.stepping import Snapshots, Stepper
+from femcache.fem.game import Aggregates
 from femcache.models import Model
 
 
@@ -15,7 +15,7 @@ def segment_length(steps: int, recompute: bool) -> int:
     return math.ceil(math.sqrt(2 * steps)) if recompute else steps
 
 
-class Policy:
+class ControlHistory:
     """The best answer to some aggregates.
 
     The steps form segments. One segment's controls are held; another's are recomputed, to the

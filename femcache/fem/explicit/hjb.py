@@ -7,8 +7,9 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from femcache.fem.explicit.coefficients import Aggregates, Coefficients
+from femcache.fem.explicit.coefficients import Coefficients
 from femcache.fem.explicit.stepping import Snapshots, Stepper
+from femcache.fem.game import Aggregates
 from femcache.models import Model
 
 

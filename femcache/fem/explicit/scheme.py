@@ -1,7 +1,7 @@
 """What the sweeps need from a discretisation of the state space."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import Any
 
 from mpi4py import MPI
 
@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx import common, la
 
 from femcache.fem.explicit.diffusion import Generator
+from femcache.fem.game import MeshPart
 from femcache.models import State
 
 type Family = Any
@@ -27,16 +28,6 @@ class Field:
     def update_ghosts(self) -> None:
         if not self._alone:
             self._vector.scatter_forward()
-
-
-class MeshPart(NamedTuple):
-    """A rank's run of the mesh's nodes and of its cells, in input order. Runs follow by rank."""
-
-    points: np.ndarray
-    cells: np.ndarray
-    """Node numbers in VTK's order."""
-    cell_type: str
-    """As meshio names it."""
 
 
 class Scheme(ABC):

@@ -8,7 +8,8 @@ import numpy as np
 
 from femcache.case.states import AXES, States
 from femcache.fem.explicit.coefficients import COST
-from femcache.fem.explicit.scheme import Family, Field, MeshPart, Scheme
+from femcache.fem.explicit.scheme import Family, Field, Scheme
+from femcache.fem.game import MeshPart
 from femcache.fem.lattice import stencils
 from femcache.fem.lattice.chains import axis_generators
 from femcache.fem.lattice.slabs import Slab

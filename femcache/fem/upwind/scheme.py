@@ -20,7 +20,8 @@ from femcache.fem.explicit.coefficients import COST
 from femcache.fem.explicit.diffusion import Generator
 from femcache.fem.explicit.hamiltonian import hamiltonian
 from femcache.fem.explicit.operators import generator_form
-from femcache.fem.explicit.scheme import Family, Field, MeshPart, Scheme
+from femcache.fem.explicit.scheme import Family, Field, Scheme
+from femcache.fem.game import MeshPart
 from femcache.fem.jit import compile_kernel
 from femcache.fem.lattice import stencils
 from femcache.fem.upwind.partition import Partition
@@ -33,7 +34,7 @@ from femcache.models import ControlCost, State
 _FIELD = "f8[:, ::1]"
 
 
-class Simplicial(Scheme):
+class Upwind(Scheme):
     """An unstructured mesh, as one layer of nodes."""
 
     def __init__(self, case: Case, comm: MPI.Intracomm) -> None:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from femcache.case import Case
 from femcache.errors import InputError, writing
-from femcache.fem.explicit.coefficients import Aggregates
+from femcache.fem.game import Aggregates
 from femcache.fem.versions import versions
 from femcache.results.format import FORMAT
 from femcache.runs.archive import load_archive, save_archive

@@ -1,0 +1,94 @@
+"""A game on a mesh whose storage transport is explicit."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from femcache.case import Case
+from femcache.fem.explicit.fpk import Fpk
+from femcache.fem.explicit.history import ControlHistory
+from femcache.fem.explicit.hjb import Hjb
+from femcache.fem.explicit.scheme import Scheme
+from femcache.fem.explicit.stepping import Snapshots, Stepper
+from femcache.fem.game import Aggregates, DiscreteGame, Fields, Flow, Response, resample
+from femcache.fem.plan import Plan, step_count
+from femcache.models import Model
+
+type Controls = Callable[[int], np.ndarray]
+"""The control in each time step."""
+
+
+class ExplicitGame(DiscreteGame):
+    """The sweeps of the lattice and the upwind schemes.
+
+    Args:
+        poll: Called now and then on every rank; it may raise to stop the work.
+    """
+
+    def __init__(
+        self, case: Case, model: Model, plan: Plan, scheme: Scheme, poll: Callable[[], None]
+    ) -> None:
+        self.case, self.model, self._times = case, model, plan.times
+        self.scheme, self.nodes = scheme, scheme.nodes
+        steps = step_count(case, model, scheme.reach)
+        self.levels = np.linspace(0, case.time.horizon, steps + 1)
+        self.stepper = Stepper(scheme, case.time.horizon, steps, case.solver.petsc, poll)
+        self.history = ControlHistory(self.stepper, model, plan.itemsize, plan.recompute)
+        self._fpk = Fpk(self.stepper, model)
+        layout = (plan.times, self.stepper.dt, steps, scheme.shape)
+        self._values, self._masses = Snapshots(*layout), Snapshots(*layout)
+
+    def close(self) -> None:
+        self.stepper.destroy()
+        self.scheme.destroy()
+
+    def follow(self, controls: Controls) -> Flow:
+        """Move the population under any policy."""
+        self._masses.reset()
+        return self._fpk.sweep(controls, self._masses)
+
+    def idle_aggregates(self) -> Aggregates:
+        low, high = self.model.control_range()
+        control = np.full(self.scheme.shape, np.clip(0.0, low, high), self.history.dtype)
+        return self.follow(lambda _: control).aggregates
+
+    def respond(self, assumed: Aggregates) -> Response:
+        self._values.reset()
+        cost = self._total(self.history.optimise(assumed, self._values) * self._fpk.initial)
+        return Response(assumed, cost, self.follow(self.history))
+
+    def costs(self, faced: Aggregates, obeyed: Controls | None = None) -> tuple[float, float]:
+        hjb = Hjb(self.stepper, self.model)
+        scratch = np.zeros(self.scheme.shape, self.history.dtype)
+
+        def cost(controls: Controls, follow: bool) -> float:
+            hjb.start(faced)
+            hjb.sweep(reversed(range(self.steps)), controls, follow)
+            return self._total(hjb.value * self._fpk.initial)
+
+        return cost(obeyed or self.history, True), cost(lambda _: scratch, False)
+
+    def final_storage(self) -> tuple[float, float]:
+        mass, storage = self._fpk.mass, self.scheme.state.storage
+        mean = self._total(mass * storage)
+        return mean, max(self._total(mass * (storage - mean) ** 2), 0.0) ** 0.5
+
+    def fields(self, assumed: Aggregates) -> Fields:
+        scheme = self.scheme
+        arrays = {k: scheme.in_input_order(v) for k, v in self.owned_fields(assumed).items()}
+        return Fields(scheme.part(), arrays, scheme.axes)
+
+    def owned_fields(self, assumed: Aggregates) -> dict[str, np.ndarray]:
+        """As `fields`, in the scheme's shape.
+
+        The history makes room, and the masses become densities in place.
+        """
+        hjb = self.history.hjb
+        del self.history
+        values, densities = self._values.fields, self._masses.fields
+        densities /= np.multiply(*self.scheme.weights)
+        controls = hjb.controls(self._times, values, resample(assumed, self.midpoints, self._times))
+        return {"value": values, "control": controls, "density": densities}
+
+    def _total(self, array: np.ndarray) -> float:
+        return float(self.scheme.comm.allreduce(array.sum()))
