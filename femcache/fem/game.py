@@ -2,11 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections import UserDict
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from femcache.case import Case
+from femcache.fem.timeline import interpolate
 from femcache.models import Array, Model, State
 
 type Aggregates = dict[str, np.ndarray]
@@ -120,6 +122,8 @@ class _Watched(UserDict[str, Array]):
         return super().__getitem__(name)
 
 
-def resample(aggregates: Aggregates, times: np.ndarray, wanted: np.ndarray) -> Aggregates:
-    """Aggregates given at some times, at others."""
-    return {name: np.interp(wanted, times, values) for name, values in aggregates.items()}
+def resample(
+    aggregates: Aggregates, times: np.ndarray, wanted: np.ndarray, knots: Iterable[float] = ()
+) -> Aggregates:
+    """Aggregates given at some times, at others. They may jump at the `knots` of a model."""
+    return {name: interpolate(wanted, times, values, knots) for name, values in aggregates.items()}

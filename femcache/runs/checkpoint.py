@@ -33,6 +33,8 @@ def load_checkpoint(path: Path) -> Search | None:
         return {k.removeprefix(prefix): v for k, v in state.items() if k.startswith(prefix)}
 
     search = under("search.")
+    if "steps" in search:  # format 1 has even steps
+        search["times"] = np.linspace(0, 1, search.pop("steps") + 1)
     return Search(mixing=Anderson(**under("mixing.")), **search) if search else None
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from femcache.errors import InputError
 from femcache.fem.equilibrium.mixing import Anderson
 from femcache.fem.game import Aggregates, DiscreteGame, Response
+from femcache.fem.timeline import interpolate, middles
 
 # The latest secants of a coarse mesh save an iteration on the next. Older ones cost more.
 _SECANTS = 2
@@ -19,11 +20,12 @@ _SECANTS = 2
 class Search:
     """Where the search for an equilibrium stands. No field is in it, so any ranks can go on.
 
-    Its vectors hold each aggregate in turn, at the middle of each of `steps` steps, over its scale.
+    Its vectors hold each aggregate in turn, at the middle of each step, over its scale.
     """
 
     scales: dict[str, float]
-    steps: int
+    times: np.ndarray
+    """The game's time levels, as shares of the horizon."""
     mixing: Anderson
     best: np.ndarray
     """The guess with the least residual on this mesh."""
@@ -39,7 +41,11 @@ class Search:
         scales = {name: max(1.0, float(np.abs(row).max())) for name, row in aggregates.items()}
         scales |= {name: float(np.max(high - low)) or 1.0 for name, (low, high) in bounds.items()}
         guess = np.concatenate([aggregates[name] / scale for name, scale in scales.items()])
-        return cls(scales, game.steps, Anderson.starting_at(guess), guess)
+        return cls(scales, game.levels / game.levels[-1], Anderson.starting_at(guess), guess)
+
+    @property
+    def steps(self) -> int:
+        return len(self.times) - 1
 
     @property
     def iterations(self) -> int:
@@ -55,18 +61,26 @@ class Search:
             name: row * scale for (name, scale), row in zip(self.scales.items(), rows, strict=True)
         }
 
-    def refine(self, level: int, steps: int) -> None:
-        """Move to a finer mesh, with the best guess and the latest secants."""
-        old, new = ((np.arange(count) + 0.5) / count for count in (self.steps, steps))
+    def size(self, residual: np.ndarray) -> float:
+        """The root mean square over time of the worst aggregate."""
+        return float(np.sqrt(residual.reshape(-1, self.steps) ** 2 @ np.diff(self.times)).max())
+
+    def enter(self, level: int, game: DiscreteGame) -> None:
+        """Move to a game's mesh and steps, with the best guess and the latest secants."""
+        times = game.levels / game.levels[-1]
+        if (level, game.steps) == (self.level, self.steps) and np.allclose(times, self.times):
+            return
+        old, new = middles(self.times), middles(times)
+        knots = np.divide(game.model.knots(), game.levels[-1])
 
         def resampled(vectors: np.ndarray) -> np.ndarray:
-            rows = [np.interp(new, old, row) for row in vectors.reshape(-1, self.steps)]
-            return np.reshape(rows, (*vectors.shape[:-1], len(self.scales) * steps))
+            rows = [interpolate(new, old, row, knots) for row in vectors.reshape(-1, self.steps)]
+            return np.reshape(rows, (*vectors.shape[:-1], len(self.scales) * game.steps))
 
         self.best = resampled(self.best)
         moves, changes = self.mixing.steps[-_SECANTS:], self.mixing.changes[-_SECANTS:]
         self.mixing = Anderson(self.best, resampled(moves), resampled(changes))
-        self.level, self.steps, self.least = level, steps, np.inf
+        self.level, self.times, self.least = level, times, np.inf
 
 
 def iterate(
@@ -91,7 +105,7 @@ def iterate(
         search.mixing.guess = guess = comm.bcast(search.pack(assumed))
         response = comm.bcast(game.respond(search.unpack(guess)))
         residual = search.pack(response.flow.aggregates) - guess
-        size = float(np.sqrt(np.mean(residual.reshape(-1, search.steps) ** 2, axis=1)).max())
+        size = search.size(residual)
         if not np.isfinite(size + response.cost):
             raise InputError(
                 f"{game.case.source}: the model's costs overflow or are NaN during the solve. "

@@ -16,6 +16,7 @@ from femcache.fem.game import Aggregates, DiscreteGame, Fields, resample
 from femcache.fem.lattice.indicator import error_indicators
 from femcache.fem.plan import Plan
 from femcache.fem.schemes import discretise
+from femcache.fem.timeline import horizon_of
 from femcache.models import Model
 
 _COARSE_TOLERANCE = 1e-5  # well below the difference between two meshes
@@ -57,8 +58,7 @@ def find_equilibrium(
             fresh = Search.starting_at(game, _first_guess(game, warm))
             fresh.level = level
             return fresh
-        if (search.level, search.steps) != (level, game.steps):
-            search.refine(level, game.steps)
+        search.enter(level, game)
         return search
 
     indicators = _pilot(case, model, plan, comm, poll)
@@ -101,8 +101,8 @@ def _first_guess(game: DiscreteGame, warm: Aggregates | None) -> Aggregates:
     """A similar solve's aggregates, stretched to this horizon, or else those of doing nothing."""
     names, known = game.coupling(), {}
     if warm:
-        times = warm["time"] * game.case.time.horizon / (warm["time"][0] + warm["time"][-1])
-        known = resample(warm, times, game.midpoints)
+        times = warm["time"] * game.case.time.horizon / horizon_of(warm["time"])
+        known = resample(warm, times, game.midpoints, game.model.knots())
     if not known.keys() >= set(names):
         known = game.idle_aggregates() | known
     return {name: known[name] for name in names}
