@@ -86,7 +86,7 @@ def command(
 
     names = check_options(capacity, policy or POLICIES, slots, memory)
     keys = parse_overrides(overrides or ())
-    radio, shape = _take(keys, "network."), _take(keys, "demand.")
+    fog, shape = _take(keys, "network."), _take(keys, "demand.")
     if "mean-field" not in names and not is_first_process():
         return
     if output:  # on every rank, or the others would wait for the first in their solves
@@ -114,7 +114,7 @@ def command(
         demand if sample is None else sample_requests(demand, sample, seed),
         capacity,
         names,
-        network={"nodes": nodes} | radio if radio or nodes != 1 else None,
+        network={"nodes": nodes} | fog if fog or nodes != 1 else None,
         case=case,
         overrides=keys,
         period=period,

@@ -11,7 +11,7 @@ generators are made of. Importing this package loads neither pandas nor SciPy.
 """
 
 from femcache.demand.data import Binned, Demand
-from femcache.demand.fitting.fit import DemandFit, fit_demand
+from femcache.demand.fitting.demand_fit import DemandFit, fit_demand
 from femcache.demand.fitting.laws import RestaurantFit, ZipfFit, fit_restaurant, fit_zipf
 from femcache.demand.fitting.popularity import PopularityFit, fit_popularity
 from femcache.demand.generators import two_scale_requests, zipf_requests, zipf_shares

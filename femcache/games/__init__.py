@@ -21,7 +21,7 @@ from femcache.games.market.strategies import (
 from femcache.games.population.dynamics import Policy
 from femcache.games.population.estimates import Estimate
 from femcache.games.population.gap import nash_gap
-from femcache.games.population.outcome import Outcome, play
+from femcache.games.population.playing import Outcome, play
 from femcache.games.population.policies import baselines, exported, misinformed
 
 __all__ = [

@@ -10,7 +10,7 @@ from femcache.case.states import AXES
 from femcache.errors import InputError, suggest
 from femcache.mesh.spacing import dual_lengths
 from femcache.report.fields import FEW_TIMES
-from femcache.report.sections import WALL, off_walls
+from femcache.report.slices import WALL, off_walls
 from femcache.report.style import literal
 from femcache.results import Solution
 

@@ -15,7 +15,7 @@ from matplotlib.colors import LinearSegmentedColormap, Normalize, PowerNorm
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
-from femcache.report.sections import Section, off_walls, section
+from femcache.report.slices import Section, off_walls, section
 from femcache.results import Solution
 from femcache.results.export.sampling import interpolate, thinned
 

@@ -14,8 +14,8 @@ from matplotlib.figure import Figure
 import femcache
 from femcache.report import plot_contents, plot_costs, write_report
 from femcache.report.contents import content_label
-from femcache.report.markup import identifier, tag
-from femcache.report.sheets import solution_sheets
+from femcache.report.page.markup import identifier, tag
+from femcache.report.page.sheets import solution_sheets
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too coarse")
 

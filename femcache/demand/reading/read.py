@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femcache.demand.data import Demand
+from femcache.demand.reading.entries import Entries, read_entries
 from femcache.demand.reading.layout import Layout, clean, find_layout
 from femcache.demand.reading.records import TextFile
 from femcache.demand.reading.roles import Choice, Roles, find_roles
-from femcache.demand.reading.rows import Entries, read_entries
 from femcache.demand.samples import resolve
 from femcache.errors import InputError
 

@@ -10,7 +10,7 @@ from femcache.demand import chinese_restaurant, restaurant_means
 from femcache.errors import InputError
 from femcache.games.checks import require_whole
 from femcache.games.population.dynamics import Policy
-from femcache.games.population.outcome import Outcome, play
+from femcache.games.population.playing import Outcome, play
 from femcache.games.population.policies import exported
 from femcache.games.replanning import Solve, require_model, solved, starting_from
 from femcache.models import Model, State, build_model

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 import numpy as np
 
 from femcache.games.population.estimates import Estimate
-from femcache.games.population.outcome import Seed, play
+from femcache.games.population.playing import Seed, play
 from femcache.results import Solution
 
 type Deviator = Callable[[Solution, Sequence[Mapping[str, np.ndarray]]], Sequence[float]]

@@ -8,7 +8,7 @@ import numpy as np
 
 from femcache.errors import InputError, suggest
 from femcache.games.population.estimates import Estimate
-from femcache.games.population.outcome import Outcome, Seed, play
+from femcache.games.population.playing import Outcome, Seed, play
 from femcache.games.population.policies import baselines
 from femcache.results import Solution
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from femcache.games.tiers.baselines import hybrid, iid, most_popular, uniform
-from femcache.games.tiers.caches import Caching, Uniform
-from femcache.games.tiers.competition import convergence_condition, nash, remaining_gains
-from femcache.games.tiers.cooperation import joint
-from femcache.games.tiers.design import Design
-from femcache.games.tiers.filling import best_response, rescale
+from femcache.games.tiers.combinations import Caching, Uniform
+from femcache.games.tiers.designs.baselines import hybrid, iid, most_popular, uniform
+from femcache.games.tiers.designs.competition import convergence_condition, nash, remaining_gains
+from femcache.games.tiers.designs.cooperation import joint
+from femcache.games.tiers.designs.design import Design
+from femcache.games.tiers.designs.filling import best_response, rescale
 from femcache.games.tiers.game import Array, Game
 from femcache.games.tiers.general import general_success
 from femcache.games.tiers.reading import Snapshot, Source, read_snapshots

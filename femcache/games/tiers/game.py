@@ -14,7 +14,7 @@ from scipy.special import beta, hyp2f1
 
 from femcache.case.tables import validate, with_overrides
 from femcache.errors import InputError
-from femcache.games.tiers.schema import Radio
+from femcache.games.tiers.schema import Deployment
 
 type Array = NDArray[np.float64]
 
@@ -90,7 +90,7 @@ class Game:
                 for cache, density, power in zip(*pairs, strict=True)
             ],
         }
-        validate(Radio, with_overrides({}, tables), "Game")
+        validate(Deployment, with_overrides({}, tables), "Game")
         object.__setattr__(self, "popularity", normalised(self.popularity, "popularity"))
         for tier, cache in enumerate(self.caches):
             if cache >= self.files:

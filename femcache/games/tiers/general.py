@@ -9,7 +9,7 @@ from scipy.integrate import quad_vec
 from scipy.interpolate import CubicSpline
 
 from femcache.errors import InputError
-from femcache.games.tiers.caches import EMPTY, Caching, Uniform, listed, marginals
+from femcache.games.tiers.combinations import EMPTY, Caching, Uniform, listed, marginals
 from femcache.games.tiers.game import Array, Game
 
 _CELL_SHAPE = 3.5  # of the gamma law that approximates the area of a Voronoi cell

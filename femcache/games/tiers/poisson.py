@@ -13,11 +13,11 @@ import numpy as np
 from numba import njit
 from numpy.random import Generator
 
-from femcache.games.tiers.caches import EMPTY
+from femcache.games.tiers.combinations import EMPTY
 from femcache.games.tiers.game import Array
 
 
-class Tier(NamedTuple):
+class TierLaw(NamedTuple):
     density: float
     reach: float
     size: int
@@ -27,7 +27,7 @@ class Tier(NamedTuple):
     cells: Array  # mean area of a cell, by file
 
 
-class Radio(NamedTuple):
+class Links(NamedTuple):
     path_loss: float
     noise: float
     thresholds: Array  # by load
@@ -45,7 +45,9 @@ class Stations(NamedTuple):
 
 
 @njit(cache=True)
-def serve(requests: np.ndarray, tiers: tuple[Tier, Tier], radio: Radio, rng: Generator) -> Array:
+def serve(
+    requests: np.ndarray, tiers: tuple[TierLaw, TierLaw], links: Links, rng: Generator
+) -> Array:
     """How many of the requests each tier delivers, each request in a network of its own."""
     served = np.zeros(2)
     drawn = (Stations([0j], [0]), Stations([0j], [0]))
@@ -53,7 +55,7 @@ def serve(requests: np.ndarray, tiers: tuple[Tier, Tier], radio: Radio, rng: Gen
         for stations in drawn:
             stations.places.clear()
             stations.files.clear()
-        serving, index, remoteness = -1, -1, math.sqrt(radio.horizon / radio.strength)
+        serving, index, remoteness = -1, -1, math.sqrt(links.horizon / links.strength)
         # The likelier holder goes first, which cuts short the search in the other tier.
         first = int(tiers[1].held[file] > tiers[0].held[file])
         for j in (first, 1 - first):
@@ -62,17 +64,17 @@ def serve(requests: np.ndarray, tiers: tuple[Tier, Tier], radio: Radio, rng: Gen
                 serving, index, remoteness = j, found, abs(drawn[j].places[found]) / tiers[j].reach
         if serving < 0:
             continue
-        sinr = _sinr(drawn, tiers, radio, serving, index, remoteness, rng)
+        sinr = _sinr(drawn, tiers, links, serving, index, remoteness, rng)
         size = tiers[serving].size
-        load = size if radio.saturated else 1
+        load = size if links.saturated else 1
         # The other users matter only while the outcome is open.
         for slot in range(size):
-            if not radio.thresholds[load] <= sinr < radio.thresholds[size]:
+            if not links.thresholds[load] <= sinr < links.thresholds[size]:
                 break
             other = drawn[serving].files[index * size + slot]
             if other != file and other != EMPTY:
-                load += _is_asked(drawn, tiers, radio, serving, index, other, rng)
-        served[serving] += sinr >= radio.thresholds[load]
+                load += _is_asked(drawn, tiers, links, serving, index, other, rng)
+        served[serving] += sinr >= links.thresholds[load]
     return served
 
 
@@ -84,7 +86,7 @@ def _next_point(distance: float, density: float, rng: Generator) -> complex:
 
 
 @njit(cache=True)
-def _draw(stations: Stations, tier: Tier, rng: Generator) -> None:
+def _draw(stations: Stations, tier: TierLaw, rng: Generator) -> None:
     """Add the next station outwards, with its cache."""
     places, files, caches = stations.places, stations.files, tier.caches
     places.append(_next_point(abs(places[-1]) if len(places) else 0.0, tier.density, rng))
@@ -102,7 +104,7 @@ def _draw(stations: Stations, tier: Tier, rng: Generator) -> None:
 @njit(cache=True)
 def _holder(
     stations: Stations,
-    tier: Tier,
+    tier: TierLaw,
     file: int,
     user: complex,
     limit: float,
@@ -129,17 +131,17 @@ def _holder(
 @njit(cache=True)
 def _sinr(
     drawn: tuple[Stations, Stations],
-    tiers: tuple[Tier, Tier],
-    radio: Radio,
+    tiers: tuple[TierLaw, TierLaw],
+    links: Links,
     serving: int,
     server: int,
     remoteness: float,
     rng: Generator,
 ) -> float:
     """Equation (3) with Rayleigh fading. The far field, whose variance is slight, adds its mean."""
-    edge, exponent = math.sqrt(4 * remoteness**2 + 64 / radio.strength), radio.path_loss
-    far = 2 * radio.strength * edge**2 * (remoteness / edge) ** exponent / (exponent - 2)
-    unwanted = far + radio.noise * remoteness**exponent
+    edge, exponent = math.sqrt(4 * remoteness**2 + 64 / links.strength), links.path_loss
+    far = 2 * links.strength * edge**2 * (remoteness / edge) ** exponent / (exponent - 2)
+    unwanted = far + links.noise * remoteness**exponent
     for j in range(2):
         places, reach = drawn[j].places, tiers[j].reach
         while len(places) == 0 or abs(places[-1]) < edge * reach:
@@ -154,22 +156,22 @@ def _sinr(
 @njit(cache=True)
 def _is_asked(
     drawn: tuple[Stations, Stations],
-    tiers: tuple[Tier, Tier],
-    radio: Radio,
+    tiers: tuple[TierLaw, TierLaw],
+    links: Links,
     serving: int,
     server: int,
     file: int,
     rng: Generator,
 ) -> bool:
     """Whether some user wants a file, and hears no station that holds it better than the server."""
-    if radio.requesters[file] == 0:
+    if links.requesters[file] == 0:
         return False
     centre, tier = drawn[serving].places[server], tiers[serving]
     # A user this far away belongs to the cell with a chance below e⁻¹².
     limit = 2 * abs(centre) + math.sqrt(12 * tier.cells[file] / math.pi)
     offset = 0j
     while True:
-        offset = _next_point(abs(offset), radio.requesters[file], rng)
+        offset = _next_point(abs(offset), links.requesters[file], rng)
         if abs(offset) > limit:
             return False
         user, remoteness, other = centre + offset, abs(offset) / tier.reach, 1 - serving

@@ -110,7 +110,7 @@ class Solver(Table):
     max_iterations: int = Field(default=20_000, ge=1)
 
 
-class Radio(Table):
+class Deployment(Table):
     """What a game needs besides popularity."""
 
     network: Network = Field(description="a [network] table with path_loss, bandwidth and rate.")
@@ -136,6 +136,6 @@ class Radio(Table):
         return self
 
 
-class TiersCase(Radio):
+class TiersCase(Deployment):
     popularity: Popularity = Field(description="a [popularity] table, such as files and zipf.")
     solver: Solver = Field(default_factory=Solver)

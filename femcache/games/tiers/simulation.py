@@ -1,13 +1,15 @@
 """A Monte Carlo of the network itself, which makes none of Theorem 1's approximations."""
 
+import hashlib
 from collections.abc import Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from femcache.compiler_cache import cache_folder, numba_caching_in
 from femcache.errors import InputError
-from femcache.games.tiers.caches import Caching, Uniform, listed, marginals
+from femcache.games.tiers.combinations import Caching, Uniform, listed, marginals
 from femcache.games.tiers.game import Array, Game
 from femcache.games.tiers.general import cell_areas
 
@@ -30,7 +32,9 @@ def simulate(game: Game, cachings: Sequence[Caching], networks: int, seed: int =
 
     `cachings` are those of `general_success`.
     """
-    with numba_caching_in(cache_folder() / "tiers"):
+    # Numba's index names the classes of the source that it was made from, and fails on another.
+    source = hashlib.sha256(Path(__file__).with_name("poisson.py").read_bytes()).hexdigest()
+    with numba_caching_in(cache_folder() / "tiers" / source[:16]):
         from femcache.games.tiers import poisson  # Numba is slow to import
 
     if not isinstance(networks, int | np.integer) or networks < 1:
@@ -45,10 +49,10 @@ def simulate(game: Game, cachings: Sequence[Caching], networks: int, seed: int =
             caches, cumulative = combinations.caches, np.cumsum(combinations.weights)
         stations = float(game.densities[tier]), game.reaches[tier], int(size)
         cells = cell_areas(game, tier, held)
-        tiers.append(poisson.Tier(*stations, caches, cumulative, held[tier], cells))
+        tiers.append(poisson.TierLaw(*stations, caches, cumulative, held[tier], cells))
     # Fewer than e⁻²⁰ of all requests succeed at a station with this many stronger ones in between.
     horizon = 20 / (game.interference(0, 1).floor * game.strengths[0] / game.strengths.sum())
-    radio = poisson.Radio(
+    links = poisson.Links(
         path_loss=float(game.path_loss),
         noise=game.noise,
         thresholds=game.threshold(np.arange(max(game.caches) + 1)),
@@ -60,6 +64,6 @@ def simulate(game: Game, cachings: Sequence[Caching], networks: int, seed: int =
     rng, served = np.random.default_rng(seed), np.zeros(2)
     for done in range(0, networks, _BATCH):
         requests = rng.choice(game.files, min(_BATCH, networks - done), p=game.popularity)
-        served += poisson.serve(requests, tuple(tiers), radio, rng)
+        served += poisson.serve(requests, tuple(tiers), links, rng)
     success = served.sum() / networks
     return Estimate(served / networks, float(np.sqrt(success * (1 - success) / networks)))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from femcache.models import Array
-from femcache.placement.replaying.fog import Fog
+from femcache.placement.replaying.fog_model import Fog
 from femcache.placement.replaying.network import choose_server
 from femcache.placement.replaying.stream import Requests
 
@@ -29,7 +29,7 @@ class Setting(NamedTuple):
         return self.capacity * (1 + 1e-10)
 
 
-class Ledger:
+class Accounts:
     """One policy's sums, by period."""
 
     def __init__(self, setting: Setting) -> None:

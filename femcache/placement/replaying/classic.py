@@ -7,7 +7,7 @@ from collections import OrderedDict, deque
 
 import numpy as np
 
-from femcache.placement.replaying.accounts import Ledger, Setting
+from femcache.placement.replaying.accounts import Accounts, Setting
 from femcache.placement.replaying.stream import Requests
 
 
@@ -91,7 +91,7 @@ class Reactive:
     """Each node runs its own rule on its own users' requests, whoever serves them."""
 
     def __init__(self, setting: Setting, rules: list[Rule]) -> None:
-        self.ledger = Ledger(setting)
+        self.accounts = Accounts(setting)
         self.storage = np.zeros((setting.nodes, len(setting.sizes)), bool)
         self._rules, self._sizes = rules, setting.sizes.tolist()
         self._room, self._used = setting.room, [0.0] * setting.nodes
@@ -106,7 +106,7 @@ class Reactive:
             elif self._sizes[content] <= self._room:
                 self._admit(node, content)
                 admitted[row] = True
-        self.ledger.deliver(requests, rates, held, admitted)
+        self.accounts.deliver(requests, rates, held, admitted)
 
     def _admit(self, node: int, content: int) -> None:
         rule = self._rules[node]

@@ -13,7 +13,7 @@ _DEEPEST_FADE = 0.1  # of the amplitude; towards 0 the mean delay has no bound
 _MOST_LINKS = 10**7
 
 
-class Network(Table):
+class FogNetwork(Table):
     """Access points and users, uniform in a disc. Every access point transmits at all times."""
 
     nodes: int = parameter("Access points.", default=30, ge=1, le=10_000)
@@ -35,10 +35,10 @@ class Network(Table):
         return self
 
 
-class Radio:
+class Channels:
     """One draw of a network, and its channels as they fade."""
 
-    def __init__(self, network: Network, rng: np.random.Generator) -> None:
+    def __init__(self, network: FogNetwork, rng: np.random.Generator) -> None:
         self._network, self._rng, self._time = network, rng, 0.0
         self.nodes, self.users = self._scatter(network.nodes), self._scatter(network.users)
         distance = np.abs(self.users[:, None] - self.nodes)

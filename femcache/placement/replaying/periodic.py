@@ -6,8 +6,8 @@ import numpy as np
 
 from femcache.models import State
 from femcache.placement.knapsack.slot import settle
-from femcache.placement.replaying.accounts import Ledger, Setting
-from femcache.placement.replaying.games import Games
+from femcache.placement.replaying.accounts import Accounts, Setting
+from femcache.placement.replaying.game_classes import GameClasses
 from femcache.placement.replaying.stream import Requests, requests_per_period
 
 _FORGOTTEN = 0.05  # a faded count below this is dropped, which keeps the work bounded
@@ -17,7 +17,7 @@ class Periodic(ABC):
     """Each node counts its own users' requests, and old counts fade by 1/`memory` a period."""
 
     def __init__(self, setting: Setting, memory: float) -> None:
-        self.setting, self.ledger = setting, Ledger(setting)
+        self.setting, self.accounts = setting, Accounts(setting)
         self.storage = np.zeros((setting.nodes, len(setting.sizes)))
         self._counts = np.zeros(self.storage.shape)
         self._keep = 1 - 1 / memory
@@ -45,7 +45,7 @@ class Periodic(ABC):
                     self.place(period, slot)
             held[rows] = self.storage[:, requests.content[rows]].T
             self._pending.append(requests.rows(rows))
-        self.ledger.deliver(requests, rates, held, False)
+        self.accounts.deliver(requests, rates, held, False)
 
     def _learn(self) -> np.ndarray:
         """Take in the period that has ended, and return its contents."""
@@ -78,7 +78,7 @@ class MostPopular(Periodic):
         wanted = np.take_along_axis(counts + before > 0, order, axis=1)
         after = np.empty(before.shape)
         np.put_along_axis(after, order, _pack(sizes[order], wanted, self.setting.room), axis=1)
-        self.ledger.download_whole(period, sizes * (after > before))
+        self.accounts.download_whole(period, sizes * (after > before))
         self.storage[:, contents] = after
         self._held = contents[after.any(axis=0)]
 
@@ -95,7 +95,7 @@ def _pack(sizes: np.ndarray, wanted: np.ndarray, room: float) -> np.ndarray:
 class MeanField(Periodic):
     """Each slot, a node solves a knapsack over what its contents' games would download."""
 
-    def __init__(self, setting: Setting, memory: float, games: Games) -> None:
+    def __init__(self, setting: Setting, memory: float, games: GameClasses) -> None:
         super().__init__(setting, memory)
         self.games = games
         self._contents = np.zeros(0, int)
@@ -124,4 +124,4 @@ class MeanField(Periodic):
         offer = offer._replace(worth=offer.worth * self._scale)
         storage, control = settle(offer, storage, self._sizes, self.setting.capacity)
         self.storage[:, self._contents] = storage
-        self.ledger.download(period, self._sizes, control, duration)
+        self.accounts.download(period, self._sizes, control, duration)

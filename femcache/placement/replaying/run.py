@@ -14,9 +14,9 @@ from femcache.errors import FemcacheWarning, InputError, suggest
 from femcache.launcher import require_solver
 from femcache.placement.replaying import classic, stream
 from femcache.placement.replaying.accounts import Setting
-from femcache.placement.replaying.fog import fog_case, fog_model, replay_case
-from femcache.placement.replaying.games import Games
-from femcache.placement.replaying.network import Network, Radio
+from femcache.placement.replaying.fog_model import fog_case, fog_model, replay_case
+from femcache.placement.replaying.game_classes import GameClasses
+from femcache.placement.replaying.network import Channels, FogNetwork
 from femcache.placement.replaying.periodic import MeanField, MostPopular
 from femcache.placement.replaying.result import Replay
 
@@ -54,13 +54,13 @@ def replay(
     names = check_options(capacity, policies, slots, memory)
     stream.require_requests(demand)
     case = replay_case(case, overrides or {})
-    fog = None if network is None else validate(Network, network, "replay", "network")
+    fog = None if network is None else validate(FogNetwork, network, "replay", "network")
     game = fog_case(case, fog)
     layout, users, evictions = np.random.default_rng(seed).spawn(3)
-    radio = Radio(fog, layout) if fog else None
+    channels = Channels(fog, layout) if fog else None
     nodes = fog.nodes if fog else 1
 
-    requests, contents, length = stream.arrange(demand, period, capacity, slots, radio, users)
+    requests, contents, length = stream.arrange(demand, period, capacity, slots, channels, users)
     if nodes * len(contents) > _MOST_CELLS:
         raise InputError(
             f"{demand.source}: {nodes:,} nodes by {len(contents):,} contents exceed the limit of "
@@ -78,7 +78,7 @@ def replay(
     rows = max(_BLOCK // nodes, 1)
     for begin in range(0, len(requests.slot), rows):
         block = requests.rows(slice(begin, begin + rows))
-        rates = _rates(block, radio, setting, game)
+        rates = _rates(block, channels, setting, game)
         for cache in caches.values():
             cache.serve(block, rates)
 
@@ -92,7 +92,7 @@ def replay(
         warnings.warn(message, FemcacheWarning, stacklevel=2)
     return Replay(
         requests=np.bincount(requests.slot // slots, requests.weight),
-        policies={name: cache.ledger.columns() for name, cache in caches.items()},
+        policies={name: cache.accounts.columns() for name, cache in caches.items()},
         details={
             "contents": len(contents),
             "capacity": capacity,
@@ -146,7 +146,7 @@ def _policy(
     name: str, setting: Setting, game: Case, memory: float, rng: np.random.Generator
 ) -> classic.Reactive | MostPopular | MeanField:
     if name == "mean-field":
-        return MeanField(setting, memory, Games(game, setting.slots))
+        return MeanField(setting, memory, GameClasses(game, setting.slots))
     if name in ("mpc", "mpc-recent"):
         return MostPopular(setting, math.inf if name == "mpc" else memory)
     rules: dict[str, Callable[[], classic.Rule]] = {
@@ -158,11 +158,13 @@ def _policy(
     return classic.Reactive(setting, [rules[name]() for _ in range(setting.nodes)])
 
 
-def _rates(block: stream.Requests, radio: Radio | None, setting: Setting, game: Case) -> np.ndarray:
+def _rates(
+    block: stream.Requests, channels: Channels | None, setting: Setting, game: Case
+) -> np.ndarray:
     """The rate from every node to the user of each request."""
-    if radio is None:
+    if channels is None:
         return np.full((len(block.slot), 1), setting.model.rate(game.states.frozen["channel"]))
-    sinr = [radio.sinr(slot / setting.slots, block.user[rows]) for slot, rows in block.by_slot()]
+    sinr = [channels.sinr(slot / setting.slots, block.user[rows]) for slot, rows in block.by_slot()]
     return setting.model.link_rate(np.concatenate(sinr))
 
 

@@ -14,7 +14,7 @@ from femcache.demand.periods import (
     period_start,
 )
 from femcache.errors import InputError
-from femcache.placement.replaying.network import Radio
+from femcache.placement.replaying.network import Channels
 
 MOST_REQUESTS = 20_000_000  # of a log that is drawn here
 _MOST_SLOTS = 500_000
@@ -45,17 +45,17 @@ def arrange(
     period: str | float | None,
     capacity: float,
     slots: int,
-    radio: Radio | None,
+    channels: Channels | None,
     rng: np.random.Generator,
 ) -> tuple[Requests, np.ndarray, str | None]:
     """The requests, each content's number in `demand`, and the period if it is a time."""
     kept = demand.count > 0
     time, count = demand.time[kept], demand.count[kept]
     content, numbers = _by_appearance(demand.content[kept])
-    homes = radio.home if radio else np.zeros(1, int)
+    homes = channels.home if channels else np.zeros(1, int)
     length = None
     if period is None and np.all(count == 1):
-        slot = _slots_by_requests(content, capacity, len(radio.nodes) if radio else 1, slots)
+        slot = _slots_by_requests(content, capacity, len(channels.nodes) if channels else 1, slots)
     else:
         slot, length = _slots_by_time(demand, time, period, slots)
     user = (rng.random(len(time)) * len(homes)).astype(int)

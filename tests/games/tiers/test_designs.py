@@ -11,7 +11,7 @@ from scipy.special import beta, betainc
 
 from femcache.errors import InputError
 from femcache.games import tiers
-from femcache.games.tiers.filling import project, rescale, water_fill
+from femcache.games.tiers.designs.filling import project, rescale, water_fill
 
 PAPER = tiers.read_game("tiers-paper")
 DESIGNS = (tiers.joint, tiers.nash, tiers.most_popular, tiers.iid, tiers.hybrid, tiers.uniform)

@@ -16,7 +16,7 @@ _STARTS = np.array([0.0, 0.5, 1.0])  # centres of the population's storage as a 
 _SPREAD = 0.15
 
 
-class Games:
+class GameClasses:
     """A class is a rate of requests and, where neighbours matter, how much the network holds."""
 
     def __init__(self, case: Case, slots: int) -> None:

@@ -10,8 +10,8 @@ import numpy as np
 import tomli_w
 
 from femcache.report.contents import content_label
-from femcache.report.markup import Html, facts, identifier, row, sparkline, tag
-from femcache.report.sheets import Sheet, brief_sheet, overview_sheet, solution_sheets
+from femcache.report.page.markup import Html, facts, identifier, row, sparkline, tag
+from femcache.report.page.sheets import Sheet, brief_sheet, overview_sheet, solution_sheets
 from femcache.results import Catalogue, Solution
 from femcache.results.export.contents import content_numbers, require_contents
 from femcache.results.export.tracking import tracked
@@ -77,7 +77,7 @@ def _page(result: Solution | Catalogue, figures: dict[str, list[Html]]) -> str:
     for title, parts in sections.items():
         body += [tag("h2", title, id=title.lower()), *parts]
     state = "" if result.summary["converged"] else "NOT CONVERGED: "
-    style = Html(resources.files("femcache.report").joinpath("page.css").read_text())
+    style = Html(resources.files("femcache.report.page").joinpath("page.css").read_text())
     head = tag("head", _HEAD, tag("title", f"{state}{name} (femcache)"), tag("style", style))
     return f"<!DOCTYPE html>\n{tag('html', head, tag('body', Html('\n'.join(body))), lang='en')}\n"
 

@@ -11,7 +11,7 @@ from femcache.case.states import Reverting
 from femcache.errors import FemcacheWarning, InputError
 from femcache.models import Array, Crowd, State, build_model, check_model, parameter
 from femcache.models.fran import Fran
-from femcache.placement.replaying.network import Network, Radio, choose_server
+from femcache.placement.replaying.network import Channels, FogNetwork, choose_server
 
 _DEFAULTS = {"states.storage.cells": 32, "solver.tolerance": 1e-3}
 _ESTIMATED = ("model.requests", "states.popularity", "states.storage.initial")
@@ -70,7 +70,7 @@ def replay_case(source: CaseLike | None, overrides: Mapping[str, Any]) -> Case:
     return case
 
 
-def fog_case(case: Case, network: Network | None) -> Case:
+def fog_case(case: Case, network: FogNetwork | None) -> Case:
     """The game over storage alone, with `requests` standing for those of one content."""
     channel = case.states.channel
     amplitude = channel.mean if isinstance(channel, Reverting) else channel.value
@@ -93,7 +93,7 @@ def fog_model(case: Case) -> Fog:
     return model
 
 
-def _survey(network: Network, model: Fog) -> dict[str, float]:
+def _survey(network: FogNetwork, model: Fog) -> dict[str, float]:
     """The links of users with a choice of server, in typical draws of a network.
 
     For the others the radio delay is the same whatever is cached, so it decides nothing.
@@ -101,11 +101,11 @@ def _survey(network: Network, model: Fog) -> dict[str, float]:
     rng, users = np.random.default_rng(0), np.arange(_SURVEY_USERS)
     pairs = []
     for _ in range(_SURVEY_DRAWS):
-        radio = Radio(network.model_copy(update={"users": len(users)}), rng)
-        rates = model.link_rate(radio.sinr(0.0, users))
-        others = np.arange(network.nodes) != radio.home[:, None]
-        server = choose_server(others, rates, radio.home, network.rate_threshold)
-        pairs.append(rates[users, [radio.home, server]][:, server != radio.home])
+        channels = Channels(network.model_copy(update={"users": len(users)}), rng)
+        rates = model.link_rate(channels.sinr(0.0, users))
+        others = np.arange(network.nodes) != channels.home[:, None]
+        server = choose_server(others, rates, channels.home, network.rate_threshold)
+        pairs.append(rates[users, [channels.home, server]][:, server != channels.home])
     rates = np.hstack(pairs)
     if not rates.size:
         return {}

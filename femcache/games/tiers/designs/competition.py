@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from femcache.games.tiers.design import Design
-from femcache.games.tiers.filling import best_response, stationarity
+from femcache.games.tiers.designs.design import Design
+from femcache.games.tiers.designs.filling import best_response, stationarity
+from femcache.games.tiers.designs.iteration import iterate, solver_options, starting_point
 from femcache.games.tiers.game import Array, Game, benefit
-from femcache.games.tiers.iteration import iterate, solver_options, starting_point
 
 
 def nash(

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from femcache.games.tiers.design import Design
-from femcache.games.tiers.filling import wanted, water_fill
+from femcache.games.tiers.designs.design import Design
+from femcache.games.tiers.designs.filling import wanted, water_fill
 from femcache.games.tiers.game import Array, Game, delivered
 
 

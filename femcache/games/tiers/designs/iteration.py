@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from femcache.case.tables import validate, with_overrides
-from femcache.games.tiers.baselines import uniform
-from femcache.games.tiers.design import Design
-from femcache.games.tiers.filling import project
+from femcache.games.tiers.designs.baselines import uniform
+from femcache.games.tiers.designs.design import Design
+from femcache.games.tiers.designs.filling import project
 from femcache.games.tiers.game import Array, Game, for_both_tiers
 from femcache.games.tiers.schema import Solver
 

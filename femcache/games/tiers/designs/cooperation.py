@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from femcache.errors import InputError
-from femcache.games.tiers.baselines import hybrid, most_popular
-from femcache.games.tiers.competition import nash
-from femcache.games.tiers.design import Design
-from femcache.games.tiers.filling import best_response, project, stationarity, water_fill
+from femcache.games.tiers.designs.baselines import hybrid, most_popular
+from femcache.games.tiers.designs.competition import nash
+from femcache.games.tiers.designs.design import Design
+from femcache.games.tiers.designs.filling import best_response, project, stationarity, water_fill
+from femcache.games.tiers.designs.iteration import iterate, solver_options, starting_point
 from femcache.games.tiers.game import Array, Game, benefit, harm
-from femcache.games.tiers.iteration import iterate, solver_options, starting_point
 
 
 def joint(game: Game, *, start: ArrayLike | None = None, **options: Any) -> Design:

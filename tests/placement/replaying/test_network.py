@@ -5,27 +5,27 @@ from scipy import stats
 from femcache.demand import zipf_requests
 from femcache.models import State, build_model
 from femcache.placement import replay
-from femcache.placement.replaying.fog import fog_case, fog_model, replay_case
-from femcache.placement.replaying.network import Network, Radio, choose_server
+from femcache.placement.replaying.fog_model import fog_case, fog_model, replay_case
+from femcache.placement.replaying.network import Channels, FogNetwork, choose_server
 
 
 def test_sinr_by_hand():
-    radio = Radio(Network(nodes=3, users=4, path_loss=3.0), np.random.default_rng(0))
-    sinr = radio.sinr(0.0, np.arange(4))
-    for user, place in enumerate(radio.users):
-        distances = [abs(place - node) for node in radio.nodes]
-        watts = [g**2 / d**3 for g, d in zip(radio.amplitude[user], distances, strict=True)]
+    channels = Channels(FogNetwork(nodes=3, users=4, path_loss=3.0), np.random.default_rng(0))
+    sinr = channels.sinr(0.0, np.arange(4))
+    for user, place in enumerate(channels.users):
+        distances = [abs(place - node) for node in channels.nodes]
+        watts = [g**2 / d**3 for g, d in zip(channels.amplitude[user], distances, strict=True)]
         expected = [own / (10**-10.7 + sum(watts) - own) for own in watts]
         assert sinr[user] == pytest.approx(expected)
-        assert distances[radio.home[user]] == min(distances)
+        assert distances[channels.home[user]] == min(distances)
 
 
 def test_users_are_uniform_and_fading_is_stationary():
-    radio = Radio(Network(nodes=5, users=4000, reversion=2.0), np.random.default_rng(0))
-    assert stats.kstest(np.abs(radio.users / 600) ** 2, "uniform").pvalue > 0.01
-    before = radio.amplitude.ravel()
-    radio.sinr(0.25, np.arange(1))
-    after = radio.amplitude.ravel()
+    channels = Channels(FogNetwork(nodes=5, users=4000, reversion=2.0), np.random.default_rng(0))
+    assert stats.kstest(np.abs(channels.users / 600) ** 2, "uniform").pvalue > 0.01
+    before = channels.amplitude.ravel()
+    channels.sinr(0.25, np.arange(1))
+    after = channels.amplitude.ravel()
     assert stats.kstest(after, stats.norm(1, 0.2).cdf).pvalue > 0.01
     assert np.corrcoef(before, after)[0, 1] == pytest.approx(np.exp(-0.5), abs=0.02)
 
@@ -76,12 +76,12 @@ def test_full_reach_is_the_papers_game_and_none_ignores_the_crowd():
 
 
 def test_the_games_reach_is_that_of_the_network():
-    network, rng, users = Network(users=500), np.random.default_rng(5), np.arange(500)
+    network, rng, users = FogNetwork(users=500), np.random.default_rng(5), np.arange(500)
     able = []
     for _ in range(20):
-        radio = Radio(network, rng)
-        sinr = radio.sinr(0.0, users)
-        sinr[users, radio.home] = 0
+        channels = Channels(network, rng)
+        sinr = channels.sinr(0.0, users)
+        sinr[users, channels.home] = 0
         able.append(1e7 * np.log2(1 + sinr.max(axis=1)) >= 5e6)
     reach = fog_case(replay_case(None, {}), network).model["reach"]
     assert reach == pytest.approx(np.mean(able), abs=0.025)

@@ -1,0 +1,1 @@
+"""Ways to choose the caching probabilities of the two tiers."""
