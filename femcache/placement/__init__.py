@@ -3,7 +3,8 @@
     Knapsack(catalogue, capacity).step(slot, storage)    # any model's exported fields
     replay(demand, capacity, ["lru", "mean-field"], network={"nodes": 30}).summary()
 
-Only the mean-field policy needs DOLFINx, to solve its games.
+Only the mean-field policy solves games. `replay` takes its solver as an argument, and needs DOLFINx
+only for the default one.
 """
 
 from femcache.placement.knapsack.knapsack import Knapsack

@@ -2,13 +2,16 @@
 
 import functools
 import json
+from collections.abc import Callable, Hashable
 
 import numpy as np
 
-import femcache
-from femcache.case import Case
+from femcache.case import Case, read_case
 from femcache.placement.knapsack.tables import Tables, tabulate
 from femcache.results import Solution
+
+type WarmSolve = Callable[..., Solution]
+"""Called as `solve(case, start=similar_solution_or_none)`, as `femcache.solve` can be."""
 
 # Requests in a period. Beyond the last, the control is at its limits and the value only scales.
 _RATES = 2.0 ** np.arange(-5, 5)
@@ -19,7 +22,9 @@ _SPREAD = 0.15
 class GameClasses:
     """A class is a rate of requests and, where neighbours matter, how much the network holds."""
 
-    def __init__(self, case: Case, slots: int) -> None:
+    def __init__(self, case: Case, slots: int, solve: WarmSolve) -> None:
+        # The solver is part of the key under which its games are remembered.
+        self._solve = solve if isinstance(solve, Hashable) else functools.partial(solve)
         self._times = np.linspace(0.0, 1.0, slots + 1)
         self._case = case.updated({"output.times": self._times})
         self._starts = _STARTS if case.model.get("reach") else _STARTS[:1]
@@ -43,16 +48,13 @@ class GameClasses:
         start, level = divmod(number, len(_RATES))
         initial = {"mean": self._starts[start], "std": _SPREAD}
         tables = self._case.updated({"states.storage.initial": initial}).tables()
-        solution = _solve(json.dumps(tables), level)
+        solution = _solved(self._solve, json.dumps(tables), level)
         self.tables.fields[number] = tabulate(solution, self._times, self.tables.points)
         self.converged[number] = solution.summary["converged"]
 
 
 @functools.lru_cache(maxsize=2 * len(_STARTS) * len(_RATES))
-def _solve(tables: str, level: int) -> Solution:
+def _solved(solve: WarmSolve, tables: str, level: int) -> Solution:
     """Each game starts from the one below it, so no answer depends on the order of asking."""
-    return femcache.solve(
-        json.loads(tables),
-        overrides={"model.requests": _RATES[level]},
-        start=_solve(tables, level - 1) if level else None,
-    )
+    case = read_case(json.loads(tables), {"model.requests": _RATES[level]})
+    return solve(case, start=_solved(solve, tables, level - 1) if level else None)

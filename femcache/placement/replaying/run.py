@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+import femcache
 from femcache.case import Case, CaseLike
 from femcache.case.tables import validate
 from femcache.demand import Demand
@@ -15,7 +16,7 @@ from femcache.launcher import require_solver
 from femcache.placement.replaying import classic, stream
 from femcache.placement.replaying.accounts import Setting
 from femcache.placement.replaying.fog_model import fog_case, fog_model, replay_case
-from femcache.placement.replaying.game_classes import GameClasses
+from femcache.placement.replaying.game_classes import GameClasses, WarmSolve
 from femcache.placement.replaying.network import Channels, FogNetwork
 from femcache.placement.replaying.periodic import MeanField, MostPopular
 from femcache.placement.replaying.result import Replay
@@ -38,10 +39,12 @@ def replay(
     slots: int = 5,
     memory: float = 10.0,
     seed: int = 0,
+    solve: WarmSolve | None = None,
 ) -> Replay:
     """Run policies from empty caches, all on the same requests, users and channels.
 
     Args:
+        demand: The requests, as from `read_demand` or a generator.
         capacity: Of each node, in contents of the size `model.file_size`.
         policies: Names from `POLICIES`.
         network: Keys of a fog network, like `{"nodes": 30}`. By default there is one node.
@@ -50,8 +53,14 @@ def replay(
         period: A time, as for `Demand.bin`. For a log, the default is a number of requests.
         slots: Placements in a period, and states of the channels.
         memory: Periods over which mean-field and mpc-recent average demand; 1 is the last alone.
+        seed: Of the network's layout and fading, the requests' users and random evictions.
+        solve: Solves the games of mean-field, called as `solve(case, start=solution_or_none)`.
+            By default it is `femcache.solve`.
+
+    Returns:
+        What each policy served and paid, by period.
     """
-    names = check_options(capacity, policies, slots, memory)
+    names = check_options(capacity, policies, slots, memory, own_solver=solve is not None)
     stream.require_requests(demand)
     case = replay_case(case, overrides or {})
     fog = None if network is None else validate(FogNetwork, network, "replay", "network")
@@ -72,7 +81,7 @@ def replay(
     periods = int(requests.slot[-1]) // slots + 1
     threshold = fog.rate_threshold if fog else 0.0
     setting = Setting(fog_model(game), sizes, capacity, nodes, slots, periods, threshold)
-    caches = {name: _policy(name, setting, game, memory, evictions) for name in names}
+    caches = {name: _policy(name, setting, game, memory, evictions, solve) for name in names}
     _warn_of_limits(demand, periods, caches.values())
 
     rows = max(_BLOCK // nodes, 1)
@@ -108,7 +117,9 @@ def replay(
     )
 
 
-def check_options(capacity: float, policies: Iterable[str], slots: int, memory: float) -> list[str]:
+def check_options(
+    capacity: float, policies: Iterable[str], slots: int, memory: float, own_solver: bool = False
+) -> list[str]:
     """Refuse bad options, and return the policies' names, each once."""
     if not 0 < capacity < math.inf:
         raise InputError(f"--capacity {capacity:g}: give a finite number of contents above 0.")
@@ -121,7 +132,7 @@ def check_options(capacity: float, policies: Iterable[str], slots: int, memory: 
     for name in names or [""]:
         if name not in POLICIES:
             raise InputError(f"--policy {name}: no such policy. {suggest(name, POLICIES)}")
-    if "mean-field" in names:
+    if "mean-field" in names and not own_solver:
         try:
             require_solver()
         except InputError as error:
@@ -143,10 +154,16 @@ def _sizes(case: Case, demand: Demand) -> np.ndarray:
 
 
 def _policy(
-    name: str, setting: Setting, game: Case, memory: float, rng: np.random.Generator
+    name: str,
+    setting: Setting,
+    game: Case,
+    memory: float,
+    rng: np.random.Generator,
+    solve: WarmSolve | None,
 ) -> classic.Reactive | MostPopular | MeanField:
     if name == "mean-field":
-        return MeanField(setting, memory, GameClasses(game, setting.slots))
+        games = GameClasses(game, setting.slots, femcache.solve if solve is None else solve)
+        return MeanField(setting, memory, games)
     if name in ("mpc", "mpc-recent"):
         return MostPopular(setting, math.inf if name == "mpc" else memory)
     rules: dict[str, Callable[[], classic.Rule]] = {

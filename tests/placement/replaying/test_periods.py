@@ -1,5 +1,7 @@
 """Whole runs of every policy, the mean-field one included."""
 
+import dataclasses
+import sys
 from contextlib import contextmanager
 
 import numpy as np
@@ -8,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import femcache
+from femcache import InputError
 from femcache.demand import Demand, zipf_requests
 from femcache.placement import POLICIES, replay
 from femcache.placement.replaying import classic, periodic, run
@@ -113,19 +116,33 @@ def test_it_follows_a_change_of_demand():
     assert ratio["mean-field"] > 0.95 > ratio["lfu"]
 
 
-def test_games_are_warm_started_and_solved_once(monkeypatch):
-    calls, solve = [], femcache.solve
+def test_games_are_warm_started_and_solved_once_by_the_given_solver():
+    calls = []
 
-    def counted(case, **options):
-        calls.append((options["overrides"]["model.requests"], options["start"] is not None))
-        return solve(case, **options)
+    def counted(case, start):
+        calls.append((case.model["requests"], start is not None))
+        return femcache.solve(case, start=start)
 
-    monkeypatch.setattr(femcache, "solve", counted, raising=False)
     demand = zipf_requests(contents=2000, periods=5)
     for capacity in (10, 20):
-        replay(demand, capacity, "mean-field", overrides=COARSE | {"model.delay_weight": 99.0})
+        given = replay(demand, capacity, "mean-field", overrides=COARSE, solve=counted)
     assert 2 < len(calls) == len(set(calls)) <= 10
     assert [warm for _, warm in calls] == [False] + [True] * (len(calls) - 1)
+    assert given.summary() == replay(demand, 20, "mean-field", overrides=COARSE).summary()
+
+
+def test_a_given_solver_needs_no_dolfinx(monkeypatch):
+    @dataclasses.dataclass
+    class Refusing:  # which cannot be hashed
+        def __call__(self, case, start):
+            raise LookupError(case.model["requests"])
+
+    monkeypatch.setitem(sys.modules, "dolfinx", None)
+    demand = zipf_requests(contents=12, periods=3, requests=200)
+    with pytest.raises(InputError, match="dolfinx is not installed"):
+        replay(demand, 3, "mean-field")
+    with pytest.raises(LookupError, match=r"0\.03125"):
+        replay(demand, 3, "mean-field", solve=Refusing())
 
 
 def test_serving_in_blocks_changes_nothing(monkeypatch):
