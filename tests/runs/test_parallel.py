@@ -60,6 +60,38 @@ def test_ranks_agree(results, name, ranks):
         np.testing.assert_allclose(many.field(field), one.field(field), rtol=1e-6, atol=1e-6)
 
 
+def test_sub_communicators_solve_different_cases_at_once(launch, tmp_path):
+    """Two ranks solve one case. Meanwhile the third fails, then solves another without a folder."""
+    program = f"""
+        import femcache, json
+        from mpi4py import MPI
+
+        world = MPI.COMM_WORLD
+        comm = world.Split(world.rank // 2)
+        name, output = ("2d", "pair") if comm.size == 2 else ("1d", None)
+        case, overrides = {CASES!r}[name]
+        refusal = None
+        if comm.size == 1:
+            try:
+                femcache.solve(case, overrides={{"time.horizon": -1}}, comm=comm)
+            except femcache.InputError as error:
+                refusal = str(error)
+        summary = femcache.solve(case, output, overrides=overrides, comm=comm).summary
+        if rows := world.gather((summary["cost"], summary["ranks"], refusal)):
+            print(json.dumps(rows))
+    """
+    done = launch(*script(tmp_path, program), ranks=3, cwd=tmp_path)
+    costs, ranks, refusals = zip(*json.loads(done.stdout), strict=True)
+    alone = {
+        name: femcache.solve(CASES[name][0], overrides=CASES[name][1]).summary["cost"]
+        for name in ("2d", "1d")
+    }
+    assert ranks == (2, 2, 1)
+    assert costs == pytest.approx([alone["2d"], alone["2d"], alone["1d"]], rel=1e-8)
+    assert refusals[:2] == (None, None) and "time.horizon" in refusals[2]
+    assert femcache.load(tmp_path / "pair").summary["cost"] == costs[0]
+
+
 def test_too_many_ranks_are_refused(cli, tmp_path):
     arguments = ("solve", "lq-1d", "-o", tmp_path / "out", "--set", "states.storage.cells=2")
     done = cli(*arguments, ranks=3, code=2)
