@@ -4,6 +4,7 @@ import importlib
 import json
 import re
 import sys
+import tomllib
 
 import pytest
 from conftest import ROOT
@@ -64,6 +65,31 @@ def test_links_lead_somewhere(page):
             assert anchor in [
                 re.sub(r"[^\w\- ]", "", h.lower()).replace(" ", "-") for h in headings
             ]
+
+
+def test_the_architecture_names_only_files_that_exist():
+    page = (ROOT / "docs" / "architecture.md").read_text()
+    layout = blocks("docs/architecture.md", "text")[0]
+    paths = re.findall(r"(?<![\w./])\w[\w/-]*(?:\.py|/)(?![\w/])", page.replace(layout, ""))
+    homes = (ROOT, ROOT / "femcache")
+    assert len(paths) > 40
+    assert [path for path in paths if not any((home / path).exists() for home in homes)] == []
+
+
+def test_the_layout_shows_every_folder_in_the_bands_of_the_import_contract():
+    shown, bands = set(), []
+    for band in blocks("docs/architecture.md", "text")[0].split("▼"):
+        bands.append(set(re.findall(r"^│ (\w+)/", band, re.MULTILINE)))
+        for first, folder in re.findall(r"(│ )?([\w/]+)/ ", band):
+            if first:
+                package = folder
+            shown.add(package if first else f"{package}/{folder}")
+    files = [*ROOT.glob("femcache/*/**/*.py"), *ROOT.glob("femcache/*/**/*.toml")]
+    assert shown == {str(file.parent.relative_to(ROOT / "femcache")) for file in files}
+
+    contract = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["importlinter"]
+    layers = [set(layer.split(" | ")) for layer in contract["contracts"][0]["layers"]]
+    assert layers[: len(bands)] == bands[::-1]
 
 
 @pytest.mark.parametrize(
