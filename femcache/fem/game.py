@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from femcache.case import Case
-from femcache.fem.timeline import interpolate
 from femcache.models import Array, Model, State
+from femcache.timeline import interpolate, phases
 
 type Aggregates = dict[str, np.ndarray]
 """Each aggregate at the middle of each time step."""
@@ -74,16 +74,31 @@ class DiscreteGame(ABC):
 
     def coupling(self) -> list[str]:
         """The aggregates that the costs read. The rest are outputs, with nothing to converge."""
-        state = State(*(np.float64(low) for low, _ in self.case.states.ranges.values()))
-        crowd = _Watched(self.model.aggregates(state, self.model.control_range()[0]))
-        self.model.control_cost(state, crowd)
-        self.model.state_costs(state, crowd)
-        return [name for name in crowd if name in crowd.read] or ["storage"]
+        ranges = self.case.states.ranges.values()
+        state = State(*(np.linspace(*ends, 17)[None, :] for ends in ranges))
+        read: dict[str, bool] = {}
+        # A model may leave out a term while its weight is 0, so every phase is asked.
+        for time in phases(self.levels, self.model.knots()):
+            model = self.model.at(time)
+            crowd = _Watched(model.aggregates(state, model.control_range()[0]))
+            model.control_cost(state, crowd)
+            model.state_costs(state, crowd)
+            read |= {name: read.get(name, False) or name in crowd.read for name in crowd}
+        return [name for name in read if read[name]] or ["storage"]
 
     def exploitability(self, realised: Aggregates) -> float:
-        """What a node gains by leaving the last response, relative to the size of the best cost."""
+        """What a node gains by leaving the last response, relative to the size of the best cost.
+
+        A cost too small to tell from 0 counts as a millionth of what the control can change.
+        """
         obeying, best = self.costs(realised)
-        return (obeying - best) / (abs(best) or 1.0)
+        model, ranges = self.model.at(self.midpoints), self.case.states.ranges.values()
+        middle = State(*(np.full(self.steps, (low + high) / 2) for low, high in ranges))
+        cost = model.control_cost(middle, realised)
+        low, high = model.control_range()
+        spread = np.ptp(np.broadcast_arrays(*map(cost, (low, (low + high) / 2, high))), axis=0)
+        stakes = float(np.sum(spread * np.diff(self.levels)))
+        return (obeying - best) / (max(abs(best), 1e-6 * stakes) or 1.0)
 
     @abstractmethod
     def idle_aggregates(self) -> Aggregates:

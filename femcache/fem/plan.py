@@ -58,7 +58,8 @@ def make_plan(case: Case, model: Model, ranks: int, available: float) -> Plan:
             f"Use at most {pieces} ranks, or refine it ({_refinement(case, 'storage')})."
         )
 
-    steps, times = step_count(case, model, reach), _snapshot_times(case, nodes)
+    steps, times = step_count(case, model, reach), _snapshot_times(case, model, nodes)
+    steps += 2 * len(model.knots())
     small = 8 * nodes * steps <= _DOUBLE_HISTORY_BYTES
     history = case.solver.history
     itemsize = 8 if history == "double" or (small and history != "single") else 4
@@ -77,19 +78,30 @@ def make_plan(case: Case, model: Model, ranks: int, available: float) -> Plan:
     return chosen
 
 
-def step_count(case: Case, model: Model, reach: float) -> int:
-    """The even number of steps that keeps transport stable and refines with the mesh."""
-    speed = model.top_speed(case.states)
+def step_count(case: Case, model: Model, reach: float, speed: float | None = None) -> int:
+    """The even number of equal steps that keeps transport stable and refines with the mesh.
+
+    Args:
+        speed: The fastest drift; by default, an estimate that needs no mesh.
+    """
+    speed = model.top_speed(case.states) if speed is None else speed
     cells = [] if case.mesh.file else [axis.cells for axis in case.states.meshed.values()]
     stable = min(speed * case.time.horizon / reach * (1 - 1e-9), 1e18)
     return 2 * math.ceil(max(stable, case.time.steps, *cells) / 2)
 
 
-def _snapshot_times(case: Case, nodes: int) -> np.ndarray:
+def _snapshot_times(case: Case, model: Model, nodes: int) -> np.ndarray:
     if case.output.times:
         return np.unique(case.output.times)
     affordable = (count for count in (101, 51, 21) if 24 * nodes * count <= _SNAPSHOT_BYTES)
-    return np.linspace(0, case.time.horizon, case.output.snapshots or next(affordable, 11))
+    horizon = case.time.horizon
+    even = np.linspace(0, horizon, case.output.snapshots or next(affordable, 11))
+    knots = np.array([knot for knot in model.knots() if 1e-6 < knot / horizon < 1 - 1e-6])
+    if case.output.snapshots or not 0 < 2 * len(knots) <= len(even):
+        return even
+    # The policy may jump at a knot, so it is stored on both sides.
+    apart = np.abs(even[:, None] - knots).min(axis=1) > 1e-6 * horizon
+    return np.unique(np.concatenate([even[apart], knots, knots - 1e-6 * horizon]))
 
 
 def _require_memory(case: Case, needed: float, available: float) -> None:

@@ -1,5 +1,6 @@
 """The interface between a cost model and everything that uses one."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Self
@@ -11,6 +12,7 @@ from femcache.case.states import States
 from femcache.case.tables import Table
 from femcache.models.control import ControlCost
 from femcache.models.schedule import Schedule
+from femcache.timeline import time_levels
 
 type Array = Any
 """A number, or anything that broadcasts and takes NumPy's elementwise functions."""
@@ -20,6 +22,8 @@ type Crowd = Mapping[str, Array]
 
 type Mean = Callable[[Array], Array]
 """The population's mean of a quantity."""
+
+_BLOCK_VALUES = 2**17  # of the drift, evaluated at once
 
 
 class State(NamedTuple):
@@ -79,14 +83,34 @@ class Model(Table):
         """The times at which a parameter that varies in time is given."""
         return sorted({time for table in self._schedules.values() for time in table.times})
 
-    def top_speed(self, states: States) -> float:
-        """The fastest that storage can drift, on a sample of the states and of the times."""
+    def time_levels(self, horizon: float, steps: int) -> np.ndarray:
+        """Times at most horizon / steps apart that include the knots, and crowd on steep ramps."""
+        ramps = (table for table in self._schedules.values() if table.between == "linear")
+        return time_levels(horizon, steps, self.knots(), ramps)
+
+    def top_speed(
+        self, states: States, points: State | None = None, times: np.ndarray | None = None
+    ) -> float:
+        """The fastest that storage can drift.
+
+        Args:
+            points: Where to look, as arrays of at most two dimensions; by default, at the corners
+                of evenly spaced cells, as many as the axes have.
+            times: When to look; by default, at the knots and a sample of the times between.
+        """
         knots = [0.0, *self.knots()]
-        times = np.union1d(knots, np.linspace(min(knots), max(knots), 17))
-        *state, time = np.ix_(*(np.linspace(*ends, 17) for ends in states.ranges.values()), times)
-        model = self.at(time)
-        base, gain = model.drift(State(*state))
-        return float(max(np.max(np.abs(base + gain * end)) for end in model.control_range()))
+        if times is None or len(knots) == 1:
+            times = np.union1d(knots, np.linspace(min(knots), max(knots), 65))
+        points = _corners(states) if points is None else points
+        speed, first, length = 0.0, 0, 1
+        while first < len(times):
+            model = self.at(times[first : first + length, None, None])
+            base, gain = model.drift(points)
+            low, high = (np.abs(base + gain * end) for end in model.control_range())
+            speeds = np.maximum(low, high)
+            speed, first = max(float(speeds.max()), speed), first + length
+            length = max(1, _BLOCK_VALUES // math.prod(speeds.shape[-2:]))
+        return speed
 
     def cost_parts(self, state: State, control: Array, crowd: Crowd) -> dict[str, Array]:
         """The whole running cost, in named parts."""
@@ -99,3 +123,13 @@ class Model(Table):
         """The aggregates of a population; by default, of equally weighted nodes."""
         crowd = {"control": mean(control)} | {k: mean(v) for k, v in state._asdict().items()}
         return crowd | self.extra_aggregates(state, control, crowd, mean)
+
+
+def _corners(states: States) -> State:
+    """The corners of each axis's cells, with channel and popularity in a row."""
+    cells = {name: min(axis.cells, 4096) for name, axis in states.meshed.items()}
+    channel, popularity, storage = (
+        np.linspace(*ends, cells.get(name, 0) + 1) for name, ends in states.ranges.items()
+    )
+    first, second = (x.reshape(1, -1) for x in np.meshgrid(channel, popularity))
+    return State(first, second, storage[:, None])

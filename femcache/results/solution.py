@@ -11,6 +11,7 @@ from femcache.case.states import AXES
 from femcache.errors import InputError, suggest
 from femcache.results.format import ARRAYS, FIELDS, MANIFEST, Stored, damaged
 from femcache.results.grid import Grid, ProductGrid, bracket
+from femcache.timeline import interpolate
 
 if TYPE_CHECKING:
     from femcache.models import Model
@@ -104,7 +105,10 @@ class Solution(Stored):
         if time is None:
             return columns
         times, wanted = columns.pop("time"), _inside("time", time, 0, self.case.time.horizon, False)
-        return {name: np.interp(wanted, times, values) for name, values in columns.items()}
+        # Read from the case, as building the model may run a user's code.
+        tables = (table for table in self.case.model.values() if isinstance(table, dict))
+        knots = [knot for table in tables for knot in table.get("times", ())]
+        return {name: interpolate(wanted, times, row, knots) for name, row in columns.items()}
 
     @functools.cached_property
     def _grid(self) -> Grid:

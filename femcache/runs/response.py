@@ -26,10 +26,10 @@ def deviation_gains(solution: Solution, crowds: Sequence[Mapping[str, np.ndarray
         case, model, plan, _ = Problem.checked(solution.case, 1, job.memory)
         plan = plan._replace(times=np.empty(0))
         with closing(discretise(case, model, plan, job.comm, job.poll)) as game:
-            times = game.midpoints
+            times, knots = game.midpoints, model.knots()
             solved, *faced = (
-                resample({k: v for k, v in crowd.items() if k != "time"}, crowd["time"], times)
-                for crowd in (solution.aggregates(), *crowds)
+                resample({k: c[k] for k in c if k != "time"}, c["time"], times, knots)
+                for c in (solution.aggregates(), *crowds)
             )
             game.respond(solved)
             costs = (game.costs(crowd) for crowd in faced)

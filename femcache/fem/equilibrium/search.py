@@ -10,7 +10,7 @@ import numpy as np
 from femcache.errors import InputError
 from femcache.fem.equilibrium.mixing import Anderson
 from femcache.fem.game import Aggregates, DiscreteGame, Response
-from femcache.fem.timeline import interpolate, middles
+from femcache.timeline import interpolate, middles
 
 # The latest secants of a coarse mesh save an iteration on the next. Older ones cost more.
 _SECANTS = 2

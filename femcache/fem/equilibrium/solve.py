@@ -16,8 +16,8 @@ from femcache.fem.game import Aggregates, DiscreteGame, Fields, resample
 from femcache.fem.lattice.indicator import error_indicators
 from femcache.fem.plan import Plan
 from femcache.fem.schemes import discretise
-from femcache.fem.timeline import horizon_of
 from femcache.models import Model
+from femcache.timeline import horizon_of
 
 _COARSE_TOLERANCE = 1e-5  # well below the difference between two meshes
 

@@ -13,6 +13,7 @@ from femcache.fem.explicit.stepping import Stepper
 from femcache.fem.game import Aggregates
 from femcache.fem.jit import compile_kernel
 from femcache.models import Array, Model, State
+from femcache.timeline import phases
 
 _MEANS = ("control", *AXES)
 _BLOCK_STEPS = 256
@@ -37,7 +38,9 @@ class Census:
         self._per_weight = [1 / factor.ravel() for factor in scheme.weights]
         self._layer_masses = np.zeros((stepper.steps, layers))
         self._sums = np.zeros((stepper.steps + 1, 2 + len(_MEANS)))
-        self._joint = self._comm.allreduce(self._needs_joint(scheme.state), MPI.LOR)
+        models = map(model.at, phases(stepper.levels, model.knots()))
+        joint = any(self._needs_joint(now, scheme.state) for now in models)
+        self._joint = self._comm.allreduce(joint, MPI.LOR)
         self._extras: list[dict[str, Array]] = []
 
     def count(self, step: int, start: np.ndarray, end: np.ndarray, control: np.ndarray) -> None:
@@ -83,7 +86,7 @@ class Census:
         extras = self._model.at(times).extra_aggregates(self._state, np.nan, crowd, mean)
         return {name: values * np.ones_like(times) for name, values in extras.items()}
 
-    def _needs_joint(self, state: State) -> bool:
+    def _needs_joint(self, model: Model, state: State) -> bool:
         """Whether any mean that the model takes varies within a layer, or with the control."""
         widths = [1]
 
@@ -91,10 +94,10 @@ class Census:
             widths.append(np.atleast_1d(np.asarray(quantity)).shape[-1])
             return 1.0
 
-        low, high = self._model.control_range()
+        low, high = model.control_range()
         control = np.full((1, max(2, self._planes.shape[1])), (low + high) / 2)
         crowd = dict(zip(_MEANS, map(np.mean, (control, *state)), strict=True))
-        self._model.extra_aggregates(self._state, control, crowd, probe)
+        model.extra_aggregates(self._state, control, crowd, probe)
         return max(widths) > 1
 
     def _total(self, local: Array) -> np.ndarray:

@@ -1,7 +1,7 @@
-"""The implicit step for channel, popularity and all noise, whose operator is factored once."""
+"""The implicit step for channel, popularity and all noise, which is factored for its length."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -25,27 +25,29 @@ class Generator(NamedTuple):
 
 
 class Propagator:
-    """Advances values or masses by `dt` under one generator.
+    """Advances values or masses under one generator, by steps of the given lengths.
 
     Crank-Nicolson keeps masses non-negative only while no node is left faster than 2 / step. A
     stiffer generator gets substeps and, when those would be too many, just enough implicitness.
     The generator's matrix is overwritten.
     """
 
-    def __init__(self, generator: Generator, dt: float, options: str) -> None:
-        matrix = generator.matrix
+    def __init__(self, generator: Generator, lengths: Collection[float], options: str) -> None:
+        self._matrix = matrix = generator.matrix
+        # Steps of several lengths refactor as they go, which needs the generator itself.
+        self._generator = matrix.copy() if len(lengths) > 1 else None
         self._state, self._solution = matrix.createVecs()
         matrix.getDiagonal(self._solution)
-        stiffness = dt * max(-self._solution.min()[1], 1e-300)
-        self._substeps = min(math.ceil(stiffness / 2), _MAX_SUBSTEPS)
-        self._theta = max(0.5, 1 - self._substeps / stiffness)
-        matrix.scale(-self._theta * dt / self._substeps)
-        matrix.shift(1.0)
+        self._rate = max(-self._solution.min()[1], 1e-300)
+        self._prepare(max(lengths))
 
         self._solver = PETSc.KSP().create(matrix.comm)
         self._solver.setOperators(matrix)
         self._solver.setTolerances(rtol=1e-13, atol=0.0)
-        defaults = _default_solver(generator, self._theta * stiffness / self._substeps)
+        stiffness = self._dt * self._rate * self._theta / self._substeps
+        if self._generator:  # a shorter step may take fewer substeps, each up to this stiff
+            stiffness = max(stiffness, 1.0)
+        defaults = _default_solver(generator, stiffness)
         try:
             with _options(defaults, options):
                 self._solver.setFromOptions()
@@ -55,8 +57,11 @@ class Propagator:
             reason = str(error).strip().splitlines()[-1]
             raise InputError(f"PETSc refuses its options ({reason}). Mend {_SOURCES}.") from None
 
-    def advance(self, field: np.ndarray, adjoint: bool) -> None:
+    def advance(self, field: np.ndarray, dt: float, adjoint: bool) -> None:
         """Advance values backward in time or, if `adjoint`, masses forward, in place."""
+        if self._generator and dt != self._dt:
+            self._generator.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            self._prepare(dt)
         solve = self._solver.solveTranspose if adjoint else self._solver.solve
         self._state.placeArray(field)
         for _ in range(self._substeps):
@@ -66,8 +71,17 @@ class Propagator:
         self._state.resetArray()
 
     def destroy(self) -> None:
-        for item in (self._solver, self._state, self._solution):
-            item.destroy()
+        for item in (self._solver, self._state, self._solution, self._generator):
+            if item:
+                item.destroy()
+
+    def _prepare(self, dt: float) -> None:
+        """Turn the generator's matrix into that of one substep."""
+        self._dt, stiffness = dt, max(dt * self._rate, 1e-300)
+        self._substeps = min(math.ceil(stiffness / 2), _MAX_SUBSTEPS)
+        self._theta = max(0.5, 1 - self._substeps / stiffness)
+        self._matrix.scale(-self._theta * dt / self._substeps)
+        self._matrix.shift(1.0)
 
     def _verify(self, matrix: Any) -> None:
         """Options such as a lone inexact preconditioner would give wrong answers in silence."""

@@ -32,10 +32,10 @@ class Fpk:
         mass.owned[:] = self.initial
         stepper.arrive(0, mass.owned, True, snapshots)
         for step in range(stepper.steps):
-            control = controls(step)
+            control, dt = controls(step), stepper.lengths[step]
             scheme.steer(self._drift.table(step), control)
-            scheme.mass_stage(mass, stage.owned, stepper.dt, 0.0)
+            scheme.mass_stage(mass, stage.owned, dt, 0.0)
             self._census.count(step, mass.owned, stage.owned, control)
-            scheme.mass_stage(stage, mass.owned, stepper.dt, 0.5)
+            scheme.mass_stage(stage, mass.owned, dt, 0.5)
             stepper.arrive(step + 1, mass.owned, True, snapshots)
         return Flow(*self._census.finish(mass.owned))

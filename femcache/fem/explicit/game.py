@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+from mpi4py import MPI
+
 import numpy as np
 
 from femcache.case import Case
@@ -13,6 +15,7 @@ from femcache.fem.explicit.stepping import Snapshots, Stepper
 from femcache.fem.game import Aggregates, DiscreteGame, Fields, Flow, Response, resample
 from femcache.fem.plan import Plan, step_count
 from femcache.models import Model
+from femcache.timeline import middles
 
 type Controls = Callable[[int], np.ndarray]
 """The control in each time step."""
@@ -30,12 +33,11 @@ class ExplicitGame(DiscreteGame):
     ) -> None:
         self.case, self.model, self._times = case, model, plan.times
         self.scheme, self.nodes = scheme, scheme.nodes
-        steps = step_count(case, model, scheme.reach)
-        self.levels = np.linspace(0, case.time.horizon, steps + 1)
-        self.stepper = Stepper(scheme, case.time.horizon, steps, case.solver.petsc, poll)
+        self.levels = _stable_levels(case, model, scheme)
+        self.stepper = Stepper(scheme, self.levels, case.solver.petsc, poll)
         self.history = ControlHistory(self.stepper, model, plan.itemsize, plan.recompute)
         self._fpk = Fpk(self.stepper, model)
-        layout = (plan.times, self.stepper.dt, steps, scheme.shape)
+        layout = (plan.times, self.levels, scheme.shape)
         self._values, self._masses = Snapshots(*layout), Snapshots(*layout)
 
     def close(self) -> None:
@@ -48,9 +50,9 @@ class ExplicitGame(DiscreteGame):
         return self._fpk.sweep(controls, self._masses)
 
     def idle_aggregates(self) -> Aggregates:
-        low, high = self.model.control_range()
-        control = np.full(self.scheme.shape, np.clip(0.0, low, high), self.history.dtype)
-        return self.follow(lambda _: control).aggregates
+        idle = np.clip(0.0, *self.model.at(self.midpoints).control_range()) * np.ones(self.steps)
+        shape, dtype = self.scheme.shape, self.history.dtype
+        return self.follow(lambda step: np.full(shape, idle[step], dtype)).aggregates
 
     def respond(self, assumed: Aggregates) -> Response:
         self._values.reset()
@@ -87,8 +89,21 @@ class ExplicitGame(DiscreteGame):
         del self.history
         values, densities = self._values.fields, self._masses.fields
         densities /= np.multiply(*self.scheme.weights)
-        controls = hjb.controls(self._times, values, resample(assumed, self.midpoints, self._times))
+        faced = resample(assumed, self.midpoints, self._times, self.model.knots())
+        controls = hjb.controls(self._times, values, faced)
         return {"value": values, "control": controls, "density": densities}
 
     def _total(self, array: np.ndarray) -> float:
         return float(self.scheme.comm.allreduce(array.sum()))
+
+
+def _stable_levels(case: Case, model: Model, scheme: Scheme) -> np.ndarray:
+    """Pairs of steps, each short enough for the drift at every node in the middle of every step."""
+    pairs, speed = 0, 0.0
+    # Shorter steps have other middles, at which the drift may be faster still.
+    while (needed := step_count(case, model, scheme.reach, speed) // 2) > pairs:
+        pairs, ends = needed, model.time_levels(case.time.horizon, needed)
+        levels = np.insert(ends, np.arange(1, len(ends)), middles(ends))
+        own = model.top_speed(case.states, scheme.state, np.union1d(levels, middles(levels)))
+        speed = scheme.comm.allreduce(own, MPI.MAX)
+    return levels

@@ -27,8 +27,8 @@ class Hjb:
         stepper, state, model = self._stepper, self._scheme.state, self._model
         self._coefficients = Coefficients(model, state, stepper.midpoints, aggregates)
         crowd = {name: values[0] for name, values in aggregates.items()}
-        self._family = type(model.control_cost(state, crowd))
-        self.value[:] = model.at(stepper.steps * stepper.dt).terminal_cost(state)
+        self._family = type(model.at(stepper.midpoints[0]).control_cost(state, crowd))
+        self.value[:] = model.at(stepper.levels[-1]).terminal_cost(state)
         stepper.arrive(stepper.steps, self.value, False, snapshots)
 
     def sweep(
@@ -43,7 +43,7 @@ class Hjb:
         for step in steps:
             self._coefficients.state_cost(step, self._cost)
             table = self._coefficients.table(step)
-            terms = (controls(step), self._family, table, self._cost, stepper.dt)
+            terms = (controls(step), self._family, table, self._cost, stepper.lengths[step])
             self._scheme.value_stage(value, stage.owned, *terms, 0.0, follow)
             self._scheme.value_stage(stage, value.owned, *terms, 0.5, follow)
             stepper.arrive(step, value.owned, False, snapshots)

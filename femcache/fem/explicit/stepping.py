@@ -1,7 +1,8 @@
 """The time grid, and the order of the explicit and implicit parts on it.
 
 Steps come in pairs with one implicit step of twice the length between them. That is Strang's
-splitting, so it is second order, and it needs half the linear solves of one in every step.
+splitting, so it is second order, and it needs half the linear solves of one in every step. The two
+steps of a pair are equally long, and no pair straddles a knot of the model.
 """
 
 import math
@@ -12,6 +13,7 @@ from scipy.linalg.blas import daxpy
 
 from femcache.fem.explicit.diffusion import Propagator
 from femcache.fem.explicit.scheme import Scheme
+from femcache.timeline import middles
 
 _STEPS_BETWEEN_POLLS = 64
 
@@ -19,12 +21,12 @@ _STEPS_BETWEEN_POLLS = 64
 class Snapshots:
     """A field at chosen times, interpolated between the two nearest steps as a sweep passes."""
 
-    def __init__(self, times: np.ndarray, dt: float, steps: int, shape: tuple[int, int]) -> None:
+    def __init__(self, times: np.ndarray, levels: np.ndarray, shape: tuple[int, int]) -> None:
         self.fields = np.zeros((len(times), *shape))
         self._shares: dict[int, list[tuple[int, float]]] = {}
         self._begun: set[int] = set()
-        for index, time in enumerate(times):
-            place = min(round(time / dt, 9), steps)
+        places = np.interp(times, levels, np.arange(len(levels))).round(9)
+        for index, place in enumerate(places.tolist()):
             for level in {math.floor(place), math.ceil(place)}:
                 self._shares.setdefault(level, []).append((index, 1 - abs(place - level)))
 
@@ -49,11 +51,13 @@ class Stepper:
     """
 
     def __init__(
-        self, scheme: Scheme, horizon: float, steps: int, options: str, poll: Callable[[], None]
+        self, scheme: Scheme, levels: np.ndarray, options: str, poll: Callable[[], None]
     ) -> None:
-        self.scheme, self.steps, self.dt, self._poll = scheme, steps, horizon / steps, poll
-        self.midpoints = (np.arange(steps) + 0.5) * self.dt
-        self._propagators = [Propagator(g, 2 * self.dt, options) for g in scheme.generators]
+        self.scheme, self.levels, self._poll = scheme, levels, poll
+        self.steps, self.midpoints = len(levels) - 1, middles(levels)
+        self.lengths: list[float] = _lengths(levels).tolist()
+        pairs = {2 * length for length in self.lengths}
+        self._propagators = [Propagator(g, pairs, options) for g in scheme.generators]
 
     def arrive(
         self, level: int, field: np.ndarray, adjoint: bool, snapshots: Snapshots | None
@@ -68,10 +72,18 @@ class Stepper:
             if snapshots:
                 snapshots.add(level, field, weight)
             for propagator in self._propagators:
-                propagator.advance(field, adjoint)
+                propagator.advance(field, 2 * self.lengths[level], adjoint)
         if snapshots:
             snapshots.add(level, field, weight)
 
     def destroy(self) -> None:
         for propagator in self._propagators:
             propagator.destroy()
+
+
+def _lengths(levels: np.ndarray) -> np.ndarray:
+    """The steps' lengths. Those that differ by rounding become equal, to share a factorisation."""
+    lengths = np.repeat(np.diff(levels[::2]) / 2, 2)
+    changed = np.abs(np.diff(lengths, prepend=np.inf)) > 1e-14 * levels[-1]
+    run = np.cumsum(changed) - 1
+    return np.asarray((np.bincount(run, lengths) / np.bincount(run))[run])

@@ -16,6 +16,7 @@ from femcache.games.replanning import Solve, require_model, solved, starting_fro
 from femcache.models import Model, State, build_model
 from femcache.models.udcn import Udcn
 from femcache.results import Solution
+from femcache.timeline import lengths_of
 
 
 class Period(NamedTuple):
@@ -31,8 +32,9 @@ def overlap_per_storage(model: Model, outcome: Outcome) -> float:
     if not isinstance(model, Udcn):
         raise InputError("only the udcn model has an overlap. Pass the model of a udcn result.")
     times, crowd = outcome.times, outcome.aggregates
-    overlap = np.trapezoid(model.at(times).overlap(crowd["control"]), times).mean()
-    return float(overlap and overlap / np.trapezoid(crowd["storage"], times).mean())
+    weights = np.pad(lengths_of(times[1:-1]), 1)
+    overlap = np.mean(model.at(times).overlap(crowd["control"]) @ weights)
+    return float(overlap and overlap / np.mean(crowd["storage"] @ weights))
 
 
 def play_periods(

@@ -12,6 +12,7 @@ from femcache.case import Case
 from femcache.case.states import AXES, Axis, Frozen, Reverting, States
 from femcache.demand.processes import transition
 from femcache.models import Array, Model, State
+from femcache.timeline import middles
 
 type Policy = Callable[[float, State, Generator], Array]
 """The nodes' controls, given the time, their states, and random numbers of the policy's own."""
@@ -49,13 +50,12 @@ def count_steps(case: Case, model: Model) -> int:
     rates = [speed / np.ptp(case.states.storage.range), len(model.knots()) / (50 * horizon)]
     rates += [4 * (axis.volatility / np.ptp(axis.range)) ** 2 for axis in meshed.values()]
     rates += [axis.reversion / 20 for axis in meshed.values() if isinstance(axis, Reverting)]
-    # Whole hundreds put round times, at which parameters tend to jump, between two frames.
     return 100 * math.ceil(2 * max(1.0, horizon * max(rates)) - 1e-9)
 
 
-def frame_times(horizon: float, steps: int) -> np.ndarray:
-    """Time 0, the middle of every step, and the horizon."""
-    return np.concatenate([[0.0], (np.arange(steps) + 0.5) * horizon / steps, [horizon]])
+def frame_times(model: Model, horizon: float, steps: int) -> np.ndarray:
+    """Time 0, the middle of every step, and the horizon. Each knot of the model ends a step."""
+    return np.concatenate([[0.0], middles(model.time_levels(horizon, steps)), [horizon]])
 
 
 def walk(
@@ -82,14 +82,19 @@ def walk(
 
     now, control, drift = act(0.0, state)
     yield Frame(0.0, 0.0, now, state, control)
-    times = frame_times(horizon, steps)
-    for time, step in zip(times[1:].tolist(), np.diff(times), strict=True):
+    times = frame_times(model, horizon, steps)
+    weights = np.diff(model.time_levels(horizon, steps), append=horizon).tolist()
+    moves = zip(times[1:].tolist(), np.diff(times), [0.0, *weights], weights, strict=False)
+    for time, step, before, weight in moves:
         channel = _revert(states.channel, state.channel, step, noise)
         popularity = _revert(states.popularity, state.popularity, step, noise)
         move = _mover(states.storage, state.storage, states.storage.volatility**2 * step, noise)
         now, control, ahead = act(time, State(channel, popularity, move(step * drift)))
-        state, drift = State(channel, popularity, move(step * (drift + ahead) / 2)), ahead
-        yield Frame(time, horizon / steps if time < horizon else 0.0, now, state, control)
+        # Each drift holds for its own step's half of the way, as it may jump between the two.
+        share = before / (before + weight) if before and weight else 0.5
+        shift = step * (share * drift + (1 - share) * ahead)
+        state, drift = State(channel, popularity, move(shift)), ahead
+        yield Frame(time, weight, now, state, control)
 
 
 def _revert(axis: Reverting | Frozen, value: np.ndarray, step: float, noise: Generator) -> Array:

@@ -78,7 +78,7 @@ def play(
         seed: Decides the initial states and the noise, whatever the policy.
         policy: What every node follows; by default, the exported policy.
         runs: Independent populations of `nodes` each.
-        steps: Time steps; by default 200, or more for fast dynamics.
+        steps: Time steps; by default 200, or more for fast dynamics. A schedule adds its own.
         start: The `final` states of an earlier outcome, in place of the initial density.
     """
     if not isinstance(solution, Solution):
@@ -98,7 +98,7 @@ def play(
             raise InputError(f"start does not hold {runs} runs of {nodes} nodes. Make them agree.")
         state = state._replace(**{axis: getattr(start, axis) for axis in solution.axes})
     frames = walk(case, model, policy or exported(solution), state, steps, noise, choices)
-    outcome = _score(solution, frames, frame_times(case.time.horizon, steps), runs, nodes)
+    outcome = _score(solution, frames, frame_times(model, case.time.horizon, steps), runs, nodes)
     if not np.isfinite(outcome.cost):
         raise InputError(
             f"{solution.path}: the nodes' cost is {outcome.cost}. Check that the policy and the "

@@ -1,0 +1,67 @@
+"""Time levels that land on the times at which a model's parameters jump or bend."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+_RAMP_SHARE = 0.25  # of the steps, shared out by how much a parameter changes
+
+
+def time_levels(
+    horizon: float,
+    steps: int,
+    knots: Iterable[float],
+    ramps: Iterable[Callable[[np.ndarray], np.ndarray]] = (),
+) -> np.ndarray:
+    """Levels at most horizon / steps apart, evenly spaced from each knot to the next.
+
+    Args:
+        ramps: Parameters that are linear between the knots. Where one is steep the levels are
+            closer, so that a brief ramp too is refined as `steps` grows.
+    """
+    ends, least = [0.0], 1e-12 * horizon
+    for knot in sorted(knots):
+        if ends[-1] + least < knot < horizon - least:
+            ends.append(knot)
+    ends.append(horizon)
+    shares = np.diff(ends) / horizon
+    for ramp in ramps:
+        changes = np.abs(np.diff(ramp(np.array(ends))))
+        shares = np.maximum(shares, _RAMP_SHARE * changes / (changes.sum() or 1.0))
+    counts = np.ceil(steps * shares * (1 - 1e-9)).astype(int)
+    spans = map(np.linspace, ends, ends[1:], counts + 1)
+    return np.concatenate([[0.0], *(span[1:] for span in spans)])
+
+
+def middles(levels: np.ndarray) -> np.ndarray:
+    """The middle of each step."""
+    return (levels[:-1] + levels[1:]) / 2
+
+
+def lengths_of(midpoints: np.ndarray) -> np.ndarray:
+    """The lengths of the steps that start at 0 and have these middles."""
+    signs = (-1.0) ** np.arange(len(midpoints))
+    return np.asarray(2 * signs * np.cumsum(signs * np.diff(midpoints, prepend=0.0)))
+
+
+def horizon_of(midpoints: np.ndarray) -> float:
+    """Where those steps end."""
+    return float(midpoints[-1] + lengths_of(midpoints)[-1] / 2)
+
+
+def interpolate(
+    wanted: np.ndarray, times: np.ndarray, values: np.ndarray, knots: Iterable[float]
+) -> np.ndarray:
+    """Linear interpolation that mixes no values from the two sides of a knot."""
+    knots = sorted(knots)
+    if knots:
+        spans, own = (np.searchsorted(knots, t, side="right") for t in (times, wanted))
+        first, stop = (np.searchsorted(spans, own, side=side) for side in ("left", "right"))
+        within = np.clip(wanted, times[first.clip(max=len(times) - 1)], times[stop - 1])
+        wanted = np.where(stop > first, within, wanted)
+    return np.interp(wanted, times, values)
+
+
+def phases(levels: np.ndarray, knots: list[float]) -> np.ndarray:
+    """The times at which to ask what a model reads: once, or if it varies, in every step."""
+    return np.union1d(levels, middles(levels)) if knots else levels[:1]
