@@ -138,7 +138,8 @@ def test_an_aggregate_that_is_read_only_later_is_coupled(own):
 
 def test_a_game_of_no_cost_is_not_exploitable():
     """A guess within the tolerance leaves a gain and a cost that are both of its size squared."""
-    case = femcache.read_case("lq-1d", {"states.storage.cells": 32, "model.tracking_cost": 0})
+    overrides = {"states.storage.cells": 32, "model.tracking_cost": 0, "model.congestion_cost": 0.5}
+    case = femcache.read_case("lq-1d", overrides)
     case, model, plan, *_ = Problem.checked(case, 1, 1e9)
     with closing(discretise(case, model, plan, MPI.COMM_SELF)) as game:
         guess = {name: np.full(game.steps, 1e-7) for name in game.coupling()}

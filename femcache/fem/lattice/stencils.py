@@ -38,12 +38,15 @@ def _slopes(value: Any, rows: Any, geometry: Any, j: int, above: Any, below: Any
     e0, e1, e2, e3 = per_edge[j], per_edge[j + 1], per_edge[j + 2], per_edge[j + 3]
     w1, w2, w3 = per_dual[j + 1], per_dual[j + 2], per_dual[j + 3]
     half_below, half_above = geometry[EDGE, j + 1] / 2, geometry[EDGE, j + 2] / 2
+    # A wall has no bend of its own, and takes that of its neighbour.
+    wall1, wall2, wall3 = 1.0 * (w1 == 0), 1.0 * (w2 == 0), 1.0 * (w3 == 0)
     for i in range(value.shape[1]):
         slope0, slope1 = (value[r1, i] - value[r0, i]) * e0, (value[r2, i] - value[r1, i]) * e1
         slope2, slope3 = (value[r3, i] - value[r2, i]) * e2, (value[r4, i] - value[r3, i]) * e3
-        bend = (slope2 - slope1) * w2
-        above[i] = slope2 - half_above * _koren(bend, (slope3 - slope2) * w3)
-        below[i] = slope1 + half_below * _koren(bend, (slope1 - slope0) * w1)
+        lower, upper = (slope1 - slope0) * w1, (slope3 - slope2) * w3
+        bend = (slope2 - slope1) * w2 + wall2 * (lower + upper)
+        above[i] = slope2 - half_above * _koren(bend, upper + wall3 * bend)
+        below[i] = slope1 + half_below * _koren(bend, lower + wall1 * bend)
 
 
 @functools.cache
