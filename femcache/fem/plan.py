@@ -7,8 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from femcache.case import Case
+from femcache.case.states import Reverting
 from femcache.errors import FemcacheWarning, InputError
 from femcache.fem.explicit.history import segment_length
+from femcache.fem.spread import drift_dominates, final_spread
 from femcache.mesh.spacing import axis_nodes, spacing_at
 from femcache.models import Model
 
@@ -118,12 +120,29 @@ def _refinement(case: Case, axis: str) -> str:
 
 
 def _warn_if_coarse(case: Case, spacings: dict[str, float]) -> None:
+    horizon = case.time.horizon
     for name, axis in case.states.meshed.items():
-        if axis.initial.std < 1.25 * spacings[name]:
-            warnings.warn(
-                f"{case.source}: the mesh is too coarse for states.{name}.initial: its std of "
-                f"{axis.initial.std:.3g} spans {axis.initial.std / spacings[name]:.2g} cells, and "
-                f"the solve will widen it. Refine it ({_refinement(case, name)}) to 2 or more.",
-                FemcacheWarning,
-                stacklevel=2,
-            )
+        std, cell, spacing = axis.initial.std, axis.initial.std / 1.25, spacings[name] * (1 - 1e-9)
+        what = f"states.{name}.initial: its std of {std:.3g}"
+        if isinstance(axis, Reverting) and axis.reversion > 0:
+            limited = not case.mesh.unstructured and drift_dominates(axis, horizon)
+            final, finest = final_spread(axis, horizon, upwinded=not limited)
+            if cell >= spacing > finest:
+                std, what = (
+                    final,
+                    f"states.{name}, whose noise is weak: its final std, {final:.3g},",
+                )
+            cell = min(cell, finest)
+        if cell >= spacing:
+            continue
+        ratio = min(spacing / max(cell, 1e-300), 1e30)
+        if case.mesh.file:
+            cure = f"cells {ratio:.3g} times shorter along it (femcache mesh convert --refine)"
+        else:
+            cure = f"states.{name}.cells = {math.ceil(axis.cells * ratio)} or more"
+        warnings.warn(
+            f"{case.source}: the mesh is too coarse for {what} spans {std / spacing:.2g} cells, "
+            f"and the solved density will be wider. To keep its width takes {cure}.",
+            FemcacheWarning,
+            stacklevel=2,
+        )

@@ -37,4 +37,4 @@ def discretise(
 
     wanted = indicators or {}
     axes = {name: axis_nodes(axis, wanted.get(name)) for name, axis in case.states.meshed.items()}
-    return ExplicitGame(case, model, plan, Lattice(case.states, axes, comm), poll)
+    return ExplicitGame(case, model, plan, Lattice(case, axes, comm), poll)

@@ -45,18 +45,28 @@ def spacing_at(nodes: np.ndarray, point: float) -> float:
 
 
 def normal_masses(nodes: np.ndarray, normal: Normal) -> np.ndarray:
-    """Nodal masses of a normal density cut to the axis."""
+    """Nodal masses of a normal density cut to the axis. The mean of a narrow one is kept."""
+    return _normal_shares(nodes, normal, 2)
+
+
+def normal_weights(nodes: np.ndarray, normal: Normal) -> np.ndarray:
+    """As `normal_masses`, but of either sign, so that a narrow peak keeps its variance too."""
+    return _normal_shares(nodes, normal, min(4, len(nodes)))
+
+
+def _normal_shares(nodes: np.ndarray, normal: Normal, width: int) -> np.ndarray:
     if normal.std >= 0.6 * spacing_at(nodes, normal.mean):
         masses = dual_lengths(nodes) * np.exp(-0.5 * ((nodes - normal.mean) / normal.std) ** 2)
         return masses / masses.sum()
-    # The nodes would miss so narrow a peak. Projecting it keeps at least its mean.
+    # The nodes would miss so narrow a peak: interpolate at its points, from `width` nodes each.
     z = np.linspace(-8, 8, _SAMPLES)
     x = normal.mean + normal.std * z
     weights = np.exp(-0.5 * z**2) * ((nodes[0] <= x) & (x <= nodes[-1]))
-    place = np.interp(x, nodes, np.arange(len(nodes)))
-    cell = np.minimum(place.astype(int), len(nodes) - 2)
-    upper = weights * (place - cell)
-    masses = np.bincount(cell, weights - upper, len(nodes)) + np.bincount(
-        cell + 1, upper, len(nodes)
-    )
+    first = np.clip(np.searchsorted(nodes, x) - width // 2, 0, len(nodes) - width)
+    near = first + np.arange(width)[:, None]
+    masses = np.zeros(len(nodes))
+    for k, own in enumerate(near):
+        others = nodes[np.delete(near, k, axis=0)]
+        shares = np.prod((x - others) / (nodes[own] - others), axis=0)
+        masses += np.bincount(own, weights * shares, len(nodes))
     return masses / masses.sum()

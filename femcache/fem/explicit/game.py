@@ -37,6 +37,8 @@ class ExplicitGame(DiscreteGame):
         self.stepper = Stepper(scheme, self.levels, case.solver.petsc, poll)
         self.history = ControlHistory(self.stepper, model, plan.itemsize, plan.recompute)
         self._fpk = Fpk(self.stepper, model)
+        self._weights = scheme.cost_weights()
+        self._weights /= self._total(self._weights)
         layout = (plan.times, self.levels, scheme.shape)
         self._values, self._masses = Snapshots(*layout), Snapshots(*layout)
 
@@ -56,7 +58,7 @@ class ExplicitGame(DiscreteGame):
 
     def respond(self, assumed: Aggregates) -> Response:
         self._values.reset()
-        cost = self._total(self.history.optimise(assumed, self._values) * self._fpk.initial)
+        cost = self._total(self.history.optimise(assumed, self._values) * self._weights)
         return Response(assumed, cost, self.follow(self.history))
 
     def costs(self, faced: Aggregates, obeyed: Controls | None = None) -> tuple[float, float]:

@@ -1,6 +1,7 @@
 """What the sweeps need from a discretisation of the state space."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -41,6 +42,7 @@ class Scheme(ABC):
         reach: The furthest that storage may drift in one stable step.
         axes: The nodes along each axis of a generated mesh; empty for an unstructured one.
         generators: The parts of the motion that no control affects, taken implicitly in turn.
+        transports: The parts of it that are explicit; each takes (field, dt, adjoint).
         policy_rows: Rows that a control array may have beyond `shape`, for the scheme's own use.
     """
 
@@ -52,6 +54,7 @@ class Scheme(ABC):
     reach: float
     axes: dict[str, np.ndarray]
     generators: list[Generator]
+    transports: Sequence[Callable[[np.ndarray, float, bool], None]] = ()
     policy_rows = 0
 
     @abstractmethod
@@ -61,6 +64,10 @@ class Scheme(ABC):
     @abstractmethod
     def initial_mass(self) -> np.ndarray:
         """The initial density times the weights, up to a constant factor."""
+
+    def cost_weights(self) -> np.ndarray:
+        """Weights that take a value's mean over the initial density, up to a constant factor."""
+        return self.initial_mass()
 
     @abstractmethod
     def value_stage(

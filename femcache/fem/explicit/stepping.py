@@ -71,8 +71,13 @@ class Stepper:
             weight = 0.5
             if snapshots:
                 snapshots.add(level, field, weight)
+            dt, transports = self.lengths[level], self.scheme.transports
+            for transport in transports:
+                transport(field, dt, adjoint)
             for propagator in self._propagators:
-                propagator.advance(field, 2 * self.lengths[level], adjoint)
+                propagator.advance(field, 2 * dt, adjoint)
+            for transport in transports:
+                transport(field, dt, adjoint)
         if snapshots:
             snapshots.add(level, field, weight)
 

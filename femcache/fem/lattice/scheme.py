@@ -6,14 +6,17 @@ from mpi4py import MPI
 
 import numpy as np
 
-from femcache.case.states import AXES, States
+from femcache.case import Case
+from femcache.case.states import AXES, Reverting
 from femcache.fem.explicit.coefficients import COST
 from femcache.fem.explicit.scheme import Family, Field, Scheme
 from femcache.fem.game import MeshPart
 from femcache.fem.lattice import stencils
 from femcache.fem.lattice.chains import axis_generators
+from femcache.fem.lattice.reversion import Reversion
 from femcache.fem.lattice.slabs import Slab
-from femcache.mesh.spacing import dual_lengths, normal_masses
+from femcache.fem.spread import drift_dominates
+from femcache.mesh.spacing import dual_lengths, normal_masses, normal_weights
 from femcache.models import State
 
 _VTK_CELLS = (("line", [0, 1]), ("quad", [0, 1, 3, 2]), ("hexahedron", [0, 1, 3, 2, 4, 5, 7, 6]))
@@ -24,7 +27,8 @@ class Lattice(Scheme):
 
     policy_rows = stencils.WALL_ROWS
 
-    def __init__(self, states: States, axes: dict[str, np.ndarray], comm: MPI.Intracomm) -> None:
+    def __init__(self, case: Case, axes: dict[str, np.ndarray], comm: MPI.Intracomm) -> None:
+        states = case.states
         self.comm, self.axes, self._states = comm, axes, states
         self._slab = slab = Slab(list(axes.values()), comm)
         self.shape = (len(slab.layers), slab.plane)
@@ -41,11 +45,18 @@ class Lattice(Scheme):
         self.state = State(*(coordinates[name] for name in AXES))
 
         self._index_map, self._rows = slab.halo()
-        self._geometry = _geometry(axes["storage"], slab.layers)
+        self._geometry = stencils.geometry_of(axes["storage"], slab.layers)
         self._drift = self.field()
         self._work = tuple(np.zeros((2, 5, slab.plane)))
         weights = np.multiply(*self.weights)
-        self.generators = axis_generators(slab, list(states.meshed.values()), weights)
+        implicit, self.transports = [], []
+        for (name, axis), stride in zip(states.meshed.items(), slab.strides, strict=True):
+            if isinstance(axis, Reverting) and drift_dominates(axis, case.time.horizon):
+                drift = axis.reversion * (axis.mean - axes[name])
+                self.transports.append(Reversion(axes[name], drift, stride, weights.size).advance)
+                axis = axis.model_copy(update={"reversion": 0.0})
+            implicit.append(axis)
+        self.generators = axis_generators(slab, implicit, weights)
 
     def field(self) -> Field:
         return Field(self._index_map, self.shape[1], self.shape)
@@ -54,6 +65,11 @@ class Lattice(Scheme):
         meshed = self._states.meshed
         masses = {name: normal_masses(x, meshed[name].initial) for name, x in self.axes.items()}
         return np.multiply(*self._product(masses))
+
+    def cost_weights(self) -> np.ndarray:
+        meshed = self._states.meshed
+        weights = {name: normal_weights(x, meshed[name].initial) for name, x in self.axes.items()}
+        return np.multiply(*self._product(weights))
 
     def value_stage(
         self,
@@ -101,13 +117,3 @@ class Lattice(Scheme):
         for factor in others:
             plane = np.kron(factor, plane)
         return storage[self._slab.layers, None], plane[None, :]
-
-
-def _geometry(nodes: np.ndarray, layers: range) -> np.ndarray:
-    """The stencils' geometry array, for the owned layers and two more on each side."""
-    geometry = np.zeros((4, len(nodes) + 4))
-    geometry[stencils.EDGE, 2:-3] = np.diff(nodes)
-    geometry[stencils.PER_EDGE, 2:-3] = 1 / np.diff(nodes)
-    geometry[stencils.PER_DUAL, 2:-2] = 1 / dual_lengths(nodes)
-    geometry[stencils.PER_INNER_DUAL, 3:-3] = 1 / dual_lengths(nodes)[1:-1]
-    return geometry[:, layers.start : layers.stop + 4].copy()

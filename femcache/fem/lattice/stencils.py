@@ -9,9 +9,12 @@ it and `duals[j + 2]` its share of the axis; the inverses of both are 0 at and b
 import functools
 from typing import Any
 
+import numpy as np
+
 from femcache.fem.explicit.coefficients import BASE, GAIN
 from femcache.fem.explicit.hamiltonian import hamiltonian, hamiltonian_parts, wall_hamiltonian
 from femcache.fem.jit import compile_kernel, inline
+from femcache.mesh.spacing import dual_lengths
 from femcache.models import ControlCost
 
 # Rows of the geometry array.
@@ -21,6 +24,17 @@ WALL_ROWS = 4
 """The drift and the surplus cost at the lower wall, and then at the upper one."""
 
 _FIELD, _TABLE = "f8[:, ::1]", "f8[:, :, ::1]"
+_TRANSPORT = f"void({', '.join([_FIELD] * 5)}, u8[::1], {_FIELD}, f8, f8)"
+
+
+def geometry_of(nodes: np.ndarray, layers: range) -> np.ndarray:
+    """The geometry array of an axis, for some of its layers and two more on each side."""
+    geometry = np.zeros((4, len(nodes) + 4))
+    geometry[EDGE, 2:-3] = np.diff(nodes)
+    geometry[PER_EDGE, 2:-3] = 1 / np.diff(nodes)
+    geometry[PER_DUAL, 2:-2] = 1 / dual_lengths(nodes)
+    geometry[PER_INNER_DUAL, 3:-3] = 1 / dual_lengths(nodes)[1:-1]
+    return geometry[:, layers.start : layers.stop + 4].copy()
 
 
 @inline
@@ -107,6 +121,24 @@ def value_kernel(family: type[ControlCost], count: int, follow: bool, itemsize: 
 
 
 @functools.cache
+def carry_kernel() -> Any:
+    """A stage for a value that a given drift carries. It takes what `mass_kernel` takes."""
+
+    def carry_stage(
+        source: Any, target: Any, drift: Any, above: Any, below: Any,
+        rows: Any, geometry: Any, dt: float, keep: float,
+    ) -> None:  # fmt: skip
+        for j in range(target.shape[0]):
+            _slopes(source, rows, geometry, j, above[0], below[0])
+            for i in range(target.shape[1]):
+                slope = above[0, i] if drift[j, i] > 0 else below[0, i]
+                moved = source[j, i] + dt * drift[j, i] * slope
+                target[j, i] = keep * target[j, i] + (1 - keep) * moved
+
+    return compile_kernel(carry_stage, _TRANSPORT)
+
+
+@functools.cache
 def mass_kernel() -> Any:
     """A stage of the Fokker-Planck equation for nodal masses, which it keeps non-negative."""
 
@@ -142,7 +174,7 @@ def mass_kernel() -> Any:
                     # Drained nodes would sink to subnormal numbers, which are slow.
                     target[j, i] = mass if abs(mass) > 1e-200 else 0.0
 
-    return compile_kernel(mass_stage, f"void({', '.join([_FIELD] * 5)}, u8[::1], {_FIELD}, f8, f8)")
+    return compile_kernel(mass_stage, _TRANSPORT)
 
 
 @functools.cache
