@@ -26,13 +26,20 @@ class Time(Table):
 
 class Mesh(Table):
     file: str | None = parameter(
-        "A triangle or tetrahedron mesh, relative to the case, in place of the generated one.",
+        "A mesh file, relative to the case, in place of the generated one.",
         "",
         default=None,
     )
-    simplices: bool = parameter(
-        "Split the generated cells into triangles or tetrahedra.", "", default=False
-    )
+    simplices: bool = parameter("Split the cells into triangles or tetrahedra.", "", default=False)
+    refine: int = parameter("Times to halve every edge of mesh.file.", default=0, ge=0, le=30)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.refine and self.file is None:
+            raise ValueError(
+                "refine applies to a mesh.file. Raise the cells of the states instead."
+            )
+        return self
 
     @property
     def unstructured(self) -> bool:
@@ -40,6 +47,13 @@ class Mesh(Table):
 
 
 class Solver(Table):
+    method: Literal["lattice", "galerkin", "upwind"] | None = parameter(
+        "The scheme: lattice, galerkin or upwind. By default lattice on a generated box, and "
+        "galerkin on any other mesh.",
+        "",
+        default=None,
+    )
+    degree: int = parameter("Degree of the Galerkin elements: 1, 2 or 3.", default=1, ge=1, le=3)
     tolerance: float = parameter(
         "The iteration stops once the residual of the aggregates is below this.",
         default=1e-6,
@@ -91,6 +105,21 @@ class Case(Table):
                     f"output.times: {time} lies outside [0, {self.time.horizon}]. "
                     "Remove it or raise time.horizon."
                 )
+        if self.method == "lattice" and self.mesh.unstructured:
+            raise ValueError(
+                'solver.method = "lattice" needs a generated box. Remove mesh.file and '
+                'mesh.simplices, or choose "galerkin".'
+            )
+        if self.method == "upwind" and not self.mesh.unstructured:
+            raise ValueError(
+                'solver.method = "upwind" needs triangles or tetrahedra. Give mesh.file or '
+                'mesh.simplices = true, or choose "lattice".'
+            )
+        if self.method != "galerkin" and self.solver.degree > 1:
+            raise ValueError(
+                f"solver.degree = {self.solver.degree}: the {self.method} scheme has degree 1. "
+                'Set solver.method = "galerkin".'
+            )
         return self
 
     @classmethod
@@ -106,6 +135,11 @@ class Case(Table):
         """Where the case came from, for messages."""
         return self._source
 
+    @property
+    def method(self) -> str:
+        """The scheme that solves the case: `solver.method`, or the default for its mesh."""
+        return self.solver.method or ("galerkin" if self.mesh.unstructured else "lattice")
+
     def tables(self) -> dict[str, Any]:
         """The case as plain data, with its defaults filled in."""
         return self.model_dump(exclude_none=True)
@@ -118,6 +152,10 @@ class Case(Table):
         """A hash of what decides the answer, and so must not change when a run resumes."""
         tables = self.tables()
         tables["solver"] = {"tolerance": self.solver.tolerance}
+        if self.method == "galerkin":  # the mesh tells the other schemes apart
+            tables["solver"] |= {"method": self.method, "degree": self.solver.degree}
+        if not self.mesh.refine:  # as in checkpoints from before there was such a key
+            del tables["mesh"]["refine"]
         if self.mesh.file:  # what the file holds matters, and not where it is
             tables["mesh"]["file"] = _mesh_digest(Path(self.mesh.file))
         return hashlib.sha256(json.dumps(tables, sort_keys=True, default=str).encode()).hexdigest()

@@ -38,11 +38,6 @@ def command(
 
 
 def _judge(summary: dict[str, Any]) -> None:
-    if summary["density_min"] < -1e-9:
-        say(
-            f"warning: the density dips to {summary['density_min']:.2g}, and is not clipped. Noise "
-            "along one axis does that on unstructured meshes: refine, or use a generated mesh."
-        )
     if not summary["converged"]:
         failed = [n for n, row in summary.get("by_content", {}).items() if not row["converged"]]
         say(

@@ -27,6 +27,8 @@ class Response(NamedTuple):
     assumed: Aggregates
     cost: float
     flow: Flow
+    sound: bool = True
+    """False if a solve within it has failed, so that no iteration can make it an equilibrium."""
 
 
 class MeshPart(NamedTuple):
@@ -37,6 +39,8 @@ class MeshPart(NamedTuple):
     """Node numbers in VTK's order."""
     cell_type: str
     """As meshio names it."""
+    elements: np.ndarray | None = None
+    """The nodes of each Galerkin element, which `cells` cut into pieces of degree 1."""
 
 
 class Fields(NamedTuple):
@@ -47,6 +51,10 @@ class Fields(NamedTuple):
     """Value, control and density, of shape (times, nodes of `part`)."""
     axes: dict[str, np.ndarray]
     """The nodes along each axis of a generated box; empty for any other mesh."""
+    extras: dict[str, np.ndarray]
+    """Small arrays to store, which are the same on all ranks."""
+    figures: dict[str, float]
+    """What the summary says of the stored fields."""
 
 
 class DiscreteGame(ABC):

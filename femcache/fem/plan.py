@@ -4,11 +4,14 @@ import math
 import warnings
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 
 from femcache.case import Case
 from femcache.case.states import Reverting
 from femcache.errors import FemcacheWarning, InputError
+from femcache.fem.collective import on_root
 from femcache.fem.explicit.history import segment_length
 from femcache.fem.spread import drift_dominates, final_spread
 from femcache.mesh.spacing import axis_nodes, spacing_at
@@ -30,14 +33,21 @@ class Plan(NamedTuple):
     recompute: bool
     memory: float
     """The estimated peak in bytes over all ranks, beyond what the interpreters already hold."""
+    steps: int = 0
+    """Of Galerkin's scheme. The others take as many as their stability needs."""
 
 
-def make_plan(case: Case, model: Model, ranks: int, available: float) -> Plan:
+def make_plan(
+    case: Case, model: Model, ranks: int, available: float, comm: MPI.Intracomm = MPI.COMM_SELF
+) -> Plan:
     """Choose how to keep the control history, or refuse a run that cannot be done.
 
     Args:
         available: Bytes of memory for all the ranks together.
+        comm: The ranks that make this plan. Only the first reads a mesh for Galerkin's scheme.
     """
+    if case.method == "galerkin":
+        return on_root(comm, lambda: _galerkin_plan(case, model, ranks, available))
     nodes = math.prod(axis.cells + 1 for axis in case.states.meshed.values())
     building, working = _BUILDING_BYTES, _WORKING_BYTES
     if case.mesh.unstructured:
@@ -54,11 +64,7 @@ def make_plan(case: Case, model: Model, ranks: int, available: float) -> Plan:
         axes = {name: axis_nodes(axis) for name, axis in case.states.meshed.items()}
         spacings = {n: spacing_at(axes[n], a.initial.mean) for n, a in case.states.meshed.items()}
         pieces, reach = case.states.storage.cells, np.diff(axes["storage"]).min() / 2
-    if ranks > pieces:
-        raise InputError(
-            f"{case.source}: the mesh can be cut into {pieces} pieces, too few for {ranks} ranks. "
-            f"Use at most {pieces} ranks, or refine it ({_refinement(case, 'storage')})."
-        )
+    _require_pieces(case, pieces, ranks)
 
     steps, times = step_count(case, model, reach), _snapshot_times(case, model, nodes)
     steps += 2 * len(model.knots())
@@ -78,6 +84,28 @@ def make_plan(case: Case, model: Model, ranks: int, available: float) -> Plan:
     _require_memory(case, chosen.memory, available)
     _warn_if_coarse(case, spacings)
     return chosen
+
+
+def _galerkin_plan(case: Case, model: Model, ranks: int, available: float) -> Plan:
+    from femcache.fem.galerkin import sizing  # slow to import
+
+    outline = sizing.outline(case)
+    _require_pieces(case, outline.cells, ranks)
+    times = _snapshot_times(case, model, outline.nodes)
+    steps = sizing.step_count(case, model, outline.widths)
+    # Two sweeps' stages and the density, on up to 1.5 times the steps; the stored fields twice.
+    history = 8 * outline.nodes * (7 * (steps + len(model.knots())) + 6 * len(times))
+    memory = sizing.operator_bytes(outline) + history + ranks * steps * _STEP_BYTES
+    _require_memory(case, memory, available)
+    return Plan(times, 8, False, memory, steps)
+
+
+def _require_pieces(case: Case, pieces: int, ranks: int) -> None:
+    if ranks > pieces:
+        raise InputError(
+            f"{case.source}: the mesh can be cut into {pieces} pieces, too few for {ranks} ranks. "
+            f"Use at most {pieces} ranks, or refine it ({_refinement(case, 'storage')})."
+        )
 
 
 def step_count(case: Case, model: Model, reach: float, speed: float | None = None) -> int:
@@ -116,7 +144,7 @@ def _require_memory(case: Case, needed: float, available: float) -> None:
 
 
 def _refinement(case: Case, axis: str) -> str:
-    return "femcache mesh convert --refine" if case.mesh.file else f"states.{axis}.cells"
+    return "mesh.refine" if case.mesh.file else f"states.{axis}.cells"
 
 
 def _warn_if_coarse(case: Case, spacings: dict[str, float]) -> None:
@@ -137,7 +165,7 @@ def _warn_if_coarse(case: Case, spacings: dict[str, float]) -> None:
             continue
         ratio = min(spacing / max(cell, 1e-300), 1e30)
         if case.mesh.file:
-            cure = f"cells {ratio:.3g} times shorter along it (femcache mesh convert --refine)"
+            cure = f"cells {ratio:.3g} times shorter along it (mesh.refine)"
         else:
             cure = f"states.{name}.cells = {math.ceil(axis.cells * ratio)} or more"
         warnings.warn(

@@ -27,14 +27,18 @@ def discretise(
         poll: Called now and then on every rank; it may raise to stop the work.
         indicators: For each adaptively graded axis, where nodes are wanted.
     """
+    wanted = indicators or {}
+    if case.method == "galerkin":
+        from femcache.fem.galerkin.game import GalerkinGame
+
+        return GalerkinGame(case, model, plan, comm, poll, wanted)
     from femcache.fem.explicit.game import ExplicitGame
 
-    if case.mesh.unstructured:
+    if case.method == "upwind":
         from femcache.fem.upwind.scheme import Upwind
 
         return ExplicitGame(case, model, plan, Upwind(case, comm), poll)
     from femcache.fem.lattice.scheme import Lattice
 
-    wanted = indicators or {}
     axes = {name: axis_nodes(axis, wanted.get(name)) for name, axis in case.states.meshed.items()}
     return ExplicitGame(case, model, plan, Lattice(case, axes, comm), poll)

@@ -23,6 +23,11 @@ def initial_masses(mesh: SimplexMesh, case: Case) -> np.ndarray:
         masses = lumped_masses(mesh.points, mesh.cells) * np.exp(-0.5 * distances)
     else:
         masses = _projected(mesh, axes)
+    return normalised(masses, case)
+
+
+def normalised(masses: np.ndarray, case: Case) -> np.ndarray:
+    """The initial masses over their sum, unless the density has missed the mesh."""
     if not masses.any():
         raise InputError(
             f"{case.source}: the initial density lies outside the mesh {case.mesh.file}. "

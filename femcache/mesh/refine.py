@@ -1,6 +1,11 @@
-"""Uniform refinement of a simplicial mesh."""
+"""Uniform refinement of a mesh."""
 
 import numpy as np
+
+from femcache.memory import require_memory
+from femcache.mesh.elements.mesh import ElementMesh
+
+_BYTES_PER_CELL = 500  # at the peak of making and writing a mesh
 
 # Children by their corners: "ab" is the midpoint of the parent's corners a and b.
 _CHILDREN = {
@@ -9,6 +14,12 @@ _CHILDREN = {
     4: "00 01 02 03, 01 11 12 13, 02 12 22 23, 03 13 23 33, "
     "01 23 02 03, 01 23 03 13, 01 23 13 12, 01 23 12 02",
 }
+
+
+def require_room(cells: int, cause: str) -> None:
+    """Refuse a mesh that is too large to make."""
+    mend = f"So a mesh of {cells:,} cells does not fit in memory. Lower {cause}."
+    require_memory(cells * _BYTES_PER_CELL, mend)
 
 
 def refined(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -21,6 +32,12 @@ def refined(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarr
     keys, numbers = np.unique(gap * len(points) + low, return_inverse=True)
     gap, low = np.divmod(keys, len(points))
     return (points[low] + points[low + gap]) / 2, numbers.reshape(-1, cells.shape[1])
+
+
+def refined_boxes(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `refined`, for quadrilaterals or hexahedra whose corners are in DOLFINx's order."""
+    mesh = ElementMesh.from_cells(points, cells, 2)
+    return mesh.points, mesh.pieces()[:, mesh.element.linear.pieces[0].argsort()]
 
 
 def _shortest_diagonal_first(points: np.ndarray, cells: np.ndarray) -> np.ndarray:

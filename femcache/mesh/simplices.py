@@ -10,18 +10,30 @@ from scipy import sparse
 
 from femcache.case import Case
 from femcache.errors import FemcacheWarning, InputError
+from femcache.mesh.elements.lagrange import Lagrange
 from femcache.mesh.files.cleaning import ROUNDING, read_mesh
 from femcache.mesh.geometry import extents, oriented, unit_box
+from femcache.mesh.refine import refined, refined_boxes, require_room
 from femcache.mesh.spacing import axis_nodes
 from femcache.mesh.splitting import PRODUCT_TYPES, product_mesh, split
 from femcache.mesh.upwind import jump_rates, stable_reach
 
 
 class SimplexMesh:
-    """Points with a column for each of `axes`, and cells of positive orientation."""
+    """Points with a column for each of `axes`, and cells of positive orientation.
 
-    def __init__(self, points: np.ndarray, cells: np.ndarray, axes: tuple[str, ...]) -> None:
-        self.points, self.cells, self.axes = points, cells, axes
+    Attributes:
+        boxes: A file's quadrilaterals or hexahedra before they were split, if it has no others.
+    """
+
+    def __init__(
+        self,
+        axes: tuple[str, ...],
+        points: np.ndarray,
+        cells: np.ndarray,
+        boxes: np.ndarray | None = None,
+    ) -> None:
+        self.axes, self.points, self.cells, self.boxes = axes, points, cells, boxes
 
     def spacings(self) -> dict[str, float]:
         """The median width of a cell along each axis."""
@@ -51,12 +63,21 @@ def simplex_mesh(case: Case) -> SimplexMesh:
         key: object = (*meshed, *(nodes.tobytes() for nodes in axes))
     else:
         path = Path(case.mesh.file)
-        key = (*((name, *axis.range) for name, axis in meshed.items()), _version(path))
+        key = (
+            *((name, *axis.range) for name, axis in meshed.items()),
+            _version(path),
+            case.mesh.refine,
+        )
     if (mesh := _latest.get(key)) is None:
-        points, cells = _split_product(axes) if case.mesh.file is None else _mapped(path, case)
+        arrays = _split_product(axes) if case.mesh.file is None else _mapped(path, case)
         _latest.clear()
-        mesh = _latest[key] = SimplexMesh(points, cells, tuple(meshed))
+        mesh = _latest[key] = SimplexMesh(tuple(meshed), *arrays)
     return mesh
+
+
+def forget_mesh() -> None:
+    """Free the mesh that `simplex_mesh` last gave."""
+    _latest.clear()
 
 
 def fixed_axes(case: Case) -> list[np.ndarray]:
@@ -77,7 +98,7 @@ def _split_product(axes: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     return points, oriented(points, split(PRODUCT_TYPES[len(axes)], cells))
 
 
-def _mapped(path: Path, case: Case) -> tuple[np.ndarray, np.ndarray]:
+def _mapped(path: Path, case: Case) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
     mesh, meshed = read_mesh(path), case.states.meshed
     if (dimension := mesh.points.shape[1]) != len(meshed):
         raise InputError(
@@ -94,7 +115,16 @@ def _mapped(path: Path, case: Case) -> tuple[np.ndarray, np.ndarray]:
         )
     low, high = np.transpose([axis.range for axis in meshed.values()])
     unit = unit_box(mesh.points)
-    return (1 - unit) * low + unit * high, mesh.cells
+    require_room(len(mesh.cells) << dimension * case.mesh.refine, "mesh.refine")
+    points, cells, boxes = (1 - unit) * low + unit * high, mesh.cells, mesh.boxes
+    for _ in range(case.mesh.refine):
+        if boxes is None:
+            points, cells = refined(points, cells)
+        else:
+            points, boxes = refined_boxes(points, boxes)
+    if boxes is not None and case.mesh.refine:
+        cells = split(PRODUCT_TYPES[dimension], boxes[:, Lagrange(False, dimension, 1).pieces[0]])
+    return points, oriented(points, cells), boxes
 
 
 def _version(path: Path) -> object:

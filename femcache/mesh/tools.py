@@ -7,16 +7,13 @@ from typing import Any
 import numpy as np
 
 from femcache.case import Case
-from femcache.memory import require_memory
 from femcache.mesh.files.cleaning import read_mesh
 from femcache.mesh.files.formats import write_file
 from femcache.mesh.geometry import SIMPLEX_TYPES, oriented, qualities, unit_box
-from femcache.mesh.refine import refined
+from femcache.mesh.refine import refined, require_room
 from femcache.mesh.simplices import fixed_axes, simplex_mesh
 from femcache.mesh.splitting import PRODUCT_TYPES, product_mesh
 from femcache.mesh.upwind import jump_rates, stable_reach
-
-_BYTES_PER_CELL = 500  # at the peak of making and writing a mesh
 
 
 def generate(case: Case, target: Path, force: bool) -> dict[str, Any]:
@@ -24,7 +21,7 @@ def generate(case: Case, target: Path, force: bool) -> dict[str, Any]:
     meshed = case.states.meshed
     if case.mesh.file is None:
         pieces = math.factorial(len(meshed)) if case.mesh.simplices else 1
-        _require_room(pieces * math.prod(a.cells for a in meshed.values()), "the states' cells")
+        require_room(pieces * math.prod(a.cells for a in meshed.values()), "the states' cells")
     if case.mesh.unstructured:
         mesh = simplex_mesh(case)
         return _written(target, mesh.points, SIMPLEX_TYPES, mesh.cells, force)
@@ -35,7 +32,7 @@ def generate(case: Case, target: Path, force: bool) -> dict[str, Any]:
 def convert(source: Path, target: Path, refinements: int, force: bool) -> dict[str, Any]:
     """Write the simplices of a file in another format, with their edges halved some times."""
     points, cells, *_ = read_mesh(source)
-    _require_room(len(cells) << points.shape[1] * refinements, "--refine")
+    require_room(len(cells) << points.shape[1] * refinements, "--refine")
     for _level in range(refinements):
         points, cells = refined(points, cells)
     return _written(target, points, SIMPLEX_TYPES, oriented(points, cells), force)
@@ -43,7 +40,7 @@ def convert(source: Path, target: Path, refinements: int, force: bool) -> dict[s
 
 def inspect(source: Path) -> dict[str, Any]:
     """The size and the quality of a file's mesh, and what reading it had to mend."""
-    points, cells, repairs, filled = read_mesh(source)
+    points, cells, repairs, filled, _ = read_mesh(source)
     unit, dimension = unit_box(points), points.shape[1]
     quality = qualities(unit, cells)
     return _outline(source, points, SIMPLEX_TYPES[dimension], cells) | {
@@ -71,8 +68,3 @@ def _outline(path: Path, points: np.ndarray, cell_type: str, cells: np.ndarray) 
         "cells": len(cells),
         "bounds": np.stack([points.min(axis=0), points.max(axis=0)], axis=1).tolist(),
     }
-
-
-def _require_room(cells: int, cause: str) -> None:
-    mend = f"So a mesh of {cells:,} cells does not fit in memory. Lower {cause}."
-    require_memory(cells * _BYTES_PER_CELL, mend)

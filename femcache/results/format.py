@@ -7,7 +7,7 @@ from typing import Any
 from femcache.case import Case
 from femcache.errors import InputError
 
-FORMAT = 1
+FORMAT = 2
 
 MANIFEST = "result.json"
 """Written last: a folder is finished exactly when it has one."""
@@ -18,6 +18,8 @@ CONTENTS = "contents"
 XDMF = "fields.xdmf"
 FIELDS = ("value", "control", "density")
 ARRAYS = (*FIELDS, "points", "cells", "aggregates")
+OPTIONAL_ARRAYS = ("elements", "moments")
+"""Those that only some schemes store."""
 
 
 class Stored:
@@ -49,7 +51,18 @@ def read_manifest(folder: Path) -> dict[str, Any]:
     require_known(version, path)
     if not manifest.keys() >= {"kind", "case", "provenance", "summary", "files"}:
         raise damaged(path)
+    try:
+        if version == 1:
+            _from_format_1(manifest["case"])
+    except (KeyError, TypeError, AttributeError):
+        raise damaged(path) from None
     return manifest
+
+
+def _from_format_1(case: dict[str, Any]) -> None:
+    """Name the scheme of a case from when triangles and tetrahedra had only one."""
+    if case["mesh"].get("file") or case["mesh"].get("simplices"):
+        case["solver"]["method"] = "upwind"
 
 
 def require_known(version: int, path: Path) -> None:

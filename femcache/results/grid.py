@@ -3,22 +3,35 @@
 import functools
 import math
 from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from femcache.mesh.spacing import dual_lengths
 
+if TYPE_CHECKING:
+    from femcache.mesh.elements.lagrange import Lagrange
+
 type Stencil = list[tuple[np.ndarray, np.ndarray]]
-"""Node numbers and their weights, one pair for each corner of the cells that hold some points."""
+"""Node numbers and their weights, one pair for each node of the cells that hold some points."""
 
 
 class Grid(ABC):
-    """A mesh of degree-1 elements."""
+    """A mesh with its basis functions."""
 
     @property
     @abstractmethod
     def weights(self) -> np.ndarray:
-        """The lumped mass of each node: the integral of a field is its dot product with them."""
+        """The integral of each basis function. That of a field is its dot product with them."""
+
+    @property
+    @abstractmethod
+    def volumes(self) -> np.ndarray:
+        """A positive share of the domain for each node; at degree 1, the `weights`."""
+
+    def holds(self, coordinates: list[np.ndarray]) -> np.ndarray:
+        """Which points of the mesh's bounding box lie in the mesh."""
+        return np.ones(len(coordinates[0]), bool)
 
     @abstractmethod
     def locate(self, coordinates: list[np.ndarray], clamp: bool) -> Stencil:
@@ -32,25 +45,51 @@ class Grid(ABC):
 class ProductGrid(Grid):
     """A generated mesh, whose nodes are numbered with the first axis fastest."""
 
-    def __init__(self, axes: list[np.ndarray]) -> None:
-        self._axes = axes
+    def __init__(self, axes: list[np.ndarray], degree: int = 1) -> None:
+        self._axes, self._degree = axes, degree
 
     @functools.cached_property
     def weights(self) -> np.ndarray:
+        return functools.reduce(np.kron, map(self._integrals, self._axes[::-1]))
+
+    @functools.cached_property
+    def volumes(self) -> np.ndarray:
         return functools.reduce(np.kron, map(dual_lengths, self._axes[::-1]))
 
     def locate(self, coordinates: list[np.ndarray], clamp: bool) -> Stencil:
         stencil: Stencil = [(np.zeros(1, int), np.ones(1))]
         for k, (nodes, x) in enumerate(zip(self._axes, coordinates, strict=True)):
             stride = math.prod(map(len, self._axes[:k]))
-            ends = [(stride * node, share) for node, share in bracket(nodes, x)]
+            ends = [(stride * node, share) for node, share in self._stencil(nodes, x)]
             stencil = [(a + node, w * share) for a, w in stencil for node, share in ends]
         return stencil
 
     def marginal(self, density: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
         nodes, faster = self._axes[axis], math.prod(map(len, self._axes[:axis]))
         masses = (density * self.weights).reshape(*density.shape[:-1], -1, len(nodes), faster)
-        return nodes, masses.sum(axis=(-3, -1)) / dual_lengths(nodes)
+        return nodes, masses.sum(axis=(-3, -1)) / self._integrals(nodes)
+
+    def _stencil(self, nodes: np.ndarray, x: np.ndarray) -> Stencil:
+        if self._degree == 1:
+            return bracket(nodes, x)
+        (cell, _), (_, place) = bracket(nodes[:: self._degree], x)
+        basis = self._line.basis(place[:, None])
+        return [(self._degree * cell + k, shares) for k, shares in enumerate(basis.T)]
+
+    def _integrals(self, nodes: np.ndarray) -> np.ndarray:
+        if self._degree == 1:
+            return dual_lengths(nodes)
+        places, weights = self._line.quadrature(self._degree)
+        lengths, integrals = np.diff(nodes[:: self._degree]), np.zeros(len(nodes))
+        for k, share in enumerate(weights @ self._line.basis(places)):
+            integrals[k :: self._degree][: len(lengths)] += share * lengths
+        return integrals
+
+    @functools.cached_property
+    def _line(self) -> "Lagrange":
+        from femcache.mesh.elements.lagrange import Lagrange  # slow to import
+
+        return Lagrange(True, 1, self._degree)
 
 
 def bracket(nodes: np.ndarray, x: np.ndarray) -> Stencil:

@@ -7,13 +7,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from femcache import launcher
 from femcache.case.states import AXES
 from femcache.errors import InputError, suggest
-from femcache.results.format import ARRAYS, FIELDS, MANIFEST, Stored, damaged
+from femcache.results.format import ARRAYS, FIELDS, MANIFEST, OPTIONAL_ARRAYS, Stored, damaged
 from femcache.results.grid import Grid, ProductGrid, bracket
 from femcache.timeline import interpolate
 
 if TYPE_CHECKING:
+    from femcache.mesh.elements.mesh import ElementMesh
     from femcache.models import Model
 
 
@@ -29,7 +31,8 @@ class Solution(Stored):
         axes: The names of the axes that are not frozen.
         times: When the fields were stored; between them they are interpolated linearly.
         points: The nodes' coordinates, one column for each of `axes`.
-        cells: The cells' node numbers, in VTK's order.
+        cells: The cells' node numbers, in VTK's order. Above degree 1 they are pieces of the
+            elements, which join all the nodes.
         cell_type: line, quad, hexahedron, triangle or tetra.
     """
 
@@ -44,6 +47,9 @@ class Solution(Stored):
         except KeyError:
             raise damaged(path / MANIFEST) from None
         self._arrays = {name: _mapped(path / f"{name}.npy") for name in ARRAYS}
+        present = (name for name in OPTIONAL_ARRAYS if f"{name}.npy" in manifest["files"])
+        self._extras = {name: _mapped(path / f"{name}.npy") for name in present}
+        self._spaces: list[tuple[Any, Any]] = []
         self.points, self.cells = self._arrays["points"][:, : len(self.axes)], self._arrays["cells"]
 
     def __repr__(self) -> str:
@@ -72,11 +78,36 @@ class Solution(Stored):
         """The value, control or density at every node: at each stored time, or at `time`."""
         if name not in FIELDS:
             raise InputError(f"there is no field {name!r}. {suggest(name, FIELDS)}")
-        stored = self._arrays[name]
-        if time is None:
-            return stored
-        stencil = bracket(self.times, _inside("time", time, self.times[0], self.times[-1], False))
-        return np.asarray(sum(stored[index] * share[..., None] for index, share in stencil))
+        return self._at(time, self._arrays[name])
+
+    def function(self, name: str, time: float, comm: Any = None) -> Any:
+        """A field as a DOLFINx function, on the mesh and at the degree of the solve.
+
+        This needs DOLFINx, and every rank of `comm` must call it. The ranks need not be those of
+        the solve. All functions of one solution and communicator share one function space.
+
+        Args:
+            name: "value", "control" or "density".
+            time: Between two stored times, the field is interpolated linearly.
+            comm: The mpi4py communicator to share the mesh over; by default, all ranks.
+
+        Returns:
+            A new `dolfinx.fem.Function`, whose coordinates are `axes`.
+
+        Example:
+            density = solution.function("density", 0.5)
+            mass = dolfinx.fem.assemble_scalar(dolfinx.fem.form(density * ufl.dx))
+        """
+        if np.ndim(time) or time is None:
+            raise InputError(f"time = {time!r}: a function holds one time. Give one number.")
+        values = self.field(name, time)
+        comm = launcher.world() if comm is None else comm
+        from femcache.fem.functions import StoredSpace
+
+        if (space := next((space for known, space in self._spaces if known is comm), None)) is None:
+            space = StoredSpace(self._elements, comm)
+            self._spaces.append((comm, space))
+        return space.function(name, values[space.numbers])
 
     def marginal(self, axis: str, time: ArrayLike | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Points along an axis, and the density there: at each stored time, or at `time`."""
@@ -88,15 +119,11 @@ class Solution(Stored):
 
     def mean(self, axis: str, time: ArrayLike | None = None) -> Any:
         """The population's mean along an axis: at each stored time, or at `time`."""
-        return self.field("density", time) @ (self._grid.weights * self._coordinate(axis))
+        return self._moments(axis, time)[0]
 
     def std(self, axis: str, time: ArrayLike | None = None) -> Any:
         """The population's standard deviation along an axis. Arguments as for `mean`."""
-        # Measuring from the wall makes a frozen axis give exactly 0.
-        offset = self._coordinate(axis) - self._coordinate(axis).min()
-        density, weights = self.field("density", time), self._grid.weights
-        variance = density @ (weights * offset**2) - (density @ (weights * offset)) ** 2
-        return np.sqrt(np.maximum(variance, 0.0))
+        return np.sqrt(np.maximum(self._moments(axis, time)[1], 0.0))
 
     def aggregates(self, time: ArrayLike | None = None) -> dict[str, Any]:
         """The aggregates at `time`, or at the middle of every step with "time" among them."""
@@ -113,10 +140,43 @@ class Solution(Stored):
     @functools.cached_property
     def _grid(self) -> Grid:
         if self._lattice:
-            return ProductGrid(self._lattice)
-        from femcache.results.simplicial import SimplexGrid
+            return ProductGrid(self._lattice, self.case.solver.degree)
+        from femcache.results.elements import ElementGrid
 
-        return SimplexGrid(self.points, self.cells)
+        return ElementGrid(self._elements)
+
+    @functools.cached_property
+    def _elements(self) -> "ElementMesh":
+        from femcache.mesh.elements.lagrange import Lagrange
+        from femcache.mesh.elements.mesh import ElementMesh
+
+        simplex = self.cell_type not in ("quad", "hexahedron")
+        element = Lagrange(simplex, len(self.axes), self.case.solver.degree)
+        if (elements := self._extras.get("elements")) is None:
+            elements = self.cells if simplex else self.cells[:, element.pieces[0].argsort()]
+        return ElementMesh(self.points, elements, element)
+
+    def _at(self, time: ArrayLike | None, stored: np.ndarray) -> np.ndarray:
+        """Rows that were stored at `times`: all of them, or interpolated at `time`."""
+        if time is None:
+            return stored
+        stencil = bracket(self.times, _inside("time", time, self.times[0], self.times[-1], False))
+        return np.asarray(sum(stored[index] * share[..., None] for index, share in stencil))
+
+    def _moments(self, axis: str, time: ArrayLike | None) -> tuple[Any, Any]:
+        """The mean and the variance along an axis."""
+        # Measuring from the wall makes a frozen axis give exactly 0.
+        wall = self._coordinate(axis).min()
+        if "moments" not in self._extras:
+            density, offset = self.field("density", time), self._coordinate(axis) - wall
+            first, second = (density @ (self._grid.weights * offset**k) for k in (1, 2))
+        else:  # those of the solve, which limiting the stored density has not touched
+            stored = np.zeros((len(self.times), 2))
+            if axis in self.axes:
+                mean, variance = self._extras["moments"][:, self.axes.index(axis)].T
+                stored = np.stack([mean - wall, variance + (mean - wall) ** 2], axis=1)
+            first, second = np.moveaxis(self._at(time, stored), -1, 0)
+        return wall + first, second - first**2
 
     def _coordinate(self, axis: str) -> np.ndarray:
         if axis not in AXES:

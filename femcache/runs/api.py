@@ -54,7 +54,7 @@ def solve(
 
     with start_job(comm) as job, reporting(progress and comm.rank == 0) as report:
         case = read_case(case, overrides)
-        problem = None if case.catalogue else Problem.checked(case, comm.size, job.memory)
+        problem = None if case.catalogue else Problem.checked(case, comm.size, job.memory, job.comm)
         if problem and isinstance(start, Catalogue):
             raise InputError("one content starts from one Solution. Pick it with start[id].")
         folder = Path(output).absolute() if output else job.on_root(_temporary_folder)

@@ -36,7 +36,8 @@ def solve_catalogue(
     digests, distinct = _distinct(cases)
     groups = group_count(job.comm.size, len(distinct), ranks_per_solve)
     problems = [
-        Problem.checked(cases[name], job.comm.size // groups, job.memory) for name in distinct
+        Problem.checked(cases[name], job.comm.size // groups, job.memory, job.comm)
+        for name in distinct
     ]
     digest = hashlib.sha256(json.dumps(list(digests.items())).encode()).hexdigest()
     places = {name: _place(own) for name, own in digests.items() if own}
@@ -117,5 +118,10 @@ def _summarise(summaries: dict[str, dict[str, Any]]) -> dict[str, Any]:
         "converged": all(row["converged"] for row in rows),
         "cost": sum(row["cost"] for row in rows),
         **{key: max((row[key] for row in rows), default=0) for key in worst},
+        # A content that an earlier release solved has neither.
+        **{
+            key: max((row.get(key, 0.0) for row in rows), default=0)
+            for key in ("negative_mass", "limited_mass")
+        },
         "density_min": min((row["density_min"] for row in rows), default=0),
     }

@@ -5,6 +5,8 @@ import time
 from pathlib import Path
 from typing import NamedTuple, Self
 
+from mpi4py import MPI
+
 from femcache.case import Case
 from femcache.errors import writing
 from femcache.fem.equilibrium.search import Search
@@ -30,12 +32,15 @@ class Problem(NamedTuple):
     digest: str
 
     @classmethod
-    def checked(cls, case: Case, ranks: int, memory_per_rank: float) -> Self:
+    def checked(
+        cls, case: Case, ranks: int, memory_per_rank: float, comm: MPI.Intracomm = MPI.COMM_SELF
+    ) -> Self:
+        """Check a case for a solve on so many ranks. Every rank of `comm` calls this."""
         require_supported()
         check_model(case)
         model = build_model(case)
         return cls(
-            case, model, make_plan(case, model, ranks, ranks * memory_per_rank), case.digest()
+            case, model, make_plan(case, model, ranks, ranks * memory_per_rank, comm), case.digest()
         )
 
 

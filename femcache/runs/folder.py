@@ -14,6 +14,7 @@ from femcache.results.format import (
     CHECKPOINT,
     CONTENTS,
     MANIFEST,
+    OPTIONAL_ARRAYS,
     SUMMARY,
     XDMF,
     read_manifest,
@@ -23,7 +24,7 @@ from femcache.runs.job import Job
 from femcache.staging import staged
 
 _STAGING = ".staging"
-_OURS = (MANIFEST, SUMMARY, XDMF, *(f"{name}.npy" for name in ARRAYS))
+_OURS = (MANIFEST, SUMMARY, XDMF, *(f"{name}.npy" for name in (*ARRAYS, *OPTIONAL_ARRAYS)))
 
 
 @contextmanager

@@ -7,13 +7,14 @@ import time
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from mpi4py import MPI
 
 from threadpoolctl import threadpool_limits
 
 from femcache.errors import InputError, Stopped
+from femcache.fem.collective import on_root
 from femcache.memory import available_memory
 
 _PATIENCE = 10.0  # seconds that a failed rank waits for the others to fail too
@@ -33,16 +34,7 @@ class Job(NamedTuple):
 
     def on_root[T](self, action: Callable[[], T]) -> T:
         """Act on rank 0, and give every rank the result or the `InputError`."""
-        outcome: Any = None
-        if self.comm.rank == 0:
-            try:
-                outcome = action()
-            except InputError as error:
-                outcome = error
-        outcome = self.comm.bcast(outcome)
-        if isinstance(outcome, InputError):
-            raise outcome
-        return outcome
+        return on_root(self.comm, action)
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from femcache.case import Case
 from femcache.errors import writing
 from femcache.fem.equilibrium.solve import Equilibrium
 from femcache.fem.versions import versions
-from femcache.results.format import ARRAYS, FORMAT
+from femcache.results.format import FORMAT
 from femcache.results.xdmf import write_xdmf
 from femcache.runs.folder import result_draft, write_manifest
 from femcache.runs.job import Job
@@ -32,13 +32,15 @@ def store(job: Job, folder: Path, case: Case, digest: str, solved: Equilibrium) 
             draft / "aggregates.npy",
             np.rec.fromarrays(list(solved.aggregates.values()), names=list(solved.aggregates)),
         )
+        for name, array in solved.fields.extras.items():
+            np.save(draft / f"{name}.npy", array)
         write_xdmf(draft, solved.times, part.cell_type)
         details = {
             "times": solved.times.tolist(),
             "cell_type": part.cell_type,
             "axes": {name: nodes.tolist() for name, nodes in solved.fields.axes.items()},
             "history": solved.history,
-            "files": {f"{n}.npy": (draft / f"{n}.npy").stat().st_size for n in ARRAYS},
+            "files": {path.name: path.stat().st_size for path in sorted(draft.glob("*.npy"))},
         }
         write_manifest(draft, describe("content", job, case, digest, solved.summary) | details)
 
@@ -48,6 +50,8 @@ def store(job: Job, folder: Path, case: Case, digest: str, solved: Equilibrium) 
             _write_array(job, draft / f"{name}.npy", field, axis=1)
         _write_array(job, draft / "points.npy", points, axis=0)
         _write_array(job, draft / "cells.npy", part.cells.astype(np.int64), axis=0)
+        if part.elements is not None:
+            _write_array(job, draft / "elements.npy", part.elements.astype(np.int64), axis=0)
         job.on_root(writing(folder)(finish))
         job.on_root(stack.close)
 

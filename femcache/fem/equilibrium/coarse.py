@@ -7,24 +7,34 @@ from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
+
 from femcache.case import Case
 from femcache.fem.game import DiscreteGame
-from femcache.fem.plan import Plan
+from femcache.fem.plan import Plan, step_count
 from femcache.fem.schemes import discretise
 from femcache.models import Model
 
 _COARSEST_CELLS = 24  # along storage
+_MOST_STEPS = 10_000  # beyond which the lattice's limit on its step makes it a dear start
 
 
-def coarser(case: Case) -> list[Case]:
-    """The coarse versions of a case, coarsest first."""
+def coarser(case: Case, model: Model) -> list[Case]:
+    """The coarse versions of a case, coarsest first. All are for the lattice.
+
+    Aggregates hardly depend on the scheme, so the cheap lattice also starts a Galerkin solve.
+    """
+    if case.method == "galerkin":
+        box = _start_box(case)
+        reach = np.ptp(box.states.storage.range) / box.states.storage.cells / 2
+        return [*coarser(box, model), box] if step_count(box, model, reach) < _MOST_STEPS else []
     meshed = case.states.meshed
     # Small meshes cost by the step rather than by the node, so halving them gains too little.
     ratio = 2 if len(meshed) == 3 else 4
     if case.mesh.unstructured or case.states.storage.cells < ratio * _COARSEST_CELLS:
         return []
     coarse = coarsened(case, ratio)
-    return [*coarser(coarse), coarse]
+    return [*coarser(coarse, model), coarse]
 
 
 def coarsened(case: Case, ratio: int) -> Case:
@@ -32,7 +42,22 @@ def coarsened(case: Case, ratio: int) -> Case:
         f"states.{name}.cells": max(math.ceil(axis.cells / ratio), min(axis.cells, 8))
         for name, axis in case.states.meshed.items()
     }
-    return case.updated(cells | {"time.steps": None})
+    return case.updated(cells | {"time.steps": None} | _lattice_settings(case))
+
+
+def _start_box(case: Case) -> Case:
+    """The case on a small uniform lattice over its ranges."""
+    meshed, changes = case.states.meshed, dict[str, Any]({"mesh": {}, "time.steps": None})
+    for name in meshed:
+        cells = (96 if name == "storage" else 24) // (2 if len(meshed) == 3 else 1)
+        changes |= {f"states.{name}.cells": cells, f"states.{name}.grading": None}
+    return case.updated(changes | _lattice_settings(case))
+
+
+def _lattice_settings(case: Case) -> dict[str, Any]:
+    """Keys that hand a Galerkin case to the lattice, which has no use for its PETSc options."""
+    keys = ("solver.method", "solver.degree", "solver.petsc")
+    return dict.fromkeys(keys if case.method == "galerkin" else ())
 
 
 @contextmanager

@@ -115,7 +115,7 @@ def iterate(
         search.history.append(record | {"cost": response.cost})
         if size < search.least:
             search.best, search.least = guess, size
-        if size <= tolerance:
+        if size <= tolerance or not response.sound:
             observe(search, False)
             return response
         search.mixing.update(residual)

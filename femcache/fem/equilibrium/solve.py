@@ -1,5 +1,6 @@
 """A whole solve: from coarse meshes to the case's own, and the figures that sum it up."""
 
+import warnings
 from collections.abc import Callable
 from contextlib import closing
 from typing import Any, NamedTuple
@@ -9,17 +10,20 @@ from mpi4py import MPI
 import numpy as np
 
 from femcache.case import Case
+from femcache.errors import FemcacheWarning
 from femcache.fem.equilibrium.coarse import coarse_game, coarsened, coarser
 from femcache.fem.equilibrium.search import Search, iterate
 from femcache.fem.explicit.game import ExplicitGame
-from femcache.fem.game import Aggregates, DiscreteGame, Fields, resample
+from femcache.fem.game import Aggregates, DiscreteGame, Fields, Response, resample
 from femcache.fem.lattice.indicator import error_indicators
+from femcache.fem.options import SOURCES
 from femcache.fem.plan import Plan
 from femcache.fem.schemes import discretise
 from femcache.models import Model
 from femcache.timeline import horizon_of
 
 _COARSE_TOLERANCE = 1e-5  # well below the difference between two meshes
+_NEGATIVE_MASS, _LIMITED_MASS = 0.01, 0.25  # beyond which a warning is due
 
 
 class Equilibrium(NamedTuple):
@@ -51,7 +55,7 @@ def find_equilibrium(
     """
     search = start if isinstance(start, Search) else None
     warm = None if isinstance(start, Search) else start
-    cases = [*coarser(case), case]
+    cases = [*coarser(case, model), case]
 
     def enter(game: DiscreteGame, level: int) -> Search:
         if search is None:
@@ -75,7 +79,7 @@ def find_equilibrium(
         flow = response.flow
         mean, std = game.final_storage()
         summary = {
-            "converged": search.least <= case.solver.tolerance,
+            "converged": response.sound and search.least <= case.solver.tolerance,
             "iterations": search.iterations,
             "coarse_iterations": len(search.history) - search.iterations,
             "residual": search.least,
@@ -93,8 +97,31 @@ def find_equilibrium(
             "ranks": comm.size,
         }
         fields = game.fields(response.assumed)
+        summary |= fields.figures
+        _warn(case, summary, response)
         aggregates = {"time": game.midpoints, **flow.aggregates}
         return Equilibrium(summary, aggregates, search.history, plan.times, fields)
+
+
+def _warn(case: Case, summary: dict[str, Any], response: Response) -> None:
+    finer = "mesh.refine" if case.mesh.file else "the cells of the states"
+    messages = []
+    if not response.sound:
+        messages.append(
+            "Newton's method or a linear solve failed, even in short time steps, so the result "
+            f"is marked as not converged. Check {SOURCES}, raise time.steps, add a little "
+            'states.storage.volatility, or try solver.method = "lattice" or "upwind".'
+        )
+    negative = summary["negative_mass"]
+    if negative > _NEGATIVE_MASS or summary["limited_mass"] > _LIMITED_MASS:
+        messages.append(
+            f"the density oscillates: {negative + summary['limited_mass']:.1%} of its mass was "
+            f"negative, and {negative:.1%} still is after limiting. The population is narrower "
+            f"than a cell, or piles up at a wall. Raise {finer}, or grade the mesh towards it. "
+            "The lattice scheme's density is never negative."
+        )
+    for message in messages:
+        warnings.warn(f"{case.source}: {message}", FemcacheWarning, stacklevel=2)
 
 
 def _first_guess(game: DiscreteGame, warm: Aggregates | None) -> Aggregates:

@@ -1,17 +1,16 @@
 """The implicit step for channel, popularity and all noise, which is factored for its length."""
 
 import math
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
 from femcache.errors import InputError
+from femcache.fem.options import petsc_options, require_exact
 
 _MAX_SUBSTEPS = 8
-_SOURCES = "solver.petsc or PETSC_OPTIONS"
 
 
 class Generator(NamedTuple):
@@ -49,13 +48,12 @@ class Propagator:
             stiffness = max(stiffness, 1.0)
         defaults = _default_solver(generator, stiffness)
         try:
-            with _options(defaults, options):
+            with petsc_options(defaults, options):
                 self._solver.setFromOptions()
-                self._verify(matrix)
-        except PETSc.Error as error:
+                require_exact(self._solver, matrix)
+        except InputError:
             self.destroy()
-            reason = str(error).strip().splitlines()[-1]
-            raise InputError(f"PETSc refuses its options ({reason}). Mend {_SOURCES}.") from None
+            raise
 
     def advance(self, field: np.ndarray, dt: float, adjoint: bool) -> None:
         """Advance values backward in time or, if `adjoint`, masses forward, in place."""
@@ -83,24 +81,6 @@ class Propagator:
         self._matrix.scale(-self._theta * dt / self._substeps)
         self._matrix.shift(1.0)
 
-    def _verify(self, matrix: Any) -> None:
-        """Options such as a lone inexact preconditioner would give wrong answers in silence."""
-        wanted, residual = matrix.createVecs()
-        wanted.array[:] = 2 + np.sin(np.arange(*wanted.owner_range))
-        self._solver.solveTranspose(wanted, self._solution)  # not every preconditioner can
-        self._solver.solve(wanted, self._solution)
-        matrix.mult(self._solution, residual)
-        residual.axpy(-1.0, wanted)
-        error = residual.norm() / wanted.norm()
-        wanted.destroy()
-        residual.destroy()
-        if not error < 1e-7:
-            self.destroy()
-            raise InputError(
-                f"with these PETSc options a linear solve leaves a residual of {error:.1e}. "
-                f"Choose an exact solver or a smaller -ksp_rtol, in {_SOURCES}."
-            )
-
 
 def _default_solver(generator: Generator, stiffness: float) -> dict[str, object]:
     """PETSc options that solve to rounding; chains need no iteration."""
@@ -117,24 +97,3 @@ def _default_solver(generator: Generator, stiffness: float) -> dict[str, object]
     decay = stiffness / (1 + stiffness + math.sqrt(1 + 2 * stiffness))
     overlap = min(math.ceil(math.log(1e-16) / math.log(decay)), generator.overlap)
     return {"pc_type": "asm", "pc_asm_overlap": overlap, "sub_pc_type": "ilu"}
-
-
-@contextmanager
-def _options(defaults: dict[str, object], given: str) -> Iterator[None]:
-    """PETSc's database with the case's options over the environment's over the defaults."""
-    database = PETSc.Options()
-    before = database.getAll()
-    database.insertString(given)
-    # Another preconditioner is rarely exact, and needs a Krylov method round it.
-    krylov = "gmres" if database.hasName("pc_type") else "preonly"
-    for name, value in {"ksp_type": krylov, **defaults}.items():
-        if not database.hasName(name):
-            database[name] = value
-    try:
-        yield
-    finally:
-        for name, value in database.getAll().items():
-            if name not in before:
-                database.delValue(name)
-            elif value != before[name]:
-                database[name] = before[name]

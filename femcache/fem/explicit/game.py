@@ -79,8 +79,10 @@ class ExplicitGame(DiscreteGame):
 
     def fields(self, assumed: Aggregates) -> Fields:
         scheme = self.scheme
+        negative = max(self._total(np.maximum(-masses, 0.0)) for masses in self._masses.fields)
         arrays = {k: scheme.in_input_order(v) for k, v in self.owned_fields(assumed).items()}
-        return Fields(scheme.part(), arrays, scheme.axes)
+        figures = {"negative_mass": negative, "limited_mass": 0.0}
+        return Fields(scheme.part(), arrays, scheme.axes, {}, figures)
 
     def owned_fields(self, assumed: Aggregates) -> dict[str, np.ndarray]:
         """As `fields`, in the scheme's shape.

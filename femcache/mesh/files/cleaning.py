@@ -10,6 +10,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from femcache.errors import InputError
+from femcache.mesh.elements.lagrange import Lagrange
+from femcache.mesh.elements.mesh import ElementMesh
 from femcache.mesh.files.formats import read_file
 from femcache.mesh.geometry import match_facets, oriented, qualities, signed_volumes, unit_box
 from femcache.mesh.splitting import split
@@ -42,6 +44,8 @@ class Cleaned(NamedTuple):
     """How many of each thing were dropped or changed."""
     filled: float
     """The share of the bounding box that the cells cover."""
+    boxes: np.ndarray | None
+    """The cells unsplit, in DOLFINx's order, if all are convex quadrilaterals or hexahedra."""
 
 
 def read_mesh(path: Path) -> Cleaned:
@@ -71,9 +75,9 @@ def _clean(points: np.ndarray, blocks: list[tuple[str, np.ndarray]]) -> Cleaned:
     points = _flattened(points[used], dimension)
     survivors, numbers = np.unique(_first_twins(unit_box(points)), return_inverse=True)
     points = points[survivors]
-    pieces = np.concatenate([_split(s, numbers[np.searchsorted(used, c)], points) for s, c in kept])
-    # Gmsh 2.2 repeats a cell for each physical group that holds it.
-    listed = np.sort(np.unique(np.sort(pieces, axis=1), axis=0, return_index=True)[1])
+    kept = [(shape, numbers[np.searchsorted(used, cells)]) for shape, cells in kept]
+    pieces = np.concatenate([_split(shape, cells, points) for shape, cells in kept])
+    listed = _distinct(pieces)
     unit = unit_box(points)
     cells = oriented(unit, pieces[listed])
     repairs |= {
@@ -83,7 +87,27 @@ def _clean(points: np.ndarray, blocks: list[tuple[str, np.ndarray]]) -> Cleaned:
     }
     filled = float(np.abs(signed_volumes(unit, cells)).sum())
     _require_conforming(points, cells, filled)
-    return Cleaned(points, cells, repairs, filled)
+    return Cleaned(points, cells, repairs, filled, _boxes(unit, kept))
+
+
+def _distinct(cells: np.ndarray) -> np.ndarray:
+    """Where each cell is first listed. Gmsh 2.2 repeats one for each of its physical groups."""
+    return np.sort(np.unique(np.sort(cells, axis=1), axis=0, return_index=True)[1])
+
+
+def _boxes(points: np.ndarray, blocks: list[tuple[str, np.ndarray]]) -> np.ndarray | None:
+    if not {shape for shape, _ in blocks} <= {"quad", "hexahedron"}:
+        return None
+    element = Lagrange(False, points.shape[1], 1)
+    cells = np.concatenate([cells for _, cells in blocks])
+    cells = cells[_distinct(cells)][:, element.pieces[0].argsort()]
+    turns = np.linalg.det(ElementMesh(points, cells, element).jacobians(element.nodes, slice(None)))
+    if np.any(
+        turns * turns.mean(axis=1, keepdims=True) <= ROUNDING * turns.max(axis=1)[:, None] ** 2
+    ):
+        return None
+    mirrored = cells[:, np.arange(cells.shape[1]) ^ 1]
+    return np.where(turns[:, :1] < 0, mirrored, cells)
 
 
 def _shape(kind: str) -> str:

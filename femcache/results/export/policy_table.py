@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 
 from femcache.errors import FemcacheWarning, InputError
-from femcache.mesh.geometry import lumped_masses
 from femcache.mesh.spacing import dual_lengths
 from femcache.results import Solution
 from femcache.results.export.sampling import interpolate, lattice, sample, thinned
@@ -133,10 +132,7 @@ def _errors(solution: Solution, knots: Knots, control: np.ndarray) -> dict[str, 
     times, *points = knots.values()
     # A product grid counts its first axis fastest, and the table its last.
     stencil = ProductGrid(points[::-1]).locate(list(solution.points.T[::-1]), True)
-    if solution.case.mesh.unstructured:
-        volumes = lumped_masses(solution.points, solution.cells)
-    else:
-        volumes = ProductGrid(list(lattice(solution).values())).weights
+    volumes = solution._grid.volumes
     largest, squares = 0.0, []
     for row, time in enumerate(solution.times):
         now = interpolate(times, control, np.array([time]), 0).ravel()

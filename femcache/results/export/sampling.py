@@ -39,13 +39,8 @@ def sample(
 def covered(solution: Solution, points: Mapping[str, np.ndarray]) -> np.ndarray:
     """Which of a product of points the mesh holds."""
     shape = [len(along) for along in points.values()]
-    if solution.case.mesh.file is None:
-        return np.ones(shape, bool)
-    from femcache.mesh.locate import Locator
-
     state = _product(points)
-    places = np.stack([state[axis].ravel() for axis in solution.axes], axis=1)
-    return Locator(solution.points, solution.cells)(places)[2].reshape(shape)
+    return solution._grid.holds([state[axis].ravel() for axis in solution.axes]).reshape(shape)
 
 
 def _product(points: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:

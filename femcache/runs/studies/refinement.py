@@ -53,7 +53,7 @@ def refine(
         with warnings.catch_warnings():
             if level != coarser:  # only the case's own mesh is the user's choice
                 warnings.simplefilter("ignore", FemcacheWarning)
-            return Problem.checked(refined, job.comm.size, job.memory)
+            return Problem.checked(refined, job.comm.size, job.memory, job.comm)
 
     steps = math.ceil(case.time.steps / shrink)
     problem(max(coarser, 2) if tolerance else levels - 1, steps)  # refuse before any work

@@ -62,6 +62,7 @@ def sweep(
             read_case(case, overrides | {"output": {"snapshots": 2}}),
             job.comm.size // groups,
             job.memory,
+            job.comm,
         )
         for index, overrides in settings.items()
     }

@@ -1,0 +1,1 @@
+"""Continuous Lagrange elements on any mesh, implicit in time."""

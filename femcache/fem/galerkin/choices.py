@@ -1,0 +1,71 @@
+"""The best control for given slopes of the value, in NumPy, so that one form serves every model."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from femcache.models import Array, Crowd, Model, State
+
+# Nodes at a wall all leave once that gains this share of what waiting there saves.
+_RELUCTANCE = 0.25
+
+
+class Choice(NamedTuple):
+    """What nodes do at some points."""
+
+    control: np.ndarray
+    drift: np.ndarray
+    """Of storage."""
+
+
+class Mixture(NamedTuple):
+    """What nodes do at a wall: a share of them leave, and the rest wait."""
+
+    waiting: np.ndarray
+    leaving: np.ndarray
+    share: np.ndarray
+    drift: np.ndarray
+    """The mean drift, less what the wall stops."""
+    cost: np.ndarray
+    """The mean cost of the control, with the surplus."""
+    surplus: np.ndarray
+    """A small cost of leaving, which makes the share continuous in the slope."""
+
+
+class Options:
+    """The model at some points, at one time and against one crowd."""
+
+    def __init__(self, model: Model, state: State, crowd: Crowd) -> None:
+        self._base, self._gain = model.drift(state)
+        self._low, self._high = model.control_range()
+        self.cost = model.control_cost(state, crowd)
+
+    def best(self, slopes: Array) -> Choice:
+        """The control that minimises cost + drift · slope."""
+        control = self.cost.minimiser(self._gain * slopes, *self.cost.coefficients)
+        control = np.minimum(np.maximum(control, self._low), self._high)
+        return Choice(control, self._base + self._gain * control)
+
+    def at_wall(self, slopes: np.ndarray, free: np.ndarray, outward: np.ndarray) -> Mixture:
+        """The best that nodes can do where drift in the direction `outward` is lost.
+
+        Args:
+            free: The best control without the wall.
+        """
+        still = np.minimum(np.maximum(-self._base / self._gain, self._low), self._high)
+        cheapest = self.best(0 * slopes).control
+        waiting = np.where(outward * (cheapest - still) > 0, cheapest, still)
+        leaving = np.where(outward * (free - still) < 0, free, still)
+
+        controls = np.array([waiting, leaving, still + 0 * slopes])
+        drifts = self._base + self._gain * controls
+        drifts[outward * drifts > 0] = 0.0
+        costs = self.cost(controls)
+        wait, leave, rest = costs + drifts * slopes
+        reluctance = _RELUCTANCE * np.maximum(rest - wait, 0.0)
+        share = np.minimum(np.maximum(wait - leave, 0.0), reluctance + 1e-300) / (
+            reluctance + 1e-300
+        )
+        surplus = reluctance * share**2 / 2
+        cost, drift = (both[0] + share * (both[1] - both[0]) for both in (costs, drifts))
+        return Mixture(waiting, leaving, share, drift, cost + surplus, surplus)

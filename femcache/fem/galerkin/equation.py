@@ -1,0 +1,130 @@
+"""One implicit stage of the HJB equation, and its adjoint."""
+
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from femcache.case import Case
+from femcache.fem.galerkin.averaging import Averaging
+from femcache.fem.galerkin.choices import Choice, Mixture, Options
+from femcache.fem.galerkin.domain import Domain
+from femcache.fem.galerkin.form import hjb_terms
+from femcache.fem.galerkin.operator import Operator
+from femcache.fem.galerkin.points import cell_points, wall_points
+from femcache.fem.galerkin.solvers import Solvers
+from femcache.models import Crowd, Model
+
+_MARGIN = 1e-3  # of the solves' errors below the tolerance of the equilibrium
+_VISCOSITY = 6.0  # a gap of 40% of the top speed then gets twice the damping of upwinding
+
+
+class Decisions(NamedTuple):
+    """A policy at the quadrature points."""
+
+    inside: Choice
+    unwalled: Choice
+    """What the points on the walls would do without them."""
+    walled: Mixture
+
+
+class Equation:
+    """Arrays of nodal values include the ghosts. Masses, their integrals against the basis, do not.
+
+    Attributes:
+        failed: Set when a solve has not converged; the caller clears it.
+    """
+
+    def __init__(self, case: Case, domain: Domain) -> None:
+        self.domain, self.failed, states = domain, False, case.states
+        self.cells = cell_points(domain, states)
+        self.walls, self._outward = wall_points(domain, states)
+        self._value = fem.Function(domain.space)
+        self._viscosity = fem.Function(domain.space)
+        self.averaging = Averaging(domain)
+        self._spacings = domain.local.widths()[: domain.cells, -1] / domain.local.element.degree
+        self._diffusion = states.storage.volatility**2 / 2
+        axes = list(states.meshed.values())
+        terms = hjb_terms(self._value, domain, axes, self.cells, self.walls, self._viscosity)
+        self._operator = Operator(terms, self._value)
+        self._solvers = Solvers(self._operator, len(axes), case.solver.petsc, self._steer_by)
+        self._unknown, self._load = self._operator.mass.createVecs()
+        self._tolerance = max(_MARGIN * min(case.solver.tolerance, 1e-6), 1e-13)
+        self.volumes = self.masses(np.ones(domain.owned))
+        self._size = domain.total(self.volumes**2) ** 0.5
+
+    def destroy(self) -> None:
+        for item in (self._solvers, self._operator, self._unknown, self._load):
+            item.destroy()
+
+    def face(self, model: Model, crowd: Crowd) -> None:
+        """Take the model and the crowd of a time step."""
+        self._inside = Options(model, self.cells.state, crowd)
+        self._on_walls = Options(model, self.walls.state, crowd)
+        self._state_cost = sum(model.state_costs(self.cells.state, crowd).values())
+
+    def begin(self, value: np.ndarray, length: float) -> None:
+        """Prepare stages of some length, with the damping that a value calls for."""
+        choice = self._inside.best(self.cells.slopes @ value)
+        costs = self._inside.cost(choice.control) + self._state_cost
+        largest = np.array([np.abs(each).max() for each in (choice.drift, costs, value)])
+        self.domain.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
+        speed, cost, worth = largest
+        self._length = length
+        # A kink shows as a gap between each cell's own drift and that of the averaged slope.
+        smooth = self._inside.best(self.cells.values @ self.averaging.slopes(value))
+        gaps = np.abs(smooth.drift - choice.drift).reshape(self.domain.cells, -1).max(axis=1)
+        damping = np.minimum(_VISCOSITY * gaps**2 / (speed + 1e-300), speed)
+        lacking = np.maximum(self._spacings * damping - self._diffusion, 0.0)
+        self._viscosity.x.array[:] = self.averaging.blurred(lacking)
+        rounding = 1e-14 * worth * self._operator.prepare(length, speed)
+        self._negligible = self._tolerance * cost * self._size + rounding + 1e-300
+
+    def solve(self, later: np.ndarray, guess: np.ndarray) -> np.ndarray:
+        """The value one stage before `later`."""
+        self._load.array[:] = self.masses(later) / self._length
+        self._unknown.array[:] = guess[: self.domain.owned]
+        if not self._solvers.newton(self._load, self._unknown, self._negligible):
+            self.failed = True
+            if not np.isfinite(self._unknown.norm()):
+                return later
+        return self.domain.with_ghosts(self._unknown.array_r)
+
+    def adjoint(self, masses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The density one stage after some masses, and its own, under the policy of `steer`."""
+        self._load.array[:] = masses / self._length
+        residual = self._solvers.adjoint(self._load, self._unknown, self._tolerance)
+        if residual is None:
+            self.failed = True
+            return self.density(masses), masses
+        density = self.domain.with_ghosts(self._unknown.array_r)
+        # What an iterative solve leaves over stays where it is, so that no mass is lost.
+        return density, self._length * residual.array_r + self.masses(density)
+
+    def masses(self, field: np.ndarray) -> np.ndarray:
+        self._unknown.array[:] = field[: self.domain.owned]
+        self._operator.mass.mult(self._unknown, self._load)
+        return self._load.array_r.copy()
+
+    def density(self, masses: np.ndarray) -> np.ndarray:
+        """The field that has these masses."""
+        self._load.array[:] = masses
+        self._operator.project(self._load, self._unknown)
+        return self.domain.with_ghosts(self._unknown.array_r)
+
+    def steer(self, value: np.ndarray) -> Decisions:
+        """Give the form the best policy for a value."""
+        cells, walls, slopes = self.cells, self.walls, self.walls.slopes @ value
+        inside, unwalled = self._inside.best(cells.slopes @ value), self._on_walls.best(slopes)
+        walled = self._on_walls.at_wall(slopes, unwalled.control, self._outward)
+        cells.assign(self._inside.cost(inside.control) + self._state_cost, inside.drift)
+        walls.assign(
+            walled.cost - self._on_walls.cost(unwalled.control), walled.drift - unwalled.drift
+        )
+        return Decisions(inside, unwalled, walled)
+
+    def _steer_by(self, vector: Any) -> None:
+        self._value.x.array[:] = value = self.domain.with_ghosts(vector.array_r)
+        self.steer(value)

@@ -1,0 +1,83 @@
+"""The Hamilton-Jacobi-Bellman equation in weak form.
+
+With τ the time to the horizon, the value v satisfies, for every test function w,
+
+    ∫ ∂v/∂τ w dx = control + motion − speed · penalty
+
+The cost and the storage drift are those of the best control for ∂v/∂s, given at the quadrature
+points. As that control minimises their sum, it may be held fixed in the derivative with respect to
+v. So Newton's method is policy iteration, and the transpose of its matrix moves the density.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl import avg, dx, jump, max_value
+
+from femcache.case.states import Axis
+from femcache.fem.galerkin.domain import Domain
+from femcache.fem.galerkin.points import Points, wall_share
+
+
+class Terms(NamedTuple):
+    """Linear forms in the test function. Only `control` changes during a solve."""
+
+    mass: Any
+    control: Any
+    motion: Any
+    penalty: Any
+
+
+def hjb_terms(
+    v: Any, domain: Domain, axes: list[Axis], cells: Points, walls: Points, viscosity: Any
+) -> Terms:
+    """The terms of the equation for the value function `v`. Storage is the last axis."""
+    mesh, element = domain.space.mesh, domain.local.element
+    w, x, n = ufl.TestFunction(domain.space), ufl.SpatialCoordinate(mesh), ufl.FacetNormal(mesh)
+    ds, dS = (measure(degree=2 * element.degree + 1) for measure in (ufl.ds, ufl.dS))
+    s, h = len(axes) - 1, _cell_widths(domain)
+    # As constants, the parameters leave one compiled form to serve every case.
+    reversion, mean, sigma = (
+        fem.Constant(mesh, np.array([getattr(axis, key, 0.0) for axis in axes]))
+        for key in ("reversion", "mean", "volatility")
+    )
+    gamma = fem.Constant(mesh, (0.05 if element.degree == 1 else 0.1 / element.degree**3.5))
+    kappa = fem.Constant(mesh, wall_share(element))
+
+    def kinks(k: int) -> Any:
+        """The interior penalty on jumps of the derivative along an axis."""
+        return (
+            gamma
+            * ufl.min_value(h[k]("+"), h[k]("-")) ** 2
+            * abs(n[k]("+"))
+            * jump(v.dx(k))
+            * jump(w.dx(k))
+        )
+
+    # At a wall, `walls` holds what stopping there adds to the cost and to the drift.
+    control = sum((at.cost + at.drift * v.dx(s)) * w * at.dx for at in (cells, walls))
+    # Viscosity times ∂²v/∂s², by parts. In divergence form it would act as a drift where it varies.
+    control -= v.dx(s) * (viscosity * w).dx(s) * cells.dx
+    control += v.dx(s) * viscosity * w * n[s] * ds
+
+    motion = sum(-(sigma[k] ** 2) / 2 * v.dx(k) * w.dx(k) * dx for k in range(s + 1))
+    for k in range(s):
+        drift = reversion[k] * (mean[k] - x[k])
+        motion += drift * v.dx(k) * w * dx
+        motion -= kappa * h[k] * max_value(drift * n[k], 0) * v.dx(k) * w * ds
+        # Noise that is strong on the scale of a cell needs no help against oscillations.
+        unchecked = max_value(abs(drift) - element.degree * sigma[k] ** 2 / h[k], 0)
+        motion -= avg(unchecked) * kinks(k) * dS
+
+    return Terms(v * w * dx, control, motion, kinks(s) * dS)
+
+
+def _cell_widths(domain: Domain) -> Any:
+    """A cell's width along each axis. One diameter would mix the axes' units."""
+    widths = domain.local.widths()
+    space = fem.functionspace(domain.space.mesh, ("DG", 0, (widths.shape[1],)))
+    function = fem.Function(space)
+    function.x.array.reshape(widths.shape)[space.dofmap.list[:, 0]] = widths
+    return function

@@ -1,0 +1,86 @@
+"""The time steps and the memory of a Galerkin solve, known before DOLFINx is given the mesh."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from femcache.case import Case
+from femcache.case.states import Reverting
+from femcache.mesh.elements.building import element_mesh
+from femcache.mesh.elements.lagrange import Lagrange
+from femcache.models import Model, State
+from femcache.timeline import time_levels
+
+_NODES_PER_STEP = 4  # that the fastest drift passes
+_MOST_CROSSINGS = 8
+_CELL_BYTES, _ENTRY_BYTES = 2500, 250  # measured: for a cell, and for an entry of its matrix
+
+
+class Outline(NamedTuple):
+    element: Lagrange
+    cells: int
+    nodes: int
+    widths: np.ndarray
+    """The typical width of a cell along each axis."""
+
+
+def outline(case: Case) -> Outline:
+    """The size of a case's mesh. A generated box is not built for it."""
+    if case.mesh.file is None:
+        return box_outline(case)
+    mesh = element_mesh(case, {})
+    return Outline(mesh.element, len(mesh.elements), len(mesh.points), mesh.typical_widths())
+
+
+def box_outline(case: Case) -> Outline:
+    """The size of a generated mesh, from its numbers of cells alone."""
+    axes, degree = case.states.meshed.values(), case.solver.degree
+    pieces = math.factorial(len(axes)) if case.mesh.simplices else 1
+    return Outline(
+        Lagrange(case.mesh.simplices or len(axes) == 1, len(axes), degree),
+        pieces * math.prod(axis.cells for axis in axes),
+        math.prod(degree * axis.cells + 1 for axis in axes),
+        np.array([np.ptp(axis.range) / axis.cells for axis in axes]),
+    )
+
+
+def operator_bytes(size: Outline) -> float:
+    """The peak memory of the mesh, the matrices and their factors."""
+    return size.cells * (_CELL_BYTES + _ENTRY_BYTES * len(size.element.nodes) ** 2)
+
+
+def step_count(case: Case, model: Model, widths: np.ndarray) -> int:
+    """A number of steps whose error falls with that of the mesh. No step is needed for stability.
+
+    Args:
+        widths: The typical width of a cell along each axis. The smallest cells do not count.
+    """
+    horizon, axes = case.time.horizon, case.states.meshed.values()
+    spans = np.array([np.ptp(axis.range) for axis in axes])
+    rates = [model.top_speed(case.states) / spans[-1]]
+    rates += [axis.reversion / 4 for axis in axes if isinstance(axis, Reverting)]
+    # A bound on the control may be far beyond what any node does, so its say is limited.
+    crossings = min(max(horizon * max(rates), 1), _MOST_CROSSINGS)
+    nodes = case.solver.degree * spans[-1] / widths[-1]
+    wanted = math.ceil(crossings * max(nodes / _NODES_PER_STEP, 8) * (1 - 1e-9))
+    return max(wanted, case.time.steps)
+
+
+def step_levels(case: Case, model: Model, steps: int) -> np.ndarray:
+    """The time levels: so many even steps, and more where the value is not smooth."""
+    horizon = case.time.horizon
+    levels = model.time_levels(horizon, steps)
+    if not _meets_a_wall_at_a_slope(case, model):
+        return levels
+    # The value then starts from a corner, which even steps resolve only at first order. So over
+    # the second half they shrink steadily to 0.
+    graded = horizon * (1 - (np.arange(1, steps + 1) / steps) ** 2 / 2)
+    return time_levels(horizon, steps, np.append(levels if model.knots() else [], graded))
+
+
+def _meets_a_wall_at_a_slope(case: Case, model: Model) -> bool:
+    """Whether the terminal cost varies with storage."""
+    state = State(*np.ix_(*(np.linspace(*ends, 9) for ends in case.states.ranges.values())))
+    costs = model.at(case.time.horizon).terminal_cost(state) + 0 * state.storage
+    return bool(np.ptp(costs, axis=-1).any())

@@ -1,0 +1,93 @@
+"""Alexander's two-stage diagonally implicit Runge-Kutta step, and its adjoint.
+
+It is of second order and L-stable, so it has no limit on its length and does not ring on fine
+cells. The model and the crowd are those of the step's middle.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from femcache.fem.galerkin.equation import Decisions, Equation
+
+STAGE = 1 - math.sqrt(0.5)
+"""A stage's length, as a share of the step's."""
+_LEAP = (1 - STAGE) / STAGE  # how far the second stage carries on the change of the first
+
+_MOST_PARTS = 64
+
+
+class Step(NamedTuple):
+    """The value as a step leads it back in time. The stages' values define the policy."""
+
+    length: float
+    later: np.ndarray
+    between: np.ndarray
+    earlier: np.ndarray
+
+
+class Stage(NamedTuple):
+    """What a population did in a stage."""
+
+    decisions: Decisions
+    presence: np.ndarray
+    """The density times the time that the stage stands for."""
+
+
+def step_back(
+    equation: Equation,
+    value: np.ndarray,
+    length: float,
+    similar: list[Step],
+    trend: np.ndarray | float,
+) -> list[Step]:
+    """Take a step, in as many equal parts as Newton's method needs. They come latest first.
+
+    Args:
+        similar: The same step against a similar crowd, if there was one. It gives the first
+            guesses, and the least number of parts, so that the answer varies smoothly.
+        trend: The value's recent change per unit of time, which gives the guesses otherwise.
+    """
+    count, lost = len(similar) or 1, equation.failed
+    while True:
+        parts = list(_parts(equation, value, length, count, similar, trend))
+        if lost or not equation.failed or count >= _MOST_PARTS:
+            return parts
+        count, similar, trend, equation.failed = 2 * count, [], 0.0, False
+
+
+def _parts(
+    equation: Equation,
+    value: np.ndarray,
+    whole: float,
+    count: int,
+    similar: list[Step],
+    trend: np.ndarray | float,
+) -> Iterator[Step]:
+    length = whole / count
+    for old in similar or [None] * count:
+        equation.begin(value, STAGE * length)
+        expected = old.between - old.later if old else STAGE * length * trend
+        between = equation.solve(value, value + expected)
+        change = between - value
+        onward = old.earlier - old.between + _LEAP * (change - expected) if old else _LEAP * change
+        earlier = equation.solve(value + _LEAP * change, between + onward)
+        yield Step(length, value, between, earlier)
+        value, trend = earlier, (earlier - between) / ((1 - STAGE) * length)
+
+
+def step_forward(
+    equation: Equation, masses: np.ndarray, step: Step
+) -> tuple[np.ndarray, np.ndarray, list[Stage]]:
+    """The transpose of a step, with its policy held fixed: the density, its masses, the stages."""
+    length = STAGE * step.length
+    equation.begin(step.later, length)
+    decisions = equation.steer(step.earlier)
+    first, first_masses = equation.adjoint(masses)
+    stages = [Stage(decisions, length * first)]
+    decisions = equation.steer(step.between)
+    second, second_masses = equation.adjoint(_LEAP * first_masses)
+    stages.append(Stage(decisions, length * second))
+    return (1 - _LEAP) * first + second, (1 - _LEAP) * first_masses + second_masses, stages
