@@ -1,6 +1,7 @@
 """Checks of an installation. Each returns what it found, or raises `InputError` with the mend."""
 
 import importlib.metadata
+import itertools
 import os
 import platform
 import shlex
@@ -84,8 +85,26 @@ def compile_everything() -> str:
             cells = {f"states.{axis}.cells": max(4, launcher.world().size) for axis in axes}
             for history in ("double", "single"):
                 settings = {"mesh.simplices": simplices, "solver.history": history}
-                solve(f"{name}-{dimension}d", overrides=cells | settings)
-    return "every form and kernel of the built-in models is compiled"
+                method = {"solver.method": "upwind" if simplices else "lattice"}
+                solve(f"{name}-{dimension}d", overrides=cells | settings | method)
+        _compile_galerkin()
+    return "the built-in models' kernels, and every form but those of degree 3, are compiled"
+
+
+def _compile_galerkin() -> None:
+    """Its forms depend on the cell and the degree, and not on the model."""
+    from femcache.runs.api import solve
+
+    shapes = [(1, False), (2, False), (2, True), (3, False), (3, True)]
+    for (dimension, simplices), degree in itertools.product(shapes, (1, 2)):
+        settings: dict[str, object] = {"solver.method": "galerkin", "solver.degree": degree}
+        settings |= {"mesh.simplices": simplices, "solver.coarse_start": False}
+        settings |= {"solver.max_iterations": 1, "output.snapshots": 2}
+        settings |= {
+            f"states.{axis}.cells": 2 for axis in ("popularity", "channel")[: dimension - 1]
+        }
+        settings["states.storage.cells"] = 4 * launcher.world().size
+        solve(f"lq-{dimension}d", overrides=settings)
 
 
 CHECKS: dict[str, Callable[[], str]] = {

@@ -79,7 +79,7 @@ def test_uneven_steps_move_the_noisy_axes_by_their_own_lengths(simplices):
         "states.popularity.cells": 40,
         "mesh.simplices": simplices,
     }
-    if simplices and "method" in type(femcache.read_case("udcn-2d").solver).model_fields:
+    if simplices:
         overrides["solver.method"] = "upwind"
     solution = femcache.solve("udcn-2d", overrides=overrides)
     start = solution.mean("popularity", 0.0)

@@ -12,6 +12,7 @@ from scipy.stats import truncnorm
 
 from femcache import read_case
 from femcache.errors import InputError
+from femcache.mesh.elements.mesh import ElementMesh
 from femcache.mesh.files.cleaning import read_mesh
 from femcache.mesh.geometry import match_facets, qualities, signed_volumes
 from femcache.mesh.initial import initial_masses
@@ -19,10 +20,14 @@ from femcache.mesh.refine import refined
 from femcache.mesh.simplices import SimplexMesh, simplex_mesh
 from femcache.mesh.splitting import PRODUCT_TYPES, product_mesh, split
 from femcache.mesh.upwind import jump_rates
+from femcache.results.elements import ElementGrid
 from femcache.results.grid import ProductGrid
-from femcache.results.simplicial import SimplexGrid
 
 MESHES = Path(__file__).parents[2] / "meshes"
+
+
+def simplex_grid(points, cells):
+    return ElementGrid(ElementMesh.from_cells(points, cells, 1))
 
 
 @st.composite
@@ -67,7 +72,7 @@ def test_a_curved_wall_along_storage_does_not_stop_it():
 def test_interpolation_agrees_with_scipy(mesh):
     unit, cells, sides, rng = mesh
     values, wanted = rng.normal(size=len(unit)), rng.uniform(size=(200, len(sides)))
-    stencil = SimplexGrid(unit * sides, cells).locate(
+    stencil = simplex_grid(unit * sides, cells).locate(
         list((np.vstack([wanted, unit]) * sides).T), False
     )
     expected = [*LinearNDInterpolator(unit, values)(wanted), *values]
@@ -77,7 +82,7 @@ def test_interpolation_agrees_with_scipy(mesh):
 @pytest.mark.parametrize("sizes", [(4, 200), (4, 4, 60)])
 def test_points_are_found_round_a_hole_and_refused_in_it(sizes):
     (points, cells), rng = notched(sizes), np.random.default_rng(0)
-    grid, corners = SimplexGrid(points, cells), points[rng.choice(cells, 20_000)]
+    grid, corners = simplex_grid(points, cells), points[rng.choice(cells, 20_000)]
     wanted = np.einsum("pk,pka->pa", rng.dirichlet([0.5] * cells.shape[1], 20_000), corners)
     found = sum(w[:, None] * points[n] for n, w in grid.locate(list(wanted.T), False))
     np.testing.assert_allclose(found, wanted, atol=1e-8)
@@ -93,7 +98,7 @@ def test_points_are_found_round_a_hole_and_refused_in_it(sizes):
 @given(irregular())
 def test_marginals_keep_the_mass_and_the_mean(mesh):
     unit, cells, sides, rng = mesh
-    grid, density = SimplexGrid(unit * sides, cells), rng.uniform(size=(2, len(unit)))
+    grid, density = simplex_grid(unit * sides, cells), rng.uniform(size=(2, len(unit)))
     assert grid.weights.sum() == pytest.approx(sides.prod())
     density /= (density @ grid.weights)[:, None]
     for axis, side in enumerate(sides):
@@ -106,7 +111,7 @@ def test_marginals_keep_the_mass_and_the_mean(mesh):
 def test_marginals_of_a_split_graded_mesh_lie_on_its_layers():
     axes = [np.linspace(0, 2, 6), np.linspace(0, 1, 30) ** 2]
     points, cells = product_mesh(axes)
-    grids = SimplexGrid(points, split("quad", cells)), ProductGrid(axes)
+    grids = simplex_grid(points, split("quad", cells)), ProductGrid(axes)
     np.testing.assert_allclose(*(grid.marginal(np.exp(points[:, 1]), 1) for grid in grids))
 
 
@@ -134,4 +139,4 @@ def test_an_initial_density_in_a_hole_is_refused():
     initial = {"mean": 0.4, "std": 0.01}
     case = read_case("udcn-2d", {f"states.{a}.initial": initial for a in ("popularity", "storage")})
     with pytest.raises(InputError, match="outside the mesh"):
-        initial_masses(SimplexMesh(*notched((8, 8)), ("popularity", "storage")), case)
+        initial_masses(SimplexMesh(("popularity", "storage"), *notched((8, 8))), case)

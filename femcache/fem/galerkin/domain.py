@@ -29,7 +29,7 @@ class Domain:
     """
 
     def __init__(self, case: Case, comm: MPI.Intracomm, indicators: dict[str, np.ndarray]) -> None:
-        self.comm = comm
+        self.comm, self._alone = comm, comm.size == 1
         whole: Any = None
         loads: Any = None
 
@@ -84,21 +84,30 @@ class Domain:
 
     def with_ghosts(self, owned: np.ndarray) -> np.ndarray:
         """A new array of nodal values, with those of other ranks' nodes after the owned ones."""
+        if self._alone:
+            return owned.copy()
         self._vector.array[: self.owned] = owned
         self._vector.scatter_forward()
         return self._vector.array.copy()
 
+    def from_ghosts(self, terms: np.ndarray) -> np.ndarray:
+        """For each owned node, the sum of what all ranks have for it."""
+        if self._alone:
+            return terms
+        self._vector.array[:] = terms
+        self._vector.scatter_reverse(la.InsertMode.add)
+        return self._vector.array[: self.owned].copy()
+
     def summed(self, by_cell: np.ndarray) -> np.ndarray:
         """For each node, ghosts too, the sum of what each owned cell gives each of its nodes."""
         nodes = self.local.elements[: self.cells].ravel()
-        self._vector.array[:] = np.bincount(nodes, by_cell.ravel(), len(self.local.points))
-        self._vector.scatter_reverse(la.InsertMode.add)
-        self._vector.scatter_forward()
-        return self._vector.array.copy()
+        terms = np.bincount(nodes, by_cell.ravel(), len(self.local.points))
+        return self.with_ghosts(self.from_ghosts(terms))
 
     def total(self, local: Any) -> float:
         """The sum of an array over all ranks."""
-        return float(self.comm.allreduce(np.sum(local)))
+        part = float(np.sum(local))
+        return part if self._alone else self.comm.allreduce(part)
 
     def _fetch(self, array: Any, rows: np.ndarray) -> np.ndarray:
         """Some rows of an array that only the first rank has."""

@@ -8,12 +8,13 @@ import numpy as np
 from dolfinx import fem
 
 from femcache.case import Case
+from femcache.errors import InputError
 from femcache.fem.galerkin.averaging import Averaging
 from femcache.fem.galerkin.choices import Choice, Mixture, Options
 from femcache.fem.galerkin.domain import Domain
 from femcache.fem.galerkin.form import hjb_terms
 from femcache.fem.galerkin.operator import Operator
-from femcache.fem.galerkin.points import cell_points, wall_points
+from femcache.fem.galerkin.points import Interior, Walls
 from femcache.fem.galerkin.solvers import Solvers
 from femcache.models import Crowd, Model
 
@@ -39,8 +40,8 @@ class Equation:
 
     def __init__(self, case: Case, domain: Domain) -> None:
         self.domain, self.failed, states = domain, False, case.states
-        self.cells = cell_points(domain, states)
-        self.walls, self._outward = wall_points(domain, states)
+        self.cells, self.walls = Interior(domain, states), Walls(domain, states)
+        self._outward = np.sign(self.walls.normals)
         self._value = fem.Function(domain.space)
         self._viscosity = fem.Function(domain.space)
         self.averaging = Averaging(domain)
@@ -48,12 +49,17 @@ class Equation:
         self._diffusion = states.storage.volatility**2 / 2
         axes = list(states.meshed.values())
         terms = hjb_terms(self._value, domain, axes, self.cells, self.walls, self._viscosity)
-        self._operator = Operator(terms, self._value)
+        self._operator = Operator(terms, self._value, domain, self.cells, self.walls)
         self._solvers = Solvers(self._operator, len(axes), case.solver.petsc, self._steer_by)
         self._unknown, self._load = self._operator.mass.createVecs()
         self._tolerance = max(_MARGIN * min(case.solver.tolerance, 1e-6), 1e-13)
         self.volumes = self.masses(np.ones(domain.owned))
         self._size = domain.total(self.volumes**2) ** 0.5
+        try:
+            self._solvers.configure()
+        except InputError:
+            self.destroy()
+            raise
 
     def destroy(self) -> None:
         for item in (self._solvers, self._operator, self._unknown, self._load):
@@ -79,6 +85,7 @@ class Equation:
         damping = np.minimum(_VISCOSITY * gaps**2 / (speed + 1e-300), speed)
         lacking = np.maximum(self._spacings * damping - self._diffusion, 0.0)
         self._viscosity.x.array[:] = self.averaging.blurred(lacking)
+        self._operator.action.damp(self._viscosity.x.array)
         rounding = 1e-14 * worth * self._operator.prepare(length, speed)
         self._negligible = self._tolerance * cost * self._size + rounding + 1e-300
 

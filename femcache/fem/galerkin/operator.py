@@ -4,69 +4,71 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 from scipy import sparse
 
+from femcache.fem.galerkin.action import Action
+from femcache.fem.galerkin.domain import Domain
 from femcache.fem.galerkin.form import Terms
+from femcache.fem.galerkin.points import Points, Walls
 from femcache.fem.jit import compile_form
 
-SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+_SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
 
 
 class Operator:
     """F(v) = M v / step − control − motion + speed · penalty, and its derivative.
 
-    The terms that never change are assembled once, so Newton's method assembles cell integrals
-    alone.
+    The terms that never change are assembled once.
 
     Attributes:
         mass: The mass matrix M.
-        jacobian: The derivative of F, as `linearise` last left it.
+        jacobian: The derivative of F, which `action` applies.
+        assembled: The same as a sparse matrix, as `assemble` last left it.
     """
 
-    def __init__(self, terms: Terms, value: Any) -> None:
-        space = value.function_space
+    def __init__(
+        self, terms: Terms, value: Any, domain: Domain, cells: Points, walls: Walls
+    ) -> None:
+        self._domain = domain
         mass, control, motion, penalty = (ufl.derivative(term, value) for term in terms)
         self._residual, self._derivative = compile_form(-terms.control), compile_form(-control)
         self.mass = _assembled(mass)
         self._inertia, self._motion, self._penalty = _aligned(
             self.mass, *map(_assembled, (motion, penalty))
         )
-        self._fixed, self.jacobian = self._inertia.duplicate(), self._inertia.duplicate()
+        self._fixed, self.assembled = self._inertia.duplicate(), self._inertia.duplicate()
         numbering = self.mass.getLGMap()[0]
-        self.jacobian.setLGMap(numbering, numbering)
+        self.assembled.setLGMap(numbering, numbering)
         numbering.destroy()
-        self._loads = fem.Function(space).x
-        self._owned = self._loads.array[: space.dofmap.index_map.size_local]
-        self._alone = space.mesh.comm.size == 1
+        self.action = Action(domain, cells, walls, self._fixed)
+        self.jacobian = PETSc.Mat().createPython(self.mass.sizes, self.action, self.mass.comm)
 
     def prepare(self, step: float, speed: float) -> float:
         """Fix the step and the speed, and give the size of the terms that F then sums."""
-        self._inertia.copy(self._fixed, SAME)
+        self._inertia.copy(self._fixed, _SAME)
         self._fixed.scale(1 / step)
-        self._fixed.axpy(-1.0, self._motion, SAME)
-        self._fixed.axpy(speed, self._penalty, SAME)
+        self._fixed.axpy(-1.0, self._motion, _SAME)
+        self._fixed.axpy(speed, self._penalty, _SAME)
         return float(self._fixed.norm())
 
     def evaluate(self, value: Any, out: Any) -> None:
         """Write F. The form's own value function must equal `value`."""
+        loads = np.zeros(len(self._domain.local.points))
+        fem.assemble_vector(loads, self._residual)
         self._fixed.mult(value, out)
-        self._loads.array[:] = 0.0
-        fem.assemble_vector(self._loads.array, self._residual)
-        if not self._alone:
-            self._loads.scatter_reverse(la.InsertMode.add)
-        out.array[:] += self._owned
+        out.array[:] += self._domain.from_ghosts(loads)
 
-    def linearise(self) -> None:
-        self._fixed.copy(self.jacobian, SAME)
-        petsc.assemble_matrix(self.jacobian, self._derivative)
-        self.jacobian.assemble()
+    def assemble(self) -> None:
+        self._fixed.copy(self.assembled, _SAME)
+        petsc.assemble_matrix(self.assembled, self._derivative)
+        self.assembled.assemble()
 
-    def mass_only(self) -> None:
-        """Make `jacobian` the mass matrix, which any sound solver can invert."""
-        self._inertia.copy(self.jacobian, SAME)
+    def assemble_mass(self) -> None:
+        """Make `assembled` the mass matrix, which any sound solver can invert."""
+        self._inertia.copy(self.assembled, _SAME)
 
     def project(self, masses: Any, field: Any) -> None:
         """Solve M field = masses."""
@@ -80,7 +82,7 @@ class Operator:
 
     def destroy(self) -> None:
         fixed = (self.mass, self._inertia, self._motion, self._penalty, self._fixed)
-        for matrix in (*fixed, self.jacobian):
+        for matrix in (*fixed, self.assembled, self.jacobian):
             matrix.destroy()
 
 

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from femcache.case.states import AXES, States
 from femcache.fem.galerkin.domain import Domain
+from femcache.mesh.elements.lagrange import Lagrange
 from femcache.models import State
 
 
@@ -24,7 +25,8 @@ class Points:
 
     Attributes:
         dx: The measure that sums over the points.
-        state: Their coordinates.
+        cost, drift: The form's coefficients. `drifts` is the latter as an array.
+        state: The points' coordinates.
         weights: Their weights.
         values, slopes: Matrices from a function's nodal values to its values and its storage
             derivatives at the points.
@@ -43,33 +45,71 @@ class Points:
         element = basix.ufl.quadrature_element(grid.basix_cell(), points=places, weights=weights)
         space = fem.functionspace(grid, element)
         self.cost, self.drift = fem.Function(space), fem.Function(space)
-        rule = {
-            "quadrature_rule": "custom",
-            "quadrature_points": places,
-            "quadrature_weights": weights,
-        }
-        self.dx = ufl.Measure("dx", grid, metadata=rule)
+        rule = {"quadrature_points": places, "quadrature_weights": weights}
+        self.dx = ufl.Measure("dx", grid, metadata={"quadrature_rule": "custom", **rule})
 
         used = shares != 0
         row, place = np.nonzero(used)
-        self.cells = cells[row]
-        self._slots, self._shares = space.dofmap.list[self.cells, place], shares[used]
+        self._slots, self._shares = space.dofmap.list[cells[row], place], shares[used]
         jacobians = local.jacobians(places, cells)
         self.weights = (np.abs(np.linalg.det(jacobians)) * weights * shares)[used]
         self.state = state_at(local.positions(places, cells)[used], states)
 
-        along = np.linalg.inv(jacobians)[..., -1:]
-        slopes = (local.element.gradients(places) @ along)[..., 0]
-        nodes = local.elements[self.cells]
-        layout = (nodes.ravel(), np.arange(0, nodes.size + 1, nodes.shape[1], dtype=nodes.dtype))
-        shape = (len(nodes), len(local.points))
-        self.values = sparse.csr_array((local.element.basis(places)[place].ravel(), *layout), shape)
-        self.slopes = sparse.csr_array((slopes[used].ravel(), *layout), shape)
+        slopes = (local.element.gradients(places) @ np.linalg.inv(jacobians)[..., -1:])[..., 0]
+        nodes = local.elements[cells[row]]
+        starts = np.arange(0, nodes.size + 1, nodes.shape[1], dtype=np.int32)
+        self.values, self.slopes = (
+            sparse.csr_array((rows.ravel(), nodes.ravel(), starts), (len(nodes), len(local.points)))
+            for rows in (local.element.basis(places)[place], slopes[used])
+        )
 
     def assign(self, cost: np.ndarray, drift: np.ndarray) -> None:
         """Give the form its cost and its drift at the points."""
+        self.drifts = drift
         self.cost.x.array[self._slots] = self._shares * cost
         self.drift.x.array[self._slots] = self._shares * drift
+
+
+class Interior(Points):
+    """Gauss's points, or their like, in the cells that this rank owns."""
+
+    def __init__(self, domain: Domain, states: States) -> None:
+        places, weights = _rule(domain.space.mesh.basix_cell(), domain.local.element.degree)
+        every = np.ones((domain.cells, len(places)))
+        super().__init__(domain, states, places, weights, np.arange(domain.cells), every)
+
+
+class Walls(Points):
+    """Points on the facets that stop storage. They stand for a thin layer of their cells.
+
+    Attributes:
+        normals: The area that each point stands for, times the outward normal along storage.
+    """
+
+    def __init__(self, domain: Domain, states: States) -> None:
+        local, grid = domain.local, domain.space.mesh
+        element, cell, topology = local.element, grid.basix_cell(), grid.topology
+        places, weights, facets = _facet_rule(cell, element.degree)
+        of_cells = topology.connectivity(topology.dim, topology.dim - 1).array
+        outer = np.isin(of_cells, mesh.exterior_facet_indices(topology))
+        outer = outer.reshape(len(local.elements), -1)[: domain.cells, facets]
+        cells = np.flatnonzero(outer.any(axis=1))
+
+        # One over the cell's height above the facet along storage, with the sign of the normal.
+        normals = basix.cell.facet_outward_normals(cell)
+        normals = (normals / np.abs(normals).max(axis=1, keepdims=True))[facets]
+        steepness = (normals * np.linalg.inv(local.jacobians(places, cells))[..., -1]).sum(axis=2)
+        # That is ±1 on the lid and the floor of a box, 0 on a side, and between on a slant.
+        facing = (steepness * local.widths()[cells, -1:]).clip(-1, 1)
+        shares = wall_share(element) * facing**2 * (outer[cells] & (np.abs(facing) > 1e-9))
+        walled = shares.any(axis=1)
+        cells, shares, steepness = cells[walled], shares[walled], steepness[walled]
+
+        super().__init__(domain, states, places, weights, cells, shares)
+        tags = mesh.meshtags(grid, topology.dim, cells.astype(np.int32), 1)
+        self.dx = self.dx(1, subdomain_data=tags)
+        cone = element.dimension if element.simplex else 1
+        self.normals = cone * steepness[shares != 0] * self.weights / shares[shares != 0]
 
 
 def state_at(points: np.ndarray, states: States) -> State:
@@ -79,47 +119,10 @@ def state_at(points: np.ndarray, states: States) -> State:
     return State(*(coordinates[name] for name in AXES))
 
 
-def cell_points(domain: Domain, states: States) -> Points:
-    """Gauss's points, or their like, in the cells that this rank owns."""
-    places, weights = _rule(domain.space.mesh.basix_cell(), domain.local.element.degree)
-    cells = np.arange(domain.cells)
-    return Points(domain, states, places, weights, cells, np.ones((len(cells), len(places))))
-
-
-def wall_points(domain: Domain, states: States) -> tuple[Points, np.ndarray]:
-    """Points on the facets that stop storage, and for each whether it stops a rise or a fall (±1).
-
-    They stand for a thin layer of their cells, so they are points of a rule over cells.
-    """
-    local, grid = domain.local, domain.space.mesh
-    element, cell = local.element, grid.basix_cell()
-    dimension, topology = element.dimension, grid.topology
-    places, weights, facets = _facet_rule(cell, element.degree)
-
-    outer = np.isin(
-        topology.connectivity(dimension, dimension - 1).array, mesh.exterior_facet_indices(topology)
-    )
-    outer = outer.reshape(len(local.elements), -1)[:, facets]
-    cells = np.flatnonzero(outer[: domain.cells].any(axis=1))
-
-    # How squarely a facet faces along storage: ±1 on the lid and the floor of a box, 0 on a side.
-    normals = basix.cell.facet_outward_normals(cell)
-    normals = (normals / np.abs(normals).max(axis=1, keepdims=True))[facets]
-    along = np.linalg.inv(local.jacobians(places, cells))[..., -1]
-    facing = ((normals * along).sum(axis=2) * local.widths()[cells, -1:]).clip(-1, 1)
-    facing *= outer[cells] & (np.abs(facing) > 1e-6)
-    walled = facing.any(axis=1)
-    cells, facing = cells[walled], facing[walled]
-    shares = wall_share(element) * facing**2
-    walls = Points(domain, states, places, weights, cells, shares)
-    walls.dx = walls.dx(1, subdomain_data=mesh.meshtags(grid, dimension, cells.astype(np.int32), 1))
-    return walls, np.sign(facing[facing != 0])
-
-
-def wall_share(element: Any) -> float:
-    """The share of a cell that its wall stands for."""
-    p, d = element.degree, element.dimension if element.simplex else 1
-    return d / (p * (p + d))
+def wall_share(element: Lagrange) -> float:
+    """The share of a cell that its wall stands for: on a line, Lobatto's weight of an end."""
+    cone = element.dimension if element.simplex else 1
+    return cone / (element.degree * (element.degree + cone))
 
 
 def _rule(cell: Any, degree: int) -> tuple[np.ndarray, np.ndarray]:

@@ -62,7 +62,9 @@ def axis_moments(equation: Equation, case: Case, density: np.ndarray) -> np.ndar
     for name, axis in case.states.meshed.items():
         x = getattr(cells.state, name)
         mean = total(masses * x)
-        moments.append((np.clip(mean, *axis.range), max(total(masses * (x - mean) ** 2), 0.0)))
+        moments.append(
+            (np.clip(mean, axis.range[0], axis.range[1]), max(total(masses * (x - mean) ** 2), 0.0))
+        )
     return np.array(moments)
 
 

@@ -6,14 +6,14 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from femcache.fem.galerkin.operator import SAME, Operator
+from femcache.fem.galerkin.operator import Operator
 from femcache.fem.options import petsc_options, require_exact
 
-_DIRECT_NODES = {1: 10**9, 2: 1_000, 3: 500}  # up to these, factors beat ILU's iterations
-_NEWTON = {"snes_max_it": 25, "ksp_max_it": 200, "ksp_gmres_restart": 50}
-_REDUNDANT_NODES = 20_000
-_PATIENCE = 30  # iterations that cost about as much as new factors
+_DIRECT_NODES = {1: math.inf, 2: 1_000, 3: 500}  # up to these, exact factors beat incomplete ones
+_REDUNDANT_NODES = 20_000  # up to these, each rank factoring all beats sharing the work
+_PATIENCE = 40  # iterations that cost about as much as new factors
 _FORCING = 1e-4  # what a Newton step's linear solve leaves of the residual
+_LIMITS = {"snes_max_it": 25, "ksp_max_it": 200, "ksp_gmres_restart": 50}
 
 
 class Solvers:
@@ -30,25 +30,44 @@ class Solvers:
         self, operator: Operator, dimension: int, options: str, steer: Callable[[Any], None]
     ) -> None:
         self._operator, self._dimension, self._options = operator, dimension, options
-        matrix = operator.jacobian
-        self._residual, self._factored = matrix.createVecRight(), matrix.duplicate()
+        self._residual = operator.mass.createVecRight()
 
         def residual(_: Any, value: Any, out: Any) -> None:
             steer(value)
             operator.evaluate(value, out)
 
-        self._snes = PETSc.SNES().create(matrix.comm)
+        self._snes = PETSc.SNES().create(operator.mass.comm)
         self._snes.setFunction(residual, self._residual)
-        self._snes.setJacobian(lambda *_: self._linearise(), matrix, self._factored)
+        self._snes.setJacobian(lambda *_: self._linearise(), operator.jacobian, operator.assembled)
         self._ksp = self._snes.getKSP()
-        self._direct = matrix.size[0] <= _DIRECT_NODES[dimension]
-        self._fewest, self._wasted = float("inf"), float("inf")
-        self._configured = False
+        self._direct = operator.mass.size[0] <= _DIRECT_NODES[dimension]
+        self._best_rate = self._wasted = self._patience = math.inf
+        self._fresh = False
+
+    def configure(self) -> None:
+        """Apply PETSc's options, or refuse them."""
+        mass = self._operator.mass
+        alone = mass.comm.size == 1
+        if self._direct:
+            linear = {"pc_type": "lu" if alone or mass.size[0] > _REDUNDANT_NODES else "redundant"}
+        else:
+            linear = {"pc_type": "ilu" if alone else "asm"}
+        if self._dimension > 1:
+            linear["ksp_type"] = "gmres"
+        with petsc_options(_LIMITS | linear, self._options):
+            self._snes.setTolerances(rtol=0.0, stol=0.0)
+            self._snes.setFromOptions()
+            if self._ksp.type == "gmres":
+                self._ksp.setPCSide(PETSc.PC.Side.RIGHT)  # so that it measures the true residual
+            self._ksp.setConvergenceHistory(length=256, reset=True)
+            self._ksp.setTolerances(rtol=1e-10, atol=0.0)
+            self._operator.assemble_mass()
+            self._ksp.setOperators(mass, self._operator.assembled)
+            require_exact(self._ksp, mass)
+        self._patience, self._wasted = 0 if self._ksp.type == "preonly" else _PATIENCE, math.inf
 
     def newton(self, load: Any, value: Any, tolerance: float) -> bool:
         """Solve F(value) = load from the given value, and say whether that succeeded."""
-        if not self._configured:
-            self._configure()
         self._snes.setTolerances(atol=tolerance)
         self._ksp.setTolerances(rtol=_FORCING, atol=tolerance / 4)
         self._snes.solve(load, value)
@@ -68,59 +87,32 @@ class Solvers:
         return self._residual
 
     def destroy(self) -> None:
-        for item in (self._ksp, self._snes, self._residual, self._factored):
+        for item in (self._ksp, self._snes, self._residual):
             item.destroy()
 
     def _linearise(self) -> None:
-        self._operator.linearise()
         self._count_last_solve()
-        if self._wasted >= self._patience:
-            self._operator.jacobian.copy(self._factored, SAME)
-            self._fewest, self._wasted = float("inf"), 0.0
-        self._ksp.setOperators(self._operator.jacobian, self._factored)
+        self._operator.action.update()
+        self._fresh = self._wasted >= self._patience
+        if self._fresh:
+            self._operator.assemble()
+            self._best_rate, self._wasted = math.inf, 0.0
+        self._ksp.setOperators(self._operator.jacobian, self._operator.assembled)
 
     def _count_last_solve(self) -> None:
         """Add up the iterations that the factors' age has cost, from the rate of convergence."""
         history = self._ksp.getConvergenceHistory()
         if len(history) > 1 and 0 < history[-1] < history[0]:
-            digits = math.log10(history[0] / history[-1])
-            self._fewest = min(self._fewest, (len(history) - 1) / digits)
-            self._wasted += len(history) - 1 - self._fewest * digits
+            iterations, digits = len(history) - 1, math.log10(history[0] / history[-1])
+            self._best_rate = min(self._best_rate, iterations / digits)
+            self._wasted += iterations - self._best_rate * digits
 
     def _harden(self) -> bool:
         """After a linear solve has failed, factor afresh, or else exactly. False if both were."""
-        if self._wasted == 0 and self._direct:
-            return False
-        if self._wasted == 0:
+        if self._fresh:
+            if self._direct:
+                return False
             self._direct = True
-            self._configure()
-        self._wasted = float("inf")
+            self.configure()
+        self._wasted = math.inf
         return True
-
-    def _configure(self) -> None:
-        matrix = self._operator.jacobian
-        if not self._direct:
-            linear = {"ksp_type": "gmres", "pc_type": "ilu" if matrix.comm.size == 1 else "asm"}
-        else:
-            # Every rank factoring a small matrix is faster than all of them sharing the work.
-            shared = matrix.comm.size == 1 or matrix.size[0] > _REDUNDANT_NODES
-            linear = {"pc_type": "lu" if shared else "redundant"}
-            linear |= {"ksp_type": "gmres"} if self._dimension > 1 else {}
-        with petsc_options(_NEWTON | linear, self._options):
-            self._snes.setTolerances(rtol=0.0, stol=0.0)
-            self._snes.setFromOptions()
-            if self._ksp.type == "gmres":
-                self._ksp.setPCSide(PETSc.PC.Side.RIGHT)
-            self._ksp.setConvergenceHistory(length=256, reset=True)
-            self._patience = 0 if self._ksp.type == "preonly" else _PATIENCE
-            self._wasted = float("inf")
-            self._verify()
-        self._configured = True
-
-    def _verify(self) -> None:
-        """Options such as a lone inexact preconditioner would give wrong answers in silence."""
-        self._operator.mass_only()
-        self._operator.jacobian.copy(self._factored, SAME)
-        self._ksp.setOperators(self._operator.jacobian, self._factored)
-        self._ksp.setTolerances(rtol=1e-10, atol=0.0)
-        require_exact(self._ksp, self._operator.jacobian)

@@ -19,7 +19,10 @@ _BOXES = ("interval", "quadrilateral", "hexahedron")
 def runs(whole: ElementMesh, count: int) -> list[ElementMesh]:
     """A mesh's nodes and elements, each cut into even runs. The nodes keep their numbers."""
     arrays = (np.array_split(array, count) for array in (whole.points, whole.elements))
-    return [ElementMesh(*run, whole.element) for run in zip(*arrays, strict=True)]
+    return [
+        ElementMesh(points, elements, whole.element)
+        for points, elements in zip(*arrays, strict=True)
+    ]
 
 
 def create_space(part: ElementMesh, comm: MPI.Intracomm) -> Any:

@@ -67,7 +67,8 @@ def _parts(
     trend: np.ndarray | float,
 ) -> Iterator[Step]:
     length = whole / count
-    for old in similar or [None] * count:
+    for part in range(count):
+        old = similar[part] if similar else None
         equation.begin(value, STAGE * length)
         expected = old.between - old.later if old else STAGE * length * trend
         between = equation.solve(value, value + expected)

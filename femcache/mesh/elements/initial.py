@@ -44,8 +44,8 @@ def initial_loads(mesh: ElementMesh, case: Case) -> np.ndarray:
 def _along(axis: Axis, count: int) -> tuple[np.ndarray, np.ndarray]:
     """About so many points of a composite Gauss rule on the density, and their masses."""
     mean, std = axis.initial.mean, axis.initial.std
-    ends = np.clip([mean - 6.5 * std, mean + 6.5 * std], *axis.range)
-    edges = np.linspace(*ends, count // 4 + 1)
+    low, high = max(mean - 6.5 * std, axis.range[0]), min(mean + 6.5 * std, axis.range[1])
+    edges = np.linspace(low, high, count // 4 + 1)
     x, w = np.polynomial.legendre.leggauss(4)
     places = (edges[:-1, None] + np.diff(edges)[:, None] * (x + 1) / 2).ravel()
     return places, np.tile(w, count // 4) * np.exp(-0.5 * ((places - mean) / std) ** 2)

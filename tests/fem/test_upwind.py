@@ -1,4 +1,4 @@
-"""Solves on triangles and tetrahedra."""
+"""The upwind scheme on triangles and tetrahedra."""
 
 import json
 from pathlib import Path
@@ -21,6 +21,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*too coarse")
 
 MESHES = Path(__file__).parents[2] / "meshes"
 UDCN_COST, UDCN_STORAGE = 1.652895, 0.4177124  # of udcn-2d, from a finite-difference solver
+UPWIND = {"solver.method": "upwind"}
 THIRD_PARTY = {
     "square": "udcn-2d",
     "oriented_squares": "udcn-2d",
@@ -30,7 +31,7 @@ THIRD_PARTY = {
 
 
 def solve(case, mesh, **overrides):
-    return femcache.solve(case, overrides={"mesh.file": str(mesh), **overrides})
+    return femcache.solve(case, overrides=UPWIND | {"mesh.file": str(mesh), **overrides})
 
 
 @pytest.mark.parametrize(
@@ -57,7 +58,9 @@ def test_lq_converges_at_first_order(riccati, tmp_path, case, mesh, levels):
 
 def test_split_intervals_converge_at_first_order(riccati):
     exact = riccati(femcache.read_case("lq-1d"))["cost"]
-    meshes = ({"mesh.simplices": True, "states.storage.cells": cells} for cells in (64, 128))
+    meshes = (
+        UPWIND | {"mesh.simplices": True, "states.storage.cells": cells} for cells in (64, 128)
+    )
     coarse, fine = (femcache.solve("lq-1d", overrides=mesh).summary["cost"] for mesh in meshes)
     assert (coarse - exact) / (fine - exact) == pytest.approx(2, abs=0.2)
 
@@ -129,7 +132,14 @@ def test_xdmf_goes_to_and_from_a_loaded_dolfinx(tmp_path):
 def test_ranks_give_the_same_fields(cli, tmp_path, case, mesh, ranks):
     # A loose tolerance keeps the job short, and the iterates must agree all the same.
     alone = solve(case, MESHES / f"{mesh}.msh", **{"solver.tolerance": 1e-2})
-    options = ("--set", f"mesh.file={mesh}.msh", "--set", "solver.tolerance=1e-2")
+    options = (
+        "--set",
+        f"mesh.file={mesh}.msh",
+        "--set",
+        "solver.tolerance=1e-2",
+        "--set",
+        "solver.method=upwind",
+    )
     cli("solve", case, "-o", tmp_path, *options, ranks=ranks, cwd=MESHES)
     shared = femcache.load(tmp_path)
     assert shared.summary["ranks"] == ranks
@@ -139,18 +149,29 @@ def test_ranks_give_the_same_fields(cli, tmp_path, case, mesh, ranks):
         np.testing.assert_allclose(shared.field(name), alone.field(name), atol=1e-8)
 
 
-def test_a_rank_without_nodes_ends_the_job_cleanly(cli, tmp_path):
+@pytest.mark.parametrize("method", ["upwind", "galerkin"])
+def test_a_rank_without_nodes_ends_the_job_cleanly(cli, tmp_path, method):
     points, cells = product_mesh([np.arange(2.0), np.arange(2.0), np.arange(3.0)])
     write_file(tmp_path / "a.msh", points, "hexahedron", cells)
     options = ("-o", "out", "--set", "mesh.file=a.msh", "--set", "solver.tolerance=0.5")
+    options += ("--set", f"solver.method={method}", "--set", "mesh.simplices=true")
     done = cli("solve", "lq-3d", *options, ranks=3, cwd=tmp_path, code=None)
     # Whether one of these ranks is left without a node is up to DOLFINx's partitioner.
     assert (done.returncode, "own no node" in done.stderr) in [(0, False), (2, True)]
 
 
-def test_a_truncated_file_exits_2_on_every_rank(cli, tmp_path):
+@pytest.mark.parametrize("method", ["upwind", "galerkin"])
+def test_a_truncated_file_exits_2_on_every_rank(cli, tmp_path, method):
     (tmp_path / "a.msh").write_bytes((MESHES / "square.msh").read_bytes()[:-500])
-    options = ("-o", "out", "--set", "mesh.file=a.msh", "--json")
+    options = (
+        "-o",
+        "out",
+        "--set",
+        "mesh.file=a.msh",
+        "--set",
+        f"solver.method={method}",
+        "--json",
+    )
     done = cli("solve", "lq-2d", *options, ranks=2, cwd=tmp_path, code=2)
     assert (done.stdout, done.stderr.count("it is truncated:")) == ("", 1)
 
@@ -162,7 +183,15 @@ def test_third_party_meshes_need_no_preparation(real_data, cli, tmp_path, mesh, 
     if ranks == 1:
         summary = solve(case, path).summary
     else:
-        options = ("-o", tmp_path, "--set", f"mesh.file={path}", "--json")
+        options = (
+            "-o",
+            tmp_path,
+            "--set",
+            f"mesh.file={path}",
+            "--set",
+            "solver.method=upwind",
+            "--json",
+        )
         summary = json.loads(cli("solve", case, *options, ranks=ranks).stdout)
     assert summary["converged"]
     assert summary["mass_error"] < 1e-9
