@@ -55,6 +55,6 @@ def real_data():
 @pytest.fixture(scope="session")
 def riccati():
     """From an `lq` case to its exact summary figures."""
-    from exact import riccati
+    from reference.exact import riccati
 
-    return riccati
+    return lambda case: riccati(case.model_dump())

@@ -38,4 +38,4 @@ def test_music_agrees_with_the_packaged_example(real_data):
     fit = fit_demand(demand, top=1).popularity["10"]
     example = read_case("youtube-music").states.popularity
     for key in ("mean", "reversion", "volatility"):
-        assert np.abs(getattr(fit, key) - getattr(example, key)) < getattr(fit, f"{key}_error") / 4
+        assert np.abs(getattr(fit, key) - getattr(example, key)) < getattr(fit, f"{key}_error") / 6

@@ -1,33 +1,42 @@
-"""The packaged cases against reference.json.
+"""The packaged cases against reference.json, at the accuracy that the manual states.
 
-Its `lq` figures are exact. The rest come from a separate finite-difference solver, extrapolated
-from two grids.
+`./run python -m tests.reference` writes that file.
 """
 
 import json
-from pathlib import Path
 
 import pytest
+from documented import ceiling, rounds_to, sentence, table
+from reference.answers import NAMES, stored
 
 import femcache
 
-REFERENCE = json.loads(Path(__file__).with_name("reference.json").read_text())
+REFERENCE = stored()
+STATED = {name: errors for name, *errors in table("docs/method.md", "case | cost, relative")}
+MOMENTS = ("storage_mean_final", "storage_std_final", "control_mean")
 
 
-def assert_meets(summary, reference):
+def assert_meets(summary, name):
     assert summary["converged"]
-    assert summary["cost"] == pytest.approx(reference["cost"], rel=3e-3)
-    assert summary["storage_mean_final"] == pytest.approx(reference["storage_mean_final"], abs=3e-3)
-    assert summary["storage_std_final"] == pytest.approx(reference["storage_std_final"], abs=3e-3)
-    assert summary["control_mean"] == pytest.approx(reference["control_mean"], abs=8e-3)
-    assert summary["mass_error"] < 1e-9
-    assert summary["density_min"] > -1e-9
-    assert abs(summary["exploitability"]) < 1e-3
+    reference = REFERENCE[name]
+    errors = {
+        "cost": abs(summary["cost"] / reference["cost"] - 1),
+        **{key: abs(summary[key] - reference[key]) for key in MOMENTS},
+        "exploitability": abs(summary["exploitability"]),
+    }
+    print(f"\n| `{name}` |", *(f"{error:.1e} |" for error in errors.values()))
+    for (key, error), stated in zip(errors.items(), STATED[name], strict=True):
+        assert error <= ceiling(stated), key
+    (headline,) = sentence("README.md", f"all {len(NAMES)} reference cases is within {{}}")
+    assert 100 * errors["cost"] <= float(headline.rstrip("%"))
+    (mass,) = sentence("docs/method.md", "the mass error is at most {}, and")
+    assert summary["mass_error"] <= float(mass)
+    assert summary["density_min"] > 0
 
 
-@pytest.mark.parametrize("name", [name for name in REFERENCE if name != "youtube-music"])
+@pytest.mark.parametrize("name", [name for name in NAMES if name != "youtube-music"])
 def test_case_meets_its_reference(name):
-    assert_meets(femcache.solve(name, overrides={"output.snapshots": 2}).summary, REFERENCE[name])
+    assert_meets(femcache.solve(name, overrides={"output.snapshots": 2}).summary, name)
 
 
 def test_fitted_case_meets_its_reference_on_two_ranks(cli, tmp_path):
@@ -35,5 +44,18 @@ def test_fitted_case_meets_its_reference_on_two_ranks(cli, tmp_path):
     summary = json.loads(done.stdout)
     assert summary == json.loads((tmp_path / "summary.json").read_text())
     assert summary["ranks"] == 2
-    assert_meets(summary, REFERENCE["youtube-music"])
+    assert_meets(summary, "youtube-music")
     assert "residual" in done.stderr and "\x1b" not in done.stderr
+
+
+@pytest.mark.filterwarnings("ignore:.*too coarse")
+@pytest.mark.parametrize("dimension", [1, 2, pytest.param(3, marks=pytest.mark.slow)])
+def test_errors_on_the_performance_page(dimension):
+    name, axes = f"lq-{dimension}d", ("channel", "popularity", "storage")[-dimension:]
+    rows = table("docs/performance.md", "case | cells | error")
+    meshes = {row[1]: row[2] for row in rows if row[1].count("×") == dimension - 1}
+    assert meshes
+    for mesh, stated in meshes.items():
+        cells = {f"states.{a}.cells": int(n) for a, n in zip(axes, mesh.split("×"), strict=True)}
+        cost = femcache.solve(name, overrides=cells | {"output.snapshots": 2}).summary["cost"]
+        assert abs(cost / REFERENCE[name]["cost"] - 1) == rounds_to(stated), mesh

@@ -2,15 +2,16 @@ import json
 
 import numpy as np
 import pytest
+from documented import ceiling, sentence
 from random_cases import random_case
 
 import femcache
 
 
-@pytest.mark.filterwarnings("ignore:.*too coarse")
-def test_random_cases_converge_or_say_so():
-    converged = 0
-    for seed in range(100):
+def exploitabilities(seeds):
+    """Those of the random cases that converge. The others must still give sound fields."""
+    found = []
+    for seed in seeds:
         case = random_case(seed, cells=(24, 64)).updated({"output.snapshots": 3})
         solution = femcache.solve(case)
         summary = solution.summary
@@ -18,12 +19,30 @@ def test_random_cases_converge_or_say_so():
         assert all(np.isfinite(solution.field(name)).all() for name in ("value", "control")), seed
         assert summary["mass_error"] < 1e-9 and summary["density_min"] > -1e-9, seed
         if summary["converged"]:
-            converged += 1
+            found.append(abs(summary["exploitability"]))
             # A node's gain is set against the stakes, since the cost itself may be near 0.
             stakes = max(abs(summary["cost"]), np.ptp(solution.field("value")))
             assert summary["residual"] <= 1e-6, seed
             assert abs(summary["exploitability"] * summary["cost"]) < 1e-2 * stakes, seed
-    assert converged >= 95
+    return np.array(found)
+
+
+@pytest.mark.filterwarnings("ignore:.*too coarse")
+def test_random_cases_converge_or_say_so():
+    (stated,) = sentence("docs/method.md", "no storage noise, {} converge")
+    assert len(exploitabilities(range(100))) >= int(stated)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*too coarse")
+def test_more_random_cases_converge_to_equilibria():
+    first, more = exploitabilities(range(100)), exploitabilities(range(100, 500))
+    (converged,) = sentence("docs/method.md", "and so do {} of the next 400 seeds")
+    assert len(more) >= int(converged)
+    words = "{} of those {} have an exploitability above 1e-3, up to {} where"
+    poor, _, worst = sentence("docs/method.md", words)
+    both = np.concatenate([first, more])
+    assert np.sum(both > 1e-3) <= int(poor) and both.max() <= ceiling(worst)
 
 
 def test_unconverged_run_exits_3_is_marked_and_resumes(cli, tmp_path):

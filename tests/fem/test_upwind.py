@@ -8,6 +8,8 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 import pytest
+from documented import ceiling, rounds_to, sentence, table
+from reference.answers import stored
 
 import femcache
 from femcache.errors import FemcacheWarning
@@ -20,7 +22,7 @@ from femcache.mesh.splitting import product_mesh
 pytestmark = pytest.mark.filterwarnings("ignore:.*too coarse")
 
 MESHES = Path(__file__).parents[2] / "meshes"
-UDCN_COST, UDCN_STORAGE = 1.652895, 0.4177124  # of udcn-2d, from a finite-difference solver
+UDCN_COST, UDCN_STORAGE = (stored()["udcn-2d"][key] for key in ("cost", "storage_mean_final"))
 UPWIND = {"solver.method": "upwind"}
 THIRD_PARTY = {
     "square": "udcn-2d",
@@ -54,6 +56,11 @@ def test_lq_converges_at_first_order(riccati, tmp_path, case, mesh, levels):
     orders = -np.polyfit(range(levels), np.log2(errors), 1)[0]
     print("orders", orders)
     assert orders.min() > 0.8
+    rows = table("docs/meshes.md", "case | nodes | steps")
+    rows = rows[[row[0] for row in rows].index(case) :]
+    assert errors == [[rounds_to(cell) for cell in row[3:]] for row in rows[:levels]]
+    if rows[levels][0] == "fitted order":
+        assert list(orders) == [rounds_to(cell) for cell in rows[levels][3:]]
 
 
 def test_split_intervals_converge_at_first_order(riccati):
@@ -75,7 +82,8 @@ def test_a_result_reads_back_in_the_files_order():
     np.testing.assert_allclose(at_nodes, solution.field("control", 0.5), atol=1e-10)
     x, marginal = solution.marginal("storage")
     np.testing.assert_allclose(np.trapezoid(marginal, x), 1)
-    assert solution.summary["cost"] == pytest.approx(UDCN_COST, rel=0.01)
+    (stated,) = sentence("docs/meshes.md", "is {} from the reference cost")
+    assert solution.summary["cost"] == pytest.approx(UDCN_COST, rel=ceiling(stated))
     assert solution.mean("storage", 1.0) == pytest.approx(UDCN_STORAGE, rel=0.01)
 
 
@@ -102,7 +110,7 @@ def test_a_domain_need_not_fill_its_box():
     with pytest.warns(FemcacheWarning, match="fills 77"):
         cylinder = solve("udcn-3d", MESHES / "cylinder.msh").summary
     assert cylinder["mass_error"] < 1e-11
-    assert cylinder["cost"] == pytest.approx(1.659179, rel=0.05)
+    assert cylinder["cost"] == pytest.approx(stored()["udcn-3d"]["cost"], rel=0.05)
 
 
 def test_xdmf_goes_to_and_from_a_loaded_dolfinx(tmp_path):

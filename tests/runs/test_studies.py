@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 import psutil
 import pytest
+from documented import rounds_to, table
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -39,12 +40,14 @@ def test_oscillating_values_have_no_order():
     }
 
 
-@pytest.mark.parametrize("name", ["lq-1d", "lq-2d"])
-def test_error_estimates_are_within_a_factor_of_three(cli, riccati, tmp_path, name):
+@pytest.mark.parametrize("name", ["lq-1d", "lq-2d", pytest.param("lq-3d", marks=pytest.mark.slow)])
+def test_error_estimates_are_as_near_as_the_manual_says(cli, riccati, tmp_path, name):
     study = json.loads(cli("study", "refine", name, "-o", tmp_path, "--json").stdout)
     exact = riccati(femcache.read_case(name))
-    for key, estimate in study["estimates"].items():
-        assert 1 / 3 < estimate["error"] / abs(estimate["value"] - exact[key]) < 3, key
+    (stated,) = (row[1:] for row in table("docs/commands.md", "case | cost") if row[0] == name)
+    for key, ratio in zip(exact, stated, strict=True):
+        estimate = study["estimates"][key]
+        assert estimate["error"] / abs(estimate["value"] - exact[key]) == rounds_to(ratio), key
     assert {path.suffix for path in tmp_path.glob("study.*")} == {".json", ".csv", ".png", ".pdf"}
 
 

@@ -35,7 +35,7 @@ def test_sharing_payments_sum_to_zero_in_every_epoch(providers, cached, seed):
     ledger = run_market(CASE, DEMAND, strategy, providers=providers, seed=seed, steps=3)
     paid, received = ledger["sharing_paid"], ledger["sharing_received"]
     assert (paid.sum() > 0) == (providers > 1)
-    assert (received - paid).sum(axis=2) == pytest.approx(0, abs=1e-12 * paid.sum())
+    assert (received - paid).sum(axis=2) == pytest.approx(0, abs=1e-15 * paid.sum())
     assert ledger["have"] + ledger["buy"] + ledger["fetch"] == pytest.approx(ledger["requests"])
     assert providers == 1 or np.all(ledger["peer"] != np.arange(providers))
 

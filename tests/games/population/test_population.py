@@ -105,7 +105,7 @@ def test_the_standard_error_counts_the_noise_in_the_aggregates():
     spread = play(solution, 2000, 99, runs=200, steps=10).stderr * np.sqrt(200)
     assert np.mean([outcome.stderr for outcome in outcomes]) == pytest.approx(spread, rel=0.25)
     # Taking nodes as independent would be far out here.
-    assert outcomes[0]._costs[0].std() / np.sqrt(2000) < spread / 3
+    assert outcomes[0]._costs[0].std() / np.sqrt(2000) < spread / 4
 
 
 def test_one_node_is_its_own_crowd():

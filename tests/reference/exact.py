@@ -3,21 +3,24 @@
 import numpy as np
 from scipy.integrate import solve_bvp, solve_ivp
 
+from .axes import AXES
+
 
 def riccati(case):
     """The summary figures without walls. The value is y·P·y/2 + q·y + r in y = (h, x, s)."""
-    model, horizon = case.model, case.time.horizon
+    model, horizon = case["model"], case["time"]["horizon"]
     effort, congestion, tracking = (
         model[f"{k}_cost"] for k in ("control", "congestion", "tracking")
     )
     gap = np.array([-model["channel_weight"], -model["popularity_weight"], 1.0])
     rates, levels, noise, mean0, std0 = np.zeros((5, 3))
-    for k, (_, axis) in enumerate(case.states):
-        if hasattr(axis, "value"):
-            mean0[k] = axis.value
+    for k, axis in enumerate(case["states"][name] for name in AXES):
+        if "value" in axis:
+            mean0[k] = axis["value"]
         else:
-            rates[k], levels[k] = getattr(axis, "reversion", 0), getattr(axis, "mean", 0)
-            noise[k], mean0[k], std0[k] = axis.volatility, axis.initial.mean, axis.initial.std
+            rates[k], levels[k] = axis.get("reversion", 0), axis.get("mean", 0)
+            noise[k] = axis.get("volatility", 0)
+            mean0[k], std0[k] = axis["initial"]["mean"], axis["initial"]["std"]
     linear, push, up = -np.diag(rates), rates * levels, np.array([0.0, 0.0, 1.0])
 
     def integrate(rate, span, start):
