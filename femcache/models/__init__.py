@@ -4,6 +4,7 @@ from femcache.case.tables import parameter
 from femcache.models.base import Array, Crowd, Mean, Model, State
 from femcache.models.check import check_model
 from femcache.models.control import ControlCost, LogBarrier, Quadratic
+from femcache.models.radio import Radio, rayleigh_rate
 from femcache.models.registry import build_model
 
 __all__ = [
@@ -14,8 +15,10 @@ __all__ = [
     "Mean",
     "Model",
     "Quadratic",
+    "Radio",
     "State",
     "build_model",
     "check_model",
     "parameter",
+    "rayleigh_rate",
 ]

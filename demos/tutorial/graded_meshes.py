@@ -1,0 +1,59 @@
+"""Error against nodes on uniform and graded meshes, for the fran game in 1-D.
+
+The population splits at a kink of the value, below the threshold, and part of it fills up to the
+wall. The meshes cluster nodes there, or where a coarse solve's error indicator asks for them.
+The exact figures are taken from uniform meshes far finer than any shown, by extrapolation.
+"""
+
+import warnings
+from typing import Any
+
+import femcache
+from femcache.report import figure
+
+GRADINGS: dict[str, Any] = {
+    "uniform": None,
+    "at the wall s = 1": {"at": [1.0], "ratio": 3},
+    "at the split, s = 0.3": {"at": [0.3], "ratio": 3},
+    "at both": {"at": [0.3, 1.0], "ratio": 3},
+    "adaptive": {"adaptive": True, "ratio": 3},
+}
+FIGURES = {"cost": "the cost", "storage_mean_final": "final mean storage"}
+
+
+def solve(cells: int, grading: Any) -> dict[str, Any]:
+    overrides = {"states.storage.cells": cells, "states.storage.grading": grading}
+    return femcache.solve("fran-1d", overrides=overrides | {"output.snapshots": 2}).summary
+
+
+def main() -> None:
+    options = femcache.script_parser(__file__, __doc__).parse_args()
+    warnings.simplefilter("ignore", femcache.FemcacheWarning)
+
+    sizes = [16, 32] if options.small else [16, 32, 64, 128, 256]
+    finest = [solve(k * sizes[-1], None) for k in (2, 4, 8)]
+    runs = {
+        label: [solve(cells, grading) for cells in sizes] for label, grading in GRADINGS.items()
+    }
+
+    with figure(options.output / "graded_meshes", 2, 2, sharex="col", sharey="row") as panels:
+        for (by_nodes, by_work), (key, name) in zip(panels, FIGURES.items(), strict=True):
+            coarse, middle, fine = (run[key] for run in finest)
+            exact = fine - (fine - middle) ** 2 / (fine - 2 * middle + coarse)
+            print(f"{name}, extrapolated: {exact:.6g}")
+            for label, series in runs.items():
+                errors = [abs(run[key] / exact - 1) for run in series]
+                by_nodes.loglog([run["nodes"] for run in series], errors, "o-", label=label)
+                by_work.loglog([run["nodes"] * run["steps"] for run in series], errors, "o-")
+                figures = "  ".join(f"{error:.1e}" for error in errors)
+                print(f"  {label:24}{figures}  ({series[-1]['steps']} steps on the finest)")
+            by_nodes.set_ylabel(f"relative error of {name}")
+        by_nodes.set_xticks([cells + 1 for cells in sizes], [str(cells + 1) for cells in sizes])
+        by_nodes.set_xticks([], minor=True)
+        by_nodes.set_xlabel("nodes")
+        by_work.set_xlabel("nodes × steps")
+        by_nodes.legend()
+
+
+if __name__ == "__main__":
+    main()
