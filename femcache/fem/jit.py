@@ -3,8 +3,6 @@
 import fcntl
 import functools
 import hashlib
-import inspect
-import marshal
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -15,16 +13,30 @@ from mpi4py import MPI
 
 import numba
 from dolfinx import fem
+from numba.core import errors
 from numba.extending import register_jitable
 
 from femcache.compiler_cache import cache_folder, numba_caching_in
 from femcache.errors import InputError
+from femcache.fem.snapshot import Snapshot
+from femcache.models.own import reach
+from femcache.models.own.guard import unguarded
 
 # Without Numba's runtime a kernel cannot allocate, and counts no references in its loops.
 _OPTIONS = {"fastmath": True, "error_model": "numpy", "_nrt": False}
+_UNCOMPILABLE = (
+    errors.TypingError,
+    errors.UnsupportedError,
+    getattr(errors, "UnsupportedBytecodeError", errors.UnsupportedError),  # not in older Numbas
+)
 
-inline = register_jitable(forceinline=True, **_OPTIONS)
-"""Marks a function for kernels to call."""
+
+def inline(function: Any) -> Any:
+    """A function that kernels can call. A user's is taken with the values that it reads now."""
+    function = unguarded(function)
+    if (own := reach.python_function(function)) and reach.package_of(own) != "femcache":
+        function = Snapshot(own).function
+    return register_jitable(forceinline=True, **_OPTIONS)(function)
 
 
 @contextmanager
@@ -59,14 +71,14 @@ def compile_form(form: Any) -> Any:
 def compile_kernel(kernel: Any, signature: str) -> Any:
     """Compile a function with Numba, or load it from the cache."""
     # Numba notices changes only to the kernel's own file, and not to a model's.
-    fingerprint = hashlib.sha256(f"{signature} {_OPTIONS}".encode() + _identity(kernel))
+    fingerprint = hashlib.sha256(f"{signature} {_OPTIONS} {reach.fingerprint(kernel)}".encode())
     # A file for each variant: Numba's index of several is not safe against a kill.
     kernel.__qualname__ = f"{kernel.__name__}_{fingerprint.hexdigest()[:16]}"
     jit = numba.njit(signature, cache=True, **_OPTIONS)
     with _locked("kernels") as folder, numba_caching_in(folder):
         try:
             return jit(kernel)
-        except numba.TypingError as error:
+        except _UNCOMPILABLE as error:
             raise InputError(
                 "Numba cannot compile the cost and the minimiser of the model's ControlCost. Use "
                 f"only arithmetic and NumPy's elementwise functions.\n{str(error)[:2000]}"
@@ -74,19 +86,3 @@ def compile_kernel(kernel: Any, signature: str) -> Any:
         except Exception:
             shutil.rmtree(folder, ignore_errors=True)
             return jit(kernel)
-
-
-def _identity(function: Any) -> bytes:
-    """What Numba freezes into compiled code: the source, and what that reads from outside."""
-    try:
-        source = inspect.getsource(function).encode()
-    except OSError:
-        source = marshal.dumps(function.__code__)
-    outer = inspect.getclosurevars(function)
-    # Sorted, because newer Pythons list the globals in an order that changes from run to run.
-    values = [value for _, value in sorted({**outer.globals, **outer.nonlocals}.items())]
-    return source + b"".join(
-        _identity(value) if inspect.isfunction(value) else repr(value).encode()
-        for value in values
-        if not (inspect.ismodule(value) or value is function)
-    )

@@ -34,6 +34,16 @@ class State(NamedTuple):
     storage: Array
 
 
+class _Notes(dict[Any, Any]):
+    """What is known of a user's code. It is not compared, nor pickled, with the parameters."""
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Notes)
+
+    def __reduce__(self) -> Any:
+        return _Notes, ()
+
+
 class Model(Table):
     """A cost model. Its fields are the keys of the `[model]` table.
 
@@ -43,6 +53,7 @@ class Model(Table):
 
     _schedules: dict[str, Schedule] = PrivateAttr(default_factory=dict)
     _frozen: dict[str, float] = PrivateAttr(default_factory=dict)
+    _notes: _Notes = PrivateAttr(default_factory=_Notes)
 
     @abstractmethod
     def drift(self, state: State) -> tuple[Array, Array]:

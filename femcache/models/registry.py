@@ -8,6 +8,7 @@ import inspect
 import sys
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 from femcache.case import Case
 from femcache.case.tables import validate
@@ -15,6 +16,7 @@ from femcache.errors import InputError, suggest
 from femcache.models.base import Model
 from femcache.models.fran import Fran
 from femcache.models.lq import LinearQuadratic
+from femcache.models.own.guard import describe_failure, guard
 from femcache.models.pricing import Pricing
 from femcache.models.schedule import Schedule
 from femcache.models.udcn import Udcn
@@ -35,6 +37,19 @@ def build_model(case: Case) -> Model:
     except InputError as error:
         raise InputError(f"{case.source}: model.name: {error}") from None
 
+    guard(kind)
+    try:
+        return _built(kind, given, case)
+    except InputError:
+        raise
+    except Exception as error:  # from a validator, say
+        raise InputError(
+            f"{case.source}: making {kind.__name__} raised {describe_failure(error)}. "
+            "Mend the model's code."
+        ) from error
+
+
+def _built(kind: type[Model], given: dict[str, Any], case: Case) -> Model:
     names = {field.alias or name: name for name, field in kind.model_fields.items()}
     schedules = {
         key: validate(Schedule, table, case.source, f"model.{key}")
@@ -84,7 +99,7 @@ def _import(module: str) -> ModuleType:
         return _run_file(Path(module), Path(module).stat().st_mtime_ns)
     except Exception as error:
         raise InputError(
-            f"cannot import {module} ({type(error).__name__}: {error}). "
+            f"cannot import {module} ({describe_failure(error)}). "
             "Check the name, the code, and that PYTHONPATH reaches it."
         ) from None
 
