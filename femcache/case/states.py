@@ -138,3 +138,15 @@ class States(Table):
     def frozen(self) -> dict[str, float]:
         """The value of each frozen axis."""
         return {name: axis.value for name, axis in self if isinstance(axis, Frozen)}
+
+    def doubts(self) -> list[str]:
+        """What defines a game, and so is allowed, but is seldom what was meant."""
+        return [
+            f"states.{name}.mean = {axis.mean:g} lies outside the range {axis.range}, so the "
+            "population is pressed against a wall and never reaches that mean. Widen the range, "
+            "or move the mean inside."
+            for name, axis in self
+            if isinstance(axis, Reverting)
+            and axis.reversion > 0
+            and not axis.range[0] <= axis.mean <= axis.range[1]
+        ]

@@ -1,11 +1,16 @@
 """Tell a model's author when its statements disagree."""
 
+import warnings
+
 import numpy as np
 
 from femcache.case import Case, CaseLike, read_case
-from femcache.errors import InputError
+from femcache.errors import FemcacheWarning, InputError
 from femcache.models.base import Array, State
 from femcache.models.control import ControlCost
+from femcache.models.own.formulas import check_formulas
+from femcache.models.own.guard import own_classes
+from femcache.models.own.spelling import check_names
 from femcache.models.registry import build_model
 
 _SAMPLES = 64
@@ -15,23 +20,26 @@ def check_model(case: CaseLike) -> None:
     """Raise `InputError` unless the case's model is fit to solve. Every solve does this first.
 
     At random states the drift and costs must be finite, the gain positive, and the stated
-    minimiser as good as a search over the stated cost.
+    minimiser as good as a search over the stated cost. A user's formulas must be elementwise, and
+    no method's name misspelt.
     """
     case = case if isinstance(case, Case) else read_case(case)
     random = np.random.default_rng(0)
-    model = build_model(case).at(random.uniform(0, case.time.horizon, _SAMPLES))
+    built, times = build_model(case), random.uniform(0, case.time.horizon, _SAMPLES)
+    model = built.at(times)
     state = State(*(random.uniform(*ends, _SAMPLES) for ends in case.states.ranges.values()))
     subject = f"{case.source}: model {case.model['name']!r}"
+    for doubt in case.states.doubts():
+        warnings.warn(f"{case.source}: {doubt}", FemcacheWarning, stacklevel=2)
 
     with np.errstate(all="ignore"):
+        if own_classes(type(built)):
+            check_names(type(built), subject)
+            check_formulas(built, times, state, subject)
         low, high = model.control_range()
         controls = low + (high - low) * np.linspace(0, 1, 129)[:, None] * np.ones(_SAMPLES)
         crowd = model.aggregates(state, controls[len(controls) // 2])
         cost = model.control_cost(state, crowd)
-        if not (isinstance(cost, ControlCost) and 1 <= len(cost.coefficients) <= 4):
-            raise InputError(
-                f"{subject}: control_cost must return a ControlCost of 1 to 4 coefficients."
-            )
         base, gain = model.drift(state)
         stated = {
             "control_range": controls,

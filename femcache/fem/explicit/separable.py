@@ -40,16 +40,39 @@ class Separable(NDArrayOperatorsMixin):
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         products = [_times(line, plane) for line, plane in self.terms]
-        return np.asarray(sum(products[1:], products[0]), dtype)
+        return np.array(sum(products[1:], products[0]), dtype, copy=copy or None)
+
+    def __getattr__(self, name: str) -> Any:
+        # For the rest of an array's members, a user's method is called again with plain arrays.
+        if name in ("shape", "ndim", "size", "dtype"):
+            return getattr(np.asarray(self), name)
+        if name in ("clip", "round", "astype"):
+            method = getattr(np.asarray(self), name)
+            return lambda *given, **options: separate(method(*map(_plain, given), **options))
+        raise AttributeError(name)
+
+    def copy(self) -> "Separable":
+        twin = Separable(())
+        twin.terms = [(_copy(line), _copy(plane)) for line, plane in self.terms]
+        return twin
+
+    # `x += y` rebinds x, as other code may hold the old one.
+    __iadd__ = NDArrayOperatorsMixin.__add__
+    __isub__ = NDArrayOperatorsMixin.__sub__
+    __imul__ = NDArrayOperatorsMixin.__mul__
+    __itruediv__ = NDArrayOperatorsMixin.__truediv__
+    __ipow__ = NDArrayOperatorsMixin.__pow__
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        options.pop("out", None)  # `x += y` rebinds x, as other code may hold the old one
+        if any(isinstance(target, Separable) for target in options.get("out", ())):
+            return NotImplemented
         operands = [terms_of(item) for item in inputs]
         if method == "__call__" and not options and all(operands):
             terms = _combine(ufunc, inputs, operands)
             if terms:
                 return Separable(terms)
-        return separate(getattr(ufunc, method)(*map(_plain, inputs), **options))
+        result = getattr(ufunc, method)(*map(_plain, inputs), **options)
+        return result if "out" in options or ufunc.nout > 1 else separate(result)
 
 
 def separate(array: Array) -> Array:
@@ -90,6 +113,10 @@ def _combine(ufunc: np.ufunc, inputs: tuple[Any, ...], operands: list[list[Term]
 
 def _times(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return right if left is _ONE else left if right is _ONE else left * right
+
+
+def _copy(factor: np.ndarray) -> np.ndarray:
+    return factor if factor is _ONE else factor.copy()
 
 
 def _plain(item: Any) -> Any:
