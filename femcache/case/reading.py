@@ -54,6 +54,11 @@ def open_case(source: CaseLike) -> RawCase:
         return RawCase(source.source, source.tables(), Path())
     if isinstance(source, Mapping):
         return RawCase("case", source, Path())
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(
+            f"{source!r:.80} is not a case. Give a file's path, an example's name, a dict of "
+            "tables or a Case."
+        )
     path = _locate(source)
     # An example names no file, so one that an override gives lies where the user is.
     folder = Path() if path.parent == _EXAMPLES else path.parent
@@ -67,10 +72,15 @@ def read_case(source: CaseLike, overrides: Mapping[str, Any] | None = None) -> C
         source: A TOML file, the name of a packaged example, its tables as a dict, or a `Case`.
         overrides: Values by dotted key, such as `{"time.horizon": 2.0}`.
     """
+    overrides = overrides or {}
+    if not (isinstance(overrides, Mapping) and all(isinstance(key, str) for key in overrides)):
+        raise InputError(
+            f'overrides = {overrides!r:.80}: give values by dotted key, like {{"time.horizon": 2}}.'
+        )
     raw = open_case(source)
     if "tiers" in raw.tables:
         raise InputError(f"{raw.name}: this is a two-tier case. Run it with femcache tiers.")
-    return _anchored(Case._from_tables(raw.tables, overrides or {}, raw.name), raw)
+    return _anchored(Case._from_tables(raw.tables, overrides, raw.name), raw)
 
 
 def _anchored(case: Case, raw: RawCase) -> Case:

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal, Self
@@ -148,9 +149,15 @@ class Case(Table):
         """A copy with dotted keys set, as by `--set`. `None` removes a key."""
         return self._from_tables(self.tables(), overrides, self.source)
 
-    def digest(self) -> str:
-        """A hash of what decides the answer, and so must not change when a run resumes."""
+    def digest(self, model_hash: str | None = None) -> str:
+        """A hash of what decides the answer, and so must not change when a run resumes.
+
+        Args:
+            model_hash: Of a user's model, as in a result's provenance. It stands for the name.
+        """
         tables = self.tables()
+        if model_hash:
+            tables["model"]["name"] = model_hash
         tables["solver"] = {"tolerance": self.solver.tolerance}
         if self.method == "galerkin":  # the mesh tells the other schemes apart
             tables["solver"] |= {"method": self.method, "degree": self.solver.degree}
@@ -161,12 +168,20 @@ class Case(Table):
         return hashlib.sha256(json.dumps(tables, sort_keys=True, default=str).encode()).hexdigest()
 
 
+def mesh_files(path: Path) -> list[Path]:
+    """A mesh file and, for XDMF, the HDF5 files that hold its numbers."""
+    if path.suffix.lower() not in (".xdmf", ".xmf") or not path.is_file():
+        return [path]
+    named = re.findall(r">\s*([^<>:]+):[^<>]*</DataItem", path.read_text(errors="replace"))
+    others = dict.fromkeys([path.with_suffix(".h5"), *(path.parent / name for name in named)])
+    return [path, *filter(Path.is_file, others)]
+
+
 def _mesh_digest(path: Path) -> str:
-    """A hash of a mesh file and, for XDMF, of the HDF5 file beside it that holds its numbers."""
+    digest = hashlib.sha256()
     try:
-        digest = hashlib.sha256(path.read_bytes())
-        if path.suffix.lower() in (".xdmf", ".xmf") and path.with_suffix(".h5").exists():
-            digest.update(path.with_suffix(".h5").read_bytes())
+        for file in mesh_files(path):
+            digest.update(file.read_bytes())
     except OSError as error:
         raise InputError(f"{path}: cannot read it ({error.strerror}). Check mesh.file.") from None
     return digest.hexdigest()

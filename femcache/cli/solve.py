@@ -17,7 +17,10 @@ def command(
     ranks_per_solve: common.RanksPerSolve = None,
     as_json: common.Json = False,
 ) -> None:
-    """Solve one content or a catalogue. Start it with mpirun to use several ranks."""
+    """Solve one content or a catalogue. Start it with mpirun to use several ranks.
+
+    CASE may also be the folder of a result, which is then repeated.
+    """
     from femcache import solve
     from femcache.case.tables import parse_overrides
 

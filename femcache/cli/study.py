@@ -71,11 +71,12 @@ def _started(case: str, overrides: list[str] | None) -> Iterator[tuple[Any, Any,
     from femcache.case.tables import parse_overrides
 
     comm = launcher.world()
+    from femcache.results.sources import case_or_result
     from femcache.runs.job import start_job
     from femcache.runs.progress import reporting
 
     with start_job(comm) as job, reporting(comm.rank == 0) as report:
-        yield job, read_case(case, parse_overrides(overrides or ())), report
+        yield job, read_case(case_or_result(case), parse_overrides(overrides or ())), report
 
 
 def _draw(study: dict[str, Any], stem: Path) -> None:

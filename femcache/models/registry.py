@@ -1,14 +1,6 @@
 """From the `[model]` table to a model: built in, installed, or the user's own."""
 
-import functools
-import importlib
 import importlib.metadata
-import importlib.util
-import inspect
-import sys
-from pathlib import Path
-from types import ModuleType
-from typing import Any
 
 from femcache.case import Case
 from femcache.case.tables import validate
@@ -16,7 +8,9 @@ from femcache.errors import InputError, suggest
 from femcache.models.base import Model
 from femcache.models.fran import Fran
 from femcache.models.lq import LinearQuadratic
+from femcache.models.own.finding import NOT_SELF_CONTAINED, Found, find_class
 from femcache.models.own.guard import describe_failure, guard
+from femcache.models.own.identity import Code, model_hash
 from femcache.models.pricing import Pricing
 from femcache.models.schedule import Schedule
 from femcache.models.udcn import Udcn
@@ -31,25 +25,32 @@ BUILT_IN: dict[str, type[Model]] = {
 
 def build_model(case: Case) -> Model:
     """The model that a case names, with its parameters checked."""
-    given = dict(case.model)
     try:
-        kind = _find(given.pop("name", None))
+        found = _find(case.model.get("name"))
     except InputError as error:
         raise InputError(f"{case.source}: model.name: {error}") from None
-
-    guard(kind)
+    guard(found.kind)
     try:
-        return _built(kind, given, case)
+        if found.record:
+            solved = Case._from_tables(found.record["case"], {}, case.source)
+            if model_hash(solved, _built(found, solved)) != found.record["model_hash"]:
+                raise InputError(
+                    f"{case.source}: the stored code of {found.kind.__name__} does not give the "
+                    "numbers that it gave in the solve, so something has changed. "
+                    + NOT_SELF_CONTAINED
+                )
+        return _built(found, case)
     except InputError:
         raise
     except Exception as error:  # from a validator, say
         raise InputError(
-            f"{case.source}: making {kind.__name__} raised {describe_failure(error)}. "
+            f"{case.source}: making {found.kind.__name__} raised {describe_failure(error)}. "
             "Mend the model's code."
         ) from error
 
 
-def _built(kind: type[Model], given: dict[str, Any], case: Case) -> Model:
+def _built(found: Found, case: Case) -> Model:
+    kind, given = found.kind, {key: value for key, value in case.model.items() if key != "name"}
     names = {field.alias or name: name for name, field in kind.model_fields.items()}
     schedules = {
         key: validate(Schedule, table, case.source, f"model.{key}")
@@ -62,6 +63,7 @@ def _built(kind: type[Model], given: dict[str, Any], case: Case) -> Model:
         model = validate(kind, values, case.source, "model")
     model._schedules = {names[key]: table for key, table in schedules.items()}
     model._frozen = case.states.frozen
+    model._notes[Code] = found.code
     try:
         model.check_states(case.states)
     except InputError as error:
@@ -69,11 +71,11 @@ def _built(kind: type[Model], given: dict[str, Any], case: Case) -> Model:
     return model
 
 
-def _find(name: object) -> type[Model]:
+def _find(name: object) -> Found:
     if not isinstance(name, str):
         raise InputError(f"missing, or not text. Choose from: {', '.join(BUILT_IN)}.")
     if name in BUILT_IN:
-        return BUILT_IN[name]
+        return Found(BUILT_IN[name])
     installed = importlib.metadata.entry_points(group="femcache.models")
     path = installed[name].value if name in installed.names else name
     module, _, attribute = path.rpartition(":" if ":" in path else ".")
@@ -82,32 +84,4 @@ def _find(name: object) -> type[Model]:
             f"no model is called {name!r}. {suggest(name, [*BUILT_IN, *installed.names])} "
             "Your own is named as 'package.module:Class' or 'file.py:Class'."
         )
-    kind = getattr(_import(module), attribute, None)
-    if not (isinstance(kind, type) and issubclass(kind, Model)):
-        raise InputError(f"{module} has no subclass of femcache.models.Model named {attribute!r}.")
-    if inspect.isabstract(kind):
-        raise InputError(
-            f"{attribute} must also define {', '.join(sorted(kind.__abstractmethods__))}."
-        )
-    return kind
-
-
-def _import(module: str) -> ModuleType:
-    try:
-        if not module.endswith(".py"):
-            return importlib.import_module(module)
-        return _run_file(Path(module), Path(module).stat().st_mtime_ns)
-    except Exception as error:
-        raise InputError(
-            f"cannot import {module} ({describe_failure(error)}). "
-            "Check the name, the code, and that PYTHONPATH reaches it."
-        ) from None
-
-
-@functools.cache
-def _run_file(path: Path, _modified: int) -> ModuleType:
-    spec = importlib.util.spec_from_file_location(f"femcache_model_{path.stem}", path)
-    assert spec is not None and spec.loader is not None
-    sys.modules[spec.name] = module = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return module
+    return find_class(module, attribute)

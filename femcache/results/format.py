@@ -30,6 +30,7 @@ class Stored:
         self.path = path
         self.summary: dict[str, Any] = manifest["summary"]
         self.provenance: dict[str, Any] = manifest["provenance"]
+        self._sources: dict[str, Any] = manifest.get("sources", {})
         self.case = Case._from_tables(manifest["case"], {}, str(path / MANIFEST))
 
 

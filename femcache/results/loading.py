@@ -5,7 +5,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from femcache.errors import FemcacheWarning
+from femcache.errors import FemcacheWarning, InputError
 from femcache.results.catalogue import Catalogue
 from femcache.results.format import read_manifest
 from femcache.results.solution import Solution
@@ -22,6 +22,8 @@ def load(path: str | os.PathLike[str]) -> Any:
     Returns:
         A `Solution`, or a `Catalogue` if the case had one. It warns if the solve did not converge.
     """
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path = {path!r:.80}: give the output folder of femcache solve.")
     result = open_result(Path(path).absolute())
     if not result.summary["converged"]:
         message = f"{path}: the solve did not converge, so these fields are not an equilibrium."

@@ -1,6 +1,7 @@
 """One solved content."""
 
 import functools
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +16,7 @@ from femcache.results.grid import Grid, ProductGrid, bracket
 from femcache.timeline import interpolate
 
 if TYPE_CHECKING:
+    from femcache.case import Case
     from femcache.mesh.elements.mesh import ElementMesh
     from femcache.models import Model
 
@@ -49,18 +51,33 @@ class Solution(Stored):
         self._arrays = {name: _mapped(path / f"{name}.npy") for name in ARRAYS}
         present = (name for name in OPTIONAL_ARRAYS if f"{name}.npy" in manifest["files"])
         self._extras = {name: _mapped(path / f"{name}.npy") for name in present}
+        self._built: tuple[Case, Model] | None = None
         self._spaces: list[tuple[Any, Any]] = []
         self.points, self.cells = self._arrays["points"][:, : len(self.axes)], self._arrays["cells"]
 
     def __repr__(self) -> str:
         return f"<Solution of {self.case.model['name']} over {', '.join(self.axes)} in {self.path}>"
 
-    @functools.cached_property
+    @property
     def model(self) -> "Model":
-        """The cost model. For a user's own, this runs the code that the stored case names."""
-        from femcache.models import build_model
+        """The cost model that was solved.
 
-        return build_model(self.case)
+        For a user's own this runs its code: the user's files if they are unchanged, and else the
+        result's copy of them. It raises `InputError` if neither gives the model that was solved.
+        """
+        return self._solved()[1]
+
+    def _solved(self) -> "tuple[Case, Model]":
+        from femcache.models.own.identity import model_hash
+        from femcache.results.sources import solved_case
+
+        # What a user's code reads can change while a program runs.
+        wanted = self.provenance.get("model_hash")
+        with suppress(InputError):
+            if self._built and (not wanted or model_hash(*self._built) == wanted):
+                return self._built
+        self._built = solved_case(self)
+        return self._built
 
     def value(self, time: ArrayLike, *, clamp: bool = False, **state: ArrayLike) -> Any:
         """The cost still to come. Arguments broadcast; `clamp` moves outside points inside."""

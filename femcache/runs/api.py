@@ -5,6 +5,7 @@ import os
 import shutil
 import tempfile
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,7 @@ def solve(
     overrides: Mapping[str, Any] | None = None,
     resume: bool = False,
     force: bool = False,
-    start: Solution | Catalogue | None = None,
+    start: Solution | Catalogue | Mapping[str, Any] | str | os.PathLike[str] | None = None,
     comm: Any = None,
     ranks_per_solve: int | None = None,
     progress: bool = False,
@@ -31,11 +32,13 @@ def solve(
 
     Args:
         case: A TOML file, the name of a packaged example, its tables as a dict, or a `Case`.
+            Or the folder of a result, which is repeated from its own copies of your files.
         output: The result's folder, which all ranks must see. By default it is a temporary one.
         overrides: Values by dotted key, as `--set` takes them.
         resume: Go on from the folder's checkpoint, or start afresh if it has none.
         force: Replace a result that the folder holds, once the new one is written.
-        start: A similar result, whose aggregates are the first guess.
+        start: The first guess: a similar result or its path, or aggregates by name, as
+            `Solution.aggregates()` gives them or as constants.
         comm: An mpi4py communicator; by default, all ranks.
         ranks_per_solve: For a catalogue, the least ranks to give each content.
         progress: Show progress on standard error.
@@ -47,26 +50,38 @@ def solve(
         InputError: On every rank, for anything that the user can mend.
     """
     comm = launcher.world() if comm is None else comm
+    from mpi4py import MPI
+
+    from femcache.results.sources import SOURCES, case_or_result
+    from femcache.runs.arguments import check_options, check_start, guess_from, read_start
     from femcache.runs.catalogue import solve_catalogue
     from femcache.runs.content import Problem, solve_content
     from femcache.runs.job import start_job
     from femcache.runs.progress import reporting
 
+    if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
+        raise InputError(f"comm = {comm!r}: give an mpi4py communicator that has this rank.")
     with start_job(comm) as job, reporting(progress and comm.rank == 0) as report:
-        case = read_case(case, overrides)
+        check_options(output, ranks_per_solve, resume=resume, force=force, progress=progress)
+        case, first = read_case(case_or_result(case), overrides), read_start(start)
         problem = None if case.catalogue else Problem.checked(case, comm.size, job.memory, job.comm)
-        if problem and isinstance(start, Catalogue):
-            raise InputError("one content starts from one Solution. Pick it with start[id].")
+        if problem:
+            check_start(first, case, problem.model)
         folder = Path(output).absolute() if output else job.on_root(_temporary_folder)
         if problem:
-            guess = start.aggregates() if isinstance(start, Solution) else None
-            solve_content(job, problem, folder, resume, force, guess, report)
+            solve_content(job, problem, folder, resume, force, guess_from(first), report)
         else:
-            solve_catalogue(job, case, folder, resume, force, start, ranks_per_solve, report)
+            solve_catalogue(job, case, folder, resume, force, first, ranks_per_solve, report)
         result = open_result(folder)
         comm.Barrier()
     if not output and comm.rank == 0 and isinstance(result, Solution):
-        shutil.rmtree(folder, ignore_errors=True)  # mapped files outlive their names
+        # Mapped files outlive their names. A model's code is needed if the user's is edited.
+        for file in filter(Path.is_file, list(folder.iterdir())):
+            file.unlink()
+        shutil.rmtree(folder / SOURCES / "mesh", ignore_errors=True)
+        for empty in (folder / SOURCES, folder):
+            with suppress(OSError):
+                empty.rmdir()
     return result
 
 

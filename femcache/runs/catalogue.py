@@ -10,14 +10,14 @@ from typing import Any
 from femcache.case import Case
 from femcache.case.contents import content_case, is_idle, list_contents
 from femcache.errors import writing
-from femcache.results import Catalogue, Solution
-from femcache.results.format import CONTENTS, read_manifest
+from femcache.results.format import CONTENTS, MANIFEST, read_manifest
+from femcache.runs.arguments import Start, check_start, guess_from
 from femcache.runs.content import Problem, solve_content
 from femcache.runs.farm import farm, group_count
-from femcache.runs.folder import claimed, prepare, result_draft, write_manifest
+from femcache.runs.folder import claimed, clear_derived, prepare, result_draft, write_manifest
 from femcache.runs.job import Job
 from femcache.runs.progress import Report
-from femcache.runs.store import describe
+from femcache.runs.store import describe, gathered
 
 
 def solve_catalogue(
@@ -26,7 +26,7 @@ def solve_catalogue(
     folder: Path,
     resume: bool,
     force: bool,
-    start: Catalogue | Solution | None,
+    start: Start,
     ranks_per_solve: int | None,
     report: Report,
 ) -> None:
@@ -39,6 +39,13 @@ def solve_catalogue(
         Problem.checked(cases[name], job.comm.size // groups, job.memory, job.comm)
         for name in distinct
     ]
+    # The hash of a problem also covers the code of a user's model.
+    solved_as = {digests[name]: own.digest for name, own in zip(distinct, problems, strict=True)}
+    digests = {name: solved_as.get(own) for name, own in digests.items()}
+    models = [(problem.case, problem.model) for problem in problems]
+    for own, model in {own.model["name"]: (own, model) for own, model in models}.values():
+        check_start(start, own, model, cases)
+    sources = gathered(job, case, models)
     digest = hashlib.sha256(json.dumps(list(digests.items())).encode()).hexdigest()
     places = {name: _place(own) for name, own in digests.items() if own}
 
@@ -49,8 +56,7 @@ def solve_catalogue(
                 f"content {name!r}: problem {count * groups + 1} of {len(problems)}",
                 count / len(share),
             )
-            similar = start.get(name) if isinstance(start, Catalogue) else start
-            guess = similar.aggregates() if similar else None
+            guess = guess_from(start, name)
             solve_content(
                 group, problem, folder / places[name], resume, True, guess, lambda *_: None
             )
@@ -76,7 +82,8 @@ def solve_catalogue(
         }
         replaced = _places_in(folder) - solved.keys()
         with result_draft(folder) as draft:
-            write_manifest(draft, describe("catalogue", job, case, digest, summary) | details)
+            manifest = describe("catalogue", job, case, digest, summary) | details
+            write_manifest(draft, sources.write(draft, manifest))
         for place in replaced:
             shutil.rmtree(folder / place, ignore_errors=True)
 
@@ -85,7 +92,10 @@ def solve_catalogue(
             report(f"{folder} is finished already", 1.0)
             return
         farm(job, groups, work)
+        replaces = job.on_root((folder / MANIFEST).exists)
         job.on_root(writing(folder)(finish))
+        if replaces:
+            clear_derived(job, folder)
 
 
 def _distinct(cases: dict[str, Case]) -> tuple[dict[str, str | None], list[str]]:

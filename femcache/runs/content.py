@@ -15,12 +15,13 @@ from femcache.fem.game import Aggregates
 from femcache.fem.plan import Plan, make_plan
 from femcache.fem.versions import require_supported
 from femcache.models import Model, build_model, check_model
+from femcache.models.own.identity import model_hash
 from femcache.results.format import CHECKPOINT
 from femcache.runs.checkpoint import load_checkpoint, save_checkpoint
 from femcache.runs.folder import claimed, prepare
 from femcache.runs.job import Job
 from femcache.runs.progress import Report
-from femcache.runs.store import store
+from femcache.runs.store import gathered, store
 
 
 class Problem(NamedTuple):
@@ -39,9 +40,8 @@ class Problem(NamedTuple):
         require_supported()
         check_model(case)
         model = build_model(case)
-        return cls(
-            case, model, make_plan(case, model, ranks, ranks * memory_per_rank, comm), case.digest()
-        )
+        plan = make_plan(case, model, ranks, ranks * memory_per_rank, comm)
+        return cls(case, model, plan, comm.bcast(case.digest(model_hash(case, model))))
 
 
 def compute(
@@ -88,5 +88,6 @@ def solve_content(
         if job.on_root(lambda: prepare(folder, problem.digest, resume, force)):
             report(f"{folder} is finished already", 1.0)
             return
+        sources = gathered(job, problem.case, [(problem.case, problem.model)])
         solved = compute(job, problem, start, report, folder / CHECKPOINT)
-        store(job, folder, problem.case, problem.digest, solved)
+        store(job, folder, problem.case, problem.digest, solved, sources)

@@ -2,13 +2,18 @@
 
 import fcntl
 import json
+import shutil
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from femcache.errors import InputError, writing
+from femcache.errors import FemcacheWarning, InputError, writing
+from femcache.models.own.stored import SOURCES
+from femcache.models.registry import BUILT_IN
+from femcache.results.derived import remove_derived
 from femcache.results.format import (
     ARRAYS,
     CHECKPOINT,
@@ -68,25 +73,36 @@ def prepare(folder: Path, digest: str, resume: bool, force: bool) -> bool:
             if manifest["summary"]["converged"]:
                 return True
         elif not force:
+            if resume and manifest:
+                _refuse_unknown_code(folder, manifest)
             _refuse_to_replace(folder, resume, pending, manifest is not None)
     with writing(folder):
         save_checkpoint(checkpoint, digest)
     return False
 
 
+def _refuse_unknown_code(folder: Path, manifest: dict[str, Any]) -> None:
+    name = manifest["case"]["model"].get("name")
+    if manifest["format"] == 1 and name not in BUILT_IN:
+        raise InputError(
+            f"{folder}: an earlier release solved it, and kept no record of the code of {name}, so "
+            "it cannot resume. Add --force to replace it, or choose another folder."
+        )
+
+
 def _refuse_to_replace(folder: Path, resume: bool, pending: bool, finished: bool) -> None:
     otherwise = "add --force to replace it, or choose another folder"
     if resume and (pending or finished):
         raise InputError(
-            f"{folder}: the case has changed since that run, so it cannot resume. "
-            f"Restore the case, {otherwise}."
+            f"{folder}: the case has changed since that run, or a file that it names, such as "
+            f"your model's code, so it cannot resume. Restore them, {otherwise}."
         )
     if pending:
         state = "a result that has not converged" if finished else "an unfinished run"
         raise InputError(f"{folder} already holds {state}. Add --resume to go on, {otherwise}.")
     if finished:
         raise InputError(f"{folder} already holds a finished result. Either {otherwise}.")
-    for name in () if (folder / CHECKPOINT).exists() else _OURS:
+    for name in () if (folder / CHECKPOINT).exists() else (*_OURS, SOURCES):
         if (folder / name).exists():
             raise InputError(f"{folder} already holds a {name}. Either {otherwise}.")
 
@@ -103,8 +119,20 @@ def result_draft(folder: Path) -> Iterator[Path]:
             converged = json.loads((draft / SUMMARY).read_text())["converged"]
             for name in _OURS:
                 (folder / name).unlink(missing_ok=True)
+            shutil.rmtree(folder / SOURCES, ignore_errors=True)
         if converged:
             (folder / CHECKPOINT).unlink(missing_ok=True)
+
+
+def clear_derived(job: Job, folder: Path) -> None:
+    """Remove the report and export of a result that was replaced, and warn of what stays."""
+    if kept := job.on_root(lambda: remove_derived(folder)):
+        listed = ", ".join(kept[:5]) + (f" and {len(kept) - 5} more" if kept[5:] else "")
+        message = (
+            f"{folder}: kept {listed}, which you may have edited. They do not describe the new "
+            "result: remove them, or make them again with --force."
+        )
+        warnings.warn(message, FemcacheWarning, stacklevel=2)
 
 
 def write_manifest(draft: Path, manifest: dict[str, Any]) -> None:

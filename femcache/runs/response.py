@@ -7,6 +7,7 @@ import numpy as np
 
 from femcache import launcher
 from femcache.results import Solution
+from femcache.results.sources import with_solved_mesh
 
 
 def deviation_gains(solution: Solution, crowds: Sequence[Mapping[str, np.ndarray]]) -> list[float]:
@@ -23,7 +24,8 @@ def deviation_gains(solution: Solution, crowds: Sequence[Mapping[str, np.ndarray
     from femcache.runs.job import start_job
 
     with start_job(MPI.COMM_SELF) as job:
-        case, model, plan, _ = Problem.checked(solution.case, 1, job.memory)
+        solved_from = with_solved_mesh(solution, solution._solved()[0])
+        case, model, plan, _ = Problem.checked(solved_from, 1, job.memory)
         plan = plan._replace(times=np.empty(0))
         with closing(discretise(case, model, plan, job.comm, job.poll)) as game:
             times, knots = game.midpoints, model.knots()

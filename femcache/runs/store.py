@@ -15,13 +15,24 @@ from femcache.case import Case
 from femcache.errors import writing
 from femcache.fem.equilibrium.solve import Equilibrium
 from femcache.fem.versions import versions
-from femcache.results.format import FORMAT
+from femcache.models import Model
+from femcache.results.format import FORMAT, MANIFEST
+from femcache.results.sources import Sources, gather
 from femcache.results.xdmf import write_xdmf
-from femcache.runs.folder import result_draft, write_manifest
+from femcache.runs.folder import clear_derived, result_draft, write_manifest
 from femcache.runs.job import Job
 
 
-def store(job: Job, folder: Path, case: Case, digest: str, solved: Equilibrium) -> None:
+def gathered(job: Job, case: Case, solved: list[tuple[Case, Model]]) -> Sources:
+    """Copies of the user's files, which may be edited during a solve. Only rank 0 holds any."""
+    held = [Sources({}, {}, None)]
+    job.on_root(lambda: held.append(gather(case, solved)))
+    return held[-1]
+
+
+def store(
+    job: Job, folder: Path, case: Case, digest: str, solved: Equilibrium, sources: Sources
+) -> None:
     """Write a finished result. If that fails, whatever the folder held is still there."""
     part = solved.fields.part
     points = np.zeros((len(part.points), 3))
@@ -42,7 +53,8 @@ def store(job: Job, folder: Path, case: Case, digest: str, solved: Equilibrium) 
             "history": solved.history,
             "files": {path.name: path.stat().st_size for path in sorted(draft.glob("*.npy"))},
         }
-        write_manifest(draft, describe("content", job, case, digest, solved.summary) | details)
+        manifest = describe("content", job, case, digest, solved.summary) | details
+        write_manifest(draft, sources.write(draft, manifest))
 
     with ExitStack() as stack:  # only the first rank holds the draft, and moves or removes it
         draft = job.on_root(lambda: stack.enter_context(result_draft(folder)))
@@ -53,7 +65,10 @@ def store(job: Job, folder: Path, case: Case, digest: str, solved: Equilibrium) 
         if part.elements is not None:
             _write_array(job, draft / "elements.npy", part.elements.astype(np.int64), axis=0)
         job.on_root(writing(folder)(finish))
+        replaces = job.on_root((folder / MANIFEST).exists)
         job.on_root(stack.close)
+    if replaces:
+        clear_derived(job, folder)
 
 
 def describe(

@@ -6,6 +6,7 @@ import inspect
 import sys
 import traceback
 from collections.abc import Callable, Iterable, Mapping
+from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ import numpy as np
 from femcache.errors import InputError, suggest
 from femcache.models.base import Model, State
 from femcache.models.control import ControlCost
-from femcache.models.own.reach import fingerprint, is_library, package_of
+from femcache.models.own.reach import fingerprint, is_library, package_of, python_function
 
 HOOKS = (
     "drift",
@@ -53,6 +54,19 @@ def guard(kind: type[Model]) -> None:
 def unguarded(function: Any) -> Any:
     """A function as its author wrote it."""
     return getattr(function, "_unguarded", function)
+
+
+def functions_of(space: object) -> dict[str, FunctionType]:
+    """The functions that a class or a module holds, without their decorators."""
+    found = {}
+    for name, member in list(vars(space).items()):
+        if isinstance(member, staticmethod | classmethod):
+            member = member.__func__
+        elif isinstance(member, property):
+            member = member.fget
+        if function := python_function(member):
+            found[name] = inspect.unwrap(function)
+    return {name: item for name, item in found.items() if isinstance(item, FunctionType)}
 
 
 def describe_failure(error: BaseException) -> str:

@@ -8,7 +8,7 @@ from types import FunctionType
 
 from femcache.errors import FemcacheWarning, InputError
 from femcache.models.base import Model
-from femcache.models.own.guard import HOOKS, own_classes, unguarded
+from femcache.models.own.guard import HOOKS, functions_of, own_classes
 from femcache.models.own.reach import names_in
 
 _SLIP, _LIKENESS = 0.88, 0.7  # how alike two names are, for an error and for a warning
@@ -19,10 +19,10 @@ def check_names(kind: type[Model], subject: str) -> None:
     """Refuse, or warn of, a method that nothing calls and whose name is nearly a known one."""
     classes = own_classes(kind)
     spaces = [*classes, *filter(None, (sys.modules.get(base.__module__) for base in classes))]
-    functions = [function for space in spaces for function in _functions(space).values()]
+    functions = [function for space in spaces for function in functions_of(space).values()]
     called = {name for function in functions for name in names_in(function.__code__)}
     for base in classes:
-        for name, function in _functions(base).items():
+        for name, function in functions_of(base).items():
             meant = "_".join(_SYNONYMS.get(word, word) for word in name.split("_"))
             hook = max(HOOKS, key=lambda hook: _likeness(meant, hook))
             reads = names_in(function.__code__)
@@ -41,18 +41,6 @@ def check_names(kind: type[Model], subject: str) -> None:
                 raise InputError(message)
             if _likeness(meant, hook) >= (_LIKENESS if theirs == ours != [] else _SLIP):
                 warnings.warn(message, FemcacheWarning, stacklevel=3)
-
-
-def _functions(space: object) -> dict[str, FunctionType]:
-    found = {}
-    for name, member in vars(space).items():
-        if isinstance(member, staticmethod | classmethod):
-            member = member.__func__
-        elif isinstance(member, property):
-            member = member.fget
-        if isinstance(member, FunctionType):
-            found[name] = inspect.unwrap(unguarded(member))
-    return {name: item for name, item in found.items() if isinstance(item, FunctionType)}
 
 
 def _likeness(name: str, hook: str) -> float:

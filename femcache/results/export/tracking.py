@@ -1,6 +1,5 @@
 """Writing files that derive from a result, so that nothing else is lost."""
 
-import hashlib
 import json
 import os
 from collections.abc import Iterator
@@ -9,6 +8,7 @@ from pathlib import Path
 
 from femcache.errors import InputError, writing
 from femcache.results import Catalogue, Solution
+from femcache.results.derived import file_hash, record_of, unedited
 from femcache.staging import files_in, staged
 
 
@@ -21,7 +21,7 @@ def tracked(
     A hidden record holds their hashes. By it a later call knows the files that it may replace:
     those made from the same result folder and not edited since. Any other needs `force`.
     """
-    record = folder / f".femcache-{product}.json"
+    record = record_of(folder, product)
     with writing(folder), staged(folder, last=record.name) as draft:
         yield draft
         _make_way(result, draft, record, force)
@@ -32,19 +32,14 @@ def _make_way(result: Solution | Catalogue, draft: Path, record: Path, force: bo
     folder = record.parent
     source = os.path.relpath(result.path.resolve(), folder.resolve())
     solve = [result.provenance["case_hash"], result.provenance["date"], result.summary["seconds"]]
-    new = {name: _hash(draft / name) for name in files_in(draft)}
+    new = {name: file_hash(draft / name) for name in files_in(draft)}
 
     ours, outdated = {}, False
     with suppress(OSError, ValueError, LookupError, TypeError):
         earlier = json.loads(record.read_bytes())
         if earlier["source"] == source or force:
             outdated = earlier["solve"] != solve
-            ours = {
-                name: digest
-                for name, digest in dict(earlier["files"]).items()
-                if (folder / name).resolve().is_relative_to(folder.resolve())
-                and _hash(folder / name) == digest
-            }
+            ours = unedited(folder, earlier)
 
     for name in new:
         path = folder / name
@@ -52,7 +47,7 @@ def _make_way(result: Solution | Catalogue, draft: Path, record: Path, force: bo
             raise InputError(
                 f"{path}: a file or folder is in its way. Move that, or choose a folder with -o."
             )
-        if os.path.lexists(path) and not (force or name in ours or _hash(path) == new[name]):
+        if os.path.lexists(path) and not (force or name in ours or file_hash(path) == new[name]):
             raise InputError(
                 f"{path} was edited, or was not made from this result. "
                 "Add --force to replace it, or choose another folder with -o."
@@ -64,10 +59,3 @@ def _make_way(result: Solution | Catalogue, draft: Path, record: Path, force: bo
     (draft / record.name).write_text(
         json.dumps({"source": source, "solve": solve, "files": ours | new})
     )
-
-
-def _hash(path: Path) -> str | None:
-    if not path.is_file():
-        return None
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()

@@ -11,6 +11,7 @@ from femcache.case import Case
 from femcache.errors import InputError, writing
 from femcache.fem.game import Aggregates
 from femcache.fem.versions import versions
+from femcache.models.own.identity import code_of
 from femcache.results.format import FORMAT
 from femcache.runs.archive import load_archive, save_archive
 from femcache.runs.content import Problem, compute
@@ -35,9 +36,14 @@ class StudyFolder:
 
     def __init__(self, path: Path, resume: bool) -> None:
         self.path, self._resume = path, resume
+        self._codes: dict[str, str] = {}
 
     def solve(self, job: Job, problem: Problem, start: Point | None) -> Point:
         """The point of a problem: from an earlier run, or solved from a neighbour's aggregates."""
+        name, code = problem.case.model["name"], code_of(problem.model)
+        in_file = code and not name.startswith("__main__")
+        if code and in_file and self._codes.setdefault(name, code.digest()) != code.digest():
+            raise InputError(f"{name} was edited during the study. Run it again with --resume.")
         file = self.path / "points" / f"{problem.digest[:16]}.npz"
         if self._resume and (point := job.on_root(lambda: _read_point(file))):
             return point

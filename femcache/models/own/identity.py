@@ -1,0 +1,95 @@
+"""What tells one user's model from another: its code, and the numbers that it gives.
+
+Results store this hash, so how it is made is part of their format.
+"""
+
+import ast
+import functools
+import hashlib
+import json
+import keyword
+from contextlib import suppress
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from femcache.case import Case
+from femcache.models.base import Model, State
+from femcache.models.own.imports import Source, imported_names, statements
+
+_SAMPLES = 256
+
+
+class Code(NamedTuple):
+    """The source of a user's model, laid out as it can be imported from one folder."""
+
+    files: dict[str, bytes]
+    """By relative path. Empty if Python kept no source, as for a class typed at its prompt."""
+    entry: str
+    """The file that has the class."""
+    name: str
+    """The class's name there."""
+    stand_in: str = ""
+    """Without files, a hash of the class as it is in memory."""
+
+    @classmethod
+    def of(cls, sources: dict[str, Source], name: str, stem: str | None = None) -> Self:
+        """From modules of which the last has the class. `stem` names that one, if nothing does."""
+        modules = list(sources)
+        if stem is not None:
+            taken = {each for module in sources for each in imported_names(module, sources[module])}
+            stem = stem if stem.isidentifier() and not keyword.iskeyword(stem) else "model"
+            while stem in taken or stem == "__init__":
+                stem += "_"
+            modules[-1] = stem
+        files = {}
+        for module, source in zip(modules, sources.values(), strict=True):
+            package = source.is_package and module != stem
+            files[module.replace(".", "/") + ("/__init__.py" if package else ".py")] = source.text
+        return cls(files, list(files)[-1], name)
+
+    def digest(self) -> str:
+        """A hash that ignores where the files are, their comments and their layout."""
+        texts = sorted(map(_normal, self.files.values()))
+        return hashlib.sha256(json.dumps([self.name, self.stand_in, texts]).encode()).hexdigest()
+
+
+def code_of(model: Model) -> Code | None:
+    """The code that a model was built from; None for a built-in one."""
+    return model._notes.get(Code)
+
+
+def model_hash(case: Case, model: Model) -> str | None:
+    """A hash of a user's model as a case uses it; None for a built-in one."""
+    if (code := code_of(model)) is None:
+        return None
+    return hashlib.sha256(json.dumps([code.digest(), _behaviour(case, model)]).encode()).hexdigest()
+
+
+@functools.lru_cache(256)
+def _normal(text: bytes) -> str:
+    with suppress(SyntaxError):  # in a module that is named, but never imported
+        return ast.unparse(statements(text))
+    return text.hex()
+
+
+def _behaviour(case: Case, model: Model) -> list[object]:
+    """The formulas at fixed points. They show a change in what the code reads, such as a file."""
+    shares = np.sqrt([2, 3, 5, 7, 11])[:, None] * np.arange(1, _SAMPLES + 1) % 1
+    ranges = zip(case.states.ranges.values(), shares, strict=False)
+    state = State(*(low + (high - low) * share for (low, high), share in ranges))
+    now = model.at(case.time.horizon * shares[3])
+    with np.errstate(all="ignore"):
+        low, high = now.control_range()
+        control = low + (high - low) * shares[4]
+        crowd = now.aggregates(state, control)
+        rows = [low, high, *now.drift(state), now.control_cost(state, crowd)(control)]
+        rows += [sum(now.state_costs(state, crowd).values()), now.terminal_cost(state)]
+        rows += [crowd[name] for name in sorted(crowd) if name not in State._fields]
+    return [_rounded(np.nan_to_num(np.asarray(row, dtype=float))) for row in rows]
+
+
+def _rounded(values: np.ndarray) -> object:
+    """To six digits of the largest, as processors differ in the last few."""
+    size = np.abs(values).max()
+    return (f"{size:.5e}", np.rint(values / size * 1e6).astype(int).tolist()) if size > 1e-14 else 0

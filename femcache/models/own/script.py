@@ -1,0 +1,105 @@
+"""A model that a script or a notebook defines, as a module of its own.
+
+The module holds only what the class reaches. So it can run without running the script, and the
+rest of the script can change without changing the model.
+"""
+
+import ast
+import inspect
+import linecache
+import math
+import sys
+from typing import Any
+
+import numpy as np
+
+from femcache.models.own.guard import functions_of
+from femcache.models.own.reach import globals_in, python_function
+
+
+class _UnwritableError(Exception):
+    """A value has no source, and is not plain data."""
+
+
+def extracted(name: str) -> bytes | None:
+    """A module that defines a global of the script, or None if it cannot be written out."""
+    scope, imports, body, seen = vars(sys.modules["__main__"]), set(), [], set()
+
+    def define(alias: str, item: Any) -> None:
+        if alias in seen:
+            return
+        seen.add(alias)
+        named = python_function(item) or item
+        home, own = getattr(named, "__module__", None), getattr(named, "__name__", "")
+        if inspect.ismodule(item):
+            imports.add(f"import {own}" if own == alias else f"import {own} as {alias}")
+        elif home == "__main__" and (inspect.isclass(named) or inspect.isfunction(named)):
+            text = ast.unparse(_definition(named))
+            # The script's text may predate a change to the class, such as Effort.K = 4.
+            members = vars(item).items() if inspect.isclass(item) else ()
+            numbers = [(k, v) for k, v in members if k[0] != "_" and type(v) in (int, float)]
+            text += "".join(f"\n{own}.{key} = {_literal(value)}" for key, value in numbers)
+            for other in globals_in(compile(text, "", "exec", dont_inherit=True)):
+                if other in scope and other != own and not other.startswith("__"):
+                    define(other, scope[other])
+            body.append(text if own == alias else f"{text}\n{alias} = {own}")
+        elif source := _exporter(item, alias):
+            imports.add(f"from {source[0]} import {source[1]} as {alias}")
+        else:
+            body.append(f"{alias} = {_literal(item)}")
+
+    try:
+        define(name, scope[name])
+    except (_UnwritableError, SyntaxError):
+        return None
+    future = ["from __future__ import annotations"] if "annotations" in scope else []
+    head = "\n".join([*future, *sorted({"import numpy", *imports})])
+    return ("\n\n".join([head, *body]) + "\n").encode()
+
+
+def _exporter(item: Any, alias: str) -> tuple[str, str] | None:
+    """The module and the name by which an item can be imported, the public ones if possible."""
+    name = getattr(item, "__name__", alias)
+    home = getattr(item, "__module__", None) or "numpy"
+    for module in ("femcache.models", home, "scipy.special"):
+        found = getattr(sys.modules.get(module), name, None)
+        if module != "__main__" and item is not None and found is item:
+            return module, name
+    return None
+
+
+def _definition(item: Any) -> ast.stmt:
+    """The statement that made a class or a function. A notebook knows only where functions are."""
+    functions = functions_of(item).values() if inspect.isclass(item) else [inspect.unwrap(item)]
+    codes = [each.__code__ for each in functions if each.__module__ == "__main__"]
+    codes = [code for code in codes if code.co_qualname.split(".")[0] == item.__qualname__]
+    file = codes[0].co_filename if codes else getattr(sys.modules["__main__"], "__file__", "")
+    found = [
+        node
+        for node in ast.walk(ast.parse("".join(linecache.getlines(file))))
+        if isinstance(node, ast.ClassDef | ast.FunctionDef) and node.name == item.__qualname__
+        if not codes or _first_line(node) <= codes[0].co_firstlineno <= (node.end_lineno or 0)
+    ]
+    if len(found) != 1:
+        raise _UnwritableError
+    return found[0]
+
+
+def _first_line(node: ast.ClassDef | ast.FunctionDef) -> int:
+    return min(each.lineno for each in (node, *node.decorator_list))
+
+
+def _literal(item: Any) -> str:
+    kind = type(item)
+    if isinstance(item, np.ndarray | np.generic) and item.dtype.kind in "biuf":
+        return f"numpy.array({_literal(item.tolist())}, {item.dtype.name!r})[()]"
+    if kind is float and not math.isfinite(item):
+        return f"float('{item}')"
+    if item is None or kind in (bool, int, float, str, bytes):
+        return repr(item)
+    if kind in (list, tuple):
+        entries = "".join(f"{_literal(each)}, " for each in item)
+        return f"[{entries}]" if kind is list else f"({entries})"
+    if kind is dict:
+        return f"{{{', '.join(f'{_literal(k)}: {_literal(v)}' for k, v in item.items())}}}"
+    raise _UnwritableError
