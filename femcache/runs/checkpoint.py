@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from femcache.fem.equilibrium.continuation import Continuation
 from femcache.fem.equilibrium.mixing import Anderson
 from femcache.fem.equilibrium.search import Search
 from femcache.results.format import FORMAT, require_known
@@ -35,7 +36,10 @@ def load_checkpoint(path: Path) -> Search | None:
     search = under("search.")
     if "steps" in search:  # format 1 has even steps
         search["times"] = np.linspace(0, 1, search.pop("steps") + 1)
-    return Search(mixing=Anderson(**under("mixing.")), **search) if search else None
+    mixing = under("mixing.")
+    mixing.pop("damping", None)  # format 1 damped the mixing, where continuation now takes over
+    kind = Continuation if "pull" in mixing else Anderson
+    return Search(mixing=kind(**mixing), **search) if search else None
 
 
 def _read(path: Path) -> dict[str, Any]:

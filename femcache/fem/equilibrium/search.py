@@ -8,6 +8,7 @@ from mpi4py import MPI
 import numpy as np
 
 from femcache.errors import InputError
+from femcache.fem.equilibrium.continuation import Continuation
 from femcache.fem.equilibrium.mixing import Anderson
 from femcache.fem.game import Aggregates, DiscreteGame, Response
 from femcache.timeline import interpolate, middles
@@ -26,7 +27,8 @@ class Search:
     scales: dict[str, float]
     times: np.ndarray
     """The game's time levels, as shares of the horizon."""
-    mixing: Anderson
+    mixing: Anderson | Continuation
+    """Mixing until it is stuck, and continuation from then on."""
     best: np.ndarray
     """The guess with the least residual on this mesh."""
     least: float = np.inf
@@ -79,7 +81,7 @@ class Search:
 
         self.best = resampled(self.best)
         moves, changes = self.mixing.steps[-_SECANTS:], self.mixing.changes[-_SECANTS:]
-        self.mixing = Anderson(self.best, resampled(moves), resampled(changes))
+        self.mixing = type(self.mixing)(self.best, resampled(moves), resampled(changes))
         self.level, self.times, self.least = level, times, np.inf
 
 
@@ -119,6 +121,8 @@ def iterate(
             observe(search, False)
             return response
         search.mixing.update(residual)
+        if isinstance(search.mixing, Anderson) and search.mixing.stuck:
+            search.mixing = Continuation.starting_at(search.best)
         observe(search, True)
     return response if search.best is guess else game.respond(search.unpack(search.best))
 
