@@ -18,7 +18,7 @@ CONTENTS = "contents"
 XDMF = "fields.xdmf"
 FIELDS = ("value", "control", "density")
 ARRAYS = (*FIELDS, "points", "cells", "aggregates")
-OPTIONAL_ARRAYS = ("elements", "moments")
+OPTIONAL_ARRAYS = ("elements", "moments", "walls")
 """Those that only some schemes store."""
 
 

@@ -12,6 +12,7 @@ from femcache.fem.explicit.history import ControlHistory
 from femcache.fem.explicit.hjb import Hjb
 from femcache.fem.explicit.scheme import Scheme
 from femcache.fem.explicit.stepping import Snapshots, Stepper
+from femcache.fem.explicit.walls import wall_mixture
 from femcache.fem.game import Aggregates, DiscreteGame, Fields, Flow, Response, resample
 from femcache.fem.plan import Plan, step_count
 from femcache.models import Model
@@ -80,9 +81,10 @@ class ExplicitGame(DiscreteGame):
     def fields(self, assumed: Aggregates) -> Fields:
         scheme = self.scheme
         negative = max(self._total(np.maximum(-masses, 0.0)) for masses in self._masses.fields)
+        extras = self._wall_mixture(assumed) if scheme.policy_rows else {}
         arrays = {k: scheme.in_input_order(v) for k, v in self.owned_fields(assumed).items()}
         figures = {"negative_mass": negative, "limited_mass": 0.0}
-        return Fields(scheme.part(), arrays, scheme.axes, {}, figures)
+        return Fields(scheme.part(), arrays, scheme.axes, extras, figures)
 
     def owned_fields(self, assumed: Aggregates) -> dict[str, np.ndarray]:
         """As `fields`, in the scheme's shape.
@@ -96,6 +98,18 @@ class ExplicitGame(DiscreteGame):
         faced = resample(assumed, self.midpoints, self._times, self.model.knots())
         controls = hjb.controls(self._times, values, faced)
         return {"value": values, "control": controls, "density": densities}
+
+    def _wall_mixture(self, assumed: Aggregates) -> dict[str, np.ndarray]:
+        times, flat = self._times, np.zeros((1, *self.scheme.shape))
+        faced = resample(assumed, self.midpoints, times, self.model.knots())
+
+        def cheapest(index: int) -> np.ndarray:
+            crowd = {name: row[index, None] for name, row in faced.items()}
+            return np.asarray(self.history.hjb.controls(times[index, None], flat, crowd)[0])
+
+        masses = self._masses.fields
+        mixture = wall_mixture(self.stepper, self.model, self.history, times, masses, cheapest)
+        return {} if mixture is None else {"walls": mixture}
 
     def _total(self, array: np.ndarray) -> float:
         return float(self.scheme.comm.allreduce(array.sum()))

@@ -8,13 +8,14 @@ from numpy.random import Generator
 
 from femcache.errors import FemcacheWarning, InputError
 from femcache.games.population.dynamics import Policy
+from femcache.games.population.walls import Mixing
 from femcache.models import Array, Model, State
 from femcache.models.udcn import Udcn
 from femcache.results import Solution
 
 
 def exported(solution: Solution) -> Policy:
-    """The stored control, interpolated."""
+    """The stored control, interpolated; at a wall, the stored mixture if there is one."""
     _check_times(solution)
     model, times = solution.model, solution.times
     stored_range = [np.broadcast_to(end, times.shape) for end in model.at(times).control_range()]
@@ -28,7 +29,7 @@ def exported(solution: Solution) -> Policy:
         ends = [np.interp(time, times, end) for end in stored_range]
         return np.interp(control, ends, model.at(time).control_range())
 
-    return policy
+    return Mixing(solution, policy) if "walls" in solution._extras else policy
 
 
 def baselines(model: Model) -> dict[str, Policy]:
