@@ -5,6 +5,7 @@ import textwrap
 
 import numpy as np
 import pytest
+from model_text import BASE
 
 import femcache
 from femcache import FemcacheWarning, InputError
@@ -13,22 +14,6 @@ from femcache.models import check_model
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too coarse", "ignore:.*oscillates")
 
-BASE = """\
-import numpy as np
-from femcache.models import ControlCost, Model, Quadratic
-
-class Base(Model):
-    def drift(self, state):
-        return -state.storage, 1.0
-
-    def control_cost(self, state, crowd):
-        return Quadratic(0.0, 2.0)
-
-    def state_costs(self, state, crowd):
-        return {}
-
-class Mine(Base):
-"""
 SCHEMES = {
     "lattice": {},
     "galerkin": {"solver.method": "galerkin"},

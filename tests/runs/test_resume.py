@@ -177,7 +177,7 @@ def test_full_disk_keeps_the_old_result_and_the_work(finished, monkeypatch):
 
 def test_a_newer_format_is_left_alone(finished):
     manifest = json.loads((finished / "result.json").read_text())
-    (finished / "result.json").write_text(json.dumps(manifest | {"format": 2}))
+    (finished / "result.json").write_text(json.dumps(manifest | {"format": manifest["format"] + 1}))
     before = contents(finished)
     with pytest.raises(InputError, match=r"newer.*Upgrade"):
         femcache.load(finished)

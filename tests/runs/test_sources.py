@@ -10,6 +10,7 @@ from types import ModuleType
 import numpy as np
 import pytest
 from conftest import ROOT
+from model_text import BASE
 
 import femcache
 from femcache import FemcacheWarning, InputError
@@ -21,20 +22,8 @@ pytestmark = pytest.mark.filterwarnings(
 )
 
 STORED = ROOT / "tests" / "results" / "format-1"
-MODEL = """
-from femcache.models import Model, Quadratic
-from prices import REWARD
-
-class Mine(Model):
-    def drift(self, state):
-        return -state.storage, 1.0
-
-    def control_cost(self, state, crowd):
-        return Quadratic(0.0, 2.0)
-
-    def state_costs(self, state, crowd):
-        return {}
-
+MODEL = f"""from prices import REWARD
+{BASE}
     def terminal_cost(self, state):
         return -REWARD * state.storage
 """
