@@ -1,6 +1,7 @@
 """A user's function as it is now, in a form that Numba compiles afresh."""
 
 import builtins
+from pathlib import Path
 from types import CellType, FunctionType, ModuleType
 from typing import Any
 
@@ -47,7 +48,9 @@ class Snapshot:
     def _copy(self, function: FunctionType) -> FunctionType:
         cells = tuple(CellType() for _ in function.__code__.co_freevars)
         scope = {"__name__": __name__, "__builtins__": builtins}
-        twin = FunctionType(function.__code__, scope, None, function.__defaults__, cells)
+        # Numba's key holds the file's name, and moving a model should not compile it again.
+        code = function.__code__.replace(co_filename=Path(function.__code__.co_filename).name)
+        twin = FunctionType(code, scope, None, function.__defaults__, cells)
         twin.__kwdefaults__ = function.__kwdefaults__
         return twin
 
