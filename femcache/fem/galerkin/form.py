@@ -18,7 +18,7 @@ from ufl import avg, dx, jump, max_value
 
 from femcache.case.states import Axis
 from femcache.fem.galerkin.domain import Domain
-from femcache.fem.galerkin.points import Points, wall_share
+from femcache.fem.galerkin.points import Points
 
 
 class Terms(NamedTuple):
@@ -44,7 +44,7 @@ def hjb_terms(
         for key in ("reversion", "mean", "volatility")
     )
     gamma = fem.Constant(mesh, (0.05 if element.degree == 1 else 0.1 / element.degree**3.5))
-    kappa = fem.Constant(mesh, wall_share(element))
+    kappa = fem.Constant(mesh, 1 / (element.degree * (element.degree + 1)))
 
     def kinks(k: int) -> Any:
         """The interior penalty on jumps of the derivative along an axis."""

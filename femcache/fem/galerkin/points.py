@@ -1,5 +1,6 @@
 """The quadrature points at which the model is evaluated: inside the cells, and on the walls."""
 
+import math
 from typing import Any
 
 import basix
@@ -120,9 +121,13 @@ def state_at(points: np.ndarray, states: States) -> State:
 
 
 def wall_share(element: Lagrange) -> float:
-    """The share of a cell that its wall stands for: on a line, Lobatto's weight of an end."""
-    cone = element.dimension if element.simplex else 1
-    return cone / (element.degree * (element.degree + cone))
+    """The share of a cell that its wall stands for.
+
+    On a line, a unit mass at a wall has the density (p + 1) √(p (p + 2)) / h there. A layer that
+    holds just that mass stops it exactly at the wall. A thinner one would let it through.
+    """
+    degree, cone = element.degree, element.dimension if element.simplex else 1
+    return 1.1 * cone / ((degree + 1) * math.sqrt(degree * (degree + 2)))
 
 
 def _rule(cell: Any, degree: int) -> tuple[np.ndarray, np.ndarray]:
