@@ -63,7 +63,7 @@ def step_count(case: Case, model: Model, widths: np.ndarray) -> int:
     # A bound on the control may be far beyond what any node does, so its say is limited.
     crossings = min(max(horizon * max(rates), 1), _MOST_CROSSINGS)
     nodes = case.solver.degree * spans[-1] / widths[-1]
-    wanted = math.ceil(crossings * max(nodes / _NODES_PER_STEP, 8) * (1 - 1e-9))
+    wanted = math.ceil(crossings * max(nodes / _NODES_PER_STEP, 16) * (1 - 1e-9))
     return max(wanted, case.time.steps)
 
 

@@ -1,0 +1,61 @@
+"""Newton's matrix, its action and its transpose, on irregular cells of every shape."""
+
+from contextlib import closing
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from meshes import SHAPES, galerkin, shaken_file
+
+import femcache
+from femcache.fem.schemes import discretise
+from femcache.runs.content import Problem
+
+
+@pytest.fixture(params=SHAPES)
+def game(request, tmp_path):
+    dimension = SHAPES[request.param][0]
+    mesh = galerkin(2 if dimension < 3 else 1, shaken_file(tmp_path, request.param, (2, 3, 8)))
+    case = femcache.read_case(f"udcn-{dimension}d", mesh | {"model.terminal_weight": 6.0})
+    case, model, plan, _ = Problem.checked(case, 1, 1e9)
+    with closing(discretise(case, model, plan, MPI.COMM_SELF)) as game:
+        yield game
+
+
+def test_the_action_is_the_forms_derivative_and_the_residuals(game):
+    equation, points = game._equation, game._domain.local.points
+    operator, random = equation._operator, np.random.default_rng(0)
+    kinked = 4 * np.abs(points[:, -1] - 0.6) - 5 * points[:, -1] + points[:, 0] ** 2
+    game._enter(0, game.idle_aggregates())
+    equation.begin(kinked, 0.05)
+    assert equation._viscosity.x.array.max() > 1e-5
+    x, y = operator.mass.createVecs()
+
+    def residual(value):
+        x.array[:] = value
+        equation._steer_by(x)
+        operator.evaluate(x, y)
+        return y.array.copy()
+
+    direction = random.normal(size=len(kinked))
+    quotient = (residual(kinked + 1e-7 * direction) - residual(kinked - 1e-7 * direction)) / 2e-7
+    residual(kinked)
+    operator.action.update()
+    operator.assemble()
+    matrix = operator.assembled[:, :]
+    assert matrix @ direction == pytest.approx(quotient, abs=1e-6 * np.abs(quotient).max())
+    x.array[:] = direction
+    for product, expected in (("mult", matrix), ("multTranspose", matrix.T)):
+        getattr(operator.jacobian, product)(x, y)
+        assert y.array == pytest.approx(expected @ direction, abs=1e-12 * np.abs(matrix).max())
+
+
+def test_the_density_pays_what_the_value_promises(game):
+    """The forward sweep is the adjoint of the backward one, whatever the crowd."""
+    assumed = {name: 0.3 + 0.2 * game.midpoints for name in game.coupling()}
+    response = game.respond(assumed)
+    obeying, best = game.costs(assumed)
+    assert response.sound and response.flow.mass_error < 1e-12
+    assert obeying == pytest.approx(response.cost, abs=1e-7)
+    assert best == pytest.approx(response.cost, abs=1e-7)
