@@ -55,6 +55,15 @@ class Solver(Table):
         default=None,
     )
     degree: int = parameter("Degree of the Galerkin elements: 1, 2 or 3.", default=1, ge=1, le=3)
+    accuracy: float | None = parameter(
+        "The relative error wanted in the cost. The solver then chooses the cells and the steps.",
+        default=None,
+        ge=1e-12,
+        lt=1,
+    )
+    estimate_error: bool = parameter(
+        "Estimate the cost's error, by solving on other meshes too.", "", default=True
+    )
     tolerance: float = parameter(
         "The iteration stops once the residual of the aggregates is below this.",
         default=1e-6,
@@ -161,6 +170,8 @@ class Case(Table):
         tables["solver"] = {"tolerance": self.solver.tolerance}
         if self.method == "galerkin":  # the mesh tells the other schemes apart
             tables["solver"] |= {"method": self.method, "degree": self.solver.degree}
+        if self.solver.accuracy:
+            tables["solver"]["accuracy"] = self.solver.accuracy
         if not self.mesh.refine:  # as in checkpoints from before there was such a key
             del tables["mesh"]["refine"]
         if self.mesh.file:  # what the file holds matters, and not where it is

@@ -41,6 +41,9 @@ def command(
 
 
 def _judge(summary: dict[str, Any]) -> None:
+    if not summary["converged"] and summary.get("cost_error") is not None:
+        say("the accuracy is not reached. The finest solve is stored and marked.")
+        raise typer.Exit(common.NOT_CONVERGED)
     if not summary["converged"]:
         failed = [n for n, row in summary.get("by_content", {}).items() if not row["converged"]]
         say(

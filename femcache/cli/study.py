@@ -26,6 +26,9 @@ def refine(
         float | None,
         typer.Option(help="Refine until each estimated error is below this; the cost's relative."),
     ] = None,
+    shares: Annotated[
+        bool, typer.Option("--shares", help="Also give each axis's share of the cost's error.")
+    ] = False,
     overrides: common.Overrides = None,
     resume: common.Resume = False,
     force: common.Force = False,
@@ -37,9 +40,9 @@ def refine(
 
         finer = (4 if tolerance else 1) if finer is None else finer
         study = refine(
-            job, checked, output, coarser, finer, tolerance, resume, force, report, _draw
+            job, checked, output, coarser, finer, tolerance, resume, force, report, _draw, shares
         )
-    _show(study, ["storage_cells", "nodes", "steps"], as_json)
+    _show(study, ["refine" if checked.mesh.file else "storage_cells", "nodes", "steps"], as_json)
 
 
 @command.command()
@@ -91,8 +94,9 @@ def _show(study: dict[str, Any], leading: list[str], as_json: bool) -> None:
     if as_json:
         print_json(study)
     else:
-        columns = [*leading, *FIGURES, "converged", "seconds"]
-        print_table(columns, ([row[name] for name in columns] for row in study["rows"]))
+        shares = [name for name in study["rows"][-1] if name.startswith("error_")]
+        columns = [*leading, "cost", "cost_error", *shares, *FIGURES[1:], "converged", "seconds"]
+        print_table(columns, ([row.get(name) for name in columns] for row in study["rows"]))
         if "estimates" in study:
             rows = [(name, *estimate.values()) for name, estimate in study["estimates"].items()]
             print_table(("figure", "finest", "order", "extrapolated", "error"), rows)

@@ -12,6 +12,12 @@ from femcache.errors import InputError
 SOURCES = "solver.petsc or PETSC_OPTIONS"
 
 
+def has_solver_options(given: str) -> bool:
+    """Whether the case gives options, or the environment any for linear solves."""
+    names = PETSc.Options().getAll()
+    return bool(given.strip()) or any(name.startswith(("ksp_", "pc_", "sub_")) for name in names)
+
+
 @contextmanager
 def petsc_options(defaults: Mapping[str, object], given: str) -> Iterator[None]:
     """Fill PETSc's database for a while, and explain any error that PETSc raises meanwhile."""

@@ -33,8 +33,11 @@ class Plan(NamedTuple):
     recompute: bool
     memory: float
     """The estimated peak in bytes over all ranks, beyond what the interpreters already hold."""
-    steps: int = 0
-    """Of Galerkin's scheme. The others take as many as their stability needs."""
+    available: float
+    """The bytes that it had to fit in."""
+    nodes: int
+    steps: int
+    """The even steps of Galerkin's scheme. For the others, an estimate of all."""
 
 
 def make_plan(
@@ -76,7 +79,8 @@ def make_plan(
         held = segment_length(steps, recompute)
         per_node = working + 24 * len(times) + itemsize * held + 8 * steps / held
         per_step = ranks * _STEP_BYTES + 8 * case.states.storage.cells
-        return Plan(times, itemsize, recompute, nodes * max(building, per_node) + steps * per_step)
+        memory = nodes * max(building, per_node) + steps * per_step
+        return Plan(times, itemsize, recompute, memory, available, nodes, steps)
 
     chosen = plan(history == "recompute")
     if history == "auto" and chosen.memory > 0.8 * available:
@@ -97,7 +101,7 @@ def _galerkin_plan(case: Case, model: Model, ranks: int, available: float) -> Pl
     history = 8 * outline.nodes * (7 * (steps + len(model.knots())) + 6 * len(times))
     memory = sizing.operator_bytes(outline) + history + ranks * steps * _STEP_BYTES
     _require_memory(case, memory, available)
-    return Plan(times, 8, False, memory, steps)
+    return Plan(times, 8, False, memory, available, outline.nodes, steps)
 
 
 def _require_pieces(case: Case, pieces: int, ranks: int) -> None:
@@ -109,15 +113,15 @@ def _require_pieces(case: Case, pieces: int, ranks: int) -> None:
 
 
 def step_count(case: Case, model: Model, reach: float, speed: float | None = None) -> int:
-    """The even number of equal steps that keeps transport stable and refines with the mesh.
+    """The even number of equal steps that keeps transport stable and refines with storage.
 
     Args:
         speed: The fastest drift; by default, an estimate that needs no mesh.
     """
     speed = model.top_speed(case.states) if speed is None else speed
-    cells = [] if case.mesh.file else [axis.cells for axis in case.states.meshed.values()]
+    cells = 0 if case.mesh.file else case.states.storage.cells
     stable = min(speed * case.time.horizon / reach * (1 - 1e-9), 1e18)
-    return 2 * math.ceil(max(stable, case.time.steps, *cells) / 2)
+    return 2 * math.ceil(max(stable, case.time.steps, cells) / 2)
 
 
 def _snapshot_times(case: Case, model: Model, nodes: int) -> np.ndarray:

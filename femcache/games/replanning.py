@@ -36,7 +36,7 @@ def starting_from(case: Case, state: State) -> dict[str, Any]:
 
 def solved(solve: Solve, case: Case) -> Solution:
     """Solve, and warn where the answer is no equilibrium."""
-    solution = solve(case)
+    solution = solve(case.updated({"solver.estimate_error": False}))  # only its policy is read
     if not solution.summary["converged"]:
         warnings.warn(
             f"{case.source}: a solve did not converge, so its policy is not an equilibrium. "

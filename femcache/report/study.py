@@ -30,7 +30,8 @@ def draw_study(study: dict[str, Any], stem: Path) -> None:
 def plot_refinement(axes: Axes, study: dict[str, Any], name: str) -> None:
     """The distance of a figure from its extrapolated value, beside second order."""
     estimate = study["estimates"][name]
-    cells = np.array([row["storage_cells"] for row in study["rows"]])
+    from_file = "refine" in study["rows"][0]
+    cells = np.array([2 ** r["refine"] if from_file else r["storage_cells"] for r in study["rows"]])
     errors = np.abs([row[name] - estimate["extrapolated"] for row in study["rows"]])
     errors[-1] = estimate["error"]
     errors = np.maximum(errors, 1e-16)
@@ -39,7 +40,9 @@ def plot_refinement(axes: Axes, study: dict[str, Any], name: str) -> None:
     axes.loglog(cells, errors[-1] * (cells[-1] / cells) ** 2.0, ":", color="grey", label="order 2")
     axes.set_xticks(cells, map(str, cells))
     axes.set_xticks([], minor=True)
-    axes.set(xlabel="storage cells", ylabel="estimated error")
+    axes.set(
+        xlabel="parts of each edge" if from_file else "storage cells", ylabel="estimated error"
+    )
     axes.set_title(f"{_LABELS[name]}: {estimate['extrapolated']:.7g}")
     axes.legend()
 

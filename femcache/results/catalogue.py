@@ -15,7 +15,7 @@ class Catalogue(Stored, Mapping[str, Solution]):
     """The solved contents by id, in the case's order. Equal contents share one `Solution`.
 
     Attributes:
-        path, case, summary, provenance: As for `Solution`.
+        path, case, summary, provenance, warnings: As for `Solution`.
         skipped: The ids that were not solved, being neither stored nor requested.
     """
 

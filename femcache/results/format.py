@@ -31,6 +31,7 @@ class Stored:
         self.summary: dict[str, Any] = manifest["summary"]
         self.provenance: dict[str, Any] = manifest["provenance"]
         self._sources: dict[str, Any] = manifest.get("sources", {})
+        self.warnings: list[str] = manifest.get("warnings", [])
         self.case = Case._from_tables(manifest["case"], {}, str(path / MANIFEST))
 
 

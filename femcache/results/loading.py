@@ -27,5 +27,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     result = open_result(Path(path).absolute())
     if not result.summary["converged"]:
         message = f"{path}: the solve did not converge, so these fields are not an equilibrium."
+        if result.summary.get("cost_error") is not None:
+            message = f"{path}: the solve did not reach solver.accuracy; see its cost_error."
         warnings.warn(message, FemcacheWarning, stacklevel=2)
     return result

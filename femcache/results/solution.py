@@ -29,6 +29,8 @@ class Solution(Stored):
         case: The case that was solved, with its defaults filled in.
         summary: What `summary.json` holds.
         provenance: Versions, ranks, date and the hash of the case.
+        warnings: What the solve warned about, as text.
+        error_shares: The share of `cost_error` that each axis has, if they were measured apart.
         history: The level, nodes, residual and cost of each iteration.
         axes: The names of the axes that are not frozen.
         times: When the fields were stored; between them they are interpolated linearly.
@@ -41,6 +43,7 @@ class Solution(Stored):
     def __init__(self, path: Path, manifest: dict[str, Any]) -> None:
         super().__init__(path, manifest)
         self.axes = tuple(self.case.states.meshed)
+        self.error_shares: dict[str, float] = manifest.get("error_shares", {})
         try:
             self.history: list[dict[str, float]] = manifest["history"]
             self.times = np.array(manifest["times"], dtype=float)

@@ -14,6 +14,7 @@ from femcache.case import CaseLike, read_case
 from femcache.errors import InputError
 from femcache.results import Catalogue, Solution
 from femcache.results.loading import open_result
+from femcache.runs.verdict import warn
 
 
 def solve(
@@ -74,6 +75,7 @@ def solve(
             solve_catalogue(job, case, folder, resume, force, first, ranks_per_solve, report)
         result = open_result(folder)
         comm.Barrier()
+    warn(case.source, result.warnings)
     if not output and comm.rank == 0 and isinstance(result, Solution):
         # Mapped files outlive their names. A model's code is needed if the user's is edited.
         for file in filter(Path.is_file, list(folder.iterdir())):

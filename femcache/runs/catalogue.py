@@ -4,6 +4,7 @@ import hashlib
 import json
 import shutil
 import time
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from femcache.runs.folder import claimed, clear_derived, prepare, result_draft, 
 from femcache.runs.job import Job
 from femcache.runs.progress import Report
 from femcache.runs.store import describe, gathered
+from femcache.runs.verdict import condensed
 
 
 def solve_catalogue(
@@ -74,6 +76,13 @@ def solve_catalogue(
         }
         details = {
             "contents": [{"id": name, "folder": places.get(name)} for name in cases],
+            "warnings": condensed(
+                {
+                    f"content {name!r}": solved[at].get("warnings", ())
+                    for name, at in places.items()
+                },
+                "contents",
+            ),
             "files": {
                 f"{place}/{name}": size
                 for place, manifest in sorted(solved.items())
@@ -120,13 +129,24 @@ def _places_in(folder: Path) -> set[str]:
     return {f"{CONTENTS}/{path.name}" for path in found if (path / ".lock").exists()}
 
 
+def _total_error(rows: Collection[dict[str, Any]], cost: float) -> float | None:
+    """The contents' errors added up, as they tend to have one sign; None if any has none."""
+    if any(row.get("cost_error") is None for row in rows):
+        return None
+    return float(sum(abs(row["cost"]) * row["cost_error"] for row in rows) / (abs(cost) or 1.0))
+
+
 def _summarise(summaries: dict[str, dict[str, Any]]) -> dict[str, Any]:
     """The total cost, and the worst of each measure of quality."""
     rows = summaries.values()
     worst = ("iterations", "residual", "exploitability", "mass_error")
+    cost = sum(row["cost"] for row in rows)
+    met = [row["accuracy_met"] for row in rows if "accuracy_met" in row]
     return {
         "converged": all(row["converged"] for row in rows),
-        "cost": sum(row["cost"] for row in rows),
+        "cost": cost,
+        "cost_error": _total_error(rows, cost),
+        **({"accuracy_met": all(met)} if met else {}),
         **{key: max((row[key] for row in rows), default=0) for key in worst},
         # A content that an earlier release solved has neither.
         **{

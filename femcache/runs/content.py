@@ -2,6 +2,7 @@
 
 import math
 import time
+import warnings
 from pathlib import Path
 from typing import NamedTuple, Self
 
@@ -10,9 +11,10 @@ from mpi4py import MPI
 from femcache.case import Case
 from femcache.errors import writing
 from femcache.fem.equilibrium.search import Search
-from femcache.fem.equilibrium.solve import Equilibrium, find_equilibrium
+from femcache.fem.error.sizing import first_case
 from femcache.fem.game import Aggregates
 from femcache.fem.plan import Plan, make_plan
+from femcache.fem.solve import Equilibrium, find_equilibrium
 from femcache.fem.versions import require_supported
 from femcache.models import Model, build_model, check_model
 from femcache.models.own.identity import model_hash
@@ -40,7 +42,11 @@ class Problem(NamedTuple):
         require_supported()
         check_model(case)
         model = build_model(case)
-        plan = make_plan(case, model, ranks, ranks * memory_per_rank, comm)
+        first = first_case(case, ranks) if case.solver.accuracy else case
+        with warnings.catch_warnings():
+            if case.solver.accuracy:  # the first mesh is meant to be too coarse
+                warnings.filterwarnings("ignore", ".*too coarse")
+            plan = make_plan(first, model, ranks, ranks * memory_per_rank, comm)
         return cls(case, model, plan, comm.bcast(case.digest(model_hash(case, model))))
 
 
@@ -50,8 +56,13 @@ def compute(
     start: Aggregates | None,
     report: Report,
     checkpoint: Path | None = None,
+    shares: bool = False,
 ) -> Equilibrium:
-    """Find the equilibrium, resuming from `checkpoint` and keeping it up to date."""
+    """Find the equilibrium, resuming from `checkpoint` and keeping it up to date.
+
+    Args:
+        shares: As for `find_equilibrium`.
+    """
     began = time.perf_counter()
     case, model, plan, digest = problem
 
@@ -69,7 +80,9 @@ def compute(
     saved = job.on_root(lambda: load_checkpoint(checkpoint)) if checkpoint else None
     if saved:
         report(f"resuming after {len(saved.history)} iterations", 0.0)
-    solved = find_equilibrium(case, model, plan, job.comm, saved or start, observe, job.poll)
+    solved = find_equilibrium(
+        case, model, plan, job.comm, saved or start, observe, job.poll, shares
+    )
     solved.summary["seconds"] = job.comm.bcast(time.perf_counter() - began)
     return solved
 
@@ -90,4 +103,4 @@ def solve_content(
             return
         sources = gathered(job, problem.case, [(problem.case, problem.model)])
         solved = compute(job, problem, start, report, folder / CHECKPOINT)
-        store(job, folder, problem.case, problem.digest, solved, sources)
+        store(job, folder, solved.case, problem.digest, solved, sources)

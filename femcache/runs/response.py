@@ -25,7 +25,8 @@ def deviation_gains(solution: Solution, crowds: Sequence[Mapping[str, np.ndarray
 
     with start_job(MPI.COMM_SELF) as job:
         solved_from = with_solved_mesh(solution, solution._solved()[0])
-        case, model, plan, _ = Problem.checked(solved_from, 1, job.memory)
+        chosen = solved_from.updated({"solver.accuracy": None})  # its cells are in the case
+        case, model, plan, _ = Problem.checked(chosen, 1, job.memory)
         plan = plan._replace(times=np.empty(0))
         with closing(discretise(case, model, plan, job.comm, job.poll)) as game:
             times, knots = game.midpoints, model.knots()

@@ -13,7 +13,7 @@ import numpy as np
 
 from femcache.case import Case
 from femcache.errors import writing
-from femcache.fem.equilibrium.solve import Equilibrium
+from femcache.fem.solve import Equilibrium
 from femcache.fem.versions import versions
 from femcache.models import Model
 from femcache.results.format import FORMAT, MANIFEST
@@ -51,6 +51,8 @@ def store(
             "cell_type": part.cell_type,
             "axes": {name: nodes.tolist() for name, nodes in solved.fields.axes.items()},
             "history": solved.history,
+            "error_shares": solved.shares,
+            "warnings": solved.warnings,
             "files": {path.name: path.stat().st_size for path in sorted(draft.glob("*.npy"))},
         }
         manifest = describe("content", job, case, digest, solved.summary) | details

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from meshes import SHAPES, galerkin, shaken, shaken_file
 from scipy.stats import truncnorm
 
 from femcache import InputError, read_case
@@ -16,6 +15,7 @@ from femcache.mesh.elements.locate import ElementLocator
 from femcache.mesh.elements.mesh import ElementMesh
 from femcache.mesh.files.formats import write_file
 from femcache.results.elements import ElementGrid
+from meshes import SHAPES, galerkin, shaken, shaken_file
 
 BASIX = {"line": "interval", "quad": "quadrilateral", "tetra": "tetrahedron"}
 
@@ -92,7 +92,7 @@ def test_a_files_boxes_stay_whole_when_refined_and_split_on_request(tmp_path, sh
 
 
 def test_quadrilaterals_are_split_if_one_is_not_convex(tmp_path):
-    points = np.array([[0.2, 0.2], [0, 0], [0.5, 0], [0, 0.5], [1, 0], [1, 0.5], [0, 1], [0.5, 1], [1, 1]])  # fmt: skip
+    points = np.array([[0.4, 0, 1, 0, 2, 2, 0, 1, 2], [0.4, 0, 0, 1, 0, 1, 2, 2, 2]]).T
     cells = np.array([[1, 2, 0, 3], [2, 4, 5, 0], [3, 0, 7, 6], [0, 5, 8, 7]])
     write_file(tmp_path / "dart.msh", points, "quad", cells)
     mesh = element_mesh(read_case("udcn-2d", {"mesh.file": str(tmp_path / "dart.msh")}), {})

@@ -16,6 +16,7 @@ from femcache.fem.schemes import discretise
 from femcache.models import Model
 
 _COARSEST_CELLS = 24  # along storage
+_RANK_NODES = 1000  # fewer are not worth a rank of their own
 _MOST_STEPS = 10_000  # beyond which the lattice's limit on its step makes it a dear start
 
 
@@ -62,12 +63,18 @@ def _lattice_settings(case: Case) -> dict[str, Any]:
 
 @contextmanager
 def coarse_game(
-    case: Case, model: Model, plan: Plan, comm: MPI.Intracomm, poll: Callable[[], None]
+    case: Case,
+    model: Model,
+    plan: Plan,
+    comm: MPI.Intracomm,
+    poll: Callable[[], None],
+    indicators: dict[str, np.ndarray] | None = None,
 ) -> Iterator[DiscreteGame]:
-    """A game that may have fewer layers than there are ranks, in which case groups repeat it."""
-    group: Any = comm.Split(comm.rank % math.ceil(comm.size / case.states.storage.cells))
+    """A game that may be too small for all the ranks, in which case groups of them repeat it."""
+    most = case.states.storage.cells if case.method == "lattice" else plan.nodes / _RANK_NODES
+    group: Any = comm.Split(comm.rank % math.ceil(comm.size / max(math.floor(most), 1)))
     try:
-        with closing(discretise(case, model, plan, group, poll)) as game:
+        with closing(discretise(case, model, plan, group, poll, indicators)) as game:
             yield game
     finally:
         group.Free()

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Container
 from dataclasses import dataclass, field
+from typing import Any
 
 from mpi4py import MPI
 
@@ -36,6 +37,10 @@ class Search:
     """Which mesh it is on, from the coarsest."""
     history: list[dict[str, float]] = field(default_factory=list)
     """The level, nodes, residual and cost of each iteration."""
+    sizes: dict[str, int] = field(default_factory=dict)
+    """The cells and steps that `solver.accuracy` has led to, once they have changed."""
+    tried: list[dict[str, Any]] = field(default_factory=list)
+    """The sizes, the cost and the error's shares of each solve that fell short of it."""
 
     @classmethod
     def starting_at(cls, game: DiscreteGame, aggregates: Aggregates) -> "Search":

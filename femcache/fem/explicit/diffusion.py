@@ -21,6 +21,8 @@ class Generator(NamedTuple):
     """Whether it links each node to two neighbours at most, so that ILU(0) is exact."""
     overlap: int = 0
     """The most links that a chain can have on other ranks."""
+    line: tuple[np.ndarray, int] | None = None
+    """If all chains are one short axis within a layer: its dense matrix, and its stride."""
 
 
 class Propagator:

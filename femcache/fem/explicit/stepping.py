@@ -11,8 +11,10 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg.blas import daxpy
 
+from femcache.fem.explicit.dense import DensePropagator
 from femcache.fem.explicit.diffusion import Propagator
 from femcache.fem.explicit.scheme import Scheme
+from femcache.fem.options import has_solver_options
 from femcache.timeline import middles
 
 _STEPS_BETWEEN_POLLS = 64
@@ -57,7 +59,14 @@ class Stepper:
         self.steps, self.midpoints = len(levels) - 1, middles(levels)
         self.lengths: list[float] = _lengths(levels).tolist()
         pairs = {2 * length for length in self.lengths}
-        self._propagators = [Propagator(g, pairs, options) for g in scheme.generators]
+        # A user who has chosen a linear solver gets it on every axis.
+        dense, size = not has_solver_options(options), math.prod(scheme.shape)
+        self._propagators: list[DensePropagator | Propagator] = [
+            DensePropagator(*each.line, size)
+            if each.line and dense
+            else Propagator(each, pairs, options)
+            for each in scheme.generators
+        ]
 
     def arrive(
         self, level: int, field: np.ndarray, adjoint: bool, snapshots: Snapshots | None

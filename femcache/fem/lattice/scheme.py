@@ -48,15 +48,16 @@ class Lattice(Scheme):
         self._geometry = stencils.geometry_of(axes["storage"], slab.layers)
         self._drift = self.field()
         self._work = tuple(np.zeros((2, 5, slab.plane)))
-        weights = np.multiply(*self.weights)
         implicit, self.transports = [], []
         for (name, axis), stride in zip(states.meshed.items(), slab.strides, strict=True):
             if isinstance(axis, Reverting) and drift_dominates(axis, case.time.horizon):
                 drift = axis.reversion * (axis.mean - axes[name])
-                self.transports.append(Reversion(axes[name], drift, stride, weights.size).advance)
+                self.transports.append(
+                    Reversion(axes[name], drift, stride, math.prod(self.shape)).advance
+                )
                 axis = axis.model_copy(update={"reversion": 0.0})
             implicit.append(axis)
-        self.generators = axis_generators(slab, implicit, weights)
+        self.generators = axis_generators(slab, implicit)
 
     def field(self) -> Field:
         return Field(self._index_map, self.shape[1], self.shape)

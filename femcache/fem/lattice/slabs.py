@@ -5,13 +5,11 @@ Nodes are numbered with the first axis fastest and storage slowest, so a slab is
 
 import itertools
 import math
-from typing import Any
 
 from mpi4py import MPI
 
-import basix.ufl
 import numpy as np
-from dolfinx import common, graph, mesh
+from dolfinx import common
 
 _GHOST_LAYERS = 2  # what a limited slope reaches
 
@@ -47,21 +45,6 @@ class Slab:
             np.array(list(itertools.product((0, 1), repeat=len(self.axes)))) @ self.strides[::-1]
         )
         return np.reshape(first, (-1, 1)) + corners
-
-    def create_mesh(self) -> Any:
-        """The DOLFINx mesh, with each cell on the rank that made it."""
-        cells, dimension = self.cells(), len(self.axes)
-        shape = ("interval", "quadrilateral", "hexahedron")[dimension - 1]
-        element = basix.ufl.element("Lagrange", shape, 1, shape=(dimension,))
-
-        def stay(*_: Any) -> Any:
-            return graph.adjacencylist(
-                np.full((len(cells), 1), self.comm.rank, np.int32)
-            )._cpp_object
-
-        return mesh.create_mesh(
-            self.comm, cells, element, self.points(), stay if self.comm.size > 1 else None
-        )
 
     def halo(self) -> tuple[common.IndexMap, np.ndarray]:
         """The layers as an index map, and the local row of each layer that the stencil reaches.

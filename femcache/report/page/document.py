@@ -21,6 +21,7 @@ _HEAD = Html(
 )
 _COLUMNS = {
     "cost": ("cost", ".6g"),
+    "cost_error": ("its error", ".1e"),
     "storage_mean_final": ("final storage", ".3f"),
     "iterations": ("iterations", "d"),
     "residual": ("residual", ".1e"),
@@ -69,6 +70,8 @@ def _page(result: Solution | Catalogue, figures: dict[str, list[Html]]) -> str:
     model = Path(str(result.case.model["name"])).name
     if isinstance(result, Solution):
         subject = f"Model {model} over {', '.join(result.axes)}, on {result.cell_type} cells."
+        if result.case.method == "galerkin":
+            subject += f" Galerkin's scheme, at degree {result.case.solver.degree}."
     else:
         subject = f"Model {model}, for a catalogue of {result.summary['contents']:,} contents."
     name = result.path.resolve().name
@@ -84,7 +87,9 @@ def _page(result: Solution | Catalogue, figures: dict[str, list[Html]]) -> str:
 
 def _warning(result: Solution | Catalogue) -> Iterator[Html]:
     summary = result.summary
-    if summary["converged"]:
+    for message in result.warnings:
+        yield tag("p", tag("strong", "Warning: "), message, class_="failed", role="alert")
+    if summary["converged"] or summary.get("cost_error") is not None:
         return
     subject = "These fields are not an equilibrium"
     if isinstance(result, Catalogue):
@@ -95,6 +100,10 @@ def _warning(result: Solution | Catalogue) -> Iterator[Html]:
         f"{result.case.solver.tolerance:g}. Solve again with --resume to iterate further."
     )
     yield tag("p", tag("strong", "Not converged."), text, class_="failed", role="alert")
+
+
+def _number(value: float | None, spec: str) -> str:
+    return "-" if value is None else format(value, spec)
 
 
 def _figure(
@@ -158,7 +167,7 @@ def _table(
             tag("a", label, href=f"#content-{number}") if name in shown else label,
             f"{crowd['popularity'].mean():.3g}",
             *(sparkline(crowd[key], *scale) for key, scale in scales.items()),
-            *(format(summary[key], spec) for key, (_, spec) in _COLUMNS.items()),
+            *(_number(summary.get(key), spec) for key, (_, spec) in _COLUMNS.items()),
             summary["converged"],
         ]
         rows.append(row(cells) if summary["converged"] else row(cells, class_="failed"))

@@ -29,6 +29,8 @@ type Draw = Callable[[dict[str, Any], Path], None]
 class Point(NamedTuple):
     summary: dict[str, Any]
     aggregates: Aggregates
+    shares: dict[str, float]
+    warnings: list[str]
 
 
 class StudyFolder:
@@ -38,19 +40,21 @@ class StudyFolder:
         self.path, self._resume = path, resume
         self._codes: dict[str, str] = {}
 
-    def solve(self, job: Job, problem: Problem, start: Point | None) -> Point:
+    def solve(self, job: Job, problem: Problem, start: Point | None, shares: bool = False) -> Point:
         """The point of a problem: from an earlier run, or solved from a neighbour's aggregates."""
         name, code = problem.case.model["name"], code_of(problem.model)
         in_file = code and not name.startswith("__main__")
         if code and in_file and self._codes.setdefault(name, code.digest()) != code.digest():
             raise InputError(f"{name} was edited during the study. Run it again with --resume.")
         file = self.path / "points" / f"{problem.digest[:16]}.npz"
-        if self._resume and (point := job.on_root(lambda: _read_point(file))):
+        point = job.on_root(lambda: _read_point(file)) if self._resume else None
+        if point and (point.shares or not shares):
             return point
         guess = start.aggregates if start and start.summary["converged"] else None
-        solved = compute(job, problem, guess, lambda *_: None)
-        point = Point(solved.summary, solved.aggregates)
-        job.on_root(writing(self.path)(lambda: save_archive(file, *point)))
+        solved = compute(job, problem, guess, lambda *_: None, shares=shares)
+        point = Point(solved.summary, solved.aggregates, solved.shares, solved.warnings)
+        header = point.summary | {"shares": point.shares, "warnings": point.warnings}
+        job.on_root(writing(self.path)(lambda: save_archive(file, header, point.aggregates)))
         return point
 
     def finish(self, job: Job, case: Case, study: dict[str, Any], draw: Draw | None) -> None:
@@ -89,13 +93,14 @@ def require_one_content(case: Case) -> None:
 
 def _write_rows(path: Path, rows: list[dict[str, Any]]) -> None:
     with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file)
-        writer.writerow(map(csv_text, rows[0]))
+        writer, keys = csv.writer(file), dict.fromkeys(key for row in rows for key in row)
+        writer.writerow(map(csv_text, keys))
         for row in rows:
-            writer.writerow(csv_text(v) if isinstance(v, str) else v for v in row.values())
+            writer.writerow(csv_text(v) if isinstance(v, str) else v for v in map(row.get, keys))
 
 
 def _read_point(file: Path) -> Point | None:
     """A converged point, if the file holds one."""
-    point = Point(*load_archive(file))
+    summary, aggregates = load_archive(file)
+    point = Point(summary, aggregates, summary.pop("shares", {}), summary.pop("warnings", []))
     return point if point.summary.get("converged") else None

@@ -12,6 +12,7 @@ from femcache.runs.content import Problem
 from femcache.runs.job import Job
 from femcache.runs.progress import Report
 from femcache.runs.studies.folder import FIGURES, Draw, Point, require_one_content, study_folder
+from femcache.runs.verdict import warn
 
 _SOLVER_TOLERANCE = 1e-7  # the iteration's error must stay below the differences between meshes
 
@@ -27,28 +28,37 @@ def refine(
     force: bool,
     report: Report,
     draw: Draw | None = None,
+    shares: bool = False,
 ) -> dict[str, Any]:
     """Solve on the case's mesh, on `coarser` ones below it and on up to `finer` above.
 
     Each mesh has twice the cells along every axis, and twice the steps. With a tolerance, the finer
     ones stop once every estimated error is within it: relative for the cost, else absolute.
+    With `shares`, each row also has each direction's share of the cost's error.
     """
     require_one_content(case)
-    if case.mesh.file:
-        raise InputError(f"{case.source}: mesh.file cannot be refined. Sweep over files instead.")
+    if case.solver.accuracy:
+        raise InputError(
+            f"{case.source}: study refine chooses its own meshes. Remove solver.accuracy."
+        )
+    if case.mesh.file:  # it has no coarser versions than those of mesh.refine
+        missing = max(coarser - case.mesh.refine, 0)
+        coarser, finer = coarser - missing, finer + missing
     if tolerance is not None and not 0 < tolerance < 1:
         raise InputError(f"--tolerance {tolerance}: give a number between 0 and 1, like 1e-4.")
     if coarser + finer < 2:
         raise InputError("an order takes three meshes. Make --coarser plus --finer 2 or more.")
     shrink, levels = 2**coarser, coarser + 1 + finer
-    coarsest = {name: math.ceil(axis.cells / shrink) for name, axis in case.states.meshed.items()}
-    if min(coarsest.values()) < 2:
+    meshed = {} if case.mesh.file else case.states.meshed
+    coarsest = {name: math.ceil(axis.cells / shrink) for name, axis in meshed.items()}
+    if any(count < 2 for count in coarsest.values()):
         raise InputError(f"{case.source}: too few cells to halve {coarser} times. Raise the cells.")
     floor = min(case.solver.tolerance, _SOLVER_TOLERANCE, (tolerance or 1) / 10)
     settings = {"solver.tolerance": floor}
 
     def problem(level: int, steps: int) -> Problem:
         cells = {f"states.{name}.cells": count * 2**level for name, count in coarsest.items()}
+        cells |= {"mesh.refine": case.mesh.refine - coarser + level} if case.mesh.file else {}
         refined = case.updated(cells | settings | {"time.steps": steps, "output": {"snapshots": 2}})
         with warnings.catch_warnings():
             if level != coarser:  # only the case's own mesh is the user's choice
@@ -68,10 +78,14 @@ def refine(
                     raise
                 warnings.warn(f"refinement stops here: {error}", FemcacheWarning, stacklevel=2)
                 break
-            point = folder.solve(job, current, point)
-            steps = 2 * point.summary["steps"]
+            point = folder.solve(job, current, point, shares)
+            steps = 2 * (
+                current.plan.steps if case.method == "galerkin" else point.summary["steps"]
+            )
             cells = {f"{name}_cells": a.cells for name, a in current.case.states.meshed.items()}
-            rows.append(cells | point.summary)
+            cells = {"refine": current.case.mesh.refine} if case.mesh.file else cells
+            parts = {f"error_{name}": share for name, share in point.shares.items() if shares}
+            rows.append(cells | point.summary | parts)
             report(
                 "{nodes:>10,} nodes  cost {cost:.8g}".format(**rows[-1]),
                 len(rows) / levels,
@@ -84,6 +98,7 @@ def refine(
         study = {"kind": "refine", "converged": converged, "tolerance": tolerance}
         study |= {"estimates": estimates, "rows": rows}
         folder.finish(job, case, study, draw)
+    warn(case.source, point.warnings if point else ())
     return study
 
 

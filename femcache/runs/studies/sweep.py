@@ -14,7 +14,8 @@ from femcache.runs.content import Problem
 from femcache.runs.farm import farm, group_count
 from femcache.runs.job import Job
 from femcache.runs.progress import Report
-from femcache.runs.studies.folder import Draw, require_one_content, study_folder
+from femcache.runs.studies.folder import Draw, Point, require_one_content, study_folder
+from femcache.runs.verdict import condensed, warn
 
 _MAX_POINTS = 100_000
 
@@ -67,28 +68,34 @@ def sweep(
         for index, overrides in settings.items()
     }
 
-    def work(group: Job, number: int) -> dict[tuple[int, ...], dict[str, Any]]:
+    def work(group: Job, number: int) -> dict[tuple[int, ...], Point]:
         share = list(problems)[
             number * len(problems) // groups : (number + 1) * len(problems) // groups
         ]
-        summaries, point = {}, None
+        points, point = {}, None
         for count, index in enumerate(share, start=1):
             point = folder.solve(group, problems[index], point)
-            summaries[index] = point.summary
-            label = "  ".join(f"{key}={value}" for key, value in settings[index].items())
+            points[index] = point._replace(aggregates={})
+            label = _label(settings[index])
             line = (
                 f"{count} of this group's {len(share)}  {label}  cost {point.summary['cost']:.7g}"
             )
             report(line, count / len(share))
-        return summaries
+        return points
 
     with study_folder(job, path, resume, force) as folder:
         solved = {index: row for part in farm(job, groups, work) for index, row in part.items()}
-        rows = [settings[index] | solved[index] for index in sorted(solved)]
+        rows = [settings[index] | solved[index].summary for index in sorted(solved)]
         converged = all(row["converged"] for row in rows)
         study = {"kind": "sweep", "converged": converged, "keys": list(ranges), "rows": rows}
         folder.finish(job, case, study, draw)
+    told = {_label(settings[index]): solved[index].warnings for index in sorted(solved)}
+    warn(case.source, condensed(told, "points"))
     return study
+
+
+def _label(setting: dict[str, Any]) -> str:
+    return "  ".join(f"{key}={value}" for key, value in setting.items())
 
 
 def _spaced(text: str) -> list[Any]:

@@ -6,11 +6,11 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-from meshes import SHAPES, galerkin, shaken_file
 
 import femcache
 from femcache.fem.schemes import discretise
 from femcache.runs.content import Problem
+from meshes import SHAPES, galerkin, shaken_file
 
 
 @pytest.fixture(params=SHAPES)
@@ -53,7 +53,7 @@ def test_the_action_is_the_forms_derivative_and_the_residuals(game):
 
 def test_the_density_pays_what_the_value_promises(game):
     """The forward sweep is the adjoint of the backward one, whatever the crowd."""
-    assumed = {name: 0.3 + 0.2 * game.midpoints for name in game.coupling()}
+    assumed = dict.fromkeys(game.coupling(), 0.3 + 0.2 * game.midpoints)
     response = game.respond(assumed)
     obeying, best = game.costs(assumed)
     assert response.sound and response.flow.mass_error < 1e-12
