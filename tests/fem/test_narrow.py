@@ -1,5 +1,6 @@
 """Populations that start narrow, or that narrow for lack of noise."""
 
+import json
 import re
 import warnings
 
@@ -60,3 +61,16 @@ def test_an_axis_that_narrows_below_a_cell_is_named_with_the_cells_it_needs():
     solution, advice = solved(noiseless("channel", cells, reversion=2.0))
     assert not advice
     assert solution.std("channel", 1.0) == pytest.approx(0.15 / np.e**2, rel=0.25)
+
+
+@pytest.mark.slow
+def test_uneven_steps_and_a_noiseless_axis_give_one_answer_on_any_ranks(cli, tmp_path):
+    settings = [
+        "states.storage.cells=24",
+        "states.popularity.volatility=0",
+        "model.max_control={times=[0,0.31,0.32],values=[1,3,1]}",
+    ]
+    solve = ["solve", "lq-2d", "--json", *(word for each in settings for word in ("--set", each))]
+    one, three = (json.loads(cli(*solve, "-o", tmp_path / str(n), ranks=n).stdout) for n in (1, 3))
+    for key in ("steps", "cost", "storage_std_final"):
+        assert three[key] == pytest.approx(one[key], rel=1e-9)
