@@ -12,12 +12,12 @@ from typing import Any
 from mpi4py import MPI
 
 import numba
-from dolfinx import fem
 from numba.core import errors
 from numba.extending import register_jitable
 
 from femcache.compiler_cache import cache_folder, numba_caching_in
 from femcache.errors import InputError
+from femcache.fem import compat
 from femcache.fem.snapshot import Snapshot
 from femcache.models.own import reach
 from femcache.models.own.guard import unguarded
@@ -54,7 +54,7 @@ def compile_form(form: Any) -> Any:
     with _locked("forms") as folder:
         # Each rank loads for itself, so that the cache may be local to its host.
         options = {"cache_dir": folder, "timeout": 1}
-        load = functools.partial(fem.form, form, jit_options=options, jit_comm=MPI.COMM_SELF)
+        load = functools.partial(compat.form, form, jit_options=options, jit_comm=MPI.COMM_SELF)
         try:
             return load()
         except Exception:

@@ -11,6 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from femcache.errors import InputError
+from femcache.fem import compat
 
 
 @functools.cache
@@ -27,9 +28,8 @@ def versions() -> dict[str, str]:
 
 def require_supported() -> None:
     """Refuse a DOLFINx that femcache cannot run on."""
-    release = tuple(int(part) for part in dolfinx.__version__.split(".")[:2])
-    if release < (0, 11) or PETSc.ScalarType is not np.float64:
+    if compat.RELEASE < compat.OLDEST or PETSc.ScalarType is not np.float64:
         raise InputError(
             f"DOLFINx {dolfinx.__version__} with {PETSc.ScalarType.__name__} scalars is installed. "
-            "Use 0.11, built for real double precision."
+            "Use 0.9, 0.10 or 0.11, built for real double precision."
         )

@@ -8,6 +8,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from femcache.case.states import Axis, Reverting
+from femcache.fem import compat
 from femcache.fem.jit import compile_form
 
 _VERTICES = {"quadrature_rule": "vertex", "quadrature_degree": 1}
@@ -38,5 +39,5 @@ def input_numbers(space: Any) -> np.ndarray:
     """For each local row of an assembled form, the number of its node in the mesh's input."""
     dofs, geometry = space.dofmap.index_map, space.mesh.geometry
     numbers = np.empty(dofs.size_local + dofs.num_ghosts, dtype=PETSc.IntType)
-    numbers[space.dofmap.list] = geometry.input_global_indices[geometry.dofmaps[0]]
+    numbers[space.dofmap.list] = geometry.input_global_indices[compat.geometry_nodes(space.mesh)]
     return numbers

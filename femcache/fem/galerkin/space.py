@@ -7,8 +7,9 @@ from mpi4py import MPI
 import basix
 import basix.ufl
 import numpy as np
-from dolfinx import fem, mesh
+from dolfinx import fem
 
+from femcache.fem import compat
 from femcache.mesh.elements.lagrange import Lagrange
 from femcache.mesh.elements.mesh import ElementMesh
 
@@ -30,14 +31,9 @@ def create_space(part: ElementMesh, comm: MPI.Intracomm) -> Any:
     element = part.element
     cell = (_SIMPLICES if element.simplex else _BOXES)[element.dimension - 1]
     coordinates = basix.ufl.element("Lagrange", cell, 1, shape=(element.dimension,))
-    domain = mesh.create_mesh(
-        comm,
-        np.ascontiguousarray(part.corners, np.int64),
-        e=coordinates,
-        x=np.array(part.points, order="C"),
-        # Integrals over inner facets need the cells on both sides.
-        partitioner=mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2),
-    )
+    corners, points = np.ascontiguousarray(part.corners, np.int64), np.array(part.points, order="C")
+    # Integrals over inner facets need the cells on both sides.
+    domain = compat.create_mesh(comm, corners, coordinates, points, ghosts=True)
     even = basix.LagrangeVariant.equispaced
     return fem.functionspace(domain, basix.ufl.element("Lagrange", cell, element.degree, even))
 

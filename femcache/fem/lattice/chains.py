@@ -4,10 +4,11 @@ from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
-from dolfinx import fem, mesh
+from dolfinx import fem
 from petsc4py import PETSc
 
 from femcache.case.states import Axis
+from femcache.fem import compat
 from femcache.fem.explicit.dense import MOST_NODES
 from femcache.fem.explicit.diffusion import Generator
 from femcache.fem.explicit.operators import generator_form, input_numbers
@@ -50,7 +51,7 @@ def _rates(axis: Axis, nodes: np.ndarray) -> np.ndarray:
     """The rates at which each node of an axis is left, downward and upward."""
     element = basix.ufl.element("Lagrange", "interval", 1, shape=(1,))
     cells = np.arange(len(nodes) - 1)[:, None] + np.array([0, 1])
-    line = mesh.create_mesh(MPI.COMM_SELF, cells, e=element, x=nodes[:, None])
+    line = compat.create_mesh(MPI.COMM_SELF, cells, element, nodes[:, None])
     space = fem.functionspace(line, ("Lagrange", 1))
     order = input_numbers(space).argsort()
     matrix = fem.assemble_matrix(generator_form(space, [axis])).to_scipy()[order][:, order]

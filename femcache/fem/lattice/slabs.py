@@ -11,6 +11,8 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import common
 
+from femcache.fem import compat
+
 _GHOST_LAYERS = 2  # what a limited slope reaches
 
 
@@ -56,6 +58,6 @@ class Slab:
         owned = (start <= reached) & (reached < stop)
         ghosts = np.unique(reached[~owned])
         owners = np.searchsorted(self._starts, ghosts, side="right") - 1
-        index_map = common.IndexMap(self.comm, stop - start, ghosts, owners.astype(np.int32), 1)
+        index_map = compat.index_map(self.comm, stop - start, ghosts, owners)
         rows = np.where(owned, reached - start, stop - start + np.searchsorted(ghosts, reached))
         return index_map, rows.astype(np.uint64)

@@ -6,10 +6,11 @@ from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
-from dolfinx import fem, mesh
+from dolfinx import fem
 from petsc4py import PETSc
 from scipy import sparse
 
+from femcache.fem import compat
 from femcache.fem.explicit.operators import input_numbers
 from femcache.fem.game import MeshPart
 from femcache.mesh.geometry import SIMPLEX_TYPES
@@ -30,7 +31,7 @@ class Partition:
         self.part = MeshPart(next(runs), next(runs), SIMPLEX_TYPES[dimension])
         shape = ("interval", "triangle", "tetrahedron")[dimension - 1]
         element = basix.ufl.element("Lagrange", shape, 1, shape=(dimension,))
-        domain = mesh.create_mesh(comm, self.part.cells, element, self.part.points)
+        domain = compat.create_mesh(comm, self.part.cells, element, self.part.points)
         self.space = fem.functionspace(domain, ("Lagrange", 1))
 
         self.owned = input_numbers(self.space)[: self.space.dofmap.index_map.size_local]

@@ -1,0 +1,56 @@
+"""Every call that differs between DOLFINx 0.9, 0.10 and 0.11."""
+
+from typing import Any
+from unittest import mock
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+import ufl
+from dolfinx import common, fem, jit, mesh
+
+RELEASE = tuple(int(part) for part in dolfinx.__version__.split(".")[:2])
+OLDEST = (0, 9)
+
+
+def form(ufl_form: Any, jit_options: dict[str, Any], jit_comm: MPI.Intracomm) -> Any:
+    """`dolfinx.fem.form`, compiled or loaded by `jit_comm` rather than by all the mesh's ranks."""
+    if RELEASE >= (0, 11):
+        return fem.form(ufl_form, jit_options=jit_options, jit_comm=jit_comm)
+    # create_form needs no patch, but in 0.9 it misnames coefficients once a derivative drops one.
+    compiler = jit.ffcx_jit
+    with mock.patch.object(jit, "ffcx_jit", lambda _, *a, **k: compiler(jit_comm, *a, **k)):
+        return fem.form(_tagged_alike(ufl_form), jit_options=jit_options)
+
+
+def _tagged_alike(ufl_form: Any) -> Any:
+    """The same form. 0.9 wants all integrals of a type to carry the tags that any of them has."""
+    integrals = ufl_form.integrals()
+    tags = {
+        i.integral_type(): i.subdomain_data() for i in integrals if i.subdomain_data() is not None
+    }
+    return ufl.Form([i.reconstruct(subdomain_data=tags.get(i.integral_type())) for i in integrals])
+
+
+def create_mesh(
+    comm: MPI.Intracomm, cells: np.ndarray, element: Any, points: np.ndarray, ghosts: bool = False
+) -> Any:
+    """`dolfinx.mesh.create_mesh`. With `ghosts`, a rank also has the cells across its facets."""
+    partitioner = None
+    if ghosts:
+        cells_of_a_facet = (2,) if RELEASE >= (0, 11) else ()
+        partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, *cells_of_a_facet)
+    # 0.9 takes the points before the element.
+    return mesh.create_mesh(comm, cells, e=element, x=points, partitioner=partitioner)
+
+
+def geometry_nodes(grid: Any) -> np.ndarray:
+    """For each cell of a mesh, its rows in the geometry's coordinates."""
+    return grid.geometry.dofmaps[0] if RELEASE >= (0, 11) else grid.geometry.dofmap
+
+
+def index_map(comm: MPI.Intracomm, owned: int, ghosts: np.ndarray, owners: np.ndarray) -> Any:
+    """`dolfinx.common.IndexMap`, which from 0.10 takes a tag for its messages."""
+    tag = (1,) if RELEASE >= (0, 10) else ()
+    return common.IndexMap(comm, owned, ghosts, owners.astype(np.int32), *tag)
