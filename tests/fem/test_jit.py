@@ -22,4 +22,4 @@ def test_stale_damaged_and_unwritable_caches(cli, tmp_path):
     # Not even root can make a folder under a file.
     (tmp_path / "file").touch()
     assert cost(FEMCACHE_CACHE=str(tmp_path / "file" / "cache"), TMPDIR=str(tmp_path)) == fresh
-    assert list(tmp_path.glob("femcache-*/forms/*.c.cached"))
+    assert list(tmp_path.glob("femcache-*/forms/*/*.c.cached"))

@@ -65,10 +65,10 @@ def test_ten_kills_then_the_same_cost(cli, tmp_path, cost):
     # Each moment is tied to a phase of the run, so that none is missed on a fast or a slow machine.
     moments = [
         (lambda: True, 0.5),
-        (lambda: any(cache.glob("forms/*.c")), 0.1),
-        (lambda: any(cache.glob("kernels/*/*.nbi")), 0.2),
+        (lambda: any(cache.glob("forms/*/*.c")), 0.1),
+        (lambda: any(cache.glob("kernels/*/*/*.nbi")), 0.2),
         *[(lambda: stamp() != before, 0.02)] * 6,
-        (lambda: (folder / ".staging" / "value.npy").exists(), 0.0),
+        (lambda: any(folder.glob(".staging*/value.npy")), 0.0),
     ]
     while moments:
         (phase, spread), before = moments[0], stamp()
@@ -87,7 +87,7 @@ def test_ten_kills_then_the_same_cost(cli, tmp_path, cost):
             moments.pop(0)
     cli("solve", "fran-2d", *SETTINGS, "-o", folder, "--resume", ranks=2, env=environment)
     assert femcache.load(folder).summary["cost"] == pytest.approx(cost, rel=1e-8)
-    assert not checkpoint.exists() and not (folder / ".staging").exists()
+    assert not checkpoint.exists() and not any(folder.glob(".staging*"))
 
 
 def test_sigterm_stops_cleanly(cli, tmp_path, cost):
