@@ -1,7 +1,6 @@
 """Every call that differs between DOLFINx 0.9, 0.10 and 0.11."""
 
 from typing import Any
-from unittest import mock
 
 from mpi4py import MPI
 
@@ -20,8 +19,11 @@ def form(ufl_form: Any, jit_options: dict[str, Any], jit_comm: MPI.Intracomm) ->
         return fem.form(ufl_form, jit_options=jit_options, jit_comm=jit_comm)
     # create_form needs no patch, but in 0.9 it misnames coefficients once a derivative drops one.
     compiler = jit.ffcx_jit
-    with mock.patch.object(jit, "ffcx_jit", lambda _, *a, **k: compiler(jit_comm, *a, **k)):
+    jit.ffcx_jit = lambda _, *arguments, **options: compiler(jit_comm, *arguments, **options)
+    try:
         return fem.form(_tagged_alike(ufl_form), jit_options=jit_options)
+    finally:
+        jit.ffcx_jit = compiler
 
 
 def _tagged_alike(ufl_form: Any) -> Any:
@@ -43,6 +45,12 @@ def create_mesh(
         partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, *cells_of_a_facet)
     # 0.9 takes the points before the element.
     return mesh.create_mesh(comm, cells, e=element, x=points, partitioner=partitioner)
+
+
+def custom_rule(places: np.ndarray, weights: np.ndarray) -> dict[str, Any]:
+    """A measure's metadata. The UFL of 0.9 would key arrays by their printed form, and warn."""
+    rule = {"quadrature_points": places.tolist(), "quadrature_weights": weights.tolist()}
+    return {"quadrature_rule": "custom", **rule}
 
 
 def geometry_nodes(grid: Any) -> np.ndarray:

@@ -11,6 +11,7 @@ from dolfinx import fem, mesh
 from scipy import sparse
 
 from femcache.case.states import AXES, States
+from femcache.fem import compat
 from femcache.fem.galerkin.domain import Domain
 from femcache.mesh.elements.lagrange import Lagrange
 from femcache.models import State
@@ -46,8 +47,7 @@ class Points:
         element = basix.ufl.quadrature_element(grid.basix_cell(), points=places, weights=weights)
         space = fem.functionspace(grid, element)
         self.cost, self.drift = fem.Function(space), fem.Function(space)
-        rule = {"quadrature_points": places, "quadrature_weights": weights}
-        self.dx = ufl.Measure("dx", grid, metadata={"quadrature_rule": "custom", **rule})
+        self.dx = ufl.Measure("dx", grid, metadata=compat.custom_rule(places, weights))
 
         used = shares != 0
         row, place = np.nonzero(used)
