@@ -3,6 +3,7 @@
 import errno
 import shutil
 import tempfile
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,7 +16,7 @@ def staged(folder: Path, *, last: str | None = None, name: str | None = None) ->
     Args:
         folder: Where the files belong. It is made if need be, and its other files stay.
         last: A file that describes the others, and so arrives after them.
-        name: A fixed name for the draft, by which the next call clears what a killed process
+        name: How the draft's name begins, by which the next call clears what a killed process
             left. Only for a caller that has the name to itself.
 
     Raises:
@@ -25,8 +26,10 @@ def staged(folder: Path, *, last: str | None = None, name: str | None = None) ->
     if name is None:
         draft = Path(tempfile.mkdtemp(prefix=".draft-", dir=folder))
     else:
-        shutil.rmtree(draft := folder / name, ignore_errors=True)
-        draft.mkdir()
+        for left in folder.glob(f"{name}*"):
+            shutil.rmtree(left, ignore_errors=True)
+        # A process that was taken for dead may still be writing, but not into this one.
+        (draft := folder / f"{name}-{uuid.uuid4().hex[:12]}").mkdir()
     try:
         yield draft
         _move(draft, folder, sorted(files_in(draft), key=lambda file: file == last))

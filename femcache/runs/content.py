@@ -20,7 +20,8 @@ from femcache.models import Model, build_model, check_model
 from femcache.models.own.identity import model_hash
 from femcache.results.format import CHECKPOINT
 from femcache.runs.checkpoint import load_checkpoint, save_checkpoint
-from femcache.runs.folder import claimed, prepare
+from femcache.runs.folder import prepare
+from femcache.runs.guard import claimed, require_claim
 from femcache.runs.job import Job
 from femcache.runs.progress import Report
 from femcache.runs.store import gathered, store
@@ -66,11 +67,15 @@ def compute(
     began = time.perf_counter()
     case, model, plan, digest = problem
 
+    def save(search: Search) -> None:
+        if checkpoint:
+            require_claim(checkpoint.parent)
+            with writing(checkpoint.parent):
+                save_checkpoint(checkpoint, digest, search)
+
     def observe(search: Search, goes_on: bool) -> None:
-        if checkpoint and goes_on:
-            job.on_root(
-                writing(checkpoint.parent)(lambda: save_checkpoint(checkpoint, digest, search))
-            )
+        if goes_on:
+            job.on_root(lambda: save(search))
         last = search.history[-1]
         line = "{nodes:>10,} nodes  iteration {count:3}  residual {residual:.2e}  cost {cost:.7g}"
         done = math.log(last["residual"] + 1e-300) / math.log(case.solver.tolerance)

@@ -18,6 +18,7 @@ from femcache import launcher
 from femcache.compiler_cache import cache_folder
 from femcache.errors import FemcacheWarning, InputError
 
+_KINDS = ("forms", "kernels")
 _BIN = Path(sys.executable).parent
 _COUNT_RANKS = "from femcache.launcher import world; print(world().size)"
 
@@ -69,7 +70,7 @@ def check_compiler() -> str:
 
 def check_caches() -> str:
     folder = cache_folder()
-    forms, kernels = (len(list(folder.rglob(pattern))) for pattern in ("*.c.cached", "*.nbc"))
+    forms, kernels = (len(list(folder.glob(f"{kind}/[!.]*/sizes.json"))) for kind in _KINDS)
     return f"{folder} is writable, with {forms} compiled forms and {kernels} kernels"
 
 

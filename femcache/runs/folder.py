@@ -1,12 +1,10 @@
-"""The output folder: one job at a time, and nothing in it lost."""
+"""The output folder: what a run may replace, and nothing else in it lost."""
 
-import fcntl
 import json
 import shutil
-import time
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -25,35 +23,12 @@ from femcache.results.format import (
     read_manifest,
 )
 from femcache.runs.checkpoint import checkpoint_digest, load_checkpoint, save_checkpoint
+from femcache.runs.guard import require_claim
 from femcache.runs.job import Job
 from femcache.staging import staged
 
 _STAGING = ".staging"
 _OURS = (MANIFEST, SUMMARY, XDMF, *(f"{name}.npy" for name in (*ARRAYS, *OPTIONAL_ARRAYS)))
-
-
-@contextmanager
-def claimed(job: Job, folder: Path) -> Iterator[None]:
-    """Hold a folder against other jobs. The lock dies with its process, so it is never stale."""
-    with ExitStack() as stack:
-
-        def claim() -> None:
-            with writing(folder):
-                folder.mkdir(parents=True, exist_ok=True)
-                lock = stack.enter_context((folder / ".lock").open("a"))
-            for _ in range(20):  # the ranks of a killed job take a moment to go
-                try:
-                    return fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                except BlockingIOError:
-                    time.sleep(0.05)
-                except OSError:  # a cluster file system without locks
-                    return None
-            raise InputError(
-                f"{folder}: another job is running in it. Wait, or choose another folder."
-            )
-
-        job.on_root(claim)
-        yield
 
 
 def prepare(folder: Path, digest: str, resume: bool, force: bool) -> bool:
@@ -113,9 +88,11 @@ def result_draft(folder: Path) -> Iterator[Path]:
 
     At no moment does a manifest describe other files: the old one goes first, the new comes last.
     """
+    require_claim(folder)
     with writing(folder):
         with staged(folder, last=MANIFEST, name=_STAGING) as draft:
             yield draft
+            require_claim(folder)
             converged = json.loads((draft / SUMMARY).read_text())["converged"]
             for name in _OURS:
                 (folder / name).unlink(missing_ok=True)

@@ -1,13 +1,12 @@
 """A Monte Carlo of the network itself, which makes none of Theorem 1's approximations."""
 
-import hashlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from femcache.compiler_cache import cache_folder, numba_caching_in
+from femcache.compiler_cache import cache_entry, numba_caching_in, numba_key
 from femcache.errors import InputError
 from femcache.games.tiers.combinations import Caching, Uniform, listed, marginals
 from femcache.games.tiers.game import Array, Game
@@ -33,8 +32,7 @@ def simulate(game: Game, cachings: Sequence[Caching], networks: int, seed: int =
     `cachings` are those of `general_success`.
     """
     # Numba's index names the classes of the source that it was made from, and fails on another.
-    source = hashlib.sha256(Path(__file__).with_name("poisson.py").read_bytes()).hexdigest()
-    with numba_caching_in(cache_folder() / "tiers" / source[:16]):
+    with numba_caching_in(cache_entry("tiers", numba_key(Path(__file__).with_name("poisson.py")))):
         from femcache.games.tiers import poisson  # Numba is slow to import
 
     if not isinstance(networks, int | np.integer) or networks < 1:

@@ -15,7 +15,7 @@ from femcache.models.own.identity import code_of
 from femcache.results.format import FORMAT
 from femcache.runs.archive import load_archive, save_archive
 from femcache.runs.content import Problem, compute
-from femcache.runs.folder import claimed
+from femcache.runs.guard import claimed, require_claim
 from femcache.runs.job import Job
 from femcache.staging import staged
 from femcache.text import csv_text
@@ -61,6 +61,7 @@ class StudyFolder:
         """Write `study.json`, its rows as `study.csv` and its figures: all of them, or none."""
 
         def write() -> None:
+            require_claim(self.path)
             document = {"format": FORMAT, **study, "versions": versions(), "case": case.tables()}
             with writing(self.path), staged(self.path, name=".draft-study") as draft:
                 (draft / "study.json").write_text(json.dumps(document, indent=1, default=str))
