@@ -2,20 +2,46 @@
 
 import importlib.util
 import os
+import re
 import sys
 import time
 from pathlib import Path
 from typing import Any
 
+from femcache import tasks
 from femcache.errors import InputError
 
-_RANK_VARIABLES = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK", "SLURM_PROCID")
-_SIZE_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+# By these, MPI finds the other ranks. The settings that a user makes are not among them.
+_WIRING = re.compile(
+    r"PMI_|PMIX_(?!MCA_)|MPI_LOCAL|SLURM_(PROCID|STEP_?ID|STEP_NUM_TASKS)"
+    r"|OMPI_(COMM_WORLD|UNIVERSE|APP_CTX|NUM_APP|FIRST_RANKS|MCA_(ess|orte|pmix|num_procs))"
+)
+
+_joined: Any = None  # the ranks that have this process's command, if others have another
 
 
 def is_first_process() -> bool:
     """Whether this process speaks for the job: it is rank 0, or was started alone."""
-    return next((os.environ[name] for name in _RANK_VARIABLES if name in os.environ), "0") == "0"
+    return bool(is_alone() or (tasks.rank() if _joined is None else _joined.rank) == 0)
+
+
+def is_alone() -> bool:
+    """Whether the user wants every task to work by itself."""
+    return os.environ.get("FEMCACHE_ALONE", "") not in ("", "0")
+
+
+def leave() -> None:
+    """Go on as if no launcher had started this process, so that MPI waits for no other."""
+    for name in filter(_WIRING.match, list(os.environ)):
+        del os.environ[name]
+
+
+def join(command: object) -> None:
+    """Make a job of the ranks that have the same command. Every rank must call this."""
+    global _joined
+    commands = (everyone := world()).allgather(command)
+    if any(other != command for other in commands):
+        _joined = everyone.Split(commands.index(command))
 
 
 def require_solver() -> None:
@@ -30,8 +56,13 @@ def require_solver() -> None:
 
 
 def world() -> Any:
-    """`MPI.COMM_WORLD`, unless another MPI's launcher started this process."""
+    """The ranks of this job, unless another MPI's launcher started them."""
     require_solver()
+    if _joined is not None:
+        return _joined
+    tasks.announce()
+    if is_alone():
+        leave()
     if "mpi4py.MPI" not in sys.modules:
         import mpi4py
 
@@ -42,19 +73,26 @@ def world() -> Any:
     vendor = MPI.get_vendor()[0]
     if not MPI.Is_initialized():
         if "OMPI_COMM_WORLD_SIZE" in os.environ and vendor != "Open MPI":
-            raise _wrong_launcher(f"Open MPI's mpirun started femcache, which uses {vendor}")
+            _leave_or_refuse(f"Open MPI's mpirun started femcache, which uses {vendor}")
         MPI.Init_thread()
-    promised = next((os.environ[name] for name in _SIZE_VARIABLES if name in os.environ), "1")
-    if MPI.COMM_WORLD.size == 1 and promised != "1":
-        raise _wrong_launcher(
-            f"the launcher started {promised} ranks, but to {vendor} each is alone"
+    if is_alone():
+        return MPI.COMM_SELF
+    if MPI.COMM_WORLD.size == 1 and tasks.size() > 1:
+        _leave_or_refuse(
+            f"the launcher started {tasks.size()} ranks, but to {vendor} each is alone"
         )
     return MPI.COMM_WORLD
 
 
-def _wrong_launcher(symptom: str) -> InputError:
+def _leave_or_refuse(symptom: str) -> None:
+    """A task with a command of its own needs no others. Twins would each do all of the work."""
+    if tasks.has_twin() is False:
+        return leave()
     if not is_first_process():
         time.sleep(2)  # the first exit ends the job, and rank 0 has yet to explain
     own = Path(sys.executable).with_name("mpirun")
     launcher = own if own.exists() else "the mpirun of the MPI that mpi4py was built with"
-    return InputError(f"{symptom}. Use {launcher}, or give srun the matching --mpi option.")
+    raise InputError(
+        f"{symptom}. Use {launcher}, or give srun --mpi=pmi2 for MPICH or --mpi=pmix for Open MPI. "
+        "If each task is meant to work alone, set FEMCACHE_ALONE=1."
+    )

@@ -14,6 +14,7 @@ import typer
 
 import femcache
 from femcache.cli.common import say
+from femcache.cli.sharing import taking_part
 from femcache.errors import FemcacheWarning, InputError, Stopped
 
 _COMMANDS = (
@@ -74,7 +75,8 @@ def main() -> None:
     warnings.showwarning = _show_warning
     warnings.simplefilter("default", FemcacheWarning)
     try:
-        build_app()()
+        with taking_part(sys.argv[1:]):
+            build_app()()
     except InputError as error:
         say(f"error: {error}")
         sys.exit(2)

@@ -13,7 +13,6 @@ from femcache.cli import columns
 from femcache.cli.common import Force, Json, Overrides, print_json, print_table, say
 from femcache.cli.output import check_output, drafted
 from femcache.errors import FemcacheWarning, InputError
-from femcache.launcher import is_first_process
 
 if TYPE_CHECKING:
     from femcache.case import Case
@@ -56,8 +55,6 @@ def command(
     from femcache.demand import AmbiguousDates, fit_demand, read_demand
     from femcache.demand.periods import period_length
 
-    if not is_first_process():
-        return
     if period is not None:
         period_length(period)  # a mistyped option should not wait for a long read
     if output is None and (overrides or base != _BASE):

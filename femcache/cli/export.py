@@ -6,7 +6,6 @@ from typing import Annotated, Any
 import typer
 
 from femcache.cli.common import Force, Json, Result, print_json, print_table, say
-from femcache.launcher import is_first_process
 
 
 def command(
@@ -44,8 +43,6 @@ def command(
     from femcache import load
     from femcache.results.export import export
 
-    if not is_first_process():
-        return
     options = {"formats": formats, "times": times, "contents": contents, "tolerance": tolerance}
     given: dict[str, Any] = {key: value for key, value in options.items() if value is not None}
     summary = export(load(result), output, all_times=all_times, force=force, progress=say, **given)

@@ -9,7 +9,7 @@ import typer
 from femcache.cli.common import Force, Json, Result, Seed, json_text, print_json, print_table, say
 from femcache.cli.output import check_output, drafted
 from femcache.errors import InputError
-from femcache.launcher import is_first_process, require_solver
+from femcache.launcher import require_solver
 
 _FILES = ("play.json", "play.png", "play.pdf")
 
@@ -53,8 +53,6 @@ def command(
     from femcache.results.export.contents import require_contents
     from femcache.runs.response import deviation_gains
 
-    if not is_first_process():
-        return
     sizes = sorted(set(gap_nodes or (SIZES if gap else ())))
     if sizes:
         _require_deviator()

@@ -18,7 +18,6 @@ from femcache.cli.common import (
 )
 from femcache.cli.output import check_output, drafted
 from femcache.errors import InputError
-from femcache.launcher import is_first_process
 
 _FILES = ("replay.json", "periods.csv", "replay.png", "replay.pdf")
 
@@ -87,9 +86,7 @@ def command(
     names = check_options(capacity, policy or POLICIES, slots, memory)
     keys = parse_overrides(overrides or ())
     fog, shape = _take(keys, "network."), _take(keys, "demand.")
-    if "mean-field" not in names and not is_first_process():
-        return
-    if output:  # on every rank, or the others would wait for the first in their solves
+    if output:
         check_output(output, _FILES, force)
 
     if file.startswith("generate:"):
@@ -123,7 +120,7 @@ def command(
         seed=seed,
     )
     (print_json if as_json else _print)(result.summary())
-    if output and is_first_process():
+    if output:
         from femcache.report.replay import save_replay
 
         with drafted(output, _FILES) as draft:

@@ -6,7 +6,6 @@ from typing import Annotated
 import typer
 
 from femcache.cli.common import Force, Json, Result, print_json, say
-from femcache.launcher import is_first_process
 
 
 def command(
@@ -29,8 +28,6 @@ def command(
     from femcache import load
     from femcache.report import write_report
 
-    if not is_first_process():
-        return
     loaded = load(result)
     page, *figures = write_report(loaded, output, contents=contents or (), top=top, force=force)
     say(f"wrote {page}, and its figures as PNG and PDF to {page.parent / 'figures'}")

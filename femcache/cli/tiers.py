@@ -16,7 +16,6 @@ from femcache.cli.common import (
     say,
 )
 from femcache.cli.output import check_output, drafted
-from femcache.launcher import is_first_process
 
 _FILES = ("tiers.json", "probabilities.csv", "tiers.png", "tiers.pdf")
 
@@ -41,8 +40,6 @@ def command(
     from femcache.case.tables import parse_overrides
     from femcache.games.tiers import compare
 
-    if not is_first_process():
-        return
     if output:
         check_output(output, _FILES, force)
     comparisons = compare(case, parse_overrides(overrides or []), networks=simulate, seed=seed)

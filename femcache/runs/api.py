@@ -1,11 +1,7 @@
 """`femcache.solve`. Importing this starts nothing, so a missing DOLFINx can be explained."""
 
-import atexit
 import os
-import shutil
-import tempfile
 from collections.abc import Mapping
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -53,12 +49,13 @@ def solve(
     comm = launcher.world() if comm is None else comm
     from mpi4py import MPI
 
-    from femcache.results.sources import SOURCES, case_or_result
+    from femcache.results.sources import case_or_result
     from femcache.runs.arguments import check_options, check_start, guess_from, read_start
     from femcache.runs.catalogue import solve_catalogue
     from femcache.runs.content import Problem, solve_content
     from femcache.runs.job import start_job
     from femcache.runs.progress import reporting
+    from femcache.runs.scratch import open_scratch, shared_folder
 
     if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
         raise InputError(f"comm = {comm!r}: give an mpi4py communicator that has this rank.")
@@ -68,27 +65,12 @@ def solve(
         problem = None if case.catalogue else Problem.checked(case, comm.size, job.memory, job.comm)
         if problem:
             check_start(first, case, problem.model)
-        folder = Path(output).absolute() if output else job.on_root(_temporary_folder)
+        folder = Path(output).absolute() if output else shared_folder(job)
         if problem:
             solve_content(job, problem, folder, resume, force, guess_from(first), report)
         else:
             solve_catalogue(job, case, folder, resume, force, first, ranks_per_solve, report)
-        result = open_result(folder)
+        result = open_result(folder) if output else open_scratch(job, folder)
         comm.Barrier()
     warn(case.source, result.warnings)
-    if not output and comm.rank == 0 and isinstance(result, Solution):
-        # Mapped files outlive their names. A model's code is needed if the user's is edited.
-        for file in filter(Path.is_file, list(folder.iterdir())):
-            file.unlink()
-        shutil.rmtree(folder / SOURCES / "mesh", ignore_errors=True)
-        for empty in (folder / SOURCES, folder):
-            with suppress(OSError):
-                empty.rmdir()
     return result
-
-
-def _temporary_folder() -> Path:
-    """A folder that lasts until this process ends."""
-    folder = tempfile.mkdtemp(prefix="femcache-")
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    return Path(folder)

@@ -11,7 +11,7 @@ import sys
 import sysconfig
 import tempfile
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from femcache import launcher
@@ -76,26 +76,22 @@ def check_caches() -> str:
 
 def compile_everything() -> str:
     """Fill the caches by solving a tiny case for each form and kernel."""
-    from femcache.runs.api import solve
-
     variants = [("fran", dimension, False) for dimension in (1, 2, 3)]
     variants += [("udcn", 1, False), ("fran", 2, True), ("udcn", 3, True)]
     with warnings.catch_warnings(action="ignore", category=FemcacheWarning):
         for name, dimension, simplices in variants:
             axes = ("storage", "popularity", "channel")[:dimension]
-            cells = {f"states.{axis}.cells": max(4, launcher.world().size) for axis in axes}
+            cells = {f"states.{axis}.cells": 4 for axis in axes}
             for history in ("double", "single"):
                 settings = {"mesh.simplices": simplices, "solver.history": history}
                 method = {"solver.method": "upwind" if simplices else "lattice"}
-                solve(f"{name}-{dimension}d", overrides=cells | settings | method)
+                _solve(f"{name}-{dimension}d", cells | settings | method)
         _compile_galerkin()
     return "the built-in models' kernels, and every form but those of degree 3, are compiled"
 
 
 def _compile_galerkin() -> None:
     """Its forms depend on the cell and the degree, and not on the model."""
-    from femcache.runs.api import solve
-
     shapes = [(1, False), (2, False), (2, True), (3, False), (3, True)]
     for (dimension, simplices), degree in itertools.product(shapes, (1, 2)):
         settings: dict[str, object] = {"solver.method": "galerkin", "solver.degree": degree}
@@ -104,8 +100,18 @@ def _compile_galerkin() -> None:
         settings |= {
             f"states.{axis}.cells": 2 for axis in ("popularity", "channel")[: dimension - 1]
         }
-        settings["states.storage.cells"] = 4 * launcher.world().size
-        solve(f"lq-{dimension}d", overrides=settings)
+        settings["states.storage.cells"] = 4
+        _solve(f"lq-{dimension}d", settings)
+
+
+def _solve(example: str, overrides: Mapping[str, object]) -> None:
+    """Each rank solves alone: its host may have a cache of its own, and share no folder."""
+    launcher.world()
+    from mpi4py import MPI
+
+    from femcache.runs.api import solve
+
+    solve(example, overrides={**overrides, "solver.estimate_error": False}, comm=MPI.COMM_SELF)
 
 
 CHECKS: dict[str, Callable[[], str]] = {

@@ -1,18 +1,21 @@
-"""Keeping an output folder to one job at a time, with or without the file system's locks."""
+"""Keeping an output folder to one job, all of whose ranks see it, with or without locks."""
 
 import fcntl
+import os
+import socket
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
-from femcache.claim import Claim
+from femcache.claim import Claim, shows
 from femcache.errors import InputError, writing
 from femcache.runs.job import Job
 
 _CLAIM = ".claim"
 _GRACE = 1.0  # seconds: the ranks of a killed job take a moment to go
+_LAG = 5.0  # seconds that a network file system may take to show a new file
 
 _claims: dict[Path, Claim] = {}
 
@@ -22,7 +25,7 @@ def claimed(job: Job, folder: Path) -> Iterator[None]:
     """Hold a folder against other jobs. A killed job leaves nothing that needs removing."""
     with ExitStack() as stack:
 
-        def hold() -> None:
+        def hold() -> str:
             claim = Claim(folder / _CLAIM)
             stack.callback(claim.release)
             with writing(folder):
@@ -31,9 +34,31 @@ def claimed(job: Job, folder: Path) -> Iterator[None]:
                 _take(claim, folder)
             _claims[folder] = claim
             stack.callback(_claims.pop, folder, None)
+            return claim.text
 
-        job.on_root(hold)
+        new = job.on_root(lambda: not os.path.lexists(folder))
+        if blind := blind_hosts(job, folder / _CLAIM, job.on_root(hold)):
+            if new and job.comm.rank == 0:
+                stack.close()
+                with suppress(OSError):
+                    (folder / ".lock").unlink()
+                    folder.rmdir()
+            raise InputError(
+                f"{folder}: the ranks on {', '.join(blind[:3])} do not see the folder that the "
+                "first rank made. Every rank writes its part: choose one on a shared file system."
+            )
         yield
+
+
+def blind_hosts(job: Job, file: Path, text: str, patient: bool = True) -> list[str]:
+    """The hosts on which a rank does not find the text that the first rank wrote in a file."""
+    deadline = time.monotonic() + _LAG * patient
+    while not (seen := shows(file, text)) and time.monotonic() < deadline:
+        for parent in file.parents[:3]:
+            with suppress(OSError):  # opening a folder makes NFS forget what was missing in it
+                os.scandir(parent).close()
+        time.sleep(0.1)
+    return sorted(set(job.comm.allgather("" if seen else socket.gethostname())) - {""})
 
 
 def require_claim(folder: Path) -> None:

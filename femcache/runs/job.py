@@ -70,7 +70,7 @@ def failing_together(comm: MPI.Intracomm) -> Iterator[None]:
 def _abort(error: BaseException) -> None:
     known = isinstance(error, InputError)
     report = str(error) if known else "".join(traceback.format_exception(error))
-    print(f"error on rank {MPI.COMM_WORLD.rank}: {report}", file=sys.stderr, flush=True)
+    print(f"error on rank {MPI.COMM_WORLD.rank}: {report}", file=sys.__stderr__, flush=True)
     time.sleep(0.2)  # the launcher drops output that is still on its way
     MPI.COMM_WORLD.Abort(2 if known else 1)
 
