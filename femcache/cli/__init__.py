@@ -6,6 +6,7 @@ These modules import the library inside their functions, so that `--help` answer
 import gc
 import importlib
 import os
+import signal
 import sys
 import warnings
 from typing import Annotated, Any
@@ -82,6 +83,7 @@ def main() -> None:
         sys.exit(2)
     except Stopped:
         say("stopped by SIGTERM. Run the same command with --resume to go on.")
+        signal.alarm(15)  # leaving MPI waits for every rank, and one may be stuck
         raise
     finally:
         gc.freeze()  # spares the exit a slow walk over everything that was imported

@@ -16,18 +16,13 @@ def command(
     as_json: common.Json = False,
 ) -> None:
     """Check the versions, the MPI launcher, the compiler and the caches."""
-    from femcache.runs.doctor import CHECKS, compile_everything
+    from femcache.runs import doctor
 
     findings = {}
-    for name, check in (({"compile": compile_everything} if fill_caches else {}) | CHECKS).items():
-        try:
-            findings[name] = {"ok": True, "detail": check()}
-        except InputError as error:
-            findings[name] = {"ok": False, "detail": str(error)}
+    for name, passed, detail in doctor.findings(fill_caches):
+        findings[name] = {"ok": passed, "detail": detail}
         if not as_json and is_first_process():
-            print(
-                f"{'ok' if findings[name]['ok'] else 'FAIL':5}{name:10}{findings[name]['detail']}"
-            )
+            print(f"{'ok' if passed else 'FAIL':5}{name:10}{detail}", flush=True)
     if as_json:
         common.print_json(findings)
     if failed := [name for name, finding in findings.items() if not finding["ok"]]:

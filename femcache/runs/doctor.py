@@ -11,16 +11,17 @@ import sys
 import sysconfig
 import tempfile
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
 from femcache import launcher
 from femcache.compiler_cache import cache_folder
 from femcache.errors import FemcacheWarning, InputError
+from femcache.runs import transport
 
 _KINDS = ("forms", "kernels")
 _BIN = Path(sys.executable).parent
-_COUNT_RANKS = "from femcache.launcher import world; print(world().size)"
+_COUNT_RANKS = "from femcache.runs.transport import exchange; print(exchange())"
 
 
 def check_python() -> str:
@@ -39,18 +40,20 @@ def check_solver() -> str:
 
 
 def check_launcher() -> str:
-    if (ranks := launcher.world().size) > 1:
-        return f"this job's {ranks} ranks see each other"
+    if (ranks := transport.exchange()) > 1:
+        return f"this job's {ranks} ranks exchange messages"
     program = shutil.which("mpirun")
     if program is None:
         raise InputError(f"no mpirun is on PATH. Add that of your MPI; the wheels' is in {_BIN}.")
     done = _run([program, "-n", "2", sys.executable, "-c", _COUNT_RANKS])
+    if transport.MEND in done.stderr:
+        raise InputError(f"the two ranks of {program} cannot exchange messages. {transport.MEND}")
     if done.stdout.count("2") != 2 or done.returncode:
         raise InputError(
             f"{program} does not start two ranks that see each other. Put the mpirun of the MPI "
             f"that mpi4py was built with first on PATH; the wheels' is in {_BIN}."
         )
-    return f"{program} starts two ranks"
+    return f"{program} starts two ranks, which exchange messages"
 
 
 def check_compiler() -> str:
@@ -116,11 +119,30 @@ def _solve(example: str, overrides: Mapping[str, object]) -> None:
 
 CHECKS: dict[str, Callable[[], str]] = {
     "python": check_python,
+    "launcher": check_launcher,  # the first to start MPI, as it has a time limit
     "solver": check_solver,
-    "launcher": check_launcher,
     "compiler": check_compiler,
     "caches": check_caches,
 }
+
+
+def findings(fill_caches: bool) -> Iterator[tuple[str, bool, str]]:
+    """The name of each check, whether it passed on every rank, and what it found."""
+    checks = list(CHECKS.items())
+    if fill_caches:
+        checks.insert(-1, ("compile", compile_everything))
+    comm = None
+    for name, check in checks:
+        try:
+            passed, detail = True, check()
+        except InputError as error:
+            passed, detail = False, str(error)
+        if name == "launcher" and passed:
+            comm = launcher.world()
+        if comm is not None and comm.size > 1:
+            failures = comm.allgather(None if passed else f"on {platform.node()}: {detail}")
+            passed, detail = not any(failures), next(filter(None, failures), detail)
+        yield name, passed, detail
 
 
 def _run(command: list[str]) -> subprocess.CompletedProcess[str]:

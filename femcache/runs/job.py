@@ -1,12 +1,10 @@
 """What keeps the ranks of a job together: shared failure, a shared stop, and shared memory."""
 
-import signal
 import sys
-import threading
 import time
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -16,6 +14,7 @@ from threadpoolctl import threadpool_limits
 from femcache.errors import InputError, Stopped
 from femcache.fem.collective import on_root
 from femcache.memory import available_memory
+from femcache.runs.stopping import noting_sigterm
 
 _PATIENCE = 10.0  # seconds that a failed rank waits for the others to fail too
 
@@ -24,12 +23,12 @@ class Job(NamedTuple):
     comm: MPI.Intracomm
     memory: float
     """Bytes available to each rank."""
-    stop: threading.Event
-    """Set by SIGTERM."""
+    stopping: Callable[[], bool]
+    """Whether SIGTERM has come."""
 
     def poll(self) -> None:
         """Stop on every rank if any has been told to."""
-        if self.comm.allreduce(self.stop.is_set(), MPI.LOR):
+        if self.comm.allreduce(self.stopping(), MPI.LOR):
             raise Stopped
 
     def on_root[T](self, action: Callable[[], T]) -> T:
@@ -40,14 +39,8 @@ class Job(NamedTuple):
 @contextmanager
 def start_job(comm: MPI.Intracomm) -> Iterator[Job]:
     """Run collective work with one thread a rank, failing together and noting SIGTERM."""
-    stop = threading.Event()
-    with ExitStack() as stack:
-        stack.enter_context(failing_together(comm))
-        stack.enter_context(threadpool_limits(1))
-        if threading.current_thread() is threading.main_thread():
-            previous = signal.signal(signal.SIGTERM, lambda *_: stop.set())
-            stack.callback(signal.signal, signal.SIGTERM, previous or signal.SIG_DFL)
-        yield Job(comm, _memory_per_rank(comm), stop)
+    with failing_together(comm), threadpool_limits(1), noting_sigterm() as stopping:
+        yield Job(comm, _memory_per_rank(comm), stopping)
 
 
 @contextmanager
