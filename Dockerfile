@@ -25,6 +25,10 @@ RUN python3 -m venv /opt/femcache/venv \
     && pip install --no-cache-dir --no-deps /opt/femcache/source \
     && rm -rf /tmp/uv /opt/femcache/source
 
+# Apptainer passes the host's PYTHONPATH in. It goes last, so that it only adds modules.
+RUN echo 'import os, sys; own = (sys.prefix + "/lib/", os.path.dirname(os.__file__)); sys.path.sort(key=lambda folder, own=own: not folder.startswith(own))' \
+    > "$(python -c 'import site; print(site.getsitepackages()[0])')/image-first.pth"
+
 # Numba dates a kernel by its source file, and image formats keep only whole seconds.
 RUN find /opt/femcache/venv/lib/*/site-packages/femcache -name '*.py' -exec touch -d @1000000000 {} + \
     && python -m compileall -f -q /opt/femcache/venv/lib/*/site-packages/femcache \

@@ -13,6 +13,7 @@ from femcache.case.states import Reverting
 from femcache.errors import FemcacheWarning, InputError
 from femcache.fem.collective import on_root
 from femcache.fem.explicit.history import segment_length
+from femcache.fem.indices import element_entries, require_indices
 from femcache.fem.spread import drift_dominates, final_spread
 from femcache.mesh.spacing import axis_nodes, spacing_at
 from femcache.models import Model
@@ -55,13 +56,17 @@ def make_plan(
     building, working = _BUILDING_BYTES, _WORKING_BYTES
     if case.mesh.unstructured:
         building = working = ranks * _UNSTRUCTURED_BYTES
+    # A node is joined to its neighbours along and across the axes, and has as many cell corners.
+    joined = 3 ** len(case.states.meshed)
     if case.mesh.file is None:
+        require_indices(case, nodes, joined * nodes, ranks)
         _require_memory(case, nodes * building, available)
     if case.mesh.unstructured:
         from femcache.mesh.simplices import simplex_mesh  # slow to import
 
         mesh = simplex_mesh(case)
         nodes, pieces, spacings = len(mesh.points), len(mesh.cells), mesh.spacings()
+        require_indices(case, nodes, joined * nodes, ranks)
         reach = mesh.reach
     else:
         axes = {name: axis_nodes(axis) for name, axis in case.states.meshed.items()}
@@ -95,6 +100,7 @@ def _galerkin_plan(case: Case, model: Model, ranks: int, available: float) -> Pl
 
     outline = sizing.outline(case)
     _require_pieces(case, outline.cells, ranks)
+    require_indices(case, outline.nodes, element_entries(outline.cells, outline.element), ranks)
     times = _snapshot_times(case, model, outline.nodes)
     steps = sizing.step_count(case, model, outline.widths)
     # Two sweeps' stages and the density, on up to 1.5 times the steps; the stored fields twice.

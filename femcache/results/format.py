@@ -16,6 +16,8 @@ CHECKPOINT = "checkpoint.npz"
 CONTENTS = "contents"
 """In a catalogue, the folder that holds a result for each distinct problem."""
 XDMF = "fields.xdmf"
+XDMF_ROWS = "fields-xdmf"
+"""A folder with copies of the stored times that lie too deep in their files for ParaView."""
 FIELDS = ("value", "control", "density")
 ARRAYS = (*FIELDS, "points", "cells", "aggregates")
 OPTIONAL_ARRAYS = ("elements", "moments", "walls")

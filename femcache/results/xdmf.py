@@ -5,8 +5,9 @@ from xml.etree import ElementTree as xml
 
 import numpy as np
 
-from femcache.results.format import FIELDS, XDMF
+from femcache.results.format import FIELDS, XDMF, XDMF_ROWS
 
+_SEEK_LIMIT = 2**32  # ParaView's Xdmf3 readers abort on an offset from here on
 _TOPOLOGIES = {
     "line": "Polyline",
     "quad": "Quadrilateral",
@@ -22,15 +23,20 @@ def write_xdmf(folder: Path, times: np.ndarray, cell_type: str) -> None:
     def add_data(parent: xml.Element, name: str, row: int | None = None) -> None:
         array = arrays[name]
         shape = array.shape if row is None else array.shape[1:]
+        file, seek = f"{name}.npy", array.offset + (row or 0) * array.strides[0]
+        if row is not None and seek >= _SEEK_LIMIT:
+            file, seek = f"{XDMF_ROWS}/{name}-{row}.bin", 0
+            (folder / XDMF_ROWS).mkdir(exist_ok=True)
+            (folder / file).write_bytes(array[row].data)
         attributes = {
             "Format": "Binary",
             "Endian": "Little",
             "NumberType": "Float" if array.dtype.kind == "f" else "Int",
             "Precision": str(array.itemsize),
             "Dimensions": " ".join(map(str, shape)),
-            "Seek": str(array.offset + (row or 0) * array.strides[0]),
+            "Seek": str(seek),
         }
-        xml.SubElement(parent, "DataItem", attributes).text = f"{name}.npy"
+        xml.SubElement(parent, "DataItem", attributes).text = file
 
     root = xml.Element("Xdmf", Version="3.0")
     domain = xml.SubElement(root, "Domain")

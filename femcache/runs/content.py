@@ -74,7 +74,7 @@ def compute(
                 save_checkpoint(checkpoint, digest, search)
 
     def observe(search: Search, goes_on: bool) -> None:
-        if goes_on:
+        if goes_on or search.settled:
             job.on_root(lambda: save(search))
         last = search.history[-1]
         line = "{nodes:>10,} nodes  iteration {count:3}  residual {residual:.2e}  cost {cost:.7g}"

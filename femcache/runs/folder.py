@@ -20,6 +20,7 @@ from femcache.results.format import (
     OPTIONAL_ARRAYS,
     SUMMARY,
     XDMF,
+    XDMF_ROWS,
     read_manifest,
 )
 from femcache.runs.checkpoint import checkpoint_digest, load_checkpoint, save_checkpoint
@@ -77,7 +78,7 @@ def _refuse_to_replace(folder: Path, resume: bool, pending: bool, finished: bool
         raise InputError(f"{folder} already holds {state}. Add --resume to go on, {otherwise}.")
     if finished:
         raise InputError(f"{folder} already holds a finished result. Either {otherwise}.")
-    for name in () if (folder / CHECKPOINT).exists() else (*_OURS, SOURCES):
+    for name in () if (folder / CHECKPOINT).exists() else (*_OURS, SOURCES, XDMF_ROWS):
         if (folder / name).exists():
             raise InputError(f"{folder} already holds a {name}. Either {otherwise}.")
 
@@ -96,7 +97,8 @@ def result_draft(folder: Path) -> Iterator[Path]:
             converged = json.loads((draft / SUMMARY).read_text())["converged"]
             for name in _OURS:
                 (folder / name).unlink(missing_ok=True)
-            shutil.rmtree(folder / SOURCES, ignore_errors=True)
+            for name in (SOURCES, XDMF_ROWS):
+                shutil.rmtree(folder / name, ignore_errors=True)
         if converged:
             (folder / CHECKPOINT).unlink(missing_ok=True)
 

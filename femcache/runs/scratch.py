@@ -14,6 +14,7 @@ from typing import Any
 from femcache.compiler_cache import cache_folder
 from femcache.errors import InputError, writing
 from femcache.results import Catalogue, Solution
+from femcache.results.format import XDMF_ROWS
 from femcache.results.loading import open_result
 from femcache.results.sources import SOURCES
 from femcache.runs.guard import blind_hosts
@@ -67,7 +68,8 @@ def open_scratch(job: Job, folder: Path) -> Solution | Catalogue:
             # Mapped files outlive their names. A model's code is needed if the user's is edited.
             for file in filter(Path.is_file, list(folder.iterdir())):
                 file.unlink()
-            shutil.rmtree(folder / SOURCES / "mesh", ignore_errors=True)
+            for part in (folder / SOURCES / "mesh", folder / XDMF_ROWS):
+                shutil.rmtree(part, ignore_errors=True)
             for empty in (folder / SOURCES, folder):
                 with suppress(OSError):
                     empty.rmdir()

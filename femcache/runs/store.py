@@ -3,7 +3,9 @@
 import datetime
 import errno
 import os
-from contextlib import ExitStack
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -109,22 +111,33 @@ def _write_array(job: Job, path: Path, local: np.ndarray, axis: int) -> None:
     start = job.on_root(writing(folder)(create))
     first = sum(lengths[: comm.rank]) * (shape[1] if axis == 0 else 1)
     failure = None
-    try:
-        # MPI-IO takes what precedes a colon for the kind of file system, so name one first.
-        name = (
-            f"ufs:{path}" if ":" in str(path) and MPI.get_vendor()[0] != "Open MPI" else str(path)
-        )
-        file = MPI.File.Open(comm, name, MPI.MODE_WRONLY)
-    except MPI.Exception as error:
-        failure = str(error)
-    else:
+    with _without_colons(path) as name:
         try:
-            for index, run in enumerate(local.reshape(1, -1) if axis == 0 else local):
-                offset = start + (index * shape[1] + first) * local.itemsize
-                file.Write_at(offset, np.ascontiguousarray(run))
+            file = MPI.File.Open(comm, name, MPI.MODE_WRONLY)
         except MPI.Exception as error:
             failure = str(error)
-        file.Close()
+        else:
+            try:
+                for index, run in enumerate(local.reshape(1, -1) if axis == 0 else local):
+                    offset = start + (index * shape[1] + first) * local.itemsize
+                    file.Write_at(offset, np.ascontiguousarray(run))
+            except MPI.Exception as error:
+                failure = str(error)
+            file.Close()
     if failure := next(filter(None, comm.allgather(failure)), None):
         with writing(folder):
             raise OSError(errno.EIO, f"{failure.splitlines()[0]}; every rank must see the folder")
+
+
+@contextmanager
+def _without_colons(path: Path) -> Iterator[str]:
+    """Another name for a file, as MPI-IO takes what precedes a colon for the kind of file system.
+
+    Naming a kind would be no cure: only MPI's own choice brings the locking that NFS needs.
+    """
+    if ":" not in str(path):
+        yield str(path)
+        return
+    with tempfile.TemporaryDirectory(dir="/tmp" if ":" in tempfile.gettempdir() else None) as links:
+        (link := Path(links, "folder")).symlink_to(path.parent.absolute())
+        yield str(link / path.name)

@@ -41,6 +41,8 @@ class Search:
     """The cells and steps that `solver.accuracy` has led to, once they have changed."""
     tried: list[dict[str, Any]] = field(default_factory=list)
     """The sizes, the cost and the error's shares of each solve that fell short of it."""
+    settled: bool = False
+    """Whether the last iteration met the tolerance."""
 
     @classmethod
     def starting_at(cls, game: DiscreteGame, aggregates: Aggregates) -> "Search":
@@ -76,6 +78,7 @@ class Search:
         """Move to a game's mesh and steps, with the best guess and the latest secants."""
         times = game.levels / game.levels[-1]
         if (level, game.steps) == (self.level, self.steps) and np.allclose(times, self.times):
+            self.settled = self.settled and self.history[-1]["nodes"] == game.nodes
             return
         old, new = middles(self.times), middles(times)
         knots = np.divide(game.model.knots(), game.levels[-1])
@@ -87,7 +90,7 @@ class Search:
         self.best = resampled(self.best)
         moves, changes = self.mixing.steps[-_SECANTS:], self.mixing.changes[-_SECANTS:]
         self.mixing = type(self.mixing)(self.best, resampled(moves), resampled(changes))
-        self.level, self.times, self.least = level, times, np.inf
+        self.level, self.times, self.least, self.settled = level, times, np.inf, False
 
 
 def iterate(
@@ -103,6 +106,9 @@ def iterate(
         comm: The ranks that share the search; the game may run on each of several parts of it.
         observe: Called after each iteration, with whether the search goes on from there.
     """
+    if search.settled:  # resumed: no checkpoint holds fields, so one sweep each way restores them
+        response: Response = comm.bcast(game.respond(search.unpack(search.best)))
+        return response._replace(cost=search.history[-1]["cost"])
     bounds = _bounds(game, search.scales)
     for _ in range(game.case.solver.max_iterations):
         assumed = search.unpack(search.mixing.guess)
@@ -123,6 +129,7 @@ def iterate(
         if size < search.least:
             search.best, search.least = guess, size
         if size <= tolerance or not response.sound:
+            search.settled = bool(response.sound)
             observe(search, False)
             return response
         search.mixing.update(residual)
