@@ -4,72 +4,53 @@ Every solve is a whole process with default settings and warm caches. Times are 
 ratios within one run, and not seconds between machines.
 """
 
-import argparse
 import json
-import statistics
-import subprocess
 import sys
 import tempfile
-import time
-from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
-import psutil
+from timing import ROOT, cells, main, output_of, solve
 
-from femcache.cli.common import print_table
+from femcache import print_table
 
-HERE = Path(__file__).parent
-EXACT_COSTS = json.loads((HERE.parent / "tests" / "fem" / "reference.json").read_text())
-AXES = ("channel", "popularity", "storage")
-
-type Run = dict[str, Any]
+HERE = ROOT / "benchmarks"
+FIRST_RELEASE = "19199be"
+MODELS = ("lq", "udcn", "pricing", "fran")
 
 
-def solve_once(case: str, cells: tuple[int, ...], ranks: int) -> Run:
-    """A solve's summary, with the process's wall time and the peak memory of all its ranks."""
-    axes = AXES[3 - len(cells) :]
-    settings = [f"--set=states.{axis}.cells={n}" for axis, n in zip(axes, cells, strict=True)]
+def target(repeats: int) -> None:
+    """solver.accuracy = 1e-4 on the 3-D examples, beside the first release on 64 × 64 × 192."""
+    rows = []
     with tempfile.TemporaryDirectory() as folder:
-        command = ["mpirun", "-n", str(ranks), "femcache", "solve", case, "-o", folder, *settings]
-        began, peak = time.perf_counter(), 0
-        job = psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-        while job.poll() is None:
-            with suppress(psutil.Error):
-                peak = max(peak, sum(p.memory_info().rss for p in job.children(recursive=True)))
-                job.wait(0.1)
-        wall = time.perf_counter() - began
-        summary = json.loads(Path(folder, "summary.json").read_text())
-    if not summary["converged"]:
-        sys.exit(f"{case} on {cells} cells did not converge")
-    return summary | {"wall": wall, "memory": peak}
-
-
-def solve(case: str, repeats: int, cells: tuple[int, ...] = (), ranks: int = 1) -> Run:
-    runs = [solve_once(case, cells, ranks) for _ in range(repeats)]
-    medians = {key: statistics.median(run[key] for run in runs) for key in ("wall", "seconds")}
-    run = runs[0] | medians | {"memory": max(run["memory"] for run in runs)}
-    return run | {"unit": run["wall"] * ranks / (run["nodes"] * run["steps"])}
-
-
-def output_of(*command: object) -> str:
-    return subprocess.run(
-        list(map(str, command)), check=True, capture_output=True, text=True
-    ).stdout
+        output_of("git", "-C", ROOT, "archive", "-o", f"{folder}/code.tar", FIRST_RELEASE)
+        output_of("tar", "-xf", f"{folder}/code.tar", "-C", folder)
+        for name in (f"{model}-3d" for model in MODELS):
+            for history in ("single", "double"):  # which compiles its kernels
+                solve(name, 1, cells(4, 4, 16) | {"solver.history": history}, code=Path(folder))
+            then = solve(name, repeats, cells(64, 64, 192), code=Path(folder))
+            now = solve(name, repeats, {"solver.accuracy": 1e-4})
+            chosen = " × ".join(str(now[key]) for key in now if key.endswith("_cells"))
+            errors = (f"{error:.1e}" for error in (now["cost_error"], now["error"], then["error"]))
+            times = (f"{x:.1f}" for x in (now["wall"], then["wall"], then["wall"] / now["wall"]))
+            rows.append((name, chosen, *errors, *times))
+            print(*rows[-1], file=sys.stderr, flush=True)
+    header = ("case", "cells", "cost_error", "true error", "release's error")
+    print_table((*header, "seconds", "release's seconds", "times as fast"), rows)
 
 
 def speed(repeats: int) -> None:
     """The 3-D examples on one rank, beside the textbook step."""
     estimate, per_node = map(float, output_of(sys.executable, HERE / "textbook.py").split())
     print(f"textbook step: {per_node * 1e9:.0f} ns a node, so {estimate:.0f} s an equilibrium")
-    runs = {name: solve(f"{name}-3d", repeats) for name in ("fran", "udcn", "pricing", "lq")}
+    runs = {name: solve(f"{name}-3d", repeats, {}) for name in MODELS}
+    plain = {name: solve(f"{name}-3d", repeats, {"solver.estimate_error": False}) for name in runs}
     print_table(
-        ("case", "seconds", "textbook / this", "iterations", "peak MB"),
+        ("case", "seconds", "without cost_error", "textbook / this", "iterations", "peak MB"),
         (
             (
                 name,
                 f"{r['wall']:.2f}",
+                f"{plain[name]['wall']:.2f}",
                 round(estimate / r["wall"]),
                 r["iterations"],
                 r["memory"] // 10**6,
@@ -85,12 +66,12 @@ def accuracy(repeats: int) -> None:
     for dimension in (1, 2, 3):
         name, marked = f"lq-{dimension}d", False
         for storage in (48, 72, 96, 144):
-            cells = (*[storage // 3] * (dimension - 1), storage)
-            run = solve(name, repeats, cells)
-            error = abs(run["cost"] / EXACT_COSTS[name]["cost"] - 1)
+            counts = (*[storage // 3] * (dimension - 1), storage)
+            run = solve(name, repeats, cells(*counts))
+            error = run["error"]
             first, marked = error <= 1e-3 and not marked, marked or error <= 1e-3
             times = (f"{run[key]:.2f}" for key in ("wall", "seconds"))
-            rows.append((name, "×".join(map(str, cells)), f"{error:.1e}", *times, "*" * first))
+            rows.append((name, "×".join(map(str, counts)), f"{error:.1e}", *times, "*" * first))
     print_table(("case", "cells", "error", "process s", "solve s", ""), rows)
 
 
@@ -98,7 +79,9 @@ def scaling(repeats: int) -> None:
     """Strong and weak scaling of fran. A unit is a rank's wall time over nodes × steps."""
     layouts = [((32, 32, 96), 1), ((32, 32, 96), 2), ((32, 65, 96), 2)]
     layouts += [((64, 64, 256), 1), ((64, 64, 256), 2)]
-    runs = [solve("fran-3d", repeats, cells, ranks) for cells, ranks in layouts]
+    runs = [solve("fran-3d", repeats, cells(*counts), ranks) for counts, ranks in layouts]
+    for run in runs:
+        run["unit"] = run["wall"] * run["ranks"] / (run["nodes"] * run["steps"])
     print_table(
         ("nodes", "ranks", "steps", "iterations", "seconds", "ns a unit", "peak GB"),
         (
@@ -129,16 +112,5 @@ def messages(_: int) -> None:
     )
 
 
-SECTIONS: dict[str, Callable[[int], None]] = {
-    section.__name__: section for section in (speed, accuracy, scaling, messages)
-}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", choices=list(SECTIONS), help="all by default")
-    parser.add_argument("--repeats", type=int, default=3)
-    options = parser.parse_args()
-    output_of("femcache", "doctor", "--compile")
-    for name in options.sections or SECTIONS:
-        print(f"\n{SECTIONS[name].__doc__}", flush=True)
-        SECTIONS[name](options.repeats)
+    main(__doc__, target, speed, accuracy, scaling, messages)

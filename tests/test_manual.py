@@ -35,7 +35,9 @@ def test_readme_commands_and_code(launch, tmp_path):
 def test_python_page(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
-    exec(blocks("docs/python.md", "python")[0], names)
+    exec("\n".join(blocks("docs/python.md", "python")), names)
+    solution = names["solution"]
+    assert solution.summary["cost"] / 4 < names["still_to_pay"] < solution.summary["cost"] / 2
     assert names["quieter"].summary["cost"] < names["solution"].summary["cost"]
 
 

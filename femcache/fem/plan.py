@@ -107,6 +107,7 @@ def _galerkin_plan(case: Case, model: Model, ranks: int, available: float) -> Pl
     history = 8 * outline.nodes * (7 * (steps + len(model.knots())) + 6 * len(times))
     memory = sizing.operator_bytes(outline) + history + ranks * steps * _STEP_BYTES
     _require_memory(case, memory, available)
+    _warn_if_narrow(case, outline.widths / case.solver.degree)
     return Plan(times, 8, False, memory, available, outline.nodes, steps)
 
 
@@ -155,6 +156,19 @@ def _require_memory(case: Case, needed: float, available: float) -> None:
 
 def _refinement(case: Case, axis: str) -> str:
     return "mesh.refine" if case.mesh.file else f"states.{axis}.cells"
+
+
+def _warn_if_narrow(case: Case, spacings: np.ndarray) -> None:
+    for (name, axis), spacing in zip(case.states.meshed.items(), spacings, strict=True):
+        if axis.initial.std < 0.4 * spacing and (case.mesh.file or not axis.grading):
+            warnings.warn(
+                f"{case.source}: the mesh is too coarse for states.{name}.initial: its std of "
+                f"{axis.initial.std:.3g} is {axis.initial.std / spacing:.2g} of the typical "
+                f"distance between nodes, so the stored density will be too wide. Raise "
+                f"{_refinement(case, name)} or solver.degree; the cost needs it much less.",
+                FemcacheWarning,
+                stacklevel=2,
+            )
 
 
 def _warn_if_coarse(case: Case, spacings: dict[str, float]) -> None:

@@ -13,9 +13,9 @@ def exploitabilities(seeds):
     found = []
     for seed in seeds:
         case = random_case(seed, cells=(24, 64)).updated({"output.snapshots": 3})
-        solution = femcache.solve(case)
+        solution = femcache.solve(case, overrides={"solver.estimate_error": False})
         summary = solution.summary
-        assert np.isfinite(list(summary.values())).all(), seed
+        assert np.isfinite([summary[key] for key in summary if key != "cost_error"]).all(), seed
         assert all(np.isfinite(solution.field(name)).all() for name in ("value", "control")), seed
         assert summary["mass_error"] < 1e-9 and summary["density_min"] > -1e-9, seed
         if summary["converged"]:

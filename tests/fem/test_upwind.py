@@ -23,7 +23,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*too coarse")
 
 MESHES = Path(__file__).parents[2] / "meshes"
 UDCN_COST, UDCN_STORAGE = (stored()["udcn-2d"][key] for key in ("cost", "storage_mean_final"))
-UPWIND = {"solver.method": "upwind"}
+UPWIND = {"solver.method": "upwind", "solver.estimate_error": False}
 THIRD_PARTY = {
     "square": "udcn-2d",
     "oriented_squares": "udcn-2d",
@@ -147,6 +147,7 @@ def test_ranks_give_the_same_fields(cli, tmp_path, case, mesh, ranks):
         "solver.tolerance=1e-2",
         "--set",
         "solver.method=upwind",
+        "--set=solver.estimate_error=false",
     )
     cli("solve", case, "-o", tmp_path, *options, ranks=ranks, cwd=MESHES)
     shared = femcache.load(tmp_path)
@@ -198,6 +199,7 @@ def test_third_party_meshes_need_no_preparation(real_data, cli, tmp_path, mesh, 
             f"mesh.file={path}",
             "--set",
             "solver.method=upwind",
+            "--set=solver.estimate_error=false",
             "--json",
         )
         summary = json.loads(cli("solve", case, *options, ranks=ranks).stdout)

@@ -25,7 +25,7 @@ _SMOOTH = {"storage": 128, "channel": 24, "popularity": 24, MESH: 2, TIME: 1}
 _TO_ERROR = {2: 2.5, 4: 2.0}
 _ACROSS = 1.5  # for twice the cells along channel or popularity, where the value is smoother
 _ORDERS = np.linspace(0.7, 2.7, 41)  # that an extrapolation may assume
-_LEAST_BASE = {"storage": 32, TIME: 8}  # below which its own error disturbs those of the others
+_LEAST_BASE = {"storage": 32, TIME: 4}  # below which its own error disturbs those of the others
 _REMEMBERED = 3  # times that the dearest direction may grow before the others are measured anew
 _UNCANCELLED = 0.25  # errors of opposite sign are trusted to cancel down to this share
 
@@ -46,8 +46,10 @@ def estimate_error(prober: Prober, by_direction: bool) -> Estimate:
     """
     own, case = prober.own, prober.case
     factors = {name: _finer(prober, name, by_direction) for name in own.sizes}
-    if not (by_direction or any(factors.values()) or case.method == "galerkin" or case.mesh.file):
-        if (total := _relative(_by_halving(prober), own.cost)) <= NOTABLE:
+    large = not (any(factors.values()) or case.method == "galerkin" or case.mesh.file)
+    if large and not by_direction:
+        total = _relative(_by_halving(prober), own.cost)
+        if total <= NOTABLE:
             return Estimate(total, {})
 
     errors = {name: _by_refining(prober, own, name, k) for name, k in factors.items() if k}
@@ -70,7 +72,8 @@ def _finer(prober: Prober, name: str, thrifty: bool) -> int | None:
 
 def _by_refining(prober: Prober, base: Probe, name: str, factor: int) -> float:
     ratio = _ACROSS if name in AXES[:2] and factor == 2 else _TO_ERROR[factor]
-    return ratio * (base.cost - prober(base, {name: factor}).cost)
+    # A file's mesh can only be refined along all axes at once, so its iterations are dear.
+    return ratio * (base.cost - prober(base, {name: factor}, 0.15 if name == MESH else 0.02).cost)
 
 
 def _by_halving(prober: Prober) -> float:
@@ -103,6 +106,10 @@ def _by_saving(prober: Prober, names: list[str]) -> dict[str, float]:
         if name != dear and each["sizes"][name] == own.sizes[name]
         if each["sizes"][dear] * _REMEMBERED >= own.sizes[dear]
     }
+    if MESH in names and dear != MESH and own.sizes[MESH] >= 4:  # it has coarser versions
+        coarser = (prober(own, {MESH: factor}) for factor in (0.5, 0.25))
+        points = [(probe.sizes[MESH], probe.cost) for probe in (own, *coarser)]
+        errors[MESH] = _richardson(points, strict=bool(prober.case.solver.accuracy))
     others = [name for name in names if name != dear and name not in errors]
     base, points = own, [(own.sizes[dear], own.cost)]
     for each in () if others else reversed(own.search.tried):

@@ -12,6 +12,7 @@ from femcache.fem.plan import Plan
 _AIM = 0.8  # of the target, as a near miss costs a whole further solve
 _LEAST_LEAP, _LEAP = 1.2, 2.5  # by which a size grows; a prediction is not trusted further
 _HOURS = 3600  # an iteration that would take one rank longer is out of reach
+_WORTH_ASKING = 2  # seconds of an iteration; coarser meshes predict too gloomily to give up on
 
 
 def first_case(case: Case, ranks: int) -> Case:
@@ -41,8 +42,7 @@ def next_sizes(
     assert case.solver.accuracy
     orders = {name: _order(case, name, sizes[name], shares[name], tried) for name in sizes}
     factors = _allocate(case, shares, orders, _AIM * case.solver.accuracy)
-    # Predictions from coarse meshes are too gloomy to give up on.
-    if seconds(case, plan, {}) > 2 and seconds(case, plan, factors) > _HOURS:
+    if seconds(case, plan, {}) > _WORTH_ASKING and seconds(case, plan, factors) > _HOURS:
         return None
     leaps = {name: min(max(k, _LEAST_LEAP), _LEAP) for name, k in factors.items() if k > 1}
     dear = dearest(sizes)

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl import avg, dx, jump, max_value
+from ufl import avg, jump, max_value
 
 from femcache.case.states import Axis
 from femcache.fem.galerkin.domain import Domain
@@ -36,6 +36,7 @@ def hjb_terms(
     """The terms of the equation for the value function `v`. Storage is the last axis."""
     mesh, element = domain.space.mesh, domain.local.element
     w, x, n = ufl.TestFunction(domain.space), ufl.SpatialCoordinate(mesh), ufl.FacetNormal(mesh)
+    dx = cells.dx  # one rule for all terms keeps them consistent on distorted cells
     ds, dS = (measure(degree=2 * element.degree + 1) for measure in (ufl.ds, ufl.dS))
     s, h = len(axes) - 1, _cell_widths(domain)
     # As constants, the parameters leave one compiled form to serve every case.
@@ -43,29 +44,25 @@ def hjb_terms(
         fem.Constant(mesh, np.array([getattr(axis, key, 0.0) for axis in axes]))
         for key in ("reversion", "mean", "volatility")
     )
-    gamma = fem.Constant(mesh, (0.05 if element.degree == 1 else 0.1 / element.degree**3.5))
+    gamma = fem.Constant(mesh, 0.05 if element.degree == 1 else 0.1 / element.degree**3.5)
     kappa = fem.Constant(mesh, 1 / (element.degree * (element.degree + 1)))
 
     def kinks(k: int) -> Any:
         """The interior penalty on jumps of the derivative along an axis."""
-        return (
-            gamma
-            * ufl.min_value(h[k]("+"), h[k]("-")) ** 2
-            * abs(n[k]("+"))
-            * jump(v.dx(k))
-            * jump(w.dx(k))
-        )
+        width = ufl.min_value(h[k]("+"), h[k]("-"))
+        return gamma * width**2 * abs(n[k]("+")) * jump(v.dx(k)) * jump(w.dx(k))
 
     # At a wall, `walls` holds what stopping there adds to the cost and to the drift.
     control = sum((at.cost + at.drift * v.dx(s)) * w * at.dx for at in (cells, walls))
     # Viscosity times ∂²v/∂s², by parts. In divergence form it would act as a drift where it varies.
-    control -= v.dx(s) * (viscosity * w).dx(s) * cells.dx
+    control -= v.dx(s) * (viscosity * w).dx(s) * dx
     control += v.dx(s) * viscosity * w * n[s] * ds
 
     motion = sum(-(sigma[k] ** 2) / 2 * v.dx(k) * w.dx(k) * dx for k in range(s + 1))
     for k in range(s):
         drift = reversion[k] * (mean[k] - x[k])
         motion += drift * v.dx(k) * w * dx
+        # Drift out of the domain is lost, in a layer of Lobatto's weight.
         motion -= kappa * h[k] * max_value(drift * n[k], 0) * v.dx(k) * w * ds
         # Noise that is strong on the scale of a cell needs no help against oscillations.
         unchecked = max_value(abs(drift) - element.degree * sigma[k] ** 2 / h[k], 0)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 from petsc4py import PETSc
@@ -70,7 +71,9 @@ class Solvers:
         """Solve F(value) = load from the given value, and say whether that succeeded."""
         self._snes.setTolerances(atol=tolerance)
         self._ksp.setTolerances(rtol=_FORCING, atol=tolerance / 4)
-        self._snes.solve(load, value)
+        # PETSc reads some options, such as -snes_view, only as it solves.
+        with petsc_options({}, self._options) if self._options else nullcontext():
+            self._snes.solve(load, value)
         if self._snes.reason == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE and self._harden():
             return self.newton(load, value, tolerance)
         return bool(self._snes.reason > 0)

@@ -1,0 +1,89 @@
+"""Galerkin's scheme beside the others: ./run python benchmarks/galerkin.py [SECTION ...]
+
+Every solve is a whole process with warm caches, and without the estimate of its error, so that
+the schemes alone are compared. Compare ratios within one run, and not seconds between machines.
+"""
+
+from typing import Any
+
+from timing import ROOT, cells, main, solve
+
+from femcache import print_table
+from femcache.report import figure
+
+PLAIN = {"solver.estimate_error": False}
+
+
+def on_file(name: str, refine: int, degree: int = 1, method: str = "galerkin") -> dict[str, Any]:
+    mesh = {"mesh.file": str(ROOT / "meshes" / name), "mesh.refine": refine}
+    return PLAIN | mesh | {"solver.method": method, "solver.degree": degree}
+
+
+def schemes(repeats: int) -> None:
+    """The error of lq-2d against the time, which out/schemes.png shows."""
+    series = {
+        "lattice, generated box": [PLAIN | cells(n // 3, n) for n in (24, 48, 108, 216, 432)],
+        "upwind": [on_file("square.msh", k, method="upwind") for k in range(4)],
+        "Galerkin, degree 1": [on_file("square.msh", k) for k in range(4)],
+        # Its error in space is 0 for this game, so only the steps are refined.
+        "Galerkin, degree 2": [
+            on_file("square.msh", 0, 2) | {"time.steps": n} for n in (16, 32, 64)
+        ],
+    }
+    runs = {name: [solve("lq-2d", repeats, each) for each in series[name]] for name in series}
+    print_table(
+        ("scheme", "unknowns", "steps", "error", "process s", "solve s"),
+        (
+            (
+                name,
+                r["nodes"],
+                r["steps"],
+                f"{r['error']:.1e}",
+                *(f"{r[k]:.1f}" for k in ("wall", "seconds")),
+            )
+            for name in runs
+            for r in runs[name]
+        ),
+    )
+    for key in ("wall", "seconds"):
+        lattice, galerkin = (
+            next(run[key] for run in runs[name] if run["error"] <= 5e-4)
+            for name in ("lattice, generated box", "Galerkin, degree 2")
+        )
+        print(f"to 0.05%, degree 2 takes {galerkin / lattice:.1f} times the lattice's {key}")
+    with figure(ROOT / "out" / "schemes") as axes:
+        for (name, each), style in zip(runs.items(), ("o-", "s:", "^--", "D-."), strict=True):
+            axes.loglog([r["seconds"] for r in each], [r["error"] for r in each], style, label=name)
+        axes.set(xlabel="seconds of the solve, one rank", ylabel="relative error of the cost")
+        axes.set_ylim(bottom=1e-7)
+        axes.legend(loc="lower left", fontsize=7)
+
+
+def scaling(repeats: int) -> None:
+    """Time and memory against the unknowns, for lq at degree 2 in 2-D and degree 1 in 3-D."""
+    same = {"time.steps": 32, "output.snapshots": 11}
+    meshes = [("lq-2d", on_file("square.msh", k, 2) | same) for k in range(3)]
+    meshes += [("lq-3d", on_file("cube.msh", k) | same) for k in range(3)]
+    rows = []
+    for name, settings in meshes:
+        for ranks in (1, 2) if settings["mesh.refine"] == 2 else (1,):
+            run = solve(name, repeats, settings, ranks)
+            unit = run["seconds"] * ranks / (run["nodes"] * run["steps"] * run["iterations"])
+            gain = f"{rows[-1][5] / run['wall']:.2f}" if ranks == 2 else ""
+            counts = (run["nodes"], run["steps"], run["iterations"], ranks)
+            rows.append(
+                (
+                    name,
+                    *counts,
+                    round(run["wall"], 1),
+                    round(unit * 1e6),
+                    run["memory"] // 10**6,
+                    gain,
+                )
+            )
+    header = ("case", "unknowns", "steps", "iterations", "ranks", "seconds")
+    print_table((*header, "µs an unknown, step and iteration", "peak MB", "speed-up"), rows)
+
+
+if __name__ == "__main__":
+    main(__doc__, schemes, scaling)

@@ -1,0 +1,76 @@
+"""Timing whole processes of `femcache solve`, for the solver's benchmarks."""
+
+import argparse
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+ROOT = Path(__file__).resolve().parents[1]
+REFERENCE = json.loads((ROOT / "tests" / "fem" / "reference.json").read_text())
+
+type Run = dict[str, Any]
+
+
+def cells(*counts: int) -> dict[str, int]:
+    """The keys for so many cells along the last axes."""
+    axes = ("channel", "popularity", "storage")[3 - len(counts) :]
+    return {f"states.{axis}.cells": count for axis, count in zip(axes, counts, strict=True)}
+
+
+def solve(
+    case: str, repeats: int, settings: Mapping[str, Any], ranks: int = 1, code: Path = ROOT
+) -> Run:
+    """A solve's summary with its true error, its median wall time and its ranks' peak memory.
+
+    Args:
+        code: The folder that holds the `femcache` to run.
+    """
+    runs = [_solve_once(case, settings, ranks, code) for _ in range(repeats)]
+    medians = {key: statistics.median(run[key] for run in runs) for key in ("wall", "seconds")}
+    error = abs(runs[0]["cost"] / REFERENCE[case]["cost"] - 1)
+    return runs[0] | medians | {"memory": max(run["memory"] for run in runs), "error": error}
+
+
+def _solve_once(case: str, settings: Mapping[str, Any], ranks: int, code: Path) -> Run:
+    options = [f"--set={key}={json.dumps(value)}" for key, value in settings.items()]
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    with tempfile.TemporaryDirectory() as folder:
+        command = ["mpirun", "-n", str(ranks), "femcache", "solve", case, "-o", folder, *options]
+        began, peak = time.perf_counter(), 0
+        job = psutil.Popen(command, env=os.environ | {"PYTHONPATH": str(code)}, **quiet)
+        while job.poll() is None:
+            with suppress(psutil.Error):
+                peak = max(peak, sum(p.memory_info().rss for p in job.children(recursive=True)))
+                job.wait(0.1)
+        wall = time.perf_counter() - began
+        if job.returncode:
+            sys.exit(f"exit {job.returncode} from: {' '.join(command)}")
+        return json.loads(Path(folder, "summary.json").read_text()) | {"wall": wall, "memory": peak}
+
+
+def output_of(*command: object) -> str:
+    done = subprocess.run(list(map(str, command)), check=True, capture_output=True, text=True)
+    return done.stdout
+
+
+def main(description: str | None, *sections: Callable[[int], None]) -> None:
+    """Run the sections that the command line names, with warm caches."""
+    named = {section.__name__: section for section in sections}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("sections", nargs="*", choices=list(named), help="all by default")
+    parser.add_argument("--repeats", type=int, default=3)
+    options = parser.parse_args()
+    output_of("femcache", "doctor", "--compile")
+    for name in options.sections or named:
+        print(f"\n{named[name].__doc__}", flush=True)
+        named[name](options.repeats)

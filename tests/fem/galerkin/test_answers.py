@@ -1,0 +1,168 @@
+"""Galerkin's scheme against exact and independent answers, at the figures of docs/galerkin.md."""
+
+import numpy as np
+import pytest
+from documented import ceiling, rounds_to, sentence, table
+from random_cases import random_case
+from reference.answers import NAMES, stored
+
+import femcache
+from meshes import SHAPES, galerkin, shaken_file
+
+PAGE = "docs/galerkin.md"
+LEAN = {"output.snapshots": 2, "solver.estimate_error": False}
+FILLING = {"model.terminal_weight": 5, "model.backhaul": 1.5, "time.horizon": 1.5}
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(oscillates|too coarse)")
+
+
+def error(name, overrides, exact=None):
+    summary = femcache.solve(name, overrides=LEAN | overrides).summary
+    assert summary["converged"] and summary["mass_error"] < 1e-12
+    return summary["cost"] / (exact or stored()[name]["cost"]) - 1, summary
+
+
+def order(errors):
+    return -np.polyfit(range(len(errors)), np.log2(np.abs(errors)), 1)[0]
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize("name", [n if n.endswith(("1d", "2d")) else slow(n) for n in NAMES])
+def test_packaged_cases_at_degree_2(name):
+    ((cells, nodes, stated),) = (r[1:] for r in table(PAGE, "case | cells") if r[0] == name)
+    found, summary = error(name, galerkin(2, *map(int, cells.split("×")[::-1])))
+    print(f"\n| `{name}` | {cells} | {summary['nodes']:,} | {abs(found):.1e} |")
+    assert summary["nodes"] == rounds_to(nodes) and summary["nodes"] <= 6000
+    assert abs(found) <= min(ceiling(stated), 1.5e-3 if cells.count("×") < 2 else 3e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "mesh", "degree", "levels"),
+    [
+        ("lq-2d", "square.msh", 1, 3),
+        ("lq-2d", "square.msh", 2, 1),
+        ("lq-3d", "cube.msh", 2, 1),
+        slow("lq-3d", "cube.msh", 1, 3),
+    ],
+)
+def test_lq_on_unstructured_meshes(name, mesh, degree, levels):
+    rows = [row for row in table(PAGE, "case | degree") if row[:2] == [name, str(degree)]]
+    errors = [error(name, galerkin(degree, mesh) | {"mesh.refine": k})[0] for k in range(levels)]
+    print(name, degree, errors)
+    assert list(np.abs(errors)) == [rounds_to(row[-1]) for row in rows]
+    assert abs(errors[-1]) < (5e-4 if degree == 2 else 1e-3)
+    assert levels == 1 or order(errors) >= 1.8
+
+
+def test_degree_2_converges_at_third_order_or_better(tmp_path):
+    """Degree 2 holds `lq`'s quadratic value exactly, so this takes a smooth game that it cannot.
+
+    One set of time steps serves all meshes, and so their error drops out of the differences.
+    """
+    smooth = {"time.steps": 64, "time.horizon": 0.5, "solver.tolerance": 1e-8}
+    smooth |= galerkin(2, shaken_file(tmp_path, "triangle", (3, 5))) | {"model.sharpness": 4.0}
+    smooth |= {"states.storage.volatility": 0.3, "states.popularity.volatility": 0.3}
+    costs = [error("pricing-2d", smooth | {"mesh.refine": k})[1]["cost"] for k in range(3)]
+    print(np.diff(costs), order(np.diff(costs)))
+    assert order(np.diff(costs)) >= 2.8
+
+
+def test_steps_are_of_second_order():
+    steps = (16, 32, 64)
+    errors = [error("lq-1d", galerkin(3, 16) | {"time.steps": count})[0] for count in steps]
+    assert order(errors) >= 1.9
+
+
+@pytest.mark.parametrize(
+    ("shape", "degree"),
+    [(s, p) if SHAPES[s][0] + p < 6 else slow(s, p) for s in SHAPES for p in (1, 2, 3)],
+)
+def test_every_cell_and_degree_holds_a_linear_value_exactly(tmp_path, shape, degree):
+    """While no node of `udcn` can reach a wall, its value is linear in storage."""
+    dimension = SHAPES[shape][0]
+    idle = {"model.terminal_weight": 0, "model.discard_rate": 0, "solver.coarse_start": False}
+    mesh = galerkin(degree, shaken_file(tmp_path, shape, (2, 2, 3)))
+    solution = femcache.solve(f"udcn-{dimension}d", overrides=LEAN | idle | mesh)
+    assert solution.cell_type == shape
+    assert solution.field("value", 0.0) == pytest.approx(0.5 * solution.points[:, -1], abs=1e-8)
+    assert solution.summary["cost"] == pytest.approx(0.5 * 0.3, rel=1e-5)
+
+
+@pytest.mark.parametrize("name", ["udcn-1d", "udcn-2d"])
+def test_caches_that_fill_up_on_a_mesh_graded_towards_the_wall(name):
+    """0.6249 is from the reference solver, and 0.6473 from the lattice, both extrapolated."""
+    graded = {"states.storage.grading": {"at": [1.0], "ratio": 10, "width": 0.05}}
+    cells = (32, 6) if name == "udcn-2d" else (32,)
+    exact = {"udcn-1d": 0.6473, "udcn-2d": 0.6249}[name]
+    found, summary = error(name, galerkin(2, *cells) | FILLING | graded, exact)
+    print(found, summary["steps"])
+    (stated,) = sentence(PAGE, "is then within {} of its cost")
+    assert abs(found) <= ceiling(stated)
+    assert summary["steps"] < 60  # the narrowest cell would ask 900 of an explicit scheme
+
+
+def test_viscosity_tames_a_front_that_runs_into_coarse_cells():
+    """Without it the value oscillates, and the cost comes out a fifth too low."""
+    graded = {"states.storage.grading": {"at": [1.0], "ratio": 100, "width": 0.05}}
+    assert abs(error("udcn-1d", galerkin(2, 32) | FILLING | graded, 0.6473)[0]) < 0.05
+
+
+def test_a_pile_rests_at_the_wall_and_not_inside_it():
+    """Most of this population sits at full storage for most of the time."""
+    case = random_case(9, cells=(24, 64)).updated(LEAN)
+    assert abs(error(case, galerkin(1), femcache.solve(case).summary["cost"])[0]) < 5e-3
+
+
+def test_the_stored_density_of_fran_is_limited_and_keeps_its_mass():
+    solution = femcache.solve(
+        "fran-2d", overrides=galerkin(2, "square.msh") | LEAN | {"output.snapshots": 11}
+    )
+    before, after = sentence(PAGE, "it takes the negative mass from {} to {}.")
+    summary = solution.summary
+    print(summary)
+    assert summary["negative_mass"] <= min(ceiling(after), 0.01)
+    assert summary["negative_mass"] + summary["limited_mass"] == rounds_to(before)
+
+    # Sampled here, and integrated in the solver.
+    x, s = np.meshgrid(np.linspace(0.05, 0.95, 301), np.linspace(0, 1, 2001))
+    negatives = []
+    for time in solution.times:
+        density = solution.density(time, popularity=x, storage=s)
+        mass, negative = (
+            np.trapezoid(np.trapezoid(d, x), s[:, 0]) for d in (density, density.clip(max=0))
+        )
+        assert mass == pytest.approx(1, abs=1e-3)
+        negatives.append(-negative)
+    assert max(negatives) == pytest.approx(summary["negative_mass"], rel=0.1)
+    assert solution.mean("storage", 1.0) == pytest.approx(summary["storage_mean_final"], abs=1e-12)
+    assert solution.std("storage", 1.0) == pytest.approx(summary["storage_std_final"], abs=1e-12)
+    control = solution.control(0.5, popularity=x, storage=s)
+    assert -1e-12 < control.min() < control.max() < 1 + 1e-12
+
+
+def test_a_burst_between_two_steps_is_resolved():
+    burst = {
+        "model.requests": {"times": [0, 0.505, 0.51], "values": [3, 100, 3], "between": "hold"}
+    }
+    lattice = femcache.solve("fran-1d", overrides=LEAN | burst).summary["cost"]
+    assert lattice > 315 and abs(error("fran-1d", galerkin(2, 32) | burst, lattice)[0]) < 3e-3
+
+
+def test_a_bound_on_the_control_far_beyond_its_use_costs_no_accuracy():
+    found, summary = error("lq-1d", galerkin(2, 32) | {"model.max_control": 1e6})
+    assert abs(found) < 1e-4 and summary["steps"] <= 128
+
+
+@pytest.mark.parametrize("seeds", [(1, 2, 8, 15), slow(range(100))])
+def test_random_cases_converge(seeds):
+    failed = []
+    for seed in seeds:
+        case = random_case(seed, cells=(24, 64)).updated(galerkin(1) | LEAN)
+        summary = femcache.solve(case, overrides={"solver.max_iterations": 60}).summary
+        assert np.isfinite(summary["cost"]) and summary["mass_error"] < 1e-10, seed
+        failed += [] if summary["converged"] else [seed]
+    (converged,) = sentence(PAGE, "{} of the 100 random cases")
+    assert len(failed) <= (100 - int(converged) if len(seeds) == 100 else 0), failed
