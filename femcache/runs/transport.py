@@ -19,7 +19,7 @@ MEND = (
 )
 _LIMIT = 30.0  # seconds
 _SIZES = (1, 2**10, 2**17)  # numbers in a message: transports send short and long ones differently
-_NEIGHBOURS = 8
+_NEIGHBOURS, _ROUNDS = 8, 50
 
 _WATCHDOG = """
 import os, select, sys
@@ -38,6 +38,7 @@ def exchange() -> int:
         own = comm.Dup()
         arrived = [_shift(own, shift, size) for shift in _shifts(own.size) for size in _SIZES]
         arrived.append(own.alltoall([own.rank] * own.size) == list(range(own.size)))
+        arrived += [_from_anyone(own, size) for size in _SIZES[:2] * _ROUNDS]
         own.Split_type(MPI.COMM_TYPE_SHARED).Free()
         intact = own.allreduce(all(arrived), MPI.LAND)
         own.Free()
@@ -58,12 +59,25 @@ def _shift(comm: Any, shift: int, size: int) -> bool:
     return bool(np.all(received == source))
 
 
+def _from_anyone(comm: Any, size: int) -> bool:
+    """Receive without naming the senders, as PETSc does. Some transports hang only on that."""
+    from mpi4py import MPI
+
+    near = [rank for rank in (comm.rank - 1, comm.rank + 1) if 0 <= rank < comm.size]
+    sent, received = np.full(size, float(comm.rank)), np.empty((len(near), size))
+    comm.Barrier()
+    requests = [comm.Irecv(row, MPI.ANY_SOURCE) for row in received]
+    MPI.Request.Waitall(requests + [comm.Isend(sent, rank) for rank in near])
+    return sorted(received[:, -1]) == near
+
+
 @contextmanager
 def _time_limit() -> Iterator[None]:
     """End the process with an explanation, since a call that hangs in MPI cannot be cancelled."""
-    first = launcher.is_first_process()
-    message = f"error: the ranks' messages did not arrive within {_LIMIT:g} s. {MEND}\n"
-    limit = _LIMIT if first else 1.5 * _LIMIT  # the first exit ends the job
+    limit = _LIMIT
+    message = f"error: the ranks' messages did not arrive within {limit:g} s. {MEND}\n"
+    if not launcher.is_first_process():
+        limit, message = 1.25 * limit + 1, ""  # any exit may end the job, so rank 0 is first
 
     def give_up() -> None:
         os.write(2, message.encode())

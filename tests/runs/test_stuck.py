@@ -78,7 +78,7 @@ if tasks.rank():
     program = DOCTOR.format(fault)
     done = launch(sys.executable, "-c", program, ranks=2, env=THROTTLE, code=None, timeout=60)
     assert done.returncode
-    assert "MPIR_CVAR_CH4_NETMOD=ofi" in done.stderr and "--mpi=pmi2" in done.stderr
+    assert done.stderr.count("MPIR_CVAR_CH4_NETMOD=ofi") == 1 and "--mpi=pmi2" in done.stderr
 
 
 def test_doctor_gives_up_on_an_mpi_that_never_starts(launch):
