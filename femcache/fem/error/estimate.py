@@ -27,7 +27,7 @@ _ACROSS = 1.5  # for twice the cells along channel or popularity, where the valu
 _ORDERS = np.linspace(0.7, 2.7, 41)  # that an extrapolation may assume
 _LEAST_BASE = {"storage": 32, TIME: 4}  # below which its own error disturbs those of the others
 _REMEMBERED = 3  # times that the dearest direction may grow before the others are measured anew
-_UNCANCELLED = 0.25  # errors of opposite sign are trusted to cancel down to this share
+_UNCANCELLED = 0.15  # errors of opposite sign are trusted to cancel down to this share
 
 
 class Estimate(NamedTuple):
@@ -53,6 +53,11 @@ def estimate_error(prober: Prober, by_direction: bool) -> Estimate:
             return Estimate(total, {})
 
     errors = {name: _by_refining(prober, own, name, k) for name, k in factors.items() if k}
+    if factors.get("storage") and case.method == "lattice":
+        # Along storage the error can stay level over a wide range of cells, which hides it from a
+        # finer mesh. It seldom falls faster than at third order from a coarser one.
+        least = abs(prober(own, {"storage": 0.5}).cost - own.cost) / 7
+        errors["storage"] = math.copysign(max(abs(errors["storage"]), least), errors["storage"])
     errors |= _by_saving(prober, [name for name in own.sizes if name not in errors])
     shares = {name: _relative(errors[name], own.cost) for name in own.sizes}
     net = _relative(sum(errors.values()), own.cost)

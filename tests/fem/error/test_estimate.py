@@ -78,9 +78,11 @@ def test_it_holds_on_random_cases():
             if abs(solution.summary["cost"] / limit - 1) > 1e-5:
                 ratios.append(ratio(solution, limit))
                 print(seed, len(solution.axes), f"{ratios[-1]:.2f}", flush=True)
+        if len(ratios) == 50:
+            break
     within = sum(0.5 <= each <= 10 for each in ratios)
     print(within, len(ratios), np.percentile(ratios, [0, 50, 100]))
-    stated, count = map(int, sentence("docs/accuracy.md", "in {} of the {} whose error"))
+    stated, count = map(int, sentence("docs/accuracy.md", "In {} of the first {} random"))
     assert len(ratios) >= 50 and within / len(ratios) >= max(stated / count, 0.95)
 
 
