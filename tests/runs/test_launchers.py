@@ -107,7 +107,7 @@ def test_each_task_of_a_farm_writes_its_own(srun, tmp_path, command, file):
     assert all((tmp_path / f"out{task}" / file).is_file() for task in (0, 1))
 
 
-@pytest.mark.parametrize("connected", [False, True])
+@pytest.mark.parametrize("connected", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_each_task_of_a_farm_solves_alone(mpirun, srun, tmp_path, connected):
     number = "$PMI_RANK" if connected else "$SLURM_PROCID"
     script = f"{SOLVE} --set time.horizon=1.{number} -o r{number} --json > {number}.json"
@@ -124,6 +124,7 @@ def test_unconnected_tasks_with_one_solve_are_refused(srun, tmp_path):
     assert not (tmp_path / "r").exists()
 
 
+@pytest.mark.slow
 def test_a_task_that_is_told_to_work_alone_waits_for_nobody(mpirun, tmp_path):
     mpirun("sh", "-c", f"[ $PMI_RANK = 0 ] || FEMCACHE_ALONE=1 {SOLVE} -o r")
     assert femcache.load(tmp_path / "r").summary["ranks"] == 1
