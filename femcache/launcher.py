@@ -49,7 +49,7 @@ def require_solver() -> None:
     missing = [n for n in ("dolfinx", "petsc4py", "mpi4py") if not importlib.util.find_spec(n)]
     if missing:
         raise InputError(
-            f"solving needs DOLFINx 0.11 with PETSc and MPI, and {missing[0]} is not installed. "
+            f"solving needs DOLFINx with PETSc and MPI, and {missing[0]} is not installed. "
             "Install femcache with its 'wheels' extra (in a checkout: pip install '.[wheels]'), "
             "or into an environment that has DOLFINx, from conda-forge, Spack or a cluster module."
         )
