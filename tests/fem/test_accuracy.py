@@ -32,7 +32,10 @@ def fitted_order(cells, errors):
     ],
 )
 def test_lq_converges_at_second_order(riccati, name, cells, grading):
-    case = femcache.read_case(name, {"states.storage.grading": grading, "output.snapshots": 2})
+    case = femcache.read_case(
+        name,
+        {"states.storage.grading": grading, "output.snapshots": 2, "solver.estimate_error": False},
+    )
     exact, errors = riccati(case), []
     for count in cells:
         sizes = {f"states.{axis}.cells": count // 3 for axis in case.states.meshed}

@@ -32,11 +32,14 @@ def assert_meets(summary, name):
     (mass,) = sentence("docs/method.md", "the mass error is at most {}, and")
     assert summary["mass_error"] <= float(mass)
     assert summary["density_min"] > 0
+    for row in table("docs/accuracy.md", "default mesh"):
+        assert row[0] != name or summary["cost_error"] == rounds_to(row[1])
 
 
 @pytest.mark.parametrize("name", [name for name in NAMES if name != "youtube-music"])
 def test_case_meets_its_reference(name):
-    assert_meets(femcache.solve(name, overrides={"output.snapshots": 2}).summary, name)
+    overrides = {"output.snapshots": 2, "solver.estimate_error": name.endswith("3d")}
+    assert_meets(femcache.solve(name, overrides=overrides).summary, name)
 
 
 def test_fitted_case_meets_its_reference_on_two_ranks(cli, tmp_path):
@@ -57,5 +60,7 @@ def test_errors_on_the_performance_page(dimension):
     assert meshes
     for mesh, stated in meshes.items():
         cells = {f"states.{a}.cells": int(n) for a, n in zip(axes, mesh.split("×"), strict=True)}
-        cost = femcache.solve(name, overrides=cells | {"output.snapshots": 2}).summary["cost"]
+        cost = femcache.solve(
+            name, overrides=cells | {"output.snapshots": 2, "solver.estimate_error": False}
+        ).summary["cost"]
         assert abs(cost / REFERENCE[name]["cost"] - 1) == rounds_to(stated), mesh

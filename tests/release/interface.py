@@ -64,7 +64,8 @@ COMMANDS = {
     "example": "example lq-1d",
     "solve": f"solve fran-1d {SMALL} -o solve",
     "solve-catalogue": f"solve fran-catalogue {SMALL} {ZIPF} -o solve-catalogue",
-    "study-refine": f"study refine lq-1d {SMALL} -o study-refine",
+    # Fine enough to show an order, which is null otherwise.
+    "study-refine": "study refine lq-1d --set states.storage.cells=96 -o study-refine",
     "study-sweep": f"study sweep fran-1d {SMALL} --vary model.sinr=50,100 -o study-sweep",
     "report": "report solve -o report",
     "export": "export stored/content --time 0 -o export",

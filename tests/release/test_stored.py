@@ -67,5 +67,18 @@ def test_the_header_is_kept_and_the_result_exports(name, tmp_path):
     assert values == pytest.approx(solution_in(name).field("value")[0])
 
 
+def test_a_galerkin_result_of_format_2_opens_whole():
+    solution = femcache.load(STORED.with_name("format-2") / "galerkin")
+    state = {"popularity": 0.4, "storage": 0.43}
+    found = [getattr(solution, name)(0.37, **state) for name in ("value", "control", "density")]
+    assert found == pytest.approx([1.3143523942763, 0.26690014623908, 7.1548207204167], rel=1e-10)
+    assert solution.std("storage", 0.37) == pytest.approx(0.072093482269169, rel=1e-10)
+    assert (solution.case.method, len(solution.error_shares)) == ("galerkin", 3)
+
+
+def test_triangles_of_format_1_keep_their_scheme():
+    assert [solution_in(name).case.method for name in NAMES] == ["lattice", "upwind", "lattice"]
+
+
 if __name__ == "__main__":
     print(json.dumps({name: readings(solution_in(name)) for name in NAMES}, indent=1))
