@@ -1,5 +1,6 @@
 """The options of commands that read a demand file, named as the arguments of `read_demand`."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any
 
 import typer
@@ -9,11 +10,17 @@ def _option(name: str, metavar: str, text: str) -> Any:
     return typer.Option(name, metavar=metavar, help=text, show_default=False)
 
 
-DemandFile = Annotated[
-    str,
+def describe(reading: Mapping[str, str]) -> str:
+    """How a file was read, from `Demand.reading`: its layout, and the column of each role."""
+    details = (f"{key.replace('_', ' ')}: {reading[key]}" for key in reading if key != "layout")
+    return f"{reading['layout']} ({', '.join(details)})"
+
+
+DemandFiles = Annotated[
+    list[str],
     typer.Argument(
-        metavar="FILE",
-        help="A request log or a table of counts; or sample:zipf or sample:two-scale.",
+        metavar="FILE...",
+        help="Request logs or tables of counts, read as one; or sample:zipf or sample:two-scale.",
     ),
 ]
 Time = Annotated[
@@ -21,6 +28,11 @@ Time = Annotated[
 ]
 Content = Annotated[str | None, _option("--content", "COL", "Column of content ids.")]
 Count = Annotated[str | None, _option("--count", "COL", "Column of counts, if rows have one.")]
+Size = Annotated[str | None, _option("--size", "COL", "Column of each request's size.")]
+User = Annotated[str | None, _option("--user", "COL", "Column of the users who made the requests.")]
+Node = Annotated[
+    str | None, _option("--node", "COL", "Column of the caches or regions that they came to.")
+]
 Cumulative = Annotated[
     bool, typer.Option("--cumulative", help="The counts are running totals: take their rises.")
 ]

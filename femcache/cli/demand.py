@@ -23,7 +23,7 @@ _FILES = ("case.toml", "fit.json", "fit.png", "fit.pdf")
 
 
 def command(
-    file: columns.DemandFile,
+    files: columns.DemandFiles,
     time: columns.Time = None,
     content: columns.Content = None,
     count: columns.Count = None,
@@ -64,7 +64,7 @@ def command(
     case = read_case(base, parse_overrides(overrides or ())) if output else None
     read = partial(
         read_demand,
-        file,
+        files,
         time=time,
         content=content,
         count=count,
@@ -118,8 +118,7 @@ def _write(output: Path, base: "Case", fit: "DemandFit") -> None:
 def _print(summary: dict[str, Any]) -> None:
     lines = {"requests": f"{summary['requests']:,}", "contents": f"{summary['contents']:,}"}
     if "reading" in summary:
-        reading = dict(summary["reading"])
-        lines["read as"] = f"{reading.pop('layout')} ({_listed(reading)})"
+        lines["read as"] = columns.describe(summary["reading"])
         lines["skipped"] = _listed(summary["skipped"]) or "nothing"
         lines["time"] = f"{summary['first']} to {summary['last']}"
         lines["periods"] = (

@@ -72,6 +72,14 @@ class Demand:
     """How the file was understood: its layout, columns and formats."""
     skipped: Mapping[str, int] = field(default_factory=dict)
     """How many entries of the file were left out, by reason."""
+    size: NDArray[np.float64] | None = None
+    """The size of each of a row's requests. It may be 0, and differ between a content's rows."""
+    user: NDArray[np.int32] | None = None
+    """Who made each row's requests, as an index of `users`."""
+    users: tuple[str, ...] = field(default=(), repr=False)
+    node: NDArray[np.int32] | None = None
+    """The cache that each row's requests came to, as an index of `nodes`."""
+    nodes: tuple[str, ...] = field(default=(), repr=False)
 
     @classmethod
     def from_rows(
@@ -82,6 +90,9 @@ class Demand:
         count: ArrayLike = 1,
         *,
         region: ArrayLike | None = None,
+        size: ArrayLike | None = None,
+        user: ArrayLike | None = None,
+        node: ArrayLike | None = None,
         **details: Any,
     ) -> Self:
         """Put rows and contents in order. `content` indexes `ids`; a NaN count is a blank."""
@@ -97,13 +108,20 @@ class Demand:
         by_id = np.array(sorted(range(len(ids)), key=ids.__getitem__), dtype=int)
         ranking = by_id[np.argsort(-totals[by_id], kind="stable")]
         rank = np.argsort(ranking).astype(np.int32)
+
+        def ordered(column: ArrayLike | None, kind: type) -> NDArray[Any] | None:
+            return None if column is None else np.asarray(column, kind)[order]
+
         return cls(
             ids=tuple(ids[index] for index in ranking),
             totals=totals[ranking],
             time=time[order],
             content=rank[content[order]],
             count=count,
-            region=None if region is None else np.asarray(region, np.int32)[order],
+            region=ordered(region, np.int32),
+            size=ordered(size, float),
+            user=ordered(user, np.int32),
+            node=ordered(node, np.int32),
             blanks=(time[blank], rank[content[blank]]),
             **details,
         )

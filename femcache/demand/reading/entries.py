@@ -30,6 +30,8 @@ class Entries:
     content: NDArray[np.int32] = field(init=False)
     ids: list[str] = field(init=False)
     group: tuple[NDArray[np.int32], list[str]] | None = None
+    size: NDArray[np.float64] | None = None
+    labels: dict[str, tuple[NDArray[np.int32], list[str]]] = field(default_factory=dict)
     dated: bool = False
     spelling: str = "row order"
 
@@ -66,7 +68,7 @@ class Entries:
 def read_entries(
     layout: Layout, roles: Roles, time_format: str | None, decimal: str | None
 ) -> Entries:
-    singles = {name: getattr(roles, name) for name in ("time", "clock", "content", "group")}
+    singles = {name: column for name, column in vars(roles).items() if name != "counts"}
     groups = {name: [column] for name, column in singles.items() if column is not None}
     groups |= {"count": roles.counts} if roles.counts else {}
     columns, too_wide = layout.file.columns(list(groups.values()), layout.start, len(layout.kinds))
@@ -97,6 +99,15 @@ def read_entries(
         entries.content = np.tile(index, rows)
     if "group" in cells:
         entries.group = _read_ids(entries, cells.pop("group"), "group")
+    for role in ("user", "node"):
+        if role in cells:
+            entries.labels[role] = _read_ids(entries, cells.pop(role), role)
+    if "size" in cells:
+        codes, texts = cells["size"]
+        sizes = np.where(texts == "-", 0.0, parse_numbers(texts, decimal, "."))[codes]
+        unreadable = ~((sizes >= 0) & (sizes <= LARGEST_COUNT))
+        entries.drop("unreadable size", unreadable, cells["size"], "See --size.")
+        entries.size = sizes
     entries.count = np.ones(rows)
     if "count" in cells:
         _read_counts(entries, cells["count"], decimal)

@@ -2,9 +2,10 @@
 
 import csv
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,7 +23,7 @@ _SPREADSHEET_ERROR = re.compile(r"#[¿¡]?[^\W\d_a-z]+(/0)?[?!]|#N/[ADV]|#NV")
 
 
 def read_demand(
-    path: str | Path,
+    path: str | Path | Sequence[str | Path],
     *,
     time: Choice = None,
     content: Choice = None,
@@ -34,6 +35,9 @@ def read_demand(
     decimal: str | None = None,
     separator: str | None = None,
     encoding: str | None = None,
+    size: Choice = None,
+    user: Choice = None,
+    node: Choice = None,
 ) -> Demand:
     """Read a request log, a long or wide table of counts, or `sample:NAME`.
 
@@ -42,6 +46,10 @@ def read_demand(
     `group` then replace the contents. `exclude` lists contents to leave out. `time_format` is an
     order (dmy, mdy, ymd, ydm), a `strptime` format, unix, excel or number.
     """
+    if isinstance(path, Sequence) and not isinstance(path, str):
+        if len(path) != 1:
+            raise InputError("give one demand file.")
+        path = path[0]
     file = TextFile(resolve(path), encoding=encoding)
     separator = {"tab": "\t", r"\t": "\t", "space": " "}.get(separator or "", separator)
     try:
@@ -53,7 +61,9 @@ def read_demand(
             try:
                 layout = find_layout(file, separator)
                 file = layout.file
-                roles = find_roles(layout, time, content, count, group, cumulative)
+                roles = find_roles(
+                    layout, time, content, count, group, cumulative, size=size, user=user, node=node
+                )
                 entries = read_entries(layout, roles, time_format, decimal)
                 break
             except (UnicodeError, csv.Error) as error:
@@ -166,6 +176,9 @@ def _demand(entries: Entries, cumulative: bool, source: str, reading: dict[str, 
     if np.isnan(entries.count[kept]).all():
         reasons = ", ".join(f"{reason}: {number:,}" for reason, number in entries.skipped.items())
         raise InputError(f"no usable row is left ({reasons}). Check the file and the options.")
+    more: dict[str, Any] = {} if entries.size is None else {"size": entries.size[kept]}
+    for role, (index, names) in entries.labels.items():
+        more[role], more[f"{role}s"] = _in_natural_order(index[kept], names)
     return Demand.from_rows(
         [name for name, used in zip(ids, present, strict=True) if used],
         entries.time[kept],
@@ -175,7 +188,19 @@ def _demand(entries: Entries, cumulative: bool, source: str, reading: dict[str, 
         source=source,
         reading=reading,
         skipped=entries.skipped,
+        **more,
     )
+
+
+def _in_natural_order(
+    index: NDArray[np.int32], names: list[str]
+) -> tuple[NDArray[np.int32], tuple[str, ...]]:
+    """Number again the names that occur, so that n2 comes before n10."""
+    used = np.flatnonzero(np.bincount(index)).tolist()
+    used.sort(key=lambda i: (re.sub(r"\d+", lambda m: m[0].zfill(20), names[i]), names[i]))
+    rank = np.zeros(len(names), np.int32)
+    rank[used] = np.arange(len(used))
+    return rank[index], tuple(names[i] for i in used)
 
 
 def _reading(layout: Layout, roles: Roles, entries: Entries, cumulative: bool) -> dict[str, str]:
@@ -187,6 +212,9 @@ def _reading(layout: Layout, roles: Roles, entries: Entries, cumulative: bool) -
         "content": roles.content,
         "count": None if wide or not roles.counts else roles.counts[0],
         "group": roles.group,
+        "size": roles.size,
+        "user": roles.user,
+        "node": roles.node,
     }
     return {
         "layout": kind + " of counters" * cumulative,

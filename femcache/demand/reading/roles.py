@@ -43,10 +43,19 @@ class Roles:
     content: int | None
     counts: list[int]
     group: int | None
+    size: int | None = None
+    user: int | None = None
+    node: int | None = None
 
 
 def find_roles(
-    layout: Layout, time: Choice, content: Choice, count: Choice, group: Choice, cumulative: bool
+    layout: Layout,
+    time: Choice,
+    content: Choice,
+    count: Choice,
+    group: Choice,
+    cumulative: bool,
+    **more: Choice,
 ) -> Roles:
     """Follow the user's choices, and recognise the rest or ask for it."""
     choices = {"--time": time, "--content": content, "--count": count, "--group": group}
@@ -54,6 +63,8 @@ def find_roles(
     when, what, many, by = given
     if len({*given[:3]} - {None}) < 3 - given[:3].count(None):
         raise InputError("--time, --content and --count must name different columns.")
+    extras = {role: _index(layout, f"--{role}", choice) for role, choice in more.items()}
+    given += extras.values()
     free = [column for column in range(len(layout.kinds)) if column not in given]
     if when is None:
         when = _time(layout, free)
@@ -61,7 +72,7 @@ def find_roles(
     if when is not None and _is_daily(layout, when):
         clock = next((column for column in free if layout.kinds[column] == "clock"), None)
     free = [column for column in free if column not in (when, clock)]
-    if when is not None and given[1:] == [None] * 3 and (wide := _wide(layout, when, free)):
+    if when is not None and set(given[1:]) == {None} and (wide := _wide(layout, when, free)):
         return Roles(when, clock, None, wide, None)
     if what is None:
         what = _content(layout, free, when)
@@ -76,7 +87,7 @@ def find_roles(
         raise _ask(layout, "counter", "--count")
     if when is None and any(layout.kinds[column] != "empty" for column in {*free} - {many}):
         raise _ask(layout, "time", "--time")
-    return Roles(when, clock, what, [] if many is None else [many], by)
+    return Roles(when, clock, what, [] if many is None else [many], by, **extras)
 
 
 def _index(layout: Layout, option: str, choice: Choice) -> int | None:

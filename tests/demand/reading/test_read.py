@@ -74,6 +74,17 @@ def test_equal_times_keep_the_order_of_the_file(read):
     assert [demand.ids[index] for index in demand.content] == names[::2] + names[1::2]
 
 
+def test_sizes_users_and_nodes_stay_with_their_rows(read):
+    text = "time,url,bytes,who,pop\n3,a,10,ann,n10\n1,b,-,bob,n2\n2,a,x,cy,n1\n2,a,12,ann,n2\n"
+    demand = read(text, size="bytes", user="who", node=5)
+    assert demand.size.tolist() == [0, 12, 10]
+    assert (demand.users, demand.user.tolist()) == (("ann", "bob"), [1, 0, 0])
+    assert (demand.nodes, demand.node.tolist()) == (("n2", "n10"), [0, 0, 1])
+    assert demand.skipped == {"unreadable size": 1}
+    assert [demand.reading[role] for role in ("size", "user", "node")] == ["bytes", "who", "pop"]
+    assert read(text).size is None
+
+
 def test_counters_give_their_rises(read):
     demand = read(COUNTERS, cumulative=True)
     assert totals(demand) == {"a": 24, "b": 7, "c": 0}
