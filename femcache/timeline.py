@@ -62,6 +62,6 @@ def interpolate(
     return np.interp(wanted, times, values)
 
 
-def phases(levels: np.ndarray, knots: list[float]) -> np.ndarray:
+def phases(levels: np.ndarray, varies: bool) -> np.ndarray:
     """The times at which to ask what a model reads: once, or if it varies, in every step."""
-    return np.union1d(levels, middles(levels)) if knots else levels[:1]
+    return np.union1d(levels, middles(levels)) if varies else levels[:1]

@@ -82,7 +82,7 @@ def _scaled(template: Frozen | Reverting, share: float) -> dict[str, Any]:
             "mean": min(factor * template.initial.mean, 1.0),
             "std": factor * template.initial.std,
         },
-        "cells": template.cells,
+        **template.model_dump(include={"cells", "label", "unit"}),
     }
 
 

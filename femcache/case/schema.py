@@ -1,7 +1,9 @@
 """The tables of a case file."""
 
+import functools
 import hashlib
 import json
+import operator
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,18 +12,53 @@ from typing import Any, Literal, Self
 from pydantic import PrivateAttr, model_validator
 
 from femcache.case.catalogue import CatalogueTable
-from femcache.case.states import States
+from femcache.case.states import AXES, States
 from femcache.case.tables import Table, parameter, validate, with_overrides
 from femcache.errors import InputError
 
+_STATIONARY_HORIZON = 5.0
+
+# Keys that later releases added, with the values at which they change nothing. A hash leaves those
+# out, so that checkpoints from before them still resume.
+_NEUTRAL = {
+    "mesh.refine": 0,
+    "time.discount": 0,
+    "time.stationary": False,
+    "states.storage.walls": "reflect",
+    "game": {"objective": "nash"},
+}
+
 
 class Time(Table):
-    horizon: float = parameter("Length of the game.", "time", gt=0)
+    horizon: float = parameter(
+        "Length of the game. A stationary game needs none; it is played for this long, or for 5.",
+        "time",
+        gt=0,
+    )
     steps: int = parameter(
         "Least number of time steps; more are taken if stability needs them.",
         default=16,
         ge=1,
         le=10**12,
+    )
+    discount: float = parameter(
+        "Rate at which later costs count for less.", "1/time", default=0.0, ge=0, le=1e30
+    )
+    stationary: bool = parameter("Solve the steady game, which never ends.", "", default=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _endless(cls, table: Any) -> Any:
+        if isinstance(table, dict) and table.get("stationary") is True:
+            return {"horizon": _STATIONARY_HORIZON} | table
+        return table
+
+
+class Objective(Table):
+    objective: Literal["nash", "social"] = parameter(
+        "nash: each node minimises its own cost. social: one planner minimises the mean of all.",
+        "",
+        default="nash",
     )
 
 
@@ -64,6 +101,9 @@ class Solver(Table):
     estimate_error: bool = parameter(
         "Estimate the cost's error, by solving on other meshes too.", "", default=True
     )
+    check_stability: bool = parameter(
+        "Find out whether the equilibrium is stable, on a coarse mesh.", "", default=True
+    )
     tolerance: float = parameter(
         "The iteration stops once the residual of the aggregates is below this.",
         default=1e-6,
@@ -98,6 +138,7 @@ class Case(Table):
     model: dict[str, Any] = parameter("The cost model: its name and its parameters.", "")
     time: Time = parameter("A table with the horizon.", "")
     states: States = parameter("Tables for channel, popularity and storage.", "")
+    game: Objective = parameter("What is minimised.", "", default_factory=Objective)
     mesh: Mesh = parameter("The kind of mesh.", "", default_factory=Mesh)
     solver: Solver = parameter("Settings of the iteration.", "", default_factory=Solver)
     output: Output = parameter("When fields are stored.", "", default_factory=Output)
@@ -130,6 +171,14 @@ class Case(Table):
                 f"solver.degree = {self.solver.degree}: the {self.method} scheme has degree 1. "
                 'Set solver.method = "galerkin".'
             )
+        if self.time.stationary and self.output.times:
+            raise ValueError("output.times: a stationary game has no times. Remove the key.")
+        lacking = {
+            "time.stationary": self.time.stationary,
+            'states.storage.walls = "constrain"': self.states.storage.walls == "constrain",
+        }
+        for key in filter(lacking.get, lacking if self.method == "upwind" else ()):
+            raise ValueError(f'the upwind scheme cannot do {key}. Set solver.method = "galerkin".')
         return self
 
     @classmethod
@@ -172,11 +221,16 @@ class Case(Table):
             tables["solver"] |= {"method": self.method, "degree": self.solver.degree}
         if self.solver.accuracy:
             tables["solver"]["accuracy"] = self.solver.accuracy
-        if not self.mesh.refine:  # as in checkpoints from before there was such a key
-            del tables["mesh"]["refine"]
+        idle = [key for key, value in _NEUTRAL.items() if _value_at(tables, key) == value]
+        idle += [f"states.{axis}.{key}" for axis in AXES for key in ("label", "unit")]
+        tables = with_overrides(tables, dict.fromkeys(idle))
         if self.mesh.file:  # what the file holds matters, and not where it is
             tables["mesh"]["file"] = _mesh_digest(Path(self.mesh.file))
         return hashlib.sha256(json.dumps(tables, sort_keys=True, default=str).encode()).hexdigest()
+
+
+def _value_at(tables: Any, dotted: str) -> Any:
+    return functools.reduce(operator.getitem, dotted.split("."), tables)
 
 
 def mesh_files(path: Path) -> list[Path]:

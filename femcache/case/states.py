@@ -1,6 +1,6 @@
 """The `[states]` tables: a node's three axes and how it moves along them."""
 
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, model_validator
 
@@ -58,6 +58,8 @@ class Axis(Table):
     initial: Normal = parameter("The initial density, as { mean = …, std = … }.", "")
     cells: int = parameter("Cells along this axis.", default=32, ge=2, le=10**9)
     grading: Grading | None = parameter("Clusters the nodes; uniform if absent.", "", default=None)
+    label: str | None = parameter("The axis's name in figures.", "", default=None, min_length=1)
+    unit: str | None = parameter("The axis's unit in figures.", "", default=None, min_length=1)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -94,6 +96,12 @@ class Storage(Axis):
     )
     volatility: float = parameter("Strength of the noise.", "axis/√time", default=0.0, ge=0)
     cells: int = parameter("Cells along this axis.", default=128, ge=2, le=10**9)
+    walls: Literal["reflect", "constrain"] = parameter(
+        "reflect: drift into a wall is lost, and its control is still paid for. constrain: only "
+        "controls that keep storage within its range are allowed there.",
+        "",
+        default="reflect",
+    )
 
     @model_validator(mode="before")
     @classmethod

@@ -1,15 +1,19 @@
 """What the search for an equilibrium needs from a scheme."""
 
 from abc import ABC, abstractmethod
-from collections import UserDict
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from femcache.case import Case
-from femcache.models import Array, Model, State
-from femcache.timeline import interpolate, phases
+from femcache.models import State
+from femcache.models.rules.population import Measure, Population
+from femcache.models.rules.terms import Rules
+from femcache.timeline import interpolate, middles
+
+type Poll = Callable[[int, float], None]
+"""Called now and then on every rank, with the game's nodes and the share of an iteration that is
+done. It may raise to stop the work."""
 
 type Aggregates = dict[str, np.ndarray]
 """Each aggregate at the middle of each time step."""
@@ -21,6 +25,8 @@ class Flow(NamedTuple):
     aggregates: Aggregates
     mass_error: float
     density_min: float
+    unsettled: float = 0.0
+    """In a stationary game, the share of the population that is still on the move."""
 
 
 class Response(NamedTuple):
@@ -63,14 +69,16 @@ class DiscreteGame(ABC):
     Use it in a `with closing(...)` block, which frees its PETSc objects.
 
     Attributes:
-        levels: The times that the steps lie between, from 0 to the horizon.
+        levels: The times that the steps lie between, from 0 to the horizon. A stationary game
+            has one step.
         nodes: The number of unknowns of a field, on all ranks.
     """
 
-    case: Case
-    model: Model
     levels: np.ndarray
     nodes: int
+
+    def __init__(self, rules: Rules) -> None:
+        self.rules, self.case, self.model = rules, rules.case, rules.model
 
     @property
     def steps(self) -> int:
@@ -78,21 +86,40 @@ class DiscreteGame(ABC):
 
     @property
     def midpoints(self) -> np.ndarray:
-        return (self.levels[:-1] + self.levels[1:]) / 2
+        return middles(self.levels)
 
-    def coupling(self) -> list[str]:
-        """The aggregates that the costs read. The rest are outputs, with nothing to converge."""
-        ranges = self.case.states.ranges.values()
-        state = State(*(np.linspace(*ends, 17)[None, :] for ends in ranges))
-        read: dict[str, bool] = {}
-        # A model may leave out a term while its weight is 0, so every phase is asked.
-        for time in phases(self.levels, self.model.knots()):
-            model = self.model.at(time)
-            crowd = _Watched(model.aggregates(state, model.control_range()[0]))
-            model.control_cost(state, crowd)
-            model.state_costs(state, crowd)
-            read |= {name: read.get(name, False) or name in crowd.read for name in crowd}
-        return [name for name in read if read[name]] or ["storage"]
+    def weights(self) -> np.ndarray:
+        """What the running cost of each step counts for in the whole cost."""
+        if self.case.time.stationary:
+            return np.ones(1)
+        return np.diff(self.levels) * np.exp(-self.case.time.discount * self.midpoints)
+
+    def at_horizon(self, aggregates: Aggregates) -> dict[str, float]:
+        """Aggregates extrapolated from the last two steps, and kept to what they can be."""
+        times, horizon = self.midpoints[-2:], self.levels[-1]
+        ahead = (horizon - times[-1]) / (np.ptp(times) or np.inf)
+        bounds = self.case.states.ranges | {"control": self.model.at(horizon).control_range()}
+        ends = {name: row[-1] + ahead * (row[-1] - row[-2:][0]) for name, row in aggregates.items()}
+        return {
+            name: np.clip(end, *bounds.get(name, (-np.inf, np.inf))) for name, end in ends.items()
+        }
+
+    def cost_parts(self) -> dict[str, float]:
+        """The model's named costs in the last response. They sum to its cost, within its error."""
+        running = self.survey(self.rules.itemise)
+        parts = {name: float(self.weights() @ row) for name, row in running.items()}
+        if not self.case.time.stationary:
+            time = self.case.time
+            terminal = self.rules.terminal_mean(self.final_population())
+            parts["terminal"] = terminal * float(np.exp(-time.discount * time.horizon))
+        return parts
+
+    def final_storage(self) -> tuple[float, float]:
+        """The mean and the standard deviation of storage at the end of the last response."""
+        nodes = self.final_population()
+        mean = float(np.squeeze(nodes.means["storage"]))
+        variance = float(np.squeeze(nodes.mean((nodes.state.storage - mean) ** 2)))
+        return mean, max(variance, 0.0) ** 0.5
 
     def exploitability(self, realised: Aggregates) -> float:
         """What a node gains by leaving the last response, relative to the size of the best cost.
@@ -105,7 +132,7 @@ class DiscreteGame(ABC):
         cost = model.control_cost(middle, realised)
         low, high = model.control_range()
         spread = np.ptp(np.broadcast_arrays(*map(cost, (low, (low + high) / 2, high))), axis=0)
-        stakes = float(np.sum(spread * np.diff(self.levels)))
+        stakes = float(np.sum(spread * self.weights()))
         return (obeying - best) / (max(abs(best), 1e-6 * stakes) or 1.0)
 
     @abstractmethod
@@ -121,8 +148,12 @@ class DiscreteGame(ABC):
         """The costs of obeying the last response and of the best answer, by the same scheme."""
 
     @abstractmethod
-    def final_storage(self) -> tuple[float, float]:
-        """The mean and the standard deviation of storage at the end of the last response."""
+    def survey(self, measure: Measure) -> Aggregates:
+        """Measure the population of the last response in every step."""
+
+    @abstractmethod
+    def final_population(self) -> Population:
+        """The population at the end of the last response."""
 
     @abstractmethod
     def fields(self, assumed: Aggregates) -> Fields:
@@ -132,17 +163,13 @@ class DiscreteGame(ABC):
     def close(self) -> None:
         """Free the PETSc objects."""
 
+    def _constant(self, means: dict[str, Any]) -> Aggregates:
+        return {name: np.full(self.steps, np.squeeze(mean), float) for name, mean in means.items()}
 
-class _Watched(UserDict[str, Array]):
-    """Aggregates that note which of them are read."""
-
-    def __init__(self, aggregates: dict[str, Array]) -> None:
-        super().__init__(aggregates)
-        self.read: set[str] = set()
-
-    def __getitem__(self, name: str) -> Array:
-        self.read.add(name)
-        return super().__getitem__(name)
+    def _at_rest(self, nodes: Population) -> Aggregates:
+        """The aggregates of a population that never changes."""
+        measured = self.rules.measure(nodes) | self.rules.measure_final(nodes)
+        return self._constant(nodes.means | measured)
 
 
 def resample(

@@ -17,11 +17,14 @@ from femcache.fem.indices import element_entries, require_indices
 from femcache.fem.spread import drift_dominates, final_spread
 from femcache.mesh.spacing import axis_nodes, spacing_at
 from femcache.models import Model
+from femcache.models.motion import motions
+from femcache.models.rules.sample import Sample
 
 _SNAPSHOT_BYTES = 140e6  # the default number of snapshots stays under this where it can
 _DOUBLE_HISTORY_BYTES = 64e6  # beyond the processor's cache, single precision is also faster
 # Peak bytes for each node, measured: while DOLFINx builds a mesh, and afterwards.
 _BUILDING_BYTES, _WORKING_BYTES = 700, 450
+_STEADY_BYTES = 2500  # mostly the Krylov vectors
 _UNSTRUCTURED_BYTES = 3500  # on each rank, as each holds the whole mesh
 _STEP_BYTES = 4000  # on each rank, for the iteration's memory of aggregates
 
@@ -59,8 +62,8 @@ def make_plan(
     # A node is joined to its neighbours along and across the axes, and has as many cell corners.
     joined = 3 ** len(case.states.meshed)
     if case.mesh.file is None:
-        require_indices(case, nodes, joined * nodes, ranks)
         _require_memory(case, nodes * building, available)
+        require_indices(case, nodes, joined * nodes, ranks)
     if case.mesh.unstructured:
         from femcache.mesh.simplices import simplex_mesh  # slow to import
 
@@ -73,12 +76,17 @@ def make_plan(
         spacings = {n: spacing_at(axes[n], a.initial.mean) for n, a in case.states.meshed.items()}
         pieces, reach = case.states.storage.cells, np.diff(axes["storage"]).min() / 2
     _require_pieces(case, pieces, ranks)
+    if case.time.stationary:
+        _require_memory(case, nodes * _STEADY_BYTES, available)
+        return Plan(np.zeros(1), 8, False, nodes * _STEADY_BYTES, available, nodes, 1)
 
     steps, times = step_count(case, model, reach), _snapshot_times(case, model, nodes)
     steps += 2 * len(model.knots())
     small = 8 * nodes * steps <= _DOUBLE_HISTORY_BYTES
     history = case.solver.history
     itemsize = 8 if history == "double" or (small and history != "single") else 4
+    if case.game.objective == "social" and Sample(case, model).in_drift:
+        working += 8 * steps  # the value's slopes
 
     def plan(recompute: bool) -> Plan:
         held = segment_length(steps, recompute)
@@ -91,7 +99,7 @@ def make_plan(
     if history == "auto" and chosen.memory > 0.8 * available:
         chosen = min(chosen, plan(True), key=lambda option: option.memory)
     _require_memory(case, chosen.memory, available)
-    _warn_if_coarse(case, spacings)
+    _warn_if_coarse(case, model, spacings)
     return chosen
 
 
@@ -100,14 +108,15 @@ def _galerkin_plan(case: Case, model: Model, ranks: int, available: float) -> Pl
 
     outline = sizing.outline(case)
     _require_pieces(case, outline.cells, ranks)
-    require_indices(case, outline.nodes, element_entries(outline.cells, outline.element), ranks)
     times = _snapshot_times(case, model, outline.nodes)
     steps = sizing.step_count(case, model, outline.widths)
     # Two sweeps' stages and the density, on up to 1.5 times the steps; the stored fields twice.
     history = 8 * outline.nodes * (7 * (steps + len(model.knots())) + 6 * len(times))
     memory = sizing.operator_bytes(outline) + history + ranks * steps * _STEP_BYTES
     _require_memory(case, memory, available)
-    _warn_if_narrow(case, outline.widths / case.solver.degree)
+    require_indices(case, outline.nodes, element_entries(outline.cells, outline.element), ranks)
+    if not case.time.stationary:
+        _warn_if_narrow(case, outline.widths / case.solver.degree)
     return Plan(times, 8, False, memory, available, outline.nodes, steps)
 
 
@@ -128,10 +137,13 @@ def step_count(case: Case, model: Model, reach: float, speed: float | None = Non
     speed = model.top_speed(case.states) if speed is None else speed
     cells = 0 if case.mesh.file else case.states.storage.cells
     stable = min(speed * case.time.horizon / reach * (1 - 1e-9), 1e18)
-    return 2 * math.ceil(max(stable, case.time.steps, cells) / 2)
+    discounted = min(max(cells, 32) * case.time.discount * case.time.horizon / 2, 1e18)
+    return 2 * math.ceil(max(stable, discounted, case.time.steps, cells) / 2)
 
 
 def _snapshot_times(case: Case, model: Model, nodes: int) -> np.ndarray:
+    if case.time.stationary:
+        return np.zeros(1)
     if case.output.times:
         return np.unique(case.output.times)
     affordable = (count for count in (101, 51, 21) if 24 * nodes * count <= _SNAPSHOT_BYTES)
@@ -171,13 +183,13 @@ def _warn_if_narrow(case: Case, spacings: np.ndarray) -> None:
             )
 
 
-def _warn_if_coarse(case: Case, spacings: dict[str, float]) -> None:
-    horizon = case.time.horizon
+def _warn_if_coarse(case: Case, model: Model, spacings: dict[str, float]) -> None:
+    horizon, moves = case.time.horizon, motions(model, case.states)
     for name, axis in case.states.meshed.items():
         std, cell, spacing = axis.initial.std, axis.initial.std / 1.25, spacings[name] * (1 - 1e-9)
         what = f"states.{name}.initial: its std of {std:.3g}"
-        if isinstance(axis, Reverting) and axis.reversion > 0:
-            limited = not case.mesh.unstructured and drift_dominates(axis, horizon)
+        if isinstance(axis, Reverting) and axis.reversion > 0 and not moves[name].own:
+            limited = not case.mesh.unstructured and drift_dominates(moves[name], horizon)
             final, finest = final_spread(axis, horizon, upwinded=not limited)
             if cell >= spacing > finest:
                 std, what = (

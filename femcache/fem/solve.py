@@ -11,12 +11,13 @@ from femcache.case import Case
 from femcache.errors import InputError
 from femcache.fem.equilibrium.ladder import Ladder
 from femcache.fem.equilibrium.search import Search
+from femcache.fem.equilibrium.stability import largest_eigenvalue
 from femcache.fem.error import advice
 from femcache.fem.error.estimate import Estimate, estimate_error
 from femcache.fem.error.probes import Prober
 from femcache.fem.error.sizes import MESH, TIME, Sizes, resized, sizes_of
 from femcache.fem.error.sizing import first_case, next_sizes
-from femcache.fem.game import Aggregates, Fields
+from femcache.fem.game import Aggregates, Fields, Poll
 from femcache.fem.plan import Plan
 from femcache.models import Model
 
@@ -35,6 +36,8 @@ class Equilibrium(NamedTuple):
     shares: dict[str, float]
     """Each direction's share of the cost's error, if they were measured."""
     warnings: list[str]
+    parts: dict[str, float]
+    """The model's named costs, if they were asked for."""
 
 
 def find_equilibrium(
@@ -44,8 +47,9 @@ def find_equilibrium(
     comm: MPI.Intracomm,
     start: Search | Aggregates | None,
     observe: Callable[[Search, bool], None],
-    poll: Callable[[], None],
+    poll: Poll,
     shares: bool = False,
+    itemise: bool = False,
 ) -> Equilibrium:
     """Solve a case.
 
@@ -53,8 +57,8 @@ def find_equilibrium(
         plan: That of the case; with `solver.accuracy`, that of its `first_case`.
         start: A search to resume, or a similar solve's aggregates with their times.
         observe: As for `iterate`.
-        poll: As for `discretise`.
         shares: Measure each direction's share of the error, even where that takes longer.
+        itemise: Measure the model's named costs, by one more forward sweep.
     """
     accuracy, ladder = case.solver.accuracy, Ladder(model, comm, start, observe, poll)
     first = case = first_case(case, comm.size) if accuracy else case
@@ -66,7 +70,7 @@ def find_equilibrium(
     if isinstance(start, Search) and start.sizes:
         case, plan = sized(start.sizes)
     while True:
-        rung, sizes = ladder.solve(case, plan, level), sizes_of(case, plan)
+        rung, sizes = ladder.solve(case, plan, level, itemise), sizes_of(case, plan)
         search, summary, estimate = ladder.search, rung.summary, None
         told = advice.on_density(case, summary) if rung.sound else [advice.FAILED]
         if summary["converged"] and (accuracy or shares or case.solver.estimate_error):
@@ -82,6 +86,14 @@ def find_equilibrium(
         (case, plan), level = finer, level + 1
         del rung
 
+    told += advice.on_settling(rung.unsettled)
+    if summary["converged"] and case.solver.check_stability:
+        try:
+            largest = largest_eigenvalue(case, model, plan, search, comm, poll)
+            summary |= {"stable": largest < 1, "largest_eigenvalue": largest}
+            told += advice.on_stability(largest)
+        except InputError as error:
+            told.append(f"the equilibrium's stability could not be checked. {error}")
     if estimate:
         summary["cost_error"] = estimate.total
         told += advice.on_error(case, sizes, estimate)
@@ -91,7 +103,7 @@ def find_equilibrium(
         summary |= {f"{name}_cells": n for name, n in sizes.items() if name not in (MESH, TIME)}
     return Equilibrium(
         case, summary, rung.aggregates, search.history, plan.times, rung.fields,
-        estimate.shares if estimate else {}, told,
+        estimate.shares if estimate else {}, told, rung.parts,
     )  # fmt: skip
 
 

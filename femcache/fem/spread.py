@@ -4,22 +4,25 @@ import math
 
 import numpy as np
 
-from femcache.case.states import Axis, Reverting
+from femcache.case.states import Reverting
+from femcache.models.motion import Motion
 
 _USUAL_CELLS = 32
 _STIFFEST = 16  # reversion times horizon; explicit substeps grow in proportion
 _WIDENING = 1.25  # of the final deviation, beyond which a mesh is too coarse
 
 
-def drift_dominates(axis: Axis, horizon: float) -> bool:
+def drift_dominates(motion: Motion, horizon: float) -> bool:
     """Whether the lattice moves this axis's reversion by limited transport.
 
     The cells do not decide it, so that every mesh of a case converges by the same rule.
     """
-    if not isinstance(axis, Reverting) or axis.reversion * horizon > _STIFFEST:
+    axis = motion.axis
+    if motion.rates()[0] * horizon > _STIFFEST * (1 + 1e-9):
         return False
-    speed = axis.reversion * (abs(axis.initial.mean - axis.mean) + axis.initial.std)
-    return bool(speed * np.ptp(axis.range) / _USUAL_CELLS > axis.volatility**2)
+    usual = axis.initial.mean + axis.initial.std * np.array([-1, 0, 1])
+    drift, volatility = motion(usual.clip(*axis.range) if motion.own else usual)
+    return bool(np.abs(drift).max() * np.ptp(axis.range) / _USUAL_CELLS > volatility[1] ** 2)
 
 
 def final_spread(axis: Reverting, horizon: float, upwinded: bool) -> tuple[float, float]:

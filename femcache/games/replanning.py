@@ -21,6 +21,11 @@ def require_model(case: Case, name: str, fits: bool) -> None:
         raise InputError(f"{case.source}: model.name: this study needs the {name} model.")
     if case.catalogue:
         raise InputError(f"{case.source}: this study makes its own contents. Remove [catalogue].")
+    if case.time.stationary or case.time.discount:
+        raise InputError(
+            f"{case.source}: this study adds up the costs of periods. Remove time.stationary and "
+            "time.discount."
+        )
 
 
 def starting_from(case: Case, state: State) -> dict[str, Any]:
@@ -36,7 +41,8 @@ def starting_from(case: Case, state: State) -> dict[str, Any]:
 
 def solved(solve: Solve, case: Case) -> Solution:
     """Solve, and warn where the answer is no equilibrium."""
-    solution = solve(case.updated({"solver.estimate_error": False}))  # only its policy is read
+    unchecked = {"solver.estimate_error": False, "solver.check_stability": False}
+    solution = solve(case.updated(unchecked))  # only its policy is read
     if not solution.summary["converged"]:
         warnings.warn(
             f"{case.source}: a solve did not converge, so its policy is not an equilibrium. "

@@ -3,7 +3,7 @@
 from femcache.case.tables import parameter
 from femcache.models.base import Array, Crowd, Mean, Model, State
 from femcache.models.check import check_model
-from femcache.models.control import ControlCost, LogBarrier, Quadratic
+from femcache.models.control import ControlCost, Linear, LogBarrier, Quadratic
 from femcache.models.radio import Radio, rayleigh_rate
 from femcache.models.registry import build_model
 
@@ -11,6 +11,7 @@ __all__ = [
     "Array",
     "ControlCost",
     "Crowd",
+    "Linear",
     "LogBarrier",
     "Mean",
     "Model",

@@ -1,14 +1,19 @@
 """The interface between a cost model and everything that uses one."""
 
+import functools
+import inspect
+import itertools
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, Self
+from collections import UserDict
+from collections.abc import Callable, Iterator, Mapping
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 from pydantic import PrivateAttr
 
-from femcache.case.states import States
+from femcache.case.states import Reverting, States, Storage
 from femcache.case.tables import Table
 from femcache.models.control import ControlCost
 from femcache.models.schedule import Schedule
@@ -22,6 +27,9 @@ type Crowd = Mapping[str, Array]
 
 type Mean = Callable[[Array], Array]
 """The population's mean of a quantity."""
+
+NOBODY: Crowd = MappingProxyType({})
+"""The crowd to give a formula that reads none."""
 
 _BLOCK_VALUES = 2**17  # of the drift, evaluated at once
 
@@ -44,20 +52,44 @@ class _Notes(dict[Any, Any]):
         return _Notes, ()
 
 
+class Watched(UserDict[str, Array]):
+    """Aggregates that note which of them are read."""
+
+    def __init__(self, aggregates: Crowd) -> None:
+        super().__init__(aggregates)
+        self.read: set[str] = set()
+
+    def __getitem__(self, name: str) -> Array:
+        self.read.add(name)
+        return super().__getitem__(name)
+
+
 class Model(Table):
     """A cost model. Its fields are the keys of the `[model]` table.
 
     Write formulas with operators and NumPy's elementwise functions: states, aggregates and any
-    parameter that varies in time arrive as arrays.
+    parameter that varies in time arrive as arrays. So does `self.time`.
     """
 
     _schedules: dict[str, Schedule] = PrivateAttr(default_factory=dict)
     _frozen: dict[str, float] = PrivateAttr(default_factory=dict)
     _notes: _Notes = PrivateAttr(default_factory=_Notes)
+    _time: Array = PrivateAttr(0.0)
+
+    if not TYPE_CHECKING:  # a property would hide a parameter that a user has called `time`
+
+        def __getattr__(self, name: str) -> Any:
+            if name != "time":
+                return super().__getattr__(name)
+            self._notes["timed"] = True
+            return self._time
 
     @abstractmethod
-    def drift(self, state: State) -> tuple[Array, Array]:
-        """`(base, gain)`, such that storage drifts at base + gain · control. Gain is positive."""
+    def drift(self, state: State, crowd: Crowd = NOBODY) -> tuple[Array, Array]:
+        """`(base, gain)`, such that storage drifts at base + gain · control.
+
+        Leave `crowd` out of your own method unless it reads the aggregates.
+        """
 
     @abstractmethod
     def control_cost(self, state: State, crowd: Crowd) -> ControlCost:
@@ -67,9 +99,32 @@ class Model(Table):
     def state_costs(self, state: State, crowd: Crowd) -> dict[str, Array]:
         """The rest of the running cost, in named parts."""
 
-    def terminal_cost(self, state: State) -> Array:
-        """What a node pays at the horizon."""
+    def terminal_cost(self, state: State, crowd: Crowd = NOBODY) -> Array:
+        """What a node pays at the horizon. As in `drift`, `crowd` may be left out."""
         return 0.0
+
+    def channel_motion(self, channel: Array, axis: Reverting) -> tuple[Array, Array]:
+        """The channel's `(drift, volatility)`, in Itô's sense. Neither may vary in time.
+
+        Args:
+            axis: The case's table for the axis, with its `mean`, `reversion` and `volatility`.
+        """
+        return axis.reversion * (axis.mean - channel), axis.volatility
+
+    def popularity_motion(self, popularity: Array, axis: Reverting) -> tuple[Array, Array]:
+        """Popularity's `(drift, volatility)`, as in `channel_motion`.
+
+        Example:
+            Log-normal popularity, whose logarithm reverts to that of `axis.mean`:
+
+                pull = axis.reversion * np.log(axis.mean / popularity) + axis.volatility**2 / 2
+                return pull * popularity, axis.volatility * popularity
+        """
+        return axis.reversion * (axis.mean - popularity), axis.volatility
+
+    def storage_volatility(self, storage: Array, axis: Storage) -> Array:
+        """The strength of the noise along storage, as in `channel_motion`."""
+        return axis.volatility
 
     def control_range(self) -> tuple[Array, Array]:
         """The least and the greatest control."""
@@ -86,9 +141,11 @@ class Model(Table):
 
     def at(self, time: Array) -> Self:
         """The model with every parameter that varies in time at its value then."""
-        if not self._schedules:
+        if not varies(self):
             return self
-        return self.model_copy(update={key: table(time) for key, table in self._schedules.items()})
+        now = self.model_copy(update={key: table(time) for key, table in self._schedules.items()})
+        now._time = time
+        return now
 
     def knots(self) -> list[float]:
         """The times at which a parameter that varies in time is given."""
@@ -109,18 +166,20 @@ class Model(Table):
                 of evenly spaced cells, as many as the axes have.
             times: When to look; by default, at the knots and a sample of the times between.
         """
-        knots = [0.0, *self.knots()]
-        if times is None or len(knots) == 1:
+        knots = [0.0, *self.knots(), self._notes.get("horizon", 0.0)]
+        if not varies(self):
+            times = np.zeros(1)
+        elif times is None:
             times = np.union1d(knots, np.linspace(min(knots), max(knots), 65))
         points = _corners(states) if points is None else points
         speed, first, length = 0.0, 0, 1
         while first < len(times):
             model = self.at(times[first : first + length, None, None])
-            base, gain = model.drift(points)
-            low, high = (np.abs(base + gain * end) for end in model.control_range())
-            speeds = np.maximum(low, high)
-            speed, first = max(float(speeds.max()), speed), first + length
-            length = max(1, _BLOCK_VALUES // math.prod(speeds.shape[-2:]))
+            for crowd in _extreme_crowds(model, states):
+                base, gain = drift_of(model, points, crowd)
+                speeds = np.maximum(*(np.abs(base + gain * end) for end in model.control_range()))
+                speed = max(speed, float(speeds.max()))
+            first, length = first + length, max(1, _BLOCK_VALUES // math.prod(speeds.shape[-2:]))
         return speed
 
     def cost_parts(self, state: State, control: Array, crowd: Crowd) -> dict[str, Array]:
@@ -134,6 +193,48 @@ class Model(Table):
         """The aggregates of a population; by default, of equally weighted nodes."""
         crowd = {"control": mean(control)} | {k: mean(v) for k, v in state._asdict().items()}
         return crowd | self.extra_aggregates(state, control, crowd, mean)
+
+
+def drift_of(model: Model, state: State, crowd: Crowd) -> tuple[Array, Array]:
+    """A model's drift, whether or not its method takes the crowd."""
+    return model.drift(state, crowd) if takes_crowd(type(model), "drift") else model.drift(state)
+
+
+def terminal_of(model: Model, state: State, crowd: Crowd) -> Array:
+    """A model's terminal cost, whether or not its method takes the crowd."""
+    crowded = takes_crowd(type(model), "terminal_cost")
+    return model.terminal_cost(state, crowd) if crowded else model.terminal_cost(state)
+
+
+def varies(model: Model) -> bool:
+    """Whether a model has a schedule, or has been seen to read the time."""
+    return bool(model._schedules) or "timed" in model._notes
+
+
+@functools.lru_cache(256)
+def takes_crowd(kind: type[Model], name: str) -> bool:
+    """Whether a method has a parameter after the state that is called crowd, or has no default."""
+    if str(getattr(kind, name).__module__).startswith("femcache.models."):
+        # These take it only so that a subclass can pass it on.
+        return False
+    signature = inspect.signature(getattr(kind.model_construct(), name))
+    second = next(itertools.islice(signature.parameters.values(), 1, None), None)
+    if second is None or second.kind not in (second.POSITIONAL_ONLY, second.POSITIONAL_OR_KEYWORD):
+        return False
+    return second.name == "crowd" or second.default is second.empty
+
+
+def _extreme_crowds(model: Model, states: States) -> Iterator[Crowd]:
+    """Crowds that each stand at one corner of the ranges; just one, if the drift ignores it."""
+    if not takes_crowd(type(model), "drift"):
+        yield NOBODY
+        return
+    for *state, control in itertools.product(*states.ranges.values(), model.control_range()):
+        with np.errstate(all="ignore"):
+            means = model.aggregates(State(*map(np.float64, state)), control, lambda x: x)
+        yield (crowd := Watched({name: np.nan_to_num(mean) for name, mean in means.items()}))
+        if not crowd.read:
+            return
 
 
 def _corners(states: States) -> State:

@@ -6,8 +6,9 @@ import numpy as np
 
 from femcache.case import Case, CaseLike, read_case
 from femcache.errors import FemcacheWarning, InputError
-from femcache.models.base import Array, State
-from femcache.models.control import ControlCost
+from femcache.models.base import Array, State, drift_of, terminal_of
+from femcache.models.control import ControlCost, stated_cost
+from femcache.models.motion import check_motions
 from femcache.models.own.formulas import check_formulas
 from femcache.models.own.guard import own_classes
 from femcache.models.own.spelling import check_names
@@ -19,9 +20,9 @@ _SAMPLES = 64
 def check_model(case: CaseLike) -> None:
     """Raise `InputError` unless the case's model is fit to solve. Every solve does this first.
 
-    At random states the drift and costs must be finite, the gain positive, and the stated
-    minimiser as good as a search over the stated cost. A user's formulas must be elementwise, and
-    no method's name misspelt.
+    At random states the drifts and costs must be finite, and the stated minimiser as good as a
+    search over the stated cost. A user's formulas must be elementwise, and no method's name
+    misspelt.
     """
     case = case if isinstance(case, Case) else read_case(case)
     random = np.random.default_rng(0)
@@ -36,17 +37,18 @@ def check_model(case: CaseLike) -> None:
         if own_classes(type(built)):
             check_names(type(built), subject)
             check_formulas(built, times, state, subject)
+            check_motions(built, case, subject)
         low, high = model.control_range()
         controls = low + (high - low) * np.linspace(0, 1, 129)[:, None] * np.ones(_SAMPLES)
         crowd = model.aggregates(state, controls[len(controls) // 2])
-        cost = model.control_cost(state, crowd)
-        base, gain = model.drift(state)
+        cost = stated_cost(model.control_cost(state, crowd))
+        base, gain = drift_of(model, state, crowd)
         stated = {
             "control_range": controls,
             "drift": base + gain,
             "control_cost": cost(controls),
             "state_costs": sum(model.state_costs(state, crowd).values()),
-            "terminal_cost": model.terminal_cost(state),
+            "terminal_cost": terminal_of(model, state, crowd),
         }
         for name, values in stated.items():
             if not np.all(np.abs(values) < 1e150):
@@ -54,9 +56,10 @@ def check_model(case: CaseLike) -> None:
                     f"{subject}: its {name} overflows or is NaN somewhere in the states' ranges. "
                     "Check the sizes of the parameters, and the ranges."
                 )
-        if np.any(gain <= 0) or np.any(low >= high):
+        if not np.any(gain) or np.any(low >= high):
             raise InputError(
-                f"{subject}: make the drift's gain positive and the control range rise."
+                f"{subject}: the control must matter. Give the drift a gain other than 0, and "
+                "make the control range rise."
             )
         _check_minimiser(cost, controls, subject)
 

@@ -42,6 +42,27 @@ class Quadratic(ControlCost):
         return -(slope + linear) / curvature
 
 
+class Linear(ControlCost):
+    """price · c. The best control is an end of its range, or the one that holds storage still."""
+
+    def __init__(self, price: Any) -> None:
+        super().__init__(price)
+
+    @staticmethod
+    def cost(control: Any, price: Any) -> Any:
+        return price * control
+
+    @staticmethod
+    def minimiser(slope: Any, price: Any) -> Any:
+        return -1e100 * np.sign(slope + price)
+
+
+def stated_cost(cost: ControlCost) -> ControlCost:
+    """The cost itself; or for a `Quadratic` without curvature, the `Linear` that it is."""
+    flat = type(cost) is Quadratic and not np.any(np.asarray(cost.coefficients[1]))
+    return Linear(cost.coefficients[0]) if flat else cost
+
+
 class LogBarrier(ControlCost):
     """−weight · ln(capacity − size · c)."""
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from femcache.case.tables import parameter
-from femcache.models.base import Array, Crowd, State
+from femcache.models.base import NOBODY, Array, Crowd, State
 from femcache.models.caching import CooperativeModel
 from femcache.models.control import Quadratic
 
@@ -21,7 +21,7 @@ class Fran(CooperativeModel):
     delay_weight: float = parameter("Cost of delay.", "cost/time", ge=0)
     load_weight: float = parameter("Cost of fronthaul load.", "cost/data", gt=0)
 
-    def drift(self, state: State) -> tuple[Array, Array]:
+    def drift(self, state: State, crowd: Crowd = NOBODY) -> tuple[Array, Array]:
         base = self.discard_base
         return -np.exp(base - 1) * base ** (self.requests * state.popularity), 1.0
 

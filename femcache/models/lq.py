@@ -1,7 +1,7 @@
 """A linear-quadratic game, whose exact answer follows from Riccati equations."""
 
 from femcache.case.tables import parameter
-from femcache.models.base import Array, Crowd, Model, State
+from femcache.models.base import NOBODY, Array, Crowd, Model, State
 from femcache.models.control import Quadratic
 
 
@@ -19,7 +19,7 @@ class LinearQuadratic(Model):
     crowd_weight: float = parameter("Weight of mean storage in the target.")
     max_control: float = parameter("Bound on |c|.", "1/time", gt=0)
 
-    def drift(self, state: State) -> tuple[Array, Array]:
+    def drift(self, state: State, crowd: Crowd = NOBODY) -> tuple[Array, Array]:
         return 0.0, 1.0
 
     def control_range(self) -> tuple[Array, Array]:

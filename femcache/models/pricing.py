@@ -3,7 +3,7 @@
 import numpy as np
 
 from femcache.case.tables import parameter
-from femcache.models.base import Array, Crowd, Mean, State
+from femcache.models.base import NOBODY, Array, Crowd, Mean, State
 from femcache.models.caching import CooperativeModel
 from femcache.models.control import Quadratic
 
@@ -26,7 +26,7 @@ class Pricing(CooperativeModel):
     staleness_weight: float = parameter("Cost of delay.", "cost/time", ge=0)
     sharing: bool = parameter("Whether providers buy from each other.", "", default=True)
 
-    def drift(self, state: State) -> tuple[Array, Array]:
+    def drift(self, state: State, crowd: Crowd = NOBODY) -> tuple[Array, Array]:
         discard = self.discard_gain * self.urgency_base**self.timeliness
         return self.popularity_gain * state.popularity - discard, self.caching_gain
 

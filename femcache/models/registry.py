@@ -1,15 +1,18 @@
 """From the `[model]` table to a model: built in, installed, or the user's own."""
 
 import importlib.metadata
+from contextlib import suppress
+
+import numpy as np
 
 from femcache.case import Case
 from femcache.case.tables import validate
 from femcache.errors import InputError, suggest
-from femcache.models.base import Model
+from femcache.models.base import Model, State, drift_of, terminal_of, varies
 from femcache.models.fran import Fran
 from femcache.models.lq import LinearQuadratic
 from femcache.models.own.finding import NOT_SELF_CONTAINED, Found, find_class
-from femcache.models.own.guard import describe_failure, guard
+from femcache.models.own.guard import describe_failure, guard, own_classes
 from femcache.models.own.identity import Code, model_hash
 from femcache.models.pricing import Pricing
 from femcache.models.schedule import Schedule
@@ -68,7 +71,28 @@ def _built(found: Found, case: Case) -> Model:
         model.check_states(case.states)
     except InputError as error:
         raise InputError(f"{case.source}: {error}") from None
+    if own_classes(kind):
+        _note_time(model, case)
+    if case.time.stationary and varies(model):
+        what = f"model.{next(iter(schedules))} is a schedule" if schedules else "it reads the time"
+        raise InputError(
+            f"{case.source}: time.stationary needs a model that stays the same, and {what}. Give "
+            "one value for all times, or a time.horizon in place of time.stationary."
+        )
     return model
+
+
+def _note_time(model: Model, case: Case) -> None:
+    """Call each formula once, by which the model learns whether any reads the time."""
+    state = State(*(np.linspace(*ends, 3) for ends in case.states.ranges.values()))
+    with suppress(Exception), np.errstate(all="ignore"):  # `check_model` explains a failure
+        control = np.full(3, np.mean(model.control_range()))
+        crowd = model.aggregates(state, control)
+        drift_of(model, state, crowd)
+        model.cost_parts(state, control, crowd)
+        terminal_of(model, state, crowd)
+    if "timed" in model._notes:
+        model._notes["horizon"] = case.time.horizon
 
 
 def _find(name: object) -> Found:

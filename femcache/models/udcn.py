@@ -8,7 +8,7 @@ from pydantic import model_validator
 from femcache.case.states import States
 from femcache.case.tables import parameter
 from femcache.errors import InputError
-from femcache.models.base import Array, Crowd, State
+from femcache.models.base import NOBODY, Array, Crowd, State
 from femcache.models.caching import CachingModel, axis_key
 from femcache.models.control import LogBarrier
 from femcache.models.radio import Radio, rayleigh_rate
@@ -44,7 +44,7 @@ class Udcn(CachingModel):
             )
         super().check_states(states)
 
-    def drift(self, state: State) -> tuple[Array, Array]:
+    def drift(self, state: State, crowd: Crowd = NOBODY) -> tuple[Array, Array]:
         return -self.discard_rate / self.capacity, self.file_size / self.capacity
 
     def control_range(self) -> tuple[Array, Array]:
@@ -60,7 +60,7 @@ class Udcn(CachingModel):
     def state_costs(self, state: State, crowd: Crowd) -> dict[str, Array]:
         return {"storage": self.storage_weight * state.storage}
 
-    def terminal_cost(self, state: State) -> Array:
+    def terminal_cost(self, state: State, crowd: Crowd = NOBODY) -> Array:
         return self.terminal_weight * (1 - state.storage)
 
     def overlap(self, mean_control: Array) -> Array:

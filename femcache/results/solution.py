@@ -33,7 +33,8 @@ class Solution(Stored):
         error_shares: The share of `cost_error` that each axis has, if they were measured apart.
         history: The level, nodes, residual and cost of each iteration.
         axes: The names of the axes that are not frozen.
-        times: When the fields were stored; between them they are interpolated linearly.
+        times: When the fields were stored; between them they are interpolated linearly. A
+            stationary result has only 0, and gives the same at any time.
         points: The nodes' coordinates, one column for each of `axes`.
         cells: The cells' node numbers, in VTK's order. Above degree 1 they are pieces of the
             elements, which join all the nodes.
@@ -151,7 +152,7 @@ class Solution(Stored):
         columns = {name: np.array(table[name]) for name in table.dtype.names or ()}
         if time is None:
             return columns
-        times, wanted = columns.pop("time"), _inside("time", time, 0, self.case.time.horizon, False)
+        times, wanted = columns.pop("time"), self._when(time, 0, self.case.time.horizon)
         # Read from the case, as building the model may run a user's code.
         tables = (table for table in self.case.model.values() if isinstance(table, dict))
         knots = [knot for table in tables for knot in table.get("times", ())]
@@ -180,8 +181,12 @@ class Solution(Stored):
         """Rows that were stored at `times`: all of them, or interpolated at `time`."""
         if time is None:
             return stored
-        stencil = bracket(self.times, _inside("time", time, self.times[0], self.times[-1], False))
+        stencil = bracket(self.times, self._when(time, self.times[0], self.times[-1]))
         return np.asarray(sum(stored[index] * share[..., None] for index, share in stencil))
+
+    def _when(self, time: ArrayLike, first: float, last: float, clamp: bool = False) -> np.ndarray:
+        """Times to read at. A stationary result is the same at all."""
+        return _inside("time", time, first, last, clamp or self.case.time.stationary)
 
     def _moments(self, axis: str, time: ArrayLike | None) -> tuple[Any, Any]:
         """The mean and the variance along an axis."""
@@ -220,7 +225,7 @@ class Solution(Stored):
             raise InputError(
                 f"this result also varies with {' and '.join(missing)}. Give {missing[0]}=…."
             )
-        when = _inside("time", time, self.times[0], self.times[-1], clamp)
+        when = self._when(time, self.times[0], self.times[-1], clamp)
         where = [_inside(a, state[a], *self.case.states.ranges[a], clamp) for a in self.axes]
         shape = np.broadcast_shapes(when.shape, *map(np.shape, state.values()))
         stencil = self._grid.locate([np.broadcast_to(x, shape).ravel() for x in where], clamp)

@@ -143,10 +143,12 @@ def _summarise(summaries: dict[str, dict[str, Any]]) -> dict[str, Any]:
     worst = ("iterations", "residual", "exploitability", "mass_error")
     cost = sum(row["cost"] for row in rows)
     met = [row["accuracy_met"] for row in rows if "accuracy_met" in row]
+    stable = [row.get("stable") for row in rows]
     return {
         "converged": all(row["converged"] for row in rows),
         "cost": cost,
         "cost_error": _total_error(rows, cost),
+        "stable": False if False in stable else None if None in stable else True,
         **({"accuracy_met": all(met)} if met else {}),
         **{key: max((row[key] for row in rows), default=0) for key in worst},
         # A content that an earlier release solved has neither.

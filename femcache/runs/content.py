@@ -23,7 +23,7 @@ from femcache.runs.checkpoint import load_checkpoint, save_checkpoint
 from femcache.runs.folder import prepare
 from femcache.runs.guard import claimed, require_claim
 from femcache.runs.job import Job
-from femcache.runs.progress import Report
+from femcache.runs.progress import Meter, Report
 from femcache.runs.store import gathered, store
 
 
@@ -58,11 +58,12 @@ def compute(
     report: Report,
     checkpoint: Path | None = None,
     shares: bool = False,
+    itemise: bool = False,
 ) -> Equilibrium:
     """Find the equilibrium, resuming from `checkpoint` and keeping it up to date.
 
     Args:
-        shares: As for `find_equilibrium`.
+        shares, itemise: As for `find_equilibrium`.
     """
     began = time.perf_counter()
     case, model, plan, digest = problem
@@ -76,17 +77,23 @@ def compute(
     def observe(search: Search, goes_on: bool) -> None:
         if goes_on or search.settled:
             job.on_root(lambda: save(search))
+        meter.iterated(search.history[-search.iterations :], goes_on)
         last = search.history[-1]
         line = "{nodes:>10,} nodes  iteration {count:3}  residual {residual:.2e}  cost {cost:.7g}"
         done = math.log(last["residual"] + 1e-300) / math.log(case.solver.tolerance)
         report(line.format(count=search.iterations, **last), done)
         job.poll()
 
+    def poll(nodes: int, done: float) -> None:
+        meter.tick(nodes, done)
+        job.poll()
+
+    meter = Meter(report, case.solver.tolerance)
     saved = job.on_root(lambda: load_checkpoint(checkpoint)) if checkpoint else None
     if saved:
         report(f"resuming after {len(saved.history)} iterations", 0.0)
     solved = find_equilibrium(
-        case, model, plan, job.comm, saved or start, observe, job.poll, shares
+        case, model, plan, job.comm, saved or start, observe, poll, shares, itemise
     )
     solved.summary["seconds"] = job.comm.bcast(time.perf_counter() - began)
     return solved

@@ -114,7 +114,8 @@ def _solve(example: str, overrides: Mapping[str, object]) -> None:
 
     from femcache.runs.api import solve
 
-    solve(example, overrides={**overrides, "solver.estimate_error": False}, comm=MPI.COMM_SELF)
+    unchecked = {"solver.estimate_error": False, "solver.check_stability": False}
+    solve(example, overrides={**overrides, **unchecked}, comm=MPI.COMM_SELF)
 
 
 CHECKS: dict[str, Callable[[], str]] = {

@@ -6,6 +6,8 @@ from contextlib import closing
 import numpy as np
 
 from femcache import launcher
+from femcache.errors import InputError
+from femcache.models.rules.sample import Sample
 from femcache.results import Solution
 from femcache.results.sources import with_solved_mesh
 
@@ -15,6 +17,7 @@ def deviation_gains(solution: Solution, crowds: Sequence[Mapping[str, np.ndarray
 
     This process works alone. Both costs come from the same scheme, so its error cancels.
     """
+    _require_gap(solution)
     launcher.world()
     from mpi4py import MPI
 
@@ -28,7 +31,7 @@ def deviation_gains(solution: Solution, crowds: Sequence[Mapping[str, np.ndarray
         chosen = solved_from.updated({"solver.accuracy": None})  # its cells are in the case
         case, model, plan, _ = Problem.checked(chosen, 1, job.memory)
         plan = plan._replace(times=np.empty(0))
-        with closing(discretise(case, model, plan, job.comm, job.poll)) as game:
+        with closing(discretise(case, model, plan, job.comm, lambda *_: job.poll())) as game:
             times, knots = game.midpoints, model.knots()
             solved, *faced = (
                 resample({k: c[k] for k in c if k != "time"}, c["time"], times, knots)
@@ -37,3 +40,15 @@ def deviation_gains(solution: Solution, crowds: Sequence[Mapping[str, np.ndarray
             game.respond(solved)
             costs = (game.costs(crowd) for crowd in faced)
             return [obeying - best for obeying, best in costs]
+
+
+def _require_gap(solution: Solution) -> None:
+    case = solution.case
+    steered = case.method == "galerkin" and Sample(case, solution.model).in_drift
+    for lacking, what in (
+        (case.time.stationary, "time.stationary, as a sample's aggregates are not constant"),
+        (case.game.objective == "social", 'objective = "social", which is no equilibrium'),
+        (steered, "a drift that reads the crowd in Galerkin's scheme; the lattice has it"),
+    ):
+        if lacking:
+            raise InputError(f"{solution.path}: there is no Nash gap for {what}. Leave --gap out.")

@@ -1,7 +1,7 @@
 """The coarse versions of a case, which a solve visits before its own mesh."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from typing import Any
 
@@ -10,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 
 from femcache.case import Case
-from femcache.fem.game import DiscreteGame
+from femcache.fem.game import DiscreteGame, Poll
 from femcache.fem.plan import Plan, step_count
 from femcache.fem.schemes import discretise
 from femcache.models import Model
@@ -26,9 +26,8 @@ def coarser(case: Case, model: Model) -> list[Case]:
     Aggregates hardly depend on the scheme, so the cheap lattice also starts a Galerkin solve.
     """
     if case.method == "galerkin":
-        box = _start_box(case)
-        reach = np.ptp(box.states.storage.range) / box.states.storage.cells / 2
-        return [*coarser(box, model), box] if step_count(box, model, reach) < _MOST_STEPS else []
+        box = on_lattice(case, *((12, 48) if len(case.states.meshed) == 3 else (24, 96)))
+        return [] if is_dear(box, model) else [*coarser(box, model), box]
     meshed = case.states.meshed
     # Small meshes cost by the step rather than by the node, so halving them gains too little.
     ratio = 2 if len(meshed) == 3 else 4
@@ -46,13 +45,19 @@ def coarsened(case: Case, ratio: int) -> Case:
     return case.updated(cells | {"time.steps": None} | _lattice_settings(case))
 
 
-def _start_box(case: Case) -> Case:
-    """The case on a small uniform lattice over its ranges."""
-    meshed, changes = case.states.meshed, dict[str, Any]({"mesh": {}, "time.steps": None})
-    for name in meshed:
-        cells = (96 if name == "storage" else 24) // (2 if len(meshed) == 3 else 1)
+def on_lattice(case: Case, across: int, along: int) -> Case:
+    """The case on a uniform lattice over its ranges, with these cells across and along storage."""
+    changes = dict[str, Any]({"mesh": {}, "time.steps": None})
+    for name in case.states.meshed:
+        cells = along if name == "storage" else across
         changes |= {f"states.{name}.cells": cells, f"states.{name}.grading": None}
-    return case.updated(changes | _lattice_settings(case))
+    return case.updated(changes | _lattice_settings(case) | {"solver.method": None})
+
+
+def is_dear(box: Case, model: Model) -> bool:
+    """Whether the limit on the lattice's step makes a case `on_lattice` slow."""
+    reach = np.ptp(box.states.storage.range) / box.states.storage.cells / 2
+    return not box.time.stationary and step_count(box, model, reach) >= _MOST_STEPS
 
 
 def _lattice_settings(case: Case) -> dict[str, Any]:
@@ -67,7 +72,7 @@ def coarse_game(
     model: Model,
     plan: Plan,
     comm: MPI.Intracomm,
-    poll: Callable[[], None],
+    poll: Poll,
     indicators: dict[str, np.ndarray] | None = None,
 ) -> Iterator[DiscreteGame]:
     """A game that may be too small for all the ranks, in which case groups of them repeat it."""

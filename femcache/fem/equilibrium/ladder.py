@@ -12,8 +12,9 @@ from femcache.case import Case
 from femcache.fem.equilibrium.coarse import coarse_game, coarsened, coarser
 from femcache.fem.equilibrium.search import Search, iterate
 from femcache.fem.explicit.game import ExplicitGame
-from femcache.fem.game import Aggregates, DiscreteGame, Fields, Response, resample
+from femcache.fem.game import Aggregates, DiscreteGame, Fields, Poll, Response, resample
 from femcache.fem.lattice.indicator import error_indicators
+from femcache.fem.lattice.steady import SteadyLattice
 from femcache.fem.plan import Plan
 from femcache.fem.schemes import discretise
 from femcache.models import Model
@@ -30,6 +31,10 @@ class Rung(NamedTuple):
     """With their times, under "time"."""
     fields: Fields
     sound: bool
+    unsettled: float
+    """As in `Flow`."""
+    parts: dict[str, float]
+    """The model's named costs, if they were asked for."""
 
 
 class Ladder:
@@ -38,7 +43,6 @@ class Ladder:
     Args:
         start: A search to resume, or a similar solve's aggregates with their times.
         observe: As for `iterate`.
-        poll: As for `discretise`.
 
     Attributes:
         indicators: For each adaptively graded axis, where nodes are wanted.
@@ -52,7 +56,7 @@ class Ladder:
         comm: MPI.Intracomm,
         start: Search | Aggregates | None,
         observe: Callable[[Search, bool], None],
-        poll: Callable[[], None],
+        poll: Poll,
     ) -> None:
         self._model, self._comm, self._observe, self._poll = model, comm, observe, poll
         self._begun, self._warm = isinstance(start, Search), None
@@ -75,13 +79,14 @@ class Ladder:
             del game
         return max(first, len(cases))
 
-    def solve(self, case: Case, plan: Plan, level: int) -> Rung:
+    def solve(self, case: Case, plan: Plan, level: int, itemise: bool) -> Rung:
         """Iterate on a case's own mesh, and sum up what was found."""
         game = discretise(case, self._model, plan, self._comm, self._poll, self.indicators)
         with closing(game):
             response = self._iterate(game, level, case.solver.tolerance)
             flow, search, (mean, std) = response.flow, self.search, game.final_storage()
             control = np.average(flow.aggregates["control"], weights=np.diff(game.levels))
+            parts = game.cost_parts() if itemise else {}
             summary = {
                 "converged": response.sound and search.least <= case.solver.tolerance,
                 "iterations": search.iterations,
@@ -90,6 +95,8 @@ class Ladder:
                 "exploitability": game.exploitability(flow.aggregates),
                 "cost": response.cost,
                 "cost_error": None,
+                "stable": None,
+                "largest_eigenvalue": None,
                 "storage_mean_final": mean,
                 "storage_std_final": std,
                 "control_mean": float(control),
@@ -100,7 +107,7 @@ class Ladder:
             summary |= fields.figures
             summary |= {"nodes": game.nodes, "steps": game.steps, "ranks": self._comm.size}
             aggregates = {"time": game.midpoints, **flow.aggregates}
-            return Rung(summary, aggregates, fields, response.sound)
+            return Rung(summary, aggregates, fields, response.sound, flow.unsettled, parts)
 
     def _iterate(self, game: DiscreteGame, level: int, tolerance: float) -> Response:
         if self._begun:
@@ -120,14 +127,14 @@ class Ladder:
         with coarse_game(coarsened(case, 2), self._model, plan, self._comm, self._poll) as game:
             search = Search.starting_at(game, _first_guess(game, None))
             response = iterate(game, search, 1e-4, self._comm, lambda *_: None)
-            assert isinstance(game, ExplicitGame)
+            assert isinstance(game, ExplicitGame | SteadyLattice)
             found = error_indicators(game.scheme, game.owned_fields(response.assumed))
         self.indicators = self._comm.bcast({name: found[name] for name in adaptive})
 
 
 def _first_guess(game: DiscreteGame, warm: Aggregates | None) -> Aggregates:
     """A similar solve's aggregates, stretched to this horizon, or else those of doing nothing."""
-    names, known = game.coupling(), {}
+    names, known = list(game.rules.scales), {}
     if warm:
         times = warm["time"] * game.case.time.horizon / horizon_of(warm["time"])
         known = resample(warm, times, game.midpoints, game.model.knots())

@@ -46,9 +46,11 @@ class Search:
 
     @classmethod
     def starting_at(cls, game: DiscreteGame, aggregates: Aggregates) -> "Search":
-        bounds = _bounds(game, aggregates)
+        bounds = bounds_of(game, aggregates)
         scales = {name: max(1.0, float(np.abs(row).max())) for name, row in aggregates.items()}
         scales |= {name: float(np.max(high - low)) or 1.0 for name, (low, high) in bounds.items()}
+        known = game.rules.scales
+        scales |= {name: float(size) for name in scales if (size := known.get(name))}
         guess = np.concatenate([aggregates[name] / scale for name, scale in scales.items()])
         return cls(scales, game.levels / game.levels[-1], Anderson.starting_at(guess), guess)
 
@@ -109,7 +111,7 @@ def iterate(
     if search.settled:  # resumed: no checkpoint holds fields, so one sweep each way restores them
         response: Response = comm.bcast(game.respond(search.unpack(search.best)))
         return response._replace(cost=search.history[-1]["cost"])
-    bounds = _bounds(game, search.scales)
+    bounds = bounds_of(game, search.scales)
     for _ in range(game.case.solver.max_iterations):
         assumed = search.unpack(search.mixing.guess)
         # Mixing extrapolates, and a model need make no sense of aggregates that cannot occur.
@@ -139,7 +141,9 @@ def iterate(
     return response if search.best is guess else game.respond(search.unpack(search.best))
 
 
-def _bounds(game: DiscreteGame, names: Container[str]) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+def bounds_of(
+    game: DiscreteGame, names: Container[str]
+) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """The least and the greatest possible value of each of these that is a standard aggregate."""
     ranges = {"control": game.model.at(game.midpoints).control_range()}
     ranges |= game.case.states.ranges

@@ -8,7 +8,7 @@ from femcache.fem.error.estimate import NOTABLE, Estimate
 from femcache.fem.error.sizes import MESH, TIME, Sizes, key_of, setting
 from femcache.fem.options import SOURCES
 
-_NEGATIVE_MASS, _LIMITED_MASS = 0.01, 0.25  # beyond which a warning is due
+_NEGATIVE_MASS, _LIMITED_MASS, _UNSETTLED = 0.01, 0.25, 0.02  # beyond which a warning is due
 
 FAILED = (
     "Newton's method or a linear solve failed, even in short time steps, so the result is marked "
@@ -27,6 +27,26 @@ def on_density(case: Case, summary: dict[str, Any]) -> list[str]:
         f"the density oscillates: its negative mass is {negative:.1%}{before}. The population is "
         f"narrower than a cell, or piles up at a wall. Raise {finer}, or grade the mesh towards "
         "it. The lattice scheme's density is never negative."
+    ]
+
+
+def on_settling(unsettled: float) -> list[str]:
+    if unsettled <= _UNSETTLED:
+        return []
+    return [
+        f"the population settles very slowly: {unsettled:.0%} of it is still moving after 30,000 "
+        "times the slowest axis's time scale, where the stored density is taken. Only rare "
+        "events move it, so a long time.horizon describes it better than time.stationary."
+    ]
+
+
+def on_stability(eigenvalue: float) -> list[str]:
+    if eigenvalue < 1:
+        return []
+    return [
+        f"this equilibrium is unstable, with an eigenvalue of {eigenvalue:.3g}: a crowd that "
+        "strays from it is led further away. There are probably stable ones too. Find them with "
+        "femcache study equilibria."
     ]
 
 

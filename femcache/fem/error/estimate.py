@@ -85,6 +85,9 @@ def _by_halving(prober: Prober) -> float:
     """The error of a large lattice, from meshes that each take under a tenth of its work."""
     own = prober.own
     half = prober(own, dict.fromkeys(own.sizes, 0.5))
+    if prober.case.time.stationary:  # its error may be of first order along every axis
+        long = prober(half, {"storage": own.sizes["storage"] / half.sizes["storage"]})
+        return 1.5 * (abs(half.cost - long.cost) + abs(long.cost - own.cost))
     quarter = prober(half, {"storage": 0.5})
     # Channel and popularity converge faster than storage, so their part of the change is set apart.
     across, costs = own.sizes.keys() - {"storage"}, [quarter.cost] * 3

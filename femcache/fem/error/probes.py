@@ -2,7 +2,6 @@
 
 import copy
 import math
-from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -15,6 +14,7 @@ from femcache.errors import InputError
 from femcache.fem.equilibrium.coarse import coarse_game
 from femcache.fem.equilibrium.search import Search, iterate
 from femcache.fem.error.sizes import MESH, TIME, Sizes, resized, scaled, sizes_of
+from femcache.fem.game import Poll
 from femcache.fem.plan import Plan
 from femcache.models import Model
 
@@ -45,7 +45,7 @@ class Prober:
         plan: Plan,
         solved: tuple[float, Search],
         comm: MPI.Intracomm,
-        poll: Callable[[], None],
+        poll: Poll,
         indicators: dict[str, np.ndarray],
     ) -> None:
         self.case, self.plan, self.own = case, plan, Probe(sizes_of(case, plan), *solved)
@@ -66,7 +66,6 @@ class Prober:
         search.history = []
 
         def observe(search: Search, goes_on: bool) -> None:
-            self._poll()
             enough = search.least <= reduction * search.history[0]["residual"]
             if goes_on and (enough or len(search.history) >= _MOST_ITERATIONS):
                 raise _Enough

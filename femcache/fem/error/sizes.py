@@ -23,13 +23,15 @@ MESH, TIME = "mesh", "time"
 # fixed, so that no choice depends on the machine or on the ranks.
 _EXPLICIT_WORK = (7e-5, 3e-8)
 _GALERKIN_WORK = {1: (4e-3, 4e-6), 2: (4e-3, 1.2e-5), 3: (4e-3, 4e-5)}
+_STEADY_STEPS = (400, 20)  # that take as long as a stationary iteration, explicit and Galerkin's
 
 
 def sizes_of(case: Case, plan: Plan) -> Sizes:
     sizes = {name: axis.cells for name, axis in case.states.meshed.items()}
     if case.mesh.file:
         sizes = {MESH: 2**case.mesh.refine}
-    return sizes | ({TIME: plan.steps} if case.method == "galerkin" else {})
+    stepped = case.method == "galerkin" and not case.time.stationary
+    return sizes | ({TIME: plan.steps} if stepped else {})
 
 
 def dearest(sizes: Sizes) -> str:
@@ -72,5 +74,7 @@ def seconds(case: Case, plan: Plan, factors: dict[str, float]) -> float:
     for name, factor in factors.items():
         nodes *= factor ** {MESH: dimension, TIME: 0}.get(name, 1)
         steps *= factor if name in ((TIME,) if galerkin else (MESH, "storage")) else 1
+    if case.time.stationary:
+        steps = _STEADY_STEPS[galerkin]
     per_step, per_node = _GALERKIN_WORK[dimension] if galerkin else _EXPLICIT_WORK
     return steps * (per_step + per_node * nodes)

@@ -73,6 +73,7 @@ def _allocate(
     its power over its order. A direction that is within its part already stays as it is.
     """
     dimension, explicit = len(case.states.meshed), case.method != "galerkin"
+    explicit = explicit and not case.time.stationary
     powers = {MESH: dimension + explicit, "storage": 1 + explicit}
     claims = {name: powers.get(name, 1) / orders[name] for name in shares}
     factors = dict.fromkeys(shares, 1.0)

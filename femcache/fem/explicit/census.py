@@ -8,26 +8,32 @@ from mpi4py import MPI
 import numpy as np
 
 from femcache.case.states import AXES
+from femcache.fem.explicit.nodal import nodal_population
 from femcache.fem.explicit.separable import separable_state
 from femcache.fem.explicit.stepping import Stepper
 from femcache.fem.game import Aggregates
 from femcache.fem.jit import compile_kernel
 from femcache.models import Array, Model, State
+from femcache.models.base import varies
+from femcache.models.rules.population import Measure
+from femcache.models.rules.terms import Rules
 from femcache.timeline import phases
 
 _MEANS = ("control", *AXES)
-_BLOCK_STEPS = 256
+_BLOCK_STEPS, _BLOCK_VALUES = 256, 2**16
 
 
 class Census:
     """The aggregates of each step, and the worst mass error and density.
 
     One compiled pass sums each layer. A model's own aggregates follow from those sums after the
-    sweep if they depend on storage alone, as they usually do, and otherwise in every step.
+    sweep if they depend on storage alone, as they usually do. Anything else is measured on
+    the masses of a few steps at a time.
     """
 
-    def __init__(self, stepper: Stepper, model: Model) -> None:
-        scheme = stepper.scheme
+    def __init__(self, stepper: Stepper, rules: Rules) -> None:
+        scheme, model = stepper.scheme, rules.model
+        self._scheme, self._rules = scheme, rules
         self._comm, self._model, self._times = scheme.comm, model, stepper.midpoints
         self._state = separable_state(scheme.state)
         layers, plane = scheme.shape
@@ -38,21 +44,38 @@ class Census:
         self._per_weight = [1 / factor.ravel() for factor in scheme.weights]
         self._layer_masses = np.zeros((stepper.steps, layers))
         self._sums = np.zeros((stepper.steps + 1, 2 + len(_MEANS)))
-        models = map(model.at, phases(stepper.levels, model.knots()))
+        models = map(model.at, phases(stepper.levels, varies(model)))
         joint = any(self._needs_joint(now, scheme.state) for now in models)
-        self._joint = self._comm.allreduce(joint, MPI.LOR)
+        self._joint = self._comm.allreduce(joint or bool(rules.tolls), MPI.LOR)
+        self._block = max(1, _BLOCK_VALUES * scheme.comm.size // scheme.nodes)
+
+    def begin(self, slopes: np.ndarray | None, measure: Measure | None) -> None:
+        """Start a sweep.
+
+        Args:
+            slopes: The value's slope in each step, if the rules need it.
+            measure: What to measure in place of the rules' own aggregates.
+        """
+        self._measure = measure or (self._rules.measure if self._joint else None)
+        self._slopes = slopes
+        self._held: list[tuple[np.ndarray, np.ndarray]] = []
         self._extras: list[dict[str, Array]] = []
 
     def count(self, step: int, start: np.ndarray, end: np.ndarray, control: np.ndarray) -> None:
         """Measure a step, from the masses at its start and those predicted for its end."""
         self._tally(start, end, control, self._layer_masses[step], self._sums[step])
-        if self._joint:
-            masses, control = (start + end) / 2, control[: len(start)]
-            crowd = dict(zip(_MEANS, self._total(self._sums[step, 2:]), strict=True))
-            extras = self._model.at(self._times[step]).extra_aggregates(
-                self._state, control, crowd, lambda f: self._total(np.sum(masses * np.asarray(f)))
-            )
-            self._extras.append(extras)
+        if self._measure is None:
+            return
+        self._held.append(((start + end) / 2, control.astype(float)))
+        if len(self._held) == self._block or step == len(self._times) - 1:
+            steps = slice(step + 1 - len(self._held), step + 1)
+            masses, controls = map(np.array, zip(*self._held, strict=True))
+            times = self._times[steps, None, None]
+            nodes = nodal_population(self._scheme, times, masses, controls)
+            if self._slopes is not None:
+                nodes = nodes._replace(slope=self._slopes[steps])
+            self._extras.append({k: x + 0 * times for k, x in self._measure(nodes).items()})
+            self._held.clear()
 
     def finish(self, final: np.ndarray) -> tuple[Aggregates, float, float]:
         """The aggregates, the mass error and the least density of the sweep."""
@@ -67,7 +90,6 @@ class Census:
             aggregates[name] = np.interp(steps + 0.5, 2 * np.arange(len(levels)), levels)
         blocks = (slice(n, n + _BLOCK_STEPS) for n in range(0, len(self._times), _BLOCK_STEPS))
         extras = self._extras or [self._from_layers(aggregates, block) for block in blocks]
-        self._extras = []
         for name in extras[0]:
             aggregates[name] = np.concatenate([np.ravel(block[name]) for block in extras])
         return aggregates, float(np.abs(mass - 1).max()), float(least)

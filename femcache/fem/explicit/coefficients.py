@@ -5,10 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from femcache.fem.explicit.separable import separable_state, terms_of
-from femcache.models import Array, Model, State
+from femcache.models import Array, State
+from femcache.models.rules.terms import Rules
 
 # Rows of a coefficient table. Those of the control cost follow.
-BASE, GAIN, LOW, HIGH, COST = range(5)
+BASE, GAIN, LOW, HIGH, TOLL, COST = range(6)
 
 _BLOCK_VALUES = 2**17  # NumPy's temporaries stay in cache
 
@@ -18,7 +19,11 @@ class Coefficients:
 
     Args:
         times: The time of each step.
-        aggregates: The aggregates then. Without them, only the drift is evaluated.
+        aggregates: The aggregates then.
+        costs: If false, only the drift and the control's range are evaluated.
+
+    Attributes:
+        family: The class of the control's cost.
     """
 
     _tables: np.ndarray
@@ -27,13 +32,14 @@ class Coefficients:
 
     def __init__(
         self,
-        model: Model,
+        rules: Rules,
         state: State,
         times: np.ndarray,
-        aggregates: Mapping[str, np.ndarray] | None = None,
+        aggregates: Mapping[str, np.ndarray],
+        costs: bool = True,
     ) -> None:
-        self._model, self._state = model, separable_state(state)
-        self._times, self._aggregates = times, aggregates
+        self._rules, self._state = rules, separable_state(state)
+        self._times, self._aggregates, self._with_costs = times, aggregates, costs
         self._length = 1
         self._evaluate(0)
         largest = max(self._tables[0, 0].size, *(factor[0].size for factor in self._cost))
@@ -61,13 +67,15 @@ class Coefficients:
     def _evaluate(self, first: int) -> None:
         self._steps = range(first, min(first + self._length, len(self._times)))
         block = (slice(first, self._steps.stop), None, None)
-        state, model = self._state, self._model.at(self._times[block])
-        rows = [*model.drift(state), *model.control_range()]
+        state, times = self._state, self._times[block]
+        crowd = {name: values[block] for name, values in self._aggregates.items()}
         cost: Array = 0.0
-        if self._aggregates is not None:
-            crowd = {name: values[block] for name, values in self._aggregates.items()}
-            rows += model.control_cost(state, crowd).coefficients
-            cost = sum(model.state_costs(state, crowd).values())
+        if self._with_costs:
+            *rows, effort, toll, cost = self._rules.terms(times, state, crowd)
+            rows += [toll, *effort.coefficients]
+            self.family = type(effort)
+        else:
+            rows = list(self._rules.drift(times, state, crowd))
 
         layers, plane = np.broadcast_shapes(*(np.asarray(axis).shape for axis in state))
         rows = [np.asarray(row) for row in rows]

@@ -7,15 +7,20 @@ from mpi4py import MPI
 import numpy as np
 
 from femcache.case import Case
+from femcache.errors import InputError
+from femcache.fem.explicit.coefficients import BASE, GAIN, HIGH, LOW
 from femcache.fem.explicit.fpk import Fpk
 from femcache.fem.explicit.history import ControlHistory
 from femcache.fem.explicit.hjb import Hjb
+from femcache.fem.explicit.nodal import nodal_population
 from femcache.fem.explicit.scheme import Scheme
 from femcache.fem.explicit.stepping import Snapshots, Stepper
 from femcache.fem.explicit.walls import wall_mixture
-from femcache.fem.game import Aggregates, DiscreteGame, Fields, Flow, Response, resample
+from femcache.fem.game import Aggregates, DiscreteGame, Fields, Flow, Poll, Response, resample
 from femcache.fem.plan import Plan, step_count
 from femcache.models import Model
+from femcache.models.rules.population import Measure, Population
+from femcache.models.rules.terms import Rules
 from femcache.timeline import middles
 
 type Controls = Callable[[int], np.ndarray]
@@ -23,21 +28,15 @@ type Controls = Callable[[int], np.ndarray]
 
 
 class ExplicitGame(DiscreteGame):
-    """The sweeps of the lattice and the upwind schemes.
+    """The sweeps of the lattice and the upwind schemes."""
 
-    Args:
-        poll: Called now and then on every rank; it may raise to stop the work.
-    """
-
-    def __init__(
-        self, case: Case, model: Model, plan: Plan, scheme: Scheme, poll: Callable[[], None]
-    ) -> None:
-        self.case, self.model, self._times = case, model, plan.times
-        self.scheme, self.nodes = scheme, scheme.nodes
-        self.levels = _stable_levels(case, model, scheme)
-        self.stepper = Stepper(scheme, self.levels, case.solver.petsc, poll)
-        self.history = ControlHistory(self.stepper, model, plan.itemsize, plan.recompute)
-        self._fpk = Fpk(self.stepper, model)
+    def __init__(self, rules: Rules, plan: Plan, scheme: Scheme, poll: Poll) -> None:
+        super().__init__(rules)
+        self.scheme, self.nodes, self._times = scheme, scheme.nodes, plan.times
+        self.levels = _stable_levels(self.case, self.model, scheme)
+        self.stepper = Stepper(scheme, self.levels, self.case, poll)
+        self.history = ControlHistory(self.stepper, rules, plan.itemsize, plan.recompute)
+        self._fpk = Fpk(self.stepper, rules)
         self._weights = scheme.cost_weights()
         self._weights /= self._total(self._weights)
         layout = (plan.times, self.levels, scheme.shape)
@@ -47,41 +46,63 @@ class ExplicitGame(DiscreteGame):
         self.stepper.destroy()
         self.scheme.destroy()
 
-    def follow(self, controls: Controls) -> Flow:
-        """Move the population under any policy."""
+    def follow(self, controls: Controls, assumed: Aggregates) -> Flow:
+        """Move the population under any policy, against a crowd that the drift may read."""
         self._masses.reset()
-        return self._fpk.sweep(controls, self._masses)
+        flow = self._fpk.sweep(controls, assumed, self._masses, self.history.hjb.slopes)
+        if self.rules.tolls:
+            flow.aggregates.update(
+                self._constant(self.rules.measure_final(self.final_population()))
+            )
+        return flow
 
     def idle_aggregates(self) -> Aggregates:
         idle = np.clip(0.0, *self.model.at(self.midpoints).control_range()) * np.ones(self.steps)
-        shape, dtype = self.scheme.shape, self.history.dtype
-        return self.follow(lambda step: np.full(shape, idle[step], dtype)).aggregates
+        shape, dtype, crowd = self.scheme.shape, self.history.dtype, {}
+        if self.rules.sample.in_drift:
+            crowd = self._at_rest(nodal_population(self.scheme, 0.0, self._fpk.initial, idle[0]))
+        return self.follow(lambda step: np.full(shape, idle[step], dtype), crowd).aggregates
 
     def respond(self, assumed: Aggregates) -> Response:
+        self._assumed = assumed
+        self._require_stable(assumed)
         self._values.reset()
-        cost = self._total(self.history.optimise(assumed, self._values) * self._weights)
-        return Response(assumed, cost, self.follow(self.history))
+        value = self.history.optimise(assumed, self.at_horizon(assumed), self._values)
+        cost = self._total(value * self._weights)
+        return Response(assumed, cost, self.follow(self.history, assumed))
 
     def costs(self, faced: Aggregates, obeyed: Controls | None = None) -> tuple[float, float]:
-        hjb = Hjb(self.stepper, self.model)
-        scratch = np.zeros(self.scheme.shape, self.history.dtype)
+        hjb = Hjb(self.stepper, self.rules)
+        # Without the walls' rows, the kernel heeds no constraint.
+        rows = self.scheme.shape[0] + self.scheme.policy_rows * self.rules.constrained
+        scratch = np.zeros((rows, self.scheme.shape[1]), self.history.dtype)
 
         def cost(controls: Controls, follow: bool) -> float:
-            hjb.start(faced)
+            hjb.start(faced, self.at_horizon(faced))
             hjb.sweep(reversed(range(self.steps)), controls, follow)
             return self._total(hjb.value * self._fpk.initial)
 
         return cost(obeyed or self.history, True), cost(lambda _: scratch, False)
 
-    def final_storage(self) -> tuple[float, float]:
-        mass, storage = self._fpk.mass, self.scheme.state.storage
-        mean = self._total(mass * storage)
-        return mean, max(self._total(mass * (storage - mean) ** 2), 0.0) ** 0.5
+    def survey(self, measure: Measure) -> Aggregates:
+        def marked(nodes: Population) -> Aggregates:
+            # A blank keeps a cost called "control" apart from the aggregate.
+            return {f" {name}": row for name, row in measure(nodes).items()}
+
+        rows = self._fpk.sweep(self.history, self._assumed, None, None, marked).aggregates
+        return {name[1:]: row for name, row in rows.items() if name.startswith(" ")}
+
+    def final_population(self) -> Population:
+        horizon = self.levels[-1]
+        idle = np.clip(0.0, *self.model.at(horizon).control_range())
+        return nodal_population(self.scheme, horizon, self._fpk.mass, idle)
 
     def fields(self, assumed: Aggregates) -> Fields:
         scheme = self.scheme
         negative = max(self._total(np.maximum(-masses, 0.0)) for masses in self._masses.fields)
-        extras = self._wall_mixture(assumed) if scheme.policy_rows else {}
+        extras = (
+            self._wall_mixture(assumed) if scheme.policy_rows and not self.rules.constrained else {}
+        )
         arrays = {k: scheme.in_input_order(v) for k, v in self.owned_fields(assumed).items()}
         figures = {"negative_mass": negative, "limited_mass": 0.0}
         return Fields(scheme.part(), arrays, scheme.axes, extras, figures)
@@ -108,8 +129,23 @@ class ExplicitGame(DiscreteGame):
             return np.asarray(self.history.hjb.controls(times[index, None], flat, crowd)[0])
 
         masses = self._masses.fields
-        mixture = wall_mixture(self.stepper, self.model, self.history, times, masses, cheapest)
+        drifts = self._fpk.drifts(assumed)
+        mixture = wall_mixture(self.stepper, drifts, self.history, times, masses, cheapest)
         return {} if mixture is None else {"walls": mixture}
+
+    def _require_stable(self, assumed: Aggregates) -> None:
+        """The steps allow for the crowds at the corners of the ranges, and others may be faster."""
+        if not self.rules.sample.in_drift:
+            return
+        tables = map(self._fpk.drifts(assumed).table, range(self.steps))
+        speeds = [np.abs(t[BASE] + t[GAIN] * t[[LOW, HIGH]]).max() for t in tables]
+        excess = np.max(np.multiply(speeds, self.stepper.lengths)) / self.scheme.reach
+        if (excess := self.scheme.comm.allreduce(excess, MPI.MAX)) > 1.001:
+            raise InputError(
+                f"{self.case.source}: against this crowd, storage drifts too fast for the time "
+                f"steps. Raise time.steps to {2 * excess * self.steps:.0f}, or set solver.method "
+                '= "galerkin".'
+            )
 
     def _total(self, array: np.ndarray) -> float:
         return float(self.scheme.comm.allreduce(array.sum()))

@@ -9,7 +9,7 @@ the controls that move storage up and over those that move it down.
 from collections.abc import Callable
 from typing import Any
 
-from femcache.fem.explicit.coefficients import BASE, COST, GAIN, HIGH, LOW
+from femcache.fem.explicit.coefficients import BASE, COST, GAIN, HIGH, LOW, TOLL
 from femcache.fem.jit import inline
 from femcache.models import ControlCost
 
@@ -42,13 +42,16 @@ def hamiltonian(family: type[ControlCost], count: int, follow: bool) -> Function
     return inline(at_node)
 
 
-def wall_hamiltonian(family: type[ControlCost], count: int, follow: bool) -> Function:
+def wall_hamiltonian(
+    family: type[ControlCost], count: int, follow: bool, constrained: bool
+) -> Function:
     """As `hamiltonian`, for a wall at which nodes may mix two controls.
 
     A wall stops the drift for free, so a node either waits there or leaves at speed, and in
     equilibrium a crowd often leaves bit by bit. The mean control does not describe that mixture,
     so here a control is a triple: the mean control, the mean drift, and the mean cost less the
-    cost of the mean control. A last argument says whether the wall is the lower one.
+    cost of the mean control. A last argument says whether the wall is the lower one. If
+    the wall is `constrained`, a node can wait only by holding still.
     """
     total, choices = hamiltonian_parts(family, count)
 
@@ -60,6 +63,7 @@ def wall_hamiltonian(family: type[ControlCost], count: int, follow: bool) -> Fun
             return total(table, j, i, 0.0, 0.0, control) + surplus + drift * (above + below), given
         up, still, down = choices(table, j, i, above, below)
         leave, wait, inward = (up, down, 1.0) if lower else (down, up, -1.0)
+        wait = still if constrained else wait
         leaving = total(table, j, i, above, below, leave)
         waiting = total(table, j, i, above, below, wait)
         saving = max(total(table, j, i, above, below, still) - waiting, 0.0)
@@ -82,15 +86,18 @@ def hamiltonian_parts(family: type[ControlCost], count: int) -> tuple[Function, 
     def total(table: Any, j: int, i: int, above: float, below: float, control: float) -> Any:
         """The cost of a control plus the change of value that it brings."""
         drift = table[BASE, j, i] + table[GAIN, j, i] * control
-        return cost(control, *read(table, j, i)) + drift * (above if drift > 0 else below)
+        paid = cost(control, *read(table, j, i)) + table[TOLL, j, i] * control
+        return paid + drift * (above if drift > 0 else below)
 
     def choices(table: Any, j: int, i: int, above: float, below: float) -> Any:
         """The best control upward, the one that moves least, and the best downward."""
         gain, low, high = table[GAIN, j, i], table[LOW, j, i], table[HIGH, j, i]
-        still = min(max(-table[BASE, j, i] / gain, low), high)
-        up = min(max(minimiser(gain * above, *read(table, j, i)), still), high)
-        down = max(min(minimiser(gain * below, *read(table, j, i)), still), low)
-        return up, still, down
+        still = min(max(-table[BASE, j, i] / (gain if gain != 0 else 1e-100), low), high)
+        up = minimiser(gain * above + table[TOLL, j, i], *read(table, j, i))
+        down = minimiser(gain * below + table[TOLL, j, i], *read(table, j, i))
+        more = min(max(up if gain >= 0 else down, still), high)
+        less = max(min(down if gain >= 0 else up, still), low)
+        return (more if gain >= 0 else less), still, (less if gain >= 0 else more)
 
     return inline(total), inline(choices)
 

@@ -1,13 +1,14 @@
 """The best control at every step, which is most of a solve's memory."""
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 
 from femcache.fem.explicit.hjb import Hjb
 from femcache.fem.explicit.stepping import Snapshots, Stepper
 from femcache.fem.game import Aggregates
-from femcache.models import Model
+from femcache.models.rules.terms import Rules
 
 
 def segment_length(steps: int, recompute: bool) -> int:
@@ -22,8 +23,8 @@ class ControlHistory:
     same bits, from the value kept at its end.
     """
 
-    def __init__(self, stepper: Stepper, model: Model, itemsize: int, recompute: bool) -> None:
-        self.hjb = Hjb(stepper, model)
+    def __init__(self, stepper: Stepper, rules: Rules, itemsize: int, recompute: bool) -> None:
+        self.hjb = Hjb(stepper, rules, rules.needs_slopes)
         self._length = length = segment_length(stepper.steps, recompute)
         self._segments = [
             range(stepper.steps)[n : n + length] for n in range(0, stepper.steps, length)
@@ -34,9 +35,11 @@ class ControlHistory:
         self._ends = np.zeros((len(self._segments), layers, plane))
         self._held, self.dtype = 0, self._controls.dtype
 
-    def optimise(self, aggregates: Aggregates, snapshots: Snapshots) -> np.ndarray:
+    def optimise(
+        self, aggregates: Aggregates, final: Mapping[str, float], snapshots: Snapshots
+    ) -> np.ndarray:
         """Answer the aggregates, and return the value at time 0."""
-        self.hjb.start(aggregates, snapshots)
+        self.hjb.start(aggregates, final, snapshots)
         for segment in reversed(range(len(self._segments))):
             self._ends[segment] = self.hjb.value
             self._hold(segment, snapshots)

@@ -7,31 +7,21 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from femcache.case.states import Axis, Reverting
 from femcache.fem import compat
 from femcache.fem.jit import compile_form
 
 _VERTICES = {"quadrature_rule": "vertex", "quadrature_degree": 1}
 
 
-def generator_form(space: Any, axes: list[Axis]) -> Any:
-    """∫ (b · ∇u) w − ½ Σ σ² ∂u ∂w, with b = reversion (mean − x). Reflection is natural."""
-    mesh = space.mesh
-    u, w, x = ufl.TrialFunction(space), ufl.TestFunction(space), ufl.SpatialCoordinate(mesh)
+def generator_form(space: Any, drift: np.ndarray, diffusion: np.ndarray) -> Any:
+    """∫ (drift · ∇u) w − Σ diffusion ∂u ∂w, with one number for each axis. Reflection is natural.
+
+    A row is the generator at its node, so it can be scaled by coefficients that vary.
+    """
+    u, w = ufl.TrialFunction(space), ufl.TestFunction(space)
     # As constants, the parameters leave one compiled form to serve every case.
-    values = [
-        (axis.reversion, axis.mean, axis.volatility)
-        if isinstance(axis, Reverting)
-        else (0.0, 0.0, axis.volatility)
-        for axis in axes
-    ]
-    reversion, mean, volatility = (
-        fem.Constant(mesh, np.array(v)) for v in zip(*values, strict=True)
-    )
-    integrand = sum(
-        reversion[k] * (mean[k] - x[k]) * u.dx(k) * w - volatility[k] ** 2 / 2 * u.dx(k) * w.dx(k)
-        for k in range(len(axes))
-    )
+    b, d = (fem.Constant(space.mesh, np.array(each, float)) for each in (drift, diffusion))
+    integrand = sum((b[k] * w - d[k] * w.dx(k)) * u.dx(k) for k in range(len(drift)))
     return compile_form(integrand * ufl.dx(metadata=_VERTICES))
 
 

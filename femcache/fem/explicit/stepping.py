@@ -6,18 +6,19 @@ steps of a pair are equally long, and no pair straddles a knot of the model.
 """
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg.blas import daxpy
 
+from femcache.case import Case
 from femcache.fem.explicit.dense import DensePropagator
 from femcache.fem.explicit.diffusion import Propagator
 from femcache.fem.explicit.scheme import Scheme
+from femcache.fem.game import Poll
 from femcache.fem.options import has_solver_options
 from femcache.timeline import middles
 
-_STEPS_BETWEEN_POLLS = 64
+_POLL_WORK, _MOST_UNPOLLED = 2**24, 64  # nodes times steps, and steps, between two polls
 
 
 class Snapshots:
@@ -46,16 +47,14 @@ class Snapshots:
 
 
 class Stepper:
-    """Time levels 0 … steps; step n lies between levels n and n + 1.
+    """Time levels 0 … steps; step n lies between levels n and n + 1."""
 
-    Args:
-        poll: Called now and then on every rank; it may raise to stop the sweep.
-    """
-
-    def __init__(
-        self, scheme: Scheme, levels: np.ndarray, options: str, poll: Callable[[], None]
-    ) -> None:
+    def __init__(self, scheme: Scheme, levels: np.ndarray, case: Case, poll: Poll) -> None:
         self.scheme, self.levels, self._poll = scheme, levels, poll
+        self._discount, options = case.time.discount, case.solver.petsc
+        self._unpolled = min(
+            math.ceil(_POLL_WORK * scheme.comm.size / scheme.nodes), _MOST_UNPOLLED
+        )
         self.steps, self.midpoints = len(levels) - 1, middles(levels)
         self.lengths: list[float] = _lengths(levels).tolist()
         pairs = {2 * length for length in self.lengths}
@@ -72,8 +71,9 @@ class Stepper:
         self, level: int, field: np.ndarray, adjoint: bool, snapshots: Snapshots | None
     ) -> None:
         """Do what is due when transport has brought a field to a time level."""
-        if level % _STEPS_BETWEEN_POLLS == 0:
-            self._poll()
+        passed = self.steps + level if adjoint else self.steps - level
+        if passed % self._unpolled == 0:
+            self._poll(self.scheme.nodes, passed / (2 * self.steps))
         weight = 1.0
         if level % 2:
             # Half-way through the implicit step, to second order, is the mean of its two ends.
@@ -87,6 +87,8 @@ class Stepper:
                 propagator.advance(field, 2 * dt, adjoint)
             for transport in transports:
                 transport(field, dt, adjoint)
+            if self._discount and not adjoint:
+                field *= math.exp(-2 * dt * self._discount)
         if snapshots:
             snapshots.add(level, field, weight)
 

@@ -9,14 +9,13 @@ import numpy as np
 
 from femcache.fem.explicit.coefficients import BASE, GAIN, Coefficients
 from femcache.fem.explicit.stepping import Stepper
-from femcache.models import Model
 
 _NOTICEABLE = 1e-3  # of the population, and of a drift
 
 
 def wall_mixture(
     stepper: Stepper,
-    model: Model,
+    drifts: Coefficients,
     controls: Callable[[int], np.ndarray],
     times: np.ndarray,
     masses: np.ndarray,
@@ -45,7 +44,6 @@ def wall_mixture(
     if len(times) < 2 or held.sum(axis=2).max() < _NOTICEABLE:
         return None
 
-    drifts = Coefficients(model, scheme.state, stepper.midpoints)
     found, mixed = np.zeros((len(times), 2, 2, plane)), np.zeros_like(held)
     for step in range(stepper.steps):
         control, table = controls(step), drifts.table(step)

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from femcache.models import Array, Crowd, Model, State
+from femcache.models import Array
+from femcache.models.rules.terms import Terms
 
 # Nodes at a wall all leave once that gains this share of what waiting there saves.
 _RELUCTANCE = 0.25
@@ -35,14 +36,18 @@ class Mixture(NamedTuple):
 class Options:
     """The model at some points, at one time and against one crowd."""
 
-    def __init__(self, model: Model, state: State, crowd: Crowd) -> None:
-        self._base, self._gain = model.drift(state)
-        self._low, self._high = model.control_range()
-        self.cost = model.control_cost(state, crowd)
+    def __init__(self, terms: Terms, constrained: bool) -> None:
+        self._base, self._gain, self._low, self._high, self._cost, self._toll, self.rest = terms
+        self._constrained, self._tolled = constrained, bool(np.any(self._toll))
+
+    def cost(self, control: Array) -> Array:
+        """What a control costs, with any toll on it."""
+        return self._cost(control) + self._toll * control if self._tolled else self._cost(control)
 
     def best(self, slopes: Array) -> Choice:
         """The control that minimises cost + drift · slope."""
-        control = self.cost.minimiser(self._gain * slopes, *self.cost.coefficients)
+        slopes = self._gain * slopes + self._toll if self._tolled else self._gain * slopes
+        control = self._cost.minimiser(slopes, *self._cost.coefficients)
         control = np.minimum(np.maximum(control, self._low), self._high)
         return Choice(control, self._base + self._gain * control)
 
@@ -52,10 +57,13 @@ class Options:
         Args:
             free: The best control without the wall.
         """
-        still = np.minimum(np.maximum(-self._base / self._gain, self._low), self._high)
-        cheapest = self.best(0 * slopes).control
-        waiting = np.where(outward * (cheapest - still) > 0, cheapest, still)
-        leaving = np.where(outward * (free - still) < 0, free, still)
+        gain = np.where(self._gain == 0, 1e-100, self._gain)
+        still = np.minimum(np.maximum(-self._base / gain, self._low), self._high)
+        cheapest, pushing = self.best(0 * slopes).control, outward * np.sign(gain)
+        waiting = np.where(
+            (pushing * (cheapest - still) > 0) & (not self._constrained), cheapest, still
+        )
+        leaving = np.where(pushing * (free - still) < 0, free, still)
 
         controls = np.array([waiting, leaving, still + 0 * slopes])
         drifts = self._base + self._gain * controls

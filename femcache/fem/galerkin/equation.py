@@ -7,7 +7,6 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from femcache.case import Case
 from femcache.errors import InputError
 from femcache.fem.galerkin.averaging import Averaging
 from femcache.fem.galerkin.choices import Choice, Mixture, Options
@@ -16,7 +15,8 @@ from femcache.fem.galerkin.form import hjb_terms
 from femcache.fem.galerkin.operator import Operator
 from femcache.fem.galerkin.points import Interior, Walls
 from femcache.fem.galerkin.solvers import Solvers
-from femcache.models import Crowd, Model
+from femcache.models import Crowd
+from femcache.models.rules.terms import Rules
 
 _MARGIN = 1e-3  # of the solves' errors below the tolerance of the equilibrium
 _VISCOSITY = 6.0  # a gap of 40% of the top speed then gets twice the damping of upwinding
@@ -29,6 +29,8 @@ class Decisions(NamedTuple):
     unwalled: Choice
     """What the points on the walls would do without them."""
     walled: Mixture
+    slopes: tuple[np.ndarray, np.ndarray]
+    """The value's, inside and on the walls."""
 
 
 class Equation:
@@ -38,19 +40,20 @@ class Equation:
         failed: Set when a solve has not converged; the caller clears it.
     """
 
-    def __init__(self, case: Case, domain: Domain) -> None:
-        self.domain, self.failed, states = domain, False, case.states
+    def __init__(self, rules: Rules, domain: Domain) -> None:
+        case, states, motions = rules.case, rules.case.states, list(rules.motions.values())
+        self.domain, self.failed, self._rules = domain, False, rules
         self.cells, self.walls = Interior(domain, states), Walls(domain, states)
         self._outward = np.sign(self.walls.normals)
         self._value = fem.Function(domain.space)
         self._viscosity = fem.Function(domain.space)
         self.averaging = Averaging(domain)
         self._spacings = domain.local.widths()[: domain.cells, -1] / domain.local.element.degree
-        self._diffusion = states.storage.volatility**2 / 2
-        axes = list(states.meshed.values())
-        terms = hjb_terms(self._value, domain, axes, self.cells, self.walls, self._viscosity)
+        volatility = motions[-1](self.cells.state.storage)[1].reshape(domain.cells, -1)
+        self._diffusion = volatility.min(axis=1) ** 2 / 2
+        terms = hjb_terms(self._value, domain, motions, self.cells, self.walls, self._viscosity)
         self._operator = Operator(terms, self._value, domain, self.cells, self.walls)
-        self._solvers = Solvers(self._operator, len(axes), case.solver.petsc, self._steer_by)
+        self._solvers = Solvers(self._operator, len(motions), case.solver.petsc, self._steer_by)
         self._unknown, self._load = self._operator.mass.createVecs()
         self._tolerance = max(_MARGIN * min(case.solver.tolerance, 1e-6), 1e-13)
         self.volumes = self.masses(np.ones(domain.owned))
@@ -65,16 +68,17 @@ class Equation:
         for item in (self._solvers, self._operator, self._unknown, self._load):
             item.destroy()
 
-    def face(self, model: Model, crowd: Crowd) -> None:
+    def face(self, time: float, crowd: Crowd) -> None:
         """Take the model and the crowd of a time step."""
-        self._inside = Options(model, self.cells.state, crowd)
-        self._on_walls = Options(model, self.walls.state, crowd)
-        self._state_cost = sum(model.state_costs(self.cells.state, crowd).values())
+        self._inside, self._on_walls = (
+            Options(self._rules.terms(time, points.state, crowd), self._rules.constrained)
+            for points in (self.cells, self.walls)
+        )
 
     def begin(self, value: np.ndarray, length: float) -> None:
         """Prepare stages of some length, with the damping that a value calls for."""
         choice = self._inside.best(self.cells.slopes @ value)
-        costs = self._inside.cost(choice.control) + self._state_cost
+        costs = self._inside.cost(choice.control) + self._inside.rest
         largest = np.array([np.abs(each).max() for each in (choice.drift, costs, value)])
         self.domain.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
         speed, cost, worth = largest
@@ -99,10 +103,14 @@ class Equation:
                 return later
         return self.domain.with_ghosts(self._unknown.array_r)
 
-    def adjoint(self, masses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The density one stage after some masses, and its own, under the policy of `steer`."""
+    def adjoint(self, masses: np.ndarray, slack: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
+        """The density one stage after some masses, and its own, under the policy of `steer`.
+
+        Args:
+            slack: A factor on the tolerance, for a stage so long that its load is nearly 0.
+        """
         self._load.array[:] = masses / self._length
-        residual = self._solvers.adjoint(self._load, self._unknown, self._tolerance)
+        residual = self._solvers.adjoint(self._load, self._unknown, slack * self._tolerance)
         if residual is None:
             self.failed = True
             return self.density(masses), masses
@@ -124,13 +132,14 @@ class Equation:
     def steer(self, value: np.ndarray) -> Decisions:
         """Give the form the best policy for a value."""
         cells, walls, slopes = self.cells, self.walls, self.walls.slopes @ value
-        inside, unwalled = self._inside.best(cells.slopes @ value), self._on_walls.best(slopes)
+        inner = cells.slopes @ value
+        inside, unwalled = self._inside.best(inner), self._on_walls.best(slopes)
         walled = self._on_walls.at_wall(slopes, unwalled.control, self._outward)
-        cells.assign(self._inside.cost(inside.control) + self._state_cost, inside.drift)
-        walls.assign(
-            walled.cost - self._on_walls.cost(unwalled.control), walled.drift - unwalled.drift
-        )
-        return Decisions(inside, unwalled, walled)
+        cost = self._inside.cost(inside.control) + self._inside.rest
+        added = walled.cost - self._on_walls.cost(unwalled.control)
+        cells.assign(cost, inside.drift)
+        walls.assign(added, walled.drift - unwalled.drift)
+        return Decisions(inside, unwalled, walled, (inner, slopes))
 
     def _steer_by(self, vector: Any) -> None:
         self._value.x.array[:] = value = self.domain.with_ghosts(vector.array_r)

@@ -11,14 +11,13 @@ v. So Newton's method is policy iteration, and the transpose of its matrix moves
 
 from typing import Any, NamedTuple
 
-import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import avg, jump, max_value
 
-from femcache.case.states import Axis
 from femcache.fem.galerkin.domain import Domain
 from femcache.fem.galerkin.points import Points
+from femcache.models.motion import Motion
 
 
 class Terms(NamedTuple):
@@ -31,18 +30,17 @@ class Terms(NamedTuple):
 
 
 def hjb_terms(
-    v: Any, domain: Domain, axes: list[Axis], cells: Points, walls: Points, viscosity: Any
+    v: Any, domain: Domain, motions: list[Motion], cells: Points, walls: Points, viscosity: Any
 ) -> Terms:
     """The terms of the equation for the value function `v`. Storage is the last axis."""
     mesh, element = domain.space.mesh, domain.local.element
-    w, x, n = ufl.TestFunction(domain.space), ufl.SpatialCoordinate(mesh), ufl.FacetNormal(mesh)
+    w, n = ufl.TestFunction(domain.space), ufl.FacetNormal(mesh)
     dx = cells.dx  # one rule for all terms keeps them consistent on distorted cells
     ds, dS = (measure(degree=2 * element.degree + 1) for measure in (ufl.ds, ufl.dS))
-    s, h = len(axes) - 1, _cell_widths(domain)
-    # As constants, the parameters leave one compiled form to serve every case.
-    reversion, mean, sigma = (
-        fem.Constant(mesh, np.array([getattr(axis, key, 0.0) for axis in axes]))
-        for key in ("reversion", "mean", "volatility")
+    s, h = len(motions) - 1, _cell_widths(domain)
+    # As functions, the drifts and the diffusions σ²/2 leave one compiled form to serve every case.
+    drifts, diffusions = zip(
+        *(_motion(domain, k, each) for k, each in enumerate(motions)), strict=True
     )
     gamma = fem.Constant(mesh, 0.05 if element.degree == 1 else 0.1 / element.degree**3.5)
     kappa = fem.Constant(mesh, 1 / (element.degree * (element.degree + 1)))
@@ -58,17 +56,24 @@ def hjb_terms(
     control -= v.dx(s) * (viscosity * w).dx(s) * dx
     control += v.dx(s) * viscosity * w * n[s] * ds
 
-    motion = sum(-(sigma[k] ** 2) / 2 * v.dx(k) * w.dx(k) * dx for k in range(s + 1))
-    for k in range(s):
-        drift = reversion[k] * (mean[k] - x[k])
+    motion = sum(-v.dx(k) * (diffusions[k] * w).dx(k) * dx for k in range(s + 1))
+    for k, drift in enumerate(drifts[:s]):
         motion += drift * v.dx(k) * w * dx
         # Drift out of the domain is lost, in a layer of Lobatto's weight.
         motion -= kappa * h[k] * max_value(drift * n[k], 0) * v.dx(k) * w * ds
         # Noise that is strong on the scale of a cell needs no help against oscillations.
-        unchecked = max_value(abs(drift) - element.degree * sigma[k] ** 2 / h[k], 0)
+        unchecked = max_value(abs(drift) - 2 * element.degree * diffusions[k] / h[k], 0)
         motion -= avg(unchecked) * kinks(k) * dS
 
     return Terms(v * w * dx, control, motion, kinks(s) * dS)
+
+
+def _motion(domain: Domain, axis: int, motion: Motion) -> tuple[Any, Any]:
+    drift, diffusion = fem.Function(domain.space), fem.Function(domain.space)
+    low, high = motion.axis.range
+    drift.x.array[:], volatility = motion(domain.local.points[:, axis].clip(low, high))
+    diffusion.x.array[:] = volatility**2 / 2
+    return drift, diffusion
 
 
 def _cell_widths(domain: Domain) -> Any:

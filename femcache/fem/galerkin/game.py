@@ -1,52 +1,50 @@
 """A game in Galerkin's scheme."""
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Iterator
 
 from mpi4py import MPI
 
 import numpy as np
 
-from femcache.case import Case
 from femcache.fem.galerkin.census import Census
 from femcache.fem.galerkin.domain import Domain
 from femcache.fem.galerkin.equation import Equation
 from femcache.fem.galerkin.points import state_at
-from femcache.fem.galerkin.recording import axis_moments, record
+from femcache.fem.galerkin.recording import record
 from femcache.fem.galerkin.sizing import step_levels
 from femcache.fem.galerkin.stepping import Step, step_back, step_forward
-from femcache.fem.game import Aggregates, DiscreteGame, Fields, Flow, Response, resample
+from femcache.fem.game import Aggregates, DiscreteGame, Fields, Flow, Poll, Response, resample
 from femcache.fem.plan import Plan
-from femcache.models import Crowd, Model
+from femcache.models import Crowd
+from femcache.models.rules.population import Measure, Population
+from femcache.models.rules.terms import Rules
 
 type Sweep = list[list[Step]]
 """The parts of each time step."""
 
 
-class GalerkinGame(DiscreteGame):
-    """The value of every stage is kept, and the forward sweep finds the policy again from it.
+class ElementGame(DiscreteGame):
+    """What the games with and without a horizon share.
 
     Args:
-        poll: Called now and then on every rank; it may raise to stop the work.
         indicators: For each adaptively graded axis, where vertices are wanted.
     """
 
     def __init__(
         self,
-        case: Case,
-        model: Model,
+        rules: Rules,
         plan: Plan,
         comm: MPI.Intracomm,
-        poll: Callable[[], None],
+        poll: Poll,
         indicators: dict[str, np.ndarray],
     ) -> None:
-        self.case, self.model, self._times, self._poll = case, model, plan.times, poll
-        self._domain = domain = Domain(case, comm, indicators)
-        self.nodes, self.levels = domain.nodes, step_levels(case, model, plan.steps)
-        self._equation = Equation(case, domain)
-        self._census = Census(self._equation, case.states)
-        state = state_at(domain.local.points, case.states)
-        self._terminal = model.at(case.time.horizon).terminal_cost(state) + 0 * state.storage
-        self._sweep: Sweep = [[] for _ in range(self.steps)]
+        super().__init__(rules)
+        self._times, self._poll = plan.times, poll
+        self._domain = domain = Domain(self.case, comm, indicators)
+        self.nodes, self.levels = domain.nodes, step_levels(rules, plan.steps)
+        self._equation = Equation(rules, domain)
+        self._census = Census(self._equation, rules)
         self._densities = [self._equation.density(domain.initial)]
 
     def close(self) -> None:
@@ -54,78 +52,104 @@ class GalerkinGame(DiscreteGame):
 
     def idle_aggregates(self) -> Aggregates:
         """Those of the initial density, at all times."""
-        cells = self._equation.cells
-        masses = np.maximum(cells.weights * (cells.values @ self._densities[0]), 0.0)
-        masses /= self._domain.total(masses)
-        control = np.clip(0.0, *self.model.control_range())
-        means = self.model.aggregates(
-            cells.state, control, lambda x: self._domain.total(masses * x)
-        )
-        return {name: np.full(self.steps, mean) for name, mean in means.items()}
+        return self._at_rest(self._census.idle(0.0, self._densities[0]))
+
+    def final_population(self) -> Population:
+        return self._census.idle(self.levels[-1], self._densities[-1])
+
+    def _arrive(self, density: np.ndarray, masses: np.ndarray) -> float:
+        """Keep a density, and give the error of its mass."""
+        # The masses hold what the linear solves left over, and the density does not.
+        mass = self._domain.total(masses)
+        own = self._domain.total(self._equation.volumes * density[: len(masses)])
+        self._densities.append(density * (mass / (own or 1.0)))
+        return abs(mass - 1)
+
+
+class GalerkinGame(ElementGame):
+    """The value of every stage is kept, and the forward sweep finds the policy again from it.
+
+    A step discounts half before it and half after, which leaves its adjoint to move the density.
+    """
+
+    _sweep: Sweep | None = None
 
     def respond(self, assumed: Aggregates) -> Response:
         self._assumed, self._equation.failed = assumed, False
+        self._sweep = self._sweep or [[] for _ in range(self.steps)]
         cost = self._answer(assumed, self._sweep)
         del self._densities[1:]
         rows, mass_error = [], 0.0
-        for model, density, masses in self._populations():
-            rows.append(self._census.aggregates(model))
-            mass = self._domain.total(masses)
-            mass_error = max(mass_error, abs(mass - 1))
-            # The masses hold what the linear solves left over, and the density does not.
-            own = self._domain.total(self._equation.volumes * density[: len(masses)])
-            self._densities.append(density * (mass / (own or 1.0)))
-        aggregates = {name: np.array([row[name] for row in rows], float) for name in rows[0]}
+        for nodes, density, masses in self._populations():
+            rows.append(nodes.means | self.rules.measure(nodes))
+            mass_error = max(mass_error, self._arrive(density, masses))
+        aggregates = _columns(rows)
+        if self.rules.tolls:
+            aggregates |= self._constant(self.rules.measure_final(self.final_population()))
         return Response(
             assumed, cost, Flow(aggregates, mass_error, np.nan), not self._equation.failed
         )
 
     def costs(self, faced: Aggregates) -> tuple[float, float]:
         running, masses = [], self._domain.initial
-        for n, (model, _, latest) in enumerate(self._populations()):
-            running.append(self._census.cost(model, _crowd(faced, n)))
+        for n, (nodes, _, latest) in enumerate(self._populations()):
+            running.append(self._census.cost(nodes, _crowd(faced, n)))
             masses = latest
-        terminal = self._domain.total(masses * self._terminal[: len(masses)])
-        obeying = float(np.diff(self.levels) @ running) + terminal
-        return obeying, self._answer(faced, self._sweep.copy())
+        terminal = self._domain.total(masses * self._terminal(faced)[: len(masses)])
+        obeying = float(self.weights() @ running) + self._worth(self.levels[-1]) * terminal
+        return obeying, self._answer(faced, list(self._sweep or ()))
 
-    def final_storage(self) -> tuple[float, float]:
-        mean, variance = axis_moments(self._equation, self.case, self._densities[-1])[-1]
-        return float(mean), float(variance**0.5)
+    def survey(self, measure: Measure) -> Aggregates:
+        return _columns([measure(nodes) for nodes, _, _ in self._populations()])
 
     def fields(self, assumed: Aggregates) -> Fields:
         crowds = resample(assumed, self.midpoints, self._times, self.model.knots())
-        values = [*(parts[-1].earlier for parts in self._sweep), self._terminal]
-        history = (self.levels, values, self._densities)
-        return record(self._equation, self.case, self.model, self._times, crowds, *history)
+        steps = zip(self._sweep or (), np.diff(self.levels), strict=True)
+        values = [self._worth(length / 2) * parts[-1].earlier for parts, length in steps]
+        history = (self.levels, [*values, self._terminal(assumed)], self._densities)
+        return record(self._equation, self.rules, self._times, crowds, *history)
 
     def _answer(self, crowds: Aggregates, sweep: Sweep) -> float:
         """Sweep backward, replacing the steps of an earlier sweep, and give the best cost."""
-        value, trend = self._terminal, np.zeros_like(self._terminal)
+        value = self._terminal(crowds)
+        trend = np.zeros_like(value)
         for n in reversed(range(self.steps)):
-            self._enter(n, crowds)
+            self._enter(n, crowds, self.steps - 1 - n)
             length = self.levels[n + 1] - self.levels[n]
-            sweep[n] = step_back(self._equation, value, length, sweep[n], trend)
-            value, trend = sweep[n][-1].earlier, (sweep[n][-1].earlier - value) / length
+            later = self._worth(length / 2) * value
+            sweep[n] = step_back(self._equation, later, length, sweep[n], trend)
+            earlier = sweep[n][-1].earlier
+            value, trend = self._worth(length / 2) * earlier, (earlier - later) / length
         return self._domain.total(value[: self._domain.owned] * self._domain.initial)
 
-    def _populations(self) -> Iterator[tuple[Model, np.ndarray, np.ndarray]]:
-        """Sweep forward. After each step, the census holds it, and this gives its end."""
+    def _populations(self) -> Iterator[tuple[Population, np.ndarray, np.ndarray]]:
+        """Sweep forward: the population in each step, and its density and masses at the end."""
         masses = self._domain.initial
-        for n, parts in enumerate(self._sweep):
-            model, stages = self._enter(n, self._assumed), []
+        for n, parts in enumerate(self._sweep or ()):
+            time, stages = self._enter(n, self._assumed, self.steps + n), []
             for part in reversed(parts):
                 density, masses, latest = step_forward(self._equation, masses, part)
                 stages += latest
-            self._census.count(stages, sum(part.length for part in parts))
-            yield model, density, masses
+            length = sum(part.length for part in parts)
+            yield self._census.count(time, stages, length), density, masses
 
-    def _enter(self, step: int, crowds: Aggregates) -> Model:
-        self._poll()
-        model = self.model.at((self.levels[step] + self.levels[step + 1]) / 2)
-        self._equation.face(model, _crowd(crowds, step))
-        return model
+    def _enter(self, step: int, crowds: Aggregates, passed: int) -> float:
+        self._poll(self.nodes, passed / (2 * self.steps))
+        time = (self.levels[step] + self.levels[step + 1]) / 2
+        self._equation.face(time, _crowd(crowds, step))
+        return float(time)
+
+    def _terminal(self, crowds: Aggregates) -> np.ndarray:
+        state = state_at(self._domain.local.points, self.case.states)
+        return np.asarray(self.rules.terminal(state, self.at_horizon(crowds)) + 0 * state.storage)
+
+    def _worth(self, delay: float) -> float:
+        return math.exp(-self.case.time.discount * delay)
 
 
 def _crowd(aggregates: Aggregates, step: int) -> Crowd:
     return {name: values[step] for name, values in aggregates.items()}
+
+
+def _columns(rows: list[dict[str, float]]) -> Aggregates:
+    return {name: np.array([np.squeeze(row[name]) for row in rows], float) for name in rows[0]}

@@ -8,13 +8,12 @@ from femcache.fem.galerkin.equation import Equation
 from femcache.fem.galerkin.limiting import Limiter
 from femcache.fem.galerkin.points import state_at
 from femcache.fem.game import Aggregates, Fields
-from femcache.models import Model
+from femcache.models.rules.terms import Rules
 
 
 def record(
     equation: Equation,
-    case: Case,
-    model: Model,
+    rules: Rules,
     times: np.ndarray,
     crowds: Aggregates,
     levels: np.ndarray,
@@ -26,7 +25,8 @@ def record(
     Args:
         crowds: The aggregates at `times`.
     """
-    domain, limiter = equation.domain, Limiter(equation.domain, equation.averaging)
+    case, domain = rules.case, equation.domain
+    limiter = Limiter(domain, equation.averaging)
     state = state_at(domain.local.points, case.states)
     stored = {
         name: np.empty((len(times), domain.owned)) for name in ("value", "control", "density")
@@ -42,10 +42,10 @@ def record(
         density = limiter.cancelled(density)
         after = limiter.negative_mass(density)
         limited, negative = max(limited, before - after), max(negative, after)
-        now, crowd = model.at(time), {name: means[row] for name, means in crowds.items()}
-        options, slopes = Options(now, state, crowd), equation.averaging.slopes(value)
+        terms = rules.terms(time, state, {name: means[row] for name, means in crowds.items()})
+        options, slopes = Options(terms, rules.constrained), equation.averaging.slopes(value)
         control = _control(options, slopes, state.storage, case)
-        control = limiter.clipped(control, *now.control_range())
+        control = limiter.clipped(control, terms.low, terms.high)
         for name, field in zip(stored, (value, control, density), strict=True):
             stored[name][row] = field[: domain.owned]
 

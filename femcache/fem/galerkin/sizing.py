@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from femcache.case import Case
-from femcache.case.states import Reverting
 from femcache.mesh.elements.building import element_mesh
 from femcache.mesh.elements.lagrange import Lagrange
-from femcache.models import Model, State
+from femcache.models import Model
+from femcache.models.motion import motions
+from femcache.models.rules.terms import Rules
 from femcache.timeline import time_levels
 
 _NODES_PER_STEP = 4  # that the fastest drift passes
@@ -56,31 +57,29 @@ def step_count(case: Case, model: Model, widths: np.ndarray) -> int:
     Args:
         widths: The typical width of a cell along each axis. The smallest cells do not count.
     """
+    if case.time.stationary:
+        return 1
     horizon, axes = case.time.horizon, case.states.meshed.values()
     spans = np.array([np.ptp(axis.range) for axis in axes])
     rates = [model.top_speed(case.states) / spans[-1]]
-    rates += [axis.reversion / 4 for axis in axes if isinstance(axis, Reverting)]
+    rates += [motion.rates()[0] / 4 for motion in motions(model, case.states).values()]
     # A bound on the control may be far beyond what any node does, so its say is limited.
     crossings = min(max(horizon * max(rates), 1), _MOST_CROSSINGS)
+    crossings = max(crossings, min(horizon * case.time.discount, 1e9))
     nodes = case.solver.degree * spans[-1] / widths[-1]
     wanted = math.ceil(crossings * max(nodes / _NODES_PER_STEP, 16) * (1 - 1e-9))
     return max(wanted, case.time.steps)
 
 
-def step_levels(case: Case, model: Model, steps: int) -> np.ndarray:
+def step_levels(rules: Rules, steps: int) -> np.ndarray:
     """The time levels: so many even steps, and more where the value is not smooth."""
-    horizon = case.time.horizon
+    model, horizon = rules.model, rules.case.time.horizon
     levels = model.time_levels(horizon, steps)
-    if not _meets_a_wall_at_a_slope(case, model):
+    if rules.case.time.stationary:
+        return levels[[0, -1]]
+    if not rules.sample.terminal_stakes:
         return levels
-    # The value then starts from a corner, which even steps resolve only at first order. So over
-    # the second half they shrink steadily to 0.
+    # The value meets a wall at a slope, and so starts from a corner, which even steps resolve only
+    # at first order. So over the second half they shrink steadily to 0.
     graded = horizon * (1 - (np.arange(1, steps + 1) / steps) ** 2 / 2)
     return time_levels(horizon, steps, np.append(levels if model.knots() else [], graded))
-
-
-def _meets_a_wall_at_a_slope(case: Case, model: Model) -> bool:
-    """Whether the terminal cost varies with storage."""
-    state = State(*np.ix_(*(np.linspace(*ends, 9) for ends in case.states.ranges.values())))
-    costs = model.at(case.time.horizon).terminal_cost(state) + 0 * state.storage
-    return bool(np.ptp(costs, axis=-1).any())

@@ -7,7 +7,6 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from femcache.case.states import Axis
 from femcache.fem import compat
 from femcache.fem.explicit.dense import MOST_NODES
 from femcache.fem.explicit.diffusion import Generator
@@ -16,8 +15,8 @@ from femcache.fem.lattice.slabs import Slab
 from femcache.mesh.spacing import dual_lengths
 
 
-def axis_generators(slab: Slab, axes: list[Axis]) -> list[Generator]:
-    """This rank's rows of each axis's operator.
+def axis_generators(slab: Slab, motions: list[tuple[np.ndarray, np.ndarray]]) -> list[Generator]:
+    """This rank's rows of each axis's operator, given the drift and the volatility at its nodes.
 
     With vertex quadrature, the form on a box is the sum of the forms on its axes, and links no
     nodes across a cell. So each is assembled on an interval, and no mesh of the box is built.
@@ -25,11 +24,11 @@ def axis_generators(slab: Slab, axes: list[Axis]) -> list[Generator]:
     size, first = len(slab.layers) * slab.plane, slab.layers.start * slab.plane
     rows = np.arange(first, first + size, dtype=PETSc.IntType)
     generators = []
-    for axis, nodes, stride in zip(axes, slab.axes, slab.strides, strict=True):
-        if axis.volatility == 0 and getattr(axis, "reversion", 0) == 0:
+    for motion, nodes, stride in zip(motions, slab.axes, slab.strides, strict=True):
+        if not np.any(motion):
             continue
         position = rows // stride % len(nodes)
-        rates = _monotone(_rates(axis, nodes), nodes)
+        rates = axis_rates(nodes, *motion)
         down, up = rates[:, position]
         present = np.stack([position > 0, position >= 0, position < len(nodes) - 1], axis=1)
         csr = (
@@ -38,7 +37,7 @@ def axis_generators(slab: Slab, axes: list[Axis]) -> list[Generator]:
             np.stack([down, -down - up, up], axis=1)[present],
         )
         matrix = PETSc.Mat().createAIJ([(size, None)] * 2, csr=csr, comm=slab.comm)
-        crosses_ranks = axis is axes[-1]
+        crosses_ranks = nodes is slab.axes[-1]
         line = None
         if not crosses_ranks and len(nodes) <= MOST_NODES:
             sides = np.diag(rates[0, 1:], -1) + np.diag(rates[1, :-1], 1)
@@ -47,16 +46,20 @@ def axis_generators(slab: Slab, axes: list[Axis]) -> list[Generator]:
     return generators
 
 
-def _rates(axis: Axis, nodes: np.ndarray) -> np.ndarray:
+def axis_rates(nodes: np.ndarray, drift: np.ndarray, volatility: np.ndarray) -> np.ndarray:
     """The rates at which each node of an axis is left, downward and upward."""
     element = basix.ufl.element("Lagrange", "interval", 1, shape=(1,))
     cells = np.arange(len(nodes) - 1)[:, None] + np.array([0, 1])
     line = compat.create_mesh(MPI.COMM_SELF, cells, element, nodes[:, None])
     space = fem.functionspace(line, ("Lagrange", 1))
     order = input_numbers(space).argsort()
-    matrix = fem.assemble_matrix(generator_form(space, [axis])).to_scipy()[order][:, order]
-    sides = np.append(0, matrix.diagonal(-1)), np.append(matrix.diagonal(1), 0)
-    return np.stack(sides) / dual_lengths(nodes)
+    rates = np.zeros((2, len(nodes)))
+    for units, sizes in zip(np.eye(2)[..., None], (drift, volatility**2 / 2), strict=True):
+        matrix = fem.assemble_matrix(generator_form(space, *units)).to_scipy()[order][:, order]
+        rates += sizes * np.stack(
+            [np.append(0, matrix.diagonal(-1)), np.append(matrix.diagonal(1), 0)]
+        )
+    return _monotone(rates / dual_lengths(nodes), nodes)
 
 
 def _monotone(rates: np.ndarray, nodes: np.ndarray) -> np.ndarray:

@@ -6,8 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from femcache.case import Case
-from femcache.case.states import AXES, Reverting
+from femcache.case.states import AXES
 from femcache.fem.explicit.coefficients import COST
 from femcache.fem.explicit.scheme import Family, Field, Scheme
 from femcache.fem.game import MeshPart
@@ -18,6 +17,7 @@ from femcache.fem.lattice.slabs import Slab
 from femcache.fem.spread import drift_dominates
 from femcache.mesh.spacing import dual_lengths, normal_masses, normal_weights
 from femcache.models import State
+from femcache.models.rules.terms import Rules
 
 _VTK_CELLS = (("line", [0, 1]), ("quad", [0, 1, 3, 2]), ("hexahedron", [0, 1, 3, 2, 4, 5, 7, 6]))
 
@@ -27,10 +27,10 @@ class Lattice(Scheme):
 
     policy_rows = stencils.WALL_ROWS
 
-    def __init__(self, case: Case, axes: dict[str, np.ndarray], comm: MPI.Intracomm) -> None:
-        states = case.states
+    def __init__(self, rules: Rules, axes: dict[str, np.ndarray], comm: MPI.Intracomm) -> None:
+        case, states, self._constrained = rules.case, rules.case.states, rules.constrained
         self.comm, self.axes, self._states = comm, axes, states
-        self._slab = slab = Slab(list(axes.values()), comm)
+        self.slab = slab = Slab(list(axes.values()), comm)
         self.shape = (len(slab.layers), slab.plane)
         self.nodes = math.prod(slab.sizes)
         # A limited slope at most doubles a flux, so half a cell keeps every mass non-negative.
@@ -48,19 +48,17 @@ class Lattice(Scheme):
         self._geometry = stencils.geometry_of(axes["storage"], slab.layers)
         self._drift = self.field()
         self._work = tuple(np.zeros((2, 5, slab.plane)))
-        implicit, self.transports = [], []
-        for (name, axis), stride in zip(states.meshed.items(), slab.strides, strict=True):
-            if isinstance(axis, Reverting) and drift_dominates(axis, case.time.horizon):
-                drift = axis.reversion * (axis.mean - axes[name])
-                self.transports.append(
-                    Reversion(axes[name], drift, stride, math.prod(self.shape)).advance
-                )
-                axis = axis.model_copy(update={"reversion": 0.0})
-            implicit.append(axis)
-        self.generators = axis_generators(slab, implicit)
+        self.generators, self.transports = [], []
+        if not case.time.stationary:
+            self._split_motion(rules)
 
     def field(self) -> Field:
         return Field(self._index_map, self.shape[1], self.shape)
+
+    def neighbours(self, field: Field) -> tuple[np.ndarray, np.ndarray]:
+        """A field in the layer below each of this rank's, and in that above. A wall repeats."""
+        field.update_ghosts()
+        return field.ghosted[self._rows[1:-3]], field.ghosted[self._rows[3:-1]]
 
     def initial_mass(self) -> np.ndarray:
         meshed = self._states.meshed
@@ -85,17 +83,18 @@ class Lattice(Scheme):
         follow: bool,
     ) -> None:
         source.update_ghosts()
-        kernel = stencils.value_kernel(family, len(table) - COST, follow, control.itemsize)
+        kind = (family, len(table) - COST, follow, control.itemsize, self._constrained)
+        kernel = stencils.value_kernel(*kind)
         terms = (control, table, cost, self._work[0], self._rows, self._geometry)
         kernel(source.ghosted, target, *terms, dt, keep)
 
     def steer(self, table: np.ndarray, control: np.ndarray) -> None:
-        drift, layers = self._drift.owned, self._slab.layers
+        drift, layers = self._drift.owned, self.slab.layers
         stencils.drift_kernel(control.itemsize)(table, control, drift)
         mixed = len(control) > len(drift)
         if layers.start == 0:
             np.maximum(control[-4] if mixed else drift[0], 0.0, out=drift[0])
-        if layers.stop == self._slab.sizes[-1]:
+        if layers.stop == self.slab.sizes[-1]:
             np.minimum(control[-2] if mixed else drift[-1], 0.0, out=drift[-1])
         self._drift.update_ghosts()
 
@@ -106,10 +105,21 @@ class Lattice(Scheme):
 
     def part(self) -> MeshPart:
         cell_type, order = _VTK_CELLS[len(self.axes) - 1]
-        return MeshPart(self._slab.points(), self._slab.cells()[:, order], cell_type)
+        return MeshPart(self.slab.points(), self.slab.cells()[:, order], cell_type)
 
     def in_input_order(self, fields: np.ndarray) -> np.ndarray:
         return fields.reshape(len(fields), -1)
+
+    def _split_motion(self, rules: Rules) -> None:
+        """Make the motion that no control affects implicit, but for drifts that outweigh noise."""
+        implicit, transports = [], []
+        for (name, motion), stride in zip(rules.motions.items(), self.slab.strides, strict=True):
+            drift, volatility = motion(nodes := self.axes[name])
+            if drift_dominates(motion, rules.case.time.horizon):
+                transports.append(Reversion(nodes, drift, stride, math.prod(self.shape)).advance)
+                drift = 0 * drift
+            implicit.append((drift, volatility))
+        self.generators, self.transports = axis_generators(self.slab, implicit), transports
 
     def _product(self, factors: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """The product of one factor for each axis, as this rank's line and plane."""
@@ -117,4 +127,4 @@ class Lattice(Scheme):
         plane = np.ones(1)
         for factor in others:
             plane = np.kron(factor, plane)
-        return storage[self._slab.layers, None], plane[None, :]
+        return storage[self.slab.layers, None], plane[None, :]

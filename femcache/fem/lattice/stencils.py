@@ -64,14 +64,16 @@ def _slopes(value: Any, rows: Any, geometry: Any, j: int, above: Any, below: Any
 
 
 @functools.cache
-def value_kernel(family: type[ControlCost], count: int, follow: bool, itemsize: int) -> Any:
+def value_kernel(
+    family: type[ControlCost], count: int, follow: bool, itemsize: int, constrained: bool
+) -> Any:
     """A stage of the HJB equation, which blends the control as it does the value.
 
     If the control has `WALL_ROWS` more rows than the target, they hold the walls' mixtures.
     """
     at_node = hamiltonian(family, count, follow)
     total, choices = hamiltonian_parts(family, count)
-    at_wall = wall_hamiltonian(family, count, follow)
+    at_wall = wall_hamiltonian(family, count, follow, constrained)
 
     def value_stage(
         source: Any, target: Any, control: Any, table: Any, cost: Any,
@@ -103,7 +105,8 @@ def value_kernel(family: type[ControlCost], count: int, follow: bool, itemsize: 
                         best[i] = control[j, i]
                     else:
                         up, still, down = choices(table, layer, i, above[i], below[i])
-                        best[i], torn[i] = up if up > still else down, (up > still) & (down < still)
+                        best[i] = up if up != still else down
+                        torn[i] = (up != still) & (down != still)
                         pending += torn[i]
                 for i in range(plane):
                     rate[i] = total(table, layer, i, above[i], below[i], best[i])

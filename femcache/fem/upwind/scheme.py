@@ -13,8 +13,7 @@ import numpy as np
 from dolfinx.fem import petsc
 from scipy import sparse
 
-from femcache.case import Case
-from femcache.case.states import AXES, Axis, Reverting
+from femcache.case.states import AXES
 from femcache.errors import InputError
 from femcache.fem.explicit.coefficients import COST
 from femcache.fem.explicit.diffusion import Generator
@@ -30,6 +29,8 @@ from femcache.mesh.initial import initial_masses
 from femcache.mesh.simplices import SimplexMesh, simplex_mesh
 from femcache.mesh.upwind import jump_rates
 from femcache.models import ControlCost, State
+from femcache.models.motion import Motion
+from femcache.models.rules.terms import Rules
 
 _FIELD = "f8[:, ::1]"
 
@@ -37,8 +38,8 @@ _FIELD = "f8[:, ::1]"
 class Upwind(Scheme):
     """An unstructured mesh, as one layer of nodes."""
 
-    def __init__(self, case: Case, comm: MPI.Intracomm) -> None:
-        mesh = simplex_mesh(case)
+    def __init__(self, rules: Rules, comm: MPI.Intracomm) -> None:
+        mesh = simplex_mesh(case := rules.case)
         self.comm, self.axes, self.nodes, self.reach = comm, {}, len(mesh.points), mesh.reach
         self._partition = partition = Partition(mesh.points, mesh.cells, comm)
         owned = partition.owned
@@ -53,7 +54,7 @@ class Upwind(Scheme):
         coordinates |= {name: mesh.points[owned, k][None] for k, name in enumerate(mesh.axes)}
         self.state = State(*(coordinates[name] for name in AXES))
         self._initial = initial_masses(mesh, case)[None, owned]
-        self.generators = self._generators(mesh, list(case.states.meshed.values()))
+        self.generators = self._generators(mesh, list(rules.motions.values()))
 
         # One product gives the slopes above and below; its transpose takes the two outflows.
         up, down = map(partition.rows, mesh.storage_rates)
@@ -105,25 +106,29 @@ class Upwind(Scheme):
         for item in (self._derivatives, *self._vectors):
             item.destroy()
 
-    def _generators(self, mesh: SimplexMesh, axes: list[Axis]) -> list[Generator]:
+    def _generators(self, mesh: SimplexMesh, motions: list[Motion]) -> list[Generator]:
         """Galerkin diffusion, and the drift of channel and popularity upwind as for storage."""
-        partition = self._partition
-        if not any(axis.volatility or getattr(axis, "reversion", 0) for axis in axes):
+        partition, terms = self._partition, []
+        for k, (motion, unit) in enumerate(zip(motions, np.eye(len(motions)), strict=True)):
+            drift, volatility = (each[partition.owned] for each in motion(mesh.points[:, k]))
+            if self.comm.allreduce(volatility.any(), MPI.LOR):
+                assembled = petsc.assemble_matrix(generator_form(partition.space, 0 * unit, unit))
+                assembled.assemble()
+                rows = sparse.csr_array(assembled.getValuesCSR()[::-1], (self.shape[1], self.nodes))
+                assembled.destroy()
+                terms.append(sparse.diags_array(volatility**2 / 2 / self.weights[1][0]) @ rows)
+            if self.comm.allreduce(drift.any(), MPI.LOR):
+                sides = zip((1, -1), jump_rates(mesh.points, mesh.cells, k), strict=True)
+                terms += [
+                    sparse.diags_array(np.maximum(sign * drift, 0)) @ partition.rows(rates)
+                    for sign, rates in sides
+                ]
+        if not terms:
             return []
-        still = [axis.model_copy(update={"reversion": 0.0}) for axis in axes]
-        assembled = petsc.assemble_matrix(generator_form(partition.space, still))
-        assembled.assemble()
-        rows = sparse.csr_array(assembled.getValuesCSR()[::-1], (self.shape[1], self.nodes))
-        assembled.destroy()
-        rows = sparse.diags_array(1 / self.weights[1][0]) @ rows
-        for k, axis in enumerate(axes):
-            if isinstance(axis, Reverting) and axis.reversion > 0:
-                drift = axis.reversion * (axis.mean - mesh.points[partition.owned, k])
-                for sign, rates in zip(
-                    (1, -1), jump_rates(mesh.points, mesh.cells, k), strict=True
-                ):
-                    rows += sparse.diags_array(np.maximum(sign * drift, 0)) @ partition.rows(rates)
-        return [Generator(partition.matrix(rows.tocsr()), chains=False)]
+        # A node that nothing moves must still have its entry on the diagonal.
+        first = self.comm.exscan(self.shape[1]) or 0
+        total = sum(terms, 1e-300 * sparse.eye_array(self.shape[1], self.nodes, k=first))
+        return [Generator(partition.matrix(sparse.csr_array(total)), chains=False)]
 
 
 @functools.cache

@@ -11,11 +11,17 @@ from scipy.special import erf, erfinv
 from femcache.case import Case
 from femcache.case.states import AXES, Axis, Frozen, Reverting, States
 from femcache.demand.processes import transition
+from femcache.games.population.estimates import run_mean
 from femcache.models import Array, Model, State
+from femcache.models.base import NOBODY, drift_of, takes_crowd
+from femcache.models.motion import Motion, motions
+from femcache.results import Solution
 from femcache.timeline import middles
 
 type Policy = Callable[[float, State, Generator], Array]
 """The nodes' controls, given the time, their states, and random numbers of the policy's own."""
+
+_EULER_STEPS = 4  # within a step, for a model's own motion
 
 
 class Frame(NamedTuple):
@@ -43,13 +49,28 @@ def draw_initial(states: States, shape: tuple[int, ...], noise: Generator) -> St
     return State(*(draw(getattr(states, name)) for name in AXES))
 
 
+def draw_steady(solution: Solution, shape: tuple[int, ...], noise: Generator) -> State:
+    """Nodes drawn from the density of a stationary result, at the points of its mesh."""
+    masses = np.maximum(solution.field("density")[0] * solution._grid.weights, 0.0)
+    points = solution.points[noise.choice(len(masses), shape, p=masses / masses.sum())]
+    drawn = {axis: points[..., k] for k, axis in enumerate(solution.axes)}
+    return draw_initial(solution.case.states, (1,) * len(shape), noise)._replace(**drawn)
+
+
+def drift_among(model: Model, state: State, control: Array) -> tuple[Array, Array]:
+    """The base and the gain of nodes that face their own aggregates, if the drift reads any."""
+    crowded = takes_crowd(type(model), "drift")
+    return drift_of(model, state, model.aggregates(state, control, run_mean) if crowded else NOBODY)
+
+
 def count_steps(case: Case, model: Model) -> int:
     """Enough steps for the fastest drift, reversion and noise, whatever mesh the solve used."""
-    horizon, meshed = case.time.horizon, case.states.meshed
-    speed = model.top_speed(case.states)
+    horizon, speed = case.time.horizon, model.top_speed(case.states)
     rates = [speed / np.ptp(case.states.storage.range), len(model.knots()) / (50 * horizon)]
-    rates += [4 * (axis.volatility / np.ptp(axis.range)) ** 2 for axis in meshed.values()]
-    rates += [axis.reversion / 20 for axis in meshed.values() if isinstance(axis, Reverting)]
+    rates.append(0.0 if case.time.stationary else case.time.discount / 4)
+    for motion in motions(model, case.states).values():
+        pull, noise = motion.rates()
+        rates += [pull / (2 if motion.own else 20), 4 * noise]
     return 100 * math.ceil(2 * max(1.0, horizon * max(rates)) - 1e-9)
 
 
@@ -73,23 +94,31 @@ def walk(
     from `noise` do not depend on the policy, so all policies meet the same ones.
     """
     states, horizon, shape = case.states, case.time.horizon, state.storage.shape
+    along, (low, high) = motions(model, states), states.storage.range
 
-    def act(time: float, state: State) -> tuple[Model, np.ndarray, np.ndarray]:
+    def act(time: float, state: State, span: float) -> tuple[Model, np.ndarray, np.ndarray]:
         now = model.at(time)
         control = np.clip(policy(time, state, choices), *now.control_range())
-        base, gain = now.drift(state)
+        base, gain = drift_among(now, state, control)
+        if states.storage.walls == "constrain":  # the control holds for half a step more
+            room = ((wall - state.storage) / (span / 2) for wall in (low, high))
+            excess = (drift := base + gain * control) - np.clip(drift, *room)
+            control = np.clip(control - excess / np.where(gain, gain, 1.0), *now.control_range())
         return now, np.broadcast_to(control, shape), base + gain * control
 
-    now, control, drift = act(0.0, state)
+    now, control, drift = act(0.0, state, horizon / steps)
     yield Frame(0.0, 0.0, now, state, control)
     times = frame_times(model, horizon, steps)
     weights = np.diff(model.time_levels(horizon, steps), append=horizon).tolist()
     moves = zip(times[1:].tolist(), np.diff(times), [0.0, *weights], weights, strict=False)
     for time, step, before, weight in moves:
-        channel = _revert(states.channel, state.channel, step, noise)
-        popularity = _revert(states.popularity, state.popularity, step, noise)
-        move = _mover(states.storage, state.storage, states.storage.volatility**2 * step, noise)
-        now, control, ahead = act(time, State(channel, popularity, move(step * drift)))
+        channel = _wander(along.get("channel"), state.channel, step, noise)
+        popularity = _wander(along.get("popularity"), state.popularity, step, noise)
+        own = along["storage"].own
+        volatility = along["storage"](state.storage)[1] if own else states.storage.volatility
+        move = _mover(states.storage, state.storage, volatility**2 * step, noise)
+        predicted = State(channel, popularity, move(step * drift))
+        now, control, ahead = act(time, predicted, weight or before)
         # Each drift holds for its own step's half of the way, as it may jump between the two.
         share = before / (before + weight) if before and weight else 0.5
         shift = step * (share * drift + (1 - share) * ahead)
@@ -97,16 +126,22 @@ def walk(
         yield Frame(time, weight, now, state, control)
 
 
-def _revert(axis: Reverting | Frozen, value: np.ndarray, step: float, noise: Generator) -> Array:
-    """An Ornstein-Uhlenbeck step, which is exact away from the walls."""
-    if isinstance(axis, Frozen):
+def _wander(motion: Motion | None, value: np.ndarray, step: float, noise: Generator) -> Array:
+    """A step of channel or popularity. That of the usual process is exact away from the walls."""
+    if motion is None:
         return value
-    decay, variance = transition(axis.reversion, axis.volatility, step)
-    return _mover(axis, value, float(variance), noise)((1 - decay) * (axis.mean - value))
+    axis = motion.axis
+    if isinstance(axis, Reverting) and not motion.own:
+        decay, variance = transition(axis.reversion, axis.volatility, step)
+        return _mover(axis, value, float(variance), noise)((1 - decay) * (axis.mean - value))
+    for _ in range(_EULER_STEPS):
+        (drift, volatility), part = motion(value), step / _EULER_STEPS
+        value = _mover(axis, value, volatility**2 * part, noise)(drift * part)
+    return value
 
 
 def _mover(
-    axis: Axis, value: np.ndarray, variance: float, noise: Generator
+    axis: Axis, value: np.ndarray, variance: Array, noise: Generator
 ) -> Callable[[Array], np.ndarray]:
     """Draw one step's noise, and return the map from the step's drift to where it ends.
 
@@ -114,9 +149,9 @@ def _mover(
     bridge. That is exact for a constant drift; clipping alone errs by the root of the step.
     """
     low, high = axis.range
-    if variance == 0:
+    if not np.any(variance):
         return lambda shift: np.clip(value + shift, low, high)
-    kick = math.sqrt(variance) * noise.standard_normal(value.shape)
+    kick = np.sqrt(variance) * noise.standard_normal(value.shape)
     swing = 2 * variance * noise.standard_exponential(value.shape)
 
     def move(shift: Array) -> np.ndarray:

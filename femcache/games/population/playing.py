@@ -14,6 +14,7 @@ from femcache.games.population.dynamics import (
     Policy,
     count_steps,
     draw_initial,
+    draw_steady,
     frame_times,
     walk,
 )
@@ -27,6 +28,7 @@ from femcache.games.population.estimates import (
 from femcache.games.population.policies import exported
 from femcache.memory import require_memory
 from femcache.models import State
+from femcache.models.base import terminal_of
 from femcache.results import Solution
 
 type Seed = int | Sequence[int]
@@ -74,6 +76,9 @@ def play(
 ) -> Outcome:
     """Let nodes play a solved game. Each faces the aggregates of them all, itself included.
 
+    Costs are discounted as in the solve. In a stationary game the nodes start from the solved
+    density, and their cost is a mean per unit of time over `time.horizon`.
+
     Args:
         seed: Decides the initial states and the noise, whatever the policy.
         policy: What every node follows; by default, the exported policy.
@@ -92,7 +97,10 @@ def play(
         runs * (nodes * _NODE_BYTES + steps * _STEP_BYTES), "Lower nodes, runs or steps."
     )
     noise, choices = np.random.default_rng(seed).spawn(2)
-    state = draw_initial(case.states, (runs, nodes), noise)
+    if case.time.stationary:
+        state = draw_steady(solution, (runs, nodes), noise)
+    else:
+        state = draw_initial(case.states, (runs, nodes), noise)
     if start is not None:
         if np.shape(start.storage) != (runs, nodes):
             raise InputError(f"start does not hold {runs} runs of {nodes} nodes. Make them agree.")
@@ -115,7 +123,9 @@ def _score(
     parts: dict[str, float] = defaultdict(float)
     crowds, rates, compared = [], [], _compared_times(solution, times)
     distances = dict.fromkeys(solution.axes, 0.0)
-    for time, weight, model, state, control in frames:
+    game = solution.case.time
+    for time, span, model, state, control in frames:
+        weight = span / game.horizon if game.stationary else span * np.exp(-game.discount * time)
         crowds.append(crowd := model.aggregates(state, control, run_mean))
         named = model.cost_parts(state, control, crowd)
         costs[0] += weight * sum(named.values())
@@ -130,8 +140,11 @@ def _score(
             distance = density_distance(solution, axis, compared[time], getattr(state, axis))
             distances[axis] += distance / len(compared)
 
-    terminal = model.terminal_cost(state)
-    costs += terminal
+    worth = 0.0 if game.stationary else np.exp(-game.discount * game.horizon)
+    terminal = worth * terminal_of(model, state, crowd)
+    costs[0] += terminal
+    if runs == 1:
+        costs[1] += worth * terminal_of(model, state, apart)
     parts["terminal"] += float(np.mean(terminal))
     paid = np.cumsum(rates) - np.divide(rates, 2)
     paid[-1] += np.mean(terminal)
@@ -158,7 +171,7 @@ def _warn_if_off_mesh(solution: Solution, state: State) -> None:
 
 def _compared_times(solution: Solution, times: np.ndarray) -> dict[float, float]:
     """The frames nearest to some stored times, each with the time to read the density at."""
-    stored = solution.times
+    stored = times if solution.case.time.stationary else solution.times
     chosen = stored[np.linspace(0, len(stored) - 1, _COMPARED_TIMES).round().astype(int)]
     nearest = times[np.abs(times - chosen[:, None]).argmin(axis=1)]
     return dict(zip(nearest, np.clip(nearest, stored[0], stored[-1]), strict=True))

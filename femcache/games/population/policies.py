@@ -7,23 +7,25 @@ import numpy as np
 from numpy.random import Generator
 
 from femcache.errors import FemcacheWarning, InputError
-from femcache.games.population.dynamics import Policy
+from femcache.games.population.dynamics import Policy, drift_among
 from femcache.games.population.walls import Mixing
 from femcache.models import Array, Model, State
+from femcache.models.base import varies
 from femcache.models.udcn import Udcn
 from femcache.results import Solution
 
 
 def exported(solution: Solution) -> Policy:
     """The stored control, interpolated; at a wall, the stored mixture if there is one."""
-    _check_times(solution)
+    if not solution.case.time.stationary:
+        _check_times(solution)
     model, times = solution.model, solution.times
     stored_range = [np.broadcast_to(end, times.shape) for end in model.at(times).control_range()]
 
     def policy(time: float, state: State, _: Generator) -> Array:
         own = {axis: getattr(state, axis) for axis in solution.axes}
         control = solution.control(time, clamp=True, **own)
-        if not model.knots():
+        if not varies(model):
             return control
         # A range may shrink between two stored times, and its end may be a barrier of the cost.
         ends = [np.interp(time, times, end) for end in stored_range]
@@ -70,8 +72,8 @@ def misinformed(policy: Policy, bias: float = 0.2, std: float = 0.001) -> Policy
 
 def holding_control(model: Model, state: State) -> Array:
     """The control at which storage does not drift."""
-    base, gain = model.drift(state)
-    return -base / gain
+    base, gain = drift_among(model, state, np.clip(0.0, *model.control_range()))
+    return -base / np.where(gain, gain, np.inf)
 
 
 def _check_times(solution: Solution) -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.random import Generator
 
-from femcache.games.population.dynamics import Policy
+from femcache.games.population.dynamics import Policy, drift_among
 from femcache.models import Array, State
 from femcache.results import Solution
 from femcache.results.grid import bracket
@@ -32,7 +32,7 @@ class Mixing:
         # The stored control at a wall is only one of the two, so leavers read the next node's.
         nearest = state._replace(storage=np.clip(state.storage, nodes[1], nodes[-2]))
         control = np.array(np.broadcast_to(self._inside(time, nearest, choices), shape))
-        base, gain = self._solution.model.at(time).drift(state)
+        base, gain = drift_among(self._solution.model.at(time), state, control)
         drift, leaving = base + gain * control, np.zeros(shape, bool)
         for side, (inward, edge) in enumerate(((1, nodes[:2].mean()), (-1, nodes[-2:].mean()))):
             there = np.broadcast_to(inward * (state.storage - edge) < 0, shape)
@@ -41,8 +41,9 @@ class Mixing:
             goes = self._leaving[there] | (choices.standard_exponential(now.shape) < now - before)
             leaving[there] = goes = goes & (inward * drift[there] > 0)
             # Waiting never moves a node inward.
-            still = np.broadcast_to(-base / gain, shape)[there]
-            waiting = inward * np.minimum(inward * waiting, inward * still)
+            still = np.broadcast_to(-base / np.where(gain, gain, 1.0), shape)[there]
+            way = inward * np.broadcast_to(np.sign(gain), shape)[there]
+            waiting = np.where(way * (waiting - still) > 0, still, waiting)
             control[there] = np.where(goes, control[there], waiting)
         self._time, self._leaving = time, leaving
         return control

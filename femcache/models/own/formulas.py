@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from femcache.errors import InputError
-from femcache.models.base import Array, Crowd, Model, State
-from femcache.models.control import ControlCost
+from femcache.models.base import Array, Crowd, Model, State, drift_of, terminal_of
+from femcache.models.control import ControlCost, Linear, stated_cost
 
 _PAIRS = {"drift": "(base, gain)", "control_range": "(least, greatest)"}
 _GROUPS = 4
@@ -74,7 +74,7 @@ def stated_values(model: Model, state: State, crowd: Crowd, subject: str) -> dic
         sized = isinstance(given, tuple | list) or np.ndim(given) > 0
         return rows(name, given if sized and len(given) == 2 else None, _PAIRS[name])
 
-    found = {"drift": pair("drift", model.drift(state))}
+    found = {"drift": pair("drift", drift_of(model, state, crowd))}
     found["control_range"] = low, high = pair("control_range", model.control_range())
     cost = model.control_cost(state, crowd)
     sound = isinstance(cost, ControlCost) and 1 <= len(getattr(cost, "coefficients", ())) <= 4
@@ -84,13 +84,15 @@ def stated_values(model: Model, state: State, crowd: Crowd, subject: str) -> dic
     # A control that differs between states shows a cost or a minimiser that mixes them.
     control = low + (high - low) * (0.5 + 0.4 * np.sin(7 * np.asarray(state.storage)))
     slope = (cost(low) - cost(control)) / (control - low)
+    cost = stated_cost(cost)
     best = np.clip(cost.minimiser(slope, *cost.coefficients), low, high)
+    best = low if isinstance(cost, Linear) else best  # at this slope, rounding would choose
     found["control_cost"] = rows("control_cost", [cost(control), cost(best)], expected)
     parts = model.state_costs(state, crowd)
     listed = [0.0, *parts.values()] if isinstance(parts, Mapping) else None
     expected = 'a dict of numbers or arrays, such as {"misses": …}'
     found["state_costs"] = rows("state_costs", listed, expected).sum(axis=0, keepdims=True)
-    terminal = [model.terminal_cost(state)]
+    terminal = [terminal_of(model, state, crowd)]
     return found | {"terminal_cost": rows("terminal_cost", terminal, "a number or an array")}
 
 

@@ -24,6 +24,9 @@ HOOKS = (
     "control_range",
     "extra_aggregates",
     "check_states",
+    "channel_motion",
+    "popularity_motion",
+    "storage_volatility",
 )
 """The methods by which a model states its game."""
 

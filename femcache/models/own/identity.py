@@ -14,7 +14,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from femcache.case import Case
-from femcache.models.base import Model, State
+from femcache.models.base import Model, State, drift_of, terminal_of
+from femcache.models.motion import motions
 from femcache.models.own.imports import Source, imported_names, statements
 
 _SAMPLES = 256
@@ -83,9 +84,11 @@ def _behaviour(case: Case, model: Model) -> list[object]:
         low, high = now.control_range()
         control = low + (high - low) * shares[4]
         crowd = now.aggregates(state, control)
-        rows = [low, high, *now.drift(state), now.control_cost(state, crowd)(control)]
-        rows += [sum(now.state_costs(state, crowd).values()), now.terminal_cost(state)]
+        rows = [low, high, *drift_of(now, state, crowd), now.control_cost(state, crowd)(control)]
+        rows += [sum(now.state_costs(state, crowd).values()), terminal_of(now, state, crowd)]
         rows += [crowd[name] for name in sorted(crowd) if name not in State._fields]
+        for name, motion in motions(model, case.states).items():
+            rows += motion(getattr(state, name)) if motion.own else ()
     return [_rounded(np.nan_to_num(np.asarray(row, dtype=float))) for row in rows]
 
 

@@ -37,6 +37,8 @@ def check_names(kind: type[Model], subject: str) -> None:
                 "helper, start its name with an underscore."
             )
             ours, theirs = _parameters(getattr(Model, hook)), _parameters(function)
+            if hook in ("drift", "terminal_cost"):
+                ours = ours[: max(len(theirs), 1)]  # the crowd may be left out
             if _likeness(name, hook) >= _SLIP and len(theirs) == len(ours):
                 raise InputError(message)
             if _likeness(meant, hook) >= (_LIKENESS if theirs == ours != [] else _SLIP):
