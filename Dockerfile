@@ -20,7 +20,7 @@ COPY femcache /opt/femcache/source/femcache
 RUN python3 -m venv /opt/femcache/venv \
     && pip install --no-cache-dir --target /tmp/uv uv==0.13.15 \
     && /tmp/uv/bin/uv export --project /opt/femcache/source --frozen --no-cache --quiet \
-        --extra wheels --no-dev --no-emit-project --output-file /opt/femcache/requirements.txt \
+        --all-extras --no-dev --no-emit-project --output-file /opt/femcache/requirements.txt \
     && pip install --no-cache-dir --require-hashes -r /opt/femcache/requirements.txt \
     && pip install --no-cache-dir --no-deps /opt/femcache/source \
     && rm -rf /tmp/uv /opt/femcache/source

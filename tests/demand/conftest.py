@@ -1,7 +1,9 @@
+import json
 import warnings
 
 import pytest
 
+from femcache.cli import build_app
 from femcache.demand import read_demand
 from femcache.errors import FemcacheWarning
 
@@ -29,5 +31,17 @@ def read(save):
             demand = read_demand(save(data), **options)
         run.warnings = "\n".join(str(warning.message) for warning in caught)
         return demand
+
+    return run
+
+
+@pytest.fixture
+def command(capsys):
+    """Run a command in this process, which is quick, and give its JSON."""
+    app = build_app()
+
+    def run(*arguments):
+        app([*map(str, arguments), "--json"], standalone_mode=False)
+        return json.loads(capsys.readouterr().out)
 
     return run

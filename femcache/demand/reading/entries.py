@@ -1,7 +1,8 @@
 """From the cells of a file to entries of time, content and count, less the unusable ones."""
 
-import warnings
-from collections.abc import Iterable
+import re
+from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,173 +10,203 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femcache.demand.data import LARGEST_COUNT
-from femcache.demand.reading.layout import Layout, clean
-from femcache.demand.reading.numbers import is_number, parse_numbers
-from femcache.demand.reading.records import Column
-from femcache.demand.reading.roles import Roles
-from femcache.demand.reading.times import CLOCK, Times, clock_times, numeric_times, written_times
-from femcache.errors import FemcacheWarning, InputError
+from femcache.demand.periods import DAY
+from femcache.demand.reading.cells import Cells, Column
+from femcache.demand.reading.table import Fault
+from femcache.demand.reading.values.ids import Ids, as_texts
+from femcache.demand.reading.values.numbers import is_number, parse_numbers
+from femcache.demand.reading.values.times import (
+    CLOCK,
+    TEXT,
+    Times,
+    clock_times,
+    numeric_times,
+    written_times,
+)
+from femcache.errors import InputError
+
+_FAULTS = {
+    Fault.UNREADABLE: ("unreadable row", "Such a row is cut short, or in another format."),
+    Fault.TOO_WIDE: (
+        "too many cells",
+        "Name every column, and put quotes round cells that hold the separator.",
+    ),
+    Fault.HEADER: ("repeated header", "Files need not be joined: name them all."),
+}
 
 
 @dataclass
 class Entries:
     """One entry a row, or a cell of a wide table. A blank or unusable count is NaN."""
 
-    layout: Layout
-    per_row: int
     kept: NDArray[np.bool_]
-    skipped: dict[str, int] = field(default_factory=dict)
-    time: NDArray[np.float64] = field(init=False)
-    count: NDArray[np.float64] = field(init=False)
-    content: NDArray[np.int32] = field(init=False)
-    ids: list[str] = field(init=False)
-    group: tuple[NDArray[np.int32], list[str]] | None = None
-    size: NDArray[np.float64] | None = None
-    labels: dict[str, tuple[NDArray[np.int32], list[str]]] = field(default_factory=dict)
-    dated: bool = False
-    spelling: str = "row order"
-
-    def warn(self, message: str) -> None:
-        warnings.warn(f"{self.layout.file.path}: {message}", FemcacheWarning, stacklevel=2)
+    columns: dict[str, NDArray[Any]] = field(default_factory=dict)
+    """By role. Contents, groups, users and nodes are indices of their `Ids`."""
+    skipped: Counter[str] = field(default_factory=Counter)
+    notes: list[str] = field(default_factory=list)
 
     def record(self, reason: str, where: NDArray[np.bool_]) -> int:
         """Count the entries in `where` as skipped, without removing them."""
         if number := int(np.count_nonzero(where & self.kept)):
-            self.skipped[reason] = number
+            self.skipped[reason] += number
         return number
 
-    def report(self, reason: str, where: NDArray[Any], cells: Column | None, mend: str) -> None:
-        """Record and warn. If most entries have the fault, the file was misunderstood."""
-        if not (number := self.record(reason, where)):
-            return
-        first = int(np.argmax(where & self.kept))
-        place = f"row {self.layout.start + first // self.per_row + 1}"
-        if cells is not None:
-            code = cells.codes[first * len(cells.codes) // len(where)]
-            place += f", {cells.texts[code][:60]!r}"
-        total = np.count_nonzero(self.kept)
-        entries = "rows" if self.per_row == 1 else "cells"
-        message = f"{reason} in {number:,} of {total:,} {entries} (first: {place})"
-        if 2 * number > total and (number == total or reason != "blank count"):
-            raise InputError(f"{message}. {mend}")
-        self.warn(f"{message}; skipped. {mend}")
-
-    def drop(self, reason: str, where: NDArray[Any], cells: Column | None, mend: str) -> None:
-        self.report(reason, where, cells, mend)
+    def remove(self, reason: str, where: NDArray[np.bool_]) -> None:
+        self.record(reason, where)
         self.kept &= ~where
 
 
-def read_entries(
-    layout: Layout, roles: Roles, time_format: str | None, decimal: str | None
-) -> Entries:
-    singles = {name: column for name, column in vars(roles).items() if name != "counts"}
-    groups = {name: [column] for name, column in singles.items() if column is not None}
-    groups |= {"count": roles.counts} if roles.counts else {}
-    columns, too_wide = layout.file.columns(list(groups.values()), layout.start, len(layout.kinds))
-    cells = dict(zip(groups, columns, strict=True))
-    rows, per_row = len(columns[0].codes), max(len(roles.counts), 1)
-    filled = np.zeros(rows, bool)
-    while columns:
-        codes, texts = columns.pop()
-        filled |= (texts != "")[codes].reshape(rows, -1).any(axis=1)
-    wide = np.zeros(rows, bool)
-    wide[too_wide] = True
-    entries = Entries(layout, per_row, np.repeat(filled | wide, per_row))
-    mend = "Name every column, and put quotes round cells that hold the separator."
-    entries.drop("too many cells", np.repeat(wide, per_row), None, mend)
-
-    if "time" in cells:
-        _read_times(entries, cells.pop("time"), cells.get("clock"), time_format, decimal)
-    else:
-        entries.warn("it has no time column, so the order of its rows stands for time.")
-        entries.time = np.zeros(rows) if roles.counts else np.arange(float(rows))
-    if "content" in cells:
-        entries.content, entries.ids = _read_ids(entries, cells.pop("content"), "content")
-    else:
-        index, entries.ids = _distinct(map(layout.label, roles.counts))
-        if len(entries.ids) < per_row:
-            twice = entries.ids[np.bincount(index).argmax()]
-            raise InputError(f"several columns are named {twice!r}. Give each its own name.")
-        entries.content = np.tile(index, rows)
-    if "group" in cells:
-        entries.group = _read_ids(entries, cells.pop("group"), "group")
-    for role in ("user", "node"):
-        if role in cells:
-            entries.labels[role] = _read_ids(entries, cells.pop(role), role)
-    if "size" in cells:
-        codes, texts = cells["size"]
-        sizes = np.where(texts == "-", 0.0, parse_numbers(texts, decimal, "."))[codes]
-        unreadable = ~((sizes >= 0) & (sizes <= LARGEST_COUNT))
-        entries.drop("unreadable size", unreadable, cells["size"], "See --size.")
-        entries.size = sizes
-    entries.count = np.ones(rows)
-    if "count" in cells:
-        _read_counts(entries, cells["count"], decimal)
-    return entries
-
-
-def _read_times(
-    entries: Entries, cells: Column, clock: Column | None, form: str | None, decimal: str | None
-) -> None:
-    times = _parse_times(cells.texts, form, decimal)
-    if times.inferred:
-        entries.warn(
-            f"read the dates as {times.spelling}, the only order that fits them all. "
-            "State it with --time-format."
-        )
-    time = times.values[cells.codes]
-    if clock is not None:
-        time += clock_times(clock.texts).values[clock.codes]
+def read_times(cells: Cells, time_format: str | None, decimal: str | None) -> Times:
+    """The time of each row."""
+    codes, values = cells.values["time"]
+    times = _parse_times(values, time_format, decimal)
+    time = times.values[codes]
+    if "clock" in cells.values:
+        codes, texts = cells.values["clock"]
+        zones = np.strings.endswith(texts, "]")
+        texts = np.where(zones, "00:00" + np.strings.rstrip(texts, "]"), texts)
+        time = time + clock_times(texts).values[codes]
+    elif times.spelling == "clock":
+        time = _past_midnight(time)
     if times.dated:  # outside the years 1700 to 2300 lie only placeholders, like 9999-12-31
         time[(time < -8.5e9) | (time > 1.04e10)] = np.nan
-    entries.time = np.repeat(time, entries.per_row)
-    entries.dated, entries.spelling = times.dated, times.spelling
-    entries.drop("unreadable time", np.isnan(entries.time), cells, "See --time and --time-format.")
+    return times._replace(values=time)
 
 
-def _parse_times(texts: NDArray[Any], time_format: str | None, decimal: str | None) -> Times:
-    sample = [text for text in texts[:: len(texts) // 200 + 1] if any(map(str.isdigit, text))]
-    numeric = time_format is None and 2 * sum(map(is_number, sample)) > len(sample)
-    if numeric or time_format in ("unix", "excel", "number"):
-        return numeric_times(parse_numbers(texts, decimal, "."), texts, time_format)
-    if time_format is None and 2 * sum(bool(CLOCK.fullmatch(text)) for text in sample) > len(
-        sample
-    ):
-        return clock_times(texts)
-    return written_times(texts, time_format)
+def _parse_times(values: NDArray[Any], time_format: str | None, decimal: str | None) -> Times:
+    if values.dtype.kind == "M":
+        return Times((values - np.datetime64(0, "s")) / np.timedelta64(1, "s"), "dates")
+    numeric = time_format in ("unix", "excel", "number")
+    if values.dtype != TEXT:
+        if numeric or time_format is None:
+            return numeric_times(values.astype(float), time_format)
+        values = np.array(as_texts(values), TEXT)
+    sample = [text for text in values[:: len(values) // 200 + 1] if any(map(str.isdigit, text))]
+    if numeric or (time_format is None and 2 * sum(map(is_number, sample)) > len(sample)):
+        return numeric_times(parse_numbers(values, decimal, "."), time_format)
+    if time_format is None and 2 * len(list(filter(CLOCK.fullmatch, sample))) > len(sample):
+        return clock_times(values)
+    return written_times(values, time_format)
 
 
-def _distinct(texts: Iterable[str]) -> tuple[NDArray[np.int32], list[str]]:
-    known: dict[str, int] = {}
-    return np.fromiter((known.setdefault(t, len(known)) for t in texts), np.int32), list(known)
+def _past_midnight(time: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Times of day, carried into the next day where a log that is in order passes midnight."""
+    known = np.isfinite(time)
+    steps = np.diff(time[known], prepend=0)
+    wraps = steps < -0.9 * DAY
+    if np.sum((steps < -60) & ~wraps) == 0 and 100 * wraps.sum() <= max(len(steps), 100):
+        time[known] += DAY * np.cumsum(wraps)
+    return time
 
 
-def _read_ids(entries: Entries, cells: Column, role: str) -> tuple[NDArray[np.int32], list[str]]:
-    index, ids = _distinct(map(clean, cells.texts))
-    index = index[cells.codes]
-    if "" in ids:
-        entries.drop(f"no {role}", index == ids.index(""), None, f"See --{role}.")
-    return index, ids
+class _Reader:
+    """Checks one file's entries, and says where the first of each fault lies."""
+
+    def __init__(self, cells: Cells, decimal: str | None) -> None:
+        self.cells, self.decimal = cells, decimal
+        self.per_row = max(len(cells.roles.series), 1)
+        self.entries = Entries(self.spread(cells.faults != Fault.BLANK), notes=cells.table.notes)
+
+    def spread(self, by_row: NDArray[Any]) -> NDArray[Any]:
+        return by_row if self.per_row == 1 else np.repeat(by_row, self.per_row)
+
+    def report(self, reason: str, where: NDArray[Any], role: str | None, mend: str) -> None:
+        """Record and warn. If most entries have the fault, the file was misunderstood."""
+        entries = self.entries
+        if not (number := entries.record(reason, where)):
+            return
+        first = int(np.argmax(where & entries.kept))
+        place = f"row {self.cells.table.start + first // self.per_row + 1}"
+        if role is not None:
+            text = self.cells.values[role].text(first if role == "count" else first // self.per_row)
+            place += f", {text[:60]!r}"
+        total = np.count_nonzero(entries.kept)
+        unit = "rows" if self.per_row == 1 else "cells"
+        message = f"{reason} in {number:,} of {total:,} {unit} (first: {place})"
+        if 2 * number > total and (number == total or reason != "blank count"):
+            raise InputError(f"{message}. {mend}")
+        entries.notes.append(f"{message}; skipped. {mend}")
+
+    def drop(self, reason: str, rows: NDArray[Any], role: str | None, mend: str) -> None:
+        self.report(reason, where := self.spread(rows), role, mend)
+        self.entries.kept &= ~where
+
+    def numbers(self, column: Column) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
+        """The values of a column, and which of them are blank."""
+        texts, likely = column.values, self.cells.table.decimal
+        if texts.dtype != TEXT:
+            values = texts.astype(float) if texts.dtype.kind != "M" else np.full(len(texts), np.inf)
+            return values, np.isnan(values)
+        values = parse_numbers(texts, self.decimal, likely)
+        if likely and not self.decimal and not np.any(np.strings.find(texts, ".") >= 0):
+            for index in np.flatnonzero((np.strings.find(texts, ",") >= 0) & (values >= 0))[:1]:
+                self.entries.notes.append(
+                    f"read {texts[index]!r} as {values[index]:.12g}. "
+                    "State the decimal mark with --decimal."
+                )
+        return values, texts == ""
+
+    def sizes(self) -> NDArray[np.float64]:
+        column = self.cells.values["size"]
+        values = self.numbers(column)[0]
+        if column.values.dtype == TEXT:
+            values[column.values == "-"] = 0  # a reply without a body
+        sizes = values[column.codes]
+        unreadable = ~((sizes >= 0) & (sizes <= LARGEST_COUNT))
+        self.drop(
+            "unreadable size", unreadable, "size", "A size is a number, 0 or more; see --size."
+        )
+        return sizes
+
+    def counts(self) -> NDArray[np.float64]:
+        column = self.cells.values["count"]
+        values, blank = self.numbers(column)
+        faults = {
+            "blank count": (blank, "A blank means unknown; write 0 for no demand."),
+            "unreadable count": (np.isnan(values) & ~blank, "See --count and --decimal."),
+            "negative count": (values < 0, "A count is 0 or more."),
+            "count too large": (values > LARGEST_COUNT, "A count is at most 9e15."),
+        }
+        for reason, (fault, mend) in faults.items():
+            self.report(reason, fault[column.codes], "count", mend)
+            values[fault] = np.nan
+        return values[column.codes]
+
+    def drop_total_column(self) -> None:
+        """Leave out a wide table's column that is named as a total and is the sum of the others."""
+        entries, cells = self.entries, self.cells
+        table = np.nan_to_num(entries.columns["count"]).reshape(-1, self.per_row)
+        for column, name in enumerate(map(cells.table.label, cells.roles.series)):
+            named = re.fullmatch(r"(grand )?totals?|sum|all", name.lower())
+            if named and np.allclose(2 * table[:, column], table.sum(axis=1)):
+                entries.notes.append(f"column {name} is the sum of the others; skipped.")
+                total = entries.columns["content"] == cells.ids["content"][column]
+                entries.remove("total of other columns", total)
 
 
-def _read_counts(entries: Entries, cells: Column, decimal: str | None) -> None:
-    # Where commas part the cells, the decimal mark is seldom one.
-    likely = "." if entries.layout.file.separator == "," else None
-    values = parse_numbers(cells.texts, decimal, likely)
-    if likely and not decimal and not np.any(np.strings.find(cells.texts, ".") >= 0):
-        for index in np.flatnonzero((np.strings.find(cells.texts, ",") >= 0) & (values >= 0))[:1]:
-            entries.warn(
-                f"read {cells.texts[index]!r} as {values[index]:.12g}. "
-                "State the decimal mark with --decimal."
-            )
-    blank = cells.texts == ""
-    faults = {
-        "blank count": (blank, "A blank means unknown; write 0 for no demand."),
-        "unreadable count": (np.isnan(values) & ~blank, "See --count and --decimal."),
-        "negative count": (values < 0, "A count is 0 or more."),
-        "count too large": (values > LARGEST_COUNT, "A count is at most 9e15."),
-    }
-    for reason, (fault, mend) in faults.items():
-        entries.report(reason, fault[cells.codes], cells, mend)
-        values[fault] = np.nan
-    entries.count = values[cells.codes]
+def read_entries(
+    cells: Cells, times: Times | None, ids: Mapping[str, Ids], decimal: str | None
+) -> Entries:
+    """Parse and check the cells of one file, which are then let go."""
+    reader, wide = _Reader(cells, decimal), bool(cells.roles.series)
+    columns = reader.entries.columns
+    for fault, (reason, mend) in _FAULTS.items():
+        reader.drop(reason, cells.faults == fault, None, mend)
+    if times is not None:
+        columns["time"] = reader.spread(times.values)
+        mend = "See --time and --time-format."
+        reader.drop("unreadable time", np.isnan(times.values), "time", mend)
+    for role, codes in cells.ids.items():
+        if wide and role == "content":
+            columns[role] = np.tile(codes, len(cells.faults))
+        else:
+            columns[role] = reader.spread(codes)
+            reader.drop(f"no {role}", ids[role].blank(codes), None, f"See --{role}.")
+    if "size" in cells.values:
+        columns["size"] = reader.sizes()
+    if "count" in cells.values:
+        columns["count"] = reader.counts()
+    if wide:
+        reader.drop_total_column()
+    cells.values, cells.ids = {}, {}
+    return reader.entries

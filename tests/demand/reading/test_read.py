@@ -135,10 +135,9 @@ def test_skipped_rows_are_counted_and_placed(read):
     [
         ("", {}, "empty"),
         ("time,content\n", {}, "no rows"),
-        (b"PK\x03\x04....", {}, "Save it as CSV"),
+        (b"PK\x03\x04....", {}, "damaged"),
         (b"\x1f\x8b\x08\x00", {}, "cannot read"),
-        ('{"time": 1}\n', {}, "JSON"),
-        ('time,content\n1,a\n2,"b\n3,c\n', {}, "row 3.*quote"),
+        ("<html>\n", {}, "markup"),
         ("time,a,b\n1,x,y\n2,x,z\n", {}, "--content"),
         ("1700000000,a,512\n1700000001,b,100\n", {}, "--count 3"),
         ("date,a,a\n2024-01-01,1,2\n", {}, "named 'a'"),

@@ -28,8 +28,14 @@ def _number(text: str, mark: str) -> float:
     return float(re.sub(rf"[^-+\deE{mark}]", "", text).replace(mark, "."))
 
 
+def as_number(text: str) -> float:
+    """A number by either decimal mark, for a glance at a column; NaN if it is none."""
+    value = _number(text, ".")
+    return _number(text, ",") if math.isnan(value) else value
+
+
 def is_number(text: str) -> bool:
-    return any(not math.isnan(_number(text, mark)) for mark in _SPELLINGS)
+    return not math.isnan(as_number(text))
 
 
 def parse_numbers(texts: NDArray[Any], decimal: str | None, likely: str | None) -> NDArray[Any]:

@@ -35,8 +35,10 @@ STAMP = re.compile(
     re.IGNORECASE,
 )
 _COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
-_UNIX = {"seconds": 1.0, "milliseconds": 1e3, "microseconds": 1e6, "nanoseconds": 1e9}
+UNIX = {"seconds": 1.0, "milliseconds": 1e3, "microseconds": 1e6, "nanoseconds": 1e9}
+_WINDOWS_EPOCH = 11_644_473_600  # seconds from 1601 to 1970
 _BLOCK = 200_000
+TEXT = np.dtypes.StringDType()
 
 
 class AmbiguousDates(InputError):
@@ -52,16 +54,16 @@ class Times(NamedTuple):
     """NaN where a text is no time."""
     spelling: str
     dated: bool = True
-    inferred: bool = False
-    """Whether day and month were told apart by the values alone."""
+    orders: tuple[str, ...] = ()
+    """The orders that fit, if day and month were told apart by the values alone."""
 
 
 def unix_unit(number: float) -> str | None:
     """The unit in which a number is a Unix time between 1973 and 2100."""
-    return next((unit for unit, scale in _UNIX.items() if 1e8 <= number / scale < 4.1e9), None)
+    return next((unit for unit, scale in UNIX.items() if 1e8 <= number / scale < 4.1e9), None)
 
 
-def numeric_times(numbers: NDArray[Any], texts: NDArray[Any], time_format: str | None) -> Times:
+def numeric_times(numbers: NDArray[Any], time_format: str | None) -> Times:
     """Unix times, spreadsheet days, dates like 20240131, or else plain numbers."""
     if time_format == "excel":
         return Times(np.round((numbers.clip(-1e9, 1e9) - 25569) * DAY, 3), "spreadsheet days")
@@ -69,13 +71,24 @@ def numeric_times(numbers: NDArray[Any], texts: NDArray[Any], time_format: str |
     middle = float(np.median(known)) if known.size else 0.0
     digits = f"{middle:.0f}"
     if time_format is None and len(digits) in _COMPACT and "1970" <= digits[:4] < "2100":
-        compact = _by_format(texts, _COMPACT[len(digits)])
+        whole = np.where((np.abs(numbers) < 1e15) & (numbers == np.floor(numbers)), numbers, 0)
+        compact = _by_format(whole.astype(np.int64).astype(TEXT), _COMPACT[len(digits)])
         if np.isfinite(compact).sum() > 0.9 * known.size:
             return Times(compact, _COMPACT[len(digits)])
+    if time_format is None and 1.2e17 < middle < 1.5e17:  # or nanoseconds of 1974
+        return Times(numbers / 1e7 - _WINDOWS_EPOCH, "Windows file times")
     unit = unix_unit(middle) or ("seconds" if time_format == "unix" else None)
+    # A trace's own clock starts near 0, and may run up to the size of Unix times.
+    if unit and time_format is None and _starts_at_zero(known, UNIX[unit]):
+        unit = None
     if unit and time_format != "number":
-        return Times(numbers / _UNIX[unit], f"Unix {unit}")
+        return Times(numbers / UNIX[unit], f"Unix {unit}")
     return Times(np.where(np.abs(numbers) < 1e100, numbers, np.nan), "plain numbers", dated=False)
+
+
+def _starts_at_zero(numbers: NDArray[Any], per_second: float) -> bool:
+    early = (numbers > 0) & (numbers < 1e8 * per_second)
+    return bool(early.mean() > 0.02 and early[: len(early) // 50 + 2].mean() >= 0.5)
 
 
 def written_times(texts: NDArray[Any], time_format: str | None) -> Times:
@@ -102,15 +115,18 @@ def written_times(texts: NDArray[Any], time_format: str | None) -> Times:
         option: np.array([_midnight(text, option) for text in dates])
         for option in ([order] if order else _ORDERS)
     }
-    chosen = order or _only_order(list(dates), readings)
+    fits = (order,) if order else _orders_that_agree(list(dates), readings)
+    chosen = fits[0]
     numeric = [text for text in dates if re.fullmatch(r"[-./ \d]+", text)]
     usual = chosen == "ymd" and all(re.match(r"\d{4}", text) for text in numeric)
-    spelling, inferred = _ORDERS[chosen] if numeric else "month names", not (order or usual)
-    return Times(readings[chosen][date] + seconds, spelling, inferred=inferred)
+    spelling = _ORDERS[chosen] if numeric else "month names"
+    return Times(readings[chosen][date] + seconds, spelling, orders=() if order or usual else fits)
 
 
-def _only_order(dates: list[str], readings: dict[str, NDArray[np.float64]]) -> str:
-    """The order that reads every date that any order reads."""
+def _orders_that_agree(
+    dates: list[str], readings: dict[str, NDArray[np.float64]]
+) -> tuple[str, ...]:
+    """The orders that read every date that any order reads. They must read them alike."""
     readable = np.isfinite(list(readings.values())).any(axis=0)
     fits = [order for order, days in readings.items() if np.isfinite(days[readable]).all()]
     if not fits:
@@ -134,7 +150,7 @@ def _only_order(dates: list[str], readings: dict[str, NDArray[np.float64]]) -> s
         raise AmbiguousDates(
             f"the dates are ambiguous: {dates[first]!r} may be {choices}. Say which.", tuple(fits)
         )
-    return fits[0]
+    return tuple(fits)
 
 
 def clock_times(texts: NDArray[Any]) -> Times:
