@@ -2,15 +2,14 @@
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.font_manager import FontProperties, findfont, get_font
 
 from femcache.errors import InputError
 from femcache.report.curves import aggregate, aggregate_label
-from femcache.report.style import COLOURS, literal
+from femcache.report.style import COLOURS, add_key, content_label
 from femcache.results import Catalogue
 
 _MOST_NAMED = 20
-_LONGEST_NAME = 16
+KEY = "the table of report.html"
 
 
 def plot_contents(axes: Axes, catalogue: Catalogue, name: str = "storage") -> None:
@@ -42,15 +41,6 @@ def plot_costs(axes: Axes, catalogue: Catalogue) -> None:
     axes.set_xlabel("cost")
 
 
-def content_label(name: str, number: int) -> str:
-    """An id for a figure: shortened, or the content's number if the font cannot draw it."""
-    font = get_font(findfont(FontProperties()))
-    if not (name.isprintable() and all(font.get_char_index(ord(letter)) for letter in name)):
-        return f"no. {number}"
-    half = _LONGEST_NAME // 2
-    return literal(name if len(name) <= _LONGEST_NAME else f"{name[: half - 1]}…{name[-half:]}")
-
-
 def _rows(axes: Axes, catalogue: Catalogue) -> np.ndarray:
     """Label the rows, and return their borders."""
     if not catalogue:
@@ -59,6 +49,7 @@ def _rows(axes: Axes, catalogue: Catalogue) -> np.ndarray:
         labels = [content_label(name, number) for number, name in enumerate(catalogue, start=1)]
         axes.set_yticks(range(1, len(catalogue) + 1), labels, fontsize="small")
         axes.set_ylabel("content")
+        add_key(axes.figure, labels, KEY)
     else:
         axes.set_yscale("log")  # the first few contents usually draw most of the demand
         axes.yaxis.set_major_formatter("{x:g}")

@@ -8,7 +8,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from femcache.demand import DemandFit, zipf_shares
 from femcache.demand.periods import period_name
-from femcache.report.style import figure, literal
+from femcache.report.style import add_key, content_label, figure
 
 _SHOWN = 4
 
@@ -55,8 +55,8 @@ def plot_popularity(axes: Axes, fit: DemandFit, name: str) -> None:
     shares = fit.binned.shares[:, fit.binned.ids.index(name)]
     axes.plot(time, shares, ".-", ms=2, lw=0.8, label="data")
     axes.axhline(process.mean, color="C1", label="frozen" if process.frozen else "mean")
-    short = name if len(name) < 37 else f"…{name[-35:]}"
-    title = "Content " + literal("".join(filter(str.isprintable, short)))
+    title = "Content " + content_label(name, 1 + list(fit.popularity).index(name), longest=24)
+    add_key(axes.figure, [title], "fit.json")
     if not process.frozen:
         low, high = np.clip(process.mean + np.array([-2, 2]) * process.spread, 0, 1)
         axes.axhspan(low, high, color="C1", alpha=0.15, lw=0, label="±2 std")

@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 import tomli_w
 
-from femcache.report.contents import content_label
 from femcache.report.page.markup import Html, facts, identifier, row, sparkline, tag
 from femcache.report.page.sheets import Sheet, brief_sheet, overview_sheet, solution_sheets
+from femcache.report.style import content_label
 from femcache.results import Catalogue, Solution
 from femcache.results.export.contents import content_numbers, require_contents
 from femcache.results.export.tracking import tracked
@@ -139,7 +139,7 @@ def _catalogue(
         sections["Skipped"] = [tag("p", "Neither stored nor requested: ", *list(listed)[1:])]
     for name in shown:
         solution, number = catalogue[name], numbers[name]
-        title = f"content {content_label(name, int(number))}"
+        title = f"content {content_label(name, int(number), longest=36)}"
         sheets = solution_sheets(solution) if chosen else [brief_sheet(solution)]
         sections.setdefault("Details", []).extend(
             [

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 
-from femcache.report.contents import plot_contents, plot_costs
+from femcache.report.contents import KEY, plot_contents, plot_costs
 from femcache.report.curves import plot_aggregate, plot_convergence, plot_walls
 from femcache.report.fields import FEW_TIMES, plot_evolution, plot_plane, plot_profiles
-from femcache.report.style import COLOURS, figure
+from femcache.report.style import COLOURS, add_key, figure
 from femcache.results import Catalogue, Solution
 
 type Panel = Callable[[Axes], None]
@@ -39,6 +39,7 @@ class Sheet(NamedTuple):
                 canvas.suptitle(text, color=COLOURS[1], fontweight="bold")
             elif title:
                 canvas.suptitle(title)
+            add_key(canvas, [title], KEY)
 
 
 def solution_sheets(solution: Solution) -> Iterator[Sheet]:
