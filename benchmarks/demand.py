@@ -1,6 +1,7 @@
 """The time and memory of `femcache demand` on a log, and on one ten times as long.
 
-The logs have 100,000 contents and rows out of time order. Each is read by a process of its own.
+The requests follow Zipf's law, and each has a second of its own. They are out of order in the CSV
+files. Each file is read by a process of its own.
 """
 
 import argparse
@@ -9,57 +10,101 @@ import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
 
-from femcache.demand import zipf_requests
+from femcache.demand import zipf_shares
 
-STAMPS = ("unix", "iso")
+MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 
 
-def write_log(path: Path, rows: int, stamps: str) -> None:
-    demand = zipf_requests(contents=100_000, periods=100, requests=rows // 100, drift=0.01)
-    milliseconds = (1.7e12 + 8.64e7 * demand.time).astype(np.int64)
+def rows_of(time: np.ndarray, content: np.ndarray) -> Iterator[tuple]:
+    for part in np.array_split(np.arange(len(time)), 100):
+        stamps = time[part].astype("datetime64[s]").astype(str)
+        yield from zip(time[part].tolist(), stamps.tolist(), content[part].tolist(), strict=True)
+
+
+def write_csv(path: Path, time: np.ndarray, content: np.ndarray) -> None:
     with path.open("w") as file:
         file.write("time,user,url,bytes\n")
-        for part in np.array_split(np.random.default_rng(0).permutation(rows), 100):
-            moments = milliseconds[part]
-            times = moments.astype("datetime64[ms]").astype(str) if stamps == "iso" else moments
-            pairs = zip(times.tolist(), demand.content[part].tolist(), strict=True)
-            file.writelines(
-                f"{when},u{what % 997},/videos/{what}.mp4,1024\n" for when, what in pairs
-            )
+        file.writelines(
+            f"{stamp},u{item % 997},/videos/{item}.mp4,1024\n"
+            for _, stamp, item in rows_of(np.random.default_rng(0).permutation(time), content)
+        )
 
 
-def measure(path: Path, rows: int) -> tuple[float, float]:
+def write_web_log(path: Path, time: np.ndarray, content: np.ndarray) -> None:
+    with path.open("w") as file:
+        file.writelines(
+            f"192.0.2.{unix % 250} - - [{at[8:10]}/{MONTHS[int(at[5:7]) - 1]}/{at[:4]}:{at[11:]} "
+            f'+0100] "GET /videos/{item}.mp4 HTTP/1.1" 200 {item % 9973} "https://example.org/" '
+            '"Mozilla/5.0 (X11; Linux x86_64; rv:128.0) Gecko/20100101 Firefox/128.0"\n'
+            for unix, at, item in rows_of(time, content)
+        )
+
+
+def write_parquet(path: Path, time: np.ndarray, content: np.ndarray) -> None:
+    import pyarrow as pa
+    from pyarrow import parquet
+
+    urls = pa.array(f"/videos/{item}.mp4" for item in range(content.max() + 1)).take(content)
+    columns = {"time": time.astype("datetime64[s]"), "url": urls, "bytes": content % 9973}
+    parquet.write_table(pa.table(columns), path)
+
+
+def write_oracle(path: Path, time: np.ndarray, content: np.ndarray) -> None:
+    hashed = content.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    columns = [time, hashed, 1 + content % 9973, np.full(len(time), -1)]
+    np.rec.fromarrays(columns, formats="<u4,<u8,<u4,<i8").tofile(path)
+
+
+WRITERS: dict[str, Callable[[Path, np.ndarray, np.ndarray], None]] = {
+    "csv": write_csv,
+    "web": write_web_log,
+    "parquet": write_parquet,
+    "oracleGeneral": write_oracle,
+}
+
+
+def write(name: str, path: Path, rows: int, contents: int) -> int:
+    """Write a log, and count its contents."""
+    content = np.random.default_rng(0).choice(contents, rows, p=zipf_shares(contents, 0.8))
+    WRITERS[name](path, 1_700_000_000 + np.arange(rows), content)
+    return np.count_nonzero(np.bincount(content))
+
+
+def measure(path: Path, expected: tuple[int, int]) -> tuple[float, float]:
     """Processor seconds, which other jobs hardly disturb, and peak memory in GB."""
     command = [Path(sys.executable).with_name("femcache"), "demand", path, "--json"]
     with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
         assert process.stdout
-        assert json.load(process.stdout)["requests"] == rows
+        summary = json.load(process.stdout)
         usage = os.wait4(process.pid, 0)[2]
+    assert (summary["requests"], summary["contents"]) == expected
     return usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e9
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--millions", type=int, default=1, help="rows of the shorter log")
-    short = parser.parse_args().millions * 1_000_000
-    for stamps in STAMPS:
+    parser.add_argument("--format", action="append", choices=WRITERS, help="default: all")
+    parser.add_argument("--rows", type=int, default=1_000_000, help="of the shorter log")
+    parser.add_argument("--contents", type=int, default=1_000_000, help="of the library")
+    options = parser.parse_args()
+    for name in options.format or WRITERS:
         seconds = []
-        for rows in (short, 10 * short):
+        for rows in (options.rows, 10 * options.rows):
             with tempfile.TemporaryDirectory() as folder:
-                path = Path(folder, "log.csv")
+                path = Path(folder, "log")
                 # A child's peak memory starts from its parent's, so this process stays small.
                 with ProcessPoolExecutor(1) as pool:
-                    pool.submit(write_log, path, rows, stamps).result()
-                spent, memory = measure(path, rows)
+                    contents = pool.submit(write, name, path, rows, options.contents).result()
+                spent, memory = measure(path, (rows, contents))
             seconds.append(spent)
-            print(
-                f"{stamps:>4} times, {rows:>11,} rows: {spent:5.1f} s, {memory:.2f} GB", flush=True
-            )
+            size = f"{rows:>11,} rows, {contents:>10,} contents"
+            print(f"{name:>13}, {size}: {spent:5.1f} s, {memory:.2f} GB", flush=True)
         print(f"ratio of times: {seconds[1] / seconds[0]:.1f}")
 
 

@@ -20,14 +20,19 @@ DemandFiles = Annotated[
     list[str],
     typer.Argument(
         metavar="FILE...",
-        help="Request logs or tables of counts, read as one; or sample:zipf or sample:two-scale.",
+        help="Logs, tables of counts or patterns, read as one; sample:zipf; sample:two-scale.",
     ),
 ]
 Time = Annotated[
-    str | None, _option("--time", "COL", "Column of times: a name, or a number from 1.")
+    str | None,
+    _option("--time", "COL", "Column of times: a name, a number from 1, or none for row order."),
 ]
-Content = Annotated[str | None, _option("--content", "COL", "Column of content ids.")]
-Count = Annotated[str | None, _option("--count", "COL", "Column of counts, if rows have one.")]
+Content = Annotated[
+    str | None, _option("--content", "COL", "Column of content ids, or header for a wide table.")
+]
+Count = Annotated[
+    str | None, _option("--count", "COL", "Column of counts, or none if each row is one request.")
+]
 Size = Annotated[str | None, _option("--size", "COL", "Column of each request's size.")]
 User = Annotated[str | None, _option("--user", "COL", "Column of the users who made the requests.")]
 Node = Annotated[

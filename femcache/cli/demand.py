@@ -3,6 +3,7 @@
 import json
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -12,13 +13,13 @@ import typer
 from femcache.cli import columns
 from femcache.cli.common import Force, Json, Overrides, print_json, print_table, say
 from femcache.cli.output import check_output, drafted
-from femcache.errors import FemcacheWarning, InputError
+from femcache.errors import FemcacheWarning, InputError, writing
 
 if TYPE_CHECKING:
     from femcache.case import Case
     from femcache.demand import AmbiguousDates, Demand, DemandFit
 
-_BASE = "fran-2d"
+_BASE, _NODES = "fran-2d", "nodes"
 _FILES = ("case.toml", "fit.json", "fit.png", "fit.pdf")
 
 
@@ -27,6 +28,9 @@ def command(
     time: columns.Time = None,
     content: columns.Content = None,
     count: columns.Count = None,
+    size: columns.Size = None,
+    user: columns.User = None,
+    node: columns.Node = None,
     cumulative: columns.Cumulative = False,
     group: columns.Group = None,
     exclude: columns.Exclude = None,
@@ -60,7 +64,7 @@ def command(
     if output is None and (overrides or base != _BASE):
         raise InputError("--base and --set shape the case that is written. Add -o DIR.")
     if output:
-        check_output(output, _FILES, force)
+        check_output(output, [*_FILES, *[_NODES] * bool(node)], force)
     case = read_case(base, parse_overrides(overrides or ())) if output else None
     read = partial(
         read_demand,
@@ -68,6 +72,9 @@ def command(
         time=time,
         content=content,
         count=count,
+        size=size,
+        user=user,
+        node=node,
         cumulative=cumulative,
         group=group,
         exclude=exclude,
@@ -93,13 +100,19 @@ def command(
 def _totals_despite(doubt: "AmbiguousDates", read: Callable[..., "Demand"]) -> dict[str, Any]:
     """The totals, if every reading of the dates gives the same ones."""
     demands = (read(time_format=order) for order in doubt.orders)
-    totals = {(demand.requests, len(demand.ids)) for demand in demands}
+    totals = {(demand.requests, len(demand.ids)): demand.reading for demand in demands}
     if len(totals) > 1:
         raise doubt
     message = f"{doubt} The totals are the same in each order; nothing was fitted."
     warnings.warn(message, FemcacheWarning, stacklevel=2)
-    requests, contents = totals.pop()
-    return {"requests": requests, "contents": contents, "ambiguous_dates": doubt.orders, "fits": []}
+    (requests, contents), reading = totals.popitem()
+    return {
+        "requests": requests,
+        "contents": contents,
+        "reading": {**reading, "time_format": " or ".join(doubt.orders)},
+        "ambiguous_dates": doubt.orders,
+        "fits": [],
+    }
 
 
 def _write(output: Path, base: "Case", fit: "DemandFit") -> None:
@@ -109,16 +122,31 @@ def _write(output: Path, base: "Case", fit: "DemandFit") -> None:
 
     text, summary = fitted_case(base, fit), fit.summary()
     build_model(base.updated({"states.popularity": summary["fits"][0]["popularity"]}))
-    with drafted(output, _FILES) as draft:
-        (draft / "case.toml").write_text(text, encoding="utf-8")
-        (draft / "fit.json").write_text(json.dumps(summary, indent=2) + "\n")
+    cases = {Path(): (text, summary)}
+    for number, (name, part) in enumerate(fit.by_node.items(), start=1):
+        cases[Path(_NODES, f"{number}")] = fitted_case(base, part), summary["by_node"][name]
+    with drafted(output, [*_FILES, *[f"{_NODES}/"] * bool(fit.by_node)]) as draft:
+        for folder, (text, summary) in cases.items():
+            (draft / folder).mkdir(parents=True, exist_ok=True)
+            (draft / folder / "case.toml").write_text(text, encoding="utf-8")
+            document = json.dumps(summary, indent=2, ensure_ascii=False) + "\n"
+            (draft / folder / "fit.json").write_text(document, encoding="utf-8")
         save_fit(draft / "fit", fit)
+    # A node's case from an earlier fit would pass for one of this.
+    with writing(output):
+        for folder in (output / _NODES).glob("*/") if fit.by_node else ():
+            if folder.name.isdecimal() and folder.relative_to(output) not in cases:
+                for name in _FILES[:2]:
+                    (folder / name).unlink(missing_ok=True)
+                with suppress(OSError):
+                    folder.rmdir()
 
 
 def _print(summary: dict[str, Any]) -> None:
-    lines = {"requests": f"{summary['requests']:,}", "contents": f"{summary['contents']:,}"}
-    if "reading" in summary:
-        lines["read as"] = columns.describe(summary["reading"])
+    totals = ("requests", "contents", "bytes", "users", "nodes")
+    lines = {key: f"{summary[key]:,}" for key in totals if key in summary}
+    lines["read as"] = columns.describe(summary["reading"])
+    if "periods" in summary:
         lines["skipped"] = _listed(summary["skipped"]) or "nothing"
         lines["time"] = f"{summary['first']} to {summary['last']}"
         lines["periods"] = (
@@ -139,15 +167,30 @@ def _print(summary: dict[str, Any]) -> None:
         rows = [
             [
                 fit["id"],
+                number,
                 fit["requests"],
                 *(_estimate(fit, key) for key in keys),
                 ", ".join(fit["notes"]),
             ]
-            for fit in fits
+            for number, fit in enumerate(fits, start=1)
         ]
-        print_table(["content", "requests", *keys, "notes"], rows)
+        print_table(["content", "no.", "requests", *keys, "notes"], rows)
         for note, meaning in summary["notes"].items():
             print(f"{note}: {meaning}.")
+    if nodes := summary.get("by_node"):
+        print(f"\nThe {len(nodes)} busiest nodes, each fitted alone:")
+        rows = [
+            [
+                name,
+                number,
+                node["requests"],
+                node["contents"],
+                node["zipf"] and _estimate(node["zipf"], "exponent"),
+                node["fits"][0]["id"],
+            ]
+            for number, (name, node) in enumerate(nodes.items(), start=1)
+        ]
+        print_table(["node", "no.", "requests", "contents", "zipf", "most requested"], rows)
 
 
 def _listed(items: dict[str, Any]) -> str:

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
+from femcache.cli.columns import describe
 from femcache.cli.common import (
     NOT_CONVERGED,
     Force,
@@ -66,6 +67,8 @@ def _print(summary: dict[str, Any]) -> None:
     designs, (first, second) = summary["designs"], summary["caches"]
     when = "" if summary["time"] is None else f"Time {summary['time']:g}: "
     print(f"{when}{summary['files']:,} files, caches of {first:,} and {second:,}")
+    if "reading" in summary:
+        print(f"Demand was read as {describe(summary['reading'])}.")
     rows = [{"design": name} | _columns(score) for name, score in designs.items()]
     print_table(list(rows[0]), [list(row.values()) for row in rows])
     nash = designs["nash"]

@@ -1,7 +1,7 @@
 """Demand as rows in time order, and as a table of periods by contents."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -15,7 +15,7 @@ from femcache.demand.periods import (
     period_name,
     period_start,
 )
-from femcache.errors import InputError
+from femcache.errors import InputError, suggest
 
 _MOST_PERIODS, _MOST_CELLS = 1_000_000, 100_000_000
 LARGEST_COUNT = 2.0**53  # above it, a float no longer counts by ones
@@ -96,6 +96,7 @@ class Demand:
         **details: Any,
     ) -> Self:
         """Put rows and contents in order. `content` indexes `ids`; a NaN count is a blank."""
+        ranking = _alphabetical(ids)
         time, content = np.asarray(time, float), np.asarray(content, np.int32)
         count = np.broadcast_to(np.asarray(count, float), time.shape)
         blank = np.isnan(count)
@@ -105,15 +106,15 @@ class Demand:
         totals = np.bincount(content[order], count, len(ids))
         if totals.sum() <= LARGEST_COUNT and np.array_equal(count, np.rint(count)):
             count, totals = count.astype(np.int64), totals.astype(np.int64)
-        by_id = np.array(sorted(range(len(ids)), key=ids.__getitem__), dtype=int)
-        ranking = by_id[np.argsort(-totals[by_id], kind="stable")]
-        rank = np.argsort(ranking).astype(np.int32)
+        ranking = ranking[np.argsort(-totals[ranking], kind="stable")]
+        rank = np.empty(len(ids), np.int32)
+        rank[ranking] = np.arange(len(ids))
 
         def ordered(column: ArrayLike | None, kind: type) -> NDArray[Any] | None:
             return None if column is None else np.asarray(column, kind)[order]
 
         return cls(
-            ids=tuple(ids[index] for index in ranking),
+            ids=tuple(map(ids.__getitem__, ranking)),
             totals=totals[ranking],
             time=time[order],
             content=rank[content[order]],
@@ -131,6 +132,33 @@ class Demand:
         """The requests for all contents."""
         return self.totals.sum().item()
 
+    def at_node(self, name: str) -> Self:
+        """The demand that came to one of `nodes`, with its contents ranked anew."""
+        if self.node is None or name not in self.nodes:
+            known = suggest(name, self.nodes) if self.nodes else "Read the demand with a node."
+            raise InputError(f"{self.source}: no node is named {name!r}. {known}")
+        rows = np.flatnonzero(self.node == self.nodes.index(name))
+        used, content = np.unique(self.content[rows], return_inverse=True)
+        # A blank does not know its node, and so is a blank at each.
+        blank_time, blank_content = np.asarray(self.blanks[0]), np.asarray(self.blanks[1], int)
+        blank = np.isin(blank_content, used)
+        part = self.from_rows(
+            [self.ids[index] for index in used],
+            self.time[rows],
+            content,
+            self.count[rows],
+            size=None if self.size is None else self.size[rows],
+            user=None if self.user is None else self.user[rows],
+            users=self.users,
+            dated=self.dated,
+            source=f"{self.source}, node {name}",
+            reading=self.reading,
+        )
+        rank = np.zeros(len(used), np.int32)
+        rank[content] = part.content  # the rows were in order already
+        blanks = blank_time[blank], rank[np.searchsorted(used, blank_content[blank])]
+        return replace(part, blanks=blanks)
+
     def bin(self, period: str | float | None = None, top: int | None = None) -> Binned:
         """Count the requests for the `top` contents (default: all) in each period.
 
@@ -142,7 +170,8 @@ class Demand:
         dated, ids = self.dated, self.ids[:top]
         blank_time, blank_content = np.asarray(self.blanks[0]), np.asarray(self.blanks[1], int)
         if period is None:
-            length = natural_period(np.sort(np.concatenate([self.time, blank_time])), dated)
+            times = np.sort(np.concatenate([self.time, blank_time]))
+            length = natural_period(times, dated, single=bool(np.all(self.count == 1)))
         else:
             length = period_length(period, dated)
         ends = np.concatenate([self.time[[0, -1]], blank_time])
@@ -176,3 +205,10 @@ class Demand:
             missing=missing,
             observed=observed,
         )
+
+
+def _alphabetical(ids: Sequence[str]) -> NDArray[np.intp]:
+    """The order of the ids. The millions of short ones in a trace sort in less memory as bytes."""
+    if max(map(len, ids), default=0) <= 24 and all(map(str.isascii, ids)):
+        return np.argsort(np.array(ids, np.bytes_), kind="stable")
+    return np.array(sorted(range(len(ids)), key=ids.__getitem__), np.intp)

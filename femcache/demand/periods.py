@@ -45,8 +45,11 @@ def period_name(length: float, dated: bool) -> str:
     return f"{length / _UNITS[unit]:.12g}{unit}"
 
 
-def natural_period(time: NDArray[np.float64], dated: bool) -> float:
-    """The spacing of a table's sorted times, or a round length that gives a log enough periods."""
+def natural_period(time: NDArray[np.float64], dated: bool, single: bool = False) -> float:
+    """The spacing of a table's sorted times, or a round length that gives a log enough periods.
+
+    `single` says that each row is one request.
+    """
     steps = np.diff(time)
     steps = steps[steps > 0]
     if not steps.size:
@@ -56,7 +59,9 @@ def natural_period(time: NDArray[np.float64], dated: bool) -> float:
         return MONTH
     # A busy log is evenly spaced too, by the second of its clock.
     regular = np.mean(np.isclose(steps, spacing)) > 0.5 and not (dated and spacing <= 1)
-    if regular and span / spacing < _TOO_MANY:
+    # So is one that numbers its rows, and a period of one request has no shares to speak of.
+    numbered = single and 10 * _ENOUGH <= len(time) < 2 * len(steps)
+    if regular and not numbered and span / spacing < _TOO_MANY:
         return spacing
     longest = max(span / _ENOUGH, spacing)
     if dated and 1 <= longest < 12 * MONTH:

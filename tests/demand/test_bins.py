@@ -65,3 +65,8 @@ def test_a_table_too_large_is_refused_before_it_is_made(read, period):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 1e6
+
+
+def test_a_log_in_row_order_has_many_requests_in_a_period(read):
+    binned = read("key\n" + "a\nb\nc\n" * 2000).bin()
+    assert (binned.period, set(binned.totals.tolist())) == (100, {100})

@@ -1,12 +1,16 @@
 import json
 
 import pytest
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
 
 from femcache.case import read_case
 from femcache.case.contents import content_case, list_contents
 from femcache.case.fitted import fitted_case
 from femcache.demand import fit_demand, read_demand
 from femcache.models import build_model
+from femcache.report.demand import plot_popularity
+from femcache.report.style import literal
 
 DOUBTFUL = "date,content,count\n01/02/2024,a,5\n02/01/2024,a,9\n03/01/2024,a,10\n"
 
@@ -34,6 +38,64 @@ def test_the_case_holds_the_fitted_catalogue(cli, save, tmp_path):
     assert (out / "case.toml").read_text() == "edited"
 
 
+def test_each_node_is_fitted_alone(command, save, tmp_path):
+    shares = {"north": (90, 10), "東": (5, 15), "west": (1, 0)}
+    rows = [
+        f"{day},{node},{video},{(day + 1) * count},{size},{video}{node}"
+        for day in range(13)
+        for node, counts in shares.items()
+        for video, count, size in zip("ab", counts, (1000, 7), strict=True)
+    ]
+    file, out = save("\n".join(["day,pop,video,views,bytes,who", *rows])), tmp_path / "out"
+    options = ["--cumulative", "--node", "pop", "--size", "bytes", "--user", "who", "-o", out]
+    (stale := out / "nodes" / "4").mkdir(parents=True)
+    (stale / "case.toml").touch()
+    summary = command("demand", file, *options, "--force")
+    assert (summary["requests"], summary["nodes"], summary["users"]) == (12 * 121, 3, 5)
+    assert summary["bytes"] == 12 * (96 * 1000 + 25 * 7)
+    assert [(fit["id"], fit["nodes"]) for fit in summary["fits"]] == [("a", 3), ("b", 2)]
+    means = {
+        node: {fit["id"]: round(fit["mean"], 9) for fit in part["fits"]}
+        for node, part in summary["by_node"].items()
+    }
+    assert means == {"north": {"a": 0.9, "b": 0.1}, "東": {"b": 0.75, "a": 0.25}, "west": {"a": 1}}
+    second = read_case(out / "nodes" / "2" / "case.toml")
+    assert [content.id for content in list_contents(second)] == ["b", "a"]
+    assert not stale.exists()
+
+
+def test_a_wide_table_may_have_a_row_for_each_node(read):
+    text = "date,pop,a,b\n2024-01-01,x,1,2\n2024-01-01,y,4,\n2024-01-02,x,3,1\n2024-01-02,y,5,6\n"
+    part = read(text, node="pop").at_node("y")
+    assert (part.ids, part.totals.tolist()) == (("a", "b"), [9, 6])
+    assert part.bin().observed.tolist() == [[True, False], [True, True]]
+
+
+def test_every_command_says_which_columns_it_used(command, save):
+    file = save("when,op,lbn\n" + "".join(f"{row},r,{row % 4}\n" for row in range(9)))
+    caches = ["--set", "tiers.0.cache=1", "--set", "tiers.1.cache=1"]
+    tiers = ["tiers", "tiers-paper", *caches, "--set", f"popularity={{demand='{file}'}}"]
+    for arguments in (["demand", file], tiers):
+        reading = command(*arguments)["reading"]
+        assert (reading["time"], reading["content"]) == ("when", "lbn")
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_id_that_cannot_be_drawn_is_a_number_with_a_key(read):
+    names = ["Москва", "東京", "/videos/" + "a" * 40, "no. 1"]
+    rows = [f"{t},{name},{9 - rank}" for t in range(3) for rank, name in enumerate(names)]
+    fit = fit_demand(read("\n".join(["time,content,count", *rows])))
+    canvas = FigureCanvasAgg(Figure())
+    for axes, name in zip(canvas.figure.subplots(4), names, strict=True):
+        plot_popularity(axes, fit, name)
+    canvas.draw()  # warns of a missing glyph
+    titles = [axes.get_title().removeprefix("Content ") for axes in canvas.figure.axes]
+    assert titles == ["Москва", "no. 2", "no. 3: /videos/…" + "a" * 15, "no. 4"]
+    assert "fit.json" in canvas.figure.get_supxlabel()
+    assert [(f["number"], f["id"]) for f in fit.summary()["fits"]] == list(enumerate(names, 1))
+    assert literal("mesh 東$") == r"mesh \u6771\$"
+
+
 def test_the_report_says_what_was_frozen(cli):
     text = cli("demand", "sample:zipf", "--period", "2w").stdout
     assert "4,800" in text
@@ -45,6 +107,7 @@ def test_ambiguous_dates_give_only_what_does_not_depend_on_them(cli, save, tmp_p
     done = cli("demand", file, "--json")
     summary = json.loads(done.stdout)
     assert (summary["requests"], summary["contents"], summary["fits"]) == (24, 1, [])
+    assert summary["reading"]["count"] == "count"
     assert "--time-format" in done.stderr
     for options in (["--cumulative"], ["-o", tmp_path / "out"]):
         assert "ambiguous" in cli("demand", file, *options, code=2).stderr

@@ -1,4 +1,4 @@
-"""Four public data sets, against totals that were computed separately with pandas."""
+"""Public data sets, against totals that were computed separately with pandas."""
 
 import numpy as np
 import pytest
@@ -18,13 +18,21 @@ YOUTUBE = "youtube_trending_CA.csv"
         (YOUTUBE, {"content": "category_id"}, 46_891_975_069, 17, ("24", 13_671_215_509)),
         ("movietweetings_60K_ratings.dat", {}, 60_000, 8136, ("1300854", 1580)),
         ("nasa_http_19950801.tsv", {}, 30_969, 2088, ("/images/NASA-logosmall.gif", 2140)),
+        ("web12.csv", {}, 95_607, 13_756, None),
+        ("adaptsize.csv", {}, 66_987, 36_815, None),
         ("wikipedia_2014_events_wide.csv", {}, 69_319_544, 24, ("2014 FIFA World Cup", 15_803_555)),
     ],
 )
 def test_totals(real_data, file, options, requests, contents, leader):
     demand = read_demand(real_data / file, **options)
     assert (demand.requests, len(demand.ids)) == (requests, contents)
-    assert (demand.ids[0], demand.totals[0]) == leader
+    assert leader in (None, (demand.ids[0], demand.totals[0]))
+
+
+def test_sizes_and_users(real_data):
+    assert read_demand(real_data / "adaptsize.csv", size="size").size.sum() == 485_457_552
+    nasa = read_demand(real_data / "nasa_http_19950801.tsv", size="bytes", user="host")
+    assert (nasa.size.sum(), len(nasa.users)) == (482_000_467, 2365)
 
 
 def test_the_missing_days_of_youtube(real_data):

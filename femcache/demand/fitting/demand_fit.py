@@ -1,14 +1,17 @@
 """Every fit of one demand, and the document that reports them."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from femcache.demand.data import Binned, Demand
 from femcache.demand.fitting.laws import RestaurantFit, ZipfFit, fit_restaurant, fit_zipf
 from femcache.demand.fitting.popularity import NOTES, PopularityFit, fit_popularity
 from femcache.demand.periods import period_name
+
+_MOST_NODES = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,14 +22,17 @@ class DemandFit:
     """By id, the most requested first. Contents without requests have no fit."""
     zipf: ZipfFit | None
     restaurant: RestaurantFit | None
+    by_node: dict[str, "DemandFit"] = field(default_factory=dict)
+    """The fits of the busiest nodes' own demand, the busiest first."""
 
     def summary(self) -> dict[str, Any]:
         """The contents of fit.json, with None for what is not known."""
         demand, binned = self.demand, self.binned
         notes = {note for fit in self.popularity.values() for note in fit.notes}
-        return {
+        summary = {
             "requests": demand.requests,
             "contents": len(demand.ids),
+            **_extent(demand, demand.count > 0),
             "reading": dict(demand.reading),
             "skipped": dict(demand.skipped),
             "first": _moment(demand.time[0], demand.dated),
@@ -39,14 +45,35 @@ class DemandFit:
             "restaurant": self.restaurant and _known(self.restaurant),
             "notes": {note: meaning for note, meaning in NOTES.items() if note in notes},
             "fits": [
-                {"id": name, "requests": total.item(), **_known(fit), "popularity": fit.table()}
-                for (name, fit), total in zip(self.popularity.items(), demand.totals, strict=False)
+                {
+                    "id": name,
+                    "number": index + 1,
+                    "requests": demand.totals[index].item(),
+                    **_extent(demand, (demand.content == index) & (demand.count > 0)),
+                    **_known(fit),
+                    "popularity": fit.table(),
+                }
+                for index, (name, fit) in enumerate(self.popularity.items())
             ],
         }
+        if self.by_node:
+            summary["by_node"] = {
+                name: {"node": name} | fit.summary() for name, fit in self.by_node.items()
+            }
+        return summary
 
 
 def fit_demand(demand: Demand, period: str | float | None = None, top: int = 20) -> DemandFit:
-    """Fit the popularity of the `top` contents, binned by `period`, and the laws of all."""
+    """Fit the popularity of the most requested contents, and the laws of all.
+
+    Args:
+        demand: The requests. If they have nodes, the 20 busiest are also fitted one by one.
+        period: The length of a period, as in `Demand.bin`. All nodes share it.
+        top: How many contents to fit.
+
+    Returns:
+        The fits, whose `summary()` is what `femcache demand --json` prints.
+    """
     binned = demand.bin(period, top)
     popularity = {}
     for column, name in enumerate(binned.ids):
@@ -56,9 +83,31 @@ def fit_demand(demand: Demand, period: str | float | None = None, top: int = 20)
             # Where a blank spoils every period with requests, the part that is there must do.
             known = known if counts[known].any() else ~binned.missing
             popularity[name] = fit_popularity(np.where(known, counts, np.nan), binned.totals)
-    return DemandFit(
-        demand, binned, popularity, fit_zipf(demand.totals), fit_restaurant(demand.totals)
-    )
+    by_node = {
+        name: fit_demand(demand.at_node(name), binned.period, top) for name in _busiest(demand)
+    }
+    laws = fit_zipf(demand.totals), fit_restaurant(demand.totals)
+    return DemandFit(demand, binned, popularity, *laws, by_node)
+
+
+def _busiest(demand: Demand) -> list[str]:
+    if demand.node is None or not demand.nodes:
+        return []
+    totals = np.bincount(demand.node, demand.count)
+    order = np.argsort(-totals, kind="stable")[:_MOST_NODES]
+    return [demand.nodes[node] for node in order if totals[node] > 0]
+
+
+def _extent(demand: Demand, rows: NDArray[np.bool_]) -> dict[str, Any]:
+    """The bytes, users and nodes of some rows, as far as they were read."""
+    extent: dict[str, Any] = {}
+    if demand.size is not None:
+        total = float(demand.size[rows] @ demand.count[rows])
+        extent["bytes"] = int(total) if total.is_integer() else total
+    for key, column in {"users": demand.user, "nodes": demand.node}.items():
+        if column is not None:
+            extent[key] = int(np.count_nonzero(np.bincount(column[rows])))
+    return extent
 
 
 def _known(fit: Any) -> dict[str, Any]:

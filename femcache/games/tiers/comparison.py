@@ -61,6 +61,7 @@ def _compare(case: TiersCase, snapshot: Snapshot, networks: int, seed: int) -> C
         "converged": all(design.converged for design in designs.values()),
         "price_of_anarchy": designs["joint"].success / designs["nash"].success,
         "designs": scores,
+        **snapshot.demand,
     }
     return Comparison(**vars(snapshot), designs=designs, summary=summary)
 

@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -25,6 +25,7 @@ class _Library(NamedTuple):
     ids: Sequence[str] = ()
     time: float | None = None
     storage: Array | None = None
+    demand: Mapping[str, Any] = {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,8 @@ class Snapshot:
     ids: Sequence[str]
     time: float | None
     storage: Array | None
+    demand: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
+    """From a demand file: its `reading`, and what was `skipped`."""
 
 
 def read_game(source: Source, overrides: Mapping[str, Any] | None = None) -> Game:
@@ -67,7 +70,7 @@ def _snapshot(case: TiersCase, library: _Library) -> Snapshot:
         **case.network.model_dump(),
     )
     ids = library.ids or [str(number) for number in range(1, game.files + 1)]
-    return Snapshot(game, ids, library.time, library.storage)
+    return Snapshot(game, ids, library.time, library.storage, demand=library.demand)
 
 
 def _libraries(table: Popularity, raw: RawCase) -> list[_Library]:
@@ -83,6 +86,7 @@ def _libraries(table: Popularity, raw: RawCase) -> list[_Library]:
 
 def _from_demand(path: Path | str, table: Popularity) -> _Library:
     options = table.model_dump(include=set(DemandOptions.model_fields))
+    doubts = {}
     try:
         try:
             demand = read_demand(path, **options)
@@ -91,11 +95,13 @@ def _from_demand(path: Path | str, table: Popularity) -> _Library:
                 raise
             # Plain totals are the same whichever of day and month comes first.
             options["time_format"] = doubt.orders[0]
+            doubts["time_format"] = " or ".join(doubt.orders)
             demand = read_demand(path, **options)
     except InputError as error:
         hint = " In this case file, each --option is a key of [popularity]." * ("--" in str(error))
         raise InputError(f"popularity.demand: {error}{hint}") from None
-    return _Library(demand.totals, demand.ids)
+    record = {"reading": {**demand.reading, **doubts}, "skipped": dict(demand.skipped)}
+    return _Library(demand.totals, demand.ids, demand=record)
 
 
 def _from_catalogue(folder: Path, times: Sequence[float] | None) -> list[_Library]:

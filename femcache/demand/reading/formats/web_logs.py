@@ -19,7 +19,7 @@ _COMMON = re.compile(
     rf"""
     (?:(?P<site>.{{1,200}}?)\s)??  \s*+(?P<client>[^\s,]++)(?:,\s?[^\s,]++)*+
     \s++(?P<ident>-|\S++(?=\s\S++\s\[))  \s++(?P<login>[^\[]{{1,100}}?)
-    \s++\[(?P<time>[^\]]{{8,40}}?(?P<zone>[-+]\d\d:?\d\d)?)\]
+    \s++\[(?P<time>[^\]\ ]++(?:\ \w[^\]\ ]*+)*+(?:\ (?P<zone>[-+][\d:]++))?)\]
     \s++"(?:(?P<method>[A-Za-z_-]++)\ ++
             (?P<url>(?P<path>[^\ "?]*+(?:(?!\]\ ")[^?])*?)(?:\?[^\ "]*+(?:(?!\]\ ").)*?)?)
             (?:\ ++[A-Z]++/[\d.]++)?\ *+
@@ -32,6 +32,7 @@ _COMMON = re.compile(
 # The first ten are numbered as if spaces parted them.
 _COMMON_COLUMNS = "client ident login time zone url status bytes referer agent method path site"
 _STAMP = re.compile(r"(\d\d?/[A-Za-z]{3}/\d{4}):([01]\d|2[0-3]):([0-5]\d):([0-6]\d(?:\.\d+)?)(.*)")
+_SECONDS = {f":{second:02}": second for second in range(61)}
 
 _SQUID = re.compile(
     r"""
@@ -110,6 +111,13 @@ def _dates(texts: NDArray[np.object_]) -> NDArray[np.datetime64]:
 
 
 def _seconds(text: str) -> float:
+    if text[11:12] == ":" and text[17:20] in _SECONDS:  # the usual widths
+        return _moment(f"{text[:17]}:00{text[20:]}") + _SECONDS[text[17:20]]
+    return _moment(text)
+
+
+@functools.lru_cache(maxsize=4096)
+def _moment(text: str) -> float:
     if not (match := _STAMP.fullmatch(text)):
         return math.nan
     day, hour, minute, second, zone = match.groups()
