@@ -46,7 +46,9 @@ class Tolls:
 
         now.extra_aggregates(state, (low + high) / 2, means, mean)
         self._inner = [f"{INNER}{k + 1}" for k in range(len(inner))]
-        self._sizes: dict[str, Array] = {name: top - bottom for name, (bottom, top) in self._ranges.items()}
+        self._sizes: dict[str, Array] = {
+            name: top - bottom for name, (bottom, top) in self._ranges.items()
+        }
         self._sizes["control"] = high - low
         self._sizes |= {n: np.abs(x).max() or 1.0 for n, x in zip(self._inner, inner, strict=True)}
 

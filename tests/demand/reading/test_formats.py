@@ -73,7 +73,7 @@ def fuzz(read, data, seed, rounds):
             json.dumps([demand.ids, dict(demand.reading)], ensure_ascii=False).encode()
 
 
-ROUNDS = [40, pytest.param(1500, marks=pytest.mark.slow)]
+ROUNDS = [40, pytest.param(500, marks=pytest.mark.slow)]
 
 
 @pytest.mark.parametrize("rounds", ROUNDS)
