@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from femcache.case import Case, read_case
     from femcache.launcher import is_first_process
     from femcache.results import Catalogue, Solution, load
-    from femcache.runs.api import solve
+    from femcache.runs.api import equilibria, solve
 
 __all__ = [
     "Case",
@@ -20,6 +20,7 @@ __all__ = [
     "FemcacheWarning",
     "InputError",
     "Solution",
+    "equilibria",
     "is_first_process",
     "load",
     "print_table",
@@ -33,6 +34,7 @@ _HOMES = {
     "Case": "case",
     "Catalogue": "results",
     "Solution": "results",
+    "equilibria": "runs.api",
     "is_first_process": "launcher",
     "load": "results",
     "print_table": "cli.common",

@@ -1,21 +1,34 @@
 """`femcache solve`."""
 
-from typing import Any
+from pathlib import Path
+from typing import Annotated, Any
 
 import typer
 
 from femcache.cli import common
 from femcache.cli.common import print_json, print_table, say
+from femcache.errors import InputError
 
 
 def command(
     case: common.CaseName,
-    output: common.Output,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="DIR", help="Folder to write to.")
+    ] = None,
     overrides: common.Overrides = None,
     resume: common.Resume = False,
     force: common.Force = False,
     ranks_per_solve: common.RanksPerSolve = None,
     as_json: common.Json = False,
+    start: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="A similar result, as the first guess.")
+    ] = None,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Only estimate the size, the memory and the time.")
+    ] = False,
+    ranks: Annotated[
+        int | None, typer.Option(min=1, help="With --dry-run, the ranks to size the job for.")
+    ] = None,
 ) -> None:
     """Solve one content or a catalogue. Start it with mpirun to use several ranks.
 
@@ -24,12 +37,20 @@ def command(
     from femcache import solve
     from femcache.case.tables import parse_overrides
 
+    if dry_run:
+        _size(case, parse_overrides(overrides or ()), ranks, ranks_per_solve, as_json)
+        return
+    if output is None:
+        raise InputError("-o DIR is missing. Give the folder to write the result to.")
+    if ranks is not None:
+        raise InputError("--ranks is for --dry-run. Start a solve on several ranks with mpirun.")
     summary = solve(
         case,
         output,
         overrides=parse_overrides(overrides or ()),
         resume=resume,
         force=force,
+        start=start,
         ranks_per_solve=ranks_per_solve,
         progress=True,
     ).summary
@@ -38,6 +59,31 @@ def command(
     else:
         print_table(("result", str(output)), (i for i in summary.items() if i[0] != "by_content"))
     _judge(summary)
+
+
+def _size(
+    source: str, overrides: dict[str, Any], ranks: int | None, per_solve: int | None, as_json: bool
+) -> None:
+    from femcache import launcher, read_case
+
+    comm = launcher.world()
+    from femcache.results.sources import case_or_result
+    from femcache.runs.job import start_job
+    from femcache.runs.progress import duration
+    from femcache.runs.sizing import dry_run
+
+    with start_job(comm) as job:
+        case = read_case(case_or_result(source), overrides)
+        size = dry_run(job, case, ranks, per_solve)
+    if as_json:
+        print_json(size)
+    else:
+        print_table(("estimate", source), size.items())
+    say(f"nothing was solved. It would take roughly {duration(size['seconds'])}.")
+    if case.solver.accuracy:
+        say("with solver.accuracy these figures are of the first mesh. Finer ones will follow.")
+    if size["memory_gb"] > size["available_gb"]:
+        say("that is more memory than is available here.")
 
 
 def _judge(summary: dict[str, Any]) -> None:

@@ -10,7 +10,7 @@ import typer
 from femcache.cli import common
 from femcache.cli.common import print_json, print_table, say
 
-command = typer.Typer(help="Refinement studies and parameter sweeps.", no_args_is_help=True)
+command = typer.Typer(help="Many solves of one case.", no_args_is_help=True)
 
 
 @command.command()
@@ -68,6 +68,47 @@ def sweep(
     _show(study, study["keys"], as_json)
 
 
+@command.command()
+def equilibria(
+    case: common.CaseName,
+    output: common.Output,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KEY=VALUES", help="Draw the branches: A,B,C or START:STOP:COUNT."),
+    ] = None,
+    starts: Annotated[int, typer.Option(min=0, help="Random first guesses to search from.")] = 8,
+    overrides: common.Overrides = None,
+    resume: common.Resume = False,
+    force: common.Force = False,
+    as_json: common.Json = False,
+) -> None:
+    """Search for the distinct equilibria, and store each."""
+    with _started(case, overrides) as (job, checked, report):
+        from femcache.runs.studies.equilibria import equilibria
+        from femcache.runs.studies.sweep import parse_ranges
+
+        ranges = parse_ranges(vary or ())
+        study = equilibria(job, checked, output, ranges, starts, resume, force, report, _draw)
+    _show(study, [*study["keys"], "folder", "stable"], as_json)
+
+
+@command.command()
+def anarchy(
+    case: common.CaseName,
+    output: common.Output,
+    overrides: common.Overrides = None,
+    resume: common.Resume = False,
+    force: common.Force = False,
+    as_json: common.Json = False,
+) -> None:
+    """Set the equilibrium beside the social optimum, with the tolls that close the gap."""
+    with _started(case, overrides) as (job, checked, report):
+        from femcache.runs.studies.anarchy import anarchy
+
+        study = anarchy(job, checked, output, resume, force, report, _draw)
+    _show(study, ["objective"], as_json)
+
+
 @contextmanager
 def _started(case: str, overrides: list[str] | None) -> Iterator[tuple[Any, Any, Any]]:
     from femcache import launcher, read_case
@@ -89,17 +130,22 @@ def _draw(study: dict[str, Any], stem: Path) -> None:
 
 
 def _show(study: dict[str, Any], leading: list[str], as_json: bool) -> None:
-    from femcache.runs.studies.folder import FIGURES
+    from femcache.runs.studies.folder import FIGURES, PART
 
     if as_json:
         print_json(study)
     else:
-        shares = [name for name in study["rows"][-1] if name.startswith("error_")]
+        shares = [name for name in study["rows"][-1] if name.startswith(("error_", PART))]
         columns = [*leading, "cost", "cost_error", *shares, *FIGURES[1:], "converged", "seconds"]
         print_table(columns, ([row.get(name) for name in columns] for row in study["rows"]))
         if "estimates" in study:
             rows = [(name, *estimate.values()) for name, estimate in study["estimates"].items()]
             print_table(("figure", "finest", "order", "extrapolated", "error"), rows)
+        if "tolls" in study:
+            keys = ("difference", "difference_error", "price_of_anarchy")
+            print_table(
+                ("figure", "value"), [*((k, study[k]) for k in keys), *study["tolls"].items()]
+            )
     if not study["converged"]:
         if all(row["converged"] for row in study["rows"]):
             say("the tolerance is not met. Add --resume with a larger --finer, or more memory.")

@@ -12,14 +12,18 @@ from femcache.mesh.spacing import dual_lengths
 from femcache.report.fields import FEW_TIMES
 from femcache.report.slices import WALL, off_walls
 from femcache.report.style import literal
+from femcache.report.wording import axis_label, axis_name
 from femcache.results import Solution
 
 
 def plot_aggregate(axes: Axes, solution: Solution, name: str = "control") -> None:
     """One aggregate at every step. For an axis, also the spread at each stored time."""
     values = aggregate(solution, name)
-    label = name if name in solution.axes else aggregate_label(name)
-    (line,) = axes.plot(solution.aggregates()["time"], values, label="mean")
+    label = axis_label(solution, name) if name in solution.axes else aggregate_label(name)
+    times = solution.aggregates()["time"]
+    if solution.case.time.stationary:
+        times, values = np.array([0.0, solution.case.time.horizon]), values.repeat(2)
+    (line,) = axes.plot(times, values, label="mean")
     if name in solution.axes:
         times, mean, std = solution.times, solution.mean(name), solution.std(name)
         spread, colour = "± standard deviation", line.get_color()
@@ -53,7 +57,8 @@ def plot_walls(axes: Axes, solution: Solution) -> None:
     marker = "o" if len(solution.times) < FEW_TIMES else ""
     for side, wall, line in ((lower, points[0], "-"), (~lower, points[-1], "--")):
         shares = 100 * masses[:, near & side].sum(axis=1)
-        axes.plot(solution.times, shares, marker + line, label=f"storage {wall:g}", clip_on=False)
+        label = f"{axis_name(solution, 'storage')} {wall:g}"
+        axes.plot(solution.times, shares, marker + line, label=label, clip_on=False)
     axes.set(xlabel="time", ylabel="share of the population (%)")
     axes.set(xlim=(0, solution.case.time.horizon), ylim=(0, max(1, axes.get_ylim()[1])))
     axes.set_title(f"at a wall (within {WALL:.0%} of the range)")

@@ -16,6 +16,7 @@ from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
 from femcache.report.slices import Section, off_walls, section
+from femcache.report.wording import axis_label, axis_name
 from femcache.results import Solution
 from femcache.results.export.sampling import interpolate, thinned
 
@@ -46,7 +47,12 @@ def plot_evolution(
     crowd, rim = solution.aggregates(), withStroke(linewidth=2.4, foreground="white")
     axes.plot(crowd["time"], crowd[axis], "k", lw=1, path_effects=[rim], label="mean")
     axes.legend(loc="upper right", bbox_to_anchor=(1, -0.1), fontsize="small", borderaxespad=0)
-    axes.set(xlabel="time", ylabel=axis, title=_title(cut), xlim=times[[0, -1]])
+    axes.set(
+        xlabel="time",
+        ylabel=axis_label(solution, axis),
+        title=_title(solution, cut),
+        xlim=times[[0, -1]],
+    )
     axes.set_ylim(*cut.points[0][[0, -1]])
 
 
@@ -65,15 +71,16 @@ def plot_profiles(
     colours = matplotlib.colormaps["viridis"](np.linspace(0, 0.88, len(when)))
     for time, values, colour in zip(when, cut.values, colours, strict=True):
         axes.plot(points, values, color=colour, label=f"{time:.4g}")
-    title = _title(cut)
+    title = _title(solution, cut)
     if field == "density":
         top = 1.15 * cut.values[:, off_walls(points)].max(initial=1 / np.ptp(points))
         axes.set_ylim(min(0, cut.values.min()), top)
         if cut.values.max() > top:
-            title = _title(cut, f"clipped: {cut.values.max():.3g} at a wall")
-    axes.set(xlabel=axis, ylabel=field, title=title)
+            title = _title(solution, cut, f"clipped: {cut.values.max():.3g} at a wall")
+    axes.set(xlabel=axis_label(solution, axis), ylabel=field, title=title)
     axes.margins(x=0.01)
-    axes.legend(title="time", loc="upper left", bbox_to_anchor=(0.98, 1), handlelength=1)
+    if not solution.case.time.stationary:
+        axes.legend(title="time", loc="upper left", bbox_to_anchor=(0.98, 1), handlelength=1)
 
 
 def plot_plane(
@@ -82,7 +89,9 @@ def plot_plane(
     """A field over storage and another axis, at one time."""
     cut = section(solution, field, np.array([time]), (axis, "storage"), state)
     _paint(axes, solution, field, cut.points[1], cut.points[0], cut.values[0], cut)
-    axes.set(xlabel="storage", ylabel=axis, title=_title(cut, f"time = {time:.4g}"))
+    when = [] if solution.case.time.stationary else [f"time = {time:.4g}"]
+    axes.set(xlabel=axis_label(solution, "storage"), ylabel=axis_label(solution, axis))
+    axes.set_title(_title(solution, cut, *when))
 
 
 def _paint(
@@ -124,5 +133,6 @@ def _density_top(cut: Section) -> float:
     return float(min(cut.values.max(), max(1.5 * usual, uniform))) or uniform
 
 
-def _title(cut: Section, *first: str) -> str:
-    return ", ".join([*first, *(f"{axis} = {place:.3g}" for axis, place in cut.held.items())])
+def _title(solution: Solution, cut: Section, *first: str) -> str:
+    held = (f"{axis_name(solution, axis)} = {place:.3g}" for axis, place in cut.held.items())
+    return ", ".join([*first, *held])

@@ -10,6 +10,7 @@ from femcache.mesh.spacing import dual_lengths
 from femcache.results import Solution
 from femcache.results.export.sampling import covered, lattice, sample
 from femcache.results.format import FIELDS
+from femcache.timeline import lengths_of
 
 WALL = 0.02
 """The share of the storage range, at each end, that counts as the wall."""
@@ -54,7 +55,9 @@ def section(
 
     held = dict(state)
     if field != "density":
-        held |= {axis: float(solution.aggregates()[axis].mean()) for axis in free}
+        crowd = solution.aggregates()
+        lengths = lengths_of(crowd["time"])
+        held |= {axis: float(np.average(crowd[axis], weights=lengths)) for axis in free}
         free = []
     for axis, place in state.items():
         _require_inside(axis, place, *solution.case.states.meshed[axis].range)

@@ -1,6 +1,7 @@
 """Figures of refinement studies and sweeps."""
 
 from collections import defaultdict
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
+from femcache.report.games import draw_anarchy, draw_equilibria
 from femcache.report.style import COLOURS, figure, literal
 
 _LABELS = {
@@ -16,15 +18,23 @@ _LABELS = {
     "storage_std_final": "final storage, deviation",
     "control_mean": "mean control",
 }
-_LEGEND_ENTRIES = 10
+_LEGEND_ENTRIES, _MOST_PARTS = 10, 12
 
 
 def draw_study(study: dict[str, Any], stem: Path) -> None:
-    """Save one panel for each summary figure."""
+    """Save a study's figure. That of a sweep has a second, with the named costs."""
+    if study["kind"] in ("equilibria", "anarchy"):
+        (draw_equilibria if study["kind"] == "equilibria" else draw_anarchy)(study, stem)
+        return
     plot = plot_refinement if study["kind"] == "refine" else plot_sweep
     with figure(stem, 2, 2) as panels:
         for axes, name in zip(panels.flat, _LABELS, strict=True):
             plot(axes, study, name)
+    if parts := [key for key in study["rows"][0] if key.startswith("part_")][:_MOST_PARTS]:
+        rows, columns = -(-len(parts) // 3), min(len(parts), 3)
+        with figure(stem.with_name(f"{stem.name}-parts"), rows, columns, squeeze=False) as panels:
+            for axes, name in zip_longest(panels.flat, parts):
+                plot_sweep(axes, study, name) if name else axes.remove()
 
 
 def plot_refinement(axes: Axes, study: dict[str, Any], name: str) -> None:
@@ -66,11 +76,18 @@ def plot_sweep(axes: Axes, study: dict[str, Any], name: str) -> None:
         colour = COLOURS[index] if len(lines) <= len(COLOURS) else shades[index]
         shown = label if index % stride == 0 else None
         axes.plot(
-            [place(r) for r in line], [r[name] for r in line], "o-", color=colour, label=shown
+            [place(r) for r in line],
+            [r.get(name, 0) for r in line],
+            "o-",
+            color=colour,
+            label=shown,
         )
     if failed := [row for row in rows if not row["converged"]]:
-        marks = [place(row) for row in failed], [row[name] for row in failed]
+        marks = [place(row) for row in failed], [row.get(name, 0) for row in failed]
         axes.plot(*marks, "x", color="black", markersize=9, label="not converged")
-    axes.set(xlabel=literal(key), ylabel=_LABELS[name])
-    if name == "cost" and (failed or len(lines) > 1):
+    axes.set(
+        xlabel=literal(key),
+        ylabel=_LABELS.get(name) or literal(f"{name.removeprefix('part_')} cost"),
+    )
+    if axes is axes.figure.axes[0] and (failed or len(lines) > 1):
         axes.legend(fontsize=7)

@@ -33,6 +33,8 @@ class Stored:
         self.summary: dict[str, Any] = manifest["summary"]
         self.provenance: dict[str, Any] = manifest["provenance"]
         self._sources: dict[str, Any] = manifest.get("sources", {})
+        self._started: bool = manifest.get("started", False)
+        self._parts: dict[str, float] = manifest.get("cost_parts", {})
         self.warnings: list[str] = manifest.get("warnings", [])
         self.case = Case._from_tables(manifest["case"], {}, str(path / MANIFEST))
 

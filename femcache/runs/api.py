@@ -50,7 +50,13 @@ def solve(
     from mpi4py import MPI
 
     from femcache.results.sources import case_or_result
-    from femcache.runs.arguments import check_options, check_start, guess_from, read_start
+    from femcache.runs.arguments import (
+        check_options,
+        check_start,
+        guess_from,
+        own_start,
+        read_start,
+    )
     from femcache.runs.catalogue import solve_catalogue
     from femcache.runs.content import Problem, solve_content
     from femcache.runs.job import start_job
@@ -61,7 +67,9 @@ def solve(
         raise InputError(f"comm = {comm!r}: give an mpi4py communicator that has this rank.")
     with start_job(comm) as job, reporting(progress and comm.rank == 0) as report:
         check_options(output, ranks_per_solve, resume=resume, force=force, progress=progress)
-        case, first = read_case(case_or_result(case), overrides), read_start(start)
+        source = case_or_result(case)
+        first = read_start(start) if start is not None or source is case else own_start(case)
+        case = read_case(source, overrides)
         problem = None if case.catalogue else Problem.checked(case, comm.size, job.memory, job.comm)
         if problem:
             check_start(first, case, problem.model)
@@ -74,3 +82,46 @@ def solve(
         comm.Barrier()
     warn(case.source, result.warnings)
     return result
+
+
+def equilibria(
+    case: CaseLike,
+    output: str | os.PathLike[str] | None = None,
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    starts: int = 8,
+    resume: bool = False,
+    force: bool = False,
+    comm: Any = None,
+) -> list[Solution]:
+    """Search for the distinct equilibria of one content, as `femcache study equilibria` does.
+
+    Args:
+        case, output, overrides, resume, force, comm: As for `solve`.
+        starts: The number of random first guesses, beside those at the ends of the ranges.
+
+    Returns:
+        The equilibria that converged, cheapest first. `summary["stable"]` tells the two kinds.
+
+    Example:
+        for solution in femcache.equilibria("lq-1d", overrides={"model.crowd_weight": 2}):
+            print(solution.summary["cost"], solution.summary["stable"])
+    """
+    comm = launcher.world() if comm is None else comm
+    from femcache.results.sources import case_or_result
+    from femcache.runs.arguments import check_options
+    from femcache.runs.job import start_job
+    from femcache.runs.scratch import open_scratch, shared_folder
+    from femcache.runs.studies import equilibria as study
+
+    if not isinstance(starts, int) or starts < 0:
+        raise InputError(f"starts = {starts!r}: give a whole number, 0 or more.")
+    with start_job(comm) as job:
+        check_options(output, None, resume=resume, force=force)
+        checked = read_case(case_or_result(case), overrides)
+        folder = Path(output).absolute() if output else shared_folder(job)
+        found = study.equilibria(job, checked, folder, {}, starts, resume, force, lambda *_: None)
+        places = [folder / row["folder"] for row in found["equilibria"]]
+        opened: list[Any] = [open_result(at) if output else open_scratch(job, at) for at in places]
+        comm.Barrier()
+    return opened

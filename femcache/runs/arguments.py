@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ import numpy as np
 from femcache.case import Case
 from femcache.errors import FemcacheWarning, InputError, suggest
 from femcache.models import Model, State
+from femcache.models.rules.tolls import FINAL_TOLL, INNER, TOLL
 from femcache.results import Catalogue, Solution
 from femcache.results.loading import open_result
 from femcache.timeline import lengths_of, middles
@@ -55,6 +57,14 @@ def read_start(start: Any) -> Start:
     )
 
 
+def own_start(result: Any) -> Start:
+    """For a result to repeat that was given a start: itself, so as to find the same equilibrium."""
+    with suppress(InputError):  # its case can be repeated even if its fields are lost
+        stored = open_result(Path(result).absolute())
+        return stored.aggregates() if stored._started else None
+    return None
+
+
 def check_start(start: Start, case: Case, model: Model, ids: Collection[str] = ()) -> None:
     """Refuse a start that has nothing for a model, or for a catalogue with these ids."""
     if isinstance(start, Catalogue) and not ids:
@@ -69,7 +79,7 @@ def check_start(start: Start, case: Case, model: Model, ids: Collection[str] = (
         with np.errstate(all="ignore"):
             known = now.aggregates(state, np.array(now.control_range(), dtype=float))
         for name in start:
-            if name != "time" and name not in known:
+            if name not in (*known, "time") and not name.startswith((TOLL, FINAL_TOLL, INNER)):
                 raise InputError(
                     f"start: the model has no aggregate {name!r}. {suggest(name, known)}"
                 )

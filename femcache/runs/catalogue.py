@@ -32,6 +32,7 @@ def solve_catalogue(
     start: Start,
     ranks_per_solve: int | None,
     report: Report,
+    itemise: bool = False,
 ) -> None:
     """Leave the result of a catalogue in a folder."""
     began = time.perf_counter()
@@ -61,7 +62,7 @@ def solve_catalogue(
             )
             guess = guess_from(start, name)
             solve_content(
-                group, problem, folder / places[name], resume, True, guess, lambda *_: None
+                group, problem, folder / places[name], resume, True, guess, lambda *_: None, itemise
             )
 
     def finish() -> None:

@@ -107,12 +107,13 @@ def solve_content(
     force: bool,
     start: Aggregates | None,
     report: Report,
+    itemise: bool = False,
 ) -> None:
-    """Leave the result of one content in a folder."""
+    """Leave the result of one content in a folder; if `itemise`, with its named costs."""
     with claimed(job, folder):
         if job.on_root(lambda: prepare(folder, problem.digest, resume, force)):
             report(f"{folder} is finished already", 1.0)
             return
         sources = gathered(job, problem.case, [(problem.case, problem.model)])
-        solved = compute(job, problem, start, report, folder / CHECKPOINT)
-        store(job, folder, solved.case, problem.digest, solved, sources)
+        solved = compute(job, problem, start, report, folder / CHECKPOINT, itemise=itemise)
+        store(job, folder, solved.case, problem.digest, solved, sources, start is not None)

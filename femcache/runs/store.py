@@ -33,9 +33,19 @@ def gathered(job: Job, case: Case, solved: list[tuple[Case, Model]]) -> Sources:
 
 
 def store(
-    job: Job, folder: Path, case: Case, digest: str, solved: Equilibrium, sources: Sources
+    job: Job,
+    folder: Path,
+    case: Case,
+    digest: str,
+    solved: Equilibrium,
+    sources: Sources,
+    started: bool,
 ) -> None:
-    """Write a finished result. If that fails, whatever the folder held is still there."""
+    """Write a finished result. If that fails, whatever the folder held is still there.
+
+    Args:
+        started: Whether the solve was given a start, which may have chosen among equilibria.
+    """
     part = solved.fields.part
     points = np.zeros((len(part.points), 3))
     points[:, : part.points.shape[1]] = part.points
@@ -55,6 +65,8 @@ def store(
             "history": solved.history,
             "error_shares": solved.shares,
             "warnings": solved.warnings,
+            "cost_parts": solved.parts,
+            "started": started,
             "files": {path.name: path.stat().st_size for path in sorted(draft.glob("*.npy"))},
         }
         manifest = describe("content", job, case, digest, solved.summary) | details

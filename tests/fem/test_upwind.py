@@ -207,3 +207,10 @@ def test_third_party_meshes_need_no_preparation(real_data, cli, tmp_path, mesh, 
     assert summary["mass_error"] < 1e-9
     if case == "udcn-2d":
         assert summary["cost"] == pytest.approx(UDCN_COST, rel=0.05)
+
+
+def test_a_first_response_keeps_its_mass_without_an_idle_sweep_before_it():
+    overrides = {"mesh.simplices": True, "solver.method": "upwind", "solver.max_iterations": 1}
+    overrides |= {"states.storage.cells": 24, "states.popularity.cells": 16}
+    solution = femcache.solve("lq-2d", overrides=overrides, start={"control": 0.2, "storage": 0.4})
+    assert solution.summary["mass_error"] < 1e-13

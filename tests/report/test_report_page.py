@@ -63,7 +63,7 @@ def test_the_commands_need_neither_the_solver_nor_the_users_model(tmp_path, laun
     overrides = SMALL | {"model.name": f"{model}:Mine"}
     solution = femcache.solve("udcn-1d", tmp_path / "run", overrides=overrides)
     model.write_text("raise SystemExit('the model was imported')\n")
-    before = {path: path.read_bytes() for path in solution.path.iterdir()}
+    before = {path: path.read_bytes() for path in solution.path.rglob("*.*")}
     program = (
         "import sys; sys.modules.update(dict.fromkeys(['mpi4py', 'petsc4py', 'dolfinx']))\n"
         "from femcache.cli import main; main()"

@@ -12,6 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import femcache
+import femcache.games
 from femcache import InputError
 from femcache.runs.job import start_job
 from femcache.runs.studies.refinement import extrapolate, refine
@@ -159,3 +160,19 @@ def test_200_solves_leak_no_memory_and_no_communicators(tmp_path):
         )
         assert free_handles() == before
     assert len(memory) == 200 and memory[-1] - memory[40] < 2e6
+
+
+def test_a_sweep_takes_a_catalogue_and_gives_the_named_costs(cli, tmp_path):
+    keys = {"catalogue.zipf.contents": 2, "catalogue.zipf.exponent": 1.0}
+    keys |= {"states.storage.cells": 64, "solver.estimate_error": False}
+    sets = [f"--set={key}={json.dumps(value)}" for key, value in keys.items()]
+    vary = ("--vary", "model.requests=2,4", "--json")
+    done = cli("study", "sweep", "fran-1d", "-o", tmp_path, *sets, *vary, ranks=2)
+    row = json.loads(done.stdout)["rows"][1]
+    catalogue = femcache.solve("fran-1d", overrides=keys | {"model.requests": 4})
+    assert row["cost"] == pytest.approx(catalogue.summary["cost"], rel=1e-9)
+    played = [femcache.games.play(each, 20_000).parts for each in catalogue.values()]
+    for name in ("delay", "load", "control"):
+        assert row[f"part_{name}"] == pytest.approx(sum(each[name] for each in played), rel=0.03)
+    assert sum(row[key] for key in row if "part_" in key) == pytest.approx(row["cost"], rel=2e-3)
+    assert (tmp_path / "study-parts.png").exists()

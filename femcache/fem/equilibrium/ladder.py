@@ -113,7 +113,7 @@ class Ladder:
         if self._begun:
             self.search.enter(level, game)
         else:
-            self.search = Search.starting_at(game, _first_guess(game, self._warm))
+            self.search = Search.starting_at(game, first_guess(game, self._warm))
             self.search.level, self._begun = level, True
         return iterate(game, self.search, tolerance, self._comm, self._observe)
 
@@ -125,14 +125,14 @@ class Ladder:
             return
         plan = plan._replace(times=np.linspace(0, case.time.horizon, 17))
         with coarse_game(coarsened(case, 2), self._model, plan, self._comm, self._poll) as game:
-            search = Search.starting_at(game, _first_guess(game, None))
+            search = Search.starting_at(game, first_guess(game, None))
             response = iterate(game, search, 1e-4, self._comm, lambda *_: None)
             assert isinstance(game, ExplicitGame | SteadyLattice)
             found = error_indicators(game.scheme, game.owned_fields(response.assumed))
         self.indicators = self._comm.bcast({name: found[name] for name in adaptive})
 
 
-def _first_guess(game: DiscreteGame, warm: Aggregates | None) -> Aggregates:
+def first_guess(game: DiscreteGame, warm: Aggregates | None) -> Aggregates:
     """A similar solve's aggregates, stretched to this horizon, or else those of doing nothing."""
     names, known = list(game.rules.scales), {}
     if warm:

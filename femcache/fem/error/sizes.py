@@ -67,8 +67,8 @@ def resized(
     return case, plan._replace(steps=sizes.get(TIME, plan.steps))
 
 
-def seconds(case: Case, plan: Plan, factors: dict[str, float]) -> float:
-    """About how long one rank takes for an iteration, with some directions scaled."""
+def seconds(case: Case, plan: Plan, factors: dict[str, float], ranks: int = 1) -> float:
+    """About how long an iteration takes, with some directions scaled."""
     dimension, galerkin = len(case.states.meshed), case.method == "galerkin"
     nodes, steps = float(plan.nodes), float(plan.steps)
     for name, factor in factors.items():
@@ -77,4 +77,4 @@ def seconds(case: Case, plan: Plan, factors: dict[str, float]) -> float:
     if case.time.stationary:
         steps = _STEADY_STEPS[galerkin]
     per_step, per_node = _GALERKIN_WORK[dimension] if galerkin else _EXPLICIT_WORK
-    return steps * (per_step + per_node * nodes)
+    return steps * (per_step + per_node * nodes / ranks)

@@ -82,6 +82,7 @@ class Upwind(Scheme):
         follow: bool,
     ) -> None:
         np.copyto(self._nodal, source.owned)
+        self._vectors[0].stateIncrease()  # or PETSc takes it to be 0 still, and skips clearing it
         self._derivatives.mult(*self._vectors)
         kernel = _value_kernel(family, len(table) - COST, follow, control.itemsize)
         kernel(source.owned, self._sided, target, control, table, cost, dt, keep)

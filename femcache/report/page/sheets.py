@@ -57,12 +57,15 @@ def solution_sheets(solution: Solution) -> Iterator[Sheet]:
         if panels := [_panel(plot_plane, solution, field, a, t) for a in others for t in times]:
             yield Sheet(f"{field}-planes", caption, panels, max(len(times), len(others)))
 
-    yield Sheet(
-        "density",
-        "The population's density over storage. Colours follow the square root, and saturate "
-        "where mass piles up; the last panel says how much lies at the walls.",
-        [*views("density"), _panel(plot_walls, solution)],
-    )
+    if stationary := solution.case.time.stationary:
+        yield Sheet("density", "The population's steady density over storage.", views("density"))
+    else:
+        yield Sheet(
+            "density",
+            "The population's density over storage. Colours follow the square root, and saturate "
+            "where mass piles up; the last panel says how much lies at the walls.",
+            [*views("density"), _panel(plot_walls, solution)],
+        )
     if others:
         panels = [panel for axis in solution.axes for panel in views("density", axis)]
         yield Sheet(
@@ -79,12 +82,13 @@ def solution_sheets(solution: Solution) -> Iterator[Sheet]:
 
     frozen = solution.case.states.frozen
     names = [name for name in solution.aggregates() if name != "time" and name not in frozen]
-    yield Sheet(
-        "aggregates",
-        "The population means through which nodes interact.",
-        [_panel(plot_aggregate, solution, name) for name in names],
-        2 if len(names) == 4 else 3,
-    )
+    if not stationary:
+        yield Sheet(
+            "aggregates",
+            "The population means through which nodes interact.",
+            [_panel(plot_aggregate, solution, name) for name in names],
+            2 if len(names) == 4 else 3,
+        )
     yield Sheet(
         "convergence",
         "The equilibrium iteration, from the coarsest mesh to the case's own.",

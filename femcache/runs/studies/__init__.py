@@ -1,1 +1,1 @@
-"""Many solves of one case: refinements and sweeps."""
+"""Many solves of one case: refinements, sweeps, its equilibria, and the price of anarchy."""

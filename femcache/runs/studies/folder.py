@@ -21,6 +21,10 @@ from femcache.staging import staged
 from femcache.text import csv_text
 
 FIGURES = ("cost", "storage_mean_final", "storage_std_final", "control_mean")
+PART = "part_"
+"""How the column of a named cost starts."""
+
+_WORK = ("points/*", "equilibria/*", "nash", "social")
 
 type Draw = Callable[[dict[str, Any], Path], None]
 """Saves the figures of a study under a path that lacks a suffix."""
@@ -31,29 +35,44 @@ class Point(NamedTuple):
     aggregates: Aggregates
     shares: dict[str, float]
     warnings: list[str]
+    parts: dict[str, float]
 
 
 class StudyFolder:
     """Points are filed under the hash of their case, so a changed study reuses what it can."""
 
     def __init__(self, path: Path, resume: bool) -> None:
-        self.path, self._resume = path, resume
+        self.path, self.resume = path, resume
         self._codes: dict[str, str] = {}
 
-    def solve(self, job: Job, problem: Problem, start: Point | None, shares: bool = False) -> Point:
-        """The point of a problem: from an earlier run, or solved from a neighbour's aggregates."""
+    def solve(
+        self,
+        job: Job,
+        problem: Problem,
+        start: Point | None,
+        shares: bool = False,
+        itemise: bool = False,
+    ) -> Point:
+        """The point of a problem: from an earlier run, or solved from a neighbour's aggregates.
+
+        Args:
+            shares, itemise: As for `find_equilibrium`.
+        """
         name, code = problem.case.model["name"], code_of(problem.model)
         in_file = code and not name.startswith("__main__")
         if code and in_file and self._codes.setdefault(name, code.digest()) != code.digest():
             raise InputError(f"{name} was edited during the study. Run it again with --resume.")
         file = self.path / "points" / f"{problem.digest[:16]}.npz"
-        point = job.on_root(lambda: _read_point(file)) if self._resume else None
-        if point and (point.shares or not shares):
+        point = job.on_root(lambda: _read_point(file)) if self.resume else None
+        if point and (point.shares or not shares) and (point.parts or not itemise):
             return point
         guess = start.aggregates if start and start.summary["converged"] else None
-        solved = compute(job, problem, guess, lambda *_: None, shares=shares)
-        point = Point(solved.summary, solved.aggregates, solved.shares, solved.warnings)
+        solved = compute(job, problem, guess, lambda *_: None, shares=shares, itemise=itemise)
+        point = Point(
+            solved.summary, solved.aggregates, solved.shares, solved.warnings, solved.parts
+        )
         header = point.summary | {"shares": point.shares, "warnings": point.warnings}
+        header["parts"] = point.parts
         job.on_root(writing(self.path)(lambda: save_archive(file, header, point.aggregates)))
         return point
 
@@ -75,7 +94,7 @@ class StudyFolder:
 @contextmanager
 def study_folder(job: Job, path: Path, resume: bool, force: bool) -> Iterator[StudyFolder]:
     def check() -> None:
-        used = any(path.glob("study.*")) or any(path.glob("points/*.npz"))
+        used = any(path.glob("study.*")) or any(any(path.glob(pattern)) for pattern in _WORK)
         if used and not (resume or force):
             raise InputError(
                 f"{path} already holds a study. Add --resume to reuse its points, --force to solve "
@@ -87,9 +106,13 @@ def study_folder(job: Job, path: Path, resume: bool, force: bool) -> Iterator[St
         yield StudyFolder(path, resume)
 
 
+def part_columns(parts: dict[str, float]) -> dict[str, float]:
+    return {PART + name: cost for name, cost in parts.items()}
+
+
 def require_one_content(case: Case) -> None:
     if case.catalogue:
-        raise InputError(f"{case.source}: a study takes one content. Remove its [catalogue].")
+        raise InputError(f"{case.source}: this study takes one content. Remove its [catalogue].")
 
 
 def _write_rows(path: Path, rows: list[dict[str, Any]]) -> None:
@@ -103,5 +126,6 @@ def _write_rows(path: Path, rows: list[dict[str, Any]]) -> None:
 def _read_point(file: Path) -> Point | None:
     """A converged point, if the file holds one."""
     summary, aggregates = load_archive(file)
-    point = Point(summary, aggregates, summary.pop("shares", {}), summary.pop("warnings", []))
+    details = (summary.pop("shares", {}), summary.pop("warnings", []), summary.pop("parts", {}))
+    point = Point(summary, aggregates, *details)
     return point if point.summary.get("converged") else None

@@ -1,0 +1,46 @@
+"""The size of a job, without running it."""
+
+import math
+from typing import Any
+
+from femcache.case import Case
+from femcache.case.contents import content_case, is_idle, list_contents
+from femcache.fem.error.sizes import seconds
+from femcache.runs.content import Problem
+from femcache.runs.farm import group_count
+from femcache.runs.job import Job
+
+_INTERPRETER_BYTES = 0.2e9
+_START_SECONDS = 2.0
+_ITERATIONS = 7  # of the case's own mesh, with the coarse ones and the checks counted in
+
+
+def dry_run(job: Job, case: Case, ranks: int | None, ranks_per_solve: int | None) -> dict[str, Any]:
+    """Check a case as a solve does, and estimate what it takes.
+
+    Args:
+        ranks: Those of the job to size; by default, this job's.
+
+    Returns:
+        The unknowns and the steps of the largest problem, the memory of all ranks, and the time.
+    """
+    ranks, cases = ranks or job.comm.size, [case]
+    if case.catalogue:
+        each = (content_case(case, content) for content in list_contents(case))
+        cases = list({own.digest(): own for own in each if not is_idle(own)}.values())
+    groups = group_count(ranks, len(cases), ranks_per_solve)
+    # The job may be meant for hosts with more memory than this one.
+    problems = [Problem.checked(own, ranks // groups, math.inf, job.comm) for own in cases]
+    plans = [problem.plan for problem in problems]
+    work = sum(_ITERATIONS * seconds(p.case, p.plan, {}, ranks // groups) for p in problems)
+    memory = groups * max((plan.memory for plan in plans), default=0) + ranks * _INTERPRETER_BYTES
+    return {
+        "method": case.method,
+        "problems": len(problems),
+        "unknowns": max((plan.nodes for plan in plans), default=0),
+        "steps": max((plan.steps for plan in plans), default=0),
+        "ranks": ranks,
+        "memory_gb": round(memory / 1e9, 2),
+        "seconds": float(f"{_START_SECONDS + work / groups:.2g}"),
+        "available_gb": round(job.memory * job.comm.size / 1e9, 2),
+    }

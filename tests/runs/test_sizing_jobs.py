@@ -1,0 +1,49 @@
+"""Sizing a job before it runs, and following it while it does."""
+
+import json
+
+import pytest
+
+import femcache
+from femcache.runs.progress import Meter, duration
+
+QUICK = {"solver.estimate_error": False, "solver.check_stability": False}
+
+
+def test_a_dry_run_gives_the_size_of_the_solve_and_writes_nothing(cli, tmp_path):
+    done = cli("solve", "fran-2d", "-o", tmp_path / "run", "--dry-run", "--json")
+    size, summary = json.loads(done.stdout), femcache.solve("fran-2d", overrides=QUICK).summary
+    assert (size["unknowns"], size["steps"]) == (summary["nodes"], summary["steps"])
+    assert not list(tmp_path.iterdir()) and "nothing was solved" in done.stderr
+
+
+def test_a_dry_run_sizes_a_job_that_this_machine_cannot_hold(cli):
+    cells = [f"--set=states.{axis}.cells=1000" for axis in ("channel", "popularity", "storage")]
+    done = cli("solve", "fran-3d", *cells, "--dry-run", "--ranks", 500, "--json")
+    size = json.loads(done.stdout)
+    assert size["unknowns"] == 1001**3 and size["memory_gb"] > 1000
+    assert "more memory than is available" in done.stderr
+    assert "-o DIR is missing" in cli("solve", "fran-3d", code=2).stderr
+
+
+def test_a_long_iteration_says_how_long_it_has_left():
+    lines, now = [], 0.0
+    meter = Meter(lambda line, _: lines.append(line), 1e-6, lambda: now)
+    meter.iterated([{"nodes": 5000, "residual": 1e-1}, {"nodes": 5000, "residual": 2e-3}], True)
+    for step in range(101):
+        now = 2.0 * step
+        meter.tick(5000, step / 100)
+    assert len(lines) == 10
+    # At a fiftyfold fall in each iteration, one more follows this one.
+    assert lines[0].endswith("iteration   3  10%: about 3 min left of it, and 6 min on this mesh")
+
+
+@pytest.mark.parametrize("method", ["lattice", "galerkin"])
+def test_every_scheme_reports_within_an_iteration(monkeypatch, capsys, method):
+    monkeypatch.setattr("femcache.runs.progress._SILENCE", {False: 0.0})
+    femcache.solve("lq-1d", overrides=QUICK | {"solver.method": method}, progress=True)
+    assert "50%: about 1 s left of it" in capsys.readouterr().err
+
+
+def test_durations():
+    assert list(map(duration, (0.2, 45, 600, 9000))) == ["1 s", "45 s", "10 min", "2.5 h"]

@@ -1,0 +1,73 @@
+"""Games that never end."""
+
+import json
+
+import numpy as np
+import pytest
+from scipy.stats import truncnorm
+
+import femcache
+from femcache.report import write_report
+from femcache.results.export import export
+
+STEADY = {"time.stationary": True}
+QUICK = {"solver.estimate_error": False, "solver.check_stability": False}
+PRICING = -2.99747  # the ergodic cost, on which the two schemes agree
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*oscillates")
+
+
+@pytest.mark.parametrize("discount", [0.0, 0.5])
+def test_the_value_of_lq_is_its_riccati_root(scheme, discount):
+    keys = STEADY | scheme | {"time.discount": discount, "model.congestion_cost": 0}
+    solution = femcache.solve("lq-1d", overrides=keys)
+    curvature = (np.sqrt(discount**2 + 16) - discount) / 2
+    noise, centre, storage = 0.2**2 / 2, 0.8, np.array([0.5, 0.8, 1.0])
+    level = noise * curvature / discount if discount else -noise / 2  # a mean of 0
+    exact = curvature * (storage - centre) ** 2 / 2 + level
+    for time in (0, 1e9):
+        assert solution.value(time, storage=storage) == pytest.approx(exact, abs=2e-4)
+    assert solution.summary["cost"] == pytest.approx((4 + curvature**2) * noise / curvature / 2)
+    assert solution.summary["largest_eigenvalue"] == pytest.approx(0.5, abs=0.02)
+
+
+def test_of_several_steady_densities_it_takes_the_one_that_the_initial_density_settles_to(own):
+    keys = STEADY | {"time.discount": 0.1, "states.storage.volatility": 0.0}
+    keys |= {"states.storage.range": [0.0, 1.0], "states.storage.initial.mean": 0.45}
+    solution = own("TwoWells", keys | {"states.storage.cells": 125}, bare=True)
+    upper = truncnorm(-4.5, 5.5, 0.45, 0.1).sf(0.5)
+    assert solution.summary["cost"] == pytest.approx(0.2 + 0.6 * upper, abs=1e-3)
+
+
+def test_it_is_the_middle_of_a_long_game():
+    keys = QUICK | {"states.storage.cells": 128, "time.discount": 0.2}
+    steady = femcache.solve("pricing-1d", overrides=keys | STEADY)
+    long = femcache.solve("pricing-1d", overrides=keys | {"time.horizon": 12.0})
+    for name, mean in steady.aggregates(0).items():
+        assert long.aggregates(7.0)[name] == pytest.approx(mean, abs=3e-3)
+
+
+def test_an_accuracy_is_met_and_the_estimate_is_near():
+    keys = STEADY | QUICK | {"solver.method": "galerkin", "solver.degree": 2}
+    fine = femcache.solve("pricing-1d", overrides=keys).summary["cost"]
+    assert fine == pytest.approx(PRICING, rel=1e-5)
+    summary = femcache.solve("pricing-1d", overrides=STEADY | {"solver.accuracy": 1e-4}).summary
+    assert 0.1 * summary["cost_error"] < abs(summary["cost"] / fine - 1) < 1e-4
+
+
+def test_it_is_reported_exported_refined_and_in_a_catalogue(cli, tmp_path):
+    keys = STEADY | QUICK | {"states.storage.cells": 24, "states.popularity.cells": 6}
+    solution = femcache.solve("pricing-2d", tmp_path / "one", overrides=keys)
+    assert "steady density" in write_report(solution)[0].read_text()
+    written = export(solution, formats=["vtu", "csv", "policy"])
+    assert written["times"] == [0.0] and written["policy"]["error"]["rms"] < 0.005
+    assert "time.stationary" in cli("play", solution.path, "--gap", code=2).stderr
+
+    sets = ("--set", "time.stationary=true", "--set", "states.storage.cells=128", "--json")
+    study = json.loads(cli("study", "refine", "pricing-1d", "-o", tmp_path / "r", *sets).stdout)
+    assert study["estimates"]["cost"]["extrapolated"] == pytest.approx(PRICING, rel=1e-4)
+
+    keys = STEADY | {"catalogue.zipf": {"contents": 2, "exponent": 1.0}, "states.storage.cells": 32}
+    catalogue = femcache.solve("pricing-1d", tmp_path / "many", overrides=keys)
+    assert catalogue.summary["stable"] is True
+    assert write_report(catalogue, top=1)[0].exists()
