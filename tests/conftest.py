@@ -11,6 +11,8 @@ settings.load_profile("quick")
 
 ROOT = Path(__file__).parent.parent
 BIN = Path(sys.executable).parent
+UNCHECKED = {"solver.estimate_error": False, "solver.check_stability": False}
+"""Keys that spare a solve its checks, which take most of a small one's time."""
 # Tests run more ranks than a small machine has cores, where waiting ranks must yield.
 os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
 # Taken before any test starts MPI here, whose variables would confuse a child's launcher.

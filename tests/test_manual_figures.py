@@ -1,13 +1,12 @@
 """Errors that the manual tabulates, measured again in the way that it says."""
 
 import pytest
+from conftest import UNCHECKED
 from documented import rounds_to, sentence, table
 
 import femcache
 from femcache.games import play
 from femcache.results.export import export
-
-PLAIN = {"solver.estimate_error": False}
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too coarse")
 
@@ -23,7 +22,7 @@ def rows(page, first_columns):
 @pytest.mark.parametrize("row", rows("docs/games.md", "case | solved cost"))
 def test_finite_populations(row):
     name, solved, played, distances, _ = row
-    solution = femcache.solve(name, overrides=PLAIN)
+    solution = femcache.solve(name, overrides=UNCHECKED)
     outcomes = [play(solution, nodes) for nodes in (200, 2000, 20_000)]
     assert solution.summary["cost"] == rounds_to(solved)
     assert [outcomes[-1].cost, outcomes[-1].stderr] == list(map(rounds_to, played.split(" ± ")))
@@ -34,7 +33,7 @@ def test_finite_populations(row):
 @pytest.mark.parametrize("row", rows("docs/viewing.md", "Case | Tolerance"))
 def test_policy_tables(row, tmp_path):
     report = export(
-        femcache.solve(row[0], overrides=PLAIN),
+        femcache.solve(row[0], overrides=UNCHECKED),
         tmp_path,
         formats=["policy"],
         tolerance=float(row[1]),

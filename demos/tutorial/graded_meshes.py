@@ -23,7 +23,8 @@ FIGURES = {"cost": "the cost", "storage_mean_final": "final mean storage"}
 
 def solve(cells: int, grading: Any) -> dict[str, Any]:
     overrides = {"states.storage.cells": cells, "states.storage.grading": grading}
-    return femcache.solve("fran-1d", overrides=overrides | {"output.snapshots": 2}).summary
+    lean = {"output.snapshots": 2, "solver.estimate_error": False}
+    return femcache.solve("fran-1d", overrides=overrides | lean).summary
 
 
 def main() -> None:

@@ -52,7 +52,8 @@ if __name__ == "__main__":
         "congestion": 3.0,
     }
     cells = {f"states.{axis}.cells": 16 for axis in ("channel", "popularity", "storage")}
-    case = femcache.read_case("fran-3d", {"model": model} | (cells if options.small else {}))
+    small = cells | {"solver.estimate_error": False} if options.small else {}
+    case = femcache.read_case("fran-3d", {"model": model} | small)
     summary = femcache.solve(case, options.output, force=True, progress=True).summary
 
     if MPI.COMM_WORLD.rank == 0:

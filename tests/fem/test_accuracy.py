@@ -6,6 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+from conftest import UNCHECKED
 from documented import rounds_to, sentence
 from scipy.integrate import quad
 from scipy.optimize import brentq
@@ -34,12 +35,14 @@ def fitted_order(cells, errors):
 def test_lq_converges_at_second_order(riccati, name, cells, grading):
     case = femcache.read_case(
         name,
-        {"states.storage.grading": grading, "output.snapshots": 2, "solver.estimate_error": False},
+        {"states.storage.grading": grading, "output.snapshots": 2},
     )
     exact, errors = riccati(case), []
     for count in cells:
         sizes = {f"states.{axis}.cells": count // 3 for axis in case.states.meshed}
-        summary = femcache.solve(case, overrides=sizes | {"states.storage.cells": count}).summary
+        summary = femcache.solve(
+            case, overrides=UNCHECKED | sizes | {"states.storage.cells": count}
+        ).summary
         errors.append([summary[key] - exact[key] for key in ("cost", "storage_mean_final")])
     assert min(fitted_order(cells, column) for column in np.transpose(errors)) >= 1.8
     if grading is None:
@@ -51,7 +54,7 @@ def test_lq_converges_at_second_order(riccati, name, cells, grading):
 def test_channel_and_storage_with_graded_channel(riccati):
     grading = {"at": [0.95], "width": 0.2}
     overrides = {"states.popularity.value": 0.45, "states.channel.grading": grading}
-    solution = femcache.solve("lq-3d", overrides=overrides)
+    solution = femcache.solve("lq-3d", overrides=UNCHECKED | overrides)
     assert solution.axes == ("channel", "storage")
     assert solution.summary["cost"] == pytest.approx(riccati(solution.case)["cost"], rel=1e-3)
 
@@ -80,7 +83,7 @@ def udcn_control(model, time, popularity, backhaul):
     ],
 )
 def test_udcn_matches_its_closed_form(overrides, backhaul):
-    solution = femcache.solve("udcn-1d", overrides=overrides)
+    solution = femcache.solve("udcn-1d", overrides=UNCHECKED | overrides)
     model = solution.case.model
 
     def control(time):
@@ -98,12 +101,12 @@ def test_udcn_matches_its_closed_form(overrides, backhaul):
 
 
 def test_udcn_as_printed_caches_nothing():
-    solution = femcache.solve("udcn-1d", overrides={"model.terminal_weight": 0})
+    solution = femcache.solve("udcn-1d", overrides=UNCHECKED | {"model.terminal_weight": 0})
     assert np.all(solution.field("control") == 0)
 
 
 def test_popularity_follows_its_ornstein_uhlenbeck_law():
-    solution = femcache.solve("udcn-2d", overrides={"states.storage.cells": 32})
+    solution = femcache.solve("udcn-2d", overrides=UNCHECKED | {"states.storage.cells": 32})
     decay = np.exp(-solution.times)
     std = np.sqrt(0.08**2 * decay**2 + 0.1**2 / 2 * (1 - decay**2))
     assert solution.mean("popularity") == pytest.approx(0.5 - 0.2 * decay, abs=5e-4)
@@ -112,7 +115,7 @@ def test_popularity_follows_its_ornstein_uhlenbeck_law():
 
 def test_drained_caches_pile_up_at_the_wall():
     overrides = {"model.terminal_weight": 0, "model.discard_rate": 0.3, "states.storage.cells": 400}
-    summary = femcache.solve("udcn-1d", overrides=overrides).summary
+    summary = femcache.solve("udcn-1d", overrides=UNCHECKED | overrides).summary
     # Half the population has reached 0, so the mean is that of a normal's positive part.
     assert summary["storage_mean_final"] == pytest.approx(0.05 / np.sqrt(2 * np.pi), abs=1e-4)
 
@@ -127,7 +130,7 @@ def test_a_crowd_that_leaves_the_wall_bit_by_bit_is_an_equilibrium():
         "time.horizon": 5.0,
     }
     coarse, solution = (
-        femcache.solve("udcn-1d", overrides=overrides | {"states.storage.cells": cells})
+        femcache.solve("udcn-1d", overrides=UNCHECKED | overrides | {"states.storage.cells": cells})
         for cells in (64, 256)
     )
     assert solution.mean("storage", 2.0) < 1e-6 and solution.mean("storage", 5.0) > 0.9
@@ -140,7 +143,7 @@ def test_a_crowd_that_leaves_the_wall_bit_by_bit_is_an_equilibrium():
 def test_strong_noise_keeps_a_narrow_density_positive(volatility):
     overrides = {"states.storage.volatility": volatility, "states.storage.initial.std": 1e-4}
     summary = femcache.solve(
-        "pricing-1d", overrides=overrides | {"states.storage.cells": 96}
+        "pricing-1d", overrides=UNCHECKED | overrides | {"states.storage.cells": 96}
     ).summary
     assert summary["density_min"] >= 0 and summary["mass_error"] < 1e-9
 

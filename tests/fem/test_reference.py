@@ -6,6 +6,7 @@
 import json
 
 import pytest
+from conftest import UNCHECKED
 from documented import ceiling, rounds_to, sentence, table
 from reference.answers import NAMES, stored
 
@@ -60,7 +61,7 @@ def test_errors_on_the_performance_page(dimension):
     assert meshes
     for mesh, stated in meshes.items():
         cells = {f"states.{a}.cells": int(n) for a, n in zip(axes, mesh.split("×"), strict=True)}
-        cost = femcache.solve(
-            name, overrides=cells | {"output.snapshots": 2, "solver.estimate_error": False}
-        ).summary["cost"]
+        cost = femcache.solve(name, overrides=cells | UNCHECKED | {"output.snapshots": 2}).summary[
+            "cost"
+        ]
         assert abs(cost / REFERENCE[name]["cost"] - 1) == rounds_to(stated), mesh

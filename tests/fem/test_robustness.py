@@ -2,6 +2,7 @@ import json
 
 import numpy as np
 import pytest
+from conftest import UNCHECKED
 from documented import ceiling, sentence
 from random_cases import random_case
 
@@ -13,9 +14,11 @@ def exploitabilities(seeds):
     found = []
     for seed in seeds:
         case = random_case(seed, cells=(24, 64)).updated({"output.snapshots": 3})
-        solution = femcache.solve(case, overrides={"solver.estimate_error": False})
+        solution = femcache.solve(case, overrides=UNCHECKED)
         summary = solution.summary
-        assert np.isfinite([summary[key] for key in summary if key != "cost_error"]).all(), seed
+        assert np.isfinite([figure for figure in summary.values() if figure is not None]).all(), (
+            seed
+        )
         assert all(np.isfinite(solution.field(name)).all() for name in ("value", "control")), seed
         assert summary["mass_error"] < 1e-9 and summary["density_min"] > -1e-9, seed
         if summary["converged"]:

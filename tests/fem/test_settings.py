@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+from conftest import UNCHECKED
 
 import femcache
 from femcache.fem.plan import make_plan
@@ -14,7 +15,9 @@ from femcache.fem.schemes import discretise
 from femcache.models import build_model
 from femcache.runs.content import Problem
 
-CASE = femcache.read_case("pricing-2d", {"states.storage.cells": 96, "states.popularity.cells": 16})
+CASE = femcache.read_case(
+    "pricing-2d", UNCHECKED | {"states.storage.cells": 96, "states.popularity.cells": 16}
+)
 
 
 @pytest.fixture(scope="module")

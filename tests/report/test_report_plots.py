@@ -3,6 +3,7 @@
 import meshio
 import numpy as np
 import pytest
+from conftest import UNCHECKED
 from matplotlib.figure import Figure
 from scipy.integrate import trapezoid
 from scipy.stats import truncnorm
@@ -22,12 +23,12 @@ def axes():
 def box(request):
     cells = {"states.storage.cells": 16, "states.popularity.cells": 8, "states.channel.cells": 6}
     graded = {"states.storage.grading.at": [0.3], "mesh.simplices": request.param}
-    return femcache.solve("udcn-3d", overrides=cells | graded | {"output.snapshots": 5})
+    return femcache.solve("udcn-3d", overrides=UNCHECKED | cells | graded | {"output.snapshots": 5})
 
 
 @pytest.fixture(scope="module")
 def piled():
-    return femcache.solve("fran-1d", overrides={"states.storage.cells": 128})
+    return femcache.solve("fran-1d", overrides=UNCHECKED | {"states.storage.cells": 128})
 
 
 def pixels(axes):
@@ -121,7 +122,9 @@ def test_nothing_is_drawn_outside_a_mesh_with_a_notch(tmp_path):
     used, cells = np.unique(cells, return_inverse=True)
     meshio.Mesh(points[used], [("triangle", cells.reshape(-1, 3))]).write(tmp_path / "notch.vtu")
     with pytest.warns(femcache.FemcacheWarning, match="bounding box"):
-        solution = femcache.solve("udcn-2d", overrides={"mesh.file": str(tmp_path / "notch.vtu")})
+        solution = femcache.solve(
+            "udcn-2d", overrides=UNCHECKED | {"mesh.file": str(tmp_path / "notch.vtu")}
+        )
     for field, outside in (("value", np.nan), ("density", 0.0)):
         report.plot_plane(axes := Figure().subplots(), solution, field, "popularity", 0.9)
         storage, popularity, values = pixels(axes)

@@ -11,6 +11,7 @@ from xml.etree import ElementTree as xml
 import meshio
 import numpy as np
 import pytest
+from conftest import UNCHECKED
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import trapezoid
@@ -26,7 +27,7 @@ from femcache.results.export import export
 pytestmark = pytest.mark.filterwarnings("ignore:.*too coarse")
 
 FIELDS = ("value", "control", "density")
-SMALL = {"states.storage.cells": 32, "output.snapshots": 9}
+SMALL = {"states.storage.cells": 32, "output.snapshots": 9, **UNCHECKED}
 PLANE = SMALL | {"states.popularity.cells": 8}
 BOX = PLANE | {"states.storage.cells": 12, "states.channel.cells": 4}
 CASES = {

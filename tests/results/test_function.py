@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
-from conftest import ROOT
+from conftest import ROOT, UNCHECKED
 from dolfinx import fem, geometry
 
 import femcache
@@ -16,7 +16,7 @@ from meshes import galerkin, shaken_file
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(too coarse|oscillates)")
 
-LEAN = {"output.snapshots": 3, "solver.estimate_error": False, "solver.tolerance": 1e-2}
+LEAN = {"output.snapshots": 3, **UNCHECKED, "solver.tolerance": 1e-2}
 BOX = {"states.storage.cells": 12, "states.popularity.cells": 4}
 SCHEMES = {
     "lattice": ("udcn-3d", BOX | {"states.channel.cells": 3, "states.storage.grading.at": [0.3]}),

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from conftest import UNCHECKED
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import trapezoid
@@ -20,7 +21,7 @@ def solution():
     cells = {"channel": 14, "popularity": 15, "storage": 16}
     overrides = {f"states.{axis}.cells": count for axis, count in cells.items()}
     extra = {"states.storage.grading.at": [0.3], "output.times": [0.9, 0, 0.123, 1]}
-    return femcache.solve("pricing-3d", overrides=overrides | extra)
+    return femcache.solve("pricing-3d", overrides=UNCHECKED | overrides | extra)
 
 
 @given(seed=st.integers(0, 1000), name=st.sampled_from(["value", "control", "density"]))

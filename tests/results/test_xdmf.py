@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from conftest import UNCHECKED
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkFiltersVerdict import vtkCellSizeFilter
 from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
@@ -14,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*too coarse")
 def solve(folder, dimension, **overrides):
     cells = {"storage": 12, "popularity": 5, "channel": 4}
     overrides |= {f"states.{axis}.cells": cells[axis] for axis in list(cells)[:dimension]}
-    return femcache.solve(f"udcn-{dimension}d", folder, overrides=overrides)
+    return femcache.solve(f"udcn-{dimension}d", folder, overrides=UNCHECKED | overrides)
 
 
 def series(folder):

@@ -7,12 +7,12 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from conftest import ROOT
+from conftest import ROOT, UNCHECKED
 
 import femcache
 
 STORED = ROOT / "tests" / "results" / "format-1" / "content"
-SMALL = {"states.storage.cells": 48, "output.snapshots": 3, "solver.estimate_error": False}
+SMALL = {"states.storage.cells": 48, "output.snapshots": 3, **UNCHECKED}
 SOLVE = "femcache solve lq-1d " + " ".join(f"--set={k}={json.dumps(v)}" for k, v in SMALL.items())
 THROTTLE = {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1"}
 

@@ -8,14 +8,14 @@ from xml.etree import ElementTree as xml
 import numpy as np
 import psutil
 import pytest
-from conftest import ROOT
+from conftest import ROOT, UNCHECKED
 
 import femcache
 from femcache import InputError, memory
 from femcache.errors import Stopped
 from femcache.results import xdmf
 
-SMALL = {"states.storage.cells": 48, "output.snapshots": 5, "solver.estimate_error": False}
+SMALL = {"states.storage.cells": 48, "output.snapshots": 5, **UNCHECKED}
 
 
 def test_times_too_deep_for_paraview_get_files_of_their_own(tmp_path, monkeypatch):

@@ -12,13 +12,14 @@ import time
 
 import psutil
 import pytest
-from conftest import ENVIRONMENT
+from conftest import ENVIRONMENT, UNCHECKED
 
 import femcache
 from femcache import InputError
 
-SMALL = {"states.storage.cells": 32, "output.snapshots": 3}
+SMALL = {"states.storage.cells": 32, "output.snapshots": 3, **UNCHECKED}
 SETTINGS = ("--set", "states.storage.cells=96", "--set", "states.popularity.cells=24")
+SETTINGS += tuple(f"--set={key}=false" for key in UNCHECKED)
 
 
 def start(folder, ranks, environment=None):
@@ -49,7 +50,7 @@ def contents(folder):
 
 @pytest.fixture(scope="module")
 def cost():
-    overrides = {"states.storage.cells": 96, "states.popularity.cells": 24}
+    overrides = UNCHECKED | {"states.storage.cells": 96, "states.popularity.cells": 24}
     return femcache.solve("fran-2d", overrides=overrides).summary["cost"]
 
 

@@ -3,16 +3,15 @@
 import json
 
 import pytest
+from conftest import UNCHECKED
 
 import femcache
 from femcache.runs.progress import Meter, duration
 
-QUICK = {"solver.estimate_error": False, "solver.check_stability": False}
-
 
 def test_a_dry_run_gives_the_size_of_the_solve_and_writes_nothing(cli, tmp_path):
     done = cli("solve", "fran-2d", "-o", tmp_path / "run", "--dry-run", "--json")
-    size, summary = json.loads(done.stdout), femcache.solve("fran-2d", overrides=QUICK).summary
+    size, summary = json.loads(done.stdout), femcache.solve("fran-2d", overrides=UNCHECKED).summary
     assert (size["unknowns"], size["steps"]) == (summary["nodes"], summary["steps"])
     assert not list(tmp_path.iterdir()) and "nothing was solved" in done.stderr
 
@@ -41,7 +40,7 @@ def test_a_long_iteration_says_how_long_it_has_left():
 @pytest.mark.parametrize("method", ["lattice", "galerkin"])
 def test_every_scheme_reports_within_an_iteration(monkeypatch, capsys, method):
     monkeypatch.setattr("femcache.runs.progress._SILENCE", {False: 0.0})
-    femcache.solve("lq-1d", overrides=QUICK | {"solver.method": method}, progress=True)
+    femcache.solve("lq-1d", overrides=UNCHECKED | {"solver.method": method}, progress=True)
     assert "50%: about 1 s left of it" in capsys.readouterr().err
 
 

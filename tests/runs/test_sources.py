@@ -9,7 +9,7 @@ from types import ModuleType
 
 import numpy as np
 import pytest
-from conftest import ROOT
+from conftest import ROOT, UNCHECKED
 from model_text import BASE
 
 import femcache
@@ -27,7 +27,7 @@ MODEL = f"""from prices import REWARD
     def terminal_cost(self, state):
         return -REWARD * state.storage
 """
-SMALL = {"states.storage.cells": 16}
+SMALL = {"states.storage.cells": 16, **UNCHECKED}
 
 
 def reward_in(solution):

@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 import psutil
 import pytest
+from conftest import UNCHECKED
 from documented import rounds_to, table
 from hypothesis import given
 from hypothesis import strategies as st
@@ -131,7 +132,7 @@ def test_200_solves_leak_no_memory_and_no_communicators(tmp_path):
         "states.popularity.cells": 16,
         "states.storage.volatility": 0.1,
     }
-    case, memory = femcache.read_case("fran-2d", sizes | {"time.horizon": 0.2}), []
+    case, memory = femcache.read_case("fran-2d", sizes | UNCHECKED | {"time.horizon": 0.2}), []
 
     def measure(*_):
         memory.append(psutil.Process().memory_info().rss)

@@ -10,14 +10,14 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from conftest import ENVIRONMENT
+from conftest import ENVIRONMENT, UNCHECKED
 
 import femcache
 from femcache import InputError, claim
 from femcache.claim import Claim
 from femcache.compiler_cache import compile_once
 
-SMALL = {"states.storage.cells": 48, "output.snapshots": 3, "solver.estimate_error": False}
+SMALL = {"states.storage.cells": 48, "output.snapshots": 3, **UNCHECKED}
 OPTIONS = [f"--set={key}={json.dumps(value)}" for key, value in SMALL.items()]
 THROTTLE = {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1"}
 

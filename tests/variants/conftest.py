@@ -1,11 +1,11 @@
 from pathlib import Path
 
 import pytest
+from conftest import UNCHECKED
 
 import femcache
 
 MODELS = Path(__file__).with_name("variant_models.py")
-QUICK = {"solver.estimate_error": False, "solver.check_stability": False}
 
 
 @pytest.fixture(scope="session")
@@ -15,7 +15,7 @@ def own():
     def solve(name, overrides=None, example="lq-1d", bare=False):
         model = {"model": {}} if bare else {}
         model["model.name"] = f"{MODELS}:{name}"
-        return femcache.solve(example, overrides=model | QUICK | (overrides or {}))
+        return femcache.solve(example, overrides=model | UNCHECKED | (overrides or {}))
 
     return solve
 

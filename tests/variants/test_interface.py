@@ -15,7 +15,7 @@ SOCIAL = {"game.objective": "social"}
 
 
 def riccati(carry, weight):
-    """P(0) and ∫ P dt for min ∫ c²/2 + weight y²/2 dt + weight y(1)², with dy = (carry y + c) dt."""
+    """P(0) and ∫ P dt for ∫ c²/2 + weight y²/2 dt + weight y(1)², with dy = (carry y + c) dt."""
     back = solve_ivp(
         lambda _, y: [y[0] ** 2 - 2 * carry * y[0] - weight, -y[0]],
         (1, 0),
@@ -26,7 +26,7 @@ def riccati(carry, weight):
 
 
 def carried_cost(social):
-    """Deviations from the mean pay the same either way. The mean is planned, or is in equilibrium."""
+    """Deviations from the mean pay the same either way. Only the mean is planned, or is not."""
     curvature, integral = riccati(0, 1)
     spread = (curvature * 0.1**2 + integral * 0.2**2) / 2
     if social:

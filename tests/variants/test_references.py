@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from conftest import UNCHECKED
 from documented import ceiling, table
 
 import femcache
@@ -12,7 +13,6 @@ from femcache.games import play
 
 CASES = Path(__file__).with_name("cases")
 REFERENCE = json.loads((CASES / "reference.json").read_text())
-QUICK = {"solver.estimate_error": False, "solver.check_stability": False}
 STATED = {row[0]: row[1:] for row in table("docs/variants.md", "case | lattice")}
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*oscillates")
@@ -31,7 +31,9 @@ def pairs():
 
 @pytest.mark.parametrize(("name", "method"), list(pairs()))
 def test_it_meets_its_reference_and_nodes_confirm_it(name, method):
-    solution = femcache.solve(CASES / f"{name}.toml", overrides=QUICK | {"solver.method": method})
+    solution = femcache.solve(
+        CASES / f"{name}.toml", overrides=UNCHECKED | {"solver.method": method}
+    )
     summary, wanted = solution.summary, REFERENCE[name]
     assert summary["converged"] and abs(summary["exploitability"]) < 1e-5
     stated = ceiling(STATED[name][method == "galerkin"])
@@ -51,21 +53,21 @@ if femcache.is_first_process():
 """
 
 
-def test_ranks_agree(launch):
-    small = QUICK | {"states.storage.cells": 16, "states.popularity.cells": 8}
+@pytest.mark.parametrize("method", ["lattice", pytest.param("galerkin", marks=pytest.mark.slow)])
+def test_ranks_agree(launch, method):
+    small = UNCHECKED | {"states.storage.cells": 16, "states.popularity.cells": 8}
     carried = {"model": {"name": f"{CASES.with_name('variant_models.py')}:Carried"}}
     variants = [
         ("pricing-2d", {"time.discount": 0.5, "game.objective": "social"}),
         ("pricing-2d", {"time.stationary": True, "game.objective": "social"}),
         ("lq-2d", {"time.stationary": True, "time.discount": 0.5}),
         ("lq-2d", carried | {"game.objective": "social", "states.storage.walls": "constrain"}),
+        ("fran-3d", {"time.stationary": True, "states.channel.cells": 8}),
     ]
     cases = [
         (name, small | keys | {"solver.method": method, "solver.tolerance": 1e-8})
         for name, keys in variants
-        for method in ("lattice", "galerkin")
     ]
-    cases.append(("fran-3d", small | {"time.stationary": True, "states.channel.cells": 8}))
     one, two = (
         json.loads(launch(sys.executable, "-c", PROGRAM, json.dumps(cases), ranks=ranks).stdout)
         for ranks in (1, 2)

@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+from conftest import UNCHECKED
 from scipy.stats import truncnorm
 
 import femcache
@@ -11,7 +12,6 @@ from femcache.report import write_report
 from femcache.results.export import export
 
 STEADY = {"time.stationary": True}
-QUICK = {"solver.estimate_error": False, "solver.check_stability": False}
 PRICING = -2.99747  # the ergodic cost, on which the two schemes agree
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*oscillates")
@@ -40,7 +40,7 @@ def test_of_several_steady_densities_it_takes_the_one_that_the_initial_density_s
 
 
 def test_it_is_the_middle_of_a_long_game():
-    keys = QUICK | {"states.storage.cells": 128, "time.discount": 0.2}
+    keys = UNCHECKED | {"states.storage.cells": 128, "time.discount": 0.2}
     steady = femcache.solve("pricing-1d", overrides=keys | STEADY)
     long = femcache.solve("pricing-1d", overrides=keys | {"time.horizon": 12.0})
     for name, mean in steady.aggregates(0).items():
@@ -48,7 +48,7 @@ def test_it_is_the_middle_of_a_long_game():
 
 
 def test_an_accuracy_is_met_and_the_estimate_is_near():
-    keys = STEADY | QUICK | {"solver.method": "galerkin", "solver.degree": 2}
+    keys = STEADY | UNCHECKED | {"solver.method": "galerkin", "solver.degree": 2}
     fine = femcache.solve("pricing-1d", overrides=keys).summary["cost"]
     assert fine == pytest.approx(PRICING, rel=1e-5)
     summary = femcache.solve("pricing-1d", overrides=STEADY | {"solver.accuracy": 1e-4}).summary
@@ -56,7 +56,7 @@ def test_an_accuracy_is_met_and_the_estimate_is_near():
 
 
 def test_it_is_reported_exported_refined_and_in_a_catalogue(cli, tmp_path):
-    keys = STEADY | QUICK | {"states.storage.cells": 24, "states.popularity.cells": 6}
+    keys = STEADY | UNCHECKED | {"states.storage.cells": 24, "states.popularity.cells": 6}
     solution = femcache.solve("pricing-2d", tmp_path / "one", overrides=keys)
     assert "steady density" in write_report(solution)[0].read_text()
     written = export(solution, formats=["vtu", "csv", "policy"])

@@ -27,6 +27,7 @@ with figure(options.output / "figure2", columns=2) as panels:
             "states.popularity.value": popularity,
             "states.storage.initial": {"mean": start, "std": spread},
             "states.storage.cells": cells,
+            "solver.estimate_error": not options.small,
         }
         solution = femcache.solve("fran-1d", overrides=changes)
         points, density = solution.marginal("storage")

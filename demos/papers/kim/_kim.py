@@ -41,6 +41,7 @@ def static_case(
         "states.popularity.value": popularity,
         "states.storage.initial.mean": 1 - remaining,
         "states.storage.cells": 32 if small else 128,
+        "solver.estimate_error": not small,
     }
     return femcache.read_case("udcn-1d", overrides)
 

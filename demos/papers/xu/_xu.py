@@ -42,6 +42,7 @@ class Setting:
             {
                 "model.requests": 4.0 * self.contents,
                 "states.storage.cells": 32 if self.small else 64,
+                "solver.estimate_error": not self.small,
             },
         )
         print(f"{self.contents} contents over {len(self.demand)} epochs")

@@ -54,7 +54,8 @@ def _looks(case: Case, model: Model, plan: Plan) -> Iterator[Case]:
     first, second = (on_lattice(case, *cells) for cells in _CELLS)
     # The lattice over the ranges is no stand-in for a file's mesh, which may have another shape.
     own = case.mesh.file or is_dear(second, model) or seconds(case, plan, {}) < _AFFORDABLE
-    if not is_dear(first, model):
+    smaller = plan.nodes > math.prod(axis.cells + 1 for axis in first.states.meshed.values())
+    if not is_dear(first, model) and (smaller or case.method != "lattice"):
         yield first
     yield case if own else second
 

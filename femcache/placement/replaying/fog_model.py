@@ -51,7 +51,8 @@ def replay_case(source: CaseLike | None, overrides: Mapping[str, Any]) -> Case:
             message = f"--set {key} has no effect: a replay takes it from the demand."
             warnings.warn(message, FemcacheWarning, stacklevel=3)
     case = read_case(source if source is not None else read_case("fran-1d", _DEFAULTS), overrides)
-    case = case.updated({"solver.estimate_error": False})  # a replay reads only the policies
+    # A replay reads only the policies.
+    case = case.updated({"solver.estimate_error": False, "solver.check_stability": False})
     if case.model.get("name") != "fran":
         raise InputError(
             f"{case.source}: model.name = {case.model.get('name')!r}: a replay charges delay and "

@@ -44,7 +44,8 @@ def anarchy(
             {"objective": name} | each.summary | part_columns(each._parts)
             for name, each in solved.items()
         ]
-        study = {"kind": "anarchy", "converged": all(row["converged"] for row in rows)}
+        study: dict[str, Any] = {"kind": "anarchy"}
+        study |= {"converged": all(row["converged"] for row in rows)}
         study |= _compared(*rows) | _tolls(solved["social"].aggregates()) | {"rows": rows}
         study["curves"] = {
             name: {key: row.tolist() for key, row in each.aggregates().items()}

@@ -73,7 +73,7 @@ def equilibria(
             points.append(
                 _solved(job, problems[number - 1], candidates, path, prefix, resume, report)
             )
-        rows = [
+        rows: list[dict[str, Any]] = [
             setting | {"branch": branch, "folder": found.folder} | found.summary
             for setting, point, branches in zip(
                 settings, points, _branches(case, points), strict=True

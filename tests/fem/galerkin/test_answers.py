@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from conftest import UNCHECKED
 from documented import ceiling, rounds_to, sentence, table
 from random_cases import random_case
 from reference.answers import NAMES, stored
@@ -10,7 +11,7 @@ import femcache
 from meshes import SHAPES, galerkin, shaken_file
 
 PAGE = "docs/galerkin.md"
-LEAN = {"output.snapshots": 2, "solver.estimate_error": False}
+LEAN = {"output.snapshots": 2, **UNCHECKED}
 FILLING = {"model.terminal_weight": 5, "model.backhaul": 1.5, "time.horizon": 1.5}
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(oscillates|too coarse)")

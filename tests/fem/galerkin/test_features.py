@@ -6,6 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+from conftest import UNCHECKED
 
 import femcache
 from femcache.games import play
@@ -14,7 +15,7 @@ from femcache.results.export import export
 from femcache.runs.response import deviation_gains
 from meshes import galerkin, shaken_file
 
-LEAN = {"output.snapshots": 11, "solver.estimate_error": False}
+LEAN = {"output.snapshots": 11, **UNCHECKED}
 SQUARE = galerkin(2, "square.msh") | LEAN
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(oscillates|too coarse)")

@@ -2,6 +2,7 @@ import functools
 
 import numpy as np
 import pytest
+from conftest import UNCHECKED
 from scipy import stats
 
 import femcache
@@ -41,7 +42,9 @@ def solved(name):
     cells = {"storage": 128} if "1d" in name else {"storage": 64, "channel": 20, "popularity": 20}
     if name == "lq-3d":
         cells = {"storage": 72, "channel": 20, "popularity": 24}
-    return femcache.solve(name, overrides={f"states.{a}.cells": n for a, n in cells.items()})
+    return femcache.solve(
+        name, overrides=UNCHECKED | {f"states.{a}.cells": n for a, n in cells.items()}
+    )
 
 
 def assert_agrees(solution, **options):
@@ -74,13 +77,15 @@ def test_nodes_reproduce_the_solve_in_three_dimensions(model):
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 @pytest.mark.parametrize("model", MODELS)
 def test_nodes_reproduce_the_examples(model, dimension):
-    assert_agrees_and_approaches(femcache.solve(f"{model}-{dimension}d"))
+    assert_agrees_and_approaches(femcache.solve(f"{model}-{dimension}d", overrides=UNCHECKED))
 
 
 def test_a_barrier_that_jumps_between_two_stored_times():
     backhaul = {"times": [0.0, 0.333], "values": [2.0, 0.3], "between": "hold"}
     overrides = {"model.backhaul": backhaul, "model.terminal_weight": 6.0}
-    assert_agrees(femcache.solve("udcn-1d", overrides=overrides | {"output.snapshots": 41}))
+    assert_agrees(
+        femcache.solve("udcn-1d", overrides=UNCHECKED | overrides | {"output.snapshots": 41})
+    )
 
 
 @pytest.mark.parametrize(
@@ -89,13 +94,15 @@ def test_a_barrier_that_jumps_between_two_stored_times():
 )
 def test_other_meshes(name, mesh):
     cells = {"states.storage.cells": 48, "states.popularity.cells": 20}
-    assert_agrees(femcache.solve(name, overrides=cells | mesh), steps=50)
+    assert_agrees(femcache.solve(name, overrides=UNCHECKED | cells | mesh), steps=50)
 
 
 def test_a_users_model_with_its_own_aggregate_and_a_schedule(tmp_path):
     (tmp_path / "own.py").write_text(OWN_MODEL)
     model = {"name": f"{tmp_path}/own.py:Own", "weight": {"times": [0, 1], "values": [0.5, 6.0]}}
-    solution = femcache.solve("fran-1d", overrides={"model": model, "states.storage.cells": 64})
+    solution = femcache.solve(
+        "fran-1d", overrides=UNCHECKED | {"model": model, "states.storage.cells": 64}
+    )
     assert assert_agrees(solution, steps=50).parts["rent"] == pytest.approx(0.1)
 
 
@@ -135,7 +142,7 @@ def test_policies_meet_the_same_noise():
 
 def test_the_deviators_gain_is_that_of_the_riccati_equation():
     """Raising the mean control by d adds k d c to the cost, for a gain of (k d)² tanh ω / 2rω."""
-    solution = femcache.solve("lq-1d", overrides={"model.congestion_cost": 0.5})
+    solution = femcache.solve("lq-1d", overrides=UNCHECKED | {"model.congestion_cost": 0.5})
     model, crowd, shift = solution.model, solution.aggregates(), 0.4
     rate = np.sqrt(model.tracking_cost / model.control_cost_)
     exact = (model.congestion_cost * shift) ** 2 * np.tanh(rate) / (2 * model.control_cost_ * rate)
@@ -152,7 +159,7 @@ def test_the_gap_falls_like_one_over_the_nodes():
 def test_stored_times_must_span_the_horizon_and_should_be_many():
     def stored(times):
         return femcache.solve(
-            "lq-1d", overrides={"output.times": times, "states.storage.cells": 48}
+            "lq-1d", overrides=UNCHECKED | {"output.times": times, "states.storage.cells": 48}
         )
 
     for times in ([0.0, 0.5], [0.5, 1.0], [0.0]):
