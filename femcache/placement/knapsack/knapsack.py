@@ -1,5 +1,6 @@
 """The knapsack over a solved catalogue."""
 
+import warnings
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
@@ -7,8 +8,10 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from femcache.errors import InputError
+from femcache.errors import FemcacheWarning, InputError
 from femcache.models import Array, State
+from femcache.models.base import drift_of
+from femcache.placement.knapsack.eviction import SLICES, settle_evicting, slice_up
 from femcache.placement.knapsack.slot import Offer, Slot, make_offer, settle
 from femcache.placement.knapsack.tables import Tables, tabulate
 from femcache.results import Solution
@@ -24,6 +27,8 @@ class Knapsack:
         capacity: Of each node, in the unit of the sizes: one number, or one for each node.
         slots: How many equal slots the horizon is cut into.
         sizes: One for each content; by default its model's `file_size`, or else 1.
+        evict: Whether a node drops what it holds to make room for a download of more worth. In the
+            paper it does not, and waits for the model's discard.
 
     Attributes:
         ids: The contents, in the order of the last axis of every array.
@@ -37,12 +42,13 @@ class Knapsack:
         capacity: ArrayLike,
         slots: int = 20,
         sizes: ArrayLike | None = None,
+        evict: bool = False,
     ) -> None:
         if not isinstance(catalogue, Mapping) or not catalogue:
             raise InputError("a knapsack needs solved contents by id. Solve a [catalogue].")
         if slots < 1:
             raise InputError(f"slots = {slots}: give at least 1.")
-        self.ids = tuple(catalogue)
+        self.ids, self._evict = tuple(catalogue), evict
         self._catalogue, self._capacity = catalogue, _positive("capacity", capacity)
         first = catalogue[self.ids[0]]
         self.times = np.linspace(0, first.case.time.horizon, slots + 1)
@@ -51,7 +57,7 @@ class Knapsack:
         # Games over one mesh of storage alone, with a drift that does not vary along it, are
         # stacked for speed. It takes one pass, since a catalogue keeps only some results open.
         games: dict[Path, int] = {}
-        numbers, own_sizes, fields, drifts = [], [], [], []
+        numbers, own_sizes, fields, drifts, means = [], [], [], [], []
         points = np.sort(first.points[:, -1])
         for name, solution in catalogue.items():
             if solution.case.time.horizon != self.times[-1]:
@@ -64,11 +70,19 @@ class Knapsack:
                     drifts.append(drift[:, 0].copy())
             numbers.append(games.setdefault(solution.path, len(games)))
             own_sizes.append(getattr(solution.model, "file_size", 1.0))
+            means.append(solution.mean("storage", self.times) if evict else 0.0)
         self.sizes = _positive("sizes", own_sizes if sizes is None else sizes)
         if self.sizes.shape != (len(self.ids),):
             raise InputError(f"sizes: give one for each of the {len(self.ids)} contents.")
         self._game, self._drifts = np.array(numbers), np.array(drifts)
         self._tables = Tables(points, np.array(fields)) if len(fields) == len(games) else None
+        if evict and (held := np.max(self.sizes @ np.array(means))) > 1.05 * self._capacity.max():
+            message = (
+                f"in the games a node holds up to {held:.3g}, more than its capacity. A node that "
+                "counts on such neighbours may evict the most popular contents. Solve the "
+                "catalogue with catalogue.capacity."
+            )
+            warnings.warn(message, FemcacheWarning, stacklevel=2)
 
     def step(self, slot: int, storage: ArrayLike, **state: ArrayLike) -> Slot:
         """Place for one slot, counted from 0.
@@ -78,8 +92,11 @@ class Knapsack:
             state: `channel` and `popularity`, where not frozen; they broadcast to `storage`.
         """
         storage = self._checked(slot, storage)
+        if self._evict:
+            offer, (widths, worths) = self._interpolated(slot, storage, state)
+            return settle_evicting(offer, widths, worths, self.sizes, self._capacity)
         if self._tables is None:
-            offer = self._interpolated_offer(slot, storage, state)
+            offer, _ = self._interpolated(slot, storage, state)
             return settle(offer, storage, self.sizes, self._capacity)
         rows = storage.reshape(-1, len(self.ids))
         capacity = np.broadcast_to(self._capacity.ravel(), len(rows))
@@ -91,10 +108,13 @@ class Knapsack:
             result[:, some] = settle(offer, rows[some], self.sizes, capacity[some])
         return Slot(*result.reshape(2, *storage.shape))
 
-    def _interpolated_offer(self, slot: int, storage: np.ndarray, state: dict[str, Array]) -> Offer:
-        """Ask each distinct solution about all its nodes and contents at once."""
+    def _interpolated(
+        self, slot: int, storage: np.ndarray, state: dict[str, Array]
+    ) -> tuple[Offer, np.ndarray]:
+        """The offer and, to evict, the slices. Each distinct solution is asked once."""
         begin, end = self.times[slot : slot + 2]
         parts = np.empty((len(Offer._fields), *storage.shape))
+        slices = np.empty((2, (SLICES + 1) * self._evict, *storage.shape))
         order = np.argsort(self._game, kind="stable")
         for columns in np.split(order, np.flatnonzero(np.diff(self._game[order])) + 1):
             solution, held = self._catalogue[self.ids[columns[0]]], storage[..., columns]
@@ -104,7 +124,10 @@ class Knapsack:
             drift = _drift(solution, begin, held, **own)
             offer = make_offer(held, self._duration, drift, control, value)
             parts[..., columns] = np.broadcast_arrays(*offer)
-        return Offer(*parts)
+            if self._evict:
+                price = self._duration * _control_cost(solution, begin, held, control, **own)
+                slices[..., columns] = slice_up(offer, price, value)
+        return Offer(*parts), slices
 
     def _checked(self, slot: int, storage: ArrayLike) -> np.ndarray:
         storage = np.asarray(storage, float)
@@ -114,8 +137,10 @@ class Knapsack:
             raise InputError(f"storage: give each node {len(self.ids)} fractions in [0, 1].")
         if self._capacity.shape not in ((), storage.shape[:-1]):
             raise InputError("capacity: give one number, or one for each node of storage.")
-        if np.any(storage @ self.sizes > self._capacity * (1 + 1e-9)):
-            raise InputError("storage: a node holds more than its capacity. Start with less.")
+        if not self._evict and np.any(storage @ self.sizes > self._capacity * (1 + 1e-9)):
+            raise InputError(
+                "storage: a node holds more than its capacity. Start with less, or let it evict."
+            )
         return storage
 
 
@@ -127,7 +152,22 @@ def _drift(
     solution: Solution, time: Array, storage: Array = 0.0, **state: Array
 ) -> tuple[Array, Array]:
     where = State(**(state | solution.case.states.frozen), storage=storage)
-    return solution.model.at(time).drift(where)
+    base, gain = drift_of(solution.model.at(time), where, solution.aggregates(time))
+    if not np.all(gain > 0):
+        raise InputError(
+            f"{solution.case.source}: a knapsack needs a control that fills storage, but the gain "
+            "of the model's drift is not positive. Restate the model with a download as control."
+        )
+    return base, gain
+
+
+def _control_cost(
+    solution: Solution, time: float, storage: Array, control: Array, **state: Array
+) -> Array:
+    """What a control costs for a unit of time, beyond doing nothing."""
+    where = State(**(state | solution.case.states.frozen), storage=storage)
+    cost = solution.model.at(time).control_cost(where, solution.aggregates(time))
+    return cost(control) - cost(0.0)
 
 
 def _positive(name: str, values: ArrayLike) -> np.ndarray:

@@ -100,6 +100,38 @@ def test_a_drift_may_vary_with_storage_and_time(tmp_path):
     assert after.ravel() == pytest.approx([0.45, 0.9])
 
 
+def own_drift(folder, drift):
+    (folder / "own.py").write_text(
+        "from femcache.models.fran import Fran\n"
+        "class Own(Fran):\n"
+        "    def drift(self, state, crowd):\n"
+        f"        return {drift}\n"
+    )
+    model = {"model.name": f"{folder}/own.py:Own", "model.requests": 0.0}
+    return femcache.solve("fran-1d", overrides=COARSE | model | {"solver.estimate_error": False})
+
+
+def test_a_drift_may_read_the_crowd(tmp_path):
+    solution = own_drift(tmp_path, "-0.4 * crowd['storage'], 1.0")
+    for evict in (False, True):
+        after = Knapsack({"only": solution}, 1e8, slots=4, evict=evict).step(2, [0.5]).storage
+        assert after == pytest.approx(0.5 - 0.1 * solution.mean("storage", 0.5), abs=1e-4)
+
+
+def test_a_control_that_empties_storage_is_refused(tmp_path):
+    with pytest.raises(femcache.InputError, match="gain"):
+        Knapsack({"only": own_drift(tmp_path, "0.0, -1.0")}, 1e8).step(0, [0.5])
+
+
+def test_a_stationary_game_is_the_same_in_every_slot():
+    steady = {"time.stationary": True, "time.discount": 1.0, "solver.estimate_error": False}
+    solution = femcache.solve("fran-1d", overrides=COARSE | steady)
+    knapsack, storage = Knapsack({"only": solution}, 1e8), np.linspace(0.1, 0.9, 5)[:, None]
+    for slot in (0, 19):
+        control = knapsack.step(slot, storage).control
+        assert control == pytest.approx(solution.control(0.0, storage=storage)) and control.any()
+
+
 @pytest.mark.parametrize(
     ("options", "slot", "storage", "message"),
     [
