@@ -1,5 +1,8 @@
 """`femcache replay`: caching policies against demand."""
 
+import re
+from contextlib import suppress
+from decimal import Decimal
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -19,29 +22,49 @@ from femcache.cli.common import (
 from femcache.cli.output import check_output, drafted
 from femcache.errors import InputError
 
-_FILES = ("replay.json", "periods.csv", "replay.png", "replay.pdf")
+_FILES = ("replay.json", "totals.csv", "periods.csv", "replay.png", "replay.pdf")
+_WITH_UNIT = re.compile(r"(\d+\.?\d*|\.\d+) ?(?:([kmgtp])(i?)b?|b)", re.IGNORECASE)
 
 
 def command(
-    file: Annotated[
-        str,
+    files: Annotated[
+        list[str],
         typer.Argument(
-            metavar="FILE",
-            help="A request log or a table of counts; sample:zipf; generate:zipf or "
+            metavar="FILE...",
+            help="Request logs or tables of counts, read as one; sample:zipf; generate:zipf or "
             "generate:two-scale, shaped by --set demand.KEY=VALUE.",
         ),
     ],
-    capacity: Annotated[float, typer.Option(metavar="N", help="Contents that a node can hold.")],
+    capacity: Annotated[
+        list[str],
+        typer.Option(
+            metavar="N",
+            help="Contents that a node can hold, or with --size an amount like 10MB. Repeat it "
+            "for a curve.",
+        ),
+    ],
     policy: Annotated[
         list[str] | None,
         typer.Option(
             metavar="NAME",
-            help="lru, fifo, lfu, random, mpc, mpc-recent or mean-field; may repeat. Default: all.",
+            help="lru, fifo, lfu, random, s3-fifo, sieve, q-lru, mpc, mpc-recent, mean-field, "
+            "greedy, priced or belady; may repeat. Default: all.",
         ),
     ] = None,
+    goal: Annotated[
+        str, typer.Option(metavar="cost|hits", help="What priced, greedy and q-lru aim at.")
+    ] = "cost",
+    q: Annotated[
+        float | None,
+        typer.Option("--q", metavar="P", help="Chance that q-lru admits. Default: the best of 6."),
+    ] = None,
+    warmup: Annotated[
+        float, typer.Option(metavar="SHARE", help="Do not count this first share of the requests.")
+    ] = 0.0,
     nodes: Annotated[
-        int, typer.Option(metavar="N", help="Access points; see also --set network.KEY=VALUE.")
-    ] = 1,
+        int | None,
+        typer.Option(metavar="N", help="Access points, 1 by default; see --set network.KEY=VALUE."),
+    ] = None,
     case: Annotated[
         str | None,
         typer.Option("--case", metavar="CASE", help="A fran case: the costs, game and sizes."),
@@ -56,11 +79,14 @@ def command(
         float, typer.Option(metavar="N", help="Periods that an estimate of demand averages.")
     ] = 10.0,
     sample: Annotated[
-        int | None, typer.Option(metavar="N", help="Replay N requests drawn from the counts.")
+        int | None, typer.Option(metavar="N", help="Replay N of the requests, drawn at random.")
     ] = None,
     time: columns.Time = None,
     content: columns.Content = None,
     count: columns.Count = None,
+    size: columns.Size = None,
+    user: columns.User = None,
+    node: columns.Node = None,
     cumulative: columns.Cumulative = False,
     group: columns.Group = None,
     exclude: columns.Exclude = None,
@@ -81,24 +107,38 @@ def command(
     from femcache.demand import read_demand
     from femcache.placement import POLICIES, replay, sample_requests
     from femcache.placement.replaying.generated import generate
-    from femcache.placement.replaying.run import check_options
+    from femcache.placement.replaying.options import check_options
+    from femcache.placement.replaying.result import summarise
 
-    names = check_options(capacity, policy or POLICIES, slots, memory)
+    capacities = sorted({_capacity(text, sized=size is not None) for text in capacity})
+    options: dict[str, Any] = {"slots": slots, "memory": memory}
+    options |= {"goal": goal, "warmup": warmup, "q": q}
+    for each in capacities:
+        names = check_options(each, policy or POLICIES, **options).policies
     keys = parse_overrides(overrides or ())
     fog, shape = _take(keys, "network."), _take(keys, "demand.")
     if output:
         check_output(output, _FILES, force)
 
-    if file.startswith("generate:"):
-        demand = generate(file.removeprefix("generate:"), shape, seed)
+    if any(file.startswith("generate:") for file in files):
+        if len(files) > 1:
+            raise InputError("generated demand cannot be joined to other files. Give it alone.")
+        named = {"time": time, "content": content, "count": count, "size": size, "user": user}
+        named |= {"node": node, "group": group}
+        if unused := [role for role, column in named.items() if column is not None]:
+            raise InputError(f"--{unused[0]} names a column, and {files[0]} has none. Remove it.")
+        demand = generate(files[0].removeprefix("generate:"), shape, seed)
     elif shape:
         raise InputError(f"--set demand.{min(shape)} shapes generate:zipf, not a file. Remove it.")
     else:
         demand = read_demand(
-            file,
+            files,
             time=time,
             content=content,
             count=count,
+            size=size,
+            user=user,
+            node=node,
             cumulative=cumulative,
             group=group,
             exclude=exclude,
@@ -107,42 +147,79 @@ def command(
             separator=separator,
             encoding=encoding,
         )
-    result = replay(
-        demand if sample is None else sample_requests(demand, sample, seed),
-        capacity,
-        names,
-        network={"nodes": nodes} | fog if fog or nodes != 1 else None,
-        case=case,
-        overrides=keys,
-        period=period,
-        slots=slots,
-        memory=memory,
-        seed=seed,
-    )
-    (print_json if as_json else _print)(result.summary())
+        if not as_json:
+            left_out = ", ".join(f"{number:,} {why}" for why, number in demand.skipped.items())
+            say(f"Read as {columns.describe(demand.reading)}. Skipped: {left_out or 'nothing'}.")
+    if sample is not None:
+        demand = sample_requests(demand, sample, seed)
+    if nodes is not None or node is None:  # or else that column decides how many there are
+        fog = {"nodes": 1 if nodes is None else nodes} | fog
+    network = None if not fog or (fog == {"nodes": 1} and node is None) else fog
+    options |= {"network": network, "case": case, "overrides": keys, "period": period, "seed": seed}
+    results = [replay(demand, each, names, **options) for each in capacities]
+
+    document = summarise(results)
+    if as_json:
+        print_json(document)
+    else:
+        _print([result.summary() for result in results])
     if output:
         from femcache.report.replay import save_replay
 
         with drafted(output, _FILES) as draft:
-            save_replay(draft, result)
-    if not result.details["converged"]:
+            save_replay(draft, *results)
+    if not document["converged"]:
         raise typer.Exit(NOT_CONVERGED)
+
+
+def _capacity(text: str, sized: bool) -> float:
+    """A number, or bytes like 10MB (10⁷) and 10MiB (10 × 2²⁰)."""
+    with suppress(ValueError):
+        return float(text)
+    found = _WITH_UNIT.fullmatch(text.strip())
+    if not found:
+        raise InputError(f"--capacity {text}: give a number, or with --size an amount like 10MB.")
+    if not sized:
+        raise InputError(
+            f"--capacity {text}: without sizes, a capacity counts contents. Name the column of "
+            "bytes with --size, or give a plain number."
+        )
+    number, prefix, binary = found.group(1, 2, 3)
+    power = "kmgtp".index(prefix.lower()) + 1 if prefix else 0
+    return float(Decimal(number) * (1024 if binary else 1000) ** power)
 
 
 def _take(keys: dict[str, Any], prefix: str) -> dict[str, Any]:
     return {key.removeprefix(prefix): keys.pop(key) for key in list(keys) if key.startswith(prefix)}
 
 
-def _print(summary: dict[str, Any]) -> None:
-    requests = summary["requests"]
+def _print(summaries: list[dict[str, Any]]) -> None:
+    first = summaries[0]
+    requests, curve = first["requests"], len(summaries) > 1
+    periods = "" if curve else f" in {first['periods']:,} periods"
+    counted = ", after the warm-up" if first["warmup"] else ""
     say(
-        f"{requests:,} requests for {summary['contents']:,} contents in {summary['periods']:,} "
-        "periods. Cost, delay, load and traffic are per request."
+        f"{requests:,} requests for {first['contents']:,} contents{periods}{counted}. "
+        "Cost, delay, load and traffic are per request."
+    )
+    ratios = ["hit_ratio"]
+    ratios += ["byte_hit_ratio"] * any(
+        "byte_hit_ratio" in row for row in first["policies"].values()
     )
     means = ["cost", "delay", "load", "traffic"]
-    shares = ["local", "neighbour", "cloud"] if summary["nodes"] > 1 else []
+    means += ["local", "neighbour", "cloud"] * (first["nodes"] > 1)
     rows = [
-        [name, round(row["hits"]), row["hit_ratio"], *(row[k] / requests for k in means + shares)]
+        [
+            name,
+            *[f"{summary['capacity']:.12g}"] * curve,
+            round(row["hits"]),
+            *(row[key] for key in ratios),
+            *(row[key] / requests for key in means),
+        ]
+        for summary in summaries
         for name, row in summary["policies"].items()
     ]
-    print_table(["policy", "hits", "hit ratio", *means, *shares], rows)
+    header = ["policy", *["capacity"] * curve, "hits", *ratios, *means]
+    print_table([name.replace("_", " ") for name in header], rows)
+    if first["q"] is not None:
+        say("q-lru has q = " + ", ".join(f"{summary['q']:g}" for summary in summaries) + ".")

@@ -1,17 +1,18 @@
 """Caches of limited capacity: the knapsack over solved games, and policies replayed on demand.
 
     Knapsack(catalogue, capacity).step(slot, storage)    # any model's exported fields
-    replay(demand, capacity, ["lru", "mean-field"], network={"nodes": 30}).summary()
+    replay(demand, capacity, ["lru", "priced"], network={"nodes": 30}).summary()
 
-Only the mean-field policy solves games. `replay` takes its solver as an argument, and needs DOLFINx
-only for the default one.
+Only the policies mean-field and priced solve games. `replay` takes its solver as an argument, and
+needs DOLFINx only for the default one.
 """
 
 from femcache.placement.knapsack.knapsack import Knapsack
 from femcache.placement.knapsack.slot import Slot, fractional_knapsack
+from femcache.placement.replaying.options import POLICIES
 from femcache.placement.replaying.result import Replay
-from femcache.placement.replaying.run import POLICIES, replay
-from femcache.placement.replaying.stream import sample_requests
+from femcache.placement.replaying.run import replay
+from femcache.placement.replaying.sampling import sample_requests
 
 __all__ = [
     "POLICIES",

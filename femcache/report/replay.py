@@ -8,19 +8,37 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from femcache.placement import POLICIES, Replay
+from femcache.placement import Replay
+from femcache.placement.replaying.result import summarise
 from femcache.report.style import COLOURS, figure
 
-_LABELS = dict(
-    zip(POLICIES, ("LRU", "FIFO", "LFU", "random", "MPC", "MPC, recent", "mean field"), strict=True)
-)
+_LOOKS = {
+    "lru": ("LRU", COLOURS[0], "s"),
+    "fifo": ("FIFO", COLOURS[1], "v"),
+    "lfu": ("LFU", COLOURS[2], "^"),
+    "random": ("random", COLOURS[3], "x"),
+    "mpc": ("MPC", COLOURS[4], "D"),
+    "mpc-recent": ("MPC, recent", COLOURS[5], "P"),
+    "mean-field": ("mean field", COLOURS[6], "o"),
+    # The palette has seven colours, so the rest are from Paul Tol's muted one.
+    "s3-fifo": ("S3-FIFO", "#999933", "<"),
+    "sieve": ("SIEVE", "#44AA99", ">"),
+    "q-lru": ("q-LRU", "#332288", "d"),
+    "greedy": ("greedy", "#AA4499", "+"),
+    "priced": ("priced", "#882255", "*"),
+    "belady": ("Belady", "#999999", "_"),
+}
+_RATIOS = {
+    "cost_per_request": "cost per request",
+    "hit_ratio": "hit ratio",
+    "byte_hit_ratio": "byte hit ratio",
+}
 _POINTS = 40  # on a curve; more would show only noise
 
 
 def policy_style(name: str) -> dict[str, Any]:
     """The label, colour and marker that a policy has in every figure."""
-    index = POLICIES.index(name)
-    return {"label": _LABELS[name], "color": COLOURS[index], "marker": "sv^xDPo"[index]}
+    return dict(zip(("label", "color", "marker"), _LOOKS[name], strict=True))
 
 
 def plot_course(axes: Axes, result: Replay, quantity: str, label: str) -> None:
@@ -50,16 +68,40 @@ def plot_totals(axes: Axes, result: Replay) -> None:
     axes.set_xlabel("cost per request")
 
 
-def save_replay(folder: Path, result: Replay) -> None:
-    """Write the totals, the periods and the figure."""
-    tables = [
-        pd.DataFrame({"policy": name, "requests": result.requests, **columns})
+def plot_curve(axes: Axes, totals: pd.DataFrame, quantity: str) -> None:
+    """A column of the totals against the capacity."""
+    for name, rows in totals.groupby("policy", sort=False):
+        axes.plot(rows["capacity"], rows[quantity], linewidth=1, **policy_style(str(name)))
+    capacities = totals["capacity"].unique()
+    axes.set(xlabel="capacity of a node", ylabel=_RATIOS[quantity])
+    if capacities.max() >= 10 * capacities.min():
+        axes.set_xscale("log")
+
+
+def save_replay(folder: Path, *results: Replay) -> None:
+    """Write the totals, the periods and the figure, which for several capacities is their curve."""
+    (folder / "replay.json").write_text(json.dumps(summarise(results), indent=2) + "\n")
+    totals = pd.DataFrame(
+        {"capacity": summary["capacity"], "policy": name, "requests": summary["requests"], **row}
+        for summary in (result.summary() for result in results)
+        for name, row in summary["policies"].items()
+    )
+    totals.to_csv(folder / "totals.csv", index=False)
+    periods = pd.concat(
+        pd.DataFrame({"policy": name, "requests": result.requests, **columns}).assign(
+            capacity=result.details["capacity"]
+        )
+        for result in results
         for name, columns in result.policies.items()
-    ]
-    (folder / "replay.json").write_text(json.dumps(result.summary(), indent=2) + "\n")
-    pd.concat(tables).to_csv(folder / "periods.csv", index_label="period")
-    with figure(folder / "replay", columns=3) as (totals, costs, hits):
-        plot_totals(totals, result)
-        plot_course(costs, result, "cost", "cost per request")
-        plot_course(hits, result, "hits", "hit ratio")
-        hits.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    )
+    periods.to_csv(folder / "periods.csv", index_label="period")
+    quantities = [name for name in _RATIOS if name in totals]
+    with figure(folder / "replay", columns=len(quantities) if results[1:] else 3) as panels:
+        if results[1:]:
+            for axes, quantity in zip(panels, quantities, strict=True):
+                plot_curve(axes, totals, quantity)
+        else:
+            plot_totals(panels[0], results[0])
+            plot_course(panels[1], results[0], "cost", "cost per request")
+            plot_course(panels[2], results[0], "hits", "hit ratio")
+        panels[-1].legend(loc="upper left", bbox_to_anchor=(1, 1))

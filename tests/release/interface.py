@@ -77,6 +77,7 @@ COMMANDS = {
     "demand-ambiguous": "demand dates.csv",
     "replay": "replay generate:zipf --capacity 2 --nodes 2 --set demand.periods=3 "
     f"--set demand.requests=40 {SMALL} -o replay",
+    "replay-curve": "replay sizes.csv --size size --capacity 1kB --capacity 2kB --policy lru",
     "play": "play solve --nodes 20 --baseline all --gap-nodes 4 --steps 20 -o play",
     "play-catalogue": "play solve-catalogue --nodes 20 --baseline idle --gap-nodes 4 --steps 20",
     "tiers": f"tiers tiers-paper --set popularity.files=4 {CACHES} {NOISY} --simulate 10 -o tiers",
@@ -215,6 +216,7 @@ def outputs():
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         shutil.copytree(STORED, "stored")
         Path("dates.csv").write_text("time,content\n01/02/2020,a\n03/04/2020,b\n")
+        Path("sizes.csv").write_text("time,content,size\n1,a,600\n2,b,600\n3,a,600\n")
         shutil.copy(examples()["tiers-paper"], "tiers.toml")
         app = build_app()
         for label, command in COMMANDS.items():

@@ -1,7 +1,7 @@
 """The game that a replay plays, whose costs also charge every policy."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,10 @@ from femcache.errors import FemcacheWarning, InputError
 from femcache.models import Array, Crowd, State, build_model, check_model, parameter
 from femcache.models.fran import Fran
 from femcache.placement.replaying.network import Channels, FogNetwork, choose_server
+from femcache.results import Solution
+
+type WarmSolve = Callable[..., Solution]
+"""Called as `solve(case, start=similar_solution_or_none)`, as `femcache.solve` can be."""
 
 _DEFAULTS = {"states.storage.cells": 32, "solver.tolerance": 1e-3}
 _ESTIMATED = ("model.requests", "states.popularity", "states.storage.initial")
@@ -35,6 +39,15 @@ class Fog(Fran):
     def delivery(self, rate: Array, storage: Array) -> tuple[Array, Array]:
         """The delay and the fronthaul load of one request, given its server's link and cache."""
         return self.file_size * self.unit_delay(rate, storage), self.file_size * (1 - storage)
+
+    def miss_cost(self) -> float:
+        """What a request for a content of `file_size` costs more if no cache has it."""
+        return self.file_size * (self.delay_weight / self.fronthaul_rate + self.load_weight)
+
+    def download_cost(self) -> float:
+        """What it costs to store a whole content, at the greatest rate."""
+        _, rate = self.control_range()
+        return self.load_weight * self.download_load(rate) / rate
 
     def link_rate(self, sinr: Array) -> Array:
         return self.rate(1.0, sinr / self.sinr)
@@ -103,11 +116,11 @@ def _survey(network: FogNetwork, model: Fog) -> dict[str, float]:
     rng, users = np.random.default_rng(0), np.arange(_SURVEY_USERS)
     pairs = []
     for _ in range(_SURVEY_DRAWS):
-        channels = Channels(network.model_copy(update={"users": len(users)}), rng)
-        rates = model.link_rate(channels.sinr(0.0, users))
+        channels = Channels(network.model_copy(update={"users": len(users)}), model.link_rate, rng)
+        links = channels.links(0.0, users)
         others = np.arange(network.nodes) != channels.home[:, None]
-        server = choose_server(others, rates, channels.home, network.rate_threshold)
-        pairs.append(rates[users, [channels.home, server]][:, server != channels.home])
+        server = choose_server(others, links, channels.home)
+        pairs.append(links.rates[users, [channels.home, server]][:, server != channels.home])
     rates = np.hstack(pairs)
     if not rates.size:
         return {}

@@ -10,7 +10,7 @@ from pydantic import create_model
 from femcache.case.tables import Table, validate
 from femcache.demand import Demand, two_scale_requests, zipf_requests
 from femcache.errors import InputError, suggest
-from femcache.placement.replaying.stream import MOST_REQUESTS
+from femcache.placement.replaying.sampling import MOST_REQUESTS
 
 _LAWS: dict[str, Callable[..., Demand]] = {"zipf": zipf_requests, "two-scale": two_scale_requests}
 

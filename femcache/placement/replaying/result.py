@@ -1,5 +1,6 @@
 """What a replay measured."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,11 +9,13 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class Replay:
-    """Sums for each period. `summary` gives the totals."""
+    """Sums for each period, without the warm-up. `summary` gives the totals."""
 
     requests: np.ndarray
     policies: dict[str, dict[str, np.ndarray]]
-    """By policy: cost, hits, local, neighbour, cloud, delay, load, downloaded and traffic."""
+    """By policy: cost, hits, local, neighbour, cloud, delay, load, downloaded and traffic.
+
+    Where sizes are given, also the bytes that were requested, and byte_hits."""
     details: dict[str, Any]
     """The setting, the number of `games` that were played, and whether they all `converged`."""
 
@@ -26,12 +29,27 @@ class Replay:
                 "hit_ratio": totals["hits"] / requests,
                 "cost_per_request": totals["cost"] / requests,
             }
+            if "bytes" in totals:
+                policies[name]["byte_hit_ratio"] = totals["byte_hits"] / (totals["bytes"] or 1)
         return {
             "requests": requests,
             "periods": len(self.requests),
             **self.details,
             "policies": policies,
         }
+
+
+def summarise(results: Sequence[Replay]) -> dict[str, Any]:
+    """The summary of one replay, or of a curve: replays of one demand at several capacities."""
+    curve = [result.summary() for result in results]
+    if len(curve) == 1:
+        return curve[0]
+    return {
+        **{key: curve[0][key] for key in ("requests", "contents", "nodes", "reading", "skipped")},
+        "converged": all(point["converged"] for point in curve),
+        "capacities": [point["capacity"] for point in curve],
+        "curve": curve,
+    }
 
 
 def _total(column: np.ndarray) -> int | float:

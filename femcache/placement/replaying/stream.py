@@ -1,9 +1,11 @@
 """Demand as the caches meet it: in periods and slots, with no hint of what is to come."""
 
+import math
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from femcache.demand import Demand
 from femcache.demand.periods import (
@@ -14,9 +16,7 @@ from femcache.demand.periods import (
     period_start,
 )
 from femcache.errors import InputError
-from femcache.placement.replaying.network import Channels
 
-MOST_REQUESTS = 20_000_000  # of a log that is drawn here
 _MOST_SLOTS = 500_000
 
 
@@ -28,11 +28,14 @@ class Requests(NamedTuple):
     content: np.ndarray
     weight: np.ndarray
     """How many requests the row stands for."""
+    size: np.ndarray
+    """Of each of those requests, in the unit of the capacity."""
     user: np.ndarray
+    """The place in the network that they come from."""
     home: np.ndarray
-    """The user's nearest node."""
+    """That place's nearest node."""
 
-    def rows(self, which: slice) -> "Requests":
+    def rows(self, which: slice | np.ndarray) -> "Requests":
         return Requests(*(column[which] for column in self))
 
     def by_slot(self) -> list[tuple[int, slice]]:
@@ -40,54 +43,102 @@ class Requests(NamedTuple):
         return [(int(self.slot[begin]), slice(begin, end)) for begin, end in pairwise(edges)]
 
 
+class Stream(NamedTuple):
+    requests: Requests
+    sizes: np.ndarray
+    """Of each content, at its first request."""
+    fitting: np.ndarray
+    """For each content, how many a node holds, as far as is known when that content appears."""
+    period: str | None
+    """Its length, if it is a time."""
+
+
 def arrange(
     demand: Demand,
-    period: str | float | None,
+    sizes: np.ndarray,
     capacity: float,
+    period: str | float | None,
     slots: int,
-    channels: Channels | None,
+    nodes: int,
+    homes: np.ndarray,
     rng: np.random.Generator,
-) -> tuple[Requests, np.ndarray, str | None]:
-    """The requests, each content's number in `demand`, and the period if it is a time."""
-    kept = demand.count > 0
+) -> Stream:
+    """Give each request a slot, a size and a user.
+
+    Args:
+        sizes: Of the contents of `demand`, if its rows have none.
+        homes: The nearest node of each place that a user can be at.
+    """
+    kept = slice(None) if demand.count.min() > 0 else demand.count > 0
     time, count = demand.time[kept], demand.count[kept]
-    content, numbers = _by_appearance(demand.content[kept])
-    homes = channels.home if channels else np.zeros(1, int)
-    length = None
-    if period is None and np.all(count == 1):
-        slot = _slots_by_requests(content, capacity, len(channels.nodes) if channels else 1, slots)
+    # `Demand` numbers contents by their totals, so a tie broken by that would use the future.
+    content, numbers = pd.factorize(demand.content[kept])
+    if demand.size is None:
+        sizes, fitting = sizes[numbers], np.full(len(numbers), capacity)
+        size = sizes[content]
+    else:
+        size = demand.size[kept]
+        sizes = size[np.flatnonzero(np.diff(np.maximum.accumulate(content), prepend=-1))]
+        with np.errstate(divide="ignore", over="ignore"):
+            fitting = capacity * np.arange(1, len(sizes) + 1) / sizes.cumsum()
+    length, single = None, np.all(count == 1)
+    if period is None and single:
+        slot = _slots_by_requests(content, fitting, nodes, slots)
     else:
         slot, length = _slots_by_time(demand, time, period, slots)
-    user = (rng.random(len(time)) * len(homes)).astype(int)
-    # The first of a row's requests stands alone, since its miss can make hits of the rest.
-    parts = np.column_stack([np.minimum(count, 1), count - 1])
-    row = np.nonzero(parts > 0)[0]
-    requests = Requests(slot[row], content[row], parts[parts > 0], user[row], homes[user[row]])
-    return requests, numbers, length
+    user = _places(demand, kept, len(homes), rng)
+    requests = Requests(slot, content, count, size, user, homes.astype(np.int32)[user])
+    if not single:
+        # The first of a row's requests stands alone, since its miss can make hits of the rest.
+        requests = _split(requests, np.minimum(count, 1))
+    return Stream(requests, sizes, fitting, length)
 
 
-def _by_appearance(content: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Contents numbered as they first appear, and their old numbers.
+def cut_warmup(requests: Requests, share: float) -> tuple[Requests, int]:
+    """The same requests, and how many of their rows make up the first `share` of them."""
+    if not share:
+        return requests, 0
+    through = requests.weight.cumsum()
+    first = min(math.floor(share * through[-1] * (1 + 1e-15)), math.ceil(through[-1]) - 1)
+    early = np.clip(first - (through - requests.weight), 0, requests.weight)
+    if np.any((early > 0) & (early < requests.weight)):
+        requests = _split(requests, early)
+    return requests, int(np.count_nonzero(early))
 
-    `Demand` numbers them by their total requests, so a tie broken by that would use the future.
-    """
-    old, first, inverse = np.unique(content, return_index=True, return_inverse=True)
-    order = np.argsort(first)
-    return np.argsort(order)[inverse], old[order]
+
+def _split(requests: Requests, first: np.ndarray) -> Requests:
+    """Each row as two, of which the earlier has the weight `first`. Empty rows are left out."""
+    parts = np.column_stack([first, requests.weight - first])
+    return requests.rows(np.nonzero(parts > 0)[0])._replace(weight=parts[parts > 0])
 
 
-def requests_per_period(capacity: float) -> float:
+def _places(
+    demand: Demand, kept: slice | np.ndarray, places: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Where each row comes from. With a log's own nodes, each has an equal run of the places."""
+    choices = places if demand.node is None else places // len(demand.nodes)
+    if demand.user is None:
+        place = (rng.random(len(demand.time[kept])) * choices).astype(np.int32)
+    else:
+        place = pd.factorize(demand.user[kept])[0] % choices
+    return place if demand.node is None else place + choices * demand.node[kept]
+
+
+def requests_per_period(contents_held: float) -> float:
     """At one node. With many more, all that it holds is in demand and nothing is discarded."""
-    return max(50.0, 2 * capacity)
+    return max(50.0, 2 * contents_held)
 
 
-def _slots_by_requests(content: np.ndarray, capacity: float, nodes: int, slots: int) -> np.ndarray:
+def _slots_by_requests(
+    content: np.ndarray, fitting: np.ndarray, nodes: int, slots: int
+) -> np.ndarray:
     """The slot of each request, when a period is a number of requests that the past decides."""
-    seen = np.maximum.accumulate(content)
+    newest = np.maximum.accumulate(content)
     slot = np.empty(len(content), int)
     begin = period = 0
     while begin < len(content):
-        full = nodes * requests_per_period(min(capacity, seen[max(begin - 1, 0)] + 1))
+        known = newest[max(begin - 1, 0)]
+        full = nodes * requests_per_period(min(fitting[known], known + 1))
         length = int(min(full, max(begin, 4)))  # doubling at first, so that caches start early
         rows = slot[begin : begin + length]
         rows[:] = period * slots + np.arange(len(rows)) * slots // length
@@ -111,22 +162,6 @@ def _slots_by_time(
     begin, end = period_start(index, length, dated), period_start(index + 1, length, dated)
     within = np.clip(np.floor((time - begin) / (end - begin) * slots), 0, slots - 1)
     return ((index - index[0]) * slots + within).astype(int), period_name(length, dated)
-
-
-def sample_requests(demand: Demand, requests: int, seed: int = 0) -> Demand:
-    """A log of so many requests, drawn in proportion to the counts and shuffled at equal times."""
-    if not 1 <= requests <= MOST_REQUESTS:
-        raise InputError(f"--sample {requests}: give a number from 1 to {MOST_REQUESTS:,}.")
-    require_requests(demand)
-    weights = demand.count / demand.count.sum()
-    rows = np.random.default_rng(seed).choice(len(weights), requests, p=weights)
-    return Demand.from_rows(
-        demand.ids,
-        demand.time[rows],
-        demand.content[rows],
-        dated=demand.dated,
-        source=demand.source,
-    )
 
 
 def require_requests(demand: Demand) -> None:

@@ -6,11 +6,15 @@ from femcache.demand import zipf_requests
 from femcache.models import State, build_model
 from femcache.placement import replay
 from femcache.placement.replaying.fog_model import fog_case, fog_model, replay_case
-from femcache.placement.replaying.network import Channels, FogNetwork, choose_server
+from femcache.placement.replaying.network import Channels, FogNetwork, Links, choose_server
+
+
+def drawn(seed=0, by_node=False, **keys):
+    return Channels(FogNetwork(**keys), np.log1p, np.random.default_rng(seed), by_node)
 
 
 def test_sinr_by_hand():
-    channels = Channels(FogNetwork(nodes=3, users=4, path_loss=3.0), np.random.default_rng(0))
+    channels = drawn(nodes=3, users=4, path_loss=3.0)
     sinr = channels.sinr(0.0, np.arange(4))
     for user, place in enumerate(channels.users):
         distances = [abs(place - node) for node in channels.nodes]
@@ -21,7 +25,7 @@ def test_sinr_by_hand():
 
 
 def test_users_are_uniform_and_fading_is_stationary():
-    channels = Channels(FogNetwork(nodes=5, users=4000, reversion=2.0), np.random.default_rng(0))
+    channels = drawn(nodes=5, users=4000, reversion=2.0)
     assert stats.kstest(np.abs(channels.users / 600) ** 2, "uniform").pvalue > 0.01
     before = channels.amplitude.ravel()
     channels.sinr(0.25, np.arange(1))
@@ -33,7 +37,13 @@ def test_users_are_uniform_and_fading_is_stationary():
 def test_the_three_cases():
     rates = np.array([[5.0, 9.0, 7.0, 2.0]] * 5)
     has = np.array([[1, 1, 1, 1], [0, 1, 1, 1], [0, 0, 1, 1], [0, 0, 0, 1], [0, 0, 0, 0]], bool)
-    assert choose_server(has, rates, np.zeros(5, int), 7.0).tolist() == [0, 1, 2, 0, 0]
+    assert choose_server(has, Links(rates, rates >= 7), np.zeros(5, int)).tolist() == [
+        0,
+        1,
+        2,
+        0,
+        0,
+    ]
 
 
 @pytest.fixture(scope="module")
@@ -79,9 +89,39 @@ def test_the_games_reach_is_that_of_the_network():
     network, rng, users = FogNetwork(users=500), np.random.default_rng(5), np.arange(500)
     able = []
     for _ in range(20):
-        channels = Channels(network, rng)
+        channels = Channels(network, np.log1p, rng)
         sinr = channels.sinr(0.0, users)
         sinr[users, channels.home] = 0
         able.append(1e7 * np.log2(1 + sinr.max(axis=1)) >= 5e6)
     reach = fog_case(replay_case(None, {}), network).model["reach"]
     assert reach == pytest.approx(np.mean(able), abs=0.025)
+
+
+@pytest.mark.parametrize("coverage", [1, 1.5, 4, 12])
+def test_coverage_is_the_mean_number_within_one_range(coverage):
+    channels = drawn(nodes=12, users=200, coverage=coverage)
+    rates, reach = channels.links(0.0, np.arange(200))
+    distance = np.abs(channels.users[:, None] - channels.nodes)
+    nearest = distance == distance.min(axis=1, keepdims=True)
+    assert reach.sum(axis=1).mean() == coverage
+    assert reach[nearest].all()
+    assert distance[reach & ~nearest].max(initial=0) < distance[~reach].min(initial=np.inf)
+    assert np.all(np.log1p(channels.sinr(0.0, np.arange(200))[nearest]) == rates.T)
+
+
+def test_any_node_in_reach_serves(run):
+    alone, some, every = (run(coverage=coverage) for coverage in (1, 3, 8))
+    for name, row in alone.items():
+        assert every[name]["neighbour"] > some[name]["neighbour"] > row["neighbour"] == 0
+        assert every[name]["hits"] == run(rate_threshold=0.0)[name]["hits"]
+        # The radio takes as long as before, and each hit saves 1 on the fronthaul.
+        assert some[name]["delay"] == pytest.approx(row["delay"] - some[name]["neighbour"])
+
+
+def test_a_logs_nodes_have_equally_many_users_uniform_in_their_cells():
+    channels = drawn(by_node=True, nodes=6, users=3000)
+    assert channels.home.tolist() == np.repeat(np.arange(6), 500).tolist()
+    uniform = drawn(nodes=6, users=20_000)
+    for node in range(6):
+        own, expected = (each.users[each.home == node].real for each in (channels, uniform))
+        assert stats.ks_2samp(own, expected).pvalue > 0.001

@@ -13,10 +13,12 @@ import femcache
 from femcache import InputError
 from femcache.demand import Demand, zipf_requests
 from femcache.placement import POLICIES, replay
-from femcache.placement.replaying import classic, periodic, run
+from femcache.placement.replaying import accounts, run
+from femcache.placement.replaying.policies import periodic, reactive
 
 COARSE = {"states.storage.cells": 16}
 NETWORK = {"nodes": 4, "users": 20}
+WATCHED = ("lru", "fifo", "lfu", "random", "s3-fifo", "sieve", "mpc", "mpc-recent", "mean-field")
 IDS = [str(number) for number in range(12)]
 
 
@@ -26,7 +28,7 @@ def log(contents):
 
 @contextmanager
 def watching():
-    """Collect the caches after every decision of every policy."""
+    """Collect the caches after every decision of the policies in WATCHED."""
     seen = []
 
     def watched(method):
@@ -37,7 +39,7 @@ def watching():
         return wrapper
 
     deciders = {
-        classic.Reactive: "_admit",
+        reactive.Reactive: "_admit",
         periodic.MostPopular: "plan",
         periodic.MeanField: "place",
     }
@@ -59,7 +61,7 @@ def test_capacity_holds_in_every_slot(seed, sizes, room, network):
     listed = [{"id": name, "size": 1e8 * size} for name, size in zip(IDS, sizes, strict=True)]
     overrides, capacity = COARSE | {"catalogue.contents": listed}, room * max(sizes)
     with watching() as seen:
-        replay(log(contents), capacity, network=network, overrides=overrides, seed=seed)
+        replay(log(contents), capacity, WATCHED, network=network, overrides=overrides, seed=seed)
     assert len({kind for kind, storage in seen if storage.any()}) == 3
     for _, storage in seen:
         assert np.all(storage @ sizes <= capacity * (1 + 1e-10))
@@ -72,7 +74,7 @@ def test_the_future_changes_no_earlier_decision(network, period):
     rng = np.random.default_rng(0)
     past = rng.integers(0, 9, 333)  # nearly equal counts, so that there are ties to break
     futures = [[], [8] * 900, rng.integers(5, 12, 2000)]
-    for policy in POLICIES:
+    for policy in WATCHED:
         records = []
         for future in futures:
             with watching() as seen:
@@ -86,6 +88,48 @@ def test_the_future_changes_no_earlier_decision(network, period):
             for (_, early), (_, storage) in zip(short, seen[: len(short)], strict=True):
                 assert np.array_equal(storage[:, :9], early)
                 assert not storage[:, 9:].any()
+
+
+@pytest.mark.parametrize("goal", ["cost", "hits"])
+@pytest.mark.parametrize(
+    ("columns", "network"),
+    [
+        ((), None),
+        (("size",), NETWORK),
+        (("user",), NETWORK | {"coverage": 2}),
+        (("size", "user", "node"), None),
+        (("node",), {"coverage": 3}),
+    ],
+)
+def test_later_requests_change_nothing_that_was_served_or_stored(
+    monkeypatch, columns, network, goal
+):
+    rng, past = np.random.default_rng(0), 400
+    rows = {"content": rng.zipf(1.3, 3000) % 9, "size": rng.uniform(0.2, 2, 3000)}
+    rows |= {"user": rng.integers(0, 30, 3000), "node": rng.integers(0, 4, 3000)}
+    names = {"users": tuple(map(str, range(34))), "nodes": tuple("abcd")}
+    changed = {name: np.r_[x[:past], x[past:][::-1] // 2] for name, x in rows.items()}
+    changed["content"][past:] += 7
+    changed["size"][past:] += 3
+    changed["user"][past:] += 19
+    short = {name: column[:past] for name, column in rows.items()}
+
+    deliver, records = accounts.Accounts.deliver, []
+
+    def recorded(self, requests, links, held, kept=None):
+        records[-1].append([held[:past], 0 if kept is None else kept[:past]])
+        deliver(self, requests, links, held, kept)
+
+    monkeypatch.setattr(accounts.Accounts, "deliver", recorded)
+    for each in (short, rows, changed):
+        records.append([])
+        own = {name: each[name] for name in columns}
+        time = np.arange(len(each["content"]))
+        demand = Demand.from_rows(IDS, time, each["content"], **own, **names)
+        replay(demand, 3, POLICIES[:-1], network=network, overrides=COARSE, goal=goal, q=0.5)
+    assert [held.any() for held, _ in records[0]] == [True] * len(POLICIES[:-1])
+    np.testing.assert_equal(records[1], records[0])
+    np.testing.assert_equal(records[2], records[0])
 
 
 def test_what_is_never_requested_twice_is_never_a_hit():
@@ -110,8 +154,10 @@ def test_one_steady_content_costs_what_its_game_says():
     assert columns["downloaded"][1] == pytest.approx(1e8 * control.mean(), rel=2e-2)
 
 
-def test_it_follows_a_change_of_demand():
-    result = replay(log([0, 1] * 500 + [2, 3] * 2500), 2, ["mean-field", "lfu"], overrides=COARSE)
+@pytest.mark.parametrize("time", [{}, {"time.stationary": True, "time.discount": 1.0}])
+def test_it_follows_a_change_of_demand(time):
+    demand = log([0, 1] * 500 + [2, 3] * 2500)
+    result = replay(demand, 2, ["mean-field", "lfu"], overrides=COARSE | time)
     ratio = {name: sums["hits"][-2] / result.requests[-2] for name, sums in result.policies.items()}
     assert ratio["mean-field"] > 0.95 > ratio["lfu"]
 

@@ -7,7 +7,8 @@ import numpy as np
 from femcache.models import State
 from femcache.placement.knapsack.slot import settle
 from femcache.placement.replaying.accounts import Accounts, Setting
-from femcache.placement.replaying.game_classes import GameClasses
+from femcache.placement.replaying.network import Links
+from femcache.placement.replaying.policies.game_classes import GameClasses
 from femcache.placement.replaying.stream import Requests, requests_per_period
 
 _FORGOTTEN = 0.05  # a faded count below this is dropped, which keeps the work bounded
@@ -33,8 +34,8 @@ class Periodic(ABC):
     def place(self, period: int, slot: int) -> None:  # noqa: B027
         """Begin a slot."""
 
-    def serve(self, requests: Requests, rates: np.ndarray) -> None:
-        held = np.empty(rates.shape)
+    def serve(self, requests: Requests, links: Links) -> None:
+        held = np.empty(links.reach.shape)
         for wanted, rows in requests.by_slot():
             while self._slot < wanted:
                 self._slot += 1
@@ -45,7 +46,7 @@ class Periodic(ABC):
                     self.place(period, slot)
             held[rows] = self.storage[:, requests.content[rows]].T
             self._pending.append(requests.rows(rows))
-        self.accounts.deliver(requests, rates, held, False)
+        self.accounts.deliver(requests, links, held)
 
     def _learn(self) -> np.ndarray:
         """Take in the period that has ended, and return its contents."""
@@ -104,7 +105,7 @@ class MeanField(Periodic):
         stored = self._contents[self.storage[:, self._contents].any(axis=0)]
         contents = np.union1d(stored, self._remembered)
         storage, rate = self.storage[:, contents], self._counts[:, contents] / self._periods
-        most = requests_per_period(self.setting.capacity)
+        most = requests_per_period(self.setting.fitting[contents.max(initial=0)])
         rate /= np.maximum(rate.sum(axis=1, keepdims=True) / most, 1.0)
         game, scale = self.games.classify(rate, storage.mean(axis=0))
         model = self.setting.model.model_copy(update={"requests": rate})

@@ -2,16 +2,13 @@
 
 import functools
 import json
-from collections.abc import Callable, Hashable
 
 import numpy as np
 
 from femcache.case import Case, read_case
 from femcache.placement.knapsack.tables import Tables, tabulate
+from femcache.placement.replaying.fog_model import WarmSolve
 from femcache.results import Solution
-
-type WarmSolve = Callable[..., Solution]
-"""Called as `solve(case, start=similar_solution_or_none)`, as `femcache.solve` can be."""
 
 # Requests in a period. Beyond the last, the control is at its limits and the value only scales.
 _RATES = 2.0 ** np.arange(-5, 5)
@@ -23,10 +20,9 @@ class GameClasses:
     """A class is a rate of requests and, where neighbours matter, how much the network holds."""
 
     def __init__(self, case: Case, slots: int, solve: WarmSolve) -> None:
-        # The solver is part of the key under which its games are remembered.
-        self._solve = solve if isinstance(solve, Hashable) else functools.partial(solve)
+        self._solve = solve
         self._times = np.linspace(0.0, 1.0, slots + 1)
-        self._case = case.updated({"output.times": self._times})
+        self._case = case if case.time.stationary else case.updated({"output.times": self._times})
         self._starts = _STARTS if case.model.get("reach") else _STARTS[:1]
         points = np.linspace(0.0, 1.0, case.states.storage.cells + 1)
         # The game after the last stays 0, for contents that are not worth solving.

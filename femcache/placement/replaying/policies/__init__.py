@@ -1,0 +1,1 @@
+"""The baselines, and the scheme of Jiang et al."""

@@ -1,0 +1,56 @@
+"""The policies priced and greedy."""
+
+from pathlib import Path
+
+import numpy as np
+
+from femcache.compiler_cache import cache_entry, numba_caching_in, numba_key
+from femcache.placement.replaying.accounts import Accounts, Setting
+from femcache.placement.replaying.fog_model import WarmSolve
+from femcache.placement.replaying.network import Layout, Links
+from femcache.placement.replaying.priced.areas import find_areas
+from femcache.placement.replaying.priced.game import game_valuation, plain_valuation
+from femcache.placement.replaying.stream import Requests
+
+
+class ByWorth:
+    """Each node holds what is worth most for each byte.
+
+    Args:
+        pairs: At most so many pairs of a node and a content have requests; 0 if nodes cannot
+            differ in taste.
+        solve: Solves the game that values a copy. Without it the policy is greedy.
+    """
+
+    def __init__(
+        self, setting: Setting, layout: Layout, goal: str, pairs: int, solve: WarmSolve | None
+    ) -> None:
+        # Numba's index notices changes only to the file of the function that it stores.
+        sources = sorted(Path(__file__).parent.glob("*.py"))
+        with numba_caching_in(cache_entry("priced", *map(numba_key, sources))):
+            from femcache.placement.replaying.priced import decisions, popularity  # slow to import
+
+        model, contents, nodes = setting.model, len(setting.sizes), setting.nodes
+        download = model.download_cost() / model.miss_cost() if goal == "cost" else 0.0
+        if solve is None:
+            self._valuation, self.games = plain_valuation(download), []
+        else:
+            self._valuation, converged = game_valuation(download, solve)
+            self.games = [converged]
+        self.accounts, self._serve = Accounts(setting), decisions.serve
+        self._areas = find_areas(layout, nodes, model, goal)
+        self._known = popularity.blank(contents, nodes if pairs else 0, pairs)
+        self._caches = decisions.empty(contents, nodes, setting.room, goal == "hits")
+
+    def serve(self, requests: Requests, links: Links) -> None:
+        held, kept = np.zeros((2, *links.reach.shape), bool)
+        # Copies of one type each, so that the kernel is compiled once.
+        rows = (
+            requests.content.astype(int),
+            requests.weight.astype(float),
+            requests.size.astype(float),
+            requests.user.astype(int),
+        )
+        state = self._caches, self._known, self._areas, self._valuation
+        self._serve(*state, rows, np.ascontiguousarray(links.reach), held, kept)
+        self.accounts.deliver(requests, links, held, kept)

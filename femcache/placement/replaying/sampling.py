@@ -1,0 +1,62 @@
+"""A shorter log, drawn from a log or from a table of counts."""
+
+import warnings
+
+import numpy as np
+
+from femcache.demand import Demand
+from femcache.errors import FemcacheWarning, InputError
+from femcache.placement.replaying.stream import require_requests
+
+MOST_REQUESTS = 20_000_000  # of a log that is drawn here
+
+
+def sample_requests(demand: Demand, requests: int, seed: int = 0) -> Demand:
+    """Draw some of the requests at random, none of them twice.
+
+    A log keeps its order. The requests of a table are shuffled at equal times, and where its counts
+    are not whole numbers they are taken as proportions.
+
+    Args:
+        demand: A log or a table of counts.
+        requests: How many to draw. If there are fewer, all are taken, with a warning.
+        seed: Of the draw.
+
+    Returns:
+        A log with one row for each request, and that request's size, user and node.
+    """
+    if not 1 <= requests <= MOST_REQUESTS:
+        raise InputError(f"--sample {requests}: give a number from 1 to {MOST_REQUESTS:,}.")
+    require_requests(demand)
+    rng, count, total = np.random.default_rng(seed), demand.count, demand.requests
+    if count.dtype.kind == "f":
+        rows = rng.choice(len(count), requests, p=count / count.sum())
+    else:
+        if requests > total:
+            message = f"--sample {requests}: {demand.source} has {total:,} requests; all are taken."
+            warnings.warn(message, FemcacheWarning, stacklevel=2)
+        rows = _without_replacement(count, min(requests, int(total)), rng)
+        if count.max() > 1:
+            rng.shuffle(rows)
+    columns = {"size": demand.size, "user": demand.user, "node": demand.node}
+    return Demand.from_rows(
+        demand.ids,
+        demand.time[rows],
+        demand.content[rows],
+        region=None if demand.region is None else demand.region[rows],
+        **{name: column[rows] for name, column in columns.items() if column is not None},
+        users=demand.users,
+        nodes=demand.nodes,
+        dated=demand.dated,
+        source=demand.source,
+        reading=demand.reading,
+        skipped=demand.skipped,
+    )
+
+
+def _without_replacement(count: np.ndarray, draws: int, rng: np.random.Generator) -> np.ndarray:
+    """The row of each request that is drawn, in order."""
+    if count.sum() < 10**9:  # NumPy's limit. Above it few are drawn, so `choice` lists no others.
+        return np.repeat(np.arange(len(count)), rng.multivariate_hypergeometric(count, draws))
+    drawn = np.sort(rng.choice(count.sum(), draws, replace=False))
+    return np.searchsorted(count.cumsum(), drawn, side="right")
