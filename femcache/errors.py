@@ -9,7 +9,7 @@ from pathlib import Path
 
 
 class InputError(ValueError):
-    """Something the user can mend. The message names the cause and the mend; commands exit 2."""
+    """Bad input. The message names the cause and the fix, and a command exits with code 2."""
 
 
 class FemcacheWarning(UserWarning):

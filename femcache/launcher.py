@@ -21,7 +21,11 @@ _joined: Any = None  # the ranks that have this process's command, if others hav
 
 
 def is_first_process() -> bool:
-    """Whether this process speaks for the job: it is rank 0, or was started alone."""
+    """Tell whether this process is the one that should print and draw. It does not start MPI.
+
+    Returns:
+        True on rank 0, and in a process that was started alone.
+    """
     return bool(is_alone() or (tasks.rank() if _joined is None else _joined.rank) == 0)
 
 

@@ -71,6 +71,16 @@ def read_case(source: CaseLike, overrides: Mapping[str, Any] | None = None) -> C
     Args:
         source: A TOML file, the name of a packaged example, its tables as a dict, or a `Case`.
         overrides: Values by dotted key, such as `{"time.horizon": 2.0}`.
+
+    Returns:
+        The case, with its defaults filled in.
+
+    Raises:
+        InputError: For a key that is unknown, missing or out of range.
+
+    Example:
+        case = femcache.read_case("fran-1d", {"model.requests": 6.0})
+        print(case.time.horizon)
     """
     overrides = overrides or {}
     if not (isinstance(overrides, Mapping) and all(isinstance(key, str) for key in overrides)):

@@ -133,7 +133,10 @@ class Output(Table):
 
 
 class Case(Table):
-    """Everything that defines a solve. Make one with `read_case`."""
+    """Everything that defines a solve. Make one with `read_case`.
+
+    Its attributes are the tables of a case file, as in `case.time.horizon`.
+    """
 
     model: dict[str, Any] = parameter("The cost model: its name and its parameters.", "")
     time: Time = parameter("A table with the horizon.", "")
@@ -200,11 +203,22 @@ class Case(Table):
         return self.solver.method or ("galerkin" if self.mesh.unstructured else "lattice")
 
     def tables(self) -> dict[str, Any]:
-        """The case as plain data, with its defaults filled in."""
+        """Give the case as plain data.
+
+        Returns:
+            Nested dicts, with the defaults filled in. `read_case` takes them back.
+        """
         return self.model_dump(exclude_none=True)
 
     def updated(self, overrides: Mapping[str, Any]) -> Self:
-        """A copy with dotted keys set, as by `--set`. `None` removes a key."""
+        """Change some keys, as `--set` does.
+
+        Args:
+            overrides: Values by dotted key, such as `{"time.horizon": 2.0}`. `None` removes a key.
+
+        Returns:
+            A checked copy. This case stays as it is.
+        """
         return self._from_tables(self.tables(), overrides, self.source)
 
     def digest(self, model_hash: str | None = None) -> str:
@@ -212,6 +226,9 @@ class Case(Table):
 
         Args:
             model_hash: Of a user's model, as in a result's provenance. It stands for the name.
+
+        Returns:
+            The SHA-256, in hexadecimal.
         """
         tables = self.tables()
         if model_hash:

@@ -24,7 +24,19 @@ class Table(BaseModel):
 
 
 def parameter(meaning: str, unit: str = "1", **rules: Any) -> Any:
-    """Declare a key with its meaning and unit. `rules` are pydantic's: `default`, `gt`, `le`..."""
+    """Declare a parameter of a model, which becomes a key of the case's `[model]` table.
+
+    Args:
+        meaning: What it is, in one sentence.
+        unit: Its unit; "1" is a pure number.
+        **rules: Those of pydantic's `Field`, such as `default`, `gt` and `le`.
+
+    Returns:
+        A field, to assign to an annotated attribute of the class.
+
+    Example:
+        reward: float = parameter("Worth of a served request.", "cost", ge=0)
+    """
     return Field(description=meaning, json_schema_extra={"unit": unit}, **rules)
 
 

@@ -60,7 +60,13 @@ def _strict(item: Any) -> Any:
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Print a table, floats to six digits. Text is never read as markup, nor cut in a log."""
+    """Print aligned columns, only once under `mpirun`.
+
+    Args:
+        header: The name of each column.
+        rows: The cells, row by row. Floats get six digits. Text is never read as markup, nor cut
+            short in a log.
+    """
     from rich.console import Console
     from rich.table import Table
     from rich.text import Text

@@ -35,7 +35,13 @@ _BLOCK_VALUES = 2**17  # of the drift, evaluated at once
 
 
 class State(NamedTuple):
-    """Where nodes are."""
+    """Where nodes are. Each attribute is a number or an array, and they broadcast together.
+
+    Attributes:
+        channel: The fading amplitude.
+        popularity: The probability that a request is for this content.
+        storage: The cached fraction of the content.
+    """
 
     channel: Array
     popularity: Array
@@ -86,61 +92,133 @@ class Model(Table):
 
     @abstractmethod
     def drift(self, state: State, crowd: Crowd = NOBODY) -> tuple[Array, Array]:
-        """`(base, gain)`, such that storage drifts at base + gain · control.
+        """State how storage moves.
 
-        Leave `crowd` out of your own method unless it reads the aggregates.
+        Args:
+            state: Where the nodes are.
+            crowd: The aggregates. Leave it out of your own method unless that reads them.
+
+        Returns:
+            `(base, gain)`, such that storage drifts at base + gain · control.
         """
 
     @abstractmethod
     def control_cost(self, state: State, crowd: Crowd) -> ControlCost:
-        """The part of the running cost that depends on the control."""
+        """State the part of the running cost that depends on the control.
+
+        Args:
+            state: Where the nodes are.
+            crowd: The aggregates.
+
+        Returns:
+            A `ControlCost`, such as `Quadratic(linear, curvature)`.
+        """
 
     @abstractmethod
     def state_costs(self, state: State, crowd: Crowd) -> dict[str, Array]:
-        """The rest of the running cost, in named parts."""
+        """State the rest of the running cost.
+
+        Args:
+            state: Where the nodes are.
+            crowd: The aggregates.
+
+        Returns:
+            Costs per unit of time, under names of your choice. They are added up.
+        """
 
     def terminal_cost(self, state: State, crowd: Crowd = NOBODY) -> Array:
-        """What a node pays at the horizon. As in `drift`, `crowd` may be left out."""
+        """State what a node pays at the horizon.
+
+        Args:
+            state, crowd: As for `drift`; `crowd` may be left out here too.
+
+        Returns:
+            The cost; by default 0.
+        """
         return 0.0
 
     def channel_motion(self, channel: Array, axis: Reverting) -> tuple[Array, Array]:
-        """The channel's `(drift, volatility)`, in Itô's sense. Neither may vary in time.
+        """State how the channel moves, in Itô's sense. The motion may not vary in time.
 
         Args:
+            channel: The positions along the axis.
             axis: The case's table for the axis, with its `mean`, `reversion` and `volatility`.
+
+        Returns:
+            `(drift, volatility)`; by default, those of reversion to the mean.
         """
         return axis.reversion * (axis.mean - channel), axis.volatility
 
     def popularity_motion(self, popularity: Array, axis: Reverting) -> tuple[Array, Array]:
-        """Popularity's `(drift, volatility)`, as in `channel_motion`.
+        """State how popularity moves.
+
+        Args:
+            popularity, axis: As for `channel_motion`.
+
+        Returns:
+            `(drift, volatility)`; by default, those of reversion to the mean.
 
         Example:
-            Log-normal popularity, whose logarithm reverts to that of `axis.mean`:
-
-                pull = axis.reversion * np.log(axis.mean / popularity) + axis.volatility**2 / 2
-                return pull * popularity, axis.volatility * popularity
+            # Log-normal popularity, whose logarithm reverts to that of axis.mean.
+            pull = axis.reversion * np.log(axis.mean / popularity) + axis.volatility**2 / 2
+            return pull * popularity, axis.volatility * popularity
         """
         return axis.reversion * (axis.mean - popularity), axis.volatility
 
     def storage_volatility(self, storage: Array, axis: Storage) -> Array:
-        """The strength of the noise along storage, as in `channel_motion`."""
+        """State the strength of the noise along storage.
+
+        Args:
+            storage, axis: As for `channel_motion`.
+
+        Returns:
+            The volatility; by default, the case's.
+        """
         return axis.volatility
 
     def control_range(self) -> tuple[Array, Array]:
-        """The least and the greatest control."""
+        """State which controls are allowed.
+
+        Returns:
+            The least and the greatest control; by default 0 and 1.
+        """
         return 0.0, 1.0
 
     def extra_aggregates(
         self, state: State, control: Array, crowd: Crowd, mean: Mean
     ) -> dict[str, Array]:
-        """Aggregates beyond the four means, which `crowd` already holds."""
+        """State aggregates of your own, which the other methods can then read from `crowd`.
+
+        Args:
+            state: Where the nodes are.
+            control: The control that they take.
+            crowd: The means of control, channel, popularity and storage.
+            mean: A function that takes the population's mean of a quantity.
+
+        Returns:
+            The new aggregates by name; by default none.
+
+        Example:
+            return {"hits": mean(state.popularity * state.storage)}
+        """
         return {}
 
     def check_states(self, states: States) -> None:
-        """Raise `InputError` for ranges on which the model makes no sense."""
+        """Raise `InputError` for ranges on which the model makes no sense.
+
+        Args:
+            states: The case's `[states]` table.
+        """
 
     def at(self, time: Array) -> Self:
-        """The model with every parameter that varies in time at its value then."""
+        """Fix the time.
+
+        Args:
+            time: One time, or an array of times.
+
+        Returns:
+            The model in which every parameter that varies in time has its value at that time.
+        """
         if not varies(self):
             return self
         now = self.model_copy(update={key: table(time) for key, table in self._schedules.items()})
@@ -148,23 +226,39 @@ class Model(Table):
         return now
 
     def knots(self) -> list[float]:
-        """The times at which a parameter that varies in time is given."""
+        """List the knots: the times that the parameters' schedules name.
+
+        Returns:
+            The times, in order.
+        """
         return sorted({time for table in self._schedules.values() for time in table.times})
 
     def time_levels(self, horizon: float, steps: int) -> np.ndarray:
-        """Times at most horizon / steps apart that include the knots, and crowd on steep ramps."""
+        """Choose times to step between. They include the knots, and crowd on steep ramps.
+
+        Args:
+            horizon: The last time.
+            steps: No step is longer than horizon / steps.
+
+        Returns:
+            Increasing times from 0 to the horizon.
+        """
         ramps = (table for table in self._schedules.values() if table.between == "linear")
         return time_levels(horizon, steps, self.knots(), ramps)
 
     def top_speed(
         self, states: States, points: State | None = None, times: np.ndarray | None = None
     ) -> float:
-        """The fastest that storage can drift.
+        """Find the fastest that storage can drift.
 
         Args:
+            states: The case's `[states]` table.
             points: Where to look, as arrays of at most two dimensions; by default, at the corners
                 of evenly spaced cells, as many as the axes have.
             times: When to look; by default, at the knots and a sample of the times between.
+
+        Returns:
+            The largest size of the drift, over all allowed controls.
         """
         knots = [0.0, *self.knots(), self._notes.get("horizon", 0.0)]
         if not varies(self):
@@ -183,14 +277,32 @@ class Model(Table):
         return speed
 
     def cost_parts(self, state: State, control: Array, crowd: Crowd) -> dict[str, Array]:
-        """The whole running cost, in named parts."""
+        """Evaluate the whole running cost.
+
+        Args:
+            state: Where the nodes are.
+            control: The control that they take.
+            crowd: The aggregates.
+
+        Returns:
+            The parts that `state_costs` names, and the control's cost under "control".
+        """
         return {
             "control": self.control_cost(state, crowd)(control),
             **self.state_costs(state, crowd),
         }
 
     def aggregates(self, state: State, control: Array, mean: Mean = np.mean) -> dict[str, Array]:
-        """The aggregates of a population; by default, of equally weighted nodes."""
+        """Evaluate the aggregates of a population.
+
+        Args:
+            state: Where the nodes are.
+            control: The control that they take.
+            mean: Takes the population's mean; by default all nodes weigh the same.
+
+        Returns:
+            The four means and the model's own aggregates, by name.
+        """
         crowd = {"control": mean(control)} | {k: mean(v) for k, v in state._asdict().items()}
         return crowd | self.extra_aggregates(state, control, crowd, mean)
 

@@ -18,11 +18,16 @@ _SAMPLES = 64
 
 
 def check_model(case: CaseLike) -> None:
-    """Raise `InputError` unless the case's model is fit to solve. Every solve does this first.
+    """Try a case's model at random states. Every solve does this first.
 
-    At random states the drifts and costs must be finite, and the stated minimiser as good as a
-    search over the stated cost. A user's formulas must be elementwise, and no method's name
-    misspelt.
+    The drifts and costs must be finite, and the stated minimiser as good as a search over the
+    stated cost. A user's formulas must be elementwise, and no method's name misspelt.
+
+    Args:
+        case: Anything that `femcache.read_case` takes.
+
+    Raises:
+        InputError: If the model is not fit to solve.
     """
     case = case if isinstance(case, Case) else read_case(case)
     random = np.random.default_rng(0)

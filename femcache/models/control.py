@@ -7,14 +7,16 @@ import numpy as np
 
 
 class ControlCost:
-    """A convex cost of the control with one to four coefficients, each a number or an array.
+    """A convex cost of the control. Calling it with a control gives that control's cost.
 
     A subclass states two static methods, in NumPy that Numba can compile for numbers:
 
-        cost(control, *coefficients)
-        minimiser(slope, *coefficients)    the control that minimises cost + slope · control
+    - `cost(control, *coefficients)` is the cost.
+    - `minimiser(slope, *coefficients)` is the control that minimises cost + slope · control. It
+      ignores the model's control range, to which its result is clipped.
 
-    The minimiser ignores the model's control range, to which its result is clipped.
+    Args:
+        *coefficients: One to four numbers or arrays, which both methods receive.
     """
 
     cost: Callable[..., Any]
@@ -28,7 +30,12 @@ class ControlCost:
 
 
 class Quadratic(ControlCost):
-    """linear · c + curvature · c² / 2."""
+    """The cost linear · c + curvature · c² / 2 of a control c.
+
+    Args:
+        linear: The coefficient of c.
+        curvature: The coefficient of c² / 2. At 0 the cost is treated as `Linear`.
+    """
 
     def __init__(self, linear: Any, curvature: Any) -> None:
         super().__init__(linear, curvature)
@@ -43,7 +50,13 @@ class Quadratic(ControlCost):
 
 
 class Linear(ControlCost):
-    """price · c. The best control is an end of its range, or the one that holds storage still."""
+    """The cost price · c of a control c.
+
+    The best control is an end of its range, or the one that holds storage still.
+
+    Args:
+        price: The coefficient of c.
+    """
 
     def __init__(self, price: Any) -> None:
         super().__init__(price)
@@ -64,7 +77,13 @@ def stated_cost(cost: ControlCost) -> ControlCost:
 
 
 class LogBarrier(ControlCost):
-    """−weight · ln(capacity − size · c)."""
+    """The cost −weight · ln(capacity − size · c) of a control c.
+
+    Args:
+        weight: The scale of the cost.
+        capacity: The rate of the link, at which the cost becomes infinite.
+        size: The rate that one unit of control takes up.
+    """
 
     def __init__(self, weight: Any, capacity: Any, size: Any) -> None:
         super().__init__(weight, capacity, size)

@@ -57,12 +57,27 @@ class Radio(Table):
         return self.link_sinr(self.station_density ** (self.path_loss / 2), self.interference)
 
     def link_sinr(self, signal: Array, interference: Array) -> Array:
-        """Equation (5), for received powers over the transmit power. Beams thin interference."""
+        """Evaluate equation (5) of Kim et al., in which beams thin the interference.
+
+        Args:
+            signal: The received power of the serving station, over the transmit power.
+            interference: That of all others, likewise.
+
+        Returns:
+            The SINR, as a plain ratio.
+        """
         return self.antennas * signal / (self.noise + math.sqrt(self.antennas) * interference)
 
 
 def rayleigh_rate(sinr: Array) -> Array:
-    """E ln(1 + sinr · g) for exponential g, which is e^(1/sinr) E₁(1/sinr)."""
+    """Average a link's rate over Rayleigh fading.
+
+    Args:
+        sinr: The mean SINR, as a plain ratio.
+
+    Returns:
+        E ln(1 + sinr · g) for exponential g, in nat/s/Hz. That is e^(1/sinr) E₁(1/sinr).
+    """
     from scipy.special import exp1
 
     inverse = 1 / np.asarray(sinr)

@@ -27,7 +27,14 @@ BUILT_IN: dict[str, type[Model]] = {
 
 
 def build_model(case: Case) -> Model:
-    """The model that a case names, with its parameters checked."""
+    """Make the model that a case names.
+
+    Args:
+        case: From `femcache.read_case`.
+
+    Returns:
+        The model, with its parameters checked.
+    """
     try:
         found = _find(case.model.get("name"))
     except InputError as error:

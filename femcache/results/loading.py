@@ -19,6 +19,9 @@ def open_result(folder: Path) -> Any:
 def load(path: str | os.PathLike[str]) -> Any:
     """Open a finished result, without MPI, PETSc or DOLFINx.
 
+    Args:
+        path: The output folder of a solve.
+
     Returns:
         A `Solution`, or a `Catalogue` if the case had one. It warns if the solve did not converge.
     """

@@ -84,19 +84,53 @@ class Solution(Stored):
         return self._built
 
     def value(self, time: ArrayLike, *, clamp: bool = False, **state: ArrayLike) -> Any:
-        """The cost still to come. Arguments broadcast; `clamp` moves outside points inside."""
+        """Read the value: the cost that a node in a given state still has to pay.
+
+        Args:
+            time: One time or an array of times. Between stored times the field is linear.
+            clamp: Move points outside the domain to its edge, in place of raising `InputError`.
+            **state: The position on each of `axes`. Times and positions broadcast together.
+
+        Returns:
+            A number, or an array of the broadcast shape.
+
+        Example:
+            solution.value(0.5, storage=[0.2, 0.6], popularity=0.3)
+        """
         return self._interpolate("value", time, state, clamp)
 
     def control(self, time: ArrayLike, *, clamp: bool = False, **state: ArrayLike) -> Any:
-        """The best control. Arguments as for `value`."""
+        """Read the policy: the best control for a node in a given state.
+
+        Args:
+            time, clamp, state: As for `value`.
+
+        Returns:
+            A number, or an array of the broadcast shape.
+        """
         return self._interpolate("control", time, state, clamp)
 
     def density(self, time: ArrayLike, *, clamp: bool = False, **state: ArrayLike) -> Any:
-        """The population's density over the axes that are not frozen. Arguments as for `value`."""
+        """Read the population's density over the axes that are not frozen.
+
+        Args:
+            time, clamp, state: As for `value`.
+
+        Returns:
+            A number, or an array of the broadcast shape.
+        """
         return self._interpolate("density", time, state, clamp)
 
     def field(self, name: str, time: ArrayLike | None = None) -> np.ndarray:
-        """The value, control or density at every node: at each stored time, or at `time`."""
+        """Read a whole field.
+
+        Args:
+            name: "value", "control" or "density".
+            time: One time or an array of times; by default, every stored time.
+
+        Returns:
+            An array whose last index runs over `points`, and the others over the times.
+        """
         if name not in FIELDS:
             raise InputError(f"there is no field {name!r}. {suggest(name, FIELDS)}")
         return self._at(time, self._arrays[name])
@@ -131,7 +165,15 @@ class Solution(Stored):
         return space.function(name, values[space.numbers])
 
     def marginal(self, axis: str, time: ArrayLike | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """Points along an axis, and the density there: at each stored time, or at `time`."""
+        """Integrate the density over all axes but one.
+
+        Args:
+            axis: The axis to keep, one of `axes`.
+            time: One time or an array of times; by default, every stored time.
+
+        Returns:
+            Points along the axis, and the density there, with one row for each time.
+        """
         if axis not in self.axes:
             raise InputError(
                 f"{axis!r} is not an axis of this mesh. Choose from: {', '.join(self.axes)}."
@@ -139,15 +181,37 @@ class Solution(Stored):
         return self._grid.marginal(self.field("density", time), self.axes.index(axis))
 
     def mean(self, axis: str, time: ArrayLike | None = None) -> Any:
-        """The population's mean along an axis: at each stored time, or at `time`."""
+        """Give the population's mean along an axis.
+
+        Args:
+            axis: "channel", "popularity" or "storage". It may be frozen.
+            time: One time or an array of times; by default, every stored time.
+
+        Returns:
+            One number for each time.
+        """
         return self._moments(axis, time)[0]
 
     def std(self, axis: str, time: ArrayLike | None = None) -> Any:
-        """The population's standard deviation along an axis. Arguments as for `mean`."""
+        """Give the population's standard deviation along an axis.
+
+        Args:
+            axis, time: As for `mean`.
+
+        Returns:
+            One number for each time.
+        """
         return np.sqrt(np.maximum(self._moments(axis, time)[1], 0.0))
 
     def aggregates(self, time: ArrayLike | None = None) -> dict[str, Any]:
-        """The aggregates at `time`, or at the middle of every step with "time" among them."""
+        """Give the aggregates: the population's means, which each node's cost depends on.
+
+        Args:
+            time: One time or an array of times; by default, the middle of every time step.
+
+        Returns:
+            Arrays by name, such as "control" and "storage". Without `time`, "time" is among them.
+        """
         table = self._arrays["aggregates"]
         columns = {name: np.array(table[name]) for name in table.dtype.names or ()}
         if time is None:

@@ -13,9 +13,16 @@ from femcache.results.sources import with_solved_mesh
 
 
 def deviation_gains(solution: Solution, crowds: Sequence[Mapping[str, np.ndarray]]) -> list[float]:
-    """The gain against each of some aggregates, whose times are under "time".
+    """Find what one node gains by its best response to given aggregates, over obeying a policy.
 
     This process works alone. Both costs come from the same scheme, so its error cancels.
+
+    Args:
+        solution: The result whose policy the node would obey.
+        crowds: Several sets of aggregates, each like the dict of `Solution.aggregates()`.
+
+    Returns:
+        The gain against each set, in units of cost.
     """
     _require_gap(solution)
     launcher.world()

@@ -28,7 +28,15 @@ class Period(NamedTuple):
 
 
 def overlap_per_storage(model: Model, outcome: Outcome) -> float:
-    """The mean overlap over the mean cached fraction, both over time; 0 if nothing overlaps."""
+    """Measure how much of what nodes cache is also cached by their neighbours.
+
+    Args:
+        model: The model of a `udcn` result.
+        outcome: What `play` gave for that result.
+
+    Returns:
+        The mean overlap over the mean cached fraction, both over time; 0 if nothing overlaps.
+    """
     if not isinstance(model, Udcn):
         raise InputError("only the udcn model has an overlap. Pass the model of a udcn result.")
     times, crowd = outcome.times, outcome.aggregates
@@ -59,7 +67,18 @@ def play_periods(
 
     Args:
         case: One content of the `udcn` model; its horizon is the period.
-        policy: Makes a period's policy from its solution. The seed gives all the same demand.
+        solve: A function from a case to its solution, such as `femcache.solve`.
+        periods: The number of periods.
+        contents: The number of contents.
+        nodes: The size of the population.
+        arrivals: The requests that the restaurant takes before each period.
+        concentration, discount: The parameters θ and ν of the Chinese restaurant process.
+        policy: Makes a period's policy from its solution.
+        seed: Gives every policy the same demand.
+        steps: Time steps in a period, as for `play`.
+
+    Returns:
+        For each period, a pair: the contents' mean popularities, and their outcomes.
     """
     case = read_case(case)
     require_model(case, "udcn", isinstance(build_model(case), Udcn))

@@ -27,6 +27,15 @@ def simulate_network(radio: Radio, networks: int = 100_000, seed: int = 0) -> Re
     The nearest station serves. Each other one within the radius is active with probability
     1 − (1 + user_density / (3.5 station_density))^−3.5. Fading is Rayleigh, and the path gain is
     min(1, distance^−path_loss).
+
+    Args:
+        radio: The network's densities and powers.
+        networks: The number of networks to draw.
+        seed: Of the random numbers.
+
+    Returns:
+        A pair of `Estimate`: the `rate` in nat/s/Hz, and the `interference` over the transmit
+        power.
     """
     require_whole(1, networks=networks)
     require_whole(0, seed=seed)

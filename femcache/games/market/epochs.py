@@ -33,7 +33,7 @@ def run_market(
     seed: int = 0,
     steps: int | None = None,
 ) -> Ledger:
-    """Run a market. The seed gives every strategy the same requests, peers and noise.
+    """Let providers trade a catalogue, epoch after epoch.
 
     In each epoch the providers record their requests, which give each content its popularity and
     timeliness. The strategy then plans the requested contents, and the providers trade.
@@ -42,10 +42,16 @@ def run_market(
         case: One content of the `pricing` model; its horizon is the epoch. Requests take the place
             of its popularity, and `model.requests` sets how many a provider expects.
         demand: Counts or shares by epoch and content, such as `Demand.bin().counts`.
+        strategy: How providers plan, such as `mean_field(femcache.solve)`.
+        providers: The number of providers.
         timeliness: The mean urgency of a request, by epoch and content or by content; by default
             the case's. Each request's own is exponential.
         sizes: Of each content; by default the case's `file_size`.
+        seed: Gives every strategy the same requests, peers and noise.
         steps: Time steps in an epoch, as for `play`.
+
+    Returns:
+        What each provider earned and paid.
     """
     case = read_case(case, {"states.popularity.value": 1.0})
     model = build_model(case)

@@ -19,15 +19,18 @@ class Ledger:
     `staleness`, and `utility` is their balance. `have`, `buy` and `fetch` split `requests` by the
     chances of the three cases. `price` is the mean over the epoch, `storage` the cached
     fraction at its end, and `peer` the provider that it buys from.
+
+    Attributes:
+        entries: Those arrays by name, without `utility`.
+        popularity: By epoch and content, as the requests showed it.
+        timeliness: Likewise.
+        planning_seconds: The processor time that the strategy took to choose its policies.
     """
 
     entries: dict[str, np.ndarray] = field(repr=False)
     popularity: np.ndarray = field(repr=False)
-    """By epoch and content, as the requests showed it."""
     timeliness: np.ndarray = field(repr=False)
-    """Likewise."""
     planning_seconds: float
-    """The processor time that the strategy took to choose its policies."""
 
     def __getitem__(self, name: str) -> np.ndarray:
         if name == "utility":
@@ -36,5 +39,12 @@ class Ledger:
         return self.entries[name]
 
     def per_provider(self, name: str) -> Estimate:
-        """A provider's total in a mean epoch. The error takes providers as independent."""
+        """Sum an entry over the contents, and average it over epochs and providers.
+
+        Args:
+            name: The entry, such as "utility".
+
+        Returns:
+            The mean, with an error that takes the providers as independent.
+        """
         return Estimate.of(self[name].sum(axis=1).mean(axis=0))

@@ -19,15 +19,28 @@ _NEARLY_WHOLE = 0.1  # a sharp switch would pay the full rate to undo every spec
 
 
 def mean_field(solve: Solve, *, sharing: bool = True) -> Strategy:
-    """Each content's equilibrium (MFG-CP), or that of the game without sharing (MFG)."""
+    """Plan each content by its equilibrium: MFG-CP of Xu et al.
+
+    Args:
+        solve: A function from a case to its solution, such as `femcache.solve`.
+        sharing: If false, plan by the game without sharing, which is their MFG.
+
+    Returns:
+        A strategy for `run_market`.
+    """
     changes = {} if sharing else {"model.sharing": False}
     return lambda cases, *_: [exported(solved(solve, case.updated(changes))) for case in cases]
 
 
 def ultra_dense(solve: Solve, **parameters: float) -> Strategy:
-    """The equilibrium of the `udcn` model (UDCS), with storage that moves as in the market.
+    """Plan by the equilibrium of the `udcn` model (UDCS), with storage that moves as in the market.
 
-    Its other parameters are those of the example udcn-1d, unless they are given here.
+    Args:
+        solve: A function from a case to its solution, such as `femcache.solve`.
+        **parameters: Parameters of `udcn`. The rest are those of the example udcn-1d.
+
+    Returns:
+        A strategy for `run_market`.
     """
     table = read_case("udcn-1d").model
 
@@ -41,7 +54,14 @@ def ultra_dense(solve: Solve, **parameters: float) -> Strategy:
 
 
 def most_popular(cached: int) -> Strategy:
-    """Every provider fills up with the epoch's `cached` most requested contents (MPC)."""
+    """Every provider fills up with the epoch's `cached` most requested contents (MPC).
+
+    Args:
+        cached: The number of contents that a provider holds.
+
+    Returns:
+        A strategy for `run_market`.
+    """
     require_whole(0, cached=cached)
 
     def choose(cases: Sequence[Case], providers: int, choices: Generator) -> list[Policy]:
@@ -53,7 +73,14 @@ def most_popular(cached: int) -> Strategy:
 
 
 def random_replacement(cached: int) -> Strategy:
-    """Each provider fills up with its own random `cached` of the requested contents (RR)."""
+    """Each provider fills up with its own random `cached` of the requested contents (RR).
+
+    Args:
+        cached: The number of contents that a provider holds.
+
+    Returns:
+        A strategy for `run_market`.
+    """
     require_whole(0, cached=cached)
 
     def choose(cases: Sequence[Case], providers: int, choices: Generator) -> list[Policy]:

@@ -11,14 +11,26 @@ from femcache.results import Solution
 
 
 class Estimate(NamedTuple):
-    """A mean and its standard error, which is NaN for a single sample."""
+    """A mean from a simulation, with its error.
+
+    Attributes:
+        mean: The mean.
+        stderr: Its standard error, which is NaN for a single sample.
+    """
 
     mean: float
     stderr: float
 
     @classmethod
     def of(cls, samples: Array) -> Self:
-        """From independent samples."""
+        """Estimate a mean.
+
+        Args:
+            samples: Independent samples.
+
+        Returns:
+            Their mean and its standard error.
+        """
         count = np.size(samples)
         spread = np.std(samples, ddof=1) if count > 1 else math.nan
         return cls(float(np.mean(samples)), float(spread / math.sqrt(count)))

@@ -23,13 +23,20 @@ def nash_gap(
     runs: int = 16,
     steps: int | None = None,
 ) -> dict[int, Estimate]:
-    """The deviator's mean gain against `runs` populations of each size.
+    """Estimate what one node gains by deviating from the policy in a finite population.
 
     The deviator stands outside the population and knows its aggregates for the whole horizon in
     advance, so no strategy that only watches the others can gain more.
 
     Args:
-        deviator: Such as `femcache.runs.response.deviation_gains`. This layer solves no PDE.
+        solution: The solved game.
+        deviator: Computes the gains, such as `femcache.runs.response.deviation_gains`.
+        sizes: The numbers of nodes to try.
+        seed, steps: As for `play`.
+        runs: The number of populations of each size.
+
+    Returns:
+        The mean gain for each size, in units of cost.
     """
     gaps = {}
     for nodes in sizes:

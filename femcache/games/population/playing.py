@@ -39,26 +39,39 @@ _COMPARED_TIMES = 11
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """What a population did and paid. Costs are means over its nodes and runs."""
+    """What a population did and paid. Costs are means over its nodes and runs.
+
+    Attributes:
+        cost: The mean cost of a node.
+        stderr: Its standard error; NaN for one run of one node.
+        parts: The model's named costs and the terminal one, which sum to `cost`.
+        distances: For each axis, the Wasserstein-1 distance between the nodes and the solved
+            density, as a share of the range and averaged over time.
+        times: The times at which the nodes were scored.
+        paid: The cost so far at each of `times`.
+        aggregates: The nodes' own aggregates, each by run and time.
+        final: The nodes' states at the horizon, by run and node.
+    """
 
     cost: float
     stderr: float
-    """Of `cost`; NaN for one run of one node."""
     parts: dict[str, float]
-    """The model's named costs and the terminal one, which sum to `cost`."""
     distances: dict[str, float]
-    """From the solved density, by axis: Wasserstein-1 over the range, a mean over time."""
     times: np.ndarray = field(repr=False)
     paid: np.ndarray = field(repr=False)
-    """The cost so far at each of `times`."""
     aggregates: dict[str, np.ndarray] = field(repr=False)
-    """By run and time."""
     final: State = field(repr=False)
-    """The nodes at the horizon, by run and node."""
     _costs: np.ndarray = field(repr=False)
 
     def minus(self, other: "Outcome") -> Estimate:
-        """This cost less another. With the same seed, the noise that both met cancels."""
+        """Subtract another outcome's cost. With the same seed, the noise that both met cancels.
+
+        Args:
+            other: An outcome with as many nodes and runs.
+
+        Returns:
+            The difference, with its standard error.
+        """
         if self._costs.shape != other._costs.shape:
             raise InputError("the outcomes differ in nodes or runs. Play both with the same.")
         return estimate_cost(self._costs - other._costs)
@@ -80,11 +93,20 @@ def play(
     density, and their cost is a mean per unit of time over `time.horizon`.
 
     Args:
+        solution: The solved game.
+        nodes: The size of the population.
         seed: Decides the initial states and the noise, whatever the policy.
         policy: What every node follows; by default, the exported policy.
         runs: Independent populations of `nodes` each.
         steps: Time steps; by default 200, or more for fast dynamics. A schedule adds its own.
         start: The `final` states of an earlier outcome, in place of the initial density.
+
+    Returns:
+        What the nodes did and paid.
+
+    Example:
+        outcome = play(femcache.solve("fran-1d"), nodes=2000, seed=1)
+        print(outcome.cost, outcome.stderr)
     """
     if not isinstance(solution, Solution):
         raise InputError("play takes one Solution from femcache.load. Pick one with catalogue[id].")

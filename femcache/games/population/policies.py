@@ -16,7 +16,15 @@ from femcache.results import Solution
 
 
 def exported(solution: Solution) -> Policy:
-    """The stored control, interpolated; at a wall, the stored mixture if there is one."""
+    """Make a policy from a result's stored control.
+
+    Args:
+        solution: A result whose stored times reach from 0 to the horizon.
+
+    Returns:
+        A policy that interpolates the control. Where the solve has nodes leave a wall at a rate,
+        they do so at random.
+    """
     if not solution.case.time.stationary:
         _check_times(solution)
     model, times = solution.model, solution.times
@@ -40,6 +48,12 @@ def baselines(model: Model) -> dict[str, Policy]:
     `idle` takes the control nearest to 0, `hold` keeps storage where it is, and `random` draws the
     control uniformly from its range at every step. For `udcn` there is also `popularity`, the
     baseline of Kim et al.
+
+    Args:
+        model: The game's model, such as `solution.model`.
+
+    Returns:
+        The policies by name, each for the `policy` of `play`.
     """
 
     def uniform(time: float, state: State, choices: Generator) -> Array:
@@ -56,9 +70,17 @@ def baselines(model: Model) -> dict[str, Policy]:
 
 
 def misinformed(policy: Policy, bias: float = 0.2, std: float = 0.001) -> Policy:
-    """A policy that sees popularity with a normal error: (28) of Kim et al., with their values.
+    """Let a policy see popularity with a normal error, as in (28) of Kim et al.
 
     The estimate is kept in [0, 1]. Nodes still move and pay by the true popularity.
+
+    Args:
+        policy: The policy to mislead.
+        bias: The mean of the error. The default is the paper's.
+        std: Its standard deviation, likewise.
+
+    Returns:
+        A policy for `play`.
     """
     if not (math.isfinite(bias) and 0 <= std < math.inf):
         raise InputError(f"bias = {bias}, std = {std}: give finite numbers, and std at least 0.")

@@ -15,9 +15,11 @@ _MOST_ENTRIES = 30_000_000
 
 
 class Combinations:
-    """Caches and how often each is used.
+    """Whole caches, and how often a station holds each.
 
-    `caches` has one row of distinct file numbers, from 0, for each; −1 is an empty slot.
+    Args:
+        caches: One row of distinct file numbers, from 0, for each cache; −1 is an empty slot.
+        weights: How often each row is held, in any scale.
     """
 
     def __init__(self, caches: ArrayLike, weights: ArrayLike) -> None:
@@ -38,7 +40,15 @@ class Combinations:
 
     @classmethod
     def from_probabilities(cls, probabilities: ArrayLike, size: int) -> Self:
-        """At most files + 1 caches that hold each file with exactly its probability."""
+        """Turn caching probabilities into whole caches, by systematic sampling.
+
+        Args:
+            probabilities: For each file, the probability that a station holds it.
+            size: The number of files in a cache.
+
+        Returns:
+            At most files + 1 caches, which hold each file with exactly its probability.
+        """
         edges = _edges(probabilities, size)
         cuts = np.unique(np.append(edges % 1, [0, 1]))
         widths = np.diff(cuts)
@@ -62,9 +72,17 @@ type Caching = Combinations | Uniform | ArrayLike
 def sample_caches(
     probabilities: ArrayLike, size: int, count: int, seed: int | np.random.Generator = 0
 ) -> NDArray[np.int64]:
-    """`count` rows of `size` distinct file numbers, each file present with its probability.
+    """Draw whole caches, in which each file is present with its probability.
 
-    Probabilities that sum to less than `size` leave empty slots, marked −1.
+    Args:
+        probabilities: For each file, the probability that a station holds it.
+        size: The number of files in a cache.
+        count: The number of caches to draw.
+        seed: Of the random numbers, or a generator of them.
+
+    Returns:
+        `count` rows of `size` distinct file numbers. Probabilities that sum to less than `size`
+        leave empty slots, marked −1.
     """
     if not isinstance(count, int | np.integer) or count < 0:
         raise InputError(f"count = {count!r}: give a whole number of caches, 0 or more.")

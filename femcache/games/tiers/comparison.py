@@ -21,7 +21,17 @@ from femcache.games.tiers.simulation import simulate
 
 @dataclass(frozen=True, eq=False)
 class Comparison(Snapshot):
-    """The designs of one game by name, and the figures that `femcache tiers --json` prints."""
+    """All the designs of one game.
+
+    Attributes:
+        game: The game.
+        ids: The names of its files.
+        time: The time at which a solved catalogue was read, or `None`.
+        storage: Each content's mean storage in that catalogue, or `None`.
+        demand: For a demand file, how it was read (`reading`) and what was `skipped`.
+        designs: Each `Design` by name.
+        summary: The figures that `femcache tiers --json` prints.
+    """
 
     designs: dict[str, Design]
     summary: dict[str, Any]
@@ -30,9 +40,15 @@ class Comparison(Snapshot):
 def compare(
     source: Source, overrides: Mapping[str, Any] | None = None, *, networks: int = 0, seed: int = 0
 ) -> list[Comparison]:
-    """The library form of `femcache tiers`: one comparison, or one for each time of a catalogue.
+    """Find and score every design, as `femcache tiers` does.
 
-    With `networks`, each design is also simulated in that many Poisson networks.
+    Args:
+        source, overrides: As for `read_game`.
+        networks: Also simulate each design in this many Poisson networks.
+        seed: Of that simulation.
+
+    Returns:
+        One comparison; or for a solved catalogue, one for each time.
     """
     case, snapshots = read_snapshots(source, overrides)
     return [_compare(case, snapshot, networks, seed) for snapshot in snapshots]

@@ -62,10 +62,18 @@ def normalised(weights: ArrayLike, name: str) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Game:
-    """The network, in the units of a case file. `dataclasses.replace` varies it.
+    """A two-tier network. `dataclasses.replace` varies it.
 
-    `popularity` holds one weight a file, in any order and scale. Without `noise_dbm` there is no
-    noise, and without `user_density` every cached file is in demand at every station.
+    Args:
+        popularity: One weight for each file, in any order and scale.
+        caches: The files that a station of each tier holds.
+        densities: Each tier's stations per m².
+        powers_dbm: Each tier's transmit power.
+        path_loss: The path-loss exponent.
+        bandwidth: In Hz.
+        rate: Of one file, in bit/s.
+        noise_dbm: The noise over the whole band; by default there is none.
+        user_density: Users per m². By default every station is asked for all its files.
     """
 
     popularity: Array
@@ -101,6 +109,7 @@ class Game:
 
     @property
     def files(self) -> int:
+        """The number of files in the library."""
         return len(self.popularity)
 
     @cached_property
@@ -115,18 +124,32 @@ class Game:
 
     @property
     def noise(self) -> float:
-        """In mW."""
+        """The noise power, in mW."""
         return 0.0 if self.noise_dbm is None else 10 ** (self.noise_dbm / 10)
 
     def threshold(self, load: ArrayLike) -> Array:
-        """The SINR that a user needs when its station sends `load` files at once."""
+        """Find the SINR that a user needs.
+
+        Args:
+            load: The number of files that its station sends at once.
+
+        Returns:
+            The SINR, as a plain ratio.
+        """
         return np.expm1(np.log(2) * np.asarray(load) * self.rate / self.bandwidth)
 
     def interference(self, tier: int, load: ArrayLike) -> Interference:
-        """Equations (12) to (14).
+        """Evaluate equations (12) to (14) of Cui et al.
 
         With δ = 2/α and s the threshold, (12) is ∫₀¹ dv / (1 + s v^(−1/δ)). That form shows θ₁ > 0
         and, unlike the difference of beta integrals, keeps its digits when s is large.
+
+        Args:
+            tier: The serving tier, 0 or 1.
+            load: The number of files that its station sends at once.
+
+        Returns:
+            The coefficients θ₁, θ₂ and θ₃.
         """
         delta, threshold = 2 / self.path_loss, self.threshold(load)
         own = delta / (1 + delta) / threshold * hyp2f1(1, 1 + delta, 2 + delta, -1 / threshold)
@@ -140,7 +163,14 @@ class Game:
         return [self.interference(tier, cache) for tier, cache in enumerate(self.caches)]
 
     def success(self, probabilities: ArrayLike) -> Array:
-        """Each tier's success probability without noise and at full load (Corollary 1)."""
+        """Score caching probabilities without noise and at full load, by Corollary 1 of Cui et al.
+
+        Args:
+            probabilities: An array of shape (2, files).
+
+        Returns:
+            The probability that a request is served by each tier.
+        """
         held = for_both_tiers(self, probabilities, "probabilities")
         return np.array([delivered(self, tier, held).sum() for tier in (0, 1)])
 

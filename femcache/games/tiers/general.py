@@ -17,9 +17,14 @@ _MOST_WORK = 2e9  # cached files × size², which takes minutes
 
 
 def general_success(game: Game, cachings: Sequence[Caching]) -> Array:
-    """Each tier's success probability with the game's noise and user density.
+    """Score caches with the game's noise and user density, by Theorem 1 of Cui et al.
 
-    A tier's caching is `Uniform()`, `Combinations`, or probabilities to build combinations from.
+    Args:
+        game: The network.
+        cachings: For each tier, `Uniform()`, `Combinations`, or its files' probabilities.
+
+    Returns:
+        The probability that a request is served by each tier.
     """
     held = marginals(game, cachings)
     return np.array([_tier_success(game, tier, cachings[tier], held) for tier in (0, 1)])

@@ -41,7 +41,15 @@ class Snapshot:
 
 
 def read_game(source: Source, overrides: Mapping[str, Any] | None = None) -> Game:
-    """The game of a case file, a packaged example or a dict; of a catalogue, at its last time."""
+    """Read a two-tier case.
+
+    Args:
+        source: A TOML file, the name of a packaged example, or its tables as a dict.
+        overrides: Values by dotted key, such as `{"tiers.0.cache": 35}`.
+
+    Returns:
+        Its game. If popularity comes from a solved catalogue, that at the last time.
+    """
     return read_snapshots(source, overrides)[1][-1].game
 
 

@@ -29,7 +29,13 @@ class Estimate(NamedTuple):
 def simulate(game: Game, cachings: Sequence[Caching], networks: int, seed: int = 0) -> Estimate:
     """Serve one request in each of many independent Poisson networks.
 
-    `cachings` are those of `general_success`.
+    Args:
+        game, cachings: As for `general_success`.
+        networks: The number of networks to draw.
+        seed: Of the random numbers.
+
+    Returns:
+        The share of the requests that each tier served, and the standard error of their sum.
     """
     # Numba's index names the classes of the source that it was made from, and fails on another.
     with numba_caching_in(cache_entry("tiers", numba_key(Path(__file__).with_name("poisson.py")))):

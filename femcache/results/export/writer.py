@@ -34,9 +34,10 @@ def export(
     force: bool = False,
     progress: Callable[[str], None] = lambda _: None,
 ) -> dict[str, Any]:
-    """Write a result for other programs, and return what `femcache export --json` prints.
+    """Write a result for other programs, as `femcache export` does.
 
     Args:
+        result: What `femcache.load` or `femcache.solve` returned.
         output: The folder to write to; by default `export` in the result's.
         formats: Any of vtu, csv and policy.
         times: Limits VTU and CSV to the stored times nearest to these.
@@ -45,6 +46,9 @@ def export(
         tolerance: The policy table's RMS error at most, as a share of the control's range.
         force: Also replace files that were edited, or not made from this result.
         progress: Is told how far a catalogue has got, and of times that were left out.
+
+    Returns:
+        What `femcache export --json` prints.
     """
     for name in formats:
         if name not in _FORMATS:

@@ -8,17 +8,38 @@ from femcache.games.tiers.game import Array, Game, delivered
 
 
 def uniform(game: Game) -> Design:
-    """Every file is as likely to be cached as any other."""
+    """Every file is as likely to be cached as any other.
+
+    Args:
+        game: The network.
+
+    Returns:
+        The design, in which each probability is cache / files.
+    """
     return Design(game, np.outer(game.caches, np.ones(game.files)) / game.files)
 
 
 def most_popular(game: Game) -> Design:
-    """Every station holds the most popular files; of tied files, the earlier."""
+    """Every station holds the most popular files; of tied files, the earlier.
+
+    Args:
+        game: The network.
+
+    Returns:
+        The design, whose probabilities are 0 or 1.
+    """
     return Design(game, np.array([_run(game, 0, cache) for cache in game.caches]))
 
 
 def iid(game: Game) -> Design:
-    """Each slot is drawn by popularity with replacement, so that repeats waste some slots."""
+    """Each slot is drawn by popularity with replacement, so that repeats waste some slots.
+
+    Args:
+        game: The network.
+
+    Returns:
+        The design, whose probabilities sum to less than each cache.
+    """
     return Design(game, np.array([1 - (1 - game.popularity) ** cache for cache in game.caches]))
 
 
@@ -27,6 +48,12 @@ def hybrid(game: Game) -> Design:
 
     The second tier water-fills outside the run. Its price for one run bounds, by duality, the
     success of every run, so a few fillings settle a scan that would need one for each run.
+
+    Args:
+        game: The network.
+
+    Returns:
+        The design with the best run.
     """
     if sum(game.caches) > game.files:
         return _overlapping_hybrid(game)

@@ -16,16 +16,28 @@ from femcache.games.tiers.game import Array, Game, benefit
 def nash(
     game: Game, *, start: ArrayLike | None = None, damped: bool = True, **options: Any
 ) -> Design:
-    """A Nash equilibrium, by best responses in turn. `options` are those of `joint`.
+    """Find a Nash equilibrium between the tiers' operators, by best responses in turn.
 
-    The steps are whole until they start to cycle. `damped=False` keeps them whole even then.
+    Args:
+        game, start, options: As for `joint`.
+        damped: Shorten the steps once they start to cycle.
+
+    Returns:
+        The equilibrium. Check its `converged`.
     """
     responses = _responses(game, starting_point(game, start), damped)
     return iterate(game, responses, _residual, solver_options(options))
 
 
 def remaining_gains(design: Design) -> Array:
-    """The success that each operator would gain by answering the other's caches optimally."""
+    """Measure how far a design is from a Nash equilibrium.
+
+    Args:
+        design: Any design.
+
+    Returns:
+        The success that each operator would gain by its best response to the other's caches.
+    """
     gains = -design.tier_success
     for tier in (0, 1):
         held = design.probabilities.copy()
@@ -35,7 +47,14 @@ def remaining_gains(design: Design) -> Array:
 
 
 def convergence_condition(game: Game) -> float:
-    """The left side of Theorem 3, by which whole best responses converge if it is below 4."""
+    """Evaluate the condition of Theorem 3 of Cui et al.
+
+    Args:
+        game: The network.
+
+    Returns:
+        Its left side. Below 4, undamped best responses converge.
+    """
     return float(math.prod(max(1, abs(1 - terms.own / terms.floor)) for terms in game.saturated))
 
 

@@ -17,10 +17,18 @@ from femcache.games.tiers.game import Array, Game, benefit, harm
 
 
 def joint(game: Game, *, start: ArrayLike | None = None, **options: Any) -> Design:
-    """The design of most total success. `options` are the keys of a case's [solver] table.
+    """Maximise the total success, as one operator of both tiers would.
 
     With equal caches the default method finds the global optimum. With unequal ones there are many
     local optima: it climbs from `start`, or else from several designs, and keeps the best.
+
+    Args:
+        game: The network.
+        start: Caching probabilities of shape (2, files) to start from.
+        **options: The keys of a two-tier case's `[solver]` table.
+
+    Returns:
+        The best design found. Check its `converged`.
     """
     solver = solver_options(options)
     equal = game.caches[0] == game.caches[1]
