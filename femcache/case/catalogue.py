@@ -37,6 +37,12 @@ class CatalogueTable(Table):
         "",
         default=None,
     )
+    capacity: float | None = parameter(
+        "Bound on the contents' total of size times mean storage, kept by a price.",
+        "data",
+        default=None,
+        gt=0,
+    )
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -12,6 +12,7 @@ from typing import Any, Literal, Self
 from pydantic import PrivateAttr, model_validator
 
 from femcache.case.catalogue import CatalogueTable
+from femcache.case.price import Price
 from femcache.case.states import AXES, States
 from femcache.case.tables import Table, parameter, validate, with_overrides
 from femcache.errors import InputError
@@ -146,6 +147,7 @@ class Case(Table):
     solver: Solver = parameter("Settings of the iteration.", "", default_factory=Solver)
     output: Output = parameter("When fields are stored.", "", default_factory=Output)
     catalogue: CatalogueTable | None = parameter("Many contents to solve.", "", default=None)
+    price: Price | None = parameter("What a node pays for storage.", "", default=None)
 
     _source: str = PrivateAttr("case")
 
@@ -176,6 +178,10 @@ class Case(Table):
             )
         if self.time.stationary and self.output.times:
             raise ValueError("output.times: a stationary game has no times. Remove the key.")
+        if self.price and self.catalogue and self.catalogue.capacity is not None:
+            raise ValueError("price: catalogue.capacity finds its own price. Remove one of them.")
+        if self.price and self.time.stationary and not self.price.is_constant:
+            raise ValueError("price: a stationary game has one price. Remove times and final.")
         lacking = {
             "time.stationary": self.time.stationary,
             'states.storage.walls = "constrain"': self.states.storage.walls == "constrain",

@@ -25,7 +25,15 @@ def discretise(
     Args:
         indicators: For each adaptively graded axis, where nodes are wanted.
     """
-    rules, wanted = Rules(case, model), indicators or {}
+    game = _build(Rules(case, model), plan, comm, poll, indicators or {})
+    game.rules.enter(game.levels)
+    return game
+
+
+def _build(
+    rules: Rules, plan: Plan, comm: MPI.Intracomm, poll: Poll, wanted: dict[str, np.ndarray]
+) -> DiscreteGame:
+    case = rules.case
     if case.method == "galerkin":
         from femcache.fem.galerkin.game import GalerkinGame
         from femcache.fem.galerkin.steady import SteadyGalerkin

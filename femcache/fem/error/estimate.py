@@ -44,6 +44,13 @@ def estimate_error(prober: Prober, by_direction: bool) -> Estimate:
     Args:
         by_direction: Always measure the shares, at the least work, and let none cancel.
     """
+    # Under a capacity, a finer mesh would move the price until the same space is taken. To first
+    # order, the total cost then changes as the cost and the payment do at the present price.
+    probers = [prober, prober.paying()] if prober.case.price else [prober]
+    return max((_estimate(each, by_direction) for each in probers), key=lambda found: found.total)
+
+
+def _estimate(prober: Prober, by_direction: bool) -> Estimate:
     own, case = prober.own, prober.case
     factors = {name: _finer(prober, name, by_direction) for name in own.sizes}
     large = not (any(factors.values()) or case.method == "galerkin" or case.mesh.file)

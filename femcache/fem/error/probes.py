@@ -3,7 +3,8 @@
 import copy
 import math
 from contextlib import suppress
-from typing import NamedTuple
+from dataclasses import replace
+from typing import NamedTuple, Self
 
 from mpi4py import MPI
 
@@ -17,6 +18,7 @@ from femcache.fem.error.sizes import MESH, TIME, Sizes, resized, scaled, sizes_o
 from femcache.fem.game import Poll
 from femcache.fem.plan import Plan
 from femcache.models import Model
+from femcache.models.rules.rent import Rent
 
 _MOST_ITERATIONS = 12
 
@@ -50,6 +52,17 @@ class Prober:
     ) -> None:
         self.case, self.plan, self.own = case, plan, Probe(sizes_of(case, plan), *solved)
         self._model, self._comm, self._poll, self._indicators = model, comm, poll, indicators
+        self._known: dict[str, Probe] = {}
+        self._paying = False
+
+    def paying(self) -> Self:
+        """A prober whose costs also follow the changes in what the case's price charges."""
+        other = copy.copy(self)
+        other._paying, other.own = (
+            True,
+            self.own._replace(search=replace(self.own.search, tried=[])),
+        )
+        return other
 
     def __call__(self, start: Probe, factors: dict[str, float], reduction: float = 0.02) -> Probe:
         """Solve at scaled sizes.
@@ -61,6 +74,18 @@ class Prober:
         Raises:
             InputError: If memory is too short, or a solve fails.
         """
+        if (key := repr((start.sizes, factors, reduction))) not in self._known:
+            self._known[key] = self._solve(start, factors, reduction)
+        probe = self._known[key]
+        change = self._payment(probe) - self._payment(self.own) if self._paying else 0.0
+        return probe._replace(cost=probe.cost + change)
+
+    def _payment(self, probe: Probe) -> float:
+        search = probe.search
+        rent = Rent(self.case, self._model, search.times * self.case.time.horizon)
+        return rent.total(search.unpack(search.best)["storage"])
+
+    def _solve(self, start: Probe, factors: dict[str, float], reduction: float) -> Probe:
         sizes, search = scaled(start.sizes, factors), copy.deepcopy(start.search)
         case, plan = self._case(sizes)
         search.history = []

@@ -9,6 +9,7 @@ from femcache.models.base import Array, Crowd, Model, State, drift_of, terminal_
 from femcache.models.control import ControlCost, Linear, Quadratic, stated_cost
 from femcache.models.motion import motions
 from femcache.models.rules.population import Population
+from femcache.models.rules.rent import Rent
 from femcache.models.rules.sample import Sample
 from femcache.models.rules.tolls import Tolls
 
@@ -36,6 +37,7 @@ class Rules:
         scales: The aggregates that the iteration must find, with their sizes where those are
             known. The rest are outputs.
         needs_slopes: Whether `measure` reads the value's slope.
+        rent: The case's price, once `enter` has been told the time steps.
     """
 
     def __init__(self, case: Case, model: Model) -> None:
@@ -46,8 +48,14 @@ class Rules:
         read = sample.in_drift | sample.in_costs | sample.in_terminal
         self.scales: dict[str, float | None] = {n: None for n in sample.names if n in read}
         self.scales |= self.tolls.scales() if self.tolls else {}
-        self.scales = self.scales or {"storage": None}
+        if case.price or not self.scales:
+            self.scales.setdefault("storage", None)
         self.needs_slopes = bool(self.tolls and sample.in_drift)
+        self.rent: Rent | None = None
+
+    def enter(self, levels: np.ndarray) -> None:
+        """Take note of a game's time levels."""
+        self.rent = Rent(self.case, self.model, levels) if self.case.price else None
 
     def drift(self, time: Array, state: State, crowd: Crowd) -> tuple[Array, ...]:
         """The first four of the `terms`."""
@@ -68,12 +76,16 @@ class Rules:
         if self.tolls:
             fixed, toll = self.tolls.charge(model, state, crowd)
             rest = rest + fixed
+        if self.rent:
+            rest = rest + self.rent.charge(time, state, crowd)
         return Terms(*drift_of(model, state, crowd), low, high, cost, toll, rest)
 
     def terminal(self, state: State, crowd: Crowd) -> Array:
         """What a node pays at the horizon."""
         model = self.model.at(self.case.time.horizon)
         cost = terminal_of(model, state, crowd)
+        if self.rent:
+            cost = cost + self.rent.final_charge(state, crowd)
         return cost + self.tolls.final_charge(model, state, crowd) if self.tolls else cost
 
     def measure(self, nodes: Population) -> dict[str, Array]:

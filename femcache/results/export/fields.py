@@ -43,6 +43,10 @@ def write_tables(solution: Solution, folder: Path, rows: list[int]) -> None:
     write_csv(folder / "fields.csv", ["time", *solution.axes, *FIELDS], nodes())
     write_csv(folder / "aggregates.csv", aggregates, np.transpose([*aggregates.values()]).tolist())
     write_csv(folder / "history.csv", history[0], (record.values() for record in history))
+    if price := solution.case.price:
+        held = [(time, value, 0.0) for time, value in zip(price.times, price.values, strict=True)]
+        last = [(solution.case.time.horizon, price.values[-1], price.final)] * (price.final > 0)
+        write_csv(folder / "price.csv", ["time", "price", "once"], held + last)
 
 
 def write_csv(path: Path, header: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
