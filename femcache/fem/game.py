@@ -121,6 +121,13 @@ class DiscreteGame(ABC):
         variance = float(np.squeeze(nodes.mean((nodes.state.storage - mean) ** 2)))
         return mean, max(variance, 0.0) ** 0.5
 
+    def storage_path(self, flow: Flow) -> tuple[np.ndarray, np.ndarray]:
+        """Times from 0 to the horizon, and the last response's mean storage then.
+
+        This serves a stationary game.
+        """
+        return self.levels, np.repeat(flow.aggregates["storage"], 2)
+
     def exploitability(self, realised: Aggregates) -> float:
         """What a node gains by leaving the last response, relative to the size of the best cost.
 

@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from femcache.report.contents import plot_contents, plot_costs
+from femcache.report.contents import plot_contents, plot_costs, plot_holdings, plot_price
 from femcache.report.curves import plot_aggregate, plot_convergence, plot_walls
 from femcache.report.fields import plot_evolution, plot_plane, plot_profiles
 from femcache.report.page import write_report
@@ -23,7 +23,9 @@ __all__ = [
     "plot_convergence",
     "plot_costs",
     "plot_evolution",
+    "plot_holdings",
     "plot_plane",
+    "plot_price",
     "plot_probabilities",
     "plot_profiles",
     "plot_remaining",

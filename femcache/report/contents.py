@@ -9,6 +9,7 @@ from femcache.report.style import COLOURS, add_key, content_label
 from femcache.results import Catalogue
 
 _MOST_NAMED = 20
+_MOST_STACKED = 6
 KEY = "the table of report.html"
 
 
@@ -39,6 +40,38 @@ def plot_costs(axes: Axes, catalogue: Catalogue) -> None:
         axes.plot(costs[failed], np.add(failed, 1), "D", color=COLOURS[1], label="not converged")
         axes.legend(loc="best", fontsize="small")
     axes.set_xlabel("cost")
+
+
+def plot_price(axes: Axes, catalogue: Catalogue) -> None:
+    """The price that keeps `catalogue.capacity`, over time."""
+    price, horizon = catalogue._require_price(), catalogue.case.time.horizon
+    axes.stairs(price.values, [*price.times, horizon], baseline=None, linewidth=1.5, clip_on=False)
+    axes.set(xlabel="time", ylabel="price of storage", xlim=(0, horizon))
+    axes.set_ylim(0, 1.05 * max(price.values) or 1)
+    if price.final:
+        axes.set_title(f"and {price.final:.3g} once, at the horizon")
+    elif price.is_free:
+        axes.set_title("the capacity is never reached")
+
+
+def plot_holdings(axes: Axes, catalogue: Catalogue) -> None:
+    """Who holds `catalogue.capacity` over time: the largest holders, and the others together."""
+    case, times = catalogue.case, np.linspace(0, catalogue.case.time.horizon, 201)
+    held = catalogue.holdings(times)
+    numbers = {name: number for number, name in enumerate(catalogue, start=1)}
+    ranked = sorted(held, key=lambda name: -held[name].mean())
+    layers = [held[name] for name in ranked[:_MOST_STACKED]]
+    labels = [content_label(name, numbers[name]) for name in ranked[:_MOST_STACKED]]
+    add_key(axes.figure, labels, KEY)
+    if others := ranked[_MOST_STACKED:]:
+        layers.append(sum(held[name] for name in others))
+        labels.append(f"{len(others):,} more")
+    if layers:
+        axes.stackplot(times, layers, labels=labels, colors=[*COLOURS[:_MOST_STACKED], "0.8"])
+    assert case.catalogue and case.catalogue.capacity
+    axes.axhline(case.catalogue.capacity, color="black", ls="--", lw=1, label="capacity")
+    axes.set(xlabel="time", ylabel="space held", xlim=(0, case.time.horizon))
+    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize="small", reverse=True)
 
 
 def _rows(axes: Axes, catalogue: Catalogue) -> np.ndarray:

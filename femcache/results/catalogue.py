@@ -5,8 +5,14 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from numpy.typing import ArrayLike
+
+from femcache.case.price import Price
+from femcache.case.tables import validate
+from femcache.errors import InputError
 from femcache.results.format import MANIFEST, Stored, damaged, read_manifest
-from femcache.results.solution import Solution
+from femcache.results.solution import Solution, _inside
 
 _OPEN_RESULTS = 128  # each holds six files open
 
@@ -27,6 +33,9 @@ class Catalogue(Stored, Mapping[str, Solution]):
         self.skipped = tuple(name for name, folder in folders.items() if folder is None)
         self._folders = {name: path / folder for name, folder in folders.items() if folder}
         self._open = functools.lru_cache(_OPEN_RESULTS)(lambda at: Solution(at, read_manifest(at)))
+        self._sizes = {entry["id"]: entry.get("size") for entry in manifest["contents"]}
+        price = manifest.get("price")
+        self._price = validate(Price, price, path / MANIFEST, "price") if price else None
 
     def __getitem__(self, content: str) -> Solution:
         return self._open(self._folders[content])
@@ -42,3 +51,53 @@ class Catalogue(Stored, Mapping[str, Solution]):
 
     def __repr__(self) -> str:
         return f"<Catalogue of {len(self)} contents in {self.path}>"
+
+    def price(self, time: ArrayLike) -> Any:
+        """The price of a unit of space for a unit of time, under `catalogue.capacity`.
+
+        A payment at the horizon is not in it; see `price.final` in a content's `case`.
+
+        Args:
+            time: One or several times.
+
+        Returns:
+            The price then, in money of that time.
+        """
+        return self._require_price().at(self._when(time))[()]
+
+    def holdings(self, time: ArrayLike) -> dict[str, Any]:
+        """The space that each content takes of `catalogue.capacity`: size times mean storage.
+
+        Args:
+            time: One or several times.
+
+        Returns:
+            The space then, by id.
+
+        Example:
+            free = catalogue.case.catalogue.capacity - sum(catalogue.holdings(0.5).values())
+        """
+        self._require_price()
+        times = self._when(time)
+        return {name: self._sizes[name] * mean_storage(self[name], times) for name in self}
+
+    def _require_price(self) -> Price:
+        if self._price is None:
+            raise InputError(f"{self.path} has no capacity. Solve with catalogue.capacity set.")
+        return self._price
+
+    def _when(self, time: ArrayLike) -> np.ndarray:
+        return _inside("time", time, 0.0, self.case.time.horizon, self.case.time.stationary)
+
+
+def mean_storage(solution: Solution, times: np.ndarray) -> np.ndarray:
+    """A content's mean storage at any times, from every step rather than from the stored fields."""
+    case, aggregates = solution.case, solution.aggregates()
+    known, means = aggregates["time"], aggregates["storage"]
+    if case.method != "galerkin" and not case.time.stationary:
+        # Noise acts between the two steps of a pair, so only their mean is of second order.
+        known, means = (row.reshape(-1, 2).mean(axis=1) for row in (known, means))
+    if solution.times[0] == 0:
+        known, means = np.append(0.0, known), np.append(solution.mean("storage", 0.0), means)
+    last = solution.summary["storage_mean_final"]
+    return np.asarray(np.interp(times, np.append(known, case.time.horizon), np.append(means, last)))

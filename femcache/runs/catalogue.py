@@ -11,7 +11,7 @@ from typing import Any
 from femcache.case import Case
 from femcache.case.contents import content_case, is_idle, list_contents
 from femcache.errors import writing
-from femcache.results.format import CONTENTS, MANIFEST, read_manifest
+from femcache.results.format import CONTENTS, MANIFEST, SEARCHES, read_manifest
 from femcache.runs.arguments import Start, check_start, guess_from
 from femcache.runs.content import Problem, solve_content
 from femcache.runs.farm import farm, group_count
@@ -50,8 +50,15 @@ def solve_catalogue(
     for own, model in {own.model["name"]: (own, model) for own, model in models}.values():
         check_start(start, own, model, cases)
     sources = gathered(job, case, models)
-    digest = hashlib.sha256(json.dumps(list(digests.items())).encode()).hexdigest()
-    places = {name: _place(own) for name, own in digests.items() if own}
+    capacity = case.catalogue.capacity if case.catalogue else None
+    identity = [*digests.items(), *([capacity] if capacity else [])]
+    digest = hashlib.sha256(json.dumps(identity).encode()).hexdigest()
+    shared = None
+    if capacity:
+        from femcache.runs.capacity.sharing import Sharing  # slow to import
+
+        named = dict(zip(distinct, problems, strict=True))
+        shared = Sharing(job, case, groups, named, digests.values(), folder, start)
 
     def work(group: Job, index: int) -> None:
         share = list(zip(distinct, problems, strict=True))[index::groups]
@@ -60,12 +67,12 @@ def solve_catalogue(
                 f"content {name!r}: problem {count * groups + 1} of {len(problems)}",
                 count / len(share),
             )
-            guess = guess_from(start, name)
+            guess = (shared and shared.search(group, name)) or guess_from(start, name)
             solve_content(
                 group, problem, folder / places[name], resume, True, guess, lambda *_: None, itemise
             )
 
-    def finish() -> None:
+    def finish() -> bool:
         solved = {place: read_manifest(folder / place) for place in set(places.values())}
         summaries = {name: solved[place]["summary"] for name, place in places.items()}
         summary = _summarise(summaries) | {
@@ -74,9 +81,8 @@ def solve_catalogue(
             "skipped": len(cases) - len(places),
             "ranks": job.comm.size,
             "seconds": time.perf_counter() - began,
-            "by_content": summaries,
         }
-        details = {
+        details: dict[str, Any] = {
             "contents": [{"id": name, "folder": places.get(name)} for name in cases],
             "warnings": condensed(
                 {
@@ -94,17 +100,26 @@ def solve_catalogue(
         replaced = _places_in(folder) - solved.keys()
         with result_draft(folder) as draft:
             manifest = describe("catalogue", job, case, digest, summary) | details
+            manifest = shared.judged(manifest) if shared else manifest
+            manifest["summary"]["by_content"] = summaries
             write_manifest(draft, sources.write(draft, manifest))
-        for place in replaced:
+        converged: bool = manifest["summary"]["converged"]
+        for place in [*replaced, SEARCHES] if converged else replaced:
             shutil.rmtree(folder / place, ignore_errors=True)
+        return converged
 
     with claimed(job, folder):
         if job.on_root(lambda: prepare(folder, digest, resume, force)):
             report(f"{folder} is finished already", 1.0)
             return
+        problems = shared.priced(digest, report) if shared else problems
+        stored = {digests[name]: own.digest for name, own in zip(distinct, problems, strict=True)}
+        places = {name: _place(stored[own]) for name, own in digests.items() if own}
         farm(job, groups, work)
         replaces = job.on_root((folder / MANIFEST).exists)
-        job.on_root(writing(folder)(finish))
+        converged = job.on_root(writing(folder)(finish))
+        if shared and not converged:
+            shared.reopen()
         if replaces:
             clear_derived(job, folder)
 

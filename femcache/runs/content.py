@@ -54,7 +54,7 @@ class Problem(NamedTuple):
 def compute(
     job: Job,
     problem: Problem,
-    start: Aggregates | None,
+    start: Search | Aggregates | None,
     report: Report,
     checkpoint: Path | None = None,
     shares: bool = False,
@@ -105,7 +105,7 @@ def solve_content(
     folder: Path,
     resume: bool,
     force: bool,
-    start: Aggregates | None,
+    start: Search | Aggregates | None,
     report: Report,
     itemise: bool = False,
 ) -> None:

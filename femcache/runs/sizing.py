@@ -13,6 +13,7 @@ from femcache.runs.job import Job
 _INTERPRETER_BYTES = 0.2e9
 _START_SECONDS = 2.0
 _ITERATIONS = 7  # of the case's own mesh, with the coarse ones and the checks counted in
+_PRICED = 3  # times the work, under a capacity
 
 
 def dry_run(job: Job, case: Case, ranks: int | None, ranks_per_solve: int | None) -> dict[str, Any]:
@@ -33,6 +34,7 @@ def dry_run(job: Job, case: Case, ranks: int | None, ranks_per_solve: int | None
     problems = [Problem.checked(own, ranks // groups, math.inf, job.comm) for own in cases]
     plans = [problem.plan for problem in problems]
     work = sum(_ITERATIONS * seconds(p.case, p.plan, {}, ranks // groups) for p in problems)
+    work *= _PRICED if case.catalogue and case.catalogue.capacity else 1
     memory = groups * max((plan.memory for plan in plans), default=0) + ranks * _INTERPRETER_BYTES
     return {
         "method": case.method,

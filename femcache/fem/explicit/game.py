@@ -97,6 +97,13 @@ class ExplicitGame(DiscreteGame):
         idle = np.clip(0.0, *self.model.at(horizon).control_range())
         return nodal_population(self.scheme, horizon, self._fpk.mass, idle)
 
+    def storage_path(self, flow: Flow) -> tuple[np.ndarray, np.ndarray]:
+        first = nodal_population(self.scheme, 0.0, self._fpk.initial, 0.0).means["storage"]
+        # Noise acts between the two steps of a pair, so only their mean is of second order.
+        pairs = flow.aggregates["storage"].reshape(-1, 2).mean(axis=1)
+        times = np.hstack([0.0, self.levels[1::2], self.levels[-1]])
+        return times, np.hstack([np.squeeze(first), pairs, self.final_storage()[0]])
+
     def fields(self, assumed: Aggregates) -> Fields:
         scheme = self.scheme
         negative = max(self._total(np.maximum(-masses, 0.0)) for masses in self._masses.fields)

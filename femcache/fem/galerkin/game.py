@@ -102,6 +102,10 @@ class GalerkinGame(ElementGame):
     def survey(self, measure: Measure) -> Aggregates:
         return _columns([measure(nodes) for nodes, _, _ in self._populations()])
 
+    def storage_path(self, flow: Flow) -> tuple[np.ndarray, np.ndarray]:
+        crowds = map(self._census.idle, self.levels, self._densities)
+        return self.levels, np.hstack([np.squeeze(nodes.means["storage"]) for nodes in crowds])
+
     def fields(self, assumed: Aggregates) -> Fields:
         crowds = resample(assumed, self.midpoints, self._times, self.model.knots())
         steps = zip(self._sweep or (), np.diff(self.levels), strict=True)

@@ -10,7 +10,13 @@ import numpy as np
 import tomli_w
 
 from femcache.report.page.markup import Html, facts, identifier, row, sparkline, tag
-from femcache.report.page.sheets import Sheet, brief_sheet, overview_sheet, solution_sheets
+from femcache.report.page.sheets import (
+    Sheet,
+    brief_sheet,
+    capacity_sheet,
+    overview_sheet,
+    solution_sheets,
+)
 from femcache.report.style import content_label
 from femcache.results import Catalogue, Solution
 from femcache.results.export.contents import content_numbers, require_contents
@@ -95,6 +101,7 @@ def _warning(result: Solution | Catalogue) -> Iterator[Html]:
     if isinstance(result, Catalogue):
         failed = sum(not each["converged"] for each in summary["by_content"].values())
         subject = f"For {failed:,} of {len(result):,} contents the fields are not an equilibrium"
+        subject = subject if failed else "The price does not just fill the capacity"
     text = (
         f" {subject}: the residual is {summary['residual']:.1e}, and the tolerance "
         f"{result.case.solver.tolerance:g}. Solve again with --resume to iterate further."
@@ -133,6 +140,8 @@ def _catalogue(
     shown = list(dict.fromkeys(chosen)) or ranked[:top]
     if catalogue:
         sections["Overview"] = [_figure(overview_sheet(catalogue), folder, catalogue)]
+        if "price_mean" in catalogue.summary:
+            sections["Capacity"] = [_figure(capacity_sheet(catalogue), folder, catalogue)]
         sections["Contents"] = _table(catalogue, crowds, shown)
     if catalogue.skipped:
         listed = (part for name in catalogue.skipped for part in (", ", identifier(name)))

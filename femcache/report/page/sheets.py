@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 
-from femcache.report.contents import KEY, plot_contents, plot_costs
+from femcache.report.contents import KEY, plot_contents, plot_costs, plot_holdings, plot_price
 from femcache.report.curves import plot_aggregate, plot_convergence, plot_walls
 from femcache.report.fields import FEW_TIMES, plot_evolution, plot_plane, plot_profiles
 from femcache.report.style import COLOURS, add_key, figure
@@ -107,6 +107,11 @@ def overview_sheet(catalogue: Catalogue) -> Sheet:
     panels = [_panel(plot_contents, catalogue, name) for name in ("storage", "control")]
     caption = "The cost of each content, how much of it is cached, and how fast it is fetched."
     return Sheet("overview", caption, [_panel(plot_costs, catalogue), *panels])
+
+
+def capacity_sheet(catalogue: Catalogue) -> Sheet:
+    caption = "The price of storage, and the space that each content holds of the capacity."
+    return Sheet("capacity", caption, [_panel(p, catalogue) for p in (plot_price, plot_holdings)])
 
 
 def _panel(plot: Callable[..., None], *arguments: Any) -> Panel:

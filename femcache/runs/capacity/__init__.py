@@ -1,0 +1,1 @@
+"""The price of storage at which the contents of a catalogue keep to their capacity."""

@@ -1,0 +1,220 @@
+"""Finding the price: on coarse meshes first, and at last on the contents' own."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from femcache.case import Case
+from femcache.case.price import Price
+from femcache.errors import InputError, writing
+from femcache.fem.error.sizes import Sizes
+from femcache.results.format import CHECKPOINT
+from femcache.runs.capacity.ascent import Ascent
+from femcache.runs.capacity.limits import LIMIT, capacity_of, overfull, unkeepable
+from femcache.runs.capacity.periods import Periods, foresight
+from femcache.runs.capacity.rounds import Rounds
+from femcache.runs.capacity.state import State, load_state, save_state
+from femcache.runs.guard import require_claim
+from femcache.runs.progress import Report
+
+# These are shares of the capacity.
+_TOLERANCE = 1e-4  # unless the case asks for more
+_COARSE_TOLERANCE = 2e-3  # about the difference between two meshes
+_ENOUGH = LIMIT / 4  # for a search that has stalled
+
+_NOISE = 0.02  # what the contents' own residuals may add to that of the price
+_PATIENCE = 25  # rounds without progress; a fifth of them where the residual is small enough
+_FAILURES = 3  # rounds in which the contents' own searches may fail
+_MOST_PERIODS = 256
+_HOPELESS = 1e4  # times the highest stakes: no node minds its own costs at such a price
+
+
+class Clearing(NamedTuple):
+    """The price that was found, or else the best that was tried. The rest is as in `State`."""
+
+    price: Price
+    cleared: bool = True
+    residual: float = 0.0
+    excess: float = 0.0
+    unused: float = 0.0
+    rounds: int = 0
+
+
+class Auction:
+    """The search for the price of one catalogue. Every rank makes the same calls.
+
+    Args:
+        digest: The catalogue's, for its checkpoint.
+    """
+
+    _state: State
+
+    def __init__(self, case: Case, rounds: Rounds, digest: str, report: Report) -> None:
+        self._case, self._capacity = case, capacity_of(case)
+        self._rounds, self._job, self._tenants = rounds, rounds.job, rounds.tenants
+        self._digest, self._report = digest, report
+        stakes = np.array(self._job.on_root(lambda: [each.stakes() for each in self._tenants]))
+        shares = np.array([each.space * each.span / self._capacity for each in self._tenants])
+        self._fullness, self._ceiling = shares.sum(), _HOPELESS * stakes.max(initial=0.0)
+        # A first guess: charges as high as the stakes move all storage across its range.
+        self._gain = float(np.sum(shares / stakes)) / foresight(case.time)
+
+    def clear(self, first: Price | None) -> Clearing:
+        """Search on from the folder's checkpoint, or else from a first guess.
+
+        Raises:
+            InputError: If no price can keep the capacity.
+        """
+        if not self._tenants:
+            return Clearing(Price(values=[0.0]))
+        saved = self._job.on_root(lambda: load_state(self._rounds.folder / CHECKPOINT))
+        if saved:
+            self._report(f"resuming after {saved.rounds} prices", 0.0)
+        self._state = saved or self._opening(first)
+        while not self._state.cleared:
+            if not self._has_stopped():
+                self._try()
+            elif self._state.depth or self._state.least <= _ENOUGH:
+                self._go_on()
+            else:
+                break
+            self._save()
+        state = self._state
+        price = self._periods.price(state.best)
+        return Clearing(price, state.cleared, state.least, state.excess, state.unused, state.rounds)
+
+    def reopen(self) -> None:
+        """Let a resumed run try further."""
+        self._state.reopen()
+        self._save()
+
+    @property
+    def _periods(self) -> Periods:
+        time = self._case.time
+        return Periods(time, len(self._state.best) - (not time.stationary))
+
+    @property
+    def _tolerance(self) -> float:
+        solver = self._case.solver
+        own = min(_TOLERANCE, 100 * solver.tolerance, (solver.accuracy or 1.0) / 20)
+        return _COARSE_TOLERANCE if self._state.depth else own
+
+    def _opening(self, first: Price | None) -> State:
+        deepest = max(len(tenant.meshes) for tenant in self._tenants) - 1
+        depth = deepest if self._case.solver.coarse_start else 0
+        sizes: list[Sizes] = [{} for _ in self._tenants]
+        charges = self._periods_for(depth, sizes).charges(first or Price(values=[0.0]))
+        return State(Ascent.starting_at(charges, self._gain), depth, 0 * charges, charges, sizes)
+
+    def _periods_for(self, depth: int, sizes: Sequence[Sizes]) -> Periods:
+        if self._case.time.stationary:
+            return Periods(self._case.time, 1)
+        pairs = zip(self._tenants, sizes, strict=True)
+        number = min(tenant.periods(self._job, depth, own) for tenant, own in pairs)
+        return Periods(self._case.time, min(max(number, 1), _MOST_PERIODS))
+
+    def _has_stopped(self) -> bool:
+        """Whether there is no more to gain on the present meshes."""
+        state = self._state
+        return (
+            state.least <= self._tolerance
+            or state.stalled >= _PATIENCE / (5 if state.least <= _ENOUGH else 1)
+            or state.failures >= _FAILURES
+            or state.tried >= self._case.solver.max_iterations
+        )
+
+    def _try(self) -> None:
+        """Ask the contents at the next price."""
+        case, state, periods = self._case, self._state, self._periods
+        expected = state.least if state.least < np.inf else 10 * self._tolerance
+        wanted = _NOISE * expected / self._fullness
+        inner = float(np.clip(wanted, min(case.solver.tolerance, 1e-8), 1e-3))
+        price = periods.price(state.ascent.trial)
+        held, doubt = self._rounds.total(state.rounds, price, state.depth, periods.samples, inner)
+        # A coarse mesh may start above the capacity when the case itself does not.
+        exact = not state.depth and (case.mesh.file or not case.solver.accuracy)
+        if exact and (error := overfull(case, held[0], meshed=True)):
+            raise self._refusal(error)
+        held, doubt = held / self._capacity, doubt / self._capacity
+        if self._is_hopeless(held):
+            if not state.depth:
+                raise self._refusal(unkeepable(case, periods.samples[held.argmax()], held.max()))
+            state.best, state.rounds = 0 * state.best, state.rounds + 1
+            state.ascent = Ascent.starting_at(state.best, self._gain)
+            self._go_on()  # finer meshes may keep it
+            return
+        failed = doubt > inner * self._fullness
+        # Every rank takes rank 0's numbers, so that rounding can never part their ways.
+        self._state = state = self._job.on_root(partial(self._judge, held, doubt, failed))
+        meshes = "coarse" if state.depth else "the contents'"
+        done = math.log(state.least + 1e-300) / math.log(self._tolerance)
+        self._report(
+            f"price {state.rounds:3} on {meshes} meshes  residual {state.least:.2e}", max(done, 0.0)
+        )
+
+    def _bound(self, held: np.ndarray) -> float:
+        """The share of the capacity to keep to. No price can change what is held at time 0."""
+        return 1.0 if self._case.time.stationary else max(1.0, held[0])
+
+    def _is_hopeless(self, held: np.ndarray) -> bool:
+        """Whether contents that mind nothing but the charges still pay for too much space."""
+        charges = self._state.ascent.trial
+        excess = self._periods.means(held) + self._state.margins - self._bound(held)
+        return self._job.on_root(lambda: charges.sum() > self._ceiling and charges @ excess > 0)
+
+    def _judge(self, held: np.ndarray, doubt: float, failed: bool) -> State:
+        """Take in the share of the capacity that is held at the trial, and choose the next.
+
+        Args:
+            doubt: What the contents' residuals may have changed of it.
+            failed: Whether that is more than they were asked for.
+        """
+        state, periods, charges = self._state, self._periods, self._state.ascent.trial
+        means, peaks, bound = periods.means(held), periods.peaks(held), self._bound(held)
+        excess = means + state.margins - bound
+        residual = max(np.where(charges > 0, np.abs(excess), excess).max() + doubt, 0.0)
+        over = peaks > bound + LIMIT / 2
+        if residual <= _ENOUGH and over.any() and not state.depth:
+            state.margins, state.best = np.where(over, peaks - means, state.margins), charges
+            state.forget()
+            excess, residual = means + state.margins - bound, peaks.max() - bound
+        state.rounds, state.tried = state.rounds + 1, state.tried + 1
+        state.failures += bool(failed and doubt > max(self._tolerance, residual / 4))
+        state.stalled = 0 if residual < 0.9 * state.least else state.stalled + 1
+        if residual < state.least:
+            state.best, state.least, state.excess = charges, float(residual), float(peaks.max() - 1)
+            state.unused = float(self._capacity * abs(charges @ (1 - means)))
+        state.ascent.update(excess, periods.responses())
+        return state
+
+    def _go_on(self) -> None:
+        """Move to finer meshes, if there are any."""
+        state, before = self._state, self._periods
+        if state.depth:
+            state.depth -= 1
+        elif self._case.solver.accuracy:
+            self._report("choosing the meshes for solver.accuracy", 0.0)
+            sizes = self._rounds.refine(state.rounds, before.price(state.best))
+            state.cleared, state.sizes, state.rounds = sizes == state.sizes, sizes, state.rounds + 1
+        else:
+            state.cleared = True
+        if not state.cleared:
+            state.move(before, self._periods_for(state.depth, state.sizes))
+
+    def _refusal(self, error: InputError) -> InputError:
+        """Leave nothing that would stand in the way of a run with another capacity."""
+        self._job.on_root(self._rounds.discard)
+        return error
+
+    def _save(self) -> None:
+        folder = self._rounds.folder
+
+        def save() -> None:
+            require_claim(folder)
+            with writing(folder):
+                save_state(folder / CHECKPOINT, self._digest, self._state)
+
+        self._job.on_root(save)
