@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 from scipy.optimize import linprog
 
 import femcache
@@ -66,3 +67,17 @@ def test_with_room_to_spare_nothing_is_evicted(catalogue):
     for slot in (0, 5, 9):
         found, expected = with_it.step(slot, storage), without.step(slot, storage)
         assert np.array(found) == pytest.approx(np.array(expected))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error:in the games a node holds")
+def test_with_capacity_priced_the_nodes_follow_the_games():
+    overrides = {"model.requests": 30.0, "catalogue.capacity": 2e8, "solver.tolerance": 1e-3}
+    overrides |= {"states.storage.initial": {"mean": 0.05, "std": 0.05}, "states.storage.cells": 48}
+    overrides |= {"solver.estimate_error": False, "solver.check_stability": False}
+    priced = femcache.solve("fran-catalogue", overrides=overrides)
+    start = stats.truncnorm(-1, 19, 0.05, 0.05).rvs((300, len(priced)), random_state=0)
+    after = played(Knapsack(priced, 2e8, evict=True), start)
+    expected = [solution.mean("storage", 1.0) for solution in priced.values()]
+    assert after.mean(axis=0) == pytest.approx(expected, abs=0.06)
+    assert after[:, 0].mean() > 0.5 and after.sum(axis=1).max() <= 2 + 1e-9
