@@ -48,7 +48,7 @@ def gather(name: str, table: Table, roles: Roles, ids: Mapping[str, Ids]) -> Cel
         for role in [*roles.columns, *["count"] * bool(roles.series)]
     }
     faults, cells, checked = [np.zeros(0, np.int8)], 0, 0
-    for chunk in table.read([*roles.columns.values(), *roles.series]):
+    for chunk in table.take([*roles.columns.values(), *roles.series]):
         for role, column in zip(roles.columns, chunk.columns, strict=False):
             growing[role].extend(column)
         if roles.series:

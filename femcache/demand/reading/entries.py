@@ -1,6 +1,5 @@
 """From the cells of a file to entries of time, content and count, less the unusable ones."""
 
-import re
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -12,6 +11,7 @@ from numpy.typing import NDArray
 from femcache.demand.data import LARGEST_COUNT
 from femcache.demand.periods import DAY
 from femcache.demand.reading.cells import Cells, Column
+from femcache.demand.reading.roles.names import TOTAL
 from femcache.demand.reading.table import Fault
 from femcache.demand.reading.values.ids import Ids, as_texts
 from femcache.demand.reading.values.numbers import is_number, parse_numbers
@@ -32,6 +32,7 @@ _FAULTS = {
         "Name every column, and put quotes round cells that hold the separator.",
     ),
     Fault.HEADER: ("repeated header", "Files need not be joined: name them all."),
+    Fault.TOTAL: ("row of totals", "If it is a content, move it up."),
 }
 
 
@@ -177,8 +178,7 @@ class _Reader:
         entries, cells = self.entries, self.cells
         table = np.nan_to_num(entries.columns["count"]).reshape(-1, self.per_row)
         for column, name in enumerate(map(cells.table.label, cells.roles.series)):
-            named = re.fullmatch(r"(grand )?totals?|sum|all", name.lower())
-            if named and np.allclose(2 * table[:, column], table.sum(axis=1)):
+            if TOTAL.fullmatch(name) and np.allclose(2 * table[:, column], table.sum(axis=1)):
                 entries.notes.append(f"column {name} is the sum of the others; skipped.")
                 total = entries.columns["content"] == cells.ids["content"][column]
                 entries.remove("total of other columns", total)

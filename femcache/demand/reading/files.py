@@ -14,7 +14,7 @@ from femcache.demand.reading.formats import open_tables
 from femcache.demand.reading.formats.grid import NoRows
 from femcache.demand.reading.packing import naming, unpack
 from femcache.demand.reading.roles.find import Choice, Roles, find_roles
-from femcache.demand.reading.table import Table
+from femcache.demand.reading.table import Table, require_room
 from femcache.demand.reading.values.ids import Ids, natural
 from femcache.demand.reading.values.times import AmbiguousDates, Times
 from femcache.errors import FemcacheWarning, InputError
@@ -68,7 +68,7 @@ def _gather_all(
     paths: Sequence[Path], options: Options, ids: Mapping[str, Ids], notes: dict[str, str]
 ) -> list[Cells]:
     parts: list[Cells] = []
-    seen, empty = set(), []
+    seen, empty, rows = set(), [], 0
     for path in paths:
         if (real := path.resolve()) in seen:
             notes["it is named twice, and was read once."] = str(path)
@@ -81,6 +81,7 @@ def _gather_all(
                     for table in open_tables(stream, options.separator, options.encoding):
                         roles = _roles(table, parts[0] if parts else None, options)
                         parts.append(gather(stream.name, table, roles, ids))
+                        require_room(rows := rows + len(parts[-1].faults))
             except NoRows as error:
                 empty.append(error)
         parts[before:] = sorted(parts[before:], key=lambda part: natural(part.name))

@@ -133,7 +133,8 @@ class _Unpacker:
             with _explaining(*_ZIP_DAMAGE):
                 archive = zipfile.ZipFile(data)
             members, names = archive.infolist(), set(archive.namelist())
-            _check(self.unpacked + sum(member.file_size for member in members), data.seek(0, 2))
+            data.seek(0, io.SEEK_END)
+            _check(self.unpacked + sum(member.file_size for member in members), self.file.tell())
             if names & {"[Content_Types].xml", "mimetype"}:  # a document, and not an archive
                 data.seek(0)
                 yield stream._replace(data=data)

@@ -23,6 +23,7 @@ from femcache.errors import FemcacheWarning, InputError
 
 # #NAME?, #REF!, #DIV/0!, #N/A and their translations.
 _SPREADSHEET_ERROR = re.compile(r"#[¿¡]?[^\W\d_a-z]+(/0)?[?!]|#N/[ADV]|#NV")
+_ROUNDED = re.compile(r"-?\d[.,]\d+[eE]\+\d+")
 
 
 def read_demand(
@@ -110,6 +111,11 @@ def _exclude(log: Log, exclude: Iterable[str], cumulative: bool) -> None:
         for name in sorted(unwanted.difference(ids.names)):
             entries.notes.append(f"--exclude {name}: no content has that id.")
         entries.remove("excluded", ids.among(content, unwanted))
+    if rounded := next(filter(_ROUNDED.fullmatch, ids.names), None):
+        entries.notes.append(
+            f"ids like {rounded} seem to have been rounded by a spreadsheet, which merges "
+            "contents. Use the original file."
+        )
     if not (errors := list(filter(_SPREADSHEET_ERROR.fullmatch, ids.names))):
         return
     if not (broken := ids.among(content, errors) & entries.kept).any():
@@ -136,8 +142,8 @@ def _demand(log: Log, options: Options, source: str) -> Demand:
     entries.kept &= present[columns[role]]
     if "time" not in columns:
         columns["time"] = _row_order(entries)
-    elif options.choices["time"] is None and not log.dated and "count" not in columns:
-        _notice_disorder(entries, reading["time"])
+    elif not log.dated:
+        _notice_odd_times(entries, reading["time"], options)
     if options.cumulative:
         take_rises(entries)
         reading["layout"] += " of counters"
@@ -172,10 +178,17 @@ def _row_order(entries: Entries) -> NDArray[np.float64]:
     return np.arange(float(len(content)))
 
 
-def _notice_disorder(entries: Entries, name: str) -> None:
-    """A latency may be called `time` too. It shows by falling as often as it rises."""
-    steps = np.diff(entries.columns["time"])
-    if np.sum(steps < 0) > max(10, 0.3 * len(steps)):
+def _notice_odd_times(entries: Entries, name: str, options: Options) -> None:
+    """Warn of plain numbers that may be dates, or no times at all."""
+    time = entries.columns["time"]
+    if "date" in name.lower() and not options.time_format and np.all(abs(time - 45_000) < 20_000):
+        entries.notes.append(
+            f"read column {name} as plain numbers. If they are the days of a spreadsheet, "
+            "give --time-format excel."
+        )
+    # A latency may be called `time` too. It shows by falling as often as it rises.
+    guessed = options.choices["time"] is None and "count" not in entries.columns
+    if guessed and np.sum(np.diff(time) < 0) > max(10, 0.3 * len(time)):
         entries.notes.append(
             f"sorted the rows by column {name}, whose numbers are in no order. If they are not "
             "times, give --time, or --time none for the order of the rows."

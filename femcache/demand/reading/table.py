@@ -26,6 +26,7 @@ class Fault(IntEnum):
     UNREADABLE = 2
     TOO_WIDE = 3
     HEADER = 4
+    TOTAL = 5
 
 
 class Chunk(NamedTuple):
@@ -66,6 +67,12 @@ class Table:
     @cached_property
     def kinds(self) -> list[str]:
         return [column_kind(cells) for cells in self.sample]
+
+    def take(self, columns: Sequence[int]) -> Iterator[Chunk]:
+        """Read some columns, and keep no cells: a log may have thousands of files."""
+        chunks = self.read(columns)
+        self.sample, self.read = [[] for _ in self.kinds], lambda _: iter(())
+        return chunks
 
     def label(self, column: int) -> str:
         return self.header[column] if self.header and self.header[column] else f"{column + 1}"

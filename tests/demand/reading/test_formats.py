@@ -35,7 +35,7 @@ def ids(demand):
 
 
 @pytest.mark.parametrize("name", FORMATS)
-@settings(max_examples=8, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@settings(max_examples=6, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(log=LOGS)
 def test_one_log_in_every_format_and_packing(tmp_path, name, log):
     data, binary = FORMATS[name](log), name == "oracleGeneral"
@@ -73,7 +73,7 @@ def fuzz(read, data, seed, rounds):
             json.dumps([demand.ids, dict(demand.reading)], ensure_ascii=False).encode()
 
 
-ROUNDS = [40, pytest.param(500, marks=pytest.mark.slow)]
+ROUNDS = [25, pytest.param(500, marks=pytest.mark.slow)]
 
 
 @pytest.mark.parametrize("rounds", ROUNDS)

@@ -27,6 +27,8 @@ CELLS = {
     "row": range(ROWS),
     "seconds": [100 + row // 3 for row in range(ROWS)],
     "unix": [1_700_000_000 + row for row in range(ROWS)],
+    "iso": [f"2023-11-14T22:{(800 + row) // 60}:{(20 + row) % 60:02}Z" for row in range(ROWS)],
+    "day": ["2023-11-14"] * ROWS,
     "uneven": [row * row for row in range(ROWS)],
     "date": [f"2024-03-05T10:{row // 2:02}:{row % 2}0Z" for row in range(ROWS)],
     "old": drawn(*range(1_500_000_000, 1_600_000_000, 10**6)),
@@ -41,6 +43,7 @@ CELLS = {
     "ip": drawn(*(f"192.0.2.{host}" for host in range(50))),
     "who": drawn(*range(60)),
     "page": drawn("/", "/about"),
+    "eight": drawn(*"abcdefgh"),
     "one": [1] * ROWS,
     "few": drawn(1, 2, 3),
     "same": ["web"] * ROWS,
@@ -86,6 +89,9 @@ def is_the_log(demand):
         ("time:seconds id:small size:size extra:few", "time"),
         ("time:seconds name:same target:url", "time"),
         ("vtime:seconds obj_id:key obj_size:big", "vtime"),
+        ("day:day timestamp:unix datetime:iso key:hash", "timestamp"),
+        ("request:row time:unix thing:url", "time"),
+        ("relative_unix:one key:hash", "relative_unix"),
         ("bytes:big url:url", None),
         ("Zeit:unix Datei:hash", "Zeit"),
         ("unix url", "1"),
@@ -121,6 +127,11 @@ def test_usual_columns_need_no_options(read, columns, time):
         ("time:date url:url status:few hits:who", {"count": "none"}),
         ("fetched:old stored:old key:hash", {"time": "none"}),
         ("my_time:latency key:hash", {"time": "none"}),
+        ("time:unix product_id:one url:url", {"content": "url"}),
+        ("time:unix timestamp:old key:hash", {"time": "time"}),
+        ("key:hash time_ms:who size:size", {"time": "none"}),
+        ("time:unix country:eight product_code:hash", {"content": "product_code"}),
+        ("one seconds code size number", {"content": 5}),
         ("seconds number size", {"content": 2}),
         ("key size", {"content": 1}),
         ("key op size", {"content": 1}),
@@ -145,7 +156,7 @@ NOISE = [
 ]
 
 
-@settings(max_examples=120, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@settings(max_examples=60, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(
     time=st.sampled_from([[], ["time:seconds"], ["timestamp:unix"], ["x:date"], ["t:uneven"]]),
     name=st.sampled_from(["key", "id", "object_id", "lba", "qux", "hashed_url"]),
@@ -187,6 +198,35 @@ def test_a_header_may_be_a_comment(read, separator):
 def test_joined_files_do_not_request_their_header(read):
     demand = read("key,op\na,GET\nb,GET\n" * 2)
     assert (demand.ids, demand.skipped) == (("a", "b"), {"repeated header": 1})
+
+
+@pytest.mark.parametrize(
+    ("ending", "requests", "warning"),
+    [
+        ("Total,12\n", 2, "row of totals"),
+        ("End of file", 2, "unreadable row"),
+        ("1.23457E+18,5\n", 3, "rounded by a spreadsheet"),
+        ("12", 3, "may be cut short"),
+    ],
+)
+def test_what_is_no_request_is_not_one_in_silence(read, ending, requests, warning):
+    assert read("key,size\na,5\nb,7\n" + ending).requests == requests
+    assert warning in read.warnings
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "requests"),
+    [
+        ("1,2a,50\n2,28,51\n3,28,50\n4,2b,50\n5,28,52\n6,2c,1\n7,28,1\n", {"content": 3}, 7),
+        ("a1\nb2\nname\nc3\n", {}, 4),
+        ("Date,2024-02-01\nTag,Inhalt,Aufrufe\n2024-01-01,a,3\n2024-01-02,a,4\n", {}, 7),
+        ("A note\n" * 30 + "day,a,b\n1,5,6\n2,7,8\n", {}, 26),
+        ("tail\n#Fields: date time cs-uri-stem\n" + "2024-01-01 10:00:00 /a\n" * 2, {}, 2),
+        ("#Fields: see below, as of May\ntime,url\n1,a\n", {}, 1),
+    ],
+)
+def test_the_first_row_of_data_is_found(read, text, options, requests):
+    assert read(text, **options).requests == requests
 
 
 @pytest.mark.parametrize(

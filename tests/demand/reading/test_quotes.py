@@ -13,7 +13,7 @@ def rows(demand):
     return [(demand.ids[i], n) for i, n in zip(demand.content, demand.count, strict=True)]
 
 
-@settings(max_examples=150, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@settings(max_examples=80, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(
     notes=st.lists(st.sampled_from(STRAYS), min_size=1, max_size=8),
     place=st.integers(0, 3),

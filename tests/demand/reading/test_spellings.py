@@ -116,6 +116,8 @@ def test_numbers_are_plain_unless_a_format_says_otherwise(read):
     assert not read(log(25570.5)).dated
     assert read(log(25570.5), time_format="excel").time[0] == 1.5 * 86400
     assert read(log(25570.5), time_format="unix").dated
+    assert not read("date,url\n45301,a\n").dated
+    assert "--time-format excel" in read.warnings
 
 
 def test_the_only_order_that_fits_is_used_and_named(read):

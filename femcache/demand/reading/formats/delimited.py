@@ -49,7 +49,9 @@ def _separator(head: list[str]) -> str:
     for separator in _SEPARATORS:
         rows = _rows(separator, head) if any(separator in line for line in head) else []
         split = [row for row in rows if len(row) > 1]
-        if not split or (len(rows) > 20 and 2 * len(split) < len(rows)):
+        # In a long list of ids, a few hold a separator by chance.
+        rare = len(rows) > 20 and 2 * len(split) < len(rows)
+        if not split or (rare and sum(len(row) > 1 for row in rows[-5:]) < 3):
             continue
         widths = [len(row) for row in split if has_value(row)]
         # Titles have spaces, and may outnumber the rows of a short table.

@@ -1,13 +1,14 @@
 """Rows of cells as people lay them out: finding the header among titles, notes and units."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from functools import partial
-from itertools import chain
+from itertools import chain, pairwise
 from operator import itemgetter
 from statistics import mode
 
-from femcache.demand.reading.roles.names import is_known
+from femcache.demand.reading.roles.names import TOTAL, is_known
 from femcache.demand.reading.table import SAMPLE_ROWS, Chunk, Fault, Table, transpose
 from femcache.demand.reading.values.kinds import cell_kind, clean, column_kind, is_value
 from femcache.errors import InputError
@@ -61,13 +62,13 @@ def grid_table(name: str, blocks: Iterator[list[Row]], notes: list[str]) -> Tabl
     data = [row for row in head[start:] if any(row)]
     if not data:
         raise NoRows("it has a header but no rows. Export it again with its data.")
-    if has_value(body[0]) and all(map(has_value, body)):
+    if all(map(has_value, body)):
         data = [row for row in data if has_value(row)] or data
     if header and not any(map(is_known, header)) and set(kinds) <= {"text", "empty"}:
         notes.append(f"took row {start} for the header. If it is a request, add a header.")
     elif not header and any(len(row) == width and not _is_comment(row) for row in head[:start]):
         notes.append(f"took the rows above row {start + 1} for titles. If not, add a header.")
-    read = partial(_chunks, chain([first[start:]], blocks), first[start - 1] * headed, width)
+    read = partial(_chunks, chain([first[start:]], blocks), first[start - 1] * headed, width, notes)
     return Table(name, header, transpose(data, width), read, start, notes=notes)
 
 
@@ -78,7 +79,7 @@ def _is_comment(row: Row) -> bool:
 def _names(row: Row, kinds: list[str]) -> Row:
     """A header without its comment sign, and without the blanks of trailing separators."""
     names = list(row)
-    if names[0] == "#" and len(names) > len(kinds):
+    if re.fullmatch(r"#(\w+:|fields)?", names[0]) and len(names) > len(kinds):
         del names[0]
     names[0] = re.sub(r"^#\s*(?=\w)", "", names[0]) if is_known(names[0]) else names[0]
     while not names[-1] and (len(names) > len(kinds) or kinds[len(names) - 1] == "empty"):
@@ -103,8 +104,8 @@ def _header(rows: list[Row], body: list[Row], kinds: list[str]) -> tuple[int, bo
         elif size and size + (not row[0]) >= max(used - 1, min(used, 2)):
             names = sum(cell_kind(cell) == "text" for cell in row)
             known = len(row) <= len(kinds) + 1 and any(map(is_known, row))
-            if known or not _is_data(row, rows[index + 1 :], kinds):
-                candidates.append((known, size + names, index))
+            if known or not _is_data(row, rows[index + 1 :], len(kinds)):
+                candidates.append((size + names, known, index))
             else:
                 first = index if first is None else first
                 break
@@ -113,21 +114,29 @@ def _header(rows: list[Row], body: list[Row], kinds: list[str]) -> tuple[int, bo
     return (max(candidates)[-1] + 1, True) if candidates else (first or 0, False)
 
 
-def _is_data(row: Row, later: list[Row], kinds: list[str]) -> bool:
-    """Whether a row of words has one that its column repeats, in rows other than a header."""
-    others = [other for other in later if other != row and len(other) == len(row)]
-    return any(
-        cell_kind(cell) == kind == "text" and any(other[column] == cell for other in others)
-        for column, (cell, kind) in enumerate(zip(row, kinds, strict=False))
-    )
+def _is_data(row: Row, later: list[Row], width: int) -> bool:
+    """Whether a row's words are like those below them, and so are no names."""
+    others = [other for other in later if other != row and len(other) == len(row) == width]
+    below = {
+        column: [other[column] for other in others if cell_kind(other[column]) == "text"]
+        for column, cell in enumerate(row)
+        if cell_kind(cell) == "text"
+    }
+    if any(row[column] in words for column, words in below.items()):
+        return True
+    # Hexadecimal ids and codes are numbers in some rows and words in others.
+    usual = all(len(words) >= max(2, 0.1 * len(others)) for words in below.values())
+    return bool(below) and usual and has_value(row)
 
 
 def _lone_header(rows: list[Row]) -> tuple[int, bool]:
     """As `_header`, for one column, where only the word itself can show a name."""
     filled = [index for index, row in enumerate(rows) if any(row)]
-    for index in filled[:5]:
+    for index in filled:
         if len(rows[index]) == 1 and is_known(rows[index][0]):
             return index + 1, True
+        if not (_is_comment(rows[index]) or " " in " ".join(rows[index])) or index > 10:
+            break
     first = next((index for index in filled if not _is_comment(rows[index])), filled[0])
     word = re.fullmatch(r"[^\W\d]+( [^\W\d]+)*", rows[first][0])
     headed = bool(word) and rows[first] not in rows[first + 1 :]
@@ -135,11 +144,17 @@ def _lone_header(rows: list[Row]) -> tuple[int, bool]:
 
 
 def _chunks(
-    blocks: Iterator[list[Row]], header: Row, width: int, columns: Sequence[int]
+    blocks: Iterator[list[Row]], header: Row, width: int, notes: list[str], columns: Sequence[int]
 ) -> Iterator[Chunk]:
     pick = itemgetter(*columns, columns[0])  # with one index, it would not give a tuple
-    for rows in blocks:
-        if set(map(len, rows)) == {width} and header not in rows:
+    for rows, following in pairwise(chain(_whole(blocks), [None])):
+        assert rows
+        lengths = Counter(map(len, rows))
+        last = next((index for index in reversed(range(len(rows))) if any(rows[index])), 0)
+        cut = len(rows[last]) == max(columns) + 1 < width and lengths[len(rows[last])] == 1
+        if cut and not following:
+            notes.append("its last row has fewer cells than the others, and may be cut short.")
+        if set(lengths) == {width} and header not in rows:
             picked = list(map(pick, rows))
         else:
             picked = [_fault(row, header, width) or pick(row) for row in rows]
@@ -147,7 +162,25 @@ def _chunks(
         for index, cell in enumerate(chunk.columns.pop()):
             if not cell.strip() and not "".join(rows[index]).strip():
                 chunk.faults[index] = Fault.BLANK
+        if not following and _is_total(rows[last]):
+            chunk.faults[last] = Fault.TOTAL
         yield chunk
+
+
+def _whole(blocks: Iterator[list[Row]]) -> Iterator[list[Row]]:
+    """Blocks with the file's last line, which may come alone, joined to the one before."""
+    held: list[Row] = []
+    for block in blocks:
+        if len(block) > 1 and held:
+            yield held
+            held = []
+        held += block
+    yield held
+
+
+def _is_total(row: Row) -> bool:
+    dated = any(cell_kind(clean(cell)) in ("date", "unix") for cell in row)
+    return len(row) > 1 and bool(TOTAL.fullmatch(clean(row[0]))) and not dated
 
 
 def _fault(row: Row, header: Row, width: int) -> Fault:
@@ -156,5 +189,7 @@ def _fault(row: Row, header: Row, width: int) -> Fault:
         return Fault.HEADER
     if len(row) < width and row and row[0].startswith("#"):
         return Fault.BLANK
+    if len(row) == 1 < width and cell_kind(clean(row[0])) == "text":
+        return Fault.UNREADABLE
     row.extend([""] * (width - len(row)))
     return Fault.TOO_WIDE if "".join(row[width:]).strip() else Fault.NONE

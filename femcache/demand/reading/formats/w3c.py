@@ -24,7 +24,7 @@ _ALIASES = {
 
 def w3c_table(lines: Lines) -> Table | None:
     directives = list(filter(None, map(_FIELDS.match, lines.head)))
-    if not directives or not (lines.head[0].startswith("#") or len(directives) > 1):
+    if not directives or re.search("[,;]", directives[0][1]):  # a comment in a CSV file
         return None
     header = list(dict.fromkeys(name for match in directives for name in match[1].split()))
     if "time" in header and "date" not in header and any(map(_DATE.match, lines.head)):

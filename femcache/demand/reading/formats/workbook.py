@@ -2,7 +2,7 @@
 
 import datetime
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from itertools import islice
 from typing import IO, Any
@@ -57,12 +57,20 @@ def _blocks(sheet: Any) -> Iterator[list[Row]]:
     width = 0
     while True:
         with _explaining():
-            block = [list(map(_text, row)) for row in islice(rows, 5 * SAMPLE_ROWS)]
+            block = [_row(cells) for cells in islice(rows, 5 * SAMPLE_ROWS)]
         if not block:
             return
         # A row ends at its last cell, and a sheet's rows are all alike in a CSV file.
         width = width or max(map(len, block))
         yield [row + [""] * (width - len(row)) for row in block]
+
+
+def _row(cells: Sequence[Any]) -> Row:
+    """Without the empty cells at its end, which a format may have made by the thousand."""
+    row = list(map(_text, cells))
+    while row and not row[-1]:
+        row.pop()
+    return row
 
 
 def _text(value: Any) -> str:

@@ -7,10 +7,18 @@ from femcache.demand.reading.roles.search import Search
 def named_contents(search: Search) -> list[int]:
     """The columns that are named as the content, and are equally likely to hold it."""
     filled = search.where(search.unnamed(search.free, names.COUNT), any)
+    requests = search.named(filled, names.REQUEST)  # whole request lines, or else their numbers
+    filled = search.unnamed(filled, names.REQUEST) + search.where(requests, evidence.are_urls)
     likely = search.where(filled, evidence.may_be_ids)
-    if found := search.named(likely, names.CONTENT_ID):
+    varied = search.where(likely, evidence.vary)
+    found = search.named(likely, names.CONTENT_ID)
+    if set(found) & set(varied):
         return found
-    for columns in (search.where(likely, evidence.vary), likely, filled):
+    # A column that starts with one value may be a constant, or what the file is sorted by.
+    urls = search.where(varied, evidence.are_urls)
+    if found:
+        return found + urls
+    for columns in ([varied] if urls else []) + [likely, filled]:
         found = [column for family in names.CONTENT for column in search.named(columns, *family)]
         if found := found or search.named(columns, names.CONTENT_ID, *names.CONTENT_LIKE):
             return found

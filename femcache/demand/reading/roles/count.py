@@ -18,7 +18,7 @@ def guess_count(search: Search, cumulative: bool) -> int | None:
         if len(named) > 1 or (in_log and not search.is_table(content)):
             raise search.ask("count", "--count", ", or --count none if each row is a request")
         return named[0]
-    likely = search.where(search.named(free, names.COUNT_LIKE), lambda cells: {*cells} != {"1"})
+    likely = search.where(search.named(free, names.COUNT_LIKE), evidence.exceed_one)
     lone = [] if literal else _lone_number(search)
     if not (doubtful := named or likely or lone):
         return None

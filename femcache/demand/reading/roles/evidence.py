@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femcache.demand.reading.values.numbers import as_number
-from femcache.demand.reading.values.times import TEXT, UNIX, unix_unit, written_times
+from femcache.demand.reading.values.times import TEXT, UNIX, is_file_time, unix_unit, written_times
 
 type Cells = list[str]
 
@@ -40,7 +40,7 @@ def are_urls(cells: Cells) -> bool:
 
 def are_few(cells: Cells) -> bool:
     """So few distinct values that they are more likely categories than contents."""
-    return len(cells) >= 30 and len(set(cells)) <= 5
+    return len(cells) >= 30 and len(set(cells)) <= max(5, len(cells) / 10)
 
 
 def repeat(cells: Cells) -> bool:
@@ -77,6 +77,10 @@ def rise(cells: Cells) -> bool:
     return bool(np.sum(steps < 0) <= 0.25 * np.sum(steps > 0))
 
 
+def exceed_one(cells: Cells) -> bool:
+    return bool(np.any(_numbers(cells) > 1))
+
+
 def number_the_rows(cells: Cells) -> bool:
     return len(cells) >= 10 and set(np.diff(_numbers(cells)).tolist()) == {1}
 
@@ -84,6 +88,8 @@ def number_the_rows(cells: Cells) -> bool:
 def are_recent(cells: Cells) -> bool:
     """Whether Unix times lie between 1990 and 2040, which sizes and offsets seldom all do."""
     values = _numbers(cells)
+    if is_file_time(float(np.median(values))):
+        return True
     seconds = values / _per_second(values)
     return bool(np.mean((seconds > 6.3e8) & (seconds < 2.2e9)) > 0.98)
 
@@ -93,18 +99,22 @@ def recur_unevenly(cells: Cells) -> bool:
     return repeat(cells) and bool(np.any(_numbers(cells) % 60))
 
 
-def are_periods(cells: Cells, kind: str) -> bool:
-    """Whether times are evenly spaced, and by a minute or more if they have a unit."""
+def moments(cells: Cells, kind: str) -> NDArray[np.float64]:
+    """Dates or Unix times in seconds, roughly: the order of day and month is a guess."""
     if kind == "date":
         texts = np.array(cells, TEXT)
         readings = [written_times(texts, order).values for order in ("ymd", "dmy", "mdy")]
-        times, shortest = max(readings, key=lambda values: np.isfinite(values).sum()), 60.0
-    elif kind == "clock":
+        return max(readings, key=lambda values: np.isfinite(values).sum())
+    values = np.array(list(map(as_number, cells)))
+    return values / _per_second(_numbers(cells)) if kind == "unix" else values
+
+
+def are_periods(cells: Cells, kind: str) -> bool:
+    """Whether times are evenly spaced, and by a minute or more if they have a unit."""
+    if kind == "clock":
         return all(re.fullmatch(r"\d+:\d\d(:00)?\D*", cell) for cell in cells)
-    else:
-        times = _numbers(cells)
-        shortest = 60 * _per_second(times) if kind == "unix" else 0.0
-    steps = [float(f"{b - a:.6g}") for a, b in pairwise(np.unique(times[np.isfinite(times)]))]
+    times, shortest = moments(cells, kind), 60 * (kind != "number")
+    steps = [float(f"{b - a:.6g}") for a, b in pairwise(np.unique(times[np.abs(times) < 1e100]))]
     if not steps:
         return True
     step, number = Counter(steps).most_common(1)[0]

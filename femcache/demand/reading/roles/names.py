@@ -24,6 +24,7 @@ OTHER_DATE = (
 _THING = r"content|item|object|obj|video|movie|film|file|track|song|asset|product"
 _PART = r"article|page|doc|document|blob|photo|image|media|resource|chunk|segment|block"
 _OF_REQUEST = r"((client|http|cs|full|original) )?((request|req) ?)?"
+REQUEST = rf"{_OF_REQUEST}request( line)?"
 CONTENT_ID = rf"({_THING}) ?id"
 # Three families. Columns of two that disagree leave the content in doubt.
 CONTENT = (
@@ -33,7 +34,7 @@ CONTENT = (
         rf"uri|{_OF_REQUEST}((url|uri) )?(path|stem)",
         r"(?!.*\b(refer+er|type|size|len|length|count|user|thumb\w*|avatar|log|redirect|upstream))"
         r"(.* )?(url|uri|path)( .*)?(?<!\b(?:uri|url) query)",
-        rf"{_OF_REQUEST}(request|request line)",
+        REQUEST,
     ),
     (r"((cache|hashed|anon|anonymi[sz]ed) ?)?key( hash| id)?|sku|oid", r"lbn|lba|block( no)?"),
 )
@@ -53,10 +54,11 @@ NO_TITLE = rf"({_WHO}) ?(id)?|(.* )?id|index|row|bytes|size|rating|status|respon
 OTHER = (
     rf"(.* )?({_WHO}|customer|account|tenant|server|trace|span|transaction|request|req|event|row|"
     r"seq|sequence|uid|pid|index|unnamed)( ?(id|name|no|\d+))?( level \d+)?|"
-    r"(.* )?(bytes|size|len|length|rating|status|response|op|opcode|operation|method|verb|type|"
+    r"(.* )?(bytes|size|sz|len|length|rating|status|response|op|opcode|operation|method|verb|type|"
     r"version|protocol|flags?|hit|result|level|agent|refer+er|addr|port|pop|log|message|msg|"
     rf"rw|code)( .*)?|{DURATION}|{OTHER_DATE}"
 )
+TOTAL = re.compile(r"((grand )?totals?|sum|all):?", re.IGNORECASE)
 NOTES = r"remarks?|notes?|comments?|weekday"
 
 _ANY_CONTENT = "|".join([CONTENT_ID, *(name for family in CONTENT for name in family), VAGUE])

@@ -2,6 +2,9 @@
 
 import re
 
+import numpy as np
+
+from femcache.demand.periods import DAY
 from femcache.demand.reading.roles import evidence, names
 from femcache.demand.reading.roles.content import named_contents
 from femcache.demand.reading.roles.search import Search
@@ -14,18 +17,20 @@ def guess_time(search: Search) -> int | None:
     dates, stamps = search.of_kind(free, "date"), search.of_kind(free, "unix")
     instants = search.unnamed(free, names.DURATION)
     plain = search.named(search.of_kind(instants, "number"), names.TIME_LIKE)
+    rising = search.where(plain, evidence.rise)
     plain = search.where(plain, evidence.vary)
     nameless = search.where(search.unnamed(stamps, names.ROLE), evidence.are_recent)
     found = (
-        search.named(dates + stamps, *names.TIME, names.TIME_LIKE)
+        search.named(sorted(dates + stamps), *names.TIME, names.TIME_LIKE)
         or search.unnamed(dates, names.CONTENT_ID)
-        or search.named(search.of_kind(free, "number", "clock", "text"), *names.TIME)
+        or search.named(search.of_kind(free, "number", "clock", "text"), *names.TIME[:2])
+        or search.named(search.of_kind(free, "clock", "text") + rising, *names.TIME)
         or search.where(nameless, evidence.rise)
-        or search.where(plain, evidence.rise)
+        or search.where(rising, evidence.vary)
         or search.of_kind(instants, "clock")
     )
-    if len(found) == 1:
-        return found[0]
+    if found and (time := _finest(search, found)) is not None:
+        return time
     # Out of order, large numbers may as well be keys.
     has_content = (
         search.found.get("content") is not None
@@ -43,6 +48,22 @@ def guess_time(search: Search) -> int | None:
     if found or plain or (nameless and has_content):
         raise search.ask("time", "--time", ", or --time none for the order of the rows")
     return None
+
+
+def _finest(search: Search, columns: list[int]) -> int | None:
+    """Of several times, the first that is not a mere date, if they all tell the same moment."""
+    if len(columns) == 1:
+        return columns[0]
+    if search.of_kind(columns, "date", "unix") != columns:
+        return None
+    days = search.where(search.of_kind(columns, "date"), evidence.are_days)
+    best = min(columns, key=days.__contains__)
+    times = {at: evidence.moments(search.sample[at], search.kinds[at]) for at in columns}
+    for column in columns:
+        slack = 1.6 * DAY if column in days and best not in days else 2.0  # a day has zones
+        if np.mean(np.abs(times[column] - times[best]) <= slack) < 0.9:
+            return None
+    return best
 
 
 def guess_clock(search: Search) -> int | None:

@@ -63,6 +63,11 @@ def unix_unit(number: float) -> str | None:
     return next((unit for unit, scale in UNIX.items() if 1e8 <= number / scale < 4.1e9), None)
 
 
+def is_file_time(number: float) -> bool:
+    """Whether a number is one of Windows' ticks. As Unix nanoseconds, it would lie in 1974."""
+    return 1.2e17 < number < 1.5e17
+
+
 def numeric_times(numbers: NDArray[Any], time_format: str | None) -> Times:
     """Unix times, spreadsheet days, dates like 20240131, or else plain numbers."""
     if time_format == "excel":
@@ -75,7 +80,7 @@ def numeric_times(numbers: NDArray[Any], time_format: str | None) -> Times:
         compact = _by_format(whole.astype(np.int64).astype(TEXT), _COMPACT[len(digits)])
         if np.isfinite(compact).sum() > 0.9 * known.size:
             return Times(compact, _COMPACT[len(digits)])
-    if time_format is None and 1.2e17 < middle < 1.5e17:  # or nanoseconds of 1974
+    if time_format is None and is_file_time(middle):
         return Times(numbers / 1e7 - _WINDOWS_EPOCH, "Windows file times")
     unit = unix_unit(middle) or ("seconds" if time_format == "unix" else None)
     # A trace's own clock starts near 0, and may run up to the size of Unix times.
