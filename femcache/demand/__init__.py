@@ -1,6 +1,6 @@
 """Demand for contents: read from files or generated, binned into periods, and fitted.
 
-    demand = read_demand("requests.csv")    # or "sample:zipf", zipf_requests(), ...
+    demand = read_demand("access.log*")     # or "sample:zipf", zipf_requests(), ...
     demand.ids, demand.totals               # the contents, most requested first
     demand.time, demand.content, demand.count    # the rows, in stable time order
     table = demand.bin("1d")                # .counts[period, content], .missing, .shares

@@ -1,6 +1,8 @@
 """The used columns of a whole table, in little memory."""
 
-from collections.abc import Mapping
+import gc
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import repeat
 from typing import Any, NamedTuple
@@ -41,6 +43,19 @@ class Cells:
     values: dict[str, Column]
 
 
+@contextmanager
+def _without_collections() -> Iterator[None]:
+    """Rows hold no cycles, and each search for them would visit every id read so far."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+@_without_collections()
 def gather(name: str, table: Table, roles: Roles, ids: Mapping[str, Ids]) -> Cells:
     """Read a table to its end. `ids` number the contents, groups, users and nodes of all files."""
     growing = {

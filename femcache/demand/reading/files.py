@@ -198,7 +198,7 @@ def _reading(parts: list[Cells], times: list[Times | None]) -> dict[str, str]:
         roles = part.roles
         counted = "long table" if "count" in roles.columns else "request log"
         reading = {"layout": "wide table" if roles.series else counted, "format": part.table.format}
-        reading |= roles.labels(part.table)
+        reading |= roles.labels(part.table) | ({"content": "header"} if roles.series else {})
         reading["time_format"] = time.spelling if time else "row order"
         for key, text in reading.items():
             found[key][text] = None

@@ -136,7 +136,7 @@ def _demand(log: Log, options: Options, source: str) -> Demand:
     role = "group" if "group" in columns else "content"
     # A counter read once has no requests, yet is a content of the file.
     counted = entries.kept
-    if "count" in columns and "content" in reading:
+    if "count" in columns and reading["layout"] != "wide table":
         counted = counted & ~np.isnan(columns["count"])
     present = np.bincount(columns[role][counted], minlength=len(log.ids[role].names)) > 0
     entries.kept &= present[columns[role]]

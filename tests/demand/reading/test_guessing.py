@@ -131,6 +131,7 @@ def test_usual_columns_need_no_options(read, columns, time):
         ("time:unix timestamp:old key:hash", {"time": "time"}),
         ("key:hash time_ms:who size:size", {"time": "none"}),
         ("time:unix country:eight product_code:hash", {"content": "product_code"}),
+        ("date page hash", {"content": 3}),
         ("one seconds code size number", {"content": 5}),
         ("seconds number size", {"content": 2}),
         ("key size", {"content": 1}),

@@ -42,7 +42,7 @@ def _by_elimination(search: Search) -> int | None:
     left = search.unnamed(filled, names.COUNT, names.COUNT_LIKE, names.OTHER, names.NOTES)
     if len(filled) == 1:
         return next(iter(left), None)
-    left = search.where(left, evidence.may_be_ids)
+    left = candidates = search.where(left, evidence.may_be_ids)
     counted = search.found.get("count") is not None or bool(search.named(filled, names.COUNT))
     urls = search.where(left, evidence.are_urls)
     if not urls and (vague := search.named(left, "id", "name")):
@@ -61,7 +61,8 @@ def _by_elimination(search: Search) -> int | None:
         return None
     cells = search.sample[left[0]]
     table = counted or (paired and search.is_table(left[0]))
-    if not (table or urls) and (evidence.are_few(cells) or evidence.number_the_rows(cells)):
+    sure = table or len(urls) == len(candidates) == 1
+    if not sure and (evidence.are_few(cells) or evidence.number_the_rows(cells)):
         return None
     if not (table and len(filled) == 2):
         name = search.table.label(left[0])

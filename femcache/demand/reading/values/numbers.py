@@ -61,7 +61,7 @@ def parse_numbers(texts: NDArray[Any], decimal: str | None, likely: str | None) 
             np.isnan(comma) > np.isnan(point),
             np.isnan(point) > np.isnan(comma),
         )
-        doubtful = np.abs(point - comma) > 0
+        doubtful = (point < comma) | (point > comma)
         if only_point.any() != only_comma.any():
             decimal = "." if only_point.any() else ","
         elif only_point.any():
