@@ -12,16 +12,16 @@ LOGS = Path(__file__).parent / "logs"
 ANSWERS = json.loads((LOGS / "answers.json").read_text())
 
 
-@pytest.mark.parametrize("name", [name for name in ANSWERS if "--sample" not in str(ANSWERS[name])])
+@pytest.mark.parametrize("name", ANSWERS)
 def test_totals_and_hits(command, name):
     answer = ANSWERS[name]
     options = [LOGS / name, *shlex.split(answer["options"])]
-    summary = command("demand", *options, "--top", 1)
+    replay = ["replay", *options, "--capacity", 4, "--policy", "lru"]
+    summary = command(*replay if "--sample" in options else ["demand", *options, "--top", 1])
     assert (summary["requests"], summary["contents"]) == (answer["requests"], answer["contents"])
     assert summary["reading"]["content"]
     if "hits" in answer:
-        replay = command("replay", *options, "--capacity", 4, "--policy", "lru")
-        assert replay["policies"]["lru"]["hits"] == answer["hits"]
+        assert command(*replay)["policies"]["lru"]["hits"] == answer["hits"]
 
 
 def test_the_zone_is_kept(command):
