@@ -1,0 +1,63 @@
+"""Follow a tutorial as a reader would:  python tests/tutorial.py PAGE FOLDER
+
+Each `sh` block runs in a shell. The `python` blocks run in one interpreter, except that a block
+whose first line is `# NAME.py` or `# NAME.toml` is saved as that file. A `text` block is what the
+block before it prints, where a line of … stands for any lines and a number may be rounded.
+"""
+
+import contextlib
+import io
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+from documented import rounds_to
+
+NUMBER = re.compile(r"(-?\d+\.\d+(?:e[-+]\d+)?)")
+
+
+def follow(page, folder):
+    blocks = re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+    os.chdir(folder)
+    Path("run").write_text('#!/bin/sh\nexec "$@"\n')  # this program is inside ./run already
+    Path("run").chmod(0o755)
+    environment = dict(os.environ)  # from before MPI starts here
+    names, printed = {"__name__": "__main__"}, None
+    for language, code in blocks:
+        if saved := re.match(r"# (\w+\.(?:py|toml))\n", code):
+            Path(saved[1]).write_text(code)
+        elif language == "sh":
+            printed = subprocess.check_output(["bash", "-ec", code], text=True, env=environment)
+        elif language == "python":
+            with contextlib.redirect_stdout(io.StringIO()) as output:
+                exec(code, names)
+            printed = output.getvalue()
+        elif language == "text":
+            assert shows(code, printed), f"{page.name} shows\n{code}but this is printed\n{printed}"
+        else:
+            assert language == "math", f"{page.name}: nothing runs a block of {language!r}"
+
+
+def shows(shown, printed):
+    """Whether the lines that a page shows are those printed."""
+
+    def match(wanted, found):
+        if wanted[:1] == ["…"]:
+            return any(match(wanted[1:], found[skip:]) for skip in range(len(found) + 1))
+        if not (wanted and found):
+            return wanted == found
+        return _same(wanted[0], found[0]) and match(wanted[1:], found[1:])
+
+    return match(*([" ".join(x.split()) for x in t.splitlines() if x] for t in (shown, printed)))
+
+
+def _same(shown, printed):
+    ours, theirs = NUMBER.split(shown), NUMBER.split(printed)
+    numbers = [rounds_to(figure) for figure in ours[1::2]]
+    return ours[::2] == theirs[::2] and [float(figure) for figure in theirs[1::2]] == numbers
+
+
+if __name__ == "__main__":
+    follow(Path(sys.argv[1]).absolute(), sys.argv[2])
