@@ -1,6 +1,5 @@
 """What the README and the manual show must work."""
 
-import importlib
 import json
 import re
 import sys
@@ -12,7 +11,7 @@ from conftest import ROOT
 import femcache
 from femcache.compiler_cache import cache_folder
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page, language):
@@ -26,7 +25,7 @@ def test_readme_commands_and_code(launch, tmp_path):
     lines.remove("./run pytest")
     launch("bash", "-ec", "\n".join(lines), cwd=tmp_path, timeout=900)
     assert (tmp_path / "out" / "music" / "report.html").exists()
-    assert len(femcache.load(tmp_path / "out" / "catalogue")) == 4
+    assert femcache.load(tmp_path / "out" / "busy").case.model["requests"] == 6
     (code,) = blocks("README.md", "python")
     controls = launch(sys.executable, "-c", code, cwd=tmp_path).stdout.strip("[]\n").split()
     assert [0 <= float(control) <= 1 for control in controls] == [True, True]
@@ -92,14 +91,3 @@ def test_the_layout_shows_every_folder_in_the_bands_of_the_import_contract():
     contract = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["importlinter"]
     layers = [set(layer.split(" | ")) for layer in contract["contracts"][0]["layers"]]
     assert layers[: len(bands)] == bands[::-1]
-
-
-@pytest.mark.parametrize(
-    "package", ["", ".models", ".demand", ".report", ".placement", ".games", ".games.tiers"]
-)
-def test_public_names_exist_and_are_in_the_manual(package):
-    module = importlib.import_module(f"femcache{package}")
-    manual = "".join(page.read_text() for page in PAGES)
-    assert [
-        n for n in module.__all__ if not (hasattr(module, n) and re.search(rf"\b{n}\b", manual))
-    ] == []

@@ -23,14 +23,14 @@ class Grading(Table):
     """Where the nodes of a generated mesh cluster."""
 
     at: list[float] = parameter(
-        "Points to cluster nodes at, such as walls or a threshold.", "axis", default=[]
+        "Points that get smaller cells, such as walls or a threshold.", "axis", default=[]
     )
     adaptive: bool = parameter(
-        "Cluster nodes where a coarse solution's error indicator is large.", "", default=False
+        "Use smaller cells where a coarse solve finds the most error.", "", default=False
     )
     ratio: float = parameter("Widest cell over narrowest, at most.", default=3.0, ge=1, le=100)
     width: float = parameter(
-        "Reach of each cluster, as a share of the range.", default=0.1, ge=1e-3
+        "Reach of the grading around each point, as a share of the range.", default=0.1, ge=1e-3
     )
 
     @model_validator(mode="after")

@@ -56,7 +56,7 @@ def test_lq_converges_at_first_order(riccati, tmp_path, case, mesh, levels):
     orders = -np.polyfit(range(levels), np.log2(errors), 1)[0]
     print("orders", orders)
     assert orders.min() > 0.8
-    rows = table("docs/meshes.md", "case | nodes | steps")
+    rows = table("docs/meshes.md", "case | vertices | steps")
     rows = rows[[row[0] for row in rows].index(case) :]
     assert errors == [[rounds_to(cell) for cell in row[3:]] for row in rows[:levels]]
     if rows[levels][0] == "fitted order":

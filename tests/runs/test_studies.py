@@ -46,7 +46,7 @@ def test_oscillating_values_have_no_order():
 def test_error_estimates_are_as_near_as_the_manual_says(cli, riccati, tmp_path, name):
     study = json.loads(cli("study", "refine", name, "-o", tmp_path, "--json").stdout)
     exact = riccati(femcache.read_case(name))
-    (stated,) = (row[1:] for row in table("docs/commands.md", "case | cost") if row[0] == name)
+    (stated,) = (row[1:] for row in table("docs/accuracy.md", "case | cost") if row[0] == name)
     for key, ratio in zip(exact, stated, strict=True):
         estimate = study["estimates"][key]
         assert estimate["error"] / abs(estimate["value"] - exact[key]) == rounds_to(ratio), key
