@@ -85,11 +85,15 @@ class Knapsack:
             warnings.warn(message, FemcacheWarning, stacklevel=2)
 
     def step(self, slot: int, storage: ArrayLike, **state: ArrayLike) -> Slot:
-        """Place for one slot, counted from 0.
+        """Let every node download for one slot.
 
         Args:
+            slot: The slot's number, from 0.
             storage: The cached fractions as the slot begins, nodes by contents.
-            state: `channel` and `popularity`, where not frozen; they broadcast to `storage`.
+            **state: `channel` and `popularity`, where not frozen; they broadcast to `storage`.
+
+        Returns:
+            The cached fractions at the slot's end, and the controls that lead there.
         """
         storage = self._checked(slot, storage)
         if self._evict:

@@ -11,12 +11,15 @@ from femcache.models import Array
 
 
 class Slot(NamedTuple):
-    """What the nodes do in one slot."""
+    """What the nodes do in one slot.
+
+    Attributes:
+        storage: The cached fractions at its end, nodes by contents.
+        control: The controls that lead there.
+    """
 
     storage: np.ndarray
-    """The cached fractions at its end."""
     control: np.ndarray
-    """The controls that lead there."""
 
 
 class Offer(NamedTuple):
@@ -36,10 +39,17 @@ class Offer(NamedTuple):
 
 
 def fractional_knapsack(worth: ArrayLike, weight: ArrayLike, free: ArrayLike) -> np.ndarray:
-    """The share of each item that gives the most worth within a weight of `free`.
+    """Take the most worth within a limit on weight, where items may be split.
 
-    Items lie along the last axis, and the other axes hold separate knapsacks. Nothing is taken
-    whose worth is not positive, and of equally good items the earlier goes first.
+    Nothing is taken whose worth is not positive, and of equally good items the earlier goes first.
+
+    Args:
+        worth: Of each item, along the last axis. The other axes hold separate knapsacks.
+        weight: Of each item, likewise.
+        free: The weight that each knapsack can take.
+
+    Returns:
+        The share of each item that is taken, from 0 to 1.
     """
     worth, weight = np.broadcast_arrays(np.asarray(worth, float), np.asarray(weight, float))
     if not all(np.isfinite(array).all() for array in (worth, weight, free)):

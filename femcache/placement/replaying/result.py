@@ -9,18 +9,25 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class Replay:
-    """Sums for each period, without the warm-up. `summary` gives the totals."""
+    """What each policy served and paid in each period, without the warm-up.
+
+    Attributes:
+        requests: The requests of each period.
+        policies: For each policy, sums by period: cost, hits, local, neighbour, cloud, delay,
+            load, downloaded and traffic. Where sizes are given, also bytes and byte_hits.
+        details: The setting, the number of `games` played, and whether they all `converged`.
+    """
 
     requests: np.ndarray
     policies: dict[str, dict[str, np.ndarray]]
-    """By policy: cost, hits, local, neighbour, cloud, delay, load, downloaded and traffic.
-
-    Where sizes are given, also the bytes that were requested, and byte_hits."""
     details: dict[str, Any]
-    """The setting, the number of `games` that were played, and whether they all `converged`."""
 
     def summary(self) -> dict[str, Any]:
-        """What `femcache replay --json` prints."""
+        """Add up the periods.
+
+        Returns:
+            What `femcache replay --json` prints.
+        """
         requests = _total(self.requests)
         policies = {}
         for name, columns in self.policies.items():

@@ -205,7 +205,7 @@ def test_the_worth_solves_its_equation_in_one_dimension(download):
 def test_the_manuals_thresholds():
     found, _ = game.game_valuation(0.325, femcache.solve)
     keeping, fetching = np.interp([0, 0.325], found.worths, found.rates)
-    stated = sentence("docs/priced.md", "x₀ = {} and x₁ = {}. The")
+    stated = sentence("docs/priced.md", "these thresholds are {} and {}. The")
     stated += sentence("docs/comparison.md", "The game asks for {} times")
     assert [keeping, fetching, fetching / keeping] == list(map(rounds_to, stated))
 
