@@ -23,20 +23,27 @@ LARGEST_COUNT = 2.0**53  # above it, a float no longer counts by ones
 
 @dataclass(frozen=True, eq=False)
 class Binned:
-    """Requests by period (rows) and content (columns). What was not observed counts as 0."""
+    """Requests by period (rows) and content (columns). What was not observed counts as 0.
+
+    Attributes:
+        ids: The content of each column.
+        start: When each period begins.
+        period: The length of a period.
+        dated: Whether times are Unix seconds.
+        counts: The requests, by period and content.
+        totals: Each period's requests for all contents, those left out of the table included.
+        missing: The periods for which the source has no count at all, not even a zero.
+        observed: Like `counts`: false in a missing period, and where a count was left blank.
+    """
 
     ids: tuple[str, ...]
     start: NDArray[np.float64]
-    """When each period begins."""
     period: float
     dated: bool
     counts: NDArray[Any]
     totals: NDArray[Any]
-    """Each period's requests for all contents, those left out of the table included."""
     missing: NDArray[np.bool_]
-    """The periods for which the source has no count at all, not even a zero."""
     observed: NDArray[np.bool_]
-    """Like `counts`: false in a missing period, and where the source left a count blank."""
 
     @property
     def shares(self) -> NDArray[np.float64]:
@@ -48,37 +55,45 @@ class Binned:
 
 @dataclass(frozen=True, eq=False)
 class Demand:
-    """Row i stands for `count[i]` requests for `ids[content[i]]` at `time[i]`.
+    """Requests, in rows: row i stands for `count[i]` requests for `ids[content[i]]` at `time[i]`.
 
-    Rows are in time order, and equal times keep the order of their source. Contents are in order
-    of requests, most first, then of id.
+    Rows are in time order, and equal times keep the order of their source. Get one from
+    `read_demand`, a generator or `from_rows`.
+
+    Attributes:
+        ids: The contents, most requested first, and then by id.
+        totals: The requests for each content.
+        time: Each row's time: Unix seconds if `dated`, and else in the source's own unit.
+        content: Each row's content, as an index of `ids`.
+        count: Each row's requests. They are integers unless the source has fractions, and may be 0.
+        dated: Whether the times are dates.
+        region: Where each row's requests arose, from a generator that has regions.
+        blanks: The times and the contents whose count the source left blank.
+        source: Where the demand came from, for messages.
+        reading: How the file was understood: its layout, columns and formats.
+        skipped: How many entries of the file were left out, by reason.
+        size: The size of each of a row's requests. It may be 0, and differ within a content.
+        user: Who made each row's requests, as an index of `users`.
+        users: The users' names.
+        node: The cache that each row's requests came to, as an index of `nodes`.
+        nodes: The caches' names.
     """
 
     ids: tuple[str, ...] = field(repr=False)
     totals: NDArray[Any]
-    """The requests for each content."""
     time: NDArray[np.float64]
-    """Unix seconds if `dated`, otherwise numbers in the source's own unit."""
     content: NDArray[np.int32]
     count: NDArray[Any]
-    """Integers, unless the source has fractions. A count may be 0."""
     dated: bool = False
     region: NDArray[np.int32] | None = None
-    """Where each row's requests arose, from a generator that has regions."""
     blanks: tuple[ArrayLike, ArrayLike] = ((), ())
-    """The times and contents whose count the source left blank."""
     source: str = "demand"
     reading: Mapping[str, str] = field(default_factory=dict)
-    """How the file was understood: its layout, columns and formats."""
     skipped: Mapping[str, int] = field(default_factory=dict)
-    """How many entries of the file were left out, by reason."""
     size: NDArray[np.float64] | None = None
-    """The size of each of a row's requests. It may be 0, and differ between a content's rows."""
     user: NDArray[np.int32] | None = None
-    """Who made each row's requests, as an index of `users`."""
     users: tuple[str, ...] = field(default=(), repr=False)
     node: NDArray[np.int32] | None = None
-    """The cache that each row's requests came to, as an index of `nodes`."""
     nodes: tuple[str, ...] = field(default=(), repr=False)
 
     @classmethod
@@ -95,7 +110,22 @@ class Demand:
         node: ArrayLike | None = None,
         **details: Any,
     ) -> Self:
-        """Put rows and contents in order. `content` indexes `ids`; a NaN count is a blank."""
+        """Make a demand from arrays, whose rows may be in any order.
+
+        Args:
+            ids: The contents' names.
+            time: Each row's time.
+            content: Each row's content, as an index of `ids`.
+            count: Each row's requests, or one number for all. NaN is a blank.
+            region, size, user, node: One entry for each row, as in the attributes.
+            **details: Other attributes, such as `dated`, `users` and `nodes`.
+
+        Returns:
+            The demand, with its rows and contents put in order.
+
+        Example:
+            Demand.from_rows(["news", "film"], time=[0, 1, 2], content=[0, 1, 0])
+        """
         ranking = _alphabetical(ids)
         time, content = np.asarray(time, float), np.asarray(content, np.int32)
         count = np.broadcast_to(np.asarray(count, float), time.shape)
@@ -133,7 +163,14 @@ class Demand:
         return self.totals.sum().item()
 
     def at_node(self, name: str) -> Self:
-        """The demand that came to one of `nodes`, with its contents ranked anew."""
+        """Pick out the requests that came to one cache.
+
+        Args:
+            name: One of `nodes`.
+
+        Returns:
+            Its demand, with the contents ranked anew.
+        """
         if self.node is None or name not in self.nodes:
             known = suggest(name, self.nodes) if self.nodes else "Read the demand with a node."
             raise InputError(f"{self.source}: no node is named {name!r}. {known}")
@@ -160,10 +197,16 @@ class Demand:
         return replace(part, blanks=blanks)
 
     def bin(self, period: str | float | None = None, top: int | None = None) -> Binned:
-        """Count the requests for the `top` contents (default: all) in each period.
+        """Count the requests in each period.
 
-        `period` is like "15min", "6h", "1d", "2w" or "1mo", or a number in the unit of `time`. The
-        default is a table's own spacing, or for a log a round length that gives 50 periods or more.
+        Args:
+            period: Like "15min", "6h", "1d", "2w" or "1mo", or a number in the unit of `time`. The
+                default is a table's own spacing, or for a log a round length that gives 50 periods
+                or more.
+            top: Keep only this many of the most requested contents.
+
+        Returns:
+            The table of counts.
         """
         if top is not None and top < 1:
             raise InputError(f"top = {top}: keep at least one content.")

@@ -18,7 +18,15 @@ _LARGEST = 100_000_000  # a log of this many rows already takes gigabytes
 
 
 def zipf_shares(contents: int, exponent: float) -> NDArray[np.float64]:
-    """Shares in proportion to rank^(−exponent)."""
+    """Evaluate Zipf's law.
+
+    Args:
+        contents: The number of contents.
+        exponent: The Zipf exponent.
+
+    Returns:
+        Shares in proportion to rank^(−exponent), which sum to 1.
+    """
     weights = np.arange(1.0, contents + 1) ** -exponent
     return weights / weights.sum()
 
@@ -32,10 +40,20 @@ def zipf_requests(
     drift: float = 0.0,
     seed: int = 0,
 ) -> Demand:
-    """`requests` requests a period, which follow Zipf's law over ranks that drift.
+    """Generate requests that follow Zipf's law, over ranks that may drift.
 
-    Contents start in the order of their ids, and are ranked by hidden Ornstein-Uhlenbeck scores
-    whose correlation over t periods is exp(−drift t). With no drift the requests are independent.
+    Contents start in the order of their ids, and are ranked by hidden Ornstein-Uhlenbeck scores.
+
+    Args:
+        contents: The number of contents.
+        exponent: The Zipf exponent.
+        periods: The number of periods.
+        requests: The requests in a period.
+        drift: The scores' correlation over t periods is exp(−drift t). At 0 the ranks stay.
+        seed: Of the random numbers.
+
+    Returns:
+        A log with one row for each request.
     """
     check_range(1, contents=contents, periods=periods, requests=requests)
     check_range(0, exponent=exponent, drift=drift, seed=seed)
@@ -65,11 +83,25 @@ def two_scale_requests(
     volatility: float = 0.02,
     seed: int = 0,
 ) -> Demand:
-    """The model of Kim et al.: `epochs` epochs of `periods` periods, `requests` requests a region.
+    """Generate the demand of Kim et al., whose popularity moves on two time scales.
 
-    Each region has its own Chinese restaurant process, which takes `arrivals` more requests before
-    each epoch and so sets the epoch's mean popularities. Popularity reverts to them, one exact step
-    a period. Requests are drawn in proportion to its positive part.
+    Each region has its own Chinese restaurant process, which sets the mean popularities of an
+    epoch. Popularity reverts to them, one exact step a period. Requests are drawn in proportion to
+    its positive part.
+
+    Args:
+        contents: The number of contents.
+        regions: The number of regions.
+        epochs: The number of epochs.
+        periods: The periods in an epoch.
+        requests: The requests in a period, for each region.
+        arrivals: The requests that a restaurant takes before each epoch. They are not in the log.
+        concentration, discount: The parameters θ and ν of the restaurants.
+        reversion, volatility: Of popularity, with time in periods.
+        seed: Of the random numbers.
+
+    Returns:
+        A log whose `region` tells each row's region.
     """
     check_range(1, contents=contents, regions=regions, epochs=epochs, periods=periods)
     check_range(1, requests=requests)

@@ -34,9 +34,18 @@ def ornstein_uhlenbeck_step(
     step: ArrayLike,
     rng: Random = None,
 ) -> NDArray[np.float64]:
-    """Draw x(t + step) of dx = reversion (mean − x) dt + volatility dW, exactly for any step.
+    """Take one step of dx = reversion (mean − x) dt + volatility dW, exactly and without walls.
 
-    The arguments broadcast, and `reversion` may be 0. There are no walls.
+    Args:
+        value: x at the start. All the arrays broadcast together.
+        mean: The level that x reverts to.
+        reversion: The rate of reversion, which may be 0.
+        volatility: The strength of the noise.
+        step: The length of the step.
+        rng: A seed, or a NumPy generator.
+
+    Returns:
+        A draw of x at the end.
     """
     decay, variance = transition(reversion, volatility, step)
     centre = np.add(mean, decay * np.subtract(value, mean), dtype=float)
@@ -46,11 +55,17 @@ def ornstein_uhlenbeck_step(
 def restaurant_means(
     counts: ArrayLike, concentration: float, discount: float
 ) -> NDArray[np.float64]:
-    """The chance that the next request is for each content, given the counts on the last axis.
+    """Give the chances of the next request in a Chinese restaurant process.
 
     After N requests for K contents, one with n of them has (n − ν)/(N + θ), and the unrequested
-    ones share (θ + K ν)/(N + θ), with concentration θ and discount ν. Once none is unrequested,
-    the chances are scaled to sum to 1.
+    ones share (θ + K ν)/(N + θ). Once none is unrequested, the chances are scaled to sum to 1.
+
+    Args:
+        counts: The requests so far for each content, along the last axis.
+        concentration, discount: The parameters θ and ν.
+
+    Returns:
+        The chance for each content, in the shape of `counts`.
     """
     _check_restaurant(concentration, discount)
     counts = np.asarray(counts)
@@ -69,10 +84,17 @@ def chinese_restaurant(
     *,
     history: ArrayLike | None = None,
 ) -> NDArray[np.int64]:
-    """Each content's count after `requests` more requests, each drawn as `restaurant_means` says.
+    """Draw requests one after another, each with the chances that `restaurant_means` gives.
 
-    `history` holds the counts so far of a fixed catalogue (zeros, to start one), and the result
-    includes them. Without it the catalogue has no end, and contents come in order of first request.
+    Args:
+        requests: How many to draw.
+        concentration, discount: The parameters θ and ν.
+        rng: A seed, or a NumPy generator.
+        history: The counts so far of a fixed catalogue; zeros start one. Without it the catalogue
+            has no end, and contents come in order of their first request.
+
+    Returns:
+        Each content's count, including its history.
     """
     _check_restaurant(concentration, discount)
     check_range(0, requests=requests)

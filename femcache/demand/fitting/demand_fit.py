@@ -16,17 +16,30 @@ _MOST_NODES = 20
 
 @dataclass(frozen=True, eq=False)
 class DemandFit:
+    """All that `fit_demand` finds.
+
+    Attributes:
+        demand: The requests that were fitted.
+        binned: Their counts by period, for the fitted contents.
+        popularity: Each content's fit by id, most requested first. One without requests has none.
+        zipf: Zipf's law over all contents, or `None` if there are too few.
+        restaurant: The Chinese restaurant process, likewise.
+        by_node: The fits of the busiest nodes' own demand, the busiest first.
+    """
+
     demand: Demand
     binned: Binned
     popularity: dict[str, PopularityFit]
-    """By id, the most requested first. Contents without requests have no fit."""
     zipf: ZipfFit | None
     restaurant: RestaurantFit | None
     by_node: dict[str, "DemandFit"] = field(default_factory=dict)
-    """The fits of the busiest nodes' own demand, the busiest first."""
 
     def summary(self) -> dict[str, Any]:
-        """The contents of fit.json, with None for what is not known."""
+        """Give the fits as plain data.
+
+        Returns:
+            What fit.json holds, with `None` for what is not known.
+        """
         demand, binned = self.demand, self.binned
         notes = {note for fit in self.popularity.values() for note in fit.notes}
         summary = {

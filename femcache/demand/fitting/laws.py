@@ -16,7 +16,13 @@ _REPLICAS, _STEEPEST = 100, 30.0
 
 @dataclass(frozen=True)
 class ZipfFit:
-    """Requests in proportion to rank^(−exponent), over the first `ranks` ranks."""
+    """Zipf's law: requests in proportion to rank^(−exponent).
+
+    Attributes:
+        exponent: The fitted exponent.
+        exponent_error: Its standard error.
+        ranks: How many of the first ranks were fitted.
+    """
 
     exponent: float
     exponent_error: float
@@ -25,7 +31,14 @@ class ZipfFit:
 
 @dataclass(frozen=True)
 class RestaurantFit:
-    """The parameters θ and ν of `chinese_restaurant`. One on its bound has a NaN error."""
+    """The parameters of `chinese_restaurant` that fit a demand.
+
+    Attributes:
+        concentration: θ, which sets how often a new content is requested.
+        concentration_error: Its standard error, or NaN if it lies on its bound.
+        discount: ν, which sets how heavy the tail of rare contents is.
+        discount_error: Its standard error, likewise.
+    """
 
     concentration: float
     concentration_error: float
@@ -34,11 +47,17 @@ class RestaurantFit:
 
 
 def fit_zipf(totals: ArrayLike) -> ZipfFit | None:
-    """The exponent of the most requested contents; None if fewer than three are requested.
+    """Fit Zipf's law to the most requested contents.
 
     The tail is left out, since its ranks are mostly chance. Ranking by the counts themselves still
     steepens the law, so replicas of the fit, ranked likewise, give its bias and its error. The
     error is widened where the counts stray further from the law than the replicas do.
+
+    Args:
+        totals: The requests for each content, in any order.
+
+    Returns:
+        The fit, or `None` if fewer than three contents are requested.
     """
     counts = np.sort(np.asarray(totals, float))[::-1]
     counts = counts[counts > 0]
@@ -81,10 +100,16 @@ def _zipf_exponent(counts: Vector) -> float:
 
 
 def fit_restaurant(totals: ArrayLike) -> RestaurantFit | None:
-    """The likeliest parameters; None without three requested contents and a repeated request.
+    """Fit a Chinese restaurant process by maximum likelihood.
 
     N requests that fall n₁, …, n_K on K contents have the probability
     Π_{i<K} (θ + i ν) · Π_j (1 − ν)_{n_j − 1} / (θ + 1)_{N − 1}, in rising factorials.
+
+    Args:
+        totals: The requests for each content.
+
+    Returns:
+        The fit, or `None` without three requested contents and a repeated request.
     """
     from scipy.special import betaln
 

@@ -27,13 +27,24 @@ NOTES = {
 
 @dataclass(frozen=True)
 class PopularityFit:
-    """dx = reversion (mean − x) dt + volatility dW, with time in periods; or x frozen at `mean`.
+    """A content's popularity x, which moves as dx = reversion (mean − x) dt + volatility dW.
 
-    An error is a standard error, and NaN where there is none.
+    Time is in periods. If `frozen`, x stays at `mean`, and the other parameters are NaN.
+
+    Attributes:
+        periods: How many periods have a share.
+        mean: The level that popularity reverts to.
+        mean_error: Its standard error, or NaN where there is none.
+        reversion: The rate of reversion.
+        reversion_error: Its standard error, likewise.
+        volatility: The strength of the noise.
+        volatility_error: Its standard error, likewise.
+        forecast: The expected popularity one period after the data.
+        forecast_std: The standard deviation of that forecast.
+        notes: Any of "too short", "steady", "fast", "slow" and "bursty".
     """
 
     periods: int
-    """How many periods have a share."""
     mean: float
     mean_error: float
     reversion: float = math.nan
@@ -41,13 +52,12 @@ class PopularityFit:
     volatility: float = math.nan
     volatility_error: float = math.nan
     forecast: float = math.nan
-    """The expected popularity one period after the data."""
     forecast_std: float = math.nan
     notes: tuple[str, ...] = ()
-    """Keys of `NOTES`."""
 
     @property
     def frozen(self) -> bool:
+        """Whether no motion was fitted, because the data are too short or too steady."""
         return math.isnan(self.reversion)
 
     @property
@@ -56,7 +66,11 @@ class PopularityFit:
         return self.volatility / math.sqrt(2 * self.reversion)
 
     def table(self) -> dict[str, Any]:
-        """The `popularity` table of a case that starts from the forecast."""
+        """State the fit in the keys of a case.
+
+        Returns:
+            A `states.popularity` table that starts from the forecast.
+        """
         if self.frozen:
             return {"value": _short(self.mean)}
         floor = self.mean / 20  # some costs are singular at 0
@@ -80,10 +94,17 @@ def _short(number: float) -> float:
 
 
 def fit_popularity(counts: ArrayLike, totals: ArrayLike) -> PopularityFit:
-    """Fit a content's `counts` out of each period's `totals`. A NaN count or no total is a gap.
+    """Fit the motion of one content's share of the requests.
 
     The share is the process plus counting noise of variance E[x (1 − x)] / total. The likelihood is
     that of the exact transitions between the observed periods, started in the stationary law.
+
+    Args:
+        counts: The content's requests in each period. NaN is a gap.
+        totals: The requests for all contents in each period. 0 is a gap too.
+
+    Returns:
+        The fit, with time in periods.
     """
     counts, totals = np.asarray(counts, float), np.asarray(totals, float)
     when = np.flatnonzero(np.isfinite(counts) & (totals > 0))

@@ -111,7 +111,7 @@ class _Reader:
     def spread(self, by_row: NDArray[Any]) -> NDArray[Any]:
         return by_row if self.per_row == 1 else np.repeat(by_row, self.per_row)
 
-    def report(self, reason: str, where: NDArray[Any], role: str | None, mend: str) -> None:
+    def report(self, reason: str, where: NDArray[Any], role: str | None, fix: str) -> None:
         """Record and warn. If most entries have the fault, the file was misunderstood."""
         entries = self.entries
         if not (number := entries.record(reason, where)):
@@ -125,11 +125,11 @@ class _Reader:
         unit = "rows" if self.per_row == 1 else "cells"
         message = f"{reason} in {number:,} of {total:,} {unit} (first: {place})"
         if 2 * number > total and (number == total or reason != "blank count"):
-            raise InputError(f"{message}. {mend}")
-        entries.notes.append(f"{message}; skipped. {mend}")
+            raise InputError(f"{message}. {fix}")
+        entries.notes.append(f"{message}; skipped. {fix}")
 
-    def drop(self, reason: str, rows: NDArray[Any], role: str | None, mend: str) -> None:
-        self.report(reason, where := self.spread(rows), role, mend)
+    def drop(self, reason: str, rows: NDArray[Any], role: str | None, fix: str) -> None:
+        self.report(reason, where := self.spread(rows), role, fix)
         self.entries.kept &= ~where
 
     def numbers(self, column: Column) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
@@ -168,8 +168,8 @@ class _Reader:
             "negative count": (values < 0, "A count is 0 or more."),
             "count too large": (values > LARGEST_COUNT, "A count is at most 9e15."),
         }
-        for reason, (fault, mend) in faults.items():
-            self.report(reason, fault[column.codes], "count", mend)
+        for reason, (fault, fix) in faults.items():
+            self.report(reason, fault[column.codes], "count", fix)
             values[fault] = np.nan
         return values[column.codes]
 
@@ -190,12 +190,12 @@ def read_entries(
     """Parse and check the cells of one file, which are then let go."""
     reader, wide = _Reader(cells, decimal), bool(cells.roles.series)
     columns = reader.entries.columns
-    for fault, (reason, mend) in _FAULTS.items():
-        reader.drop(reason, cells.faults == fault, None, mend)
+    for fault, (reason, fix) in _FAULTS.items():
+        reader.drop(reason, cells.faults == fault, None, fix)
     if times is not None:
         columns["time"] = reader.spread(times.values)
-        mend = "See --time and --time-format."
-        reader.drop("unreadable time", np.isnan(times.values), "time", mend)
+        fix = "See --time and --time-format."
+        reader.drop("unreadable time", np.isnan(times.values), "time", fix)
     for role, codes in cells.ids.items():
         if wide and role == "content":
             columns[role] = np.tile(codes, len(cells.faults))

@@ -58,7 +58,7 @@ def read_demand(
         exclude: Contents to leave out.
         time_format: An order (dmy, mdy, ymd, ydm), a `strptime` format, unix, excel or number.
         decimal: The decimal mark, "." or ",".
-        separator: What parts the cells of a text file.
+        separator: The character between the cells of a text file.
         encoding: The code page of a text file that is not Unicode.
         size: The column of each request's size.
         user: The column of the users who made the requests.
@@ -71,7 +71,7 @@ def read_demand(
         InputError: If a file cannot be read, or a column is in doubt.
 
     Example:
-        >>> read_demand("logs/access.log*", size="bytes", user="client")  # doctest: +SKIP
+        demand = read_demand("logs/access.log*", size="bytes", user="client")
     """
     names = [path] if isinstance(path, str | os.PathLike) else list(path)
     if not names:
@@ -121,13 +121,13 @@ def _exclude(log: Log, exclude: Iterable[str], cumulative: bool) -> None:
     if not (broken := ids.among(content, errors) & entries.kept).any():
         return
     name = ids.names[content[broken.argmax()]]
-    mend = f"Leave them out with --exclude '{name}'."
+    fix = f"Leave them out with --exclude '{name}'."
     if cumulative:
-        mend = "They are left out, since counters of different contents have no difference."
+        fix = "They are left out, since counters of different contents have no difference."
         entries.remove("spreadsheet error for an id", broken)
     entries.notes.append(
         f"{broken.sum():,} rows have a spreadsheet error, {name}, for an id, "
-        f"and may belong to many contents. {mend}"
+        f"and may belong to many contents. {fix}"
     )
 
 

@@ -8,7 +8,14 @@ FOLDER = Path(__file__).parent
 
 
 def sample_path(name: str) -> Path:
-    """The file of a packaged sample: zipf, a request log, or two-scale, a table of counts."""
+    """Find a packaged sample of demand.
+
+    Args:
+        name: "zipf", a request log, or "two-scale", a table of counts.
+
+    Returns:
+        The path of its CSV file.
+    """
     files = {file.stem: file for file in sorted(FOLDER.glob("*.csv"))}
     if name not in files:
         raise InputError(f"sample:{name}: no such sample. {suggest(name, files)}")

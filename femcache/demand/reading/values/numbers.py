@@ -67,7 +67,7 @@ def parse_numbers(texts: NDArray[Any], decimal: str | None, likely: str | None) 
         elif only_point.any():
             raise InputError(
                 f"both {others[only_point][0]!r} and {others[only_comma][0]!r} occur, so the "
-                "decimal mark is unclear. Mend one, or give --decimal . or --decimal ,"
+                "decimal mark is unclear. Fix one, or give --decimal . or --decimal ,"
             )
         elif doubtful.any() and not likely:
             first = doubtful.argmax()

@@ -42,7 +42,12 @@ TEXT = np.dtypes.StringDType()
 
 
 class AmbiguousDates(InputError):
-    """The dates fit several `orders`, each a value for `time_format`."""
+    """The dates fit several orders of day, month and year. It is an `InputError`.
+
+    Args:
+        message: What is in doubt, and how to settle it.
+        orders: The orders that fit, each a value for `time_format`. Kept as an attribute.
+    """
 
     def __init__(self, message: str, orders: tuple[str, ...] = ()) -> None:
         super().__init__(message)
@@ -138,7 +143,7 @@ def _orders_that_agree(
         best = max(readings, key=lambda order: np.isfinite(readings[order]).sum())
         odd = dates[np.argmax(readable & np.isnan(readings[best]))]
         raise InputError(
-            f"most dates fit {_ORDERS[best]}, but {odd!r} fits only another order. Mend it, or "
+            f"most dates fit {_ORDERS[best]}, but {odd!r} fits only another order. Fix it, or "
             f"give --time-format {best} to skip such rows."
         )
     # Nobody takes 2024-01-02 for the first of February unless other dates force it.
