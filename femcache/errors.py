@@ -30,8 +30,8 @@ def writing(folder: Path) -> Iterator[None]:
         yield
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        mend = "Free some space; a solve can then --resume." if full else "Choose a folder with -o."
-        raise InputError(f"{folder}: cannot write there ({error.strerror}). {mend}") from None
+        fix = "Free some space; a solve can then --resume." if full else "Choose a folder with -o."
+        raise InputError(f"{folder}: cannot write there ({error.strerror}). {fix}") from None
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

@@ -25,13 +25,13 @@ def available_memory(sharers: int = 1) -> int:
     return share
 
 
-def require_memory(needed: int, mend: str) -> None:
+def require_memory(needed: int, fix: str) -> None:
     """Refuse work that needs more bytes than are available."""
     available = available_memory()
     if needed > available:
         raise InputError(
             f"this needs about {needed // 10**6:,} MB of memory, and {available // 10**6:,} MB "
-            f"is available. {mend}"
+            f"is available. {fix}"
         )
 
 

@@ -26,4 +26,4 @@ def command(
     if as_json:
         common.print_json(findings)
     if failed := [name for name, finding in findings.items() if not finding["ok"]]:
-        raise InputError(f"these checks failed: {', '.join(failed)}. Each says its mend.")
+        raise InputError(f"these checks failed: {', '.join(failed)}. Each says its fix.")

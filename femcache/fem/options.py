@@ -33,7 +33,7 @@ def petsc_options(defaults: Mapping[str, object], given: str) -> Iterator[None]:
         yield
     except PETSc.Error as error:
         reason = str(error).strip().splitlines()[-1]
-        raise InputError(f"PETSc refuses its options ({reason}). Mend {SOURCES}.") from None
+        raise InputError(f"PETSc refuses its options ({reason}). Fix {SOURCES}.") from None
     finally:
         for name, value in database.getAll().items():
             if name not in before:

@@ -18,8 +18,8 @@ _CHILDREN = {
 
 def require_room(cells: int, cause: str) -> None:
     """Refuse a mesh that is too large to make."""
-    mend = f"So a mesh of {cells:,} cells does not fit in memory. Lower {cause}."
-    require_memory(cells * _BYTES_PER_CELL, mend)
+    fix = f"So a mesh of {cells:,} cells does not fit in memory. Lower {cause}."
+    require_memory(cells * _BYTES_PER_CELL, fix)
 
 
 def refined(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

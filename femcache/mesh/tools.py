@@ -39,7 +39,7 @@ def convert(source: Path, target: Path, refinements: int, force: bool) -> dict[s
 
 
 def inspect(source: Path) -> dict[str, Any]:
-    """The size and the quality of a file's mesh, and what reading it had to mend."""
+    """The size and the quality of a file's mesh, and what reading it had to repair."""
     points, cells, repairs, filled, _ = read_mesh(source)
     unit, dimension = unit_box(points), points.shape[1]
     quality = qualities(unit, cells)

@@ -85,5 +85,5 @@ def _check_minimiser(cost: ControlCost, controls: Array, subject: str) -> None:
                 f"{subject}: the minimiser of {type(cost).__name__} disagrees with its cost. At "
                 f"slope {slope[at]:.4g} it gives control {answer[at]:.4g}, but "
                 f"{controls[searched[:, at].argmin(), at]:.4g} makes cost + slope · control lower. "
-                "Mend one of the two."
+                "Fix one of the two."
             )

@@ -55,7 +55,7 @@ def build_model(case: Case) -> Model:
     except Exception as error:  # from a validator, say
         raise InputError(
             f"{case.source}: making {found.kind.__name__} raised {describe_failure(error)}. "
-            "Mend the model's code."
+            "Fix the model's code."
         ) from error
 
 

@@ -21,7 +21,11 @@ class Catalogue(Stored, Mapping[str, Solution]):
     """The solved contents by id, in the case's order. Equal contents share one `Solution`.
 
     Attributes:
-        path, case, summary, provenance, warnings: As for `Solution`.
+        path: The result's folder.
+        case: The case that was solved, with its defaults filled in.
+        summary: What `summary.json` holds: totals, and each content's own under "by_content".
+        provenance: Versions, ranks, date and the hash of the case.
+        warnings: What the solve warned about, as text.
         skipped: The ids that were not solved, being neither stored nor requested.
     """
 

@@ -44,7 +44,7 @@ def solve(
         A `Solution`, or a `Catalogue` if the case has one. Check `summary["converged"]`.
 
     Raises:
-        InputError: On every rank, for anything that the user can mend.
+        InputError: On every rank, for anything that the user can fix.
     """
     comm = launcher.world() if comm is None else comm
     from mpi4py import MPI

@@ -1,4 +1,4 @@
-"""Checks of an installation. Each returns what it found, or raises `InputError` with the mend."""
+"""Checks of an installation. Each returns what it found, or raises `InputError` with the fix."""
 
 import importlib.metadata
 import itertools
@@ -46,8 +46,8 @@ def check_launcher() -> str:
     if program is None:
         raise InputError(f"no mpirun is on PATH. Add that of your MPI; the wheels' is in {_BIN}.")
     done = _run([program, "-n", "2", sys.executable, "-c", _COUNT_RANKS])
-    if transport.MEND in done.stderr:
-        raise InputError(f"the two ranks of {program} cannot exchange messages. {transport.MEND}")
+    if transport.FIX in done.stderr:
+        raise InputError(f"the two ranks of {program} cannot exchange messages. {transport.FIX}")
     if done.stdout.count("2") != 2 or done.returncode:
         raise InputError(
             f"{program} does not start two ranks that see each other. Put the mpirun of the MPI "

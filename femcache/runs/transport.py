@@ -13,7 +13,7 @@ import numpy as np
 from femcache import launcher
 from femcache.errors import InputError
 
-MEND = (
+FIX = (
     "With MPICH, set MPIR_CVAR_CH4_NETMOD=ofi and give srun --mpi=pmi2; with Open MPI, give srun "
     "--mpi=pmix. Or use the site's DOLFINx, whose MPI knows the network."
 )
@@ -43,7 +43,7 @@ def exchange() -> int:
         intact = own.allreduce(all(arrived), MPI.LAND)
         own.Free()
     if not intact:
-        raise InputError(f"messages between the ranks arrive damaged. {MEND}")
+        raise InputError(f"messages between the ranks arrive damaged. {FIX}")
     return int(comm.size)
 
 
@@ -75,7 +75,7 @@ def _from_anyone(comm: Any, size: int) -> bool:
 def _time_limit() -> Iterator[None]:
     """End the process with an explanation, since a call that hangs in MPI cannot be cancelled."""
     limit = _LIMIT
-    message = f"error: the ranks' messages did not arrive within {limit:g} s. {MEND}\n"
+    message = f"error: the ranks' messages did not arrive within {limit:g} s. {FIX}\n"
     if not launcher.is_first_process():
         limit, message = 1.25 * limit + 1, ""  # any exit may end the job, so rank 0 is first
 

@@ -70,7 +70,7 @@ def test_a_file_cut_anywhere_is_refused_in_silence(saved, capfd, name, kind, bin
     assert capfd.readouterr() == ("", "")
 
 
-def test_what_meshers_leave_is_mended_and_counted(saved):
+def test_what_meshers_leave_is_repaired_and_counted(saved):
     points = [[9, 9, 9], *POINTS, POINTS[4] + [1e-13, 0, 0]]
     blocks = [
         ("vertex", [[0]]),

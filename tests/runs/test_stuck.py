@@ -68,7 +68,7 @@ femcache.solve("lq-1d", "out")
     cli("solve", "lq-1d", "-o", "out", "--resume", "--set=solver.estimate_error=false", **options)
 
 
-def test_doctor_names_the_mend_for_messages_that_never_arrive(launch):
+def test_doctor_names_the_fix_for_messages_that_never_arrive(launch):
     fault = """
 launcher.world().Barrier()
 transport._LIMIT = 1

@@ -100,16 +100,16 @@ def holding_control(model: Model, state: State) -> Array:
 
 def _check_times(solution: Solution) -> None:
     times, horizon = solution.times, solution.case.time.horizon
-    mend = "Solve again with --set output.snapshots=51."
+    fix = "Solve again with --set output.snapshots=51."
     if times[0] > 1e-9 * horizon or times[-1] < (1 - 1e-9) * horizon:
         raise InputError(
             f"{solution.path}: output.times stored the policy from {times[0]:g} to {times[-1]:g}, "
-            f"and nodes need it from 0 to the horizon, {horizon:g}. {mend}"
+            f"and nodes need it from 0 to the horizon, {horizon:g}. {fix}"
         )
     if (longest := np.diff(times).max()) > horizon / 8:
         warnings.warn(
             f"{solution.path}: the policy is stored at times up to {longest:g} apart, so nodes "
-            f"follow a rough interpolation of it and their cost may differ. {mend}",
+            f"follow a rough interpolation of it and their cost may differ. {fix}",
             FemcacheWarning,
             stacklevel=3,
         )

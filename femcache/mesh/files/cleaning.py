@@ -125,7 +125,7 @@ def _split(shape: str, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 def _flattened(points: np.ndarray, dimension: int) -> np.ndarray:
     if not (np.abs(points) < 1e100).all():
-        raise InputError("a node has a coordinate that is NaN or infinite. Mend it, or mesh again.")
+        raise InputError("a node has a coordinate that is NaN or infinite. Fix it, or mesh again.")
     spans = np.ptp(points, axis=0)
     order = spans.argsort()[::-1]
     if len(spans) < dimension or spans[order[dimension - 1]] <= _SAME * spans.max():

@@ -41,10 +41,10 @@ def find_class(module: str, name: str) -> Found:
         else:
             loaded, code = _import(module, name)
     except (Exception, SystemExit) as error:
-        mend = "Check the name, the code, and that PYTHONPATH reaches it."
+        fix = "Check the name, the code, and that PYTHONPATH reaches it."
         raise InputError(
             f"cannot import {module} ({describe_failure(error)}). "
-            f"{NOT_SELF_CONTAINED if root else mend}"
+            f"{NOT_SELF_CONTAINED if root else fix}"
         ) from None
     kind = getattr(loaded, name, None)
     if not (isinstance(kind, type) and issubclass(kind, Model)):

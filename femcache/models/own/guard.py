@@ -130,7 +130,7 @@ def _advice(error: Exception, arguments: Iterable[Any]) -> str:
         )
     if isinstance(error, TypeError | ValueError) and "array" in str(error):
         return "States, aggregates and parameters arrive as arrays: use NumPy, not if or math."
-    return "Mend the model's code."
+    return "Fix the model's code."
 
 
 def _current(cost: ControlCost, model: Any) -> ControlCost:

@@ -153,7 +153,7 @@ def test_skipped_rows_are_counted_and_placed(read):
         (COUNTERS, {"time_format": "%Q"}, "--time-format"),
     ],
 )
-def test_refusals_name_the_file_and_the_mend(read, data, options, message):
+def test_refusals_name_the_file_and_the_fix(read, data, options, message):
     with pytest.raises(InputError, match=rf"demand\.csv: .*{message}"):
         read(data, **options)
 
