@@ -41,3 +41,13 @@ def read_text(path: Path) -> str:
 def csv_text(text: str) -> str:
     """Users' text for a CSV cell, so that a spreadsheet does not run it as a formula."""
     return "'" + text if text.startswith(("=", "+", "-", "@", "\t", "\r")) else text
+
+
+def visible(text: str) -> str:
+    """Users' text with what cannot be seen, or would steer a terminal, spelt out as in Python."""
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+
+
+def counted(number: int, noun: str) -> str:
+    """Such as "1 content" or "1,200 contents"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

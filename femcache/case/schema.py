@@ -15,7 +15,10 @@ from femcache.case.catalogue import CatalogueTable
 from femcache.case.price import Price
 from femcache.case.states import AXES, States
 from femcache.case.tables import Table, parameter, validate, with_overrides
+from femcache.case.wording import headline, setting
 from femcache.errors import InputError
+from femcache.markup import card, listing
+from femcache.text import visible
 
 _STATIONARY_HORIZON = 5.0
 
@@ -46,6 +49,7 @@ class Time(Table):
         "Rate at which later costs count for less.", "1/time", default=0.0, ge=0, le=1e30
     )
     stationary: bool = parameter("Solve the steady game, which never ends.", "", default=False)
+    unit: str | None = parameter("The unit of time in figures.", "", default=None, min_length=1)
 
     @model_validator(mode="before")
     @classmethod
@@ -198,6 +202,14 @@ class Case(Table):
         case._source = source
         return case
 
+    def __repr__(self) -> str:
+        kind = "Case of a catalogue" if self.catalogue else "Case"
+        return visible(f"<{kind}: {headline(self)}; from {self.source}>")
+
+    def _repr_html_(self) -> str:
+        given = ", ".join(f"{key} = {item}" for key, item in self.model.items() if key != "name")
+        return card("Case", listing(setting(self) | {"parameters": given, "source": self.source}))
+
     @property
     def source(self) -> str:
         """Where the case came from, for messages."""
@@ -246,6 +258,7 @@ class Case(Table):
             tables["solver"]["accuracy"] = self.solver.accuracy
         idle = [key for key, value in _NEUTRAL.items() if _value_at(tables, key) == value]
         idle += [f"states.{axis}.{key}" for axis in AXES for key in ("label", "unit")]
+        idle.append("time.unit")
         tables = with_overrides(tables, dict.fromkeys(idle))
         if self.mesh.file:  # what the file holds matters, and not where it is
             tables["mesh"]["file"] = _mesh_digest(Path(self.mesh.file))

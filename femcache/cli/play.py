@@ -49,7 +49,12 @@ def command(
     """Let N nodes follow the exported policy and interact through their own aggregates."""
     from femcache import Catalogue, Solution, load
     from femcache.games.population.gap import SIZES, nash_gap
-    from femcache.games.population.summary import compare, summarise, summarise_catalogue
+    from femcache.games.population.summary import (
+        EQUILIBRIUM,
+        compare,
+        summarise,
+        summarise_catalogue,
+    )
     from femcache.results.export.contents import require_contents
     from femcache.runs.response import deviation_gains
 
@@ -62,20 +67,23 @@ def command(
         check_output(output, _FILES, force)
 
     notes: set[str] = set()
+    histograms: dict[str | None, Any] = {}
 
-    def figures(solution: Solution, *stream: int) -> dict[str, Any]:
+    def figures(name: str | None, *stream: int) -> dict[str, Any]:
+        solution: Solution = loaded if name is None else loaded[name]
         notes.add(_note_on_model(solution))
         outcomes = compare(solution, baseline or (), nodes, (seed, *stream), runs, steps)
+        histograms[name] = outcomes[EQUILIBRIUM]._histograms
         gaps = nash_gap(solution, deviation_gains, sizes, (seed, *stream), steps=steps)
         return summarise(solution, outcomes, gaps)
 
     document: dict[str, Any] = {"nodes": nodes, "runs": runs, "seed": seed}
     if isinstance(loaded, Catalogue):
         chosen = ((k, name) for k, name in enumerate(loaded) if content in (None, name))
-        rows = {name: figures(loaded[name], k) for k, name in chosen}
+        rows = {name: figures(name, k) for k, name in chosen}
         document |= summarise_catalogue(rows) if content is None else rows[content]
     else:
-        document |= figures(loaded)
+        document |= figures(None)
     if as_json:
         print_json(document)
     else:
@@ -84,7 +92,7 @@ def command(
         say(note)
     _judge(*(document[key] for key in ("cost", "cost_stderr", "solved_cost")))
     if output:
-        _write(output, document)
+        _write(output, document, loaded, histograms)
 
 
 def _note_on_model(solution: Any) -> str:
@@ -125,12 +133,12 @@ def _require_deviator() -> None:
         ) from None
 
 
-def _write(output: Path, document: dict[str, Any]) -> None:
+def _write(output: Path, document: dict[str, Any], played: Any, histograms: Any) -> None:
     from femcache.report.play import save_play
 
     with drafted(output, _FILES) as draft:
         (draft / "play.json").write_text(json_text(document) + "\n")
-        save_play(draft / "play", document)
+        save_play(draft / "play", document, played, histograms)
 
 
 def _print(document: dict[str, Any]) -> None:

@@ -123,10 +123,10 @@ def _started(case: str, overrides: list[str] | None) -> Iterator[tuple[Any, Any,
         yield job, read_case(case_or_result(case), parse_overrides(overrides or ())), report
 
 
-def _draw(study: dict[str, Any], stem: Path) -> None:
-    from femcache.report.study import draw_study  # only the first rank pays for Matplotlib
+def _draw(study: dict[str, Any], case: Any, stem: Path) -> None:
+    from femcache.report.studies import draw_study  # only the first rank pays for Matplotlib
 
-    draw_study(study, stem)
+    draw_study(study, case, stem)
 
 
 def _show(study: dict[str, Any], leading: list[str], as_json: bool) -> None:

@@ -1,40 +1,64 @@
 """Plots of the population over time, and of the iteration."""
 
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import ScaledTranslation
 
-from femcache.case.states import AXES
 from femcache.errors import InputError, suggest
-from femcache.mesh.spacing import dual_lengths
 from femcache.report.fields import FEW_TIMES
-from femcache.report.slices import WALL, off_walls
-from femcache.report.style import literal
-from femcache.report.wording import axis_label, axis_name
+from femcache.report.slices import WALL, lasting, off_walls
+from femcache.report.style import COLOURS, MARKERS, line_style
+from femcache.report.wording import aggregate_label, axis_label, cost_label, place
 from femcache.results import Solution
+
+_SHARES = np.linspace(0.05, 0.95, 10)
+_SHADES = LinearSegmentedColormap.from_list("crowding", ["white", COLOURS[5]])
 
 
 def plot_aggregate(axes: Axes, solution: Solution, name: str = "control") -> None:
-    """One aggregate at every step. For an axis, also the spread at each stored time."""
-    values = aggregate(solution, name)
-    label = axis_label(solution, name) if name in solution.axes else aggregate_label(name)
-    times = solution.aggregates()["time"]
-    if solution.case.time.stationary:
-        times, values = np.array([0.0, solution.case.time.horizon]), values.repeat(2)
-    (line,) = axes.plot(times, values, label="mean")
-    if name in solution.axes:
-        times, mean, std = solution.times, solution.mean(name), solution.std(name)
-        spread, colour = "± standard deviation", line.get_color()
-        if len(times) < FEW_TIMES:
-            axes.errorbar(times, mean, std, fmt="o", color=colour, label=spread, clip_on=False)
-        else:
-            axes.fill_between(times, mean - std, mean + std, fc=colour, alpha=0.2, label=spread)
-        axes.legend(loc="lower center", bbox_to_anchor=(0.5, 0.98), ncols=2, fontsize="small")
-    elif np.ptp(values) <= 1e-9 * np.abs(values).max() != 0:  # or the axis magnifies rounding
+    """Draw one aggregate at every time step.
+
+    For an axis, the quantiles at 5%, 15%, … 95% are drawn too. Each band between two of them holds
+    a tenth of the nodes, and pales as it widens, so a population that splits shows a gap.
+
+    Args:
+        axes: Where to draw.
+        solution: The solved content.
+        name: A key of `solution.aggregates()`.
+    """
+    case, spread = solution.case, name in solution.axes
+    times, values = lasting(case, solution.aggregates()["time"], aggregate(solution, name))
+    axes.plot(times, values, color="black" if spread else None, label="mean", zorder=3)
+    if spread:
+        _plot_quantiles(axes, solution, name)
+    elif np.ptp(values) <= 1e-5 * np.abs(values).max() != 0:  # or the axis magnifies noise
         axes.set_ylim(*sorted([0, 2 * values[0]]))
-    axes.set(xlabel="time", ylabel=label, xlim=(0, solution.case.time.horizon))
+    axes.set_ylabel(axis_label(case, name) if spread else aggregate_label(case, name))
+    axes.set(xlabel=axis_label(case, "time"), xlim=(0, case.time.horizon))
+
+
+def _plot_quantiles(axes: Axes, solution: Solution, axis: str) -> None:
+    times, places = lasting(solution.case, solution.times, solution.quantile(axis, _SHARES))
+    apart = len(times) < FEW_TIMES and not solution.case.time.stationary
+    if not apart:
+        # An even fill would paint the gap of a split population as if nodes were in it.
+        widths = np.diff(places[:, 1:] + places[:, :-1], axis=0)
+        crowding = np.median(widths) / np.maximum(widths, np.finfo(float).eps * widths.max())
+        across = np.broadcast_to(times, places.shape)
+        axes.pcolormesh(across, places, crowding, cmap=_SHADES, vmin=0, vmax=2, rasterized=True)
+        axes.use_sticky_edges = False
+    look: Any = {"color": COLOURS[0], "linewidth": 0.5, "markersize": 8, "clip_on": False}
+    first, *_ = axes.plot(times, places.T, "_" if apart else "-", **look)
+    first.set_label("5%, 15%, … 95%")
+    below: Any = {"loc": "upper right", "bbox_to_anchor": (1, 0), "borderaxespad": 0}
+    shift = ScaledTranslation(0, -0.38, axes.figure.dpi_scale_trans)  # inches, past the label
+    tight: Any = {"ncols": 2, "columnspacing": 0.7, "handlelength": 1, "handletextpad": 0.3}
+    axes.legend(bbox_transform=axes.transAxes + shift, **below, **tight)
 
 
 def aggregate(solution: Solution, name: str) -> np.ndarray:
@@ -45,40 +69,50 @@ def aggregate(solution: Solution, name: str) -> np.ndarray:
     return np.asarray(aggregates[name])
 
 
-def aggregate_label(name: str) -> str:
-    return f"mean {name}" if name in ("control", *AXES) else literal(name)
-
-
 def plot_walls(axes: Axes, solution: Solution) -> None:
-    """The share of the population at each storage wall, which a density's colours cannot show."""
-    points, density = solution.marginal("storage")
-    masses, near = density * dual_lengths(points), ~off_walls(points)
+    """Draw the share of the population at each storage wall, which colours cannot show.
+
+    Args:
+        axes: Where to draw.
+        solution: The solved content.
+    """
+    case, (points, density) = solution.case, solution.marginal("storage")
+    masses, near = density * solution._grid.lengths(points), ~off_walls(points)
     lower = points < (points[0] + points[-1]) / 2
-    marker = "o" if len(solution.times) < FEW_TIMES else ""
-    for side, wall, line in ((lower, points[0], "-"), (~lower, points[-1], "--")):
-        shares = 100 * masses[:, near & side].sum(axis=1)
-        label = f"{axis_name(solution, 'storage')} {wall:g}"
-        axes.plot(solution.times, shares, marker + line, label=label, clip_on=False)
-    axes.set(xlabel="time", ylabel="share of the population (%)")
-    axes.set(xlim=(0, solution.case.time.horizon), ylim=(0, max(1, axes.get_ylim()[1])))
-    axes.set_title(f"at a wall (within {WALL:.0%} of the range)")
-    axes.legend(loc="best", fontsize="small")
+    marker = "o" if len(solution.times) < FEW_TIMES and not case.time.stationary else ""
+    for k, (side, wall) in enumerate(((lower, points[0]), (~lower, points[-1]))):
+        curve = lasting(case, solution.times, 100 * masses[:, near & side].sum(axis=1))
+        label = place(case, "storage", wall)
+        axes.plot(*curve, marker=marker, label=label, clip_on=False, **line_style(k))
+    axes.set(xlabel=axis_label(case, "time"), ylabel="share of nodes (%)")
+    axes.set(xlim=(0, case.time.horizon), ylim=(0, max(1, 1.25 * axes.get_ylim()[1])))
+    axes.set_yticks([tick for tick in axes.get_yticks() if tick <= min(100, axes.get_ylim()[1])])
+    axes.set_title(f"within {WALL:.0%} of a wall")
+    axes.legend(loc="upper left")
 
 
 def plot_convergence(axes: Axes, solution: Solution, quantity: str = "residual") -> None:
-    """The residual or the cost of each iteration, with a curve for each mesh."""
+    """Draw the course of the equilibrium iteration, with a curve for each mesh.
+
+    Args:
+        axes: Where to draw.
+        solution: The solved content.
+        quantity: "residual" or "cost".
+    """
     if quantity not in ("residual", "cost"):
         raise InputError(f"there is no history of {quantity!r}. Choose from: residual, cost.")
     # A residual of exactly 0, as without coupling, has no place on a logarithmic axis.
     floor = np.finfo(float).eps if quantity == "residual" else -np.inf
-    done = 0
-    for (_, nodes), records in groupby(solution.history, lambda r: (r["level"], r["nodes"])):
+    done, meshes = 0, groupby(solution.history, lambda r: (r["level"], r["nodes"]))
+    for k, ((_, nodes), records) in enumerate(meshes):
         values = [max(record[quantity], floor) for record in records]
-        axes.plot(done + 1 + np.arange(len(values)), values, "o-", label=f"{nodes:,} nodes")
+        line, label = MARKERS[k % len(MARKERS)] + "-", f"{nodes:,} mesh points"
+        axes.plot(done + 1 + np.arange(len(values)), values, line, label=label)
         done += len(values)
     if quantity == "residual":
         axes.axhline(solution.case.solver.tolerance, color="0.4", ls=":", label="tolerance")
         axes.set_yscale("log")
-    axes.set(xlabel="iteration", ylabel=quantity, xlim=(0.5, done + 0.5))
+    axes.set(xlabel="iteration", xlim=(0.5, done + 0.5))
+    axes.set_ylabel(cost_label(solution.case) if quantity == "cost" else quantity)
     axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
-    axes.legend(loc="best", fontsize="small")
+    axes.legend(loc="best")

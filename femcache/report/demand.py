@@ -54,7 +54,7 @@ def plot_popularity(axes: Axes, fit: DemandFit, name: str) -> None:
     process, time = fit.popularity[name], _time_axis(axes, fit)
     shares = fit.binned.shares[:, fit.binned.ids.index(name)]
     axes.plot(time, shares, ".-", ms=2, lw=0.8, label="data")
-    axes.axhline(process.mean, color="C1", label="frozen" if process.frozen else "mean")
+    axes.axhline(process.mean, color="C1", ls="--", label="frozen" if process.frozen else "mean")
     title = "Content " + content_label(name, 1 + list(fit.popularity).index(name), longest=24)
     add_key(axes.figure, [title], "fit.json")
     if not process.frozen:
@@ -63,7 +63,7 @@ def plot_popularity(axes: Axes, fit: DemandFit, name: str) -> None:
         title += f"\nreversion {process.reversion:.3g}, volatility {process.volatility:.3g}"
     axes.set(ylabel="share of requests", title=title)
     axes.set_ylim(0, 1.18 * axes.get_ylim()[1])  # room for the legend
-    axes.legend(ncols=3, loc="upper center")
+    axes.legend(ncols=3, loc="upper center", borderaxespad=0)
 
 
 def _time_axis(axes: Axes, fit: DemandFit) -> np.ndarray:

@@ -16,7 +16,8 @@ from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
 from femcache.report.slices import Section, off_walls, section
-from femcache.report.wording import axis_label, axis_name
+from femcache.report.style import DASHES
+from femcache.report.wording import axis_label, field_label, place
 from femcache.results import Solution
 from femcache.results.export.sampling import interpolate, thinned
 
@@ -37,23 +38,34 @@ _COLOUR_MAPS: dict[str, Any] = {
 def plot_evolution(
     axes: Axes, solution: Solution, field: str = "density", axis: str = "storage", **state: float
 ) -> None:
-    """A field over time and one axis, with the population's mean. Few stored times give curves."""
+    """Map a field over time and one axis, with the population's mean as a line.
+
+    A result with fewer than five stored times gets the curves of `plot_profiles` instead.
+
+    Args:
+        axes: Where to draw.
+        solution: The solved content.
+        field: "density", "control" or "value".
+        axis: The axis that runs upwards.
+        **state: Where to hold other axes, such as `popularity=0.4`. By default the density is
+            integrated over them, and the other fields are cut at the population's mean.
+    """
     if len(solution.times) < FEW_TIMES:
         plot_profiles(axes, solution, field, axis, None, **state)
         return
-    times = thinned(solution.times, _PIXELS)
+    times, case = thinned(solution.times, _PIXELS), solution.case
     cut = section(solution, field, times, (axis,), state)
-    _paint(axes, solution, field, times, cut.points[0], cut.values.T, cut)
-    crowd, rim = solution.aggregates(), withStroke(linewidth=2.4, foreground="white")
-    axes.plot(crowd["time"], crowd[axis], "k", lw=1, path_effects=[rim], label="mean")
-    axes.legend(loc="upper right", bbox_to_anchor=(1, -0.1), fontsize="small", borderaxespad=0)
-    axes.set(
-        xlabel="time",
-        ylabel=axis_label(solution, axis),
-        title=_title(solution, cut),
-        xlim=times[[0, -1]],
-    )
-    axes.set_ylim(*cut.points[0][[0, -1]])
+    image = _paint(axes, cut, times, cut.points[0], cut.values.T, _scale(solution, cut))
+    _add_colour_bar(axes, image, solution, cut)
+    crowd, rim = solution.aggregates(), withStroke(linewidth=2.2, foreground="white")
+    axes.plot(crowd["time"], crowd[axis], "k", lw=0.9, path_effects=[rim], label="mean")
+    late = 0.2 * times[0] + 0.8 * times[-1]
+    height = float(np.interp(late, crowd["time"], crowd[axis]))
+    inward = 7 if height < cut.points[0][[0, -1]].mean() else -7
+    look: Any = {"ha": "center", "va": "center", "fontsize": "small", "path_effects": [rim]}
+    axes.annotate("mean", (late, height), (0, inward), textcoords="offset points", **look)
+    axes.set(xlabel=axis_label(case, "time"), ylabel=axis_label(case, axis))
+    axes.set(title=_title(solution, cut), xlim=times[[0, -1]], ylim=cut.points[0][[0, -1]])
 
 
 def plot_profiles(
@@ -64,65 +76,107 @@ def plot_profiles(
     times: Sequence[float] | None = None,
     **state: float,
 ) -> None:
-    """A field along one axis, with a curve for each time; five stored times by default."""
+    """Draw a field along one axis, with a curve for each time.
+
+    Args:
+        axes: Where to draw.
+        solution: The solved content.
+        field: "density", "control" or "value".
+        axis: The axis that runs across.
+        times: By default, five of the stored times.
+        **state: Where to hold other axes, as in `plot_evolution`.
+    """
     when = thinned(solution.times, 5) if times is None else np.array(times, float, ndmin=1)
-    cut = section(solution, field, when, (axis,), state)
+    case, cut = solution.case, section(solution, field, when, (axis,), state)
     (points,) = cut.points
-    colours = matplotlib.colormaps["viridis"](np.linspace(0, 0.88, len(when)))
-    for time, values, colour in zip(when, cut.values, colours, strict=True):
-        axes.plot(points, values, color=colour, label=f"{time:.4g}")
+    colours = matplotlib.colormaps["viridis"](np.linspace(0, 0.8, len(when)))
+    for k, (time, values) in enumerate(zip(when, cut.values, strict=True)):
+        axes.plot(points, values, color=colours[k], ls=DASHES[k % len(DASHES)], label=f"{time:.4g}")
     title = _title(solution, cut)
     if field == "density":
         top = 1.15 * cut.values[:, off_walls(points)].max(initial=1 / np.ptp(points))
         axes.set_ylim(min(0, cut.values.min()), top)
         if cut.values.max() > top:
             title = _title(solution, cut, f"clipped: {cut.values.max():.3g} at a wall")
-    axes.set(xlabel=axis_label(solution, axis), ylabel=field, title=title)
+    axes.set(xlabel=axis_label(case, axis), ylabel=_label(solution, cut), title=title)
     axes.margins(x=0.01)
-    if not solution.case.time.stationary:
-        axes.legend(title="time", loc="upper left", bbox_to_anchor=(0.98, 1), handlelength=1)
+    if not case.time.stationary:
+        beside: Any = {"loc": "upper left", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
+        axes.legend(title=axis_label(case, "time"), handletextpad=0.4, **beside)
 
 
 def plot_plane(
     axes: Axes, solution: Solution, field: str, axis: str, time: float, **state: float
 ) -> None:
-    """A field over storage and another axis, at one time."""
+    """Map a field over storage and another axis, at one time.
+
+    The colours mean the same at every time of a solution, so that its maps can be compared.
+
+    Args:
+        axes: Where to draw.
+        solution: The solved content.
+        field: "density", "control" or "value".
+        axis: The axis that runs upwards: "popularity" or "channel".
+        time: When.
+        **state: Where to hold the third axis, as in `plot_evolution`.
+    """
     cut = section(solution, field, np.array([time]), (axis, "storage"), state)
-    _paint(axes, solution, field, cut.points[1], cut.points[0], cut.values[0], cut)
-    when = [] if solution.case.time.stationary else [f"time = {time:.4g}"]
-    axes.set(xlabel=axis_label(solution, "storage"), ylabel=axis_label(solution, axis))
+    throughout = section(solution, field, thinned(solution.times, 5), (axis, "storage"), state)
+    image = _plane(axes, solution, cut, 0, _scale(solution, throughout))
+    _add_colour_bar(axes, image, solution, cut)
+
+
+def plot_planes(
+    row: Sequence[Axes], solution: Solution, field: str, axis: str, times: np.ndarray
+) -> None:
+    """The same at several times side by side, with one colour bar after the last."""
+    cut = section(solution, field, times, (axis, "storage"), {})
+    scale = _scale(solution, cut)
+    images = [_plane(axes, solution, cut, k, scale) for k, axes in enumerate(row)]
+    _add_colour_bar(row[-1], images[-1], solution, cut)
+
+
+def _plane(axes: Axes, solution: Solution, cut: Section, k: int, scale: Normalize) -> Any:
+    case = solution.case
+    when = [] if case.time.stationary else [place(case, "time", cut.times[k])]
+    axes.set(xlabel=axis_label(case, "storage"), ylabel=axis_label(case, cut.shown[0]))
     axes.set_title(_title(solution, cut, *when))
+    return _paint(axes, cut, cut.points[1], cut.points[0], cut.values[k], scale)
+
+
+def _scale(solution: Solution, cut: Section) -> Normalize:
+    """One scale of colours for all the times of a section."""
+    if cut.field == "density":
+        return PowerNorm(0.5, 0, _density_top(cut))  # the root keeps a thin tail visible
+    values = solution.field("control") if cut.field == "control" else cut.values
+    return Normalize(np.nanmin(values), np.nanmax(values))
 
 
 def _paint(
-    axes: Axes,
-    solution: Solution,
-    field: str,
-    x: np.ndarray,
-    y: np.ndarray,
-    values: np.ndarray,
-    cut: Section,
-) -> None:
+    axes: Axes, cut: Section, x: np.ndarray, y: np.ndarray, values: np.ndarray, scale: Normalize
+) -> Any:
     """Draw values given by y and x, linear between them as on the mesh."""
-    norm, ticks, extend = Normalize(), None, "neither"
-    if field == "density":
-        # The root keeps a thin tail visible beside a peak.
-        top = _density_top(cut)
-        norm, ticks = PowerNorm(0.5, 0, top), MaxNLocator(5, steps=[1, 2, 5, 10])
-        extend = "max" if values.max() > top else extend
-    elif field == "control":  # one scale for all of a run's panels
-        norm = Normalize(solution.field(field).min(), solution.field(field).max())
+    piled = cut.field == "density" and values.max() > scale.vmax
     for k, points in enumerate((y, x)):
         values = interpolate(points, values, np.linspace(points[0], points[-1], _PIXELS), k)
-    if extend == "max":  # on a fine mesh, a pile at a wall would be too thin to see
+    if piled:  # on a fine mesh, a pile at a wall would be too thin to see
         across = values if len(cut.points) == 1 else values.T
         for view in (across, across[::-1]):
             view[:_PILE] = np.maximum(view[:_PILE], view[0])
     box = (x[0], x[-1], y[0], y[-1])
-    image = axes.imshow(
-        values, _COLOUR_MAPS[field], norm, aspect="auto", origin="lower", extent=box
-    )
-    axes.figure.colorbar(image, ax=axes, label=field, ticks=ticks, extend=extend, pad=0.03)
+    colours = _COLOUR_MAPS[cut.field]
+    return axes.imshow(values, colours, scale, aspect="auto", origin="lower", extent=box)
+
+
+def _add_colour_bar(axes: Axes, image: Any, solution: Solution, cut: Section) -> None:
+    """An arrow at an end of the bar says that values lie beyond it."""
+    low, high = image.get_clim()
+    slack, density = 1e-9 * (high - low), cut.field == "density"
+    below, above = np.nanmin(cut.values) < low - slack, np.nanmax(cut.values) > high + slack
+    extend = (("neither", "max"), ("min", "both"))[int(below and not density)][int(above)]
+    ticks = MaxNLocator(5, steps=[1, 2, 5, 10]) if density else None
+    label = _label(solution, cut)
+    axes.figure.colorbar(image, ax=axes, label=label, ticks=ticks, extend=extend, pad=0.03)
 
 
 def _density_top(cut: Section) -> float:
@@ -133,6 +187,9 @@ def _density_top(cut: Section) -> float:
     return float(min(cut.values.max(), max(1.5 * usual, uniform))) or uniform
 
 
+def _label(solution: Solution, cut: Section) -> str:
+    return field_label(solution.case, cut.field, (*cut.shown, *cut.held))
+
+
 def _title(solution: Solution, cut: Section, *first: str) -> str:
-    held = (f"{axis_name(solution, axis)} = {place:.3g}" for axis, place in cut.held.items())
-    return ", ".join([*first, *held])
+    return ", ".join([*first, *(place(solution.case, *held) for held in cut.held.items())])

@@ -1,24 +1,46 @@
 """Figures of finite populations."""
 
 from collections.abc import Mapping
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from femcache.report.style import COLOURS, figure, literal
-from femcache.results import Solution
+from femcache.report.style import (
+    COLOURS,
+    add_heading,
+    add_key,
+    content_label,
+    drawing,
+    literal,
+    save,
+)
+from femcache.report.wording import axis_label, cost_label, field_label, place
+from femcache.results import Catalogue, Solution
+from femcache.results.export.sampling import thinned
+from femcache.results.views.answer import caveat
+
+type Histograms = Mapping[str, Mapping[float, np.ndarray]]
+"""The nodes' shares of equal bins, by axis and time."""
 
 
 def plot_bars(
     axes: Axes, values: Mapping[str, float], label: str, errors: list[float] | None = None
 ) -> None:
-    """One bar for each name, with its value beside it."""
+    """Draw one bar for each name, with its value beside it.
+
+    Args:
+        axes: Where to draw.
+        values: The bars' lengths, by name.
+        label: What the values are.
+        errors: Half the length of each bar's error bar.
+    """
     bars = axes.barh([literal(name) for name in values], list(values.values()), xerr=errors)
-    axes.bar_label(bars, fmt="%.4g", padding=3)
+    axes.bar_label(bars, fmt="%.4g", padding=3, fontsize="small")
     axes.axvline(0, color="black", linewidth=0.8)
-    axes.margins(x=0.3)
+    axes.margins(x=0.35)
     axes.invert_yaxis()
     axes.set_xlabel(label)
 
@@ -31,30 +53,113 @@ def plot_gaps(axes: Axes, gaps: Mapping[int, tuple[float, float]]) -> None:
     if gains.min() > 0:
         level = np.exp(np.log(gains * nodes).mean())
         axes.loglog(nodes, level / nodes, "--", color=COLOURS[-1], linewidth=0.8, label="∝ 1/N")
+    axes.set_xticks(nodes, map(str, nodes))
+    axes.set_xticks([], minor=True)
     axes.legend()
 
 
 def plot_remaining(axes: Axes, solution: Solution, size: float = 1.0, unit: str = "") -> None:
-    """A heat map of the density of remaining space, size · (1 − storage), as the papers draw it."""
+    """Map the density of remaining space, size · (1 − storage), as the papers draw it.
+
+    A result with one stored time, such as a stationary one, gets a curve.
+
+    Args:
+        axes: Where to draw.
+        solution: The solved content.
+        size: The space that an empty cache has.
+        unit: Follows the axis's name as it is, so write it like "(MB)".
+    """
     storage, density = solution.marginal("storage")
+    space, label = size * (1 - storage), f"remaining space {unit}".strip()
+    if len(solution.times) == 1:
+        axes.plot(space, density[0] / size)
+        axes.set(xlabel=label, ylabel="density")
+        return
     # Mass that piles up at a wall would take the whole scale of colours.
     top = density[:, len(storage) // 25 + 1 : -len(storage) // 25].max() / size
     mesh = axes.pcolormesh(
-        solution.times, size * (1 - storage), density.T / size, vmin=0, vmax=top, rasterized=True
+        solution.times, space, density.T / size, vmin=0, vmax=top, rasterized=True
     )
     axes.figure.colorbar(mesh, ax=axes, label="density", extend="max")
-    axes.set(xlabel="time", ylabel=f"remaining space {unit}".strip())
+    axes.set(xlabel=axis_label(solution.case, "time"), ylabel=label)
 
 
-def save_play(stem: Path, document: Mapping[str, Any]) -> None:
-    """The figure of `femcache play`: the cost's parts, the policies, and any gap."""
-    rows = {"equilibrium": document, **document["baselines"]}
-    costs = {name: row["cost"] for name, row in rows.items()}
+def plot_histogram(
+    axes: Axes, solution: Solution, axis: str, time: float, shares: np.ndarray
+) -> None:
+    """The simulated nodes' `shares` of equal bins, and the solved density's shares of the same.
+
+    With the same bins for both, mass that is piled at a wall is as high in one as in the other.
+    """
+    bins = np.linspace(*solution.case.states.ranges[axis], len(shares) + 1)
+    solved = np.diff(np.interp(bins, *solution._cumulative(axis, time)))
+    width, case = bins[1] - bins[0], solution.case
+    axes.stairs(shares / width, bins, fill=True, color=COLOURS[5], label="simulated")
+    axes.stairs(solved / width, bins, color="black", linewidth=0.9, label="solved")
+    axes.set(xlabel=axis_label(case, axis), ylabel=field_label(case, "density", (axis,)))
+    axes.set_title(place(case, "time", time))
+
+
+def save_play(
+    stem: Path,
+    document: Mapping[str, Any],
+    played: Solution | Catalogue,
+    histograms: Mapping[Any, Histograms],
+) -> None:
+    """The figure of `femcache play`: the densities, the cost's parts, the policies, and any gap.
+
+    `histograms` are by content, or under None for a single solution.
+    """
+    name, heading = _content_shown(document, played, histograms)
+    solution = played if isinstance(played, Solution) else played[name]
+    views = _views(histograms[name])
+    rows = {"played": document, **document["baselines"]}
+    costs = {"solved": document["solved_cost"], **{k: row["cost"] for k, row in rows.items()}}
     errors = [0.0, *np.nan_to_num([row["cost_stderr"] for row in rows.values()])]
     gaps = {int(n): (row["gain"], row["gain_stderr"]) for n, row in document["gaps"].items()}
-    with figure(stem, columns=3 if gaps else 2) as panels:
-        plot_bars(panels[0], document["parts"], "part of the cost")
-        label = f"cost with N = {document['nodes']:,}, ± standard error"
-        plot_bars(panels[1], {"as solved": document["solved_cost"], **costs}, label, errors)
-        if gaps:
-            plot_gaps(panels[2], gaps)
+    with drawing(2, 3) as canvas:
+        grid = canvas.add_gridspec(2, 6)
+
+        def panels(row: int, count: int) -> list[Axes]:
+            edges = range(0, 7, 6 // count)
+            return [canvas.add_subplot(grid[row, a:b]) for a, b in pairwise(edges)]
+
+        for axes, (axis, time) in zip(panels(0, len(views)), views, strict=True):
+            plot_histogram(axes, solution, axis, time, histograms[name][axis][time])
+        canvas.axes[0].set_ylim(top=1.3 * canvas.axes[0].get_ylim()[1])
+        canvas.axes[0].legend(loc="upper center", ncols=2, columnspacing=1, handlelength=1.2)
+        parts, policies, *rest = panels(1, 3 if gaps else 2)
+        plot_bars(parts, document["parts"], cost_label(solution.case))
+        parts.set_title("parts of the cost")
+        plot_bars(policies, costs, cost_label(solution.case), errors)
+        policies.set_title(f"N = {document['nodes']:,}, ± standard error")
+        for axes in rest:
+            plot_gaps(axes, gaps)
+        add_heading(
+            canvas, heading, caveat((played if "by_content" in document else solution).summary)
+        )
+        add_key(canvas, [heading], "the table of report.html")
+    save(canvas, stem)
+
+
+def _content_shown(
+    document: Mapping[str, Any], played: Solution | Catalogue, histograms: Mapping[Any, Histograms]
+) -> tuple[Any, str]:
+    """The content whose nodes stray most from its density, and a heading that says so."""
+    if isinstance(played, Solution):
+        return None, ""
+    rows = document.get("by_content") or dict.fromkeys(histograms, document)
+    name = max(rows, key=lambda name: rows[name]["density_distance"])
+    label = content_label(name, 1 + list(played).index(name), longest=24)
+    if len(rows) == 1:
+        return name, f"content {label}"
+    return name, f"densities of content {label}, which fits worst; costs of all {len(rows):,}"
+
+
+def _views(histograms: Histograms) -> list[tuple[str, float]]:
+    """Up to three axes with times: each other axis at the last time, and storage at the rest."""
+    *others, storage = histograms
+    times = np.array(list(histograms[storage]))
+    # The nodes are drawn from the density at the first time, so that would show little.
+    chosen = thinned(times, 4 - len(others))[1:] if len(times) > 3 else times[len(others) - 3 :]
+    return [*((storage, time) for time in chosen), *((axis, times[-1]) for axis in others)]

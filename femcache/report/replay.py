@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from femcache.errors import InputError, suggest
 from femcache.placement import Replay
 from femcache.placement.replaying.result import summarise
-from femcache.report.style import COLOURS, figure
+from femcache.report.style import COLOURS, add_legend, figure
 
 _LOOKS = {
     "lru": ("LRU", COLOURS[0], "s"),
@@ -37,7 +38,16 @@ _POINTS = 40  # on a curve; more would show only noise
 
 
 def policy_style(name: str) -> dict[str, Any]:
-    """The label, colour and marker that a policy has in every figure."""
+    """The look that a replay's policy has in every figure.
+
+    Args:
+        name: One of `femcache.placement.POLICIES`.
+
+    Returns:
+        Its label, color and marker, as keywords for `Axes.plot`.
+    """
+    if name not in _LOOKS:
+        raise InputError(f"there is no policy {name!r}. {suggest(name, _LOOKS)}")
     return dict(zip(("label", "color", "marker"), _LOOKS[name], strict=True))
 
 
@@ -48,7 +58,9 @@ def plot_course(axes: Axes, result: Replay, quantity: str, label: str) -> None:
     requests = np.bincount(run, result.requests)
     for name, columns in result.policies.items():
         mean = np.bincount(run, columns[quantity]) / requests
-        axes.plot(requests.cumsum(), mean, linewidth=1, markersize=2, **policy_style(name))
+        axes.plot(
+            requests.cumsum(), mean, linewidth=1, markersize=3, markevery=0.1, **policy_style(name)
+        )
     axes.set(xlabel="requests so far", ylabel=label)
     axes.locator_params(axis="x", nbins=5)
 
@@ -62,8 +74,8 @@ def plot_totals(axes: Axes, result: Replay) -> None:
         [row["cost_per_request"] for row in totals.values()],
         color=[style["color"] for style in styles],
     )
-    axes.bar_label(bars, fmt="%.4g", padding=2)
-    axes.margins(x=0.15)
+    axes.bar_label(bars, fmt="%.4g", padding=2, fontsize="small")
+    axes.margins(x=0.3)
     axes.invert_yaxis()
     axes.set_xlabel("cost per request")
 
@@ -81,18 +93,13 @@ def plot_curve(axes: Axes, totals: pd.DataFrame, quantity: str) -> None:
 def save_replay(folder: Path, *results: Replay) -> None:
     """Write the totals, the periods and the figure, which for several capacities is their curve."""
     (folder / "replay.json").write_text(json.dumps(summarise(results), indent=2) + "\n")
-    totals = pd.DataFrame(
-        {"capacity": summary["capacity"], "policy": name, "requests": summary["requests"], **row}
-        for summary in (result.summary() for result in results)
-        for name, row in summary["policies"].items()
-    )
+    capacities = [result.details["capacity"] for result in results]
+    tables = [result.to_dataframe() for result in results]
+    totals = pd.concat(tables, keys=capacities, names=["capacity"]).reset_index()
     totals.to_csv(folder / "totals.csv", index=False)
     periods = pd.concat(
-        pd.DataFrame({"policy": name, "requests": result.requests, **columns}).assign(
-            capacity=result.details["capacity"]
-        )
-        for result in results
-        for name, columns in result.policies.items()
+        result.to_dataframe("periods").reset_index("policy").assign(capacity=capacity)
+        for result, capacity in zip(results, capacities, strict=True)
     )
     periods.to_csv(folder / "periods.csv", index_label="period")
     quantities = [name for name in _RATIOS if name in totals]
@@ -104,4 +111,4 @@ def save_replay(folder: Path, *results: Replay) -> None:
             plot_totals(panels[0], results[0])
             plot_course(panels[1], results[0], "cost", "cost per request")
             plot_course(panels[2], results[0], "hits", "hit ratio")
-        panels[-1].legend(loc="upper left", bbox_to_anchor=(1, 1))
+        add_legend(panels[-1])

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from femcache.case import Case
 from femcache.errors import InputError, suggest
-from femcache.mesh.spacing import dual_lengths
 from femcache.results import Solution
 from femcache.results.export.sampling import covered, lattice, sample
 from femcache.results.format import FIELDS
@@ -17,6 +17,9 @@ WALL = 0.02
 
 
 class Section(NamedTuple):
+    field: str
+    times: np.ndarray
+    shown: tuple[str, ...]
     points: list[np.ndarray]
     """Along each axis shown."""
     values: np.ndarray
@@ -51,7 +54,7 @@ def section(
         free.remove(axis)
     if field == "density" and len(shown) == 1 and not state:
         along, values = solution.marginal(shown[0], times)
-        return Section([along], values, {})
+        return Section(field, times, shown, [along], values, {})
 
     held = dict(state)
     if field != "density":
@@ -61,7 +64,7 @@ def section(
         free = []
     for axis, place in state.items():
         _require_inside(axis, place, *solution.case.states.meshed[axis].range)
-    for time in times:
+    for time in () if solution.case.time.stationary else times:
         _require_inside("time", time, solution.times[0], solution.times[-1])
     nodes = lattice(solution)
     points = {axis: nodes[axis] for axis in (*shown, *free)}
@@ -70,8 +73,15 @@ def section(
     values = np.where(covered(solution, cut), sample(solution, field, times, cut), outside)
     values = values.reshape(len(times), *map(len, points.values()))
     for axis in reversed(free):
-        values = values @ dual_lengths(nodes[axis])
-    return Section([nodes[axis] for axis in shown], values, held)
+        values = values @ solution._grid.lengths(nodes[axis])
+    return Section(field, times, shown, [nodes[axis] for axis in shown], values, held)
+
+
+def lasting(case: Case, times: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Values by time, along the last axis. Those of a stationary game last for the horizon."""
+    if case.time.stationary:
+        return np.array([0.0, case.time.horizon]), values.repeat(2, axis=-1)
+    return times, values
 
 
 def off_walls(points: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """One look for every figure, and one way to save it."""
 
+import os
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator
@@ -8,37 +9,80 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib
-from matplotlib.figure import Figure, FigureBase
+from matplotlib.axes import Axes
+from matplotlib.figure import FigureBase
 from matplotlib.font_manager import FontProperties, findfont, get_font
 
-# The palette of Okabe and Ito, which colour-blind readers can tell apart.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+from femcache.errors import InputError
+from femcache.report.canvas import COLOURS, COLUMN, PAGE, STYLE, Canvas
 
+MARKERS = "os^vDxP"
+DASHES: Any = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 1.5)), (0, (1, 3)))
+"""With the markers, these tell lines apart in grey. There is one of each for every colour."""
+
+_LEGEND_LETTERS = 17  # in an inch
 _NUMBERED = re.compile(r"\bno\. \d")
 _SHAPES_TEXT = matplotlib.__version_info__ >= (3, 11)  # before, all ran from left to right
 
-_STYLE: Any = {
-    "axes.prop_cycle": f"cycler(color={list(COLOURS)})",
-    "axes.spines.right": False,
-    "axes.spines.top": False,
-    "axes.titlesize": 10,
-    "font.size": 9,
-    "legend.frameon": False,
-    "lines.markersize": 4,
-    "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
-    "savefig.dpi": 200,
-}
+
+@contextmanager
+def figure(
+    stem: str | os.PathLike[str],
+    rows: int = 1,
+    columns: int = 1,
+    *,
+    width: float | None = None,
+    letters: bool = True,
+    **subplots: Any,
+) -> Iterator[Any]:
+    """A figure for a journal, which is saved as PNG and PDF at the end of the block.
+
+    Args:
+        stem: The files' path, without a suffix. Missing folders are made.
+        rows: Rows of panels.
+        columns: Columns of panels.
+        width: In inches; by default 3.5 for one column of panels, and 7.16 for more.
+        letters: Put (a), (b), … before the titles, if there are several panels.
+        **subplots: For Matplotlib's `subplots`, such as `sharey=True`.
+
+    Yields:
+        The `Axes`, or an array of them, as `subplots` gives.
+
+    Example:
+        with figure("out/policy", columns=2) as (left, right):
+            plot_evolution(left, solution, "control")
+            plot_profiles(right, solution, "control")
+    """
+    with drawing(rows, columns, width) as canvas:
+        canvas.letters = letters
+        yield canvas.subplots(rows, columns, **subplots)
+    save(canvas, Path(stem))
 
 
 @contextmanager
-def figure(stem: Path, rows: int = 1, columns: int = 1, **subplots: Any) -> Iterator[Any]:
-    """Yield the `Axes` of a new figure, then save it as `stem`.png and `stem`.pdf."""
-    with matplotlib.rc_context(_STYLE):
-        canvas = Figure(figsize=(0.8 + 3.6 * columns, 0.3 + 2.9 * rows), layout="constrained")
-        yield canvas.subplots(rows, columns, **subplots)
-        stem.parent.mkdir(parents=True, exist_ok=True)
-        for suffix in ("png", "pdf"):
-            canvas.savefig(f"{stem}.{suffix}")
+def drawing(rows: float, columns: int, width: float | None = None) -> Iterator[Canvas]:
+    """An empty figure of the size for so many panels. What the block draws gets the style."""
+    width = (COLUMN if columns == 1 else PAGE) if width is None else width
+    if not (isinstance(width, int | float) and 1 <= width <= 50):
+        raise InputError(f"width = {width!r}: give inches from 1 to 50, like 3.5 for one column.")
+    height = 0.2 + rows * (1.3 + 0.3 * width / max(columns, 1))
+    with matplotlib.rc_context(STYLE):
+        yield Canvas(figsize=(width, height), dpi=100, layout="constrained")
+
+
+def save(canvas: Canvas, stem: Path) -> None:
+    """Write `stem`.png and `stem`.pdf."""
+    stem.parent.mkdir(parents=True, exist_ok=True)
+    canvas.savefig(f"{stem}.png")
+    # Laying out takes a third of the time, and both files can share the result.
+    canvas.set_layout_engine(None)
+    canvas.savefig(f"{stem}.pdf")
+
+
+def line_style(number: int) -> dict[str, Any]:
+    """The colour and the dashes of one line among several."""
+    rounds, place = divmod(number, len(COLOURS))
+    return {"color": COLOURS[place], "linestyle": DASHES[(place + rounds) % len(DASHES)]}
 
 
 def literal(text: str) -> str:
@@ -70,10 +114,29 @@ def content_label(name: str, number: int, longest: int = 16) -> str:
     return f"no. {number}: " + literal(f"{name[:start]}…{name[start - longest + 1 :]}").lstrip()
 
 
+def add_legend(axes: Axes) -> None:
+    """Put a panel's legend above the whole figure, in as many columns as fit."""
+    handles, labels = axes.get_legend_handles_labels()
+    canvas: Any = axes.figure
+    fitting = int(_LEGEND_LETTERS * canvas.get_figwidth()) // (max(map(len, labels)) + 10)
+    rows = -(-len(labels) // max(fitting, 1))
+    columns = -(-len(labels) // rows)
+    canvas.legend(handles, labels, loc="outside upper center", ncols=columns, handlelength=3)
+
+
+def add_heading(canvas: FigureBase, title: str, caveat: str) -> None:
+    """A figure travels alone, so it carries any caveat of its result in its title."""
+    if caveat:
+        text = ": ".join(filter(None, (title, caveat)))
+        canvas.suptitle(text, color=COLOURS[1], fontweight="bold")
+    elif title:
+        canvas.suptitle(title)
+
+
 def add_key(canvas: FigureBase, labels: Iterable[str], where: str) -> None:
     """If any label is a number, say under the figure where its id is."""
     if any(map(_NUMBERED.search, labels)):
-        canvas.supxlabel(f"The id of each no. is in {where}.", fontsize="small", color="0.3")
+        canvas.supxlabel(f"The id of each no. is in {where}.", fontsize=7, color="0.3")
 
 
 def can_draw(text: str) -> bool:

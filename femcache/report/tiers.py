@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from femcache.games.tiers import Comparison, Design
-from femcache.report.style import COLOURS, figure
+from femcache.report.style import COLOURS, MARKERS, figure
 from femcache.text import csv_text
 
 _LABELS = {
@@ -25,29 +25,53 @@ _LABELS = {
 }
 # A design keeps its colour and its marker in every figure.
 _COLOURS = dict(zip(_LABELS, COLOURS, strict=True))
-_MARKERS = dict(zip(_LABELS, "os^vDxP", strict=True))
+_MARKERS = dict(zip(_LABELS, MARKERS, strict=True))
 
 
 def plot_probabilities(axes: Axes, designs: Mapping[str, Design]) -> None:
-    """Both tiers' caching probabilities by rank of popularity, as far as any file is cached."""
-    last = 1
-    for name, design in designs.items():
+    """Draw both tiers' caching probabilities by rank of popularity, as far as any file is cached.
+
+    Args:
+        axes: Where to draw.
+        designs: By the name of a rule, such as "joint". Its marker tells each from the others.
+    """
+    last = max(_last_cached(design) for design in designs.values())
+    for number, (name, design) in enumerate(designs.items()):
         ranked = design.probabilities[:, np.argsort(-design.game.popularity, kind="stable")]
         ranks = np.arange(1, design.game.files + 1)
-        last = max(last, int(ranks[ranked.any(axis=0)].max()))
+        # Staggered, as designs often coincide.
+        stride = max(last // 5, 1)
+        look: Any = {
+            "color": _COLOURS[name],
+            "markevery": (number * stride // len(designs), stride),
+        }
+        look |= {"marker": _MARKERS[name], "markerfacecolor": "none"}
         for tier, line in enumerate(("-", "--")):
             label = f"{_LABELS[name]}, tier {tier + 1}"
-            axes.step(ranks, ranked[tier], line, where="mid", color=_COLOURS[name], label=label)
+            axes.step(ranks, ranked[tier], line, where="mid", label=label, **look)
     axes.set(xlabel="rank of file", ylabel="caching probability")
     axes.set_xlim(0.5, min(1.6 * last, len(ranks)) + 0.5)
     axes.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
     axes.legend(loc="upper right", fontsize="small")
 
 
+def _last_cached(design: Design) -> int:
+    """The rank of the least popular file that a tier caches."""
+    cached = design.probabilities.any(axis=0)[np.argsort(-design.game.popularity, kind="stable")]
+    return int(np.flatnonzero(cached).max(initial=0)) + 1
+
+
 def plot_success(
     axes: Axes, values: Sequence[Any], designs: Sequence[Mapping[str, Design]], label: str
 ) -> None:
-    """The success of each design along a parameter, with one mapping of designs for each value."""
+    """Draw the success probability of each design along a parameter.
+
+    Args:
+        axes: Where to draw.
+        values: The parameter's values.
+        designs: For each value, the designs by the name of their rule.
+        label: The parameter's name and unit.
+    """
     for name in designs[0]:
         success = [each[name].success for each in designs]
         axes.plot(values, success, marker=_MARKERS[name], color=_COLOURS[name], label=_LABELS[name])

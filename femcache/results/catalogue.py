@@ -3,16 +3,25 @@
 import functools
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from femcache.case.price import Price
 from femcache.case.tables import validate
+from femcache.case.wording import model_name
 from femcache.errors import InputError
 from femcache.results.format import MANIFEST, Stored, damaged, read_manifest
 from femcache.results.solution import Solution, _inside
+from femcache.results.views.answer import brief
+from femcache.results.views.cards import catalogue_card
+from femcache.text import counted, visible
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+    from matplotlib.figure import Figure
 
 _OPEN_RESULTS = 128  # each holds six files open
 
@@ -54,7 +63,53 @@ class Catalogue(Stored, Mapping[str, Solution]):
         return len(self._folders)
 
     def __repr__(self) -> str:
-        return f"<Catalogue of {len(self)} contents in {self.path}>"
+        subject = f"{counted(len(self), 'content')} of {model_name(self.case)}"
+        return visible(f"<Catalogue with {subject}: {brief(self.summary)}; in {self.path}>")
+
+    def _repr_html_(self) -> str:
+        return catalogue_card(self)
+
+    def plot(self, name: str = "overview") -> "Figure":
+        """Draw one of the report's figures across the contents.
+
+        Args:
+            name: "overview" has each content's cost, mean storage and mean control. Under
+                `catalogue.capacity`, "capacity" has the price and who holds the space.
+
+        Returns:
+            A Matplotlib figure. A notebook shows it, and its `savefig` writes it to a file.
+        """
+        from femcache.report.page.sheets import draw
+
+        return draw(self, name)
+
+    def to_dataframe(self, table: str = "summary") -> "pd.DataFrame":
+        """A table of all solved contents, for pandas.
+
+        Args:
+            table: "summary" has a row for each content. The tables of `Solution.to_dataframe`
+                are stacked.
+
+        Returns:
+            A new data frame, whose first index is the content's id.
+        """
+        from femcache.results.views.frames import catalogue_frame
+
+        return catalogue_frame(self, table)
+
+    def to_xarray(self, **points: ArrayLike) -> "xr.Dataset":
+        """The fields of all solved contents, with named axes. This needs the extra `xarray`.
+
+        Args:
+            **points: Places along each axis to interpolate at. Contents whose meshes differ need
+                them.
+
+        Returns:
+            What `Solution.to_xarray` gives, with "content" as the first dimension.
+        """
+        from femcache.results.views.dataset import catalogue_dataset
+
+        return catalogue_dataset(self, points)
 
     def price(self, time: ArrayLike) -> Any:
         """The price of a unit of space for a unit of time, under `catalogue.capacity`.

@@ -41,6 +41,19 @@ class Grid(ABC):
     def marginal(self, density: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
         """Points along an axis and the marginal density there. Nodes are `density`'s last axis."""
 
+    def lengths(self, nodes: np.ndarray) -> np.ndarray:
+        """The length that each point of a marginal stands for. Its mass is that times its value."""
+        return dual_lengths(nodes)
+
+    def cumulative(self, density: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
+        """The borders between a marginal's points, and the share of the mass below each."""
+        points, values = self.marginal(density, axis)
+        lengths = self.lengths(points)
+        below = np.insert(np.cumsum(values * lengths, axis=-1), 0, 0.0, axis=-1)
+        borders = np.concatenate([points[:1], points[0] + np.cumsum(lengths[:-1]), points[-1:]])
+        # Where Galerkin's density dips below 0, the share rests and does not fall.
+        return borders, np.maximum.accumulate(np.clip(below / below[..., -1:], 0, 1), axis=-1)
+
 
 class ProductGrid(Grid):
     """A generated mesh, whose nodes are numbered with the first axis fastest."""
@@ -50,7 +63,7 @@ class ProductGrid(Grid):
 
     @functools.cached_property
     def weights(self) -> np.ndarray:
-        return functools.reduce(np.kron, map(self._integrals, self._axes[::-1]))
+        return functools.reduce(np.kron, map(self.lengths, self._axes[::-1]))
 
     @functools.cached_property
     def volumes(self) -> np.ndarray:
@@ -67,7 +80,7 @@ class ProductGrid(Grid):
     def marginal(self, density: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
         nodes, faster = self._axes[axis], math.prod(map(len, self._axes[:axis]))
         masses = (density * self.weights).reshape(*density.shape[:-1], -1, len(nodes), faster)
-        return nodes, masses.sum(axis=(-3, -1)) / self._integrals(nodes)
+        return nodes, masses.sum(axis=(-3, -1)) / self.lengths(nodes)
 
     def _stencil(self, nodes: np.ndarray, x: np.ndarray) -> Stencil:
         if self._degree == 1:
@@ -76,7 +89,7 @@ class ProductGrid(Grid):
         basis = self._line.basis(place[:, None])
         return [(self._degree * cell + k, shares) for k, shares in enumerate(basis.T)]
 
-    def _integrals(self, nodes: np.ndarray) -> np.ndarray:
+    def lengths(self, nodes: np.ndarray) -> np.ndarray:
         if self._degree == 1:
             return dual_lengths(nodes)
         places, weights = self._line.quadrature(self._degree)

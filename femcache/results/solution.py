@@ -10,12 +10,20 @@ from numpy.typing import ArrayLike
 
 from femcache import launcher
 from femcache.case.states import AXES
+from femcache.case.wording import headline
 from femcache.errors import InputError, suggest
 from femcache.results.format import ARRAYS, FIELDS, MANIFEST, OPTIONAL_ARRAYS, Stored, damaged
 from femcache.results.grid import Grid, ProductGrid, bracket
+from femcache.results.views.answer import brief
+from femcache.results.views.cards import solution_card
+from femcache.text import visible
 from femcache.timeline import interpolate
 
 if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+    from matplotlib.figure import Figure
+
     from femcache.case import Case
     from femcache.mesh.elements.mesh import ElementMesh
     from femcache.models import Model
@@ -60,7 +68,12 @@ class Solution(Stored):
         self.points, self.cells = self._arrays["points"][:, : len(self.axes)], self._arrays["cells"]
 
     def __repr__(self) -> str:
-        return f"<Solution of {self.case.model['name']} over {', '.join(self.axes)} in {self.path}>"
+        return visible(
+            f"<Solution of {headline(self.case)}: {brief(self.summary)}; in {self.path}>"
+        )
+
+    def _repr_html_(self) -> str:
+        return solution_card(self)
 
     @property
     def model(self) -> "Model":
@@ -174,11 +187,33 @@ class Solution(Stored):
         Returns:
             Points along the axis, and the density there, with one row for each time.
         """
-        if axis not in self.axes:
+        return self._grid.marginal(self.field("density", time), self._column(axis))
+
+    def quantile(self, axis: str, share: ArrayLike, time: ArrayLike | None = None) -> Any:
+        """The place along an axis below which a share of the population lies.
+
+        The mass of a mesh point counts as spread over the length that the point stands for. So
+        mass that is piled at a wall is found within half a cell of it.
+
+        Args:
+            axis: One of `axes`.
+            share: One or several numbers from 0 to 1.
+            time: One or several times; by default, the stored ones.
+
+        Returns:
+            The places, by share and then by time.
+
+        Example:
+            low, median, high = solution.quantile("storage", [0.05, 0.5, 0.95])
+        """
+        shares = np.asarray(share, dtype=float)
+        if not np.all((shares >= 0) & (shares <= 1)):
             raise InputError(
-                f"{axis!r} is not an axis of this mesh. Choose from: {', '.join(self.axes)}."
+                f"share = {share!r:.80}: give numbers from 0 to 1, like 0.5 for the median."
             )
-        return self._grid.marginal(self.field("density", time), self.axes.index(axis))
+        borders, below = self._cumulative(axis, time)
+        places = [np.interp(shares, row, borders) for row in below.reshape(-1, len(borders))]
+        return np.stack(places, axis=-1).reshape(shares.shape + below.shape[:-1])[()]
 
     def mean(self, axis: str, time: ArrayLike | None = None) -> Any:
         """Give the population's mean along an axis.
@@ -221,6 +256,68 @@ class Solution(Stored):
         tables = (table for table in self.case.model.values() if isinstance(table, dict))
         knots = [knot for table in tables for knot in table.get("times", ())]
         return {name: interpolate(wanted, times, row, knots) for name, row in columns.items()}
+
+    def plot(self, name: str = "overview") -> "Figure":
+        """Draw one of the report's figures.
+
+        Args:
+            name: "overview", or a figure of the report, such as "density", "control" or "value".
+
+        Returns:
+            A Matplotlib figure. A notebook shows it, and its `savefig` writes it to a file.
+
+        Example:
+            solution.plot("control").savefig("policy.pdf")
+        """
+        from femcache.report.page.sheets import draw
+
+        return draw(self, name)
+
+    def to_dataframe(self, table: str = "aggregates") -> "pd.DataFrame":
+        """One of the result's tables, for pandas.
+
+        Args:
+            table: "aggregates" has a row for each time step, "history" one for each iteration,
+                and "fields" one for each stored time and node of the mesh.
+
+        Returns:
+            A new data frame, indexed by time or by iteration.
+        """
+        from femcache.results.views.frames import solution_frame
+
+        return solution_frame(self, table)
+
+    def to_xarray(self, **points: ArrayLike) -> "xr.Dataset":
+        """The value, control and density with named axes. This needs the extra `xarray`.
+
+        Args:
+            **points: Places along each of `axes` to interpolate at; by default, the mesh's nodes.
+                A place that the mesh does not cover gets NaN.
+
+        Returns:
+            A dataset over "time" and `axes`, with the summary as its attributes. Where the nodes
+            form no product, as in most mesh files, "node" takes the place of the axes. At the
+            nodes it also has the coordinate "weight": a field times it sums to its integral.
+
+        Example:
+            solution.to_xarray().control.sel(time=0.5, method="nearest").plot()
+        """
+        from femcache.results.views.dataset import solution_dataset
+
+        return solution_dataset(self, points)
+
+    def _cumulative(self, axis: str, time: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
+        return self._grid.cumulative(self.field("density", time), self._column(axis))
+
+    def _column(self, axis: str) -> int:
+        if axis not in self.axes:
+            raise InputError(
+                f"{axis!r} is not an axis of this mesh. Choose from: {', '.join(self.axes)}."
+            )
+        return self.axes.index(axis)
+
+    def _along(self, axis: str, places: ArrayLike, clamp: bool = False) -> np.ndarray:
+        return _inside(axis, places, *self.case.states.ranges[axis], clamp)
 
     @functools.cached_property
     def _grid(self) -> Grid:
@@ -290,7 +387,7 @@ class Solution(Stored):
                 f"this result also varies with {' and '.join(missing)}. Give {missing[0]}=…."
             )
         when = self._when(time, self.times[0], self.times[-1], clamp)
-        where = [_inside(a, state[a], *self.case.states.ranges[a], clamp) for a in self.axes]
+        where = [self._along(axis, state[axis], clamp) for axis in self.axes]
         shape = np.broadcast_shapes(when.shape, *map(np.shape, state.values()))
         stencil = self._grid.locate([np.broadcast_to(x, shape).ravel() for x in where], clamp)
         when = np.broadcast_to(when, shape).ravel() if when.ndim else when

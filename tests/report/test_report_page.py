@@ -2,19 +2,20 @@ import base64
 import json
 import sys
 import tomllib
-from html.parser import HTMLParser
 
 import numpy as np
 import pytest
+from conftest import UNCHECKED
 from hypothesis import given
 from hypothesis import strategies as st
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from pages import Page
 
 import femcache
+from femcache.markup import identifier, tag
 from femcache.report import plot_contents, plot_costs, write_report
 from femcache.report.contents import content_label
-from femcache.report.page.markup import identifier, tag
 from femcache.report.page.sheets import solution_sheets
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too coarse")
@@ -24,28 +25,6 @@ IDS = ["../up", "<script>alert(1)</script>", "$a^$ & \\", "動画"]
 IDLE = {"id": "<b>", "popularity": {"value": 0.0}, "initial": {"mean": 0.0, "std": 0.1}}
 FIGURES = {"density", "control", "value", "aggregates", "convergence"}
 PLANES = {"marginals", "density-planes", "control-planes", "value-planes"}
-
-
-class Page(HTMLParser):
-    """The elements and the pieces of text that a browser would see."""
-
-    def __init__(self, markup):
-        super().__init__()
-        self.elements, self.texts = [], []
-        self.feed(markup)
-        self.close()
-
-    def handle_starttag(self, name, attributes):
-        self.elements.append((name, dict(attributes)))
-
-    def handle_data(self, data):
-        self.texts.append(data)
-
-    def after(self, text):
-        return self.texts[self.texts.index(text) + 1]
-
-    def attributes(self, key):
-        return [attributes[key] for _, attributes in self.elements if key in attributes]
 
 
 @pytest.fixture(scope="module")
@@ -79,9 +58,10 @@ def test_the_commands_need_neither_the_solver_nor_the_users_model(tmp_path, laun
 
     page = Page((solution.path / "report.html").read_text())
     prefix = "data:image/png;base64,"
-    embedded = {base64.b64decode(source.removeprefix(prefix)) for source in page.attributes("src")}
+    sources = {link for link in page.attributes("href") if link.startswith(prefix)}
+    embedded = {base64.b64decode(source.removeprefix(prefix)) for source in sources}
     assert embedded == {path.read_bytes() for path in figures.glob("*.png")}
-    assert {link.removeprefix("#") for link in page.attributes("href")} == {*page.attributes("id")}
+    assert {*page.attributes("href")} - sources == {f"#{name}" for name in page.attributes("id")}
     assert float(page.after("cost")) == pytest.approx(solution.summary["cost"], rel=1e-5)
     assert page.after("dolfinx") == solution.provenance["versions"]["dolfinx"]
     assert solution.provenance["case_hash"] in page.texts
@@ -134,11 +114,11 @@ def test_a_users_page_is_kept_and_an_empty_catalogue_is_reported(tmp_path):
     ],
 )
 def test_every_panel_is_drawn_and_labelled(name, overrides):
-    sheets = list(solution_sheets(femcache.solve(name, overrides=overrides)))
+    solution = femcache.solve(name, overrides=UNCHECKED | overrides)
+    sheets = list(solution_sheets(solution))
     assert {sheet.name for sheet in sheets} == FIGURES | PLANES
     for sheet in sheets:
-        for draw in sheet.panels:
-            draw(axes := Figure().subplots())
+        for axes in sheet.draw(solution).panels:
             assert axes.has_data() and axes.get_xlabel() and axes.get_ylabel()
 
 

@@ -70,6 +70,13 @@ def estimate_cost(costs: np.ndarray) -> Estimate:
     return Estimate(mean, float(stderr * apart / together) if together else stderr)
 
 
+def histogram(solution: Solution, axis: str, values: np.ndarray) -> np.ndarray:
+    """The share of nodes in each of some equal bins over an axis's range."""
+    bins = int(np.clip(math.sqrt(values.size), 8, 40))
+    low, high = solution.case.states.ranges[axis]
+    return np.asarray(np.histogram(np.clip(values, low, high), bins, (low, high))[0] / values.size)
+
+
 def density_distance(solution: Solution, axis: str, time: float, values: np.ndarray) -> float:
     """The Wasserstein-1 distance of nodes from the solved marginal, as a share of the range.
 

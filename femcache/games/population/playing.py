@@ -22,6 +22,7 @@ from femcache.games.population.estimates import (
     Estimate,
     density_distance,
     estimate_cost,
+    histogram,
     run_mean,
     section_mean,
 )
@@ -62,6 +63,8 @@ class Outcome:
     aggregates: dict[str, np.ndarray] = field(repr=False)
     final: State = field(repr=False)
     _costs: np.ndarray = field(repr=False)
+    _histograms: dict[str, dict[float, np.ndarray]] = field(repr=False, default_factory=dict)
+    """By axis, at the times that `distances` compares."""
 
     def minus(self, other: "Outcome") -> Estimate:
         """Subtract another outcome's cost. With the same seed, the noise that both met cancels.
@@ -145,6 +148,7 @@ def _score(
     parts: dict[str, float] = defaultdict(float)
     crowds, rates, compared = [], [], _compared_times(solution, times)
     distances = dict.fromkeys(solution.axes, 0.0)
+    histograms: dict[str, dict[float, np.ndarray]] = {axis: {} for axis in solution.axes}
     game = solution.case.time
     for time, span, model, state, control in frames:
         weight = span / game.horizon if game.stationary else span * np.exp(-game.discount * time)
@@ -161,6 +165,7 @@ def _score(
         for axis in solution.axes if time in compared else ():
             distance = density_distance(solution, axis, compared[time], getattr(state, axis))
             distances[axis] += distance / len(compared)
+            histograms[axis][compared[time]] = histogram(solution, axis, getattr(state, axis))
 
     worth = 0.0 if game.stationary else np.exp(-game.discount * game.horizon)
     terminal = worth * terminal_of(model, state, crowd)
@@ -174,8 +179,9 @@ def _score(
         name: np.hstack([np.broadcast_to(crowd[name], (runs, 1)) for crowd in crowds])
         for name in crowds[0]
     }
+    cost, stderr = estimate_cost(costs)
     return Outcome(
-        *estimate_cost(costs), dict(parts), distances, times, paid, aggregates, state, costs
+        cost, stderr, dict(parts), distances, times, paid, aggregates, state, costs, histograms
     )
 
 

@@ -2,9 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+from femcache.errors import InputError, suggest
+from femcache.markup import card, row, table
+from femcache.text import counted
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_SHOWN = ("hit_ratio", "byte_hit_ratio", "cost_per_request")
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +53,51 @@ class Replay:
             **self.details,
             "policies": policies,
         }
+
+    def to_dataframe(self, table: str = "totals") -> "pd.DataFrame":
+        """One of the replay's tables, for pandas.
+
+        Args:
+            table: "totals" has a row for each policy, and "periods" for each policy and period.
+
+        Returns:
+            A new data frame, whose first index is the policy.
+        """
+        import pandas as pd
+
+        if table == "totals":
+            summary = self.summary()
+            rows = {
+                k: {"requests": summary["requests"]} | v for k, v in summary["policies"].items()
+            }
+            return pd.DataFrame.from_dict(rows, orient="index").rename_axis("policy")
+        if table == "periods":
+            sums = {
+                k: pd.DataFrame({"requests": self.requests} | v) for k, v in self.policies.items()
+            }
+            return pd.concat(sums, names=["policy", "period"])
+        raise InputError(
+            f"there is no table {table!r}. {suggest(str(table), ['totals', 'periods'])}"
+        )
+
+    def __repr__(self) -> str:
+        rows = self.summary()["policies"].items()
+        ratios = ", ".join(f"{name} {totals['hit_ratio']:.4f}" for name, totals in rows)
+        return f"<{self._title()}: hit ratio of {ratios}>"
+
+    def _repr_html_(self) -> str:
+        policies = self.summary()["policies"]
+        keys = [key for key in _SHOWN if all(key in totals for totals in policies.values())]
+        rows = (row([name, *map(totals.get, keys)]) for name, totals in policies.items())
+        header = ["policy", *(key.replace("_", " ") for key in keys)]
+        return card(self._title(), table(header, rows))
+
+    def _title(self) -> str:
+        title = f"Replay of {counted(round(self.requests.sum()), 'request')}"
+        if {"nodes", "capacity"} <= self.details.keys():
+            nodes, capacity = self.details["nodes"], self.details["capacity"]
+            title += f" at {counted(nodes, 'node')} of capacity {capacity:,.12g}"
+        return title if self.details.get("converged", True) else f"{title}, NOT CONVERGED"
 
 
 def summarise(results: Sequence[Replay]) -> dict[str, Any]:

@@ -1,6 +1,5 @@
 """The report: one HTML page that needs no other file, no network and no script."""
 
-import base64
 import os
 from collections.abc import Iterator, Sequence
 from importlib import resources
@@ -9,25 +8,24 @@ from pathlib import Path
 import numpy as np
 import tomli_w
 
-from femcache.report.page.markup import Html, facts, identifier, row, sparkline, tag
-from femcache.report.page.sheets import (
-    Sheet,
-    brief_sheet,
-    capacity_sheet,
-    overview_sheet,
-    solution_sheets,
-)
-from femcache.report.style import content_label
+from femcache.case.wording import headline, model_name, setting
+from femcache.markup import Html, identifier, row, table, tag
+from femcache.report.page.facts import facts, summary_facts
+from femcache.report.page.pictures import picture, sparkline
+from femcache.report.page.sheets import Sheet, brief_sheet, catalogue_sheets, solution_sheets
+from femcache.report.style import content_label, save
 from femcache.results import Catalogue, Solution
 from femcache.results.export.contents import content_numbers, require_contents
 from femcache.results.export.tracking import tracked
+from femcache.results.views.answer import alerts, catalogue_answer, caveat, solution_answer
+from femcache.text import counted
 
 _HEAD = Html(
     '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
 )
 _COLUMNS = {
     "cost": ("cost", ".6g"),
-    "cost_error": ("its error", ".1e"),
+    "cost_error": ("its error, relative", ".1e"),
     "storage_mean_final": ("final storage", ".3f"),
     "iterations": ("iterations", "d"),
     "residual": ("residual", ".1e"),
@@ -43,13 +41,17 @@ def write_report(
     top: int = 8,
     force: bool = False,
 ) -> list[Path]:
-    """Write `report.html` and `figures/`, and return the paths, the page's first.
+    """Write `report.html` and `figures/`.
 
     Args:
+        result: What `load` or `solve` returned.
         output: The folder to write to; by default the result's own.
         contents: The ids of a catalogue that get every figure.
         top: Without `contents`, how many get one sheet: first the unconverged, then the popular.
         force: Also replace files that were edited, or not made from this result.
+
+    Returns:
+        The paths that were written, the page's first.
     """
     require_contents(result, list(contents))
     folder = result.path if output is None else Path(output)
@@ -68,45 +70,34 @@ def _page(result: Solution | Catalogue, figures: dict[str, list[Html]]) -> str:
     provenance = dict(result.provenance)
     versions, digest = provenance.pop("versions"), provenance.pop("case_hash")
     sections = {
-        "Summary": [facts({k: v for k, v in result.summary.items() if k != "by_content"})],
         **figures,
-        "Case": [tag("pre", tomli_w.dumps(result.case.tables()))],
+        "Numbers": [summary_facts(result)],
+        "Case": [facts(setting(result.case)), tag("pre", tomli_w.dumps(result.case.tables()))],
         "Provenance": [facts(provenance | versions), tag("p", "case_hash ", identifier(digest))],
     }
-    model = Path(str(result.case.model["name"])).name
-    if isinstance(result, Solution):
-        subject = f"Model {model} over {', '.join(result.axes)}, on {result.cell_type} cells."
-        if result.case.method == "galerkin":
-            subject += f" Galerkin's scheme, at degree {result.case.solver.degree}."
-    else:
-        subject = f"Model {model}, for a catalogue of {result.summary['contents']:,} contents."
     name = result.path.resolve().name
-    body = [tag("h1", name), tag("p", subject, class_="note"), *_warning(result)]
+    body = [tag("h1", name), *_opening(result)]
     body.append(tag("nav", *(tag("a", title, href=f"#{title.lower()}") for title in sections)))
     for title, parts in sections.items():
         body += [tag("h2", title, id=title.lower()), *parts]
-    state = "" if result.summary["converged"] else "NOT CONVERGED: "
+    title = ": ".join(filter(None, (caveat(result.summary), f"{name} (femcache)")))
     style = Html(resources.files("femcache.report.page").joinpath("page.css").read_text())
-    head = tag("head", _HEAD, tag("title", f"{state}{name} (femcache)"), tag("style", style))
+    head = tag("head", _HEAD, tag("title", title), tag("style", style))
     return f"<!DOCTYPE html>\n{tag('html', head, tag('body', Html('\n'.join(body))), lang='en')}\n"
 
 
-def _warning(result: Solution | Catalogue) -> Iterator[Html]:
-    summary = result.summary
-    for message in result.warnings:
-        yield tag("p", tag("strong", "Warning: "), message, class_="failed", role="alert")
-    if summary["converged"] or summary.get("cost_error") is not None:
-        return
-    subject = "These fields are not an equilibrium"
-    if isinstance(result, Catalogue):
-        failed = sum(not each["converged"] for each in summary["by_content"].values())
-        subject = f"For {failed:,} of {len(result):,} contents the fields are not an equilibrium"
-        subject = subject if failed else "The price does not just fill the capacity"
-    text = (
-        f" {subject}: the residual is {summary['residual']:.1e}, and the tolerance "
-        f"{result.case.solver.tolerance:g}. Solve again with --resume to iterate further."
-    )
-    yield tag("p", tag("strong", "Not converged."), text, class_="failed", role="alert")
+def _opening(result: Solution | Catalogue) -> Iterator[Html]:
+    """What was solved, any reason for doubt, and then the answer."""
+    if isinstance(result, Solution):
+        subject, (answer, *rest) = headline(result.case), solution_answer(result)
+    else:
+        subject, (answer, *rest) = model_name(result.case), catalogue_answer(result)
+        subject += f", for a catalogue of {counted(result.summary['contents'], 'content')}"
+    yield tag("p", "Model ", identifier(subject), ".", class_="note")
+    for heading, text in alerts(result):
+        yield tag("p", tag("strong", heading), f" {text}", class_="failed", role="alert")
+    yield tag("p", identifier(answer), class_="answer")
+    yield tag("p", identifier(" ".join(rest)), class_="prose")
 
 
 def _number(value: float | None, spec: str) -> str:
@@ -118,12 +109,9 @@ def _figure(
 ) -> Html:
     """Save a figure, and embed it."""
     name = f"figures/{prefix}{sheet.name}"
-    sheet.save(folder / name, result.summary["converged"], title)
-    data = base64.b64encode((folder / f"{name}.png").read_bytes()).decode()
-    # A width in proportion to the panels gives the lettering one size throughout.
-    width = str(80 + 360 * min(sheet.columns, len(sheet.panels)))
-    image = tag("img", src=f"data:image/png;base64,{data}", alt=sheet.caption, width=width)
-    return tag("figure", image, tag("figcaption", sheet.caption, " ", tag("code", f"{name}.pdf")))
+    save(canvas := sheet.draw(result, title), folder / name)
+    caption = tag("figcaption", sheet.caption, " ", tag("code", f"{name}.pdf"))
+    return tag("figure", *picture(canvas, folder / f"{name}.png", sheet.caption), caption)
 
 
 def _catalogue(
@@ -139,9 +127,8 @@ def _catalogue(
     )
     shown = list(dict.fromkeys(chosen)) or ranked[:top]
     if catalogue:
-        sections["Overview"] = [_figure(overview_sheet(catalogue), folder, catalogue)]
-        if "price_mean" in catalogue.summary:
-            sections["Capacity"] = [_figure(capacity_sheet(catalogue), folder, catalogue)]
+        for sheet in catalogue_sheets(catalogue):
+            sections[sheet.name.capitalize()] = [_figure(sheet, folder, catalogue)]
         sections["Contents"] = _table(catalogue, crowds, shown)
     if catalogue.skipped:
         listed = (part for name in catalogue.skipped for part in (", ", identifier(name)))
@@ -153,6 +140,7 @@ def _catalogue(
         sections.setdefault("Details", []).extend(
             [
                 tag("h3", "Content ", identifier(name), id=f"content-{number}"),
+                tag("p", identifier(" ".join(solution_answer(solution))), class_="prose"),
                 *(_figure(s, folder, solution, f"content-{number}-", title) for s in sheets),
             ]
         )
@@ -177,16 +165,18 @@ def _table(
             f"{crowd['popularity'].mean():.3g}",
             *(sparkline(crowd[key], *scale) for key, scale in scales.items()),
             *(_number(summary.get(key), spec) for key, (_, spec) in _COLUMNS.items()),
-            summary["converged"],
+            caveat(summary).lower() or "converged",
         ]
-        rows.append(row(cells) if summary["converged"] else row(cells, class_="failed"))
+        rows.append(row(cells, class_="failed") if caveat(summary) else row(cells))
     titles = [title for title, _ in _COLUMNS.values()]
-    header = row(["no.", "id", "popularity", *scales, *titles, "converged"], "th")
+    if catalogue.case.time.stationary:
+        titles = [title.replace("final", "steady") for title in titles]
+    header = ["no.", "id", "popularity", *scales, *titles, "state"]
     spans = " and ".join(f"{key} from {a:.3g} to {b:.3g}" for key, (a, b) in scales.items())
     note = (
         f"The curves are population means over time: {spans}. For every figure of a content, run "
     )
     return [
         tag("p", note, tag("code", "femcache report DIR --content ID"), ".", class_="note"),
-        tag("div", tag("table", tag("thead", header), tag("tbody", *rows)), class_="scroll"),
+        tag("div", table(header, rows), class_="scroll"),
     ]

@@ -26,7 +26,7 @@ PART = "part_"
 
 _WORK = ("points/*", "equilibria/*", "nash", "social")
 
-type Draw = Callable[[dict[str, Any], Path], None]
+type Draw = Callable[[dict[str, Any], Case, Path], None]
 """Saves the figures of a study under a path that lacks a suffix."""
 
 
@@ -86,7 +86,7 @@ class StudyFolder:
                 (draft / "study.json").write_text(json.dumps(document, indent=1, default=str))
                 _write_rows(draft / "study.csv", study["rows"])
                 if draw:
-                    draw(study, draft / "study")
+                    draw(study, case, draft / "study")
 
         job.on_root(write)
 
