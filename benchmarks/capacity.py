@@ -1,7 +1,7 @@
 """The processor time of a `fran` catalogue under a binding capacity, over its time without one.
 
-The caches start nearly empty. The capacity lies a quarter of the way from what they then hold to
-the most that they take without it.
+The requests grow with the contents, and the caches start nearly empty. The capacity lies a quarter
+of the way from what they then hold to the most that they take without it.
 """
 
 import argparse
@@ -24,7 +24,10 @@ def main() -> None:
     parser.add_argument("--contents", type=int, default=200)
     parser.add_argument("--json", action="store_true", help="print one JSON document")
     options = parser.parse_args()
-    busy = {"model.requests": 30.0, "states.storage.initial": {"mean": 0.05, "std": 0.05}}
+    busy = {
+        "model.requests": 1.5 * options.contents,
+        "states.storage.initial": {"mean": 0.05, "std": 0.05},
+    }
     case = femcache.read_case(
         "fran-catalogue", busy | {"catalogue.zipf.contents": options.contents}
     )
