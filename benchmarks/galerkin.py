@@ -1,17 +1,15 @@
 """Galerkin's scheme beside the others: ./run python benchmarks/galerkin.py [SECTION ...]
 
-Every solve is a whole process with warm caches, and without the estimate of its error, so that
+Every solve is a whole process with warm caches, and without the checks of its answer, so that
 the schemes alone are compared. Compare ratios within one run, and not seconds between machines.
 """
 
 from typing import Any
 
-from timing import ROOT, cells, main, solve
+from timing import PLAIN, ROOT, cells, main, solve
 
 from femcache import print_table
 from femcache.report import figure
-
-PLAIN = {"solver.estimate_error": False}
 
 
 def on_file(name: str, refine: int, degree: int = 1, method: str = "galerkin") -> dict[str, Any]:

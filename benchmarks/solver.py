@@ -1,7 +1,7 @@
 """The solver's speed, memory and scaling: ./run python benchmarks/solver.py [SECTION ...]
 
-Every solve is a whole process with default settings and warm caches. Times are medians. Compare
-ratios within one run, and not seconds between machines.
+Every solve is a whole process with warm caches. Times are medians. Compare ratios within one run,
+and not seconds between machines.
 """
 
 import json
@@ -9,7 +9,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from timing import ROOT, cells, main, output_of, solve
+from timing import PLAIN, ROOT, cells, main, output_of, solve
 
 from femcache import print_table
 
@@ -42,21 +42,30 @@ def speed(repeats: int) -> None:
     """The 3-D examples on one rank, beside the textbook step."""
     estimate, per_node = map(float, output_of(sys.executable, HERE / "textbook.py").split())
     print(f"textbook step: {per_node * 1e9:.0f} ns a node, so {estimate:.0f} s an equilibrium")
-    runs = {name: solve(f"{name}-3d", repeats, {}) for name in MODELS}
-    plain = {name: solve(f"{name}-3d", repeats, {"solver.estimate_error": False}) for name in runs}
+    rows = []
+    for name in (f"{model}-3d" for model in MODELS):
+        run = solve(name, repeats, {})
+        # Within one process the checks can be timed apart, free of the noise between runs.
+        shares = json.loads(output_of(sys.executable, HERE / "checks.py", name))
+        counts = (round(estimate / run["wall"]), run["iterations"], run["memory"] // 10**6)
+        rows.append((name, f"{run['wall']:.2f}", *(f"{x:.1%}" for x in shares), *counts))
+    header = ("case", "seconds", "cost_error adds", "stable adds")
+    print_table((*header, "textbook / this", "iterations", "peak MB"), rows)
+
+
+def variants(repeats: int) -> None:
+    """fran-3d in each variant, beside its game over a horizon of 5."""
+    settings = {
+        "horizon 5": {"time.horizon": 5.0},
+        "stationary": {"time.stationary": True},
+        "horizon 5, discount 0.5": {"time.horizon": 5.0, "time.discount": 0.5},
+        "stationary, discount 0.5": {"time.stationary": True, "time.discount": 0.5},
+        "social, horizon 1": {"game.objective": "social"},
+    }
+    runs = {name: solve("fran-3d", repeats, keys) for name, keys in settings.items()}
     print_table(
-        ("case", "seconds", "without cost_error", "textbook / this", "iterations", "peak MB"),
-        (
-            (
-                name,
-                f"{r['wall']:.2f}",
-                f"{plain[name]['wall']:.2f}",
-                round(estimate / r["wall"]),
-                r["iterations"],
-                r["memory"] // 10**6,
-            )
-            for name, r in runs.items()
-        ),
+        ("variant", "seconds", "iterations", "peak MB"),
+        ((n, f"{r['wall']:.1f}", r["iterations"], r["memory"] // 10**6) for n, r in runs.items()),
     )
 
 
@@ -67,7 +76,7 @@ def accuracy(repeats: int) -> None:
         name, marked = f"lq-{dimension}d", False
         for storage in (48, 72, 96, 144):
             counts = (*[storage // 3] * (dimension - 1), storage)
-            run = solve(name, repeats, cells(*counts))
+            run = solve(name, repeats, PLAIN | cells(*counts))
             error = run["error"]
             first, marked = error <= 1e-3 and not marked, marked or error <= 1e-3
             times = (f"{run[key]:.2f}" for key in ("wall", "seconds"))
@@ -79,7 +88,7 @@ def scaling(repeats: int) -> None:
     """Strong and weak scaling of fran. A unit is a rank's wall time over nodes × steps."""
     layouts = [((32, 32, 96), 1), ((32, 32, 96), 2), ((32, 65, 96), 2)]
     layouts += [((64, 64, 256), 1), ((64, 64, 256), 2)]
-    runs = [solve("fran-3d", repeats, cells(*counts), ranks) for counts, ranks in layouts]
+    runs = [solve("fran-3d", repeats, PLAIN | cells(*counts), ranks) for counts, ranks in layouts]
     for run in runs:
         run["unit"] = run["wall"] * run["ranks"] / (run["nodes"] * run["steps"])
     print_table(
@@ -113,4 +122,4 @@ def messages(_: int) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, target, speed, accuracy, scaling, messages)
+    main(__doc__, target, speed, variants, accuracy, scaling, messages)

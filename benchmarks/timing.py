@@ -18,6 +18,8 @@ import psutil
 ROOT = Path(__file__).resolve().parents[1]
 REFERENCE = json.loads((ROOT / "tests" / "fem" / "reference.json").read_text())
 
+PLAIN = {"solver.estimate_error": False, "solver.check_stability": False}
+
 type Run = dict[str, Any]
 
 
@@ -47,7 +49,8 @@ def _solve_once(case: str, settings: Mapping[str, Any], ranks: int, code: Path) 
     with tempfile.TemporaryDirectory() as folder:
         command = ["mpirun", "-n", str(ranks), "femcache", "solve", case, "-o", folder, *options]
         began, peak = time.perf_counter(), 0
-        job = psutil.Popen(command, env=os.environ | {"PYTHONPATH": str(code)}, **quiet)
+        own = {} if code == ROOT else {"PYTHONPATH": str(code), "FEMCACHE_CACHE": f"{code}/cache"}
+        job = psutil.Popen(command, env=os.environ | own, **quiet)
         while job.poll() is None:
             with suppress(psutil.Error):
                 peak = max(peak, sum(p.memory_info().rss for p in job.children(recursive=True)))

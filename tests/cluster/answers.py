@@ -23,6 +23,9 @@ UPWIND = {"solver.method": "upwind"}
 
 SCHEMES = {
     "lattice": ("fran-3d", COARSE | {"states.channel.cells": 4}),
+    "stationary": ("lq-2d", COARSE | {"time.stationary": True, "time.discount": 0.5}),
+    "social": ("pricing-2d", COARSE | {"game.objective": "social", "time.discount": 0.5}),
+    "galerkin-stationary": ("lq-2d", GALERKIN | COARSE | {"time.stationary": True}),
     "upwind-triangles": ("udcn-2d", UPWIND | {"mesh.file": str(MESHES / "spot.msh")}),
     "upwind-tetrahedra": ("lq-3d", UPWIND | {"mesh.file": str(MESHES / "cube.msh")}),
     "galerkin-intervals": ("fran-1d", GALERKIN | {"states.storage.cells": 16, "solver.degree": 3}),

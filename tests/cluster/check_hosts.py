@@ -13,7 +13,7 @@ from femcache.cli import build_app
 
 STORED = ROOT / "tests" / "results" / "format-1" / "content"
 SMALL = "--set states.storage.cells=16"
-SOLVE = f"{SMALL} --set solver.estimate_error=false -o out"
+SOLVE = f"{SMALL} --set solver.estimate_error=false --set solver.check_stability=false -o out"
 PLANE = f"{SOLVE} --set states.popularity.cells=4"
 
 COMMANDS = [
@@ -22,8 +22,11 @@ COMMANDS = [
     f"solve lq-2d {PLANE} --set mesh.simplices=true --set solver.method=upwind",
     f"solve lq-1d {SOLVE} --set solver.method=galerkin --set solver.degree=2",
     f"solve fran-catalogue {SOLVE} --set catalogue.zipf.contents=3",
+    f"solve lq-2d {PLANE} --set time.stationary=true --set solver.tolerance=1e-9",
     f"study refine lq-1d {SOLVE}",
     f"study sweep fran-1d {SOLVE} --vary model.sinr=50,100 --set solver.tolerance=1e-11",
+    f"study anarchy lq-1d {SOLVE} --set time.discount=1 --set solver.tolerance=1e-11",
+    f"study equilibria lq-1d {SOLVE} --starts 0 --set solver.tolerance=1e-11",
     f"report {STORED} -o out",
     f"export {STORED} --time 0 -o out",
     "mesh generate lq-2d --set mesh.simplices=true -o out.vtu",
@@ -36,7 +39,7 @@ COMMANDS = [
     "tiers tiers-paper --set popularity.files=4 --set tiers.0.cache=1 --set tiers.1.cache=1 -o out",
 ]
 # These tell how an answer was reached, which depends on the ranks.
-INCIDENTAL = {"seconds", "ranks", "iterations", "residual"}
+INCIDENTAL = {"seconds", "ranks", "iterations", "residual", "largest_eigenvalue"}
 
 
 def figures(item, path=""):
@@ -95,7 +98,7 @@ def test_python_solves_with_no_output_and_a_cache_on_each_host(launch, tmp_path)
     program = """
 import femcache
 from mpi4py import MPI
-solution = femcache.solve("lq-1d", overrides={"solver.estimate_error": False})
+solution = femcache.solve("lq-1d", overrides={"solver.estimate_error": False, "states.storage.cells": 16})
 solution.function("value", 0.0)
 if len(set(MPI.COMM_WORLD.allgather(solution.summary["cost"]))) == 1:
     print("agreed")
