@@ -153,7 +153,7 @@ def test_exploitability_of_a_wrong_policy_is_its_exact_loss(riccati):
     _, model, plan, _ = Problem.checked(case, 1, 1e9)
     with closing(discretise(case, model, plan, MPI.COMM_SELF)) as game:
         wrong = np.full(game.scheme.shape, -0.5)
-        obeying, best = game.costs(game.follow(lambda _: wrong).aggregates, lambda _: wrong)
+        obeying, best = game.costs(game.follow(lambda _: wrong, {}).aggregates, lambda _: wrong)
     found = obeying / best - 1
     cost = quad(
         lambda t: 0.5**2 / 2 + 2 * ((0.3 - 0.5 * t - 0.4) ** 2 + 0.1**2 + 0.2**2 * t), 0, 1

@@ -142,7 +142,7 @@ def test_a_game_of_no_cost_is_not_exploitable():
     case = femcache.read_case("lq-1d", overrides)
     case, model, plan, *_ = Problem.checked(case, 1, 1e9)
     with closing(discretise(case, model, plan, MPI.COMM_SELF)) as game:
-        guess = {name: np.full(game.steps, 1e-7) for name in game.coupling()}
+        guess = {name: np.full(game.steps, 1e-7) for name in game.rules.scales}
         realised = game.respond(guess).flow.aggregates
         obeying, best = game.costs(realised)
         assert obeying - best > abs(best) > 0

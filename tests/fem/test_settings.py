@@ -92,11 +92,11 @@ def test_sweeps_allocate_no_field(monkeypatch):
     case, model, plan, _ = Problem.checked(femcache.read_case("fran-3d", sizes), 1, 1e10)
     with closing(discretise(case, model, plan, MPI.COMM_SELF)) as game:
         control = np.zeros(game.scheme.shape, game.history.dtype)
-        game.history.hjb.start(game.idle_aggregates())
+        game.history.hjb.start(idle := game.idle_aggregates(), game.at_horizon(idle))
         game.history.hjb.sweep([7], lambda _: control)
         tracemalloc.start()
         game.history.hjb.sweep([6, 5, 4], lambda _: control)
-        game.follow(lambda _: control)
+        game.follow(lambda _: control, idle)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
     assert peak < 8 * control.size / 2

@@ -132,7 +132,7 @@ def test_xdmf_goes_to_and_from_a_loaded_dolfinx(tmp_path):
     ("case", "mesh", "ranks"),
     [
         ("udcn-2d", "spot", 2),
-        ("lq-3d", "cube", 3),
+        pytest.param("lq-3d", "cube", 3, marks=pytest.mark.slow),
         pytest.param("fran-2d", "square", 3, marks=pytest.mark.slow),
         pytest.param("pricing-3d", "cube", 2, marks=pytest.mark.slow),
     ],

@@ -1,6 +1,7 @@
 """Games in which caches fill up, or wait empty for the moment to start."""
 
 import pytest
+from conftest import UNCHECKED
 
 import femcache
 from femcache.games import play
@@ -10,7 +11,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::femcache.FemcacheWarning")
 
 def test_caches_that_fill_up_cost_the_right_amount():
     overrides = {"model.terminal_weight": 5, "model.backhaul": 1.5, "time.horizon": 1.5}
-    summary = femcache.solve("udcn-2d", overrides=overrides).summary
+    summary = femcache.solve("udcn-2d", overrides=UNCHECKED | overrides).summary
     # Extrapolated from a separate finite-difference solver.
     assert summary["cost"] == pytest.approx(0.6249, rel=4e-3)
     assert summary["density_min"] >= 0 and summary["mass_error"] < 1e-12
@@ -24,7 +25,7 @@ def test_caches_that_fill_up_cost_the_right_amount():
     ],
 )
 def test_simulated_nodes_leave_the_wall_as_the_solved_crowd_does(overrides):
-    solution = femcache.solve("udcn-1d", overrides=overrides)
+    solution = femcache.solve("udcn-1d", overrides=UNCHECKED | overrides)
     summary, outcome = solution.summary, play(solution, 4000)
     assert summary["converged"]
     assert outcome.cost == pytest.approx(summary["cost"], rel=3e-3)

@@ -77,7 +77,7 @@ def test_model_by_import_path_and_by_entry_point(tmp_path, monkeypatch):
     [
         ("-slope / weight", "-slope / (1.1 * weight)", "minimiser of Effort disagrees"),
         ("-slope / weight", "slope / weight", "minimiser of Effort disagrees"),
-        ("-state.storage, 1.0", "0.0, -1.0", "gain"),
+        ("-state.storage, 1.0", "0.0, 0.0", "gain"),
         ("def drift", "def drifts", "must also define drift"),
         ("class Mine", "class Yours", "no subclass"),
         ("import ControlCost", "import Nothing", "ImportError"),

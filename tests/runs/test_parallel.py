@@ -35,7 +35,7 @@ def results(launch, tmp_path_factory):
     program = f"""
         import femcache, sys
         for name, (case, overrides) in {CASES!r}.items():
-            overrides |= {{}} if name == "1d" else {UNCHECKED!r}
+            overrides |= {{}} if name == "tiny" else {UNCHECKED!r}
             femcache.solve(case, f"{folder}/{{name}}-{{sys.argv[1]}}", overrides=overrides)
     """
     for ranks in (1, 2, 3):
@@ -56,7 +56,7 @@ def test_ranks_agree(results, name, ranks):
         "exploitability",
     ):
         assert many.summary[key] == pytest.approx(one.summary[key], rel=1e-8, abs=1e-8)
-    for key in ("cost_error", "largest_eigenvalue") if name == "1d" else ():
+    for key in ("cost_error", "largest_eigenvalue") if name == "tiny" else ():
         assert many.summary[key] == pytest.approx(one.summary[key], rel=1e-3, abs=1e-6)
     assert many.summary["mass_error"] < 1e-12
     assert np.array_equal(many.points, one.points) and np.array_equal(many.cells, one.cells)

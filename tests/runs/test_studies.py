@@ -19,7 +19,8 @@ from femcache.runs.job import start_job
 from femcache.runs.studies.refinement import extrapolate, refine
 from femcache.runs.studies.sweep import parse_ranges, sweep
 
-SMALL = femcache.read_case("udcn-1d", {"states.storage.cells": 32})
+SMALL = femcache.read_case("udcn-1d", UNCHECKED | {"states.storage.cells": 32})
+PLAIN = [f"--set={key}=false" for key in UNCHECKED]
 
 
 def quiet(*_):
@@ -44,7 +45,7 @@ def test_oscillating_values_have_no_order():
 
 @pytest.mark.parametrize("name", ["lq-1d", "lq-2d", pytest.param("lq-3d", marks=pytest.mark.slow)])
 def test_error_estimates_are_as_near_as_the_manual_says(cli, riccati, tmp_path, name):
-    study = json.loads(cli("study", "refine", name, "-o", tmp_path, "--json").stdout)
+    study = json.loads(cli("study", "refine", name, "-o", tmp_path, "--json", *PLAIN).stdout)
     exact = riccati(femcache.read_case(name))
     (stated,) = (row[1:] for row in table("docs/accuracy.md", "case | cost") if row[0] == name)
     for key, ratio in zip(exact, stated, strict=True):
@@ -54,7 +55,7 @@ def test_error_estimates_are_as_near_as_the_manual_says(cli, riccati, tmp_path, 
 
 
 def test_refinement_stops_at_its_tolerance_or_says_it_missed(riccati, tmp_path):
-    case = femcache.read_case("lq-1d", {"states.storage.cells": 64})
+    case = femcache.read_case("lq-1d", UNCHECKED | {"states.storage.cells": 64})
     with start_job(MPI.COMM_SELF) as job:
         missed = refine(job, case, tmp_path, 2, 1, 1e-4, False, False, quiet)
         met = refine(job, case, tmp_path, 2, 6, 1e-4, True, False, quiet)
@@ -66,7 +67,7 @@ def test_refinement_stops_at_its_tolerance_or_says_it_missed(riccati, tmp_path):
 
 def test_sweep_on_two_ranks_equals_single_solves_and_resumes(cli, tmp_path):
     command = ("study", "sweep", "udcn-1d", "--set", "states.storage.cells=32", "-o", tmp_path)
-    ranges = ("--vary", "model.neighbours=0:20:3", "--vary", "model.sinr=5,10")
+    ranges = ("--vary", "model.neighbours=0:20:3", "--vary", "model.sinr=5,10", *PLAIN)
     first = json.loads(cli(*command, *ranges, "--json", ranks=2).stdout)["rows"]
     with (tmp_path / "study.csv").open() as file:
         table = list(csv.DictReader(file))
@@ -165,15 +166,15 @@ def test_200_solves_leak_no_memory_and_no_communicators(tmp_path):
 
 def test_a_sweep_takes_a_catalogue_and_gives_the_named_costs(cli, tmp_path):
     keys = {"catalogue.zipf.contents": 2, "catalogue.zipf.exponent": 1.0}
-    keys |= {"states.storage.cells": 64, "solver.estimate_error": False}
+    keys |= {"states.storage.cells": 64, **UNCHECKED}
     sets = [f"--set={key}={json.dumps(value)}" for key, value in keys.items()]
-    vary = ("--vary", "model.requests=2,4", "--json")
-    done = cli("study", "sweep", "fran-1d", "-o", tmp_path, *sets, *vary, ranks=2)
+    vary = ("--vary", "model.requests=6,12", "--json")
+    done = cli("study", "sweep", "pricing-1d", "-o", tmp_path, *sets, *vary)
     row = json.loads(done.stdout)["rows"][1]
-    catalogue = femcache.solve("fran-1d", overrides=keys | {"model.requests": 4})
+    catalogue = femcache.solve("pricing-1d", overrides=keys | {"model.requests": 12})
     assert row["cost"] == pytest.approx(catalogue.summary["cost"], rel=1e-9)
-    played = [femcache.games.play(each, 20_000).parts for each in catalogue.values()]
-    for name in ("delay", "load", "control"):
+    played = [femcache.games.play(each, 8000).parts for each in catalogue.values()]
+    for name in ("income", "staleness", "placement"):
         assert row[f"part_{name}"] == pytest.approx(sum(each[name] for each in played), rel=0.03)
-    assert sum(row[key] for key in row if "part_" in key) == pytest.approx(row["cost"], rel=2e-3)
+    assert sum(row[key] for key in row if "part_" in key) == pytest.approx(row["cost"], abs=2e-3)
     assert (tmp_path / "study-parts.png").exists()

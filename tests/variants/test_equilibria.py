@@ -73,7 +73,7 @@ def test_a_solve_warns_of_an_unstable_equilibrium_and_a_start_chooses_another():
 
 @pytest.mark.parametrize("weight", [-30, 0.95, 1.05, 4])
 def test_the_eigenvalue_of_the_steady_lq_game_is_its_crowd_weight(weight, recwarn):
-    keys = QUICK | {"model.crowd_weight": weight, "model.target": 0.5 * (1 - weight) - 0.4}
+    keys = QUICK | {"model.crowd_weight": weight, "model.target": 0.5 * (1 - weight)}
     keys |= {"model.congestion_cost": 0, "time.stationary": True, "states.storage.cells": 128}
     summary = femcache.solve("lq-1d", overrides=keys, start={"storage": 0.5}).summary
     assert summary["stable"] == (weight < 1) == (not recwarn)

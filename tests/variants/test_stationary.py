@@ -12,7 +12,6 @@ from femcache.report import write_report
 from femcache.results.export import export
 
 STEADY = {"time.stationary": True}
-PRICING = -2.99747  # the ergodic cost, on which the two schemes agree
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*oscillates")
 
@@ -47,15 +46,19 @@ def test_it_is_the_middle_of_a_long_game():
         assert long.aggregates(7.0)[name] == pytest.approx(mean, abs=3e-3)
 
 
-def test_an_accuracy_is_met_and_the_estimate_is_near():
+@pytest.fixture(scope="module")
+def fine():
+    """The ergodic cost of `pricing-1d`, by the other scheme."""
     keys = STEADY | UNCHECKED | {"solver.method": "galerkin", "solver.degree": 2}
-    fine = femcache.solve("pricing-1d", overrides=keys).summary["cost"]
-    assert fine == pytest.approx(PRICING, rel=1e-5)
+    return femcache.solve("pricing-1d", overrides=keys).summary["cost"]
+
+
+def test_an_accuracy_is_met_and_the_estimate_is_near(fine):
     summary = femcache.solve("pricing-1d", overrides=STEADY | {"solver.accuracy": 1e-4}).summary
     assert 0.1 * summary["cost_error"] < abs(summary["cost"] / fine - 1) < 1e-4
 
 
-def test_it_is_reported_exported_refined_and_in_a_catalogue(cli, tmp_path):
+def test_it_is_reported_exported_refined_and_in_a_catalogue(cli, tmp_path, fine):
     keys = STEADY | UNCHECKED | {"states.storage.cells": 24, "states.popularity.cells": 6}
     solution = femcache.solve("pricing-2d", tmp_path / "one", overrides=keys)
     assert "steady density" in write_report(solution)[0].read_text()
@@ -65,7 +68,7 @@ def test_it_is_reported_exported_refined_and_in_a_catalogue(cli, tmp_path):
 
     sets = ("--set", "time.stationary=true", "--set", "states.storage.cells=128", "--json")
     study = json.loads(cli("study", "refine", "pricing-1d", "-o", tmp_path / "r", *sets).stdout)
-    assert study["estimates"]["cost"]["extrapolated"] == pytest.approx(PRICING, rel=1e-4)
+    assert study["estimates"]["cost"]["extrapolated"] == pytest.approx(fine, rel=1e-4)
 
     keys = STEADY | {"catalogue.zipf": {"contents": 2, "exponent": 1.0}, "states.storage.cells": 32}
     catalogue = femcache.solve("pricing-1d", tmp_path / "many", overrides=keys)

@@ -47,7 +47,7 @@ class Mirrored(LinearQuadratic):
 
 class Timed(LinearQuadratic):
     def state_costs(self, state, crowd):
-        gap = state.storage - self.time - self.crowd_weight * crowd["storage"] - 0.8 * 0.5
+        gap = state.storage - self.time - self.crowd_weight * crowd["storage"]
         return {"tracking": self.tracking_cost / 2 * gap**2}
 
 

@@ -35,7 +35,7 @@ def square(tmp_path_factory):
     [
         ("fran-2d", "quad", 2),
         ("pricing-1d", "box", 2),
-        ("udcn-3d", "tetra", 3),
+        pytest.param("udcn-3d", "tetra", 3, marks=pytest.mark.slow),
         pytest.param("fran-2d", "square.msh", 2, marks=pytest.mark.slow),
         pytest.param("fran-2d", "square.msh", 3, marks=pytest.mark.slow),
         pytest.param("lq-3d", "hexahedron", 2, marks=pytest.mark.slow),

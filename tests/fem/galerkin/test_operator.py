@@ -27,7 +27,7 @@ def test_the_action_is_the_forms_derivative_and_the_residuals(game):
     equation, points = game._equation, game._domain.local.points
     operator, random = equation._operator, np.random.default_rng(0)
     kinked = 4 * np.abs(points[:, -1] - 0.6) - 5 * points[:, -1] + points[:, 0] ** 2
-    game._enter(0, game.idle_aggregates())
+    game._enter(0, game.idle_aggregates(), 0)
     equation.begin(kinked, 0.05)
     assert equation._viscosity.x.array.max() > 1e-5
     x, y = operator.mass.createVecs()
@@ -53,7 +53,7 @@ def test_the_action_is_the_forms_derivative_and_the_residuals(game):
 
 def test_the_density_pays_what_the_value_promises(game):
     """The forward sweep is the adjoint of the backward one, whatever the crowd."""
-    assumed = dict.fromkeys(game.coupling(), 0.3 + 0.2 * game.midpoints)
+    assumed = dict.fromkeys(game.rules.scales, 0.3 + 0.2 * game.midpoints)
     response = game.respond(assumed)
     obeying, best = game.costs(assumed)
     assert response.sound and response.flow.mass_error < 1e-12
