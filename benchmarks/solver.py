@@ -87,7 +87,7 @@ def accuracy(repeats: int) -> None:
 def scaling(repeats: int) -> None:
     """Strong and weak scaling of fran. A unit is a rank's wall time over nodes × steps."""
     layouts = [((32, 32, 96), 1), ((32, 32, 96), 2), ((32, 65, 96), 2)]
-    layouts += [((64, 64, 256), 1), ((64, 64, 256), 2)]
+    layouts += [((64, 64, 192), 1), ((64, 64, 192), 2)]
     runs = [solve("fran-3d", repeats, PLAIN | cells(*counts), ranks) for counts, ranks in layouts]
     for run in runs:
         run["unit"] = run["wall"] * run["ranks"] / (run["nodes"] * run["steps"])

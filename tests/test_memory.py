@@ -78,7 +78,7 @@ def test_ranks_of_one_host_share_the_group(groups, launch, tmp_path):
 from pathlib import Path
 from mpi4py import MPI
 from femcache import memory
-from femcache.runs.job import start_job
+from femcache.runs.ranks.job import start_job
 memory._MEMBERSHIP, memory._GROUPS = Path("cgroup"), Path("groups")
 with start_job(MPI.COMM_WORLD) as job:
     shares = job.comm.gather(job.memory)

@@ -68,8 +68,8 @@ def _size(
 
     comm = launcher.world()
     from femcache.results.sources import case_or_result
-    from femcache.runs.job import start_job
     from femcache.runs.progress import duration
+    from femcache.runs.ranks.job import start_job
     from femcache.runs.sizing import dry_run
 
     with start_job(comm) as job:

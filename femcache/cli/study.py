@@ -116,8 +116,8 @@ def _started(case: str, overrides: list[str] | None) -> Iterator[tuple[Any, Any,
 
     comm = launcher.world()
     from femcache.results.sources import case_or_result
-    from femcache.runs.job import start_job
     from femcache.runs.progress import reporting
+    from femcache.runs.ranks.job import start_job
 
     with start_job(comm) as job, reporting(comm.rank == 0) as report:
         yield job, read_case(case_or_result(case), parse_overrides(overrides or ())), report

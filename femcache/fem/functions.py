@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from femcache.fem.galerkin.space import create_space, input_numbers, local_mesh, runs
+from femcache.fem.galerkin.geometry.space import create_space, input_numbers, local_mesh, runs
 from femcache.mesh.elements.mesh import ElementMesh
 
 

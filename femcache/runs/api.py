@@ -59,9 +59,9 @@ def solve(
     )
     from femcache.runs.catalogue import solve_catalogue
     from femcache.runs.content import Problem, solve_content
-    from femcache.runs.job import start_job
     from femcache.runs.progress import reporting
-    from femcache.runs.scratch import open_scratch, shared_folder
+    from femcache.runs.ranks.job import start_job
+    from femcache.runs.storing.scratch import open_scratch, shared_folder
 
     if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
         raise InputError(f"comm = {comm!r}: give an mpi4py communicator that has this rank.")
@@ -110,8 +110,8 @@ def equilibria(
     comm = launcher.world() if comm is None else comm
     from femcache.results.sources import case_or_result
     from femcache.runs.arguments import check_options
-    from femcache.runs.job import start_job
-    from femcache.runs.scratch import open_scratch, shared_folder
+    from femcache.runs.ranks.job import start_job
+    from femcache.runs.storing.scratch import open_scratch, shared_folder
     from femcache.runs.studies import equilibria as study
 
     if not isinstance(starts, int) or starts < 0:

@@ -14,12 +14,12 @@ from femcache.errors import writing
 from femcache.results.format import CONTENTS, MANIFEST, SEARCHES, read_manifest
 from femcache.runs.arguments import Start, check_start, guess_from
 from femcache.runs.content import Problem, solve_content
-from femcache.runs.farm import farm, group_count
-from femcache.runs.folder import clear_derived, prepare, result_draft, write_manifest
-from femcache.runs.guard import claimed
-from femcache.runs.job import Job
 from femcache.runs.progress import Report
-from femcache.runs.store import describe, gathered
+from femcache.runs.ranks.farm import farm, group_count
+from femcache.runs.ranks.job import Job
+from femcache.runs.storing.folder import clear_derived, prepare, result_draft, write_manifest
+from femcache.runs.storing.guard import claimed
+from femcache.runs.storing.store import describe, gathered
 from femcache.runs.verdict import condensed
 
 

@@ -19,12 +19,12 @@ from femcache.fem.versions import require_supported
 from femcache.models import Model, build_model, check_model
 from femcache.models.own.identity import model_hash
 from femcache.results.format import CHECKPOINT
-from femcache.runs.checkpoint import load_checkpoint, save_checkpoint
-from femcache.runs.folder import prepare
-from femcache.runs.guard import claimed, require_claim
-from femcache.runs.job import Job
 from femcache.runs.progress import Meter, Report
-from femcache.runs.store import gathered, store
+from femcache.runs.ranks.job import Job
+from femcache.runs.storing.checkpoint import load_checkpoint, save_checkpoint
+from femcache.runs.storing.folder import prepare
+from femcache.runs.storing.guard import claimed, require_claim
+from femcache.runs.storing.store import gathered, store
 
 
 class Problem(NamedTuple):

@@ -17,11 +17,11 @@ from pathlib import Path
 from femcache import launcher
 from femcache.compiler_cache import cache_folder
 from femcache.errors import FemcacheWarning, InputError
-from femcache.runs import transport
+from femcache.runs.ranks import transport
 
 _KINDS = ("forms", "kernels")
 _BIN = Path(sys.executable).parent
-_COUNT_RANKS = "from femcache.runs.transport import exchange; print(exchange())"
+_COUNT_RANKS = "from femcache.runs.ranks.transport import exchange; print(exchange())"
 
 
 def check_python() -> str:

@@ -31,7 +31,7 @@ def deviation_gains(solution: Solution, crowds: Sequence[Mapping[str, np.ndarray
     from femcache.fem.game import resample
     from femcache.fem.schemes import discretise
     from femcache.runs.content import Problem
-    from femcache.runs.job import start_job
+    from femcache.runs.ranks.job import start_job
 
     with start_job(MPI.COMM_SELF) as job:
         solved_from = with_solved_mesh(solution, solution._solved()[0])

@@ -7,8 +7,8 @@ from femcache.case import Case
 from femcache.case.contents import content_case, is_idle, list_contents
 from femcache.fem.error.sizes import seconds
 from femcache.runs.content import Problem
-from femcache.runs.farm import group_count
-from femcache.runs.job import Job
+from femcache.runs.ranks.farm import group_count
+from femcache.runs.ranks.job import Job
 
 _INTERPRETER_BYTES = 0.2e9
 _START_SECONDS = 2.0

@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 import femcache
 from femcache.fem.equilibrium.continuation import Continuation
 from femcache.fem.equilibrium.search import Search
-from femcache.runs.checkpoint import load_checkpoint, save_checkpoint
+from femcache.runs.storing.checkpoint import load_checkpoint, save_checkpoint
 
 pytestmark = pytest.mark.filterwarnings("ignore::femcache.FemcacheWarning")
 

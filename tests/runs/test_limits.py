@@ -91,7 +91,7 @@ def test_too_many_entries_for_a_rank_are_refused_with_the_ranks_that_suffice(cel
 def test_the_bound_on_entries_covers_the_tables_of_points(simplex, dimension, degree):
     import basix
 
-    from femcache.fem.galerkin.points import _rule
+    from femcache.fem.galerkin.geometry.points import _rule
     from femcache.fem.indices import element_entries
     from femcache.mesh.elements.lagrange import Lagrange
 
@@ -147,7 +147,7 @@ def test_slurms_memory_is_heeded_without_control_groups(monkeypatch, tmp_path, a
 )
 def test_a_requeue_after_convergence_iterates_no_more(tmp_path, monkeypatch, settings):
     from femcache.runs import content
-    from femcache.runs.checkpoint import load_checkpoint
+    from femcache.runs.storing.checkpoint import load_checkpoint
 
     overrides = {"states.storage.cells": 48, "output.snapshots": 3} | settings
     whole, save, saved = femcache.solve("lq-1d", overrides=overrides), content.save_checkpoint, []

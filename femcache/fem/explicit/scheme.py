@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import common, la
 
-from femcache.fem.explicit.diffusion import Generator
+from femcache.fem.explicit.linear.diffusion import Generator
 from femcache.fem.game import MeshPart
 from femcache.models import State
 

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.linalg.blas import daxpy
 
 from femcache.case import Case
-from femcache.fem.explicit.dense import DensePropagator
-from femcache.fem.explicit.diffusion import Propagator
+from femcache.fem.explicit.linear.dense import DensePropagator
+from femcache.fem.explicit.linear.diffusion import Propagator
 from femcache.fem.explicit.scheme import Scheme
 from femcache.fem.game import Poll
 from femcache.fem.options import has_solver_options

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from femcache.fem.galerkin.domain import Domain
-from femcache.fem.galerkin.points import Points, Walls
+from femcache.fem.galerkin.geometry.domain import Domain
+from femcache.fem.galerkin.geometry.points import Points, Walls
 
 
 class Action:

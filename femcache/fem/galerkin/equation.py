@@ -8,12 +8,12 @@ import numpy as np
 from dolfinx import fem
 
 from femcache.errors import InputError
-from femcache.fem.galerkin.averaging import Averaging
 from femcache.fem.galerkin.choices import Choice, Mixture, Options
-from femcache.fem.galerkin.domain import Domain
 from femcache.fem.galerkin.form import hjb_terms
+from femcache.fem.galerkin.geometry.averaging import Averaging
+from femcache.fem.galerkin.geometry.domain import Domain
+from femcache.fem.galerkin.geometry.points import Interior, Walls
 from femcache.fem.galerkin.operator import Operator
-from femcache.fem.galerkin.points import Interior, Walls
 from femcache.fem.galerkin.solvers import Solvers
 from femcache.models import Crowd
 from femcache.models.rules.terms import Rules

@@ -15,8 +15,8 @@ import ufl
 from dolfinx import fem
 from ufl import avg, jump, max_value
 
-from femcache.fem.galerkin.domain import Domain
-from femcache.fem.galerkin.points import Points
+from femcache.fem.galerkin.geometry.domain import Domain
+from femcache.fem.galerkin.geometry.points import Points
 from femcache.models.motion import Motion
 
 

@@ -8,9 +8,9 @@ from mpi4py import MPI
 import numpy as np
 
 from femcache.fem.galerkin.census import Census
-from femcache.fem.galerkin.domain import Domain
 from femcache.fem.galerkin.equation import Equation
-from femcache.fem.galerkin.points import state_at
+from femcache.fem.galerkin.geometry.domain import Domain
+from femcache.fem.galerkin.geometry.points import state_at
 from femcache.fem.galerkin.recording import record
 from femcache.fem.galerkin.sizing import step_levels
 from femcache.fem.galerkin.stepping import Step, step_back, step_forward

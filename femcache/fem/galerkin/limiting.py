@@ -6,8 +6,8 @@ its means accurate; only the fields that are stored are limited.
 
 import numpy as np
 
-from femcache.fem.galerkin.averaging import Averaging
-from femcache.fem.galerkin.domain import Domain
+from femcache.fem.galerkin.geometry.averaging import Averaging
+from femcache.fem.galerkin.geometry.domain import Domain
 
 _SLIGHT = 1e-3  # a density with less negative mass is left as it is
 _PASSES = 200  # which carry a deficit across about six cells

@@ -10,9 +10,9 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from femcache.fem.galerkin.action import Action
-from femcache.fem.galerkin.domain import Domain
 from femcache.fem.galerkin.form import Terms
-from femcache.fem.galerkin.points import Points, Walls
+from femcache.fem.galerkin.geometry.domain import Domain
+from femcache.fem.galerkin.geometry.points import Points, Walls
 from femcache.fem.jit import compile_form
 
 _SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN

@@ -5,8 +5,8 @@ import numpy as np
 from femcache.case import Case
 from femcache.fem.galerkin.choices import Options
 from femcache.fem.galerkin.equation import Equation
+from femcache.fem.galerkin.geometry.points import state_at
 from femcache.fem.galerkin.limiting import Limiter
-from femcache.fem.galerkin.points import state_at
 from femcache.fem.game import Aggregates, Fields
 from femcache.models.rules.terms import Rules
 

@@ -8,9 +8,9 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from femcache.fem import compat
-from femcache.fem.explicit.dense import MOST_NODES
-from femcache.fem.explicit.diffusion import Generator
-from femcache.fem.explicit.operators import generator_form, input_numbers
+from femcache.fem.explicit.linear.dense import MOST_NODES
+from femcache.fem.explicit.linear.diffusion import Generator
+from femcache.fem.explicit.linear.operators import generator_form, input_numbers
 from femcache.fem.lattice.slabs import Slab
 from femcache.mesh.spacing import dual_lengths
 

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from femcache.fem import compat
-from femcache.fem.explicit.operators import input_numbers
+from femcache.fem.explicit.linear.operators import input_numbers
 from femcache.fem.game import MeshPart
 from femcache.mesh.geometry import SIMPLEX_TYPES
 

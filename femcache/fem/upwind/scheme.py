@@ -16,9 +16,9 @@ from scipy import sparse
 from femcache.case.states import AXES
 from femcache.errors import InputError
 from femcache.fem.explicit.coefficients import COST
-from femcache.fem.explicit.diffusion import Generator
 from femcache.fem.explicit.hamiltonian import hamiltonian
-from femcache.fem.explicit.operators import generator_form
+from femcache.fem.explicit.linear.diffusion import Generator
+from femcache.fem.explicit.linear.operators import generator_form
 from femcache.fem.explicit.scheme import Family, Field, Scheme
 from femcache.fem.game import MeshPart
 from femcache.fem.jit import compile_kernel

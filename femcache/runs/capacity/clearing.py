@@ -17,8 +17,8 @@ from femcache.runs.capacity.limits import LIMIT, capacity_of, overfull, unkeepab
 from femcache.runs.capacity.periods import Periods, foresight
 from femcache.runs.capacity.rounds import Rounds
 from femcache.runs.capacity.state import State, load_state, save_state
-from femcache.runs.guard import require_claim
 from femcache.runs.progress import Report
+from femcache.runs.storing.guard import require_claim
 
 # These are shares of the capacity.
 _TOLERANCE = 1e-4  # unless the case asks for more

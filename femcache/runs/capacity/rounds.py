@@ -15,9 +15,9 @@ from femcache.fem.error.sizes import Sizes
 from femcache.results.format import CONTENTS, SEARCHES
 from femcache.runs.arguments import Start, guess_from
 from femcache.runs.capacity.tenant import Tenant
-from femcache.runs.checkpoint import load_checkpoint, save_checkpoint
-from femcache.runs.farm import farm
-from femcache.runs.job import Job
+from femcache.runs.ranks.farm import farm
+from femcache.runs.ranks.job import Job
+from femcache.runs.storing.checkpoint import load_checkpoint, save_checkpoint
 
 
 class Rounds:

@@ -17,8 +17,8 @@ from femcache.runs.capacity.rounds import Rounds
 from femcache.runs.capacity.tenant import Tenant
 from femcache.runs.capacity.verdict import judge
 from femcache.runs.content import Problem
-from femcache.runs.job import Job
 from femcache.runs.progress import Report
+from femcache.runs.ranks.job import Job
 
 
 class Sharing:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from femcache.results.format import FORMAT
-from femcache.runs.archive import load_archive, save_archive
 from femcache.runs.capacity.ascent import Ascent
 from femcache.runs.capacity.periods import Periods
+from femcache.runs.storing.archive import load_archive, save_archive
 
 
 @dataclass

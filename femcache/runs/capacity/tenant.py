@@ -20,7 +20,7 @@ from femcache.models.rules.rent import size_of
 from femcache.models.rules.sample import Sample
 from femcache.runs.capacity.periods import foresight
 from femcache.runs.content import Problem
-from femcache.runs.job import Job
+from femcache.runs.ranks.job import Job
 
 
 class Answer(NamedTuple):

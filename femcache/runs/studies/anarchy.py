@@ -10,8 +10,8 @@ from femcache.models.rules.tolls import FINAL_TOLL, TOLL
 from femcache.results import Solution
 from femcache.results.loading import open_result
 from femcache.runs.content import Problem, solve_content
-from femcache.runs.job import Job
 from femcache.runs.progress import Report
+from femcache.runs.ranks.job import Job
 from femcache.runs.studies.folder import Draw, part_columns, require_one_content, study_folder
 from femcache.runs.verdict import condensed, warn
 from femcache.timeline import lengths_of

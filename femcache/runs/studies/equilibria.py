@@ -20,8 +20,8 @@ from femcache.results import Solution
 from femcache.results.format import CHECKPOINT, MANIFEST, SUMMARY, XDMF, XDMF_ROWS
 from femcache.results.loading import open_result
 from femcache.runs.content import Problem, solve_content
-from femcache.runs.job import Job
 from femcache.runs.progress import Report
+from femcache.runs.ranks.job import Job
 from femcache.runs.studies.folder import Draw, require_one_content, study_folder
 from femcache.runs.verdict import condensed, warn
 

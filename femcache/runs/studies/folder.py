@@ -13,10 +13,10 @@ from femcache.fem.game import Aggregates
 from femcache.fem.versions import versions
 from femcache.models.own.identity import code_of
 from femcache.results.format import FORMAT
-from femcache.runs.archive import load_archive, save_archive
 from femcache.runs.content import Problem, compute
-from femcache.runs.guard import claimed, require_claim
-from femcache.runs.job import Job
+from femcache.runs.ranks.job import Job
+from femcache.runs.storing.archive import load_archive, save_archive
+from femcache.runs.storing.guard import claimed, require_claim
 from femcache.staging import staged
 from femcache.text import csv_text
 

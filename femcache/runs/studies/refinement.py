@@ -9,8 +9,8 @@ from typing import Any
 from femcache.case import Case
 from femcache.errors import FemcacheWarning, InputError
 from femcache.runs.content import Problem
-from femcache.runs.job import Job
 from femcache.runs.progress import Report
+from femcache.runs.ranks.job import Job
 from femcache.runs.studies.folder import FIGURES, Draw, Point, require_one_content, study_folder
 from femcache.runs.verdict import warn
 

@@ -15,9 +15,9 @@ from femcache.errors import InputError
 from femcache.results.loading import open_result
 from femcache.runs.catalogue import solve_catalogue
 from femcache.runs.content import Problem
-from femcache.runs.farm import farm, group_count
-from femcache.runs.job import Job
 from femcache.runs.progress import Report
+from femcache.runs.ranks.farm import farm, group_count
+from femcache.runs.ranks.job import Job
 from femcache.runs.studies.folder import (
     FIGURES,
     Draw,

@@ -67,7 +67,7 @@ def test_ranks_and_resumes_choose_the_same_mesh(cli, tmp_path, monkeypatch):
         if search and len(search.tried) == 2:
             raise KeyboardInterrupt
 
-    from femcache.runs.checkpoint import save_checkpoint as save
+    from femcache.runs.storing.checkpoint import save_checkpoint as save
 
     monkeypatch.setattr("femcache.runs.content.save_checkpoint", stop)
     with pytest.raises(KeyboardInterrupt):

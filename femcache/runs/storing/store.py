@@ -21,8 +21,8 @@ from femcache.models import Model
 from femcache.results.format import FORMAT, MANIFEST
 from femcache.results.sources import Sources, gather
 from femcache.results.xdmf import write_xdmf
-from femcache.runs.folder import clear_derived, result_draft, write_manifest
-from femcache.runs.job import Job
+from femcache.runs.ranks.job import Job
+from femcache.runs.storing.folder import clear_derived, result_draft, write_manifest
 
 
 def gathered(job: Job, case: Case, solved: list[tuple[Case, Model]]) -> Sources:

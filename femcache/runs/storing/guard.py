@@ -11,7 +11,7 @@ from typing import IO
 
 from femcache.claim import Claim, shows
 from femcache.errors import InputError, writing
-from femcache.runs.job import Job
+from femcache.runs.ranks.job import Job
 
 _CLAIM = ".claim"
 _GRACE = 1.0  # seconds: the ranks of a killed job take a moment to go

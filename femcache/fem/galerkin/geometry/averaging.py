@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from femcache.fem.galerkin.domain import Domain
+from femcache.fem.galerkin.geometry.domain import Domain
 
 
 class Averaging:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from femcache.errors import InputError, Stopped
-from femcache.runs.job import Job, failing_together
+from femcache.runs.ranks.job import Job, failing_together
 
 
 def group_count(ranks: int, tasks: int, ranks_per_solve: int | None) -> int:

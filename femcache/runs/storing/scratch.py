@@ -17,8 +17,8 @@ from femcache.results import Catalogue, Solution
 from femcache.results.format import XDMF_ROWS
 from femcache.results.loading import open_result
 from femcache.results.sources import SOURCES
-from femcache.runs.guard import blind_hosts
-from femcache.runs.job import Job
+from femcache.runs.ranks.job import Job
+from femcache.runs.storing.guard import blind_hosts
 
 
 def shared_folder(job: Job) -> Path:

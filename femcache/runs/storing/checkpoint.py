@@ -9,7 +9,7 @@ from femcache.fem.equilibrium.continuation import Continuation
 from femcache.fem.equilibrium.mixing import Anderson
 from femcache.fem.equilibrium.search import Search
 from femcache.results.format import FORMAT, require_known
-from femcache.runs.archive import load_archive, save_archive
+from femcache.runs.storing.archive import load_archive, save_archive
 
 
 def save_checkpoint(path: Path, digest: str, search: Search | None = None) -> None:

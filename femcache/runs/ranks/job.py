@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 from femcache.errors import InputError, Stopped
 from femcache.fem.collective import on_root
 from femcache.memory import available_memory
-from femcache.runs.stopping import noting_sigterm
+from femcache.runs.ranks.stopping import noting_sigterm
 
 _PATIENCE = 10.0  # seconds that a failed rank waits for the others to fail too
 

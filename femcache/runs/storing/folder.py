@@ -23,9 +23,9 @@ from femcache.results.format import (
     XDMF_ROWS,
     read_manifest,
 )
-from femcache.runs.checkpoint import checkpoint_digest, load_checkpoint, save_checkpoint
-from femcache.runs.guard import require_claim
-from femcache.runs.job import Job
+from femcache.runs.ranks.job import Job
+from femcache.runs.storing.checkpoint import checkpoint_digest, load_checkpoint, save_checkpoint
+from femcache.runs.storing.guard import require_claim
 from femcache.staging import staged
 
 _STAGING = ".staging"

@@ -1,0 +1,1 @@
+"""The motion that no control affects, which is linear and taken implicitly."""

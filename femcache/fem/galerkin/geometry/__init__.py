@@ -1,0 +1,1 @@
+"""The mesh on each rank, its function space and its quadrature points."""

@@ -1,0 +1,1 @@
+"""The output folder: claiming it, checkpoints, and writing a result."""
