@@ -98,7 +98,8 @@ def test_python_solves_with_no_output_and_a_cache_on_each_host(launch, tmp_path)
     program = """
 import femcache
 from mpi4py import MPI
-solution = femcache.solve("lq-1d", overrides={"solver.estimate_error": False, "states.storage.cells": 16})
+small = {"solver.estimate_error": False, "states.storage.cells": 16}
+solution = femcache.solve("lq-1d", overrides=small)
 solution.function("value", 0.0)
 if len(set(MPI.COMM_WORLD.allgather(solution.summary["cost"]))) == 1:
     print("agreed")
