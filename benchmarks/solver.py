@@ -9,33 +9,43 @@ import sys
 import tempfile
 from pathlib import Path
 
-from timing import PLAIN, ROOT, cells, main, output_of, solve
+from timing import PLAIN, ROOT, Run, cells, main, output_of, solve
 
 from femcache import print_table
 
 HERE = ROOT / "benchmarks"
 FIRST_RELEASE = "19199be"
 MODELS = ("lq", "udcn", "pricing", "fran")
+ACCURACIES = {"fran-3d": (1e-4, 5e-4)}  # the release does not reach 1e-4 on it either
+LIMIT = 240  # seconds
 
 
-def target(repeats: int) -> None:
-    """solver.accuracy = 1e-4 on the 3-D examples, beside the first release on 64 × 64 × 192."""
+def target(repeats: int, models: tuple[str, ...] = MODELS) -> None:
+    """solver.accuracy on the 3-D examples, beside the first release on 64 × 64 × 192."""
     rows = []
     with tempfile.TemporaryDirectory() as folder:
         output_of("git", "-C", ROOT, "archive", "-o", f"{folder}/code.tar", FIRST_RELEASE)
         output_of("tar", "-xf", f"{folder}/code.tar", "-C", folder)
-        for name in (f"{model}-3d" for model in MODELS):
+        for name in (f"{model}-3d" for model in models):
             for history in ("single", "double"):  # which compiles its kernels
                 solve(name, 1, cells(4, 4, 16) | {"solver.history": history}, code=Path(folder))
             then = solve(name, repeats, cells(64, 64, 192), code=Path(folder))
-            now = solve(name, repeats, {"solver.accuracy": 1e-4})
-            chosen = " × ".join(str(now[key]) for key in now if key.endswith("_cells"))
-            errors = (f"{error:.1e}" for error in (now["cost_error"], now["error"], then["error"]))
-            times = (f"{x:.1f}" for x in (now["wall"], then["wall"], then["wall"] / now["wall"]))
-            rows.append((name, chosen, *errors, *times))
-            print(*rows[-1], file=sys.stderr, flush=True)
-    header = ("case", "cells", "cost_error", "true error", "release's error")
-    print_table((*header, "seconds", "release's seconds", "times as fast"), rows)
+            for accuracy in ACCURACIES.get(name, (1e-4,)):
+                rows.append((name, accuracy, *_beside(name, accuracy, repeats, then)))
+                print(*rows[-1], file=sys.stderr, flush=True)
+    header = ("case", "accuracy", "release's error", "release's seconds", "cells", "cost_error")
+    print_table((*header, "true error", "seconds", "times as fast"), rows)
+
+
+def _beside(name: str, accuracy: float, repeats: int, then: Run) -> tuple[str, ...]:
+    release = f"{then['error']:.1e}", f"{then['wall']:.1f}"
+    try:
+        now = solve(name, repeats, {"solver.accuracy": accuracy}, limit=LIMIT)
+    except TimeoutError:
+        return *release, "", "", "", f"over {LIMIT}", f"under {then['wall'] / LIMIT:.2f}"
+    chosen = " × ".join(str(now[key]) for key in now if key.endswith("_cells"))
+    errors = (f"{now[key]:.1e}" for key in ("cost_error", "error"))
+    return *release, chosen, *errors, f"{now['wall']:.1f}", f"{then['wall'] / now['wall']:.1f}"
 
 
 def speed(repeats: int) -> None:

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import math
 import os
 import statistics
 import subprocess
@@ -30,20 +31,28 @@ def cells(*counts: int) -> dict[str, int]:
 
 
 def solve(
-    case: str, repeats: int, settings: Mapping[str, Any], ranks: int = 1, code: Path = ROOT
+    case: str,
+    repeats: int,
+    settings: Mapping[str, Any],
+    ranks: int = 1,
+    code: Path = ROOT,
+    limit: float = math.inf,
 ) -> Run:
     """A solve's summary with its true error, its median wall time and its ranks' peak memory.
 
     Args:
         code: The folder that holds the `femcache` to run.
+        limit: Seconds after which a solve is stopped, with `TimeoutError`.
     """
-    runs = [_solve_once(case, settings, ranks, code) for _ in range(repeats)]
+    runs = [_solve_once(case, settings, ranks, code, limit) for _ in range(repeats)]
     medians = {key: statistics.median(run[key] for run in runs) for key in ("wall", "seconds")}
     error = abs(runs[0]["cost"] / REFERENCE[case]["cost"] - 1)
     return runs[0] | medians | {"memory": max(run["memory"] for run in runs), "error": error}
 
 
-def _solve_once(case: str, settings: Mapping[str, Any], ranks: int, code: Path) -> Run:
+def _solve_once(
+    case: str, settings: Mapping[str, Any], ranks: int, code: Path, limit: float
+) -> Run:
     options = [f"--set={key}={json.dumps(value)}" for key, value in settings.items()]
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     with tempfile.TemporaryDirectory() as folder:
@@ -52,6 +61,10 @@ def _solve_once(case: str, settings: Mapping[str, Any], ranks: int, code: Path) 
         own = {} if code == ROOT else {"PYTHONPATH": str(code), "FEMCACHE_CACHE": f"{code}/cache"}
         job = psutil.Popen(command, env=os.environ | own, **quiet)
         while job.poll() is None:
+            if time.perf_counter() - began > limit:
+                job.terminate()
+                job.wait()
+                raise TimeoutError
             with suppress(psutil.Error):
                 peak = max(peak, sum(p.memory_info().rss for p in job.children(recursive=True)))
                 job.wait(0.1)
