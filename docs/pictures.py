@@ -9,10 +9,11 @@ import sys
 import tempfile
 from pathlib import Path
 
-from PIL import Image
+from PIL import Image, ImageOps
 
 ROOT = Path(__file__).resolve().parent.parent
 WIDTH = 1400  # pixels: twice a page's text, for dense screens
+SCALE = 0.65  # makes a figure of two columns that wide
 SOURCES = {
     "overview": ("demos/tutorial/overview.py", "out/overview/overview.png"),
     "first-solve": ("docs/tutorials/first-solve.md", "out/fine/figures/density.png"),
@@ -33,7 +34,9 @@ def remake(name: str) -> None:
         subprocess.run([sys.executable, *command], cwd=folder, check=True)
 
         picture = Image.open(Path(folder, drawn)).convert("RGB")
-    picture.thumbnail((WIDTH, WIDTH), Image.Resampling.LANCZOS)
+    picture = ImageOps.scale(picture, SCALE, Image.Resampling.LANCZOS)
+    # Margins keep the lettering of a narrow figure at the same size on the page.
+    picture = ImageOps.pad(picture, (WIDTH, picture.height), color="white")
     # A palette makes the file a third of the size.
     small = picture.quantize(dither=Image.Dither.NONE)
     small.save(ROOT / "docs" / "images" / f"{name}.png", optimize=True)

@@ -1,7 +1,7 @@
-"""Error against nodes on uniform and graded meshes, for the fran game in 1-D.
+"""Error against vertices on uniform and graded meshes, for the fran game in 1-D.
 
 The population splits at a kink of the value, below the threshold, and part of it fills up to the
-wall. The meshes cluster nodes there, or where a coarse solve's error indicator asks for them.
+wall. The meshes have smaller cells there, or where a coarse solve's error indicator asks for them.
 The exact figures are taken from uniform meshes far finer than any shown, by extrapolation.
 """
 
@@ -18,6 +18,7 @@ GRADINGS: dict[str, Any] = {
     "at both": {"at": [0.3, 1.0], "ratio": 3},
     "adaptive": {"adaptive": True, "ratio": 3},
 }
+STYLES = ("o-", "s--", "^-.", "v:", "D-")
 FIGURES = {"cost": "the cost", "storage_mean_final": "final mean storage"}
 
 
@@ -42,17 +43,17 @@ def main() -> None:
             coarse, middle, fine = (run[key] for run in finest)
             exact = fine - (fine - middle) ** 2 / (fine - 2 * middle + coarse)
             print(f"{name}, extrapolated: {exact:.6g}")
-            for label, series in runs.items():
+            for (label, series), style in zip(runs.items(), STYLES, strict=True):
                 errors = [abs(run[key] / exact - 1) for run in series]
-                by_nodes.loglog([run["nodes"] for run in series], errors, "o-", label=label)
-                by_work.loglog([run["nodes"] * run["steps"] for run in series], errors, "o-")
+                by_nodes.loglog([run["nodes"] for run in series], errors, style, label=label)
+                by_work.loglog([run["nodes"] * run["steps"] for run in series], errors, style)
                 figures = "  ".join(f"{error:.1e}" for error in errors)
                 print(f"  {label:24}{figures}  ({series[-1]['steps']} steps on the finest)")
             by_nodes.set_ylabel(f"relative error of {name}")
         by_nodes.set_xticks([cells + 1 for cells in sizes], [str(cells + 1) for cells in sizes])
         by_nodes.set_xticks([], minor=True)
-        by_nodes.set_xlabel("nodes")
-        by_work.set_xlabel("nodes × steps")
+        by_nodes.set_xlabel("vertices")
+        by_work.set_xlabel("vertices × steps")
         by_nodes.legend()
 
 

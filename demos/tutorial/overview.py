@@ -18,14 +18,11 @@ def main() -> None:
     solution = femcache.solve("fran-2d", overrides=cells)
     with figure(options.output / "overview", columns=3) as (left, middle, right):
         plot_plane(left, solution, "control", "popularity", 0.25)
-        left.set_title("The policy jumps (time 0.25),")
+        left.set_title("The policy at time 0.25")
         plot_plane(middle, solution, "density", "popularity", 0.5)
-        middle.set_title("so the population splits (time 0.5):")
+        middle.set_title("Two groups at time 0.5")
         plot_evolution(right, solution)
-        right.set_title("some nodes fill up, the rest lean on them")
-        left.figure.get_layout_engine().set(wspace=0.06)
-        options.output.mkdir(parents=True, exist_ok=True)
-        left.figure.savefig(options.output / "readme.png", dpi=140)  # docs/images/overview.png
+        right.set_title("One group fills its caches")
     for key in ("cost", "iterations", "exploitability", "storage_mean_final"):
         print(f"{key:<20}{solution.summary[key]:.6g}")
 
