@@ -234,7 +234,7 @@ class Model(Table):
         return sorted({time for table in self._schedules.values() for time in table.times})
 
     def time_levels(self, horizon: float, steps: int) -> np.ndarray:
-        """Choose times to step between. They include the knots, and crowd on steep ramps.
+        """Choose times to step between. They include the knots, and lie closer on steep ramps.
 
         Args:
             horizon: The last time.
