@@ -3,12 +3,12 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from femcache.report.contents import plot_contents, plot_costs, plot_holdings, plot_price
-from femcache.report.curves import plot_aggregate, plot_convergence, plot_walls
-from femcache.report.fields import plot_evolution, plot_plane, plot_profiles
 from femcache.report.page import write_report
 from femcache.report.play import plot_bars, plot_remaining
-from femcache.report.style import COLOURS, figure
+from femcache.report.plots.contents import plot_contents, plot_costs, plot_holdings, plot_price
+from femcache.report.plots.curves import plot_aggregate, plot_convergence, plot_walls
+from femcache.report.plots.fields import plot_evolution, plot_plane, plot_profiles
+from femcache.report.style import COLOURS, figure, line_style
 
 if TYPE_CHECKING:
     from femcache.report.replay import policy_style
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 __all__ = [
     "COLOURS",
     "figure",
+    "line_style",
     "plot_aggregate",
     "plot_bars",
     "plot_contents",

@@ -11,7 +11,8 @@ from matplotlib.axes import Axes
 from femcache.errors import InputError, suggest
 from femcache.placement import Replay
 from femcache.placement.replaying.result import summarise
-from femcache.report.style import COLOURS, add_legend, figure
+from femcache.report.style import COLOURS, add_heading, add_legend, figure
+from femcache.results.views.answer import NOT_CONVERGED
 
 _LOOKS = {
     "lru": ("LRU", COLOURS[0], "s"),
@@ -112,3 +113,5 @@ def save_replay(folder: Path, *results: Replay) -> None:
             plot_course(panels[1], results[0], "cost", "cost per request")
             plot_course(panels[2], results[0], "hits", "hit ratio")
         add_legend(panels[-1])
+        converged = all(result.details["converged"] for result in results)
+        add_heading(panels[0].figure, "", "" if converged else NOT_CONVERGED)

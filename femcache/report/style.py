@@ -80,7 +80,14 @@ def save(canvas: Canvas, stem: Path) -> None:
 
 
 def line_style(number: int) -> dict[str, Any]:
-    """The colour and the dashes of one line among several."""
+    """The look of one line among several, which tells it from the others in grey too.
+
+    Args:
+        number: The line's place among them, from 0. The first seven differ in both respects.
+
+    Returns:
+        Its color and linestyle, as keywords for `Axes.plot`.
+    """
     rounds, place = divmod(number, len(COLOURS))
     return {"color": COLOURS[place], "linestyle": DASHES[(place + rounds) % len(DASHES)]}
 
@@ -115,13 +122,13 @@ def content_label(name: str, number: int, longest: int = 16) -> str:
 
 
 def add_legend(axes: Axes) -> None:
-    """Put a panel's legend above the whole figure, in as many columns as fit."""
+    """Put a panel's legend below the whole figure, in as many columns as fit."""
     handles, labels = axes.get_legend_handles_labels()
     canvas: Any = axes.figure
     fitting = int(_LEGEND_LETTERS * canvas.get_figwidth()) // (max(map(len, labels)) + 10)
     rows = -(-len(labels) // max(fitting, 1))
     columns = -(-len(labels) // rows)
-    canvas.legend(handles, labels, loc="outside upper center", ncols=columns, handlelength=3)
+    canvas.legend(handles, labels, loc="outside lower center", ncols=columns, handlelength=3)
 
 
 def add_heading(canvas: FigureBase, title: str, caveat: str) -> None:

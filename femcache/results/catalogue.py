@@ -64,7 +64,7 @@ class Catalogue(Stored, Mapping[str, Solution]):
 
     def __repr__(self) -> str:
         subject = f"{counted(len(self), 'content')} of {model_name(self.case)}"
-        return visible(f"<Catalogue with {subject}: {brief(self.summary)}; in {self.path}>")
+        return visible(f"<Catalogue with {subject}: {brief(self.summary)}; in {self._folder}>")
 
     def _repr_html_(self) -> str:
         return catalogue_card(self)
@@ -79,7 +79,7 @@ class Catalogue(Stored, Mapping[str, Solution]):
         Returns:
             A Matplotlib figure. A notebook shows it, and its `savefig` writes it to a file.
         """
-        from femcache.report.page.sheets import draw
+        from femcache.report.plots.sheets import draw
 
         return draw(self, name)
 

@@ -40,6 +40,11 @@ class Stored:
         self.warnings: list[str] = manifest.get("warnings", [])
         self.case = Case._from_tables(manifest["case"], {}, str(path / MANIFEST))
 
+    @property
+    def _folder(self) -> str:
+        """Where the result is, for people. A temporary one's folder may be gone already."""
+        return str(self.path) if self.path.exists() else "no lasting folder"
+
 
 def read_manifest(folder: Path) -> dict[str, Any]:
     """A result's manifest, if this release can read it."""

@@ -69,7 +69,7 @@ class Solution(Stored):
 
     def __repr__(self) -> str:
         return visible(
-            f"<Solution of {headline(self.case)}: {brief(self.summary)}; in {self.path}>"
+            f"<Solution of {headline(self.case)}: {brief(self.summary)}; in {self._folder}>"
         )
 
     def _repr_html_(self) -> str:
@@ -269,7 +269,7 @@ class Solution(Stored):
         Example:
             solution.plot("control").savefig("policy.pdf")
         """
-        from femcache.report.page.sheets import draw
+        from femcache.report.plots.sheets import draw
 
         return draw(self, name)
 

@@ -1,5 +1,6 @@
 import base64
 import json
+import re
 import sys
 import tomllib
 
@@ -15,8 +16,8 @@ from pages import Page
 import femcache
 from femcache.markup import identifier, tag
 from femcache.report import plot_contents, plot_costs, write_report
-from femcache.report.contents import content_label
-from femcache.report.page.sheets import solution_sheets
+from femcache.report.plots.sheets import solution_sheets
+from femcache.report.style import content_label
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too coarse")
 
@@ -63,6 +64,10 @@ def test_the_commands_need_neither_the_solver_nor_the_users_model(tmp_path, laun
     assert embedded == {path.read_bytes() for path in figures.glob("*.png")}
     assert {*page.attributes("href")} - sources == {f"#{name}" for name in page.attributes("id")}
     assert float(page.after("cost")) == pytest.approx(solution.summary["cost"], rel=1e-5)
+    opening = page.text.partition("Figures")[0]
+    cost, error = map(float, re.search(r"expected cost .* is (\S+) ± (\S+)\.", opening).groups())
+    assert error == pytest.approx(solution.summary["cost_error"] * cost, rel=0.05)
+    assert cost == pytest.approx(solution.summary["cost"], abs=0.05 * error)
     assert page.after("dolfinx") == solution.provenance["versions"]["dolfinx"]
     assert solution.provenance["case_hash"] in page.texts
     case = next(text for text in page.texts if text.startswith("[model]"))

@@ -104,6 +104,38 @@ def test_the_share_at_the_walls(piled, axes):
     )
 
 
+def test_the_share_at_the_walls_is_integrated_at_the_elements_degree(axes):
+    # The trapezoid rule would give the wall's own point half as much again, at degree 2.
+    keys = {"solver.method": "galerkin", "solver.degree": 2, "states.storage.cells": 16}
+    keys |= {"states.storage.initial": {"mean": 1.0, "std": 1e3}, "time.horizon": 0.01}
+    report.plot_walls(axes, femcache.solve("udcn-1d", overrides=UNCHECKED | keys))
+    assert axes.lines[1].get_ydata()[0] == pytest.approx(100 / 16 / 6, rel=1e-4)
+
+
+def test_quantiles_stay_in_range_and_show_the_split(piled, axes):
+    report.plot_aggregate(axes, piled, "storage")
+    mean, *lines = (line.get_ydata() for line in axes.lines)
+    shares = np.linspace(0.05, 0.95, 10)
+    assert np.array(lines)[:, 0] == pytest.approx(truncnorm(-3, 7, 0.3, 0.1).ppf(shares), abs=1e-3)
+    assert np.min(lines) >= 0 and np.max(lines) <= 1
+    # At the horizon the mean lies where no node is, and that band is all but white.
+    final = np.array(lines)[:, -1]
+    gap = np.searchsorted(final, mean[-1]) - 1
+    assert final[gap] < 0.4 and final[gap + 1] > 0.9
+    shades = axes.collections[0].to_rgba(axes.collections[0].get_array()[:, -1])[:, 0]
+    assert shades[gap] > 0.95 and np.delete(shades, gap).max() < 0.9
+
+
+@pytest.mark.parametrize("field", ["density", "control", "value"])
+def test_maps_at_different_times_share_their_colours(box, field):
+    own = Figure().subplots(1, 2)
+    for axes, time in zip(own, (0.0, 0.9), strict=True):
+        report.plot_plane(axes, box, field, "popularity", time)
+    for row in (own, box.plot(f"{field}-planes").panels[:3]):
+        assert len({axes.images[0].get_clim() for axes in row}) == 1
+        assert len({pixels(axes)[2].max() for axes in row}) > 1
+
+
 def test_curves_follow_the_result(piled):
     left, right = Figure().subplots(1, 2)
     report.plot_aggregate(left, piled, "control")

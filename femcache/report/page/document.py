@@ -12,7 +12,7 @@ from femcache.case.wording import headline, model_name, setting
 from femcache.markup import Html, identifier, row, table, tag
 from femcache.report.page.facts import facts, summary_facts
 from femcache.report.page.pictures import picture, sparkline
-from femcache.report.page.sheets import Sheet, brief_sheet, catalogue_sheets, solution_sheets
+from femcache.report.plots.sheets import Sheet, brief_sheet, catalogue_sheets, solution_sheets
 from femcache.report.style import content_label, save
 from femcache.results import Catalogue, Solution
 from femcache.results.export.contents import content_numbers, require_contents

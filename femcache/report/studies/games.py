@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from femcache.case import Case
-from femcache.report.slices import lasting
+from femcache.report.plots.slices import lasting
 from femcache.report.style import add_legend, figure, line_style, literal
 from femcache.report.wording import aggregate_label, axis_label, summary_labels
 

@@ -29,7 +29,7 @@ def solution_card(solution: "Solution") -> Html:
         topics["stored times"] = f"{len(times):,}, from {times[0]:g} to {times[-1]:g}"
     elif not solution.case.time.stationary:
         topics["stored time"] = f"{times[0]:g}"
-    topics["folder"] = str(solution.path)
+    topics["stored in"] = solution._folder
     return card("Solution", *_opening(solution, solution_answer(solution)), listing(topics))
 
 
@@ -44,7 +44,7 @@ def catalogue_card(catalogue: "Catalogue") -> Html:
     if (more := len(catalogue) - _MOST_ROWS) > 0:
         parts.append(tag("p", f"… and {more:,} more. ", tag("code", "to_dataframe()"), " has all."))
     shared = {k: v for k, v in setting(catalogue.case).items() if k in ("model", "game", "scheme")}
-    parts.append(listing(shared | {"folder": str(catalogue.path)}))
+    parts.append(listing(shared | {"stored in": catalogue._folder}))
     return card("Catalogue", *_opening(catalogue, catalogue_answer(catalogue)), *parts)
 
 

@@ -10,8 +10,8 @@ from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import ScaledTranslation
 
 from femcache.errors import InputError, suggest
-from femcache.report.fields import FEW_TIMES
-from femcache.report.slices import WALL, lasting, off_walls
+from femcache.report.plots.fields import FEW_TIMES
+from femcache.report.plots.slices import WALL, lasting, off_walls
 from femcache.report.style import COLOURS, MARKERS, line_style
 from femcache.report.wording import aggregate_label, axis_label, cost_label, place
 from femcache.results import Solution

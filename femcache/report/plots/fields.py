@@ -15,7 +15,7 @@ from matplotlib.colors import LinearSegmentedColormap, Normalize, PowerNorm
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
-from femcache.report.slices import Section, off_walls, section
+from femcache.report.plots.slices import Section, off_walls, section
 from femcache.report.style import DASHES
 from femcache.report.wording import axis_label, field_label, place
 from femcache.results import Solution

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from femcache.errors import InputError
-from femcache.report.curves import aggregate
+from femcache.report.plots.curves import aggregate
 from femcache.report.style import COLOURS, add_key, content_label
 from femcache.report.wording import aggregate_label, axis_label, cost_label
 from femcache.results import Catalogue

@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from femcache.errors import InputError, suggest
 from femcache.models.rules.tolls import FINAL_TOLL, INNER, TOLL
 from femcache.report.canvas import Canvas
-from femcache.report.contents import KEY, plot_contents, plot_costs, plot_holdings, plot_price
-from femcache.report.curves import plot_aggregate, plot_convergence, plot_walls
-from femcache.report.fields import FEW_TIMES, plot_evolution, plot_planes, plot_profiles
+from femcache.report.plots.contents import KEY, plot_contents, plot_costs, plot_holdings, plot_price
+from femcache.report.plots.curves import plot_aggregate, plot_convergence, plot_walls
+from femcache.report.plots.fields import FEW_TIMES, plot_evolution, plot_planes, plot_profiles
 from femcache.report.style import add_heading, add_key, drawing
 from femcache.results import Catalogue, Solution
 from femcache.results.views.answer import caveat

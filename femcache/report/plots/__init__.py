@@ -1,0 +1,1 @@
+"""Plots of a solution or a catalogue, and the figures that are made of them."""
