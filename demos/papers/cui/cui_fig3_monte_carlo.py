@@ -14,7 +14,7 @@ from _cui import PAPER
 from femcache import script_parser
 from femcache.demand import zipf_shares
 from femcache.games.tiers import Uniform, general_success, joint, simulate
-from femcache.report import figure
+from femcache.report import figure, line_style
 
 options = script_parser(__file__, __doc__).parse_args()
 networks = 500 if options.small else 100_000
@@ -27,12 +27,13 @@ seeds = itertools.count()
 with figure(options.output / "figure3", columns=2, sharey=True) as panels:
     for axes, (name, caching) in zip(panels, cachings.items(), strict=True):
         gaps, errors = [], []
-        for users in (1e-6, 1e-5, 3e-5):
+        for k, users in enumerate((1e-6, 1e-5, 3e-5)):
             games = [replace(limit, noise_dbm=-snr, user_density=users) for snr in snrs]
             theory = np.array([general_success(game, caching).sum() for game in games])
             runs = [simulate(games[i], caching, networks, next(seeds)) for i in marked]
             simulated = [run.success for run in runs]
-            (line,) = axes.plot(snrs, theory, label=rf"$\lambda_u$ = {users:g} m$^{{-2}}$")
+            label = rf"$\lambda_u$ = {users:g} m$^{{-2}}$"
+            (line,) = axes.plot(snrs, theory, label=label, **line_style(k))
             axes.plot(snrs[marked], simulated, "o", color=line.get_color(), fillstyle="none")
             gaps += list(simulated - theory[marked])
             errors += [run.stderr for run in runs]

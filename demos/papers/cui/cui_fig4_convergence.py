@@ -12,7 +12,7 @@ from _cui import PAPER, STEPS
 
 from femcache import script_parser
 from femcache.games.tiers import convergence_condition, joint, nash
-from femcache.report import figure
+from femcache.report import figure, line_style
 
 options = script_parser(__file__, __doc__).parse_args()
 limits = {"max_iterations": 100 if options.small else 5000}
@@ -25,13 +25,13 @@ with figure(options.output / "figure4", columns=2) as panels:
         for step in STEPS[::2]:
             runs[f"gradient, c = {step}"] = joint(game, method="gradient", step=step, **limits)
         print(f"caches {caches}: Theorem 3 asks for {convergence_condition(game):.3g} < 4")
-        for name, run in runs.items():
+        for k, (name, run) in enumerate(runs.items()):
             goal = run.success if name == "best response" else best
             far = np.flatnonzero(abs(np.array(run.history) - goal) > 1e-6)[-1]
             reached = f"from iteration {far + 1}" if far < run.iterations else "never"
             print(f"  {name}: within 1e-6 of {goal:.8f} {reached}")
-            axes.plot(run.history[:41], label=name)
-        axes.axhline(best, color="black", linestyle=":", label="joint design")
+            axes.plot(run.history[:41], label=name, **line_style(k))
+        axes.axhline(best, color="black", linewidth=0.5, label="joint design")
         axes.set(title=f"caches of {caches[0]} and {caches[1]}", xlabel="iteration")
         axes.set(xlim=(0, 20), ylim=(0.9 * best, 1.005 * best), xticks=range(0, 21, 5))
     panels[0].set_ylabel("success probability")

@@ -54,9 +54,9 @@ with figure(options.output / "figure5", rows=2, columns=2, sharey=True) as panel
     for axes, (title, label, games) in zip(panels.flat, sweeps, strict=True):
         rows = [timings(game) for game in games.values()]
         print(f"{title.replace('$', '')}, by {label}:")
-        for name in rows[0]:
+        for k, name in enumerate(rows[0]):
             times = np.array([row[name] for row in rows])
-            axes.semilogy(list(games), times, marker="o", label=name)
+            axes.semilogy(list(games), times, marker="os^vD"[k], label=name)
             least, most = np.fmin.reduce(times), np.fmax.reduce(times)
             print(f"  {name}: {least:.2g} to {most:.3g} ms, {np.isnan(times).sum()} not converged")
         axes.set(title=title, xlabel=label, ylabel="processor time (ms)")

@@ -26,10 +26,11 @@ with figure(options.output / "fig6", columns=2) as panels:
         for users, line in zip(USER_DENSITIES, ("-", "--"), strict=True):
             solution = femcache.solve(moving_case(options.small, weight, radio(users=users)))
             outcomes = [run(options.small, solution, each) for each in policies(solution).values()]
-            for name, outcome, colour in zip(POLICIES, outcomes, COLOURS, strict=False):
-                label = f"{name}, {users:g} users/km²"
-                axes.plot(outcome.times, outcome.paid, line, color=colour, label=label)
-                axes.plot(1.0, outcome.cost, "o" if line == "-" else "x", color=colour)
+            for k, (name, outcome) in enumerate(zip(POLICIES, outcomes, strict=True)):
+                style = {"color": COLOURS[k], "marker": "os^"[k], "markevery": [-1]}
+                style |= {"label": f"{name}, {users:g} users/km²"}
+                style |= {"fillstyle": "full" if line == "-" else "none"}
+                axes.plot(outcome.times, outcome.paid, line, **style)
             ours, baseline, random = outcomes
             print(
                 f"{setting}, {users:g} users/km²: cost {ours.cost:.4f}, popularity-based "
@@ -39,4 +40,4 @@ with figure(options.output / "fig6", columns=2) as panels:
             running = [each.cost - each.parts["terminal"] for each in (ours, baseline)]
             print(f"    the running cost alone: {cut(*running)}")
         axes.set(title=setting, xlabel="time", ylabel="cost so far, terminal cost last")
-    panels[1].legend(fontsize="x-small", loc="upper left")
+    panels[1].legend(fontsize="small", loc="upper left")

@@ -46,10 +46,9 @@ with (
                         (wrong, "--", "imperfect"),
                     ):
                         style = {"color": COLOURS[j], "label": f"{name}, {kind}"}
+                        style |= {"marker": "os"[j], "markevery": [-1]}
+                        style |= {"fillstyle": "full" if line == "-" else "none"}
                         curves.plot(outcome.times, outcome.paid, line, **style)
-                        curves.plot(
-                            1.0, outcome.cost, "o" if line == "-" else "x", color=COLOURS[j]
-                        )
             ours, baseline = rises[:, k, 0]
             print(
                 f"{setting}, {stations} stations/km²: the cost rises by {ours:.4f}, "

@@ -18,13 +18,13 @@ networks = 20_000 if options.small else 1_000_000
 densities = (*STATION_DENSITIES, 0.2, 1.0)
 
 with figure(options.output / "network") as axes:
-    for users, colour in zip((1e-4, 2.5e-4, 1e-3, 1e-2), COLOURS, strict=False):
+    for users, colour, marker in zip((1e-4, 2.5e-4, 1e-3, 1e-2), COLOURS, "os^v", strict=False):
         radios = [radio(stations, users) for stations in densities]
         found = [simulate_network(each, networks) for each in radios]
         formula = rayleigh_rate(np.array([each.sinr for each in radios]))
         rates = [each.rate.mean for each in found]
-        axes.semilogx(densities, rates, "o-", color=colour, label=f"{users:g} users/km²")
-        axes.semilogx(densities, formula, "--", color=colour)
+        axes.semilogx(densities, rates, f"{marker}-", color=colour, label=f"{users:g} users/km²")
+        axes.semilogx(densities, formula, f"{marker}--", color=colour, fillstyle="none")
         for each, rate, (simulated, interference) in zip(radios, formula, found, strict=True):
             print(
                 f"{each.station_density:g} stations and {users:g} users per km²: rate {rate:.2f}, "

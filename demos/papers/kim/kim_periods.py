@@ -22,7 +22,7 @@ else:
 
 with figure(options.output / "periods", columns=3) as (demand, stored, paid):
     costs = []
-    for name, colour in zip(POLICIES, COLOURS, strict=False):
+    for name, colour, marker in zip(POLICIES, COLOURS, "os^", strict=False):
         periods = play_periods(
             case, femcache.solve, policy=lambda solved, name=name: policies(solved)[name], **sizes
         )
@@ -30,9 +30,9 @@ with figure(options.output / "periods", columns=3) as (demand, stored, paid):
         ranking = np.argsort(-periods[-1].means)
         for content, line in ((ranking[0], "-"), (ranking[-1], "--")):
             storage = np.hstack([each.outcomes[content].aggregates["storage"] for each in periods])
-            stored.plot(times, storage[0], line, color=colour)
+            stored.plot(times, storage[0], line, color=colour, marker=marker, markevery=0.3)
         costs.append([sum(outcome.cost for outcome in each.outcomes) for each in periods])
-        paid.plot(range(1, len(periods) + 1), costs[-1], "o-", label=name)
+        paid.plot(range(1, len(periods) + 1), costs[-1], marker=marker, label=name)
         print(f"{name}: cost by period {np.round(costs[-1], 2)}")
     for content, colour in zip(ranking, COLOURS[3:], strict=False):
         moving = np.hstack([each.outcomes[content].aggregates["popularity"] for each in periods])
@@ -43,4 +43,4 @@ with figure(options.output / "periods", columns=3) as (demand, stored, paid):
     demand.set(xlabel="time", ylabel="popularity", title="top contents, and their means (dotted)")
     stored.set(xlabel="time", ylabel="mean storage", title="most and least (dashed) popular")
     paid.set(xlabel="period", ylabel="cost of the catalogue", xticks=range(1, len(periods) + 1))
-    paid.legend()
+    paid.figure.legend(loc="outside upper center", ncols=3)
