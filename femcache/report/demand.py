@@ -1,6 +1,7 @@
 """Figures of demand and its fits."""
 
 from pathlib import Path
+from statistics import NormalDist
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -50,7 +51,7 @@ def plot_ranks(axes: Axes, fit: DemandFit) -> None:
 
 
 def plot_popularity(axes: Axes, fit: DemandFit, name: str) -> None:
-    """One content's share in each period, with the long-run mean and spread of its process."""
+    """One content's share in each period, with the mean and long-run quantiles of its process."""
     process, time = fit.popularity[name], _time_axis(axes, fit)
     shares = fit.binned.shares[:, fit.binned.ids.index(name)]
     axes.plot(time, shares, ".-", ms=2, lw=0.8, label="data")
@@ -58,8 +59,11 @@ def plot_popularity(axes: Axes, fit: DemandFit, name: str) -> None:
     title = "Content " + content_label(name, 1 + list(fit.popularity).index(name), longest=24)
     add_key(axes.figure, [title], "fit.json")
     if not process.frozen:
-        low, high = np.clip(process.mean + np.array([-2, 2]) * process.spread, 0, 1)
-        axes.axhspan(low, high, color="C1", alpha=0.15, lw=0, label="±2 std")
+        # Between reflecting walls, the long-run density is a normal that is cut to them.
+        normal = NormalDist(process.mean, process.spread)
+        walls = [normal.cdf(wall) for wall in process.table()["range"]]
+        low, high = map(normal.inv_cdf, np.interp([0.05, 0.95], [0, 1], walls))
+        axes.axhspan(low, high, color="C1", alpha=0.15, lw=0, label="5–95% of the fit")
         title += f"\nreversion {process.reversion:.3g}, volatility {process.volatility:.3g}"
     axes.set(ylabel="share of requests", title=title)
     axes.set_ylim(0, 1.18 * axes.get_ylim()[1])  # room for the legend

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from femcache.errors import InputError, suggest
 from femcache.placement import Replay
 from femcache.placement.replaying.result import summarise
-from femcache.report.style import COLOURS, add_heading, add_legend, figure
+from femcache.report.style import COLOURS, add_heading, add_legend, drawing, save
 from femcache.results.views.answer import NOT_CONVERGED
 
 _LOOKS = {
@@ -103,15 +103,17 @@ def save_replay(folder: Path, *results: Replay) -> None:
         for result, capacity in zip(results, capacities, strict=True)
     )
     periods.to_csv(folder / "periods.csv", index_label="period")
-    quantities = [name for name in _RATIOS if name in totals]
-    with figure(folder / "replay", columns=len(quantities) if results[1:] else 3) as panels:
+    with drawing(1 if results[1:] else 1.7, 2) as canvas:
         if results[1:]:
-            for axes, quantity in zip(panels, quantities, strict=True):
+            quantities = [name for name in _RATIOS if name in totals]
+            for axes, quantity in zip(canvas.subplots(1, len(quantities)), quantities, strict=True):
                 plot_curve(axes, totals, quantity)
         else:
-            plot_totals(panels[0], results[0])
-            plot_course(panels[1], results[0], "cost", "cost per request")
-            plot_course(panels[2], results[0], "hits", "hit ratio")
-        add_legend(panels[-1])
+            panels = canvas.subplot_mosaic("ab;ac", width_ratios=(2, 3))
+            plot_totals(panels["a"], results[0])
+            plot_course(panels["b"], results[0], "cost", "cost per request")
+            plot_course(panels["c"], results[0], "hits", "hit ratio")
+        add_legend(canvas.axes[-1])
         converged = all(result.details["converged"] for result in results)
-        add_heading(panels[0].figure, "", "" if converged else NOT_CONVERGED)
+        add_heading(canvas, "", "" if converged else NOT_CONVERGED)
+    save(canvas, folder / "replay")

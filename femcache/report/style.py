@@ -21,6 +21,7 @@ DASHES: Any = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 1.5)), (0,
 """With the markers, these tell lines apart in grey. There is one of each for every colour."""
 
 _LEGEND_LETTERS = 17  # in an inch
+_LEGEND_ROW = 0.15  # inches
 _NUMBERED = re.compile(r"\bno\. \d")
 _SHAPES_TEXT = matplotlib.__version_info__ >= (3, 11)  # before, all ran from left to right
 
@@ -128,6 +129,7 @@ def add_legend(axes: Axes) -> None:
     fitting = int(_LEGEND_LETTERS * canvas.get_figwidth()) // (max(map(len, labels)) + 10)
     rows = -(-len(labels) // max(fitting, 1))
     columns = -(-len(labels) // rows)
+    canvas.set_figheight(canvas.get_figheight() + _LEGEND_ROW * rows)
     canvas.legend(handles, labels, loc="outside lower center", ncols=columns, handlelength=3)
 
 

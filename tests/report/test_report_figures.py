@@ -5,12 +5,16 @@ import json
 import numpy as np
 import pytest
 from conftest import ROOT, UNCHECKED
+from matplotlib.figure import Figure
 from matplotlib.image import imread
+from scipy.stats import truncnorm
 from typer.testing import CliRunner
 
 import femcache
 from femcache import InputError, games, report
 from femcache.cli import build_app
+from femcache.demand import fit_demand, read_demand
+from femcache.report.demand import plot_popularity
 from femcache.report.plots.sheets import solution_sheets
 from femcache.report.studies import draw_study
 from femcache.runs.studies.refinement import extrapolate
@@ -115,6 +119,16 @@ def test_a_stationary_result_is_the_same_at_all_times(saved):
         assert np.ptp(line.get_ydata()) == 0
     assert -np.trapezoid(*remaining.lines[0].get_data()[::-1]) == pytest.approx(1)
     assert profile.lines[0].get_ydata() == pytest.approx(solution.field("density")[0])
+
+
+def test_a_fits_band_is_between_the_quantiles_of_its_process():
+    fit, axes = fit_demand(read_demand("sample:zipf"), top=2), Figure().subplots()
+    name, process = list(fit.popularity.items())[-1]
+    plot_popularity(axes, fit, name)
+    walls = (np.array(process.table()["range"]) - process.mean) / process.spread
+    assert walls[0] > -2  # so that two deviations below the mean would be a negative share
+    wanted = truncnorm(*walls, process.mean, process.spread).ppf([0.05, 0.95])
+    assert axes.patches[0].get_bbox().intervaly == pytest.approx(wanted)
 
 
 def play(result, folder, *options):
