@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.ticker import EngFormatter, LogLocator, NullLocator
 
 from femcache.errors import InputError, suggest
 from femcache.placement import Replay
@@ -88,7 +89,10 @@ def plot_curve(axes: Axes, totals: pd.DataFrame, quantity: str) -> None:
     capacities = totals["capacity"].unique()
     axes.set(xlabel="capacity of a node", ylabel=_RATIOS[quantity])
     if capacities.max() >= 10 * capacities.min():
+        subs = (1, 2, 5) if capacities.max() < 200 * capacities.min() else (1,)
         axes.set_xscale("log")
+        axes.xaxis.set(major_locator=LogLocator(subs=subs), minor_locator=NullLocator())
+        axes.xaxis.set_major_formatter(EngFormatter(sep=""))
 
 
 def save_replay(folder: Path, *results: Replay) -> None:
