@@ -87,3 +87,8 @@ def test_the_reference_has_every_package_whose_names_are_promised():
     promised = (ROOT / "tests" / "release" / "interface.py").read_text()
     packages = re.findall(r'"(.*?)"', re.search(r"PACKAGES = \((.*?)\)", promised, re.DOTALL)[1])
     assert {f"femcache{package}" for package in packages} <= set(MODULES)
+
+
+def test_sphinx_can_see_the_names_that_are_imported_on_first_use():
+    for module in map(importlib.import_module, MODULES):
+        assert set(getattr(module, "__all__", ())) <= set(dir(module)), module.__name__
