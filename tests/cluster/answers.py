@@ -18,7 +18,8 @@ from femcache.case.reading import examples
 
 MESHES = Path(__file__).resolve().parents[2] / "meshes"
 COARSE = {"states.storage.cells": 8, "states.popularity.cells": 4}
-GALERKIN = {"solver.method": "galerkin"}
+# Its iterative solves stop at a thousandth of the tolerance, and their paths depend on the ranks.
+GALERKIN = {"solver.method": "galerkin", "solver.tolerance": 1e-8}
 UPWIND = {"solver.method": "upwind"}
 
 SCHEMES = {

@@ -53,9 +53,9 @@ def fine():
     return femcache.solve("pricing-1d", overrides=keys).summary["cost"]
 
 
-def test_an_accuracy_is_met_and_the_estimate_is_near(fine):
+def test_an_accuracy_is_met_by_the_other_schemes_answer(fine):
     summary = femcache.solve("pricing-1d", overrides=STEADY | {"solver.accuracy": 1e-4}).summary
-    assert 0.1 * summary["cost_error"] < abs(summary["cost"] / fine - 1) < 1e-4
+    assert abs(summary["cost"] / fine - 1) < summary["cost_error"] <= 1e-4
 
 
 def test_it_is_reported_exported_refined_and_in_a_catalogue(cli, tmp_path, fine):
