@@ -50,12 +50,13 @@ def test_the_gallery_meets_its_exact_costs(name, exact, limit, keys):
 
 @pytest.mark.parametrize("keys", [{}, pytest.param(GALERKIN, marks=pytest.mark.slow)])
 def test_herding_has_three_and_one_is_unstable(tmp_path, keys):
+    keys, column = keys | {"solver.tolerance": 1e-7}, 1 + bool(keys)
     found = femcache.equilibria(gallery("herding"), tmp_path, overrides=QUICK | keys)
     exact = [(0.908585, -1.037174), (-0.784444, -0.633364), (-0.120150, -0.006242)]
     for solution, (mean, cost) in zip(found, exact, strict=True):
         assert solution.summary["storage_mean_final"] == pytest.approx(mean, abs=1e-3)
         error = abs(solution.summary["cost"] / cost - 1)
-        assert error <= ceiling(STATED["herding"][1 + bool(keys)]) <= 1e-3
+        assert error <= ceiling(STATED["herding"][column]) <= 1e-3
     assert [solution.summary["stable"] for solution in found] == [True, True, False]
     # There the map is 4 ∫∫, whose first eigenvalue is 4 (2/π)².
     assert found[2].summary["largest_eigenvalue"] == pytest.approx(16 / np.pi**2, rel=0.01)
