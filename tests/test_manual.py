@@ -40,6 +40,7 @@ def test_python_page(tmp_path, monkeypatch):
     assert names["quieter"].summary["cost"] < names["solution"].summary["cost"]
 
 
+@pytest.mark.slow
 def test_own_model_page_works_in_a_study(cli, tmp_path):
     (tmp_path / "mine.py").write_text(blocks("docs/own-models.md", "python")[0])
     model = '--set=model={name="mine.py:Congested", reward=2.0}'
@@ -47,6 +48,7 @@ def test_own_model_page_works_in_a_study(cli, tmp_path):
     assert json.loads(done.stdout)["estimates"]["cost"]["error"] < 1e-4
 
 
+@pytest.mark.slow
 def test_job_script_solves_and_resumes(launch, tmp_path):
     (tmp_path / "srun").write_text('#!/bin/sh\nexec mpirun -n 2 "$@"\n')
     (tmp_path / "srun").chmod(0o755)

@@ -1,6 +1,9 @@
 import json
 
+import pytest
 
+
+@pytest.mark.slow
 def test_stale_damaged_and_unwritable_caches(cli, tmp_path):
     cache = tmp_path / "cache"
 

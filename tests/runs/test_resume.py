@@ -54,6 +54,7 @@ def cost():
     return femcache.solve("fran-2d", overrides=overrides).summary["cost"]
 
 
+@pytest.mark.slow
 def test_ten_kills_then_the_same_cost(cli, tmp_path, cost):
     folder, cache, dice = tmp_path / "out", tmp_path / "cache", random.Random(0)
     environment = {"FEMCACHE_CACHE": str(cache)}

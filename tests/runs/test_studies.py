@@ -43,7 +43,9 @@ def test_oscillating_values_have_no_order():
     }
 
 
-@pytest.mark.parametrize("name", ["lq-1d", "lq-2d", pytest.param("lq-3d", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "name", ["lq-1d", *(pytest.param(n, marks=pytest.mark.slow) for n in ("lq-2d", "lq-3d"))]
+)
 def test_error_estimates_are_as_near_as_the_manual_says(cli, riccati, tmp_path, name):
     study = json.loads(cli("study", "refine", name, "-o", tmp_path, "--json", *PLAIN).stdout)
     exact = riccati(femcache.read_case(name))
@@ -87,7 +89,7 @@ def test_sweep_on_two_ranks_equals_single_solves_and_resumes(cli, tmp_path):
 
 
 def test_a_study_that_cannot_save_its_figures_keeps_its_earlier_files(tmp_path):
-    def draw(study, stem):
+    def draw(study, case, stem):
         stem.with_suffix(".png").write_text(str(study["rows"]))
         if len(study["rows"]) > 1:
             raise OSError(errno.ENOSPC, "No space left on device")
@@ -118,6 +120,7 @@ def test_ranges():
             parse_ranges([bad])
 
 
+@pytest.mark.slow
 def test_200_solves_leak_no_memory_and_no_communicators(tmp_path):
     def free_handles():
         """MPI hands out the lowest free handles, so a leak shows as higher ones."""

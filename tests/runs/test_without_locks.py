@@ -155,10 +155,10 @@ def test_a_holder_on_another_host_is_known_by_its_signs_of_life(tmp_path, monkey
     assert femcache.solve("lq-1d", tmp_path, overrides=SMALL).summary["converged"]
 
 
-@pytest.mark.parametrize("moment", ["content.find_equilibrium", "store.write_xdmf"])
+@pytest.mark.parametrize("moment", ["content.find_equilibrium", "storing.store.write_xdmf"])
 def test_a_job_that_was_taken_for_dead_writes_nothing(tmp_path, monkeypatch, moment):
     femcache.solve("lq-1d", tmp_path, overrides=SMALL)
-    module, name = moment.split(".")
+    module, name = moment.rsplit(".", 1)
     original, seen = getattr(sys.modules[f"femcache.runs.{module}"], name), {}
 
     def files():

@@ -81,6 +81,7 @@ def test_the_eigenvalue_of_the_steady_lq_game_is_its_crowd_weight(weight, recwar
     assert summary["largest_eigenvalue"] == pytest.approx(max(weight, 0), abs=0.03)
 
 
+@pytest.mark.slow
 def test_branches_on_two_ranks(cli, tmp_path):
     keys = FOLLOWERS | QUICK | {"states.storage.cells": 48, "output.snapshots": 2}
     sets = [f"--set={key}={json.dumps(value)}" for key, value in keys.items()]

@@ -58,6 +58,7 @@ def test_an_accuracy_is_met_by_the_other_schemes_answer(fine):
     assert abs(summary["cost"] / fine - 1) < summary["cost_error"] <= 1e-4
 
 
+@pytest.mark.slow
 def test_it_is_reported_exported_refined_and_in_a_catalogue(cli, tmp_path, fine):
     keys = STEADY | UNCHECKED | {"states.storage.cells": 24, "states.popularity.cells": 6}
     solution = femcache.solve("pricing-2d", tmp_path / "one", overrides=keys)

@@ -58,6 +58,7 @@ def test_each_axis_gets_what_it_needs_and_the_result_knows_its_mesh():
     assert abs(outcome.cost - summary["cost"]) < 4 * outcome.stderr
 
 
+@pytest.mark.slow
 def test_ranks_and_resumes_choose_the_same_mesh(cli, tmp_path, monkeypatch):
     case = femcache.read_case("lq-2d", {"solver.accuracy": 3e-4})
     whole = femcache.solve(case).summary

@@ -43,9 +43,8 @@ def test_packaged_cases_at_degree_2(name):
 @pytest.mark.parametrize(
     ("name", "mesh", "degree", "levels"),
     [
-        ("lq-2d", "square.msh", 1, 3),
+        slow("lq-2d", "square.msh", 1, 3),
         ("lq-2d", "square.msh", 2, 1),
-        ("lq-3d", "cube.msh", 2, 1),
         slow("lq-3d", "cube.msh", 2, 2),
         slow("lq-3d", "cube.msh", 1, 3),
     ],
@@ -93,6 +92,7 @@ def test_every_cell_and_degree_holds_a_linear_value_exactly(tmp_path, shape, deg
 
 
 @pytest.mark.parametrize("name", ["udcn-1d", "udcn-2d"])
+@pytest.mark.slow
 def test_caches_that_fill_up_on_a_mesh_graded_towards_the_wall(name):
     """0.6249 is from the reference solver, and 0.6473 from the lattice, both extrapolated."""
     graded = {"states.storage.grading": {"at": [1.0], "ratio": 10, "width": 0.05}}

@@ -152,6 +152,7 @@ def test_nodes_that_play_it_pay_its_cost_and_gain_nothing_by_leaving(square):
     assert abs(own) < 1e-8 and other > 1e-2
 
 
+@pytest.mark.slow
 def test_export_and_report_show_every_node(square, tmp_path):
     export(square, tmp_path, times=[1.0])
     rows = np.genfromtxt(tmp_path / "fields.csv", delimiter=",", names=True)
@@ -168,6 +169,7 @@ def test_a_catalogue_solves_each_content_with_it():
     assert 0 < found.summary["negative_mass"] < found.summary["limited_mass"]
 
 
+@pytest.mark.slow
 def test_a_study_refines_a_file(cli, tmp_path, riccati):
     overrides = galerkin(1, shaken_file(tmp_path, "line", (24,))) | {"solver.estimate_error": False}
     done = cli("study", "refine", "lq-1d", "-o", tmp_path / "out", *options(overrides), "--json")
