@@ -89,10 +89,13 @@ class Census:
             steps = np.arange(len(self._times))
             aggregates[name] = np.interp(steps + 0.5, 2 * np.arange(len(levels)), levels)
         blocks = (slice(n, n + _BLOCK_STEPS) for n in range(0, len(self._times), _BLOCK_STEPS))
-        extras = self._extras or [self._from_layers(aggregates, block) for block in blocks]
-        for name in extras[0]:
-            aggregates[name] = np.concatenate([np.ravel(block[name]) for block in extras])
-        return aggregates, float(np.abs(mass - 1).max()), float(least)
+        self._extras = self._extras or [self._from_layers(aggregates, block) for block in blocks]
+        return aggregates | self.measured(), float(np.abs(mass - 1).max()), float(least)
+
+    def measured(self) -> Aggregates:
+        """What the finished sweep measured beside the means of the control and the axes."""
+        blocks = self._extras
+        return {name: np.concatenate([np.ravel(b[name]) for b in blocks]) for name in blocks[0]}
 
     def _tally(self, start: Any, end: Any, control: Any, layer_masses: Any, sums: Any) -> None:
         geometry = (self._lines, self._planes, *self._per_weight)

@@ -85,12 +85,8 @@ class ExplicitGame(DiscreteGame):
         return cost(obeyed or self.history, True), cost(lambda _: scratch, False)
 
     def survey(self, measure: Measure) -> Aggregates:
-        def marked(nodes: Population) -> Aggregates:
-            # A blank keeps a cost called "control" apart from the aggregate.
-            return {f" {name}": row for name, row in measure(nodes).items()}
-
-        rows = self._fpk.sweep(self.history, self._assumed, None, None, marked).aggregates
-        return {name[1:]: row for name, row in rows.items() if name.startswith(" ")}
+        self._fpk.sweep(self.history, self._assumed, None, None, measure)
+        return self._fpk.census.measured()
 
     def final_population(self) -> Population:
         horizon = self.levels[-1]

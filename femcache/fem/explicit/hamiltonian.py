@@ -11,13 +11,10 @@ from typing import Any
 
 from femcache.fem.explicit.coefficients import BASE, COST, GAIN, HIGH, LOW, TOLL
 from femcache.fem.jit import inline
+from femcache.fem.walls import RELUCTANCE
 from femcache.models import ControlCost
 
 type Function = Callable[..., Any]
-
-# Nodes at a wall all leave once that gains this share of what waiting there saves. Smaller is
-# nearer to the exact answer, and harder on the iteration.
-_RELUCTANCE = 0.25
 
 
 def hamiltonian(family: type[ControlCost], count: int, follow: bool) -> Function:
@@ -68,7 +65,7 @@ def wall_hamiltonian(
         waiting = total(table, j, i, above, below, wait)
         saving = max(total(table, j, i, above, below, still) - waiting, 0.0)
         # However small the share that leaves, the wall empties in a time of the order of a cell.
-        share = min(max((waiting - leaving) / (_RELUCTANCE * saving + 1e-300), 0.0), 1.0)
+        share = min(max((waiting - leaving) / (RELUCTANCE * saving + 1e-300), 0.0), 1.0)
 
         base, gain = inward * table[BASE, j, i], inward * table[GAIN, j, i]
         fast, slow = max(base + gain * leave, 0.0), max(base + gain * wait, 0.0)

@@ -4,11 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from femcache.fem.walls import RELUCTANCE
 from femcache.models import Array
 from femcache.models.rules.terms import Terms
-
-# Nodes at a wall all leave once that gains this share of what waiting there saves.
-_RELUCTANCE = 0.25
 
 
 class Choice(NamedTuple):
@@ -70,7 +68,7 @@ class Options:
         drifts[outward * drifts > 0] = 0.0
         costs = self.cost(controls)
         wait, leave, rest = costs + drifts * slopes
-        reluctance = _RELUCTANCE * np.maximum(rest - wait, 0.0)
+        reluctance = RELUCTANCE * np.maximum(rest - wait, 0.0)
         share = np.minimum(np.maximum(wait - leave, 0.0), reluctance + 1e-300) / (
             reluctance + 1e-300
         )

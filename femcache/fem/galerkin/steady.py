@@ -10,7 +10,7 @@ from femcache.fem.galerkin.game import ElementGame
 from femcache.fem.galerkin.recording import record
 from femcache.fem.galerkin.stepping import Stage
 from femcache.fem.game import Aggregates, Fields, Flow, Response
-from femcache.fem.steady import LEAST_DISCOUNT, SETTLING
+from femcache.fem.steady import SETTLING, solved_discount
 from femcache.models.rules.population import Measure
 
 _FIRST, _LONGEST, _GROWTH = 0.25, 1e3, 4.0  # steps, in the game's own unit of time
@@ -56,7 +56,7 @@ class SteadyGalerkin(ElementGame):
 
     @property
     def _discount(self) -> float:
-        return max(self.case.time.discount, LEAST_DISCOUNT * self.rules.sample.pace)
+        return solved_discount(self.rules)
 
     def _optimise(self, aggregates: Aggregates) -> tuple[np.ndarray, bool]:
         """The value against a crowd, found from the last one, and whether that succeeded."""

@@ -8,10 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from femcache.fem.walls import RELUCTANCE
 from femcache.mesh.spacing import dual_lengths
 from femcache.models.rules.terms import Terms
-
-_RELUCTANCE = 0.25  # as in the game with a horizon
 
 
 class Jumps(NamedTuple):
@@ -88,7 +87,7 @@ class Jumper:
             rows = wall[:, 0]
             gain, saving = leave[rows] - wait[rows], wait[rows]
             total = np.maximum(np.maximum(leave[rows], saving), 0.0)
-            share = np.clip(gain / (_RELUCTANCE * saving + 1e-300), 0.0, 1.0)
+            share = np.clip(gain / (RELUCTANCE * saving + 1e-300), 0.0, 1.0)
             leave[rows], wait[rows] = share * total, (1 - share) * total
         moved = np.maximum(down + up, tie)
         shares = np.array([down / moved, np.maximum(1 - (down + up) / moved, 0.0), up / moved])

@@ -57,9 +57,14 @@ class Chain:
         entries, middle = self._entries, self._entries.shape[1] // 2
         entries[:, 0], entries[:, -1], entries[:, middle] = -down.ravel(), -up.ravel(), 0.0
         entries[:, middle] = max(shift, least) - entries.sum(axis=1)
-        self._excess = max(shift, least) - shift
+        self._shift, self._excess = shift, max(shift, least) - shift
         self.sparse.setValuesCSR(*self._layout, entries[self._present])
         self.sparse.assemble()
+
+    def reshift(self, shift: float, least: float) -> None:
+        """As `assemble`, with the rates that it last took."""
+        self.sparse.shift(max(shift, least) - self._shift - self._excess)
+        self._shift, self._excess = shift, max(shift, least) - shift
 
     def mult(self, _: Any, vector: Any, out: Any) -> None:
         self.sparse.mult(vector, out)

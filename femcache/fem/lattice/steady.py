@@ -22,7 +22,7 @@ from femcache.fem.lattice.jumps import Jumper, Jumps
 from femcache.fem.lattice.markov import Chain
 from femcache.fem.lattice.scheme import Lattice
 from femcache.fem.options import petsc_options
-from femcache.fem.steady import LEAST_DISCOUNT, SETTLING
+from femcache.fem.steady import SETTLING, solved_discount
 from femcache.models.rules.population import Measure, Population
 from femcache.models.rules.terms import Rules
 
@@ -45,7 +45,7 @@ class SteadyLattice(DiscreteGame):
         self.scheme, self.nodes, self._poll = scheme, scheme.nodes, poll
         self.levels = np.array([0.0, self.case.time.horizon])
         self._pace, self._stakes = rules.sample.pace, rules.sample.stakes or 1.0
-        self._discount = max(self.case.time.discount, LEAST_DISCOUNT * self._pace)
+        self._discount = solved_discount(rules)
         self._initial = scheme.initial_mass()
         self._initial /= self._total(self._initial)
 
@@ -165,7 +165,7 @@ class SteadyLattice(DiscreteGame):
         self._field.owned[:] = own = self._array(value)
         below, above = (each - own for each in self.scheme.neighbours(self._field))
         self._options = self._jumper.options(self._terms, below, above)
-        self._policy = policy = self._jumper.best(*self._options)
+        policy = self._jumper.best(*self._options)
         self._chain.assemble(policy.down, policy.up, self._discount, 0.0)
         self._chain.mult(None, value, out)
         out.array[:] -= (policy.cost + self._terms.rest).ravel()
@@ -184,8 +184,7 @@ class SteadyLattice(DiscreteGame):
     def _linearise(self, snes: Any, *_: Any) -> None:
         # Far from the answer a larger shift makes each step an implicit one in time.
         damping = self._pace * min(self._size / self._stakes, 0.5**snes.its)
-        shift, policy = self._discount + damping, self._policy
-        self._chain.assemble(policy.down, policy.up, shift, _SHIFT * self._pace)
+        self._chain.reshift(self._discount + damping, _SHIFT * self._pace)
 
     def _settle(self, policy: Jumps) -> tuple[bool, np.ndarray, np.ndarray]:
         """Whether the solves succeeded, and the masses after each of two long steps."""
