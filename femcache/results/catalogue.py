@@ -12,8 +12,9 @@ from femcache.case.price import Price
 from femcache.case.tables import validate
 from femcache.case.wording import model_name
 from femcache.errors import InputError
+from femcache.results.fields import inside
 from femcache.results.format import MANIFEST, Stored, damaged, read_manifest
-from femcache.results.solution import Solution, _inside
+from femcache.results.solution import Solution
 from femcache.results.views.answer import brief
 from femcache.results.views.cards import catalogue_card
 from femcache.text import counted, visible
@@ -146,7 +147,7 @@ class Catalogue(Stored, Mapping[str, Solution]):
         return self._price
 
     def _when(self, time: ArrayLike) -> np.ndarray:
-        return _inside("time", time, 0.0, self.case.time.horizon, self.case.time.stationary)
+        return inside("time", time, 0.0, self.case.time.horizon, self.case.time.stationary)
 
 
 def mean_storage(solution: Solution, times: np.ndarray) -> np.ndarray:

@@ -1,6 +1,5 @@
 """One solved content."""
 
-import functools
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,11 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from femcache import launcher
-from femcache.case.states import AXES
 from femcache.case.wording import headline
 from femcache.errors import InputError, suggest
-from femcache.results.format import ARRAYS, FIELDS, MANIFEST, OPTIONAL_ARRAYS, Stored, damaged
-from femcache.results.grid import Grid, ProductGrid, bracket
+from femcache.results.fields import StoredFields
+from femcache.results.format import FIELDS, MANIFEST, damaged
 from femcache.results.views.answer import brief
 from femcache.results.views.cards import solution_card
 from femcache.text import visible
@@ -25,11 +23,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from femcache.case import Case
-    from femcache.mesh.elements.mesh import ElementMesh
     from femcache.models import Model
 
 
-class Solution(Stored):
+class Solution(StoredFields):
     """The stored fields of one content, memory-mapped. Get one from `load` or `solve`.
 
     Attributes:
@@ -43,29 +40,21 @@ class Solution(Stored):
         axes: The names of the axes that are not frozen.
         times: When the fields were stored; between them they are interpolated linearly. A
             stationary result has only 0, and gives the same at any time.
-        points: The nodes' coordinates, one column for each of `axes`.
-        cells: The cells' node numbers, in VTK's order. Above degree 1 they are pieces of the
-            elements, which join all the nodes.
+        points: The coordinates of the mesh's points, one column for each of `axes`.
+        cells: The numbers of each cell's points, in VTK's order. Above degree 1 the cells are
+            pieces of the elements, which join all the points.
         cell_type: line, quad, hexahedron, triangle or tetra.
     """
 
     def __init__(self, path: Path, manifest: dict[str, Any]) -> None:
         super().__init__(path, manifest)
-        self.axes = tuple(self.case.states.meshed)
         self.error_shares: dict[str, float] = manifest.get("error_shares", {})
         try:
             self.history: list[dict[str, float]] = manifest["history"]
-            self.times = np.array(manifest["times"], dtype=float)
-            self.cell_type: str = manifest["cell_type"]
-            self._lattice = [np.array(nodes) for nodes in manifest["axes"].values()]
         except KeyError:
             raise damaged(path / MANIFEST) from None
-        self._arrays = {name: _mapped(path / f"{name}.npy") for name in ARRAYS}
-        present = (name for name in OPTIONAL_ARRAYS if f"{name}.npy" in manifest["files"])
-        self._extras = {name: _mapped(path / f"{name}.npy") for name in present}
         self._built: tuple[Case, Model] | None = None
         self._spaces: list[tuple[Any, Any]] = []
-        self.points, self.cells = self._arrays["points"][:, : len(self.axes)], self._arrays["cells"]
 
     def __repr__(self) -> str:
         return visible(
@@ -278,7 +267,7 @@ class Solution(Stored):
 
         Args:
             table: "aggregates" has a row for each time step, "history" one for each iteration,
-                and "fields" one for each stored time and node of the mesh.
+                and "fields" one for each stored time and mesh point.
 
         Returns:
             A new data frame, indexed by time or by iteration.
@@ -291,13 +280,13 @@ class Solution(Stored):
         """The value, control and density with named axes. This needs the extra `xarray`.
 
         Args:
-            **points: Places along each of `axes` to interpolate at; by default, the mesh's nodes.
+            **points: Places along each of `axes` to interpolate at; by default, the mesh's own.
                 A place that the mesh does not cover gets NaN.
 
         Returns:
-            A dataset over "time" and `axes`, with the summary as its attributes. Where the nodes
-            form no product, as in most mesh files, "node" takes the place of the axes. At the
-            nodes it also has the coordinate "weight": a field times it sums to its integral.
+            A dataset over "time" and `axes`, with the summary as its attributes. Where the mesh's
+            points form no rows and columns, as in most files, "node" takes the place of the axes.
+            At those points, a field times the coordinate "weight" sums to its integral.
 
         Example:
             solution.to_xarray().control.sel(time=0.5, method="nearest").plot()
@@ -305,118 +294,3 @@ class Solution(Stored):
         from femcache.results.views.dataset import solution_dataset
 
         return solution_dataset(self, points)
-
-    def _cumulative(self, axis: str, time: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
-        return self._grid.cumulative(self.field("density", time), self._column(axis))
-
-    def _column(self, axis: str) -> int:
-        if axis not in self.axes:
-            raise InputError(
-                f"{axis!r} is not an axis of this mesh. Choose from: {', '.join(self.axes)}."
-            )
-        return self.axes.index(axis)
-
-    def _along(self, axis: str, places: ArrayLike, clamp: bool = False) -> np.ndarray:
-        return _inside(axis, places, *self.case.states.ranges[axis], clamp)
-
-    @functools.cached_property
-    def _grid(self) -> Grid:
-        if self._lattice:
-            return ProductGrid(self._lattice, self.case.solver.degree)
-        from femcache.results.elements import ElementGrid
-
-        return ElementGrid(self._elements)
-
-    @functools.cached_property
-    def _elements(self) -> "ElementMesh":
-        from femcache.mesh.elements.lagrange import Lagrange
-        from femcache.mesh.elements.mesh import ElementMesh
-
-        simplex = self.cell_type not in ("quad", "hexahedron")
-        element = Lagrange(simplex, len(self.axes), self.case.solver.degree)
-        if (elements := self._extras.get("elements")) is None:
-            elements = self.cells if simplex else self.cells[:, element.pieces[0].argsort()]
-        return ElementMesh(self.points, elements, element)
-
-    def _at(self, time: ArrayLike | None, stored: np.ndarray) -> np.ndarray:
-        """Rows that were stored at `times`: all of them, or interpolated at `time`."""
-        if time is None:
-            return stored
-        stencil = bracket(self.times, self._when(time, self.times[0], self.times[-1]))
-        return np.asarray(sum(stored[index] * share[..., None] for index, share in stencil))
-
-    def _when(self, time: ArrayLike, first: float, last: float, clamp: bool = False) -> np.ndarray:
-        """Times to read at. A stationary result is the same at all."""
-        return _inside("time", time, first, last, clamp or self.case.time.stationary)
-
-    def _moments(self, axis: str, time: ArrayLike | None) -> tuple[Any, Any]:
-        """The mean and the variance along an axis."""
-        # Measuring from the wall makes a frozen axis give exactly 0.
-        wall = self._coordinate(axis).min()
-        if "moments" not in self._extras:
-            density, offset = self.field("density", time), self._coordinate(axis) - wall
-            first, second = (density @ (self._grid.weights * offset**k) for k in (1, 2))
-        else:  # those of the solve, which limiting the stored density has not touched
-            stored = np.zeros((len(self.times), 2))
-            if axis in self.axes:
-                mean, variance = self._extras["moments"][:, self.axes.index(axis)].T
-                stored = np.stack([mean - wall, variance + (mean - wall) ** 2], axis=1)
-            first, second = np.moveaxis(self._at(time, stored), -1, 0)
-        return wall + first, second - first**2
-
-    def _coordinate(self, axis: str) -> np.ndarray:
-        if axis not in AXES:
-            raise InputError(f"there is no axis {axis!r}. {suggest(axis, AXES)}")
-        frozen = self.case.states.frozen
-        return np.array([frozen[axis]]) if axis in frozen else self.points[:, self.axes.index(axis)]
-
-    def _interpolate(
-        self, name: str, time: ArrayLike, state: dict[str, ArrayLike], clamp: bool
-    ) -> Any:
-        for axis in state:
-            if (
-                axis not in self.axes
-                and np.any(state[axis] != self._coordinate(axis))
-                and not clamp
-            ):
-                raise InputError(
-                    f"{axis} is frozen at {self._coordinate(axis)[0]} here. Leave it out."
-                )
-        if missing := [axis for axis in self.axes if axis not in state]:
-            raise InputError(
-                f"this result also varies with {' and '.join(missing)}. Give {missing[0]}=…."
-            )
-        when = self._when(time, self.times[0], self.times[-1], clamp)
-        where = [self._along(axis, state[axis], clamp) for axis in self.axes]
-        shape = np.broadcast_shapes(when.shape, *map(np.shape, state.values()))
-        stencil = self._grid.locate([np.broadcast_to(x, shape).ravel() for x in where], clamp)
-        when = np.broadcast_to(when, shape).ravel() if when.ndim else when
-
-        stored, result = self._arrays[name], np.zeros(shape).ravel()
-        for index, share in bracket(self.times, when):
-            result += share * sum(weight * stored[index, node] for node, weight in stencil)
-        return result.reshape(shape)[()]
-
-
-def _mapped(path: Path) -> np.ndarray:
-    try:
-        return np.asarray(np.load(path, mmap_mode="r"))
-    except (OSError, ValueError, EOFError):
-        raise damaged(path) from None
-
-
-def _inside(
-    name: str, values: ArrayLike, low: float, high: float, clamp: bool = False
-) -> np.ndarray:
-    """Values within [low, high]. Those outside by more than rounding are an error, or clamped."""
-    array = np.asarray(values, dtype=float)
-    if np.isnan(array).any():
-        raise InputError(f"{name} is NaN. Give numbers in [{low:g}, {high:g}].")
-    clamped = np.clip(array, low, high)
-    outside = np.abs(clamped - array) > 1e-9 * max(abs(low), abs(high))
-    if outside.any() and not clamp:
-        raise InputError(
-            f"{name} = {array[outside].flat[0]:g} lies outside [{low:g}, {high:g}]. "
-            "Stay inside the stored range; value, control and density also take clamp=True."
-        )
-    return np.asarray(clamped)
