@@ -57,7 +57,9 @@ class Axis(Table):
     volatility: float = parameter("Strength of the noise.", "axis/√time", ge=0)
     initial: Normal = parameter("The initial density, as { mean = …, std = … }.", "")
     cells: int = parameter("Cells along this axis.", default=32, ge=2, le=10**9)
-    grading: Grading | None = parameter("Clusters the nodes; uniform if absent.", "", default=None)
+    grading: Grading | None = parameter(
+        "Makes some cells smaller; uniform if absent.", "", default=None
+    )
     label: str | None = parameter("The axis's name in figures.", "", default=None, min_length=1)
     unit: str | None = parameter("The axis's unit in figures.", "", default=None, min_length=1)
 

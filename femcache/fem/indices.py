@@ -20,8 +20,8 @@ def require_indices(case: Case, nodes: int, entries: float, ranks: int) -> None:
     """
     if nodes > _MOST_NODES:
         raise InputError(
-            f"{case.source}: the mesh has {nodes:,} nodes, and this PETSc's 32-bit indices end at "
-            f"{_MOST_NODES:,}. Lower the cells, or use a PETSc built with 64-bit indices."
+            f"{case.source}: the mesh has {nodes:,} unknowns, and this PETSc's 32-bit indices end "
+            f"at {_MOST_NODES:,}. Lower the cells, or use a PETSc built with 64-bit indices."
         )
     needed = int(-(-_IMBALANCE * entries // _MOST_ON_A_RANK))
     if needed > ranks:

@@ -176,7 +176,7 @@ def _warn_if_narrow(case: Case, spacings: np.ndarray) -> None:
             warnings.warn(
                 f"{case.source}: the mesh is too coarse for states.{name}.initial: its std of "
                 f"{axis.initial.std:.3g} is {axis.initial.std / spacing:.2g} of the typical "
-                f"distance between nodes, so the stored density will be too wide. Raise "
+                f"distance between unknowns, so the stored density will be too wide. Raise "
                 f"{_refinement(case, name)} or solver.degree; the cost needs it much less.",
                 FemcacheWarning,
                 stacklevel=2,

@@ -79,7 +79,7 @@ def compute(
             job.on_root(lambda: save(search))
         meter.iterated(search.history[-search.iterations :], goes_on)
         last = search.history[-1]
-        line = "{nodes:>10,} nodes  iteration {count:3}  residual {residual:.2e}  cost {cost:.7g}"
+        line = "{nodes:>9,} unknowns  iteration {count:3}  residual {residual:.2e}  cost {cost:.7g}"
         done = math.log(last["residual"] + 1e-300) / math.log(case.solver.tolerance)
         report(line.format(count=search.iterations, **last), done)
         job.poll()

@@ -46,7 +46,7 @@ class Meter:
                 f"iteration {len(history) + 1:3}  {self._done:.0%}: about {duration(left)} left of "
                 f"it, and {duration(left + more * whole)} on this mesh"
             )
-        self._report(f"{nodes:>10,} nodes  {line}", self._done)
+        self._report(f"{nodes:>9,} unknowns  {line}", self._done)
         self._spoke = now
 
     def _further(self, residuals: list[float]) -> int:

@@ -166,7 +166,7 @@ def test_a_rank_without_nodes_ends_the_job_cleanly(cli, tmp_path, method):
     options += ("--set", f"solver.method={method}", "--set", "mesh.simplices=true")
     done = cli("solve", "lq-3d", *options, ranks=3, cwd=tmp_path, code=None)
     # Whether one of these ranks is left without a node is up to DOLFINx's partitioner.
-    assert (done.returncode, "own no node" in done.stderr) in [(0, False), (2, True)]
+    assert (done.returncode, "would own none" in done.stderr) in [(0, False), (2, True)]
 
 
 @pytest.mark.parametrize("method", ["upwind", "galerkin"])

@@ -45,8 +45,8 @@ class Upwind(Scheme):
         owned = partition.owned
         if comm.allreduce(len(owned), MPI.MIN) == 0:
             raise InputError(
-                f"{case.source}: a mesh of {self.nodes} nodes is too small for {comm.size} ranks, "
-                "as one would own no node. Use fewer ranks, or a finer mesh."
+                f"{case.source}: a mesh of {self.nodes} unknowns is too small for {comm.size} "
+                "ranks, as one would own none. Use fewer ranks, or a finer mesh."
             )
         self.shape = (1, len(owned))
         self.weights = (np.ones((1, 1)), lumped_masses(mesh.points, mesh.cells)[None, owned])

@@ -87,7 +87,7 @@ def refine(
             parts = {f"error_{name}": share for name, share in point.shares.items() if shares}
             rows.append(cells | point.summary | parts)
             report(
-                "{nodes:>10,} nodes  cost {cost:.8g}".format(**rows[-1]),
+                "{nodes:>9,} unknowns  cost {cost:.8g}".format(**rows[-1]),
                 len(rows) / levels,
             )
             if level >= 2 and tolerance and _within(_estimates(rows, floor), tolerance):

@@ -55,8 +55,8 @@ class Domain:
         self.nodes = self.space.dofmap.index_map.size_global
         if comm.allreduce(min(self.owned, self.cells), MPI.MIN) == 0:
             raise InputError(
-                f"{case.source}: a mesh of {self.nodes} nodes is too small for {comm.size} ranks, "
-                "as one would own no node. Use fewer ranks, or a finer mesh."
+                f"{case.source}: a mesh of {self.nodes} unknowns is too small for {comm.size} "
+                "ranks, as one would own none. Use fewer ranks, or a finer mesh."
             )
 
         inputs = self._fetch(whole and whole.elements, topology.original_cell_index)
