@@ -55,6 +55,7 @@ IMPORTED = {
 PROTOCOLS = {"__call__", "__contains__", "__getitem__", "__iter__", "__len__"}
 
 SMALL = "--set states.storage.cells=16"
+UNCHECKED = "--set solver.check_stability=false"
 ZIPF = "--set catalogue.zipf.contents=2"
 NOISY = "--set network.noise_dbm=-100 --set network.user_density=1e-5"
 CACHES = "--set tiers.0.cache=1 --set tiers.1.cache=1"
@@ -83,6 +84,11 @@ COMMANDS = {
     "tiers": f"tiers tiers-paper --set popularity.files=4 {CACHES} {NOISY} --simulate 10 -o tiers",
     "tiers-catalogue": f"tiers tiers.toml {CACHES} "
     """--set 'popularity={catalogue="solve-catalogue", times=[1.0]}'""",
+    "dry-run": "solve fran-1d --dry-run",
+    "solve-accuracy": f"solve lq-1d {UNCHECKED} --set solver.accuracy=0.1 -o accurate",
+    "solve-capacity": f"solve lq-capacity {SMALL} {UNCHECKED} -o shared",
+    "study-anarchy": f"study anarchy lq-1d {SMALL} -o study-anarchy",
+    "study-equilibria": f"study equilibria lq-1d {SMALL} --starts 0 -o study-equilibria",
 }
 
 
