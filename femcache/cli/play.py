@@ -119,7 +119,8 @@ def _judge(cost: float, stderr: float, solved: float) -> None:
     elif abs(cost - solved) > 4 * stderr + 0.01 * abs(solved):
         say(
             "note: the cost is more than four standard errors plus 1% from the solved one. If "
-            "that stays so with more --nodes and --steps, the mesh is too coarse: refine it."
+            "that stays so with more --nodes and --steps, the mesh is too coarse or the stored "
+            "times are too few: refine it, or raise output.snapshots."
         )
 
 

@@ -5,7 +5,6 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from femcache.mesh.spacing import dual_lengths
 from femcache.models import Array, Mean
 from femcache.results import Solution
 
@@ -82,11 +81,9 @@ def density_distance(solution: Solution, axis: str, time: float, values: np.ndar
 
     Unlike a histogram it needs no bins, and mass that piles up at a wall does not upset it.
     """
-    points, density = solution.marginal(axis, time)
-    lengths = dual_lengths(points)
-    edges, solved = (np.append(0.0, np.cumsum(terms)) for terms in (lengths, lengths * density))
+    borders, below = solution._cumulative(axis, time)
     low, high = solution.case.states.meshed[axis].range
     probes = low + (high - low) * (np.arange(2048) + 0.5) / 2048
-    wanted = np.interp(probes, points[0] + edges, solved / solved[-1])
+    wanted = np.interp(probes, borders, below)
     found = (np.searchsorted(run, probes) / len(run) for run in np.sort(values))
     return float(np.mean([np.abs(each - wanted).mean() for each in found]))

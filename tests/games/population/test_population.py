@@ -3,12 +3,14 @@ import functools
 import numpy as np
 import pytest
 from conftest import UNCHECKED
+from documented import ceiling, rounds_to, sentence
 from scipy import stats
 
 import femcache
 from femcache import FemcacheWarning, InputError
 from femcache.games import baselines, nash_gap, play
 from femcache.games.population.estimates import density_distance
+from femcache.models import State
 from femcache.runs.response import deviation_gains
 
 MODELS = ("udcn", "fran", "pricing", "lq")
@@ -128,6 +130,29 @@ def test_the_distance_is_wassersteins():
     nodes = np.random.default_rng(0).uniform(0.2, 0.7, (1, 30))
     exact = stats.wasserstein_distance(nodes[0], initial.ppf((np.arange(9999) + 0.5) / 9999))
     assert density_distance(solution, "storage", 0.0, nodes) == pytest.approx(exact, rel=2e-3)
+
+
+def test_the_density_distance_is_small_for_nodes_at_the_quantiles_of_degree_two():
+    keys = {"solver.method": "galerkin", "solver.degree": 2, "states.storage.cells": 16}
+    solution = femcache.solve("fran-1d", overrides=UNCHECKED | keys)
+    nodes = solution.quantile("storage", (np.arange(4000) + 0.5) / 4000, 1.0)
+    assert density_distance(solution, "storage", 1.0, nodes[None]) < 2e-4
+
+
+@pytest.mark.slow
+def test_few_stored_times_blur_a_jump_of_the_control():
+    # Nodes at the quantiles of a game without noise leave no sampling error.
+    shares = (np.arange(20_000) + 0.5) / 20_000
+    start = State(1.0, 0.4, stats.truncnorm.ppf(shares, -3, 7, 0.3, 0.1)[None])
+
+    def excess(snapshots):
+        keys = {"states.storage.cells": 1024, "output.snapshots": snapshots}
+        solution = femcache.solve("fran-1d", overrides=UNCHECKED | keys)
+        return play(solution, len(shares), start=start).cost / solution.summary["cost"] - 1
+
+    (blurred,) = sentence("docs/games.md", "makes them pay {} more")
+    (sharp,) = sentence("docs/games.md", "they are within {}.")
+    assert excess(101) == rounds_to(blurred) and abs(excess(801)) <= ceiling(sharp)
 
 
 def test_policies_meet_the_same_noise():
