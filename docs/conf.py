@@ -23,7 +23,6 @@ myst_enable_extensions = ["dollarmath"]
 myst_fence_as_directive = ["math"]
 myst_heading_anchors = 4
 
-
 default_role = "py:obj"
 add_module_names = False
 autodoc_default_options = {
@@ -50,8 +49,6 @@ def _prepare(app: Sphinx, what: str, name: str, item: Any, options: Any, lines: 
     """Show an Example as code, and a table's keys with their descriptions."""
     code = r"\1.. rubric:: Example\n\n\1.. code-block:: python\n"
     lines[:] = re.sub(r"(?m)^( *)Example:$", code, "\n".join(lines)).split("\n")
-    if what == "property" and lines:
-        lines[0] = f": {lines[0]}"  # or Napoleon takes all before a colon for a type
     if what == "class" and issubclass(item, BaseModel) and item.model_fields:
         keys = (f"    {key}: {field.description}" for key, field in item.model_fields.items())
         lines += ["", "Attributes:", *keys, ""]

@@ -51,7 +51,9 @@ def lacking(item):
     text = inspect.cleandoc(item.__doc__ or "")
     if not text:
         return ["a docstring"]
-    if not callable(item) or item in OPENED_BY_LOAD:
+    if not callable(item):  # Sphinx takes all before a colon for a property's type
+        return ["a first line without a colon"] * (":" in text.splitlines()[0])
+    if item in OPENED_BY_LOAD:
         return []
     if inspect.isclass(item) and issubclass(item, BaseModel):
         return [name for name, field in item.model_fields.items() if not field.description]

@@ -217,7 +217,7 @@ class Case(Table):
 
     @property
     def method(self) -> str:
-        """The scheme that solves the case: `solver.method`, or the default for its mesh."""
+        """The scheme that solves the case, which is `solver.method` or its mesh's default."""
         return self.solver.method or ("galerkin" if self.mesh.unstructured else "lattice")
 
     def tables(self) -> dict[str, Any]:

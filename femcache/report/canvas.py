@@ -64,7 +64,8 @@ class Canvas(Figure):
         boxes = []
         for axes in self.panels:
             bars = [each.colorbar.ax for each in (*axes.images, *axes.collections) if each.colorbar]
-            parts: list[Any] = [part.get_tightbbox() for part in (axes, *bars)]
+            with matplotlib.rc_context(STYLE):  # the size of the letters decides the ticks
+                parts: list[Any] = [part.get_tightbbox() for part in (axes, *bars)]
             boxes.append(Bbox.union(parts).transformed(self.dpi_scale_trans.inverted()))
         return boxes
 
@@ -88,13 +89,19 @@ class Canvas(Figure):
             place: Any = axes.get_subplotspec()
             share = len(place.colspan) / place.get_gridspec().ncols
             room = (share * self.get_figwidth() - _LABELS) / _LETTER_WIDTH / STYLE["axes.titlesize"]
-            lines = [textwrap.fill(line, max(round(room), 12)) for line in lines]
+            lines = [_wrapped(line, max(round(room), 12)) for line in lines]
         axes.set_title("")
         axes.set_title("\n".join(lines), loc="left")
 
     def _repr_png_(self) -> tuple[bytes, dict[str, int]]:
         self.savefig(picture := io.BytesIO(), format="png", dpi=220)
         return picture.getvalue(), {"width": round(110 * self.get_figwidth())}
+
+
+def _wrapped(line: str, letters: int) -> str:
+    """In lines of so many letters, with each `name = value` on one."""
+    bound = "\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}"
+    return textwrap.fill(line.replace(" = ", bound), letters).replace(bound, " = ")
 
 
 def _letter(number: int) -> str:

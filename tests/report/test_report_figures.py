@@ -73,6 +73,26 @@ def test_long_titles_stay_apart_and_in_the_figure(tmp_path):
     assert np.all(np.diff([0, *np.ravel(boxes), 7.16]) > 0)
 
 
+def test_a_title_breaks_between_its_equations(tmp_path):
+    with report.figure(tmp_path / "a", columns=3) as panels:
+        panels[1].set_title("time = 0.4, popularity = 0.5")
+    assert panels[1].get_title("left") == "(b) time = 0.4,\npopularity = 0.5"
+
+
+def test_the_panels_that_a_phone_shows_leave_out_no_ink(tmp_path):
+    # Outside the style, larger letters would give these axes fewer and shorter ticks.
+    with report.figure(tmp_path / "a", columns=3) as panels:
+        panels[0].figure.set_figheight(2.0)
+        for axes in panels:
+            axes.set(ylim=(-1, 2), ylabel="storage")
+    ink = imread(tmp_path / "a.png")[::-1, :, :3].min(axis=2) < 0.9
+    assert ink.any()
+    for box in panels[0].figure.boxes():
+        left, bottom, right, top = (box.padded(0.02).extents * 300).clip(0).round().astype(int)
+        ink[bottom:top, left:right] = False
+    assert not ink.any()
+
+
 def test_bad_arguments():
     with pytest.raises(InputError, match="inches"), report.figure("a", width=180):
         pass

@@ -119,7 +119,7 @@ class Game:
 
     @cached_property
     def strengths(self) -> Array:
-        """π λ P^(2/α): the mean number of each tier's stations received above 1 mW."""
+        """The mean number of each tier's stations received above 1 mW, π λ P^(2/α)."""
         return np.pi * np.array(self.densities) * self.reaches**2
 
     @property

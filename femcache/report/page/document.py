@@ -162,16 +162,16 @@ def _table(
         cells = [
             int(number),
             tag("a", label, href=f"#content-{number}") if name in shown else label,
+            *(_number(summary.get(key), spec) for key, (_, spec) in _COLUMNS.items()),
             f"{crowd['popularity'].mean():.3g}",
             *(sparkline(crowd[key], *scale) for key, scale in scales.items()),
-            *(_number(summary.get(key), spec) for key, (_, spec) in _COLUMNS.items()),
             caveat(summary).lower() or "converged",
         ]
         rows.append(row(cells, class_="failed") if caveat(summary) else row(cells))
     titles = [title for title, _ in _COLUMNS.values()]
     if catalogue.case.time.stationary:
         titles = [title.replace("final", "steady") for title in titles]
-    header = ["no.", "id", "popularity", *scales, *titles, "state"]
+    header = ["no.", "id", *titles, "popularity", *scales, "state"]
     spans = " and ".join(f"{key} from {a:.3g} to {b:.3g}" for key, (a, b) in scales.items())
     note = (
         f"The curves are population means over time: {spans}. For every figure of a content, run "

@@ -76,8 +76,8 @@ def plot_price(axes: Axes, catalogue: Catalogue) -> None:
         xlabel=axis_label(catalogue.case, "time"), ylabel="price of storage", xlim=(0, horizon)
     )
     axes.set_ylim(0, 1.05 * max(price.values) or 1)
-    if price.final:
-        axes.set_title(f"and {price.final:.3g} once, at the horizon")
+    if price.final > 1e-3 * horizon * max(price.values):  # less is the search's own error
+        axes.set_title(f"also paid once, at the horizon: {price.final:.3g}")
     elif price.is_free:
         axes.set_title("the capacity is never reached")
 

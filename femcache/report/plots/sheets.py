@@ -149,7 +149,16 @@ def brief_sheet(solution: Solution) -> Sheet:
     """One content of a catalogue at a glance."""
     parts = [_part(plot_evolution, solution, field) for field in ("density", "control")]
     caption = "The density over storage, the policy and the iteration."
-    return Sheet("brief", caption, [*parts, _part(plot_convergence, solution)])
+    return Sheet("brief", caption, [*parts, _part(_narrow_convergence, solution)])
+
+
+def _narrow_convergence(axes: Axes, solution: Solution) -> None:
+    """The legend is as wide as the panel, so it gets room above the curves."""
+    plot_convergence(axes, solution)
+    free = min(0.11 * len(axes.get_legend_handles_labels()[1]), 0.6)
+    low, high = axes.get_ylim()
+    axes.set_ylim(low, low * (high / low) ** (1 / (1 - free)))
+    axes.legend(loc="upper right", borderaxespad=0)
 
 
 def catalogue_sheets(catalogue: Catalogue) -> Iterator[Sheet]:
