@@ -2,7 +2,9 @@
 
 import difflib
 import errno
+import logging
 import signal
+import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,6 +16,22 @@ class InputError(ValueError):
 
 class FemcacheWarning(UserWarning):
     """The work goes on, but its result may not be what the user wants."""
+
+
+class _Unmute(logging.Handler):
+    """Prints femcache's warnings if they were sent to `logging`, and no other handler is there.
+
+    Importing DOLFINx 0.9 does that to all warnings, before or after femcache is imported.
+    """
+
+    def emit(self, record: logging.LogRecord) -> None:
+        handlers = [*logging.getLogger(record.name).handlers, *logging.getLogger().handlers]
+        heard = any(not isinstance(each, _Unmute | logging.NullHandler) for each in handlers)
+        if not heard and FemcacheWarning.__name__ in (text := record.getMessage()):
+            sys.stderr.write(text)
+
+
+logging.getLogger("py.warnings").addHandler(_Unmute())
 
 
 class Stopped(SystemExit):

@@ -5,6 +5,7 @@ These modules import the library inside their functions, so that `--help` answer
 
 import gc
 import importlib
+import logging
 import os
 import signal
 import sys
@@ -73,6 +74,7 @@ def main() -> None:
     # Ranks are the parallelism. Threads would compete with them, and slow the start.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    logging.captureWarnings(True)  # acts only once, so DOLFINx 0.9 cannot undo the next line
     warnings.showwarning = _show_warning
     warnings.simplefilter("default", FemcacheWarning)
     try:
