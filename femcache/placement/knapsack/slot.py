@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 from femcache.errors import InputError
 from femcache.models import Array
 
+_TIE = 1e-9
+
 
 class Slot(NamedTuple):
     """What the nodes do in one slot.
@@ -42,6 +44,7 @@ def fractional_knapsack(worth: ArrayLike, weight: ArrayLike, free: ArrayLike) ->
     """Take the most worth within a limit on weight, where items may be split.
 
     Nothing is taken whose worth is not positive, and of equally good items the earlier goes first.
+    Items are equally good if their worths for a unit of weight agree to nine digits.
 
     Args:
         worth: Of each item, along the last axis. The other axes hold separate knapsacks.
@@ -59,13 +62,25 @@ def fractional_knapsack(worth: ArrayLike, weight: ArrayLike, free: ArrayLike) ->
     room = (free - np.sum(weight, axis=-1, where=light))[..., None]
     with np.errstate(over="ignore"):
         merit = np.divide(worth, weight, out=np.zeros(worth.shape), where=heavy)
-        order = np.argsort(-merit, axis=-1, kind="stable")
+        order = _best_first(merit)
         queue = np.take_along_axis(weight * heavy, order, axis=-1)
         ahead = np.zeros(queue.shape)
         np.cumsum(queue[..., :-1], axis=-1, out=ahead[..., 1:])
     granted = np.empty(queue.shape)
     np.put_along_axis(granted, order, np.clip(room - ahead, 0, queue), axis=-1)
     return np.divide(granted, weight, out=light.astype(float), where=heavy)
+
+
+def _best_first(merit: np.ndarray) -> np.ndarray:
+    """The order of falling merit, in which merits that differ only by rounding keep their places.
+
+    Like contents often tie. Were rounding to decide, a replay would differ between machines.
+    """
+    order = np.argsort(-merit, axis=-1, kind="stable")
+    ranked, count = np.take_along_axis(merit, order, axis=-1), merit.shape[-1]
+    tier = np.zeros_like(order)
+    np.cumsum(ranked[..., 1:] < (1 - _TIE) * ranked[..., :-1], axis=-1, out=tier[..., 1:])
+    return np.sort(tier * count + order, axis=-1, kind="stable") - tier * count
 
 
 def make_offer(

@@ -28,6 +28,12 @@ def test_ties_go_to_the_earlier_item_and_the_worthless_are_left():
     assert fractional_knapsack([0, 2, -1], 1, 10).tolist() == [0, 1, 0]
 
 
+@given(arrays(float, 5, elements=st.floats(-1e-12, 1e-12)))
+def test_rounding_does_not_break_a_tie(rounding):
+    worth = [2, 2, 2.0001, 2, 1] * (1 + rounding)
+    assert fractional_knapsack(worth, 1, 2.5).tolist() == [1, 0.5, 1, 0, 0]
+
+
 def test_an_item_that_makes_room_is_taken_first():
     assert fractional_knapsack([1, 5], [-1, 4], 1).tolist() == [1, 0.5]
 
