@@ -72,7 +72,14 @@ def world() -> Any:
 
         # A foreign launcher can crash MPI_Init, so look at the library first.
         mpi4py.rc(initialize=False, finalize=True)
-    from mpi4py import MPI
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise InputError(
+            f"mpi4py cannot load MPI ({str(error).splitlines()[0]}). Load your site's MPI module. "
+            "With the 'wheels' extra, run the Python of the very environment that has it, and not "
+            "one layered on top, as by uv run --with."
+        ) from error
 
     vendor = MPI.get_vendor()[0]
     if not MPI.Is_initialized():

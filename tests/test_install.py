@@ -34,6 +34,15 @@ def test_without_the_solver(launch, tmp_path):
     assert_works_without_solver(femcache, tmp_path)
 
 
+def test_an_mpi_library_that_cannot_be_loaded_is_explained(launch, tmp_path):
+    # A site's mpi4py and the wheel's fail at the same import, each with its own error.
+    (tmp_path / "mpi4py").mkdir()
+    (tmp_path / "mpi4py" / "__init__.py").write_text("rc = dict")
+    (tmp_path / "mpi4py" / "MPI.py").write_text("raise RuntimeError('cannot load MPI library')")
+    broken = {"cwd": tmp_path, "env": {"PYTHONPATH": str(tmp_path)}, "code": 2}
+    assert "site's MPI module" in launch("femcache", "solve", "lq-1d", "-o", "a", **broken).stderr
+
+
 def test_help_imports_nothing_heavy(launch):
     imports = launch(sys.executable, "-X", "importtime", "-m", "femcache", "--help").stderr
     modules = {line.split("|")[-1].strip() for line in imports.splitlines()}
