@@ -37,11 +37,11 @@ def evaluated(function, points):
     place = fem.Function(fem.functionspace(mesh, ("DG", 1, (mesh.topology.dim,))))
     element = place.function_space.element.basix_element
     place.x.array.reshape(-1, len(element.points), points.shape[1])[:] = element.points
-    cells = []
+    cells, simplex = [], len(element.points) == mesh.topology.dim + 1
     for k, point in enumerate(padded):
         tried = near.links(k)
         found = place.eval(np.tile(point, (len(tried), 1)), tried).reshape(len(tried), -1)
-        farthest = found.sum(axis=1) if mesh.ufl_cell().is_simplex else found.max(axis=1)
+        farthest = found.sum(axis=1) if simplex else found.max(axis=1)
         cells.append(tried[np.maximum(-found.min(axis=1), farthest - 1).argmin()])
     return function.eval(padded, np.array(cells, np.int32)).ravel()
 

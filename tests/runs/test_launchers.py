@@ -14,6 +14,7 @@ import femcache
 STORED = ROOT / "tests" / "results" / "format-1" / "content"
 SMALL = {"states.storage.cells": 48, "output.snapshots": 3, **UNCHECKED}
 SOLVE = "femcache solve lq-1d " + " ".join(f"--set={k}={json.dumps(v)}" for k, v in SMALL.items())
+RANK = "${PMI_RANK:-$OMPI_COMM_WORLD_RANK}"
 THROTTLE = {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1"}
 
 
@@ -73,7 +74,7 @@ def test_the_nash_gap_waits_for_no_other_rank(mpirun):
     [("sh", "femcache {}; true"), ("bash", "femcache {}"), ("sh", "exec femcache {}")],
 )
 def test_each_task_of_a_farm_prints_its_own(mpirun, srun, tmp_path, shell, script):
-    mpirun(shell, "-c", script.format("example lq-$((PMI_RANK + 1))d > m$PMI_RANK"))
+    mpirun(shell, "-c", script.format(f"example lq-$(({RANK} + 1))d > m{RANK}"))
     task = (shell, "-c", script.format("example lq-$((SLURM_PROCID + 1))d > s$SLURM_PROCID"))
     srun(task, task)
     for name in ("m0", "m1", "s0", "s1"):
@@ -109,7 +110,7 @@ def test_each_task_of_a_farm_writes_its_own(srun, tmp_path, command, file):
 
 @pytest.mark.parametrize("connected", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_each_task_of_a_farm_solves_alone(mpirun, srun, tmp_path, connected):
-    number = "$PMI_RANK" if connected else "$SLURM_PROCID"
+    number = RANK if connected else "$SLURM_PROCID"
     script = f"{SOLVE} --set time.horizon=1.{number} -o r{number} --json > {number}.json"
     mpirun("sh", "-c", script) if connected else srun(*[("sh", "-c", script)] * 2)
     for task, horizon in enumerate((1.0, 1.1)):
@@ -126,7 +127,7 @@ def test_unconnected_tasks_with_one_solve_are_refused(srun, tmp_path):
 
 @pytest.mark.slow
 def test_a_task_that_is_told_to_work_alone_waits_for_nobody(mpirun, tmp_path):
-    mpirun("sh", "-c", f"[ $PMI_RANK = 0 ] || FEMCACHE_ALONE=1 {SOLVE} -o r")
+    mpirun("sh", "-c", f"[ {RANK} = 0 ] || FEMCACHE_ALONE=1 {SOLVE} -o r")
     assert femcache.load(tmp_path / "r").summary["ranks"] == 1
 
 
@@ -148,10 +149,11 @@ except femcache.InputError as error:
 
 def test_a_solve_without_an_output_on_hosts_with_their_own_temporary_folders(launch, tmp_path):
     """Each rank has a file system of its own at $TMPDIR, and so sees nothing of the other's."""
-    private = ["unshare", "--mount", "sh", "-c", 'mount -t tmpfs tmpfs "$TMPDIR" && exec "$@"', "-"]
     (local := tmp_path / "local").mkdir()
-    environment = THROTTLE | {"TMPDIR": str(local)}
-    if not shutil.which("unshare") or subprocess.call([*private, "/bin/true"], env=environment):
+    # The launcher keeps its own $TMPDIR, through which Open MPI connects the ranks of a host.
+    mount = 'export TMPDIR="$0"; mount -t tmpfs tmpfs "$TMPDIR" && exec "$@"'
+    private = ["unshare", "--mount", "sh", "-c", mount, local]
+    if not shutil.which("unshare") or subprocess.call([*private, "/bin/true"]):
         pytest.skip("this needs the right to mount")
     program = f"""
 import socket, femcache
@@ -162,6 +164,6 @@ assert str(solution.path).startswith("{local}")
 if values := MPI.COMM_WORLD.gather(float(solution.value(0, storage=0.4))):
     print(values)
 """
-    done = launch(*private, sys.executable, "-c", program, ranks=2, env=environment, timeout=120)
+    done = launch(*private, sys.executable, "-c", program, ranks=2, env=THROTTLE, timeout=120)
     alone = femcache.solve("lq-1d", overrides=SMALL).value(0, storage=0.4)
     assert json.loads(done.stdout) == pytest.approx([alone] * 2, rel=1e-8)
