@@ -2,7 +2,9 @@
 
 import json
 import math
+import os
 import sys
+import time
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Annotated, Any
@@ -40,8 +42,13 @@ def say(message: str) -> None:
 
 
 def print_json(document: Any) -> None:
-    if is_first_process():
-        print(json_text(document))
+    if not is_first_process():
+        return
+    # Open MPI 5 moves an unfinished line to standard error if a message arrives there meanwhile.
+    pause = 0.2 if "OMPI_COMM_WORLD_SIZE" in os.environ else 0.0
+    time.sleep(pause)
+    print(f"{json_text(document)}\n", end="", flush=True)
+    time.sleep(pause)
 
 
 def json_text(document: Any) -> str:
@@ -78,7 +85,9 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
         table.add_column(Text(name), justify="right" if index else "left", overflow="fold")
     for row in rows:
         table.add_row(*(Text(_cell(item)) for item in row))
-    Console(width=None if sys.stdout.isatty() else 1000).print(table)
+    # Open MPI makes standard output a terminal even in a batch job.
+    watched = sys.stdout.isatty() and sys.stderr.isatty()
+    (Console() if watched else Console(width=1000, force_terminal=False)).print(table)
 
 
 def _cell(item: Any) -> str:

@@ -10,6 +10,7 @@ import pytest
 from conftest import ROOT, UNCHECKED
 
 import femcache
+from femcache.cli.common import print_json, print_table
 
 STORED = ROOT / "tests" / "results" / "format-1" / "content"
 SMALL = {"states.storage.cells": 48, "output.snapshots": 3, **UNCHECKED}
@@ -57,6 +58,17 @@ def test_a_shared_command_prints_once(cli, mpirun, arguments):
 @pytest.mark.parametrize("command", ["solve", "export", "doctor"])
 def test_a_mistyped_option_is_told_once(mpirun, command):
     assert mpirun("femcache", command, "--nonsense", code=2).stderr.count("--nonsense") == 1
+
+
+def test_json_is_written_whole_and_a_table_is_plain_in_a_batch_log(monkeypatch):
+    """Open MPI gives the ranks a terminal for standard output, and can lose half a line of it."""
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: False)
+    monkeypatch.setattr(sys.stdout, "write", (written := []).append)
+    print_json({"a": 1})
+    print_table(["name"], [["x" * 200]])
+    assert written[0] == '{\n  "a": 1\n}\n'
+    assert "".join(written[1:]).split() == ["name", "x" * 200]
 
 
 def test_a_mesh_is_converted_once(mpirun, tmp_path):

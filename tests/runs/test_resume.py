@@ -10,6 +10,8 @@ import signal
 import subprocess
 import time
 
+from mpi4py import MPI
+
 import psutil
 import pytest
 from conftest import ENVIRONMENT, UNCHECKED
@@ -95,7 +97,10 @@ def test_ten_kills_then_the_same_cost(cli, tmp_path, cost):
 def test_sigterm_stops_cleanly(cli, tmp_path, cost):
     job = start(tmp_path, 2)
     job.stderr.readline()
-    job.send_signal(signal.SIGTERM)
+    # Open MPI's mpirun would kill the ranks and drop their output, so there they are told directly,
+    # as Slurm tells them.
+    for process in job.children() if MPI.get_vendor()[0] == "Open MPI" else [job]:
+        process.send_signal(signal.SIGTERM)
     messages = job.communicate(timeout=60)[1]
     assert "--resume" in messages and "Traceback" not in messages
     assert job.returncode == 128 + signal.SIGTERM

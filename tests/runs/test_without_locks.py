@@ -121,7 +121,7 @@ femcache.solve("lq-1d", overrides={SMALL!r}, comm=MPI.COMM_SELF)
 assert kinds == {{"forms", "kernels"}}
 print("met")
 """
-    done = launch(sys.executable, "-c", program, ranks=2, env=THROTTLE, timeout=120)
+    done = launch(sys.executable, "-c", program, ranks=2, env=THROTTLE, timeout=120, cwd=tmp_path)
     assert done.stdout.count("met") == 2
 
 
