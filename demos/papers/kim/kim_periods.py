@@ -5,12 +5,17 @@ the mean popularities. Each content is solved again from where its stations stan
 reverts to the new mean. Every period ends with the terminal cost.
 """
 
+import warnings
+
 import numpy as np
 from _kim import POLICIES, SETTINGS, cut, moving_case, policies, radio
 
 import femcache
 from femcache.games import play_periods
 from femcache.report import COLOURS, figure
+
+# Rare contents have means below the range, which must stay clear of the singularity at 0.
+warnings.filterwarnings("ignore", ".*popularity.mean = .* lies outside the range")
 
 options = femcache.script_parser(__file__, __doc__).parse_args()
 case = moving_case(options.small, SETTINGS["with terminal cost"], radio())
