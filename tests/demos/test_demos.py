@@ -65,7 +65,16 @@ def run_copy(launch, name, folder, ranks=None):
     return folder / "out" / name
 
 
-@pytest.mark.parametrize("name", sorted({*DEMOS, *PRINTS} - {"own_model", *XU}))
+LONG = ("cui_fig3_monte_carlo", "jiang_fig3_distance", "jiang_fig5_periods")
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * (name in LONG))
+        for name in sorted({*DEMOS, *PRINTS} - {"own_model", *XU})
+    ],
+)
 def test_demo_prints_its_number_and_draws(launch, tmp_path, name):
     assert list(run_copy(launch, name, tmp_path).glob("*.png"))
 
