@@ -33,11 +33,11 @@ class StoredFields(Stored):
         self._extras = {name: _mapped(path / f"{name}.npy") for name in present}
         self.points, self.cells = self._arrays["points"][:, : len(self.axes)], self._arrays["cells"]
 
-    def _density(self, time: ArrayLike | None) -> np.ndarray:
-        return self._at(time, self._arrays["density"])
+    def _field(self, name: str, time: ArrayLike | None) -> np.ndarray:
+        return self._at(time, self._arrays[name])
 
     def _cumulative(self, axis: str, time: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
-        return self._grid.cumulative(self._density(time), self._column(axis))
+        return self._grid.cumulative(self._field("density", time), self._column(axis))
 
     def _column(self, axis: str) -> int:
         if axis not in self.axes:
@@ -84,7 +84,7 @@ class StoredFields(Stored):
         # Measuring from the wall makes a frozen axis give exactly 0.
         wall = self._coordinate(axis).min()
         if "moments" not in self._extras:
-            density, offset = self._density(time), self._coordinate(axis) - wall
+            density, offset = self._field("density", time), self._coordinate(axis) - wall
             first, second = (density @ (self._grid.weights * offset**k) for k in (1, 2))
         else:  # those of the solve, which limiting the stored density has not touched
             stored = np.zeros((len(self.times), 2))

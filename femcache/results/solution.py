@@ -135,7 +135,7 @@ class Solution(StoredFields):
         """
         if name not in FIELDS:
             raise InputError(f"there is no field {name!r}. {suggest(name, FIELDS)}")
-        return self._at(time, self._arrays[name])
+        return self._field(name, time)
 
     def function(self, name: str, time: float, comm: Any = None) -> Any:
         """A field as a DOLFINx function, on the mesh and at the degree of the solve.
