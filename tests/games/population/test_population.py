@@ -125,8 +125,13 @@ def test_one_node_is_its_own_crowd():
     assert play(solved("pricing-1d"), 1, runs=50, steps=20).stderr > 0
 
 
-def test_the_distance_is_wassersteins():
-    solution, initial = solved("udcn-1d"), stats.norm(0.3, 0.05)
+@pytest.mark.parametrize("degree", [1, 2])
+def test_the_distance_is_wassersteins(degree):
+    keys = {"solver.method": "galerkin", "solver.degree": 2, "states.storage.cells": 64}
+    solution = (
+        femcache.solve("udcn-1d", overrides=UNCHECKED | keys) if degree > 1 else solved("udcn-1d")
+    )
+    initial = stats.norm(0.3, 0.05)
     nodes = np.random.default_rng(0).uniform(0.2, 0.7, (1, 30))
     exact = stats.wasserstein_distance(nodes[0], initial.ppf((np.arange(9999) + 0.5) / 9999))
     assert density_distance(solution, "storage", 0.0, nodes) == pytest.approx(exact, rel=2e-3)
