@@ -11,12 +11,12 @@ import pytest
 
 HERE = Path(__file__).parent
 
-# The number of lines that the first release gives each list, and their hash.
+# The number of lines that each list had at the releases 19199be and 6e35461, and their hash.
 RELEASED = {
-    "names": (738, "4b71c55021b22043"),
-    "options": (143, "84851bfad95199e0"),
-    "keys": (222, "7137da526cc3c8a5"),
-    "outputs": (1729, "e22edf70c2cab04a"),
+    "names": [(738, "4b71c55021b22043"), (908, "d402e41a79ba4ca0")],
+    "options": [(143, "84851bfad95199e0"), (177, "091e16fe781acd78")],
+    "keys": [(222, "7137da526cc3c8a5"), (249, "16823f197e290ad7")],
+    "outputs": [(1729, "e22edf70c2cab04a"), (3054, "c2a666ef04c4ca69")],
 }
 
 
@@ -52,9 +52,9 @@ def breaches(old_lines, new_lines):
 
 @pytest.mark.parametrize("part", RELEASED)
 def test_the_lists_only_grow(part):
-    count, digest = RELEASED[part]
-    text = "".join(f"{line}\n" for line in promised(part)[:count])
-    assert hashlib.sha256(text.encode()).hexdigest()[:16] == digest
+    for count, digest in RELEASED[part]:
+        text = "".join(f"{line}\n" for line in promised(part)[:count])
+        assert hashlib.sha256(text.encode()).hexdigest()[:16] == digest
 
 
 @pytest.mark.parametrize("part", RELEASED)

@@ -1,74 +1,131 @@
-"""Results that the first release stored open whole, and give the numbers that it read from them.
+"""Results that the releases stored open whole, and give the numbers that they read from them.
 
-stored.json is what this file prints when it runs as a program against that release.
+stored-N.json is what this file prints, given N, as a program against the release with format N.
 """
 
 import hashlib
 import json
+import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import femcache
+from femcache.games import play
 from femcache.results.export import export
 
-STORED = Path(__file__).parents[1] / "results" / "format-1"
-NAMES = ("content", "triangles", "catalogue")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(too coarse|estimated error)")
+
+STORED = Path(__file__).parents[1] / "results"
+NAMES = {
+    1: ("content", "triangles", "catalogue"),
+    2: ("walls", "stationary", "social", "own", "own-zipf", "capacity"),
+}
+RESULTS = [(version, name) for version, names in NAMES.items() for name in names]
 
 
-def solution_in(name):
-    result = femcache.load(STORED / name)
-    return result["007"] if name == "catalogue" else result
+def folder_of(version, name):
+    return STORED / f"format-{version}" / name
 
 
-def readings(solution):
+def solution_in(version, name):
+    result = femcache.load(folder_of(version, name))
+    return next(iter(result.values())) if isinstance(result, femcache.Catalogue) else result
+
+
+def readings(version, name):
     """A few numbers from every member, at a time and a state between the stored ones."""
+    solution, result = solution_in(version, name), femcache.load(folder_of(version, name))
     time, low, high = 0.37, solution.points.min(axis=0), solution.points.max(axis=0)
     state = dict(zip(solution.axes, low + 0.43 * (high - low), strict=True))
     found = {name: getattr(solution, name) for name in ("times", "points", "cells")}
-    for name in ("value", "control", "density"):
-        found[name] = getattr(solution, name)(time, **state)
-        found[f"field {name}"] = solution.field(name)
+    for field in ("value", "control", "density"):
+        found[field] = getattr(solution, field)(time, **state)
+        found[f"field {field}"] = solution.field(field)
     for axis in ("channel", "popularity", "storage"):
         found[f"moments {axis}"] = solution.mean(axis, time), solution.std(axis, time)
     found |= {f"marginal {axis}": solution.marginal(axis, time) for axis in solution.axes}
     found |= {f"aggregate {name}": each for name, each in solution.aggregates(time).items()}
     found["history"] = [row["residual"] for row in solution.history]
+    if name == "capacity":
+        found["price"] = result.price([0.37, 0.8])
+        found["holdings"] = list(result.holdings(time).values())
+    if name == "walls":
+        found["mixture"] = solution._extras["walls"]
+    if name.startswith("own"):  # the model's code now lies only in the result
+        axis = solution.case.states.popularity
+        found["motion"] = solution.model.popularity_motion(state["popularity"], axis)
     # Unequal weights notice a change of order too.
     flat = {name: np.ravel(each) for name, each in found.items()}
     return {name: each @ np.linspace(1, 2, len(each)) for name, each in flat.items()}
 
 
-def test_the_files_are_as_they_were_written():
-    files = sorted(path for path in STORED.rglob("[!.]*") if path.is_file())
+@pytest.mark.parametrize(
+    ("version", "expected"), [(1, (29, "26e08768bfff9630")), (2, (113, "58458436bf4c9479"))]
+)
+def test_the_files_are_as_they_were_written(version, expected):
+    paths = (STORED / f"format-{version}").rglob("[!.]*")
+    files = sorted(path for path in paths if path.is_file() and path.suffix != ".pyc")
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in files))
-    assert (len(files), digest.hexdigest()[:16]) == (29, "26e08768bfff9630")
+    assert (len(files), digest.hexdigest()[:16]) == expected
 
 
-@pytest.mark.parametrize("name", NAMES)
-def test_every_member_reads_as_in_the_first_release(name):
-    released = json.loads(Path(__file__).with_name("stored.json").read_text())[name]
-    found = readings(solution_in(name))
+@pytest.mark.parametrize(("version", "name"), RESULTS)
+def test_every_member_reads_as_in_its_release(version, name):
+    released = json.loads(Path(__file__).with_name(f"stored-{version}.json").read_text())[name]
+    found = readings(version, name)
     assert {key: found[key] for key in released} == pytest.approx(released, rel=1e-10)
 
 
-@pytest.mark.parametrize("name", NAMES)
-def test_the_header_is_kept_and_the_result_exports(name, tmp_path):
-    result = femcache.load(STORED / name)
-    manifest = json.loads((STORED / name / "result.json").read_text())
+@pytest.mark.parametrize(("version", "name"), RESULTS)
+def test_the_header_is_kept_and_the_result_exports(version, name, tmp_path):
+    result = femcache.load(folder_of(version, name))
+    manifest = json.loads((result.path / "result.json").read_text())
     assert manifest["summary"].items() <= result.summary.items()
     assert manifest["provenance"].items() <= result.provenance.items()
     assert result.case.model == manifest["case"]["model"]
 
     export(result, tmp_path, times=[0.0])
-    (table,) = tmp_path.rglob("fields.csv")
-    values = np.genfromtxt(table, delimiter=",", names=True)["value"]
-    assert values == pytest.approx(solution_in(name).field("value")[0])
+    tables = [np.genfromtxt(at, delimiter=",", names=True) for at in tmp_path.rglob("fields.csv")]
+    wanted = pytest.approx(solution_in(version, name).field("value")[0])
+    assert sum(table["value"] == wanted for table in tables) == 1
+
+
+@pytest.mark.parametrize("name", ["walls", "own"])
+def test_nodes_play_a_released_result(name):
+    solution = solution_in(2, name)
+    outcome, cost = play(solution, 2000), solution.summary["cost"]
+    assert outcome.cost == pytest.approx(cost, rel=2 * solution.summary["cost_error"] + 0.03)
+
+
+@pytest.mark.parametrize("name", NAMES[2])
+def test_a_released_case_keeps_its_hash(name, tmp_path):
+    """With any other hash, the folder would be refused."""
+    folder = shutil.copytree(folder_of(2, name), tmp_path / name)
+    resumed = femcache.solve(folder_of(2, name), folder, resume=True)
+    assert resumed.provenance == femcache.load(folder_of(2, name)).provenance
+
+
+@pytest.mark.parametrize(
+    ("name", "finished", "message"),
+    [
+        ("unfinished", "social", "resuming after 3 iterations"),
+        ("unfinished-capacity", "capacity", "resuming after 3 prices"),
+    ],
+)
+def test_a_released_checkpoint_resumes(name, finished, message, tmp_path, capfd):
+    folder = shutil.copytree(folder_of(2, name), tmp_path / name)
+    whole = femcache.load(folder_of(2, finished))
+    resumed = femcache.solve(whole.case, folder, resume=True, progress=True)
+    assert message in capfd.readouterr().err
+    assert resumed.summary["converged"]
+    assert resumed.summary["cost"] == pytest.approx(whole.summary["cost"], rel=1e-4)
 
 
 def test_a_galerkin_result_of_format_2_opens_whole():
-    solution = femcache.load(STORED.with_name("format-2") / "galerkin")
+    solution = femcache.load(folder_of(2, "galerkin"))
     state = {"popularity": 0.4, "storage": 0.43}
     found = [getattr(solution, name)(0.37, **state) for name in ("value", "control", "density")]
     assert found == pytest.approx([1.3143523942763, 0.26690014623908, 7.1548207204167], rel=1e-10)
@@ -77,8 +134,10 @@ def test_a_galerkin_result_of_format_2_opens_whole():
 
 
 def test_triangles_of_format_1_keep_their_scheme():
-    assert [solution_in(name).case.method for name in NAMES] == ["lattice", "upwind", "lattice"]
+    methods = [solution_in(1, name).case.method for name in NAMES[1]]
+    assert methods == ["lattice", "upwind", "lattice"]
 
 
 if __name__ == "__main__":
-    print(json.dumps({name: readings(solution_in(name)) for name in NAMES}, indent=1))
+    version = int(sys.argv[1])
+    print(json.dumps({name: readings(version, name) for name in NAMES[version]}, indent=1))

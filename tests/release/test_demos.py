@@ -1,4 +1,4 @@
-"""The demos use only public names, and the unchanged demos of the release still work."""
+"""The demos use only public names, and the unchanged demos of each release still work."""
 
 import ast
 import inspect
@@ -11,7 +11,8 @@ from io import BytesIO
 import pytest
 from conftest import ROOT
 
-RELEASE = "19199be"
+# Each release's commit, and a name that its demos are known to use.
+RELEASES = {"19199be": "femcache.cli.common.print_table", "6e35461": "femcache.equilibria"}
 PUBLIC = ["femcache", "femcache.games.tiers"] + [
     f"femcache.{name}" for name in ("demand", "games", "models", "placement", "report")
 ]
@@ -50,23 +51,22 @@ def test_demos_use_only_public_names():
     assert not is_public("femcache.report.style.figure")
 
 
-@pytest.fixture(scope="module")
-def released(tmp_path_factory):
-    """The folder of the release's demos."""
+def demos_of(commit, folder):
+    """The folder of a release's demos."""
     try:
-        command = ["git", "-C", ROOT, "archive", RELEASE, "demos"]
+        command = ["git", "-C", ROOT, "archive", commit, "demos"]
         archive = subprocess.run(command, capture_output=True, check=True).stdout
     except (OSError, subprocess.CalledProcessError):
-        pytest.skip(f"the release's demos come from git, and commit {RELEASE} is not at hand")
-    folder = tmp_path_factory.mktemp("release")
+        pytest.skip(f"the release's demos come from git, and commit {commit} is not at hand")
     with tarfile.open(fileobj=BytesIO(archive)) as files:
         files.extractall(folder, filter="data")
     return folder / "demos"
 
 
-def test_what_the_released_demos_import_and_call_exists(released):
-    used = [use for script in released.glob("*.py") for use in uses(script)]
-    assert "femcache.cli.common.print_table" in dict(used)
+@pytest.mark.parametrize("commit", RELEASES)
+def test_what_the_released_demos_import_and_call_exists(commit, tmp_path):
+    used = [use for script in demos_of(commit, tmp_path).rglob("*.py") for use in uses(script)]
+    assert RELEASES[commit] in dict(used)
     for name, call in used:
         found = pkgutil.resolve_name(name)
         if call:
@@ -78,11 +78,12 @@ def test_what_the_released_demos_import_and_call_exists(released):
 
 
 @pytest.mark.slow
-def test_the_released_demos_run(launch, released, tmp_path):
-    papers = ("kim_", "jiang_", "xu_", "cui_")  # papers.py runs these
-    scripts = sorted(released.glob("[a-z]*.py"))
+@pytest.mark.parametrize(("commit", "runner"), [("19199be", "papers"), ("6e35461", "run_all")])
+def test_the_released_demos_run(launch, commit, runner, tmp_path):
+    papers = ("kim_", "jiang_", "xu_", "cui_")  # the runner runs these
+    scripts = sorted(demos_of(commit, tmp_path / "release").rglob("[a-z]*.py"))
     for script in scripts:
         if not script.name.startswith(papers):
             launch(sys.executable, script, "--small", cwd=tmp_path, timeout=3600)
     written = {path.parent.name for path in tmp_path.rglob("*") if path.suffix in (".png", ".json")}
-    assert {script.stem for script in scripts} - written == {"papers"}
+    assert {script.stem for script in scripts} - written == {runner}

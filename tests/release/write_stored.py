@@ -1,0 +1,91 @@
+"""How the results in tests/results/format-2 were written, apart from `galerkin`.
+
+    PYTHONPATH=CHECKOUT python tests/release/write_stored.py FOLDER
+
+CHECKOUT held commit 6e35461. The results must never be written again.
+"""
+
+import itertools
+import sys
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+
+import femcache
+
+MODEL = """\
+import numpy as np
+
+from femcache.models import Model, Quadratic, parameter
+
+
+class Stale(Model):
+    weight: float = parameter("Cost of a miss.", default=4.0)
+
+    def drift(self, state):
+        return -0.5 * state.storage, 1.0
+
+    def control_cost(self, state, crowd):
+        return Quadratic(crowd["control"], 1.0)
+
+    def state_costs(self, state, crowd):
+        return {"misses": self.weight * state.popularity * (1 - state.storage) ** 2}
+
+
+class LogNormal(Stale):
+    def popularity_motion(self, x, axis):
+        pull = axis.reversion * np.log(axis.mean / x) + axis.volatility**2 / 2
+        return pull * x, axis.volatility * x
+"""
+
+SMALL = {"states.storage.cells": 12, "states.storage.initial.std": 0.2, "output.snapshots": 3}
+POPULARITY = {"range": [0.1, 0.9], "mean": 0.4, "reversion": 1.0, "volatility": 0.3, "cells": 4}
+MOVING = {"states.popularity": POPULARITY | {"initial": {"mean": 0.4, "std": 0.25}}}
+ZIPF = {"catalogue.zipf": {"contents": 2, "exponent": 1.0}}
+
+
+def own(name):
+    # A module's name, unlike a file's, leaves no absolute path in the result.
+    return {"model": {"name": f"released_model:{name}"}} | MOVING
+
+
+CASES = {
+    "walls": ("udcn-1d", {"states.storage.initial": {"mean": 0.0, "std": 1e-4}}),
+    "stationary": ("lq-1d", {"time.stationary": True, "time.discount": 0.5}),
+    "social": ("fran-1d", {"game.objective": "social"}),
+    "own": ("fran-1d", own("LogNormal")),
+    "own-zipf": ("fran-1d", own("Stale") | ZIPF),
+    "capacity": ("lq-capacity", {"states.storage.cells": 20}),
+}
+UNFINISHED = {"unfinished": ("social", 4), "unfinished-capacity": ("capacity", 14)}
+"""The case of each, and how often a checkpoint had been saved when it was interrupted."""
+
+
+def solve(name, folder, **options):
+    example, keys = CASES[name]
+    return femcache.solve(example, folder, overrides=SMALL | keys, **options)
+
+
+def interrupt(name, saves, folder):
+    count, save = itertools.count(1), np.savez
+
+    def counted(*arguments, **arrays):
+        if next(count) > saves:
+            raise KeyboardInterrupt
+        save(*arguments, **arrays)
+
+    with mock.patch("numpy.savez", counted), suppress(KeyboardInterrupt):
+        solve(name, folder)
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as code:
+        Path(code, "released_model.py").write_text(MODEL)
+        sys.path.append(code)
+        for name in CASES:
+            solve(name, Path(sys.argv[1], name))
+        for name, (case, saves) in UNFINISHED.items():
+            interrupt(case, saves, Path(sys.argv[1], name))
