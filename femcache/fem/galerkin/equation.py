@@ -20,6 +20,7 @@ from femcache.models.rules.terms import Rules
 
 _MARGIN = 1e-3  # of the solves' errors below the tolerance of the equilibrium
 _VISCOSITY = 6.0  # a gap of 40% of the top speed then gets twice the damping of upwinding
+_SMOOTH = 2.0  # times the mean curvature: the most that a quadratic shows on Gmsh's tetrahedra
 
 
 class Decisions(NamedTuple):
@@ -46,8 +47,9 @@ class Equation:
         self.cells, self.walls = Interior(domain, states), Walls(domain, states)
         self._outward = np.sign(self.walls.normals)
         self._value = fem.Function(domain.space)
-        self._viscosity = fem.Function(domain.space)
+        self._viscosity, self._speed = fem.Function(domain.space), 0.0
         self.averaging = Averaging(domain)
+        self._shares = self.averaging.volumes.sum(axis=1) / domain.total(self.averaging.volumes)
         self._spacings = domain.local.widths()[: domain.cells, -1] / domain.local.element.degree
         volatility = motions[-1](self.cells.state.storage)[1].reshape(domain.cells, -1)
         self._diffusion = volatility.min(axis=1) ** 2 / 2
@@ -75,22 +77,26 @@ class Equation:
             for points in (self.cells, self.walls)
         )
 
-    def begin(self, value: np.ndarray, length: float) -> None:
-        """Prepare stages of some length, with the damping that a value calls for."""
+    def begin(self, value: np.ndarray, length: float, renewal: float = 1.0) -> None:
+        """Prepare stages of some length, with the damping that a value calls for.
+
+        Args:
+            renewal: The share of the way from the last damping to that one.
+        """
         choice = self._inside.best(self.cells.slopes @ value)
         costs = self._inside.cost(choice.control) + self._inside.rest
         largest = np.array([np.abs(each).max() for each in (choice.drift, costs, value)])
         self.domain.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
         speed, cost, worth = largest
         self._length = length
-        # A kink shows as a gap between each cell's own drift and that of the averaged slope.
-        smooth = self._inside.best(self.cells.values @ self.averaging.slopes(value))
-        gaps = np.abs(smooth.drift - choice.drift).reshape(self.domain.cells, -1).max(axis=1)
-        damping = np.minimum(_VISCOSITY * gaps**2 / (speed + 1e-300), speed)
+        kinks = self._kinks(value, choice.drift)
+        damping = np.minimum(_VISCOSITY * kinks**2 / (speed + 1e-300), speed)
         lacking = np.maximum(self._spacings * damping - self._diffusion, 0.0)
-        self._viscosity.x.array[:] = self.averaging.blurred(lacking)
-        self._operator.action.damp(self._viscosity.x.array)
-        rounding = 1e-14 * worth * self._operator.prepare(length, speed)
+        viscosity = self._viscosity.x.array
+        viscosity[:] = renewal * self.averaging.blurred(lacking) + (1 - renewal) * viscosity
+        self._speed = renewal * speed + (1 - renewal) * self._speed
+        self._operator.action.damp(viscosity)
+        rounding = 1e-14 * worth * self._operator.prepare(length, self._speed)
         self._negligible = self._tolerance * cost * self._size + rounding + 1e-300
 
     def solve(self, later: np.ndarray, guess: np.ndarray) -> np.ndarray:
@@ -140,6 +146,17 @@ class Equation:
         cells.assign(cost, inside.drift)
         walls.assign(added, walled.drift - unwalled.drift)
         return Decisions(inside, unwalled, walled, (inner, slopes))
+
+    def _kinks(self, value: np.ndarray, drift: np.ndarray) -> np.ndarray:
+        """In each cell, how far the drift jumps by more than a smooth value would explain.
+
+        A kink shows as a gap between a cell's own drift and that of the averaged slope. Elements
+        of degree 1 leave a gap on any curved value, but that one is of like size everywhere.
+        """
+        smooth = self._inside.best(self.cells.values @ self.averaging.slopes(value))
+        gaps = np.abs(smooth.drift - drift).reshape(self.domain.cells, -1).max(axis=1)
+        curvature = self.domain.total(self._shares * gaps / self._spacings)
+        return np.asarray(np.maximum(gaps - _SMOOTH * curvature * self._spacings, 0.0))
 
     def _steer_by(self, vector: Any) -> None:
         self._value.x.array[:] = value = self.domain.with_ghosts(vector.array_r)

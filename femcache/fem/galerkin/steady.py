@@ -14,7 +14,8 @@ from femcache.fem.steady import SETTLING, solved_discount
 from femcache.models.rules.population import Measure
 
 _FIRST, _LONGEST, _GROWTH = 0.25, 1e3, 4.0  # steps, in the game's own unit of time
-_MOST_STEPS = 200
+_MOST_STEPS = 400
+_PATIENCE = 3  # steps without progress, after which the viscosity is renewed half as fast
 _MARGIN = 1e-2  # of the value's last change below the tolerance of the equilibrium
 
 
@@ -32,7 +33,8 @@ class SteadyGalerkin(ElementGame):
         density, masses = equation.adjoint(first, slack=1e3)
         del self._densities[1:]
         mass_error = self._arrive(density, masses)
-        self._nodes = self._census.count(0.0, [Stage(decisions, self._densities[-1])], 1.0)
+        nodes = self._census.count(0.0, [Stage(decisions, self._densities[-1])], 1.0)
+        self._nodes = nodes._replace(faced={name: row[0] for name, row in assumed.items()})
         moving = domain.total(np.abs(masses - first)) / 2
         flow = Flow(self._at_rest(self._nodes), mass_error, np.nan, moving)
         return Response(
@@ -64,22 +66,29 @@ class SteadyGalerkin(ElementGame):
         equation.face(0.0, {name: row[0] for name, row in aggregates.items()})
         value = np.zeros(len(domain.local.points)) if self._value is None else self._value
         wanted = _MARGIN * min(self.case.solver.tolerance, 1e-6) * (sample.stakes or 1.0)
+        renewal, longest, least, stalled = 1.0, _LONGEST, np.inf, 0
         for step in range(_MOST_STEPS):
             self._poll(self.nodes, step / (step + 10) * 0.8)
             inertia, equation.failed = sample.pace / self._length, False
             rate = inertia + self._discount
-            equation.begin(value, 1 / rate)
+            equation.begin(value, 1 / rate, renewal)
             change = equation.solve((inertia * value - self._gain) / rate, value) - value
             if equation.failed:
-                self._length /= _GROWTH**2
+                self._length, longest = self._length / _GROWTH**2, self._length / _GROWTH
                 continue
             level = domain.total(change[: domain.owned] * domain.initial)
             self._value = value = value + change - level
             self._gain += rate * level
             size = max(domain.comm.allgather(np.abs(change - level).max()))
-            if size * max(inertia, sample.pace) <= wanted:
+            size *= max(inertia, sample.pace) / renewal
+            if size <= wanted:
                 return value, True
-            self._length = min(_GROWTH * self._length, _LONGEST)
+            # The viscosity lags a step behind the value, and the two can chase each other.
+            least, stalled = (size, 0) if size < 0.95 * least else (least, stalled + 1)
+            if stalled >= _PATIENCE / renewal**0.5:
+                renewal, least, stalled = renewal / 2, np.inf, 0
+            longest = min(1.2 * longest, _LONGEST)
+            self._length = min(_GROWTH * self._length, longest)
         return value, False
 
     def _steady_mean(self, field: np.ndarray) -> float:
