@@ -62,6 +62,19 @@ def interpolate(
     return np.interp(wanted, times, values)
 
 
+def extrapolate(
+    wanted: np.ndarray, times: np.ndarray, values: np.ndarray, knots: Iterable[float]
+) -> np.ndarray:
+    """As `interpolate`, but the first and last lines between two knots go on to those knots."""
+    times, values, knots = np.asarray(times), np.asarray(values), sorted(knots)
+    spans, own = (np.searchsorted(knots, t, side="right") for t in (times, wanted))
+    first, stop = (np.searchsorted(spans, own, side=side) for side in ("left", "right"))
+    after = np.clip(np.searchsorted(times, wanted), first + 1, stop - 1).clip(0)
+    before = np.maximum(after - 1, first).clip(max=after)
+    lengths = np.where(after > before, times[after] - times[before], np.inf)
+    return values[after] + (wanted - times[after]) * (values[after] - values[before]) / lengths
+
+
 def phases(levels: np.ndarray, varies: bool) -> np.ndarray:
     """The times at which to ask what a model reads: once, or if it varies, in every step."""
     return np.union1d(levels, middles(levels)) if varies else levels[:1]

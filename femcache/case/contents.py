@@ -46,7 +46,7 @@ def content_case(case: Case, content: Content) -> Case:
     overrides = {key: changes[name] for name, key in keys.items() if name in changes}
     overrides |= {f"model.{name}": value for name, value in content.model.items()}
     # Dropping the catalogue before the copy keeps the work linear in the contents.
-    tables = case.model_dump(exclude_none=True, exclude={"catalogue"})
+    tables = case._stated("catalogue")
     return Case._from_tables(tables, overrides, f"{case.source}, content {content.id!r}")
 
 

@@ -51,7 +51,7 @@ class RawCase(NamedTuple):
 def open_case(source: CaseLike) -> RawCase:
     """The tables of a file, a packaged example, a dict or a `Case`."""
     if isinstance(source, Case):
-        return RawCase(source.source, source.tables(), Path())
+        return RawCase(source.source, source._stated(), Path())
     if isinstance(source, Mapping):
         return RawCase("case", source, Path())
     if not isinstance(source, str | os.PathLike):

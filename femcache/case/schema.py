@@ -96,7 +96,12 @@ class Solver(Table):
         "",
         default=None,
     )
-    degree: int = parameter("Degree of the Galerkin elements: 1, 2 or 3.", default=1, ge=1, le=3)
+    degree: int = parameter(
+        "Degree of the Galerkin elements: 1, 2 or 3. With solver.accuracy the default is 2.",
+        default=1,
+        ge=1,
+        le=3,
+    )
     accuracy: float | None = parameter(
         "The relative error wanted in the cost. The solver then chooses the cells and the steps.",
         default=None,
@@ -192,7 +197,20 @@ class Case(Table):
         }
         for key in filter(lacking.get, lacking if self.method == "upwind" else ()):
             raise ValueError(f'the upwind scheme cannot do {key}. Set solver.method = "galerkin".')
+        if self.method == "galerkin" and self.solver.accuracy and not self._states_degree:
+            vars(self.solver)["degree"] = 2  # it reaches nearly any accuracy with less work
         return self
+
+    @property
+    def _states_degree(self) -> bool:
+        return "degree" in self.solver.model_fields_set
+
+    def _stated(self, *without: str) -> dict[str, Any]:
+        """The `tables` to make another case of. They leave the degree open if this case does."""
+        tables = self.model_dump(exclude_none=True, exclude=set(without))
+        if not self._states_degree:
+            del tables["solver"]["degree"]
+        return tables
 
     @classmethod
     def _from_tables(
@@ -237,7 +255,7 @@ class Case(Table):
         Returns:
             A checked copy. This case stays as it is.
         """
-        return self._from_tables(self.tables(), overrides, self.source)
+        return self._from_tables(self._stated(), overrides, self.source)
 
     def digest(self, model_hash: str | None = None) -> str:
         """A hash of what decides the answer, and so must not change when a run resumes.
@@ -253,7 +271,8 @@ class Case(Table):
             tables["model"]["name"] = model_hash
         tables["solver"] = {"tolerance": self.solver.tolerance}
         if self.method == "galerkin":  # the mesh tells the other schemes apart
-            tables["solver"] |= {"method": self.method, "degree": self.solver.degree}
+            degree = self.solver.degree if self._states_degree else 1
+            tables["solver"] |= {"method": self.method, "degree": degree}
         if self.solver.accuracy:
             tables["solver"]["accuracy"] = self.solver.accuracy
         idle = [key for key, value in _NEUTRAL.items() if _value_at(tables, key) == value]

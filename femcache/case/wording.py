@@ -20,6 +20,12 @@ def with_unit(number: float, unit: str | None, spec: str = "g") -> str:
     return f"{number:{spec}} {unit or ''}".rstrip()
 
 
+def or_noise(case: "Case") -> str:
+    """A further cure for a search that fails. At a constrained wall it would change the game."""
+    reflects = case.states.storage.walls == "reflect"
+    return ", or add a little states.storage.volatility" * reflects
+
+
 def headline(case: "Case") -> str:
     """The model, the axes and the variant of the game."""
     parts = [f"{model_name(case)} over {' × '.join(case.states.meshed)}", _timing(case)]

@@ -1,13 +1,16 @@
 """`femcache solve`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from femcache.cli import common
 from femcache.cli.common import print_json, print_table, say
 from femcache.errors import InputError
+
+if TYPE_CHECKING:
+    from femcache.case import Case
 
 
 def command(
@@ -44,7 +47,7 @@ def command(
         raise InputError("-o DIR is missing. Give the folder to write the result to.")
     if ranks is not None:
         raise InputError("--ranks is for --dry-run. Start a solve on several ranks with mpirun.")
-    summary = solve(
+    result = solve(
         case,
         output,
         overrides=parse_overrides(overrides or ()),
@@ -53,12 +56,13 @@ def command(
         start=start,
         ranks_per_solve=ranks_per_solve,
         progress=True,
-    ).summary
+    )
+    summary = result.summary
     if as_json:
         print_json(summary)
     else:
         print_table(("result", str(output)), (i for i in summary.items() if i[0] != "by_content"))
-    _judge(summary)
+    _judge(result.case, summary)
 
 
 def _size(
@@ -86,9 +90,14 @@ def _size(
         say("that is more memory than is available here.")
 
 
-def _judge(summary: dict[str, Any]) -> None:
+def _judge(case: "Case", summary: dict[str, Any]) -> None:
+    from femcache.case.wording import or_noise
+
     if not summary["converged"] and summary.get("cost_error") is not None:
         say("the accuracy is not reached. The finest solve is stored and marked.")
+        raise typer.Exit(common.NOT_CONVERGED)
+    if not summary["converged"] and summary["residual"] <= case.solver.tolerance:
+        say("the result is stored and marked as failed. The warning above has the reason.")
         raise typer.Exit(common.NOT_CONVERGED)
     if not summary["converged"]:
         failed = [n for n, row in summary.get("by_content", {}).items() if not row["converged"]]
@@ -96,8 +105,8 @@ def _judge(summary: dict[str, Any]) -> None:
             f"not converged{f' for {", ".join(map(repr, failed))}' if failed else ''}: the least "
             f"residual was {summary['residual']:.1e}, and that iterate is stored and marked. Add "
             "--resume to iterate further, or raise solver.max_iterations. If the residual has "
-            "stalled, refine states.storage.cells, shorten time.horizon, weaken the coupling, or "
-            "add a little states.storage.volatility: without noise there may be no equilibrium."
+            "stalled, refine states.storage.cells, shorten time.horizon or weaken the coupling"
+            f"{or_noise(case)}. Without noise there may be no equilibrium."
         )
         raise typer.Exit(common.NOT_CONVERGED)
     if abs(summary["exploitability"]) > 1e-2:

@@ -61,6 +61,8 @@ class Fields(NamedTuple):
     """Small arrays to store, which are the same on all ranks."""
     figures: dict[str, float]
     """What the summary says of the stored fields."""
+    step_error: float = 0.0
+    """The share of the density's mass that long time steps may have misplaced."""
 
 
 class DiscreteGame(ABC):
@@ -161,6 +163,14 @@ class DiscreteGame(ABC):
     @abstractmethod
     def final_population(self) -> Population:
         """The population at the end of the last response."""
+
+    @abstractmethod
+    def reflection(self) -> float:
+        """The storage that the walls gave or took in the last response, by reflecting the noise.
+
+        It is the integral over time of σ²/2 times the density at the walls, or if the game is
+        stationary, that rate.
+        """
 
     @abstractmethod
     def fields(self, assumed: Aggregates) -> Fields:

@@ -1,5 +1,8 @@
 """PETSc's options: the case's over the environment's over a scheme's defaults."""
 
+import ctypes
+import os
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -10,6 +13,67 @@ from petsc4py import PETSc
 from femcache.errors import InputError
 
 SOURCES = "solver.petsc or PETSC_OPTIONS"
+
+_TOLERANCES = ("ksp_rtol", "ksp_atol", "snes_rtol", "snes_atol", "snes_stol")
+_READ_AT_EXIT = ("-log_", "-options_", "-malloc_", "-memory_", "-objects_", "-citations")
+# An option with its value, or a word that belongs to none.
+_OPTION = re.compile(r"""(-[a-z]\S*)(?:\s+(?!-[a-z])(?:"[^"]*"|'[^']*'|\S+))?|(\S+)""", re.I)
+
+# What has become of the options during a solve. PETSc's own database is global too.
+_read: set[str] = set()
+_overruled: set[str] = set()
+
+
+class Tolerances:
+    """The tolerances in PETSc's database. They may tighten a solver's own, and never loosen it."""
+
+    def __init__(self) -> None:
+        database = PETSc.Options()
+        self._given = {n: database.getReal(n) for n in _TOLERANCES if database.hasName(n)}
+
+    def __call__(self, solver: str, **needed: float) -> dict[str, float]:
+        """The arguments of `setTolerances` for "ksp" or "snes", given those that are needed."""
+        chosen = {}
+        for kind, own in needed.items():
+            given = self._given.get(name := f"{solver}_{kind}", own)
+            chosen[kind] = min(given, own)
+            if given > own:
+                _overruled.add(f"-{name}")
+        return chosen
+
+
+def start_watching() -> None:
+    """Forget what earlier solves made of the options."""
+    _read.clear()
+    _overruled.clear()
+
+
+def unheeded(given: str) -> list[str]:
+    """Warnings for the options that have had no effect since `start_watching`."""
+    ambient = _names(os.environ.get("PETSC_OPTIONS", ""))
+    names = _names(given) + [name for name in ambient if not name.startswith(_READ_AT_EXIT)]
+    unread = [name for name in names if not (name.lower() in _read or _was_read(name))]
+    told = [
+        f"no solver read the PETSc option {name}, so it had no effect. It is misspelt, or this "
+        f"scheme has no use for it. Correct it or remove it, in {SOURCES}."
+        for name in dict.fromkeys(unread)
+    ]
+    return told + [
+        f"the PETSc option {name} is looser than some solves need, and those kept their own "
+        "tolerance. Remove it, and raise solver.tolerance to save work."
+        for name in sorted(_overruled)
+    ]
+
+
+def _names(options: str) -> list[str]:
+    return [name or stray for name, stray in _OPTION.findall(options)]
+
+
+def _was_read(name: str) -> bool:
+    """Only the latest petsc4py wraps this function, so it is called in the library itself."""
+    used = ctypes.c_int(0)
+    ctypes.CDLL(PETSc.__file__).PetscOptionsUsed(None, name[1:].encode(), ctypes.byref(used))
+    return name.startswith("-") and bool(used.value)
 
 
 def has_solver_options(given: str) -> bool:
@@ -35,11 +99,19 @@ def petsc_options(defaults: Mapping[str, object], given: str) -> Iterator[None]:
         reason = str(error).strip().splitlines()[-1]
         raise InputError(f"PETSc refuses its options ({reason}). Fix {SOURCES}.") from None
     finally:
+        _read.update(name.lower() for name in _names(given) if _was_read(name))
         for name, value in database.getAll().items():
             if name not in before:
                 database.delValue(name)
             elif value != before[name]:
                 database[name] = before[name]
+
+
+def require_converged(solver: Any, load: Any, cure: str) -> None:
+    """Refuse to go on from a failed linear solve. A load that overflowed is the model's fault."""
+    if solver.reason < 0 and np.isfinite(load.norm()):
+        reason = next(k for k, v in vars(PETSc.KSP.ConvergedReason).items() if v == solver.reason)
+        raise InputError(f"a linear solve failed with {reason}. {cure}")
 
 
 def require_exact(solver: Any, matrix: Any) -> None:

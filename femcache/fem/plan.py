@@ -111,7 +111,11 @@ def _galerkin_plan(case: Case, model: Model, ranks: int, available: float) -> Pl
     times = _snapshot_times(case, model, outline.nodes)
     steps = sizing.step_count(case, model, outline.widths)
     # Two sweeps' stages and the density, on up to 1.5 times the steps; the stored fields twice.
-    history = 8 * outline.nodes * (7 * (steps + len(model.knots())) + 6 * len(times))
+    history = (
+        8
+        * outline.nodes
+        * (7 * (steps + len(model.knots()) + len(case.output.times or ())) + 6 * len(times))
+    )
     memory = sizing.operator_bytes(outline) + history + ranks * steps * _STEP_BYTES
     _require_memory(case, memory, available)
     require_indices(case, outline.nodes, element_entries(outline.cells, outline.element), ranks)

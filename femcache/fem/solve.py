@@ -9,13 +9,14 @@ import numpy as np
 
 from femcache.case import Case
 from femcache.errors import InputError
-from femcache.fem.equilibrium.ladder import Ladder
+from femcache.fem import options
+from femcache.fem.equilibrium.ladder import Ladder, Rung
 from femcache.fem.equilibrium.search import Search
 from femcache.fem.equilibrium.stability import largest_eigenvalue
 from femcache.fem.error import advice
 from femcache.fem.error.estimate import Estimate, estimate_error
 from femcache.fem.error.probes import Prober
-from femcache.fem.error.sizes import MESH, TIME, Sizes, resized, sizes_of
+from femcache.fem.error.sizes import MESH, TIME, Sizes, resized, scaled, sizes_of
 from femcache.fem.error.sizing import first_case, next_sizes
 from femcache.fem.game import Aggregates, Fields, Poll
 from femcache.fem.plan import Plan
@@ -35,6 +36,8 @@ class Equilibrium(NamedTuple):
     fields: Fields
     shares: dict[str, float]
     """Each direction's share of the cost's error, if they were measured."""
+    aggregate_errors: dict[str, float]
+    """As in `Estimate`, if there is one."""
     warnings: list[str]
     parts: dict[str, float]
     """The model's named costs, if they were asked for."""
@@ -60,6 +63,7 @@ def find_equilibrium(
         shares: Measure each direction's share of the error, even where that takes longer.
         itemise: Measure the model's named costs, by one more forward sweep.
     """
+    options.start_watching()
     accuracy, ladder = case.solver.accuracy, Ladder(model, comm, start, observe, poll)
     first = case = first_case(case, comm.size) if accuracy else case
     level = ladder.approach(case, plan)
@@ -72,21 +76,20 @@ def find_equilibrium(
     while True:
         rung, sizes = ladder.solve(case, plan, level, itemise), sizes_of(case, plan)
         search, summary, estimate = ladder.search, rung.summary, None
-        told = advice.on_density(case, summary) if rung.sound else [advice.FAILED]
+        told = advice.on_solve(case, rung)
         if summary["converged"] and (accuracy or shares or case.solver.estimate_error):
-            solved = (summary["cost"], search)
+            solved = (summary["cost"], rung.aggregates, search)
             prober = Prober(case, model, plan, solved, comm, poll, ladder.indicators)
             try:
                 estimate = estimate_error(prober, shares or bool(accuracy))
             except InputError as error:
                 told.append(f"the cost's error could not be estimated. {error}")
-        finer = _finer(case, plan, search, summary["cost"], estimate, sized)
+        finer = _finer(case, plan, search, rung, estimate, sized)
         if finer is None:
             break
         (case, plan), level = finer, level + 1
         del rung
 
-    told += advice.on_settling(rung.unsettled)
     if summary["converged"] and case.solver.check_stability:
         try:
             largest = largest_eigenvalue(case, model, plan, search, comm, poll)
@@ -96,36 +99,60 @@ def find_equilibrium(
             told.append(f"the equilibrium's stability could not be checked. {error}")
     if estimate:
         summary["cost_error"] = estimate.total
-        told += advice.on_error(case, sizes, estimate)
+        summary["aggregates_error"] = _worst_share(case, model, rung.aggregates["time"], estimate)
+        if accuracy or not advice.is_supplied(case, rung):
+            told += advice.on_error(case, sizes, estimate)
+    told += options.unheeded(case.solver.petsc)
     if accuracy:
         met = bool(estimate and estimate.total <= accuracy)
         summary |= {"converged": met, "accuracy_met": met}
         summary |= {f"{name}_cells": n for name, n in sizes.items() if name not in (MESH, TIME)}
     return Equilibrium(
         case, summary, rung.aggregates, search.history, plan.times, rung.fields,
-        estimate.shares if estimate else {}, told, rung.parts,
+        estimate.shares if estimate else {}, estimate.aggregates if estimate else {}, told,
+        rung.parts,
     )  # fmt: skip
+
+
+def _worst_share(case: Case, model: Model, times: np.ndarray, estimate: Estimate) -> float:
+    """The largest error of the control's mean or of an axis's, as a share of its range."""
+    ranges = {name: axis.range for name, axis in case.states.meshed.items()}
+    ranges["control"] = list(model.at(times).control_range())
+    return max(
+        float(estimate.aggregates[name] / np.max(high - low))
+        for name, (low, high) in ranges.items()
+    )
 
 
 def _finer(
     case: Case,
     plan: Plan,
     search: Search,
-    cost: float,
+    rung: Rung,
     estimate: Estimate | None,
     sized: Callable[[Sizes], tuple[Case, Plan]],
 ) -> tuple[Case, Plan] | None:
     """The case to solve next, if the accuracy asks for one and can be reached."""
-    if not (case.solver.accuracy and estimate and estimate.total > case.solver.accuracy):
+    accuracy, sizes = case.solver.accuracy, sizes_of(case, plan)
+    if not accuracy or (estimate and estimate.total <= accuracy):
         return None
-    sizes = sizes_of(case, plan)
-    wanted = next_sizes(case, plan, sizes, estimate.shares, search.tried)
+    wanted = None
+    if estimate:
+        wanted = next_sizes(case, plan, sizes, estimate.shares, search.tried)
+    elif not search.sizes and (rung.summary["converged"] or not rung.sound):
+        # The first mesh is so coarse that Newton's method may fail on it, or on a coarser one.
+        wanted = scaled(sizes, dict.fromkeys(sizes, 2))
     if wanted is None:
         return None
+    wanted = search.sizes | wanted  # a capacity may have asked for more steps
     try:
         finer = sized(wanted)
     except InputError:  # for want of memory
         return None
-    search.tried.append({"sizes": sizes, "cost": cost, "shares": estimate.shares})
+    if estimate:
+        found = {"sizes": sizes, "cost": rung.summary["cost"], "shares": estimate.shares}
+        for key, arrays in (("aggregates", rung.aggregates), ("errors", estimate.errors)):
+            found[key] = {name: array.tolist() for name, array in arrays.items()}
+        search.tried.append(found)
     search.sizes = wanted
     return finer

@@ -49,6 +49,7 @@ class Solution(StoredFields):
     def __init__(self, path: Path, manifest: dict[str, Any]) -> None:
         super().__init__(path, manifest)
         self.error_shares: dict[str, float] = manifest.get("error_shares", {})
+        self._aggregate_errors: dict[str, float] = manifest.get("aggregate_errors", {})
         try:
             self.history: list[dict[str, float]] = manifest["history"]
         except KeyError:

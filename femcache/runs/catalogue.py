@@ -159,11 +159,13 @@ def _summarise(summaries: dict[str, dict[str, Any]]) -> dict[str, Any]:
     worst = ("iterations", "residual", "exploitability", "mass_error")
     cost = sum(row["cost"] for row in rows)
     met = [row["accuracy_met"] for row in rows if "accuracy_met" in row]
+    errors = [row.get("aggregates_error") for row in rows]
     stable = [row.get("stable") for row in rows]
     return {
         "converged": all(row["converged"] for row in rows),
         "cost": cost,
         "cost_error": _total_error(rows, cost),
+        "aggregates_error": None if None in errors else max(errors, default=0.0),
         "stable": False if False in stable else None if None in stable else True,
         **({"accuracy_met": all(met)} if met else {}),
         **{key: max((row[key] for row in rows), default=0) for key in worst},

@@ -33,6 +33,8 @@ class Rung(NamedTuple):
     sound: bool
     unsettled: float
     """As in `Flow`."""
+    reflection: float
+    """As `DiscreteGame.reflection`, if the walls are constrained, and else 0."""
     parts: dict[str, float]
     """The model's named costs, if they were asked for."""
 
@@ -95,6 +97,7 @@ class Ladder:
                 "exploitability": game.exploitability(flow.aggregates),
                 "cost": response.cost,
                 "cost_error": None,
+                "aggregates_error": None,
                 "stable": None,
                 "largest_eigenvalue": None,
                 "storage_mean_final": mean,
@@ -103,11 +106,14 @@ class Ladder:
                 "mass_error": flow.mass_error,
                 "density_min": flow.density_min,
             }
+            reflection = game.reflection() if game.rules.constrained else 0.0
             fields = game.fields(response.assumed)
             summary |= fields.figures
             summary |= {"nodes": game.nodes, "steps": game.steps, "ranks": self._comm.size}
             aggregates = {"time": game.midpoints, **flow.aggregates}
-            return Rung(summary, aggregates, fields, response.sound, flow.unsettled, parts)
+            return Rung(
+                summary, aggregates, fields, response.sound, flow.unsettled, reflection, parts
+            )
 
     def _iterate(self, game: DiscreteGame, level: int, tolerance: float) -> Response:
         if self._begun:

@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 
 from femcache.errors import InputError
+from femcache.fem.equilibrium.bracketing import Bracketing
 from femcache.fem.equilibrium.continuation import Continuation
 from femcache.fem.equilibrium.mixing import Anderson
 from femcache.fem.game import Aggregates, DiscreteGame, Response
@@ -16,6 +17,7 @@ from femcache.timeline import interpolate, middles
 
 # The latest secants of a coarse mesh save an iteration on the next. Older ones cost more.
 _SECANTS = 2
+_LARGE = 1e-3  # a steady crowd with a larger residual may have tipped, and tells nothing of a mesh
 
 
 @dataclass
@@ -29,7 +31,7 @@ class Search:
     times: np.ndarray
     """The game's time levels, as shares of the horizon."""
     mixing: Anderson | Continuation
-    """Mixing until it is stuck, and continuation from then on."""
+    """Mixing until it is stuck, then bracketing if the game is stationary, then continuation."""
     best: np.ndarray
     """The guess with the least residual on this mesh."""
     least: float = np.inf
@@ -40,7 +42,7 @@ class Search:
     sizes: dict[str, int] = field(default_factory=dict)
     """The cells and steps that `solver.accuracy` has led to, once they have changed."""
     tried: list[dict[str, Any]] = field(default_factory=list)
-    """The sizes, the cost and the error's shares of each solve that fell short of it."""
+    """The sizes, cost, aggregates and errors of each solve that fell short of it."""
     settled: bool = False
     """Whether the last iteration met the tolerance."""
 
@@ -101,12 +103,14 @@ def iterate(
     tolerance: float,
     comm: MPI.Intracomm,
     observe: Callable[[Search, bool], None],
+    reduction: float = 0.0,
 ) -> Response:
     """Iterate to the tolerance or the case's limit, and leave the game at the best guess.
 
     Args:
         comm: The ranks that share the search; the game may run on each of several parts of it.
         observe: Called after each iteration, with whether the search goes on from there.
+        reduction: It may also stop at this share of the first residual.
     """
     if search.settled:  # resumed: no checkpoint holds fields, so one sweep each way restores them
         response: Response = comm.bcast(game.respond(search.unpack(search.best)))
@@ -130,15 +134,26 @@ def iterate(
         search.history.append(record | {"cost": response.cost})
         if size < search.least:
             search.best, search.least = guess, size
-        if size <= tolerance or not response.sound:
+        first = min(search.history[0]["residual"], _LARGE if game.case.time.stationary else np.inf)
+        if size <= max(tolerance, reduction * first) or not response.sound:
             search.settled = bool(response.sound)
             observe(search, False)
             return response
         search.mixing.update(residual)
         if isinstance(search.mixing, Anderson) and search.mixing.stuck:
-            search.mixing = Continuation.starting_at(search.best)
+            search.mixing = _successor(search.mixing, search.best, game.case.time.stationary)
         observe(search, True)
-    return response if search.best is guess else game.respond(search.unpack(search.best))
+    if search.best is not guess:
+        response = comm.bcast(game.respond(search.unpack(search.best)))
+    return response
+
+
+def _successor(stuck: Anderson, best: np.ndarray, steady: bool) -> Bracketing | Continuation:
+    if isinstance(stuck, Bracketing) or not steady:
+        return Continuation.starting_at(best)
+    bracketing = Bracketing.starting_at(best)
+    bracketing.index = int(np.abs(stuck.changes).sum(axis=0).argmax())
+    return bracketing
 
 
 def bounds_of(

@@ -4,20 +4,64 @@ import math
 from typing import Any
 
 from femcache.case import Case
+from femcache.case.wording import or_noise, with_unit
+from femcache.fem.equilibrium.ladder import Rung
 from femcache.fem.error.estimate import NOTABLE, Estimate
 from femcache.fem.error.sizes import MESH, TIME, Sizes, key_of, setting
 from femcache.fem.options import SOURCES
 
-_NEGATIVE_MASS, _LIMITED_MASS, _UNSETTLED = 0.01, 0.25, 0.02  # beyond which a warning is due
-
-FAILED = (
-    "Newton's method or a linear solve failed, even in short time steps, so the result is marked "
-    f"as not converged. Check {SOURCES}, raise time.steps, add a little "
-    'states.storage.volatility, or try solver.method = "lattice" or "upwind".'
-)
+# Beyond these a warning is due.
+_NEGATIVE_MASS, _LIMITED_MASS, _UNSETTLED, _MISPLACED = 0.01, 0.25, 0.02, 0.1  # of the population
+_REFLECTED = 1e-4  # of the storage range
 
 
-def on_density(case: Case, summary: dict[str, Any]) -> list[str]:
+def on_solve(case: Case, rung: Rung) -> list[str]:
+    """The reasons to doubt the equilibrium on one mesh, apart from the error of its cost."""
+    if not rung.sound:
+        return [_on_failure(case)]
+    if is_supplied(case, rung):  # finer meshes and shorter steps would make it worse
+        return [_on_reflection(case, rung.reflection), *_on_settling(rung.unsettled)]
+    return _on_density(case, rung.summary) + _on_steps(rung) + _on_settling(rung.unsettled)
+
+
+def is_supplied(case: Case, rung: Rung) -> bool:
+    """Whether noise has undone the constraint at the walls."""
+    low, high = case.states.storage.range
+    return rung.reflection > _REFLECTED * (high - low)
+
+
+def _on_failure(case: Case) -> str:
+    other = ', or try solver.method = "lattice"' * (case.method == "galerkin")
+    return (
+        "Newton's method or a linear solve failed, even in short time steps, so the result is "
+        f"marked as not converged. Check {SOURCES}, raise time.steps{or_noise(case)}{other}."
+    )
+
+
+def _on_reflection(case: Case, amount: float) -> str:
+    supplied = with_unit(amount, case.states.storage.unit, ".2g")
+    span = "per unit of time" if case.time.stationary else "over the horizon"
+    return (
+        "the noise along storage does not vanish at a constrained wall, so the wall reflects it, "
+        f"and has supplied or removed {supplied} of storage for each node {span}, for free. No "
+        "control can prevent that, and a finer mesh leads towards the game with reflecting walls. "
+        "Set states.storage.volatility = 0, or let the model's storage_volatility fall to 0 at the "
+        'walls, or choose states.storage.walls = "reflect".'
+    )
+
+
+def _on_steps(rung: Rung) -> list[str]:
+    if rung.fields.step_error <= _MISPLACED:
+        return []
+    steps = rung.summary["steps"]
+    return [
+        f"the {steps} time steps are too few for the stored fields: the density may be "
+        f"{min(rung.fields.step_error, 2):.0%} off in L1. The cost needs them much less. To plot "
+        f"the fields, raise time.steps to {4 * steps}, and list the times in output.times."
+    ]
+
+
+def _on_density(case: Case, summary: dict[str, Any]) -> list[str]:
     negative, limited = summary["negative_mass"], summary["limited_mass"]
     if negative <= _NEGATIVE_MASS and limited <= _LIMITED_MASS:
         return []
@@ -30,7 +74,7 @@ def on_density(case: Case, summary: dict[str, Any]) -> list[str]:
     ]
 
 
-def on_settling(unsettled: float) -> list[str]:
+def _on_settling(unsettled: float) -> list[str]:
     if unsettled <= _UNSETTLED:
         return []
     return [
@@ -62,10 +106,10 @@ def on_error(case: Case, sizes: Sizes, estimate: Estimate) -> list[str]:
             "meets it would not fit in memory, or would take hours an iteration. Ask for less, "
             "or give the cells yourself."
         ]
-    return [
-        f"{error}. Raise {key_of(worst)} to {setting(worst, 2 * sizes[worst])} or more, or set "
-        "solver.accuracy to have the mesh chosen."
-    ]
+    cure = f"Raise {key_of(worst)} to {setting(worst, 2 * sizes[worst])} or more"
+    if case.method == "galerkin" and case.solver.degree == 1 and worst != TIME:
+        cure = f"Set solver.degree=2, which usually gains most. {cure}"
+    return [f"{error}. {cure}, or set solver.accuracy to have the mesh chosen."]
 
 
 def _percent(share: float) -> str:

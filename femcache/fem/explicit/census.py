@@ -29,6 +29,9 @@ class Census:
     One compiled pass sums each layer. A model's own aggregates follow from those sums after the
     sweep if they depend on storage alone, as they usually do. Anything else is measured on
     the masses of a few steps at a time.
+
+    Attributes:
+        layer_masses: The mass of each of this rank's layers, in each step.
     """
 
     def __init__(self, stepper: Stepper, rules: Rules) -> None:
@@ -42,28 +45,28 @@ class Census:
         for index, axis in enumerate(scheme.state):
             (self._planes if axis.shape[1] > 1 else self._lines)[index] = axis.ravel()
         self._per_weight = [1 / factor.ravel() for factor in scheme.weights]
-        self._layer_masses = np.zeros((stepper.steps, layers))
+        self.layer_masses = np.zeros((stepper.steps, layers))
         self._sums = np.zeros((stepper.steps + 1, 2 + len(_MEANS)))
         models = map(model.at, phases(stepper.levels, varies(model)))
         joint = any(self._needs_joint(now, scheme.state) for now in models)
         self._joint = self._comm.allreduce(joint or bool(rules.tolls), MPI.LOR)
         self._block = max(1, _BLOCK_VALUES * scheme.comm.size // scheme.nodes)
 
-    def begin(self, slopes: np.ndarray | None, measure: Measure | None) -> None:
-        """Start a sweep.
+    def begin(self, faced: Aggregates, slopes: np.ndarray | None, measure: Measure | None) -> None:
+        """Start a sweep, of a population that answers the aggregates `faced`.
 
         Args:
             slopes: The value's slope in each step, if the rules need it.
             measure: What to measure in place of the rules' own aggregates.
         """
         self._measure = measure or (self._rules.measure if self._joint else None)
-        self._slopes = slopes
+        self._faced, self._slopes = faced, slopes
         self._held: list[tuple[np.ndarray, np.ndarray]] = []
         self._extras: list[dict[str, Array]] = []
 
     def count(self, step: int, start: np.ndarray, end: np.ndarray, control: np.ndarray) -> None:
         """Measure a step, from the masses at its start and those predicted for its end."""
-        self._tally(start, end, control, self._layer_masses[step], self._sums[step])
+        self._tally(start, end, control, self.layer_masses[step], self._sums[step])
         if self._measure is None:
             return
         self._held.append(((start + end) / 2, control.astype(float)))
@@ -73,7 +76,8 @@ class Census:
             times = self._times[steps, None, None]
             nodes = nodal_population(self._scheme, times, masses, controls)
             if self._slopes is not None:
-                nodes = nodes._replace(slope=self._slopes[steps])
+                faced = {name: row[steps, None, None] for name, row in self._faced.items()}
+                nodes = nodes._replace(slope=self._slopes[steps], faced=faced)
             self._extras.append({k: x + 0 * times for k, x in self._measure(nodes).items()})
             self._held.clear()
 
@@ -103,7 +107,7 @@ class Census:
 
     def _from_layers(self, aggregates: Aggregates, steps: slice) -> dict[str, Array]:
         def mean(line: Array) -> np.ndarray:
-            weighted = self._layer_masses[steps, :, None] * np.asarray(line)
+            weighted = self.layer_masses[steps, :, None] * np.asarray(line)
             return self._total(weighted.sum(axis=1, keepdims=True))
 
         crowd = {name: values[steps, None, None] for name, values in aggregates.items()}

@@ -46,7 +46,7 @@ class Fpk:
         """Move the population. `slopes` and `measure` are as for `Census.begin`."""
         stepper, scheme, mass, stage = self._stepper, self._scheme, self._mass, self._stage
         mass.owned[:], drifts = self.initial, self.drifts(assumed)
-        self.census.begin(slopes, measure)
+        self.census.begin(assumed, slopes, measure)
         stepper.arrive(0, mass.owned, True, snapshots)
         for step in range(stepper.steps):
             control, dt = controls(step), stepper.lengths[step]

@@ -12,7 +12,7 @@ from femcache.fem.explicit.coefficients import BASE, GAIN, HIGH, LOW
 from femcache.fem.explicit.fpk import Fpk
 from femcache.fem.explicit.history import ControlHistory
 from femcache.fem.explicit.hjb import Hjb
-from femcache.fem.explicit.nodal import nodal_population
+from femcache.fem.explicit.nodal import nodal_population, reflection_rates
 from femcache.fem.explicit.scheme import Scheme
 from femcache.fem.explicit.stepping import Snapshots, Stepper
 from femcache.fem.explicit.walls import wall_mixture
@@ -92,6 +92,10 @@ class ExplicitGame(DiscreteGame):
         horizon = self.levels[-1]
         idle = np.clip(0.0, *self.model.at(horizon).control_range())
         return nodal_population(self.scheme, horizon, self._fpk.mass, idle)
+
+    def reflection(self) -> float:
+        rates = self._fpk.census.layer_masses @ reflection_rates(self.scheme, self.rules)
+        return self._total(np.diff(self.levels) @ rates)
 
     def storage_path(self, flow: Flow) -> tuple[np.ndarray, np.ndarray]:
         first = nodal_population(self.scheme, 0.0, self._fpk.initial, 0.0).means["storage"]

@@ -8,6 +8,7 @@ from femcache.fem.explicit.scheme import Scheme
 from femcache.fem.explicit.separable import separable_state, terms_of
 from femcache.models import Array, State
 from femcache.models.rules.population import Population
+from femcache.models.rules.terms import Rules
 
 
 def nodal_population(scheme: Scheme, time: Array, masses: np.ndarray, control: Array) -> Population:
@@ -38,3 +39,12 @@ def nodal_population(scheme: Scheme, time: Array, masses: np.ndarray, control: A
     state = separable_state(scheme.state)
     means = {"control": mean(control)} | dict(zip(State._fields, map(mean, state), strict=True))
     return Population(time, state, control, mean, means, surplus=surplus)
+
+
+def reflection_rates(scheme: Scheme, rules: Rules) -> np.ndarray:
+    """For a unit mass in each of a lattice's layers, the rate of `DiscreteGame.reflection`."""
+    storage = scheme.state.storage
+    diffusion = rules.motions["storage"](storage)[1] ** 2 / 2
+    return np.asarray(
+        np.isin(storage, scheme.axes["storage"][[0, -1]]) * diffusion / scheme.weights[0]
+    )

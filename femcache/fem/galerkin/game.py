@@ -57,6 +57,13 @@ class ElementGame(DiscreteGame):
     def final_population(self) -> Population:
         return self._census.idle(self.levels[-1], self._densities[-1])
 
+    def reflection(self) -> float:
+        walls = self._equation.walls
+        diffusion = self.rules.motions["storage"](walls.state.storage)[1] ** 2 / 2
+        weights = np.abs(walls.normals) * diffusion
+        rates = [self._domain.total(weights * (walls.values @ m)) for m in self._densities]
+        return rates[-1] if self.case.time.stationary else float(np.trapezoid(rates, self.levels))
+
     def _arrive(self, density: np.ndarray, masses: np.ndarray) -> float:
         """Keep a density, and give the error of its mass."""
         # The masses hold what the linear solves left over, and the density does not.
@@ -104,7 +111,10 @@ class GalerkinGame(ElementGame):
 
     def storage_path(self, flow: Flow) -> tuple[np.ndarray, np.ndarray]:
         crowds = map(self._census.idle, self.levels, self._densities)
-        return self.levels, np.hstack([np.squeeze(nodes.means["storage"]) for nodes in crowds])
+        ends = np.hstack([np.squeeze(nodes.means["storage"]) for nodes in crowds])
+        within = np.arange(1, len(ends))  # storage can peak within a step
+        times = np.insert(self.levels, within, self.midpoints)
+        return times, np.insert(ends, within, flow.aggregates["storage"])
 
     def fields(self, assumed: Aggregates) -> Fields:
         crowds = resample(assumed, self.midpoints, self._times, self.model.knots())
@@ -135,7 +145,8 @@ class GalerkinGame(ElementGame):
                 density, masses, latest = step_forward(self._equation, masses, part)
                 stages += latest
             length = sum(part.length for part in parts)
-            yield self._census.count(time, stages, length), density, masses
+            nodes = self._census.count(time, stages, length)
+            yield nodes._replace(faced=_crowd(self._assumed, n)), density, masses
 
     def _enter(self, step: int, crowds: Aggregates, passed: int) -> float:
         self._poll(self.nodes, passed / (2 * self.steps))

@@ -14,6 +14,7 @@ from femcache.fem.galerkin.form import Terms
 from femcache.fem.galerkin.geometry.domain import Domain
 from femcache.fem.galerkin.geometry.points import Points, Walls
 from femcache.fem.jit import compile_form
+from femcache.fem.options import require_converged
 
 _SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
 
@@ -77,8 +78,11 @@ class Operator:
         solver.setType("cg")
         solver.pc.setType("jacobi")
         solver.setTolerances(rtol=1e-14)
-        solver.solve(masses, field)
-        solver.destroy()
+        try:
+            solver.solve(masses, field)
+            require_converged(solver, masses, "The mesh has nearly flat cells. Mend mesh.file.")
+        finally:
+            solver.destroy()
 
     def destroy(self) -> None:
         fixed = (self.mass, self._inertia, self._motion, self._penalty, self._fixed)

@@ -1,5 +1,7 @@
 """From a response to the fields that are stored."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from femcache.case import Case
@@ -7,6 +9,7 @@ from femcache.fem.galerkin.choices import Options
 from femcache.fem.galerkin.equation import Equation
 from femcache.fem.galerkin.geometry.points import state_at
 from femcache.fem.galerkin.limiting import Limiter
+from femcache.fem.galerkin.stepping import ERROR_CONSTANT
 from femcache.fem.game import Aggregates, Fields
 from femcache.models.rules.terms import Rules
 
@@ -52,7 +55,32 @@ def record(
     least = min(domain.comm.allgather(float(stored["density"].min())))
     figures = {"density_min": least, "negative_mass": negative, "limited_mass": limited}
     arrays = {name: domain.in_input_order(array) for name, array in stored.items()}
-    return Fields(domain.part, arrays, domain.axes, {"moments": moments}, figures)
+    misplaced = _step_error(equation, times, levels, densities)
+    return Fields(domain.part, arrays, domain.axes, {"moments": moments}, figures, misplaced)
+
+
+def _step_error(
+    equation: Equation, times: np.ndarray, levels: np.ndarray, densities: list[np.ndarray]
+) -> float:
+    """The error in L1 that the steps leave in the density at some times, by divided differences.
+
+    The local errors of the steps add up, and a time between two levels has that of a chord.
+    """
+
+    def size(first: int, order: int) -> float:
+        near, cells = levels[first : first + order + 1], equation.cells
+        weights = 1 / (near[:, None] - near + np.eye(order + 1)).prod(axis=1)
+        difference = weights @ densities[first : first + order + 1]
+        return equation.domain.total(cells.weights * np.abs(cells.values @ difference))
+
+    stepping = chord = 0.0
+    for n, (start, end) in enumerate(pairwise(levels) if len(levels) > 3 else ()):
+        first = min(max(n - 1, 0), len(levels) - 4)
+        if start < times.max(initial=0.0):
+            stepping += 6 * ERROR_CONSTANT * (end - start) ** 3 * size(first, 3)
+        if (apart := np.max((times - start) * (end - times), initial=0.0)) > 0:
+            chord = max(chord, apart * size(min(n, len(levels) - 3), 2))
+    return max(stepping, chord)
 
 
 def axis_moments(equation: Equation, case: Case, density: np.ndarray) -> np.ndarray:

@@ -68,18 +68,19 @@ def step_count(case: Case, model: Model, widths: np.ndarray) -> int:
     crossings = max(crossings, min(horizon * case.time.discount, 1e9))
     nodes = case.solver.degree * spans[-1] / widths[-1]
     wanted = math.ceil(crossings * max(nodes / _NODES_PER_STEP, 16) * (1 - 1e-9))
-    return max(wanted, case.time.steps)
+    # Steps end on the listed times. With fewer than those, twice as many would change nothing.
+    return max(wanted, case.time.steps, len(set(case.output.times or ()) - {0}))
 
 
 def step_levels(rules: Rules, steps: int) -> np.ndarray:
-    """The time levels: so many even steps, and more where the value is not smooth."""
+    """The time levels: so many even steps, and more at listed times or where the value bends."""
     model, horizon = rules.model, rules.case.time.horizon
     levels = model.time_levels(horizon, steps)
     if rules.case.time.stationary:
         return levels[[0, -1]]
-    if not rules.sample.terminal_stakes:
-        return levels
-    # The value meets a wall at a slope, and so starts from a corner, which even steps resolve only
-    # at first order. So over the second half they shrink steadily to 0.
-    graded = horizon * (1 - (np.arange(1, steps + 1) / steps) ** 2 / 2)
-    return time_levels(horizon, steps, np.append(levels if model.knots() else [], graded))
+    ends = [*(levels if model.knots() else ()), *(rules.case.output.times or ())]
+    if rules.sample.terminal_stakes:
+        # The value meets a wall at a slope, and so starts from a corner, which even steps resolve
+        # only at first order. So over the second half they shrink steadily to 0.
+        ends.extend(horizon * (1 - (np.arange(1, steps + 1) / steps) ** 2 / 2))
+    return time_levels(horizon, steps, ends)

@@ -8,7 +8,7 @@ from typing import Any
 from petsc4py import PETSc
 
 from femcache.fem.galerkin.operator import Operator
-from femcache.fem.options import petsc_options, require_exact
+from femcache.fem.options import Tolerances, petsc_options, require_exact
 
 _DIRECT_NODES = {1: math.inf, 2: 1_000, 3: 500}  # up to these, exact factors beat incomplete ones
 _REDUNDANT_NODES = 20_000  # up to these, each rank factoring all beats sharing the work
@@ -56,8 +56,8 @@ class Solvers:
         if self._dimension > 1:
             linear["ksp_type"] = "gmres"
         with petsc_options(_LIMITS | linear, self._options):
-            self._snes.setTolerances(rtol=0.0, stol=0.0)
             self._snes.setFromOptions()
+            self._tightest = Tolerances()
             if self._ksp.type == "gmres":
                 self._ksp.setPCSide(PETSc.PC.Side.RIGHT)  # so that it measures the true residual
             self._ksp.setConvergenceHistory(length=256, reset=True)
@@ -69,19 +69,21 @@ class Solvers:
 
     def newton(self, load: Any, value: Any, tolerance: float) -> bool:
         """Solve F(value) = load from the given value, and say whether that succeeded."""
-        self._snes.setTolerances(atol=tolerance)
-        self._ksp.setTolerances(rtol=_FORCING, atol=tolerance / 4)
+        wanted = self._tightest("snes", atol=tolerance, rtol=0.0, stol=0.0)
+        self._snes.setTolerances(**wanted)
+        self._ksp.setTolerances(**self._tightest("ksp", rtol=_FORCING, atol=wanted["atol"] / 4))
         # PETSc reads some options, such as -snes_view, only as it solves.
         with petsc_options({}, self._options) if self._options else nullcontext():
             self._snes.solve(load, value)
         if self._snes.reason == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE and self._harden():
             return self.newton(load, value, tolerance)
-        return bool(self._snes.reason > 0)
+        # Some types, such as ksponly, report success whatever is left.
+        return bool(self._snes.reason > 0 and self._snes.norm <= tolerance)
 
     def adjoint(self, load: Any, density: Any, tolerance: float) -> Any:
         """Solve with the transposed derivative, and give the residual; None if that failed."""
         self._linearise()
-        self._ksp.setTolerances(rtol=tolerance, atol=0.0)
+        self._ksp.setTolerances(**self._tightest("ksp", rtol=tolerance, atol=0.0))
         self._ksp.solveTranspose(load, density)
         if self._ksp.reason < 0:
             return self.adjoint(load, density, tolerance) if self._harden() else None

@@ -14,6 +14,8 @@ from femcache.fem.galerkin.equation import Decisions, Equation
 
 STAGE = 1 - math.sqrt(0.5)
 """A stage's length, as a share of the step's."""
+ERROR_CONSTANT = 3 * STAGE**2 - 2 * STAGE**3 - 1 / 6
+"""A step's error, over its length cubed times the third derivative in time."""
 _LEAP = (1 - STAGE) / STAGE  # how far the second stage carries on the change of the first
 
 _MOST_PARTS = 64

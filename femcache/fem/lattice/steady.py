@@ -15,13 +15,13 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from femcache.fem.explicit.nodal import nodal_population
+from femcache.fem.explicit.nodal import nodal_population, reflection_rates
 from femcache.fem.game import Aggregates, DiscreteGame, Fields, Flow, Poll, Response
 from femcache.fem.lattice.chains import axis_rates
 from femcache.fem.lattice.jumps import Jumper, Jumps
 from femcache.fem.lattice.markov import Chain
 from femcache.fem.lattice.scheme import Lattice
-from femcache.fem.options import petsc_options
+from femcache.fem.options import Tolerances, petsc_options
 from femcache.fem.steady import SETTLING, solved_discount
 from femcache.models.rules.population import Measure, Population
 from femcache.models.rules.terms import Rules
@@ -91,6 +91,7 @@ class SteadyLattice(DiscreteGame):
         self._nodes = nodal_population(self.scheme, 0.0, masses, policy.control)._replace(
             slope=policy.slope if self.rules.needs_slopes else 0.0,
             surplus=self._total(masses * (policy.cost - pure)),
+            faced={name: row[0] for name, row in assumed.items()},
         )
         self._answered = self._array(self._value).copy()
         least = self.scheme.comm.allreduce(
@@ -112,6 +113,9 @@ class SteadyLattice(DiscreteGame):
 
     def final_population(self) -> Population:
         return self._nodes
+
+    def reflection(self) -> float:
+        return self._total(self._steady * reflection_rates(self.scheme, self.rules))
 
     def fields(self, assumed: Aggregates) -> Fields:
         arrays = {k: self.scheme.in_input_order(v) for k, v in self.owned_fields(assumed).items()}
@@ -137,6 +141,7 @@ class SteadyLattice(DiscreteGame):
         defaults["snes_max_it"] = 200 + 2 * self.scheme.slab.sizes[-1]
         with petsc_options(defaults, self.case.solver.petsc):
             self._snes.setFromOptions()
+            self._tightest = Tolerances()
             if self._ksp.type == "gmres":
                 self._ksp.setPCSide(PETSc.PC.Side.RIGHT)  # so that it measures the true residual
         self._snes.setConvergenceTest(self._judge)
@@ -153,13 +158,13 @@ class SteadyLattice(DiscreteGame):
         """Find the value against a crowd, from the last one, and say whether that succeeded."""
         crowd = {name: row[0] for name, row in aggregates.items()}
         self._terms = self.rules.terms(0.0, self.scheme.state, crowd)
-        self._ksp.setTolerances(rtol=_FORCING, atol=0.0)
+        self._ksp.setTolerances(**self._tightest("ksp", rtol=_FORCING, atol=0.0))
         self._ksp.setInitialGuessNonzero(False)
         with petsc_options({}, self.case.solver.petsc):
             self._snes.solve(None, self._value)
         if self._snes.reason == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE and self._harden():
             return self._optimise(aggregates)
-        return bool(self._snes.reason > 0)
+        return bool(self._snes.reason == PETSc.SNES.ConvergedReason.CONVERGED_FNORM_ABS)
 
     def _evaluate(self, _: Any, value: Any, out: Any) -> None:
         self._field.owned[:] = own = self._array(value)
@@ -177,7 +182,7 @@ class SteadyLattice(DiscreteGame):
         rounding = 1e-15 * self._chain.sparse.norm(PETSc.NormType.INFINITY)
         rounding *= self._value.norm(PETSc.NormType.INFINITY)
         wanted = _MARGIN * min(self.case.solver.tolerance, 1e-6) * self._stakes
-        if self._size <= wanted + rounding:
+        if self._size <= self._tightest("snes", atol=wanted + rounding, rtol=0.0, stol=0.0)["atol"]:
             return int(reasons.CONVERGED_FNORM_ABS)
         return int(reasons.DIVERGED_MAX_IT if iteration >= snes.max_it else reasons.ITERATING)
 
@@ -191,7 +196,7 @@ class SteadyLattice(DiscreteGame):
         shift, masses = self._pace / SETTLING, [self._initial]
         self._chain.assemble(policy.down, policy.up, shift, _SHIFT * self._pace)
         self._ksp.setOperators(self._chain.matrix, self._chain.sparse)
-        self._ksp.setTolerances(rtol=_MASS_TOLERANCE, atol=0.0)
+        self._ksp.setTolerances(**self._tightest("ksp", rtol=_MASS_TOLERANCE, atol=0.0))
         self._ksp.setInitialGuessNonzero(self._ksp.type != "preonly")
         for guess in self._guesses:
             self._masses.array[:] = guess.ravel()

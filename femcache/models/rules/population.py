@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from femcache.models.base import Array, Mean, State
+from femcache.models.base import Array, Crowd, Mean, State
 
 
 class Population(NamedTuple):
@@ -21,6 +21,8 @@ class Population(NamedTuple):
     """The mean cost of mixing two controls at a wall, beyond that of `control`."""
     signed_mean: Mean | None = None
     """For a density that can be negative: a mean that keeps a quantity's sign."""
+    faced: Crowd | None = None
+    """The aggregates that the nodes answered, if `slope` is given."""
 
 
 type Measure = Callable[[Population], dict[str, Array]]

@@ -14,6 +14,7 @@ from femcache.models.rules.sample import Sample
 from femcache.models.rules.tolls import Tolls
 
 _FILE_CELLS = 32  # along storage, taken for a mesh file
+_NEAR = 1e-4  # of the control's range; well above the rounding of a history in single precision
 
 
 class Terms(NamedTuple):
@@ -92,6 +93,8 @@ class Rules:
         """The aggregates beyond the four means, with the running tolls."""
         model = self.model.at(nodes.time)
         extras = {k: mean for k, mean in _crowd(model, nodes).items() if k not in nodes.means}
+        if np.ndim(nodes.slope):
+            nodes = nodes._replace(slope=self._costate(nodes))
         return extras | self.tolls.measure(model, nodes) if self.tolls else extras
 
     def measure_final(self, nodes: Population) -> dict[str, Array]:
@@ -116,6 +119,20 @@ class Rules:
         own = model.state_costs(nodes.state, crowd)
         effort = next((name for name in means if name not in own), next(iter(means)))
         return means | {effort: means[effort] + nodes.surplus}
+
+    def _costate(self, nodes: Population) -> np.ndarray:
+        """What a unit of drift is worth: the value's slope, less the multiplier of a wall.
+
+        A node that holds still must undo any change of its drift, at its control's marginal cost.
+        Off the walls that is the slope itself, by the condition for the best control.
+        """
+        assert nodes.faced is not None
+        base, gain, low, high, cost, toll, _ = self.terms(nodes.time, nodes.state, nodes.faced)
+        base, gain, near = np.asarray(base), np.asarray(gain), _NEAR * (high - low)
+        control = np.clip(nodes.control, low + near, high - near)
+        holding = (np.abs(base + gain * control) < np.abs(gain) * near) & (control == nodes.control)
+        marginal = np.asarray((cost(control + near) - cost(control - near)) / (2 * near) + toll)
+        return np.where(holding, -marginal / np.where(gain == 0, 1.0, gain), nodes.slope)
 
     def _softness(self) -> float:
         """The change of gain · slope that takes a linear cost's control across its range.

@@ -10,6 +10,7 @@ _MEANINGS = {
     "converged": "Converged",
     "cost": "Cost",
     "cost_error": "Its estimated error, relative",
+    "aggregates_error": "Estimated error of the means, as a share of their ranges{worst}",
     "accuracy_met": "Accuracy reached",
     "storage_mean_final": "Mean of the {final} storage",
     "storage_std_final": "Standard deviation of the {final} storage",

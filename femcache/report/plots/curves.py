@@ -21,7 +21,7 @@ _SHADES = LinearSegmentedColormap.from_list("crowding", ["white", COLOURS[5]])
 
 
 def plot_aggregate(axes: Axes, solution: Solution, name: str = "control") -> None:
-    """Draw one aggregate at every time step.
+    """Draw one aggregate at every time step, within a band of its estimated error.
 
     For an axis, the quantiles at 5%, 15%, … 95% are drawn too. Each band between two of them holds
     a tenth of the nodes, and pales as it widens, so a population that splits shows a gap.
@@ -33,7 +33,10 @@ def plot_aggregate(axes: Axes, solution: Solution, name: str = "control") -> Non
     """
     case, spread = solution.case, name in solution.axes
     times, values = lasting(case, solution.aggregates()["time"], aggregate(solution, name))
-    axes.plot(times, values, color="black" if spread else None, label="mean", zorder=3)
+    (line,) = axes.plot(times, values, color="black" if spread else None, label="mean", zorder=3)
+    if error := solution._aggregate_errors.get(name):
+        look: Any = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0, "zorder": 2.5}
+        axes.fill_between(times, values - error, values + error, **look)
     if spread:
         _plot_quantiles(axes, solution, name)
     elif np.ptp(values) <= 1e-5 * np.abs(values).max() != 0:  # or the axis magnifies noise

@@ -124,8 +124,9 @@ def _aggregates(solution: Solution) -> Iterator[Sheet]:
     names = [name for name in solution.aggregates() if name not in left_out]
     tolls = [name for name in names if name.startswith((TOLL, FINAL_TOLL, INNER))]
     means = [name for name in names if name not in tolls]
+    band = ", each within a band of its estimated error" * bool(solution._aggregate_errors)
     for name, caption, shown in (
-        ("aggregates", f"The population means through which nodes interact. {_BANDS}", means),
+        ("aggregates", f"The population means through which nodes interact{band}. {_BANDS}", means),
         (
             "tolls",
             "The toll for each unit that makes the nodes act as the planner would. An inner mean "

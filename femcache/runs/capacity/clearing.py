@@ -28,7 +28,7 @@ _ENOUGH = LIMIT / 4  # for a search that has stalled
 _NOISE = 0.02  # what the contents' own residuals may add to that of the price
 _PATIENCE = 25  # rounds without progress; a fifth of them where the residual is small enough
 _FAILURES = 3  # rounds in which the contents' own searches may fail
-_MOST_PERIODS = 256
+_MOST_PERIODS, _MOST_HALVINGS = 256, 2
 _HOPELESS = 1e4  # times the highest stakes: no node minds its own costs at such a price
 
 
@@ -75,7 +75,9 @@ class Auction:
             self._report(f"resuming after {saved.rounds} prices", 0.0)
         self._state = saved or self._opening(first)
         while not self._state.cleared:
-            if not self._has_stopped():
+            if self._needs_shorter_steps():
+                self._halve_steps()
+            elif not self._has_stopped():
                 self._try()
             elif self._state.depth or self._state.least <= _ENOUGH:
                 self._go_on()
@@ -125,6 +127,23 @@ class Auction:
             or state.failures >= _FAILURES
             or state.tried >= self._case.solver.max_iterations
         )
+
+    def _needs_shorter_steps(self) -> bool:
+        """Whether storage peaks within the periods, and shorter ones are worth their work.
+
+        Otherwise margins keep the peaks down, and leave some of the capacity unused.
+        """
+        case, state = self._case, self._state
+        wanted = case.method == "galerkin" or case.solver.accuracy
+        room = state.halvings < _MOST_HALVINGS and self._periods.number < _MOST_PERIODS
+        return bool(wanted and room and state.margins.any())
+
+    def _halve_steps(self) -> None:
+        state, before = self._state, self._periods
+        self._report("halving the time steps, as storage peaks within them", 0.0)
+        state.sizes = self._rounds.halve_steps(state.rounds)
+        state.rounds, state.halvings = state.rounds + 1, state.halvings + 1
+        state.move(before, self._periods_for(state.depth, state.sizes))
 
     def _try(self) -> None:
         """Ask the contents at the next price."""

@@ -11,7 +11,7 @@ from femcache.case.price import Price
 from femcache.errors import writing
 from femcache.fem.equilibrium.search import Search
 from femcache.fem.equilibrium.trial import reopened
-from femcache.fem.error.sizes import Sizes
+from femcache.fem.error.sizes import TIME, Sizes
 from femcache.results.format import CONTENTS, SEARCHES
 from femcache.runs.arguments import Start, guess_from
 from femcache.runs.capacity.tenant import Tenant
@@ -52,6 +52,18 @@ class Rounds:
 
         def ask(group: Job, tenant: Tenant) -> Sizes:
             search = tenant.refine(group, price, self.search(group, tenant, number))
+            self._save(group, tenant, number, search)
+            return search.sizes
+
+        return self._each(ask)
+
+    def halve_steps(self, number: int) -> list[Sizes]:
+        """Give every problem twice its time steps."""
+
+        def ask(group: Job, tenant: Tenant) -> Sizes:
+            search = self.search(group, tenant, number)
+            assert search
+            search.sizes = search.sizes | {TIME: 2 * tenant.steps(group, search.sizes)}
             self._save(group, tenant, number, search)
             return search.sizes
 

@@ -24,7 +24,7 @@ class State:
     best: np.ndarray
     """The charges with the least residual on these meshes."""
     sizes: list[dict[str, int]]
-    """What `solver.accuracy` has chosen for each problem."""
+    """What `solver.accuracy` and the `halvings` have chosen for each problem."""
     least: float = np.inf
     """The residual of `best`, as a share of the capacity."""
     excess: float = np.inf
@@ -39,6 +39,8 @@ class State:
     """On these."""
     failures: int = 0
     """Those of them in which a content's own search failed."""
+    halvings: int = 0
+    """Of the time steps, since storage peaked above the capacity within a period."""
     cleared: bool = False
     """Whether the search is over, and has found the price."""
 

@@ -72,6 +72,10 @@ class Tenant:
         whole = sample.stakes * foresight(case.time) + sample.terminal_stakes
         return (whole or 1.0) / (self.size * self.span)
 
+    def steps(self, job: Job, sizes: Sizes) -> int:
+        """The time steps that its own mesh is planned with."""
+        return self._sized(job, 0, sizes).plan.steps
+
     def periods(self, job: Job, depth: int, sizes: Sizes) -> int:
         """How many periods of a price its time steps can tell apart."""
         case, model, plan, _ = self._sized(job, depth, sizes)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from femcache.case import Case
+from femcache.case.wording import or_noise
 from femcache.results import Solution
 from femcache.results.catalogue import mean_storage
 from femcache.runs.capacity.clearing import Clearing
@@ -35,8 +36,8 @@ def judge(
     }
     if not clearing.cleared or excess > LIMIT:
         residual = max(summary["residual"], clearing.residual, excess)
-        failed = {"converged": False, "cost_error": None, "residual": residual}
-        return _failing(summary | failed), [_not_cleared(residual, excess)]
+        failed = {"cost_error": None, "aggregates_error": None, "residual": residual}
+        return _failing(summary | failed), [_not_cleared(case, residual, excess)]
     if summary["cost_error"] is not None:
         error = clearing.unused / (abs(summary["cost"]) or 1.0)
         summary["cost_error"] += error
@@ -55,11 +56,11 @@ def _failing(summary: dict[str, Any]) -> dict[str, Any]:
     return summary | {key: False for key in ("converged", "accuracy_met") if key in summary}
 
 
-def _not_cleared(residual: float, excess: float) -> str:
+def _not_cleared(case: Case, residual: float, excess: float) -> str:
     miss = f"exceed it by {excess:.2%}" if excess > LIMIT else f"miss it by up to {residual:.2%}"
     return (
         f"no price was found that just fills catalogue.capacity: at the best, the contents {miss}. "
         "Add --resume to try further. If that gains nothing, a content's storage may jump as the "
-        "price moves, or its own iteration may fail: add some states.storage.volatility, or "
-        "refine states.storage.cells."
+        "price moves, or its own iteration may fail: refine states.storage.cells"
+        f"{or_noise(case)}."
     )

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from femcache.fem.equilibrium.bracketing import Bracketing
 from femcache.fem.equilibrium.continuation import Continuation
 from femcache.fem.equilibrium.mixing import Anderson
 from femcache.fem.equilibrium.search import Search
@@ -38,7 +39,7 @@ def load_checkpoint(path: Path) -> Search | None:
         search["times"] = np.linspace(0, 1, search.pop("steps") + 1)
     mixing = under("mixing.")
     mixing.pop("damping", None)  # format 1 damped the mixing, where continuation now takes over
-    kind = Continuation if "pull" in mixing else Anderson
+    kind = Continuation if "pull" in mixing else Bracketing if "stride" in mixing else Anderson
     return Search(mixing=kind(**mixing), **search) if search else None
 
 

@@ -64,6 +64,7 @@ def store(
             "axes": {name: nodes.tolist() for name, nodes in solved.fields.axes.items()},
             "history": solved.history,
             "error_shares": solved.shares,
+            "aggregate_errors": solved.aggregate_errors,
             "warnings": solved.warnings,
             "cost_parts": solved.parts,
             "started": started,

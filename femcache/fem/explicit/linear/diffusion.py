@@ -8,9 +8,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from femcache.errors import InputError
-from femcache.fem.options import petsc_options, require_exact
+from femcache.fem.options import SOURCES, petsc_options, require_converged, require_exact
 
 _MAX_SUBSTEPS = 8
+_CURE = f"Raise -ksp_max_it, or choose -pc_type lu, in {SOURCES}."
 
 
 class Generator(NamedTuple):
@@ -64,11 +65,14 @@ class Propagator:
             self._prepare(dt)
         solve = self._solver.solveTranspose if adjoint else self._solver.solve
         self._state.placeArray(field)
-        for _ in range(self._substeps):
-            # The explicit part of the θ-rule is an extrapolation of the implicit part.
-            solve(self._state, self._solution)
-            self._state.axpby(1 / self._theta, 1 - 1 / self._theta, self._solution)
-        self._state.resetArray()
+        try:
+            for _ in range(self._substeps):
+                # The explicit part of the θ-rule is an extrapolation of the implicit part.
+                solve(self._state, self._solution)
+                require_converged(self._solver, self._state, _CURE)
+                self._state.axpby(1 / self._theta, 1 - 1 / self._theta, self._solution)
+        finally:
+            self._state.resetArray()
 
     def destroy(self) -> None:
         for item in (self._solver, self._state, self._solution, self._generator):
