@@ -14,7 +14,9 @@ class Content(Table):
 
     id: str = parameter("The content's name, in quotes.", "", min_length=1)
     popularity: Exogenous | None = parameter("Replaces states.popularity.", "", default=None)
-    size: float | None = parameter("Sets model.file_size.", "data", default=None, gt=0)
+    size: float | None = parameter(
+        "The space that a copy takes; sets model.file_size.", "data", default=None, gt=0
+    )
     timeliness: float | None = parameter("Sets model.timeliness.", default=None, ge=0)
     initial: Normal | None = parameter("Replaces states.storage.initial.", "", default=None)
     model: dict[str, Any] = parameter("Any other model parameters to set.", "", default={})

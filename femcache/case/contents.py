@@ -12,6 +12,14 @@ from femcache.demand import zipf_shares
 from femcache.errors import InputError, suggest
 from femcache.text import read_text
 
+KEYS = {
+    "popularity": "states.popularity",
+    "size": "model.file_size",
+    "timeliness": "model.timeliness",
+    "initial": "states.storage.initial",
+}
+"""The key of the case that each key of a content sets."""
+
 
 def list_contents(case: Case) -> list[Content]:
     """The catalogue's contents, with those of a Zipf law or a fit written out."""
@@ -31,19 +39,14 @@ def list_contents(case: Case) -> list[Content]:
                 + suggest(change.id, list(by_id)[:20])
             )
         by_id[change.id] |= change.model_dump(exclude_none=True)
-    return validate(CatalogueTable, {"contents": derived}, table.fit or case.source).contents
+    source = table.fit or f"{case.source}, as catalogue.zipf scales states.popularity"
+    return validate(CatalogueTable, {"contents": derived}, source).contents
 
 
 def content_case(case: Case, content: Content) -> Case:
     """The case that solves one content alone."""
     changes = content.model_dump(exclude_none=True)
-    keys = {
-        "popularity": "states.popularity",
-        "size": "model.file_size",
-        "timeliness": "model.timeliness",
-        "initial": "states.storage.initial",
-    }
-    overrides = {key: changes[name] for name, key in keys.items() if name in changes}
+    overrides = {key: changes[name] for name, key in KEYS.items() if name in changes}
     overrides |= {f"model.{name}": value for name, value in content.model.items()}
     # Dropping the catalogue before the copy keeps the work linear in the contents.
     tables = case._stated("catalogue")
@@ -71,19 +74,16 @@ def _scaled(template: Frozen | Reverting, share: float) -> dict[str, Any]:
         return {"value": share}
     if template.mean <= 0:
         raise InputError("catalogue.zipf scales states.popularity.mean, so make that positive.")
-    factor = share / template.mean
-    low, high = (factor * end for end in template.range)
-    return {
-        "range": [low, min(high, 1.0)],
-        "mean": share,
-        "reversion": template.reversion,
-        "volatility": factor * template.volatility,
-        "initial": {
-            "mean": min(factor * template.initial.mean, 1.0),
-            "std": factor * template.initial.std,
-        },
-        **template.model_dump(include={"cells", "label", "unit"}),
-    }
+    axis = template._times(share / template.mean)
+    axis["mean"] = share
+    low, high = axis["range"]
+    # Popularity is a probability, so it ends at 1.
+    axis["range"][1] = min(high, 1.0)
+    axis["initial"]["mean"] = min(axis["initial"]["mean"], 1.0)
+    if template.grading and low < 1 < high:
+        axis["grading"]["at"] = [min(point, 1.0) for point in axis["grading"]["at"]]
+        axis["grading"]["width"] *= (high - low) / (1 - low)
+    return axis
 
 
 def _from_fit(path: Path) -> list[dict[str, Any]]:

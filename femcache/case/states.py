@@ -12,6 +12,11 @@ _HUGE = 1e30  # the operators square these numbers
 _PAIR: dict[str, Any] = {"min_length": 2, "max_length": 2}
 
 
+def _check_range(ends: list[float]) -> None:
+    if ends[0] >= ends[1]:
+        raise ValueError(f"range = {ends} is empty. Write [low, high] with low < high.")
+
+
 class Normal(Table):
     """An initial density along one axis: a normal, cut to the range and renormalised."""
 
@@ -66,8 +71,7 @@ class Axis(Table):
     @model_validator(mode="after")
     def _check(self) -> Self:
         low, high = self.range
-        if low >= high:
-            raise ValueError(f"range = {self.range} is empty. Write [low, high] with low < high.")
+        _check_range(self.range)
         if max(abs(x) for _, x in self if isinstance(x, float)) > _HUGE or high - low > _HUGE:
             raise ValueError(
                 f"a number here is beyond {_HUGE:g}. Choose units that bring it near 1."
@@ -80,11 +84,40 @@ class Axis(Table):
         return self
 
 
+class Scaled(Table):
+    """How an axis came from another one, whose keys a model's own motion is stated for."""
+
+    factor: float = parameter(
+        "Set by catalogue.zipf: the axis is this times the process that a model's own motion "
+        "states.",
+        gt=0,
+    )
+    range: list[float] = parameter("The range of that process.", "axis", **_PAIR)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        _check_range(self.range)
+        return self
+
+
 class Reverting(Axis):
     """Channel or popularity: dx = reversion (mean − x) dt + volatility dW."""
 
     mean: float = parameter("The level that the axis reverts to.", "axis")
     reversion: float = parameter("Rate of reversion to the mean.", "1/time", ge=0)
+    scaled: Scaled | None = parameter("Marks the axis as a multiple of another.", "", default=None)
+
+    def _times(self, factor: float) -> dict[str, Any]:
+        """The keys of the process `factor` · x."""
+        table = self.model_dump(exclude_none=True)
+        for key in ("mean", "volatility"):
+            table[key] *= factor
+        table["range"] = [factor * end for end in self.range]
+        table["initial"] = {key: factor * number for key, number in self.initial}
+        if self.grading:
+            table["grading"]["at"] = [factor * point for point in self.grading.at]
+        before = self.scaled or Scaled(factor=1.0, range=self.range)
+        return table | {"scaled": {"factor": factor * before.factor, "range": before.range}}
 
 
 class Storage(Axis):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from femcache.case import Case
-from femcache.case.states import Axis, States
+from femcache.case.states import Axis, Reverting, States
 from femcache.errors import InputError
 from femcache.models.base import Model
 
@@ -47,12 +47,41 @@ def motions(model: Model, states: States) -> dict[str, Motion]:
 
     def along(name: str, axis: Axis) -> Motion:
         hook = getattr(model, _HOOKS[name])
-        own = getattr(type(model), _HOOKS[name]) is not getattr(Model, _HOOKS[name])
-        if name == "storage":
+        own = has_own(type(model), name)
+        if not isinstance(axis, Reverting):
             return Motion(axis, lambda x: (0.0, hook(x, axis)), own)
+        if own and axis.scaled:
+            return Motion(axis, _scaled(hook, axis), own)
         return Motion(axis, lambda x: hook(x, axis), own)
 
     return {name: along(name, axis) for name, axis in states.meshed.items()}
+
+
+def has_own(kind: type[Model], name: str) -> bool:
+    """Whether a model replaces the usual motion along an axis."""
+    return getattr(kind, _HOOKS[name]) is not getattr(Model, _HOOKS[name])
+
+
+def _scaled(hook: Callable[..., Any], axis: Reverting) -> Callable[[Any], tuple[Any, Any]]:
+    """The motion of factor · x. The formula meets only x, as it may have constants of its own."""
+    assert axis.scaled
+    factor, (low, high) = axis.scaled.factor, axis.scaled.range
+    keys = axis._times(1 / factor)
+    plain = axis.model_copy(
+        update={
+            **{key: keys[key] for key in ("mean", "volatility")},
+            "range": [low, high],
+            "initial": axis.initial.model_copy(update=keys["initial"]),
+            "scaled": None,
+        }
+    )
+
+    def formula(x: Any) -> tuple[Any, Any]:
+        # Rounding must not step over a wall, beyond which a root may be NaN.
+        drift, volatility = hook(np.clip(x / factor, low, high), plain)
+        return factor * np.asarray(drift), factor * np.asarray(volatility)
+
+    return formula
 
 
 def check_motions(model: Model, case: Case, subject: str) -> None:

@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from femcache.case import Case
-from femcache.case.tables import validate
+from femcache.case.tables import Table, parameter, validate
 from femcache.errors import InputError, suggest
 from femcache.models.base import Model, State, drift_of, terminal_of, varies
 from femcache.models.fran import Fran
@@ -26,6 +26,12 @@ BUILT_IN: dict[str, type[Model]] = {
 }
 
 
+class _Space(Table):
+    """Every content takes space under a price, even if its model's costs have no size."""
+
+    file_size: float = parameter("The space that a whole copy takes.", "data", gt=0)
+
+
 def build_model(case: Case) -> Model:
     """Make the model that a case names.
 
@@ -35,10 +41,7 @@ def build_model(case: Case) -> Model:
     Returns:
         The model, with its parameters checked.
     """
-    try:
-        found = _find(case.model.get("name"))
-    except InputError as error:
-        raise InputError(f"{case.source}: model.name: {error}") from None
+    found = _found(case)
     guard(found.kind)
     try:
         if found.record:
@@ -59,9 +62,23 @@ def build_model(case: Case) -> Model:
         ) from error
 
 
+def model_class(case: Case) -> type[Model]:
+    """The class that a case names."""
+    return _found(case).kind
+
+
+def _found(case: Case) -> Found:
+    try:
+        return _find(case.model.get("name"))
+    except InputError as error:
+        raise InputError(f"{case.source}: model.name: {error}") from None
+
+
 def _built(found: Found, case: Case) -> Model:
     kind, given = found.kind, {key: value for key, value in case.model.items() if key != "name"}
     names = {field.alias or name: name for name, field in kind.model_fields.items()}
+    if "file_size" in given.keys() - names and kind.model_config.get("extra") == "forbid":
+        validate(_Space, {"file_size": given.pop("file_size")}, case.source, "model")
     schedules = {
         key: validate(Schedule, table, case.source, f"model.{key}")
         for key, table in given.items()

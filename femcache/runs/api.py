@@ -57,7 +57,7 @@ def solve(
         own_start,
         read_start,
     )
-    from femcache.runs.catalogue import solve_catalogue
+    from femcache.runs.catalogue import Contents, solve_catalogue
     from femcache.runs.content import Problem, solve_content
     from femcache.runs.progress import reporting
     from femcache.runs.ranks.job import start_job
@@ -77,7 +77,8 @@ def solve(
         if problem:
             solve_content(job, problem, folder, resume, force, guess_from(first), report)
         else:
-            solve_catalogue(job, case, folder, resume, force, first, ranks_per_solve, report)
+            contents = Contents.checked(case, comm.size, job.memory, comm, ranks_per_solve)
+            solve_catalogue(job, contents, folder, resume, force, first, report)
         result = open_result(folder) if output else open_scratch(job, folder)
         comm.Barrier()
     warn(case.source, result.warnings)
@@ -93,15 +94,16 @@ def equilibria(
     resume: bool = False,
     force: bool = False,
     comm: Any = None,
-) -> list[Solution]:
-    """Search for the distinct equilibria of one content, as `femcache study equilibria` does.
+) -> list[Any]:
+    """Search for the distinct equilibria of a case, as `femcache study equilibria` does.
 
     Args:
         case, output, overrides, resume, force, comm: As for `solve`.
         starts: The number of random first guesses, beside those at the ends of the ranges.
 
     Returns:
-        The equilibria that converged, cheapest first. `summary["stable"]` tells the two kinds.
+        The equilibria that converged, cheapest first: each a `Solution`, or a `Catalogue` if the
+        case has one. `summary["stable"]` tells the stable from the unstable.
 
     Example:
         for solution in femcache.equilibria("lq-1d", overrides={"model.crowd_weight": 2}):
@@ -122,6 +124,6 @@ def equilibria(
         folder = Path(output).absolute() if output else shared_folder(job)
         found = study.equilibria(job, checked, folder, {}, starts, resume, force, lambda *_: None)
         places = [folder / row["folder"] for row in found["equilibria"]]
-        opened: list[Any] = [open_result(at) if output else open_scratch(job, at) for at in places]
+        opened = [open_result(at) if output else open_scratch(job, at) for at in places]
         comm.Barrier()
     return opened

@@ -6,11 +6,14 @@ import shutil
 import time
 from collections.abc import Collection
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, Self
+
+from mpi4py import MPI
 
 from femcache.case import Case
-from femcache.case.contents import content_case, is_idle, list_contents
+from femcache.case.contents import is_idle, list_contents
 from femcache.errors import writing
+from femcache.models.contents import as_typed, content_cases, on_cut
 from femcache.results.format import CONTENTS, MANIFEST, SEARCHES, read_manifest
 from femcache.runs.arguments import Start, check_start, guess_from
 from femcache.runs.content import Problem, solve_content
@@ -23,32 +26,63 @@ from femcache.runs.storing.store import describe, gathered
 from femcache.runs.verdict import condensed
 
 
+class Contents(NamedTuple):
+    """A catalogue that has passed every check."""
+
+    case: Case
+    problems: dict[str, Problem]
+    """The distinct ones, by the id of the first content that has each."""
+    digests: dict[str, str | None]
+    """That of each content's problem, or None if it is idle."""
+    groups: int
+    """How many are solved at once."""
+    warnings: list[str]
+
+    @classmethod
+    def checked(
+        cls,
+        case: Case,
+        ranks: int,
+        memory_per_rank: float,
+        comm: MPI.Intracomm,
+        ranks_per_solve: int | None = None,
+    ) -> Self:
+        """As `Problem.checked`, for each content."""
+        listed = {content.id: content for content in list_contents(case)}
+        cases = content_cases(case, list(listed.values()))
+        digests, distinct = _distinct(cases)
+        groups, problems = group_count(ranks, len(distinct), ranks_per_solve), {}
+        for name in distinct:
+            with as_typed(case, listed[name]):
+                problems[name] = Problem.checked(
+                    cases[name], ranks // groups, memory_per_rank, comm
+                )
+        # The hash of a problem also covers the code of a user's model.
+        solved_as = {digests[name]: own.digest for name, own in problems.items()}
+        digests = {name: solved_as.get(own) for name, own in digests.items()}
+        # Zipf's law stretches the first content most, so one warning will do.
+        cut = (on_cut(case, listed[name], own.model) for name, own in problems.items())
+        return cls(case, problems, digests, groups, next(filter(None, cut), []))
+
+
 def solve_catalogue(
     job: Job,
-    case: Case,
+    contents: Contents,
     folder: Path,
     resume: bool,
     force: bool,
     start: Start,
-    ranks_per_solve: int | None,
     report: Report,
     itemise: bool = False,
+    shares: bool = False,
 ) -> None:
-    """Leave the result of a catalogue in a folder."""
+    """Leave the result of a catalogue in a folder. The options are as for `solve_content`."""
     began = time.perf_counter()
-    cases = {content.id: content_case(case, content) for content in list_contents(case)}
-    digests, distinct = _distinct(cases)
-    groups = group_count(job.comm.size, len(distinct), ranks_per_solve)
-    problems = [
-        Problem.checked(cases[name], job.comm.size // groups, job.memory, job.comm)
-        for name in distinct
-    ]
-    # The hash of a problem also covers the code of a user's model.
-    solved_as = {digests[name]: own.digest for name, own in zip(distinct, problems, strict=True)}
-    digests = {name: solved_as.get(own) for name, own in digests.items()}
+    case, named, digests, groups, told = contents
+    distinct, problems = list(named), list(named.values())
     models = [(problem.case, problem.model) for problem in problems]
     for own, model in {own.model["name"]: (own, model) for own, model in models}.values():
-        check_start(start, own, model, cases)
+        check_start(start, own, model, digests)
     sources = gathered(job, case, models)
     capacity = case.catalogue.capacity if case.catalogue else None
     identity = [*digests.items(), *([capacity] if capacity else [])]
@@ -57,7 +91,6 @@ def solve_catalogue(
     if capacity:
         from femcache.runs.capacity.sharing import Sharing  # slow to import
 
-        named = dict(zip(distinct, problems, strict=True))
         shared = Sharing(job, case, groups, named, digests.values(), folder, start)
 
     def work(group: Job, index: int) -> None:
@@ -68,23 +101,25 @@ def solve_catalogue(
                 count / len(share),
             )
             guess = (shared and shared.search(group, name)) or guess_from(start, name)
+            place = folder / places[name]
             solve_content(
-                group, problem, folder / places[name], resume, True, guess, lambda *_: None, itemise
+                group, problem, place, resume, True, guess, lambda *_: None, itemise, shares
             )
 
     def finish() -> bool:
         solved = {place: read_manifest(folder / place) for place in set(places.values())}
         summaries = {name: solved[place]["summary"] for name, place in places.items()}
         summary = _summarise(summaries) | {
-            "contents": len(cases),
+            "contents": len(digests),
             "solved": len(problems),
-            "skipped": len(cases) - len(places),
+            "skipped": len(digests) - len(places),
             "ranks": job.comm.size,
             "seconds": time.perf_counter() - began,
         }
         details: dict[str, Any] = {
-            "contents": [{"id": name, "folder": places.get(name)} for name in cases],
-            "warnings": condensed(
+            "contents": [{"id": name, "folder": places.get(name)} for name in digests],
+            "warnings": told
+            + condensed(
                 {
                     f"content {name!r}": solved[at].get("warnings", ())
                     for name, at in places.items()

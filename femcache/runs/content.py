@@ -108,12 +108,17 @@ def solve_content(
     start: Search | Aggregates | None,
     report: Report,
     itemise: bool = False,
+    shares: bool = False,
 ) -> None:
-    """Leave the result of one content in a folder; if `itemise`, with its named costs."""
+    """Leave the result of one content in a folder.
+
+    Args:
+        itemise, shares: As for `find_equilibrium`.
+    """
     with claimed(job, folder):
         if job.on_root(lambda: prepare(folder, problem.digest, resume, force)):
             report(f"{folder} is finished already", 1.0)
             return
         sources = gathered(job, problem.case, [(problem.case, problem.model)])
-        solved = compute(job, problem, start, report, folder / CHECKPOINT, itemise=itemise)
+        solved = compute(job, problem, start, report, folder / CHECKPOINT, shares, itemise)
         store(job, folder, solved.case, problem.digest, solved, sources, start is not None)

@@ -4,8 +4,8 @@ import math
 from typing import Any
 
 from femcache.case import Case
-from femcache.case.contents import content_case, is_idle, list_contents
 from femcache.fem.error.sizes import seconds
+from femcache.runs.catalogue import Contents
 from femcache.runs.content import Problem
 from femcache.runs.ranks.farm import group_count
 from femcache.runs.ranks.job import Job
@@ -25,13 +25,14 @@ def dry_run(job: Job, case: Case, ranks: int | None, ranks_per_solve: int | None
     Returns:
         The unknowns and the steps of the largest problem, the memory of all ranks, and the time.
     """
-    ranks, cases = ranks or job.comm.size, [case]
-    if case.catalogue:
-        each = (content_case(case, content) for content in list_contents(case))
-        cases = list({own.digest(): own for own in each if not is_idle(own)}.values())
-    groups = group_count(ranks, len(cases), ranks_per_solve)
+    ranks = ranks or job.comm.size
     # The job may be meant for hosts with more memory than this one.
-    problems = [Problem.checked(own, ranks // groups, math.inf, job.comm) for own in cases]
+    if case.catalogue:
+        contents = Contents.checked(case, ranks, math.inf, job.comm, ranks_per_solve)
+        groups, problems = contents.groups, list(contents.problems.values())
+    else:
+        groups = group_count(ranks, 1, ranks_per_solve)
+        problems = [Problem.checked(case, ranks, math.inf, job.comm)]
     plans = [problem.plan for problem in problems]
     work = sum(_ITERATIONS * seconds(p.case, p.plan, {}, ranks // groups) for p in problems)
     work *= _PRICED if case.catalogue and case.catalogue.capacity else 1

@@ -15,7 +15,7 @@ from femcache.timeline import middles
 
 
 def size_of(case: Case, model: Model) -> float:
-    """The space that a whole copy takes: `file_size`, or 1 in a model without one."""
+    """The space that a whole copy takes: `file_size`, which any case may give, or else 1."""
     size = case.model.get("file_size", getattr(model, "file_size", 1.0))
     if not (isinstance(size, Real) and float(size) > 0):
         raise InputError(

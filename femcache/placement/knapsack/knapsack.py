@@ -26,7 +26,7 @@ class Knapsack:
         catalogue: A `Catalogue`, or any solutions by id that have one horizon.
         capacity: Of each node, in the unit of the sizes: one number, or one for each node.
         slots: How many equal slots the horizon is cut into.
-        sizes: One for each content; by default its model's `file_size`, or else 1.
+        sizes: One for each content; by default its `model.file_size`, or else 1.
         evict: Whether a node drops what it holds to make room for a download of more worth. In the
             paper it does not, and waits for the model's discard.
 
@@ -69,7 +69,8 @@ class Knapsack:
                     fields.append(tabulate(solution, self.times, points))
                     drifts.append(drift[:, 0].copy())
             numbers.append(games.setdefault(solution.path, len(games)))
-            own_sizes.append(getattr(solution.model, "file_size", 1.0))
+            given = solution.case.model.get("file_size", 1.0)
+            own_sizes.append(getattr(solution.model, "file_size", given))
             means.append(solution.mean("storage", self.times) if evict else 0.0)
         self.sizes = _positive("sizes", own_sizes if sizes is None else sizes)
         if self.sizes.shape != (len(self.ids),):

@@ -34,8 +34,8 @@ def overfull(case: Case, initial: float, meshed: bool = False) -> InputError | N
     where, finer = (" on their mesh", ", or refine the mesh") if meshed else ("", "")
     return InputError(
         f"{case.source}: catalogue.capacity = {capacity_of(case):g} is less than the {initial:.6g} "
-        f"that the contents hold at time 0{where}, which is the sum of file_size times mean "
-        "storage. Raise the capacity, which has the unit of file_size, or lower the mean and the "
+        f"that the contents hold at time 0{where}, which is the sum of size times mean "
+        "storage. Raise the capacity, which has the unit of the sizes, or lower the mean and the "
         f"std of states.storage.initial{finer}."
     )
 

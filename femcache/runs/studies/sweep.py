@@ -13,7 +13,7 @@ from femcache.case import Case, read_case
 from femcache.case.tables import parse_value
 from femcache.errors import InputError
 from femcache.results.loading import open_result
-from femcache.runs.catalogue import solve_catalogue
+from femcache.runs.catalogue import Contents, solve_catalogue
 from femcache.runs.content import Problem
 from femcache.runs.progress import Report
 from femcache.runs.ranks.farm import farm, group_count
@@ -128,8 +128,9 @@ def _catalogues(
         points = {}
         for done, (index, case) in enumerate(cases.items(), start=1):
             place = folder.path / "points" / case.digest()[:16]
-            options = (folder.resume, True, None, ranks_per_solve, lambda *_: None)
-            solve_catalogue(job, case, place, *options, itemise=True)
+            options = (folder.resume, True, None, lambda *_: None)
+            contents = Contents.checked(case, job.comm.size, job.memory, job.comm, ranks_per_solve)
+            solve_catalogue(job, contents, place, *options, itemise=True)
             points[index] = job.on_root(functools.partial(_totals, place))
             tell(done, len(cases), index, points[index])
         return points
