@@ -22,6 +22,8 @@ type Policy = Callable[[float, State, Generator], Array]
 """The nodes' controls, given the time, their states, and random numbers of the policy's own."""
 
 _EULER_STEPS = 4  # within a step, for a model's own motion
+_SETTLING = (1, 2, 4, 8)  # spells without a score; they grow, so that a slow change shows too
+_STILL = 1e-4  # of a range; a mean that moves less in a spell has settled
 
 
 class Frame(NamedTuple):
@@ -57,6 +59,38 @@ def draw_steady(solution: Solution, shape: tuple[int, ...], noise: Generator) ->
     return draw_initial(solution.case.states, (1,) * len(shape), noise)._replace(**drawn)
 
 
+def settle(case: Case, model: Model, policy: Policy, state: State, noise: Generator) -> State:
+    """Let the nodes of a stationary game move until their means and spreads stay as they are.
+
+    A mesh smears the density, most of all where it piles up at a wall. Nodes that are drawn from
+    it first drain to where the policy keeps them, and that costs other than staying there.
+    """
+    fastest, steps = _fastest_rate(case, model), count_steps(case, model)
+    # However short the horizon is, these steps also serve for one crossing at the fastest rate.
+    span = max(case.time.horizon, 1 / fastest if fastest else 0.0)
+    spell = case.model_copy(update={"time": case.time.model_copy(update={"horizon": span})})
+    for count in _SETTLING:
+        before = state
+        for _ in range(count):
+            for frame in walk(spell, model, policy, state, steps, noise, noise):
+                state = frame.state
+        if all(
+            _is_still(getattr(before, name), getattr(state, name), np.ptp(axis.range))
+            for name, axis in case.states.meshed.items()
+        ):
+            break
+    return state
+
+
+def _is_still(before: np.ndarray, after: np.ndarray, width: float) -> bool:
+    """Whether the mean and the mean deviation changed by no more than chance."""
+    changes = after - before, np.abs(after - after.mean()) - np.abs(before - after.mean())
+    return all(
+        abs(each.mean()) <= 3 * each.std() / math.sqrt(each.size) + _STILL * width
+        for each in changes
+    )
+
+
 def drift_among(model: Model, state: State, control: Array) -> tuple[Array, Array]:
     """The base and the gain of nodes that face their own aggregates, if the drift reads any."""
     crowded = takes_crowd(type(model), "drift")
@@ -65,13 +99,17 @@ def drift_among(model: Model, state: State, control: Array) -> tuple[Array, Arra
 
 def count_steps(case: Case, model: Model) -> int:
     """Enough steps for the fastest drift, reversion and noise, whatever mesh the solve used."""
+    return 100 * math.ceil(2 * max(1.0, case.time.horizon * _fastest_rate(case, model)) - 1e-9)
+
+
+def _fastest_rate(case: Case, model: Model) -> float:
     horizon, speed = case.time.horizon, model.top_speed(case.states)
     rates = [speed / np.ptp(case.states.storage.range), len(model.knots()) / (50 * horizon)]
     rates.append(0.0 if case.time.stationary else case.time.discount / 4)
     for motion in motions(model, case.states).values():
         pull, noise = motion.rates()
         rates += [pull / (2 if motion.own else 20), 4 * noise]
-    return 100 * math.ceil(2 * max(1.0, horizon * max(rates)) - 1e-9)
+    return float(max(rates))
 
 
 def frame_times(model: Model, horizon: float, steps: int) -> np.ndarray:

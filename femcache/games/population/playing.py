@@ -16,6 +16,7 @@ from femcache.games.population.dynamics import (
     draw_initial,
     draw_steady,
     frame_times,
+    settle,
     walk,
 )
 from femcache.games.population.estimates import (
@@ -92,8 +93,9 @@ def play(
 ) -> Outcome:
     """Let nodes play a solved game. Each faces the aggregates of them all, itself included.
 
-    Costs are discounted as in the solve. In a stationary game the nodes start from the solved
-    density, and their cost is a mean per unit of time over `time.horizon`.
+    Costs are discounted as in the solve. In a stationary game the nodes are drawn from the solved
+    density, and follow the exported policy until they have settled. Their cost is a mean per unit
+    of time over the `time.horizon` after that.
 
     Args:
         solution: The solved game.
@@ -102,7 +104,8 @@ def play(
         policy: What every node follows; by default, the exported policy.
         runs: Independent populations of `nodes` each.
         steps: Time steps; by default 200, or more for fast dynamics. A schedule adds its own.
-        start: The `final` states of an earlier outcome, in place of the initial density.
+        start: The `final` states of an earlier outcome, in place of the initial density. They are
+            scored at once, in a stationary game too.
 
     Returns:
         What the nodes did and paid.
@@ -121,7 +124,7 @@ def play(
     require_memory(
         runs * (nodes * _NODE_BYTES + steps * _STEP_BYTES), "Lower nodes, runs or steps."
     )
-    noise, choices = np.random.default_rng(seed).spawn(2)
+    noise, choices, unscored = np.random.default_rng(seed).spawn(3)
     if case.time.stationary:
         state = draw_steady(solution, (runs, nodes), noise)
     else:
@@ -130,6 +133,8 @@ def play(
         if np.shape(start.storage) != (runs, nodes):
             raise InputError(f"start does not hold {runs} runs of {nodes} nodes. Make them agree.")
         state = state._replace(**{axis: getattr(start, axis) for axis in solution.axes})
+    elif case.time.stationary:
+        state = settle(case, model, exported(solution), state, unscored)
     frames = walk(case, model, policy or exported(solution), state, steps, noise, choices)
     outcome = _score(solution, frames, frame_times(model, case.time.horizon, steps), runs, nodes)
     if not np.isfinite(outcome.cost):
