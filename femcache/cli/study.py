@@ -130,7 +130,8 @@ def _draw(study: dict[str, Any], case: Any, stem: Path) -> None:
 
 
 def _show(study: dict[str, Any], leading: list[str], as_json: bool) -> None:
-    from femcache.runs.studies.folder import FIGURES, PART
+    from femcache.runs.studies.folder import PART
+    from femcache.runs.studies.subject import FIGURES
 
     if as_json:
         print_json(study)

@@ -52,12 +52,18 @@ def aggregate_label(case: Case, name: str) -> str:
 def summary_labels(case: Case) -> dict[str, str]:
     """The figures of a summary that studies compare, by key."""
     storage = f"{'steady' if case.time.stationary else 'final'} {axis_label(case, 'storage')}"
-    return {
-        "cost": cost_label(case),
+    means = {
         "storage_mean_final": f"mean of {storage}",
         "storage_std_final": f"deviation of {storage}",
         "control_mean": "mean control",
     }
+    cost = ("total " if case.catalogue else "") + cost_label(case)
+    return {"cost": cost} | {key: averaged(case, label) for key, label in means.items()}
+
+
+def averaged(case: Case, label: str) -> str:
+    """The label of a figure that a study of a catalogue averages."""
+    return f"{label},\naveraged over contents" if case.catalogue else label
 
 
 def labelled(name: str, unit: str | None) -> str:

@@ -6,11 +6,12 @@ from collections.abc import Collection, Mapping
 from contextlib import suppress
 from numbers import Integral
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from femcache.case import Case
+from femcache.case.price import Price
 from femcache.errors import FemcacheWarning, InputError, suggest
 from femcache.models import Model, State
 from femcache.models.rules.tolls import FINAL_TOLL, INNER, TOLL
@@ -21,7 +22,15 @@ from femcache.timeline import lengths_of, middles
 type Guess = dict[str, np.ndarray]
 """Aggregates at the middles of some steps, which are under "time"."""
 
-type Start = Solution | Catalogue | Guess | None
+
+class Guesses(NamedTuple):
+    """A start for a catalogue: the guess for each content by its id, and for the price."""
+
+    contents: dict[str, Guess]
+    price: Price | None = None
+
+
+type Start = Solution | Catalogue | Guesses | Guess | None
 
 _STEPS = 256
 
@@ -87,8 +96,17 @@ def check_start(start: Start, case: Case, model: Model, ids: Collection[str] = (
 
 def guess_from(start: Start, content: str = "") -> Guess | None:
     """The first guess for a content, if the start has one."""
+    if isinstance(start, Guesses):
+        return start.contents.get(content)
     similar = start.get(content) if isinstance(start, Catalogue) else start
     return similar.aggregates() if isinstance(similar, Solution) else similar
+
+
+def price_from(start: Start) -> Price | None:
+    """The first guess of a capacity's price, if the start has one."""
+    if isinstance(start, Guesses):
+        return start.price
+    return start._price if isinstance(start, Catalogue) else None
 
 
 def _guess(given: Mapping[Any, Any]) -> Guess:

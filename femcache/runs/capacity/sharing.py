@@ -6,11 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from femcache.case import Case
-from femcache.case.price import Price
 from femcache.fem.equilibrium.search import Search
-from femcache.results import Catalogue
 from femcache.results.loading import open_result
-from femcache.runs.arguments import Start
+from femcache.runs.arguments import Start, price_from
 from femcache.runs.capacity.clearing import Auction, Clearing
 from femcache.runs.capacity.limits import check_capacity
 from femcache.runs.capacity.rounds import Rounds
@@ -50,7 +48,7 @@ class Sharing:
         tenants = list(self._tenants.values())
         job.on_root(lambda: check_capacity(case, tenants))
         self._job, self._case, self._folder = job, case, folder
-        self._rounds, self._first = Rounds(job, groups, tenants, folder, start), _price_of(start)
+        self._rounds, self._first = Rounds(job, groups, tenants, folder, start), price_from(start)
 
     def priced(self, digest: str, report: Report) -> list[Problem]:
         """Find the price in a folder that is claimed, and give the problems to store.
@@ -90,7 +88,3 @@ class Sharing:
     def reopen(self) -> None:
         """Let a resumed run seek the price further."""
         self._auction.reopen()
-
-
-def _price_of(start: Start) -> Price | None:
-    return start._price if isinstance(start, Catalogue) else None

@@ -7,12 +7,19 @@ import numpy as np
 
 from femcache.case import Case
 from femcache.models.rules.tolls import FINAL_TOLL, TOLL
-from femcache.results import Solution
+from femcache.results import Catalogue, Solution
 from femcache.results.loading import open_result
-from femcache.runs.content import Problem, solve_content
+from femcache.runs.arguments import price_from
 from femcache.runs.progress import Report
 from femcache.runs.ranks.job import Job
-from femcache.runs.studies.folder import Draw, part_columns, require_one_content, study_folder
+from femcache.runs.studies.folder import Draw, part_columns, study_folder
+from femcache.runs.studies.subject import (
+    checked,
+    mean_aggregates,
+    point_of,
+    solutions_of,
+    solve_into,
+)
 from femcache.runs.verdict import condensed, warn
 from femcache.timeline import lengths_of
 
@@ -27,30 +34,34 @@ def anarchy(
     draw: Draw | None = None,
 ) -> dict[str, Any]:
     """Solve and store both games. The planner starts from the equilibrium."""
-    require_one_content(case)
-    problems = {
-        name: Problem.checked(
-            case.updated({"game.objective": name}), job.comm.size, job.memory, job.comm
-        )
-        for name in ("nash", "social")
+    subjects = {
+        name: checked(job, case.updated({"game.objective": name})) for name in ("nash", "social")
     }
-    solved: dict[str, Solution] = {}
+    solved: dict[str, Solution | Catalogue] = {}
     with study_folder(job, path, resume, force) as folder:
-        for name, problem in problems.items():
-            start = solved["nash"].aggregates() if solved else None
-            solve_content(job, problem, path / name, resume, True, start, report, itemise=True)
+        for name, subject in subjects.items():
+            solve_into(job, subject, path / name, resume, solved.get("nash"), report, itemise=True)
             solved[name] = open_result(path / name)
+        points = {name: point_of(result) for name, result in solved.items()}
+        curves = {name: mean_aggregates(result) for name, result in solved.items()}
         rows = [
-            {"objective": name} | each.summary | part_columns(each._parts)
-            for name, each in solved.items()
+            {"objective": name} | point.summary | part_columns(point.parts)
+            for name, point in points.items()
         ]
         study: dict[str, Any] = {"kind": "anarchy"}
         study |= {"converged": all(row["converged"] for row in rows)}
-        study |= _compared(*rows) | _tolls(solved["social"].aggregates()) | {"rows": rows}
+        study |= _compared(*rows) | _tolls(curves["social"]) | {"rows": rows}
         study["curves"] = {
-            name: {key: row.tolist() for key, row in each.aggregates().items()}
-            for name, each in solved.items()
+            name: {key: row.tolist() for key, row in each.items()} for name, each in curves.items()
         }
+        if case.catalogue:
+            nash, social = map(solutions_of, solved.values())
+            study["by_content"] = {
+                name: _compared(nash[name].summary, planned.summary) | _tolls(planned.aggregates())
+                for name, planned in social.items()
+            }
+        if prices := {name: price for name in solved if (price := price_from(solved[name]))}:
+            study["prices"] = {name: price.model_dump() for name, price in prices.items()}
         folder.finish(job, case, study, draw)
     warn(case.source, condensed({name: each.warnings for name, each in solved.items()}, "solves"))
     if study["converged"] and study["difference"] < -(study["difference_error"] or 0.0):

@@ -1,9 +1,16 @@
-"""The distinct equilibria of a game, and their branches as a parameter varies."""
+"""The distinct equilibria of a game, and their branches as a parameter varies.
+
+An equilibrium of a catalogue is one of each content. Under a capacity they must also hold at the
+price that they cause together.
+"""
 
 import functools
+import heapq
 import itertools
 import json
+import math
 import shutil
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -12,21 +19,40 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from femcache.case import Case, read_case
+from femcache.case.price import Price
 from femcache.errors import InputError
 from femcache.fem.equilibrium.several import APART, MOST_EQUILIBRIA, Candidate, explore
 from femcache.fem.game import Aggregates
 from femcache.models.own.stored import SOURCES
-from femcache.results import Solution
-from femcache.results.format import CHECKPOINT, MANIFEST, SUMMARY, XDMF, XDMF_ROWS
+from femcache.results.format import CHECKPOINT, CONTENTS, MANIFEST, SUMMARY, XDMF, XDMF_ROWS
 from femcache.results.loading import open_result
-from femcache.runs.content import Problem, solve_content
+from femcache.runs.arguments import Guesses, price_from
+from femcache.runs.catalogue import Contents
+from femcache.runs.content import Problem
 from femcache.runs.progress import Report
+from femcache.runs.ranks.farm import farm, group_count
 from femcache.runs.ranks.job import Job
-from femcache.runs.studies.folder import Draw, require_one_content, study_folder
+from femcache.runs.studies.folder import Draw, study_folder
+from femcache.runs.studies.subject import (
+    Subject,
+    checked,
+    mean_aggregates,
+    point_of,
+    problems_of,
+    solutions_of,
+    solve_into,
+)
 from femcache.runs.verdict import condensed, warn
+from femcache.text import counted
 
 _PLACE = "equilibria"
-_BOOKKEEPING = (MANIFEST, SUMMARY, XDMF, XDMF_ROWS, CHECKPOINT, SOURCES, ".lock")
+_BOOKKEEPING = (MANIFEST, SUMMARY, XDMF, XDMF_ROWS, CHECKPOINT, SOURCES, CONTENTS, ".lock")
+
+type Crowds = dict[str, Aggregates]
+"""The aggregates of each content, by its id."""
+
+type Choices = dict[str, list[Candidate]]
+"""The equilibria of each distinct problem on a coarse mesh, by its id."""
 
 
 class Found(NamedTuple):
@@ -34,7 +60,9 @@ class Found(NamedTuple):
 
     folder: str
     summary: dict[str, Any]
-    aggregates: Aggregates
+    crowds: Crowds
+    means: Aggregates
+    price: Price | None
     warnings: list[str]
 
 
@@ -55,24 +83,21 @@ def equilibria(
         ranges: At most one key, with the values at which to search.
         starts: As for `explore`.
     """
-    require_one_content(case)
     if len(ranges) > 1:
         raise InputError("study equilibria follows branches along one key. Give --vary once.")
     settings = [{key: value} for key in ranges for value in ranges[key]] or [{}]
-    problems = [
-        Problem.checked(
-            read_case(case, setting | {"solver.check_stability": True}),
-            job.comm.size, job.memory, job.comm,
-        )
+    subjects = [
+        checked(job, read_case(case, setting | {"solver.check_stability": True}))
         for setting in settings
-    ]  # fmt: skip
+    ]
     with study_folder(job, path, resume, force) as folder:
-        points = []
-        for number, candidates in enumerate(_candidates(job, problems, starts, report), start=1):
+        points, doubts = [], []
+        choices = _choices(job, [problems_of(each) for each in subjects], starts, report)
+        for number, (subject, own) in enumerate(zip(subjects, choices, strict=True), start=1):
             prefix = f"{_PLACE}/{number}-" if ranges else f"{_PLACE}/"
-            points.append(
-                _solved(job, problems[number - 1], candidates, path, prefix, resume, report)
-            )
+            point, left = _solved(job, subject, own, starts, path, prefix, resume, report)
+            points.append(point)
+            doubts += left + _beyond_reach(own)
         rows: list[dict[str, Any]] = [
             setting | {"branch": branch, "folder": found.folder} | found.summary
             for setting, point, branches in zip(
@@ -81,7 +106,7 @@ def equilibria(
             for found, branch in zip(point, branches, strict=True)
         ]
         curves = {
-            found.folder: {name: found.aggregates[name].tolist() for name in ("time", "storage")}
+            found.folder: {name: found.means[name].tolist() for name in ("time", "storage")}
             for found in (() if ranges else points[0])
         }
         study = {"kind": "equilibria", "converged": all(row["converged"] for row in rows)}
@@ -91,13 +116,32 @@ def equilibria(
         folder.finish(job, case, study, draw)
     told = {found.folder: found.warnings for point in points for found in point}
     warn(case.source, condensed(told, "equilibria"))
-    if any(len(point) >= MOST_EQUILIBRIA for point in points):
-        warn(case.source, [f"the search stops at {MOST_EQUILIBRIA} equilibria. There may be more."])
+    warn(case.source, dict.fromkeys(doubts))
     return study
 
 
+def _choices(
+    job: Job, points: list[dict[str, Problem]], starts: int, report: Report
+) -> list[Choices]:
+    """Search each content along all the points that have it, on a group of ranks."""
+    names = list(dict.fromkeys(name for point in points for name in point))
+    groups = group_count(job.comm.size, len(names), None)
+
+    def work(group: Job, number: int) -> dict[tuple[int, str], list[Candidate]]:
+        found: dict[tuple[int, str], list[Candidate]] = {}
+        for name in names[number::groups]:
+            label = f"content {name!r}, " if name else ""
+            having = {k: point[name] for k, point in enumerate(points) if name in point}
+            lists = _candidates(group, list(having.values()), starts, report, label)
+            found |= {(k, name): each for k, each in zip(having, lists, strict=True)}
+        return found
+
+    found = {key: each for part in farm(job, groups, work) for key, each in part.items()}
+    return [{name: found[k, name] for name in point} for k, point in enumerate(points)]
+
+
 def _candidates(
-    job: Job, problems: list[Problem], starts: int, report: Report
+    job: Job, problems: list[Problem], starts: int, report: Report, label: str
 ) -> list[list[Candidate]]:
     """Each point's search starts from its neighbours' equilibria too, first one way, then back."""
     found: list[list[Candidate]] = []
@@ -110,46 +154,106 @@ def _candidates(
     for index in range(len(problems)):
         found.append(search(index, starts, found[-1] if found else ()))
         line = f"point {index + 1} of {len(problems)}: {len(found[-1])} found on a coarse mesh"
-        report(line, (index + 1) / len(problems))
+        report(label + line, (index + 1) / len(problems))
     for index in reversed(range(len(problems) - 1)):
         if len(found[index]) < len(found[index + 1]):
             found[index] = search(index, None, [*found[index], *found[index + 1]])
     return found
 
 
+def _combined(subject: Subject, choices: Choices) -> list[Crowds]:
+    """The cheapest ways to take one candidate of each problem. Equal contents take the same."""
+    copies = Counter(
+        subject.digests.values() if isinstance(subject, Contents) else [subject.digest]
+    )
+    best: list[tuple[float, Crowds]] = [(0.0, {})]
+    for name, problem in problems_of(subject).items():
+        ways = [
+            (cost + copies[problem.digest] * each.cost, crowds | {name: each.aggregates})
+            for cost, crowds in best
+            for each in choices[name]
+        ]
+        # Rounding keeps the order of equal costs the same on every machine.
+        best = heapq.nsmallest(MOST_EQUILIBRIA, ways, lambda way: round(way[0], 9)) or best
+    return [crowds for _, crowds in best]
+
+
+def _beyond_reach(choices: Choices) -> list[str]:
+    counts = {name: len(each) for name, each in choices.items() if len(each) > 1}
+    if len(counts) > 1 and math.prod(counts.values()) > MOST_EQUILIBRIA:
+        return [
+            f"{len(counts)} contents have several equilibria, such as {next(iter(counts))!r}, and "
+            f"only the {MOST_EQUILIBRIA} cheapest combinations are solved. Study a content alone "
+            "to see all of its own."
+        ]
+    if MOST_EQUILIBRIA in counts.values():
+        return [f"the search stops at {MOST_EQUILIBRIA} equilibria. There may be more."]
+    return []
+
+
 def _solved(
     job: Job,
-    problem: Problem,
-    candidates: list[Candidate],
+    subject: Subject,
+    choices: Choices,
+    starts: int,
     path: Path,
     prefix: str,
     resume: bool,
     report: Report,
-) -> list[Found]:
-    """Solve from each candidate. Those that the finer mesh merges are listed once."""
-    kept: list[Found] = []
-    starts = [candidate.aggregates for candidate in candidates]
-    for index in range(len(starts) or 1):
+) -> tuple[list[Found], list[str]]:
+    """Solve from the candidates, and say what is left open. Those that merge are listed once."""
+    case, kept, doubts = subject.case, list[Found](), []
+    guesses = [Guesses(crowds) for crowds in _combined(subject, choices)]
+    unpriced = len(guesses)
+    for index, guess in enumerate(guesses):  # which may grow
         name = f"{prefix}{index + 1}"
-        report(f"solving {name}", index / max(len(starts), 1))
+        report(f"solving {name}", index / len(guesses))
         read = functools.partial(_read, path, name)
         old = job.on_root(read) if resume else None
         # An earlier search with other starts may have numbered them otherwise.
-        same = old is None or not starts or _nearest(problem.case, old.aggregates, starts) == index
-        start = starts[index] if starts else None
-        solve_content(job, problem, path / name, resume and same, True, start, lambda *_: None)
+        rivals = {k: each.contents for k, each in enumerate(guesses) if each.price == guess.price}
+        same = old is None or [*rivals][_nearest(case, old.crowds, [*rivals.values()])] == index
+        solve_into(job, subject, path / name, resume and same, guess)
         found = job.on_root(read)
         assert found is not None
-        if all(_distance(problem.case, found.aggregates, k.aggregates) > APART for k in kept):
-            kept.append(found)
-    return kept
+        if any(_distance(case, found.crowds, each.crowds) <= APART for each in kept):
+            continue
+        kept.append(found)
+        if index < unpriced and found.price and not found.price.is_free:
+            # At this price the contents may have equilibria that they lack without one.
+            priced = {"price": found.price.model_dump()}
+            problems = {
+                name: problem._replace(case=problem.case.updated(priced))
+                for name, problem in problems_of(subject).items()
+            }
+            (others,) = _choices(job, [problems], starts, report)
+            ways = _combined(subject, others)
+            ways.pop(_nearest(case, found.crowds, ways))
+            room = 2 * MOST_EQUILIBRIA - len(guesses)
+            guesses += [Guesses(crowds, found.price) for crowds in ways[:room]]
+            doubts += _beyond_reach(others)
+            if ways[room:]:
+                doubts.append(f"the search stops after {len(guesses)} solves. There may be more.")
+    if case.catalogue and case.catalogue.capacity:
+        # A combination need not survive the price that it causes, and that is no failure.
+        settled = [each for each in kept if each.summary["converged"]] or kept
+        if lost := len(kept) - len(settled):
+            doubts.append(
+                f"no price that just fills catalogue.capacity was found for "
+                f"{counted(lost, 'combination')} of the contents' equilibria. So the list may lack "
+                "one that is unstable at a fixed price, and that only the capacity holds in place."
+            )
+        kept = sorted(settled, key=lambda each: each.summary["cost"])
+    return kept, doubts
 
 
 def _read(path: Path, name: str) -> Found | None:
     with suppress(InputError):
-        solution: Solution = open_result(path / name)
-        told = [message for message in solution.warnings if "study equilibria" not in message]
-        return Found(name, solution.summary, solution.aggregates(), told)
+        result = open_result(path / name)
+        told = [message for message in result.warnings if "study equilibria" not in message]
+        crowds = {content: each.aggregates() for content, each in solutions_of(result).items()}
+        summary = point_of(result).summary
+        return Found(name, summary, crowds, mean_aggregates(result), price_from(result), told)
     return None
 
 
@@ -158,10 +262,10 @@ def _branches(case: Case, points: list[list[Found]]) -> list[list[int]]:
     fresh = itertools.count(1)
     numbers = [[next(fresh) for _ in points[0]]]
     for before, now in itertools.pairwise(points):
-        old, new = ([found.aggregates for found in point] for point in (before, now))
+        old, new = ([found.crowds for found in point] for point in (before, now))
         row = []
         for index, found in enumerate(now):
-            like = _nearest(case, found.aggregates, old)
+            like = _nearest(case, found.crowds, old)
             mutual = _nearest(case, old[like], new) == index
             same = mutual and before[like].summary["stable"] == found.summary["stable"]
             row.append(numbers[-1][like] if same else next(fresh))
@@ -169,11 +273,17 @@ def _branches(case: Case, points: list[list[Found]]) -> list[list[int]]:
     return numbers
 
 
-def _nearest(case: Case, aggregates: Aggregates, others: list[Aggregates]) -> int:
-    return int(np.argmin([_distance(case, aggregates, other) for other in others]))
+def _nearest(case: Case, crowds: Crowds, others: list[Crowds]) -> int:
+    return int(np.argmin([_distance(case, crowds, other) for other in others]))
 
 
-def _distance(case: Case, first: Aggregates, second: Aggregates) -> float:
+def _distance(case: Case, first: Crowds, second: Crowds) -> float:
+    """That of the content which differs most."""
+    shared = first.keys() & second.keys()
+    return max((_gap(case, first[name], second[name]) for name in shared), default=math.inf)
+
+
+def _gap(case: Case, first: Aggregates, second: Aggregates) -> float:
     """The root mean square of the difference in time, in the aggregate that differs most."""
     times, distances = np.linspace(0, 1, 65), []
     for name in first.keys() & second.keys() - {"time"}:
@@ -192,7 +302,11 @@ def _remove_others(path: Path, kept: set[str]) -> None:
     for manifest in (path / _PLACE).glob(f"*/{MANIFEST}"):
         folder = manifest.parent
         with suppress(OSError, ValueError, KeyError):
-            ours = {*json.loads(manifest.read_bytes())["files"], *_BOOKKEEPING}
-            untouched = all(item.name in ours for item in folder.iterdir())
-            if f"{_PLACE}/{folder.name}" not in kept and untouched:
+            results = [folder, *(folder / CONTENTS).glob("[!.]*")]
+            if f"{_PLACE}/{folder.name}" not in kept and all(map(_is_untouched, results)):
                 shutil.rmtree(folder)
+
+
+def _is_untouched(folder: Path) -> bool:
+    ours = {*json.loads((folder / MANIFEST).read_bytes())["files"], *_BOOKKEEPING}
+    return all(item.name in ours for item in folder.iterdir())

@@ -5,22 +5,24 @@ import json
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from femcache.case import Case
 from femcache.errors import InputError, writing
-from femcache.fem.game import Aggregates
 from femcache.fem.versions import versions
 from femcache.models.own.identity import code_of
 from femcache.results.format import FORMAT
-from femcache.runs.content import Problem, compute
+from femcache.results.loading import open_result
+from femcache.runs.arguments import guess_from
+from femcache.runs.catalogue import Contents
+from femcache.runs.content import compute
 from femcache.runs.ranks.job import Job
 from femcache.runs.storing.archive import load_archive, save_archive
 from femcache.runs.storing.guard import claimed, require_claim
+from femcache.runs.studies.subject import Point, Subject, point_of, problems_of, solve_into
 from femcache.staging import staged
 from femcache.text import csv_text
 
-FIGURES = ("cost", "storage_mean_final", "storage_std_final", "control_mean")
 PART = "part_"
 """How the column of a named cost starts."""
 
@@ -28,14 +30,6 @@ _WORK = ("points/*", "equilibria/*", "nash", "social")
 
 type Draw = Callable[[dict[str, Any], Case, Path], None]
 """Saves the figures of a study under a path that lacks a suffix."""
-
-
-class Point(NamedTuple):
-    summary: dict[str, Any]
-    aggregates: Aggregates
-    shares: dict[str, float]
-    warnings: list[str]
-    parts: dict[str, float]
 
 
 class StudyFolder:
@@ -48,32 +42,39 @@ class StudyFolder:
     def solve(
         self,
         job: Job,
-        problem: Problem,
-        start: Point | None,
+        subject: Subject,
+        neighbour: Point | None,
         shares: bool = False,
         itemise: bool = False,
     ) -> Point:
-        """The point of a problem: from an earlier run, or solved from a neighbour's aggregates.
+        """The point of a subject: from an earlier run, or solved from a neighbour's answer.
 
         Args:
             shares, itemise: As for `find_equilibrium`.
         """
-        name, code = problem.case.model["name"], code_of(problem.model)
-        in_file = code and not name.startswith("__main__")
-        if code and in_file and self._codes.setdefault(name, code.digest()) != code.digest():
-            raise InputError(f"{name} was edited during the study. Run it again with --resume.")
-        file = self.path / "points" / f"{problem.digest[:16]}.npz"
+        for name, model in {
+            p.case.model["name"]: p.model for p in problems_of(subject).values()
+        }.items():
+            code = None if name.startswith("__main__") else code_of(model)
+            if code and self._codes.setdefault(name, code.digest()) != code.digest():
+                raise InputError(f"{name} was edited during the study. Run it again with --resume.")
+        start = neighbour.start if neighbour and neighbour.summary["converged"] else None
+        if isinstance(subject, Contents):
+            # Kept as a whole result, so that it resumes content by content, and price by price.
+            place = self.path / "points" / (subject.case.digest()[:16] + "-shares" * shares)
+            solve_into(job, subject, place, self.resume, start, itemise=True, shares=shares)
+            return point_of(open_result(place))
+        file = self.path / "points" / f"{subject.digest[:16]}.npz"
         point = job.on_root(lambda: _read_point(file)) if self.resume else None
         if point and (point.shares or not shares) and (point.parts or not itemise):
             return point
-        guess = start.aggregates if start and start.summary["converged"] else None
-        solved = compute(job, problem, guess, lambda *_: None, shares=shares, itemise=itemise)
+        solved = compute(job, subject, guess_from(start), lambda *_: None, None, shares, itemise)
         point = Point(
             solved.summary, solved.aggregates, solved.shares, solved.warnings, solved.parts
         )
         header = point.summary | {"shares": point.shares, "warnings": point.warnings}
         header["parts"] = point.parts
-        job.on_root(writing(self.path)(lambda: save_archive(file, header, point.aggregates)))
+        job.on_root(writing(self.path)(lambda: save_archive(file, header, solved.aggregates)))
         return point
 
     def finish(self, job: Job, case: Case, study: dict[str, Any], draw: Draw | None) -> None:
@@ -108,11 +109,6 @@ def study_folder(job: Job, path: Path, resume: bool, force: bool) -> Iterator[St
 
 def part_columns(parts: dict[str, float]) -> dict[str, float]:
     return {PART + name: cost for name, cost in parts.items()}
-
-
-def require_one_content(case: Case) -> None:
-    if case.catalogue:
-        raise InputError(f"{case.source}: this study takes one content. Remove its [catalogue].")
 
 
 def _write_rows(path: Path, rows: list[dict[str, Any]]) -> None:

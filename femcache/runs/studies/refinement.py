@@ -7,11 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from femcache.case import Case
+from femcache.case.contents import list_contents
+from femcache.case.states import Axis
 from femcache.errors import FemcacheWarning, InputError
-from femcache.runs.content import Problem
 from femcache.runs.progress import Report
 from femcache.runs.ranks.job import Job
-from femcache.runs.studies.folder import FIGURES, Draw, Point, require_one_content, study_folder
+from femcache.runs.studies.folder import Draw, study_folder
+from femcache.runs.studies.subject import FIGURES, Point, Subject, checked, problems_of
 from femcache.runs.verdict import warn
 
 _SOLVER_TOLERANCE = 1e-7  # the iteration's error must stay below the differences between meshes
@@ -36,7 +38,6 @@ def refine(
     ones stop once every estimated error is within it: relative for the cost, else absolute.
     With `shares`, each row also has each direction's share of the cost's error.
     """
-    require_one_content(case)
     if case.solver.accuracy:
         raise InputError(
             f"{case.source}: study refine chooses its own meshes. Remove solver.accuracy."
@@ -49,23 +50,41 @@ def refine(
     if coarser + finer < 2:
         raise InputError("an order takes three meshes. Make --coarser plus --finer 2 or more.")
     shrink, levels = 2**coarser, coarser + 1 + finer
-    meshed = {} if case.mesh.file else case.states.meshed
-    coarsest = {name: math.ceil(axis.cells / shrink) for name, axis in meshed.items()}
-    if any(count < 2 for count in coarsest.values()):
-        raise InputError(f"{case.source}: too few cells to halve {coarser} times. Raise the cells.")
     floor = min(case.solver.tolerance, _SOLVER_TOLERANCE, (tolerance or 1) / 10)
-    settings = {"solver.tolerance": floor}
+    settings: dict[str, Any] = {"solver.tolerance": floor}
+    if case.catalogue and case.catalogue.capacity and tolerance:
+        settings["solver.tolerance"] = min(floor, tolerance / 1000)  # the price's is 100 times it
+    axes = {f"states.{name}": axis for name, axis in case.states.meshed.items()}
+    if case.catalogue:
+        # A content may bring an axis of its own, from a fit too, so those are written out.
+        contents = list_contents(case) if case.catalogue.fit else case.catalogue.contents
+        settings["catalogue.fit"] = None
+        settings["catalogue.contents"] = [each.model_dump(exclude_none=True) for each in contents]
+        for k, content in enumerate(contents):
+            if isinstance(content.popularity, Axis):
+                axes[f"catalogue.contents.{k}.popularity"] = content.popularity
+    meshed = {} if case.mesh.file else axes
+    coarsest = {key: math.ceil(axis.cells / shrink) for key, axis in meshed.items()}
+    for key in (key for key, count in coarsest.items() if count < 2):
+        raise InputError(
+            f"{case.source}: too few cells to halve {coarser} times. Raise {key}.cells."
+        )
 
-    def problem(level: int, steps: int) -> Problem:
-        cells = {f"states.{name}.cells": count * 2**level for name, count in coarsest.items()}
+    def problem(level: int, steps: int) -> Subject:
+        cells = {f"{key}.cells": count * 2**level for key, count in coarsest.items()}
         cells |= {"mesh.refine": case.mesh.refine - coarser + level} if case.mesh.file else {}
-        refined = case.updated(cells | settings | {"time.steps": steps, "output": {"snapshots": 2}})
+        refined = case.updated(settings | cells | {"time.steps": steps, "output": {"snapshots": 2}})
         with warnings.catch_warnings():
             if level != coarser:  # only the case's own mesh is the user's choice
                 warnings.simplefilter("ignore", FemcacheWarning)
-            return Problem.checked(refined, job.comm.size, job.memory, job.comm)
+            return checked(job, refined)
+
+    def planned(subject: Subject) -> int:
+        return max(each.plan.steps for each in problems_of(subject).values())
 
     steps = math.ceil(case.time.steps / shrink)
+    if case.catalogue:  # all take the steps of the fastest, so that each one's steps double
+        steps = planned(problem(0, steps))
     problem(max(coarser, 2) if tolerance else levels - 1, steps)  # refuse before any work
     rows: list[dict[str, Any]] = []
     point: Point | None = None
@@ -79,10 +98,8 @@ def refine(
                 warnings.warn(f"refinement stops here: {error}", FemcacheWarning, stacklevel=2)
                 break
             point = folder.solve(job, current, point, shares)
-            steps = 2 * (
-                current.plan.steps if case.method == "galerkin" else point.summary["steps"]
-            )
-            cells = {f"{name}_cells": a.cells for name, a in current.case.states.meshed.items()}
+            steps = 2 * (planned(current) if case.method == "galerkin" else point.summary["steps"])
+            cells = _cells(current)
             cells = {"refine": current.case.mesh.refine} if case.mesh.file else cells
             parts = {f"error_{name}": share for name, share in point.shares.items() if shares}
             rows.append(cells | point.summary | parts)
@@ -123,8 +140,18 @@ def extrapolate(values: Sequence[float]) -> dict[str, Any]:
     }
 
 
+def _cells(subject: Subject) -> dict[str, int]:
+    """The cells along each axis; for a catalogue, the most that a content has."""
+    cells: dict[str, int] = {}
+    for problem in problems_of(subject).values():
+        for name, axis in problem.case.states.meshed.items():
+            cells[f"{name}_cells"] = max(axis.cells, cells.get(f"{name}_cells", 0))
+    return cells
+
+
 def _estimates(rows: list[dict[str, Any]], floor: float) -> dict[str, dict[str, Any]]:
     """No error is put below `floor`, the tolerance that the iteration stopped at."""
+    floor = max(floor, rows[-1].get("price_residual", 0.0))
     estimates = {name: extrapolate([row[name] for row in rows]) for name in FIGURES}
     for name, estimate in estimates.items():
         estimate["error"] = max(estimate["error"], floor * _scale(name, estimate))

@@ -1,9 +1,7 @@
 """Parameter sweeps: each group of ranks takes a run of neighbouring points."""
 
-import functools
 import math
-from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -12,25 +10,16 @@ import numpy as np
 from femcache.case import Case, read_case
 from femcache.case.tables import parse_value
 from femcache.errors import InputError
-from femcache.results.loading import open_result
-from femcache.runs.catalogue import Contents, solve_catalogue
+from femcache.runs.catalogue import Contents
 from femcache.runs.content import Problem
 from femcache.runs.progress import Report
 from femcache.runs.ranks.farm import farm, group_count
 from femcache.runs.ranks.job import Job
-from femcache.runs.studies.folder import (
-    FIGURES,
-    Draw,
-    Point,
-    StudyFolder,
-    part_columns,
-    study_folder,
-)
+from femcache.runs.studies.folder import Draw, part_columns, study_folder
+from femcache.runs.studies.subject import Point, Subject
 from femcache.runs.verdict import condensed, warn
 
 type Index = tuple[int, ...]
-type Tell = Callable[[int, int, Index, Point], None]
-type Solve = Callable[[StudyFolder], dict[Index, Point]]
 
 _MAX_POINTS = 100_000
 
@@ -76,13 +65,30 @@ def sweep(
         for index, overrides in settings.items()
     }
 
-    def tell(done: int, count: int, index: Index, point: Point) -> None:
-        line = f"{done} of this group's {count}  {_label(settings[index])}"
-        report(f"{line}  cost {point.summary['cost']:.7g}", done / count)
+    # Each group takes a run of neighbours, unless the ranks share the contents of catalogues.
+    many = any(own.catalogue for own in cases.values())
+    groups = 1 if many else group_count(job.comm.size, len(cases), ranks_per_solve)
+    room = (job.comm.size // groups, job.memory, job.comm)
+    subjects: dict[Index, Subject] = {
+        index: Contents.checked(own, *room, ranks_per_solve)
+        if own.catalogue
+        else Problem.checked(own, *room)
+        for index, own in cases.items()
+    }
 
-    solve = (_catalogues if case.catalogue else _contents)(job, cases, ranks_per_solve, tell)
+    def work(group: Job, number: int) -> dict[Index, Point]:
+        share = list(cases)[number * len(cases) // groups : (number + 1) * len(cases) // groups]
+        points, point = {}, None
+        for done, index in enumerate(share, start=1):
+            # A neighbouring catalogue may have other contents.
+            point = folder.solve(group, subjects[index], None if many else point, itemise=True)
+            points[index] = point._replace(start=None)
+            line = f"{done} of this group's {len(share)}  {_label(settings[index])}"
+            report(f"{line}  cost {point.summary['cost']:.7g}", done / len(share))
+        return points
+
     with study_folder(job, path, resume, force) as folder:
-        solved = solve(folder)
+        solved = {index: point for part in farm(job, groups, work) for index, point in part.items()}
         rows = [
             settings[index] | solved[index].summary | part_columns(solved[index].parts)
             for index in sorted(solved)
@@ -93,60 +99,6 @@ def sweep(
     told = {_label(settings[index]): solved[index].warnings for index in sorted(solved)}
     warn(case.source, condensed(told, "points"))
     return study
-
-
-def _contents(job: Job, cases: dict[Index, Case], ranks_per_solve: int | None, tell: Tell) -> Solve:
-    """Check every point, and return what solves them: a run of neighbours on each group."""
-    groups = group_count(job.comm.size, len(cases), ranks_per_solve)
-    problems = {
-        index: Problem.checked(case, job.comm.size // groups, job.memory, job.comm)
-        for index, case in cases.items()
-    }
-
-    def work(folder: StudyFolder, group: Job, number: int) -> dict[Index, Point]:
-        share = list(cases)[number * len(cases) // groups : (number + 1) * len(cases) // groups]
-        points, point = {}, None
-        for done, index in enumerate(share, start=1):
-            point = folder.solve(group, problems[index], point, itemise=True)
-            points[index] = point._replace(aggregates={})
-            tell(done, len(share), index, point)
-        return points
-
-    def solve(folder: StudyFolder) -> dict[Index, Point]:
-        parts = farm(job, groups, functools.partial(work, folder))
-        return {index: point for part in parts for index, point in part.items()}
-
-    return solve
-
-
-def _catalogues(
-    job: Job, cases: dict[Index, Case], ranks_per_solve: int | None, tell: Tell
-) -> Solve:
-    """As `_contents`, but the points follow each other, and the ranks share their contents."""
-
-    def solve(folder: StudyFolder) -> dict[Index, Point]:
-        points = {}
-        for done, (index, case) in enumerate(cases.items(), start=1):
-            place = folder.path / "points" / case.digest()[:16]
-            options = (folder.resume, True, None, lambda *_: None)
-            contents = Contents.checked(case, job.comm.size, job.memory, job.comm, ranks_per_solve)
-            solve_catalogue(job, contents, place, *options, itemise=True)
-            points[index] = job.on_root(functools.partial(_totals, place))
-            tell(done, len(cases), index, points[index])
-        return points
-
-    return solve
-
-
-def _totals(place: Path) -> Point:
-    """A catalogue as a point: its costs summed over the contents, and their means averaged."""
-    catalogue = open_result(place)
-    summary, parts = dict(catalogue.summary), Counter[str]()
-    rows = summary.pop("by_content").values()
-    for solution in catalogue.values():
-        parts.update(solution._parts)
-    means = {name: sum(row[name] / len(rows) for row in rows) for name in FIGURES[1:]}
-    return Point(summary | means, {}, {}, catalogue.warnings, dict(parts))
 
 
 def _label(setting: dict[str, Any]) -> str:
