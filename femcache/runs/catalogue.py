@@ -194,7 +194,7 @@ def _summarise(summaries: dict[str, dict[str, Any]]) -> dict[str, Any]:
     worst = ("iterations", "residual", "exploitability", "mass_error")
     cost = sum(row["cost"] for row in rows)
     met = [row["accuracy_met"] for row in rows if "accuracy_met" in row]
-    errors = [row.get("aggregates_error") for row in rows]
+    errors: list[Any] = [row.get("aggregates_error") for row in rows]
     stable = [row.get("stable") for row in rows]
     return {
         "converged": all(row["converged"] for row in rows),

@@ -12,7 +12,7 @@ from femcache.case.reading import examples
 GAMES = [*NAMES, "fran-catalogue", "lq-capacity"]
 LEAN = {"output.snapshots": 2, "solver.check_stability": False}
 MEANS = ("control", "channel", "popularity", "storage")
-# The finer solves have a quarter of the cells' width, so they keep a quarter of a first-order error.
+# The finer solves have cells a quarter as wide, so they keep a quarter of a first-order error.
 MARGIN = 4 / 3
 
 
