@@ -1,0 +1,95 @@
+"""Seeded combinations of femcache's features, each as a small case."""
+
+from pathlib import Path
+
+import numpy as np
+
+from femcache import read_case
+
+OWN = Path(__file__).with_name("own_games.py")
+COUNT = 200
+
+# The values of each feature, with their odds. The dear ones are rarer.
+FEATURES = {
+    "model": dict.fromkeys(["udcn", "fran", "pricing", "lq", "Battery", "Ageing"], 1),
+    "scheme": {"lattice": 5, "galerkin-1": 2, "galerkin-2": 2, "upwind": 2},
+    "discount": {False: 1, True: 1},
+    "stationary": {False: 3, True: 2},
+    "social": {False: 3, True: 2},
+    "constrained": {False: 3, True: 2},
+    "noise": {False: 1, True: 1},
+    "catalogue": {"none": 6, "zipf": 1, "capacity": 1},
+    "accuracy": {False: 3, True: 1},
+    "axes": {1: 5, 2: 1},
+}
+SCHEMES = {
+    "lattice": {"solver.method": "lattice", "solver.degree": 1, "mesh.simplices": False},
+    "galerkin-1": {"solver.method": "galerkin", "solver.degree": 1, "mesh.simplices": False},
+    "galerkin-2": {"solver.method": "galerkin", "solver.degree": 2, "mesh.simplices": False},
+    "upwind": {"solver.method": "upwind", "solver.degree": 1, "mesh.simplices": True},
+}
+
+
+def is_refused(features):
+    """Whether some of the features are refused together, by name."""
+    lacking = features.get("stationary") or features.get("constrained")
+    return bool(features.get("scheme") == "upwind" and lacking)
+
+
+def features_of(seed):
+    random = np.random.default_rng([seed, 0])
+    while True:
+        features = {
+            name: list(odds)[
+                random.choice(len(odds), p=np.divide([*odds.values()], sum(odds.values())))
+            ]
+            for name, odds in FEATURES.items()
+        }
+        if not is_refused(features):
+            return features
+
+
+def mesh_keys(scheme, axes):
+    """The keys of a scheme, on 49 unknowns along storage and 13 along popularity."""
+    degree = SCHEMES[scheme]["solver.degree"]
+    cells = {"states.storage.cells": 48 // degree, "states.popularity.cells": 12 // degree}
+    return SCHEMES[scheme] | dict(list(cells.items())[:axes])
+
+
+def case_of(seed):
+    features, random = features_of(seed), np.random.default_rng([seed, 1])
+
+    def between(low, high):
+        return float(random.uniform(low, high))
+
+    name = features["model"]
+    parameters = {
+        "udcn": {"terminal_weight": between(1, 3), "neighbours": between(5, 60)},
+        "fran": {"requests": between(1, 5), "sharpness": between(4, 10)},
+        "pricing": {"requests": between(4, 15), "price_slope": between(0.1, 0.6)},
+        "lq": {"congestion_cost": between(0, 1), "crowd_weight": between(-1, 0.7)}
+        | {"popularity_weight": between(0, 0.8), "max_control": 1.5},
+        "Battery": {"charging": between(0.2, 0.5), "reward": between(2, 6), "most": 2.0},
+        "Ageing": {"congestion": between(0, 1.5), "churn": between(0, 1)},
+    }[name]
+    own, start = name[0].isupper(), between(0.25, 0.5)
+    keys = {"model": {"name": f"{OWN}:{name}"}} if own else {}
+    keys |= {f"model.{key}": value for key, value in parameters.items()}
+    keys |= mesh_keys(features["scheme"], features["axes"]) | {
+        "time.horizon": between(0.5, 1.5),
+        "time.discount": between(0.2, 2) * features["discount"],
+        "time.stationary": features["stationary"],
+        "game.objective": "social" if features["social"] else "nash",
+        "states.storage.range": [0.0, 1.0],
+        "states.storage.walls": "constrain" if features["constrained"] else "reflect",
+        "states.storage.volatility": between(0.05, 0.25) * features["noise"],
+        "states.storage.initial": {"mean": start, "std": between(0.07, 0.12)},
+        "solver.accuracy": 1e-2 if features["accuracy"] else None,
+    }
+    if features["axes"] == 2:
+        keys["states.popularity.initial"] = {"mean": 0.4, "std": 0.12}
+    if features["catalogue"] != "none":
+        keys["catalogue.zipf"] = {"contents": 2, "exponent": between(0.3, 1)}
+    if features["catalogue"] == "capacity":
+        keys["catalogue.capacity"] = 2 * start * between(1.1, 1.4) * (1e8 if name == "fran" else 1)
+    return read_case(f"{'udcn' if own else name}-{features['axes']}d", keys)
