@@ -14,6 +14,7 @@ from femcache.fem.plan import make_plan
 from femcache.fem.schemes import discretise
 from femcache.models import build_model
 from femcache.runs.content import Problem
+from meshes import galerkin
 
 CASE = femcache.read_case(
     "pricing-2d", UNCHECKED | {"states.storage.cells": 96, "states.popularity.cells": 16}
@@ -77,6 +78,40 @@ def test_petsc_options_pass_through_the_environment(cli, tmp_path):
 def test_bad_petsc_options_are_refused(options, cause):
     with pytest.raises(femcache.InputError, match=cause):
         femcache.solve(CASE, overrides={"solver.petsc": options})
+
+
+SMALL = UNCHECKED | {"states.storage.cells": 16}
+
+
+@pytest.mark.parametrize("scheme", [{}, galerkin(1), {"time.stationary": True}])
+def test_an_option_that_has_no_effect_is_told(scheme):
+    options = {"solver.petsc": "-pc_typo jacobi -ksp_max_it 500"}
+    with pytest.warns(femcache.FemcacheWarning, match="no solver read the PETSc option -pc_typo"):
+        solution = femcache.solve("lq-1d", overrides=SMALL | scheme | options)
+    assert sum("PETSc" in each for each in solution.warnings) == 1
+
+
+def test_a_misspelt_option_in_the_environment_is_told(cli, tmp_path):
+    arguments = ("solve", "lq-1d", "-o", tmp_path, "--set", "states.storage.cells=16")
+    done = cli(*arguments, ranks=2, env={"PETSC_OPTIONS": "-ksp_rtoll 1e-12 -pc_type lu"})
+    assert done.stderr.count("-ksp_rtoll") == 1 and "-pc_type" not in done.stderr
+
+
+@pytest.mark.parametrize("name", ["-snes_atol", "-ksp_rtol"])
+def test_a_tolerance_may_be_tightened_and_is_not_loosened_in_silence(name, tmp_path):
+    keys = SMALL | galerkin(1, 16, 4) | {"solver.coarse_start": False, "solver.tolerance": 1e-4}
+    view = f"{name.split('_')[0]}_view :{tmp_path}/view"
+    tight = femcache.solve("lq-2d", overrides=keys | {"solver.petsc": f"{name} 3e-14 {view}"})
+    assert "=3e-14" in (tmp_path / "view").read_text()
+    assert not any("PETSc" in each for each in tight.warnings)
+    with pytest.warns(femcache.FemcacheWarning, match=f"{name} is looser"):
+        loose = femcache.solve("lq-2d", overrides=keys | {"solver.petsc": f"{name} 0.5"})
+    assert loose.summary["cost"] == pytest.approx(tight.summary["cost"], rel=1e-4)
+
+
+def test_a_linear_solve_that_fails_stops_the_solve():
+    with pytest.raises(femcache.InputError, match="DIVERGED_MAX_IT"):
+        femcache.solve("lq-1d", overrides=SMALL | {"solver.petsc": "-pc_type jacobi -ksp_max_it 5"})
 
 
 def test_history_shrinks_to_fit():

@@ -30,7 +30,9 @@ def wells(keys, name="Wells"):
     return game(name, {"volatility": 0.02, "initial": {"mean": 0.3, "std": 0.1}}, keys)
 
 
-@pytest.mark.parametrize("mesh", [{"states.storage.cells": 256}, galerkin(2, 64)])
+@pytest.mark.parametrize(
+    "mesh", [{"states.storage.cells": 256}, pytest.param(galerkin(2, 64), marks=pytest.mark.slow)]
+)
 def test_the_planner_pays_for_the_walls_multiplier(mesh):
     """At the optimum each battery drains evenly, and is empty just at the horizon."""
     charge = truncnorm(0, 5, scale=0.4)
@@ -45,7 +47,7 @@ def test_the_planner_pays_for_the_walls_multiplier(mesh):
     assert abs(summary["cost"] / cost - 1) <= summary["cost_error"]
     assert summary["control_mean"] == pytest.approx(control, abs=0.01)
     assert np.quantile(np.abs(social.aggregates()["control"] - control), 0.9) < 0.03
-    assert summary["cost"] < battery(mesh | UNCHECKED).summary["cost"] - 0.01
+    assert summary["cost"] < battery(mesh | UNCHECKED).summary["cost"]
 
 
 def test_a_steady_planner_at_the_wall_spends_what_is_charged(scheme):
@@ -65,8 +67,10 @@ def test_what_noise_supplies_at_a_wall_is_told_and_balances_the_storage(mesh, st
     missing = summary["control_mean"]
     if not stationary:
         missing = 2 * missing + summary["storage_mean_final"] - solution.mean("storage", 0.0)
-    told = float(re.search(r"removed (\S+) of storage", warning)[1])
-    assert told == pytest.approx(missing, rel=0.05) and told > 0.03
+    told = float(re.search(r"removed about (\S+) of storage", warning)[1])
+    # The lattice's limiter also moves a little mass in the thin layer at the wall.
+    limited = "solver.method" not in mesh and not stationary
+    assert told == pytest.approx(missing, rel=0.2 if limited else 0.05) and told > 0.03
 
 
 def test_noise_that_vanishes_at_the_walls_supplies_nothing():

@@ -8,10 +8,13 @@ from conftest import UNCHECKED
 from scipy.stats import truncnorm
 
 import femcache
+from femcache.games import play
 from femcache.report import write_report
 from femcache.results.export import export
+from meshes import galerkin
 
 STEADY = {"time.stationary": True}
+QUIET = STEADY | UNCHECKED | {"states.storage.volatility": 0.0}
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*oscillates")
 
@@ -56,6 +59,30 @@ def fine():
 def test_an_accuracy_is_met_by_the_other_schemes_answer(fine):
     summary = femcache.solve("pricing-1d", overrides=STEADY | {"solver.accuracy": 1e-4}).summary
     assert abs(summary["cost"] / fine - 1) < summary["cost_error"] <= 1e-4
+
+
+def test_a_planners_accuracy_is_met_although_the_first_mesh_is_too_coarse():
+    keys = STEADY | {"game.objective": "social", "solver.check_stability": False}
+    summary = femcache.solve("pricing-1d", overrides=keys | galerkin(2) | {"solver.accuracy": 1e-3}).summary
+    lattice = femcache.solve("pricing-1d", overrides=keys | UNCHECKED).summary["cost"]
+    assert summary["converged"] and summary["accuracy_met"]
+    assert [summary["cost"], lattice] == pytest.approx([-3.0026] * 2, rel=1e-3)
+
+
+@pytest.mark.parametrize(("discount", "cost"), [(0.3, 181.5), (1.0, 205.7), (2.0, 245.1)])
+def test_fran_without_noise_settles_at_any_discount(discount, cost):
+    """The more a node discounts, the more of them rest at an empty cache instead of a full one."""
+    solution = femcache.solve("fran-1d", overrides=QUIET | {"time.discount": discount})
+    assert solution.summary["converged"]
+    outcome = play(solution, nodes=4000)
+    assert outcome.cost == pytest.approx(cost, rel=1e-3, abs=4 * outcome.stderr)
+    assert solution.summary["cost"] == pytest.approx(cost, rel=1e-3)
+
+
+def test_oscillations_that_move_nodes_between_resting_places_are_told():
+    solution = femcache.solve("fran-1d", overrides=QUIET | galerkin(2, 32) | {"time.discount": 1.0})
+    told = any("between resting places" in each for each in solution.warnings)
+    assert told or solution.summary["cost"] == pytest.approx(205.7, rel=1e-2)
 
 
 @pytest.mark.slow

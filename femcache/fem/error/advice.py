@@ -43,10 +43,10 @@ def _on_reflection(case: Case, amount: float) -> str:
     span = "per unit of time" if case.time.stationary else "over the horizon"
     return (
         "the noise along storage does not vanish at a constrained wall, so the wall reflects it, "
-        f"and has supplied or removed {supplied} of storage for each node {span}, for free. No "
-        "control can prevent that, and a finer mesh leads towards the game with reflecting walls. "
-        "Set states.storage.volatility = 0, or let the model's storage_volatility fall to 0 at the "
-        'walls, or choose states.storage.walls = "reflect".'
+        f"and has supplied or removed about {supplied} of storage for each node {span}, for free. "
+        "No control can prevent that, and a finer mesh leads towards the game with reflecting "
+        "walls. Set states.storage.volatility = 0, or let the model's storage_volatility fall to 0 "
+        'at the walls, or choose states.storage.walls = "reflect".'
     )
 
 
@@ -66,11 +66,19 @@ def _on_density(case: Case, summary: dict[str, Any]) -> list[str]:
     if negative <= _NEGATIVE_MASS and limited <= _LIMITED_MASS:
         return []
     before = f", and was {negative + limited:.1%} before limiting" if limited else ""
+    cause = (
+        f"the density oscillates: its negative mass is {negative:.1%}{before}. The population is "
+        "narrower than a cell, or piles up at a wall."
+    )
+    if case.time.stationary:  # given endless time, the ripples reach everywhere on any mesh
+        return [
+            f"{cause} In a stationary game the oscillations also carry nodes between resting "
+            'places, which cost_error does not see. Compare with solver.method = "lattice".'
+        ]
     finer = "mesh.refine" if case.mesh.file else "the cells of the states"
     return [
-        f"the density oscillates: its negative mass is {negative:.1%}{before}. The population is "
-        f"narrower than a cell, or piles up at a wall. Raise {finer}, or grade the mesh towards "
-        "it. The lattice scheme's density is never negative."
+        f"{cause} Raise {finer}, or grade the mesh towards it. The lattice scheme's density is "
+        "never negative."
     ]
 
 
@@ -78,8 +86,8 @@ def _on_settling(unsettled: float) -> list[str]:
     if unsettled <= _UNSETTLED:
         return []
     return [
-        f"the population settles very slowly: {unsettled:.0%} of it is still moving after 30,000 "
-        "times the slowest axis's time scale, where the stored density is taken. Only rare "
+        f"the population settles very slowly: {min(unsettled, 1):.0%} of it is still moving after "
+        "30,000 times the slowest axis's time scale, where the stored density is taken. Only rare "
         "events move it, so a long time.horizon describes it better than time.stationary."
     ]
 

@@ -122,7 +122,7 @@ def replay(
     if not all(games):
         message = (
             f"{games.count(False)} of {len(games)} games did not converge, and their best iterates "
-            "were played. Raise solver.max_iterations, or add a little states.storage.volatility."
+            f"were played. Raise solver.max_iterations{or_noise(game)}."
         )
         warnings.warn(message, FemcacheWarning, stacklevel=2)
     columns, best_q = entrants.results()

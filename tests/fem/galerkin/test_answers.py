@@ -1,5 +1,7 @@
 """Galerkin's scheme against exact and independent answers, at the figures of docs/galerkin.md."""
 
+import re
+
 import numpy as np
 import pytest
 from conftest import UNCHECKED
@@ -8,7 +10,7 @@ from random_cases import random_case
 from reference.answers import NAMES, stored
 
 import femcache
-from meshes import SHAPES, galerkin, shaken_file
+from meshes import MESHES, SHAPES, galerkin, shaken_file
 
 PAGE = "docs/galerkin.md"
 LEAN = {"output.snapshots": 2, **UNCHECKED}
@@ -55,6 +57,40 @@ def test_lq_on_unstructured_meshes(name, mesh, degree, levels):
     print(name, degree, errors)
     assert list(np.abs(errors)) == [rounds_to(row[-1]) for row in rows[:levels]]
     assert np.abs(errors).max() < 5e-4 if degree == 2 else order(errors) >= 1.8
+
+
+@pytest.mark.filterwarnings("ignore::femcache.FemcacheWarning")
+def test_degree_1_on_few_tetrahedra_is_rough_and_advises_degree_2():
+    solution = femcache.solve("lq-3d", overrides={"mesh.file": str(MESHES / "cube.msh"), "solver.check_stability": False})
+    assert solution.summary["cost"] == pytest.approx(stored()["lq-3d"]["cost"], rel=0.3)
+    (warning,) = (each for each in solution.warnings if "estimated error" in each)
+    assert warning.index("solver.degree=2") < warning.index("mesh.refine")
+
+
+def test_degree_1_on_another_programs_tetrahedra(real_data):
+    assert abs(error("lq-3d", {"mesh.file": str(real_data / "box.msh")})[0]) < 0.3
+
+
+@pytest.mark.parametrize(("stated", "degree"), [({}, 2), ({"solver.degree": 1}, 1)])
+def test_an_accuracy_raises_only_a_degree_that_is_not_stated(stated, degree):
+    keys = LEAN | stated | {"solver.method": "galerkin", "solver.accuracy": 1e-2}
+    solution = femcache.solve("lq-1d", overrides=keys)
+    assert solution.summary["accuracy_met"] and solution.case.solver.degree == degree
+
+
+@pytest.mark.filterwarnings("ignore::femcache.FemcacheWarning")
+def test_steps_end_on_the_listed_times_and_too_few_for_the_fields_are_told():
+    times, storage = [0.0, 0.11, 0.37, 1.0], np.linspace(0, 1, 2001)
+    keys = UNCHECKED | galerkin(2, 64) | {"output.times": times}
+    few, many = (femcache.solve("fran-1d", overrides=keys | {"time.steps": n}) for n in (32, 256))
+    assert list(few.times) == times
+    apart = [few.density(t, storage=storage) - many.density(t, storage=storage) for t in times]
+    true = np.trapezoid(np.abs(apart), storage).max()
+    (warning,) = (each for each in few.warnings if "too few for the stored fields" in each)
+    told = float(re.search(r"(\d+)% off in L1", warning)[1]) / 100
+    print(true, told)
+    assert true / 2 < told < 3 * true
+    assert not any("too few" in each for each in many.warnings)
 
 
 def test_degree_2_converges_at_third_order_or_better(tmp_path):
