@@ -25,6 +25,19 @@ class Battery(Model):
         return {}
 
 
+class Stale(Model):
+    """Copies decay, and misses cost dearly."""
+
+    def drift(self, state):
+        return -state.storage / 2, 1.0
+
+    def control_cost(self, state, crowd):
+        return Quadratic(crowd["control"], 1.0)
+
+    def state_costs(self, state, crowd):
+        return {"misses": 4 * state.popularity * (1 - state.storage) ** 2}
+
+
 class Ageing(Model):
     """Copies go stale, faster in a full network. It has its own aggregate and a terminal cost."""
 

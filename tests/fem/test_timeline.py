@@ -5,7 +5,7 @@ import pytest
 
 from femcache.fem.equilibrium.mixing import Anderson
 from femcache.fem.equilibrium.search import Search
-from femcache.timeline import horizon_of, interpolate, middles, time_levels
+from femcache.timeline import extrapolate, horizon_of, interpolate, middles, time_levels
 
 
 @pytest.mark.parametrize("steps", [1, 2, 7, 8])
@@ -29,3 +29,12 @@ def test_the_residual_weighs_each_step_by_its_length():
     guess = np.zeros(2)
     search = Search({"control": 1.0}, np.array([0, 0.01, 1]), Anderson.starting_at(guess), guess)
     assert search.size(np.array([1.0, 0.0])) == pytest.approx(0.1)
+
+
+def test_extrapolation_continues_each_line_up_to_its_knot():
+    def bent(t):
+        return np.where(t < 0.4, 1 + 2 * t, 7 - 3 * t)
+
+    given, wanted = middles(time_levels(1.0, 5, [0.4])), np.linspace(0, 1, 102)
+    assert extrapolate(wanted, given, bent(given), [0.4]) == pytest.approx(bent(wanted))
+    assert extrapolate(wanted, [0.5], [3.0], []) == pytest.approx(3.0)

@@ -41,6 +41,26 @@ def pixels(axes):
     return across, up[:, None], values
 
 
+def test_a_means_band_is_its_estimated_error_and_holds_a_finer_solve(axes):
+    keys = {"states.storage.cells": 32, "solver.check_stability": False}
+    solution = femcache.solve("lq-1d", overrides=keys)
+    report.plot_aggregate(axes, solution, "control")
+    (band,), ((times, means),) = axes.collections, (line.get_data() for line in axes.lines)
+    corners = band.get_paths()[0].vertices
+    widths = np.abs(corners[:, 1] - np.interp(corners[:, 0], times, means))
+    assert widths == pytest.approx(widths[0])
+    assert (
+        widths[0] / np.ptp(solution.model.control_range()) <= solution.summary["aggregates_error"]
+    )
+    finer = femcache.solve("lq-1d", overrides=UNCHECKED).aggregates(times)["control"]
+    assert widths[0] / 5 < np.abs(finer - means).max() < widths[0]
+
+
+def test_without_an_estimate_there_is_no_band(piled, axes):
+    report.plot_aggregate(axes, piled, "control")
+    assert not axes.collections
+
+
 def test_an_evolution_shows_the_slice_asked_for(box, axes):
     report.plot_evolution(axes, box, "value", channel=0.6, popularity=0.7)
     time, storage, values = pixels(axes)

@@ -8,6 +8,7 @@ import numpy as np
 import psutil
 import pytest
 from conftest import ENVIRONMENT, UNCHECKED
+from crosscheck.draws import OWN
 from documented import ceiling, rounds_to, sentence
 from reference.capacity import exact
 
@@ -17,6 +18,7 @@ from femcache.case.price import Price
 from femcache.games import play
 from femcache.report import write_report
 from femcache.results.export import export
+from meshes import galerkin
 
 PAGE = "docs/capacity.md"
 SMALL = {"states.storage.cells": 96, "output.snapshots": 21, **UNCHECKED}
@@ -110,6 +112,20 @@ def test_the_price_is_0_until_the_cache_is_full(example):
 def test_variants(variant):
     catalogue = solve({"states.storage.cells": 128} | variant)
     check(catalogue, exact(catalogue.case))
+
+
+@pytest.mark.slow
+def test_galerkins_steps_are_halved_when_storage_peaks_within_them():
+    contents = [{"id": str(x), "popularity": {"value": x}} for x in (0.7, 0.3, 0.1)]
+    storage = {"volatility": 0.1, "initial": {"mean": 0.3, "std": 0.1}}
+    keys = UNCHECKED | {"model": {"name": f"{OWN}:Stale"}, "states.storage": storage}
+    case = femcache.read_case(
+        "lq-capacity", keys | {"catalogue": {"capacity": 1.0, "contents": contents}}
+    )
+    for mesh in (galerkin(2, 32), {"states.storage.cells": 128}):
+        catalogue = femcache.solve(case, overrides=mesh)
+        assert catalogue.summary["converged"] and overshoot(catalogue) < 1e-3
+        assert catalogue.summary["cost"] == pytest.approx(2.0364, rel=2e-4)
 
 
 def test_a_stationary_price_is_one_number():

@@ -63,7 +63,9 @@ def test_an_accuracy_is_met_by_the_other_schemes_answer(fine):
 
 def test_a_planners_accuracy_is_met_although_the_first_mesh_is_too_coarse():
     keys = STEADY | {"game.objective": "social", "solver.check_stability": False}
-    summary = femcache.solve("pricing-1d", overrides=keys | galerkin(2) | {"solver.accuracy": 1e-3}).summary
+    summary = femcache.solve(
+        "pricing-1d", overrides=keys | galerkin(2) | {"solver.accuracy": 1e-3}
+    ).summary
     lattice = femcache.solve("pricing-1d", overrides=keys | UNCHECKED).summary["cost"]
     assert summary["converged"] and summary["accuracy_met"]
     assert [summary["cost"], lattice] == pytest.approx([-3.0026] * 2, rel=1e-3)

@@ -9,6 +9,7 @@ import numpy as np
 
 import femcache
 from femcache.case import CaseLike
+from femcache.case.wording import or_noise
 from femcache.demand import Demand
 from femcache.errors import FemcacheWarning
 from femcache.placement.replaying import options

@@ -61,7 +61,9 @@ def test_lq_on_unstructured_meshes(name, mesh, degree, levels):
 
 @pytest.mark.filterwarnings("ignore::femcache.FemcacheWarning")
 def test_degree_1_on_few_tetrahedra_is_rough_and_advises_degree_2():
-    solution = femcache.solve("lq-3d", overrides={"mesh.file": str(MESHES / "cube.msh"), "solver.check_stability": False})
+    solution = femcache.solve(
+        "lq-3d", overrides={"mesh.file": str(MESHES / "cube.msh"), "solver.check_stability": False}
+    )
     assert solution.summary["cost"] == pytest.approx(stored()["lq-3d"]["cost"], rel=0.3)
     (warning,) = (each for each in solution.warnings if "estimated error" in each)
     assert warning.index("solver.degree=2") < warning.index("mesh.refine")
