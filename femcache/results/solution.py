@@ -233,6 +233,7 @@ class Solution(StoredFields):
 
         Args:
             time: One time or an array of times; by default, the middle of every time step.
+                Before the first middle and after the last, the means are those of that step.
 
         Returns:
             Arrays by name, such as "control" and "storage". Without `time`, "time" is among them.

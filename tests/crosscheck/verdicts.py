@@ -34,8 +34,9 @@ def solved(case, overrides, start):
 def against_scheme(solution, other):
     errors = solution.summary["aggregates_error"] + other.summary["aggregates_error"] + ROUNDING
     coarse, fine = sorted((solution, other), key=lambda each: each.summary["steps"])
-    means = coarse.aggregates()
-    finer, apart = fine.aggregates(means["time"]), 0.0
+    times, ends = coarse.aggregates()["time"], fine.aggregates()["time"][[0, -1]]
+    times = times.clip(*ends)  # beyond its first and last middles, a curve is only held
+    means, finer, apart = coarse.aggregates(times), fine.aggregates(times), 0.0
     for name, span in (("control", np.ptp(solution.model.control_range())), ("storage", 1.0)):
         apart = max(apart, np.abs(means[name] - finer[name]).max() / span)
     gap = abs(solution.summary["cost"] - other.summary["cost"])

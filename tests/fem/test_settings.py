@@ -85,7 +85,7 @@ SMALL = UNCHECKED | {"states.storage.cells": 16}
 
 @pytest.mark.parametrize("scheme", [{}, galerkin(1), {"time.stationary": True}])
 def test_an_option_that_has_no_effect_is_told(scheme):
-    options = {"solver.petsc": "-pc_typo jacobi -ksp_max_it 500"}
+    options = {"solver.petsc": "-pc_typo jacobi -ksp_type gmres"}
     with pytest.warns(femcache.FemcacheWarning, match="no solver read the PETSc option -pc_typo"):
         solution = femcache.solve("lq-1d", overrides=SMALL | scheme | options)
     assert sum("PETSc" in each for each in solution.warnings) == 1
