@@ -1,0 +1,62 @@
+"""Features that are right alone are right together."""
+
+from functools import cache
+from itertools import combinations
+
+import pytest
+from crosscheck.draws import COUNT, FEATURES, case_of, features_of, is_refused, mesh_keys
+from crosscheck.verdicts import against_nash, against_play, against_scheme, judge
+from documented import sentence
+
+import femcache
+
+QUICK = (77, 114, 127, 134, 138, 157, 161, 162, 172, 174)
+# Warnings that name why an answer is further off than its stated errors.
+CAUSES = ("does not vanish at a constrained wall", "between resting places")
+
+pytestmark = pytest.mark.filterwarnings("ignore::femcache.FemcacheWarning")
+verdict_of = cache(judge)
+
+
+def test_the_draws_cover_every_pair_of_features_and_the_quick_ones_every_feature():
+    values = [(name, value) for name, odds in FEATURES.items() for value in odds]
+    pairs = {(a, b) for a, b in combinations(values, 2) if a[0] != b[0]}
+    drawn = {pair for seed in range(COUNT) for pair in combinations(features_of(seed).items(), 2)}
+    assert drawn == {pair for pair in pairs if not is_refused(dict(pair))}
+    assert {item for seed in QUICK for item in features_of(seed).items()} == set(values)
+
+
+@pytest.mark.parametrize("key", ["time.stationary", "states.storage.walls"])
+def test_the_pairs_that_are_left_out_are_refused_by_name(key):
+    value = {"time.stationary": True, "states.storage.walls": "constrain"}[key]
+    with pytest.raises(femcache.InputError, match=key):
+        femcache.solve("lq-1d", overrides=mesh_keys("upwind", 1) | {key: value})
+
+
+def test_every_comparison_tells_a_slightly_different_game_apart():
+    case = femcache.read_case("udcn-1d", mesh_keys("lattice", 1))
+    right, wrong = (femcache.solve(case, overrides={"model.terminal_weight": w}) for w in (2, 2.1))
+    assert min(against_scheme(wrong, right).values()) > 1
+    assert against_nash(wrong, right)["nash"] > 1
+    right.summary["cost"] = wrong.summary["cost"]
+    assert against_play(right, seed=0)["play"] > 1
+
+
+@pytest.mark.parametrize(
+    "seed", [k if k in QUICK else pytest.param(k, marks=pytest.mark.slow) for k in range(COUNT)]
+)
+def test_no_draw_is_wrong_without_a_warning_that_names_the_cause(seed):
+    verdict = verdict_of(seed)
+    assert verdict.converged or seed not in QUICK
+    for name, miss in verdict.misses.items():
+        # Of two schemes that differ, the one that warns is the wrong one.
+        told = verdict.warnings + verdict.others * (name in ("cost", "means"))
+        assert miss <= 1 or any(cause in each for cause in CAUSES for each in told), verdict
+
+
+@pytest.mark.slow
+def test_nearly_all_draws_converge():
+    failed = [seed for seed in range(COUNT) if not verdict_of(seed).converged]
+    (stated,) = sentence("docs/accuracy.md", "Of 200 draws, {} converge")
+    assert COUNT - len(failed) >= max(int(stated), 0.97 * COUNT), failed
+    assert all(features_of(seed)["stationary"] for seed in failed)
