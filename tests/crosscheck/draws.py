@@ -1,5 +1,7 @@
 """Seeded combinations of femcache's features, each as a small case."""
 
+from functools import cache
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
@@ -36,8 +38,22 @@ def is_refused(features):
     return bool(features.get("scheme") == "upwind" and lacking)
 
 
+def pairs_of(features):
+    return set(combinations(features.items(), 2))
+
+
+def pairs_missing(count):
+    """The pairs of features that are allowed, and in none of the first so many draws."""
+    values = [(name, value) for name, odds in FEATURES.items() for value in odds]
+    pairs = {(a, b) for a, b in combinations(values, 2) if a[0] != b[0]}
+    allowed = {pair for pair in pairs if not is_refused(dict(pair))}
+    return allowed.difference(*(pairs_of(features_of(seed)) for seed in range(count)))
+
+
+@cache
 def features_of(seed):
     random = np.random.default_rng([seed, 0])
+    missing = pairs_missing(seed) if seed >= COUNT - 10 else None  # the last draws fill the gaps
     while True:
         features = {
             name: list(odds)[
@@ -45,7 +61,7 @@ def features_of(seed):
             ]
             for name, odds in FEATURES.items()
         }
-        if not is_refused(features):
+        if not is_refused(features) and (not missing or missing & pairs_of(features)):
             return features
 
 

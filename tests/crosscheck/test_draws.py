@@ -1,10 +1,9 @@
 """Features that are right alone are right together."""
 
 from functools import cache
-from itertools import combinations
 
 import pytest
-from crosscheck.draws import COUNT, FEATURES, case_of, features_of, is_refused, mesh_keys
+from crosscheck.draws import COUNT, FEATURES, case_of, features_of, mesh_keys, pairs_missing
 from crosscheck.verdicts import against_nash, against_play, against_scheme, judge
 from documented import sentence
 
@@ -19,11 +18,9 @@ verdict_of = cache(judge)
 
 
 def test_the_draws_cover_every_pair_of_features_and_the_quick_ones_every_feature():
-    values = [(name, value) for name, odds in FEATURES.items() for value in odds]
-    pairs = {(a, b) for a, b in combinations(values, 2) if a[0] != b[0]}
-    drawn = {pair for seed in range(COUNT) for pair in combinations(features_of(seed).items(), 2)}
-    assert drawn == {pair for pair in pairs if not is_refused(dict(pair))}
-    assert {item for seed in QUICK for item in features_of(seed).items()} == set(values)
+    assert pairs_missing(20) and not pairs_missing(COUNT)
+    values = {(name, value) for name, odds in FEATURES.items() for value in odds}
+    assert {item for seed in QUICK for item in features_of(seed).items()} == values
 
 
 @pytest.mark.parametrize("key", ["time.stationary", "states.storage.walls"])

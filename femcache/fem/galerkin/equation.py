@@ -155,6 +155,8 @@ class Equation:
         """
         smooth = self._inside.best(self.cells.values @ self.averaging.slopes(value))
         gaps = np.abs(smooth.drift - drift).reshape(self.domain.cells, -1).max(axis=1)
+        if self.domain.local.element.degree > 1:
+            return np.asarray(gaps)
         curvature = self.domain.total(self._shares * gaps / self._spacings)
         return np.asarray(np.maximum(gaps - _SMOOTH * curvature * self._spacings, 0.0))
 

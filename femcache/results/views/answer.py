@@ -56,7 +56,7 @@ def alerts(result: "Stored") -> list[tuple[str, str]]:
         )
         return [("Not converged.", text), *found]
     if summary["residual"] <= result.case.solver.tolerance:  # a warning has the reason
-        return [("Not converged.", f"{subject} not to be trusted."), *found]
+        return [("Not converged.", f"{subject} not an equilibrium to rely on."), *found]
     text = (
         f"{subject} not an equilibrium: the residual is {summary['residual']:.1e}, and the "
         f"tolerance {result.case.solver.tolerance:g}. Solve again with --resume to iterate further."
