@@ -29,7 +29,7 @@ _ACROSS = 1.5  # for twice the cells along channel or popularity, where the valu
 _ORDERS = np.linspace(0.7, 2.7, 41)  # that an extrapolation may assume
 _LEAST_BASE = {"storage": 32, TIME: 4}  # below which its own error disturbs those of the others
 _REMEMBERED = 3  # times that the dearest direction may grow before the others are measured anew
-_UNCANCELLED = 0.15  # errors of opposite sign are trusted to cancel down to this share
+_UNCANCELLED = 0.25  # errors of opposite sign are trusted to cancel down to this share
 
 
 class Estimate(NamedTuple):
@@ -54,7 +54,9 @@ def estimate_error(prober: Prober, by_direction: bool) -> Estimate:
     # Under a capacity, a finer mesh would move the price until the same space is taken. To first
     # order, the total cost then changes as the cost and the payment do at the present price.
     probers = [prober, prober.paying()] if prober.case.price else [prober]
-    return max((_estimate(each, by_direction) for each in probers), key=lambda found: found.total)
+    found = max((_estimate(each, by_direction) for each in probers), key=lambda found: found.total)
+    # Each of two solves that are compared is good only to the iteration's tolerance.
+    return found._replace(total=max(found.total, 2 * prober.case.solver.tolerance))
 
 
 def _estimate(prober: Prober, by_direction: bool) -> Estimate:
@@ -70,10 +72,11 @@ def _estimate(prober: Prober, by_direction: bool) -> Estimate:
     if factors.get("storage") and case.method == "lattice":
         # Along storage the error can stay level over a wide range of cells, which hides it from a
         # finer mesh. It seldom falls faster than at third order from a coarser one.
-        least = np.abs(_change(prober(own, {"storage": 0.5}).figures - own.figures)) / 7
-        errors["storage"] = np.copysign(
-            np.maximum(abs(errors["storage"]), least), errors["storage"]
-        )
+        coarser = np.abs(_change(prober(own, {"storage": 0.5}).figures - own.figures))
+        size = np.abs(errors["storage"])
+        if factors["storage"] == 2:  # where the changes hardly shrink, allow for an order of 1/2
+            size = np.where(coarser < size / 2, size / _TO_ERROR[2] / (1 - 0.5**0.5), size)
+        errors["storage"] = np.copysign(np.maximum(size, coarser / 7), errors["storage"])
     errors |= _by_saving(prober, [name for name in own.sizes if name not in errors])
     dear, summed = dearest(own.sizes), sum(abs(each[0]) for each in errors.values())
     if case.solver.accuracy and _relative(summed, own.cost) <= case.solver.accuracy:

@@ -41,6 +41,7 @@ class Clearing(NamedTuple):
     excess: float = 0.0
     unused: float = 0.0
     rounds: int = 0
+    periods: int = 1
 
 
 class Auction:
@@ -86,7 +87,8 @@ class Auction:
             self._save()
         state = self._state
         price = self._periods.price(state.best)
-        return Clearing(price, state.cleared, state.least, state.excess, state.unused, state.rounds)
+        figures = (state.least, state.excess, state.unused, state.rounds, self._periods.number)
+        return Clearing(price, state.cleared, *figures)
 
     def reopen(self) -> None:
         """Let a resumed run try further."""

@@ -73,7 +73,7 @@ class Sharing:
         """The catalogue's manifest, with the price and how well it keeps the capacity."""
         places = {entry["id"]: entry["folder"] for entry in manifest["contents"]}
         tenants = {places[name]: tenant for name, tenant in self._tenants.items()}
-        held = ((each.space, open_result(self._folder / at)) for at, each in tenants.items())
+        held = ((each, open_result(self._folder / at)) for at, each in tenants.items())
         summary, told = judge(self._case, self._clearing, held, manifest["summary"])
         return manifest | {
             "summary": summary,

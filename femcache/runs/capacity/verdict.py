@@ -11,22 +11,27 @@ from femcache.results import Solution
 from femcache.results.catalogue import mean_storage
 from femcache.runs.capacity.clearing import Clearing
 from femcache.runs.capacity.limits import LIMIT, capacity_of
+from femcache.runs.capacity.tenant import Tenant
 
 _TIMES = 2049
 
 
 def judge(
-    case: Case, clearing: Clearing, held: Iterable[tuple[float, Solution]], summary: dict[str, Any]
+    case: Case, clearing: Clearing, held: Iterable[tuple[Tenant, Solution]], summary: dict[str, Any]
 ) -> tuple[dict[str, Any], list[str]]:
     """The summary of a catalogue under its capacity, and the warnings that are due.
 
     Args:
-        held: Each problem's `Tenant.space` and result.
+        held: Each problem with its result.
         summary: As it would be without a capacity.
     """
     price, horizon = clearing.price, case.time.horizon
     times = np.linspace(0, horizon, _TIMES)
-    total = sum(space * mean_storage(solution, times) for space, solution in held)
+    total, unresolved = np.zeros(_TIMES), 0.0
+    for tenant, solution in held:
+        total += tenant.space * mean_storage(solution, times)
+        if not price.is_free:
+            unresolved = max(unresolved, _unresolved(tenant, solution, clearing.periods))
     excess = max(float(np.max(total)) / capacity_of(case) - 1, clearing.excess, 0.0)
     summary = summary | {
         "price_mean": float(price.means(times[[0, -1]])[0] + price.final / horizon),
@@ -41,9 +46,22 @@ def judge(
     if summary["cost_error"] is not None:
         error = clearing.unused / (abs(summary["cost"]) or 1.0)
         summary["cost_error"] += error
+        summary["aggregates_error"] += unresolved
         if case.solver.accuracy and summary["cost_error"] > case.solver.accuracy < 10 * error:
             return _failing(summary), [_COARSE_PRICE]
     return summary, []
+
+
+def _unresolved(tenant: Tenant, solution: Solution, periods: int) -> float:
+    """What the price's periods leave open of the mean control, as a share of its range.
+
+    The control bends where the cache fills, and that time is known only to a period. So its error
+    is about that of the chords between the periods' ends.
+    """
+    ends = np.linspace(0, solution.case.time.horizon, periods + 1)
+    low, high = tenant.problem.model.at(ends).control_range()
+    bends = np.diff(solution.aggregates(ends[1:-1])["control"], 2)
+    return float(np.abs(bends).max(initial=0.0) / 8 / np.max(high - low))
 
 
 _COARSE_PRICE = (
