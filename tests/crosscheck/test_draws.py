@@ -3,7 +3,7 @@
 from functools import cache
 
 import pytest
-from crosscheck.draws import COUNT, FEATURES, case_of, features_of, mesh_keys, pairs_missing
+from crosscheck.draws import COUNT, FEATURES, features_of, mesh_keys, pairs_missing
 from crosscheck.verdicts import against_nash, against_play, against_scheme, judge
 from documented import sentence
 
