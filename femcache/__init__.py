@@ -5,14 +5,15 @@ import importlib
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from femcache.errors import FemcacheWarning, InputError
+from femcache import released
+from femcache.support.errors import FemcacheWarning, InputError
 
 # `print_table` is left out here, or whatever imports this module would seem to import `cli`.
 if TYPE_CHECKING:
     from femcache.case import Case, read_case
-    from femcache.launcher import is_first_process
     from femcache.results import Catalogue, Solution, load
     from femcache.runs.api import equilibria, solve
+    from femcache.support.launcher import is_first_process
 
 __all__ = [
     "Case",
@@ -35,7 +36,7 @@ _HOMES = {
     "Catalogue": "results",
     "Solution": "results",
     "equilibria": "runs.api",
-    "is_first_process": "launcher",
+    "is_first_process": "support.launcher",
     "load": "results",
     "print_table": "cli.common",
     "read_case": "case",
@@ -68,7 +69,7 @@ def __getattr__(name: str) -> Any:
     if name == "__version__":
         return importlib.import_module("importlib.metadata").version("femcache")
     if name not in _HOMES:
-        raise AttributeError(f"module 'femcache' has no attribute {name!r}")
+        return released.attribute(__name__, name)
     return getattr(importlib.import_module(f"femcache.{_HOMES[name]}"), name)
 
 

@@ -4,8 +4,7 @@ import numpy as np
 from conftest import ROOT
 
 from femcache.mesh.files.formats import write_file
-from femcache.mesh.geometry import SIMPLEX_TYPES, oriented
-from femcache.mesh.splitting import PRODUCT_TYPES, product_mesh, split
+from femcache.mesh.geometry import PRODUCT_TYPES, SIMPLEX_TYPES, oriented, product_mesh, split
 
 MESHES = ROOT / "meshes"
 SHAPES = {

@@ -9,7 +9,7 @@ import pytest
 from conftest import ROOT
 
 import femcache
-from femcache.compiler_cache import cache_folder
+from femcache.support.compiler_cache import cache_folder
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 

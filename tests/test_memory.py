@@ -10,8 +10,9 @@ import pytest
 from conftest import ROOT
 
 import femcache
-from femcache import InputError, games, memory
+from femcache import InputError, games
 from femcache.mesh import tools
+from femcache.support import memory
 
 MB = 10**6
 
@@ -77,8 +78,8 @@ def test_ranks_of_one_host_share_the_group(groups, launch, tmp_path):
     program = """
 from pathlib import Path
 from mpi4py import MPI
-from femcache import memory
-from femcache.runs.ranks.job import start_job
+from femcache.support import memory
+from femcache.runs.job import start_job
 memory._MEMBERSHIP, memory._GROUPS = Path("cgroup"), Path("groups")
 with start_job(MPI.COMM_WORLD) as job:
     shares = job.comm.gather(job.memory)

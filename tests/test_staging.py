@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from femcache.staging import staged
+from femcache.support.staging import staged
 
 
 def contents(folder):

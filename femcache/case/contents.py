@@ -1,16 +1,18 @@
-"""From a case with a catalogue to one case for each content."""
+"""From a fit of demand to a case with a catalogue, and from that to one case for each content."""
 
 import json
 from pathlib import Path
 from typing import Any
 
+import tomli_w
+
 from femcache.case.catalogue import CatalogueTable, Content, Zipf
 from femcache.case.schema import Case
 from femcache.case.states import Frozen, Reverting
 from femcache.case.tables import validate
-from femcache.demand import zipf_shares
-from femcache.errors import InputError, suggest
-from femcache.text import read_text
+from femcache.demand import DemandFit, zipf_shares
+from femcache.support.errors import InputError, suggest
+from femcache.support.text import read_text
 
 KEYS = {
     "popularity": "states.popularity",
@@ -19,6 +21,9 @@ KEYS = {
     "initial": "states.storage.initial",
 }
 """The key of the case that each key of a content sets."""
+
+
+FIT_FILE = "fit.json"
 
 
 def list_contents(case: Case) -> list[Content]:
@@ -95,3 +100,21 @@ def _from_fit(path: Path) -> list[dict[str, Any]]:
         raise InputError(
             f"{path}: catalogue.fit is not a fit. Write one with: femcache demand FILE -o DIR."
         ) from None
+
+
+def fitted_case(base: Case, fit: DemandFit) -> str:
+    """The text of `base` with the catalogue of a `FIT_FILE` beside it, in place of any other."""
+    if not fit.popularity:
+        raise InputError(
+            f"{fit.demand.source}: every count is 0, so there is no catalogue to write."
+        )
+    summary = fit.summary()
+    tables = base.model_dump(exclude_defaults=True)
+    # Without its catalogue, the case then solves the most requested content.
+    tables["states"]["popularity"] = summary["fits"][0]["popularity"]
+    tables["catalogue"] = {"fit": FIT_FILE}
+    return (
+        f"# Each content of {FIT_FILE} replaces states.popularity with its own.\n"
+        f"# The unit of time is the fit's period, {summary['period']}. "
+        "The other values are the base case's.\n\n" + tomli_w.dumps(tables)
+    )

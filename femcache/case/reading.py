@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from femcache.case.schema import Case
 from femcache.case.tables import read_toml
-from femcache.errors import InputError, suggest
+from femcache.support.errors import InputError, suggest
 
 type CaseLike = Case | Mapping[str, Any] | str | os.PathLike[str]
 

@@ -1,4 +1,4 @@
-"""The tables of a case file."""
+"""A case: its tables, the checks across them, its hash, and its description in words."""
 
 import functools
 import hashlib
@@ -7,20 +7,16 @@ import operator
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 from pydantic import PrivateAttr, model_validator
 
-from femcache.case.catalogue import CatalogueTable
-from femcache.case.price import Price
-from femcache.case.states import AXES, States
+from femcache.case.catalogue import CatalogueTable, Price
+from femcache.case.sections import Mesh, Objective, Output, Solver, Time
+from femcache.case.states import AXES, Axis, States
 from femcache.case.tables import Table, parameter, validate, with_overrides
-from femcache.case.wording import headline, setting
-from femcache.errors import InputError
-from femcache.markup import card, listing
-from femcache.text import visible
-
-_STATIONARY_HORIZON = 5.0
+from femcache.support.errors import InputError
+from femcache.support.text import card, counted, listing, visible
 
 # Keys that later releases added, with the values at which they change nothing. A hash leaves those
 # out, so that checkpoints from before them still resume.
@@ -31,115 +27,6 @@ _NEUTRAL = {
     "states.storage.walls": "reflect",
     "game": {"objective": "nash"},
 }
-
-
-class Time(Table):
-    horizon: float = parameter(
-        "Length of the game. A stationary game needs none; it is played for this long, or for 5.",
-        "time",
-        gt=0,
-    )
-    steps: int = parameter(
-        "Least number of time steps; more are taken if stability needs them.",
-        default=16,
-        ge=1,
-        le=10**12,
-    )
-    discount: float = parameter(
-        "Rate at which later costs count for less.", "1/time", default=0.0, ge=0, le=1e30
-    )
-    stationary: bool = parameter("Solve the steady game, which never ends.", "", default=False)
-    unit: str | None = parameter("The unit of time in figures.", "", default=None, min_length=1)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _endless(cls, table: Any) -> Any:
-        if isinstance(table, dict) and table.get("stationary") is True:
-            return {"horizon": _STATIONARY_HORIZON} | table
-        return table
-
-
-class Objective(Table):
-    objective: Literal["nash", "social"] = parameter(
-        "nash: each node minimises its own cost. social: one planner minimises the mean of all.",
-        "",
-        default="nash",
-    )
-
-
-class Mesh(Table):
-    file: str | None = parameter(
-        "A mesh file, relative to the case, in place of the generated one.",
-        "",
-        default=None,
-    )
-    simplices: bool = parameter("Split the cells into triangles or tetrahedra.", "", default=False)
-    refine: int = parameter("Times to halve every edge of mesh.file.", default=0, ge=0, le=30)
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if self.refine and self.file is None:
-            raise ValueError(
-                "refine applies to a mesh.file. Raise the cells of the states instead."
-            )
-        return self
-
-    @property
-    def unstructured(self) -> bool:
-        return self.simplices or self.file is not None
-
-
-class Solver(Table):
-    method: Literal["lattice", "galerkin", "upwind"] | None = parameter(
-        "The scheme: lattice, galerkin or upwind. By default lattice on a generated box, and "
-        "galerkin on any other mesh.",
-        "",
-        default=None,
-    )
-    degree: int = parameter(
-        "Degree of the Galerkin elements: 1, 2 or 3. With solver.accuracy the default is 2.",
-        default=1,
-        ge=1,
-        le=3,
-    )
-    accuracy: float | None = parameter(
-        "The relative error wanted in the cost. The solver then chooses the cells and the steps.",
-        default=None,
-        ge=1e-12,
-        lt=1,
-    )
-    estimate_error: bool = parameter(
-        "Estimate the cost's error, by solving on other meshes too.", "", default=True
-    )
-    check_stability: bool = parameter(
-        "Find out whether the equilibrium is stable, on a coarse mesh.", "", default=True
-    )
-    tolerance: float = parameter(
-        "The iteration stops once the residual of the aggregates is below this.",
-        default=1e-6,
-        gt=0,
-        lt=1,
-    )
-    max_iterations: int = parameter("Most iterations on each mesh.", default=400, ge=1)
-    coarse_start: bool = parameter("Start from solves on coarser meshes.", "", default=True)
-    history: Literal["auto", "double", "single", "recompute"] = parameter(
-        "How the control of every step is kept: auto, double, single or recompute.",
-        "",
-        default="auto",
-    )
-    petsc: str = parameter('PETSc options, such as "-pc_type lu".', "", default="")
-
-
-class Output(Table):
-    snapshots: int | None = parameter(
-        "Number of evenly spaced times to store the fields at; 11 to 101 by mesh size if absent.",
-        default=None,
-        ge=2,
-        le=10**6,
-    )
-    times: list[float] | None = parameter(
-        "Exactly the times to store the fields at.", "time", default=None, min_length=1
-    )
 
 
 class Case(Table):
@@ -317,3 +204,73 @@ def _displacing(overrides: Mapping[str, Any]) -> dict[str, Any]:
     }
     given = [key for key in excluded if overrides.get(key) is not None]
     return {excluded[key]: None for key in given} | dict(overrides)
+
+
+def model_name(case: Case) -> str:
+    """The model's name, without the folders of a user's file."""
+    name = case.model.get("name")
+    return Path(str(getattr(name, "__name__", name))).name
+
+
+def with_unit(number: float, unit: str | None, spec: str = "g") -> str:
+    return f"{number:{spec}} {unit or ''}".rstrip()
+
+
+def or_noise(case: Case) -> str:
+    """A further cure for a search that fails. At a constrained wall it would change the game."""
+    reflects = case.states.storage.walls == "reflect"
+    return ", or add a little states.storage.volatility" * reflects
+
+
+def headline(case: Case) -> str:
+    """The model, the axes and the variant of the game."""
+    parts = [f"{model_name(case)} over {' × '.join(case.states.meshed)}", _timing(case)]
+    return ", ".join(parts + ["social optimum"] * (case.game.objective == "social"))
+
+
+def setting(case: Case) -> dict[str, str]:
+    """What is solved and how, by topic."""
+    goal = "social optimum" if case.game.objective == "social" else "Nash equilibrium"
+    topics = {"model": model_name(case), "game": f"{goal}, {_timing(case)}"}
+    for name, axis in case.states:
+        meshed = isinstance(axis, Axis)
+        topics[name] = _axis(case, axis) if meshed else f"frozen at {axis.value:g}"
+    if case.mesh.file:
+        refined = f", refined {counted(case.mesh.refine, 'time')}" if case.mesh.refine else ""
+        topics["mesh"] = Path(case.mesh.file).name + refined
+    topics["scheme"] = case.method
+    if case.method == "galerkin":
+        topics["scheme"] = f"Galerkin, at degree {case.solver.degree}"
+    if case.catalogue:
+        topics["catalogue"] = _catalogue(case)
+        if case.catalogue.capacity:
+            topics["capacity"] = f"{case.catalogue.capacity:g}, kept by a price"
+    if case.price:
+        low, high = min(case.price.values), max(case.price.values)
+        topics["price of storage"] = f"{low:.3g}" if low == high else f"{low:.3g} to {high:.3g}"
+        if case.price.final:
+            topics["price of storage"] += f", and {case.price.final:.3g} once at the horizon"
+    return topics
+
+
+def _timing(case: Case) -> str:
+    time = case.time
+    span = "stationary" if time.stationary else f"horizon {with_unit(time.horizon, time.unit)}"
+    return f"{span}, discount {time.discount:g}" if time.discount else span
+
+
+def _axis(case: Case, axis: Axis) -> str:
+    low, high = axis.range
+    parts = [axis.label, f"from {low:g} to {with_unit(high, axis.unit)}"]
+    if not case.mesh.file:
+        parts.append(counted(axis.cells, "graded cell" if axis.grading else "cell"))
+    return ", ".join(filter(None, parts))
+
+
+def _catalogue(case: Case) -> str:
+    assert case.catalogue
+    if zipf := case.catalogue.zipf:
+        return f"{counted(zipf.contents, 'content')} by Zipf's law, exponent {zipf.exponent:g}"
+    if case.catalogue.fit:
+        return f"the contents of {case.catalogue.fit}"
+    return counted(len(case.catalogue.contents), "content")

@@ -11,8 +11,8 @@ from typing import Any
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from pydantic_core import ErrorDetails
 
-from femcache.errors import InputError, suggest
-from femcache.text import read_text
+from femcache.support.errors import InputError, suggest
+from femcache.support.text import read_text
 
 
 class Table(BaseModel):

@@ -5,13 +5,17 @@ import math
 import os
 import sys
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Annotated, Any
 
 import typer
 
-from femcache.launcher import is_first_process
+from femcache.support.errors import InputError, writing
+from femcache.support.launcher import is_first_process
+from femcache.support.staging import staged
 
 NOT_CONVERGED = 3
 """The exit code of a run whose results are kept, but marked."""
@@ -92,3 +96,82 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
 
 def _cell(item: Any) -> str:
     return "-" if item is None else f"{item:.6g}" if isinstance(item, float) else str(item)
+
+
+def check_output(folder: Path, names: Sequence[str], force: bool) -> None:
+    """Refuse, before any work, a folder that cannot be written or whose files would be lost."""
+    with writing(folder):
+        # Trying the nearest folder that exists leaves nothing behind if the input turns out bad.
+        nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+        TemporaryDirectory(dir=nearest).cleanup()
+    taken = [name for name in names if os.path.lexists(folder / name)]
+    if taken and not force:
+        raise InputError(f"{folder}: it holds a {taken[0]}. Choose another folder, or add --force.")
+
+
+@contextmanager
+def drafted(folder: Path, names: Sequence[str]) -> Iterator[Path]:
+    """Yield an empty folder to write the files in. Earlier ones stay until all are written."""
+    with writing(folder), staged(folder) as draft:
+        yield draft
+    say(f"wrote {', '.join(names)} to {folder}")
+
+
+def _option(name: str, metavar: str, text: str) -> Any:
+    return typer.Option(name, metavar=metavar, help=text, show_default=False)
+
+
+def describe(reading: Mapping[str, str]) -> str:
+    """How a file was read, from `Demand.reading`: its layout, and the column of each role."""
+    details = (f"{key.replace('_', ' ')}: {reading[key]}" for key in reading if key != "layout")
+    return f"{reading['layout']} ({', '.join(details)})"
+
+
+DemandFiles = Annotated[
+    list[str],
+    typer.Argument(
+        metavar="FILE...",
+        help="Logs, tables of counts or patterns, read as one; sample:zipf; sample:two-scale.",
+    ),
+]
+Time = Annotated[
+    str | None,
+    _option("--time", "COL", "Column of times: a name, a number from 1, or none for row order."),
+]
+Content = Annotated[
+    str | None, _option("--content", "COL", "Column of content ids, or header for a wide table.")
+]
+Count = Annotated[
+    str | None, _option("--count", "COL", "Column of counts, or none if each row is one request.")
+]
+Size = Annotated[str | None, _option("--size", "COL", "Column of each request's size.")]
+User = Annotated[str | None, _option("--user", "COL", "Column of the users who made the requests.")]
+Node = Annotated[
+    str | None, _option("--node", "COL", "Column of the caches or regions that they came to.")
+]
+Cumulative = Annotated[
+    bool, typer.Option("--cumulative", help="The counts are running totals: take their rises.")
+]
+Group = Annotated[
+    str | None, _option("--group", "COL", "Add contents up by this column, such as a category.")
+]
+Exclude = Annotated[
+    list[str] | None, _option("--exclude", "ID", "Leave a content out; may repeat.")
+]
+TimeFormat = Annotated[
+    str | None,
+    _option(
+        "--time-format", "FORMAT", "dmy, mdy, ymd, ydm, unix, excel, number, or like %y.%d.%m."
+    ),
+]
+Decimal = Annotated[str | None, _option("--decimal", "MARK", "The decimal mark: . or ,")]
+Separator = Annotated[
+    str | None, _option("--separator", "TEXT", "What parts the cells, like ; or :: or tab.")
+]
+Encoding = Annotated[
+    str | None, _option("--encoding", "NAME", "The code page of a file that is not Unicode.")
+]
+Period = Annotated[
+    str | None,
+    _option("--period", "LENGTH", "Like 15min, 6h, 1d, 2w or 1mo. By default it suits the times."),
+]

@@ -10,10 +10,18 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from femcache.cli import columns
-from femcache.cli.common import Force, Json, Overrides, print_json, print_table, say
-from femcache.cli.output import check_output, drafted
-from femcache.errors import FemcacheWarning, InputError, writing
+from femcache.cli import common
+from femcache.cli.common import (
+    Force,
+    Json,
+    Overrides,
+    check_output,
+    drafted,
+    print_json,
+    print_table,
+    say,
+)
+from femcache.support.errors import FemcacheWarning, InputError, writing
 
 if TYPE_CHECKING:
     from femcache.case import Case
@@ -24,21 +32,21 @@ _FILES = ("case.toml", "fit.json", "fit.png", "fit.pdf")
 
 
 def command(
-    files: columns.DemandFiles,
-    time: columns.Time = None,
-    content: columns.Content = None,
-    count: columns.Count = None,
-    size: columns.Size = None,
-    user: columns.User = None,
-    node: columns.Node = None,
-    cumulative: columns.Cumulative = False,
-    group: columns.Group = None,
-    exclude: columns.Exclude = None,
-    time_format: columns.TimeFormat = None,
-    decimal: columns.Decimal = None,
-    separator: columns.Separator = None,
-    encoding: columns.Encoding = None,
-    period: columns.Period = None,
+    files: common.DemandFiles,
+    time: common.Time = None,
+    content: common.Content = None,
+    count: common.Count = None,
+    size: common.Size = None,
+    user: common.User = None,
+    node: common.Node = None,
+    cumulative: common.Cumulative = False,
+    group: common.Group = None,
+    exclude: common.Exclude = None,
+    time_format: common.TimeFormat = None,
+    decimal: common.Decimal = None,
+    separator: common.Separator = None,
+    encoding: common.Encoding = None,
+    period: common.Period = None,
     top: Annotated[
         int, typer.Option(min=1, metavar="N", help="Fit and keep the N most requested contents.")
     ] = 20,
@@ -116,7 +124,7 @@ def _totals_despite(doubt: "AmbiguousDates", read: Callable[..., "Demand"]) -> d
 
 
 def _write(output: Path, base: "Case", fit: "DemandFit") -> None:
-    from femcache.case.fitted import fitted_case
+    from femcache.case.contents import fitted_case
     from femcache.models import build_model
     from femcache.report.demand import save_fit
 
@@ -145,7 +153,7 @@ def _write(output: Path, base: "Case", fit: "DemandFit") -> None:
 def _print(summary: dict[str, Any]) -> None:
     totals = ("requests", "contents", "bytes", "users", "nodes")
     lines = {key: f"{summary[key]:,}" for key in totals if key in summary}
-    lines["read as"] = columns.describe(summary["reading"])
+    lines["read as"] = common.describe(summary["reading"])
     if "periods" in summary:
         lines["skipped"] = _listed(summary["skipped"]) or "nothing"
         lines["time"] = f"{summary['first']} to {summary['last']}"

@@ -5,8 +5,8 @@ from typing import Annotated
 import typer
 
 from femcache.cli import common
-from femcache.errors import InputError
-from femcache.launcher import is_first_process
+from femcache.support.errors import InputError
+from femcache.support.launcher import is_first_process
 
 
 def command(

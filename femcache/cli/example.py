@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from femcache.cli import common
-from femcache.errors import InputError, suggest
+from femcache.support.errors import InputError, suggest
 
 
 def command(

@@ -6,10 +6,20 @@ from typing import Annotated, Any
 
 import typer
 
-from femcache.cli.common import Force, Json, Result, Seed, json_text, print_json, print_table, say
-from femcache.cli.output import check_output, drafted
-from femcache.errors import InputError
-from femcache.launcher import require_solver
+from femcache.cli.common import (
+    Force,
+    Json,
+    Result,
+    Seed,
+    check_output,
+    drafted,
+    json_text,
+    print_json,
+    print_table,
+    say,
+)
+from femcache.support.errors import InputError
+from femcache.support.launcher import require_solver
 
 _FILES = ("play.json", "play.png", "play.pdf")
 
@@ -48,14 +58,15 @@ def command(
 ) -> None:
     """Let N nodes follow the exported policy and interact through their own aggregates."""
     from femcache import Catalogue, Solution, load
-    from femcache.games.population.gap import SIZES, nash_gap
     from femcache.games.population.summary import (
         EQUILIBRIUM,
+        SIZES,
         compare,
+        nash_gap,
         summarise,
         summarise_catalogue,
     )
-    from femcache.results.export.contents import require_contents
+    from femcache.results.export.writer import require_contents
     from femcache.runs.response import deviation_gains
 
     sizes = sorted(set(gap_nodes or (SIZES if gap else ())))

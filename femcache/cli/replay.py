@@ -8,19 +8,20 @@ from typing import Annotated, Any
 
 import typer
 
-from femcache.cli import columns
+from femcache.cli import common
 from femcache.cli.common import (
     NOT_CONVERGED,
     Force,
     Json,
     Overrides,
     Seed,
+    check_output,
+    drafted,
     print_json,
     print_table,
     say,
 )
-from femcache.cli.output import check_output, drafted
-from femcache.errors import InputError
+from femcache.support.errors import InputError
 
 _FILES = ("replay.json", "totals.csv", "periods.csv", "replay.png", "replay.pdf")
 _WITH_UNIT = re.compile(r"(\d+\.?\d*|\.\d+) ?(?:([kmgtp])(i?)b?|b)", re.IGNORECASE)
@@ -81,19 +82,19 @@ def command(
     sample: Annotated[
         int | None, typer.Option(metavar="N", help="Replay N of the requests, drawn at random.")
     ] = None,
-    time: columns.Time = None,
-    content: columns.Content = None,
-    count: columns.Count = None,
-    size: columns.Size = None,
-    user: columns.User = None,
-    node: columns.Node = None,
-    cumulative: columns.Cumulative = False,
-    group: columns.Group = None,
-    exclude: columns.Exclude = None,
-    time_format: columns.TimeFormat = None,
-    decimal: columns.Decimal = None,
-    separator: columns.Separator = None,
-    encoding: columns.Encoding = None,
+    time: common.Time = None,
+    content: common.Content = None,
+    count: common.Count = None,
+    size: common.Size = None,
+    user: common.User = None,
+    node: common.Node = None,
+    cumulative: common.Cumulative = False,
+    group: common.Group = None,
+    exclude: common.Exclude = None,
+    time_format: common.TimeFormat = None,
+    decimal: common.Decimal = None,
+    separator: common.Separator = None,
+    encoding: common.Encoding = None,
     seed: Seed = 0,
     output: Annotated[
         Path | None,
@@ -106,9 +107,9 @@ def command(
     from femcache.case.tables import parse_overrides
     from femcache.demand import read_demand
     from femcache.placement import POLICIES, replay, sample_requests
-    from femcache.placement.replaying.generated import generate
     from femcache.placement.replaying.options import check_options
     from femcache.placement.replaying.result import summarise
+    from femcache.placement.replaying.sampling import generate
 
     capacities = sorted({_capacity(text, sized=size is not None) for text in capacity})
     options: dict[str, Any] = {"slots": slots, "memory": memory}
@@ -149,7 +150,7 @@ def command(
         )
         if not as_json:
             left_out = ", ".join(f"{number:,} {why}" for why, number in demand.skipped.items())
-            say(f"Read as {columns.describe(demand.reading)}. Skipped: {left_out or 'nothing'}.")
+            say(f"Read as {common.describe(demand.reading)}. Skipped: {left_out or 'nothing'}.")
     if sample is not None:
         demand = sample_requests(demand, sample, seed)
     if nodes is not None or node is None:  # or else that column decides how many there are

@@ -7,7 +7,7 @@ import typer
 
 from femcache.cli import common
 from femcache.cli.common import print_json, print_table, say
-from femcache.errors import InputError
+from femcache.support.errors import InputError
 
 if TYPE_CHECKING:
     from femcache.case import Case
@@ -68,12 +68,13 @@ def command(
 def _size(
     source: str, overrides: dict[str, Any], ranks: int | None, per_solve: int | None, as_json: bool
 ) -> None:
-    from femcache import launcher, read_case
+    from femcache import read_case
+    from femcache.support import launcher
 
     comm = launcher.world()
     from femcache.results.sources import case_or_result
+    from femcache.runs.job import start_job
     from femcache.runs.progress import duration
-    from femcache.runs.ranks.job import start_job
     from femcache.runs.sizing import dry_run
 
     with start_job(comm) as job:
@@ -91,7 +92,7 @@ def _size(
 
 
 def _judge(case: "Case", summary: dict[str, Any]) -> None:
-    from femcache.case.wording import or_noise
+    from femcache.case.schema import or_noise
 
     if not summary["converged"] and summary.get("cost_error") is not None:
         say("the accuracy is not reached. The finest solve is stored and marked.")

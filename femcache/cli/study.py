@@ -111,13 +111,14 @@ def anarchy(
 
 @contextmanager
 def _started(case: str, overrides: list[str] | None) -> Iterator[tuple[Any, Any, Any]]:
-    from femcache import launcher, read_case
+    from femcache import read_case
     from femcache.case.tables import parse_overrides
+    from femcache.support import launcher
 
     comm = launcher.world()
     from femcache.results.sources import case_or_result
+    from femcache.runs.job import start_job
     from femcache.runs.progress import reporting
-    from femcache.runs.ranks.job import start_job
 
     with start_job(comm) as job, reporting(comm.rank == 0) as report:
         yield job, read_case(case_or_result(case), parse_overrides(overrides or ())), report
@@ -130,8 +131,7 @@ def _draw(study: dict[str, Any], case: Any, stem: Path) -> None:
 
 
 def _show(study: dict[str, Any], leading: list[str], as_json: bool) -> None:
-    from femcache.runs.studies.folder import PART
-    from femcache.runs.studies.subject import FIGURES
+    from femcache.runs.studies.folder import FIGURES, PART
 
     if as_json:
         print_json(study)

@@ -5,18 +5,19 @@ from typing import Annotated, Any
 
 import typer
 
-from femcache.cli.columns import describe
 from femcache.cli.common import (
     NOT_CONVERGED,
     Force,
     Json,
     Overrides,
     Seed,
+    check_output,
+    describe,
+    drafted,
     print_json,
     print_table,
     say,
 )
-from femcache.cli.output import check_output, drafted
 
 _FILES = ("tiers.json", "probabilities.csv", "tiers.png", "tiers.pdf")
 

@@ -17,7 +17,7 @@ from femcache.demand.fitting.popularity import PopularityFit, fit_popularity
 from femcache.demand.generators import two_scale_requests, zipf_requests, zipf_shares
 from femcache.demand.processes import chinese_restaurant, ornstein_uhlenbeck_step, restaurant_means
 from femcache.demand.reading.read import read_demand
-from femcache.demand.reading.values.times import AmbiguousDates
+from femcache.demand.reading.times import AmbiguousDates
 from femcache.demand.samples import sample_path
 
 __all__ = [

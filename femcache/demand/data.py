@@ -15,7 +15,7 @@ from femcache.demand.periods import (
     period_name,
     period_start,
 )
-from femcache.errors import InputError, suggest
+from femcache.support.errors import InputError, suggest
 
 _MOST_PERIODS, _MOST_CELLS = 1_000_000, 100_000_000
 LARGEST_COUNT = 2.0**53  # above it, a float no longer counts by ones

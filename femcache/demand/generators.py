@@ -12,7 +12,7 @@ from femcache.demand.processes import (
     ornstein_uhlenbeck_step,
     restaurant_means,
 )
-from femcache.errors import InputError
+from femcache.support.errors import InputError
 
 _LARGEST = 100_000_000  # a log of this many rows already takes gigabytes
 

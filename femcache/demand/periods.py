@@ -6,7 +6,7 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
-from femcache.errors import InputError
+from femcache.support.errors import InputError
 
 DAY = 86400.0
 MONTH = 30.436875 * DAY  # the mean month; bins of this length follow the calendar

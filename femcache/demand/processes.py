@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from femcache.errors import InputError
+from femcache.support.errors import InputError
 
 type Random = np.random.Generator | int | None
 

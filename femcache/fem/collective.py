@@ -5,7 +5,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from femcache.errors import InputError
+from femcache.support.errors import InputError
 
 
 def on_root[T](comm: MPI.Intracomm, action: Callable[[], T]) -> T:

@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from femcache.fem.galerkin.geometry.space import create_space, input_numbers, local_mesh, runs
-from femcache.mesh.elements.mesh import ElementMesh
+from femcache.mesh.elements import ElementMesh
 
 
 class StoredSpace:

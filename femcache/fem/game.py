@@ -9,7 +9,7 @@ import numpy as np
 from femcache.models import State
 from femcache.models.rules.population import Measure, Population
 from femcache.models.rules.terms import Rules
-from femcache.timeline import interpolate, middles
+from femcache.problem.timeline import interpolate, middles
 
 type Poll = Callable[[int, float], None]
 """Called now and then on every rank, with the game's nodes and the share of an iteration that is

@@ -4,8 +4,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from femcache.case import Case
-from femcache.errors import InputError
-from femcache.mesh.elements.lagrange import Lagrange
+from femcache.mesh.elements import Lagrange
+from femcache.support.errors import InputError
 
 _MOST_NODES = int(np.iinfo(PETSc.IntType).max)
 _MOST_ON_A_RANK = int(np.iinfo(np.int32).max)  # DOLFINx's local numbers have 32 bits in any build

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from femcache.errors import InputError
+from femcache.support.errors import InputError
 
 SOURCES = "solver.petsc or PETSC_OPTIONS"
 

@@ -10,7 +10,6 @@ import numpy as np
 
 from femcache.case import Case
 from femcache.case.states import Reverting
-from femcache.errors import FemcacheWarning, InputError
 from femcache.fem.collective import on_root
 from femcache.fem.explicit.history import segment_length
 from femcache.fem.indices import element_entries, require_indices
@@ -19,6 +18,7 @@ from femcache.mesh.spacing import axis_nodes, spacing_at
 from femcache.models import Model
 from femcache.models.motion import motions
 from femcache.models.rules.sample import Sample
+from femcache.support.errors import FemcacheWarning, InputError
 
 _SNAPSHOT_BYTES = 140e6  # the default number of snapshots stays under this where it can
 _DOUBLE_HISTORY_BYTES = 64e6  # beyond the processor's cache, single precision is also faster

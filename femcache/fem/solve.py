@@ -8,7 +8,6 @@ from mpi4py import MPI
 import numpy as np
 
 from femcache.case import Case
-from femcache.errors import InputError
 from femcache.fem import options
 from femcache.fem.equilibrium.ladder import Ladder, Rung
 from femcache.fem.equilibrium.search import Search
@@ -21,6 +20,7 @@ from femcache.fem.error.sizing import first_case, next_sizes
 from femcache.fem.game import Aggregates, Fields, Poll
 from femcache.fem.plan import Plan
 from femcache.models import Model
+from femcache.support.errors import InputError
 
 
 class Equilibrium(NamedTuple):

@@ -10,8 +10,8 @@ import dolfinx
 import numpy as np
 from petsc4py import PETSc
 
-from femcache.errors import InputError
 from femcache.fem import compat
+from femcache.support.errors import InputError
 
 
 @functools.cache

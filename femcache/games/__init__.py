@@ -7,22 +7,20 @@ Nothing here needs DOLFINx: a study that must solve again takes the solver as an
 two-tier game is in `femcache.games.tiers`.
 """
 
-from femcache.games.dense_network.overlap import overlap_per_storage, play_periods
-from femcache.games.dense_network.reception import simulate_network
-from femcache.games.market.epochs import run_market
-from femcache.games.market.ledger import Ledger
-from femcache.games.market.strategies import (
+from femcache.games.dense_network import overlap_per_storage, play_periods, simulate_network
+from femcache.games.market import (
+    Ledger,
     Strategy,
     mean_field,
     most_popular,
     random_replacement,
+    run_market,
     ultra_dense,
 )
 from femcache.games.population.dynamics import Policy
-from femcache.games.population.estimates import Estimate
-from femcache.games.population.gap import nash_gap
-from femcache.games.population.playing import Outcome, play
+from femcache.games.population.playing import Estimate, Outcome, play
 from femcache.games.population.policies import baselines, exported, misinformed
+from femcache.games.population.summary import nash_gap
 
 __all__ = [
     "Estimate",

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from femcache.case import Case
-from femcache.errors import FemcacheWarning, InputError
 from femcache.models import State
 from femcache.results import Solution
+from femcache.support.errors import FemcacheWarning, InputError
 
 type Solve = Callable[[Case], Solution]
 """Such as `femcache.solve`."""

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from femcache.memory import require_memory
-from femcache.mesh.elements.mesh import ElementMesh
+from femcache.mesh.elements import ElementMesh
+from femcache.support.memory import require_memory
 
 _BYTES_PER_CELL = 500  # at the peak of making and writing a mesh
 

@@ -1,4 +1,4 @@
-"""The triangle or tetrahedron mesh of a case."""
+"""A mesh of triangles or tetrahedra, and the one-sided derivatives on it."""
 
 import functools
 import warnings
@@ -9,14 +9,25 @@ import numpy as np
 from scipy import sparse
 
 from femcache.case import Case
-from femcache.errors import FemcacheWarning, InputError
-from femcache.mesh.elements.lagrange import Lagrange
+from femcache.mesh.elements import ElementMesh, Lagrange
 from femcache.mesh.files.cleaning import ROUNDING, read_mesh
-from femcache.mesh.geometry import extents, oriented, unit_box
+from femcache.mesh.geometry import (
+    PRODUCT_TYPES,
+    basis_gradients,
+    extents,
+    oriented,
+    product_mesh,
+    split,
+    unit_box,
+)
 from femcache.mesh.refine import refined, refined_boxes, require_room
 from femcache.mesh.spacing import axis_nodes
-from femcache.mesh.splitting import PRODUCT_TYPES, product_mesh, split
-from femcache.mesh.upwind import jump_rates, stable_reach
+from femcache.support.errors import FemcacheWarning, InputError
+
+# How far a motion may be turned to stay inside the mesh, as a share of its speed. The facets of a
+# curved wall that runs along the axis are tilted a little, and must not stop the motion.
+_MAX_TURN = 0.25
+_CHUNK = 2**15  # cells at a time, which bounds the temporaries
 
 
 class SimplexMesh:
@@ -134,3 +145,60 @@ def _version(path: Path) -> object:
         with suppress(OSError):  # the reader explains
             stats.append(file.stat())
     return path, *((stat.st_ino, stat.st_size, stat.st_ctime_ns) for stat in stats)
+
+
+def element_mesh(case: Case, indicators: dict[str, np.ndarray]) -> ElementMesh:
+    """The case's mesh, with elements of its degree.
+
+    Args:
+        indicators: For each adaptively graded axis, where vertices are wanted.
+    """
+    if not case.mesh.unstructured:
+        meshed = case.states.meshed.items()
+        axes = [axis_nodes(axis, indicators.get(name)) for name, axis in meshed]
+        return ElementMesh.from_axes(axes, case.solver.degree)
+    mesh = simplex_mesh(case)
+    cells = mesh.cells if case.mesh.simplices or mesh.boxes is None else mesh.boxes
+    return ElementMesh.from_cells(mesh.points, cells, case.solver.degree)
+
+
+def jump_rates(points: np.ndarray, cells: np.ndarray, axis: int) -> list[sparse.csr_array]:
+    """The matrices of the derivatives towards +axis and towards −axis.
+
+    A node's derivative is taken on the cell that the direction points into, so it is exact for
+    linear fields, and its row holds the rates of jumps to that cell's other corners: none is
+    negative, and the row sums to 0. Where the direction points out of the mesh the row is 0.
+    """
+    unit, span = unit_box(points), np.ptp(points[:, axis])
+    chunks = np.array_split(cells, len(cells) // _CHUNK + 1)
+    slopes = np.concatenate([basis_gradients(unit, chunk)[:, :, axis] for chunk in chunks])
+    slopes[np.abs(slopes) < 1e-11 * np.abs(slopes).max(axis=1, keepdims=True)] = 0.0
+    heading = np.eye(points.shape[1])[axis]
+    return [_towards(unit, cells, sign * slopes, sign * heading) / span for sign in (1, -1)]
+
+
+def stable_reach(rates: list[sparse.csr_array]) -> float:
+    """The longest explicit move under `jump_rates` that leaves no mass negative."""
+    return float(-1 / min(matrix.diagonal().min() for matrix in rates))
+
+
+def _towards(
+    points: np.ndarray, cells: np.ndarray, slopes: np.ndarray, heading: np.ndarray
+) -> sparse.csr_array:
+    # Only from a corner whose basis function falls can the heading lead into the cell.
+    cell, corner = np.nonzero(slopes < 0)
+    nodes, rates = cells[cell, corner], np.maximum(slopes, 0.0)
+    pull = np.einsum("ck,cka->ca", rates, points[cells])
+    leaving = rates.sum(axis=1)
+    turns = np.linalg.norm(pull[cell] - leaving[cell, None] * points[nodes] - heading, axis=1)
+
+    allowed = np.flatnonzero(turns < _MAX_TURN)
+    order = allowed[turns[allowed].argsort(kind="stable")]
+    nodes, first = np.unique(nodes[order], return_index=True)
+    cell, corner = cell[order[first]], corner[order[first]]
+    entries = rates[cell]
+    entries[np.arange(len(cell)), corner] = -leaving[cell]
+    places = (nodes.repeat(cells.shape[1]), cells[cell].ravel())
+    matrix = sparse.csr_array((entries.ravel(), places), shape=(len(points), len(points)))
+    matrix.eliminate_zeros()
+    return matrix

@@ -9,11 +9,16 @@ import numpy as np
 from femcache.case import Case
 from femcache.mesh.files.cleaning import read_mesh
 from femcache.mesh.files.formats import write_file
-from femcache.mesh.geometry import SIMPLEX_TYPES, oriented, qualities, unit_box
+from femcache.mesh.geometry import (
+    PRODUCT_TYPES,
+    SIMPLEX_TYPES,
+    oriented,
+    product_mesh,
+    qualities,
+    unit_box,
+)
 from femcache.mesh.refine import refined, require_room
-from femcache.mesh.simplices import fixed_axes, simplex_mesh
-from femcache.mesh.splitting import PRODUCT_TYPES, product_mesh
-from femcache.mesh.upwind import jump_rates, stable_reach
+from femcache.mesh.simplices import fixed_axes, jump_rates, simplex_mesh, stable_reach
 
 
 def generate(case: Case, target: Path, force: bool) -> dict[str, Any]:

@@ -17,7 +17,7 @@ from femcache.case.states import Reverting, States, Storage
 from femcache.case.tables import Table
 from femcache.models.control import ControlCost
 from femcache.models.schedule import Schedule
-from femcache.timeline import time_levels
+from femcache.problem.timeline import time_levels
 
 type Array = Any
 """A number, or anything that broadcasts and takes NumPy's elementwise functions."""

@@ -4,8 +4,8 @@ import numpy as np
 
 from femcache.case.states import States
 from femcache.case.tables import parameter
-from femcache.errors import InputError
 from femcache.models.base import Array, Model
+from femcache.support.errors import InputError
 
 
 class CachingModel(Model):

@@ -10,10 +10,10 @@ from femcache.case import Case
 from femcache.case.catalogue import Content
 from femcache.case.contents import KEYS, content_case
 from femcache.case.states import Reverting
-from femcache.errors import InputError
 from femcache.models.base import Model
 from femcache.models.motion import has_own, motions
 from femcache.models.registry import model_class
+from femcache.support.errors import InputError
 
 _NOTICEABLE = 0.01  # of the nodes; a wall that turns fewer back changes little
 _CELLS, _STEPS = 128, 16  # enough to tell that share to a few tenths of itself

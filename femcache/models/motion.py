@@ -7,8 +7,8 @@ import numpy as np
 
 from femcache.case import Case
 from femcache.case.states import Axis, Reverting, States
-from femcache.errors import InputError
 from femcache.models.base import Model
+from femcache.support.errors import InputError
 
 _HOOKS = {
     "channel": "channel_motion",

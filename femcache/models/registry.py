@@ -7,7 +7,6 @@ import numpy as np
 
 from femcache.case import Case
 from femcache.case.tables import Table, parameter, validate
-from femcache.errors import InputError, suggest
 from femcache.models.base import Model, State, drift_of, terminal_of, varies
 from femcache.models.fran import Fran
 from femcache.models.lq import LinearQuadratic
@@ -17,6 +16,7 @@ from femcache.models.own.identity import Code, model_hash
 from femcache.models.pricing import Pricing
 from femcache.models.schedule import Schedule
 from femcache.models.udcn import Udcn
+from femcache.support.errors import InputError, suggest
 
 BUILT_IN: dict[str, type[Model]] = {
     "udcn": Udcn,

@@ -3,12 +3,20 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from femcache import released
 from femcache.report.page import write_report
 from femcache.report.play import plot_bars, plot_remaining
-from femcache.report.plots.contents import plot_contents, plot_costs, plot_holdings, plot_price
-from femcache.report.plots.curves import plot_aggregate, plot_convergence, plot_walls
-from femcache.report.plots.fields import plot_evolution, plot_plane, plot_profiles
-from femcache.report.style import COLOURS, figure, line_style
+from femcache.results.plots.curves import (
+    plot_aggregate,
+    plot_contents,
+    plot_convergence,
+    plot_costs,
+    plot_holdings,
+    plot_price,
+    plot_walls,
+)
+from femcache.results.plots.fields import plot_evolution, plot_plane, plot_profiles
+from femcache.results.plots.style import COLOURS, figure, line_style
 
 if TYPE_CHECKING:
     from femcache.report.replay import policy_style
@@ -42,7 +50,7 @@ _HOMES = {"plot_probabilities": "tiers", "plot_success": "tiers", "policy_style"
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return released.attribute(__name__, name)
     return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
 
 

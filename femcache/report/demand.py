@@ -9,7 +9,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from femcache.demand import DemandFit, zipf_shares
 from femcache.demand.periods import period_name
-from femcache.report.style import add_key, content_label, figure
+from femcache.results.plots.style import add_key, content_label, figure
 
 _SHOWN = 4
 

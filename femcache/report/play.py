@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from femcache.report.style import (
+from femcache.results import Catalogue, Solution
+from femcache.results.answer import caveat
+from femcache.results.plots.labels import axis_label, cost_label, field_label, place
+from femcache.results.plots.style import (
     COLOURS,
     add_heading,
     add_key,
@@ -17,10 +20,7 @@ from femcache.report.style import (
     literal,
     save,
 )
-from femcache.report.wording import axis_label, cost_label, field_label, place
-from femcache.results import Catalogue, Solution
-from femcache.results.export.sampling import thinned
-from femcache.results.views.answer import caveat
+from femcache.results.sampling import thinned
 
 type Histograms = Mapping[str, Mapping[float, np.ndarray]]
 """The nodes' shares of equal bins, by axis and time."""

@@ -9,11 +9,11 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, LogLocator, NullLocator
 
-from femcache.errors import InputError, suggest
 from femcache.placement import Replay
 from femcache.placement.replaying.result import summarise
-from femcache.report.style import COLOURS, add_heading, add_legend, drawing, save
-from femcache.results.views.answer import NOT_CONVERGED
+from femcache.results.answer import NOT_CONVERGED
+from femcache.results.plots.style import COLOURS, add_heading, add_legend, drawing, save
+from femcache.support.errors import InputError, suggest
 
 _LOOKS = {
     "lru": ("LRU", COLOURS[0], "s"),

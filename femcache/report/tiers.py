@@ -11,8 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from femcache.games.tiers import Comparison, Design
-from femcache.report.style import COLOURS, MARKERS, figure
-from femcache.text import csv_text
+from femcache.results.plots.style import COLOURS, MARKERS, figure
+from femcache.support.text import csv_text
 
 _LABELS = {
     "joint": "joint",

@@ -8,36 +8,170 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from femcache.case.states import AXES
-from femcache.errors import InputError, suggest
-from femcache.results.format import ARRAYS, MANIFEST, OPTIONAL_ARRAYS, Stored, damaged
-from femcache.results.grid import Grid, ProductGrid, bracket
+from femcache.problem.timeline import interpolate
+from femcache.results.format import ARRAYS, FIELDS, MANIFEST, OPTIONAL_ARRAYS, Stored, damaged
+from femcache.results.grid import ElementGrid, Grid, ProductGrid, bracket
+from femcache.support.errors import InputError, suggest
 
 if TYPE_CHECKING:
-    from femcache.mesh.elements.mesh import ElementMesh
+    from femcache.mesh.elements import ElementMesh
 
 
 class StoredFields(Stored):
-    """The interpolation and the integrals behind `Solution`, which describes the attributes."""
+    """The numbers of a `Solution`, which adds figures and tables, and describes the attributes."""
 
     def __init__(self, path: Path, manifest: dict[str, Any]) -> None:
         super().__init__(path, manifest)
         self.axes = tuple(self.case.states.meshed)
         try:
             self.times = np.array(manifest["times"], dtype=float)
+            self.history: list[dict[str, float]] = manifest["history"]
             self.cell_type: str = manifest["cell_type"]
             self._lattice = [np.array(points) for points in manifest["axes"].values()]
         except KeyError:
             raise damaged(path / MANIFEST) from None
+        self.error_shares: dict[str, float] = manifest.get("error_shares", {})
+        self._aggregate_errors: dict[str, float] = manifest.get("aggregate_errors", {})
         self._arrays = {name: _mapped(path / f"{name}.npy") for name in ARRAYS}
         present = (name for name in OPTIONAL_ARRAYS if f"{name}.npy" in manifest["files"])
         self._extras = {name: _mapped(path / f"{name}.npy") for name in present}
         self.points, self.cells = self._arrays["points"][:, : len(self.axes)], self._arrays["cells"]
 
-    def _field(self, name: str, time: ArrayLike | None) -> np.ndarray:
+    def value(self, time: ArrayLike, *, clamp: bool = False, **state: ArrayLike) -> Any:
+        """Read the value: the cost that a node in a given state still has to pay.
+
+        Args:
+            time: One time or an array of times. Between stored times the field is linear.
+            clamp: Move points outside the domain to its edge, in place of raising `InputError`.
+            **state: The position on each of `axes`. Times and positions broadcast together.
+
+        Returns:
+            A number, or an array of the broadcast shape.
+
+        Example:
+            solution.value(0.5, storage=[0.2, 0.6], popularity=0.3)
+        """
+        return self._interpolate("value", time, state, clamp)
+
+    def control(self, time: ArrayLike, *, clamp: bool = False, **state: ArrayLike) -> Any:
+        """Read the policy: the best control for a node in a given state.
+
+        Args:
+            time, clamp, state: As for `value`.
+
+        Returns:
+            A number, or an array of the broadcast shape.
+        """
+        return self._interpolate("control", time, state, clamp)
+
+    def density(self, time: ArrayLike, *, clamp: bool = False, **state: ArrayLike) -> Any:
+        """Read the population's density over the axes that are not frozen.
+
+        Args:
+            time, clamp, state: As for `value`.
+
+        Returns:
+            A number, or an array of the broadcast shape.
+        """
+        return self._interpolate("density", time, state, clamp)
+
+    def field(self, name: str, time: ArrayLike | None = None) -> np.ndarray:
+        """Read a whole field.
+
+        Args:
+            name: "value", "control" or "density".
+            time: One time or an array of times; by default, every stored time.
+
+        Returns:
+            An array whose last index runs over `points`, and the others over the times.
+        """
+        if name not in FIELDS:
+            raise InputError(f"there is no field {name!r}. {suggest(name, FIELDS)}")
         return self._at(time, self._arrays[name])
 
+    def marginal(self, axis: str, time: ArrayLike | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Integrate the density over all axes but one.
+
+        Args:
+            axis: The axis to keep, one of `axes`.
+            time: One time or an array of times; by default, every stored time.
+
+        Returns:
+            Points along the axis, and the density there, with one row for each time.
+        """
+        return self._grid.marginal(self.field("density", time), self._column(axis))
+
+    def quantile(self, axis: str, share: ArrayLike, time: ArrayLike | None = None) -> Any:
+        """The place along an axis below which a share of the population lies.
+
+        The mass of a mesh point counts as spread over the length that the point stands for. So
+        mass that is piled at a wall is found within half a cell of it.
+
+        Args:
+            axis: One of `axes`.
+            share: One or several numbers from 0 to 1.
+            time: One or several times; by default, the stored ones.
+
+        Returns:
+            The places, by share and then by time.
+
+        Example:
+            low, median, high = solution.quantile("storage", [0.05, 0.5, 0.95])
+        """
+        shares = np.asarray(share, dtype=float)
+        if not np.all((shares >= 0) & (shares <= 1)):
+            raise InputError(
+                f"share = {share!r:.80}: give numbers from 0 to 1, like 0.5 for the median."
+            )
+        borders, below = self._cumulative(axis, time)
+        places = [np.interp(shares, row, borders) for row in below.reshape(-1, len(borders))]
+        return np.stack(places, axis=-1).reshape(shares.shape + below.shape[:-1])[()]
+
+    def mean(self, axis: str, time: ArrayLike | None = None) -> Any:
+        """Give the population's mean along an axis.
+
+        Args:
+            axis: "channel", "popularity" or "storage". It may be frozen.
+            time: One time or an array of times; by default, every stored time.
+
+        Returns:
+            One number for each time.
+        """
+        return self._moments(axis, time)[0]
+
+    def std(self, axis: str, time: ArrayLike | None = None) -> Any:
+        """Give the population's standard deviation along an axis.
+
+        Args:
+            axis, time: As for `mean`.
+
+        Returns:
+            One number for each time.
+        """
+        return np.sqrt(np.maximum(self._moments(axis, time)[1], 0.0))
+
+    def aggregates(self, time: ArrayLike | None = None) -> dict[str, Any]:
+        """Give the aggregates: the population's means, which each node's cost depends on.
+
+        Args:
+            time: One time or an array of times; by default, the middle of every time step.
+                Before the first middle and after the last, the means are those of that step.
+
+        Returns:
+            Arrays by name, such as "control" and "storage". Without `time`, "time" is among them.
+        """
+        table = self._arrays["aggregates"]
+        columns = {name: np.array(table[name]) for name in table.dtype.names or ()}
+        if time is None:
+            return columns
+        times, wanted = columns.pop("time"), self._when(time, 0, self.case.time.horizon)
+        # Read from the case, as building the model may run a user's code.
+        tables = (table for table in self.case.model.values() if isinstance(table, dict))
+        knots = [knot for table in tables for knot in table.get("times", ())]
+        return {name: interpolate(wanted, times, row, knots) for name, row in columns.items()}
+
     def _cumulative(self, axis: str, time: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
-        return self._grid.cumulative(self._field("density", time), self._column(axis))
+        return self._grid.cumulative(self.field("density", time), self._column(axis))
 
     def _column(self, axis: str) -> int:
         if axis not in self.axes:
@@ -53,14 +187,11 @@ class StoredFields(Stored):
     def _grid(self) -> Grid:
         if self._lattice:
             return ProductGrid(self._lattice, self.case.solver.degree)
-        from femcache.results.elements import ElementGrid
-
         return ElementGrid(self._elements)
 
     @functools.cached_property
     def _elements(self) -> "ElementMesh":
-        from femcache.mesh.elements.lagrange import Lagrange
-        from femcache.mesh.elements.mesh import ElementMesh
+        from femcache.mesh.elements import ElementMesh, Lagrange
 
         simplex = self.cell_type not in ("quad", "hexahedron")
         element = Lagrange(simplex, len(self.axes), self.case.solver.degree)
@@ -84,7 +215,7 @@ class StoredFields(Stored):
         # Measuring from the wall makes a frozen axis give exactly 0.
         wall = self._coordinate(axis).min()
         if "moments" not in self._extras:
-            density, offset = self._field("density", time), self._coordinate(axis) - wall
+            density, offset = self.field("density", time), self._coordinate(axis) - wall
             first, second = (density @ (self._grid.weights * offset**k) for k in (1, 2))
         else:  # those of the solve, which limiting the stored density has not touched
             stored = np.zeros((len(self.times), 2))

@@ -5,7 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from femcache.case import Case
-from femcache.errors import InputError
+from femcache.results import format_1
+from femcache.support.errors import InputError
 
 FORMAT = 2
 
@@ -66,16 +67,10 @@ def read_manifest(folder: Path) -> dict[str, Any]:
         raise damaged(path)
     try:
         if version == 1:
-            _from_format_1(manifest["case"])
+            format_1.upgrade_case(manifest["case"])
     except (KeyError, TypeError, AttributeError):
         raise damaged(path) from None
     return manifest
-
-
-def _from_format_1(case: dict[str, Any]) -> None:
-    """Name the scheme of a case from when triangles and tetrahedra had only one."""
-    if case["mesh"].get("file") or case["mesh"].get("simplices"):
-        case["solver"]["method"] = "upwind"
 
 
 def require_known(version: int, path: Path) -> None:

@@ -1,5 +1,7 @@
-"""One solved content."""
+"""What `load` and `solve` give: one solved content or a catalogue, with figures and tables."""
 
+import os
+import warnings
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -7,15 +9,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from femcache import launcher
-from femcache.case.wording import headline
-from femcache.errors import InputError, suggest
+from femcache.case.schema import headline, model_name
+from femcache.results.answer import brief, catalogue_card, solution_card
+from femcache.results.catalogue import StoredContents
 from femcache.results.fields import StoredFields
-from femcache.results.format import FIELDS, MANIFEST, damaged
-from femcache.results.views.answer import brief
-from femcache.results.views.cards import solution_card
-from femcache.text import visible
-from femcache.timeline import interpolate
+from femcache.results.format import read_manifest
+from femcache.support import launcher
+from femcache.support.errors import FemcacheWarning, InputError
+from femcache.support.text import counted, visible
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -48,12 +49,6 @@ class Solution(StoredFields):
 
     def __init__(self, path: Path, manifest: dict[str, Any]) -> None:
         super().__init__(path, manifest)
-        self.error_shares: dict[str, float] = manifest.get("error_shares", {})
-        self._aggregate_errors: dict[str, float] = manifest.get("aggregate_errors", {})
-        try:
-            self.history: list[dict[str, float]] = manifest["history"]
-        except KeyError:
-            raise damaged(path / MANIFEST) from None
         self._built: tuple[Case, Model] | None = None
         self._spaces: list[tuple[Any, Any]] = []
 
@@ -86,58 +81,6 @@ class Solution(StoredFields):
         self._built = solved_case(self)
         return self._built
 
-    def value(self, time: ArrayLike, *, clamp: bool = False, **state: ArrayLike) -> Any:
-        """Read the value: the cost that a node in a given state still has to pay.
-
-        Args:
-            time: One time or an array of times. Between stored times the field is linear.
-            clamp: Move points outside the domain to its edge, in place of raising `InputError`.
-            **state: The position on each of `axes`. Times and positions broadcast together.
-
-        Returns:
-            A number, or an array of the broadcast shape.
-
-        Example:
-            solution.value(0.5, storage=[0.2, 0.6], popularity=0.3)
-        """
-        return self._interpolate("value", time, state, clamp)
-
-    def control(self, time: ArrayLike, *, clamp: bool = False, **state: ArrayLike) -> Any:
-        """Read the policy: the best control for a node in a given state.
-
-        Args:
-            time, clamp, state: As for `value`.
-
-        Returns:
-            A number, or an array of the broadcast shape.
-        """
-        return self._interpolate("control", time, state, clamp)
-
-    def density(self, time: ArrayLike, *, clamp: bool = False, **state: ArrayLike) -> Any:
-        """Read the population's density over the axes that are not frozen.
-
-        Args:
-            time, clamp, state: As for `value`.
-
-        Returns:
-            A number, or an array of the broadcast shape.
-        """
-        return self._interpolate("density", time, state, clamp)
-
-    def field(self, name: str, time: ArrayLike | None = None) -> np.ndarray:
-        """Read a whole field.
-
-        Args:
-            name: "value", "control" or "density".
-            time: One time or an array of times; by default, every stored time.
-
-        Returns:
-            An array whose last index runs over `points`, and the others over the times.
-        """
-        if name not in FIELDS:
-            raise InputError(f"there is no field {name!r}. {suggest(name, FIELDS)}")
-        return self._field(name, time)
-
     def function(self, name: str, time: float, comm: Any = None) -> Any:
         """A field as a DOLFINx function, on the mesh and at the degree of the solve.
 
@@ -167,87 +110,6 @@ class Solution(StoredFields):
             self._spaces.append((comm, space))
         return space.function(name, values[space.numbers])
 
-    def marginal(self, axis: str, time: ArrayLike | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """Integrate the density over all axes but one.
-
-        Args:
-            axis: The axis to keep, one of `axes`.
-            time: One time or an array of times; by default, every stored time.
-
-        Returns:
-            Points along the axis, and the density there, with one row for each time.
-        """
-        return self._grid.marginal(self.field("density", time), self._column(axis))
-
-    def quantile(self, axis: str, share: ArrayLike, time: ArrayLike | None = None) -> Any:
-        """The place along an axis below which a share of the population lies.
-
-        The mass of a mesh point counts as spread over the length that the point stands for. So
-        mass that is piled at a wall is found within half a cell of it.
-
-        Args:
-            axis: One of `axes`.
-            share: One or several numbers from 0 to 1.
-            time: One or several times; by default, the stored ones.
-
-        Returns:
-            The places, by share and then by time.
-
-        Example:
-            low, median, high = solution.quantile("storage", [0.05, 0.5, 0.95])
-        """
-        shares = np.asarray(share, dtype=float)
-        if not np.all((shares >= 0) & (shares <= 1)):
-            raise InputError(
-                f"share = {share!r:.80}: give numbers from 0 to 1, like 0.5 for the median."
-            )
-        borders, below = self._cumulative(axis, time)
-        places = [np.interp(shares, row, borders) for row in below.reshape(-1, len(borders))]
-        return np.stack(places, axis=-1).reshape(shares.shape + below.shape[:-1])[()]
-
-    def mean(self, axis: str, time: ArrayLike | None = None) -> Any:
-        """Give the population's mean along an axis.
-
-        Args:
-            axis: "channel", "popularity" or "storage". It may be frozen.
-            time: One time or an array of times; by default, every stored time.
-
-        Returns:
-            One number for each time.
-        """
-        return self._moments(axis, time)[0]
-
-    def std(self, axis: str, time: ArrayLike | None = None) -> Any:
-        """Give the population's standard deviation along an axis.
-
-        Args:
-            axis, time: As for `mean`.
-
-        Returns:
-            One number for each time.
-        """
-        return np.sqrt(np.maximum(self._moments(axis, time)[1], 0.0))
-
-    def aggregates(self, time: ArrayLike | None = None) -> dict[str, Any]:
-        """Give the aggregates: the population's means, which each node's cost depends on.
-
-        Args:
-            time: One time or an array of times; by default, the middle of every time step.
-                Before the first middle and after the last, the means are those of that step.
-
-        Returns:
-            Arrays by name, such as "control" and "storage". Without `time`, "time" is among them.
-        """
-        table = self._arrays["aggregates"]
-        columns = {name: np.array(table[name]) for name in table.dtype.names or ()}
-        if time is None:
-            return columns
-        times, wanted = columns.pop("time"), self._when(time, 0, self.case.time.horizon)
-        # Read from the case, as building the model may run a user's code.
-        tables = (table for table in self.case.model.values() if isinstance(table, dict))
-        knots = [knot for table in tables for knot in table.get("times", ())]
-        return {name: interpolate(wanted, times, row, knots) for name, row in columns.items()}
-
     def plot(self, name: str = "overview") -> "Figure":
         """Draw one of the report's figures.
 
@@ -260,7 +122,7 @@ class Solution(StoredFields):
         Example:
             solution.plot("control").savefig("policy.pdf")
         """
-        from femcache.report.plots.sheets import draw
+        from femcache.results.plots.sheets import draw
 
         return draw(self, name)
 
@@ -274,7 +136,7 @@ class Solution(StoredFields):
         Returns:
             A new data frame, indexed by time or by iteration.
         """
-        from femcache.results.views.frames import solution_frame
+        from femcache.results.frames import solution_frame
 
         return solution_frame(self, table)
 
@@ -293,6 +155,96 @@ class Solution(StoredFields):
         Example:
             solution.to_xarray().control.sel(time=0.5, method="nearest").plot()
         """
-        from femcache.results.views.dataset import solution_dataset
+        from femcache.results.dataset import solution_dataset
 
         return solution_dataset(self, points)
+
+
+class Catalogue(StoredContents[Solution]):
+    """The solved contents by id, in the case's order. Equal contents share one `Solution`.
+
+    Attributes:
+        path: The result's folder.
+        case: The case that was solved, with its defaults filled in.
+        summary: What `summary.json` holds: totals, and each content's own under "by_content".
+        provenance: Versions, ranks, date and the hash of the case.
+        warnings: What the solve warned about, as text.
+        skipped: The ids that were not solved, being neither stored nor requested.
+    """
+
+    def __init__(self, path: Path, manifest: dict[str, Any]) -> None:
+        super().__init__(path, manifest, Solution)
+
+    def __repr__(self) -> str:
+        subject = f"{counted(len(self), 'content')} of {model_name(self.case)}"
+        return visible(f"<Catalogue with {subject}: {brief(self.summary)}; in {self._folder}>")
+
+    def _repr_html_(self) -> str:
+        return catalogue_card(self)
+
+    def plot(self, name: str = "overview") -> "Figure":
+        """Draw one of the report's figures across the contents.
+
+        Args:
+            name: "overview" has each content's cost, mean storage and mean control. Under
+                `catalogue.capacity`, "capacity" has the price and who holds the space.
+
+        Returns:
+            A Matplotlib figure. A notebook shows it, and its `savefig` writes it to a file.
+        """
+        from femcache.results.plots.sheets import draw
+
+        return draw(self, name)
+
+    def to_dataframe(self, table: str = "summary") -> "pd.DataFrame":
+        """A table of all solved contents, for pandas.
+
+        Args:
+            table: "summary" has a row for each content. The tables of `Solution.to_dataframe`
+                are stacked.
+
+        Returns:
+            A new data frame, whose first index is the content's id.
+        """
+        from femcache.results.frames import catalogue_frame
+
+        return catalogue_frame(self, table)
+
+    def to_xarray(self, **points: ArrayLike) -> "xr.Dataset":
+        """The fields of all solved contents, with named axes. This needs the extra `xarray`.
+
+        Args:
+            **points: Places along each axis to interpolate at. Contents whose meshes differ need
+                them.
+
+        Returns:
+            What `Solution.to_xarray` gives, with "content" as the first dimension.
+        """
+        from femcache.results.dataset import catalogue_dataset
+
+        return catalogue_dataset(self, points)
+
+
+def open_result(folder: Path) -> Any:
+    manifest = read_manifest(folder)
+    return (Catalogue if manifest["kind"] == "catalogue" else Solution)(folder, manifest)
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Open a finished result, without MPI, PETSc or DOLFINx.
+
+    Args:
+        path: The output folder of a solve.
+
+    Returns:
+        A `Solution`, or a `Catalogue` if the case had one. It warns if the solve did not converge.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path = {path!r:.80}: give the output folder of femcache solve.")
+    result = open_result(Path(path).absolute())
+    if not result.summary["converged"]:
+        message = f"{path}: the solve did not converge, so these fields are not an equilibrium."
+        if result.summary.get("cost_error") is not None:
+            message = f"{path}: the solve did not reach solver.accuracy; see its cost_error."
+        warnings.warn(message, FemcacheWarning, stacklevel=2)
+    return result

@@ -5,19 +5,19 @@ import os
 import warnings
 from collections.abc import Iterable
 from contextlib import suppress
-from datetime import datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from femcache.case import Case, CaseLike, read_case
 from femcache.case.reading import examples
 from femcache.case.schema import mesh_files
-from femcache.errors import FemcacheWarning, InputError
 from femcache.models import Model, build_model
 from femcache.models.own.finding import NOT_SELF_CONTAINED
 from femcache.models.own.identity import code_of, model_hash
-from femcache.models.own.stored import SOURCES, stored_files
+from femcache.models.own.importing import SOURCES, stored_files
+from femcache.results import format_1
 from femcache.results.format import CHECKPOINT, MANIFEST, Stored, damaged, read_manifest
+from femcache.support.errors import FemcacheWarning, InputError
 
 
 class Sources(NamedTuple):
@@ -99,7 +99,9 @@ def solved_case(result: Stored) -> tuple[Case, Model]:
     case, wanted = result.case, result.provenance.get("model_hash")
     keys = result._sources.get("keys", {})
     if wanted is None:
-        _warn_if_newer(result)
+        format_1.warn_if_model_is_newer(
+            result.path, str(case.model["name"]), result.provenance["date"]
+        )
         return case, build_model(case)
     # The user's own class is better than a copy, if it is still the same.
     with suppress(InputError):
@@ -143,18 +145,6 @@ def _copies(
 def _names_files(case: Case) -> bool:
     own = any(mark in str(case.model.get("name")) for mark in ".:")
     return own or bool(case.mesh.file or (case.catalogue and case.catalogue.fit))
-
-
-def _warn_if_newer(result: Stored) -> None:
-    """Format 1 has no hash of a model, and leaves only the file's date to go by."""
-    file = Path(str(result.case.model["name"]).rpartition(":")[0])
-    solved = datetime.fromisoformat(result.provenance["date"]).timestamp()
-    if file.suffix == ".py" and file.is_file() and file.stat().st_mtime > solved + 1:
-        message = (
-            f"{file} is newer than {result.path}, which an earlier release stored without the "
-            "model's source. If the model has changed, solve again."
-        )
-        warnings.warn(message, FemcacheWarning, stacklevel=5)
 
 
 def _read(path: Path, key: str) -> bytes:

@@ -5,12 +5,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from femcache import launcher
 from femcache.case import CaseLike, read_case
-from femcache.errors import InputError
 from femcache.results import Catalogue, Solution
-from femcache.results.loading import open_result
-from femcache.runs.verdict import warn
+from femcache.results.solution import open_result
+from femcache.runs.progress import warn
+from femcache.support import launcher
+from femcache.support.errors import InputError
 
 
 def solve(
@@ -59,8 +59,8 @@ def solve(
     )
     from femcache.runs.catalogue import Contents, solve_catalogue
     from femcache.runs.content import Problem, solve_content
+    from femcache.runs.job import start_job
     from femcache.runs.progress import reporting
-    from femcache.runs.ranks.job import start_job
     from femcache.runs.storing.scratch import open_scratch, shared_folder
 
     if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
@@ -112,7 +112,7 @@ def equilibria(
     comm = launcher.world() if comm is None else comm
     from femcache.results.sources import case_or_result
     from femcache.runs.arguments import check_options
-    from femcache.runs.ranks.job import start_job
+    from femcache.runs.job import start_job
     from femcache.runs.storing.scratch import open_scratch, shared_folder
     from femcache.runs.studies import equilibria as study
 

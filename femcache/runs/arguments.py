@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from femcache.case import Case
-from femcache.case.price import Price
-from femcache.errors import FemcacheWarning, InputError, suggest
+from femcache.case.catalogue import Price
 from femcache.models import Model, State
 from femcache.models.rules.tolls import FINAL_TOLL, INNER, TOLL
+from femcache.problem.timeline import lengths_of, middles
 from femcache.results import Catalogue, Solution
-from femcache.results.loading import open_result
-from femcache.timeline import lengths_of, middles
+from femcache.results.solution import open_result
+from femcache.support.errors import FemcacheWarning, InputError, suggest
 
 type Guess = dict[str, np.ndarray]
 """Aggregates at the middles of some steps, which are under "time"."""

@@ -12,18 +12,21 @@ from mpi4py import MPI
 
 from femcache.case import Case
 from femcache.case.contents import is_idle, list_contents
-from femcache.errors import writing
 from femcache.models.contents import as_typed, content_cases, on_cut
 from femcache.results.format import CONTENTS, MANIFEST, SEARCHES, read_manifest
 from femcache.runs.arguments import Start, check_start, guess_from
 from femcache.runs.content import Problem, solve_content
-from femcache.runs.progress import Report
-from femcache.runs.ranks.farm import farm, group_count
-from femcache.runs.ranks.job import Job
-from femcache.runs.storing.folder import clear_derived, prepare, result_draft, write_manifest
-from femcache.runs.storing.guard import claimed
+from femcache.runs.job import Job, farm, group_count
+from femcache.runs.progress import Report, condensed
+from femcache.runs.storing.folder import (
+    claimed,
+    clear_derived,
+    prepare,
+    result_draft,
+    write_manifest,
+)
 from femcache.runs.storing.store import describe, gathered
-from femcache.runs.verdict import condensed
+from femcache.support.errors import writing
 
 
 class Contents(NamedTuple):

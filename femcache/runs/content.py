@@ -9,7 +9,6 @@ from typing import NamedTuple, Self
 from mpi4py import MPI
 
 from femcache.case import Case
-from femcache.errors import writing
 from femcache.fem.equilibrium.search import Search
 from femcache.fem.error.sizing import first_case
 from femcache.fem.game import Aggregates
@@ -19,12 +18,12 @@ from femcache.fem.versions import require_supported
 from femcache.models import Model, build_model, check_model
 from femcache.models.own.identity import model_hash
 from femcache.results.format import CHECKPOINT
+from femcache.runs.job import Job
 from femcache.runs.progress import Meter, Report
-from femcache.runs.ranks.job import Job
 from femcache.runs.storing.checkpoint import load_checkpoint, save_checkpoint
-from femcache.runs.storing.folder import prepare
-from femcache.runs.storing.guard import claimed, require_claim
+from femcache.runs.storing.folder import claimed, prepare, require_claim
 from femcache.runs.storing.store import gathered, store
+from femcache.support.errors import writing
 
 
 class Problem(NamedTuple):

@@ -14,14 +14,14 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
-from femcache import launcher
-from femcache.compiler_cache import cache_folder
-from femcache.errors import FemcacheWarning, InputError
-from femcache.runs.ranks import transport
+from femcache.runs import transport
+from femcache.support import launcher
+from femcache.support.compiler_cache import cache_folder
+from femcache.support.errors import FemcacheWarning, InputError
 
 _KINDS = ("forms", "kernels")
 _BIN = Path(sys.executable).parent
-_COUNT_RANKS = "from femcache.runs.ranks.transport import exchange; print(exchange())"
+_COUNT_RANKS = "from femcache.runs.transport import exchange; print(exchange())"
 
 
 def check_python() -> str:

@@ -1,10 +1,13 @@
-"""Progress on standard error: a live bar on a terminal, plain lines in a batch log."""
+"""What a run tells its user: progress on standard error, and then the solves' warnings."""
 
 import math
 import sys
 import time
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+
+from femcache.support.errors import FemcacheWarning
 
 type Report = Callable[[str, float], None]
 """Takes a line of text and the share of the work that is done."""
@@ -12,6 +15,9 @@ type Report = Callable[[str, float], None]
 
 _USUAL_ITERATIONS = 4  # on a mesh, until its residuals tell more
 _SILENCE = {True: 1.0, False: 20.0}  # seconds without a line, on a terminal and in a batch log
+
+
+_MOST = 3
 
 
 class Meter:
@@ -79,3 +85,17 @@ def reporting(enabled: bool) -> Iterator[Report]:
         with progress.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
             task = bar.add_task("building the mesh and the kernels", total=1.0)
             yield lambda line, done: bar.update(task, description=line, completed=min(done, 0.99))
+
+
+def condensed(told: Mapping[str, Sequence[str]], kind: str) -> list[str]:
+    """The warnings of several solves, by their labels: a few in full, and the number of others."""
+    labels = [label for label, messages in told.items() if messages]
+    messages = [f"{label}: {message}" for label in labels[:_MOST] for message in told[label]]
+    if len(labels) > _MOST:
+        messages.append(f"{len(labels) - _MOST} more {kind} have warnings; see their summaries.")
+    return messages
+
+
+def warn(source: str, messages: Iterable[str]) -> None:
+    for message in messages:
+        warnings.warn(f"{source}: {message}", FemcacheWarning, stacklevel=3)

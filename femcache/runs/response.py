@@ -5,11 +5,11 @@ from contextlib import closing
 
 import numpy as np
 
-from femcache import launcher
-from femcache.errors import InputError
 from femcache.models.rules.sample import Sample
 from femcache.results import Solution
 from femcache.results.sources import with_solved_mesh
+from femcache.support import launcher
+from femcache.support.errors import InputError
 
 
 def deviation_gains(solution: Solution, crowds: Sequence[Mapping[str, np.ndarray]]) -> list[float]:
@@ -31,7 +31,7 @@ def deviation_gains(solution: Solution, crowds: Sequence[Mapping[str, np.ndarray
     from femcache.fem.game import resample
     from femcache.fem.schemes import discretise
     from femcache.runs.content import Problem
-    from femcache.runs.ranks.job import start_job
+    from femcache.runs.job import start_job
 
     with start_job(MPI.COMM_SELF) as job:
         solved_from = with_solved_mesh(solution, solution._solved()[0])

@@ -7,8 +7,7 @@ from femcache.case import Case
 from femcache.fem.error.sizes import seconds
 from femcache.runs.catalogue import Contents
 from femcache.runs.content import Problem
-from femcache.runs.ranks.farm import group_count
-from femcache.runs.ranks.job import Job
+from femcache.runs.job import Job, group_count
 
 _INTERPRETER_BYTES = 0.2e9
 _START_SECONDS = 2.0

@@ -5,7 +5,7 @@ import pytest
 
 from femcache.cli import build_app
 from femcache.demand import read_demand
-from femcache.errors import FemcacheWarning
+from femcache.support.errors import FemcacheWarning
 
 
 @pytest.fixture

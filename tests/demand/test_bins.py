@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from femcache.demand import Demand
-from femcache.errors import InputError
+from femcache.support.errors import InputError
 
 TABLE = "date,a,b\n2024-01-01,3,1\n2024-01-02,0,0\n2024-01-04,,2\n2024-01-05,5,0\n2024-01-06,,\n"
 

@@ -5,12 +5,11 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from femcache.case import read_case
-from femcache.case.contents import content_case, list_contents
-from femcache.case.fitted import fitted_case
+from femcache.case.contents import content_case, fitted_case, list_contents
 from femcache.demand import fit_demand, read_demand
 from femcache.models import build_model
 from femcache.report.demand import plot_popularity
-from femcache.report.style import literal
+from femcache.results.plots.style import literal
 
 DOUBTFUL = "date,content,count\n01/02/2024,a,5\n02/01/2024,a,9\n03/01/2024,a,10\n"
 

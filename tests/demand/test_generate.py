@@ -16,7 +16,7 @@ from femcache.demand import (
     two_scale_requests,
     zipf_requests,
 )
-from femcache.errors import InputError
+from femcache.support.errors import InputError
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-pytestmark = pytest.mark.filterwarnings("ignore::femcache.errors.FemcacheWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::femcache.support.errors.FemcacheWarning")
 
 LOGS = Path(__file__).parent / "logs"
 ANSWERS = json.loads((LOGS / "answers.json").read_text())

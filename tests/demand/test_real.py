@@ -6,7 +6,7 @@ import pytest
 from femcache.case import read_case
 from femcache.demand import fit_demand, read_demand
 
-pytestmark = pytest.mark.filterwarnings("ignore::femcache.errors.FemcacheWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::femcache.support.errors.FemcacheWarning")
 
 YOUTUBE = "youtube_trending_CA.csv"
 

@@ -5,7 +5,7 @@ import pytest
 
 from femcache.fem.equilibrium.mixing import Anderson
 from femcache.fem.equilibrium.search import Search
-from femcache.timeline import extrapolate, horizon_of, interpolate, middles, time_levels
+from femcache.problem.timeline import extrapolate, horizon_of, interpolate, middles, time_levels
 
 
 @pytest.mark.parametrize("steps", [1, 2, 7, 8])

@@ -12,12 +12,11 @@ from documented import ceiling, rounds_to, sentence, table
 from reference.answers import stored
 
 import femcache
-from femcache.errors import FemcacheWarning
 from femcache.mesh import tools
 from femcache.mesh.files.cleaning import read_mesh
 from femcache.mesh.files.formats import write_file
-from femcache.mesh.geometry import unit_box
-from femcache.mesh.splitting import product_mesh
+from femcache.mesh.geometry import product_mesh, unit_box
+from femcache.support.errors import FemcacheWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too coarse")
 

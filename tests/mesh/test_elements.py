@@ -8,13 +8,12 @@ from hypothesis import strategies as st
 from scipy.stats import truncnorm
 
 from femcache import InputError, read_case
-from femcache.mesh.elements.building import element_mesh
-from femcache.mesh.elements.initial import initial_loads
-from femcache.mesh.elements.lagrange import Lagrange
-from femcache.mesh.elements.locate import ElementLocator
-from femcache.mesh.elements.mesh import ElementMesh
+from femcache.mesh.elements import ElementMesh, Lagrange
 from femcache.mesh.files.formats import write_file
-from femcache.results.elements import ElementGrid
+from femcache.mesh.initial import initial_loads
+from femcache.mesh.locate import ElementLocator
+from femcache.mesh.simplices import element_mesh
+from femcache.results.grid import ElementGrid
 from meshes import SHAPES, galerkin, shaken, shaken_file
 
 BASIX = {"line": "interval", "quad": "quadrilateral", "tetra": "tetrahedron"}

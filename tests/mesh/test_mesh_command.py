@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from femcache import read_case
-from femcache.errors import FemcacheWarning, InputError
 from femcache.mesh import tools
 from femcache.mesh.files.cleaning import read_mesh
+from femcache.support.errors import FemcacheWarning, InputError
 
 MESHES = Path(__file__).parents[2] / "meshes"
 SMALL = {"states.channel.cells": 2, "states.popularity.cells": 3, "states.storage.cells": 8}

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from femcache import read_case
-from femcache.errors import FemcacheWarning, InputError
 from femcache.mesh.files.cleaning import read_mesh
 from femcache.mesh.geometry import signed_volumes
 from femcache.mesh.simplices import simplex_mesh
+from femcache.support.errors import FemcacheWarning, InputError
 
 MESHES = Path(__file__).parents[2] / "meshes"
 POINTS = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0.4, 0.6, 0]])

@@ -11,17 +11,21 @@ from scipy.spatial import Delaunay
 from scipy.stats import truncnorm
 
 from femcache import read_case
-from femcache.errors import InputError
-from femcache.mesh.elements.mesh import ElementMesh
+from femcache.mesh.elements import ElementMesh
 from femcache.mesh.files.cleaning import read_mesh
-from femcache.mesh.geometry import match_facets, qualities, signed_volumes
+from femcache.mesh.geometry import (
+    PRODUCT_TYPES,
+    match_facets,
+    product_mesh,
+    qualities,
+    signed_volumes,
+    split,
+)
 from femcache.mesh.initial import initial_masses
 from femcache.mesh.refine import refined
-from femcache.mesh.simplices import SimplexMesh, simplex_mesh
-from femcache.mesh.splitting import PRODUCT_TYPES, product_mesh, split
-from femcache.mesh.upwind import jump_rates
-from femcache.results.elements import ElementGrid
-from femcache.results.grid import ProductGrid
+from femcache.mesh.simplices import SimplexMesh, jump_rates, simplex_mesh
+from femcache.results.grid import ElementGrid, ProductGrid
+from femcache.support.errors import InputError
 
 MESHES = Path(__file__).parents[2] / "meshes"
 

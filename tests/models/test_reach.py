@@ -4,7 +4,7 @@ from types import ModuleType
 
 import pytest
 
-from femcache.models.own.reach import fingerprint
+from femcache.support.reach import fingerprint
 
 CONSTS = """
 import collections, enum, numba, numpy as np

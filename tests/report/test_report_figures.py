@@ -15,8 +15,8 @@ from femcache import InputError, games, report
 from femcache.cli import build_app
 from femcache.demand import fit_demand, read_demand
 from femcache.report.demand import plot_popularity
-from femcache.report.plots.sheets import solution_sheets
 from femcache.report.studies import draw_study
+from femcache.results.plots.sheets import solution_sheets
 from femcache.runs.studies.refinement import extrapolate
 
 pytestmark = pytest.mark.filterwarnings("ignore::femcache.FemcacheWarning")

@@ -14,10 +14,10 @@ from matplotlib.figure import Figure
 from pages import Page
 
 import femcache
-from femcache.markup import identifier, tag
 from femcache.report import plot_contents, plot_costs, write_report
-from femcache.report.plots.sheets import solution_sheets
-from femcache.report.style import content_label
+from femcache.results.plots.sheets import solution_sheets
+from femcache.results.plots.style import content_label
+from femcache.support.text import identifier, tag
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too coarse")
 

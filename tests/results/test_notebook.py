@@ -19,8 +19,8 @@ import femcache
 from femcache import InputError
 from femcache.demand import Demand
 from femcache.placement import replay
+from femcache.results.answer import cost_with_error
 from femcache.results.export import export
-from femcache.results.views.answer import cost_with_error
 
 pytestmark = pytest.mark.filterwarnings("ignore::femcache.FemcacheWarning")
 

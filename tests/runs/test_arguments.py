@@ -5,8 +5,8 @@ import pytest
 
 import femcache
 from femcache import FemcacheWarning, InputError
+from femcache.results.derived import tracked
 from femcache.results.export import export
-from femcache.results.export.tracking import tracked
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too coarse")
 

@@ -14,7 +14,7 @@ from reference.capacity import exact
 
 import femcache
 from femcache import FemcacheWarning, InputError
-from femcache.case.price import Price
+from femcache.case.catalogue import Price
 from femcache.games import play
 from femcache.report import write_report
 from femcache.results.export import export

@@ -145,9 +145,9 @@ def test_a_task_that_is_told_to_work_alone_waits_for_nobody(mpirun, tmp_path):
 
 def test_an_output_that_one_rank_cannot_see_is_refused_at_once(mpirun, tmp_path):
     program = """
-import os, femcache, femcache.runs.content, femcache.runs.storing.guard
+import os, femcache, femcache.runs.content, femcache.runs.storing.folder
 from mpi4py import MPI
-femcache.runs.storing.guard._LAG, femcache.runs.content.compute = 0.2, None
+femcache.runs.storing.folder._LAG, femcache.runs.content.compute = 0.2, None
 os.makedirs(f"host{MPI.COMM_WORLD.rank}")
 os.chdir(f"host{MPI.COMM_WORLD.rank}")
 try:

@@ -11,9 +11,10 @@ import pytest
 from conftest import ROOT, UNCHECKED
 
 import femcache
-from femcache import InputError, memory
-from femcache.errors import Stopped
+from femcache import InputError
 from femcache.results import xdmf
+from femcache.support import memory
+from femcache.support.errors import Stopped
 
 SMALL = {"states.storage.cells": 48, "output.snapshots": 5, **UNCHECKED}
 
@@ -93,7 +94,7 @@ def test_the_bound_on_entries_covers_the_tables_of_points(simplex, dimension, de
 
     from femcache.fem.galerkin.geometry.points import _rule
     from femcache.fem.indices import element_entries
-    from femcache.mesh.elements.lagrange import Lagrange
+    from femcache.mesh.elements import Lagrange
 
     names = (
         ("interval", "triangle", "tetrahedron") if simplex else ("", "quadrilateral", "hexahedron")

@@ -105,11 +105,11 @@ def test_too_many_ranks_are_refused(cli, tmp_path):
 
 def test_an_error_on_one_rank_ends_the_job(launch, tmp_path):
     program = """
-        import femcache, femcache.runs.ranks.job
+        import femcache, femcache.runs.job
         from mpi4py import MPI
         from femcache.fem.explicit.fpk import Fpk
 
-        femcache.runs.ranks.job._PATIENCE = 0.5
+        femcache.runs.job._PATIENCE = 0.5
         if MPI.COMM_WORLD.rank == 1:
             Fpk.sweep = lambda *_: 1 / 0
         femcache.solve("lq-1d", "out")

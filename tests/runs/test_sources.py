@@ -126,7 +126,7 @@ def test_the_commands_repeat_and_play_a_result_elsewhere(home, tmp_path, cli):
 def test_a_sweep_solves_its_points_again_after_an_edit(home, tmp_path):
     from mpi4py import MPI
 
-    from femcache.runs.ranks.job import start_job
+    from femcache.runs.job import start_job
     from femcache.runs.studies.sweep import sweep
 
     def cost():

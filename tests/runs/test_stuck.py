@@ -9,10 +9,11 @@ import pytest
 THROTTLE = {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1"}
 DOCTOR = """
 import ctypes, sys, time
-from femcache import launcher, tasks
+from femcache.support import launcher
+from femcache.support import tasks
 from femcache.cli import main
 from femcache.runs import doctor
-from femcache.runs.ranks import transport
+from femcache.runs import transport
 {}
 sys.argv[1:] = ["doctor", "--json"]
 main()
@@ -24,7 +25,7 @@ def test_sigterm_ends_a_rank_that_runs_no_python(launch, hurried):
     """The rank holds the interpreter's lock and never returns, as in a call to PETSc."""
     program = f"""
 import ctypes, signal
-from femcache.runs.ranks.stopping import noting_sigterm
+from femcache.runs.job import noting_sigterm
 with noting_sigterm() as stopping:
     libc, mutex = ctypes.PyDLL(None), ctypes.create_string_buffer(128)
     assert not stopping()
@@ -40,7 +41,7 @@ with noting_sigterm() as stopping:
 def test_a_programs_own_alarm_and_handlers_are_left_as_they_were(launch):
     program = """
 import signal
-from femcache.runs.ranks.stopping import noting_sigterm
+from femcache.runs.job import noting_sigterm
 for seconds in (0, 1000):
     signal.alarm(seconds)
     with noting_sigterm() as stopping:

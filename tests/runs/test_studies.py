@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 import femcache
 import femcache.games
 from femcache import InputError
-from femcache.runs.ranks.job import start_job
+from femcache.runs.job import start_job
 from femcache.runs.studies.refinement import extrapolate, refine
 from femcache.runs.studies.sweep import parse_ranges, sweep
 

@@ -13,9 +13,10 @@ import pytest
 from conftest import ENVIRONMENT, UNCHECKED
 
 import femcache
-from femcache import InputError, claim
-from femcache.claim import Claim
-from femcache.compiler_cache import compile_once
+from femcache import InputError
+from femcache.support import claim
+from femcache.support.claim import Claim
+from femcache.support.compiler_cache import compile_once
 
 SMALL = {"states.storage.cells": 48, "output.snapshots": 3, **UNCHECKED}
 OPTIONS = [f"--set={key}={json.dumps(value)}" for key, value in SMALL.items()]
@@ -77,7 +78,7 @@ def test_compiling_is_right_even_if_every_claim_fails(tmp_path, monkeypatch):
 
 def test_a_killed_compiler_is_replaced(launch, tmp_path, monkeypatch):
     program = (
-        "import os, pathlib; from femcache.compiler_cache import compile_once;"
+        "import os, pathlib; from femcache.support.compiler_cache import compile_once;"
         "compile_once(pathlib.Path('near').absolute(), lambda _: os.kill(os.getpid(), 9))"
     )
     launch(sys.executable, "-c", program, cwd=tmp_path, code=-9)
@@ -102,8 +103,8 @@ def test_warm_loads_do_not_wait_for_each_other(launch, tmp_path):
     program = f"""
 import femcache, json
 from mpi4py import MPI
-from femcache import compiler_cache
-from femcache.fem import jit
+from femcache.support import compiler_cache
+from femcache.fem import forms as jit
 
 kinds = set()
 
@@ -127,7 +128,7 @@ print("met")
 
 def test_a_folder_is_refused_while_its_holder_lives(tmp_path):
     program = (
-        "import pathlib; from femcache.claim import Claim;"
+        "import pathlib; from femcache.support.claim import Claim;"
         "print(Claim(pathlib.Path('.claim')).take(), flush=True); input()"
     )
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}

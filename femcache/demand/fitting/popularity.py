@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from femcache.demand.fitting.likelihood import Vector, maximise
 from femcache.demand.processes import transition
-from femcache.errors import InputError
+from femcache.support.errors import InputError
 
 _FEWEST_PERIODS = 10
 _FASTEST = 4.0  # a period later the correlation is 0.02, which data cannot tell from 0

@@ -8,16 +8,15 @@ from pathlib import Path
 
 import numpy as np
 
-from femcache.demand.reading.cells import Cells, gather
-from femcache.demand.reading.entries import Entries, read_entries, read_times
+from femcache.demand.reading.entries import Cells, Entries, gather, read_entries, read_times
 from femcache.demand.reading.formats import open_tables
 from femcache.demand.reading.formats.grid import NoRows
 from femcache.demand.reading.packing import naming, unpack
-from femcache.demand.reading.roles.find import Choice, Roles, find_roles
+from femcache.demand.reading.roles import Choice, Roles, find_roles
 from femcache.demand.reading.table import Table, require_room
-from femcache.demand.reading.values.ids import Ids, natural
-from femcache.demand.reading.values.times import AmbiguousDates, Times
-from femcache.errors import FemcacheWarning, InputError
+from femcache.demand.reading.times import AmbiguousDates, Times
+from femcache.demand.reading.values import Ids, natural
+from femcache.support.errors import FemcacheWarning, InputError
 
 _MOST_WARNINGS = 20
 

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from femcache.demand.reading.values.kinds import clean, column_kind
-from femcache.memory import require_memory
+from femcache.demand.reading.values import clean, column_kind
+from femcache.support.memory import require_memory
 
 SAMPLE_ROWS = 400
 CHUNK_CELLS = 60_000

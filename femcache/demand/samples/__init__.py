@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from femcache.errors import InputError, suggest
+from femcache.support.errors import InputError, suggest
 
 FOLDER = Path(__file__).parent
 

@@ -18,7 +18,7 @@ from femcache.fem.lattice.steady import SteadyLattice
 from femcache.fem.plan import Plan
 from femcache.fem.schemes import discretise
 from femcache.models import Model
-from femcache.timeline import horizon_of
+from femcache.problem.timeline import horizon_of
 
 _COARSE_TOLERANCE = 1e-5  # well below the difference between two meshes
 

@@ -8,12 +8,12 @@ from mpi4py import MPI
 
 import numpy as np
 
-from femcache.errors import InputError
 from femcache.fem.equilibrium.bracketing import Bracketing
 from femcache.fem.equilibrium.continuation import Continuation
 from femcache.fem.equilibrium.mixing import Anderson
 from femcache.fem.game import Aggregates, DiscreteGame, Response
-from femcache.timeline import interpolate, middles
+from femcache.problem.timeline import interpolate, middles
+from femcache.support.errors import InputError
 
 # The latest secants of a coarse mesh save an iteration on the next. Older ones cost more.
 _SECANTS = 2

@@ -14,13 +14,13 @@ from mpi4py import MPI
 import numpy as np
 
 from femcache.case import Case
-from femcache.errors import InputError
 from femcache.fem.equilibrium.coarse import coarse_game, is_dear, on_lattice
 from femcache.fem.equilibrium.search import Search, bounds_of
 from femcache.fem.error.sizes import resized, seconds
 from femcache.fem.game import DiscreteGame, Poll
 from femcache.fem.plan import Plan
 from femcache.models import Model
+from femcache.support.errors import InputError
 
 _CELLS = ((8, 32), (16, 128))  # across and along storage: for a first look, and for a second
 _DOUBT = 0.7  # a first look that finds more is checked

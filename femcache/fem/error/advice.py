@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from femcache.case import Case
-from femcache.case.wording import or_noise, with_unit
+from femcache.case.schema import or_noise, with_unit
 from femcache.fem.equilibrium.ladder import Rung
 from femcache.fem.error.estimate import NOTABLE, Estimate
 from femcache.fem.error.sizes import MESH, TIME, Sizes, key_of, setting

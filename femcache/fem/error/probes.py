@@ -10,7 +10,6 @@ from mpi4py import MPI
 import numpy as np
 
 from femcache.case import Case
-from femcache.errors import InputError
 from femcache.fem.equilibrium.coarse import coarse_game
 from femcache.fem.equilibrium.search import Search, iterate
 from femcache.fem.error.sizes import MESH, TIME, Sizes, resized, scaled, sizes_of
@@ -18,7 +17,8 @@ from femcache.fem.game import Aggregates, Poll
 from femcache.fem.plan import Plan
 from femcache.models import Model
 from femcache.models.rules.rent import Rent
-from femcache.timeline import extrapolate
+from femcache.problem.timeline import extrapolate
+from femcache.support.errors import InputError
 
 _MOST_ITERATIONS = (12, 100)  # with a horizon, and without: a steady crowd can tip to another rest
 

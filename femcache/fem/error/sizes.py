@@ -10,9 +10,9 @@ import warnings
 from mpi4py import MPI
 
 from femcache.case import Case
-from femcache.errors import FemcacheWarning
 from femcache.fem.plan import Plan, make_plan
 from femcache.models import Model
+from femcache.support.errors import FemcacheWarning
 
 type Sizes = dict[str, int]
 """The cells of each axis, the steps, or the parts that each edge of a file's mesh is cut into."""

@@ -12,12 +12,12 @@ from femcache.fem.explicit.nodal import nodal_population
 from femcache.fem.explicit.separable import separable_state
 from femcache.fem.explicit.stepping import Stepper
 from femcache.fem.game import Aggregates
-from femcache.fem.jit import compile_kernel
 from femcache.models import Array, Model, State
 from femcache.models.base import varies
 from femcache.models.rules.population import Measure
 from femcache.models.rules.terms import Rules
-from femcache.timeline import phases
+from femcache.problem.timeline import phases
+from femcache.support.jit import compile_kernel
 
 _MEANS = ("control", *AXES)
 _BLOCK_STEPS, _BLOCK_VALUES = 256, 2**16

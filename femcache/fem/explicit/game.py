@@ -7,7 +7,6 @@ from mpi4py import MPI
 import numpy as np
 
 from femcache.case import Case
-from femcache.errors import InputError
 from femcache.fem.explicit.coefficients import BASE, GAIN, HIGH, LOW
 from femcache.fem.explicit.fpk import Fpk
 from femcache.fem.explicit.history import ControlHistory
@@ -21,7 +20,8 @@ from femcache.fem.plan import Plan, step_count
 from femcache.models import Model
 from femcache.models.rules.population import Measure, Population
 from femcache.models.rules.terms import Rules
-from femcache.timeline import middles
+from femcache.problem.timeline import middles
+from femcache.support.errors import InputError
 
 type Controls = Callable[[int], np.ndarray]
 """The control in each time step."""

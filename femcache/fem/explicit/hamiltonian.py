@@ -10,9 +10,9 @@ from collections.abc import Callable
 from typing import Any
 
 from femcache.fem.explicit.coefficients import BASE, COST, GAIN, HIGH, LOW, TOLL
-from femcache.fem.jit import inline
 from femcache.fem.walls import RELUCTANCE
 from femcache.models import ControlCost
+from femcache.support.jit import inline
 
 type Function = Callable[..., Any]
 

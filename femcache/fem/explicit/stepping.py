@@ -16,7 +16,7 @@ from femcache.fem.explicit.linear.diffusion import Propagator
 from femcache.fem.explicit.scheme import Scheme
 from femcache.fem.game import Poll
 from femcache.fem.options import has_solver_options
-from femcache.timeline import middles
+from femcache.problem.timeline import middles
 
 _POLL_WORK, _MOST_UNPOLLED = 2**24, 64  # nodes times steps, and steps, between two polls
 

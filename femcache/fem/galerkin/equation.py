@@ -7,7 +7,6 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from femcache.errors import InputError
 from femcache.fem.galerkin.choices import Choice, Mixture, Options
 from femcache.fem.galerkin.form import hjb_terms
 from femcache.fem.galerkin.geometry.averaging import Averaging
@@ -17,6 +16,7 @@ from femcache.fem.galerkin.operator import Operator
 from femcache.fem.galerkin.solvers import Solvers
 from femcache.models import Crowd
 from femcache.models.rules.terms import Rules
+from femcache.support.errors import InputError
 
 _MARGIN = 1e-3  # of the solves' errors below the tolerance of the equilibrium
 _VISCOSITY = 6.0  # a gap of 40% of the top speed then gets twice the damping of upwinding

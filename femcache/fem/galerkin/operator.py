@@ -9,11 +9,11 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 from scipy import sparse
 
+from femcache.fem.forms import compile_form
 from femcache.fem.galerkin.action import Action
 from femcache.fem.galerkin.form import Terms
 from femcache.fem.galerkin.geometry.domain import Domain
 from femcache.fem.galerkin.geometry.points import Points, Walls
-from femcache.fem.jit import compile_form
 from femcache.fem.options import require_converged
 
 _SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from femcache.case import Case
-from femcache.mesh.elements.building import element_mesh
-from femcache.mesh.elements.lagrange import Lagrange
+from femcache.mesh.elements import Lagrange
+from femcache.mesh.simplices import element_mesh
 from femcache.models import Model
 from femcache.models.motion import motions
 from femcache.models.rules.terms import Rules
-from femcache.timeline import time_levels
+from femcache.problem.timeline import time_levels
 
 _NODES_PER_STEP = 4  # that the fastest drift passes
 _MOST_CROSSINGS = 8

@@ -13,9 +13,9 @@ import numpy as np
 
 from femcache.fem.explicit.coefficients import BASE, GAIN
 from femcache.fem.explicit.hamiltonian import hamiltonian, hamiltonian_parts, wall_hamiltonian
-from femcache.fem.jit import compile_kernel, inline
 from femcache.mesh.spacing import dual_lengths
 from femcache.models import ControlCost
+from femcache.support.jit import compile_kernel, inline
 
 # Rows of the geometry array.
 EDGE, PER_EDGE, PER_DUAL, PER_INNER_DUAL = range(4)

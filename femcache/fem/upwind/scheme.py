@@ -14,23 +14,22 @@ from dolfinx.fem import petsc
 from scipy import sparse
 
 from femcache.case.states import AXES
-from femcache.errors import InputError
 from femcache.fem.explicit.coefficients import COST
 from femcache.fem.explicit.hamiltonian import hamiltonian
 from femcache.fem.explicit.linear.diffusion import Generator
 from femcache.fem.explicit.linear.operators import generator_form
 from femcache.fem.explicit.scheme import Family, Field, Scheme
 from femcache.fem.game import MeshPart
-from femcache.fem.jit import compile_kernel
 from femcache.fem.lattice import stencils
 from femcache.fem.upwind.partition import Partition
 from femcache.mesh.geometry import lumped_masses
 from femcache.mesh.initial import initial_masses
-from femcache.mesh.simplices import SimplexMesh, simplex_mesh
-from femcache.mesh.upwind import jump_rates
+from femcache.mesh.simplices import SimplexMesh, jump_rates, simplex_mesh
 from femcache.models import ControlCost, State
 from femcache.models.motion import Motion
 from femcache.models.rules.terms import Rules
+from femcache.support.errors import InputError
+from femcache.support.jit import compile_kernel
 
 _FIELD = "f8[:, ::1]"
 

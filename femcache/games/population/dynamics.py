@@ -11,12 +11,11 @@ from scipy.special import erf, erfinv
 from femcache.case import Case
 from femcache.case.states import AXES, Axis, Frozen, Reverting, States
 from femcache.demand.processes import transition
-from femcache.games.population.estimates import run_mean
 from femcache.models import Array, Model, State
 from femcache.models.base import NOBODY, drift_of, takes_crowd
 from femcache.models.motion import Motion, motions
+from femcache.problem.timeline import middles
 from femcache.results import Solution
-from femcache.timeline import middles
 
 type Policy = Callable[[float, State, Generator], Array]
 """The nodes' controls, given the time, their states, and random numbers of the policy's own."""
@@ -199,3 +198,8 @@ def _mover(
         return np.clip(value + change + push, low, high)
 
     return move
+
+
+def run_mean(quantity: Array) -> Array:
+    """The mean over each run's nodes, which lie along the last axis."""
+    return np.atleast_1d(quantity).mean(axis=-1, keepdims=True)

@@ -1,14 +1,15 @@
-"""A finite population that follows a policy and pays by its own aggregates."""
+"""A finite population that follows a policy and pays by its own aggregates, with error bars."""
 
+import math
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from numbers import Integral
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from femcache.errors import FemcacheWarning, InputError
-from femcache.games.checks import require_whole
 from femcache.games.population.dynamics import (
     Frame,
     Policy,
@@ -16,27 +17,103 @@ from femcache.games.population.dynamics import (
     draw_initial,
     draw_steady,
     frame_times,
+    run_mean,
     settle,
     walk,
 )
-from femcache.games.population.estimates import (
-    Estimate,
-    density_distance,
-    estimate_cost,
-    histogram,
-    run_mean,
-    section_mean,
-)
 from femcache.games.population.policies import exported
-from femcache.memory import require_memory
-from femcache.models import State
+from femcache.models import Array, Mean, State
 from femcache.models.base import terminal_of
 from femcache.results import Solution
+from femcache.support.errors import FemcacheWarning, InputError
+from femcache.support.memory import require_memory
 
 type Seed = int | Sequence[int]
 
 _NODE_BYTES, _STEP_BYTES = 800, 1000  # at the peak, with three axes
 _COMPARED_TIMES = 11
+
+
+def require_whole(least: int, **numbers: object) -> None:
+    """Refuse any of the named numbers that is not a whole number of at least `least`."""
+    for name, number in numbers.items():
+        if not isinstance(number, Integral) or int(number) < least:
+            raise InputError(f"{name} = {number!r}: give a whole number of at least {least}.")
+
+
+class Estimate(NamedTuple):
+    """A mean from a simulation, with its error.
+
+    Attributes:
+        mean: The mean.
+        stderr: Its standard error, which is NaN for a single sample.
+    """
+
+    mean: float
+    stderr: float
+
+    @classmethod
+    def of(cls, samples: Array) -> Self:
+        """Estimate a mean.
+
+        Args:
+            samples: Independent samples.
+
+        Returns:
+            Their mean and its standard error.
+        """
+        count = np.size(samples)
+        spread = np.std(samples, ddof=1) if count > 1 else math.nan
+        return cls(float(np.mean(samples)), float(spread / math.sqrt(count)))
+
+
+def section_mean(nodes: int) -> Mean:
+    """The mean over each node's section, one of about √nodes parts of the population."""
+    sections = min(nodes, max(16, math.isqrt(nodes)))
+    edges = np.arange(sections + 1) * nodes // sections
+    sizes = np.diff(edges)
+
+    def mean(quantity: Array) -> Array:
+        if np.size(quantity) == 1:
+            return quantity
+        return np.repeat(np.add.reduceat(quantity, edges[:-1], axis=-1) / sizes, sizes, axis=-1)
+
+    return mean
+
+
+def estimate_cost(costs: np.ndarray) -> Estimate:
+    """The mean of `costs[0]`, by run and node. A single run needs `costs[1]` as well.
+
+    Nodes share their aggregates, so their costs are not independent. Runs are. Within one run, so
+    are sections that each face their own aggregates, at which nodes pay `costs[1]`. How much that
+    changes the spread between sections corrects the error of independent nodes.
+    """
+    _, runs, nodes = costs.shape
+    if runs > 1:
+        return Estimate.of(costs[0].mean(axis=-1))
+    mean, stderr = Estimate.of(costs[0])
+    together, apart = (np.std(section_mean(nodes)(each)) for each in costs)
+    return Estimate(mean, float(stderr * apart / together) if together else stderr)
+
+
+def histogram(solution: Solution, axis: str, values: np.ndarray) -> np.ndarray:
+    """The share of nodes in each of some equal bins over an axis's range."""
+    bins = int(np.clip(math.sqrt(values.size), 8, 40))
+    low, high = solution.case.states.ranges[axis]
+    return np.asarray(np.histogram(np.clip(values, low, high), bins, (low, high))[0] / values.size)
+
+
+def density_distance(solution: Solution, axis: str, time: float, values: np.ndarray) -> float:
+    """The Wasserstein-1 distance of nodes from the solved marginal, as a share of the range.
+
+    Unlike a histogram it needs no bins, and mass that piles up at a wall does not upset it.
+    """
+    borders, below = solution._cumulative(axis, time)
+    low, high = solution.case.states.meshed[axis].range
+    probes = low + (high - low) * (np.arange(2048) + 0.5) / 2048
+    wanted = np.interp(probes, borders, below)
+    found = (np.searchsorted(run, probes) / len(run) for run in np.sort(values))
+    return float(np.mean([np.abs(each - wanted).mean() for each in found]))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,18 +1,23 @@
-"""The figures that `femcache play` reports, for one content or a catalogue."""
+"""The figures that `femcache play` reports, with the ε-Nash gap of a finite population."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from femcache.errors import InputError, suggest
-from femcache.games.population.estimates import Estimate
-from femcache.games.population.playing import Outcome, Seed, play
+from femcache.games.population.playing import Estimate, Outcome, Seed, play
 from femcache.games.population.policies import baselines
 from femcache.results import Solution
+from femcache.support.errors import InputError, suggest
 
 EQUILIBRIUM = "equilibrium"
+
+
+type Deviator = Callable[[Solution, Sequence[Mapping[str, np.ndarray]]], Sequence[float]]
+"""The gain from the best answer to each of some aggregates, whose times are under "time"."""
+
+SIZES = (4, 16, 64, 256, 1024)
 
 
 def compare(
@@ -87,3 +92,38 @@ def _gather(tables: Iterable[Mapping[str, Any]]) -> dict[str, list[Any]]:
         for name, value in table.items():
             gathered.setdefault(name, []).append(value)
     return gathered
+
+
+def nash_gap(
+    solution: Solution,
+    deviator: Deviator,
+    sizes: Iterable[int] = SIZES,
+    seed: Seed = 0,
+    *,
+    runs: int = 16,
+    steps: int | None = None,
+) -> dict[int, Estimate]:
+    """Estimate what one node gains by deviating from the policy in a finite population.
+
+    The deviator stands outside the population and knows its aggregates for the whole horizon in
+    advance, so no strategy that only watches the others can gain more.
+
+    Args:
+        solution: The solved game.
+        deviator: Computes the gains, such as `femcache.runs.response.deviation_gains`.
+        sizes: The numbers of nodes to try.
+        seed, steps: As for `play`.
+        runs: The number of populations of each size.
+
+    Returns:
+        The mean gain for each size, in units of cost.
+    """
+    gaps = {}
+    for nodes in sizes:
+        outcome = play(solution, nodes, seed, runs=runs, steps=steps)
+        crowds = [
+            {"time": outcome.times} | {name: rows[run] for name, rows in outcome.aggregates.items()}
+            for run in range(runs)
+        ]
+        gaps[nodes] = Estimate.of(deviator(solution, crowds))
+    return gaps

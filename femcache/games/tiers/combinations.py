@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from femcache.errors import InputError
 from femcache.games.tiers.game import Array, Game, as_probabilities, normalised
+from femcache.support.errors import InputError
 
 EMPTY = -1
 _MOST_ENTRIES = 30_000_000

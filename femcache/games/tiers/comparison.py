@@ -7,13 +7,18 @@ from typing import Any
 import numpy as np
 
 from femcache.games.tiers.combinations import Caching, Uniform
-from femcache.games.tiers.designs.baselines import hybrid, iid, most_popular, uniform
-from femcache.games.tiers.designs.competition import convergence_condition, nash, remaining_gains
-from femcache.games.tiers.designs.cooperation import joint
-from femcache.games.tiers.designs.design import Design
-from femcache.games.tiers.designs.filling import best_response, rescale
+from femcache.games.tiers.designs import (
+    Design,
+    best_response,
+    hybrid,
+    iid,
+    most_popular,
+    rescale,
+    uniform,
+)
 from femcache.games.tiers.game import Array, Game
 from femcache.games.tiers.general import general_success
+from femcache.games.tiers.optimisation import convergence_condition, joint, nash, remaining_gains
 from femcache.games.tiers.reading import Snapshot, Source, read_snapshots
 from femcache.games.tiers.schema import TiersCase
 from femcache.games.tiers.simulation import simulate

@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.special import beta, hyp2f1
 
 from femcache.case.tables import validate, with_overrides
-from femcache.errors import InputError
 from femcache.games.tiers.schema import Deployment
+from femcache.support.errors import InputError
 
 type Array = NDArray[np.float64]
 

@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 from scipy.integrate import quad_vec
 from scipy.interpolate import CubicSpline
 
-from femcache.errors import InputError
 from femcache.games.tiers.combinations import EMPTY, Caching, Uniform, listed, marginals
 from femcache.games.tiers.game import Array, Game
+from femcache.support.errors import InputError
 
 _CELL_SHAPE = 3.5  # of the gamma law that approximates the area of a Voronoi cell
 _MOST_WORK = 2e9  # cached files × size², which takes minutes

@@ -10,11 +10,12 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
+from numba.extending import register_jitable
 from numpy.random import Generator
 
 from femcache.games.tiers.combinations import EMPTY
 from femcache.games.tiers.game import Array
+from femcache.support.jit import compile_on_call
 
 
 class TierLaw(NamedTuple):
@@ -44,8 +45,7 @@ class Stations(NamedTuple):
     files: list[int]
 
 
-@njit(cache=True)
-def serve(
+def _serve(
     requests: np.ndarray, tiers: tuple[TierLaw, TierLaw], links: Links, rng: Generator
 ) -> Array:
     """How many of the requests each tier delivers, each request in a network of its own."""
@@ -78,14 +78,14 @@ def serve(
     return served
 
 
-@njit(cache=True)
+@register_jitable
 def _next_point(distance: float, density: float, rng: Generator) -> complex:
     """The nearest point of a Poisson process beyond a distance from the origin."""
     radius = math.sqrt(distance**2 - math.log1p(-rng.random()) / (math.pi * density))
     return cmath.rect(radius, 2 * math.pi * rng.random())
 
 
-@njit(cache=True)
+@register_jitable
 def _draw(stations: Stations, tier: TierLaw, rng: Generator) -> None:
     """Add the next station outwards, with its cache."""
     places, files, caches = stations.places, stations.files, tier.caches
@@ -101,7 +101,7 @@ def _draw(stations: Stations, tier: TierLaw, rng: Generator) -> None:
         files.append(caches[row, slot])
 
 
-@njit(cache=True)
+@register_jitable
 def _holder(
     stations: Stations,
     tier: TierLaw,
@@ -128,7 +128,7 @@ def _holder(
         index += 1
 
 
-@njit(cache=True)
+@register_jitable
 def _sinr(
     drawn: tuple[Stations, Stations],
     tiers: tuple[TierLaw, TierLaw],
@@ -153,7 +153,7 @@ def _sinr(
     return -math.log1p(-rng.random()) / unwanted
 
 
-@njit(cache=True)
+@register_jitable
 def _is_asked(
     drawn: tuple[Stations, Stations],
     tiers: tuple[TierLaw, TierLaw],
@@ -180,3 +180,6 @@ def _is_asked(
             and _holder(drawn[other], tiers[other], file, user, remoteness, -1, rng) < 0
         ):
             return True
+
+
+serve = compile_on_call(_serve, {})

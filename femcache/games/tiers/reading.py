@@ -12,10 +12,10 @@ import numpy as np
 from femcache.case.reading import RawCase, open_case
 from femcache.case.tables import validate, with_overrides
 from femcache.demand import AmbiguousDates, read_demand, zipf_shares
-from femcache.errors import FemcacheWarning, InputError
 from femcache.games.tiers.game import Array, Game
 from femcache.games.tiers.schema import DemandOptions, Popularity, TiersCase
 from femcache.results import Catalogue, load
+from femcache.support.errors import FemcacheWarning, InputError
 
 type Source = Mapping[str, Any] | str | os.PathLike[str]
 

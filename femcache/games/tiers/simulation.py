@@ -1,16 +1,14 @@
 """A Monte Carlo of the network itself, which makes none of Theorem 1's approximations."""
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from femcache.compiler_cache import cache_entry, numba_caching_in, numba_key
-from femcache.errors import InputError
 from femcache.games.tiers.combinations import Caching, Uniform, listed, marginals
 from femcache.games.tiers.game import Array, Game
 from femcache.games.tiers.general import cell_areas
+from femcache.support.errors import InputError
 
 _BATCH = 5000  # compiled code cannot be interrupted, so it comes back often
 
@@ -37,9 +35,7 @@ def simulate(game: Game, cachings: Sequence[Caching], networks: int, seed: int =
     Returns:
         The share of the requests that each tier served, and the standard error of their sum.
     """
-    # Numba's index names the classes of the source that it was made from, and fails on another.
-    with numba_caching_in(cache_entry("tiers", numba_key(Path(__file__).with_name("poisson.py")))):
-        from femcache.games.tiers import poisson  # Numba is slow to import
+    from femcache.games.tiers import poisson  # Numba is slow to import
 
     if not isinstance(networks, int | np.integer) or networks < 1:
         raise InputError(f"networks = {networks!r}: give a whole number, 1 or more.")

@@ -9,12 +9,17 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from femcache.errors import InputError
-from femcache.mesh.elements.lagrange import Lagrange
-from femcache.mesh.elements.mesh import ElementMesh
+from femcache.mesh.elements import ElementMesh, Lagrange
 from femcache.mesh.files.formats import read_file
-from femcache.mesh.geometry import match_facets, oriented, qualities, signed_volumes, unit_box
-from femcache.mesh.splitting import split
+from femcache.mesh.geometry import (
+    match_facets,
+    oriented,
+    qualities,
+    signed_volumes,
+    split,
+    unit_box,
+)
+from femcache.support.errors import InputError
 
 # The dimension and the number of corners of each shape. Cells of higher order list corners first.
 _SHAPES = {

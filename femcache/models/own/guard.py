@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from femcache.errors import InputError, suggest
 from femcache.models.base import Model, State
 from femcache.models.control import ControlCost
-from femcache.models.own.reach import fingerprint, is_library, package_of, python_function
+from femcache.support.errors import InputError, suggest
+from femcache.support.reach import fingerprint, is_library, package_of, python_function, unguarded
 
 HOOKS = (
     "drift",
@@ -52,11 +52,6 @@ def guard(kind: type[Model]) -> None:
                 wrapper = _guarded(function, base.__name__, name)
                 binding: Any = type(member)  # a static or a class method stays one
                 setattr(base, name, wrapper if member is function else binding(wrapper))
-
-
-def unguarded(function: Any) -> Any:
-    """A function as its author wrote it."""
-    return getattr(function, "_unguarded", function)
 
 
 def functions_of(space: object) -> dict[str, FunctionType]:

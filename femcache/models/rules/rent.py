@@ -9,9 +9,9 @@ from numbers import Real
 import numpy as np
 
 from femcache.case import Case
-from femcache.errors import InputError
 from femcache.models.base import Array, Crowd, Model, State
-from femcache.timeline import middles
+from femcache.problem.timeline import middles
+from femcache.support.errors import InputError
 
 
 def size_of(case: Case, model: Model) -> float:

@@ -6,7 +6,7 @@ from femcache.case import Case
 from femcache.models.base import Array, Model, State, Watched, drift_of, terminal_of, varies
 from femcache.models.control import Linear, stated_cost
 from femcache.models.motion import motions
-from femcache.timeline import phases
+from femcache.problem.timeline import phases
 
 
 class Sample:

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from femcache.case import Case
-from femcache.errors import InputError
 from femcache.models.base import Array, Crowd, Model, State, Watched, drift_of, terminal_of
 from femcache.models.rules.population import Population
 from femcache.models.rules.sample import Sample
+from femcache.support.errors import InputError
 
 TOLL, FINAL_TOLL, INNER = "toll_", "final_toll_", "inner_mean_"
 """How the names of the μ_j start, during the game and at its end, and those of the model's M_j."""

@@ -1,22 +1,63 @@
-"""The knapsack over a solved catalogue."""
+"""The knapsack over a solved catalogue, whose fields are stacked so that one look-up reads all."""
 
 import warnings
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from femcache.errors import FemcacheWarning, InputError
 from femcache.models import Array, State
 from femcache.models.base import drift_of
-from femcache.placement.knapsack.eviction import SLICES, settle_evicting, slice_up
-from femcache.placement.knapsack.slot import Offer, Slot, make_offer, settle
-from femcache.placement.knapsack.tables import Tables, tabulate
+from femcache.placement.knapsack.slot import (
+    SLICES,
+    Offer,
+    Slot,
+    make_offer,
+    settle,
+    settle_evicting,
+    slice_up,
+)
 from femcache.results import Solution
+from femcache.results.grid import bracket
+from femcache.support.errors import FemcacheWarning, InputError
 
 _BLOCK = 8000  # decisions taken at once, so that their arrays stay in the processor's cache
+
+
+def tabulate(solution: Solution, times: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The control as each slot begins and the value as it ends: field by slot by point."""
+    control = solution.control(times[:-1, None], storage=points)
+    return np.stack([control, solution.value(times[1:, None], storage=points)])
+
+
+class Tables(NamedTuple):
+    points: np.ndarray
+    fields: np.ndarray
+    """The results of `tabulate`, stacked along a first axis of games."""
+
+    def most_control_when_empty(self) -> np.ndarray:
+        """For each game, over all slots."""
+        return self.fields[:, 0, :, 0].max(axis=1)
+
+    def offer(
+        self,
+        slot: int,
+        game: np.ndarray,
+        storage: np.ndarray,
+        duration: float,
+        drift: tuple[Array, Array],
+    ) -> Offer:
+        """The offer when each entry of `storage` plays the game that `game` numbers."""
+
+        def read(field: int, where: np.ndarray) -> Array:
+            table = self.fields.ravel()
+            first = np.ravel_multi_index((game, field, slot, 0), self.fields.shape)
+            return sum(share * table[first + node] for node, share in bracket(self.points, where))
+
+        return make_offer(storage, duration, drift, read(0, storage), lambda ends: read(1, ends))
 
 
 class Knapsack:

@@ -8,11 +8,11 @@ import numpy as np
 
 from femcache.case import Case, CaseLike, read_case
 from femcache.case.states import Reverting
-from femcache.errors import FemcacheWarning, InputError
 from femcache.models import Array, Crowd, State, build_model, check_model, parameter
 from femcache.models.fran import Fran
 from femcache.placement.replaying.network import Channels, FogNetwork, choose_server
 from femcache.results import Solution
+from femcache.support.errors import FemcacheWarning, InputError
 
 type WarmSolve = Callable[..., Solution]
 """Called as `solve(case, start=similar_solution_or_none)`, as `femcache.solve` can be."""

@@ -10,10 +10,10 @@ import numpy as np
 from femcache.case import Case
 from femcache.case.tables import validate
 from femcache.demand import Demand
-from femcache.errors import FemcacheWarning, InputError, suggest
-from femcache.launcher import require_solver
 from femcache.placement.replaying.network import MOST_NODES, FogNetwork
 from femcache.placement.replaying.stream import Stream
+from femcache.support.errors import FemcacheWarning, InputError, suggest
+from femcache.support.launcher import require_solver
 
 POLICIES = (
     *("lru", "fifo", "lfu", "random", "mpc", "mpc-recent", "mean-field"),

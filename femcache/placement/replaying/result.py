@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from femcache.errors import InputError, suggest
-from femcache.markup import card, row, table
-from femcache.text import counted
+from femcache.support.errors import InputError, suggest
+from femcache.support.text import card, counted, row, table
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -1,14 +1,23 @@
-"""A shorter log, drawn from a log or from a table of counts."""
+"""Logs to replay: drawn from a longer one, from a table of counts, or from `generate:LAW`."""
 
+import inspect
+import math
 import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
+from pydantic import create_model
 
-from femcache.demand import Demand
-from femcache.errors import FemcacheWarning, InputError
+from femcache.case.tables import Table, validate
+from femcache.demand import Demand, two_scale_requests, zipf_requests
 from femcache.placement.replaying.stream import require_requests
+from femcache.support.errors import FemcacheWarning, InputError, suggest
 
 MOST_REQUESTS = 20_000_000  # of a log that is drawn here
+
+
+_LAWS: dict[str, Callable[..., Demand]] = {"zipf": zipf_requests, "two-scale": two_scale_requests}
 
 
 def sample_requests(demand: Demand, requests: int, seed: int = 0) -> Demand:
@@ -60,3 +69,22 @@ def _without_replacement(count: np.ndarray, draws: int, rng: np.random.Generator
         return np.repeat(np.arange(len(count)), rng.multivariate_hypergeometric(count, draws))
     drawn = np.sort(rng.choice(count.sum(), draws, replace=False))
     return np.searchsorted(count.cumsum(), drawn, side="right")
+
+
+def generate(law: str, keys: Mapping[str, Any], seed: int) -> Demand:
+    """Call a generator with the user's values for its arguments."""
+    source = f"generate:{law}"
+    if law not in _LAWS:
+        raise InputError(f"{source}: no such generator. {suggest(law, _LAWS)}")
+    arguments = inspect.signature(_LAWS[law]).parameters.values()
+    fields: dict[str, Any] = {each.name: (each.annotation, each.default) for each in arguments}
+    schema = create_model("Arguments", __base__=Table, **fields)
+    values = validate(schema, {"seed": seed, **keys}, source, "demand").model_dump()
+    periods = math.prod(values.get(key, 1) for key in ("regions", "epochs", "periods"))
+    width = max(values["requests"], values["contents"], values.get("arrivals", 0))
+    if periods * width > MOST_REQUESTS:
+        raise InputError(
+            f"{source}: {periods:,} periods of {width:,} requests or contents exceed the limit of "
+            f"{MOST_REQUESTS:,}. Lower demand.periods, demand.requests or demand.contents."
+        )
+    return _LAWS[law](**values)

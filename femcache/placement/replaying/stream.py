@@ -15,7 +15,7 @@ from femcache.demand.periods import (
     period_name,
     period_start,
 )
-from femcache.errors import InputError
+from femcache.support.errors import InputError
 
 _MOST_SLOTS = 500_000
 

@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from femcache.errors import FemcacheWarning, InputError
 from femcache.mesh.spacing import dual_lengths
 from femcache.results import Solution
-from femcache.results.export.sampling import interpolate, lattice, sample, thinned
 from femcache.results.grid import ProductGrid
+from femcache.results.sampling import interpolate, lattice, sample, thinned
+from femcache.support.errors import FemcacheWarning, InputError
 
 TOLERANCE = 0.005
 

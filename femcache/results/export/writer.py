@@ -1,21 +1,22 @@
-"""Which files an export writes, and at which times."""
+"""Which files an export writes, at which times, and a solution's fields as VTU and as CSV."""
 
+import csv
 import json
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree as xml
 
 import numpy as np
 
-from femcache.errors import InputError, suggest
 from femcache.results import Catalogue, Solution
-from femcache.results.export.contents import content_numbers, require_contents
-from femcache.results.export.fields import write_csv, write_series, write_tables
+from femcache.results.derived import tracked
 from femcache.results.export.policy_table import TOLERANCE, require_tolerance, write_policy_table
-from femcache.results.export.sampling import thinned
-from femcache.results.export.tracking import tracked
-from femcache.text import csv_text
+from femcache.results.format import FIELDS
+from femcache.results.sampling import thinned
+from femcache.support.errors import InputError, suggest
+from femcache.support.text import csv_text
 
 _FORMATS = ("vtu", "csv", "policy")
 _ROWS = 2**20 - 1  # what a spreadsheet opens
@@ -135,3 +136,67 @@ def _write_catalogue(
     )
     write_csv(folder / "contents.csv", ["id", "folder", *keys], rows)
     return {name: written[places[name]] for name in names}
+
+
+def write_series(solution: Solution, folder: Path, rows: list[int]) -> None:
+    import meshio
+
+    (folder / "vtu").mkdir()
+    points = np.pad(solution.points, ((0, 0), (0, 3 - len(solution.axes))))
+    cells = [(solution.cell_type, solution.cells.astype(np.int32))]
+    root = xml.Element("VTKFile", type="Collection", version="0.1")
+    series = xml.SubElement(root, "Collection")
+    for row in rows:
+        name = f"vtu/fields_{row:0{len(str(len(solution.times) - 1))}}.vtu"
+        data = {field: solution.field(field)[row] for field in FIELDS}
+        meshio.Mesh(points, cells, point_data=data).write(folder / name)
+        xml.SubElement(series, "DataSet", timestep=repr(float(solution.times[row])), file=name)
+    xml.indent(root)
+    xml.ElementTree(root).write(folder / "fields.pvd", encoding="utf-8", xml_declaration=True)
+
+
+def write_tables(solution: Solution, folder: Path, rows: list[int]) -> None:
+    def nodes() -> Iterable[Sequence[Any]]:
+        # Printing floats takes most of the time, so the coordinates are printed only once.
+        places = [list(map(repr, column)) for column in solution.points.T.tolist()]
+        for row in rows:
+            time = [repr(float(solution.times[row]))] * len(solution.points)
+            fields = (solution.field(name)[row].tolist() for name in FIELDS)
+            yield from zip(time, *places, *fields, strict=True)
+
+    aggregates, history = solution.aggregates(), solution.history
+    write_csv(folder / "fields.csv", ["time", *solution.axes, *FIELDS], nodes())
+    write_csv(folder / "aggregates.csv", aggregates, np.transpose([*aggregates.values()]).tolist())
+    write_csv(folder / "history.csv", history[0], (record.values() for record in history))
+    if price := solution.case.price:
+        held = [(time, value, 0.0) for time, value in zip(price.times, price.values, strict=True)]
+        last = [(solution.case.time.horizon, price.values[-1], price.final)] * (price.final > 0)
+        write_csv(folder / "price.csv", ["time", "price", "once"], held + last)
+
+
+def write_csv(path: Path, header: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
+    with path.open("w", encoding="utf-8", errors="replace", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(map(csv_text, header))
+        writer.writerows(rows)
+
+
+def content_numbers(catalogue: Catalogue) -> dict[str, str]:
+    """Each solved content's place in the catalogue, which names its files: an id is any text."""
+    width = len(str(len(catalogue)))
+    return {name: f"{number:0{width}}" for number, name in enumerate(catalogue, start=1)}
+
+
+def require_contents(result: Solution | Catalogue, names: list[str]) -> None:
+    """Refuse ids that a result does not hold."""
+    for name in names:
+        if isinstance(result, Solution):
+            raise InputError(f"{result.path} is one content, not a catalogue. Leave out --content.")
+        if name in result.skipped:
+            raise InputError(
+                f"--content {name!r} was not solved, being neither stored nor requested. "
+                "Leave it out."
+            )
+        if name not in result:
+            hint = suggest(name, result) if len(result) <= 20 else "summary.json lists the ids."
+            raise InputError(f"--content: {result.path} has no content {name!r}. {hint}")

@@ -1,5 +1,8 @@
-"""The checkpoint: the hash of the case and the state of its search, in one small file."""
+"""Checkpoints: a case's hash and the state of its search, in one file that is whole or absent."""
 
+import json
+import zipfile
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +12,11 @@ from femcache.fem.equilibrium.bracketing import Bracketing
 from femcache.fem.equilibrium.continuation import Continuation
 from femcache.fem.equilibrium.mixing import Anderson
 from femcache.fem.equilibrium.search import Search
+from femcache.results import format_1
 from femcache.results.format import FORMAT, require_known
-from femcache.runs.storing.archive import load_archive, save_archive
+from femcache.support.staging import staged
+
+_HEADER = ".header"  # no aggregate has such a name
 
 
 def save_checkpoint(path: Path, digest: str, search: Search | None = None) -> None:
@@ -34,11 +40,7 @@ def load_checkpoint(path: Path) -> Search | None:
     def under(prefix: str) -> dict[str, Any]:
         return {k.removeprefix(prefix): v for k, v in state.items() if k.startswith(prefix)}
 
-    search = under("search.")
-    if "steps" in search:  # format 1 has even steps
-        search["times"] = np.linspace(0, 1, search.pop("steps") + 1)
-    mixing = under("mixing.")
-    mixing.pop("damping", None)  # format 1 damped the mixing, where continuation now takes over
+    search, mixing = under("search."), under("mixing.")
     kind = Continuation if "pull" in mixing else Bracketing if "stride" in mixing else Anderson
     return Search(mixing=kind(**mixing), **search) if search else None
 
@@ -46,6 +48,25 @@ def load_checkpoint(path: Path) -> Search | None:
 def _read(path: Path) -> dict[str, Any]:
     """A checkpoint's items. One that a crashed host left damaged holds nothing to resume."""
     header, arrays = load_archive(path)
+    state = header | arrays
     if header:
         require_known(header["format"], path)
-    return header | arrays
+        format_1.upgrade_checkpoint(state)
+    return state
+
+
+def save_archive(path: Path, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
+    """Replace an `.npz` file in one step."""
+    items: Any = {**arrays, _HEADER: json.dumps(header)}
+    with staged(path.parent, name=f".draft-{path.stem}") as draft:
+        np.savez(draft / path.name, **items)
+
+
+def load_archive(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The header and the arrays. Both are empty if the file is missing, or a crash damaged it."""
+    try:
+        with path.open("rb") as file, np.load(file) as archive:
+            arrays = dict(archive)
+        return json.loads(str(arrays.pop(_HEADER))), arrays
+    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+        return {}, {}

@@ -1,16 +1,19 @@
-"""The output folder: what a run may replace, and nothing else in it lost."""
+"""The output folder: keeping it to one job, and replacing only what a run may replace."""
 
+import fcntl
 import json
+import os
 import shutil
+import socket
+import time
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
-from femcache.errors import FemcacheWarning, InputError, writing
-from femcache.models.own.stored import SOURCES
-from femcache.models.registry import BUILT_IN
+from femcache.models.own.importing import SOURCES
+from femcache.results import format_1
 from femcache.results.derived import remove_derived
 from femcache.results.format import (
     ARRAYS,
@@ -23,13 +26,100 @@ from femcache.results.format import (
     XDMF_ROWS,
     read_manifest,
 )
-from femcache.runs.ranks.job import Job
+from femcache.runs.job import Job
 from femcache.runs.storing.checkpoint import checkpoint_digest, load_checkpoint, save_checkpoint
-from femcache.runs.storing.guard import require_claim
-from femcache.staging import staged
+from femcache.support.claim import Claim, shows
+from femcache.support.errors import FemcacheWarning, InputError, writing
+from femcache.support.staging import staged
+
+_CLAIM = ".claim"
+_GRACE = 1.0  # seconds: the ranks of a killed job take a moment to go
+_LAG = 5.0  # seconds that a network file system may take to show a new file
+
+_claims: dict[Path, Claim] = {}
+
 
 _STAGING = ".staging"
 _OURS = (MANIFEST, SUMMARY, XDMF, *(f"{name}.npy" for name in (*ARRAYS, *OPTIONAL_ARRAYS)))
+
+
+@contextmanager
+def claimed(job: Job, folder: Path) -> Iterator[None]:
+    """Hold a folder against other jobs. A killed job leaves nothing that needs removing."""
+    with ExitStack() as stack:
+
+        def hold() -> str:
+            claim = Claim(folder / _CLAIM)
+            stack.callback(claim.release)
+            with writing(folder):
+                folder.mkdir(parents=True, exist_ok=True)
+                _lock(stack.enter_context((folder / ".lock").open("a")), folder)
+                _take(claim, folder)
+            _claims[folder] = claim
+            stack.callback(_claims.pop, folder, None)
+            return claim.text
+
+        new = job.on_root(lambda: not os.path.lexists(folder))
+        if blind := blind_hosts(job, folder / _CLAIM, job.on_root(hold)):
+            if new and job.comm.rank == 0:
+                stack.close()
+                with suppress(OSError):
+                    (folder / ".lock").unlink()
+                    folder.rmdir()
+            raise InputError(
+                f"{folder}: the ranks on {', '.join(blind[:3])} do not see the folder that the "
+                "first rank made. Every rank writes its part: choose one on a shared file system."
+            )
+        yield
+
+
+def blind_hosts(job: Job, file: Path, text: str, patient: bool = True) -> list[str]:
+    """The hosts on which a rank does not find the text that the first rank wrote in a file."""
+    deadline = time.monotonic() + _LAG * patient
+    while not (seen := shows(file, text)) and time.monotonic() < deadline:
+        for parent in file.parents[:3]:
+            with suppress(OSError):  # opening a folder makes NFS forget what was missing in it
+                os.scandir(parent).close()
+        time.sleep(0.1)
+    return sorted(set(job.comm.allgather("" if seen else socket.gethostname())) - {""})
+
+
+def require_claim(folder: Path) -> None:
+    """Refuse to write, on the rank that claimed a folder, if another job has taken it over."""
+    if not _claims[folder].is_held():
+        raise InputError(
+            f"{folder}: it was removed, or another job took it over while this one stood still. "
+            "This job has stopped, and writes nothing more there. Give each job its own folder."
+        )
+
+
+def _lock(file: IO[str], folder: Path) -> None:
+    """Where locks work, they also protect a job on another host that is suspended."""
+    deadline = time.monotonic() + _GRACE
+    while time.monotonic() < deadline:
+        try:
+            return fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            time.sleep(0.05)
+        except OSError:  # a cluster file system without locks
+            return None
+    raise _taken(folder, "")
+
+
+def _take(claim: Claim, folder: Path) -> None:
+    """A holder on another host is watched until it gives a sign of life, or is taken for dead."""
+    deadline, first = time.monotonic() + _GRACE, None
+    while holder := claim.take():
+        first = first or holder
+        if (holder.running or holder.beat != first.beat) and time.monotonic() > deadline:
+            raise _taken(folder, f" ({holder.name})")
+        time.sleep(0.05)
+
+
+def _taken(folder: Path, who: str) -> InputError:
+    return InputError(
+        f"{folder}: another job is running in it{who}. Wait, or choose another folder."
+    )
 
 
 def prepare(folder: Path, digest: str, resume: bool, force: bool) -> bool:
@@ -50,20 +140,11 @@ def prepare(folder: Path, digest: str, resume: bool, force: bool) -> bool:
                 return True
         elif not force:
             if resume and manifest:
-                _refuse_unknown_code(folder, manifest)
+                format_1.refuse_to_resume_own_model(folder, manifest)
             _refuse_to_replace(folder, resume, pending, manifest is not None)
     with writing(folder):
         save_checkpoint(checkpoint, digest)
     return False
-
-
-def _refuse_unknown_code(folder: Path, manifest: dict[str, Any]) -> None:
-    name = manifest["case"]["model"].get("name")
-    if manifest["format"] == 1 and name not in BUILT_IN:
-        raise InputError(
-            f"{folder}: an earlier release solved it, and kept no record of the code of {name}, so "
-            "it cannot resume. Add --force to replace it, or choose another folder."
-        )
 
 
 def _refuse_to_replace(folder: Path, resume: bool, pending: bool, finished: bool) -> None:

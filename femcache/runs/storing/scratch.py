@@ -11,14 +11,14 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from femcache.compiler_cache import cache_folder
-from femcache.errors import InputError, writing
 from femcache.results import Catalogue, Solution
 from femcache.results.format import XDMF_ROWS
-from femcache.results.loading import open_result
+from femcache.results.solution import open_result
 from femcache.results.sources import SOURCES
-from femcache.runs.ranks.job import Job
-from femcache.runs.storing.guard import blind_hosts
+from femcache.runs.job import Job
+from femcache.runs.storing.folder import blind_hosts
+from femcache.support.compiler_cache import cache_folder
+from femcache.support.errors import InputError, writing
 
 
 def shared_folder(job: Job) -> Path:

@@ -14,15 +14,15 @@ from mpi4py import MPI
 import numpy as np
 
 from femcache.case import Case
-from femcache.errors import writing
 from femcache.fem.solve import Equilibrium
 from femcache.fem.versions import versions
 from femcache.models import Model
 from femcache.results.format import FORMAT, MANIFEST
 from femcache.results.sources import Sources, gather
 from femcache.results.xdmf import write_xdmf
-from femcache.runs.ranks.job import Job
+from femcache.runs.job import Job
 from femcache.runs.storing.folder import clear_derived, result_draft, write_manifest
+from femcache.support.errors import writing
 
 
 def gathered(job: Job, case: Case, solved: list[tuple[Case, Model]]) -> Sources:

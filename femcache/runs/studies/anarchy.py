@@ -7,21 +7,22 @@ import numpy as np
 
 from femcache.case import Case
 from femcache.models.rules.tolls import FINAL_TOLL, TOLL
+from femcache.problem.timeline import lengths_of
 from femcache.results import Catalogue, Solution
-from femcache.results.loading import open_result
+from femcache.results.solution import open_result
 from femcache.runs.arguments import price_from
-from femcache.runs.progress import Report
-from femcache.runs.ranks.job import Job
-from femcache.runs.studies.folder import Draw, part_columns, study_folder
-from femcache.runs.studies.subject import (
+from femcache.runs.job import Job
+from femcache.runs.progress import Report, condensed, warn
+from femcache.runs.studies.folder import (
+    Draw,
     checked,
     mean_aggregates,
+    part_columns,
     point_of,
     solutions_of,
     solve_into,
+    study_folder,
 )
-from femcache.runs.verdict import condensed, warn
-from femcache.timeline import lengths_of
 
 
 def anarchy(

@@ -19,21 +19,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from femcache.case import Case, read_case
-from femcache.case.price import Price
-from femcache.errors import InputError
+from femcache.case.catalogue import Price
 from femcache.fem.equilibrium.several import APART, MOST_EQUILIBRIA, Candidate, explore
 from femcache.fem.game import Aggregates
-from femcache.models.own.stored import SOURCES
+from femcache.models.own.importing import SOURCES
 from femcache.results.format import CHECKPOINT, CONTENTS, MANIFEST, SUMMARY, XDMF, XDMF_ROWS
-from femcache.results.loading import open_result
+from femcache.results.solution import open_result
 from femcache.runs.arguments import Guesses, price_from
 from femcache.runs.catalogue import Contents
 from femcache.runs.content import Problem
-from femcache.runs.progress import Report
-from femcache.runs.ranks.farm import farm, group_count
-from femcache.runs.ranks.job import Job
-from femcache.runs.studies.folder import Draw, study_folder
-from femcache.runs.studies.subject import (
+from femcache.runs.job import Job, farm, group_count
+from femcache.runs.progress import Report, condensed, warn
+from femcache.runs.studies.folder import (
+    Draw,
     Subject,
     checked,
     mean_aggregates,
@@ -41,9 +39,10 @@ from femcache.runs.studies.subject import (
     problems_of,
     solutions_of,
     solve_into,
+    study_folder,
 )
-from femcache.runs.verdict import condensed, warn
-from femcache.text import counted
+from femcache.support.errors import InputError
+from femcache.support.text import counted
 
 _PLACE = "equilibria"
 _BOOKKEEPING = (MANIFEST, SUMMARY, XDMF, XDMF_ROWS, CHECKPOINT, SOURCES, CONTENTS, ".lock")

@@ -9,12 +9,18 @@ from typing import Any
 from femcache.case import Case
 from femcache.case.contents import list_contents
 from femcache.case.states import Axis
-from femcache.errors import FemcacheWarning, InputError
-from femcache.runs.progress import Report
-from femcache.runs.ranks.job import Job
-from femcache.runs.studies.folder import Draw, study_folder
-from femcache.runs.studies.subject import FIGURES, Point, Subject, checked, problems_of
-from femcache.runs.verdict import warn
+from femcache.runs.job import Job
+from femcache.runs.progress import Report, warn
+from femcache.runs.studies.folder import (
+    FIGURES,
+    Draw,
+    Point,
+    Subject,
+    checked,
+    problems_of,
+    study_folder,
+)
+from femcache.support.errors import FemcacheWarning, InputError
 
 _SOLVER_TOLERANCE = 1e-7  # the iteration's error must stay below the differences between meshes
 

@@ -9,15 +9,12 @@ import numpy as np
 
 from femcache.case import Case, read_case
 from femcache.case.tables import parse_value
-from femcache.errors import InputError
 from femcache.runs.catalogue import Contents
 from femcache.runs.content import Problem
-from femcache.runs.progress import Report
-from femcache.runs.ranks.farm import farm, group_count
-from femcache.runs.ranks.job import Job
-from femcache.runs.studies.folder import Draw, part_columns, study_folder
-from femcache.runs.studies.subject import Point, Subject
-from femcache.runs.verdict import condensed, warn
+from femcache.runs.job import Job, farm, group_count
+from femcache.runs.progress import Report, condensed, warn
+from femcache.runs.studies.folder import Draw, Point, Subject, part_columns, study_folder
+from femcache.support.errors import InputError
 
 type Index = tuple[int, ...]
 

@@ -10,10 +10,10 @@ import zipfile
 import pytest
 from demand.writers import FORMATS, PACKINGS, arrow, example, tarred, zipped, zstd
 
-from femcache import memory
 from femcache.demand import AmbiguousDates, read_demand
 from femcache.demand.reading import files, packing
-from femcache.errors import FemcacheWarning, InputError
+from femcache.support import memory
+from femcache.support.errors import FemcacheWarning, InputError
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -12,9 +12,9 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from femcache.demand import read_demand
-from femcache.errors import InputError
+from femcache.support.errors import InputError
 
-pytestmark = pytest.mark.filterwarnings("ignore::femcache.errors.FemcacheWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::femcache.support.errors.FemcacheWarning")
 
 LOGS = st.lists(
     st.builds(

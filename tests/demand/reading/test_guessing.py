@@ -6,7 +6,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from femcache.errors import InputError
+from femcache.support.errors import InputError
 
 ROWS = 80
 _rng = random.Random(0)

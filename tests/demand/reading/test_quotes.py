@@ -4,7 +4,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from femcache.demand.reading.formats import lines
+from femcache.demand.reading import packing
 
 STRAYS = ['"', '"x', 'x"', '5" disk', '"x" y', '"one"|"two"', '"a "b" c"', r'"a \"b\""', "x", ""]
 
@@ -57,6 +57,6 @@ def test_the_blocks_in_which_a_file_is_read_do_not_show(read, monkeypatch, separ
     notes = ['"é\r\n\r\nb"', '"stray', "c", 'd"', '"e"']
     table = [("time", "content", "note"), *((f"{i}", f'"é{i}"', notes[i % 5]) for i in range(60))]
     for size in (3, 50, 333):
-        monkeypatch.setattr(lines, "_BLOCK", size)
+        monkeypatch.setattr(packing, "_BLOCK", size)
         demand = read("".join(separator.join(row) + "\r\n" for row in table))
         assert rows(demand) == [(f"é{i}", 1) for i in range(60)]

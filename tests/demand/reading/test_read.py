@@ -10,7 +10,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from femcache.demand import fit_demand, read_demand
-from femcache.errors import InputError
+from femcache.support.errors import InputError
 
 COUNTERS = """day,video,kind,views
 3,a,x,25

@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 import pytest
 
 from femcache.demand import AmbiguousDates
-from femcache.errors import InputError
+from femcache.support.errors import InputError
 
 CLEAN = "date,content,count\n2024-01-02,café,1200\n2024-01-13,007,3.5\n2024-01-14,NA,12\n"
 HEADER, *ROWS = CLEAN.splitlines(keepends=True)

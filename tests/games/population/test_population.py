@@ -9,7 +9,7 @@ from scipy import stats
 import femcache
 from femcache import FemcacheWarning, InputError
 from femcache.games import baselines, nash_gap, play
-from femcache.games.population.estimates import density_distance
+from femcache.games.population.playing import density_distance
 from femcache.models import State
 from femcache.runs.response import deviation_gains
 

@@ -10,9 +10,9 @@ import pytest
 
 import femcache
 from femcache.case.tables import tables_in
-from femcache.errors import InputError
 from femcache.games import tiers
 from femcache.games.tiers.schema import TiersCase
+from femcache.support.errors import InputError
 
 MANUAL = (Path(__file__).parents[3] / "docs" / "tiers.md").read_text(encoding="utf-8")
 RADIO = """

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 from scipy.special import beta, betainc
 
-from femcache.errors import InputError
 from femcache.games import tiers
-from femcache.games.tiers.designs.filling import project, rescale, water_fill
+from femcache.games.tiers.designs import project, rescale, water_fill
+from femcache.support.errors import InputError
 
 PAPER = tiers.read_game("tiers-paper")
 DESIGNS = (tiers.joint, tiers.nash, tiers.most_popular, tiers.iid, tiers.hybrid, tiers.uniform)

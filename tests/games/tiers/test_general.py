@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from scipy.integrate import quad
 
 from femcache.demand import zipf_shares
-from femcache.errors import InputError
 from femcache.games import tiers
+from femcache.support.errors import InputError
 
 FIGURE_3 = tiers.Game(zipf_shares(24, 1), (6, 4), (5e-7, 3e-6), (15, 0), 4, 20e6, 35e4)
 SETTINGS = [

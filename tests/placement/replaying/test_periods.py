@@ -13,8 +13,7 @@ import femcache
 from femcache import InputError
 from femcache.demand import Demand, zipf_requests
 from femcache.placement import POLICIES, replay
-from femcache.placement.replaying import accounts, run
-from femcache.placement.replaying.policies import periodic, reactive
+from femcache.placement.replaying import accounts, periodic, reactive, run
 
 COARSE = {"states.storage.cells": 16}
 NETWORK = {"nodes": 4, "users": 20}

@@ -2,17 +2,17 @@
 
 from collections.abc import Iterator
 
+from femcache.demand.reading.formats.binary import (
+    is_oracle,
+    oracle_table,
+    parquet_table,
+    workbook_tables,
+)
 from femcache.demand.reading.formats.delimited import delimited_table
-from femcache.demand.reading.formats.json_lines import json_table
-from femcache.demand.reading.formats.lines import Lines, is_text
-from femcache.demand.reading.formats.oracle import is_oracle, oracle_table
-from femcache.demand.reading.formats.parquet import parquet_table
-from femcache.demand.reading.formats.w3c import w3c_table
-from femcache.demand.reading.formats.web_logs import common_table, squid_table
-from femcache.demand.reading.formats.workbook import workbook_tables
-from femcache.demand.reading.packing import Stream
+from femcache.demand.reading.formats.logs import common_table, json_table, squid_table, w3c_table
+from femcache.demand.reading.packing import Lines, Stream, is_text
 from femcache.demand.reading.table import Table
-from femcache.errors import InputError
+from femcache.support.errors import InputError
 
 
 def open_tables(stream: Stream, separator: str | None, encoding: str | None) -> Iterator[Table]:

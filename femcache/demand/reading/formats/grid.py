@@ -8,10 +8,10 @@ from itertools import chain, pairwise
 from operator import itemgetter
 from statistics import mode
 
-from femcache.demand.reading.roles.names import TOTAL, is_known
+from femcache.demand.reading.evidence import TOTAL, is_known
 from femcache.demand.reading.table import SAMPLE_ROWS, Chunk, Fault, Table, transpose
-from femcache.demand.reading.values.kinds import cell_kind, clean, column_kind, is_value
-from femcache.errors import InputError
+from femcache.demand.reading.values import cell_kind, clean, column_kind, is_value
+from femcache.support.errors import InputError
 
 type Row = list[str]
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from femcache.errors import InputError
 from femcache.fem.options import SOURCES, petsc_options, require_converged, require_exact
+from femcache.support.errors import InputError
 
 _MAX_SUBSTEPS = 8
 _CURE = f"Raise -ksp_max_it, or choose -pc_type lu, in {SOURCES}."

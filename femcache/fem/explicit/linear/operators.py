@@ -8,7 +8,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from femcache.fem import compat
-from femcache.fem.jit import compile_form
+from femcache.fem.forms import compile_form
 
 _VERTICES = {"quadrature_rule": "vertex", "quadrature_degree": 1}
 

@@ -8,13 +8,12 @@ import numpy as np
 from dolfinx import la
 
 from femcache.case import Case
-from femcache.errors import InputError
 from femcache.fem.collective import on_root
 from femcache.fem.galerkin.geometry.space import create_space, input_numbers, local_mesh, runs
 from femcache.fem.game import MeshPart
-from femcache.mesh.elements.building import element_mesh
-from femcache.mesh.elements.initial import initial_loads
-from femcache.mesh.simplices import forget_mesh
+from femcache.mesh.initial import initial_loads
+from femcache.mesh.simplices import element_mesh, forget_mesh
+from femcache.support.errors import InputError
 
 
 class Domain:

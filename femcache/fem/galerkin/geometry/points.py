@@ -13,7 +13,7 @@ from scipy import sparse
 from femcache.case.states import AXES, States
 from femcache.fem import compat
 from femcache.fem.galerkin.geometry.domain import Domain
-from femcache.mesh.elements.lagrange import Lagrange
+from femcache.mesh.elements import Lagrange
 from femcache.models import State
 
 

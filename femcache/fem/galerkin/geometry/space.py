@@ -10,8 +10,7 @@ import numpy as np
 from dolfinx import fem
 
 from femcache.fem import compat
-from femcache.mesh.elements.lagrange import Lagrange
-from femcache.mesh.elements.mesh import ElementMesh
+from femcache.mesh.elements import ElementMesh, Lagrange
 
 _SIMPLICES = ("interval", "triangle", "tetrahedron")
 _BOXES = ("interval", "quadrilateral", "hexahedron")

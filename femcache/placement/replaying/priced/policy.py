@@ -1,14 +1,10 @@
 """The policies priced and greedy."""
 
-from pathlib import Path
-
 import numpy as np
 
-from femcache.compiler_cache import cache_entry, numba_caching_in, numba_key
 from femcache.placement.replaying.accounts import Accounts, Setting
 from femcache.placement.replaying.fog_model import WarmSolve
 from femcache.placement.replaying.network import Layout, Links
-from femcache.placement.replaying.priced.areas import find_areas
 from femcache.placement.replaying.priced.game import game_valuation, plain_valuation
 from femcache.placement.replaying.stream import Requests
 
@@ -25,10 +21,7 @@ class ByWorth:
     def __init__(
         self, setting: Setting, layout: Layout, goal: str, pairs: int, solve: WarmSolve | None
     ) -> None:
-        # Numba's index notices changes only to the file of the function that it stores.
-        sources = sorted(Path(__file__).parent.glob("*.py"))
-        with numba_caching_in(cache_entry("priced", *map(numba_key, sources))):
-            from femcache.placement.replaying.priced import decisions, popularity  # slow to import
+        from femcache.placement.replaying.priced import decisions, popularity  # slow to import
 
         model, contents, nodes = setting.model, len(setting.sizes), setting.nodes
         download = model.download_cost() / model.miss_cost() if goal == "cost" else 0.0
@@ -38,7 +31,7 @@ class ByWorth:
             self._valuation, converged = game_valuation(download, solve)
             self.games = [converged]
         self.accounts, self._serve = Accounts(setting), decisions.serve
-        self._areas = find_areas(layout, nodes, model, goal)
+        self._areas = decisions.find_areas(layout, nodes, model, goal)
         self._known = popularity.blank(contents, nodes if pairs else 0, pairs)
         self._caches = decisions.empty(contents, nodes, setting.room, goal == "hits")
 

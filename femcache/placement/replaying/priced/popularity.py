@@ -13,11 +13,14 @@ A *scope* is a stream of requests with a clock of its own. Scope 0 pools all nod
 differ in taste, scope 1 + n has the requests of node n, whose terms are added to the pooled ones.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
 from numba.extending import register_jitable
+
+from femcache.support import jit
 
 TAU = 4.0 ** np.arange(1, 13)
 SCALES, GRADES = len(TAU), 7
@@ -27,10 +30,8 @@ _REFIT = 16  # requests between two fits of the weights
 _FORGETTING = 10  # of n requests, the mth counts for (m/n) to this power
 _STEP = np.exp(-1 / TAU)
 
-# Without Numba's runtime a function cannot allocate, and counts no references to its arrays.
-OPTIONS = {"error_model": "numpy", "_nrt": False}
-kernel = register_jitable(**OPTIONS)
-inline = register_jitable(forceinline=True, **OPTIONS)
+kernel = register_jitable(**jit.EXACT)
+inline = functools.partial(jit.inline, options=jit.EXACT)
 
 
 class Popularity(NamedTuple):

@@ -1,0 +1,213 @@
+"""What the name and the first cells of a column say about its role."""
+
+import re
+from collections import Counter
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+from femcache.demand.reading.times import TEXT, UNIX, is_file_time, unix_unit, written_times
+from femcache.demand.reading.values import as_number
+
+# Where several columns have such names, the earlier pattern wins.
+PERIOD = r"date|day|period|hour|minute|week|month|year|slot|step"
+TIME = (
+    r"time|time ?stamp|date ?time|date|ts|t",
+    rf"{PERIOD}|epoch|when",
+    r"(time|time ?stamp|ts) (s|sec|secs|seconds|ms|us|ns|utc|local|iso ?8601|unix)|"
+    r"(unix|epoch|real|clock|event|arrival|access|log) ?(time|time ?stamp)|relative unix",
+)
+TIME_LIKE = r".*(time|time ?stamp|\bdate|\bts|\bat|\bunix|\bepoch|\bclock)\b.*|m?sec(ond)?s?"
+DURATION = (
+    r"(.* )?(latency|duration|elapsed|taken|delay|rtt|ttl|ttfb|first ?byte|age)( .*)?|"
+    r"(.* )?(response|resp|request|req|service|processing|upstream|connect|fetch|load|watch|play|"
+    r"wait|download|transfer|total|run|dwell|cpu|life) ?time( .*)?|time to .*"
+)
+# Dates of a content or a user, which say nothing of when it was requested.
+OTHER_DATE = (
+    r".*(modif|expir|publish|upload|release|birth|\bnext|\blast|\bprev|deadline|sign ?up).*"
+)
+
+_THING = r"content|item|object|obj|video|movie|film|file|track|song|asset|product"
+_PART = r"article|page|doc|document|blob|photo|image|media|resource|chunk|segment|block"
+_OF_REQUEST = r"((client|http|cs|full|original) )?((request|req) ?)?"
+REQUEST = rf"{_OF_REQUEST}request( line)?"
+CONTENT_ID = rf"({_THING}) ?id"
+# Three families. Columns of two that disagree leave the content in doubt.
+CONTENT = (
+    (rf"({_THING}) ?(name|key|hash)?", rf"({_PART}) ?(id|name|key|hash)", r"page|article|resource"),
+    (
+        rf"(?!uri$){_OF_REQUEST}(url|uri)",
+        rf"uri|{_OF_REQUEST}((url|uri) )?(path|stem)",
+        r"(?!.*\b(refer+er|type|size|len|length|count|user|thumb\w*|avatar|log|redirect|upstream))"
+        r"(.* )?(url|uri|path)( .*)?(?<!\b(?:uri|url) query)",
+        REQUEST,
+    ),
+    (r"((cache|hashed|anon|anonymi[sz]ed) ?)?key( hash| id)?|sku|oid", r"lbn|lba|block( no)?"),
+)
+CONTENT_LIKE = (rf".* ({_THING}|{_PART}) ?id", r"title")
+VAGUE = r"id|name"
+
+COUNT = (
+    r"((n|num|number of|total|daily|cumulative) )?"
+    r"(counts?|(request|view|hit|download|play|click|visit|page ?view)(s| ?count))|demand|n"
+)
+COUNT_LIKE = r"(op|req|access|repeat) ?(count|cnt)|cnt|freq|frequency|accesses|reqs|repeats"
+
+OF_REQUEST = r"(.* )?(method|status|ip|addr|client|agent)( .*)?"
+_WHO = r"user|client|host|ip|node|region|session|category"
+# In a table with a row a day, only these cannot be the titles of contents.
+NO_TITLE = rf"({_WHO}) ?(id)?|(.* )?id|index|row|bytes|size|rating|status|response|latency|duration"
+OTHER = (
+    rf"(.* )?({_WHO}|customer|account|tenant|server|trace|span|transaction|request|req|event|row|"
+    r"seq|sequence|uid|pid|index|unnamed)( ?(id|name|no|\d+))?( level \d+)?|"
+    r"(.* )?(bytes|size|sz|len|length|rating|status|response|op|opcode|operation|method|verb|type|"
+    r"version|protocol|flags?|hit|result|level|agent|refer+er|addr|port|pop|log|message|msg|"
+    rf"rw|code)( .*)?|{DURATION}|{OTHER_DATE}"
+)
+TOTAL = re.compile(r"((grand )?totals?|sum|all):?", re.IGNORECASE)
+NOTES = r"remarks?|notes?|comments?|weekday"
+
+_ANY_CONTENT = "|".join([CONTENT_ID, *(name for family in CONTENT for name in family), VAGUE])
+ROLE = "|".join([_ANY_CONTENT, *CONTENT_LIKE, COUNT, COUNT_LIKE, OTHER])
+
+
+type Cells = list[str]
+
+_ATTRIBUTE = re.compile(
+    r"gets?|set|put|post|head|delete|options|add|read|write|[rw]|(tcp_)?(hit|miss)|true|false|"
+    r"(rest\.)\w+\.\w+|(text|image|video|audio|application|font)/[\w.+-]+(;.*)?|http/[\d.]+|"
+    r"jpe?g|png|gif|webp|\d{1,3}(\.\d{1,3}){3}",
+    re.IGNORECASE,
+)
+_URL = re.compile(r"([A-Z]+ )?(/|https?://).*")
+
+
+def words(name: str) -> str:
+    """A name in lower case, with spaces for its punctuation and between its humps."""
+    return re.sub(r"[\W_]+|(?<=[a-z])(?=[A-Z])", " ", name[:200]).strip().lower()
+
+
+def is_known(name: str) -> bool:
+    """Whether a cell is a usual name of a column, and so shows a header."""
+    # Paths and numbered ids are data, however much they sound like names.
+    if not re.fullmatch(r"[#@]? ?[A-Za-z][A-Za-z_-]*( [A-Za-z]+)?", name.strip()):
+        return False
+    usual = [*TIME, _ANY_CONTENT, COUNT, "title|size|bytes|op|method|status|user|client|host|node"]
+    return bool(re.fullmatch("|".join(usual), words(name)))
+
+
+def _mostly(pattern: re.Pattern[str], cells: Cells) -> bool:
+    return sum(bool(pattern.fullmatch(cell)) for cell in cells) > 0.8 * len(cells)
+
+
+def may_be_ids(cells: Cells) -> bool:
+    """They are not operations, media types, addresses or the like, which describe a request."""
+    return not _mostly(_ATTRIBUTE, cells)
+
+
+def vary(cells: Cells) -> bool:
+    return len(set(cells)) > 1
+
+
+def are_urls(cells: Cells) -> bool:
+    return _mostly(_URL, cells)
+
+
+def are_few(cells: Cells) -> bool:
+    """So few distinct values that they are more likely categories than contents."""
+    return len(cells) >= 30 and len(set(cells)) <= max(5, len(cells) / 10)
+
+
+def repeat(cells: Cells) -> bool:
+    return len(set(cells)) < 0.9 * len(cells)
+
+
+def are_coarse(times: Cells) -> bool:
+    """Whether rows share their times, as in a table of counts."""
+    return len(set(times)) <= 0.6 * len(times)
+
+
+def are_days(cells: Cells) -> bool:
+    """Whether dates have no time of day, or only midnight."""
+    return not any(":" in cell and not re.search(r"\D00:00(:00)?(?![:\d])", cell) for cell in cells)
+
+
+def agree(first: Cells, second: Cells) -> bool:
+    """Whether two columns tell the same rows apart."""
+    return len(set(first)) == len(set(second)) == len(set(zip(first, second, strict=True)))
+
+
+def _numbers(cells: Cells) -> NDArray[np.float64]:
+    values = np.array(list(map(as_number, cells)))
+    return values[np.abs(values) < 1e100]
+
+
+def _per_second(stamps: NDArray[np.float64]) -> float:
+    return UNIX[unix_unit(float(np.median(stamps))) or "seconds"]
+
+
+def rise(cells: Cells) -> bool:
+    """Whether numbers rise down the column, as the times of a log do but for a few."""
+    steps = np.diff(_numbers(cells))
+    return bool(np.sum(steps < 0) <= 0.25 * np.sum(steps > 0))
+
+
+def exceed_one(cells: Cells) -> bool:
+    return bool(np.any(_numbers(cells) > 1))
+
+
+def number_the_rows(cells: Cells) -> bool:
+    return len(cells) >= 10 and set(np.diff(_numbers(cells)).tolist()) == {1}
+
+
+def are_recent(cells: Cells) -> bool:
+    """Whether Unix times lie between 1990 and 2040, which sizes and offsets seldom all do."""
+    values = _numbers(cells)
+    if is_file_time(float(np.median(values))):
+        return True
+    seconds = values / _per_second(values)
+    return bool(np.mean((seconds > 6.3e8) & (seconds < 2.2e9)) > 0.98)
+
+
+def recur_unevenly(cells: Cells) -> bool:
+    """Whether numbers of the size of Unix times recur as keys do, and not on whole minutes."""
+    return repeat(cells) and bool(np.any(_numbers(cells) % 60))
+
+
+def moments(cells: Cells, kind: str) -> NDArray[np.float64]:
+    """Dates or Unix times in seconds, roughly: the order of day and month is a guess."""
+    if kind == "date":
+        texts = np.array(cells, TEXT)
+        readings = [written_times(texts, order).values for order in ("ymd", "dmy", "mdy")]
+        return max(readings, key=lambda values: np.isfinite(values).sum())
+    values = np.array(list(map(as_number, cells)))
+    return values / _per_second(_numbers(cells)) if kind == "unix" else values
+
+
+def are_periods(cells: Cells, kind: str) -> bool:
+    """Whether times are evenly spaced, and by a minute or more if they have a unit."""
+    if kind == "clock":
+        return all(re.fullmatch(r"\d+:\d\d(:00)?\D*", cell) for cell in cells)
+    times, shortest = moments(cells, kind), 60 * (kind != "number")
+    steps = [float(f"{b - a:.6g}") for a, b in pairwise(np.unique(times[np.abs(times) < 1e100]))]
+    if not steps:
+        return True
+    step, number = Counter(steps).most_common(1)[0]
+    return step >= shortest and 2 * number >= len(steps)
+
+
+def look_like_ids(columns: list[Cells]) -> bool:
+    """Whether some column's numbers recur too exactly for counts, or fix those of another."""
+    for cells in columns:
+        distinct = Counter(cells)
+        if len(distinct) < 5 or len(distinct) > 0.7 * len(cells):
+            continue
+        favourite, times = distinct.most_common(1)[0]
+        if abs(as_number(favourite)) >= 1000 and times >= max(3, 0.05 * len(cells)):
+            return True
+        others = (other for other in columns if other is not cells and len(set(other)) > 2)
+        if any(len(set(zip(cells, other, strict=True))) == len(distinct) for other in others):
+            return True
+    return False

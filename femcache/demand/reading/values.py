@@ -1,0 +1,182 @@
+"""What a cell holds: a number as people write it, a date, or an id."""
+
+import contextlib
+import functools
+import math
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable
+from itertools import count, repeat
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from femcache.demand.reading.times import CLOCK, STAMP, unix_unit
+from femcache.support.errors import InputError
+
+_SPELLINGS = {
+    mark: re.compile(
+        rf"[-+]?(\d+|[1-9]\d{{0,2}}(\{other}\d{{2,3}})*\{other}\d{{3}}|\d{{1,3}}([ '’]\d{{3}})+|"
+        rf"(?=\{mark}\d))(\{mark}\d*)?([eE][-+]?\d+)?",
+        re.ASCII,
+    )
+    for mark, other in (".,", ",.")
+}
+
+
+_BLANK = re.compile(r"|-+|n/?a|nan|null|none", re.IGNORECASE)
+
+
+_REQUEST = re.compile(r"[A-Z]{3,9} (.+) HTTP/[\d.]+")
+
+
+def _number(text: str, mark: str) -> float:
+    text = unicodedata.normalize("NFKC", text)
+    if not _SPELLINGS[mark].fullmatch(text):
+        return math.nan
+    return float(re.sub(rf"[^-+\deE{mark}]", "", text).replace(mark, "."))
+
+
+def as_number(text: str) -> float:
+    """A number by either decimal mark, for a glance at a column; NaN if it is none."""
+    value = _number(text, ".")
+    return _number(text, ",") if math.isnan(value) else value
+
+
+def is_number(text: str) -> bool:
+    return not math.isnan(as_number(text))
+
+
+def parse_numbers(texts: NDArray[Any], decimal: str | None, likely: str | None) -> NDArray[Any]:
+    """Texts as floats, NaN where they are not numbers.
+
+    Without `decimal`, the mark is the one that reads more texts; where that leaves a doubt, as
+    1.234 does, it is `likely`, and without that the doubt is an error.
+    """
+    plain = np.strings.isdecimal(texts)
+    values = np.full(texts.shape, np.nan)
+    values[plain] = texts[plain].astype(float)
+    rest = ~plain & (texts != "")
+    others = texts[rest]
+    if (decimal or likely) == ".":
+        with contextlib.suppress(ValueError):  # the usual case, at NumPy's speed
+            values[rest] = others.astype(float)
+            return values
+    point, comma = (
+        np.fromiter((_number(text, mark) for text in others), float, len(others)) for mark in ".,"
+    )
+    if decimal is None:
+        only_point, only_comma = (
+            np.isnan(comma) > np.isnan(point),
+            np.isnan(point) > np.isnan(comma),
+        )
+        doubtful = (point < comma) | (point > comma)
+        if only_point.any() != only_comma.any():
+            decimal = "." if only_point.any() else ","
+        elif only_point.any():
+            raise InputError(
+                f"both {others[only_point][0]!r} and {others[only_comma][0]!r} occur, so the "
+                "decimal mark is unclear. Fix one, or give --decimal . or --decimal ,"
+            )
+        elif doubtful.any() and not likely:
+            first = doubtful.argmax()
+            raise InputError(
+                f"{others[first]!r} is ambiguous: {point[first]:g} with a decimal point, "
+                f"{comma[first]:g} with a decimal comma. Give --decimal . or --decimal ,"
+            )
+    values[rest] = comma if (decimal or likely) == "," else point
+    return values
+
+
+def clean(text: str) -> str:
+    """Text without the differences that nobody can see."""
+    return unicodedata.normalize("NFC", text.strip().strip("\ufeff\0"))
+
+
+@functools.lru_cache(maxsize=4096)
+def cell_kind(cell: str) -> str:
+    """One of date, clock, unix, number, text and empty."""
+    if _BLANK.fullmatch(cell):
+        return "empty"
+    if len(cell) > 100:
+        return "text"
+    if re.fullmatch(r"[1-9]\d{8,18}(\.\d*)?", cell) and unix_unit(float(cell)):
+        return "unix"
+    if STAMP.fullmatch(cell):
+        return "date"
+    return "clock" if CLOCK.fullmatch(cell) else "number" if is_number(cell) else "text"
+
+
+def is_value(cell: str) -> bool:
+    return cell_kind(cell) not in ("text", "empty")
+
+
+def column_kind(cells: Iterable[str]) -> str:
+    """The kind of most cells."""
+    kinds = Counter(kind for kind in map(cell_kind, cells) if kind != "empty")
+    if kinds["number"] > 0.1 * kinds["unix"]:  # some counts are as large as Unix times
+        kinds["number"] += kinds.pop("unix", 0)
+    return kinds.most_common(1)[0][0] if kinds.total() else "empty"
+
+
+class Ids:
+    """The distinct ids of one role, over all files, in order of first appearance."""
+
+    def __init__(self) -> None:
+        self.names: list[str] = []
+        self._numbers: dict[str, int] = {}
+
+    def number(self, cells: NDArray[Any]) -> NDArray[np.int32]:
+        """Each cell's index in `names`, which grows."""
+        import pandas as pd
+
+        local, distinct = pd.factorize(cells, use_na_sentinel=False)
+        texts = as_texts(distinct)
+        if cells.dtype.kind in "iu" and not self.names:  # spares a trace's millions the dict
+            self.names = texts
+            return local.astype(np.int32)
+        numbers = self._numbers
+        numbers.update(zip(self.names[len(numbers) :], count(len(numbers))))
+        codes = np.fromiter(map(numbers.get, texts, repeat(-1)), np.int32, len(texts))
+        for index in np.flatnonzero(codes < 0).tolist():
+            name = _id(texts[index])
+            codes[index] = numbers.setdefault(name, len(numbers))
+            if len(numbers) > len(self.names):
+                self.names.append(name)
+        return codes[local]
+
+    def blank(self, codes: NDArray[np.int32]) -> NDArray[np.bool_]:
+        return codes == self._numbers.get("", -1)
+
+    def among(self, codes: NDArray[np.int32], wanted: Iterable[str]) -> NDArray[np.bool_]:
+        """Where `codes` stand for one of the wanted ids."""
+        return np.fromiter(map(set(wanted).__contains__, self.names), bool, len(self.names))[codes]
+
+    def close(self) -> None:
+        """Free the memory that numbering takes."""
+        self._numbers = {}
+
+
+def _id(text: str) -> str:
+    """A whole HTTP request line stands for its URL, whatever the method and the protocol."""
+    text = clean(text)
+    return match[1] if " HTTP/" in text and (match := _REQUEST.fullmatch(text)) else text
+
+
+def as_texts(values: NDArray[Any]) -> list[str]:
+    """Stored values as a text file would hold them. Whole numbers have no decimal point."""
+    if values.dtype.kind == "f":
+        return ["" if x != x else repr(x).removesuffix(".0") for x in values.tolist()]
+    if values.dtype.kind == "M":
+        return np.where(np.isnat(values), "", np.datetime_as_string(values, "auto")).tolist()
+    if values.dtype.kind == "O":
+        return values.tolist()
+    parts = np.array_split(values, len(values) // 100_000 + 1)
+    return [str(number) for part in parts for number in part.tolist()]
+
+
+def natural(name: str) -> tuple[str, str]:
+    """A key that sorts n2 before n10."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name), name

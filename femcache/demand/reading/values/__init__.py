@@ -1,1 +1,0 @@
-"""What a cell holds: a number, a time or an id."""

@@ -1,1 +1,0 @@
-"""The ultra-dense network of Kim et al."""

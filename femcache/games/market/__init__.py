@@ -1,1 +1,0 @@
-"""The content market of Xu et al."""

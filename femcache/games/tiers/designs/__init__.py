@@ -1,1 +1,0 @@
-"""Ways to choose the caching probabilities of the two tiers."""

@@ -1,1 +1,0 @@
-"""Lagrange elements of degree 1 to 3 in NumPy, so that their results are read without DOLFINx."""

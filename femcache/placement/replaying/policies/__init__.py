@@ -1,1 +1,0 @@
-"""The baselines, and the scheme of Jiang et al."""

@@ -1,0 +1,186 @@
+"""Which figures a result has: their panels and captions."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from femcache.models.rules.tolls import FINAL_TOLL, INNER, TOLL
+from femcache.results.answer import caveat
+from femcache.results.catalogue import StoredContents
+from femcache.results.fields import StoredFields
+from femcache.results.plots.curves import (
+    KEY,
+    plot_aggregate,
+    plot_contents,
+    plot_convergence,
+    plot_costs,
+    plot_holdings,
+    plot_price,
+    plot_walls,
+)
+from femcache.results.plots.fields import FEW_TIMES, plot_evolution, plot_planes, plot_profiles
+from femcache.results.plots.style import Canvas, add_heading, add_key, drawing
+from femcache.support.errors import InputError, suggest
+
+_BANDS = "A tenth of the nodes lies between each two of the quantiles."
+
+
+class Part(NamedTuple):
+    """Some panels of a figure, and what draws on them."""
+
+    draw: Callable[[Sequence[Axes]], None]
+    panels: int = 1
+
+
+class Sheet(NamedTuple):
+    """One figure."""
+
+    name: str
+    caption: str
+    parts: list[Part]
+    columns: int = 3
+    stretch: float = 1.0
+    """Of the usual height."""
+
+    def draw(self, result: StoredFields | StoredContents[Any], title: str = "") -> Canvas:
+        count = sum(part.panels for part in self.parts)
+        columns = min(self.columns, count)
+        rows = -(-count // columns)
+        with drawing(rows * self.stretch, columns) as canvas:
+            places = iter(canvas.add_gridspec(rows, columns))
+            for part in self.parts:
+                part.draw([canvas.add_subplot(next(places)) for _ in range(part.panels)])
+            add_heading(canvas, title, caveat(result.summary))
+            add_key(canvas, [title], KEY)
+        return canvas
+
+
+def draw(result: StoredFields | StoredContents[Any], name: str) -> Canvas:
+    """One of a result's figures, by its name."""
+    if isinstance(result, StoredFields):
+        sheets = [_glance(result), *solution_sheets(result)]
+    else:
+        sheets = list(catalogue_sheets(result))
+    for sheet in sheets:
+        if sheet.name == name:
+            return sheet.draw(result)
+    names = [sheet.name for sheet in sheets]
+    raise InputError(f"this result has no figure {name!r}. {suggest(str(name), names)}")
+
+
+def solution_sheets(solution: StoredFields) -> Iterator[Sheet]:
+    """Every figure of one content."""
+    others, stationary = solution.axes[:-1], solution.case.time.stationary
+    evolves = len(solution.times) >= FEW_TIMES
+
+    def views(field: str, axis: str = "storage") -> list[Part]:
+        plots = (plot_evolution, plot_profiles) if evolves else (plot_profiles,)
+        return [_part(plot, solution, field, axis) for plot in plots]
+
+    def planes(field: str, caption: str, shares: list[float]) -> Iterator[Sheet]:
+        wanted = solution.times[0] + np.ptp(solution.times) * np.array(shares)
+        times = np.unique(solution.times[np.abs(solution.times - wanted[:, None]).argmin(axis=1)])
+        if len(times) > 1:
+            caption += " All times share one scale of colours."
+        if parts := [_part(plot_planes, solution, field, a, times, row=len(times)) for a in others]:
+            yield Sheet(f"{field}-planes", caption, parts, max(len(times), len(others)))
+
+    if stationary:
+        yield Sheet("density", "The population's steady density over storage.", views("density"))
+    else:
+        caption = "The population's density over storage, and the share of it at the walls. "
+        caption += "Colours follow the square root, and saturate where mass piles up. " * evolves
+        parts = [*views("density"), _part(plot_walls, solution)]
+        parts.append(_part(plot_aggregate, solution, "storage"))
+        yield Sheet("density", caption + _BANDS, parts, 2 if evolves else 3)
+    if others:
+        parts = [part for axis in solution.axes for part in views("density", axis)]
+        yield Sheet("marginals", "The density along each axis.", parts, 3 if len(parts) < 4 else 2)
+    pairs = f"over storage and {' or '.join(others)}"
+    yield from planes("density", f"The joint density {pairs}.", [0, 0.5, 1])
+
+    held = f", at the population's mean {' and '.join(others)}" if others else ""
+    for field, what in (("control", "The policy"), ("value", _value(solution))):
+        yield Sheet(field, f"{what}{held}.", views(field))
+        # At the horizon both are often 0 everywhere.
+        yield from planes(field, f"{what} {pairs}.", [0, 0.4, 0.8])
+
+    if not stationary:
+        yield from _aggregates(solution)
+    yield Sheet(
+        "convergence",
+        "The equilibrium iteration, from the coarsest mesh to the case's own.",
+        [_part(plot_convergence, solution, quantity) for quantity in ("residual", "cost")],
+    )
+
+
+def _value(solution: StoredFields) -> str:
+    time, text = solution.case.time, "The cost still to come"
+    if time.stationary and not time.discount:
+        text += ", less its mean over the population"
+    elif time.discount:
+        text += ", discounted to its own time"
+    paid = ["the tolls"] * (solution.case.game.objective == "social")
+    paid += ["the price of storage"] * bool(solution.case.price)
+    return f"{text}, with {' and '.join(paid)}" if paid else text
+
+
+def _aggregates(solution: StoredFields) -> Iterator[Sheet]:
+    left_out = ("time", *solution.case.states.frozen)
+    names = [name for name in solution.aggregates() if name not in left_out]
+    tolls = [name for name in names if name.startswith((TOLL, FINAL_TOLL, INNER))]
+    means = [name for name in names if name not in tolls]
+    band = ", each within a band of its estimated error" * bool(solution._aggregate_errors)
+    for name, caption, shown in (
+        ("aggregates", f"The population means through which nodes interact{band}. {_BANDS}", means),
+        (
+            "tolls",
+            "The toll for each unit that makes the nodes act as the planner would. An inner mean "
+            "is one that the model's own aggregates are made of.",
+            [name for name in tolls if not name.startswith(INNER)],
+        ),
+    ):
+        if shown:
+            parts = [_part(plot_aggregate, solution, each) for each in shown]
+            yield Sheet(name, caption, parts, 2 if len(parts) == 4 else 3)
+
+
+def _glance(solution: StoredFields) -> Sheet:
+    parts = [_part(plot_evolution, solution, field) for field in ("density", "control")]
+    if solution.case.time.stationary:
+        return Sheet("overview", "", [*parts, _part(plot_profiles, solution, "value")])
+    return Sheet("overview", "", [*parts, _part(plot_aggregate, solution, "storage")])
+
+
+def brief_sheet(solution: StoredFields) -> Sheet:
+    """One content of a catalogue at a glance."""
+    parts = [_part(plot_evolution, solution, field) for field in ("density", "control")]
+    caption = "The density over storage, the policy and the iteration."
+    return Sheet("brief", caption, [*parts, _part(_narrow_convergence, solution)])
+
+
+def _narrow_convergence(axes: Axes, solution: StoredFields) -> None:
+    """The legend is as wide as the panel, so it gets room above the curves."""
+    plot_convergence(axes, solution)
+    free = min(0.11 * len(axes.get_legend_handles_labels()[1]), 0.6)
+    low, high = axes.get_ylim()
+    axes.set_ylim(low, low * (high / low) ** (1 / (1 - free)))
+    axes.legend(loc="upper right", borderaxespad=0)
+
+
+def catalogue_sheets(catalogue: StoredContents[Any]) -> Iterator[Sheet]:
+    """The figures across all contents."""
+    parts = [_part(plot_contents, catalogue, name) for name in ("storage", "control")]
+    caption = "The cost of each content, how much of it is cached, and how fast it is fetched."
+    stretch = 1.5 if len(catalogue) > 10 else 1.0  # room for the contents' names
+    yield Sheet("overview", caption, [_part(plot_costs, catalogue), *parts], stretch=stretch)
+    if "price_mean" in catalogue.summary:
+        caption = "The price of storage, and the space that each content holds of the capacity."
+        yield Sheet("capacity", caption, [_part(p, catalogue) for p in (plot_price, plot_holdings)])
+
+
+def _part(plot: Callable[..., None], *arguments: Any, row: int = 0) -> Part:
+    """One panel, or a `row` of them that `plot` takes together."""
+    return Part(lambda panels: plot(panels if row else panels[0], *arguments), row or 1)

@@ -1,0 +1,258 @@
+"""The distinct problems of a catalogue, as they answer the prices that are tried."""
+
+import shutil
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from femcache.case import Case
+from femcache.case.catalogue import Price
+from femcache.fem.equilibrium.coarse import coarser
+from femcache.fem.equilibrium.search import Search
+from femcache.fem.equilibrium.trial import Trial, reopened
+from femcache.fem.error.sizes import TIME, Sizes, resized
+from femcache.fem.error.sizing import first_case
+from femcache.fem.game import Aggregates
+from femcache.fem.plan import step_count
+from femcache.fem.solve import find_equilibrium
+from femcache.models.own.identity import model_hash
+from femcache.models.rules.rent import size_of
+from femcache.models.rules.sample import Sample
+from femcache.results.format import CONTENTS, SEARCHES
+from femcache.runs.arguments import Start, guess_from
+from femcache.runs.capacity.ascent import foresight
+from femcache.runs.content import Problem
+from femcache.runs.job import Job, farm
+from femcache.runs.storing.checkpoint import load_checkpoint, save_checkpoint
+from femcache.support.errors import InputError, writing
+
+LIMIT = 1e-3
+"""The most that a converged catalogue exceeds its capacity by, as a share of it."""
+
+_MOST_DISCOUNT = 30.0  # times the horizon; later charges are lost in the rounding of earlier ones
+
+
+class Answer(NamedTuple):
+    times: np.ndarray
+    storage: np.ndarray
+    search: Search
+
+
+class Tenant:
+    """A problem, and the space that its contents take.
+
+    A *depth* counts the coarse meshes below the problem's own, which has depth 0.
+
+    Args:
+        name: The id of its first content.
+        copies: How many contents have this problem.
+        ranks: The least that solve it.
+
+    Attributes:
+        size: That of one content.
+        space: That of all its contents.
+    """
+
+    def __init__(self, name: str, problem: Problem, copies: int, ranks: int) -> None:
+        self.name, self.problem, self._ranks = name, problem, ranks
+        self.size = size_of(problem.case, problem.model)
+        self.space = copies * self.size
+        self.span = float(np.ptp(problem.case.states.storage.range))
+
+    @cached_property
+    def meshes(self) -> list[Case]:
+        """The case on each mesh, by depth."""
+        case = self.problem.case
+        case = first_case(case, self._ranks) if case.solver.accuracy else case
+        return [case, *reversed(coarser(case, self.problem.model))]
+
+    def initial(self) -> float:
+        """The mean storage at time 0, on a mesh that fills its box."""
+        from scipy.stats import truncnorm  # slow to import
+
+        axis = self.problem.case.states.storage
+        mean, std = axis.initial.mean, axis.initial.std
+        return float(truncnorm.mean(*(np.array(axis.range) - mean) / std, mean, std))
+
+    def stakes(self) -> float:
+        """A rough size of the charges, per unit of space, that change what a node does."""
+        case, model = self.problem.case, self.problem.model
+        sample = Sample(case, model)
+        whole = sample.stakes * foresight(case.time) + sample.terminal_stakes
+        return (whole or 1.0) / (self.size * self.span)
+
+    def steps(self, job: Job, sizes: Sizes) -> int:
+        """The time steps that its own mesh is planned with."""
+        return self._sized(job, 0, sizes).plan.steps
+
+    def periods(self, job: Job, depth: int, sizes: Sizes) -> int:
+        """How many periods of a price its time steps can tell apart."""
+        case, model, plan, _ = self._sized(job, depth, sizes)
+        if case.method == "galerkin":
+            return plan.steps // 2
+        reach = self.span / case.states.storage.cells / 2
+        return (step_count(case, model, reach) if depth else plan.steps) // 4
+
+    def answer(
+        self,
+        job: Job,
+        price: Price,
+        depth: int,
+        start: Search | Aggregates | None,
+        tolerance: float,
+    ) -> Answer:
+        """Find the equilibrium at a price."""
+        known = start if isinstance(start, Search) else None
+        case, model, plan, _ = self._sized(job, depth, known.sizes if known else {})
+        case = case.updated({"price": price.model_dump()})
+        level = max(len(self.meshes) - 1 - depth, known.level if known else 0)
+        trial = Trial(model, job.comm, start, lambda *_: job.poll(), lambda *_: job.poll())
+        return Answer(*trial.storage_path(case, plan, level, tolerance), trial.search)
+
+    def refine(self, job: Job, price: Price, start: Search | None) -> Search:
+        """Let `solver.accuracy` choose the mesh at a price. The search then has its sizes."""
+        case, model, plan, _ = self.problem
+        case = case.updated({"price": price.model_dump(), "solver.check_stability": False})
+        seen: list[Search] = []
+        find_equilibrium(
+            case, model, plan, job.comm, start,
+            lambda search, _: seen.append(search), lambda *_: job.poll(),
+        )  # fmt: skip
+        return seen[-1]
+
+    def priced(self, job: Job, price: Price) -> Problem:
+        """The problem that is stored. Every rank of the job calls this."""
+        case, model = self.problem.case.updated({"price": price.model_dump()}), self.problem.model
+        digest = job.on_root(lambda: case.digest(model_hash(case, model)))
+        return self.problem._replace(case=case, digest=digest)
+
+    def _sized(self, job: Job, depth: int, sizes: Sizes) -> Problem:
+        _, model, plan, _ = self.problem
+        case = self.meshes[min(depth, len(self.meshes) - 1)]
+        if sizes:
+            case, plan = resized(case, model, sizes, self._ranks, plan.available, job.comm)
+        return self.problem._replace(case=case, plan=plan)
+
+
+class Rounds:
+    """Numbered rounds. Each problem starts from the search that it saved in the round before.
+
+    Rounds take turns in two files, so one that was cut short can be repeated, on any ranks.
+    """
+
+    def __init__(
+        self, job: Job, groups: int, tenants: Sequence[Tenant], folder: Path, start: Start
+    ) -> None:
+        self.job, self.tenants, self.folder = job, tenants, folder
+        self._groups, self._start = groups, start
+
+    def total(
+        self, number: int, price: Price, depth: int, times: np.ndarray, tolerance: float
+    ) -> tuple[np.ndarray, float]:
+        """The space that is taken at some times, and the doubt that the residuals leave in it."""
+
+        def ask(group: Job, tenant: Tenant) -> np.ndarray:
+            start = self.search(group, tenant, number) or guess_from(self._start, tenant.name)
+            answer = tenant.answer(group, price, depth, start, tolerance)
+            self._save(group, tenant, number, answer.search)
+            storage = np.interp(times, answer.times, answer.storage)
+            return tenant.space * np.append(storage, tenant.span * answer.search.least)
+
+        sums = np.sum(self._each(ask), axis=0)
+        return sums[:-1], float(sums[-1])
+
+    def refine(self, number: int, price: Price) -> list[Sizes]:
+        """The meshes that `solver.accuracy` chooses at a price."""
+
+        def ask(group: Job, tenant: Tenant) -> Sizes:
+            search = tenant.refine(group, price, self.search(group, tenant, number))
+            self._save(group, tenant, number, search)
+            return search.sizes
+
+        return self._each(ask)
+
+    def halve_steps(self, number: int) -> list[Sizes]:
+        """Give every problem twice its time steps."""
+
+        def ask(group: Job, tenant: Tenant) -> Sizes:
+            search = self.search(group, tenant, number)
+            assert search
+            search.sizes = search.sizes | {TIME: 2 * tenant.steps(group, search.sizes)}
+            self._save(group, tenant, number, search)
+            return search.sizes
+
+        return self._each(ask)
+
+    def search(self, group: Job, tenant: Tenant, number: int) -> Search | None:
+        """What a problem starts a round from."""
+        path = self._file(tenant, number - 1)
+        saved = group.on_root(lambda: load_checkpoint(path)) if number else None
+        return saved and reopened(saved)
+
+    def discard(self) -> None:
+        """Remove the searches. One rank calls this."""
+        shutil.rmtree(self.folder / SEARCHES, ignore_errors=True)
+        with suppress(OSError):
+            (self.folder / CONTENTS).rmdir()
+
+    def _each[T](self, ask: Callable[[Job, Tenant], T]) -> list[T]:
+        """The answers in the problems' order, whatever the groups."""
+        groups, tenants = self._groups, self.tenants
+        shares = farm(
+            self.job, groups, lambda group, k: [ask(group, t) for t in tenants[k::groups]]
+        )
+        return [shares[k % groups][k // groups] for k in range(len(tenants))]
+
+    def _save(self, group: Job, tenant: Tenant, number: int, search: Search) -> None:
+        path, digest = self._file(tenant, number), tenant.problem.digest
+        group.on_root(writing(self.folder)(lambda: save_checkpoint(path, digest, search)))
+
+    def _file(self, tenant: Tenant, number: int) -> Path:
+        return self.folder / SEARCHES / tenant.problem.digest[:16] / f"{number % 2}.npz"
+
+
+def check_capacity(case: Case, tenants: Sequence[Tenant]) -> None:
+    """Refuse what can be seen before any work."""
+    time = case.time
+    if time.stationary:
+        return
+    if time.discount * time.horizon > _MOST_DISCOUNT:
+        raise InputError(
+            f"{case.source}: catalogue.capacity needs time.discount times time.horizon to be at "
+            f"most {_MOST_DISCOUNT:g}. Shorten the horizon, or set time.stationary = true."
+        )
+    initial = sum(tenant.space * tenant.initial() for tenant in tenants)
+    if not case.mesh.file and (error := overfull(case, initial)):
+        raise error
+
+
+def overfull(case: Case, initial: float, meshed: bool = False) -> InputError | None:
+    """The error for a capacity below the total at time 0, exact or as the meshes have it."""
+    if case.time.stationary or initial <= capacity_of(case) * (1 + LIMIT / 4):
+        return None
+    where, finer = (" on their mesh", ", or refine the mesh") if meshed else ("", "")
+    return InputError(
+        f"{case.source}: catalogue.capacity = {capacity_of(case):g} is less than the {initial:.6g} "
+        f"that the contents hold at time 0{where}, which is the sum of size times mean "
+        "storage. Raise the capacity, which has the unit of the sizes, or lower the mean and the "
+        f"std of states.storage.initial{finer}."
+    )
+
+
+def unkeepable(case: Case, time: float, share: float) -> InputError:
+    """The error for contents that hold this share of the capacity at any price."""
+    when = "" if case.time.stationary else f" at time {time:.3g}"
+    return InputError(
+        f"{case.source}: no policy keeps to catalogue.capacity = {capacity_of(case):g}. At a price "
+        f"far above all other costs, the contents still hold {share * capacity_of(case):.6g}{when}."
+        " Raise the capacity above that, or let the model discard faster."
+    )
+
+
+def capacity_of(case: Case) -> float:
+    assert case.catalogue and case.catalogue.capacity
+    return case.catalogue.capacity

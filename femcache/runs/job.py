@@ -1,0 +1,132 @@
+"""The ranks of a job: failing and stopping together, sharing memory, and working in groups."""
+
+import ctypes
+import signal
+import sys
+import threading
+import time
+import traceback
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
+
+from threadpoolctl import threadpool_limits
+
+from femcache.fem.collective import on_root
+from femcache.support.errors import InputError, Stopped
+from femcache.support.memory import available_memory
+
+_PATIENCE = 10.0  # seconds that a failed rank waits for the others to fail too
+
+
+class Job(NamedTuple):
+    comm: MPI.Intracomm
+    memory: float
+    """Bytes available to each rank."""
+    stopping: Callable[[], bool]
+    """Whether SIGTERM has come."""
+
+    def poll(self) -> None:
+        """Stop on every rank if any has been told to."""
+        if self.comm.allreduce(self.stopping(), MPI.LOR):
+            raise Stopped
+
+    def on_root[T](self, action: Callable[[], T]) -> T:
+        """Act on rank 0, and give every rank the result or the `InputError`."""
+        return on_root(self.comm, action)
+
+
+@contextmanager
+def start_job(comm: MPI.Intracomm) -> Iterator[Job]:
+    """Run collective work with one thread a rank, failing together and noting SIGTERM."""
+    with failing_together(comm), threadpool_limits(1), noting_sigterm() as stopping:
+        yield Job(comm, _memory_per_rank(comm), stopping)
+
+
+@contextmanager
+def failing_together(comm: MPI.Intracomm) -> Iterator[None]:
+    """Let an exception through if every rank raises one. If not, the rest would hang, so abort."""
+    witness = comm.Dup()
+    try:
+        yield
+    except BaseException as error:
+        everyone, deadline = witness.Ibarrier(), time.monotonic() + _PATIENCE
+        while not everyone.Test():
+            if time.monotonic() > deadline:
+                _abort(error)
+            time.sleep(0.005)
+        raise
+    finally:
+        witness.Free()
+
+
+def _abort(error: BaseException) -> None:
+    known = isinstance(error, InputError)
+    report = str(error) if known else "".join(traceback.format_exception(error))
+    print(f"error on rank {MPI.COMM_WORLD.rank}: {report}", file=sys.__stderr__, flush=True)
+    time.sleep(0.2)  # the launcher drops output that is still on its way
+    MPI.COMM_WORLD.Abort(2 if known else 1)
+
+
+def _memory_per_rank(comm: MPI.Intracomm) -> float:
+    host = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    share = available_memory(host.size)
+    host.Free()
+    return comm.allreduce(share, MPI.MIN)
+
+
+@contextmanager
+def noting_sigterm() -> Iterator[Callable[[], bool]]:
+    """Yield a function that tells whether SIGTERM has come. The process then has 15 s to leave."""
+    noted = threading.Event()
+    if threading.current_thread() is not threading.main_thread():
+        yield noted.is_set
+        return
+    previous = signal.signal(signal.SIGTERM, lambda *_: noted.set())
+    ours = signal.getsignal(signal.SIGALRM) == signal.SIG_DFL and not _is_ringing()
+    try:
+        if ours:
+            # No Python runs while a rank is stuck in MPI or PETSc, so the handler is C's alarm.
+            # It takes the signal's number, 15, for seconds; SIGALRM then ends the process.
+            libc = ctypes.CDLL(None)
+            libc.signal(signal.SIGTERM, libc.alarm)
+        yield lambda: noted.is_set() or (ours and _is_ringing())
+    finally:
+        signal.signal(signal.SIGTERM, previous or signal.SIG_DFL)
+        if ours:
+            signal.alarm(0)
+
+
+def _is_ringing() -> bool:
+    return signal.getitimer(signal.ITIMER_REAL)[0] > 0
+
+
+def group_count(ranks: int, tasks: int, ranks_per_solve: int | None) -> int:
+    """How many solves run at once: by default as many as can, since they need no messages."""
+    if ranks_per_solve is not None and not 1 <= ranks_per_solve <= ranks:
+        raise InputError(
+            f"--ranks-per-solve {ranks_per_solve}: give 1 to {ranks}, the job's ranks."
+        )
+    return max(1, min(ranks // (ranks_per_solve or 1), tasks))
+
+
+def farm[T](job: Job, groups: int, work: Callable[[Job, int], T]) -> Sequence[T]:
+    """Call `work` on each group of ranks with its number, and give every rank all the results."""
+    index = job.comm.rank * groups // job.comm.size
+    comm: Any = job.comm.Split(index)
+    outcome: Any
+    try:
+        with failing_together(comm):
+            outcome = work(job._replace(comm=comm), index)
+    except (InputError, Stopped) as error:
+        outcome = error  # the other groups finish and keep their work
+    finally:
+        leads = comm.rank == 0
+        comm.Free()
+    outcomes = [item for part in job.comm.allgather([outcome] if leads else []) for item in part]
+    for item in outcomes:
+        if isinstance(item, InputError | Stopped):
+            raise item
+    return outcomes

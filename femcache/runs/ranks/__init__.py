@@ -1,1 +1,0 @@
-"""The ranks of a job: failing and stopping together, and working in groups."""
