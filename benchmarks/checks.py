@@ -8,7 +8,7 @@ from typing import Any
 
 start = time.perf_counter()
 import femcache  # noqa: E402
-from femcache import launcher  # noqa: E402
+from femcache.support import launcher  # noqa: E402
 
 launcher.world()
 from femcache.fem import solve  # noqa: E402

@@ -16,14 +16,13 @@ from petsc4py import PETSc
 
 import femcache
 from femcache.fem.explicit.scheme import Field
-from femcache.fem.schemes import discretise
-from femcache.runs.content import Problem
+from femcache.runs.content import CheckedCase
 
 
 def main() -> None:
     comm = MPI.COMM_WORLD
     PETSc.Log.begin()
-    case, model, plan, _ = Problem.checked(femcache.read_case(sys.argv[1]), comm.size, 1e10)
+    plan = CheckedCase.checked(femcache.read_case(sys.argv[1]), comm.size, 1e10).plan
     halos: list[tuple[int, float]] = []
     exchange = Field.update_ghosts
 
@@ -39,7 +38,7 @@ def main() -> None:
         keys = ("numMessages", "messageLength", "numReductions")
         return tuple(info[key] + adjoint[key] for key in keys)
 
-    with closing(discretise(case, model, plan, comm)) as game:
+    with closing(plan.discretise(comm)) as game:
         aggregates, steps = game.idle_aggregates(), game.steps
         before = logged()
         with mock.patch.object(Field, "update_ghosts", counted):

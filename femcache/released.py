@@ -9,6 +9,7 @@ from typing import Any
 MOVED = {
     "femcache.errors": "femcache.support.errors",
     "femcache.launcher": "femcache.support.launcher",
+    "femcache.models.control": "femcache.problem.control",
     "femcache.report.style": "femcache.results.plots.style",
 }
 

@@ -5,6 +5,8 @@ from conftest import ROOT
 
 from femcache.mesh.files.formats import write_file
 from femcache.mesh.geometry import PRODUCT_TYPES, SIMPLEX_TYPES, oriented, product_mesh, split
+from femcache.models.agent import axes_of
+from femcache.runs.adapter import grid_of
 
 MESHES = ROOT / "meshes"
 SHAPES = {
@@ -43,3 +45,8 @@ def galerkin(degree, *cells):
         return overrides | {"mesh.file": str(MESHES / cells[0])}
     axes = ("storage", "popularity", "channel")
     return overrides | {f"states.{axis}.cells": n for axis, n in zip(axes, cells, strict=False)}
+
+
+def mesh_of(case):
+    """What the functions that build a mesh take: a case's grid and its axes."""
+    return grid_of(case), axes_of(case.states)

@@ -25,8 +25,12 @@ def generate(
     from femcache.case import read_case
     from femcache.case.tables import parse_overrides
     from femcache.mesh import tools
+    from femcache.models.agent import axes_of
+    from femcache.runs.adapter import grid_of, warn_if_left_uniform
 
-    _show(tools.generate(read_case(case, parse_overrides(overrides or ())), output, force), as_json)
+    checked = read_case(case, parse_overrides(overrides or ()))
+    warn_if_left_uniform(checked)
+    _show(tools.generate(grid_of(checked), axes_of(checked.states), output, force), as_json)
 
 
 @command.command()

@@ -1,1 +1,1 @@
-"""The finite element solver: the only part that imports DOLFINx and PETSc. It names no model."""
+"""The solver: it takes a `Problem` and a `Method`. docs/architecture.md is the way in."""

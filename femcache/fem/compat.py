@@ -1,5 +1,8 @@
-"""Every call that differs between DOLFINx 0.9, 0.10 and 0.11."""
+"""The software that an answer depends on, and every call that differs in DOLFINx 0.9 to 0.11."""
 
+import functools
+import importlib.metadata
+import platform
 from typing import Any
 
 from mpi4py import MPI
@@ -8,6 +11,9 @@ import dolfinx
 import numpy as np
 import ufl
 from dolfinx import common, fem, jit, mesh
+from petsc4py import PETSc
+
+from femcache.support.errors import InputError
 
 RELEASE = tuple(int(part) for part in dolfinx.__version__.split(".")[:2])
 OLDEST = (0, 9)
@@ -62,3 +68,24 @@ def index_map(comm: MPI.Intracomm, owned: int, ghosts: np.ndarray, owners: np.nd
     """`dolfinx.common.IndexMap`, which from 0.10 takes a tag for its messages."""
     tag = (1,) if RELEASE >= (0, 10) else ()
     return common.IndexMap(comm, owned, ghosts, owners.astype(np.int32), *tag)
+
+
+@functools.cache
+def versions() -> dict[str, str]:
+    vendor, release = MPI.get_vendor()
+    return {
+        **{name: importlib.metadata.version(name) for name in ("femcache", "numpy", "numba")},
+        "python": platform.python_version(),
+        "dolfinx": dolfinx.__version__,
+        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+        "mpi": f"{vendor} {'.'.join(map(str, release))}",
+    }
+
+
+def require_supported() -> None:
+    """Refuse a DOLFINx that femcache cannot run on."""
+    if RELEASE < OLDEST or PETSc.ScalarType is not np.float64:
+        raise InputError(
+            f"DOLFINx {dolfinx.__version__} with {PETSc.ScalarType.__name__} scalars is installed. "
+            "Use 0.9, 0.10 or 0.11, built for real double precision."
+        )

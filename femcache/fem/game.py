@@ -1,4 +1,7 @@
-"""What the search for an equilibrium needs from a scheme."""
+"""A discrete game: the map from assumed aggregates to those that the best response to them makes.
+
+This is all that the search for an equilibrium knows of a scheme.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
@@ -6,17 +9,28 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from femcache.models import State
-from femcache.models.rules.population import Measure, Population
-from femcache.models.rules.terms import Rules
-from femcache.problem.timeline import interpolate, middles
+from femcache.problem.agent import Crowd, Measure, Population
+from femcache.problem.definition import Problem
+from femcache.problem.equations import Equations
+from femcache.problem.timeline import at_horizon, interpolate, middles
 
 type Poll = Callable[[int, float], None]
-"""Called now and then on every rank, with the game's nodes and the share of an iteration that is
+"""Called now and then on every rank, with the game's unknowns and the share of an iteration that is
 done. It may raise to stop the work."""
 
 type Aggregates = dict[str, np.ndarray]
 """Each aggregate at the middle of each time step."""
+
+SETTLING = 3e4
+"""The steady density is the initial one after two implicit steps of so many characteristic times.
+
+Where several densities are steady, that finds the one which the initial density settles to. Longer
+steps settle rarer events, and are worse conditioned.
+"""
+
+_LEAST_DISCOUNT = (
+    1e-6  # of the characteristic rate: an ergodic game's bias against its conditioning
+)
 
 
 class Flow(NamedTuple):
@@ -38,15 +52,15 @@ class Response(NamedTuple):
 
 
 class MeshPart(NamedTuple):
-    """A rank's run of the mesh's nodes and of its cells, in input order. Runs follow by rank."""
+    """A rank's run of the mesh's points and of its cells, in input order. Runs follow by rank."""
 
     points: np.ndarray
     cells: np.ndarray
-    """Node numbers in VTK's order."""
+    """Point numbers in VTK's order."""
     cell_type: str
     """As meshio names it."""
     elements: np.ndarray | None = None
-    """The nodes of each Galerkin element, which `cells` cut into pieces of degree 1."""
+    """The points of each Galerkin element, which `cells` cut into pieces of degree 1."""
 
 
 class Fields(NamedTuple):
@@ -54,9 +68,9 @@ class Fields(NamedTuple):
 
     part: MeshPart
     arrays: dict[str, np.ndarray]
-    """Value, control and density, of shape (times, nodes of `part`)."""
+    """Value, control and density, of shape (times, points of `part`)."""
     axes: dict[str, np.ndarray]
-    """The nodes along each axis of a generated box; empty for any other mesh."""
+    """The points along each axis of a generated box; empty for any other mesh."""
     extras: dict[str, np.ndarray]
     """Small arrays to store, which are the same on all ranks."""
     figures: dict[str, float]
@@ -66,98 +80,35 @@ class Fields(NamedTuple):
 
 
 class DiscreteGame(ABC):
-    """One case on one mesh: the map from assumed aggregates to those that the best answer makes.
+    """One problem on one mesh. Use it in a `with closing(...)` block, which frees PETSc's objects.
 
-    Use it in a `with closing(...)` block, which frees its PETSc objects.
-
-    Attributes:
-        levels: The times that the steps lie between, from 0 to the horizon. A stationary game
-            has one step.
-        nodes: The number of unknowns of a field, on all ranks.
+    Args:
+        levels: The times that the steps lie between, from 0 to the horizon.
+        unknowns: Those of one field, on all ranks.
+        resolution: As for `Equations`.
     """
 
-    levels: np.ndarray
-    nodes: int
-
-    def __init__(self, rules: Rules) -> None:
-        self.rules, self.case, self.model = rules, rules.case, rules.model
-
-    @property
-    def steps(self) -> int:
-        return len(self.levels) - 1
-
-    @property
-    def midpoints(self) -> np.ndarray:
-        return middles(self.levels)
-
-    def weights(self) -> np.ndarray:
-        """What the running cost of each step counts for in the whole cost."""
-        if self.case.time.stationary:
-            return np.ones(1)
-        return np.diff(self.levels) * np.exp(-self.case.time.discount * self.midpoints)
-
-    def at_horizon(self, aggregates: Aggregates) -> dict[str, float]:
-        """Aggregates extrapolated from the last two steps, and kept to what they can be."""
-        times, horizon = self.midpoints[-2:], self.levels[-1]
-        ahead = (horizon - times[-1]) / (np.ptp(times) or np.inf)
-        bounds = self.case.states.ranges | {"control": self.model.at(horizon).control_range()}
-        ends = {name: row[-1] + ahead * (row[-1] - row[-2:][0]) for name, row in aggregates.items()}
-        return {
-            name: np.clip(end, *bounds.get(name, (-np.inf, np.inf))) for name, end in ends.items()
-        }
-
-    def cost_parts(self) -> dict[str, float]:
-        """The model's named costs in the last response. They sum to its cost, within its error."""
-        running = self.survey(self.rules.itemise)
-        parts = {name: float(self.weights() @ row) for name, row in running.items()}
-        if not self.case.time.stationary:
-            time = self.case.time
-            terminal = self.rules.terminal_mean(self.final_population())
-            parts["terminal"] = terminal * float(np.exp(-time.discount * time.horizon))
-        return parts
-
-    def final_storage(self) -> tuple[float, float]:
-        """The mean and the standard deviation of storage at the end of the last response."""
-        nodes = self.final_population()
-        mean = float(np.squeeze(nodes.means["storage"]))
-        variance = float(np.squeeze(nodes.mean((nodes.state.storage - mean) ** 2)))
-        return mean, max(variance, 0.0) ** 0.5
-
-    def storage_path(self, flow: Flow) -> tuple[np.ndarray, np.ndarray]:
-        """Times from 0 to the horizon, and the last response's mean storage then.
-
-        This serves a stationary game.
-        """
-        return self.levels, np.repeat(flow.aggregates["storage"], 2)
-
-    def exploitability(self, realised: Aggregates) -> float:
-        """What a node gains by leaving the last response, relative to the size of the best cost.
-
-        A cost too small to tell from 0 counts as a millionth of what the control can change.
-        """
-        obeying, best = self.costs(realised)
-        model, ranges = self.model.at(self.midpoints), self.case.states.ranges.values()
-        middle = State(*(np.full(self.steps, (low + high) / 2) for low, high in ranges))
-        cost = model.control_cost(middle, realised)
-        low, high = model.control_range()
-        spread = np.ptp(np.broadcast_arrays(*map(cost, (low, (low + high) / 2, high))), axis=0)
-        stakes = float(np.sum(spread * self.weights()))
-        return (obeying - best) / (max(abs(best), 1e-6 * stakes) or 1.0)
+    def __init__(
+        self, problem: Problem, levels: np.ndarray, unknowns: int, resolution: int
+    ) -> None:
+        self.problem, self.levels, self.unknowns = problem, levels, unknowns
+        self.steps, self.midpoints = len(levels) - 1, middles(levels)
+        self.equations = Equations(problem, levels, resolution)
 
     @abstractmethod
     def idle_aggregates(self) -> Aggregates:
-        """A first guess: the aggregates when every node takes the control nearest to 0."""
+        """A first guess: the aggregates when every agent takes the control nearest to 0."""
 
     @abstractmethod
     def respond(self, assumed: Aggregates) -> Response:
-        """One backward and one forward sweep."""
+        """Solve the HJB equation, and then the Fokker-Planck equation under its policy."""
 
     @abstractmethod
     def costs(self, faced: Aggregates) -> tuple[float, float]:
         """The costs of obeying the last response and of the best answer, by the same scheme."""
 
     @abstractmethod
-    def survey(self, measure: Measure) -> Aggregates:
+    def moments(self, measure: Measure) -> Aggregates:
         """Measure the population of the last response in every step."""
 
     @abstractmethod
@@ -165,8 +116,12 @@ class DiscreteGame(ABC):
         """The population at the end of the last response."""
 
     @abstractmethod
+    def mean_path(self, flow: Flow) -> tuple[np.ndarray, np.ndarray]:
+        """Times from 0 to the horizon, and the controlled axis's mean then, to second order."""
+
+    @abstractmethod
     def reflection(self) -> float:
-        """The storage that the walls gave or took in the last response, by reflecting the noise.
+        """How far the controlled axis's walls moved an agent in the last response, by reflection.
 
         It is the integral over time of σ²/2 times the density at the walls, or if the game is
         stationary, that rate.
@@ -180,17 +135,142 @@ class DiscreteGame(ABC):
     def close(self) -> None:
         """Free the PETSc objects."""
 
+    def indicators(self, assumed: Aggregates) -> dict[str, np.ndarray]:
+        """Where along each axis the last response wants vertices. This ends the game's use."""
+        return {}
+
+    def weights(self) -> np.ndarray:
+        """What the running cost of each step counts for in the whole cost."""
+        return np.diff(self.levels) * np.exp(-self.problem.discount * self.midpoints)
+
+    def at_horizon(self, aggregates: Aggregates) -> dict[str, float]:
+        """Aggregates extrapolated from the last two steps, and kept to what they can be."""
+        bounds = self.problem.bounds(self.levels[-1])
+        return {
+            name: np.clip(at_horizon(self.levels, row), *bounds.get(name, (-np.inf, np.inf)))
+            for name, row in aggregates.items()
+        }
+
+    def cost_parts(self) -> dict[str, float]:
+        """The named costs in the last response. They sum to its cost, within its error."""
+        problem, running = self.problem, self.moments(self.equations.itemise)
+        parts = {name: float(self.weights() @ row) for name, row in running.items()}
+        if not problem.stationary:
+            terminal = self.equations.terminal_mean(self.final_population())
+            parts["terminal"] = terminal * float(np.exp(-problem.discount * problem.horizon))
+        return parts
+
+    def final_spread(self) -> tuple[float, float]:
+        """The mean and the standard deviation of the controlled axis at the end."""
+        agents, name = self.final_population(), self.problem.controlled
+        mean = float(agents.means[name])
+        return mean, max(float(agents.mean((agents.state[name] - mean) ** 2)), 0.0) ** 0.5
+
+    def exploitability(self, realised: Aggregates) -> float:
+        """What an agent gains by leaving the last response, relative to the size of the best cost.
+
+        A cost too small to tell from 0 counts as a millionth of what the control can change.
+        """
+        obeying, best = self.costs(realised)
+        agent, ranges = self.problem.agent.at(self.midpoints), self.problem.ranges
+        middle = {name: np.full(self.steps, np.mean(ends)) for name, ends in ranges.items()}
+        cost = agent.control_cost(middle, realised)
+        low, high = agent.control_range()
+        spread = np.ptp(np.broadcast_arrays(*map(cost, (low, (low + high) / 2, high))), axis=0)
+        scale = float(np.sum(spread * self.weights()))
+        return (obeying - best) / (max(abs(best), 1e-6 * scale) or 1.0)
+
     def _constant(self, means: dict[str, Any]) -> Aggregates:
         return {name: np.full(self.steps, np.squeeze(mean), float) for name, mean in means.items()}
 
-    def _at_rest(self, nodes: Population) -> Aggregates:
+    def _at_rest(self, agents: Population) -> Aggregates:
         """The aggregates of a population that never changes."""
-        measured = self.rules.measure(nodes) | self.rules.measure_final(nodes)
-        return self._constant(nodes.means | measured)
+        measured = self.equations.measure(agents) | self.equations.measure_final(agents)
+        return self._constant(agents.means | measured)
+
+    def _final_tolls(self) -> Aggregates:
+        """The tolls at the horizon of the last response, as aggregates."""
+        if not self.equations.tolls:
+            return {}
+        return self._constant(self.equations.measure_final(self.final_population()))
+
+
+class SteadyState(NamedTuple):
+    """Where a policy leads the initial density. The figures are as in `Flow` and `Response`."""
+
+    agents: Population
+    mass_error: float
+    density_min: float
+    unsettled: float
+    sound: bool
+
+
+class RelativeValue(NamedTuple):
+    """The value w + gain / discount. It stays finite as the discount falls to 0."""
+
+    w: np.ndarray
+    gain: float
+    sound: bool
+
+
+class StationaryGame(DiscreteGame):
+    """A game that never ends, as one with a single step. A scheme adds the two steady solves."""
+
+    @abstractmethod
+    def _optimise(self, crowd: Crowd) -> RelativeValue:
+        """Solve the stationary HJB equation, starting from the last solution."""
+
+    @abstractmethod
+    def _settle(self, value: RelativeValue) -> SteadyState:
+        """Solve the stationary Fokker-Planck equation, under the policy just found."""
+
+    @abstractmethod
+    def _steady_mean(self, field: np.ndarray) -> float:
+        """A field's mean under the density just found."""
+
+    @property
+    def discount(self) -> float:
+        """The problem's. An ergodic game gets a slight one, which makes its value unique."""
+        return max(self.problem.discount, _LEAST_DISCOUNT * self.problem.sample.rate)
+
+    def respond(self, assumed: Aggregates) -> Response:
+        self._answered = value = self._optimise(crowd := in_step(assumed, 0))
+        agents, *figures, sound = self._settle(value)
+        self._agents = agents._replace(faced=crowd)
+        flow = Flow(self._at_rest(self._agents), *figures)
+        return Response(assumed, sum(self.cost_parts().values()), flow, value.sound and sound)
+
+    def costs(self, faced: Aggregates) -> tuple[float, float]:
+        # Under its own steady density, a policy's mean value is its mean cost over the discount.
+        obeying = self.equations.running_mean(self._agents, crowd := in_step(faced, 0))
+        w, gain, _ = self._optimise(crowd)
+        return obeying, gain + self.discount * self._steady_mean(w)
+
+    def moments(self, measure: Measure) -> Aggregates:
+        return self._constant(measure(self._agents))
+
+    def final_population(self) -> Population:
+        return self._agents
+
+    def mean_path(self, flow: Flow) -> tuple[np.ndarray, np.ndarray]:
+        return self.levels, np.repeat(flow.aggregates[self.problem.controlled], 2)
+
+    def weights(self) -> np.ndarray:
+        return np.ones(1)
+
+    def _stored_value(self) -> np.ndarray:
+        """That of the last response. Without a discount it is the one whose mean is 0."""
+        (w, gain, _), discount = self._answered, self.problem.discount
+        return w + (gain / discount if discount else -self._steady_mean(w))
+
+
+def in_step(aggregates: Aggregates, step: int) -> Crowd:
+    """The aggregates in one time step."""
+    return {name: values[step] for name, values in aggregates.items()}
 
 
 def resample(
     aggregates: Aggregates, times: np.ndarray, wanted: np.ndarray, knots: Iterable[float] = ()
 ) -> Aggregates:
-    """Aggregates given at some times, at others. They may jump at the `knots` of a model."""
+    """Aggregates given at some times, at others. They may jump at the `knots` of an agent."""
     return {name: interpolate(wanted, times, values, knots) for name, values in aggregates.items()}

@@ -1,158 +1,202 @@
 """A whole solve: the equilibrium, its error, and finer meshes until that is small enough."""
 
-from collections.abc import Callable
+import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 
-from femcache.case import Case
-from femcache.fem import options
-from femcache.fem.equilibrium.ladder import Ladder, Rung
-from femcache.fem.equilibrium.search import Search
-from femcache.fem.equilibrium.stability import largest_eigenvalue
-from femcache.fem.error import advice
-from femcache.fem.error.estimate import Estimate, estimate_error
-from femcache.fem.error.probes import Prober
-from femcache.fem.error.sizes import MESH, TIME, Sizes, resized, scaled, sizes_of
-from femcache.fem.error.sizing import first_case, next_sizes
-from femcache.fem.game import Aggregates, Fields, Poll
-from femcache.fem.plan import Plan
-from femcache.models import Model
+from femcache.fem import solvers
+from femcache.fem.equilibria import largest_eigenvalue
+from femcache.fem.estimate import Estimate, Prober, estimate_error
+from femcache.fem.game import Aggregates, Poll
+from femcache.fem.method import MESH, TIME, Method, Plan, Sizes, scaled
+from femcache.fem.search import Observer, Search
+from femcache.fem.sequencing import GridSequence, Level
+from femcache.problem.definition import Problem
 from femcache.support.errors import InputError
+
+_AIM = 0.8  # of the target: nearer to 1 needs fewer cells, and a near miss costs a further solve
+_LEAST_LEAP, _LEAP = 1.2, 2.5  # by which a size grows: more solves against overshooting
+_HOURS = 3600  # an iteration that would take one rank longer is out of reach
+_WORTH_ASKING = 2  # seconds of an iteration; coarser meshes predict too gloomily to give up on
+
+
+class Settings(NamedTuple):
+    """How far to take a solve."""
+
+    max_iterations: int = 400
+    """On each mesh."""
+    accuracy: float | None = None
+    """The relative error that is wanted in the cost."""
+    estimate_error: bool = True
+    check_stability: bool = True
+    coarse_start: bool = True
 
 
 class Equilibrium(NamedTuple):
-    """A solved case. Only `fields` differs between ranks."""
+    """A solved problem. Only the level's fields differ between ranks."""
 
-    case: Case
-    """With the cells and the steps that `solver.accuracy` chose."""
-    summary: dict[str, Any]
-    aggregates: Aggregates
-    """With their times, under "time"."""
+    level: Level
+    """The last mesh."""
     history: list[dict[str, float]]
-    times: np.ndarray
-    fields: Fields
-    shares: dict[str, float]
-    """Each direction's share of the cost's error, if they were measured."""
-    aggregate_errors: dict[str, float]
-    """As in `Estimate`, if there is one."""
-    warnings: list[str]
-    parts: dict[str, float]
-    """The model's named costs, if they were asked for."""
+    estimate: Estimate | None
+    failures: dict[str, str]
+    """Why the "error" or the "stability" could not be found."""
+    unheeded: list[str]
+    """Warnings of the PETSc options that had no effect."""
+
+
+def first_plan(
+    problem: Problem,
+    method: Method,
+    accuracy: float | None,
+    ranks: int,
+    available: float,
+    comm: MPI.Intracomm,
+) -> Plan:
+    """As `Method.plan`. With an accuracy, it is for the coarse mesh that refinement starts from."""
+    if accuracy:
+        sizes = {}
+        for name, axis in () if method.grid.file else problem.axes.items():
+            unknowns = min(max(axis.span / axis.initial.std, 8), 16)  # about one to a deviation
+            cells = math.ceil(unknowns / method.degree - 1e-9)
+            sizes[name] = method.least_cells(ranks) if name == problem.controlled else cells
+        # The iteration's own error must not pass for the mesh's.
+        method = replace(method.resized(sizes), tolerance=min(method.tolerance, accuracy / 100))
+    return method.plan(problem, ranks, available, comm)
 
 
 def find_equilibrium(
-    case: Case,
-    model: Model,
     plan: Plan,
+    settings: Settings,
     comm: MPI.Intracomm,
-    start: Search | Aggregates | None,
-    observe: Callable[[Search, bool], None],
-    poll: Poll,
+    start: Search | Aggregates | None = None,
+    observe: Observer = lambda *_: None,
+    poll: Poll = lambda *_: None,
     shares: bool = False,
     itemise: bool = False,
 ) -> Equilibrium:
-    """Solve a case.
+    """Solve a problem. Every rank of `comm` calls this.
 
     Args:
-        plan: That of the case; with `solver.accuracy`, that of its `first_case`.
+        plan: From `first_plan`.
         start: A search to resume, or a similar solve's aggregates with their times.
-        observe: As for `iterate`.
         shares: Measure each direction's share of the error, even where that takes longer.
-        itemise: Measure the model's named costs, by one more forward sweep.
+        itemise: Measure the named costs, by one more forward sweep.
     """
-    options.start_watching()
-    accuracy, ladder = case.solver.accuracy, Ladder(model, comm, start, observe, poll)
-    first = case = first_case(case, comm.size) if accuracy else case
-    level = ladder.approach(case, plan)
-
-    def sized(sizes: Sizes) -> tuple[Case, Plan]:
-        return resized(first, model, sizes, comm.size, plan.available, comm)
-
+    solvers.start_watching()
+    first, accuracy = plan, settings.accuracy
+    sequence = GridSequence(comm, start, settings.max_iterations, observe, poll)
+    number = sequence.approach(plan, settings.coarse_start)
     if isinstance(start, Search) and start.sizes:
-        case, plan = sized(start.sizes)
+        plan = first.remade(first.method, start.sizes, comm.size, comm)
     while True:
-        rung, sizes = ladder.solve(case, plan, level, itemise), sizes_of(case, plan)
-        search, summary, estimate = ladder.search, rung.summary, None
-        told = advice.on_solve(case, rung)
-        if summary["converged"] and (accuracy or shares or case.solver.estimate_error):
-            solved = (summary["cost"], rung.aggregates, search)
-            prober = Prober(case, model, plan, solved, comm, poll, ladder.indicators)
+        level = sequence.solve(plan, number, itemise)
+        search, summary, estimate, failures = sequence.search, level.summary, None, {}
+        if summary["converged"] and (accuracy or shares or settings.estimate_error):
             try:
+                prober = Prober(level, search, accuracy, comm, poll)
                 estimate = estimate_error(prober, shares or bool(accuracy))
             except InputError as error:
-                told.append(f"the cost's error could not be estimated. {error}")
-        finer = _finer(case, plan, search, rung, estimate, sized)
-        if finer is None:
+                failures["error"] = str(error)
+        if not (wanted := _next_sizes(level, search, estimate, accuracy)):
             break
-        (case, plan), level = finer, level + 1
-        del rung
-
-    if summary["converged"] and case.solver.check_stability:
+        wanted = search.sizes | wanted  # a caller may have asked for more steps
         try:
-            largest = largest_eigenvalue(case, model, plan, search, comm, poll)
+            plan = first.remade(first.method, wanted, comm.size, comm)
+        except InputError:  # for want of memory
+            break
+        search.tried += [_record(level, estimate)] if estimate else []
+        search.sizes, number = wanted, number + 1
+        del level
+
+    if summary["converged"] and settings.check_stability:
+        try:
+            largest = largest_eigenvalue(plan, search, comm, poll)
             summary |= {"stable": largest < 1, "largest_eigenvalue": largest}
-            told += advice.on_stability(largest)
         except InputError as error:
-            told.append(f"the equilibrium's stability could not be checked. {error}")
+            failures["stability"] = str(error)
     if estimate:
-        summary["cost_error"] = estimate.total
-        summary["aggregates_error"] = _worst_share(case, model, rung.aggregates["time"], estimate)
-        if accuracy or not advice.is_supplied(case, rung):
-            told += advice.on_error(case, sizes, estimate)
-    told += options.unheeded(case.solver.petsc)
+        summary |= {"cost_error": estimate.total, "aggregates_error": _worst_share(level, estimate)}
     if accuracy:
         met = bool(estimate and estimate.total <= accuracy)
         summary |= {"converged": met, "accuracy_met": met}
-        summary |= {f"{name}_cells": n for name, n in sizes.items() if name not in (MESH, TIME)}
-    return Equilibrium(
-        case, summary, rung.aggregates, search.history, plan.times, rung.fields,
-        estimate.shares if estimate else {}, estimate.aggregates if estimate else {}, told,
-        rung.parts,
-    )  # fmt: skip
+        summary |= {
+            f"{name}_cells": n for name, n in plan.sizes.items() if name not in (MESH, TIME)
+        }
+    unheeded = solvers.unheeded(plan.method.options)
+    return Equilibrium(level, search.history, estimate, failures, unheeded)
 
 
-def _worst_share(case: Case, model: Model, times: np.ndarray, estimate: Estimate) -> float:
+def _worst_share(level: Level, estimate: Estimate) -> float:
     """The largest error of the control's mean or of an axis's, as a share of its range."""
-    ranges = {name: axis.range for name, axis in case.states.meshed.items()}
-    ranges["control"] = list(model.at(times).control_range())
+    problem = level.plan.problem
+    bounds = problem.bounds(level.aggregates["time"])
     return max(
-        float(estimate.aggregates[name] / np.max(high - low))
-        for name, (low, high) in ranges.items()
+        float(estimate.aggregates[name] / np.max(bounds[name][1] - bounds[name][0]))
+        for name in ("control", *problem.axes)
     )
 
 
-def _finer(
-    case: Case,
-    plan: Plan,
-    search: Search,
-    rung: Rung,
-    estimate: Estimate | None,
-    sized: Callable[[Sizes], tuple[Case, Plan]],
-) -> tuple[Case, Plan] | None:
-    """The case to solve next, if the accuracy asks for one and can be reached."""
-    accuracy, sizes = case.solver.accuracy, sizes_of(case, plan)
+def _record(level: Level, estimate: Estimate) -> dict[str, Any]:
+    """An entry of `Search.tried`."""
+    found = {"sizes": level.plan.sizes, "cost": level.summary["cost"], "shares": estimate.shares}
+    for key, arrays in (("aggregates", level.aggregates), ("errors", estimate.errors)):
+        found[key] = {name: array.tolist() for name, array in arrays.items()}
+    return found
+
+
+def _next_sizes(
+    level: Level, search: Search, estimate: Estimate | None, accuracy: float | None
+) -> Sizes | None:
+    """Sizes nearer to the accuracy, unless it is met or out of reach."""
+    plan, sizes = level.plan, level.plan.sizes
     if not accuracy or (estimate and estimate.total <= accuracy):
         return None
-    wanted = None
-    if estimate:
-        wanted = next_sizes(case, plan, sizes, estimate.shares, search.tried)
-    elif not search.sizes and (rung.summary["converged"] or not rung.sound):
+    if not estimate:
         # The first mesh is so coarse that Newton's method may fail on it, or on a coarser one.
-        wanted = scaled(sizes, dict.fromkeys(sizes, 2))
-    if wanted is None:
+        worth_trying = not search.sizes and (level.summary["converged"] or not level.sound)
+        return scaled(sizes, dict.fromkeys(sizes, 2)) if worth_trying else None
+    orders = {name: _order(plan, name, estimate.shares[name], search.tried) for name in sizes}
+    powers = {name: sum(plan.method.growth(plan.problem, name)) for name in sizes}
+    factors = _allocate(estimate.shares, orders, powers, _AIM * accuracy)
+    if plan.seconds() > _WORTH_ASKING and plan.seconds(factors) > _HOURS:
         return None
-    wanted = search.sizes | wanted  # a capacity may have asked for more steps
-    try:
-        finer = sized(wanted)
-    except InputError:  # for want of memory
-        return None
-    if estimate:
-        found = {"sizes": sizes, "cost": rung.summary["cost"], "shares": estimate.shares}
-        for key, arrays in (("aggregates", rung.aggregates), ("errors", estimate.errors)):
-            found[key] = {name: array.tolist() for name, array in arrays.items()}
-        search.tried.append(found)
-    search.sizes = wanted
-    return finer
+    leaps = {name: min(max(k, _LEAST_LEAP), _LEAP) for name, k in factors.items() if k > 1}
+    main = plan.costliest
+    # The cheap directions settle first, while that costs little.
+    if main in plan.problem.axes and any(k > 1.3 for name, k in factors.items() if name != main):
+        leaps = {name: min(k, 2) for name, k in leaps.items() if name != main}
+    return scaled(sizes, leaps)
+
+
+def _order(plan: Plan, name: str, share: float, tried: list[dict[str, Any]]) -> float:
+    """The rate at which a direction's share falls: as last seen, within what the method can do."""
+    (expected, best), size = plan.method.order(plan.problem, name), plan.sizes[name]
+    smaller = [each for each in tried if each["sizes"][name] < size]
+    if not (smaller and share):
+        return expected
+    before, was = smaller[-1]["sizes"][name], smaller[-1]["shares"][name]
+    return min(max(math.log(was / share + 1e-300) / math.log(size / before), 1), best)
+
+
+def _allocate(
+    shares: dict[str, float], orders: dict[str, float], powers: dict[str, int], target: float
+) -> dict[str, float]:
+    """Factors for the sizes that bring the shares' sum to the target.
+
+    The work is a product of `powers` of the sizes. It is least when each share is in proportion to
+    its power over its order. A direction that is within its part already stays as it is.
+    """
+    claims = {name: powers[name] / orders[name] for name in shares}
+    factors = dict.fromkeys(shares, 1.0)
+    for name in sorted(shares, key=lambda name: shares[name] / claims[name]):
+        part = min(target * claims[name] / sum(claims.values()), shares[name])
+        if part < shares[name]:
+            factors[name] = (shares[name] / part) ** (1 / orders[name])
+        target -= part
+        del claims[name]
+    return factors

@@ -3,40 +3,36 @@
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from femcache.case import Case
-from femcache.case.states import Axis
 from femcache.mesh.elements import ElementMesh
 from femcache.mesh.geometry import extents, lumped_masses
 from femcache.mesh.locate import ElementLocator, Locator
 from femcache.mesh.simplices import SimplexMesh
+from femcache.problem.definition import Axis
 from femcache.support.errors import InputError
 
 _MASS_SAMPLES = 2**16
-
-
 _REACH = 8.0  # deviations beyond which a normal density is taken to be 0
 _WIDEST = 5.0  # deviations that a cell may span for Gauss's rule to see the density
 _LOAD_SAMPLES = 2**18
 
 
-def initial_masses(mesh: SimplexMesh, case: Case) -> np.ndarray:
+def initial_masses(mesh: SimplexMesh, axes: list[Axis]) -> np.ndarray:
     """Nodal masses of the product of normals, cut to the mesh. They sum to 1."""
-    axes = list(case.states.meshed.values())
-    mean, std = np.transpose([(axis.initial.mean, axis.initial.std) for axis in axes])
+    mean, std = np.transpose([axis.initial for axis in axes])
     distances = (((mesh.points - mean) / std) ** 2).sum(axis=1)
     nearest = mesh.cells[(mesh.cells == distances.argmin()).any(axis=1)]
     if np.all(std >= 0.6 * extents(mesh.points, nearest).mean(axis=0)) and distances.min() < 16:
         masses = lumped_masses(mesh.points, mesh.cells) * np.exp(-0.5 * distances)
     else:
         masses = _projected(mesh, axes)
-    return normalised(masses, case)
+    return normalised(masses)
 
 
-def normalised(masses: np.ndarray, case: Case) -> np.ndarray:
+def normalised(masses: np.ndarray) -> np.ndarray:
     """The initial masses over their sum, unless the density has missed the mesh."""
     if not masses.any():
         raise InputError(
-            f"{case.source}: the initial density lies outside the mesh {case.mesh.file}. "
+            "the initial density lies outside the mesh of mesh.file. "
             "Move the initial means of the states inside it."
         )
     return masses / masses.sum()
@@ -58,10 +54,9 @@ def _projected(mesh: SimplexMesh, axes: list[Axis]) -> np.ndarray:
     return np.bincount(mesh.cells[cells[inside]].ravel(), shares[inside].ravel(), len(mesh.points))
 
 
-def initial_loads(mesh: ElementMesh, case: Case) -> np.ndarray:
+def initial_loads(mesh: ElementMesh, axes: list[Axis]) -> np.ndarray:
     """The integral of each basis function against the initial density. They sum to 1."""
-    axes = list(case.states.meshed.values())
-    mean, std = np.transpose([(axis.initial.mean, axis.initial.std) for axis in axes])
+    mean, std = np.transpose([axis.initial for axis in axes])
     corners = (mesh.points[mesh.corners] - mean) / std
     low, high = corners.min(axis=1), corners.max(axis=1)
     distances = np.linalg.norm(np.maximum(np.maximum(low, -high), 0), axis=1)
@@ -73,7 +68,7 @@ def initial_loads(mesh: ElementMesh, case: Case) -> np.ndarray:
         for part in mesh.samples(count, np.flatnonzero(distances < _REACH)):
             masses = part.weights * np.exp(-0.5 * (((part.points - mean) / std) ** 2).sum(axis=2))
             np.add.at(loads, part.elements, masses @ part.basis)
-        return normalised(loads, case)
+        return normalised(loads)
 
     # The cells' own points would miss so narrow a peak, so the points follow the density.
     wanted = np.maximum(32, 128 / np.median((high - low)[distances < 4], axis=0))
@@ -83,7 +78,7 @@ def initial_loads(mesh: ElementMesh, case: Case) -> np.ndarray:
     nodes, basis, inside = ElementLocator(mesh)(points)
     masses = np.prod(np.meshgrid(*weights), axis=0).ravel() * inside
     np.add.at(loads, nodes, masses[:, None] * basis)
-    return normalised(loads, case)
+    return normalised(loads)
 
 
 def _along(axis: Axis, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -2,13 +2,13 @@
 
 import functools
 import warnings
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 from scipy import sparse
 
-from femcache.case import Case
 from femcache.mesh.elements import ElementMesh, Lagrange
 from femcache.mesh.files.cleaning import ROUNDING, read_mesh
 from femcache.mesh.geometry import (
@@ -20,8 +20,9 @@ from femcache.mesh.geometry import (
     split,
     unit_box,
 )
+from femcache.mesh.grid import Grid
 from femcache.mesh.refine import refined, refined_boxes, require_room
-from femcache.mesh.spacing import axis_nodes
+from femcache.problem.definition import Axis
 from femcache.support.errors import FemcacheWarning, InputError
 
 # How far a motion may be turned to stay inside the mesh, as a share of its speed. The facets of a
@@ -52,37 +53,32 @@ class SimplexMesh:
         return dict(zip(self.axes, widths.tolist(), strict=True))
 
     @functools.cached_property
-    def storage_rates(self) -> list[sparse.csr_array]:
-        """`jump_rates` up and down storage."""
+    def controlled_rates(self) -> list[sparse.csr_array]:
+        """`jump_rates` up and down the last axis."""
         return jump_rates(self.points, self.cells, len(self.axes) - 1)
 
     @property
-    def reach(self) -> float:
-        """The furthest that storage may drift in one stable step."""
-        return stable_reach(self.storage_rates)
+    def cfl(self) -> float:
+        """The CFL bound: the furthest drift along the last axis in one stable step."""
+        return cfl_bound(self.controlled_rates)
 
 
 _latest: dict[object, SimplexMesh] = {}
 """The plan and the scheme want the same mesh, as do the contents of a catalogue."""
 
 
-def simplex_mesh(case: Case) -> SimplexMesh:
-    """The case's file mapped onto the axes' ranges, or else its generated cells, split."""
-    meshed = case.states.meshed
-    if case.mesh.file is None:
-        axes = fixed_axes(case)
-        key: object = (*meshed, *(nodes.tobytes() for nodes in axes))
+def simplex_mesh(grid: Grid, axes: Mapping[str, Axis]) -> SimplexMesh:
+    """A grid's file mapped onto the axes' ranges, or else its generated cells, split."""
+    if grid.file is None:
+        lines = list(grid.vertices(axes).values())
+        key: object = (*axes, *(vertices.tobytes() for vertices in lines))
     else:
-        path = Path(case.mesh.file)
-        key = (
-            *((name, *axis.range) for name, axis in meshed.items()),
-            _version(path),
-            case.mesh.refine,
-        )
+        ranges = ((name, *axis.range) for name, axis in axes.items())
+        key = (*ranges, _version(grid.file), grid.refinements)
     if (mesh := _latest.get(key)) is None:
-        arrays = _split_product(axes) if case.mesh.file is None else _mapped(path, case)
+        arrays = _mapped(grid.file, grid.refinements, axes) if grid.file else _split_product(lines)
         _latest.clear()
-        mesh = _latest[key] = SimplexMesh(tuple(meshed), *arrays)
+        mesh = _latest[key] = SimplexMesh(tuple(axes), *arrays)
     return mesh
 
 
@@ -91,29 +87,18 @@ def forget_mesh() -> None:
     _latest.clear()
 
 
-def fixed_axes(case: Case) -> list[np.ndarray]:
-    """The nodes along each axis, as far as they are known without a solve."""
-    for name, axis in case.states.meshed.items():
-        if axis.grading and axis.grading.adaptive:
-            warnings.warn(
-                f"{case.source}: states.{name} is left uniform, as grading is adaptive only in a "
-                "solve without mesh.simplices. Give grading.at instead.",
-                FemcacheWarning,
-                stacklevel=2,
-            )
-    return [axis_nodes(axis) for axis in case.states.meshed.values()]
-
-
 def _split_product(axes: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     points, cells = product_mesh(axes)
     return points, oriented(points, split(PRODUCT_TYPES[len(axes)], cells))
 
 
-def _mapped(path: Path, case: Case) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    mesh, meshed = read_mesh(path), case.states.meshed
+def _mapped(
+    path: Path, refinements: int, meshed: Mapping[str, Axis]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    mesh = read_mesh(path)
     if (dimension := mesh.points.shape[1]) != len(meshed):
         raise InputError(
-            f"{path}: the mesh has dimension {dimension}, but {case.source} has dimension "
+            f"{path}: the mesh has dimension {dimension}, but the game has dimension "
             f"{len(meshed)} ({', '.join(meshed)}). Give mesh.file a {len(meshed)}-D mesh, or "
             "change which axes are frozen by a value."
         )
@@ -126,14 +111,14 @@ def _mapped(path: Path, case: Case) -> tuple[np.ndarray, np.ndarray, np.ndarray 
         )
     low, high = np.transpose([axis.range for axis in meshed.values()])
     unit = unit_box(mesh.points)
-    require_room(len(mesh.cells) << dimension * case.mesh.refine, "mesh.refine")
+    require_room(len(mesh.cells) << dimension * refinements, "mesh.refine")
     points, cells, boxes = (1 - unit) * low + unit * high, mesh.cells, mesh.boxes
-    for _ in range(case.mesh.refine):
+    for _ in range(refinements):
         if boxes is None:
             points, cells = refined(points, cells)
         else:
             points, boxes = refined_boxes(points, boxes)
-    if boxes is not None and case.mesh.refine:
+    if boxes is not None and refinements:
         cells = split(PRODUCT_TYPES[dimension], boxes[:, Lagrange(False, dimension, 1).pieces[0]])
     return points, oriented(points, cells), boxes
 
@@ -147,19 +132,18 @@ def _version(path: Path) -> object:
     return path, *((stat.st_ino, stat.st_size, stat.st_ctime_ns) for stat in stats)
 
 
-def element_mesh(case: Case, indicators: dict[str, np.ndarray]) -> ElementMesh:
-    """The case's mesh, with elements of its degree.
-
-    Args:
-        indicators: For each adaptively graded axis, where vertices are wanted.
-    """
-    if not case.mesh.unstructured:
-        meshed = case.states.meshed.items()
-        axes = [axis_nodes(axis, indicators.get(name)) for name, axis in meshed]
-        return ElementMesh.from_axes(axes, case.solver.degree)
-    mesh = simplex_mesh(case)
-    cells = mesh.cells if case.mesh.simplices or mesh.boxes is None else mesh.boxes
-    return ElementMesh.from_cells(mesh.points, cells, case.solver.degree)
+def element_mesh(
+    grid: Grid,
+    axes: Mapping[str, Axis],
+    degree: int,
+    indicators: Mapping[str, np.ndarray] | None = None,
+) -> ElementMesh:
+    """A grid with elements of some degree. `indicators` are as for `Grid.vertices`."""
+    if not grid.unstructured:
+        return ElementMesh.from_axes(list(grid.vertices(axes, indicators).values()), degree)
+    mesh = simplex_mesh(grid, axes)
+    cells = mesh.cells if grid.simplices or mesh.boxes is None else mesh.boxes
+    return ElementMesh.from_cells(mesh.points, cells, degree)
 
 
 def jump_rates(points: np.ndarray, cells: np.ndarray, axis: int) -> list[sparse.csr_array]:
@@ -177,7 +161,7 @@ def jump_rates(points: np.ndarray, cells: np.ndarray, axis: int) -> list[sparse.
     return [_towards(unit, cells, sign * slopes, sign * heading) / span for sign in (1, -1)]
 
 
-def stable_reach(rates: list[sparse.csr_array]) -> float:
+def cfl_bound(rates: list[sparse.csr_array]) -> float:
     """The longest explicit move under `jump_rates` that leaves no mass negative."""
     return float(-1 / min(matrix.diagonal().min() for matrix in rates))
 
@@ -188,9 +172,9 @@ def _towards(
     # Only from a corner whose basis function falls can the heading lead into the cell.
     cell, corner = np.nonzero(slopes < 0)
     nodes, rates = cells[cell, corner], np.maximum(slopes, 0.0)
-    pull = np.einsum("ck,cka->ca", rates, points[cells])
+    target = np.einsum("ck,cka->ca", rates, points[cells])
     leaving = rates.sum(axis=1)
-    turns = np.linalg.norm(pull[cell] - leaving[cell, None] * points[nodes] - heading, axis=1)
+    turns = np.linalg.norm(target[cell] - leaving[cell, None] * points[nodes] - heading, axis=1)
 
     allowed = np.flatnonzero(turns < _MAX_TURN)
     order = allowed[turns[allowed].argsort(kind="stable")]

@@ -1,12 +1,12 @@
 """What `femcache mesh` does. Each function returns the figures that the command prints."""
 
 import math
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from femcache.case import Case
 from femcache.mesh.files.cleaning import read_mesh
 from femcache.mesh.files.formats import write_file
 from femcache.mesh.geometry import (
@@ -17,20 +17,21 @@ from femcache.mesh.geometry import (
     qualities,
     unit_box,
 )
+from femcache.mesh.grid import Grid
 from femcache.mesh.refine import refined, require_room
-from femcache.mesh.simplices import fixed_axes, jump_rates, simplex_mesh, stable_reach
+from femcache.mesh.simplices import cfl_bound, jump_rates, simplex_mesh
+from femcache.problem.definition import Axis
 
 
-def generate(case: Case, target: Path, force: bool) -> dict[str, Any]:
-    """Write the mesh that a case is solved on."""
-    meshed = case.states.meshed
-    if case.mesh.file is None:
-        pieces = math.factorial(len(meshed)) if case.mesh.simplices else 1
-        require_room(pieces * math.prod(a.cells for a in meshed.values()), "the states' cells")
-    if case.mesh.unstructured:
-        mesh = simplex_mesh(case)
+def generate(grid: Grid, axes: Mapping[str, Axis], target: Path, force: bool) -> dict[str, Any]:
+    """Write the mesh that a game is solved on."""
+    if grid.file is None:
+        pieces = math.factorial(len(axes)) if grid.simplices else 1
+        require_room(pieces * math.prod(grid.cells.values()), "the states' cells")
+    if grid.unstructured:
+        mesh = simplex_mesh(grid, axes)
         return _written(target, mesh.points, SIMPLEX_TYPES, mesh.cells, force)
-    points, cells = product_mesh(fixed_axes(case))
+    points, cells = product_mesh(list(grid.vertices(axes).values()))
     return _written(target, points, PRODUCT_TYPES, cells, force)
 
 
@@ -52,7 +53,7 @@ def inspect(source: Path) -> dict[str, Any]:
         "filled": filled,
         "quality_min": float(quality.min()),
         "quality_median": float(np.median(quality)),
-        "storage_reach": stable_reach(jump_rates(unit, cells, dimension - 1)),
+        "storage_reach": cfl_bound(jump_rates(unit, cells, dimension - 1)),
         **repairs,
     }
 

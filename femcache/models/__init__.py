@@ -1,11 +1,12 @@
 """Cost models. Each states its drift, costs and aggregates in NumPy, and knows no mesh."""
 
 from femcache.case.tables import parameter
-from femcache.models.base import Array, Crowd, Mean, Model, State
+from femcache.models.base import Model, State
 from femcache.models.check import check_model
-from femcache.models.control import ControlCost, Linear, LogBarrier, Quadratic
 from femcache.models.radio import Radio, rayleigh_rate
 from femcache.models.registry import build_model
+from femcache.problem.agent import Array, Crowd, Mean
+from femcache.problem.control import ControlCost, Linear, LogBarrier, Quadratic
 
 __all__ = [
     "Array",

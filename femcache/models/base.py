@@ -5,8 +5,7 @@ import inspect
 import itertools
 import math
 from abc import abstractmethod
-from collections import UserDict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
@@ -15,18 +14,10 @@ from pydantic import PrivateAttr
 
 from femcache.case.states import Reverting, States, Storage
 from femcache.case.tables import Table
-from femcache.models.control import ControlCost
 from femcache.models.schedule import Schedule
+from femcache.problem.agent import Array, Crowd, Mean, Watched
+from femcache.problem.control import ControlCost
 from femcache.problem.timeline import time_levels
-
-type Array = Any
-"""A number, or anything that broadcasts and takes NumPy's elementwise functions."""
-
-type Crowd = Mapping[str, Array]
-"""The aggregates: the means of control, channel, popularity and storage, and a model's own."""
-
-type Mean = Callable[[Array], Array]
-"""The population's mean of a quantity."""
 
 NOBODY: Crowd = MappingProxyType({})
 """The crowd to give a formula that reads none."""
@@ -56,18 +47,6 @@ class _Notes(dict[Any, Any]):
 
     def __reduce__(self) -> Any:
         return _Notes, ()
-
-
-class Watched(UserDict[str, Array]):
-    """Aggregates that note which of them are read."""
-
-    def __init__(self, aggregates: Crowd) -> None:
-        super().__init__(aggregates)
-        self.read: set[str] = set()
-
-    def __getitem__(self, name: str) -> Array:
-        self.read.add(name)
-        return super().__getitem__(name)
 
 
 class Model(Table):

@@ -4,7 +4,8 @@ import numpy as np
 
 from femcache.case.states import States
 from femcache.case.tables import parameter
-from femcache.models.base import Array, Model
+from femcache.models.base import Model
+from femcache.problem.agent import Array
 from femcache.support.errors import InputError
 
 

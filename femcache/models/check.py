@@ -5,12 +5,13 @@ import warnings
 import numpy as np
 
 from femcache.case import Case, CaseLike, read_case
-from femcache.models.base import Array, State, drift_of, terminal_of
-from femcache.models.control import ControlCost, stated_cost
-from femcache.models.motion import check_motions
+from femcache.models.agent import check_motions
+from femcache.models.base import State, drift_of, terminal_of
 from femcache.models.own.checks import check_formulas, check_names
 from femcache.models.own.guard import own_classes
 from femcache.models.registry import build_model
+from femcache.problem.agent import Array
+from femcache.problem.control import ControlCost, stated_cost
 from femcache.support.errors import FemcacheWarning, InputError
 
 _SAMPLES = 64

@@ -1,8 +1,9 @@
 """A linear-quadratic game, whose exact answer follows from Riccati equations."""
 
 from femcache.case.tables import parameter
-from femcache.models.base import NOBODY, Array, Crowd, Model, State
-from femcache.models.control import Quadratic
+from femcache.models.base import NOBODY, Model, State
+from femcache.problem.agent import Array, Crowd
+from femcache.problem.control import Quadratic
 
 
 class LinearQuadratic(Model):

@@ -3,9 +3,10 @@
 import numpy as np
 
 from femcache.case.tables import parameter
-from femcache.models.base import NOBODY, Array, Crowd, Mean, State
+from femcache.models.base import NOBODY, State
 from femcache.models.caching import CooperativeModel
-from femcache.models.control import Quadratic
+from femcache.problem.agent import Array, Crowd, Mean
+from femcache.problem.control import Quadratic
 
 
 class Pricing(CooperativeModel):

@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import model_validator
 
 from femcache.case.tables import Table, parameter
-from femcache.models.base import Array
+from femcache.problem.agent import Array
 
 
 class Radio(Table):

@@ -7,10 +7,11 @@ from pydantic import model_validator
 
 from femcache.case.states import States
 from femcache.case.tables import parameter
-from femcache.models.base import NOBODY, Array, Crowd, State
+from femcache.models.base import NOBODY, State
 from femcache.models.caching import CachingModel, axis_key
-from femcache.models.control import LogBarrier
 from femcache.models.radio import Radio, rayleigh_rate
+from femcache.problem.agent import Array, Crowd
+from femcache.problem.control import LogBarrier
 from femcache.support.errors import InputError
 
 

@@ -1,4 +1,4 @@
-"""Time levels that land on the times at which a model's parameters jump or bend."""
+"""Time levels that land on the times at which an agent's formulas jump or bend."""
 
 from collections.abc import Callable, Iterable
 
@@ -36,6 +36,13 @@ def time_levels(
 def middles(levels: np.ndarray) -> np.ndarray:
     """The middle of each step."""
     return (levels[:-1] + levels[1:]) / 2
+
+
+def at_horizon(levels: np.ndarray, values: np.ndarray) -> float:
+    """What is known in the middle of each step, extrapolated from the last two to the end."""
+    times = middles(levels[-3:])
+    ahead = (levels[-1] - times[-1]) / (np.ptp(times) or np.inf)
+    return float(values[-1] + ahead * (values[-1] - values[-2:][0]))
 
 
 def lengths_of(midpoints: np.ndarray) -> np.ndarray:
@@ -76,5 +83,5 @@ def extrapolate(
 
 
 def phases(levels: np.ndarray, varies: bool) -> np.ndarray:
-    """The times at which to ask what a model reads: once, or if it varies, in every step."""
+    """The times at which to ask what an agent reads: once, or if it varies, in every step."""
     return np.union1d(levels, middles(levels)) if varies else levels[:1]

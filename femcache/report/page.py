@@ -121,7 +121,7 @@ def _page(result: Solution | Catalogue, figures: dict[str, list[Html]]) -> str:
     for title, parts in sections.items():
         body += [tag("h2", title, id=title.lower()), *parts]
     title = ": ".join(filter(None, (caveat(result.summary), f"{name} (femcache)")))
-    style = Html(resources.files("femcache.report.page").joinpath("page.css").read_text())
+    style = Html(resources.files("femcache.report").joinpath("page.css").read_text())
     head = tag("head", _HEAD, tag("title", title), tag("style", style))
     return f"<!DOCTYPE html>\n{tag('html', head, tag('body', Html('\n'.join(body))), lang='en')}\n"
 

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from femcache.mesh.elements import ElementMesh
+from femcache.mesh.grid import dual_lengths
 from femcache.mesh.locate import ElementLocator
-from femcache.mesh.spacing import dual_lengths
 from femcache.support.errors import InputError
 
 if TYPE_CHECKING:

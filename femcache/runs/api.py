@@ -58,7 +58,7 @@ def solve(
         read_start,
     )
     from femcache.runs.catalogue import Contents, solve_catalogue
-    from femcache.runs.content import Problem, solve_content
+    from femcache.runs.content import CheckedCase, solve_content
     from femcache.runs.job import start_job
     from femcache.runs.progress import reporting
     from femcache.runs.storing.scratch import open_scratch, shared_folder
@@ -70,7 +70,9 @@ def solve(
         source = case_or_result(case)
         first = read_start(start) if start is not None or source is case else own_start(case)
         case = read_case(source, overrides)
-        problem = None if case.catalogue else Problem.checked(case, comm.size, job.memory, job.comm)
+        problem = (
+            None if case.catalogue else CheckedCase.checked(case, comm.size, job.memory, job.comm)
+        )
         if problem:
             check_start(first, case, problem.model)
         folder = Path(output).absolute() if output else shared_folder(job)

@@ -13,8 +13,8 @@ import numpy as np
 from femcache.case import Case
 from femcache.case.catalogue import Price
 from femcache.models import Model, State
-from femcache.models.rules.tolls import FINAL_TOLL, INNER, TOLL
 from femcache.problem.timeline import lengths_of, middles
+from femcache.problem.tolls import FINAL_TOLL, INNER, TOLL
 from femcache.results import Catalogue, Solution
 from femcache.results.solution import open_result
 from femcache.support.errors import FemcacheWarning, InputError, suggest

@@ -15,7 +15,7 @@ from femcache.case.contents import is_idle, list_contents
 from femcache.models.contents import as_typed, content_cases, on_cut
 from femcache.results.format import CONTENTS, MANIFEST, SEARCHES, read_manifest
 from femcache.runs.arguments import Start, check_start, guess_from
-from femcache.runs.content import Problem, solve_content
+from femcache.runs.content import CheckedCase, solve_content
 from femcache.runs.job import Job, farm, group_count
 from femcache.runs.progress import Report, condensed
 from femcache.runs.storing.folder import (
@@ -33,7 +33,7 @@ class Contents(NamedTuple):
     """A catalogue that has passed every check."""
 
     case: Case
-    problems: dict[str, Problem]
+    problems: dict[str, CheckedCase]
     """The distinct ones, by the id of the first content that has each."""
     digests: dict[str, str | None]
     """That of each content's problem, or None if it is idle."""
@@ -50,14 +50,14 @@ class Contents(NamedTuple):
         comm: MPI.Intracomm,
         ranks_per_solve: int | None = None,
     ) -> Self:
-        """As `Problem.checked`, for each content."""
+        """As `CheckedCase.checked`, for each content."""
         listed = {content.id: content for content in list_contents(case)}
         cases = content_cases(case, list(listed.values()))
         digests, distinct = _distinct(cases)
         groups, problems = group_count(ranks, len(distinct), ranks_per_solve), {}
         for name in distinct:
             with as_typed(case, listed[name]):
-                problems[name] = Problem.checked(
+                problems[name] = CheckedCase.checked(
                     cases[name], ranks // groups, memory_per_rank, comm
                 )
         # The hash of a problem also covers the code of a user's model.

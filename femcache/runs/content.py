@@ -2,22 +2,28 @@
 
 import math
 import time
-import warnings
 from pathlib import Path
 from typing import NamedTuple, Self
 
 from mpi4py import MPI
 
 from femcache.case import Case
-from femcache.fem.equilibrium.search import Search
-from femcache.fem.error.sizing import first_case
+from femcache.fem.compat import require_supported
 from femcache.fem.game import Aggregates
-from femcache.fem.plan import Plan, make_plan
-from femcache.fem.solve import Equilibrium, find_equilibrium
-from femcache.fem.versions import require_supported
+from femcache.fem.method import Plan
+from femcache.fem.search import Search
+from femcache.fem.solve import Equilibrium, find_equilibrium, first_plan
 from femcache.models import Model, build_model, check_model
 from femcache.models.own.identity import model_hash
 from femcache.results.format import CHECKPOINT
+from femcache.runs import advice
+from femcache.runs.adapter import (
+    as_solved,
+    method_of,
+    problem_of,
+    settings_of,
+    warn_if_left_uniform,
+)
 from femcache.runs.job import Job
 from femcache.runs.progress import Meter, Report
 from femcache.runs.storing.checkpoint import load_checkpoint, save_checkpoint
@@ -26,7 +32,7 @@ from femcache.runs.storing.store import gathered, store
 from femcache.support.errors import writing
 
 
-class Problem(NamedTuple):
+class CheckedCase(NamedTuple):
     """A case that has passed every check."""
 
     case: Case
@@ -42,17 +48,18 @@ class Problem(NamedTuple):
         require_supported()
         check_model(case)
         model = build_model(case)
-        first = first_case(case, ranks) if case.solver.accuracy else case
-        with warnings.catch_warnings():
-            if case.solver.accuracy:  # the first mesh is meant to be too coarse
-                warnings.filterwarnings("ignore", ".*too coarse")
-            plan = make_plan(first, model, ranks, ranks * memory_per_rank, comm)
+        if case.mesh.simplices:
+            warn_if_left_uniform(case)
+        problem, accuracy = problem_of(case, model), case.solver.accuracy
+        plan = first_plan(problem, method_of(case), accuracy, ranks, ranks * memory_per_rank, comm)
+        if not accuracy:  # or else the first mesh is meant to be too coarse
+            advice.warn_if_coarse(case, model, plan)
         return cls(case, model, plan, comm.bcast(case.digest(model_hash(case, model))))
 
 
 def compute(
     job: Job,
-    problem: Problem,
+    problem: CheckedCase,
     start: Search | Aggregates | None,
     report: Report,
     checkpoint: Path | None = None,
@@ -65,7 +72,7 @@ def compute(
         shares, itemise: As for `find_equilibrium`.
     """
     began = time.perf_counter()
-    case, model, plan, digest = problem
+    case, _, plan, digest = problem
 
     def save(search: Search) -> None:
         if checkpoint:
@@ -92,15 +99,15 @@ def compute(
     if saved:
         report(f"resuming after {len(saved.history)} iterations", 0.0)
     solved = find_equilibrium(
-        case, model, plan, job.comm, saved or start, observe, poll, shares, itemise
+        plan, settings_of(case), job.comm, saved or start, observe, poll, shares, itemise
     )
-    solved.summary["seconds"] = job.comm.bcast(time.perf_counter() - began)
+    solved.level.summary["seconds"] = job.comm.bcast(time.perf_counter() - began)
     return solved
 
 
 def solve_content(
     job: Job,
-    problem: Problem,
+    problem: CheckedCase,
     folder: Path,
     resume: bool,
     force: bool,
@@ -120,4 +127,5 @@ def solve_content(
             return
         sources = gathered(job, problem.case, [(problem.case, problem.model)])
         solved = compute(job, problem, start, report, folder / CHECKPOINT, shares, itemise)
-        store(job, folder, solved.case, problem.digest, solved, sources, start is not None)
+        case = as_solved(problem.case, solved.level.plan.method)
+        store(job, folder, case, problem.digest, solved, sources, start is not None)

@@ -32,7 +32,7 @@ def check_python() -> str:
 
 def check_solver() -> str:
     launcher.world()
-    from femcache.fem.versions import require_supported, versions
+    from femcache.fem.compat import require_supported, versions
 
     require_supported()
     found = versions()

@@ -14,8 +14,8 @@ from mpi4py import MPI
 
 from threadpoolctl import threadpool_limits
 
-from femcache.fem.collective import on_root
 from femcache.support.errors import InputError, Stopped
+from femcache.support.launcher import on_root
 from femcache.support.memory import available_memory
 
 _PATIENCE = 10.0  # seconds that a failed rank waits for the others to fail too

@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
 
-from femcache.models.rules.sample import Sample
 from femcache.results import Solution
 from femcache.results.sources import with_solved_mesh
+from femcache.runs.adapter import problem_of
 from femcache.support import launcher
 from femcache.support.errors import InputError
 
@@ -29,16 +30,15 @@ def deviation_gains(solution: Solution, crowds: Sequence[Mapping[str, np.ndarray
     from mpi4py import MPI
 
     from femcache.fem.game import resample
-    from femcache.fem.schemes import discretise
-    from femcache.runs.content import Problem
+    from femcache.runs.content import CheckedCase
     from femcache.runs.job import start_job
 
     with start_job(MPI.COMM_SELF) as job:
         solved_from = with_solved_mesh(solution, solution._solved()[0])
         chosen = solved_from.updated({"solver.accuracy": None})  # its cells are in the case
-        case, model, plan, _ = Problem.checked(chosen, 1, job.memory)
-        plan = plan._replace(times=np.empty(0))
-        with closing(discretise(case, model, plan, job.comm, lambda *_: job.poll())) as game:
+        _, model, plan, _ = CheckedCase.checked(chosen, 1, job.memory)
+        plan = replace(plan, times=np.empty(0))
+        with closing(plan.discretise(job.comm, lambda *_: job.poll())) as game:
             times, knots = game.midpoints, model.knots()
             solved, *faced = (
                 resample({k: c[k] for k in c if k != "time"}, c["time"], times, knots)
@@ -51,7 +51,7 @@ def deviation_gains(solution: Solution, crowds: Sequence[Mapping[str, np.ndarray
 
 def _require_gap(solution: Solution) -> None:
     case = solution.case
-    steered = case.method == "galerkin" and Sample(case, solution.model).in_drift
+    steered = case.method == "galerkin" and problem_of(case, solution.model).sample.in_drift
     for lacking, what in (
         (case.time.stationary, "time.stationary, as a sample's aggregates are not constant"),
         (case.game.objective == "social", 'objective = "social", which is no equilibrium'),

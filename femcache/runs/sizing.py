@@ -4,9 +4,8 @@ import math
 from typing import Any
 
 from femcache.case import Case
-from femcache.fem.error.sizes import seconds
 from femcache.runs.catalogue import Contents
-from femcache.runs.content import Problem
+from femcache.runs.content import CheckedCase
 from femcache.runs.job import Job, group_count
 
 _INTERPRETER_BYTES = 0.2e9
@@ -31,15 +30,15 @@ def dry_run(job: Job, case: Case, ranks: int | None, ranks_per_solve: int | None
         groups, problems = contents.groups, list(contents.problems.values())
     else:
         groups = group_count(ranks, 1, ranks_per_solve)
-        problems = [Problem.checked(case, ranks, math.inf, job.comm)]
+        problems = [CheckedCase.checked(case, ranks, math.inf, job.comm)]
     plans = [problem.plan for problem in problems]
-    work = sum(_ITERATIONS * seconds(p.case, p.plan, {}, ranks // groups) for p in problems)
+    work = sum(_ITERATIONS * plan.seconds(ranks=ranks // groups) for plan in plans)
     work *= _PRICED if case.catalogue and case.catalogue.capacity else 1
     memory = groups * max((plan.memory for plan in plans), default=0) + ranks * _INTERPRETER_BYTES
     return {
         "method": case.method,
         "problems": len(problems),
-        "unknowns": max((plan.nodes for plan in plans), default=0),
+        "unknowns": max((plan.unknowns for plan in plans), default=0),
         "steps": max((plan.steps for plan in plans), default=0),
         "ranks": ranks,
         "memory_gb": round(memory / 1e9, 2),

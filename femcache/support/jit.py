@@ -22,6 +22,7 @@ from femcache.support.errors import InputError
 # Without Numba's runtime a kernel cannot allocate, and counts no references in its loops.
 EXACT = {"error_model": "numpy", "_nrt": False}
 FAST = EXACT | {"fastmath": True}
+ALLOCATING: dict[str, Any] = {}
 _UNCOMPILABLE = (
     errors.TypingError,
     errors.UnsupportedError,
@@ -35,6 +36,11 @@ def inline(function: Any, options: dict[str, Any] = FAST) -> Any:
     if (own := reach.python_function(function)) and reach.package_of(own) != "femcache":
         function = _Snapshot(own).function
     return register_jitable(forceinline=True, **options)(function)
+
+
+def helper(function: Any, options: dict[str, Any] = FAST) -> Any:
+    """A function of femcache's own that kernels can call, and that is too long to `inline`."""
+    return register_jitable(**options)(function)
 
 
 def compile_kernel(kernel: Any, signature: Any, options: dict[str, Any] = FAST) -> Any:

@@ -5,6 +5,7 @@ import os
 import re
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -107,3 +108,17 @@ def _leave_or_refuse(symptom: str) -> None:
         f"{symptom}. Use {launcher}, or give srun --mpi=pmi2 for MPICH or --mpi=pmix for Open MPI. "
         "If each task is meant to work alone, set FEMCACHE_ALONE=1."
     )
+
+
+def on_root[T](comm: Any, action: Callable[[], T]) -> T:
+    """Act on rank 0, and give every rank the result or the `InputError`."""
+    outcome: Any = None
+    if comm.rank == 0:
+        try:
+            outcome = action()
+        except InputError as error:
+            outcome = error
+    outcome = comm.bcast(outcome)
+    if isinstance(outcome, InputError):
+        raise outcome
+    return outcome

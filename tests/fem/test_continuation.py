@@ -8,8 +8,8 @@ from random_cases import random_case
 from scipy.optimize import brentq
 
 import femcache
-from femcache.fem.equilibrium.continuation import Continuation
-from femcache.fem.equilibrium.search import Search
+from femcache.fem.fixed_point import Continuation
+from femcache.fem.search import Search
 from femcache.runs.storing.checkpoint import load_checkpoint, save_checkpoint
 
 pytestmark = pytest.mark.filterwarnings("ignore::femcache.FemcacheWarning")

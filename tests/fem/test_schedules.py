@@ -9,9 +9,8 @@ import pytest
 from scipy.integrate import quad
 
 import femcache
-from femcache.fem.schemes import discretise
 from femcache.games import play
-from femcache.runs.content import Problem
+from femcache.runs.content import CheckedCase
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(too coarse|cost_error|error of)")
 
@@ -140,9 +139,9 @@ def test_a_game_of_no_cost_is_not_exploitable():
     """A guess within the tolerance leaves a gain and a cost that are both of its size squared."""
     overrides = {"states.storage.cells": 32, "model.tracking_cost": 0, "model.congestion_cost": 0.5}
     case = femcache.read_case("lq-1d", overrides)
-    case, model, plan, *_ = Problem.checked(case, 1, 1e9)
-    with closing(discretise(case, model, plan, MPI.COMM_SELF)) as game:
-        guess = {name: np.full(game.steps, 1e-7) for name in game.rules.scales}
+    plan = CheckedCase.checked(case, 1, 1e9).plan
+    with closing(plan.discretise(MPI.COMM_SELF)) as game:
+        guess = {name: np.full(game.steps, 1e-7) for name in game.equations.coupling}
         realised = game.respond(guess).flow.aggregates
         obeying, best = game.costs(realised)
         assert obeying - best > abs(best) > 0

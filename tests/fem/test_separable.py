@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from femcache import read_case
-from femcache.fem.explicit.separable import Separable, separable_state, separate
+from femcache.fem.separable import Separable, separable_state, separate
 from femcache.models import State, build_model
 
 RANDOM = np.random.default_rng(0)
@@ -44,6 +44,6 @@ def test_built_in_costs_stay_separable(name):
     model = build_model(read_case(f"{name}-3d"))
     state = State(LEAVES[1], LEAVES[1] / 3, LEAVES[0] / 2)
     crowd = model.aggregates(state, 0.3)
-    cost = sum(model.state_costs(separable_state(state), crowd).values())
+    cost = sum(model.state_costs(State(**separable_state(state._asdict())), crowd).values())
     assert isinstance(cost, Separable) and len(cost.terms) <= 5
     np.testing.assert_allclose(cost, sum(model.state_costs(state, crowd).values()))

@@ -10,10 +10,7 @@ import pytest
 from conftest import UNCHECKED
 
 import femcache
-from femcache.fem.plan import make_plan
-from femcache.fem.schemes import discretise
-from femcache.models import build_model
-from femcache.runs.content import Problem
+from femcache.runs.content import CheckedCase
 from meshes import galerkin
 
 CASE = femcache.read_case(
@@ -116,16 +113,16 @@ def test_a_linear_solve_that_fails_stops_the_solve():
 
 def test_history_shrinks_to_fit():
     case = femcache.read_case("fran-3d", {"time.horizon": 20})
-    roomy, tight = (make_plan(case, build_model(case), 1, memory) for memory in (1e10, 1e9))
+    roomy, tight = (CheckedCase.checked(case, 1, memory).plan for memory in (1e10, 1e9))
     assert (roomy.itemsize, roomy.recompute, tight.recompute) == (4, False, True)
     assert tight.memory < roomy.memory / 4
 
 
 def test_sweeps_allocate_no_field(monkeypatch):
-    monkeypatch.setattr("femcache.fem.explicit.coefficients._BLOCK_VALUES", 1)
+    monkeypatch.setattr("femcache.fem.explicit.scheme._BLOCK_VALUES", 1)
     sizes = {"time.horizon": 0.05, "states.storage.cells": 96, "output.snapshots": 2}
-    case, model, plan, _ = Problem.checked(femcache.read_case("fran-3d", sizes), 1, 1e10)
-    with closing(discretise(case, model, plan, MPI.COMM_SELF)) as game:
+    plan = CheckedCase.checked(femcache.read_case("fran-3d", sizes), 1, 1e10).plan
+    with closing(plan.discretise(MPI.COMM_SELF)) as game:
         control = np.zeros(game.scheme.shape, game.history.dtype)
         game.history.hjb.start(idle := game.idle_aggregates(), game.at_horizon(idle))
         game.history.hjb.sweep([7], lambda _: control)

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from femcache.fem.equilibrium.mixing import Anderson
-from femcache.fem.equilibrium.search import Search
+from femcache.fem.fixed_point import Anderson
+from femcache.fem.search import Search
 from femcache.problem.timeline import extrapolate, horizon_of, interpolate, middles, time_levels
 
 

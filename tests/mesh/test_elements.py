@@ -14,9 +14,13 @@ from femcache.mesh.initial import initial_loads
 from femcache.mesh.locate import ElementLocator
 from femcache.mesh.simplices import element_mesh
 from femcache.results.grid import ElementGrid
-from meshes import SHAPES, galerkin, shaken, shaken_file
+from meshes import SHAPES, galerkin, mesh_of, shaken, shaken_file
 
 BASIX = {"line": "interval", "quad": "quadrilateral", "tetra": "tetrahedron"}
+
+
+def elements_of(case):
+    return element_mesh(*mesh_of(case), case.solver.degree)
 
 
 def elements(shape, degree, seed=0):
@@ -72,8 +76,11 @@ def test_pieces_fill_the_box_and_marginals_keep_mass_and_mean(shape, degree):
 def test_initial_density_keeps_its_moments_however_narrow(mesh, std):
     initial = {"states.storage.initial": {"mean": 0.03, "std": std}}
     case = read_case("udcn-2d", galerkin(2, *mesh) | initial)
-    mesh = element_mesh(case, {})
-    loads, exact = initial_loads(mesh, case), truncnorm(-0.03 / std, 0.97 / std, 0.03, std)
+    mesh = elements_of(case)
+    loads, exact = (
+        initial_loads(mesh, list(mesh_of(case)[1].values())),
+        truncnorm(-0.03 / std, 0.97 / std, 0.03, std),
+    )
     storage = mesh.points[:, 1] - exact.mean()
     assert abs(loads @ storage) < 1e-3 * exact.std()
     assert loads @ storage**2 == pytest.approx(exact.var(), rel=2e-3)
@@ -83,21 +90,21 @@ def test_initial_density_keeps_its_moments_however_narrow(mesh, std):
 def test_a_files_boxes_stay_whole_when_refined_and_split_on_request(tmp_path, shape):
     dimension = SHAPES[shape][0]
     case = read_case(f"udcn-{dimension}d", {"mesh.file": shaken_file(tmp_path, shape, (2, 2, 2))})
-    mesh = element_mesh(case.updated({"mesh.refine": 1}), {})
+    mesh = elements_of(case.updated({"mesh.refine": 1}))
     assert (mesh.element.cell_type, len(mesh.elements)) == (shape, 4**dimension)
     volume = np.prod([np.ptp(axis.range) for axis in case.states.meshed.values()])
     assert ElementGrid(mesh).weights.sum() == pytest.approx(volume)
-    assert element_mesh(case.updated({"mesh.simplices": True}), {}).element.simplex
+    assert elements_of(case.updated({"mesh.simplices": True})).element.simplex
 
 
 def test_quadrilaterals_are_split_if_one_is_not_convex(tmp_path):
     points = np.array([[0.4, 0, 1, 0, 2, 2, 0, 1, 2], [0.4, 0, 0, 1, 0, 1, 2, 2, 2]]).T
     cells = np.array([[1, 2, 0, 3], [2, 4, 5, 0], [3, 0, 7, 6], [0, 5, 8, 7]])
     write_file(tmp_path / "dart.msh", points, "quad", cells)
-    mesh = element_mesh(read_case("udcn-2d", {"mesh.file": str(tmp_path / "dart.msh")}), {})
+    mesh = elements_of(read_case("udcn-2d", {"mesh.file": str(tmp_path / "dart.msh")}))
     assert mesh.element.cell_type == "triangle"
 
 
 def test_a_refinement_beyond_memory_is_refused():
     with pytest.raises(InputError, match=r"Lower mesh\.refine"):
-        element_mesh(read_case("udcn-2d", galerkin(1, "square.msh") | {"mesh.refine": 25}), {})
+        elements_of(read_case("udcn-2d", galerkin(1, "square.msh") | {"mesh.refine": 25}))

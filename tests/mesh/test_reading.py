@@ -11,6 +11,7 @@ from femcache.mesh.files.cleaning import read_mesh
 from femcache.mesh.geometry import signed_volumes
 from femcache.mesh.simplices import simplex_mesh
 from femcache.support.errors import FemcacheWarning, InputError
+from meshes import mesh_of
 
 MESHES = Path(__file__).parents[2] / "meshes"
 POINTS = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0.4, 0.6, 0]])
@@ -27,6 +28,10 @@ GMSH_41 = """$MeshFormat\n4.1 0 8\n$EndMeshFormat
 $Entities\n0 0 2 0\n1 0 0 0 1 1 0 1 7 0\n2 0 0 0 1 1 0 0 0\n$EndEntities
 $Nodes\n1 5 1 5\n2 1 0 5\n1\n2\n3\n4\n5\n0 0 0\n1 0 0\n1 1 0\n0 1 0\n0.4 0.6 0\n$EndNodes
 $Elements\n2 4 1 4\n2 1 2 2\n1 1 2 5\n2 2 3 5\n2 2 2 2\n3 3 4 5\n4 4 1 5\n$EndElements\n"""
+
+
+def simplices_of(case):
+    return simplex_mesh(*mesh_of(case))
 
 
 @pytest.fixture
@@ -169,26 +174,26 @@ def test_a_bad_file_is_refused_with_its_cause(tmp_path, name, text, cause):
 @pytest.mark.parametrize("name", ["absent.msh", "."])
 def test_a_path_must_be_a_file(tmp_path, name):
     with pytest.raises(InputError, match="cannot read it"):
-        simplex_mesh(read_case("lq-2d", {"mesh.file": str(tmp_path / name)}))
+        simplices_of(read_case("lq-2d", {"mesh.file": str(tmp_path / name)}))
 
 
 def test_the_bounding_box_is_mapped_onto_the_ranges(saved):
-    mesh = simplex_mesh(read_case("lq-2d", {"mesh.file": str(saved(POINTS * 1e-4 + 7))}))
+    mesh = simplices_of(read_case("lq-2d", {"mesh.file": str(saved(POINTS * 1e-4 + 7))}))
     np.testing.assert_allclose(mesh.points[4], [0.34, 0.8])
     assert mesh.points[[0, 2]].tolist() == [[-0.3, -1.0], [1.3, 2.0]]
 
 
 def test_a_file_is_read_once_until_it_changes(saved):
     case = read_case("lq-2d", {"mesh.file": str(saved())})
-    assert simplex_mesh(case) is simplex_mesh(case.updated({"time.horizon": 2.0}))
+    assert simplices_of(case) is simplices_of(case.updated({"time.horizon": 2.0}))
     saved(cells={"triangle": CELLS[:3]})
     with pytest.warns(FemcacheWarning, match="fills 80%"):
-        assert len(simplex_mesh(case).cells) == 3
+        assert len(simplices_of(case).cells) == 3
 
 
 @pytest.mark.parametrize(
     ("case", "mesh"), [("lq-1d", "square"), ("lq-2d", "cube"), ("lq-3d", "square")]
 )
 def test_the_dimension_must_be_the_cases(case, mesh):
-    with pytest.raises(InputError, match=f"{mesh}.msh: .*dimension .*{case} has dimension"):
-        simplex_mesh(read_case(case, {"mesh.file": str(MESHES / f"{mesh}.msh")}))
+    with pytest.raises(InputError, match=f"{mesh}.msh: .*dimension .*the game has dimension"):
+        simplices_of(read_case(case, {"mesh.file": str(MESHES / f"{mesh}.msh")}))

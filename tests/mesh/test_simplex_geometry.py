@@ -26,6 +26,7 @@ from femcache.mesh.refine import refined
 from femcache.mesh.simplices import SimplexMesh, jump_rates, simplex_mesh
 from femcache.results.grid import ElementGrid, ProductGrid
 from femcache.support.errors import InputError
+from meshes import mesh_of
 
 MESHES = Path(__file__).parents[2] / "meshes"
 
@@ -134,13 +135,19 @@ def test_refining_keeps_volume_conformity_and_quality(name):
 @pytest.mark.parametrize("std", [1e-9, 0.01, 0.1, 100.0])
 def test_the_initial_density_keeps_its_mean_however_narrow(std):
     overrides = {"mesh.file": str(MESHES / "square.msh"), "states.storage.initial.std": std}
-    mesh = simplex_mesh(case := read_case("udcn-2d", overrides))
+    grid, axes = mesh_of(read_case("udcn-2d", overrides))
+    mesh = simplex_mesh(grid, axes)
     exact = 0.3 if std < 0.1 else truncnorm.mean(-0.3 / std, 0.7 / std, 0.3, std)
-    assert initial_masses(mesh, case) @ mesh.points[:, 1] == pytest.approx(exact, abs=5e-4)
+    assert initial_masses(mesh, list(axes.values())) @ mesh.points[:, 1] == pytest.approx(
+        exact, abs=5e-4
+    )
 
 
 def test_an_initial_density_in_a_hole_is_refused():
     initial = {"mean": 0.4, "std": 0.01}
     case = read_case("udcn-2d", {f"states.{a}.initial": initial for a in ("popularity", "storage")})
     with pytest.raises(InputError, match="outside the mesh"):
-        initial_masses(SimplexMesh(("popularity", "storage"), *notched((8, 8))), case)
+        initial_masses(
+            SimplexMesh(("popularity", "storage"), *notched((8, 8))),
+            list(mesh_of(case)[1].values()),
+        )

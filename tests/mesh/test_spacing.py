@@ -4,22 +4,20 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import truncnorm
 
-from femcache.case.states import Normal, Storage
-from femcache.mesh.spacing import axis_nodes, normal_masses
+from femcache.mesh.grid import Grading, axis_vertices, normal_masses
+from femcache.problem.definition import Normal
 
 
 @given(st.integers(2, 300), st.lists(st.floats(0, 1), min_size=1, max_size=3), st.floats(1, 20))
 def test_graded_nodes_span_the_axis_within_their_ratio(cells, at, ratio):
-    axis = Storage(initial={"mean": 0.5, "std": 1}, cells=cells, grading={"at": at, "ratio": ratio})
-    nodes = axis_nodes(axis)
+    nodes = axis_vertices((0, 1), cells, Grading(tuple(at), ratio, 0.1))
     edges = np.diff(nodes)
     assert (nodes[0], nodes[-1], len(edges)) == (0, 1, cells)
     assert 0 < edges.max() <= ratio * edges.min() * (1 + 1e-9)
 
 
 def test_nodes_cluster_where_asked():
-    axis = Storage(initial={"mean": 0.5, "std": 1}, grading={"at": [0.8], "ratio": 4})
-    nodes = axis_nodes(axis)
+    nodes = axis_vertices((0, 1), 128, Grading((0.8,), 4, 0.1))
     edges = np.diff(nodes)
     assert nodes[edges.argmin()] == pytest.approx(0.8, abs=0.01)
     assert edges.max() / edges.min() == pytest.approx(4, rel=0.01)

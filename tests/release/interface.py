@@ -97,7 +97,7 @@ def names():
         suffix: importlib.import_module(f"femcache{suffix}") for suffix in (*PACKAGES, *IMPORTED)
     }
     public = {
-        (module.__name__, name): getattr(module, name)
+        (f"femcache{suffix}", name): getattr(module, name)
         for suffix, module in modules.items()
         for name in IMPORTED.get(suffix) or module.__all__
         if hasattr(module, name)

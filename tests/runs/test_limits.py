@@ -59,17 +59,16 @@ def test_no_offset_reaches_4_gib(tmp_path):
 
 
 def plan(ranks, cells, **overrides):
-    from femcache.fem.plan import make_plan
-    from femcache.models import build_model
+    from femcache.runs.content import CheckedCase
 
     sizes = {f"states.{axis}.cells": cells for axis in ("channel", "popularity", "storage")}
     case = femcache.read_case("lq-3d", sizes | overrides)
-    return make_plan(case, build_model(case), ranks, available=1e30)
+    return CheckedCase.checked(case, ranks, 1e30).plan
 
 
 @pytest.mark.parametrize("method", ["lattice", "upwind", "galerkin"])
 def test_more_nodes_than_petsc_can_number_are_refused(monkeypatch, method):
-    monkeypatch.setattr("femcache.fem.indices._MOST_NODES", 2**31 - 1)
+    monkeypatch.setattr("femcache.fem.method._MOST_UNKNOWNS", 2**31 - 1)
     settings = {"solver.method": method, "mesh.simplices": method == "upwind"}
     with pytest.raises(InputError, match="built with 64-bit indices"):
         plan(1000, 1300, **settings)
@@ -82,7 +81,7 @@ def test_too_many_entries_for_a_rank_are_refused_with_the_ranks_that_suffice(cel
     with pytest.raises(InputError, match="32-bit") as refusal:
         plan(1, cells, **settings)
     ranks = int(re.search(r"at least (\d+) ranks", str(refusal.value))[1])
-    assert plan(ranks, cells, **settings).nodes < 2**31
+    assert plan(ranks, cells, **settings).unknowns < 2**31
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3])
@@ -92,8 +91,8 @@ def test_too_many_entries_for_a_rank_are_refused_with_the_ranks_that_suffice(cel
 def test_the_bound_on_entries_covers_the_tables_of_points(simplex, dimension, degree):
     import basix
 
-    from femcache.fem.galerkin.geometry.points import _rule
-    from femcache.fem.indices import element_entries
+    from femcache.fem.galerkin.points import _rule
+    from femcache.fem.methods import element_entries
     from femcache.mesh.elements import Lagrange
 
     names = (

@@ -107,11 +107,11 @@ def test_an_error_on_one_rank_ends_the_job(launch, tmp_path):
     program = """
         import femcache, femcache.runs.job
         from mpi4py import MPI
-        from femcache.fem.explicit.fpk import Fpk
+        from femcache.fem.explicit.sweeps import FokkerPlanck
 
         femcache.runs.job._PATIENCE = 0.5
         if MPI.COMM_WORLD.rank == 1:
-            Fpk.sweep = lambda *_: 1 / 0
+            FokkerPlanck.sweep = lambda *_: 1 / 0
         femcache.solve("lq-1d", "out")
     """
     done = launch(*script(tmp_path, program), ranks=2, code=None, cwd=tmp_path, timeout=60)

@@ -1,4 +1,8 @@
-"""One implicit stage of the HJB equation, and its adjoint."""
+"""One implicit stage of the HJB equation, and its adjoint.
+
+Where the value has a kink, an artificial viscosity of first order selects the viscosity solution.
+It fades where the value is smooth.
+"""
 
 from typing import Any, NamedTuple
 
@@ -7,20 +11,51 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from femcache.fem.galerkin.choices import Choice, Mixture, Options
+from femcache.fem.galerkin.domain import Averaging, Domain
 from femcache.fem.galerkin.form import hjb_terms
-from femcache.fem.galerkin.geometry.averaging import Averaging
-from femcache.fem.galerkin.geometry.domain import Domain
-from femcache.fem.galerkin.geometry.points import Interior, Walls
-from femcache.fem.galerkin.operator import Operator
-from femcache.fem.galerkin.solvers import Solvers
-from femcache.models import Crowd
-from femcache.models.rules.terms import Rules
+from femcache.fem.galerkin.operator import LaggedNewton, Operator
+from femcache.fem.galerkin.points import Interior, Walls
+from femcache.fem.hamiltonian import Mixture, boundary_hamiltonian
+from femcache.fem.method import Method
+from femcache.problem.agent import Array, Crowd, Position
+from femcache.problem.equations import Equations, Terms
 from femcache.support.errors import InputError
 
-_MARGIN = 1e-3  # of the solves' errors below the tolerance of the equilibrium
-_VISCOSITY = 6.0  # a gap of 40% of the top speed then gets twice the damping of upwinding
+_MARGIN = 1e-3  # of the solves' errors below the equilibrium's tolerance: noise against work
+_VISCOSITY = 6.0  # more smears a kink, less lets it ring; a gap of 40% gets twice upwinding's
 _SMOOTH = 2.0  # times the mean curvature: the most that a quadratic shows on Gmsh's tetrahedra
+
+
+class Choice(NamedTuple):
+    """What agents do at some points."""
+
+    control: np.ndarray
+    drift: np.ndarray
+
+
+class Options:
+    """The Hamiltonian at some points, in NumPy, so that one compiled form serves every agent."""
+
+    def __init__(self, terms: Terms, constrained: bool) -> None:
+        self._base, self._gain, self.low, self.high, self._cost, self._toll, self.rest = terms
+        self._tolled = bool(np.any(self._toll))
+        self._at_wall = boundary_hamiltonian(self._cost.cost, self._cost.minimiser, constrained)
+
+    def cost(self, control: Array) -> Array:
+        """What a control costs, with any toll on it."""
+        return self._cost(control) + self._toll * control if self._tolled else self._cost(control)
+
+    def best(self, gradients: Array) -> Choice:
+        """The control that minimises cost + drift · gradient."""
+        gradients = self._gain * gradients + self._toll if self._tolled else self._gain * gradients
+        control = self._cost.minimiser(gradients, *self._cost.coefficients)
+        control = np.minimum(np.maximum(control, self.low), self.high)
+        return Choice(control, self._base + self._gain * control)
+
+    def at_wall(self, gradients: np.ndarray, outward: np.ndarray) -> Mixture:
+        """The best that agents can do where drift in the direction `outward` is lost."""
+        rows = self._base, self._gain, self.low, self.high, self._toll
+        return self._at_wall(rows, self._cost.coefficients, gradients, outward)
 
 
 class Decisions(NamedTuple):
@@ -30,7 +65,7 @@ class Decisions(NamedTuple):
     unwalled: Choice
     """What the points on the walls would do without them."""
     walled: Mixture
-    slopes: tuple[np.ndarray, np.ndarray]
+    gradients: tuple[np.ndarray, np.ndarray]
     """The value's, inside and on the walls."""
 
 
@@ -41,41 +76,44 @@ class Equation:
         failed: Set when a solve has not converged; the caller clears it.
     """
 
-    def __init__(self, rules: Rules, domain: Domain) -> None:
-        case, states, motions = rules.case, rules.case.states, list(rules.motions.values())
-        self.domain, self.failed, self._rules = domain, False, rules
-        self.cells, self.walls = Interior(domain, states), Walls(domain, states)
+    def __init__(self, equations: Equations, method: Method, domain: Domain) -> None:
+        problem, axes = equations.problem, list(equations.problem.axes.values())
+        self.domain, self.failed, self._equations = domain, False, equations
+        self.cells, self.walls = Interior(domain, problem), Walls(domain, problem)
         self._outward = np.sign(self.walls.normals)
         self._value = fem.Function(domain.space)
         self._viscosity, self._speed = fem.Function(domain.space), 0.0
         self.averaging = Averaging(domain)
         self._shares = self.averaging.volumes.sum(axis=1) / domain.total(self.averaging.volumes)
         self._spacings = domain.local.widths()[: domain.cells, -1] / domain.local.element.degree
-        volatility = motions[-1](self.cells.state.storage)[1].reshape(domain.cells, -1)
-        self._diffusion = volatility.min(axis=1) ** 2 / 2
-        terms = hjb_terms(self._value, domain, motions, self.cells, self.walls, self._viscosity)
+        volatility = axes[-1].motion(self.cells.state[problem.controlled])[1]
+        self._diffusion = volatility.reshape(domain.cells, -1).min(axis=1) ** 2 / 2
+        terms = hjb_terms(self._value, domain, axes, self.cells, self.walls, self._viscosity)
         self._operator = Operator(terms, self._value, domain, self.cells, self.walls)
-        self._solvers = Solvers(self._operator, len(motions), case.solver.petsc, self._steer_by)
+        self._newton = LaggedNewton(self._operator, len(axes), method.options, self._steer_by)
         self._unknown, self._load = self._operator.mass.createVecs()
-        self._tolerance = max(_MARGIN * min(case.solver.tolerance, 1e-6), 1e-13)
+        self._tolerance = max(_MARGIN * min(method.tolerance, 1e-6), 1e-13)
         self.volumes = self.masses(np.ones(domain.owned))
         self._size = domain.total(self.volumes**2) ** 0.5
         try:
-            self._solvers.configure()
+            self._newton.configure()
         except InputError:
             self.destroy()
             raise
 
     def destroy(self) -> None:
-        for item in (self._solvers, self._operator, self._unknown, self._load):
+        for item in (self._newton, self._operator, self._unknown, self._load):
             item.destroy()
 
     def face(self, time: float, crowd: Crowd) -> None:
-        """Take the model and the crowd of a time step."""
+        """Take the agent and the crowd of a time step."""
         self._inside, self._on_walls = (
-            Options(self._rules.terms(time, points.state, crowd), self._rules.constrained)
-            for points in (self.cells, self.walls)
+            self.options(time, points.state, crowd) for points in (self.cells, self.walls)
         )
+
+    def options(self, time: float, state: Position, crowd: Crowd) -> Options:
+        constrained = self._equations.problem.controlled_axis.constrained
+        return Options(self._equations.terms(time, state, crowd), constrained)
 
     def begin(self, value: np.ndarray, length: float, renewal: float = 1.0) -> None:
         """Prepare stages of some length, with the damping that a value calls for.
@@ -83,7 +121,7 @@ class Equation:
         Args:
             renewal: The share of the way from the last damping to that one.
         """
-        choice = self._inside.best(self.cells.slopes @ value)
+        choice = self._inside.best(self.cells.gradients @ value)
         costs = self._inside.cost(choice.control) + self._inside.rest
         largest = np.array([np.abs(each).max() for each in (choice.drift, costs, value)])
         self.domain.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
@@ -103,7 +141,7 @@ class Equation:
         """The value one stage before `later`."""
         self._load.array[:] = self.masses(later) / self._length
         self._unknown.array[:] = guess[: self.domain.owned]
-        if not self._solvers.newton(self._load, self._unknown, self._negligible):
+        if not self._newton.primal(self._load, self._unknown, self._negligible):
             self.failed = True
             if not np.isfinite(self._unknown.norm()):
                 return later
@@ -116,7 +154,7 @@ class Equation:
             slack: A factor on the tolerance, for a stage so long that its load is nearly 0.
         """
         self._load.array[:] = masses / self._length
-        residual = self._solvers.adjoint(self._load, self._unknown, slack * self._tolerance)
+        residual = self._newton.adjoint(self._load, self._unknown, slack * self._tolerance)
         if residual is None:
             self.failed = True
             return self.density(masses), masses
@@ -137,23 +175,23 @@ class Equation:
 
     def steer(self, value: np.ndarray) -> Decisions:
         """Give the form the best policy for a value."""
-        cells, walls, slopes = self.cells, self.walls, self.walls.slopes @ value
-        inner = cells.slopes @ value
-        inside, unwalled = self._inside.best(inner), self._on_walls.best(slopes)
-        walled = self._on_walls.at_wall(slopes, unwalled.control, self._outward)
+        cells, walls, gradients = self.cells, self.walls, self.walls.gradients @ value
+        inner = cells.gradients @ value
+        inside, unwalled = self._inside.best(inner), self._on_walls.best(gradients)
+        walled = self._on_walls.at_wall(gradients, self._outward)
         cost = self._inside.cost(inside.control) + self._inside.rest
-        added = walled.cost - self._on_walls.cost(unwalled.control)
+        added = walled.cost + walled.penalty - self._on_walls.cost(unwalled.control)
         cells.assign(cost, inside.drift)
         walls.assign(added, walled.drift - unwalled.drift)
-        return Decisions(inside, unwalled, walled, (inner, slopes))
+        return Decisions(inside, unwalled, walled, (inner, gradients))
 
     def _kinks(self, value: np.ndarray, drift: np.ndarray) -> np.ndarray:
         """In each cell, how far the drift jumps by more than a smooth value would explain.
 
-        A kink shows as a gap between a cell's own drift and that of the averaged slope. Elements
+        A kink shows as a gap between a cell's own drift and that of the averaged gradient. Elements
         of degree 1 leave a gap on any curved value, but that one is of like size everywhere.
         """
-        smooth = self._inside.best(self.cells.values @ self.averaging.slopes(value))
+        smooth = self._inside.best(self.cells.values @ self.averaging.gradient(value))
         gaps = np.abs(smooth.drift - drift).reshape(self.domain.cells, -1).max(axis=1)
         if self.domain.local.element.degree > 1:
             return np.asarray(gaps)

@@ -4,9 +4,12 @@ With τ the time to the horizon, the value v satisfies, for every test function 
 
     ∫ ∂v/∂τ w dx = control + motion − speed · penalty
 
-The cost and the storage drift are those of the best control for ∂v/∂s, given at the quadrature
-points. As that control minimises their sum, it may be held fixed in the derivative with respect to
-v. So Newton's method is policy iteration, and the transpose of its matrix moves the density.
+The cost and the drift along the controlled axis s are those of the best control for ∂v/∂s, given at
+the quadrature points. As that control minimises their sum, it may be held fixed in the derivative
+by v. So Newton's method is policy iteration, and the transpose of its matrix moves the density.
+
+The penalty is the continuous interior penalty of Burman and Hansbo (Comput. Methods Appl. Mech.
+Engrg. 193, 2004). It vanishes on smooth functions, so the order is kept.
 """
 
 from typing import Any, NamedTuple
@@ -15,12 +18,12 @@ import ufl
 from dolfinx import fem
 from ufl import avg, jump, max_value
 
-from femcache.fem.galerkin.geometry.domain import Domain
-from femcache.fem.galerkin.geometry.points import Points
-from femcache.models.motion import Motion
+from femcache.fem.galerkin.domain import Domain
+from femcache.fem.galerkin.points import Points
+from femcache.problem.definition import Axis
 
 
-class Terms(NamedTuple):
+class WeakForm(NamedTuple):
     """Linear forms in the test function. Only `control` changes during a solve."""
 
     mass: Any
@@ -30,17 +33,18 @@ class Terms(NamedTuple):
 
 
 def hjb_terms(
-    v: Any, domain: Domain, motions: list[Motion], cells: Points, walls: Points, viscosity: Any
-) -> Terms:
-    """The terms of the equation for the value function `v`. Storage is the last axis."""
+    v: Any, domain: Domain, axes: list[Axis], cells: Points, walls: Points, viscosity: Any
+) -> WeakForm:
+    """The terms for the value function `v`. The last axis is controlled."""
     mesh, element = domain.space.mesh, domain.local.element
     w, n = ufl.TestFunction(domain.space), ufl.FacetNormal(mesh)
     dx = cells.dx  # one rule for all terms keeps them consistent on distorted cells
     ds, dS = (measure(degree=2 * element.degree + 1) for measure in (ufl.ds, ufl.dS))
-    s, h = len(motions) - 1, _cell_widths(domain)
-    # As functions, the drifts and the diffusions σ²/2 leave one compiled form to serve every case.
+    s, h = len(axes) - 1, _cell_widths(domain)
+    # As functions, the drifts and the diffusions σ²/2 leave one compiled form to serve every
+    # problem.
     drifts, diffusions = zip(
-        *(_motion(domain, k, each) for k, each in enumerate(motions)), strict=True
+        *(_motion(domain, k, each) for k, each in enumerate(axes)), strict=True
     )
     gamma = fem.Constant(mesh, 0.05 if element.degree == 1 else 0.1 / element.degree**3.5)
     kappa = fem.Constant(mesh, 1 / (element.degree * (element.degree + 1)))
@@ -65,13 +69,13 @@ def hjb_terms(
         unchecked = max_value(abs(drift) - 2 * element.degree * diffusions[k] / h[k], 0)
         motion -= avg(unchecked) * kinks(k) * dS
 
-    return Terms(v * w * dx, control, motion, kinks(s) * dS)
+    return WeakForm(v * w * dx, control, motion, kinks(s) * dS)
 
 
-def _motion(domain: Domain, axis: int, motion: Motion) -> tuple[Any, Any]:
+def _motion(domain: Domain, k: int, axis: Axis) -> tuple[Any, Any]:
     drift, diffusion = fem.Function(domain.space), fem.Function(domain.space)
-    low, high = motion.axis.range
-    drift.x.array[:], volatility = motion(domain.local.points[:, axis].clip(low, high))
+    low, high = axis.range
+    drift.x.array[:], volatility = axis.motion(domain.local.points[:, k].clip(low, high))
     diffusion.x.array[:] = volatility**2 / 2
     return drift, diffusion
 

@@ -1,4 +1,8 @@
-"""A game in Galerkin's scheme."""
+"""A game in Galerkin's scheme, over a horizon or stationary.
+
+The Fokker-Planck equation is never discretised: the density moves by the transpose of the HJB
+equation's linearisation. So no mass is lost, and the value's mean is exactly the population's cost.
+"""
 
 import math
 from collections.abc import Iterator
@@ -7,62 +11,93 @@ from mpi4py import MPI
 
 import numpy as np
 
-from femcache.fem.galerkin.census import Census
+from femcache.fem.galerkin.domain import Domain
 from femcache.fem.galerkin.equation import Equation
-from femcache.fem.galerkin.geometry.domain import Domain
-from femcache.fem.galerkin.geometry.points import state_at
+from femcache.fem.galerkin.points import state_at
 from femcache.fem.galerkin.recording import record
-from femcache.fem.galerkin.sizing import step_levels
-from femcache.fem.galerkin.stepping import Step, step_back, step_forward
-from femcache.fem.game import Aggregates, DiscreteGame, Fields, Flow, Poll, Response, resample
-from femcache.fem.plan import Plan
-from femcache.models import Crowd
-from femcache.models.rules.population import Measure, Population
-from femcache.models.rules.terms import Rules
+from femcache.fem.galerkin.stepping import Stage, Step, step_back, step_forward, step_levels
+from femcache.fem.game import (
+    SETTLING,
+    Aggregates,
+    DiscreteGame,
+    Fields,
+    Flow,
+    Poll,
+    RelativeValue,
+    Response,
+    StationaryGame,
+    SteadyState,
+    in_step,
+    resample,
+)
+from femcache.fem.method import Plan
+from femcache.fem.moments import population
+from femcache.problem.agent import Crowd, Measure, Population
 
 type Sweep = list[list[Step]]
 """The parts of each time step."""
 
+# Pseudo-time steps, in characteristic times. Longer ones arrive sooner, and fail more often.
+_FIRST, _LONGEST, _GROWTH = 0.25, 1e3, 4.0
+_MOST_STEPS = 400  # more rescue a slow solve, and delay the report of a hopeless one
+_PATIENCE = 3  # steps without progress; then the viscosity is renewed half as fast, which is slower
+_MARGIN = 1e-2  # of the value's last change below the equilibrium's tolerance: noise against steps
 
-class ElementGame(DiscreteGame):
-    """What the games with and without a horizon share.
 
-    Args:
-        indicators: For each adaptively graded axis, where vertices are wanted.
-    """
+class _ElementGame(DiscreteGame):
+    """What the games with and without a horizon share."""
 
-    def __init__(
-        self,
-        rules: Rules,
-        plan: Plan,
-        comm: MPI.Intracomm,
-        poll: Poll,
-        indicators: dict[str, np.ndarray],
-    ) -> None:
-        super().__init__(rules)
-        self._times, self._poll = plan.times, poll
-        self._domain = domain = Domain(self.case, comm, indicators)
-        self.nodes, self.levels = domain.nodes, step_levels(rules, plan.steps)
-        self._equation = Equation(rules, domain)
-        self._census = Census(self._equation, rules)
-        self._densities = [self._equation.density(domain.initial)]
+    def __init__(self, plan: Plan, comm: MPI.Intracomm, poll: Poll) -> None:
+        problem, method = plan.problem, plan.method
+        self._domain = domain = Domain(plan, comm)
+        levels = step_levels(problem, plan.steps, method.times)
+        super().__init__(problem, levels, domain.unknowns, method.resolution(problem))
+        self._times, self._poll, self._tolerance = plan.times, poll, method.tolerance
+        self._equation = equation = Equation(self.equations, method, domain)
+        self._densities = [equation.density(domain.initial)]
+        inside, walls = equation.cells.state, equation.walls.state
+        joined = {name: np.concatenate([inside[name], *[walls[name]] * 3]) for name in problem.axes}
+        self._state = problem.position(joined)
 
     def close(self) -> None:
         self._equation.destroy()
 
     def idle_aggregates(self) -> Aggregates:
         """Those of the initial density, at all times."""
-        return self._at_rest(self._census.idle(0.0, self._densities[0]))
+        return self._at_rest(self._idle(0.0, self._densities[0]))
 
-    def final_population(self) -> Population:
-        return self._census.idle(self.levels[-1], self._densities[-1])
+    def _reflection_rate(self, density: np.ndarray) -> float:
+        walls, problem = self._equation.walls, self.problem
+        diffusion = problem.controlled_axis.motion(walls.state[problem.controlled])[1] ** 2 / 2
+        return self._domain.total(np.abs(walls.normals) * diffusion * (walls.values @ density))
 
-    def reflection(self) -> float:
-        walls = self._equation.walls
-        diffusion = self.rules.motions["storage"](walls.state.storage)[1] ** 2 / 2
-        weights = np.abs(walls.normals) * diffusion
-        rates = [self._domain.total(weights * (walls.values @ m)) for m in self._densities]
-        return rates[-1] if self.case.time.stationary else float(np.trapezoid(rates, self.levels))
+    def _idle(self, time: float, density: np.ndarray) -> Population:
+        """A density whose agents all take the control nearest to 0."""
+        cells, idle = self._equation.cells, self.problem.idle_control(time)
+        masses = cells.weights * (cells.values @ density)
+        return population(self.problem, self._domain.comm, time, cells.state, idle, masses, True)
+
+    def _population(self, time: float, stages: list[Stage], length: float) -> Population:
+        """The agents in the stages of a step, by the form's own quadrature.
+
+        A point on a wall counts three times. It takes back what the cell's points did there, and
+        adds the agents that wait and those that leave.
+        """
+        cells, walls = self._equation.cells, self._equation.walls
+        masses, controls, gradients, surplus = [], [], [], 0.0
+        for (inside, unwalled, walled, (inner, outer)), presence in stages:
+            own, wall = (at.weights * (at.values @ presence) / length for at in (cells, walls))
+            masses.append([own, -wall, wall * (1 - walled.share), wall * walled.share])
+            controls.append([inside.control, unwalled.control, walled.waiting, walled.leaving])
+            if self.equations.needs_gradients:
+                gradients.append([inner, outer, 0 * outer, outer * (walled.drift != 0)])
+            surplus += wall @ walled.penalty
+        control, mass, gradient = (
+            np.array(list(map(np.concatenate, each))) for each in (controls, masses, gradients)
+        )
+        agents = population(self.problem, self._domain.comm, time, self._state, control, mass, True)
+        surplus = self._domain.total(surplus)
+        return agents._replace(gradient=gradient if gradients else 0.0, surplus=surplus)
 
     def _arrive(self, density: np.ndarray, masses: np.ndarray) -> float:
         """Keep a density, and give the error of its mass."""
@@ -73,7 +108,7 @@ class ElementGame(DiscreteGame):
         return abs(mass - 1)
 
 
-class GalerkinGame(ElementGame):
+class GalerkinGame(_ElementGame):
     """The value of every stage is kept, and the forward sweep finds the policy again from it.
 
     A step discounts half before it and half after, which leaves its adjoint to move the density.
@@ -87,41 +122,43 @@ class GalerkinGame(ElementGame):
         cost = self._answer(assumed, self._sweep)
         del self._densities[1:]
         rows, mass_error = [], 0.0
-        for nodes, density, masses in self._populations():
-            rows.append(nodes.means | self.rules.measure(nodes))
+        for agents, density, masses in self._populations():
+            rows.append(agents.means | self.equations.measure(agents))
             mass_error = max(mass_error, self._arrive(density, masses))
-        aggregates = _columns(rows)
-        if self.rules.tolls:
-            aggregates |= self._constant(self.rules.measure_final(self.final_population()))
-        return Response(
-            assumed, cost, Flow(aggregates, mass_error, np.nan), not self._equation.failed
-        )
+        flow = Flow(_columns(rows) | self._final_tolls(), mass_error, np.nan)
+        return Response(assumed, cost, flow, not self._equation.failed)
 
     def costs(self, faced: Aggregates) -> tuple[float, float]:
         running, masses = [], self._domain.initial
-        for n, (nodes, _, latest) in enumerate(self._populations()):
-            running.append(self._census.cost(nodes, _crowd(faced, n)))
+        for n, (agents, _, latest) in enumerate(self._populations()):
+            running.append(self.equations.running_mean(agents, in_step(faced, n)))
             masses = latest
         terminal = self._domain.total(masses * self._terminal(faced)[: len(masses)])
         obeying = float(self.weights() @ running) + self._worth(self.levels[-1]) * terminal
         return obeying, self._answer(faced, list(self._sweep or ()))
 
-    def survey(self, measure: Measure) -> Aggregates:
-        return _columns([measure(nodes) for nodes, _, _ in self._populations()])
+    def moments(self, measure: Measure) -> Aggregates:
+        return _columns([measure(agents) for agents, _, _ in self._populations()])
 
-    def storage_path(self, flow: Flow) -> tuple[np.ndarray, np.ndarray]:
-        crowds = map(self._census.idle, self.levels, self._densities)
-        ends = np.hstack([np.squeeze(nodes.means["storage"]) for nodes in crowds])
-        within = np.arange(1, len(ends))  # storage can peak within a step
+    def final_population(self) -> Population:
+        return self._idle(self.levels[-1], self._densities[-1])
+
+    def reflection(self) -> float:
+        return float(np.trapezoid(list(map(self._reflection_rate, self._densities)), self.levels))
+
+    def mean_path(self, flow: Flow) -> tuple[np.ndarray, np.ndarray]:
+        name, crowds = self.problem.controlled, map(self._idle, self.levels, self._densities)
+        ends = np.hstack([agents.means[name] for agents in crowds])
+        within = np.arange(1, len(ends))  # it can peak within a step
         times = np.insert(self.levels, within, self.midpoints)
-        return times, np.insert(ends, within, flow.aggregates["storage"])
+        return times, np.insert(ends, within, flow.aggregates[name])
 
     def fields(self, assumed: Aggregates) -> Fields:
-        crowds = resample(assumed, self.midpoints, self._times, self.model.knots())
+        crowds = resample(assumed, self.midpoints, self._times, self.problem.agent.knots())
         steps = zip(self._sweep or (), np.diff(self.levels), strict=True)
         values = [self._worth(length / 2) * parts[-1].earlier for parts, length in steps]
         history = (self.levels, [*values, self._terminal(assumed)], self._densities)
-        return record(self._equation, self.rules, self._times, crowds, *history)
+        return record(self._equation, self.problem, self._times, crowds, *history)
 
     def _answer(self, crowds: Aggregates, sweep: Sweep) -> float:
         """Sweep backward, replacing the steps of an earlier sweep, and give the best cost."""
@@ -145,26 +182,86 @@ class GalerkinGame(ElementGame):
                 density, masses, latest = step_forward(self._equation, masses, part)
                 stages += latest
             length = sum(part.length for part in parts)
-            nodes = self._census.count(time, stages, length)
-            yield nodes._replace(faced=_crowd(self._assumed, n)), density, masses
+            agents = self._population(time, stages, length)
+            yield agents._replace(faced=in_step(self._assumed, n)), density, masses
 
     def _enter(self, step: int, crowds: Aggregates, passed: int) -> float:
-        self._poll(self.nodes, passed / (2 * self.steps))
+        self._poll(self.unknowns, passed / (2 * self.steps))
         time = (self.levels[step] + self.levels[step + 1]) / 2
-        self._equation.face(time, _crowd(crowds, step))
+        self._equation.face(time, in_step(crowds, step))
         return float(time)
 
     def _terminal(self, crowds: Aggregates) -> np.ndarray:
-        state = state_at(self._domain.local.points, self.case.states)
-        return np.asarray(self.rules.terminal(state, self.at_horizon(crowds)) + 0 * state.storage)
+        state = state_at(self._domain.local.points, self.problem)
+        cost = self.equations.terminal(state, self.at_horizon(crowds))
+        return np.asarray(cost + np.zeros(len(self._domain.local.points)))
 
     def _worth(self, delay: float) -> float:
-        return math.exp(-self.case.time.discount * delay)
-
-
-def _crowd(aggregates: Aggregates, step: int) -> Crowd:
-    return {name: values[step] for name, values in aggregates.items()}
+        return math.exp(-self.problem.discount * delay)
 
 
 def _columns(rows: list[dict[str, float]]) -> Aggregates:
     return {name: np.array([np.squeeze(row[name]) for row in rows], float) for name in rows[0]}
+
+
+class StationaryGalerkin(StationaryGame, _ElementGame):
+    """The value by pseudo-transient continuation: ever longer implicit steps, until it rests.
+
+    Each step renews the viscosity.
+    """
+
+    _value: np.ndarray | None = None
+    _gain, _length = 0.0, _FIRST
+
+    def reflection(self) -> float:
+        return self._reflection_rate(self._densities[-1])
+
+    def fields(self, assumed: Aggregates) -> Fields:
+        history = (self.levels, [self._stored_value()] * 2, [self._densities[-1]] * 2)
+        return record(self._equation, self.problem, self._times, assumed, *history)
+
+    def _optimise(self, crowd: Crowd) -> RelativeValue:
+        equation, domain, sample = self._equation, self._domain, self.problem.sample
+        equation.face(0.0, crowd)
+        value = np.zeros(len(domain.local.points)) if self._value is None else self._value
+        wanted = _MARGIN * min(self._tolerance, 1e-6) * (sample.cost_scale or 1.0)
+        renewal, longest, least, stalled = 1.0, _LONGEST, np.inf, 0
+        for step in range(_MOST_STEPS):
+            self._poll(self.unknowns, step / (step + 10) * 0.8)
+            inertia, equation.failed = sample.rate / self._length, False
+            rate = inertia + self.discount
+            equation.begin(value, 1 / rate, renewal)
+            change = equation.solve((inertia * value - self._gain) / rate, value) - value
+            if equation.failed:
+                self._length, longest = self._length / _GROWTH**2, self._length / _GROWTH
+                continue
+            level = domain.total(change[: domain.owned] * domain.initial)
+            self._value = value = value + change - level
+            self._gain += rate * level
+            size = max(domain.comm.allgather(np.abs(change - level).max()))
+            size *= max(inertia, sample.rate) / renewal
+            if size <= wanted:
+                return RelativeValue(value, self._gain, True)
+            # The viscosity lags a step behind the value, and the two can chase each other.
+            least, stalled = (size, 0) if size < 0.95 * least else (least, stalled + 1)
+            if stalled >= _PATIENCE / renewal**0.5:
+                renewal, least, stalled = renewal / 2, np.inf, 0
+            longest = min(1.2 * longest, _LONGEST)
+            self._length = min(_GROWTH * self._length, longest)
+        return RelativeValue(value, self._gain, False)
+
+    def _settle(self, value: RelativeValue) -> SteadyState:
+        equation, domain = self._equation, self._domain
+        equation.begin(value.w, SETTLING / self.problem.sample.rate)
+        decisions = equation.steer(value.w)
+        first = equation.adjoint(domain.initial, slack=1e3)[1]
+        density, masses = equation.adjoint(first, slack=1e3)
+        del self._densities[1:]
+        mass_error = self._arrive(density, masses)
+        agents = self._population(0.0, [Stage(decisions, self._densities[-1])], 1.0)
+        moving = domain.total(np.abs(masses - first)) / 2
+        return SteadyState(agents, mass_error, np.nan, moving, not equation.failed)
+
+    def _steady_mean(self, field: np.ndarray) -> float:
+        masses = self._equation.masses(self._densities[-1])
+        return self._domain.total(masses * field[: len(masses)])

@@ -1,5 +1,7 @@
-"""The weak form as PETSc matrices and vectors."""
+"""The weak form as PETSc matrices and vectors, and Newton's method on them."""
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,13 +12,16 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from femcache.fem.forms import compile_form
-from femcache.fem.galerkin.action import Action
-from femcache.fem.galerkin.form import Terms
-from femcache.fem.galerkin.geometry.domain import Domain
-from femcache.fem.galerkin.geometry.points import Points, Walls
-from femcache.fem.options import require_converged
+from femcache.fem.galerkin.domain import Domain
+from femcache.fem.galerkin.form import WeakForm
+from femcache.fem.galerkin.points import Points, Walls
+from femcache.fem.solvers import Newton, require_converged, require_exact
 
 _SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+
+_DIRECT_UNKNOWNS = (math.inf, 1_000, 500)  # by dimension: up to these, exact factors are faster
+_PATIENCE = 40  # iterations that cost about as much as new factors
+_FORCING = 1e-4  # what a linear solve leaves of the residual: its iterations against Newton's steps
 
 
 class Operator:
@@ -31,7 +36,7 @@ class Operator:
     """
 
     def __init__(
-        self, terms: Terms, value: Any, domain: Domain, cells: Points, walls: Walls
+        self, terms: WeakForm, value: Any, domain: Domain, cells: Points, walls: Walls
     ) -> None:
         self._domain = domain
         mass, control, motion, penalty = (ufl.derivative(term, value) for term in terms)
@@ -118,3 +123,127 @@ def _aligned(mass: Any, *others: Any) -> list[Any]:
         PETSc.Mat().createAIJ(mass.sizes, csr=(*layout, part[places]), comm=mass.comm)
         for part in parts
     ]
+
+
+class Action:
+    """The context of a PETSc matrix: `fixed`, less the derivative of the form's control term.
+
+    Assembly takes as long as 40 to 100 products with the matrix, and a solve needs fewer than 10.
+    So the term that changes is applied from the form's own quadrature points, and assembled only
+    to renew the preconditioner.
+    """
+
+    def __init__(self, domain: Domain, cells: Points, walls: Walls, fixed: Any) -> None:
+        self._domain, self._cells, self._walls, self._fixed = domain, cells, walls, fixed
+        self._values = sparse.vstack([cells.values, walls.values], format="csr")
+        self._gradients = sparse.vstack([cells.gradients, walls.gradients], format="csr")
+        self._from_values, self._from_slopes = self._values.T, self._gradients.T
+        self._weights = np.append(cells.weights, walls.weights)
+        self._normals = np.append(0 * cells.weights, walls.normals)
+        self._inside = len(cells.weights)
+
+    def damp(self, viscosity: np.ndarray) -> None:
+        """Take the viscosity. By parts, it also adds to the drift."""
+        at_points, inside = self._values @ viscosity, self._inside
+        self._viscous = self._weights * at_points
+        self._viscous[inside:] = 0.0
+        self._by_parts = self._normals * at_points
+        self._by_parts[:inside] = -self._cells.weights * (self._cells.gradients @ viscosity)
+
+    def update(self) -> None:
+        """Take the drift that the form now has."""
+        drift = np.append(self._cells.drifts, self._walls.drifts)
+        self._drift = self._weights * drift + self._by_parts
+
+    def mult(self, _: Any, vector: Any, out: Any) -> None:
+        gradients = self._gradients @ self._domain.with_ghosts(vector.array_r)
+        terms = self._from_slopes @ (self._viscous * gradients)
+        terms -= self._from_values @ (self._drift * gradients)
+        self._fixed.mult(vector, out)
+        out.array[:] += self._domain.from_ghosts(terms)
+
+    def multTranspose(self, _: Any, vector: Any, out: Any) -> None:
+        field = self._domain.with_ghosts(vector.array_r)
+        fluxes = self._viscous * (self._gradients @ field) - self._drift * (self._values @ field)
+        self._fixed.multTranspose(vector, out)
+        out.array[:] += self._domain.from_ghosts(self._from_slopes @ fluxes)
+
+
+class LaggedNewton(Newton):
+    """Newton's method with a lagged preconditioner (Knoll and Keyes, J. Comput. Phys. 193, 2004).
+
+    The matrix changes little from one stage to the next. So its factors are kept, as GMRES's
+    preconditioner, until the extra iterations would have paid for new ones.
+
+    Args:
+        steer: Brings the form up to date with a vector of nodal values.
+    """
+
+    def __init__(
+        self, operator: Operator, dimension: int, options: str, steer: Callable[[Any], None]
+    ) -> None:
+        def residual(_: Any, value: Any, out: Any) -> None:
+            steer(value)
+            operator.evaluate(value, out)
+
+        defaults: dict[str, object] = {
+            "snes_max_it": 25,
+            "ksp_max_it": 200,
+            "ksp_gmres_restart": 50,
+        }
+        defaults |= {"ksp_type": "gmres"} if dimension > 1 else {}
+        matrices = operator.jacobian, operator.assembled
+        direct = operator.mass.size[0] <= _DIRECT_UNKNOWNS[dimension - 1]
+        super().__init__(
+            residual, self._linearise, matrices, direct, defaults, options, self._check
+        )
+        self._operator, self._fresh = operator, False
+        self._best_rate = self._wasted = self._patience = math.inf
+
+    def primal(self, load: Any, value: Any, tolerance: float) -> bool:
+        """Solve F(value) = load from the given value, and say whether that succeeded."""
+        # Some types, such as ksponly, report success whatever is left.
+        return self.solve(load, value, _FORCING, tolerance) and self.snes.norm <= tolerance
+
+    def adjoint(self, load: Any, density: Any, tolerance: float) -> Any:
+        """Solve with the transposed derivative, and give the residual; None if that failed."""
+        self._linearise()
+        if not self.solve_transposed(load, density, tolerance):
+            return self.adjoint(load, density, tolerance) if self.fall_back() else None
+        self._operator.jacobian.multTranspose(density, self.residual)
+        self.residual.aypx(-1.0, load)
+        return self.residual
+
+    def fall_back(self) -> bool:
+        """Factors that are old are renewed first."""
+        if self._fresh:
+            return super().fall_back()
+        self._wasted = math.inf
+        return True
+
+    def _check(self) -> None:
+        """Try the options on the mass matrix."""
+        mass = self._operator.mass
+        self.ksp.setConvergenceHistory(length=256, reset=True)
+        self.ksp.setTolerances(rtol=1e-10, atol=0.0)
+        self._operator.assemble_mass()
+        self.ksp.setOperators(mass, self._operator.assembled)
+        require_exact(self.ksp, mass)
+        self._patience, self._wasted = 0 if self.ksp.type == "preonly" else _PATIENCE, math.inf
+
+    def _linearise(self, *_: Any) -> None:
+        self._count_last_solve()
+        self._operator.action.update()
+        self._fresh = self._wasted >= self._patience
+        if self._fresh:
+            self._operator.assemble()
+            self._best_rate, self._wasted = math.inf, 0.0
+        self.ksp.setOperators(self._operator.jacobian, self._operator.assembled)
+
+    def _count_last_solve(self) -> None:
+        """Add up the iterations that the factors' age has cost, from the rate of convergence."""
+        history = self.ksp.getConvergenceHistory()
+        if len(history) > 1 and 0 < history[-1] < history[0]:
+            iterations, digits = len(history) - 1, math.log10(history[0] / history[-1])
+            self._best_rate = min(self._best_rate, iterations / digits)
+            self._wasted += iterations - self._best_rate * digits

@@ -1,22 +1,24 @@
-"""From a response to the fields that are stored."""
+"""From a response in Galerkin's scheme to the fields that are stored."""
 
 from itertools import pairwise
 
 import numpy as np
 
-from femcache.case import Case
-from femcache.fem.galerkin.choices import Options
-from femcache.fem.galerkin.equation import Equation
-from femcache.fem.galerkin.geometry.points import state_at
-from femcache.fem.galerkin.limiting import Limiter
+from femcache.fem.galerkin.domain import Averaging, Domain
+from femcache.fem.galerkin.equation import Equation, Options
+from femcache.fem.galerkin.points import state_at
 from femcache.fem.galerkin.stepping import ERROR_CONSTANT
-from femcache.fem.game import Aggregates, Fields
-from femcache.models.rules.terms import Rules
+from femcache.fem.game import Aggregates, Fields, in_step
+from femcache.problem.agent import Position
+from femcache.problem.definition import Problem
+
+_SLIGHT = 1e-3  # negative mass that is left as it is: limiting less would smear more
+_PASSES = 200  # which carry a deficit across about six cells; further would hide a coarse mesh
 
 
 def record(
     equation: Equation,
-    rules: Rules,
+    problem: Problem,
     times: np.ndarray,
     crowds: Aggregates,
     levels: np.ndarray,
@@ -28,27 +30,26 @@ def record(
     Args:
         crowds: The aggregates at `times`.
     """
-    case, domain = rules.case, equation.domain
+    domain = equation.domain
     limiter = Limiter(domain, equation.averaging)
-    state = state_at(domain.local.points, case.states)
+    state = state_at(domain.local.points, problem)
     stored = {
         name: np.empty((len(times), domain.owned)) for name in ("value", "control", "density")
     }
-    moments = np.empty((len(times), len(case.states.meshed), 2))
+    moments = np.empty((len(times), len(problem.axes), 2))
     limited = negative = 0.0
     for row, time in enumerate(times):
         n = min(int(np.searchsorted(levels, time, side="right")), len(levels) - 1)
         share = (levels[n] - time) / (levels[n] - levels[n - 1])
         value, density = (share * f[n - 1] + (1 - share) * f[n] for f in (values, densities))
-        moments[row] = axis_moments(equation, case, density)
+        moments[row] = axis_moments(equation, problem, density)
         before = limiter.negative_mass(density)
         density = limiter.cancelled(density)
         after = limiter.negative_mass(density)
         limited, negative = max(limited, before - after), max(negative, after)
-        terms = rules.terms(time, state, {name: means[row] for name, means in crowds.items()})
-        options, slopes = Options(terms, rules.constrained), equation.averaging.slopes(value)
-        control = _control(options, slopes, state.storage, case)
-        control = limiter.clipped(control, terms.low, terms.high)
+        options = equation.options(time, state, in_step(crowds, row))
+        control = _control(options, equation.averaging.gradient(value), state, problem)
+        control = limiter.clipped(control, options.low, options.high)
         for name, field in zip(stored, (value, control, density), strict=True):
             stored[name][row] = field[: domain.owned]
 
@@ -83,24 +84,77 @@ def _step_error(
     return max(stepping, chord)
 
 
-def axis_moments(equation: Equation, case: Case, density: np.ndarray) -> np.ndarray:
+def axis_moments(equation: Equation, problem: Problem, density: np.ndarray) -> np.ndarray:
     """The mean and the variance along each meshed axis, kept to what they can be."""
     cells, total, moments = equation.cells, equation.domain.total, []
     masses = cells.weights * (cells.values @ density)
-    for name, axis in case.states.meshed.items():
-        x = getattr(cells.state, name)
+    for name, axis in problem.axes.items():
+        x = cells.state[name]
         mean = total(masses * x)
-        moments.append(
-            (np.clip(mean, axis.range[0], axis.range[1]), max(total(masses * (x - mean) ** 2), 0.0))
-        )
+        moments.append((np.clip(mean, *axis.range), max(total(masses * (x - mean) ** 2), 0.0)))
     return np.array(moments)
 
 
-def _control(options: Options, slopes: np.ndarray, storage: np.ndarray, case: Case) -> np.ndarray:
+def _control(
+    options: Options, gradients: np.ndarray, state: Position, problem: Problem
+) -> np.ndarray:
     """The best control at the nodes. At a wall it is the mean of waiting and leaving."""
-    low, high = case.states.storage.range
-    place = (storage - low) / (high - low)
+    low, high = problem.controlled_axis.range
+    place = (state[problem.controlled] - low) / (high - low)
     outward = 1.0 * (place > 1 - 1e-9) - (place < 1e-9)
-    free = options.best(slopes).control
-    wall = options.at_wall(slopes, free, outward)
+    free = options.best(gradients).control
+    wall = options.at_wall(gradients, outward)
     return np.where(outward, wall.waiting + wall.share * (wall.leaving - wall.waiting), free)
+
+
+class Limiter:
+    """Keeps fields, with their ghosts, within bounds through their Bernstein coefficients.
+
+    A polynomial lies between the least and the greatest of those (Farouki, Comput. Aided Geom.
+    Design 29, 2012). One that follows a jump overshoots. The solve is left to do so, since that is
+    what keeps its means accurate; only the fields that are stored are limited.
+    """
+
+    def __init__(self, domain: Domain, averaging: Averaging) -> None:
+        self._domain, local = domain, domain.local
+        self._nodes, self._volumes, self._joined = (
+            averaging.nodes,
+            averaging.volumes,
+            averaging.joined,
+        )
+        self._basis = local.element.bernstein
+        self._inverse = np.linalg.inv(self._basis)
+        # A density that oscillates is negative in parts of cells, which takes many points to see.
+        count = 2 * local.element.degree + 4 - local.element.dimension
+        parts = list(local.samples(count, np.arange(domain.cells)))
+        self._weights = np.concatenate([part.weights for part in parts])
+        self._at_points = parts[0].basis.T
+
+    def negative_mass(self, density: np.ndarray) -> float:
+        values = density[self._nodes] @ self._at_points
+        return self._domain.total(self._weights * np.maximum(-values, 0.0))
+
+    def clipped(self, field: np.ndarray, low: float, high: float) -> np.ndarray:
+        """A field that lies within some bounds everywhere, not only at its nodes."""
+        coefficients = (field[self._nodes] @ self._inverse.T).clip(low, high)
+        return self._joined(coefficients @ self._basis.T).clip(low, high)
+
+    def cancelled(self, density: np.ndarray) -> np.ndarray:
+        """A density whose negative parts are paid from the positive ones nearby. Mass is kept.
+
+        A deficit that finds nothing within a few cells stays, as a sign of a coarse mesh.
+        """
+        if self.negative_mass(density) < _SLIGHT:
+            return density
+        coefficients, sizes = density[self._nodes] @ self._inverse.T, self._volumes.sum(axis=1)
+        for _ in range(_PASSES):
+            held = np.einsum("cn,cn->c", coefficients, self._volumes)
+            kept = np.maximum(coefficients, 0.0)
+            positive = np.einsum("cn,cn->c", kept, self._volumes)
+            if self._domain.total(positive - held) < _SLIGHT:
+                break
+            kept *= (np.maximum(held, 0.0) / (positive + 1e-300))[:, None]
+            coefficients = self._joined(kept + (np.minimum(held, 0.0) / sizes)[:, None])[
+                self._nodes
+            ]
+        return self._joined(coefficients @ self._basis.T)

@@ -1,16 +1,18 @@
 """Alexander's two-stage diagonally implicit Runge-Kutta step, and its adjoint.
 
-It is of second order and L-stable, so it has no limit on its length and does not ring on fine
-cells. The model and the crowd are those of the step's middle.
+It is of second order and L-stable (SIAM J. Numer. Anal. 14, 1977), so it has no limit on its length
+and does not ring on fine cells. The agent and the crowd are those of the step's middle.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from femcache.fem.galerkin.equation import Decisions, Equation
+from femcache.problem.definition import Problem
+from femcache.problem.timeline import time_levels
 
 STAGE = 1 - math.sqrt(0.5)
 """A stage's length, as a share of the step's."""
@@ -18,7 +20,7 @@ ERROR_CONSTANT = 3 * STAGE**2 - 2 * STAGE**3 - 1 / 6
 """A step's error, over its length cubed times the third derivative in time."""
 _LEAP = (1 - STAGE) / STAGE  # how far the second stage carries on the change of the first
 
-_MOST_PARTS = 64
+_MOST_PARTS = 64  # of a step: more rescue a harder one, and delay the report of a hopeless one
 
 
 class Step(NamedTuple):
@@ -36,6 +38,20 @@ class Stage(NamedTuple):
     decisions: Decisions
     presence: np.ndarray
     """The density times the time that the stage stands for."""
+
+
+def step_levels(problem: Problem, steps: int, listed: Iterable[float]) -> np.ndarray:
+    """The time levels: so many even steps, and more at listed times or where the value bends."""
+    horizon = problem.horizon
+    levels = problem.agent.time_levels(horizon, steps)
+    if problem.stationary:
+        return levels[[0, -1]]
+    ends = [*(levels if problem.agent.knots() else ()), *listed]
+    if problem.sample.terminal_scale:
+        # The value meets a wall at a slope, and so starts from a corner, which even steps resolve
+        # only at first order. So over the second half they shrink steadily to 0.
+        ends.extend(horizon * (1 - (np.arange(1, steps + 1) / steps) ** 2 / 2))
+    return time_levels(horizon, steps, ends)
 
 
 def step_back(

@@ -1,56 +1,62 @@
-"""The second-order scheme on generated interval, quadrilateral and hexahedral meshes."""
+"""The lattice: a box of intervals, quadrilaterals or hexahedra, cut into slabs.
 
+The ranks cut it across the controlled axis. Vertices are numbered with the first axis fastest and
+that one slowest, so a slab is a run of them.
+"""
+
+import itertools
 import math
 
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx import common
 
-from femcache.case.states import AXES
-from femcache.fem.explicit.coefficients import COST
-from femcache.fem.explicit.scheme import Family, Field, Scheme
+from femcache.fem import compat
+from femcache.fem.explicit.scheme import Family, Field, Scheme, drift_kernel
 from femcache.fem.game import MeshPart
+from femcache.fem.hamiltonian import COST
 from femcache.fem.lattice import stencils
-from femcache.fem.lattice.chains import axis_generators
-from femcache.fem.lattice.reversion import Reversion
-from femcache.fem.lattice.slabs import Slab
-from femcache.fem.spread import drift_dominates
-from femcache.mesh.spacing import dual_lengths, normal_masses, normal_weights
-from femcache.models import State
-from femcache.models.rules.terms import Rules
+from femcache.fem.lattice.generators import Transport, axis_generators, drift_dominates
+from femcache.mesh.grid import dual_lengths, normal_masses, normal_weights
+from femcache.problem.definition import Problem
 
 _VTK_CELLS = (("line", [0, 1]), ("quad", [0, 1, 3, 2]), ("hexahedron", [0, 1, 3, 2, 4, 5, 7, 6]))
 
+_GHOST_LAYERS = 2  # what a limited gradient reaches
 
-class Lattice(Scheme):
+
+class LatticeScheme(Scheme):
     """A product of one-dimensional meshes, each uniform or graded."""
 
     policy_rows = stencils.WALL_ROWS
 
-    def __init__(self, rules: Rules, axes: dict[str, np.ndarray], comm: MPI.Intracomm) -> None:
-        case, states, self._constrained = rules.case, rules.case.states, rules.constrained
-        self.comm, self.axes, self._states = comm, axes, states
+    def __init__(self, problem: Problem, axes: dict[str, np.ndarray], comm: MPI.Intracomm) -> None:
+        self.comm, self.axes, self._problem = comm, axes, problem
+        self._constrained = problem.controlled_axis.constrained
         self.slab = slab = Slab(list(axes.values()), comm)
         self.shape = (len(slab.layers), slab.plane)
-        self.nodes = math.prod(slab.sizes)
-        # A limited slope at most doubles a flux, so half a cell keeps every mass non-negative.
-        self.reach = np.diff(axes["storage"]).min() / 2
-        self.weights = self._product({name: dual_lengths(nodes) for name, nodes in axes.items()})
+        self.unknowns = math.prod(slab.sizes)
+        # A limited gradient at most doubles a flux, so half a cell keeps every mass non-negative.
+        self.cfl = np.diff(axes[problem.controlled]).min() / 2
+        self.weights = self._product(
+            {name: dual_lengths(vertices) for name, vertices in axes.items()}
+        )
 
-        ones = {name: np.ones_like(nodes) for name, nodes in axes.items()}
-        coordinates = {name: np.full((1, 1), value) for name, value in states.frozen.items()}
-        for name, nodes in axes.items():
-            line, plane = self._product(ones | {name: nodes})
-            coordinates[name] = line if name == "storage" else plane
-        self.state = State(*(coordinates[name] for name in AXES))
+        ones = {name: np.ones_like(vertices) for name, vertices in axes.items()}
+        coordinates = {}
+        for name, vertices in axes.items():
+            line, plane = self._product(ones | {name: vertices})
+            coordinates[name] = line if name == problem.controlled else plane
+        self.state = problem.position(coordinates)
 
         self._index_map, self._rows = slab.halo()
-        self._geometry = stencils.geometry_of(axes["storage"], slab.layers)
+        self._geometry = stencils.geometry_of(axes[problem.controlled], slab.layers)
         self._drift = self.field()
         self._work = tuple(np.zeros((2, 5, slab.plane)))
         self.generators, self.transports = [], []
-        if not case.time.stationary:
-            self._split_motion(rules)
+        if not problem.stationary:
+            self._split_motion(problem)
 
     def field(self) -> Field:
         return Field(self._index_map, self.shape[1], self.shape)
@@ -61,12 +67,12 @@ class Lattice(Scheme):
         return field.ghosted[self._rows[1:-3]], field.ghosted[self._rows[3:-1]]
 
     def initial_mass(self) -> np.ndarray:
-        meshed = self._states.meshed
+        meshed = self._problem.axes
         masses = {name: normal_masses(x, meshed[name].initial) for name, x in self.axes.items()}
         return np.multiply(*self._product(masses))
 
     def cost_weights(self) -> np.ndarray:
-        meshed = self._states.meshed
+        meshed = self._problem.axes
         weights = {name: normal_weights(x, meshed[name].initial) for name, x in self.axes.items()}
         return np.multiply(*self._product(weights))
 
@@ -90,7 +96,7 @@ class Lattice(Scheme):
 
     def steer(self, table: np.ndarray, control: np.ndarray) -> None:
         drift, layers = self._drift.owned, self.slab.layers
-        stencils.drift_kernel(control.itemsize)(table, control, drift)
+        drift_kernel(control.itemsize)(table, control, drift)
         mixed = len(control) > len(drift)
         if layers.start == 0:
             np.maximum(control[-4] if mixed else drift[0], 0.0, out=drift[0])
@@ -110,21 +116,101 @@ class Lattice(Scheme):
     def in_input_order(self, fields: np.ndarray) -> np.ndarray:
         return fields.reshape(len(fields), -1)
 
-    def _split_motion(self, rules: Rules) -> None:
+    def indicators(self, fields: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """For each axis of a uniform box, the density of vertices that it wants.
+
+        The cost's error is the value's local error weighted by the population: about h² times the
+        value's curvature times the density. The sum is least where the vertices lie as densely as
+        the cube root of that product. Both factors are taken as profiles along the axis.
+        """
+        comm = self.comm
+        sizes = [len(vertices) for vertices in self.axes.values()]
+        shape = (len(fields["value"]), self.shape[0], *sizes[-2::-1])
+        masses = (fields["density"] * np.multiply(*self.weights)).reshape(shape)
+        values = fields["value"].reshape(shape)
+
+        def profile(array: np.ndarray, kept: int) -> np.ndarray:
+            local = array.sum(axis=tuple(k for k in range(1, array.ndim) if k != kept))
+            return (
+                np.concatenate(comm.allgather(local), axis=1)
+                if kept == 1
+                else comm.allreduce(local)
+            )
+
+        indicators = {}
+        for kept, name in enumerate(reversed(self.axes), start=1):
+            elsewhere = masses.sum(axis=kept, keepdims=True)
+            value = profile(values * (comm.allreduce(elsewhere) if kept == 1 else elsewhere), kept)
+            curvature = np.pad(np.abs(np.diff(value, 2)), ((0, 0), (1, 1)), mode="edge")
+            wanted = np.cbrt((np.abs(profile(masses, kept)) * curvature).sum(axis=0))
+            # Rounding makes the mesh the same on any number of ranks.
+            indicators[name] = np.round(wanted / (wanted.max() or 1.0), 2)
+        return indicators
+
+    def _split_motion(self, problem: Problem) -> None:
         """Make the motion that no control affects implicit, but for drifts that outweigh noise."""
         implicit, transports = [], []
-        for (name, motion), stride in zip(rules.motions.items(), self.slab.strides, strict=True):
-            drift, volatility = motion(nodes := self.axes[name])
-            if drift_dominates(motion, rules.case.time.horizon):
-                transports.append(Reversion(nodes, drift, stride, math.prod(self.shape)).advance)
+        for (name, axis), stride in zip(problem.axes.items(), self.slab.strides, strict=True):
+            drift, volatility = axis.motion(vertices := self.axes[name])
+            if drift_dominates(axis, problem.horizon):
+                transports.append(Transport(vertices, drift, stride, math.prod(self.shape)).advance)
                 drift = 0 * drift
             implicit.append((drift, volatility))
-        self.generators, self.transports = axis_generators(self.slab, implicit), transports
+        self.generators = axis_generators(self.comm, self.slab.axes, self.slab.owned, implicit)
+        self.transports = transports
 
     def _product(self, factors: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """The product of one factor for each axis, as this rank's line and plane."""
-        *others, storage = factors.values()
+        *others, last = factors.values()
         plane = np.ones(1)
         for factor in others:
             plane = np.kron(factor, plane)
-        return storage[self.slab.layers, None], plane[None, :]
+        return last[self.slab.layers, None], plane[None, :]
+
+
+class Slab:
+    """The layers that one rank owns, with the cells above them."""
+
+    def __init__(self, axes: list[np.ndarray], comm: MPI.Intracomm) -> None:
+        self.axes, self.comm = axes, comm
+        self.sizes = [len(vertices) for vertices in axes]
+        self.strides = [math.prod(self.sizes[:k]) for k in range(len(axes))]
+        self.plane = self.strides[-1]
+        # The top layer has no cells above it and joins the last rank.
+        self._starts = np.arange(comm.size + 1) * (self.sizes[-1] - 1) // comm.size
+        self._starts[-1] += 1
+        self.layers = range(*self._starts[comm.rank : comm.rank + 2])
+        self.owned = range(self.layers.start * self.plane, self.layers.stop * self.plane)
+
+    def points(self) -> np.ndarray:
+        """The coordinates of the owned vertices."""
+        owned = [*self.axes[:-1], self.axes[-1][self.layers]]
+        return np.stack(np.meshgrid(*owned[::-1], indexing="ij")[::-1], axis=-1).reshape(
+            -1, len(owned)
+        )
+
+    def cells(self) -> np.ndarray:
+        """The vertex numbers of this rank's cells, in DOLFINx's tensor-product order."""
+        lowest = [np.arange(size - 1) for size in self.sizes]
+        lowest[-1] = lowest[-1][self.layers.start : self.layers.stop]
+        first = sum(
+            np.ix_(*(k * step for k, step in zip(lowest[::-1], self.strides[::-1], strict=True)))
+        )
+        corners = (
+            np.array(list(itertools.product((0, 1), repeat=len(self.axes)))) @ self.strides[::-1]
+        )
+        return np.reshape(first, (-1, 1)) + corners
+
+    def halo(self) -> tuple[common.IndexMap, np.ndarray]:
+        """The layers as an index map, and the local row of each layer that the stencil reaches.
+
+        Beyond a wall the wall's layer repeats.
+        """
+        start, stop = self.layers.start, self.layers.stop
+        reached = np.arange(start - _GHOST_LAYERS, stop + _GHOST_LAYERS).clip(0, self.sizes[-1] - 1)
+        owned = (start <= reached) & (reached < stop)
+        ghosts = np.unique(reached[~owned])
+        owners = np.searchsorted(self._starts, ghosts, side="right") - 1
+        index_map = compat.index_map(self.comm, stop - start, ghosts, owners)
+        rows = np.where(owned, reached - start, stop - start + np.searchsorted(ghosts, reached))
+        return index_map, rows.astype(np.uint64)

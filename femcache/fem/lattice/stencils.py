@@ -1,6 +1,7 @@
-"""Limited second-order storage transport along the edges of a generated mesh.
+"""The lattice's kernels: transport along one axis, of second order where the fields are smooth.
 
-Both kernels make one stage of Heun's strong-stability-preserving step:
+Gradients and fluxes are upwind, reconstructed with Koren's limiter (in Numerical Methods for
+Advection-Diffusion Problems, Vieweg, 1993). Each kernel makes one stage of Heun's step:
 target ← keep · target + (1 − keep) · (source + dt · rate). Layer j of the target is layer
 `rows[j + 2]` of the source, which also has ghosts. `edges[j + 2]` is the length of the edge above
 it and `duals[j + 2]` its share of the axis; the inverses of both are 0 at and beyond a wall.
@@ -11,10 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from femcache.fem.explicit.coefficients import BASE, GAIN
-from femcache.fem.explicit.hamiltonian import hamiltonian, hamiltonian_parts, wall_hamiltonian
-from femcache.mesh.spacing import dual_lengths
-from femcache.models import ControlCost
+from femcache.fem.hamiltonian import hamiltonian, hamiltonian_parts, wall_hamiltonian
+from femcache.mesh.grid import dual_lengths
+from femcache.problem.control import ControlCost
 from femcache.support.jit import compile_kernel, inline
 
 # Rows of the geometry array.
@@ -27,13 +27,13 @@ _FIELD, _TABLE = "f8[:, ::1]", "f8[:, :, ::1]"
 _TRANSPORT = f"void({', '.join([_FIELD] * 5)}, u8[::1], {_FIELD}, f8, f8)"
 
 
-def geometry_of(nodes: np.ndarray, layers: range) -> np.ndarray:
+def geometry_of(vertices: np.ndarray, layers: range) -> np.ndarray:
     """The geometry array of an axis, for some of its layers and two more on each side."""
-    geometry = np.zeros((4, len(nodes) + 4))
-    geometry[EDGE, 2:-3] = np.diff(nodes)
-    geometry[PER_EDGE, 2:-3] = 1 / np.diff(nodes)
-    geometry[PER_DUAL, 2:-2] = 1 / dual_lengths(nodes)
-    geometry[PER_INNER_DUAL, 3:-3] = 1 / dual_lengths(nodes)[1:-1]
+    geometry = np.zeros((4, len(vertices) + 4))
+    geometry[EDGE, 2:-3] = np.diff(vertices)
+    geometry[PER_EDGE, 2:-3] = 1 / np.diff(vertices)
+    geometry[PER_DUAL, 2:-2] = 1 / dual_lengths(vertices)
+    geometry[PER_INNER_DUAL, 3:-3] = 1 / dual_lengths(vertices)[1:-1]
     return geometry[:, layers.start : layers.stop + 4].copy()
 
 
@@ -45,22 +45,22 @@ def _koren(near: float, far: float) -> float:
 
 
 @inline
-def _slopes(value: Any, rows: Any, geometry: Any, j: int, above: Any, below: Any) -> None:
+def _gradients(value: Any, rows: Any, geometry: Any, j: int, above: Any, below: Any) -> None:
     """The one-sided derivatives of a layer, from above and from below."""
     per_edge, per_dual = geometry[PER_EDGE], geometry[PER_INNER_DUAL]
     r0, r1, r2, r3, r4 = rows[j], rows[j + 1], rows[j + 2], rows[j + 3], rows[j + 4]
     e0, e1, e2, e3 = per_edge[j], per_edge[j + 1], per_edge[j + 2], per_edge[j + 3]
     w1, w2, w3 = per_dual[j + 1], per_dual[j + 2], per_dual[j + 3]
     half_below, half_above = geometry[EDGE, j + 1] / 2, geometry[EDGE, j + 2] / 2
-    # A wall has no bend of its own, and takes that of its neighbour.
+    # A wall has no second difference of its own, and takes that of its neighbour.
     wall1, wall2, wall3 = 1.0 * (w1 == 0), 1.0 * (w2 == 0), 1.0 * (w3 == 0)
     for i in range(value.shape[1]):
-        slope0, slope1 = (value[r1, i] - value[r0, i]) * e0, (value[r2, i] - value[r1, i]) * e1
-        slope2, slope3 = (value[r3, i] - value[r2, i]) * e2, (value[r4, i] - value[r3, i]) * e3
-        lower, upper = (slope1 - slope0) * w1, (slope3 - slope2) * w3
-        bend = (slope2 - slope1) * w2 + wall2 * (lower + upper)
-        above[i] = slope2 - half_above * _koren(bend, upper + wall3 * bend)
-        below[i] = slope1 + half_below * _koren(bend, lower + wall1 * bend)
+        g0, g1 = (value[r1, i] - value[r0, i]) * e0, (value[r2, i] - value[r1, i]) * e1
+        g2, g3 = (value[r3, i] - value[r2, i]) * e2, (value[r4, i] - value[r3, i]) * e3
+        lower, upper = (g1 - g0) * w1, (g3 - g2) * w3
+        second = (g2 - g1) * w2 + wall2 * (lower + upper)
+        above[i] = g2 - half_above * _koren(second, upper + wall3 * second)
+        below[i] = g1 + half_below * _koren(second, lower + wall1 * second)
 
 
 @functools.cache
@@ -71,7 +71,7 @@ def value_kernel(
 
     If the control has `WALL_ROWS` more rows than the target, they hold the walls' mixtures.
     """
-    at_node = hamiltonian(family, count, follow)
+    at_vertex = hamiltonian(family, count, follow)
     total, choices = hamiltonian_parts(family, count)
     at_wall = wall_hamiltonian(family, count, follow, constrained)
 
@@ -83,7 +83,7 @@ def value_kernel(
         above, below, rate, best, torn = work[0], work[1], work[2], work[3], work[4]
         # Short loops over a layer vectorise, where one long loop does not.
         for j in range(layers):
-            _slopes(source, rows, geometry, j, above, below)
+            _gradients(source, rows, geometry, j, above, below)
             row, layer = rows[j + 2], j if table.shape[1] > 1 else 0
             lower, upper = geometry[PER_EDGE, j + 1] == 0, geometry[PER_EDGE, j + 2] == 0
             if (lower or upper) and control.shape[0] > layers:
@@ -112,7 +112,7 @@ def value_kernel(
                     rate[i] = total(table, layer, i, above[i], below[i], best[i])
                 for i in range(plane if pending else 0):
                     if torn[i]:
-                        rate[i], best[i] = at_node(table, layer, i, above[i], below[i], 0.0)
+                        rate[i], best[i] = at_vertex(table, layer, i, above[i], below[i], 0.0)
             for i in range(plane):
                 moved = source[row, i] + dt * (rate[i] + cost[j, i])
                 target[j, i] = keep * target[j, i] + (1 - keep) * moved
@@ -132,10 +132,10 @@ def carry_kernel() -> Any:
         rows: Any, geometry: Any, dt: float, keep: float,
     ) -> None:  # fmt: skip
         for j in range(target.shape[0]):
-            _slopes(source, rows, geometry, j, above[0], below[0])
+            _gradients(source, rows, geometry, j, above[0], below[0])
             for i in range(target.shape[1]):
-                slope = above[0, i] if drift[j, i] > 0 else below[0, i]
-                moved = source[j, i] + dt * drift[j, i] * slope
+                gradient = above[0, i] if drift[j, i] > 0 else below[0, i]
+                moved = source[j, i] + dt * drift[j, i] * gradient
                 target[j, i] = keep * target[j, i] + (1 - keep) * moved
 
     return compile_kernel(carry_stage, _TRANSPORT)
@@ -143,7 +143,7 @@ def carry_kernel() -> Any:
 
 @functools.cache
 def mass_kernel() -> Any:
-    """A stage of the Fokker-Planck equation for nodal masses, which it keeps non-negative."""
+    """A stage of the Fokker-Planck equation for masses, which it keeps non-negative."""
 
     def mass_stage(
         source: Any, target: Any, drift: Any, up: Any, down: Any,
@@ -174,20 +174,7 @@ def mass_kernel() -> Any:
                 for i in range(target.shape[1]):
                     mass = source[r0, i] - up[middle, i] - down[middle, i]
                     mass = keep * target[j, i] + (1 - keep) * (mass + up[lowest, i] + down[slot, i])
-                    # Drained nodes would sink to subnormal numbers, which are slow.
+                    # Drained vertices would sink to subnormal numbers, which are slow.
                     target[j, i] = mass if abs(mass) > 1e-200 else 0.0
 
     return compile_kernel(mass_stage, _TRANSPORT)
-
-
-@functools.cache
-def drift_kernel(itemsize: int) -> Any:
-    """The storage drift under a control."""
-
-    def storage_drift(table: Any, control: Any, drift: Any) -> None:
-        for j in range(drift.shape[0]):
-            layer = j if table.shape[1] > 1 else 0
-            for i in range(drift.shape[1]):
-                drift[j, i] = table[BASE, layer, i] + table[GAIN, layer, i] * control[j, i]
-
-    return compile_kernel(storage_drift, f"void({_TABLE}, f{itemsize}[:, ::1], {_FIELD})")

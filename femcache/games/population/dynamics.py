@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -12,8 +12,8 @@ from femcache.case import Case
 from femcache.case.states import AXES, Axis, Frozen, Reverting, States
 from femcache.demand.processes import transition
 from femcache.models import Array, Model, State
+from femcache.models.agent import axes_of, has_own
 from femcache.models.base import NOBODY, drift_of, takes_crowd
-from femcache.models.motion import Motion, motions
 from femcache.problem.timeline import middles
 from femcache.results import Solution
 
@@ -105,9 +105,9 @@ def _fastest_rate(case: Case, model: Model) -> float:
     horizon, speed = case.time.horizon, model.top_speed(case.states)
     rates = [speed / np.ptp(case.states.storage.range), len(model.knots()) / (50 * horizon)]
     rates.append(0.0 if case.time.stationary else case.time.discount / 4)
-    for motion in motions(model, case.states).values():
-        pull, noise = motion.rates()
-        rates += [pull / (2 if motion.own else 20), 4 * noise]
+    for name, axis in axes_of(case.states, model).items():
+        gathering, noise = axis.rates()
+        rates += [gathering / (2 if has_own(type(model), name) else 20), 4 * noise]
     return float(max(rates))
 
 
@@ -131,7 +131,8 @@ def walk(
     from `noise` do not depend on the policy, so all policies meet the same ones.
     """
     states, horizon, shape = case.states, case.time.horizon, state.storage.shape
-    along, (low, high) = motions(model, states), states.storage.range
+    axes, (low, high) = axes_of(states, model), states.storage.range
+    own = {name: axis.motion for name, axis in axes.items() if has_own(type(model), name)}
 
     def act(time: float, state: State, span: float) -> tuple[Model, np.ndarray, np.ndarray]:
         now = model.at(time)
@@ -149,10 +150,13 @@ def walk(
     weights = np.diff(model.time_levels(horizon, steps), append=horizon).tolist()
     moves = zip(times[1:].tolist(), np.diff(times), [0.0, *weights], weights, strict=False)
     for time, step, before, weight in moves:
-        channel = _wander(along.get("channel"), state.channel, step, noise)
-        popularity = _wander(along.get("popularity"), state.popularity, step, noise)
-        own = along["storage"].own
-        volatility = along["storage"](state.storage)[1] if own else states.storage.volatility
+        channel = _wander(states.channel, own.get("channel"), state.channel, step, noise)
+        popularity = _wander(
+            states.popularity, own.get("popularity"), state.popularity, step, noise
+        )
+        volatility = (
+            own["storage"](state.storage)[1] if "storage" in own else states.storage.volatility
+        )
         move = _mover(states.storage, state.storage, volatility**2 * step, noise)
         predicted = State(channel, popularity, move(step * drift))
         now, control, ahead = act(time, predicted, weight or before)
@@ -163,12 +167,17 @@ def walk(
         yield Frame(time, weight, now, state, control)
 
 
-def _wander(motion: Motion | None, value: np.ndarray, step: float, noise: Generator) -> Array:
-    """A step of channel or popularity. That of the usual process is exact away from the walls."""
-    if motion is None:
+def _wander(
+    axis: object,
+    motion: Callable[..., Any] | None,
+    value: np.ndarray,
+    step: float,
+    noise: Generator,
+) -> Array:
+    """A step of channel or popularity, by a model's own motion or else exactly, off the walls."""
+    if not isinstance(axis, Reverting):
         return value
-    axis = motion.axis
-    if isinstance(axis, Reverting) and not motion.own:
+    if motion is None:
         decay, variance = transition(axis.reversion, axis.volatility, step)
         return _mover(axis, value, float(variance), noise)((1 - decay) * (axis.mean - value))
     for _ in range(_EULER_STEPS):

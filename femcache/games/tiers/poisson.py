@@ -6,16 +6,18 @@ remoteness is its distance over its tier's reach, so that its mean power is remo
 """
 
 import cmath
+import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
-from numba.extending import register_jitable
 from numpy.random import Generator
 
 from femcache.games.tiers.combinations import EMPTY
 from femcache.games.tiers.game import Array
-from femcache.support.jit import compile_on_call
+from femcache.support.jit import ALLOCATING, compile_on_call, helper
+
+_helper = functools.partial(helper, options=ALLOCATING)
 
 
 class TierLaw(NamedTuple):
@@ -78,14 +80,14 @@ def _serve(
     return served
 
 
-@register_jitable
+@_helper
 def _next_point(distance: float, density: float, rng: Generator) -> complex:
     """The nearest point of a Poisson process beyond a distance from the origin."""
     radius = math.sqrt(distance**2 - math.log1p(-rng.random()) / (math.pi * density))
     return cmath.rect(radius, 2 * math.pi * rng.random())
 
 
-@register_jitable
+@_helper
 def _draw(stations: Stations, tier: TierLaw, rng: Generator) -> None:
     """Add the next station outwards, with its cache."""
     places, files, caches = stations.places, stations.files, tier.caches
@@ -101,7 +103,7 @@ def _draw(stations: Stations, tier: TierLaw, rng: Generator) -> None:
         files.append(caches[row, slot])
 
 
-@register_jitable
+@_helper
 def _holder(
     stations: Stations,
     tier: TierLaw,
@@ -128,7 +130,7 @@ def _holder(
         index += 1
 
 
-@register_jitable
+@_helper
 def _sinr(
     drawn: tuple[Stations, Stations],
     tiers: tuple[TierLaw, TierLaw],
@@ -153,7 +155,7 @@ def _sinr(
     return -math.log1p(-rng.random()) / unwanted
 
 
-@register_jitable
+@_helper
 def _is_asked(
     drawn: tuple[Stations, Stations],
     tiers: tuple[TierLaw, TierLaw],
@@ -182,4 +184,4 @@ def _is_asked(
             return True
 
 
-serve = compile_on_call(_serve, {})
+serve = compile_on_call(_serve, ALLOCATING)

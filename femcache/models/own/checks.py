@@ -13,9 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from femcache.models.base import Array, Crowd, Model, State, drift_of, terminal_of
-from femcache.models.control import ControlCost, Linear, stated_cost
+from femcache.models.base import Model, State, drift_of, terminal_of
 from femcache.models.own.guard import HOOKS, functions_of, own_classes
+from femcache.problem.agent import Array, Crowd
+from femcache.problem.control import ControlCost, Linear, stated_cost
 from femcache.support.errors import FemcacheWarning, InputError
 from femcache.support.reach import names_in
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from femcache.models.base import Model, State
-from femcache.models.control import ControlCost
+from femcache.problem.control import ControlCost
 from femcache.support.errors import InputError, suggest
 from femcache.support.reach import fingerprint, is_library, package_of, python_function, unguarded
 

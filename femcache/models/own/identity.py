@@ -20,8 +20,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from femcache.case import Case
+from femcache.models.agent import axes_of, has_own
 from femcache.models.base import Model, State, drift_of, terminal_of
-from femcache.models.motion import motions
 
 _SAMPLES = 256
 
@@ -107,8 +107,8 @@ def _behaviour(case: Case, model: Model) -> list[object]:
         rows = [low, high, *drift_of(now, state, crowd), now.control_cost(state, crowd)(control)]
         rows += [sum(now.state_costs(state, crowd).values()), terminal_of(now, state, crowd)]
         rows += [crowd[name] for name in sorted(crowd) if name not in State._fields]
-        for name, motion in motions(model, case.states).items():
-            rows += motion(getattr(state, name)) if motion.own else ()
+        for name, axis in axes_of(case.states, model).items():
+            rows += axis.motion(getattr(state, name)) if has_own(type(model), name) else ()
     return [_rounded(np.nan_to_num(np.asarray(row, dtype=float))) for row in rows]
 
 

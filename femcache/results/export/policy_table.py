@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from femcache.mesh.spacing import dual_lengths
+from femcache.mesh.grid import dual_lengths
 from femcache.results import Solution
 from femcache.results.grid import ProductGrid
 from femcache.results.sampling import interpolate, lattice, sample, thinned

@@ -3,7 +3,7 @@
 from femcache.case import Case
 from femcache.case.schema import with_unit
 from femcache.case.states import AXES
-from femcache.models.rules.tolls import FINAL_TOLL, INNER, TOLL
+from femcache.problem.tolls import FINAL_TOLL, INNER, TOLL
 from femcache.results.plots.style import literal
 
 

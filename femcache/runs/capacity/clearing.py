@@ -11,7 +11,7 @@ import numpy as np
 
 from femcache.case import Case
 from femcache.case.catalogue import Price
-from femcache.fem.error.sizes import Sizes
+from femcache.fem.method import Sizes
 from femcache.results.format import CHECKPOINT, FORMAT
 from femcache.runs.capacity.ascent import Ascent, Periods, foresight
 from femcache.runs.capacity.subproblems import LIMIT, Rounds, capacity_of, overfull, unkeepable
@@ -29,7 +29,7 @@ _NOISE = 0.02  # what the contents' own residuals may add to that of the price
 _PATIENCE = 25  # rounds without progress; a fifth of them where the residual is small enough
 _FAILURES = 3  # rounds in which the contents' own searches may fail
 _MOST_PERIODS, _MOST_HALVINGS = 256, 2
-_HOPELESS = 1e4  # times the highest stakes: no node minds its own costs at such a price
+_HOPELESS = 1e4  # times the highest cost scale: no node minds its own costs at such a price
 
 
 @dataclass
@@ -38,7 +38,7 @@ class State:
 
     ascent: Ascent
     depth: int
-    """As in `Tenant`."""
+    """As in `Subproblem`."""
     margins: np.ndarray
     """By how much the mean of each period must stay below the capacity, so that its peak does."""
     best: np.ndarray
@@ -115,7 +115,7 @@ class Clearing(NamedTuple):
     periods: int = 1
 
 
-class Auction:
+class DualAscent:
     """The search for the price of one catalogue. Every rank makes the same calls.
 
     Args:
@@ -126,13 +126,15 @@ class Auction:
 
     def __init__(self, case: Case, rounds: Rounds, digest: str, report: Report) -> None:
         self._case, self._capacity = case, capacity_of(case)
-        self._rounds, self._job, self._tenants = rounds, rounds.job, rounds.tenants
+        self._rounds, self._job, self._subproblems = rounds, rounds.job, rounds.subproblems
         self._digest, self._report = digest, report
-        stakes = np.array(self._job.on_root(lambda: [each.stakes() for each in self._tenants]))
-        shares = np.array([each.space * each.span / self._capacity for each in self._tenants])
-        self._fullness, self._ceiling = shares.sum(), _HOPELESS * stakes.max(initial=0.0)
-        # A first guess: charges as high as the stakes move all storage across its range.
-        self._gain = float(np.sum(shares / stakes)) / foresight(case.time)
+        cost_scale = np.array(
+            self._job.on_root(lambda: [each.cost_scale() for each in self._subproblems])
+        )
+        shares = np.array([each.space * each.span / self._capacity for each in self._subproblems])
+        self._fullness, self._ceiling = shares.sum(), _HOPELESS * cost_scale.max(initial=0.0)
+        # A first guess: charges as high as the cost scale move all storage across its range.
+        self._gain = float(np.sum(shares / cost_scale)) / foresight(case.time)
 
     def clear(self, first: Price | None) -> Clearing:
         """Search on from the folder's checkpoint, or else from a first guess.
@@ -140,7 +142,7 @@ class Auction:
         Raises:
             InputError: If no price can keep the capacity.
         """
-        if not self._tenants:
+        if not self._subproblems:
             return Clearing(Price(values=[0.0]))
         saved = self._job.on_root(lambda: load_state(self._rounds.folder / CHECKPOINT))
         if saved:
@@ -178,17 +180,17 @@ class Auction:
         return _COARSE_TOLERANCE if self._state.depth else own
 
     def _opening(self, first: Price | None) -> State:
-        deepest = max(len(tenant.meshes) for tenant in self._tenants) - 1
+        deepest = max(len(subproblem.methods) for subproblem in self._subproblems) - 1
         depth = deepest if self._case.solver.coarse_start else 0
-        sizes: list[Sizes] = [{} for _ in self._tenants]
+        sizes: list[Sizes] = [{} for _ in self._subproblems]
         charges = self._periods_for(depth, sizes).charges(first or Price(values=[0.0]))
         return State(Ascent.starting_at(charges, self._gain), depth, 0 * charges, charges, sizes)
 
     def _periods_for(self, depth: int, sizes: Sequence[Sizes]) -> Periods:
         if self._case.time.stationary:
             return Periods(self._case.time, 1)
-        pairs = zip(self._tenants, sizes, strict=True)
-        number = min(tenant.periods(self._job, depth, own) for tenant, own in pairs)
+        pairs = zip(self._subproblems, sizes, strict=True)
+        number = min(subproblem.periods(self._job, depth, own) for subproblem, own in pairs)
         return Periods(self._case.time, min(max(number, 1), _MOST_PERIODS))
 
     def _has_stopped(self) -> bool:

@@ -9,14 +9,20 @@ import numpy as np
 
 from femcache.case import Case
 from femcache.case.schema import or_noise
-from femcache.fem.equilibrium.search import Search
+from femcache.fem.search import Search
 from femcache.results import Solution
 from femcache.results.catalogue import mean_storage
 from femcache.results.solution import open_result
 from femcache.runs.arguments import Start, price_from
-from femcache.runs.capacity.clearing import Auction, Clearing
-from femcache.runs.capacity.subproblems import LIMIT, Rounds, Tenant, capacity_of, check_capacity
-from femcache.runs.content import Problem
+from femcache.runs.capacity.clearing import Clearing, DualAscent
+from femcache.runs.capacity.subproblems import (
+    LIMIT,
+    Rounds,
+    Subproblem,
+    capacity_of,
+    check_capacity,
+)
+from femcache.runs.content import CheckedCase
 from femcache.runs.job import Job
 from femcache.runs.progress import Report
 
@@ -31,7 +37,7 @@ class Sharing:
         digests: That of each content's problem, or None if it is idle.
     """
 
-    _auction: Auction
+    _ascent: DualAscent
     _clearing: Clearing
 
     def __init__(
@@ -39,63 +45,69 @@ class Sharing:
         job: Job,
         case: Case,
         groups: int,
-        problems: Mapping[str, Problem],
+        problems: Mapping[str, CheckedCase],
         digests: Iterable[str | None],
         folder: Path,
         start: Start,
     ) -> None:
         copies, ranks = Counter(digests), job.comm.size // groups
-        self._tenants = {
-            name: Tenant(name, problem, copies[problem.digest], ranks)
+        self._subproblems = {
+            name: Subproblem(name, problem, copies[problem.digest], ranks)
             for name, problem in problems.items()
         }
-        tenants = list(self._tenants.values())
-        job.on_root(lambda: check_capacity(case, tenants))
+        subproblems = list(self._subproblems.values())
+        job.on_root(lambda: check_capacity(case, subproblems))
         self._job, self._case, self._folder = job, case, folder
-        self._rounds, self._first = Rounds(job, groups, tenants, folder, start), price_from(start)
+        self._rounds, self._first = (
+            Rounds(job, groups, subproblems, folder, start),
+            price_from(start),
+        )
 
-    def priced(self, digest: str, report: Report) -> list[Problem]:
+    def priced(self, digest: str, report: Report) -> list[CheckedCase]:
         """Find the price in a folder that is claimed, and give the problems to store.
 
         Where the price is 0 they are those of the catalogue without a capacity.
         """
-        tenants = self._tenants.values()
-        self._auction = Auction(self._case, self._rounds, digest, report)
-        self._clearing = self._auction.clear(self._first)
+        subproblems = self._subproblems.values()
+        self._ascent = DualAscent(self._case, self._rounds, digest, report)
+        self._clearing = self._ascent.clear(self._first)
         price = self._clearing.price
         return [
-            each.problem if price.is_free else each.priced(self._job, price) for each in tenants
+            each.problem if price.is_free else each.priced(self._job, price) for each in subproblems
         ]
 
     def search(self, group: Job, name: str) -> Search | None:
         """What the stored solve of a problem starts from."""
         if self._clearing.price.is_free:
             return None
-        return self._rounds.search(group, self._tenants[name], self._clearing.rounds)
+        return self._rounds.search(group, self._subproblems[name], self._clearing.rounds)
 
     def judged(self, manifest: dict[str, Any]) -> dict[str, Any]:
         """The catalogue's manifest, with the price and how well it keeps the capacity."""
         places = {entry["id"]: entry["folder"] for entry in manifest["contents"]}
-        tenants = {places[name]: tenant for name, tenant in self._tenants.items()}
-        held = ((each, open_result(self._folder / at)) for at, each in tenants.items())
+        subproblems = {places[name]: subproblem for name, subproblem in self._subproblems.items()}
+        held = ((each, open_result(self._folder / at)) for at, each in subproblems.items())
         summary, told = judge(self._case, self._clearing, held, manifest["summary"])
         return manifest | {
             "summary": summary,
             "warnings": [*told, *manifest["warnings"]],
             "price": self._clearing.price.model_dump(),
             "contents": [
-                entry | {"size": tenants[entry["folder"]].size} if entry["folder"] else entry
+                entry | {"size": subproblems[entry["folder"]].size} if entry["folder"] else entry
                 for entry in manifest["contents"]
             ],
         }
 
     def reopen(self) -> None:
         """Let a resumed run seek the price further."""
-        self._auction.reopen()
+        self._ascent.reopen()
 
 
 def judge(
-    case: Case, clearing: Clearing, held: Iterable[tuple[Tenant, Solution]], summary: dict[str, Any]
+    case: Case,
+    clearing: Clearing,
+    held: Iterable[tuple[Subproblem, Solution]],
+    summary: dict[str, Any],
 ) -> tuple[dict[str, Any], list[str]]:
     """The summary of a catalogue under its capacity, and the warnings that are due.
 
@@ -106,10 +118,10 @@ def judge(
     price, horizon = clearing.price, case.time.horizon
     times = np.linspace(0, horizon, _TIMES)
     total, unresolved = np.zeros(_TIMES), 0.0
-    for tenant, solution in held:
-        total += tenant.space * mean_storage(solution, times)
+    for subproblem, solution in held:
+        total += subproblem.space * mean_storage(solution, times)
         if not price.is_free:
-            unresolved = max(unresolved, _unresolved(tenant, solution, clearing.periods))
+            unresolved = max(unresolved, _unresolved(subproblem, solution, clearing.periods))
     excess = max(float(np.max(total)) / capacity_of(case) - 1, clearing.excess, 0.0)
     summary = summary | {
         "price_mean": float(price.means(times[[0, -1]])[0] + price.final / horizon),
@@ -130,14 +142,14 @@ def judge(
     return summary, []
 
 
-def _unresolved(tenant: Tenant, solution: Solution, periods: int) -> float:
+def _unresolved(subproblem: Subproblem, solution: Solution, periods: int) -> float:
     """What the price's periods leave open of the mean control, as a share of its range.
 
     The control bends where the cache fills, and that time is known only to a period. So its error
     is about that of the chords between the periods' ends.
     """
     ends = np.linspace(0, solution.case.time.horizon, periods + 1)
-    low, high = tenant.problem.model.at(ends).control_range()
+    low, high = subproblem.problem.model.at(ends).control_range()
     bends = np.diff(solution.aggregates(ends[1:-1])["control"], 2)
     return float(np.abs(bends).max(initial=0.0) / 8 / np.max(high - low))
 

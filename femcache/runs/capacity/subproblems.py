@@ -3,6 +3,7 @@
 import shutil
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
@@ -11,21 +12,18 @@ import numpy as np
 
 from femcache.case import Case
 from femcache.case.catalogue import Price
-from femcache.fem.equilibrium.coarse import coarser
-from femcache.fem.equilibrium.search import Search
-from femcache.fem.equilibrium.trial import Trial, reopened
-from femcache.fem.error.sizes import TIME, Sizes, resized
-from femcache.fem.error.sizing import first_case
+from femcache.fem.explicit.game import stable_steps
 from femcache.fem.game import Aggregates
-from femcache.fem.plan import step_count
+from femcache.fem.method import TIME, Method, Plan, Sizes
+from femcache.fem.search import Search
+from femcache.fem.sequencing import GridSequence, coarse_methods
 from femcache.fem.solve import find_equilibrium
 from femcache.models.own.identity import model_hash
-from femcache.models.rules.rent import size_of
-from femcache.models.rules.sample import Sample
 from femcache.results.format import CONTENTS, SEARCHES
+from femcache.runs.adapter import problem_of, settings_of, size_of
 from femcache.runs.arguments import Start, guess_from
 from femcache.runs.capacity.ascent import foresight
-from femcache.runs.content import Problem
+from femcache.runs.content import CheckedCase
 from femcache.runs.job import Job, farm
 from femcache.runs.storing.checkpoint import load_checkpoint, save_checkpoint
 from femcache.support.errors import InputError, writing
@@ -42,7 +40,7 @@ class Answer(NamedTuple):
     search: Search
 
 
-class Tenant:
+class Subproblem:
     """A problem, and the space that its contents take.
 
     A *depth* counts the coarse meshes below the problem's own, which has depth 0.
@@ -57,18 +55,17 @@ class Tenant:
         space: That of all its contents.
     """
 
-    def __init__(self, name: str, problem: Problem, copies: int, ranks: int) -> None:
+    def __init__(self, name: str, problem: CheckedCase, copies: int, ranks: int) -> None:
         self.name, self.problem, self._ranks = name, problem, ranks
         self.size = size_of(problem.case, problem.model)
         self.space = copies * self.size
         self.span = float(np.ptp(problem.case.states.storage.range))
 
     @cached_property
-    def meshes(self) -> list[Case]:
-        """The case on each mesh, by depth."""
-        case = self.problem.case
-        case = first_case(case, self._ranks) if case.solver.accuracy else case
-        return [case, *reversed(coarser(case, self.problem.model))]
+    def methods(self) -> list[Method]:
+        """The method at each depth."""
+        plan = self.problem.plan
+        return [plan.method, *reversed(coarse_methods(plan.problem, plan.method))]
 
     def initial(self) -> float:
         """The mean storage at time 0, on a mesh that fills its box."""
@@ -78,24 +75,23 @@ class Tenant:
         mean, std = axis.initial.mean, axis.initial.std
         return float(truncnorm.mean(*(np.array(axis.range) - mean) / std, mean, std))
 
-    def stakes(self) -> float:
+    def cost_scale(self) -> float:
         """A rough size of the charges, per unit of space, that change what a node does."""
-        case, model = self.problem.case, self.problem.model
-        sample = Sample(case, model)
-        whole = sample.stakes * foresight(case.time) + sample.terminal_stakes
+        sample = self.problem.plan.problem.sample
+        whole = sample.cost_scale * foresight(self.problem.case.time) + sample.terminal_scale
         return (whole or 1.0) / (self.size * self.span)
 
     def steps(self, job: Job, sizes: Sizes) -> int:
         """The time steps that its own mesh is planned with."""
-        return self._sized(job, 0, sizes).plan.steps
+        return self._sized(job, 0, sizes).steps
 
     def periods(self, job: Job, depth: int, sizes: Sizes) -> int:
         """How many periods of a price its time steps can tell apart."""
-        case, model, plan, _ = self._sized(job, depth, sizes)
-        if case.method == "galerkin":
+        plan = self._sized(job, depth, sizes)
+        if not plan.method.explicit:
             return plan.steps // 2
-        reach = self.span / case.states.storage.cells / 2
-        return (step_count(case, model, reach) if depth else plan.steps) // 4
+        cfl = self.span / plan.method.grid.cells["storage"] / 2
+        return (stable_steps(plan.problem, plan.method, cfl) if depth else plan.steps) // 4
 
     def answer(
         self,
@@ -107,35 +103,39 @@ class Tenant:
     ) -> Answer:
         """Find the equilibrium at a price."""
         known = start if isinstance(start, Search) else None
-        case, model, plan, _ = self._sized(job, depth, known.sizes if known else {})
-        case = case.updated({"price": price.model_dump()})
-        level = max(len(self.meshes) - 1 - depth, known.level if known else 0)
-        trial = Trial(model, job.comm, start, lambda *_: job.poll(), lambda *_: job.poll())
-        return Answer(*trial.storage_path(case, plan, level, tolerance), trial.search)
+        plan = self._at(price, self._sized(job, depth, known.sizes if known else {}))
+        level = max(len(self.methods) - 1 - depth, known.level if known else 0)
+        limit = self.problem.case.solver.max_iterations
+        sequence = GridSequence(
+            job.comm, start, limit, lambda *_: job.poll(), lambda *_: job.poll()
+        )
+        return Answer(*sequence.mean_path(plan, level, tolerance), sequence.search)
 
     def refine(self, job: Job, price: Price, start: Search | None) -> Search:
         """Let `solver.accuracy` choose the mesh at a price. The search then has its sizes."""
-        case, model, plan, _ = self.problem
-        case = case.updated({"price": price.model_dump(), "solver.check_stability": False})
+        settings = settings_of(self.problem.case)._replace(check_stability=False)
         seen: list[Search] = []
         find_equilibrium(
-            case, model, plan, job.comm, start,
+            self._at(price, self.problem.plan), settings, job.comm, start,
             lambda search, _: seen.append(search), lambda *_: job.poll(),
         )  # fmt: skip
         return seen[-1]
 
-    def priced(self, job: Job, price: Price) -> Problem:
+    def priced(self, job: Job, price: Price) -> CheckedCase:
         """The problem that is stored. Every rank of the job calls this."""
         case, model = self.problem.case.updated({"price": price.model_dump()}), self.problem.model
         digest = job.on_root(lambda: case.digest(model_hash(case, model)))
-        return self.problem._replace(case=case, digest=digest)
+        return CheckedCase(case, model, self._at(price, self.problem.plan), digest)
 
-    def _sized(self, job: Job, depth: int, sizes: Sizes) -> Problem:
-        _, model, plan, _ = self.problem
-        case = self.meshes[min(depth, len(self.meshes) - 1)]
+    def _at(self, price: Price, plan: Plan) -> Plan:
+        case = self.problem.case.updated({"price": price.model_dump()})
+        return replace(plan, problem=problem_of(case, self.problem.model))
+
+    def _sized(self, job: Job, depth: int, sizes: Sizes) -> Plan:
+        plan, method = self.problem.plan, self.methods[min(depth, len(self.methods) - 1)]
         if sizes:
-            case, plan = resized(case, model, sizes, self._ranks, plan.available, job.comm)
-        return self.problem._replace(case=case, plan=plan)
+            return plan.remade(method, sizes, self._ranks, job.comm)
+        return replace(plan, method=method)
 
 
 class Rounds:
@@ -145,9 +145,9 @@ class Rounds:
     """
 
     def __init__(
-        self, job: Job, groups: int, tenants: Sequence[Tenant], folder: Path, start: Start
+        self, job: Job, groups: int, subproblems: Sequence[Subproblem], folder: Path, start: Start
     ) -> None:
-        self.job, self.tenants, self.folder = job, tenants, folder
+        self.job, self.subproblems, self.folder = job, subproblems, folder
         self._groups, self._start = groups, start
 
     def total(
@@ -155,12 +155,14 @@ class Rounds:
     ) -> tuple[np.ndarray, float]:
         """The space that is taken at some times, and the doubt that the residuals leave in it."""
 
-        def ask(group: Job, tenant: Tenant) -> np.ndarray:
-            start = self.search(group, tenant, number) or guess_from(self._start, tenant.name)
-            answer = tenant.answer(group, price, depth, start, tolerance)
-            self._save(group, tenant, number, answer.search)
+        def ask(group: Job, subproblem: Subproblem) -> np.ndarray:
+            start = self.search(group, subproblem, number) or guess_from(
+                self._start, subproblem.name
+            )
+            answer = subproblem.answer(group, price, depth, start, tolerance)
+            self._save(group, subproblem, number, answer.search)
             storage = np.interp(times, answer.times, answer.storage)
-            return tenant.space * np.append(storage, tenant.span * answer.search.least)
+            return subproblem.space * np.append(storage, subproblem.span * answer.search.least)
 
         sums = np.sum(self._each(ask), axis=0)
         return sums[:-1], float(sums[-1])
@@ -168,9 +170,9 @@ class Rounds:
     def refine(self, number: int, price: Price) -> list[Sizes]:
         """The meshes that `solver.accuracy` chooses at a price."""
 
-        def ask(group: Job, tenant: Tenant) -> Sizes:
-            search = tenant.refine(group, price, self.search(group, tenant, number))
-            self._save(group, tenant, number, search)
+        def ask(group: Job, subproblem: Subproblem) -> Sizes:
+            search = subproblem.refine(group, price, self.search(group, subproblem, number))
+            self._save(group, subproblem, number, search)
             return search.sizes
 
         return self._each(ask)
@@ -178,20 +180,20 @@ class Rounds:
     def halve_steps(self, number: int) -> list[Sizes]:
         """Give every problem twice its time steps."""
 
-        def ask(group: Job, tenant: Tenant) -> Sizes:
-            search = self.search(group, tenant, number)
+        def ask(group: Job, subproblem: Subproblem) -> Sizes:
+            search = self.search(group, subproblem, number)
             assert search
-            search.sizes = search.sizes | {TIME: 2 * tenant.steps(group, search.sizes)}
-            self._save(group, tenant, number, search)
+            search.sizes = search.sizes | {TIME: 2 * subproblem.steps(group, search.sizes)}
+            self._save(group, subproblem, number, search)
             return search.sizes
 
         return self._each(ask)
 
-    def search(self, group: Job, tenant: Tenant, number: int) -> Search | None:
+    def search(self, group: Job, subproblem: Subproblem, number: int) -> Search | None:
         """What a problem starts a round from."""
-        path = self._file(tenant, number - 1)
+        path = self._file(subproblem, number - 1)
         saved = group.on_root(lambda: load_checkpoint(path)) if number else None
-        return saved and reopened(saved)
+        return saved and saved.reopened()
 
     def discard(self) -> None:
         """Remove the searches. One rank calls this."""
@@ -199,23 +201,23 @@ class Rounds:
         with suppress(OSError):
             (self.folder / CONTENTS).rmdir()
 
-    def _each[T](self, ask: Callable[[Job, Tenant], T]) -> list[T]:
+    def _each[T](self, ask: Callable[[Job, Subproblem], T]) -> list[T]:
         """The answers in the problems' order, whatever the groups."""
-        groups, tenants = self._groups, self.tenants
+        groups, subproblems = self._groups, self.subproblems
         shares = farm(
-            self.job, groups, lambda group, k: [ask(group, t) for t in tenants[k::groups]]
+            self.job, groups, lambda group, k: [ask(group, t) for t in subproblems[k::groups]]
         )
-        return [shares[k % groups][k // groups] for k in range(len(tenants))]
+        return [shares[k % groups][k // groups] for k in range(len(subproblems))]
 
-    def _save(self, group: Job, tenant: Tenant, number: int, search: Search) -> None:
-        path, digest = self._file(tenant, number), tenant.problem.digest
+    def _save(self, group: Job, subproblem: Subproblem, number: int, search: Search) -> None:
+        path, digest = self._file(subproblem, number), subproblem.problem.digest
         group.on_root(writing(self.folder)(lambda: save_checkpoint(path, digest, search)))
 
-    def _file(self, tenant: Tenant, number: int) -> Path:
-        return self.folder / SEARCHES / tenant.problem.digest[:16] / f"{number % 2}.npz"
+    def _file(self, subproblem: Subproblem, number: int) -> Path:
+        return self.folder / SEARCHES / subproblem.problem.digest[:16] / f"{number % 2}.npz"
 
 
-def check_capacity(case: Case, tenants: Sequence[Tenant]) -> None:
+def check_capacity(case: Case, subproblems: Sequence[Subproblem]) -> None:
     """Refuse what can be seen before any work."""
     time = case.time
     if time.stationary:
@@ -225,7 +227,7 @@ def check_capacity(case: Case, tenants: Sequence[Tenant]) -> None:
             f"{case.source}: catalogue.capacity needs time.discount times time.horizon to be at "
             f"most {_MOST_DISCOUNT:g}. Shorten the horizon, or set time.stationary = true."
         )
-    initial = sum(tenant.space * tenant.initial() for tenant in tenants)
+    initial = sum(subproblem.space * subproblem.initial() for subproblem in subproblems)
     if not case.mesh.file and (error := overfull(case, initial)):
         raise error
 

@@ -8,10 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from femcache.fem.equilibrium.bracketing import Bracketing
-from femcache.fem.equilibrium.continuation import Continuation
-from femcache.fem.equilibrium.mixing import Anderson
-from femcache.fem.equilibrium.search import Search
+from femcache.fem.fixed_point import Anderson, Bracketing, Continuation
+from femcache.fem.search import Search
 from femcache.results import format_1
 from femcache.results.format import FORMAT, require_known
 from femcache.support.staging import staged
@@ -41,7 +39,11 @@ def load_checkpoint(path: Path) -> Search | None:
         return {k.removeprefix(prefix): v for k, v in state.items() if k.startswith(prefix)}
 
     search, mixing = under("search."), under("mixing.")
-    kind = Continuation if "pull" in mixing else Bracketing if "stride" in mixing else Anderson
+    if "pull" in mixing:  # the name in format 2
+        mixing["inverse_step"] = mixing.pop("pull")
+    kind = (
+        Continuation if "inverse_step" in mixing else Bracketing if "stride" in mixing else Anderson
+    )
     return Search(mixing=kind(**mixing), **search) if search else None
 
 

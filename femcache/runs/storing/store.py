@@ -14,12 +14,13 @@ from mpi4py import MPI
 import numpy as np
 
 from femcache.case import Case
+from femcache.fem.compat import versions
 from femcache.fem.solve import Equilibrium
-from femcache.fem.versions import versions
 from femcache.models import Model
 from femcache.results.format import FORMAT, MANIFEST
 from femcache.results.sources import Sources, gather
 from femcache.results.xdmf import write_xdmf
+from femcache.runs.advice import on_equilibrium
 from femcache.runs.job import Job
 from femcache.runs.storing.folder import clear_derived, result_draft, write_manifest
 from femcache.support.errors import writing
@@ -46,36 +47,37 @@ def store(
     Args:
         started: Whether the solve was given a start, which may have chosen among equilibria.
     """
-    part = solved.fields.part
+    level, estimate = solved.level, solved.estimate
+    part = level.fields.part
     points = np.zeros((len(part.points), 3))
     points[:, : part.points.shape[1]] = part.points
 
     def finish() -> None:
         np.save(
             draft / "aggregates.npy",
-            np.rec.fromarrays(list(solved.aggregates.values()), names=list(solved.aggregates)),
+            np.rec.fromarrays(list(level.aggregates.values()), names=list(level.aggregates)),
         )
-        for name, array in solved.fields.extras.items():
+        for name, array in level.fields.extras.items():
             np.save(draft / f"{name}.npy", array)
-        write_xdmf(draft, solved.times, part.cell_type)
+        write_xdmf(draft, level.plan.times, part.cell_type)
         details = {
-            "times": solved.times.tolist(),
+            "times": level.plan.times.tolist(),
             "cell_type": part.cell_type,
-            "axes": {name: nodes.tolist() for name, nodes in solved.fields.axes.items()},
+            "axes": {name: nodes.tolist() for name, nodes in level.fields.axes.items()},
             "history": solved.history,
-            "error_shares": solved.shares,
-            "aggregate_errors": solved.aggregate_errors,
-            "warnings": solved.warnings,
-            "cost_parts": solved.parts,
+            "error_shares": estimate.shares if estimate else {},
+            "aggregate_errors": estimate.aggregates if estimate else {},
+            "warnings": on_equilibrium(case, solved),
+            "cost_parts": level.parts,
             "started": started,
             "files": {path.name: path.stat().st_size for path in sorted(draft.glob("*.npy"))},
         }
-        manifest = describe("content", job, case, digest, solved.summary) | details
+        manifest = describe("content", job, case, digest, level.summary) | details
         write_manifest(draft, sources.write(draft, manifest))
 
     with ExitStack() as stack:  # only the first rank holds the draft, and moves or removes it
         draft = job.on_root(lambda: stack.enter_context(result_draft(folder)))
-        for name, field in solved.fields.arrays.items():
+        for name, field in level.fields.arrays.items():
             _write_array(job, draft / f"{name}.npy", field, axis=1)
         _write_array(job, draft / "points.npy", points, axis=0)
         _write_array(job, draft / "cells.npy", part.cells.astype(np.int64), axis=0)

@@ -20,14 +20,14 @@ import numpy as np
 
 from femcache.case import Case, read_case
 from femcache.case.catalogue import Price
-from femcache.fem.equilibrium.several import APART, MOST_EQUILIBRIA, Candidate, explore
+from femcache.fem.equilibria import APART, MOST_EQUILIBRIA, Candidate, explore
 from femcache.fem.game import Aggregates
 from femcache.models.own.importing import SOURCES
 from femcache.results.format import CHECKPOINT, CONTENTS, MANIFEST, SUMMARY, XDMF, XDMF_ROWS
 from femcache.results.solution import open_result
 from femcache.runs.arguments import Guesses, price_from
 from femcache.runs.catalogue import Contents
-from femcache.runs.content import Problem
+from femcache.runs.content import CheckedCase
 from femcache.runs.job import Job, farm, group_count
 from femcache.runs.progress import Report, condensed, warn
 from femcache.runs.studies.folder import (
@@ -120,7 +120,7 @@ def equilibria(
 
 
 def _choices(
-    job: Job, points: list[dict[str, Problem]], starts: int, report: Report
+    job: Job, points: list[dict[str, CheckedCase]], starts: int, report: Report
 ) -> list[Choices]:
     """Search each content along all the points that have it, on a group of ranks."""
     names = list(dict.fromkeys(name for point in points for name in point))
@@ -140,15 +140,14 @@ def _choices(
 
 
 def _candidates(
-    job: Job, problems: list[Problem], starts: int, report: Report, label: str
+    job: Job, problems: list[CheckedCase], starts: int, report: Report, label: str
 ) -> list[list[Candidate]]:
     """Each point's search starts from its neighbours' equilibria too, first one way, then back."""
     found: list[list[Candidate]] = []
 
     def search(index: int, count: int | None, known: Sequence[Candidate]) -> list[Candidate]:
-        case, model, plan, _ = problems[index]
         hints = [candidate.aggregates for candidate in known]
-        return explore(case, model, plan, job.comm, lambda *_: job.poll(), count, hints)
+        return explore(problems[index].plan, job.comm, lambda *_: job.poll(), count, hints)
 
     for index in range(len(problems)):
         found.append(search(index, starts, found[-1] if found else ()))

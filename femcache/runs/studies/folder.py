@@ -14,16 +14,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from femcache.case import Case
+from femcache.fem.compat import versions
 from femcache.fem.game import Aggregates
-from femcache.fem.versions import versions
 from femcache.models.own.identity import code_of
-from femcache.models.rules.tolls import FINAL_TOLL, TOLL
+from femcache.problem.tolls import FINAL_TOLL, TOLL
 from femcache.results import Catalogue, Solution
 from femcache.results.format import FORMAT
 from femcache.results.solution import open_result
+from femcache.runs.advice import on_equilibrium
 from femcache.runs.arguments import Start, guess_from
 from femcache.runs.catalogue import Contents, solve_catalogue
-from femcache.runs.content import Problem, compute, solve_content
+from femcache.runs.content import CheckedCase, compute, solve_content
 from femcache.runs.job import Job
 from femcache.runs.progress import Report
 from femcache.runs.storing.checkpoint import load_archive, save_archive
@@ -34,7 +35,7 @@ from femcache.support.text import csv_text
 
 FIGURES = ("cost", "storage_mean_final", "storage_std_final", "control_mean")
 
-type Subject = Problem | Contents
+type Subject = CheckedCase | Contents
 
 
 PART = "part_"
@@ -59,7 +60,7 @@ class Point(NamedTuple):
 
 def checked(job: Job, case: Case) -> Subject:
     """Check a case for a solve on all the job's ranks."""
-    kind = Contents if case.catalogue else Problem
+    kind = Contents if case.catalogue else CheckedCase
     subject = kind.checked(case, job.comm.size, job.memory, job.comm)
     if not problems_of(subject):
         raise InputError(
@@ -69,7 +70,7 @@ def checked(job: Job, case: Case) -> Subject:
     return subject
 
 
-def problems_of(subject: Subject) -> dict[str, Problem]:
+def problems_of(subject: Subject) -> dict[str, CheckedCase]:
     """The distinct problems by id. That of a lone content is empty."""
     return subject.problems if isinstance(subject, Contents) else {"": subject}
 
@@ -165,12 +166,12 @@ class StudyFolder:
         if point and (point.shares or not shares) and (point.parts or not itemise):
             return point
         solved = compute(job, subject, guess_from(start), lambda *_: None, None, shares, itemise)
-        point = Point(
-            solved.summary, solved.aggregates, solved.shares, solved.warnings, solved.parts
-        )
+        level, told = solved.level, on_equilibrium(subject.case, solved)
+        found = solved.estimate.shares if solved.estimate else {}
+        point = Point(level.summary, level.aggregates, found, told, level.parts)
         header = point.summary | {"shares": point.shares, "warnings": point.warnings}
         header["parts"] = point.parts
-        job.on_root(writing(self.path)(lambda: save_archive(file, header, solved.aggregates)))
+        job.on_root(writing(self.path)(lambda: save_archive(file, header, level.aggregates)))
         return point
 
     def finish(self, job: Job, case: Case, study: dict[str, Any], draw: Draw | None) -> None:

@@ -6,9 +6,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from femcache.case import Case
 from femcache.case.contents import list_contents
 from femcache.case.states import Axis
+from femcache.fem.estimate import richardson
 from femcache.runs.job import Job
 from femcache.runs.progress import Report, warn
 from femcache.runs.studies.folder import (
@@ -23,6 +26,7 @@ from femcache.runs.studies.folder import (
 from femcache.support.errors import FemcacheWarning, InputError
 
 _SOLVER_TOLERANCE = 1e-7  # the iteration's error must stay below the differences between meshes
+_ORDERS = np.linspace(0.5, 3, 25_001)  # any other is chance, and would not go on
 
 
 def refine(
@@ -135,9 +139,7 @@ def extrapolate(values: Sequence[float]) -> dict[str, Any]:
     earlier, later = middle - coarse, fine - middle
     if earlier * later <= 0 or abs(later) >= abs(earlier):
         return {"value": fine, "order": None, "extrapolated": fine, "error": abs(later)}
-    order = math.log2(earlier / later)
-    # An order that the scheme cannot have is chance, and would not go on.
-    correction = later / (2 ** min(max(order, 0.5), 3.0) - 1)
+    order, correction = math.log2(earlier / later), richardson((4, 2, 1), later, earlier, _ORDERS)
     return {
         "value": fine,
         "order": order,

@@ -10,7 +10,7 @@ import numpy as np
 from femcache.case import Case, read_case
 from femcache.case.tables import parse_value
 from femcache.runs.catalogue import Contents
-from femcache.runs.content import Problem
+from femcache.runs.content import CheckedCase
 from femcache.runs.job import Job, farm, group_count
 from femcache.runs.progress import Report, condensed, warn
 from femcache.runs.studies.folder import Draw, Point, Subject, part_columns, study_folder
@@ -69,7 +69,7 @@ def sweep(
     subjects: dict[Index, Subject] = {
         index: Contents.checked(own, *room, ranks_per_solve)
         if own.catalogue
-        else Problem.checked(own, *room)
+        else CheckedCase.checked(own, *room)
         for index, own in cases.items()
     }
 

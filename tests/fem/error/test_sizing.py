@@ -10,7 +10,7 @@ from reference.answers import stored
 from scipy.optimize import minimize
 
 import femcache
-from femcache.fem.error.sizing import _allocate
+from femcache.fem.solve import _allocate
 from femcache.games import play
 from meshes import galerkin
 
@@ -89,7 +89,7 @@ def test_an_accuracy_out_of_reach_is_marked_and_exits_3(monkeypatch, tmp_path, c
 
     from femcache.cli import build_app
 
-    monkeypatch.setattr("femcache.fem.error.sizing._WORTH_ASKING", 0.02)
+    monkeypatch.setattr("femcache.fem.solve._WORTH_ASKING", 0.02)
     arguments = ["solve", "fran-1d", "-o", str(tmp_path), "--set=solver.accuracy=1e-9", "--json"]
     with pytest.warns(femcache.FemcacheWarning, match="1e-09 is not reached"):
         done = CliRunner().invoke(build_app(), arguments)
@@ -114,8 +114,8 @@ def test_the_work_is_the_least_that_meets_the_target(exponents, orders):
         10.0 ** np.array(exponents),
         np.array(orders),
     )
-    by_name = (dict(zip(names, each, strict=True)) for each in (shares, orders))
-    logs = np.log(list(_allocate(femcache.read_case("lq-3d"), *by_name, 1e-4).values()))
+    by_name = (dict(zip(names, each, strict=True)) for each in (shares, orders, (1, 1, 2)))
+    logs = np.log(list(_allocate(*by_name, 1e-4).values()))
 
     def slack(logs):
         return np.log(1e-4 / (shares @ np.exp(-orders * logs)))

@@ -8,8 +8,7 @@ import numpy as np
 import pytest
 
 import femcache
-from femcache.fem.schemes import discretise
-from femcache.runs.content import Problem
+from femcache.runs.content import CheckedCase
 from meshes import SHAPES, galerkin, shaken_file
 
 
@@ -18,8 +17,8 @@ def game(request, tmp_path):
     dimension = SHAPES[request.param][0]
     mesh = galerkin(2 if dimension < 3 else 1, shaken_file(tmp_path, request.param, (2, 3, 8)))
     case = femcache.read_case(f"udcn-{dimension}d", mesh | {"model.terminal_weight": 6.0})
-    case, model, plan, _ = Problem.checked(case, 1, 1e9)
-    with closing(discretise(case, model, plan, MPI.COMM_SELF)) as game:
+    plan = CheckedCase.checked(case, 1, 1e9).plan
+    with closing(plan.discretise(MPI.COMM_SELF)) as game:
         yield game
 
 

@@ -18,7 +18,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba.extending import register_jitable
 
 from femcache.support import jit
 
@@ -30,7 +29,7 @@ _REFIT = 16  # requests between two fits of the weights
 _FORGETTING = 10  # of n requests, the mth counts for (m/n) to this power
 _STEP = np.exp(-1 / TAU)
 
-kernel = register_jitable(**jit.EXACT)
+kernel = functools.partial(jit.helper, options=jit.EXACT)
 inline = functools.partial(jit.inline, options=jit.EXACT)
 
 

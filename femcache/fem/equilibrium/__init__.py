@@ -1,1 +1,0 @@
-"""The search for aggregates that reproduce themselves, whatever the scheme."""

@@ -1,1 +1,0 @@
-"""The error of the cost: estimating it, and choosing a mesh that meets a target."""

@@ -1,0 +1,333 @@
+"""The errors of the cost and the aggregates, from the same game on finer or coarser meshes.
+
+This is Richardson's extrapolation with a margin, as in Roache's grid convergence index (J. Fluids
+Eng. 116, 1994). The errors of the directions add up, so each is measured by changing its size
+alone. Coarse meshes converge erratically, and only a finer one can judge them; but they are also
+the ones that can afford it. Fine meshes converge regularly, and are judged by coarser ones.
+
+An error here is a vector: that of the cost with its sign, then each aggregate's at its worst time.
+"""
+
+import copy
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple, Self
+
+from mpi4py import MPI
+
+import numpy as np
+
+from femcache.fem.game import Aggregates, Poll
+from femcache.fem.method import MESH, TIME, Plan, Sizes, scaled
+from femcache.fem.search import Search, iterate
+from femcache.fem.sequencing import Level
+from femcache.problem.timeline import extrapolate
+from femcache.support.errors import InputError
+
+NOTABLE = 0.01
+"""An error beyond this share of the cost is worth a warning."""
+
+_MOST_ITERATIONS = (12, 100)  # with a horizon, and without: a steady crowd can tip to another rest
+_BUDGET = 0.6  # seconds of an iteration on a finer mesh: more judges better, and delays the answer
+# The error over the change of the cost, by the factor of the size. These allow for an order below
+# 1, which games with a jump have. At second order they are about twice too large.
+_TO_ERROR = {2: 2.5, 4: 2.0}
+_ACROSS = 1.5  # for twice the cells along an axis with no control, where the value is smoother
+_ORDERS = np.linspace(0.7, 2.7, 41)  # that may be assumed: a wider range trusts chance more
+_REMEMBERED = 3  # times that the costliest direction may grow before the others are measured anew
+_UNCANCELLED = (
+    0.25  # errors of opposite sign cancel down to this share: less is tighter, and riskier
+)
+
+
+class Probe(NamedTuple):
+    sizes: Sizes
+    figures: np.ndarray
+    """A row for the cost, and one for each aggregate, over the steps of the plan's own solve."""
+    search: Search
+
+    @property
+    def cost(self) -> float:
+        return float(self.figures[0, 0])
+
+
+class Prober:
+    """Solves a solved game at other sizes, each in a few iterations from its answer.
+
+    Args:
+        accuracy: The error that is wanted, if any.
+
+    Attributes:
+        own: The plan's own solve.
+        names: Those of the aggregates.
+    """
+
+    def __init__(
+        self, level: Level, search: Search, accuracy: float | None, comm: MPI.Intracomm, poll: Poll
+    ) -> None:
+        self.plan, self.accuracy, self._comm, self._poll = level.plan, accuracy, comm, poll
+        self._times = level.aggregates["time"]
+        self.names = [name for name in level.aggregates if name != "time"]
+        figures = self.figures(level.summary["cost"], level.aggregates)
+        self.own = Probe(self.plan.sizes, figures, search)
+        self._known: dict[str, Probe] = {}
+        self._paying = False
+
+    def figures(self, cost: float, aggregates: Aggregates) -> np.ndarray:
+        """Those of a `Probe`, from aggregates with their times."""
+        times, knots = aggregates["time"], self.plan.problem.agent.knots()
+        rows = [extrapolate(self._times, times, aggregates[name], knots) for name in self.names]
+        return np.array([np.full(len(self._times), cost), *rows])
+
+    def paying(self) -> Self:
+        """A prober whose costs also follow the changes in what the multiplier charges."""
+        other = copy.copy(self)
+        other._paying = True
+        other.own = self.own._replace(search=replace(self.own.search, tried=[]))
+        return other
+
+    def __call__(self, start: Probe, factors: dict[str, float], reduction: float = 0.02) -> Probe:
+        """Solve at scaled sizes.
+
+        Args:
+            reduction: What is left of the first residual. That comes from the change of mesh, so
+                the change of the figures is about as accurate.
+
+        Raises:
+            InputError: If memory is too short, or a solve fails.
+        """
+        if (key := repr((start.sizes, factors, reduction))) not in self._known:
+            self._known[key] = self._solve(start, factors, reduction)
+        probe = self._known[key]
+        figures = probe.figures.copy()
+        figures[0] += self._payment(probe) - self._payment(self.own) if self._paying else 0.0
+        return probe._replace(figures=figures)
+
+    def _payment(self, probe: Probe) -> float:
+        search, problem = probe.search, self.plan.problem
+        means = search.unpack(search.best)[problem.controlled]
+        return problem.payment(search.times * problem.horizon, means)
+
+    def _solve(self, start: Probe, factors: dict[str, float], reduction: float) -> Probe:
+        sizes, search = scaled(start.sizes, factors), copy.deepcopy(start.search)
+        plan, search.history = self._plan(sizes), []
+        limits = plan.method.tolerance, _MOST_ITERATIONS[plan.problem.stationary]
+        with plan.passing_game(self._comm, self._poll) as game:
+            search.enter(search.level + 1, game)
+            response = iterate(game, search, *limits, self._comm, reduction=reduction)
+            aggregates = {"time": game.midpoints, **response.flow.aggregates}
+        if not response.sound:
+            raise InputError("Newton's method failed on the mesh to compare with.")
+        return Probe(sizes, self.figures(response.cost, aggregates), search)
+
+    def _plan(self, sizes: Sizes) -> Plan:
+        method, own, along = self.plan.method, self.own.sizes, self.plan.costliest
+        if along != TIME:  # so that the steps follow the mesh even where they are given
+            method = replace(method, steps=math.ceil(method.steps * sizes[along] / own[along]))
+        # Implicit steps end on the listed times, which would keep them from growing longer.
+        if not (method.times and sizes.get(TIME, 0) >= own.get(TIME, 1)):
+            method = method.storing_little()
+        plan = self.plan.remade(method, sizes, 1, self._comm)
+        return replace(plan, indicators=self.plan.indicators)
+
+
+class Estimate(NamedTuple):
+    """Sizes of errors."""
+
+    total: float
+    """That of the cost, relative to it."""
+    shares: dict[str, float]
+    """The same by direction. It is empty if they were refined together."""
+    aggregates: dict[str, float]
+    """That of each aggregate at its worst time, in its own unit."""
+    errors: dict[str, np.ndarray]
+    """The vectors behind `shares`."""
+
+
+def estimate_error(prober: Prober, by_direction: bool) -> Estimate:
+    """Estimate the error, at a small part of a large solve's work.
+
+    Args:
+        by_direction: Always measure the shares, at the least work, and let none cancel.
+    """
+    # Under a constraint, a finer mesh would move the multiplier until the same means result. To
+    # first order, the total cost then changes as the cost and the payment do at the present one.
+    probers = [prober, prober.paying()] if prober.plan.problem.multiplier else [prober]
+    found = max((_estimate(each, by_direction) for each in probers), key=lambda found: found.total)
+    # Each of two solves that are compared is good only to the iteration's tolerance.
+    return found._replace(total=max(found.total, 2 * prober.plan.method.tolerance))
+
+
+def _estimate(prober: Prober, by_direction: bool) -> Estimate:
+    own, method, along = prober.own, prober.plan.method, prober.plan.problem.controlled
+    factors = {name: _finer(prober, name, by_direction) for name in own.sizes}
+    large = method.explicit and not (any(factors.values()) or method.grid.file)
+    if large and not by_direction:
+        total, *others = _by_halving(prober).tolist()
+        if (total := _relative(total, own.cost)) <= NOTABLE:
+            return Estimate(total, {}, dict(zip(prober.names, others, strict=True)), {})
+
+    errors = {name: _by_refining(prober, own, name, k) for name, k in factors.items() if k}
+    if factors.get(along) and method.limited:
+        # An error that stays level hides from a finer mesh. It seldom falls faster than at third
+        # order from a coarser one.
+        coarser = np.abs(_change(prober(own, {along: 0.5}).figures - own.figures))
+        size = np.abs(errors[along])
+        if factors[along] == 2:  # where the changes hardly shrink, allow for an order of 1/2
+            size = np.where(coarser < size / 2, size / _TO_ERROR[2] / (1 - 0.5**0.5), size)
+        errors[along] = np.copysign(np.maximum(size, coarser / 7), errors[along])
+    errors |= _by_saving(prober, [name for name in own.sizes if name not in errors])
+    main, summed = prober.plan.costliest, sum(abs(each[0]) for each in errors.values())
+    if prober.accuracy and _relative(summed, own.cost) <= prober.accuracy:
+        errors[main] = _confirmed(prober, main, errors[main])
+    shares = {name: _relative(errors[name][0], own.cost) for name in own.sizes}
+    net, *others = np.sum(list(errors.values()), axis=0).tolist()
+    total = max(
+        _relative(net, own.cost), sum(shares.values()) * (1 if by_direction else _UNCANCELLED)
+    )
+    return Estimate(total, shares, dict(zip(prober.names, others, strict=True)), errors)
+
+
+def _change(difference: np.ndarray) -> np.ndarray:
+    """The difference of two probes' figures, as an error."""
+    return np.append(difference[0, 0], np.abs(difference[1:]).max(axis=1))
+
+
+def _finer(prober: Prober, name: str, thrifty: bool) -> int | None:
+    """The factor by which a direction can afford to be refined, if any."""
+    sizes = prober.own.sizes
+    budget = _BUDGET / (20 if thrifty else 2.5)
+    if (
+        name == prober.plan.costliest
+    ):  # three sizes tell more than two, and refining it comes next anyway
+        budget = 0 if thrifty else _BUDGET
+    # From these sizes on, twice as many tell as much as four times as many.
+    smooth = {prober.plan.problem.controlled: 128, MESH: 2, TIME: 1}.get(name, 24)
+    factors = (2,) if sizes[name] >= smooth else (4, 2)
+    work = {k: prober.plan.seconds({name: k}) for k in factors}
+    return next((k for k in factors if work[k] <= budget), None)
+
+
+def _by_refining(prober: Prober, base: Probe, name: str, factor: int) -> np.ndarray:
+    across = name not in (prober.plan.problem.controlled, MESH, TIME)
+    ratio = _ACROSS if across and factor == 2 else _TO_ERROR[factor]
+    # A file's mesh can only be refined along all axes at once, so its iterations are slow.
+    finer = prober(base, {name: factor}, 0.15 if name == MESH else 0.02)
+    return ratio * _change(base.figures - finer.figures)
+
+
+def _confirmed(prober: Prober, name: str, error: np.ndarray) -> np.ndarray:
+    """An error that coarser meshes gave, unless a finer one belies it and can be afforded.
+
+    Errors of first and second order can cancel on the coarser meshes, and pass for a fast fall.
+    """
+    if not (factor := _finer(prober, name, thrifty=False)):
+        return error
+    other = _by_refining(prober, prober.own, name, factor)
+    belied = np.abs(other) / _TO_ERROR[factor] > np.abs(error) * (1 - factor**-2)
+    return np.where(belied, other, error)
+
+
+def _by_halving(prober: Prober) -> np.ndarray:
+    """The error's size on a large box, from meshes that each take under a tenth of its work."""
+
+    def size(difference: np.ndarray) -> np.ndarray:
+        return np.abs(_change(difference))
+
+    own, along = prober.own, prober.plan.problem.controlled
+    half = prober(own, dict.fromkeys(own.sizes, 0.5))
+    if prober.plan.problem.stationary:  # its error may be of first order along every axis
+        long = prober(half, {along: own.sizes[along] / half.sizes[along]})
+        return 1.5 * (size(half.figures - long.figures) + size(long.figures - own.figures))
+    quarter = prober(half, {along: 0.5})
+    # The other axes converge faster than the controlled one, so their part of the change is set
+    # apart.
+    across, rows = own.sizes.keys() - {along}, [quarter.figures] * 3
+    if across:
+        rows[:2] = (prober(quarter, dict.fromkeys(across, k)).figures for k in (2, 1.5))
+    change = half.figures - own.figures - (rows[2] - rows[0])
+    # That is the error itself at first order, and three times it at second. Where the error passes
+    # a peak it hardly changes, which the coarser mesh still shows.
+    error = np.maximum(size(change), size(quarter.figures - half.figures) / 3)
+    return error + np.abs(_extrapolated(list(zip((4, 3, 2), rows, strict=True)), strict=False))
+
+
+def _by_saving(prober: Prober, names: list[str]) -> dict[str, np.ndarray]:
+    """The errors of directions that cannot afford a finer mesh.
+
+    The costliest direction is coarsened. That gives its own error, and a base on which the others
+    are cheap to refine. What earlier solves of this search have shown is not measured again.
+    """
+    own, main = prober.own, prober.plan.costliest
+    tried = [each for each in own.search.tried if "errors" in each]  # format 2 may have none
+    errors = {
+        name: np.abs(each["errors"][name])
+        for each in tried
+        for name in names
+        if name != main and each["sizes"][name] == own.sizes[name]
+        if each["sizes"][main] * _REMEMBERED >= own.sizes[main]
+    }
+    if MESH in names and main != MESH and own.sizes[MESH] >= 4:  # it has coarser versions
+        coarser = (prober(own, {MESH: factor}) for factor in (0.5, 0.25))
+        points = [(probe.sizes[MESH], probe.figures) for probe in (own, *coarser)]
+        errors[MESH] = _extrapolated(points, strict=bool(prober.accuracy))
+    others = [name for name in names if name != main and name not in errors]
+    base, points = own, [(own.sizes[main], own.figures)]
+    for each in () if others else reversed(tried):
+        size = each["sizes"][main]
+        if each["sizes"] | {main: 0} == own.sizes | {main: 0} and 1.5 * size <= points[-1][0]:
+            points.append((size, prober.figures(each["cost"], each["aggregates"])))
+    # A coarser base would disturb the others' errors by its own.
+    least = {prober.plan.problem.controlled: 32, TIME: 4}.get(main, 1)
+    while (others or main in names) and len(points) < 3 and points[-1][0] > 1:
+        # As a base, a probe's own residual must hide no smaller change.
+        factor = points[-1][0] / 2 / base.sizes[main]
+        probe = prober(base, {main: factor}, 1e-3 if others else 0.02)
+        points.append((probe.sizes[main], probe.figures))
+        base = probe if probe.sizes[main] >= least else base
+    if main in names and len(points) > 1:
+        errors[main] = _extrapolated(points[:3], strict=bool(prober.accuracy))
+    return errors | {n: _by_refining(prober, base, n, 2) for n in names if n not in errors}
+
+
+def _extrapolated(points: list[tuple[int, np.ndarray]], strict: bool) -> np.ndarray:
+    """The error of the first of two or three falling sizes with their figures, with a margin.
+
+    Args:
+        strict: Where the figures do not settle, fear the worst, as a finer solve can follow.
+    """
+    sizes = [size for size, _ in points]
+    changes = [_change(each) for each in np.diff([figures for _, figures in points], axis=0)]
+    ratios = _ratios(sizes, _ORDERS)
+
+    def error(later: float, earlier: float = 0.0) -> float:
+        if strict and later * earlier < ratios[0] * later**2:
+            return math.copysign(3 * max(abs(later), abs(earlier)), later)
+        # With no order to be seen, or too high a one, the last change may be small by chance.
+        if later * earlier <= 0 or earlier / later > ratios[-1]:
+            return math.copysign(max(3 * abs(later), abs(earlier) / 4), later)
+        return 1.2 * richardson(sizes, later, earlier, _ORDERS)
+
+    return np.array(list(map(error, *changes)))
+
+
+def richardson(sizes: Sequence[int], later: float, earlier: float, orders: np.ndarray) -> float:
+    """The error on the first of three falling sizes, if it goes as a power of the size.
+
+    Args:
+        later, earlier: The changes from the first size to the second, and from that to the third.
+        orders: The powers that may be assumed, rising. The one that fits the changes is taken.
+    """
+    order = np.interp(earlier / later, _ratios(sizes, orders), orders)
+    return float(later / ((sizes[0] / sizes[1]) ** order - 1))
+
+
+def _ratios(sizes: Sequence[int], orders: np.ndarray) -> np.ndarray:
+    """The earlier change over the later one, at each order."""
+    changes = np.diff((sizes[0] / np.array(sizes))[:, None] ** orders, axis=0)
+    return np.asarray(changes[-1] / changes[0])
+
+
+def _relative(change: float, cost: float) -> float:
+    return float(abs(change) / abs(cost)) if cost else float(change != 0)

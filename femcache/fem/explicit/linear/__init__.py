@@ -1,1 +1,0 @@
-"""The motion that no control affects, which is linear and taken implicitly."""

@@ -1,1 +1,0 @@
-"""The mesh on each rank, its function space and its quadrature points."""

@@ -1,1 +1,0 @@
-"""The first-order scheme on triangles and tetrahedra."""

@@ -1,0 +1,127 @@
+"""Which mesh a method uses; the vertices along one axis, and what lives on them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from femcache.problem.definition import Axis, Normal
+
+_SAMPLES = 4097
+
+
+class Grading(NamedTuple):
+    """Where the vertices along an axis cluster."""
+
+    at: tuple[float, ...]
+    """With no such points the grading is adaptive."""
+    ratio: float
+    """The widest cell over the narrowest, at most."""
+    width: float
+    """How far round each point it reaches, as a share of the range."""
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A box of so many cells along each axis, or else a file's mesh mapped onto the box.
+
+    Attributes:
+        simplices: Whether the cells are split into triangles or tetrahedra.
+        refinements: How often every edge of the file's mesh is halved.
+    """
+
+    cells: Mapping[str, int]
+    gradings: Mapping[str, Grading] = field(default_factory=dict)
+    simplices: bool = False
+    file: Path | None = None
+    refinements: int = 0
+
+    @property
+    def unstructured(self) -> bool:
+        return self.simplices or self.file is not None
+
+    @property
+    def adaptive(self) -> list[str]:
+        """The axes whose vertices follow the solution."""
+        return [name for name, grading in self.gradings.items() if not grading.at]
+
+    def vertices(
+        self, axes: Mapping[str, Axis], indicators: Mapping[str, np.ndarray] | None = None
+    ) -> dict[str, np.ndarray]:
+        """The vertices of the box along each axis, with the `indicators` of `axis_vertices`."""
+        wanted, gradings = indicators or {}, self.gradings
+        return {
+            name: axis_vertices(axis.range, self.cells[name], gradings.get(name), wanted.get(name))
+            for name, axis in axes.items()
+        }
+
+
+def axis_vertices(
+    ends: tuple[float, float],
+    cells: int,
+    grading: Grading | None = None,
+    indicator: np.ndarray | None = None,
+) -> np.ndarray:
+    """Even vertices, or ones that give each cell an equal share of a wanted density.
+
+    Args:
+        indicator: For adaptive grading, that density at evenly spaced points. Without it such an
+            axis is uniform.
+    """
+    low, high = ends
+    if grading is None or (not grading.at and indicator is None):
+        return np.linspace(low, high, cells + 1)
+    x = np.linspace(low, high, _SAMPLES)
+    width = grading.width * (high - low)
+    if indicator is None:
+        wanted = np.exp(-0.5 * ((x[:, None] - grading.at) / width) ** 2).sum(axis=1)
+    else:
+        # Second order needs the spacing to change smoothly.
+        centres = np.linspace(low, high, len(indicator))
+        kernel = np.exp(-2 * ((x[:, None] - centres) / width) ** 2)
+        wanted = kernel @ indicator / kernel.sum(axis=1).clip(1e-300)
+    density = 1 + (grading.ratio - 1) * wanted / max(np.max(wanted), 1e-300)
+    share = np.concatenate([[0.0], np.cumsum(density[1:] + density[:-1])])
+    return np.interp(np.linspace(0, share[-1], cells + 1), share, x)
+
+
+def dual_lengths(nodes: np.ndarray) -> np.ndarray:
+    """Each node's share of the axis: the lumped mass of degree-1 elements."""
+    edges = np.diff(nodes, prepend=nodes[0], append=nodes[-1])
+    return (edges[:-1] + edges[1:]) / 2
+
+
+def spacing_at(nodes: np.ndarray, point: float) -> float:
+    """The length of the cell that holds a point."""
+    cell = np.clip(np.searchsorted(nodes, point), 1, len(nodes) - 1)
+    return float(nodes[cell] - nodes[cell - 1])
+
+
+def normal_masses(nodes: np.ndarray, normal: Normal) -> np.ndarray:
+    """Nodal masses of a normal density cut to the axis. The mean of a narrow one is kept."""
+    return _normal_shares(nodes, normal, 2)
+
+
+def normal_weights(nodes: np.ndarray, normal: Normal) -> np.ndarray:
+    """As `normal_masses`, but of either sign, so that a narrow peak keeps its variance too."""
+    return _normal_shares(nodes, normal, min(4, len(nodes)))
+
+
+def _normal_shares(nodes: np.ndarray, normal: Normal, width: int) -> np.ndarray:
+    if normal.std >= 0.6 * spacing_at(nodes, normal.mean):
+        masses = dual_lengths(nodes) * np.exp(-0.5 * ((nodes - normal.mean) / normal.std) ** 2)
+        return masses / masses.sum()
+    # The nodes would miss so narrow a peak: interpolate at its points, from `width` nodes each.
+    z = np.linspace(-8, 8, _SAMPLES)
+    x = normal.mean + normal.std * z
+    weights = np.exp(-0.5 * z**2) * ((nodes[0] <= x) & (x <= nodes[-1]))
+    first = np.clip(np.searchsorted(nodes, x) - width // 2, 0, len(nodes) - width)
+    near = first + np.arange(width)[:, None]
+    masses = np.zeros(len(nodes))
+    for k, own in enumerate(near):
+        others = nodes[np.delete(near, k, axis=0)]
+        shares = np.prod((x - others) / (nodes[own] - others), axis=0)
+        masses += np.bincount(own, weights * shares, len(nodes))
+    return masses / masses.sum()

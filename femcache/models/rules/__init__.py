@@ -1,1 +1,0 @@
-"""A model under the variants of a case, in the one form that every scheme reads."""
