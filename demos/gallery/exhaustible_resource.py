@@ -28,11 +28,10 @@ class Producers(Model):
 
 
 RESERVE = {"walls": "constrain", "initial": {"mean": 0.3, "std": 0.1}}
-UNUSED = {"channel": {"value": 0.0}, "popularity": {"value": 0.0}}
 CASE = {
-    "model": {"name": f"{__file__}:Producers", "rivalry": 0.5},
+    "model": Producers(rivalry=0.5),
     "time": {"horizon": 2.0},
-    "states": UNUSED | {"storage": RESERVE | {"cells": 256, "label": "reserve"}},
+    "states": {"storage": RESERVE | {"cells": 256, "label": "reserve"}},
 }
 
 if __name__ == "__main__":

@@ -31,11 +31,10 @@ class Herd(Model):
 
 
 OPINION = {"range": [-2.5, 2.5], "volatility": 0.2, "initial": {"mean": 0.05, "std": 0.2}}
-UNUSED = {"channel": {"value": 0.0}, "popularity": {"value": 0.0}}
 CASE = {
-    "model": {"name": f"{__file__}:Herd", "pull": 4.0},
+    "model": Herd(pull=4.0),
     "time": {"horizon": 1.0},
-    "states": UNUSED | {"storage": OPINION | {"cells": 256, "label": "opinion"}},
+    "states": {"storage": OPINION | {"cells": 256, "label": "opinion"}},
 }
 
 if __name__ == "__main__":

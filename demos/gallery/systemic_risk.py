@@ -37,11 +37,10 @@ class Banks(Model):
 
 
 RESERVE = {"range": [-1.7, 2.3], "volatility": 0.5, "initial": {"mean": 0.3, "std": 0.3}}
-UNUSED = {"channel": {"value": 0.0}, "popularity": {"value": 0.0}}
 CASE = {
-    "model": {"name": f"{__file__}:Banks", "a": 1.0, "q": 1.0, "epsilon": 2.0, "gamma": 1.0},
+    "model": Banks(a=1.0, q=1.0, epsilon=2.0, gamma=1.0),
     "time": {"horizon": 1.0},
-    "states": UNUSED | {"storage": RESERVE | {"cells": 256, "label": "log-reserve"}},
+    "states": {"storage": RESERVE | {"cells": 256, "label": "log-reserve"}},
 }
 
 if __name__ == "__main__":

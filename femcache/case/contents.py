@@ -61,11 +61,11 @@ def content_case(case: Case, content: Content) -> Case:
 def is_idle(case: Case) -> bool:
     """Whether a content is neither requested nor stored, which leaves nothing to decide."""
     popularity, storage = case.states.popularity, case.states.storage
-    requested = popularity.range != [0, 0] and case.model.get("requests") != 0
+    requested = not (popularity and popularity.range == [0, 0]) and case.model.get("requests") != 0
     return not requested and storage.initial.mean == 0
 
 
-def _from_zipf(zipf: Zipf, template: Frozen | Reverting) -> list[dict[str, Any]]:
+def _from_zipf(zipf: Zipf, template: Frozen | Reverting | None) -> list[dict[str, Any]]:
     shares = zipf_shares(zipf.contents, zipf.exponent).tolist()
     return [
         {"id": str(rank), "popularity": _scaled(template, share)}
@@ -73,9 +73,9 @@ def _from_zipf(zipf: Zipf, template: Frozen | Reverting) -> list[dict[str, Any]]
     ]
 
 
-def _scaled(template: Frozen | Reverting, share: float) -> dict[str, Any]:
+def _scaled(template: Frozen | Reverting | None, share: float) -> dict[str, Any]:
     """The case's popularity axis, shrunk or stretched about 0 so that its mean is `share`."""
-    if isinstance(template, Frozen):
+    if not isinstance(template, Reverting):
         return {"value": share}
     if template.mean <= 0:
         raise InputError("catalogue.zipf scales states.popularity.mean, so make that positive.")

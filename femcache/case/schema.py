@@ -12,8 +12,9 @@ from typing import Any, Self
 from pydantic import PrivateAttr, model_validator
 
 from femcache.case.catalogue import CatalogueTable, Price
+from femcache.case.instances import written_out
 from femcache.case.sections import Mesh, Objective, Output, Solver, Time
-from femcache.case.states import AXES, Axis, States
+from femcache.case.states import Axis, States
 from femcache.case.tables import Table, parameter, validate, with_overrides
 from femcache.support.errors import InputError
 from femcache.support.text import card, counted, listing, visible
@@ -35,9 +36,11 @@ class Case(Table):
     Its attributes are the tables of a case file, as in `case.time.horizon`.
     """
 
-    model: dict[str, Any] = parameter("The cost model: its name and its parameters.", "")
+    model: dict[str, Any] = parameter(
+        "The cost model: its name and its parameters. From Python, also an instance of one.", ""
+    )
     time: Time = parameter("A table with the horizon.", "")
-    states: States = parameter("Tables for channel, popularity and storage.", "")
+    states: States = parameter("Tables for storage, and for channel and popularity.", "")
     game: Objective = parameter("What is minimised.", "", default_factory=Objective)
     mesh: Mesh = parameter("The kind of mesh.", "", default_factory=Mesh)
     solver: Solver = parameter("Settings of the iteration.", "", default_factory=Solver)
@@ -103,6 +106,7 @@ class Case(Table):
     def _from_tables(
         cls, tables: Mapping[str, Any], overrides: Mapping[str, Any], source: str
     ) -> Self:
+        tables, overrides = written_out(tables, source), written_out(overrides, source)
         case = validate(cls, with_overrides(tables, _displacing(overrides)), source)
         case._source = source
         return case
@@ -163,7 +167,7 @@ class Case(Table):
         if self.solver.accuracy:
             tables["solver"]["accuracy"] = self.solver.accuracy
         idle = [key for key, value in _NEUTRAL.items() if _value_at(tables, key) == value]
-        idle += [f"states.{axis}.{key}" for axis in AXES for key in ("label", "unit")]
+        idle += [f"states.{axis}.{key}" for axis in self.states.ranges for key in ("label", "unit")]
         idle.append("time.unit")
         tables = with_overrides(tables, dict.fromkeys(idle))
         if self.mesh.file:  # what the file holds matters, and not where it is
@@ -232,7 +236,8 @@ def setting(case: Case) -> dict[str, str]:
     """What is solved and how, by topic."""
     goal = "social optimum" if case.game.objective == "social" else "Nash equilibrium"
     topics = {"model": model_name(case), "game": f"{goal}, {_timing(case)}"}
-    for name, axis in case.states:
+    for name in case.states.ranges:
+        axis = getattr(case.states, name)
         meshed = isinstance(axis, Axis)
         topics[name] = _axis(case, axis) if meshed else f"frozen at {axis.value:g}"
     if case.mesh.file:

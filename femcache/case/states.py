@@ -163,8 +163,16 @@ Exogenous = Annotated[Reverting | Frozen, BeforeValidator(_frozen_or_reverting)]
 
 
 class States(Table):
-    channel: Exogenous = parameter("The fading amplitude; value = 1.0 freezes it.", "")
-    popularity: Exogenous = parameter("The request probability; value = 0.4 freezes it.", "")
+    channel: Exogenous | None = parameter(
+        "The fading amplitude; value = 1.0 freezes it. Optional if the model does not read it.",
+        "",
+        default=None,
+    )
+    popularity: Exogenous | None = parameter(
+        "The request probability; value = 0.4 freezes it. Optional if the model does not read it.",
+        "",
+        default=None,
+    )
     storage: Storage = parameter("The cached fraction, with its initial density.", "")
 
     @property
@@ -175,12 +183,22 @@ class States(Table):
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:
         """The least and the greatest value of every axis, frozen or not."""
-        return {name: (axis.range[0], axis.range[1]) for name, axis in self}
+        return {name: (axis.range[0], axis.range[1]) for name, axis in self if axis}
 
     @property
     def frozen(self) -> dict[str, float]:
         """The value of each frozen axis."""
         return {name: axis.value for name, axis in self if isinstance(axis, Frozen)}
+
+    @property
+    def absent(self) -> list[str]:
+        """The axes that are left out."""
+        return [name for name, axis in self if axis is None]
+
+    @property
+    def filled(self) -> Self:
+        """With those frozen at a value that nothing reads, as a model's `State` has all three."""
+        return self.model_copy(update=dict.fromkeys(self.absent, Frozen(value=1.0)))
 
     def doubts(self) -> list[str]:
         """What defines a game, and so is allowed, but is seldom what was meant."""

@@ -93,7 +93,7 @@ def play_periods(
         if "popularity" in case.states.frozen:
             changes = {"states.popularity.value": mean}
         else:
-            low, high = case.states.popularity.range
+            low, high = case.states.ranges["popularity"]
             first = min(max(mean, low), high)
             changes = {"states.popularity.mean": mean, "states.popularity.initial.mean": first}
         own = case.updated(changes)

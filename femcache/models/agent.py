@@ -1,5 +1,6 @@
 """A model as the solver sees it: an agent, and the motion along each axis."""
 
+import copy
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -26,45 +27,51 @@ class ModelAgent(AffineAgent):
 
     def __init__(self, model: Model, states: States) -> None:
         self._model, self._states = model, states
+        self._absent = {name: np.array(states.filled.ranges[name][:1]) for name in states.absent}
 
     def drift(self, state: Position, crowd: Crowd) -> tuple[Array, Array]:
-        return drift_of(self._model, State(**state), crowd)
+        return drift_of(self._model, self._state(state), crowd)
 
     def control_range(self) -> tuple[Array, Array]:
         return self._model.control_range()
 
     def top_speed(self, state: Position, times: np.ndarray | None = None) -> float:
-        return self._model.top_speed(self._states, State(**state), times)
+        return self._model.top_speed(self._states, self._state(state), times)
 
     def control_cost(self, state: Position, crowd: Crowd) -> ControlCost:
-        return self._model.control_cost(State(**state), crowd)
+        return self._model.control_cost(self._state(state), crowd)
 
     def state_costs(self, state: Position, crowd: Crowd) -> dict[str, Array]:
-        return self._model.state_costs(State(**state), crowd)
+        return self._model.state_costs(self._state(state), crowd)
 
     def terminal_cost(self, state: Position, crowd: Crowd) -> Array:
-        return terminal_of(self._model, State(**state), crowd)
+        return terminal_of(self._model, self._state(state), crowd)
 
     def cost_parts(self, state: Position, control: Array, crowd: Crowd) -> dict[str, Array]:
-        return self._model.cost_parts(State(**state), control, crowd)
+        return self._model.cost_parts(self._state(state), control, crowd)
 
     def extra_aggregates(
         self, state: Position, control: Array, crowd: Crowd, mean: Mean
     ) -> dict[str, Array]:
-        return self._model.extra_aggregates(State(**state), control, crowd, mean)
+        return self._model.extra_aggregates(self._state(state), control, crowd, mean)
 
     @property
     def varies(self) -> bool:
         return varies(self._model)
 
     def at(self, time: Array) -> Self:
-        return type(self)(self._model.at(time), self._states)
+        now = copy.copy(self)
+        now._model = self._model.at(time)
+        return now
 
     def knots(self) -> list[float]:
         return self._model.knots()
 
     def time_levels(self, horizon: float, steps: int) -> np.ndarray:
         return self._model.time_levels(horizon, steps)
+
+    def _state(self, position: Position) -> State:
+        return State(**position, **self._absent)
 
 
 def axes_of(states: States, model: Model | None = None) -> dict[str, Axis]:

@@ -320,7 +320,7 @@ def _extreme_crowds(model: Model, states: States) -> Iterator[Crowd]:
     if not takes_crowd(type(model), "drift"):
         yield NOBODY
         return
-    for *state, control in itertools.product(*states.ranges.values(), model.control_range()):
+    for *state, control in itertools.product(*states.filled.ranges.values(), model.control_range()):
         with np.errstate(all="ignore"):
             means = model.aggregates(State(*map(np.float64, state)), control, lambda x: x)
         yield (crowd := Watched({name: np.nan_to_num(mean) for name, mean in means.items()}))
@@ -332,7 +332,7 @@ def _corners(states: States) -> State:
     """The corners of each axis's cells, with channel and popularity in a row."""
     cells = {name: min(axis.cells, 4096) for name, axis in states.meshed.items()}
     channel, popularity, storage = (
-        np.linspace(*ends, cells.get(name, 0) + 1) for name, ends in states.ranges.items()
+        np.linspace(*ends, cells.get(name, 0) + 1) for name, ends in states.filled.ranges.items()
     )
     first, second = (x.reshape(1, -1) for x in np.meshgrid(channel, popularity))
     return State(first, second, storage[:, None])

@@ -13,12 +13,12 @@ class CachingModel(Model):
     """A model whose axes are an amplitude, a probability and a fraction."""
 
     def check_states(self, states: States) -> None:
-        if states.channel.range[0] <= 0:
+        if states.ranges["channel"][0] <= 0:
             raise InputError(
                 f"{axis_key(states, 'channel')}: the rate is 0 at a channel of 0, which makes the "
                 "cost singular. Keep the channel above 0."
             )
-        if states.popularity.range[0] < 0 or states.popularity.range[1] > 1:
+        if states.ranges["popularity"][0] < 0 or states.ranges["popularity"][1] > 1:
             raise InputError(
                 f"{axis_key(states, 'popularity')}: popularity is a probability. Keep it in [0, 1]."
             )

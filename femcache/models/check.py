@@ -33,7 +33,7 @@ def check_model(case: CaseLike) -> None:
     random = np.random.default_rng(0)
     built, times = build_model(case), random.uniform(0, case.time.horizon, _SAMPLES)
     model = built.at(times)
-    state = State(*(random.uniform(*ends, _SAMPLES) for ends in case.states.ranges.values()))
+    state = State(*(random.uniform(*ends, _SAMPLES) for ends in case.states.filled.ranges.values()))
     subject = f"{case.source}: model {case.model['name']!r}"
     for doubt in case.states.doubts():
         warnings.warn(f"{case.source}: {doubt}", FemcacheWarning, stacklevel=2)

@@ -6,11 +6,13 @@ from contextlib import suppress
 import numpy as np
 
 from femcache.case import Case
+from femcache.case.instances import UNIMPORTABLE
 from femcache.case.tables import Table, parameter, validate
 from femcache.models.base import Model, State, drift_of, terminal_of, varies
 from femcache.models.fran import Fran
 from femcache.models.lq import LinearQuadratic
-from femcache.models.own.finding import NOT_SELF_CONTAINED, Found, find_class
+from femcache.models.own.checks import check_left_out
+from femcache.models.own.finding import NOT_SELF_CONTAINED, Found, find_class, found_as
 from femcache.models.own.guard import describe_failure, guard, own_classes
 from femcache.models.own.identity import Code, model_hash
 from femcache.models.pricing import Pricing
@@ -89,14 +91,16 @@ def _built(found: Found, case: Case) -> Model:
         values = given | {key: float(table(time)) for key, table in schedules.items()}
         model = validate(kind, values, case.source, "model")
     model._schedules = {names[key]: table for key, table in schedules.items()}
-    model._frozen = case.states.frozen
+    model._frozen = case.states.filled.frozen
     model._notes[Code] = found.code
     try:
-        model.check_states(case.states)
+        model.check_states(case.states.filled)
     except InputError as error:
         raise InputError(f"{case.source}: {error}") from None
     if own_classes(kind):
         _note_time(model, case)
+    if case.states.absent:
+        check_left_out(model, case)
     if case.time.stationary and varies(model):
         what = f"model.{next(iter(schedules))} is a schedule" if schedules else "it reads the time"
         raise InputError(
@@ -108,7 +112,7 @@ def _built(found: Found, case: Case) -> Model:
 
 def _note_time(model: Model, case: Case) -> None:
     """Call each formula once, by which the model learns whether any reads the time."""
-    state = State(*(np.linspace(*ends, 3) for ends in case.states.ranges.values()))
+    state = State(*(np.linspace(*ends, 3) for ends in case.states.filled.ranges.values()))
     with suppress(Exception), np.errstate(all="ignore"):  # `check_model` explains a failure
         control = np.full(3, np.mean(model.control_range()))
         crowd = model.aggregates(state, control)
@@ -124,6 +128,8 @@ def _find(name: object) -> Found:
         raise InputError(f"missing, or not text. Choose from: {', '.join(BUILT_IN)}.")
     if name in BUILT_IN:
         return Found(BUILT_IN[name])
+    if kind := UNIMPORTABLE.get(name):
+        return found_as(kind, kind.__module__, kind.__name__)
     installed = importlib.metadata.entry_points(group="femcache.models")
     path = installed[name].value if name in installed.names else name
     module, _, attribute = path.rpartition(":" if ":" in path else ".")

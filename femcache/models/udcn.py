@@ -38,7 +38,7 @@ class Udcn(CachingModel):
         return self
 
     def check_states(self, states: States) -> None:
-        if states.popularity.range[0] <= 0:
+        if states.ranges["popularity"][0] <= 0:
             raise InputError(
                 f"{axis_key(states, 'popularity')}: the udcn cost divides by popularity, so it is "
                 "singular at 0. Keep popularity above 0."

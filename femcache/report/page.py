@@ -163,7 +163,7 @@ def _catalogue(
     crowds = {name: solution.aggregates(times) for name, solution in catalogue.items()}
     ranked = sorted(
         catalogue,
-        key=lambda name: (summaries[name]["converged"], -crowds[name]["popularity"].mean()),
+        key=lambda name: (summaries[name]["converged"], -_popularity(crowds[name])),
     )
     shown = list(dict.fromkeys(chosen)) or ranked[:top]
     if catalogue:
@@ -203,7 +203,7 @@ def _table(
             int(number),
             tag("a", label, href=f"#content-{number}") if name in shown else label,
             *(_number(summary.get(key), spec) for key, (_, spec) in _COLUMNS.items()),
-            f"{crowd['popularity'].mean():.3g}",
+            f"{_popularity(crowd):.3g}" if "popularity" in crowd else "none",
             *(sparkline(crowd[key], *scale) for key, scale in scales.items()),
             caveat(summary).lower() or "converged",
         ]
@@ -273,3 +273,7 @@ def sparkline(values: np.ndarray, low: float, high: float) -> Html:
     places = zip(np.linspace(0, 96, len(values)), heights, strict=True)
     line = tag("polyline", points=" ".join(f"{x:.0f},{y:.1f}" for x, y in places))
     return tag("svg", line, viewBox="0 0 96 24", width="96", height="24")
+
+
+def _popularity(crowd: Mapping[str, np.ndarray]) -> float:
+    return float(np.mean(crowd.get("popularity", 0.0)))

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from femcache.case.states import AXES
 from femcache.problem.timeline import interpolate
 from femcache.results.format import ARRAYS, FIELDS, MANIFEST, OPTIONAL_ARRAYS, Stored, damaged
 from femcache.results.grid import ElementGrid, Grid, ProductGrid, bracket
@@ -226,8 +225,8 @@ class StoredFields(Stored):
         return wall + first, second - first**2
 
     def _coordinate(self, axis: str) -> np.ndarray:
-        if axis not in AXES:
-            raise InputError(f"there is no axis {axis!r}. {suggest(axis, AXES)}")
+        if axis not in (known := self.case.states.ranges):
+            raise InputError(f"there is no axis {axis!r}. {suggest(axis, known)}")
         frozen = self.case.states.frozen
         return np.array([frozen[axis]]) if axis in frozen else self.points[:, self.axes.index(axis)]
 

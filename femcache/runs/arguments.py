@@ -84,7 +84,7 @@ def check_start(start: Start, case: Case, model: Model, ids: Collection[str] = (
             "contents, with start[id], or leave start out."
         )
     if isinstance(start, dict):
-        now, state = model.at(0.0), State(*map(np.array, case.states.ranges.values()))
+        now, state = model.at(0.0), State(*map(np.array, case.states.filled.ranges.values()))
         with np.errstate(all="ignore"):
             known = now.aggregates(state, np.array(now.control_range(), dtype=float))
         for name in start:

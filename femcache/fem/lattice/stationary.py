@@ -203,6 +203,8 @@ class Chain:
 
 
 class StationaryLattice(StationaryGame):
+    _options: tuple[np.ndarray, np.ndarray]
+
     def __init__(self, plan: Plan, scheme: LatticeScheme, poll: Poll) -> None:
         problem, method = plan.problem, plan.method
         levels = np.array([0.0, problem.horizon])
@@ -271,7 +273,8 @@ class StationaryLattice(StationaryGame):
         return RelativeValue(w, self._rate * self._total(self._initial * w), bool(sound))
 
     def _settle(self, value: RelativeValue) -> SteadyState:
-        policy = self._jumps.shared(*self._options, tie=_TIE * self._scale)
+        options, hamiltonians = self._options
+        policy = self._jumps.shared(options, hamiltonians, _TIE * self._scale)
         sound, first, masses = self._two_steps(policy)
         mass, moving = self._total(masses), self._total(np.abs(masses - first)) / 2
         # What the second step has nearly emptied is on its way to 0.

@@ -47,7 +47,7 @@ def draw_initial(states: States, shape: tuple[int, ...], noise: Generator) -> St
         low, high = erf((np.array(axis.range) - mean) / scale)
         return (mean + scale * erfinv(noise.uniform(low, high, shape))).clip(*axis.range)
 
-    return State(*(draw(getattr(states, name)) for name in AXES))
+    return State(*(draw(getattr(states.filled, name)) for name in AXES))
 
 
 def draw_steady(solution: Solution, shape: tuple[int, ...], noise: Generator) -> State:

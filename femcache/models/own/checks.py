@@ -8,15 +8,18 @@ import inspect
 import sys
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from types import FunctionType
 from typing import Any
 
 import numpy as np
 
+from femcache.case import Case
 from femcache.models.base import Model, State, drift_of, terminal_of
 from femcache.models.own.guard import HOOKS, functions_of, own_classes
-from femcache.problem.agent import Array, Crowd
+from femcache.problem.agent import Array, Crowd, Watched
 from femcache.problem.control import ControlCost, Linear, stated_cost
+from femcache.problem.timeline import middles
 from femcache.support.errors import FemcacheWarning, InputError
 from femcache.support.reach import names_in
 
@@ -202,3 +205,39 @@ def _in_place(subject: str, name: str) -> InputError:
         f"{subject}: its {name} changes an array in place that is used again. "
         "Write x = x + y in place of x += y."
     )
+
+
+def check_left_out(model: Model, case: Case) -> None:
+    """Refuse a case that leaves out an axis on which the model's formulas depend."""
+    random, count = np.random.default_rng(0), 512
+    ranges = case.states.filled.ranges.values()
+    state = State(*(random.uniform(*ends, count) for ends in ranges))
+    levels = model.time_levels(case.time.horizon, 8)
+    times = random.choice(np.union1d(levels, middles(levels)), count)
+    now, shares = model.at(times), random.uniform(size=count)
+    # Its range is not known, so values of every size and sign are tried.
+    anywhere = random.choice((-1, 1, 1), count) * 10 ** random.uniform(-4, 4, count)
+
+    def behaviour(state: State) -> tuple[list[Any], set[str]]:
+        low, high = now.control_range()
+        control = low + (high - low) * shares
+        crowd = Watched(Model.aggregates(now, state, control, lambda x: x))
+        extras = now.extra_aggregates(state, control, crowd, lambda x: x)
+        rows = [*drift_of(now, state, crowd), *now.cost_parts(state, control, crowd).values()]
+        return [*rows, terminal_of(now, state, crowd), *extras.values()], crowd.read
+
+    with np.errstate(all="ignore"):
+        try:
+            usual, read = behaviour(state)
+        except Exception:  # `check_model` explains it
+            return
+        for name in case.states.absent:
+            with suppress(Exception):  # a failure shows that it is read
+                pairs = zip(usual, behaviour(state._replace(**{name: anywhere}))[0], strict=True)
+                alike = (np.allclose(a, b, rtol=0, atol=0, equal_nan=True) for a, b in pairs)
+                if name not in read and all(alike):
+                    continue
+            raise InputError(
+                f"{case.source}: states.{name}: missing, and {type(model).__name__} reads it. Add "
+                f"it as an axis, or freeze it with states.{name}.value."
+            )

@@ -54,7 +54,11 @@ def find_class(module: str, name: str) -> Found:
             f"cannot import {module} ({describe_failure(error)}). "
             f"{NOT_SELF_CONTAINED if root else fix}"
         ) from None
-    kind = getattr(loaded, name, None)
+    return found_as(getattr(loaded, name, None), module, name, code)._replace(record=record)
+
+
+def found_as(kind: Any, module: str, name: str, code: Code | None = None) -> Found:
+    """Check what a name has led to. Without its source, a hash of its methods stands for that."""
     if not (isinstance(kind, type) and issubclass(kind, Model)):
         raise InputError(f"{module} has no subclass of femcache.models.Model named {name!r}.")
     if inspect.isabstract(kind):
@@ -62,7 +66,7 @@ def find_class(module: str, name: str) -> Found:
     if code is None and (classes := own_classes(kind)):
         methods = [method for base in classes for method in functions_of(base).values()]
         code = Code({}, "", name, fingerprint(*methods))
-    return Found(kind, code, record)
+    return Found(kind, code)
 
 
 def _import(module: str, name: str) -> tuple[ModuleType, Code | None]:

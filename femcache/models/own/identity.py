@@ -97,7 +97,7 @@ def _normal(text: bytes) -> str:
 def _behaviour(case: Case, model: Model) -> list[object]:
     """The formulas at fixed points. They show a change in what the code reads, such as a file."""
     shares = np.sqrt([2, 3, 5, 7, 11])[:, None] * np.arange(1, _SAMPLES + 1) % 1
-    ranges = zip(case.states.ranges.values(), shares, strict=False)
+    ranges = zip(case.states.filled.ranges.values(), shares, strict=False)
     state = State(*(low + (high - low) * share for (low, high), share in ranges))
     now = model.at(case.time.horizon * shares[3])
     with np.errstate(all="ignore"):

@@ -197,7 +197,7 @@ def _value(solution: Solution, time: float, state: dict[str, Array], storage: Ar
 def _drift(
     solution: Solution, time: Array, storage: Array = 0.0, **state: Array
 ) -> tuple[Array, Array]:
-    where = State(**(state | solution.case.states.frozen), storage=storage)
+    where = State(**(state | solution.case.states.filled.frozen), storage=storage)
     base, gain = drift_of(solution.model.at(time), where, solution.aggregates(time))
     if not np.all(gain > 0):
         raise InputError(
@@ -211,7 +211,7 @@ def _control_cost(
     solution: Solution, time: float, storage: Array, control: Array, **state: Array
 ) -> Array:
     """What a control costs for a unit of time, beyond doing nothing."""
-    where = State(**(state | solution.case.states.frozen), storage=storage)
+    where = State(**(state | solution.case.states.filled.frozen), storage=storage)
     cost = solution.model.at(time).control_cost(where, solution.aggregates(time))
     return cost(control) - cost(0.0)
 

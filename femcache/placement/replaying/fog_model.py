@@ -87,7 +87,8 @@ def replay_case(source: CaseLike | None, overrides: Mapping[str, Any]) -> Case:
 
 def fog_case(case: Case, network: FogNetwork | None) -> Case:
     """The game over storage alone, with `requests` standing for those of one content."""
-    channel = case.states.channel
+    if (channel := case.states.channel) is None:
+        raise InputError(f"{case.source}: states.channel: missing. Add it, like value = 1.0.")
     amplitude = channel.mean if isinstance(channel, Reverting) else channel.value
     case = case.updated(
         {
