@@ -13,6 +13,7 @@ import femcache
 from femcache import InputError, games
 from femcache.mesh import tools
 from femcache.support import memory
+from meshes import mesh_of
 
 MB = 10**6
 
@@ -69,7 +70,7 @@ def test_solve_play_and_mesh_all_heed_the_group(groups, tmp_path):
     with pytest.raises(InputError, match=r"and 20 MB is available\. Lower"):
         games.play(stored, nodes=10**6)
     with pytest.raises(InputError, match=r"about 500 MB .* 20 MB .* 1,000,000 cells"):
-        tools.generate(case, tmp_path / "out" / "mesh.vtu", False)
+        tools.generate(*mesh_of(case), tmp_path / "out" / "mesh.vtu", False)
     assert not (tmp_path / "out").exists()
 
 

@@ -10,7 +10,6 @@ An error here is a vector: that of the cost with its sign, then each aggregate's
 
 import copy
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple, Self
 
@@ -36,9 +35,7 @@ _TO_ERROR = {2: 2.5, 4: 2.0}
 _ACROSS = 1.5  # for twice the cells along an axis with no control, where the value is smoother
 _ORDERS = np.linspace(0.7, 2.7, 41)  # that may be assumed: a wider range trusts chance more
 _REMEMBERED = 3  # times that the costliest direction may grow before the others are measured anew
-_UNCANCELLED = (
-    0.25  # errors of opposite sign cancel down to this share: less is tighter, and riskier
-)
+_UNCANCELLED = 0.25  # of errors of opposite sign: trusting them to cancel further is riskier
 
 
 class Probe(NamedTuple):
@@ -297,9 +294,10 @@ def _extrapolated(points: list[tuple[int, np.ndarray]], strict: bool) -> np.ndar
     Args:
         strict: Where the figures do not settle, fear the worst, as a finer solve can follow.
     """
-    sizes = [size for size, _ in points]
+    sizes = np.array([size for size, _ in points])
     changes = [_change(each) for each in np.diff([figures for _, figures in points], axis=0)]
-    ratios = _ratios(sizes, _ORDERS)
+    steps = np.diff((sizes[0] / sizes)[:, None] ** _ORDERS, axis=0)
+    ratios = steps[-1] / steps[0]  # of the two changes, at each order
 
     def error(later: float, earlier: float = 0.0) -> float:
         if strict and later * earlier < ratios[0] * later**2:
@@ -307,26 +305,19 @@ def _extrapolated(points: list[tuple[int, np.ndarray]], strict: bool) -> np.ndar
         # With no order to be seen, or too high a one, the last change may be small by chance.
         if later * earlier <= 0 or earlier / later > ratios[-1]:
             return math.copysign(max(3 * abs(later), abs(earlier) / 4), later)
-        return 1.2 * richardson(sizes, later, earlier, _ORDERS)
+        order = np.interp(earlier / later, ratios, _ORDERS)
+        return 1.2 * richardson(later, sizes[0] / sizes[1], order)
 
     return np.array(list(map(error, *changes)))
 
 
-def richardson(sizes: Sequence[int], later: float, earlier: float, orders: np.ndarray) -> float:
-    """The error on the first of three falling sizes, if it goes as a power of the size.
+def richardson(change: float, refinement: float, order: float) -> float:
+    """The error that is left after a change, when a size has grown by the factor `refinement`.
 
-    Args:
-        later, earlier: The changes from the first size to the second, and from that to the third.
-        orders: The powers that may be assumed, rising. The one that fits the changes is taken.
+    It goes on in the direction of the change, as the size to the power −order (Richardson, Philos.
+    Trans. R. Soc. A 210, 1911).
     """
-    order = np.interp(earlier / later, _ratios(sizes, orders), orders)
-    return float(later / ((sizes[0] / sizes[1]) ** order - 1))
-
-
-def _ratios(sizes: Sequence[int], orders: np.ndarray) -> np.ndarray:
-    """The earlier change over the later one, at each order."""
-    changes = np.diff((sizes[0] / np.array(sizes))[:, None] ** orders, axis=0)
-    return np.asarray(changes[-1] / changes[0])
+    return float(change / (refinement**order - 1))
 
 
 def _relative(change: float, cost: float) -> float:

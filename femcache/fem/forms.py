@@ -57,7 +57,7 @@ def _explained() -> Iterator[None]:
 def generator_form(space: Any, drift: np.ndarray, diffusion: np.ndarray) -> Any:
     """∫ (drift · ∇u) w − Σ diffusion ∂u ∂w, with one number for each axis. Reflection is natural.
 
-    A row is the generator at its node, so it can be scaled by coefficients that vary.
+    A row is the generator at its vertex, so it can be scaled by coefficients that vary.
     """
     u, w = ufl.TrialFunction(space), ufl.TestFunction(space)
     # As constants, the parameters leave one compiled form to serve every problem.
@@ -67,7 +67,7 @@ def generator_form(space: Any, drift: np.ndarray, diffusion: np.ndarray) -> Any:
 
 
 def input_numbers(space: Any) -> np.ndarray:
-    """For each local row of an assembled form, the number of its node in the mesh's input."""
+    """For each local row of an assembled form, the number of its vertex in the mesh's input."""
     dofs, geometry = space.dofmap.index_map, space.mesh.geometry
     numbers = np.empty(dofs.size_local + dofs.num_ghosts, dtype=PETSc.IntType)
     numbers[space.dofmap.list] = geometry.input_global_indices[compat.geometry_nodes(space.mesh)]

@@ -28,9 +28,7 @@ Where several densities are steady, that finds the one which the initial density
 steps settle rarer events, and are worse conditioned.
 """
 
-_LEAST_DISCOUNT = (
-    1e-6  # of the characteristic rate: an ergodic game's bias against its conditioning
-)
+_LEAST_DISCOUNT = 1e-6  # of the characteristic rate: an ergodic game's bias against conditioning
 
 
 class Flow(NamedTuple):

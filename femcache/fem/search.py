@@ -136,8 +136,8 @@ def iterate(
         size = search.size(residual)
         if not np.isfinite(size + response.cost):
             raise InputError(
-                f"{game.problem.name}: the model's costs overflow or are NaN during the solve. "
-                "Check the sizes of its parameters, and its formulas at the walls."
+                f"{game.problem.name}: the costs overflow or are NaN during the solve. "
+                "Check the sizes of the model's parameters, and its formulas at the walls."
             )
         record = {"level": search.level, "nodes": game.unknowns, "residual": size}
         search.history.append(record | {"cost": response.cost})

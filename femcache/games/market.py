@@ -23,12 +23,10 @@ CREDITS = ("income", "sharing_received")
 DEBITS = ("sharing_paid", "placement", "staleness")
 CASES = ("have", "buy", "fetch")
 
-
 type Strategy = Callable[[Sequence[Case], int, Generator], Sequence[Policy]]
 """A policy for each requested content, given its case, the providers and random numbers."""
 
 _NEARLY_WHOLE = 0.1  # a sharp switch would pay the full rate to undo every speck of noise
-
 
 _ACCOUNT_BYTES = 400
 

@@ -11,7 +11,6 @@ from femcache.mesh.geometry import basis_gradients, match_facets, split, unit_bo
 
 _MAX_STEPS = 50  # a walk can go round in circles
 
-
 _TOLERANCE = 1e-9  # of a coordinate in the reference cell
 _NEWTON_STEPS = 12
 

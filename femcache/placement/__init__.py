@@ -7,12 +7,12 @@ Only the policies mean-field and priced solve games. `replay` takes its solver a
 needs DOLFINx only for the default one.
 """
 
-from femcache.placement.knapsack.knapsack import Knapsack
-from femcache.placement.knapsack.slot import Slot, fractional_knapsack
+from femcache.placement.knapsack import Knapsack
 from femcache.placement.replaying.options import POLICIES
 from femcache.placement.replaying.result import Replay
 from femcache.placement.replaying.run import replay
 from femcache.placement.replaying.sampling import sample_requests
+from femcache.placement.slot import Slot, fractional_knapsack
 
 __all__ = [
     "POLICIES",

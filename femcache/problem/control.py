@@ -13,7 +13,7 @@ class ControlCost:
 
     - `cost(control, *coefficients)` is the cost.
     - `minimiser(slope, *coefficients)` is the control that minimises cost + slope · control. It
-      ignores the model's control range, to which its result is clipped.
+      ignores the control's range, to which its result is clipped.
 
     Args:
         *coefficients: One to four numbers or arrays, which both methods receive.
@@ -52,7 +52,7 @@ class Quadratic(ControlCost):
 class Linear(ControlCost):
     """The cost price · c of a control c.
 
-    The best control is an end of its range, or the one that holds storage still.
+    The best control is an end of its range, or the one that holds the state still.
 
     Args:
         price: The coefficient of c.

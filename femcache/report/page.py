@@ -35,7 +35,6 @@ _COLUMNS = {
     "exploitability": ("exploitability", ".1e"),
 }
 
-
 _MEANINGS = {
     "converged": "Converged",
     "cost": "Cost",
@@ -67,7 +66,6 @@ _MEANINGS = {
     "ranks": "Processes",
     "seconds": "Seconds to solve",
 }
-
 
 _PIXELS = 125  # of the page for an inch of a figure, which sets its 8-point letters at 14 pixels
 _MARGIN = 0.02  # inches

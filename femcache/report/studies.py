@@ -35,9 +35,7 @@ from femcache.results.plots.style import (
 
 _SHORT = {"storage_mean_final": "mean", "storage_std_final": "deviation", "control_mean": "control"}
 
-
 _LEGEND_ENTRIES, _MOST_PARTS = 10, 12
-
 
 _STABILITY_STYLES: dict[bool | None, dict[str, Any]] = {
     True: line_style(0) | {"label": "stable", "marker": "o"},

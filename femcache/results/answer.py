@@ -13,7 +13,6 @@ from femcache.support.text import Html, card, counted, identifier, listing, row,
 
 NOT_CONVERGED, INACCURATE, UNSTABLE = "NOT CONVERGED", "ACCURACY NOT REACHED", "UNSTABLE"
 
-
 _MOST_ROWS = 10
 _ALERT = "border-left: 4px solid #d55e00; padding-left: 0.6em"
 

@@ -17,11 +17,11 @@ def upgrade_case(case: dict[str, Any]) -> None:
         case["solver"]["method"] = "upwind"
 
 
-def upgrade_checkpoint(state: dict[str, Any]) -> None:
+def upgrade_checkpoint(search: dict[str, Any], mixing: dict[str, Any]) -> None:
     """Its steps were even, and it damped the mixing, where continuation now takes over."""
-    if "search.steps" in state:
-        state["search.times"] = np.linspace(0, 1, state.pop("search.steps") + 1)
-    state.pop("mixing.damping", None)
+    if "steps" in search:
+        search["times"] = np.linspace(0, 1, search.pop("steps") + 1)
+    mixing.pop("damping", None)
 
 
 def warn_if_model_is_newer(folder: Path, model: str, date: str) -> None:

@@ -61,7 +61,7 @@ def solve(
     from femcache.runs.content import CheckedCase, solve_content
     from femcache.runs.job import start_job
     from femcache.runs.progress import reporting
-    from femcache.runs.storing.scratch import open_scratch, shared_folder
+    from femcache.runs.storing.folder import open_scratch, shared_folder
 
     if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
         raise InputError(f"comm = {comm!r}: give an mpi4py communicator that has this rank.")
@@ -115,7 +115,7 @@ def equilibria(
     from femcache.results.sources import case_or_result
     from femcache.runs.arguments import check_options
     from femcache.runs.job import start_job
-    from femcache.runs.storing.scratch import open_scratch, shared_folder
+    from femcache.runs.storing.folder import open_scratch, shared_folder
     from femcache.runs.studies import equilibria as study
 
     if not isinstance(starts, int) or starts < 0:

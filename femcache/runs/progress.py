@@ -16,7 +16,6 @@ type Report = Callable[[str, float], None]
 _USUAL_ITERATIONS = 4  # on a mesh, until its residuals tell more
 _SILENCE = {True: 1.0, False: 20.0}  # seconds without a line, on a terminal and in a batch log
 
-
 _MOST = 3
 
 

@@ -22,7 +22,7 @@ from femcache.support.errors import InputError
 # Without Numba's runtime a kernel cannot allocate, and counts no references in its loops.
 EXACT = {"error_model": "numpy", "_nrt": False}
 FAST = EXACT | {"fastmath": True}
-ALLOCATING: dict[str, Any] = {}
+ALLOCATING = {"_nrt": True}
 _UNCOMPILABLE = (
     errors.TypingError,
     errors.UnsupportedError,

@@ -9,7 +9,8 @@ import pytest
 from femcache import read_case
 from femcache.mesh import tools
 from femcache.mesh.files.cleaning import read_mesh
-from femcache.support.errors import FemcacheWarning, InputError
+from femcache.support.errors import InputError
+from meshes import mesh_of
 
 MESHES = Path(__file__).parents[2] / "meshes"
 SMALL = {"states.channel.cells": 2, "states.popularity.cells": 3, "states.storage.cells": 8}
@@ -29,7 +30,7 @@ def test_generate_convert_and_inspect_need_no_solver(cli, tmp_path):
 
 def test_generated_hexahedra_are_graded_and_in_vtk_order(tmp_path):
     case = read_case("fran-3d", SMALL | {"states.storage.grading.at": [1.0]})
-    tools.generate(case, tmp_path / "a.vtu", False)
+    tools.generate(*mesh_of(case), tmp_path / "a.vtu", False)
     mesh = meshio.read(tmp_path / "a.vtu")
     widths = np.diff(np.unique(mesh.points[:, 2]))
     assert widths[0] > 2 * widths[-1]
@@ -38,10 +39,14 @@ def test_generated_hexahedra_are_graded_and_in_vtk_order(tmp_path):
     assert ((corners > corners[:, :1]) == [[c == "1" for c in row] for row in wanted]).all()
 
 
-def test_adaptive_grading_is_not_dropped_in_silence(tmp_path):
-    case = read_case("fran-1d", {"states.storage.grading.adaptive": True})
-    with pytest.warns(FemcacheWarning, match="left uniform"):
-        tools.generate(case, tmp_path / "a.vtu", False)
+def test_adaptive_grading_is_not_dropped_in_silence(cli, tmp_path):
+    adaptive = "--set=states.storage.grading.adaptive=true"
+    assert (
+        "left uniform"
+        in cli("mesh", "generate", "fran-1d", adaptive, "-o", tmp_path / "a.vtu").stderr
+    )
+    simplices = ["--set=mesh.simplices=true", "--dry-run"]
+    assert "left uniform" in cli("solve", "fran-2d", adaptive, *simplices).stderr
 
 
 @pytest.mark.parametrize("name", ["a.msh", "a.vtu", "a.xdmf"])

@@ -22,8 +22,7 @@ from femcache.mesh.geometry import (
     split,
 )
 from femcache.mesh.initial import initial_masses
-from femcache.mesh.refine import refined
-from femcache.mesh.simplices import SimplexMesh, jump_rates, simplex_mesh
+from femcache.mesh.simplices import SimplexMesh, jump_rates, refined, simplex_mesh
 from femcache.results.grid import ElementGrid, ProductGrid
 from femcache.support.errors import InputError
 from meshes import mesh_of

@@ -135,9 +135,7 @@ def test_the_result_has_no_trace_of_them_and_serves_every_command(cli, tmp_path)
     with pytest.raises(InputError, match="no axis 'channel'"):
         solution.mean("channel")
     played = play(solution, nodes=400, seed=0)
-    assert played.summary["policies"]["equilibrium"]["cost"] == pytest.approx(
-        solution.summary["cost"], rel=0.1
-    )
+    assert played.cost == pytest.approx(solution.summary["cost"], abs=4 * played.stderr)
     for command in ("report", "export", "play"):
         cli(command, out, "-o", tmp_path / command)
     for study in ("refine", "anarchy", "equilibria"):

@@ -12,7 +12,7 @@ from conftest import ROOT, UNCHECKED
 
 import femcache
 from femcache import InputError
-from femcache.results import xdmf
+from femcache.results import format as xdmf
 from femcache.support import memory
 from femcache.support.errors import Stopped
 

@@ -103,8 +103,8 @@ def test_warm_loads_do_not_wait_for_each_other(launch, tmp_path):
     program = f"""
 import femcache, json
 from mpi4py import MPI
-from femcache.support import compiler_cache
-from femcache.fem import forms as jit
+from femcache.support import compiler_cache, jit
+from femcache.fem import forms
 
 kinds = set()
 
@@ -117,7 +117,7 @@ def meeting(entry, load):
 
     return compiler_cache.compile_once(entry, together)
 
-jit.compile_once = meeting
+forms.compile_once = jit.compile_once = meeting
 femcache.solve("lq-1d", overrides={SMALL!r}, comm=MPI.COMM_SELF)
 assert kinds == {{"forms", "kernels"}}
 print("met")

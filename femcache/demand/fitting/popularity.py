@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from femcache.demand.fitting.likelihood import Vector, maximise
+from femcache.demand.fitting.laws import Vector, maximise
 from femcache.demand.processes import transition
 from femcache.support.errors import InputError
 

@@ -30,7 +30,6 @@ from femcache.support.errors import InputError
 ID_ROLES = ("content", "group", "user", "node")
 _REMEMBERED = 500_000
 
-
 _FAULTS = {
     Fault.UNREADABLE: ("unreadable row", "Such a row is cut short, or in another format."),
     Fault.TOO_WIDE: (

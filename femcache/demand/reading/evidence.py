@@ -72,7 +72,6 @@ NOTES = r"remarks?|notes?|comments?|weekday"
 _ANY_CONTENT = "|".join([CONTENT_ID, *(name for family in CONTENT for name in family), VAGUE])
 ROLE = "|".join([_ANY_CONTENT, *CONTENT_LIKE, COUNT, COUNT_LIKE, OTHER])
 
-
 type Cells = list[str]
 
 _ATTRIBUTE = re.compile(

@@ -14,7 +14,6 @@ from femcache.support.errors import InputError, suggest
 
 _ZONE = re.compile(r"[-+]\d\d:?\d\d\]")
 
-
 type Choice = str | int | None
 
 _ROLES = ("time", "clock", "content", "count", "group", "size", "user", "node")

@@ -25,9 +25,7 @@ _SPELLINGS = {
     for mark, other in (".,", ",.")
 }
 
-
 _BLANK = re.compile(r"|-+|n/?a|nan|null|none", re.IGNORECASE)
-
 
 _REQUEST = re.compile(r"[A-Z]{3,9} (.+) HTTP/[\d.]+")
 

@@ -18,9 +18,7 @@ from femcache.problem.definition import Axis
 
 _DENSE_VERTICES = 100  # along a longer axis, a dense product is slower than tridiagonal solves
 _USUAL_CELLS = 32  # across which an axis's drift is weighed against its noise
-_STIFFEST = (
-    16  # rate times horizon: less spread against explicit substeps, which grow in proportion
-)
+_STIFFEST = 16  # rate times horizon: a narrow density against substeps, which grow in proportion
 
 
 def drift_dominates(axis: Axis, horizon: float) -> bool:

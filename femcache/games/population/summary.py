@@ -13,7 +13,6 @@ from femcache.support.errors import InputError, suggest
 
 EQUILIBRIUM = "equilibrium"
 
-
 type Deviator = Callable[[Solution, Sequence[Mapping[str, np.ndarray]]], Sequence[float]]
 """The gain from the best answer to each of some aggregates, whose times are under "time"."""
 

@@ -26,7 +26,6 @@ from femcache.support.reach import names_in
 _SLIP, _LIKENESS = 0.88, 0.7  # how alike two names are, for an error and for a warning
 _SYNONYMS = {"final": "terminal", "running": "state", "bounds": "range", "limits": "range"}
 
-
 _PAIRS = {"drift": "(base, gain)", "control_range": "(least, greatest)"}
 _GROUPS = 4
 

@@ -25,7 +25,6 @@ from femcache.models.base import Model, State, drift_of, terminal_of
 
 _SAMPLES = 256
 
-
 _STANDARD = Path(sysconfig.get_path("stdlib"))
 _GUARDS = ("__name__ == '__main__'", "'__main__' == __name__")
 

@@ -8,19 +8,18 @@ import numpy as np
 
 from femcache.case import Case, read_case
 from femcache.models import State
-from femcache.placement.knapsack.knapsack import Tables, tabulate
-from femcache.placement.knapsack.slot import settle
+from femcache.placement.knapsack import Tables, tabulate
 from femcache.placement.replaying.accounts import Accounts, Setting
 from femcache.placement.replaying.fog_model import WarmSolve
 from femcache.placement.replaying.network import Links
 from femcache.placement.replaying.stream import Requests, requests_per_period
+from femcache.placement.slot import settle
 from femcache.results import Solution
 
 # Requests in a period. Beyond the last, the control is at its limits and the value only scales.
 _RATES = 2.0 ** np.arange(-5, 5)
 _STARTS = np.array([0.0, 0.5, 1.0])  # centres of the population's storage as a period begins
 _SPREAD = 0.15
-
 
 _FORGOTTEN = 0.05  # a faded count below this is dropped, which keeps the work bounded
 

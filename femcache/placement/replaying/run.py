@@ -27,7 +27,6 @@ from femcache.support.errors import FemcacheWarning
 
 _BLOCK = 2**19  # requests × nodes that are served at once
 
-
 Q_VALUES = (1.0, 0.3, 0.1, 0.03, 0.01, 0.003)
 
 

@@ -16,7 +16,6 @@ from femcache.support.errors import FemcacheWarning, InputError, suggest
 
 MOST_REQUESTS = 20_000_000  # of a log that is drawn here
 
-
 _LAWS: dict[str, Callable[..., Demand]] = {"zipf": zipf_requests, "two-scale": two_scale_requests}
 
 

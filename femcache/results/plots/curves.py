@@ -19,7 +19,6 @@ from femcache.support.errors import InputError, suggest
 _SHARES = np.linspace(0.05, 0.95, 10)
 _SHADES = LinearSegmentedColormap.from_list("crowding", ["white", COLOURS[5]])
 
-
 _MOST_NAMED = 20
 _MOST_STACKED = 6
 KEY = "the table of report.html"

@@ -49,7 +49,6 @@ _MATHEMATICS = re.compile(r"(?<!\\)\$")
 _LETTER_WIDTH = 0.55 / 72  # of the font's size, in inches
 _LABELS = 0.5  # the inches of a panel's width that lie left of its title
 
-
 MARKERS = "os^vDxP"
 DASHES: Any = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 1.5)), (0, (1, 3)))
 """With the markers, these tell lines apart in grey. There is one of each for every colour."""

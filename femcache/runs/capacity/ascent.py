@@ -19,7 +19,6 @@ from femcache.problem.timeline import middles
 
 _SAMPLES = 8  # of the storage, in each period
 
-
 _MEMORY = 20
 _LEAP = 5.0  # by which a step may outgrow the last, where the contents hardly answered
 _FLAT = 0.8  # of the first slope along a line: a point with less is good enough

@@ -5,18 +5,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from femcache.case import Case
 from femcache.case.catalogue import Price
 from femcache.fem.method import Sizes
-from femcache.results.format import CHECKPOINT, FORMAT
+from femcache.results.format import CHECKPOINT
 from femcache.runs.capacity.ascent import Ascent, Periods, foresight
 from femcache.runs.capacity.subproblems import LIMIT, Rounds, capacity_of, overfull, unkeepable
 from femcache.runs.progress import Report
-from femcache.runs.storing.checkpoint import load_archive, save_archive
+from femcache.runs.storing.checkpoint import load_objects, save_objects
 from femcache.runs.storing.folder import require_claim
 from femcache.support.errors import InputError, writing
 
@@ -84,23 +84,10 @@ class State:
         self.reopen()
 
 
-def save_state(path: Path, digest: str, state: State) -> None:
-    """Replace a catalogue's checkpoint in one step."""
-    items: dict[str, Any] = {"format": FORMAT, "case_hash": digest}
-    items |= {f"ascent.{name}": item for name, item in vars(state.ascent).items()}
-    items |= {f"price.{name}": item for name, item in vars(state).items() if name != "ascent"}
-    arrays = {name: items.pop(name) for name in list(items) if isinstance(items[name], np.ndarray)}
-    save_archive(path, items, arrays)
-
-
 def load_state(path: Path) -> State | None:
     """The saved state, if there is one."""
-    header, arrays = load_archive(path)
-    parts: dict[str, dict[str, Any]] = {"ascent": {}, "price": {}}
-    for key, item in (header | arrays).items():
-        owner, _, name = key.partition(".")
-        parts.get(owner, {})[name] = item
-    return State(Ascent(**parts["ascent"]), **parts["price"]) if parts["price"] else None
+    saved = load_objects(path)
+    return State(Ascent(**saved["ascent"]), **saved["price"]) if saved["price"] else None
 
 
 class Clearing(NamedTuple):
@@ -309,6 +296,7 @@ class DualAscent:
         def save() -> None:
             require_claim(folder)
             with writing(folder):
-                save_state(folder / CHECKPOINT, self._digest, self._state)
+                objects = {"ascent": self._state.ascent, "price": self._state}
+                save_objects(folder / CHECKPOINT, self._digest, objects)
 
         self._job.on_root(save)

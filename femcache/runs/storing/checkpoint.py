@@ -2,6 +2,7 @@
 
 import json
 import zipfile
+from collections import defaultdict
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -19,27 +20,19 @@ _HEADER = ".header"  # no aggregate has such a name
 
 def save_checkpoint(path: Path, digest: str, search: Search | None = None) -> None:
     """Replace the checkpoint in one step. Without a search it marks only what the folder is for."""
-    state: dict[str, Any] = {"format": FORMAT, "case_hash": digest}
-    if search is not None:
-        state |= {f"mixing.{name}": item for name, item in vars(search.mixing).items()}
-        state |= {f"search.{name}": item for name, item in vars(search).items() if name != "mixing"}
-    arrays = {name: state.pop(name) for name in list(state) if isinstance(state[name], np.ndarray)}
-    save_archive(path, state, arrays)
+    save_objects(path, digest, {"mixing": search.mixing, "search": search} if search else {})
 
 
 def checkpoint_digest(path: Path) -> str | None:
-    return _read(path).get("case_hash")
+    return load_objects(path)[""].get("case_hash")
 
 
 def load_checkpoint(path: Path) -> Search | None:
     """The saved search, if there is one."""
-    state = _read(path)
-
-    def under(prefix: str) -> dict[str, Any]:
-        return {k.removeprefix(prefix): v for k, v in state.items() if k.startswith(prefix)}
-
-    search, mixing = under("search."), under("mixing.")
-    if "pull" in mixing:  # the name in format 2
+    saved = load_objects(path)
+    search, mixing = saved["search"], saved["mixing"]
+    format_1.upgrade_checkpoint(search, mixing)
+    if "pull" in mixing:  # its name in format 2
         mixing["inverse_step"] = mixing.pop("pull")
     kind = (
         Continuation if "inverse_step" in mixing else Bracketing if "stride" in mixing else Anderson
@@ -47,14 +40,27 @@ def load_checkpoint(path: Path) -> Search | None:
     return Search(mixing=kind(**mixing), **search) if search else None
 
 
-def _read(path: Path) -> dict[str, Any]:
-    """A checkpoint's items. One that a crashed host left damaged holds nothing to resume."""
+def save_objects(path: Path, digest: str, objects: Mapping[str, Any]) -> None:
+    """Keep the attributes of some objects by their names. One may be an attribute of another."""
+    items: dict[str, Any] = {"format": FORMAT, "case_hash": digest}
+    for owner, each in objects.items():
+        items |= {
+            f"{owner}.{name}": item for name, item in vars(each).items() if name not in objects
+        }
+    arrays = {name: items.pop(name) for name in list(items) if isinstance(items[name], np.ndarray)}
+    save_archive(path, items, arrays)
+
+
+def load_objects(path: Path) -> dict[str, dict[str, Any]]:
+    """The attributes of each saved object. A file that a crashed host left damaged has none."""
     header, arrays = load_archive(path)
-    state = header | arrays
     if header:
         require_known(header["format"], path)
-        format_1.upgrade_checkpoint(state)
-    return state
+    objects: dict[str, dict[str, Any]] = defaultdict(dict)
+    for key, item in (header | arrays).items():
+        owner, _, name = key.rpartition(".")
+        objects[owner][name] = item
+    return objects
 
 
 def save_archive(path: Path, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:

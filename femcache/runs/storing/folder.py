@@ -1,11 +1,15 @@
-"""The output folder: keeping it to one job, and replacing only what a run may replace."""
+"""The output folder: keeping it to one job, replacing only what may be, and a temporary one."""
 
+import atexit
 import fcntl
+import functools
 import json
 import os
 import shutil
 import socket
+import tempfile
 import time
+import uuid
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -13,7 +17,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from femcache.models.own.importing import SOURCES
-from femcache.results import format_1
+from femcache.results import Catalogue, Solution, format_1
 from femcache.results.derived import remove_derived
 from femcache.results.format import (
     ARRAYS,
@@ -26,9 +30,11 @@ from femcache.results.format import (
     XDMF_ROWS,
     read_manifest,
 )
+from femcache.results.solution import open_result
 from femcache.runs.job import Job
 from femcache.runs.storing.checkpoint import checkpoint_digest, load_checkpoint, save_checkpoint
 from femcache.support.claim import Claim, shows
+from femcache.support.compiler_cache import cache_folder
 from femcache.support.errors import FemcacheWarning, InputError, writing
 from femcache.support.staging import staged
 
@@ -198,3 +204,87 @@ def clear_derived(job: Job, folder: Path) -> None:
 def write_manifest(draft: Path, manifest: dict[str, Any]) -> None:
     (draft / SUMMARY).write_text(json.dumps(manifest["summary"], indent=2) + "\n")
     (draft / MANIFEST).write_text(json.dumps(manifest, indent=1, default=str) + "\n")
+
+
+def shared_folder(job: Job) -> Path:
+    """A new folder that every rank sees, and that lasts until the first rank's process ends."""
+    token = job.comm.bcast(uuid.uuid4().hex)
+
+    def offer(place: Path) -> Path | None:
+        with suppress(OSError):
+            folder = _temporary_folder(place)
+            (folder / token).write_text(token)
+            return folder
+        return None
+
+    places = job.on_root(lambda: [Path(tempfile.gettempdir()), *_other_places(job)])
+    # A network file system may be slow to show a new folder, but a local one never will.
+    for patient in (False, True):
+        for place in places:
+            if folder := job.on_root(functools.partial(offer, place)):
+                blind = blind_hosts(job, folder / token, token, patient)
+                if job.comm.rank == 0:
+                    shutil.rmtree(folder) if blind else (folder / token).unlink()
+                if not blind:
+                    return folder
+    raise InputError(
+        f"a result needs a folder that every rank can write, and none of "
+        f"{', '.join(map(str, places))} is one. Give an output on a shared file system, or set "
+        "TMPDIR to a folder on one."
+    )
+
+
+def open_scratch(job: Job, folder: Path) -> Solution | Catalogue:
+    """Open the result, and free its files as soon as nothing needs their names."""
+    with _neighbours(job) as near:
+        # A file that one host deletes is lost to another that has mapped it, so each takes a copy.
+        if near.comm.size < job.comm.size:
+            shared, failure = folder, None
+            try:
+                folder = near.on_root(writing(Path(tempfile.gettempdir()))(lambda: _copy(shared)))
+            except InputError as error:
+                failure = error
+            if failure := next(filter(None, job.comm.allgather(failure)), None):
+                raise failure
+            job.on_root(lambda: shutil.rmtree(shared, ignore_errors=True))
+        result = open_result(folder)
+        job.comm.Barrier()
+        if near.comm.rank == 0 and isinstance(result, Solution):
+            # Mapped files outlive their names. A model's code is needed if the user's is edited.
+            for file in filter(Path.is_file, list(folder.iterdir())):
+                file.unlink()
+            for part in (folder / SOURCES / "mesh", folder / XDMF_ROWS):
+                shutil.rmtree(part, ignore_errors=True)
+            for empty in (folder / SOURCES, folder):
+                with suppress(OSError):
+                    empty.rmdir()
+    return result
+
+
+@contextmanager
+def _neighbours(job: Job) -> Iterator[Job]:
+    """The ranks that have this host and this temporary folder."""
+    own = (socket.gethostname(), tempfile.gettempdir())
+    comm: Any = job.comm.Split(job.comm.allgather(own).index(own))
+    try:
+        yield job._replace(comm=comm)
+    finally:
+        comm.Free()
+
+
+def _other_places(job: Job) -> list[Path]:
+    places = []
+    for find in (cache_folder, Path.cwd, Path.home) if job.comm.size > 1 else ():
+        with suppress(OSError, RuntimeError, InputError):
+            places.append(find())
+    return places
+
+
+def _temporary_folder(place: Path | None = None) -> Path:
+    folder = tempfile.mkdtemp(prefix="femcache-", dir=place)
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return Path(folder)
+
+
+def _copy(folder: Path) -> Path:
+    return Path(shutil.copytree(folder, _temporary_folder(), dirs_exist_ok=True))

@@ -17,9 +17,8 @@ from femcache.case import Case
 from femcache.fem.compat import versions
 from femcache.fem.solve import Equilibrium
 from femcache.models import Model
-from femcache.results.format import FORMAT, MANIFEST
+from femcache.results.format import FORMAT, MANIFEST, write_xdmf
 from femcache.results.sources import Sources, gather
-from femcache.results.xdmf import write_xdmf
 from femcache.runs.advice import on_equilibrium
 from femcache.runs.job import Job
 from femcache.runs.storing.folder import clear_derived, result_draft, write_manifest

@@ -26,7 +26,7 @@ from femcache.runs.studies.folder import (
 from femcache.support.errors import FemcacheWarning, InputError
 
 _SOLVER_TOLERANCE = 1e-7  # the iteration's error must stay below the differences between meshes
-_ORDERS = np.linspace(0.5, 3, 25_001)  # any other is chance, and would not go on
+_ORDERS = (0.5, 3.0)  # any other is chance, and would not go on
 
 
 def refine(
@@ -139,7 +139,8 @@ def extrapolate(values: Sequence[float]) -> dict[str, Any]:
     earlier, later = middle - coarse, fine - middle
     if earlier * later <= 0 or abs(later) >= abs(earlier):
         return {"value": fine, "order": None, "extrapolated": fine, "error": abs(later)}
-    order, correction = math.log2(earlier / later), richardson((4, 2, 1), later, earlier, _ORDERS)
+    order = math.log2(earlier / later)
+    correction = richardson(later, 2, np.clip(order, *_ORDERS))
     return {
         "value": fine,
         "order": order,

@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 
 import femcache
 from femcache.placement import Knapsack
-from femcache.placement.knapsack.slot import make_offer, settle_evicting, slice_up
+from femcache.placement.slot import make_offer, settle_evicting, slice_up
 
 
 @given(st.integers(0, 10**6))

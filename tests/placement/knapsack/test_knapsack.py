@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 
 from femcache import InputError
 from femcache.placement import fractional_knapsack
-from femcache.placement.knapsack.slot import make_offer, settle
+from femcache.placement.slot import make_offer, settle
 
 
 @pytest.mark.parametrize("seed", range(40))

@@ -60,7 +60,6 @@ _WEB_ALIASES = {
     "content": "url",
 }
 
-
 _FIELDS = re.compile(r"#\s*fields[:\t]\s*(\S.*)", re.IGNORECASE)
 _DATE = re.compile(r"#\s*(?:start-)?date:\s*(\S+)", re.IGNORECASE)
 _CELL = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
@@ -73,7 +72,6 @@ _W3C_ALIASES = {
     "client": ("c-ip",),
     "node": ("x-edge-location", "s-computername", "s-ip"),
 }
-
 
 type Keys = tuple[str, ...]
 

@@ -1,8 +1,7 @@
 """Admitting and evicting by worth, request by request. Compiled by Numba.
 
 A copy's *rate* is the requests that it alone would serve, per request to the network and per unit
-of size. Worth rises with the rate, so the copy of least rate is the one to evict.
-"""
+of size. Worth rises with the rate, so the copy of least rate is the one to evict."""
 
 from typing import NamedTuple
 
@@ -24,7 +23,6 @@ from femcache.placement.replaying.priced.popularity import (
 from femcache.support.jit import EXACT, compile_on_call
 
 _BLOCK = 2**20  # links that are looked at at once
-
 
 _CANDIDATES = 32  # looked at for each eviction, however many a node holds
 _OFFERS = 8  # nodes in reach that are offered one request's content, at most

@@ -11,7 +11,6 @@ from femcache.support.errors import InputError
 
 _TIE = 1e-9
 
-
 SLICES = 8  # that a held content is cut into, since its value is not linear in storage
 _LEAST = 1e-100  # worth of what is kept only while there is room for it
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from femcache.models import Array, State
 from femcache.models.base import drift_of
-from femcache.placement.knapsack.slot import (
+from femcache.placement.slot import (
     SLICES,
     Offer,
     Slot,

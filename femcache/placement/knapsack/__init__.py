@@ -1,1 +1,0 @@
-"""Filling a cache of limited capacity from the contents' solved games."""
