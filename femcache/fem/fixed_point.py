@@ -11,6 +11,7 @@ _NARROW = 0.01  # of the others' residual: a bracket or a residual that no longe
 _GROWTH = 4.0  # of the stride: faster finds a bracket sooner, and a wider one
 _ENOUGH = 0.3  # of the anchor's residual, left in a step: less follows the path closer, and slower
 _FACTOR = 3.0  # by which δτ changes: more reaches plain mixing sooner, and fails more steps
+_STRONGEST = 1e6  # 1 / δτ: more follows a steeper g, by steps that hardly move
 
 
 @dataclass
@@ -148,7 +149,7 @@ class Continuation(Secants):
             self.inverse_step *= 1 / _FACTOR if self.tries <= _PATIENCE / 2 else 0.7
             self.anchor, self.tries = here, 0
         elif self.tries >= _PATIENCE:
-            self.inverse_step = min(max(_FACTOR * self.inverse_step, 0.1), 1e6)
+            self.inverse_step = min(max(_FACTOR * self.inverse_step, 0.1), _STRONGEST)
             self.last = here = self.anchor
             self.tries = 0
             self.forget()

@@ -3,6 +3,7 @@
 import math
 from abc import abstractmethod
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from mpi4py import MPI
 
@@ -19,10 +20,12 @@ from femcache.fem.method import (
     require_memory,
     require_pieces,
 )
-from femcache.mesh.elements import Lagrange
 from femcache.mesh.grid import Grid, spacing_at
 from femcache.problem.definition import Problem
 from femcache.support.launcher import on_root
+
+if TYPE_CHECKING:
+    from femcache.mesh.elements import Lagrange
 
 # Peak bytes, as measured. For each unknown of an explicit scheme:
 _BUILDING_BYTES, _WORKING_BYTES = 700, 450  # while DOLFINx builds a mesh, and afterwards
@@ -185,12 +188,13 @@ class Galerkin(Method):
     def coarser(self, problem: Problem) -> Method | None:
         return stand_in(problem, self, *((12, 48) if len(problem.axes) == 3 else (24, 96)))
 
-    def _outline(self, problem: Problem) -> tuple[Lagrange, int, int, np.ndarray]:
+    def _outline(self, problem: Problem) -> tuple["Lagrange", int, int, np.ndarray]:
         """The element, the cells, the unknowns and the typical widths. A box is not built."""
+        from femcache.mesh.elements import Lagrange
+        from femcache.mesh.simplices import element_mesh
+
         grid, dimension = self.grid, len(problem.axes)
         if grid.file:
-            from femcache.mesh.simplices import element_mesh
-
             mesh = element_mesh(grid, problem.axes, self.degree)
             return mesh.element, len(mesh.elements), len(mesh.points), mesh.typical_widths()
         return (
@@ -236,7 +240,7 @@ def _lattice(method: Method, grid: Grid) -> Lattice:
     return Lattice(grid, options=options, **kept)
 
 
-def element_entries(cells: int, element: Lagrange) -> int:
+def element_entries(cells: int, element: "Lagrange") -> int:
     """A bound for Galerkin's matrices, whose penalty joins the cells on both sides of a facet.
 
     It also covers the tables of values at quadrature points, which are shorter.

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from femcache.problem.timeline import interpolate
 from femcache.results.format import ARRAYS, FIELDS, MANIFEST, OPTIONAL_ARRAYS, Stored, damaged
-from femcache.results.grid import ElementGrid, Grid, ProductGrid, bracket
+from femcache.results.grid import Grid, ProductGrid, bracket
 from femcache.support.errors import InputError, suggest
 
 if TYPE_CHECKING:
@@ -186,6 +186,8 @@ class StoredFields(Stored):
     def _grid(self) -> Grid:
         if self._lattice:
             return ProductGrid(self._lattice, self.case.solver.degree)
+        from femcache.results.elements import ElementGrid  # slow to import
+
         return ElementGrid(self._elements)
 
     @functools.cached_property
