@@ -29,7 +29,7 @@ class Producers(Model):
 
 RESERVE = {"walls": "constrain", "initial": {"mean": 0.3, "std": 0.1}}
 CASE = {
-    "model": Producers(rivalry=0.5),
+    "model": {"name": f"{__file__}:Producers", "rivalry": 0.5},
     "time": {"horizon": 2.0},
     "states": {"storage": RESERVE | {"cells": 256, "label": "reserve"}},
 }

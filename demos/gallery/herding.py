@@ -32,7 +32,7 @@ class Herd(Model):
 
 OPINION = {"range": [-2.5, 2.5], "volatility": 0.2, "initial": {"mean": 0.05, "std": 0.2}}
 CASE = {
-    "model": Herd(pull=4.0),
+    "model": {"name": f"{__file__}:Herd", "pull": 4.0},
     "time": {"horizon": 1.0},
     "states": {"storage": OPINION | {"cells": 256, "label": "opinion"}},
 }

@@ -38,7 +38,7 @@ class Banks(Model):
 
 RESERVE = {"range": [-1.7, 2.3], "volatility": 0.5, "initial": {"mean": 0.3, "std": 0.3}}
 CASE = {
-    "model": Banks(a=1.0, q=1.0, epsilon=2.0, gamma=1.0),
+    "model": {"name": f"{__file__}:Banks", "a": 1.0, "q": 1.0, "epsilon": 2.0, "gamma": 1.0},
     "time": {"horizon": 1.0},
     "states": {"storage": RESERVE | {"cells": 256, "label": "log-reserve"}},
 }

@@ -39,7 +39,13 @@ class Traders(Model):
 
 HOLDING = {"range": [-4.0, 16.0], "initial": {"mean": 10.0, "std": 1.0}}
 CASE = {
-    "model": Traders(alpha=0.4, kappa=0.2, phi=0.1, penalty=2.5),
+    "model": {
+        "name": f"{__file__}:Traders",
+        "alpha": 0.4,
+        "kappa": 0.2,
+        "phi": 0.1,
+        "penalty": 2.5,
+    },
     "time": {"horizon": 5.0},
     "states": {"storage": HOLDING | {"cells": 256, "label": "holding", "unit": "shares"}},
 }

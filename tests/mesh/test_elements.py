@@ -13,7 +13,7 @@ from femcache.mesh.files.formats import write_file
 from femcache.mesh.initial import initial_loads
 from femcache.mesh.locate import ElementLocator
 from femcache.mesh.simplices import element_mesh
-from femcache.results.grid import ElementGrid
+from femcache.results.elements import ElementGrid
 from meshes import SHAPES, galerkin, mesh_of, shaken, shaken_file
 
 BASIX = {"line": "interval", "quad": "quadrilateral", "tetra": "tetrahedron"}

@@ -23,7 +23,8 @@ from femcache.mesh.geometry import (
 )
 from femcache.mesh.initial import initial_masses
 from femcache.mesh.simplices import SimplexMesh, jump_rates, refined, simplex_mesh
-from femcache.results.grid import ElementGrid, ProductGrid
+from femcache.results.elements import ElementGrid
+from femcache.results.grid import ProductGrid
 from femcache.support.errors import InputError
 from meshes import mesh_of
 

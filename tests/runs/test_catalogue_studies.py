@@ -137,5 +137,6 @@ def test_a_convex_catalogue_has_one_equilibrium_at_each_capacity(study):
 
 def test_a_catalogue_of_idle_contents_is_refused():
     keys = {"catalogue.contents": [{"id": "a"}], "states.storage.initial.mean": 0.0}
+    keys["states.popularity.value"] = 0.0
     with pytest.raises(InputError, match="no content of the catalogue is requested"):
         femcache.equilibria(HERDING, overrides=keys)

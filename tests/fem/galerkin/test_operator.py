@@ -52,7 +52,7 @@ def test_the_action_is_the_forms_derivative_and_the_residuals(game):
 
 def test_the_density_pays_what_the_value_promises(game):
     """The forward sweep is the adjoint of the backward one, whatever the crowd."""
-    assumed = dict.fromkeys(game.equations.scales, 0.3 + 0.2 * game.midpoints)
+    assumed = dict.fromkeys(game.equations.coupling, 0.3 + 0.2 * game.midpoints)
     response = game.respond(assumed)
     obeying, best = game.costs(assumed)
     assert response.sound and response.flow.mass_error < 1e-12
