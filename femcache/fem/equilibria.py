@@ -74,7 +74,7 @@ def explore(
             With None, only the hints are followed.
         hints: The equilibria of a similar game.
     """
-    box = stand_in(plan.problem, plan.method, *_SEARCH_CELLS[len(plan.problem.axes) - 1])
+    box = stand_in(plan.problem, plan.method, *_SEARCH_CELLS[min(len(plan.problem.axes), 3) - 1])
     small = plan.remade((box or plan.method).storing_little(), {}, 1, comm)
     # So small a lattice is solved faster by each rank alone.
     with small.passing_game(MPI.COMM_SELF if box else comm, poll) as game:
@@ -138,7 +138,9 @@ class _Explorer:
     def _starts(self, count: int) -> Iterator[np.ndarray]:
         """The answers to crowds at the corners of the ranges, and to random ones between."""
         game, base, random = self._game, self.base, np.random.default_rng(0)
-        bounds = bounds_of(game, {"control", game.problem.controlled} & base.scales.keys())
+        bounds = bounds_of(
+            game, {*game.problem.agent.controls(), game.problem.controlled} & base.scales.keys()
+        )
         idle, times = base.unpack(base.best), game.midpoints / game.levels[-1]
         shares = [
             np.array(corner)[:, None] for corner in itertools.product((0, 1), repeat=len(bounds))

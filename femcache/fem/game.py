@@ -3,6 +3,7 @@
 This is all that the search for an equilibrium knows of a scheme.
 """
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
@@ -91,7 +92,17 @@ class DiscreteGame(ABC):
     ) -> None:
         self.problem, self.levels, self.unknowns = problem, levels, unknowns
         self.steps, self.midpoints = len(levels) - 1, middles(levels)
-        self.equations = Equations(problem, levels, resolution)
+        self._resolution = resolution
+
+    @functools.cached_property
+    def equations(self) -> Equations:
+        """Those of an affine agent."""
+        return Equations(self.problem, self.levels, self._resolution)
+
+    @property
+    def coupling(self) -> dict[str, float | None]:
+        """The aggregates that the iteration must find, with their sizes where those are known."""
+        return self.equations.coupling
 
     @abstractmethod
     def idle_aggregates(self) -> Aggregates:
@@ -158,9 +169,9 @@ class DiscreteGame(ABC):
             parts["terminal"] = terminal * float(np.exp(-problem.discount * problem.horizon))
         return parts
 
-    def final_spread(self) -> tuple[float, float]:
-        """The mean and the standard deviation of the controlled axis at the end."""
-        agents, name = self.final_population(), self.problem.controlled
+    def final_spread(self, name: str) -> tuple[float, float]:
+        """The mean and the standard deviation of a coordinate at the end."""
+        agents = self.final_population()
         mean = float(agents.means[name])
         return mean, max(float(agents.mean((agents.state[name] - mean) ** 2)), 0.0) ** 0.5
 
@@ -170,13 +181,16 @@ class DiscreteGame(ABC):
         A cost too small to tell from 0 counts as a millionth of what the control can change.
         """
         obeying, best = self.costs(realised)
-        agent, ranges = self.problem.agent.at(self.midpoints), self.problem.ranges
+        return (obeying - best) / (max(abs(best), 1e-6 * self.cost_scale(realised)) or 1.0)
+
+    def cost_scale(self, realised: Aggregates) -> float:
+        """How far the control can change the whole cost."""
+        agent, ranges = self.problem.affine.at(self.midpoints), self.problem.ranges
         middle = {name: np.full(self.steps, np.mean(ends)) for name, ends in ranges.items()}
         cost = agent.control_cost(middle, realised)
         low, high = agent.control_range()
         spread = np.ptp(np.broadcast_arrays(*map(cost, (low, (low + high) / 2, high))), axis=0)
-        scale = float(np.sum(spread * self.weights()))
-        return (obeying - best) / (max(abs(best), 1e-6 * scale) or 1.0)
+        return float(np.sum(spread * self.weights()))
 
     def _constant(self, means: dict[str, Any]) -> Aggregates:
         return {name: np.full(self.steps, np.squeeze(mean), float) for name, mean in means.items()}

@@ -192,6 +192,10 @@ class Plan:
             plan = method.resized(sizes).plan(self.problem, ranks, self.available, comm)
         return replace(plan, steps=sizes.get(TIME, plan.steps))
 
+    def on(self, method: Method, comm: MPI.Intracomm) -> "Plan":
+        """The plan for a coarser method. An explicit one keeps its history as this one does."""
+        return replace(self, method=method) if method.explicit else self.remade(method, {}, 1, comm)
+
     def discretise(self, comm: MPI.Intracomm, poll: Poll = lambda *_: None) -> DiscreteGame:
         return self.method.discretise(self, comm, poll)
 

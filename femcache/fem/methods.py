@@ -21,7 +21,9 @@ from femcache.fem.method import (
     require_pieces,
 )
 from femcache.mesh.grid import Grid, spacing_at
+from femcache.problem.agent import AffineAgent
 from femcache.problem.definition import Problem
+from femcache.problem.structure import Structure
 from femcache.support.launcher import on_root
 
 if TYPE_CHECKING:
@@ -125,10 +127,49 @@ class Lattice(_Explicit):
         # Small meshes cost by the step rather than by the unknown, so halving gains too little.
         ratio = 2 if len(problem.axes) >= 3 else 4
         enough = self.grid.cells[problem.controlled] >= ratio * _COARSEST_CELLS
-        return coarsened(self, ratio) if enough else None
+        return coarsened(problem, self, ratio) if enough else None
 
     def most_ranks(self, plan: Plan) -> float:
         return self.grid.cells[plan.problem.controlled]
+
+
+class SplitLattice(Lattice):
+    """The lattice for a general agent: second order, with substeps that free the time steps."""
+
+    explicit = False
+
+    def plan(self, problem: Problem, ranks: int, available: float, comm: MPI.Intracomm) -> Plan:
+        modes = math.prod(len(each.values) for each in problem.modes.values())
+        unknowns = modes * math.prod(count + 1 for count in self.grid.cells.values())
+        require_memory(problem, unknowns * _WORKING_BYTES, available)
+        require_indices(problem, unknowns, 3 * unknowns, ranks)
+        _, pieces, spacings, _ = self._outline(problem)
+        require_pieces(problem, self.grid, pieces, ranks)
+        controls, structure = len(problem.agent.controls()), Structure(problem)
+        times, steps = self.stored_times(problem, unknowns), self._step_count(problem, structure)
+        held = controls * (steps + len(problem.agent.knots())) + (3 + controls) * len(times)
+        memory = unknowns * (_WORKING_BYTES + 8 * held) + ranks * steps * _STEP_BYTES
+        require_memory(problem, memory, available)
+        return Plan(problem, self, unknowns, steps, times, memory, available, spacings)
+
+    def discretise(self, plan: Plan, comm: MPI.Intracomm, poll: Poll) -> DiscreteGame:
+        from femcache.fem.lattice.general import GeneralLattice
+
+        return GeneralLattice(plan, comm, poll)
+
+    def order(self, problem: Problem, direction: str) -> tuple[float, float]:
+        return (2, 2) if direction == TIME else (2, 3)
+
+    def work(self, problem: Problem) -> tuple[float, float, int]:
+        return 2e-3, 3e-7 * 3 ** (len(problem.agent.controls()) - 1), 0
+
+    def _step_count(self, problem: Problem, structure: Structure) -> int:
+        """As Galerkin's, from the axis that has the most cells."""
+        rates = [structure.speeds[name] / axis.span for name, axis in problem.axes.items()]
+        crossings = min(max(problem.horizon * max(rates) / 2, 1), _MOST_CROSSINGS)
+        crossings = max(crossings, min(problem.horizon * problem.discount, 1e9))
+        each = max(max(self.grid.cells.values()) / 3, 32)
+        return max(math.ceil(crossings * each * (1 - 1e-9)), self.steps)
 
 
 class Upwind(_Explicit):
@@ -218,10 +259,10 @@ class Galerkin(Method):
         return max(math.ceil(crossings * each * (1 - 1e-9)), self.steps, len(set(self.times) - {0}))
 
 
-def coarsened(method: Method, ratio: int) -> Lattice:
+def coarsened(problem: Problem, method: Method, ratio: int) -> Lattice:
     """A lattice on a method's generated box, with so many times fewer cells along each axis."""
     cells = {name: max(math.ceil(n / ratio), min(n, 8)) for name, n in method.grid.cells.items()}
-    return _lattice(method, replace(method.grid, cells=cells))
+    return _lattice(problem, method, replace(method.grid, cells=cells))
 
 
 def stand_in(problem: Problem, method: Method, across: int, along: int) -> Lattice | None:
@@ -230,14 +271,18 @@ def stand_in(problem: Problem, method: Method, across: int, along: int) -> Latti
     Aggregates hardly depend on the scheme, so the cheap lattice can stand in for any method.
     """
     cells = dict.fromkeys(problem.axes, across) | {problem.controlled: along}
-    box, cfl = _lattice(method, Grid(cells)), problem.controlled_axis.span / along / 2
-    return box if problem.stationary or stable_steps(problem, box, cfl) < _MOST_STEPS else None
+    box, cfl = _lattice(problem, method, Grid(cells)), problem.controlled_axis.span / along / 2
+    free = problem.stationary or not box.explicit
+    return box if free or stable_steps(problem, box, cfl) < _MOST_STEPS else None
 
 
-def _lattice(method: Method, grid: Grid) -> Lattice:
-    options = method.options if method.explicit else ""  # those for Newton's method would not suit
+def _lattice(problem: Problem, method: Method, grid: Grid) -> Lattice:
+    options = (
+        method.options if isinstance(method, _Explicit) else ""
+    )  # those for Newton's method would not suit
     kept = {key: getattr(method, key) for key in ("tolerance", "history", "times", "snapshots")}
-    return Lattice(grid, options=options, **kept)
+    kind = Lattice if isinstance(problem.agent, AffineAgent) else SplitLattice
+    return kind(grid, options=options, **kept)
 
 
 def element_entries(cells: int, element: "Lagrange") -> int:

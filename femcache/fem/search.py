@@ -50,7 +50,7 @@ class Search:
         bounds = bounds_of(game, aggregates)
         scales = {name: max(1.0, float(np.abs(row).max())) for name, row in aggregates.items()}
         scales |= {name: float(np.max(high - low)) or 1.0 for name, (low, high) in bounds.items()}
-        known = game.equations.coupling
+        known = game.coupling
         scales |= {name: float(size) for name in scales if (size := known.get(name))}
         guess = np.concatenate([aggregates[name] / scale for name, scale in scales.items()])
         return cls(scales, game.levels / game.levels[-1], Anderson.starting_at(guess), guess)
@@ -179,7 +179,7 @@ def bounds_of(
 
 def first_guess(game: DiscreteGame, warm: Aggregates | None) -> Aggregates:
     """A similar solve's aggregates, stretched to this horizon, or else those of doing nothing."""
-    names, known = list(game.equations.coupling), {}
+    names, known = list(game.coupling), {}
     if warm:
         times = warm["time"] * game.problem.horizon / horizon_of(warm["time"])
         known = resample(warm, times, game.midpoints, game.problem.agent.knots())

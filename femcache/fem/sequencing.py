@@ -16,6 +16,7 @@ from femcache.fem.game import Aggregates, DiscreteGame, Fields, Poll, Response
 from femcache.fem.method import Method, Plan
 from femcache.fem.methods import coarsened
 from femcache.fem.search import Observer, Search, first_guess, iterate
+from femcache.problem.agent import AffineAgent
 from femcache.problem.definition import Problem
 
 _COARSE_TOLERANCE = 1e-5  # well below the difference between two meshes; less is wasted
@@ -81,7 +82,7 @@ class GridSequence:
         first = self.search.level if self._begun else first
         tolerance = max(plan.method.tolerance, _COARSE_TOLERANCE)
         for level in range(first, len(methods)):
-            with replace(plan, method=methods[level]).passing_game(self._comm, self._poll) as game:
+            with plan.on(methods[level], self._comm).passing_game(self._comm, self._poll) as game:
                 self._iterate(game, level, tolerance)
             del game
         return max(first, len(methods))
@@ -91,8 +92,7 @@ class GridSequence:
         plan, problem = replace(plan, indicators=self.indicators), plan.problem
         with closing(plan.discretise(self._comm, self._poll)) as game:
             response = self._iterate(game, level, plan.method.tolerance)
-            flow, search, (mean, std) = response.flow, self.search, game.final_spread()
-            control = np.average(flow.aggregates["control"], weights=np.diff(game.levels))
+            flow, search = response.flow, self.search
             parts = game.cost_parts() if itemise else {}
             summary = {
                 "converged": response.sound and search.least <= plan.method.tolerance,
@@ -105,9 +105,7 @@ class GridSequence:
                 "aggregates_error": None,
                 "stable": None,
                 "largest_eigenvalue": None,
-                f"{problem.controlled}_mean_final": mean,
-                f"{problem.controlled}_std_final": std,
-                "control_mean": float(control),
+                **_means(game, flow.aggregates),
                 "mass_error": flow.mass_error,
                 "density_min": flow.density_min,
             }
@@ -139,8 +137,19 @@ class GridSequence:
         grid = plan.method.grid
         if not grid.adaptive or grid.unstructured:
             return
-        pilot = replace(plan, method=coarsened(plan.method, 2))
+        pilot = plan.on(coarsened(plan.problem, plan.method, 2), self._comm)
         with pilot.passing_game(self._comm, self._poll, snapshots=17) as game:
             search = Search.starting_at(game, first_guess(game, None))
             found = game.indicators(iterate(game, search, 1e-4, self._limit, self._comm).assumed)
         self.indicators = self._comm.bcast({name: found[name] for name in grid.adaptive})
+
+
+def _means(game: DiscreteGame, aggregates: Aggregates) -> dict[str, float]:
+    """Where the axes end, and the time average of each control."""
+    problem, found = game.problem, {}
+    affine = isinstance(problem.agent, AffineAgent)  # no policy changes its other axes
+    for name in [problem.controlled] if affine else problem.states:
+        found[f"{name}_mean_final"], found[f"{name}_std_final"] = game.final_spread(name)
+    for name in problem.agent.controls():
+        found[f"{name}_mean"] = float(np.average(aggregates[name], weights=np.diff(game.levels)))
+    return found

@@ -137,7 +137,7 @@ def _worst_share(level: Level, estimate: Estimate) -> float:
     bounds = problem.bounds(level.aggregates["time"])
     return max(
         float(estimate.aggregates[name] / np.max(bounds[name][1] - bounds[name][0]))
-        for name in ("control", *problem.axes)
+        for name in (*problem.agent.controls(), *problem.axes, *problem.modes)
     )
 
 

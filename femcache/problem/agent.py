@@ -16,6 +16,9 @@ type Array = Any
 type Position = Mapping[str, Array]
 """Where agents are: a coordinate for each axis, by name. They broadcast together."""
 
+type Controls = Mapping[str, Array]
+"""What agents do: a value for each control, by name."""
+
 type Crowd = Mapping[str, Array]
 """The aggregates: the means of the control and of each axis, and any that the agent adds."""
 
@@ -23,7 +26,62 @@ type Mean = Callable[[Array], Array]
 """The population's mean of a quantity."""
 
 
-class AffineAgent(ABC):
+class BaseAgent(ABC):
+    """What the layers above the schemes know of an agent."""
+
+    @abstractmethod
+    def controls(self) -> dict[str, tuple[Array, Array]]:
+        """The least and the greatest value of each control, by name."""
+
+    def terminal_cost(self, state: Position, crowd: Crowd) -> Array:
+        """What it pays at the horizon."""
+        return 0.0
+
+    @property
+    def varies(self) -> bool:
+        """Whether any of its formulas depends on the time."""
+        return False
+
+    def at(self, time: Array) -> Self:
+        """The agent at a time, or at an array of times that broadcasts with the states."""
+        return self
+
+    def knots(self) -> list[float]:
+        """The times at which its formulas jump or bend."""
+        return []
+
+    def time_levels(self, horizon: float, steps: int) -> np.ndarray:
+        """Times from 0 to the horizon that include the knots, at most horizon / steps apart."""
+        return time_levels(horizon, steps, self.knots())
+
+
+class GeneralAgent(BaseAgent):
+    """An agent whose motion and cost are any elementwise functions of its controls."""
+
+    @abstractmethod
+    def drift(self, state: Position, control: Controls, crowd: Crowd) -> dict[str, Array]:
+        """The drift along each axis that has any."""
+
+    @abstractmethod
+    def costs(self, state: Position, control: Controls, crowd: Crowd) -> dict[str, Array]:
+        """The parts of the running cost, by name."""
+
+    def volatility(self, state: Position) -> dict[str, Array]:
+        """The volatility along each axis that has any."""
+        return {}
+
+    def switches(
+        self, state: Position, control: Controls, crowd: Crowd
+    ) -> dict[tuple[float, float], Array]:
+        """The rates of switching from one value of the discrete axis to another."""
+        return {}
+
+    def aggregates(self, state: Position, control: Controls) -> dict[str, Array]:
+        """Quantities whose means join those of the controls and the axes in the crowd."""
+        return {}
+
+
+class AffineAgent(BaseAgent):
     """An agent whose one control c moves the last axis at base + gain · c.
 
     Its cost of the control knows its own minimiser, which is what the kernels rely on.
@@ -49,9 +107,8 @@ class AffineAgent(ABC):
     def state_costs(self, state: Position, crowd: Crowd) -> dict[str, Array]:
         """The other parts, by name."""
 
-    def terminal_cost(self, state: Position, crowd: Crowd) -> Array:
-        """What it pays at the horizon."""
-        return 0.0
+    def controls(self) -> dict[str, tuple[Array, Array]]:
+        return {"control": self.control_range()}
 
     def cost_parts(self, state: Position, control: Array, crowd: Crowd) -> dict[str, Array]:
         """The whole running cost, by name."""
@@ -68,23 +125,6 @@ class AffineAgent(ABC):
         """All the aggregates of a sample of agents."""
         crowd = {name: np.mean(x) for name, x in {"control": control, **state}.items()}
         return crowd | self.extra_aggregates(state, control, crowd, np.mean)
-
-    @property
-    def varies(self) -> bool:
-        """Whether any of its formulas depends on the time."""
-        return False
-
-    def at(self, time: Array) -> Self:
-        """The agent at a time, or at an array of times that broadcasts with the states."""
-        return self
-
-    def knots(self) -> list[float]:
-        """The times at which its formulas jump or bend."""
-        return []
-
-    def time_levels(self, horizon: float, steps: int) -> np.ndarray:
-        """Times from 0 to the horizon that include the knots, at most horizon / steps apart."""
-        return time_levels(horizon, steps, self.knots())
 
 
 class Population(NamedTuple):

@@ -1,7 +1,7 @@
 """A mean-field game: its axes, its agent, its time and its objective.
 
-Each axis x follows dx = b(x) dt + σ(x) dW between reflecting walls. The agent's control c adds to
-the drift of the last one. With a(t) the aggregates of the population, the value v and the density m
+Each axis x follows dx = b(x) dt + σ(x) dW between reflecting walls. The agent's control c changes
+the drifts, and the rates of switching along a discrete axis. With a(t) the aggregates of the population, the value v and the density m
 solve the coupled Hamilton-Jacobi-Bellman (HJB) and Fokker-Planck equations
 
     −∂v/∂t + ρ v = min over c of [cost(t, x, c, a) + L(c) v],     ∂m/∂t = L(c)* m,
@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from femcache.problem.agent import AffineAgent, Array, Position, Watched
+from femcache.problem.agent import AffineAgent, Array, BaseAgent, Position, Watched
 from femcache.problem.control import Linear, stated_cost
 from femcache.problem.timeline import at_horizon, middles, phases
 
@@ -59,6 +59,19 @@ class Axis(NamedTuple):
         return float(gathering), float((volatility.max() / self.span) ** 2)
 
 
+class Modes(NamedTuple):
+    """A discrete axis."""
+
+    values: tuple[float, ...]
+    """In rising order."""
+    initial: tuple[float, ...]
+    """The population's share of each."""
+
+    @property
+    def range(self) -> tuple[float, float]:
+        return self.values[0], self.values[-1]
+
+
 class Multiplier(NamedTuple):
     """A Lagrange multiplier on the mean of the controlled axis, which agents pay as a price."""
 
@@ -74,15 +87,15 @@ class Problem:
 
     Attributes:
         name: What messages call it.
-        states: Each coordinate of the state: an axis, or the value that it is frozen at. The
-            control moves the last one.
+        states: Each coordinate of the state: an axis, or the value that it is frozen at. An
+            affine agent's control moves the last one. Only a general agent may have `Modes`.
         horizon: When the game ends. A stationary game does not, and only labels its one step so.
         social: Whether one planner minimises the mean cost, in place of a Nash equilibrium.
     """
 
     name: str
-    states: Mapping[str, Axis | float]
-    agent: AffineAgent
+    states: Mapping[str, Axis | Modes | float]
+    agent: BaseAgent
     horizon: float
     discount: float = 0.0
     stationary: bool = False
@@ -91,13 +104,24 @@ class Problem:
 
     @functools.cached_property
     def axes(self) -> dict[str, Axis]:
-        """The coordinates that are not frozen, which a mesh covers."""
+        """The continuous coordinates, which a mesh covers."""
         return {name: axis for name, axis in self.states.items() if isinstance(axis, Axis)}
 
     @property
     def controlled(self) -> str:
-        """The name of the axis that the control moves."""
-        return list(self.states)[-1]
+        """The name of the last axis, which an affine agent's control moves."""
+        return list(self.axes)[-1]
+
+    @property
+    def modes(self) -> dict[str, Modes]:
+        """The discrete axis, if there is one."""
+        return {name: axis for name, axis in self.states.items() if isinstance(axis, Modes)}
+
+    @property
+    def affine(self) -> AffineAgent:
+        """The agent, for a scheme that relies on its form."""
+        assert isinstance(self.agent, AffineAgent)
+        return self.agent
 
     @property
     def controlled_axis(self) -> Axis:
@@ -106,19 +130,19 @@ class Problem:
     @functools.cached_property
     def ranges(self) -> dict[str, tuple[float, float]]:
         """The least and the greatest value of every coordinate."""
-        return {n: x.range if isinstance(x, Axis) else (x, x) for n, x in self.states.items()}
+        return {n: x.range if isinstance(x, tuple) else (x, x) for n, x in self.states.items()}
 
     @functools.cached_property
     def sample(self) -> "Sample":
         return Sample(self)
 
     def bounds(self, time: Array) -> dict[str, tuple[Array, Array]]:
-        """The range of the control and of every coordinate, and so of their means."""
-        return {"control": self.agent.at(time).control_range()} | self.ranges
+        """The range of every control and of every coordinate, and so of their means."""
+        return self.agent.at(time).controls() | self.ranges
 
     def idle_control(self, time: Array) -> Array:
         """The control nearest to 0."""
-        return np.clip(0.0, *self.agent.at(time).control_range())
+        return np.clip(0.0, *self.affine.at(time).control_range())
 
     def position(self, coordinates: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Some points of a mesh, with the frozen coordinates filled in."""
@@ -135,7 +159,7 @@ class Problem:
             for name, ends in self.ranges.items()
         )
         corners = (*(x.reshape(1, -1) for x in np.meshgrid(*others)), last[:, None])
-        return self.agent.top_speed(dict(zip(self.states, corners, strict=True)))
+        return self.affine.top_speed(dict(zip(self.states, corners, strict=True)))
 
     def payment(self, levels: np.ndarray, means: np.ndarray) -> float:
         """What the multiplier charges, given the controlled axis's mean in each time step."""
@@ -149,7 +173,7 @@ class Problem:
 
 
 class Sample:
-    """What an agent reads and how large its costs are, seen at a few states and times.
+    """What an affine agent reads and how large its costs are, seen at a few states and times.
 
     Attributes:
         names: The aggregates, in the agent's order.
@@ -162,7 +186,7 @@ class Sample:
     """
 
     def __init__(self, problem: Problem) -> None:
-        agent, controlled = problem.agent, problem.controlled
+        agent, controlled = problem.affine, problem.controlled
         lines = {name: np.linspace(*ends, 17)[None, :] for name, ends in problem.ranges.items()}
         self._along = lines[controlled].T
         self.state: Position = lines | {controlled: self._along}

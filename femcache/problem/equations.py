@@ -58,11 +58,11 @@ class Equations:
 
     def drift(self, time: Array, state: Position, crowd: Crowd) -> tuple[Array, ...]:
         """The first four of the `terms`."""
-        agent = self.problem.agent.at(time)
+        agent = self.problem.affine.at(time)
         return *agent.drift(state, crowd), *agent.control_range()
 
     def terms(self, time: Array, state: Position, crowd: Crowd) -> Terms:
-        agent = self.problem.agent.at(time)
+        agent = self.problem.affine.at(time)
         low, high = agent.control_range()
         cost, rest = agent.control_cost(state, crowd), sum(agent.state_costs(state, crowd).values())
         if self.problem.sample.linear and isinstance(stated_cost(cost), Linear | Quadratic):
@@ -82,7 +82,7 @@ class Equations:
 
     def terminal(self, state: Position, crowd: Crowd) -> Array:
         """What an agent pays at the horizon."""
-        agent = self.problem.agent.at(self.problem.horizon)
+        agent = self.problem.affine.at(self.problem.horizon)
         cost = agent.terminal_cost(state, crowd)
         if multiplier := self.problem.multiplier:
             cost = cost + multiplier.final * self._excess(state, crowd)
@@ -90,7 +90,7 @@ class Equations:
 
     def measure(self, agents: Population) -> dict[str, Array]:
         """The aggregates beyond the means of the control and the axes, with the running tolls."""
-        agent = self.problem.agent.at(agents.time)
+        agent = self.problem.affine.at(agents.time)
         extras = {k: mean for k, mean in _crowd(agent, agents).items() if k not in agents.means}
         if np.ndim(agents.gradient):
             agents = agents._replace(gradient=self._costate(agents))
@@ -100,7 +100,7 @@ class Equations:
         """The tolls at the horizon, if there are any."""
         if self.tolls is None or not self.tolls.final:
             return {}
-        return self.tolls.measure_final(self.problem.agent.at(self.problem.horizon), agents)
+        return self.tolls.measure_final(self.problem.affine.at(self.problem.horizon), agents)
 
     def running_mean(self, agents: Population, crowd: Crowd) -> float:
         """The mean running cost against a crowd, with any toll."""
@@ -109,12 +109,12 @@ class Equations:
 
     def terminal_mean(self, agents: Population) -> float:
         """The mean terminal cost of the population at the horizon, without a toll."""
-        agent = self.problem.agent.at(agents.time)
+        agent = self.problem.affine.at(agents.time)
         return float(agents.mean(agent.terminal_cost(agents.state, _crowd(agent, agents))))
 
     def itemise(self, agents: Population) -> dict[str, Array]:
         """The mean of each of the named running costs."""
-        agent = self.problem.agent.at(agents.time)
+        agent = self.problem.affine.at(agents.time)
         crowd = _crowd(agent, agents)
         parts = agent.cost_parts(agents.state, agents.control, crowd)
         means = {name: agents.mean(part) for name, part in parts.items()}

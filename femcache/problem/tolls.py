@@ -34,7 +34,7 @@ class Tolls:
     def __init__(self, problem: Problem) -> None:
         self._ranges, self._controlled, sample = problem.ranges, problem.controlled, problem.sample
         state, standard = sample.state, ("control", *problem.states)
-        now = problem.agent.at(problem.horizon / 2)
+        now = problem.affine.at(problem.horizon / 2)
         low, high = now.control_range()
         means = Watched(now.aggregates(state, (low + high) / 2))
         inner: list[Array] = []

@@ -104,7 +104,7 @@ class ExplicitGame(DiscreteGame):
         # Noise acts between the two steps of a pair, so only their mean is of second order.
         pairs = flow.aggregates[name].reshape(-1, 2).mean(axis=1)
         times = np.hstack([0.0, self.levels[1::2], self.levels[-1]])
-        return times, np.hstack([first, pairs, self.final_spread()[0]])
+        return times, np.hstack([first, pairs, self.final_spread(name)[0]])
 
     def fields(self, assumed: Aggregates) -> Fields:
         scheme = self.scheme
@@ -180,7 +180,7 @@ def _stable_levels(problem: Problem, method: Method, scheme: Scheme) -> np.ndarr
     while (needed := stable_steps(problem, method, scheme.cfl, speed) // 2) > pairs:
         pairs, ends = needed, problem.agent.time_levels(problem.horizon, needed)
         levels = np.insert(ends, np.arange(1, len(ends)), middles(ends))
-        own = problem.agent.top_speed(scheme.state, np.union1d(levels, middles(levels)))
+        own = problem.affine.top_speed(scheme.state, np.union1d(levels, middles(levels)))
         speed = scheme.comm.allreduce(own, MPI.MAX)
     return levels
 

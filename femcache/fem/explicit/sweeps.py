@@ -207,7 +207,7 @@ class Moments:
     def __init__(self, stepper: Stepper, equations: Equations) -> None:
         scheme, self._problem = stepper.scheme, equations.problem
         self._scheme, self._equations = scheme, equations
-        self._comm, self._times, agent = scheme.comm, stepper.midpoints, equations.problem.agent
+        self._comm, self._times, agent = scheme.comm, stepper.midpoints, equations.problem.affine
         self._state = separable_state(scheme.state)
         layers, plane = scheme.shape
         # Each coordinate is a line plus a plane, one of them 0.
@@ -284,12 +284,12 @@ class Moments:
 
         crowd = {name: values[steps, None, None] for name, values in aggregates.items()}
         times = self._times[steps, None, None]
-        extras = self._problem.agent.at(times).extra_aggregates(self._state, np.nan, crowd, mean)
+        extras = self._problem.affine.at(times).extra_aggregates(self._state, np.nan, crowd, mean)
         return {name: values * np.ones_like(times) for name, values in extras.items()}
 
     def _needs_joint(self, time: float) -> bool:
         """Whether any mean that the agent takes varies within a layer, or with the control."""
-        agent, widths = self._problem.agent.at(time), [1]
+        agent, widths = self._problem.affine.at(time), [1]
 
         def probe(quantity: Array) -> float:
             widths.append(np.atleast_1d(np.asarray(quantity)).shape[-1])

@@ -6,6 +6,7 @@ that one slowest, so a slab is a run of them.
 
 import itertools
 import math
+from collections.abc import Callable
 
 from mpi4py import MPI
 
@@ -19,7 +20,7 @@ from femcache.fem.hamiltonian import COST
 from femcache.fem.lattice import stencils
 from femcache.fem.lattice.generators import Transport, axis_generators, drift_dominates
 from femcache.mesh.grid import dual_lengths, normal_masses, normal_weights
-from femcache.problem.definition import Problem
+from femcache.problem.definition import Normal, Problem
 
 _VTK_CELLS = (("line", [0, 1]), ("quad", [0, 1, 3, 2]), ("hexahedron", [0, 1, 3, 2, 4, 5, 7, 6]))
 
@@ -39,19 +40,19 @@ class LatticeScheme(Scheme):
         self.unknowns = math.prod(slab.sizes)
         # A limited gradient at most doubles a flux, so half a cell keeps every mass non-negative.
         self.cfl = np.diff(axes[problem.controlled]).min() / 2
+        ones = {name: np.ones_like(vertices) for name, vertices in axes.items()}
         self.weights = self._product(
-            {name: dual_lengths(vertices) for name, vertices in axes.items()}
+            ones | {name: dual_lengths(axes[name]) for name in problem.axes}
         )
 
-        ones = {name: np.ones_like(vertices) for name, vertices in axes.items()}
         coordinates = {}
         for name, vertices in axes.items():
             line, plane = self._product(ones | {name: vertices})
             coordinates[name] = line if name == problem.controlled else plane
         self.state = problem.position(coordinates)
 
-        self._index_map, self._rows = slab.halo()
-        self._geometry = stencils.geometry_of(axes[problem.controlled], slab.layers)
+        self._index_map, self.rows = slab.halo()
+        self.geometry = stencils.geometry_of(axes[problem.controlled], slab.layers)
         self._drift = self.field()
         self._work = tuple(np.zeros((2, 5, slab.plane)))
         self.generators, self.transports = [], []
@@ -64,17 +65,13 @@ class LatticeScheme(Scheme):
     def neighbours(self, field: Field) -> tuple[np.ndarray, np.ndarray]:
         """A field in the layer below each of this rank's, and in that above. A wall repeats."""
         field.update_ghosts()
-        return field.ghosted[self._rows[1:-3]], field.ghosted[self._rows[3:-1]]
+        return field.ghosted[self.rows[1:-3]], field.ghosted[self.rows[3:-1]]
 
     def initial_mass(self) -> np.ndarray:
-        meshed = self._problem.axes
-        masses = {name: normal_masses(x, meshed[name].initial) for name, x in self.axes.items()}
-        return np.multiply(*self._product(masses))
+        return self._initial(normal_masses)
 
     def cost_weights(self) -> np.ndarray:
-        meshed = self._problem.axes
-        weights = {name: normal_weights(x, meshed[name].initial) for name, x in self.axes.items()}
-        return np.multiply(*self._product(weights))
+        return self._initial(normal_weights)
 
     def value_stage(
         self,
@@ -91,7 +88,7 @@ class LatticeScheme(Scheme):
         source.update_ghosts()
         kind = (family, len(table) - COST, follow, control.itemsize, self._constrained)
         kernel = stencils.value_kernel(*kind)
-        terms = (control, table, cost, self._work[0], self._rows, self._geometry)
+        terms = (control, table, cost, self._work[0], self.rows, self.geometry)
         kernel(source.ghosted, target, *terms, dt, keep)
 
     def steer(self, table: np.ndarray, control: np.ndarray) -> None:
@@ -107,7 +104,7 @@ class LatticeScheme(Scheme):
     def mass_stage(self, source: Field, target: np.ndarray, dt: float, keep: float) -> None:
         source.update_ghosts()
         flow = (self._drift.ghosted, *self._work)
-        stencils.mass_kernel()(source.ghosted, target, *flow, self._rows, self._geometry, dt, keep)
+        stencils.mass_kernel()(source.ghosted, target, *flow, self.rows, self.geometry, dt, keep)
 
     def part(self) -> MeshPart:
         cell_type, order = _VTK_CELLS[len(self.axes) - 1]
@@ -147,10 +144,19 @@ class LatticeScheme(Scheme):
             indicators[name] = np.round(wanted / (wanted.max() or 1.0), 2)
         return indicators
 
+    def _initial(self, shares: Callable[[np.ndarray, Normal], np.ndarray]) -> np.ndarray:
+        problem = self._problem
+        factors = {name: shares(self.axes[name], x.initial) for name, x in problem.axes.items()}
+        factors |= {name: np.array(modes.initial) for name, modes in problem.modes.items()}
+        return np.multiply(*self._product({name: factors[name] for name in self.axes}))
+
     def _split_motion(self, problem: Problem) -> None:
         """Make the motion that no control affects implicit, but for drifts that outweigh noise."""
         implicit, transports = [], []
-        for (name, axis), stride in zip(problem.axes.items(), self.slab.strides, strict=True):
+        for name, stride in zip(self.axes, self.slab.strides, strict=True):
+            if (axis := problem.axes.get(name)) is None:
+                implicit.append((np.zeros(1), np.zeros(1)))
+                continue
             drift, volatility = axis.motion(vertices := self.axes[name])
             if drift_dominates(axis, problem.horizon):
                 transports.append(Transport(vertices, drift, stride, math.prod(self.shape)).advance)

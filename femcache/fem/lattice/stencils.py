@@ -124,6 +124,32 @@ def value_kernel(
 
 
 @functools.cache
+def gradient_kernels() -> tuple[Any, Any]:
+    """For fields whose middle index runs along an axis: the two gradients, and drift · gradient."""
+
+    def gradients(source: Any, above: Any, below: Any, rows: Any, geometry: Any) -> None:
+        for k in range(above.shape[0]):
+            for j in range(above.shape[1]):
+                _gradients(source[k], rows, geometry, j, above[k, j], below[k, j])
+
+    def add_carried(
+        source: Any, drift: Any, rate: Any, rows: Any, geometry: Any, work: Any
+    ) -> None:
+        above, below = work[0], work[1]
+        for k in range(rate.shape[0]):
+            for j in range(rate.shape[1]):
+                _gradients(source[k], rows, geometry, j, above, below)
+                for i in range(rate.shape[2]):
+                    rate[k, j, i] += drift[k, j, i] * (above[i] if drift[k, j, i] > 0 else below[i])
+
+    shared = f"{_TABLE}, {_TABLE}, {_TABLE}, u8[::1], {_FIELD}"
+    return (
+        compile_kernel(gradients, f"void({shared})"),
+        compile_kernel(add_carried, f"void({shared}, {_FIELD})"),
+    )
+
+
+@functools.cache
 def carry_kernel() -> Any:
     """A stage for a value that a given drift carries. It takes what `mass_kernel` takes."""
 

@@ -1,0 +1,443 @@
+"""A general agent on the lattice: one policy for each time step, and splitting by axis.
+
+The policy is the best for the value in the middle of the step, which is extrapolated from the later
+steps. Its error enters the value squared, so the scheme is of second order where the game is smooth.
+Under that policy both equations are linear. They are split as Strang's, into the lattice's limited
+transport along each axis, the switching, and the implicit step. Each explicit part takes the
+substeps that keep masses non-negative, so the length of a step is free.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from femcache.fem.explicit.scheme import Field
+from femcache.fem.explicit.splitting import Snapshots, Stepper
+from femcache.fem.game import (
+    Aggregates,
+    DiscreteGame,
+    Fields,
+    Flow,
+    MeshPart,
+    Poll,
+    Response,
+    in_step,
+    resample,
+)
+from femcache.fem.lattice import stencils
+from femcache.fem.lattice.generators import drift_dominates
+from femcache.fem.lattice.scheme import LatticeScheme
+from femcache.fem.method import Plan
+from femcache.fem.moments import population, total
+from femcache.fem.policy import Hamiltonian, Policy, Upwinding, best_policy
+from femcache.problem.agent import (
+    Array,
+    Controls,
+    Crowd,
+    GeneralAgent,
+    Measure,
+    Population,
+    Position,
+)
+from femcache.problem.definition import Axis
+from femcache.problem.structure import Structure
+from femcache.problem.timeline import middles
+from femcache.support.errors import InputError
+
+_MOST_SUBSTEPS = 1e5  # in one step: beyond them a solve would seem to hang
+
+type Part = Callable[[np.ndarray, float, bool], None]
+"""Advances values backward in time or, if the last argument is true, masses forward, in place."""
+
+
+class GeneralLattice(DiscreteGame):
+    def __init__(self, plan: Plan, comm: MPI.Intracomm, poll: Poll) -> None:
+        problem, self._structure = plan.problem, (structure := Structure(plan.problem))
+        assert isinstance(problem.agent, GeneralAgent)
+        self._agent, self._times, self._total = problem.agent, plan.times, partial(total, comm)
+        # The implicit step takes what depends on an axis alone, but for drifts that outweigh noise.
+        drifts = {
+            name: drift
+            for name, drift in structure.own_drifts.items()
+            if not drift_dominates(self._own(problem.axes[name], name, drift), problem.horizon)
+        }
+        axes = {
+            name: self._own(axis, name, drifts.get(name)) for name, axis in problem.axes.items()
+        }
+        *others, last = plan.method.grid.vertices(axes, plan.indicators).items()
+        modes = {name: np.array(each.values) for name, each in problem.modes.items()}
+        implicit = replace(problem, states={**problem.states, **axes})
+        self.scheme = scheme = LatticeScheme(implicit, dict([*others, *modes.items(), last]), comm)
+        levels = problem.agent.time_levels(problem.horizon, plan.steps)
+        super().__init__(problem, levels, scheme.unknowns, plan.method.resolution(problem))
+        halves = np.insert(levels, np.arange(1, len(levels)), middles(levels))
+        self._stepper = Stepper(scheme, halves, plan, poll)
+        self._moved = {name: _Line(scheme, name) for name in axes if name not in drifts}
+        self._noisy = {n: _Line(scheme, n) for n in axes if n not in structure.own_volatilities}
+        self._field = scheme.field()
+        self._initial, self._weights = scheme.initial_mass(), scheme.cost_weights()
+        self._initial /= self._total(self._initial)
+        self._weights /= self._total(self._weights)
+        self._values, self._masses = (Snapshots(plan.times, levels, scheme.shape) for _ in range(2))
+
+    @property
+    def coupling(self) -> dict[str, float | None]:
+        return dict.fromkeys(self._structure.coupling)
+
+    def close(self) -> None:
+        self._stepper.destroy()
+        self.scheme.destroy()
+
+    def idle_aggregates(self) -> Aggregates:
+        """Those of the initial density, at all times."""
+        now = self._agent.at(0.0)
+        idle = {name: np.clip(0.0, *ends) for name, ends in now.controls().items()}
+        found = self._quantities(now, self.scheme.state, idle)
+        return self._constant({name: self._total(self._initial * x) for name, x in found.items()})
+
+    def respond(self, assumed: Aggregates) -> Response:
+        self._assumed, self._policies = assumed, list[Policy]()
+        self._values.reset()
+        cost = self._total(self._backward(assumed, self._policies, self._values) * self._weights)
+        means, mass_error, least = self._forward(lambda now, _: partial(self._quantities, now))
+        return Response(assumed, cost, Flow(means, mass_error, least))
+
+    def costs(self, faced: Aggregates) -> tuple[float, float]:
+        obeying = self._total(self._backward(faced, self._policies) * self._initial)
+        return obeying, self._total(self._backward(faced, None) * self._initial)
+
+    def cost_parts(self) -> dict[str, float]:
+        running = self._forward(lambda now, crowd: partial(now.costs, crowd=crowd))[0]
+        worth = math.exp(-self.problem.discount * self.problem.horizon)
+        terminal = worth * self._total(self._final * self._terminal(self._assumed))
+        return {k: float(self.weights() @ x) for k, x in running.items()} | {"terminal": terminal}
+
+    def moments(self, measure: Measure) -> Aggregates:
+        raise NotImplementedError
+
+    def final_population(self) -> Population:
+        scheme = self.scheme
+        return population(
+            self.problem, scheme.comm, self.levels[-1], scheme.state, 0.0, self._final
+        )
+
+    def mean_path(self, flow: Flow) -> tuple[np.ndarray, np.ndarray]:
+        return self.midpoints, flow.aggregates[self.problem.controlled]
+
+    def reflection(self) -> float:
+        return 0.0
+
+    def cost_scale(self, realised: Aggregates) -> float:
+        return self._structure.cost_scale * float(self.weights().sum())
+
+    def fields(self, assumed: Aggregates) -> Fields:
+        scheme, values = self.scheme, self._values.fields
+        del self._policies
+        crowds = resample(assumed, self.midpoints, self._times, self._agent.knots())
+        controls = {name: np.empty_like(values) for name in self._agent.controls()}
+        for row, time in enumerate(self._times):
+            policy = self._best(self._agent.at(time), in_step(crowds, row), values[row])
+            for name, x in policy.expected(lambda _, control: control, scheme.state).items():
+                controls[name][row] = x
+        arrays = {"value": values, "density": self._masses.fields / np.multiply(*scheme.weights)}
+        arrays |= {f"control.{name}": x for name, x in controls.items()}
+        arrays = {name: scheme.in_input_order(x) for name, x in arrays.items()}
+        part = MeshPart(scheme.slab.points(), np.empty((0, 1), int), "vertex")
+        return Fields(part, arrays, scheme.axes, {}, {"negative_mass": 0.0, "limited_mass": 0.0})
+
+    def _own(self, axis: Axis, name: str, drift: Callable[[np.ndarray], Array] | None) -> Axis:
+        noise = self._structure.own_volatilities.get(name)
+        return axis._replace(
+            coefficients=lambda x: (drift(x) if drift else 0, noise(x) if noise else 0)
+        )
+
+    def _terminal(self, crowds: Aggregates) -> np.ndarray:
+        last = self._agent.at(self.problem.horizon)
+        cost = last.terminal_cost(self.scheme.state, self.at_horizon(crowds))
+        return np.asarray(cost + np.zeros(self.scheme.shape))
+
+    def _backward(
+        self, crowds: Aggregates, policies: list[Policy] | None, stored: Snapshots | None = None
+    ) -> np.ndarray:
+        """The value at time 0. It obeys the `policies`, or if that list is empty, fills it."""
+        value, obeyed, trend = self._terminal(crowds), list(policies or ()), None
+        for n in reversed(range(self.steps)):
+            if stored:
+                stored.add(n + 1, value)
+            now, crowd = self._agent.at(self.midpoints[n]), in_step(crowds, n)
+            later, length = value.copy(), self.levels[n + 1] - self.levels[n]
+            if trend is None and not obeyed:
+                self._step(n, value, False, now, crowd, self._best(now, crowd, value))
+                trend, value = (value - later) / length, later.copy()
+            policy = obeyed[n] if obeyed else self._best(now, crowd, value + length / 2 * trend)
+            self._step(n, value, False, now, crowd, policy)
+            # At a knot the trend may jump, so it is found anew by a trial step.
+            trend = None if self.levels[n] in self._agent.knots() else (value - later) / length
+            if policies is not None and not obeyed:
+                policies.insert(0, policy)
+        if stored:
+            stored.add(0, value)
+        return value
+
+    def _forward(
+        self, formula: Callable[[GeneralAgent, Crowd], Any]
+    ) -> tuple[Aggregates, float, float]:
+        """The means of some quantities in each step, the mass's error and the least density."""
+        masses, rows, comm = self._initial.copy(), [], self.scheme.comm
+        weights, least = np.multiply(*self.scheme.weights), np.inf
+        self._masses.reset()
+        self._masses.add(0, masses)
+        for n, policy in enumerate(self._policies):
+            now, crowd = self._agent.at(self.midpoints[n]), in_step(self._assumed, n)
+            between = masses / 2
+            self._step(n, masses, True, now, crowd, policy)
+            self._masses.add(n + 1, masses)
+            between += masses / 2
+            found = policy.expected(formula(now, crowd), self.scheme.state)
+            rows.append({name: np.sum(between * x) for name, x in found.items()})
+            least = min(least, (masses / weights).min())
+        self._final, names = masses, dict.fromkeys(name for row in rows for name in row)
+        means = comm.allreduce(np.array([[row.get(name, 0.0) for row in rows] for name in names]))
+        error = abs(self._total(masses) - 1)
+        return dict(zip(names, means, strict=True)), error, float(comm.allreduce(least, MPI.MIN))
+
+    def _quantities(
+        self, now: GeneralAgent, state: Position, control: Controls
+    ) -> dict[str, Array]:
+        return {**control, **state, **now.aggregates(state, control)}
+
+    def _best(self, now: GeneralAgent, crowd: Crowd, value: np.ndarray) -> Policy:
+        gradients, outward, state = {}, {}, self.scheme.state
+        for name in self._structure.steered:
+            above, below = self._moved[name].gradients(self._holding(value))
+            outward[name] = sign = self._outward(name, state)
+            width = self._structure.speeds[name] / len(self.scheme.axes[name]) + 1e-100
+            both = (above + below) * (1 + np.abs(sign)) / 2, (above - below) * (sign == 0) / 2
+            gradients[name] = Upwinding(*both, width)
+        gains = {}
+        for name, modes in self.problem.modes.items():
+            by_mode = value.reshape(len(value), len(modes.values), -1)
+            for start, end in now.switches(state, self._structure_control(now), crowd):
+                there = np.tile(by_mode[:, modes.values.index(end)], len(modes.values))
+                gains[start, end] = (there - value) * (state[name] == start)
+        return best_policy(Hamiltonian(now, crowd, state, gradients, gains), outward)
+
+    def _structure_control(self, now: GeneralAgent) -> Controls:
+        return {name: np.float64(low) for name, (low, _) in now.controls().items()}
+
+    def _holding(self, value: np.ndarray) -> Field:
+        self._field.owned[:] = value
+        self._field.update_ghosts()
+        return self._field
+
+    def _outward(self, name: str, state: Position) -> np.ndarray:
+        low, high = self.scheme.axes[name][[0, -1]]
+        return np.asarray(1.0 * (state[name] == high) - (state[name] == low))
+
+    def _step(
+        self,
+        n: int,
+        field: np.ndarray,
+        adjoint: bool,
+        now: GeneralAgent,
+        crowd: Crowd,
+        policy: Policy,
+    ) -> None:
+        """Take a value backward, or masses forward, through step n."""
+        half = (self.levels[n + 1] - self.levels[n]) / 2
+        parts = list(self._parts(now, crowd, policy, adjoint))
+        for part in parts:
+            part(field, half, adjoint)
+        self._stepper.arrive(2 * n + 1, field, adjoint, None)
+        for part in reversed(parts):
+            part(field, half, adjoint)
+        self._stepper.arrive(2 * n + 2 * adjoint, field, adjoint, None)
+
+    def _parts(
+        self, now: GeneralAgent, crowd: Crowd, policy: Policy, adjoint: bool
+    ) -> Iterator[Part]:
+        def stopped(state: Position, control: Controls) -> dict[str, Array]:
+            drifts = now.drift(state, control, crowd)
+            pairs = ((name, drifts.get(name, 0.0)) for name in self._moved)
+            return {name: b * (b * self._outward(name, state) <= 0) for name, b in pairs}
+
+        state = self.scheme.state
+        drifts = policy.expected(stopped, state)
+        if adjoint:
+            yield from (self._heun(*self._moved[name].transport(b)) for name, b in drifts.items())
+        else:
+            costs = policy.expected(lambda *at: {0: sum(now.costs(*at, crowd).values())}, state)
+            yield self._heun(*self._carrying(drifts, costs[0]))
+        volatilities = now.volatility(state) if self._noisy else {}
+        for name, line in self._noisy.items():
+            yield self._heun(*line.diffusion(volatilities.get(name, 0.0) ** 2 / 2))
+        if self.problem.modes and (
+            rates := policy.expected(partial(now.switches, crowd=crowd), state)
+        ):
+            yield self._heun(*self._switching(rates))
+
+    def _carrying(self, drifts: dict[str, Array], cost: Array) -> tuple[float, Any]:
+        """The value's transport and its cost, unsplit: apart they would amplify a policy's errors."""
+        zero = np.zeros(self.scheme.shape)
+        lines = [(self._moved[name], drift + zero) for name, drift in drifts.items()]
+
+        def change(value: np.ndarray, _: bool) -> np.ndarray:
+            field, rate = self._holding(value), cost + zero
+            for line, drift in lines:
+                line.add_carried(field, drift, rate)
+            return np.asarray(rate)
+
+        rates = sum((np.abs(drift) / line.cfl for line, drift in lines), zero)
+        return rates.max(), partial(_substeps, change)
+
+    def _switching(self, rates: dict[tuple[float, float], Array]) -> tuple[float, Any]:
+        (values, _), shape = next(iter(self.problem.modes.values())), self.scheme.shape
+        by_mode, jumps = (shape[0], len(values), -1), []
+        leaving = np.zeros(shape).reshape(by_mode)
+        for switch, rate in rates.items():
+            i, j = map(values.index, switch)
+            jumps.append((i, j, np.broadcast_to(rate, shape).reshape(by_mode)[:, i]))
+            leaving[:, i] += jumps[-1][2]
+        if self.scheme.comm.allreduce(min(rate.min() for *_, rate in jumps), MPI.MIN) < 0:
+            raise InputError(
+                f"{self.problem.name}: a rate of switches is negative during the solve. Keep it at "
+                "0 or above for every crowd, with np.maximum if need be."
+            )
+
+        def change(field: np.ndarray, adjoint: bool) -> np.ndarray:
+            modes = field.reshape(by_mode)
+            found = -leaving * modes
+            for i, j, rate in jumps:
+                found[:, j if adjoint else i] += rate * modes[:, i if adjoint else j]
+            return np.asarray(found.reshape(shape))
+
+        # A rate of 1 for each substep would keep the masses non-negative, but not the accuracy.
+        return 8 * leaving.max(), partial(_substeps, change)
+
+    def _heun(self, rate: float, advance: Callable[[np.ndarray, list[float], bool], None]) -> Part:
+        """Substeps of 1 / rate and one for the rest, so that the answer is continuous in the rate."""
+        rate = self.scheme.comm.allreduce(float(rate) if rate == rate else np.inf, MPI.MAX)
+
+        def part(field: np.ndarray, dt: float, adjoint: bool) -> None:
+            if not rate * dt < _MOST_SUBSTEPS:
+                raise InputError(
+                    f"{self.problem.name}: a drift, a volatility or a rate is NaN during the solve, "
+                    "or far too large for the cells. Check the model's formulas and their units."
+                )
+            steps = [1 / rate] * math.floor(rate * dt) if rate else []
+            advance(field, [*steps, max(dt - sum(steps), 0.0)], adjoint)
+
+        return part
+
+
+def _substeps(
+    change: Callable[[np.ndarray, bool], np.ndarray],
+    field: np.ndarray,
+    steps: list[float],
+    adjoint: bool,
+) -> None:
+    for dt in steps:
+        stage = field + dt * change(field, adjoint)
+        field += stage + dt * change(stage, adjoint)
+        field /= 2
+
+
+class _Line:
+    """One axis of the lattice, with fields turned so that it comes first, as the kernels want."""
+
+    def __init__(self, scheme: LatticeScheme, name: str) -> None:
+        vertices, slab = scheme.axes[name], scheme.slab
+        self._shape, self.cfl = scheme.shape, np.diff(vertices).min() / 2
+        self._shared = name == list(scheme.axes)[-1]
+        if self._shared:
+            self._view, self._mesh = (1, *scheme.shape), (scheme.rows, scheme.geometry)
+            self._fields: list[Any] = [scheme.field() for _ in range(3)]
+        else:
+            count, stride = len(vertices), slab.strides[list(scheme.axes).index(name)]
+            self._view = (math.prod(scheme.shape) // (count * stride), count, stride)
+            rows = np.arange(-2, count + 2).clip(0, count - 1).astype(np.uint64)
+            self._mesh = rows, stencils.geometry_of(vertices, range(count))
+            self._fields = [_Unshared(count, self._view[0] * stride) for _ in range(3)]
+        self._work = tuple(np.zeros((2, 3, self._fields[0].owned.shape[1])))
+
+    def gradients(self, value: Field) -> tuple[np.ndarray, np.ndarray]:
+        """The one-sided ones, from above and from below."""
+        above, below = found = np.empty((2, *self._shape))
+        stencils.gradient_kernels()[0](
+            self._seen(value), *found.reshape(2, *self._view), *self._mesh
+        )
+        return above, below
+
+    def add_carried(self, value: Field, drift: np.ndarray, rate: np.ndarray) -> None:
+        """Add the drift times the upwind gradient to a rate."""
+        turned = self._seen(value), drift.reshape(self._view), rate.reshape(self._view)
+        stencils.gradient_kernels()[1](*turned, *self._mesh, np.empty((2, self._view[2])))
+
+    def _seen(self, field: Field) -> np.ndarray:
+        return field.ghosted[None] if self._shared else field.owned.reshape(self._view)
+
+    def transport(self, drift: Array) -> tuple[float, Any]:
+        """The rate that bounds a substep, and what takes a field through some."""
+        source, stage, speed = self._fields
+        self._load(drift, speed)
+
+        def advance(field: np.ndarray, steps: list[float], adjoint: bool) -> None:
+            kernel = stencils.mass_kernel()
+            self._load(field, source)
+            for dt in steps:
+                for start, end, keep in ((source, stage, 0.0), (stage, source, 0.5)):
+                    kernel(
+                        start.ghosted, end.owned, speed.ghosted, *self._work, *self._mesh, dt, keep
+                    )
+                    end.update_ghosts()
+            field[:] = self._unload(source.owned)
+
+        return np.abs(speed.owned).max() / self.cfl, advance
+
+    def diffusion(self, diffusion: Array) -> tuple[float, Any]:
+        """As `transport`, for noise with this σ²/2."""
+        (source, own, _), (rows, geometry) = self._fields, self._mesh
+        self._load(diffusion, own)
+        per_edge, per_dual = (
+            geometry[stencils.PER_EDGE, :, None],
+            geometry[stencils.PER_DUAL, 2:-2, None],
+        )
+
+        def change(field: np.ndarray, adjoint: bool) -> np.ndarray:
+            source.owned[:] = own.owned * per_dual * field if adjoint else field
+            source.update_ghosts()
+            second = np.diff(np.diff(source.ghosted[rows[1:-1]], axis=0) * per_edge[1:-2], axis=0)
+            return np.asarray(second if adjoint else own.owned * per_dual * second)
+
+        def advance(field: np.ndarray, steps: list[float], adjoint: bool) -> None:
+            self._load(field, source)
+            _substeps(change, turned := source.owned.copy(), steps, adjoint)
+            field[:] = self._unload(turned)
+
+        return (own.owned * per_dual * (per_edge[1:-3] + per_edge[2:-2])).max() * 1.01, advance
+
+    def _load(self, array: Array, field: Any) -> None:
+        turned = np.broadcast_to(array, self._shape).reshape(self._view).transpose(1, 0, 2)
+        np.copyto(field.owned.reshape(turned.shape), turned)
+        field.update_ghosts()
+
+    def _unload(self, array: np.ndarray) -> np.ndarray:
+        outer, count, stride = self._view
+        turned = array.reshape(count, outer, stride).transpose(1, 0, 2)
+        return np.array(turned, order="C").reshape(self._shape)
+
+
+class _Unshared:
+    """A `Field` that has no ghosts."""
+
+    def __init__(self, layers: int, plane: int) -> None:
+        self.owned = self.ghosted = np.zeros((layers, plane))
+
+    def update_ghosts(self) -> None:
+        """No other rank has any of it."""
