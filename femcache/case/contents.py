@@ -8,10 +8,10 @@ import tomli_w
 
 from femcache.case.catalogue import CatalogueTable, Content, Zipf
 from femcache.case.schema import Case
-from femcache.case.states import Frozen, Reverting
+from femcache.case.states import Frozen, Reverting, States
 from femcache.case.tables import validate
 from femcache.demand import DemandFit, zipf_shares
-from femcache.support.errors import InputError, suggest
+from femcache.support.errors import InputError, needs_model, suggest
 from femcache.support.text import read_text
 
 KEYS = {
@@ -30,6 +30,8 @@ def list_contents(case: Case) -> list[Content]:
     """The catalogue's contents, with those of a Zipf law or a fit written out."""
     table = case.catalogue
     assert table is not None
+    if not isinstance(case.states, States):
+        raise needs_model(case.source, "catalogue")
     if table.zipf:
         derived = _from_zipf(table.zipf, case.states.popularity)
     elif table.fit:

@@ -3,18 +3,18 @@
 import functools
 import hashlib
 import json
-import operator
 import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self
 
-from pydantic import PrivateAttr, model_validator
+from pydantic import PrivateAttr, SerializeAsAny, ValidationInfo, field_validator, model_validator
 
 from femcache.case.catalogue import CatalogueTable, Price
 from femcache.case.instances import written_out
+from femcache.case.own_states import OwnStates
 from femcache.case.sections import Mesh, Objective, Output, Solver, Time
-from femcache.case.states import Axis, States
+from femcache.case.states import Axis, Discrete, States
 from femcache.case.tables import Table, parameter, validate, with_overrides
 from femcache.support.errors import InputError
 from femcache.support.text import card, counted, listing, visible
@@ -40,7 +40,7 @@ class Case(Table):
         "The cost model: its name and its parameters. From Python, also an instance of one.", ""
     )
     time: Time = parameter("A table with the horizon.", "")
-    states: States = parameter("Tables for storage, and for channel and popularity.", "")
+    states: SerializeAsAny[States] = parameter("A table for each axis, such as storage.", "")
     game: Objective = parameter("What is minimised.", "", default_factory=Objective)
     mesh: Mesh = parameter("The kind of mesh.", "", default_factory=Mesh)
     solver: Solver = parameter("Settings of the iteration.", "", default_factory=Solver)
@@ -49,6 +49,14 @@ class Case(Table):
     price: Price | None = parameter("What a node pays for storage.", "", default=None)
 
     _source: str = PrivateAttr("case")
+
+    @field_validator("states", mode="wrap")
+    @classmethod
+    def _of_an_agent(cls, table: Any, usual: Any, known: ValidationInfo) -> Any:
+        """Reading a case runs no user's code, so only the keys can tell an agent's axes."""
+        name = str(known.data.get("model", {}).get("name"))
+        own = (":" in name or "." in name) and OwnStates.are_meant(table)
+        return OwnStates.model_validate(table) if own else usual(table)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -83,7 +91,7 @@ class Case(Table):
             raise ValueError("price: a stationary game has one price. Remove times and final.")
         lacking = {
             "time.stationary": self.time.stationary,
-            'states.storage.walls = "constrain"': self.states.storage.walls == "constrain",
+            'states.storage.walls = "constrain"': _is_constrained(self),
         }
         for key in filter(lacking.get, lacking if self.method == "upwind" else ()):
             raise ValueError(f'the upwind scheme cannot do {key}. Set solver.method = "galerkin".')
@@ -176,7 +184,7 @@ class Case(Table):
 
 
 def _value_at(tables: Any, dotted: str) -> Any:
-    return functools.reduce(operator.getitem, dotted.split("."), tables)
+    return functools.reduce(lambda table, key: table.get(key, {}), dotted.split("."), tables)
 
 
 def mesh_files(path: Path) -> list[Path]:
@@ -222,13 +230,20 @@ def with_unit(number: float, unit: str | None, spec: str = "g") -> str:
 
 def or_noise(case: Case) -> str:
     """A further cure for a search that fails. At a constrained wall it would change the game."""
-    reflects = case.states.storage.walls == "reflect"
+    reflects = isinstance(case.states, States) and not _is_constrained(case)
     return ", or add a little states.storage.volatility" * reflects
+
+
+def _is_constrained(case: Case) -> bool:
+    return any(getattr(axis, "walls", "") == "constrain" for _, axis in case.states)
 
 
 def headline(case: Case) -> str:
     """The model, the axes and the variant of the game."""
-    parts = [f"{model_name(case)} over {' × '.join(case.states.meshed)}", _timing(case)]
+    parts = [
+        f"{model_name(case)} over {' × '.join(case.states.meshed | case.states.discrete)}",
+        _timing(case),
+    ]
     return ", ".join(parts + ["social optimum"] * (case.game.objective == "social"))
 
 
@@ -236,10 +251,13 @@ def setting(case: Case) -> dict[str, str]:
     """What is solved and how, by topic."""
     goal = "social optimum" if case.game.objective == "social" else "Nash equilibrium"
     topics = {"model": model_name(case), "game": f"{goal}, {_timing(case)}"}
-    for name in case.states.ranges:
-        axis = getattr(case.states, name)
-        meshed = isinstance(axis, Axis)
-        topics[name] = _axis(case, axis) if meshed else f"frozen at {axis.value:g}"
+    for name, axis in case.states:
+        if isinstance(axis, Discrete):
+            topics[name] = f"one of {', '.join(f'{value:g}' for value in axis.values)}"
+        elif axis:
+            topics[name] = (
+                _axis(case, axis) if isinstance(axis, Axis) else f"frozen at {axis.value:g}"
+            )
     if case.mesh.file:
         refined = f", refined {counted(case.mesh.refine, 'time')}" if case.mesh.refine else ""
         topics["mesh"] = Path(case.mesh.file).name + refined

@@ -1,5 +1,7 @@
-"""The `[states]` tables: a node's three axes and how it moves along them."""
+"""The `[states]` tables: the kinds of axis, and the three that a `Model` has."""
 
+import math
+from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, model_validator
@@ -9,7 +11,7 @@ from femcache.case.tables import Table, parameter
 AXES = ("channel", "popularity", "storage")
 
 _HUGE = 1e30  # the operators square these numbers
-_PAIR: dict[str, Any] = {"min_length": 2, "max_length": 2}
+PAIR: dict[str, Any] = {"min_length": 2, "max_length": 2}
 
 
 def _check_range(ends: list[float]) -> None:
@@ -58,7 +60,7 @@ class Frozen(Table):
 class Axis(Table):
     """An axis of the mesh."""
 
-    range: list[float] = parameter("The reflecting walls, [low, high].", "axis", **_PAIR)
+    range: list[float] = parameter("The reflecting walls, [low, high].", "axis", **PAIR)
     volatility: float = parameter("Strength of the noise.", "axis/√time", ge=0)
     initial: Normal = parameter("The initial density, as { mean = …, std = … }.", "")
     cells: int = parameter("Cells along this axis.", default=32, ge=2, le=10**9)
@@ -92,7 +94,7 @@ class Scaled(Table):
         "states.",
         gt=0,
     )
-    range: list[float] = parameter("The range of that process.", "axis", **_PAIR)
+    range: list[float] = parameter("The range of that process.", "axis", **PAIR)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -127,7 +129,7 @@ class Storage(Axis):
         "The reflecting walls; [0, 1] unless the model allows others.",
         "axis",
         default=[0.0, 1.0],
-        **_PAIR,
+        **PAIR,
     )
     volatility: float = parameter("Strength of the noise.", "axis/√time", default=0.0, ge=0)
     cells: int = parameter("Cells along this axis.", default=128, ge=2, le=10**9)
@@ -162,7 +164,64 @@ def _frozen_or_reverting(table: Any) -> Frozen | Reverting:
 Exogenous = Annotated[Reverting | Frozen, BeforeValidator(_frozen_or_reverting)]
 
 
-class States(Table):
+class Discrete(Table):
+    """The discrete axis of an agent."""
+
+    values: list[float] = parameter("The numbers that stand for the modes.", "axis", min_length=2)
+    initial: list[float] = parameter("The population's share of each at time 0.")
+    label: str | None = parameter("The axis's name in figures.", "", default=None, min_length=1)
+    unit: str | None = parameter("The axis's unit in figures.", "", default=None, min_length=1)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if any(earlier >= later for earlier, later in pairwise(self.values)):
+            raise ValueError("values must increase. Sort them, with initial, and remove repeats.")
+        if len(self.initial) != len(self.values) or min(self.initial) < 0:
+            raise ValueError("initial: give one share for each value, 0 or more.")
+        if not math.isclose(total := sum(self.initial), 1, abs_tol=1e-6):
+            raise ValueError(f"initial: the shares sum to {total:g}. Make them sum to 1.")
+        return self
+
+    @property
+    def range(self) -> list[float]:
+        return [self.values[0], self.values[-1]]
+
+
+class Axes:
+    """What both kinds of `[states]` table say of their axes."""
+
+    @property
+    def _tables(self) -> list[tuple[str, Any]]:
+        tables: Any = self
+        return list(tables)
+
+    @property
+    def meshed(self) -> dict[str, Axis]:
+        """The axes that are not frozen, in the order of the mesh's coordinates."""
+        return {name: axis for name, axis in self._tables if isinstance(axis, Axis)}
+
+    @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """The least and the greatest value of every axis, frozen or not."""
+        return {name: (axis.range[0], axis.range[1]) for name, axis in self._tables if axis}
+
+    @property
+    def frozen(self) -> dict[str, float]:
+        """The value of each frozen axis."""
+        return {name: axis.value for name, axis in self._tables if isinstance(axis, Frozen)}
+
+    @property
+    def discrete(self) -> dict[str, Discrete]:
+        """The discrete axis, which only an agent can have."""
+        return {name: axis for name, axis in self._tables if isinstance(axis, Discrete)}
+
+    @property
+    def absent(self) -> list[str]:
+        """The axes that are left out."""
+        return [name for name, axis in self._tables if axis is None]
+
+
+class States(Table, Axes):
     channel: Exogenous | None = parameter(
         "The fading amplitude; value = 1.0 freezes it. Optional if the model does not read it.",
         "",
@@ -174,26 +233,6 @@ class States(Table):
         default=None,
     )
     storage: Storage = parameter("The cached fraction, with its initial density.", "")
-
-    @property
-    def meshed(self) -> dict[str, Axis]:
-        """The axes that are not frozen, in the order of the mesh's coordinates."""
-        return {name: axis for name, axis in self if isinstance(axis, Axis)}
-
-    @property
-    def ranges(self) -> dict[str, tuple[float, float]]:
-        """The least and the greatest value of every axis, frozen or not."""
-        return {name: (axis.range[0], axis.range[1]) for name, axis in self if axis}
-
-    @property
-    def frozen(self) -> dict[str, float]:
-        """The value of each frozen axis."""
-        return {name: axis.value for name, axis in self if isinstance(axis, Frozen)}
-
-    @property
-    def absent(self) -> list[str]:
-        """The axes that are left out."""
-        return [name for name, axis in self if axis is None]
 
     @property
     def filled(self) -> Self:

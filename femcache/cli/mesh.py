@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from femcache.cli import common
+from femcache.support.errors import InputError
 
 command = typer.Typer(help="Generate, convert and inspect meshes.", no_args_is_help=True)
 
@@ -29,6 +30,8 @@ def generate(
     from femcache.runs.adapter import grid_of, warn_if_left_uniform
 
     checked = read_case(case, parse_overrides(overrides or ()))
+    if len(checked.states.meshed) > 3:
+        raise InputError(f"{case}: a mesh file holds at most three axes. Freeze one by a value.")
     warn_if_left_uniform(checked)
     _show(tools.generate(grid_of(checked), axes_of(checked.states), output, force), as_json)
 

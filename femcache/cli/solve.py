@@ -106,12 +106,12 @@ def _judge(case: "Case", summary: dict[str, Any]) -> None:
             f"not converged{f' for {", ".join(map(repr, failed))}' if failed else ''}: the least "
             f"residual was {summary['residual']:.1e}, and that iterate is stored and marked. Add "
             "--resume to iterate further, or raise solver.max_iterations. If the residual has "
-            "stalled, refine states.storage.cells, shorten time.horizon or weaken the coupling"
+            "stalled, raise the cells of the states, shorten time.horizon or weaken the coupling"
             f"{or_noise(case)}. Without noise there may be no equilibrium."
         )
         raise typer.Exit(common.NOT_CONVERGED)
     if abs(summary["exploitability"]) > 1e-2:
         say(
             f"warning: the exploitability is {summary['exploitability']:.1e}. Unless the cost is "
-            "near 0, the mesh is too coarse: raise states.storage.cells or time.steps."
+            "near 0, the mesh is too coarse: raise the cells of the states, or time.steps."
         )

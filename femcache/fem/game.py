@@ -3,7 +3,6 @@
 This is all that the search for an equilibrium knows of a scheme.
 """
 
-import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
@@ -84,25 +83,24 @@ class DiscreteGame(ABC):
     Args:
         levels: The times that the steps lie between, from 0 to the horizon.
         unknowns: Those of one field, on all ranks.
-        resolution: As for `Equations`.
     """
 
-    def __init__(
-        self, problem: Problem, levels: np.ndarray, unknowns: int, resolution: int
-    ) -> None:
+    def __init__(self, problem: Problem, levels: np.ndarray, unknowns: int) -> None:
         self.problem, self.levels, self.unknowns = problem, levels, unknowns
         self.steps, self.midpoints = len(levels) - 1, middles(levels)
-        self._resolution = resolution
-
-    @functools.cached_property
-    def equations(self) -> Equations:
-        """Those of an affine agent."""
-        return Equations(self.problem, self.levels, self._resolution)
 
     @property
+    @abstractmethod
     def coupling(self) -> dict[str, float | None]:
         """The aggregates that the iteration must find, with their sizes where those are known."""
-        return self.equations.coupling
+
+    @abstractmethod
+    def cost_parts(self) -> dict[str, float]:
+        """The named costs in the last response. They sum to its cost, within its error."""
+
+    @abstractmethod
+    def cost_scale(self, realised: Aggregates) -> float:
+        """How far the controls can change the whole cost."""
 
     @abstractmethod
     def idle_aggregates(self) -> Aggregates:
@@ -115,10 +113,6 @@ class DiscreteGame(ABC):
     @abstractmethod
     def costs(self, faced: Aggregates) -> tuple[float, float]:
         """The costs of obeying the last response and of the best answer, by the same scheme."""
-
-    @abstractmethod
-    def moments(self, measure: Measure) -> Aggregates:
-        """Measure the population of the last response in every step."""
 
     @abstractmethod
     def final_population(self) -> Population:
@@ -160,15 +154,6 @@ class DiscreteGame(ABC):
             for name, row in aggregates.items()
         }
 
-    def cost_parts(self) -> dict[str, float]:
-        """The named costs in the last response. They sum to its cost, within its error."""
-        problem, running = self.problem, self.moments(self.equations.itemise)
-        parts = {name: float(self.weights() @ row) for name, row in running.items()}
-        if not problem.stationary:
-            terminal = self.equations.terminal_mean(self.final_population())
-            parts["terminal"] = terminal * float(np.exp(-problem.discount * problem.horizon))
-        return parts
-
     def final_spread(self, name: str) -> tuple[float, float]:
         """The mean and the standard deviation of a coordinate at the end."""
         agents = self.final_population()
@@ -183,17 +168,46 @@ class DiscreteGame(ABC):
         obeying, best = self.costs(realised)
         return (obeying - best) / (max(abs(best), 1e-6 * self.cost_scale(realised)) or 1.0)
 
+    def _constant(self, means: dict[str, Any]) -> Aggregates:
+        return {name: np.full(self.steps, np.squeeze(mean), float) for name, mean in means.items()}
+
+
+class AffineGame(DiscreteGame):
+    """A game of an affine agent, under any variant.
+
+    Args:
+        resolution: As for `Equations`.
+    """
+
+    def __init__(
+        self, problem: Problem, levels: np.ndarray, unknowns: int, resolution: int
+    ) -> None:
+        super().__init__(problem, levels, unknowns)
+        self.equations = Equations(problem, levels, resolution)
+
+    @property
+    def coupling(self) -> dict[str, float | None]:
+        return self.equations.coupling
+
+    @abstractmethod
+    def moments(self, measure: Measure) -> Aggregates:
+        """Measure the population of the last response in every step."""
+
+    def cost_parts(self) -> dict[str, float]:
+        problem, running = self.problem, self.moments(self.equations.itemise)
+        parts = {name: float(self.weights() @ row) for name, row in running.items()}
+        if not problem.stationary:
+            terminal = self.equations.terminal_mean(self.final_population())
+            parts["terminal"] = terminal * float(np.exp(-problem.discount * problem.horizon))
+        return parts
+
     def cost_scale(self, realised: Aggregates) -> float:
-        """How far the control can change the whole cost."""
         agent, ranges = self.problem.affine.at(self.midpoints), self.problem.ranges
         middle = {name: np.full(self.steps, np.mean(ends)) for name, ends in ranges.items()}
         cost = agent.control_cost(middle, realised)
         low, high = agent.control_range()
         spread = np.ptp(np.broadcast_arrays(*map(cost, (low, (low + high) / 2, high))), axis=0)
         return float(np.sum(spread * self.weights()))
-
-    def _constant(self, means: dict[str, Any]) -> Aggregates:
-        return {name: np.full(self.steps, np.squeeze(mean), float) for name, mean in means.items()}
 
     def _at_rest(self, agents: Population) -> Aggregates:
         """The aggregates of a population that never changes."""
@@ -225,7 +239,7 @@ class RelativeValue(NamedTuple):
     sound: bool
 
 
-class StationaryGame(DiscreteGame):
+class StationaryGame(AffineGame):
     """A game that never ends, as one with a single step. A scheme adds the two steady solves."""
 
     @abstractmethod

@@ -24,7 +24,7 @@ class Objective(Protocol):
 
     shape: tuple[int, ...]
 
-    def __call__(self, controls: Any) -> np.ndarray:
+    def __call__(self, shares: Any) -> np.ndarray:
         """Its values, given a number or an array of `shape` for each control."""
 
     def take(self, chosen: np.ndarray) -> Self:
@@ -62,7 +62,7 @@ def _refine(objective: Objective, start: np.ndarray) -> tuple[np.ndarray, np.nda
     """The local minimum from each start, and its value."""
     count, size = start.shape
     units = _DIFFERENCE * np.eye(count)
-    offsets = [0 * units[0], *units, *-units, *map(sum, itertools.combinations(units, 2))]
+    offsets = [0 * units[0], *units, *-units, *(a + b for a, b in itertools.combinations(units, 2))]
     found = np.empty((count + 1, size))
     # The rows are the best controls, their value, the trust region's radius, and the next trial.
     state = np.vstack(

@@ -132,7 +132,8 @@ def best_policy(hamiltonian: Hamiltonian, outward: Mapping[str, np.ndarray]) -> 
     if walls[0].size:
         there = hamiltonian.take(np.ravel_multi_index(walls, hamiltonian.shape))
         signs = {name: np.broadcast_to(x, hamiltonian.shape)[walls] for name, x in outward.items()}
-        best[:, *walls], waiting, share = _at_walls(there, signs, best[:, *walls])
+        index = np.s_[:, walls[0], walls[1]]
+        best[index], waiting, share = _at_walls(there, signs, best[index])
     mixed = share > 0
     controls = hamiltonian.controls(best), hamiltonian.controls(waiting[:, mixed])
     return Policy(controls[0], tuple(index[mixed] for index in walls), controls[1], share[mixed])
@@ -143,8 +144,8 @@ def _at_walls(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The controls of leaving and of waiting, and the share that waits.
 
-    Leaving is best without the wall, and waiting is best if the drift is lost. Where either goes the
-    wrong way, the control between them that holds still takes its place. That is exact for one
+    Leaving is best without the wall, and waiting is best if the drift is lost. Where either goes
+    the wrong way, the control between them that holds still takes its place. That is exact for one
     control, or for quadratic costs with affine drifts. A corner heeds the wall that matters most.
     """
     gradients = {name: g.mean * np.abs(outward[name]) for name, g in unwalled.gradients.items()}

@@ -3,12 +3,14 @@
 from femcache.case.tables import parameter
 from femcache.models.base import Model, State
 from femcache.models.check import check_model
+from femcache.models.general import Agent
 from femcache.models.radio import Radio, rayleigh_rate
 from femcache.models.registry import build_model
 from femcache.problem.agent import Array, Crowd, Mean
 from femcache.problem.control import ControlCost, Linear, LogBarrier, Quadratic
 
 __all__ = [
+    "Agent",
     "Array",
     "ControlCost",
     "Crowd",

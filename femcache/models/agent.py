@@ -9,7 +9,8 @@ import numpy as np
 from femcache.case import Case
 from femcache.case.states import Axis as AxisTable
 from femcache.case.states import Reverting, States
-from femcache.models.base import Model, State, drift_of, terminal_of, varies
+from femcache.models.base import Model, State, drift_of, terminal_of
+from femcache.models.schedule import varies
 from femcache.problem.agent import AffineAgent, Array, Crowd, Mean, Position
 from femcache.problem.control import ControlCost
 from femcache.problem.definition import Axis, Normal

@@ -7,17 +7,15 @@ import math
 from abc import abstractmethod
 from collections.abc import Iterator
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 from pydantic import PrivateAttr
 
 from femcache.case.states import Reverting, States, Storage
-from femcache.case.tables import Table
-from femcache.models.schedule import Schedule
+from femcache.models.schedule import Parameters, varies
 from femcache.problem.agent import Array, Crowd, Mean, Watched
 from femcache.problem.control import ControlCost
-from femcache.problem.timeline import time_levels
 
 NOBODY: Crowd = MappingProxyType({})
 """The crowd to give a formula that reads none."""
@@ -39,35 +37,14 @@ class State(NamedTuple):
     storage: Array
 
 
-class _Notes(dict[Any, Any]):
-    """What is known of a user's code. It is not compared, nor pickled, with the parameters."""
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Notes)
-
-    def __reduce__(self) -> Any:
-        return _Notes, ()
-
-
-class Model(Table):
+class Model(Parameters):
     """A cost model. Its fields are the keys of the `[model]` table.
 
     Write formulas with operators and NumPy's elementwise functions: states, aggregates and any
     parameter that varies in time arrive as arrays. So does `self.time`.
     """
 
-    _schedules: dict[str, Schedule] = PrivateAttr(default_factory=dict)
     _frozen: dict[str, float] = PrivateAttr(default_factory=dict)
-    _notes: _Notes = PrivateAttr(default_factory=_Notes)
-    _time: Array = PrivateAttr(0.0)
-
-    if not TYPE_CHECKING:  # a property would hide a parameter that a user has called `time`
-
-        def __getattr__(self, name: str) -> Any:
-            if name != "time":
-                return super().__getattr__(name)
-            self._notes["timed"] = True
-            return self._time
 
     @abstractmethod
     def drift(self, state: State, crowd: Crowd = NOBODY) -> tuple[Array, Array]:
@@ -189,42 +166,6 @@ class Model(Table):
             states: The case's `[states]` table.
         """
 
-    def at(self, time: Array) -> Self:
-        """Fix the time.
-
-        Args:
-            time: One time, or an array of times.
-
-        Returns:
-            The model in which every parameter that varies in time has its value at that time.
-        """
-        if not varies(self):
-            return self
-        now = self.model_copy(update={key: table(time) for key, table in self._schedules.items()})
-        now._time = time
-        return now
-
-    def knots(self) -> list[float]:
-        """List the knots: the times that the parameters' schedules name.
-
-        Returns:
-            The times, in order.
-        """
-        return sorted({time for table in self._schedules.values() for time in table.times})
-
-    def time_levels(self, horizon: float, steps: int) -> np.ndarray:
-        """Choose times to step between. They include the knots, and lie closer on steep ramps.
-
-        Args:
-            horizon: The last time.
-            steps: No step is longer than horizon / steps.
-
-        Returns:
-            Increasing times from 0 to the horizon.
-        """
-        ramps = (table for table in self._schedules.values() if table.between == "linear")
-        return time_levels(horizon, steps, self.knots(), ramps)
-
     def top_speed(
         self, states: States, points: State | None = None, times: np.ndarray | None = None
     ) -> float:
@@ -295,11 +236,6 @@ def terminal_of(model: Model, state: State, crowd: Crowd) -> Array:
     """A model's terminal cost, whether or not its method takes the crowd."""
     crowded = takes_crowd(type(model), "terminal_cost")
     return model.terminal_cost(state, crowd) if crowded else model.terminal_cost(state)
-
-
-def varies(model: Model) -> bool:
-    """Whether a model has a schedule, or has been seen to read the time."""
-    return bool(model._schedules) or "timed" in model._notes
 
 
 @functools.lru_cache(256)

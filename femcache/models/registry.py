@@ -2,23 +2,27 @@
 
 import importlib.metadata
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
 from femcache.case import Case
 from femcache.case.instances import UNIMPORTABLE
+from femcache.case.states import States
 from femcache.case.tables import Table, parameter, validate
-from femcache.models.base import Model, State, drift_of, terminal_of, varies
+from femcache.models.base import Model, State, drift_of, terminal_of
 from femcache.models.fran import Fran
+from femcache.models.general import Agent
 from femcache.models.lq import LinearQuadratic
+from femcache.models.own.agents import check_agent
 from femcache.models.own.checks import check_left_out
 from femcache.models.own.finding import NOT_SELF_CONTAINED, Found, find_class, found_as
 from femcache.models.own.guard import describe_failure, guard, own_classes
 from femcache.models.own.identity import Code, model_hash
 from femcache.models.pricing import Pricing
-from femcache.models.schedule import Schedule
+from femcache.models.schedule import Schedule, varies
 from femcache.models.udcn import Udcn
-from femcache.support.errors import InputError, suggest
+from femcache.support.errors import InputError, needs_model, suggest
 
 BUILT_IN: dict[str, type[Model]] = {
     "udcn": Udcn,
@@ -43,8 +47,18 @@ def build_model(case: Case) -> Model:
     Returns:
         The model, with its parameters checked.
     """
+    if isinstance(model := build(case), Agent):
+        raise needs_model(case.source, "build_model, and all that plays or places by a model,")
+    return model
+
+
+def build(case: Case) -> Model | Agent:
+    """As `build_model`, for an agent too."""
     found = _found(case)
-    guard(found.kind)
+    if issubclass(found.kind, Model):
+        guard(found.kind)
+        if not isinstance(case.states, States):  # which explains what is wrong with them
+            validate(States, case.tables()["states"], case.source, "states")
     try:
         if found.record:
             solved = Case._from_tables(found.record["case"], {}, case.source)
@@ -66,7 +80,9 @@ def build_model(case: Case) -> Model:
 
 def model_class(case: Case) -> type[Model]:
     """The class that a case names."""
-    return _found(case).kind
+    if not issubclass(kind := _found(case).kind, Model):
+        raise needs_model(case.source, "catalogue")
+    return kind
 
 
 def _found(case: Case) -> Found:
@@ -76,8 +92,9 @@ def _found(case: Case) -> Found:
         raise InputError(f"{case.source}: model.name: {error}") from None
 
 
-def _built(found: Found, case: Case) -> Model:
-    kind, given = found.kind, {key: value for key, value in case.model.items() if key != "name"}
+def _built(found: Found, case: Case) -> Model | Agent:
+    kind: Any = found.kind
+    given = {key: value for key, value in case.model.items() if key != "name"}
     names = {field.alias or name: name for name, field in kind.model_fields.items()}
     if "file_size" in given.keys() - names and kind.model_config.get("extra") == "forbid":
         validate(_Space, {"file_size": given.pop("file_size")}, case.source, "model")
@@ -89,10 +106,13 @@ def _built(found: Found, case: Case) -> Model:
     # A parameter that is valid at its own times is valid between them. Time 0 comes last.
     for time in [*(time for table in schedules.values() for time in table.times), 0.0]:
         values = given | {key: float(table(time)) for key, table in schedules.items()}
-        model = validate(kind, values, case.source, "model")
+        model: Model | Agent = validate(kind, values, case.source, "model")
     model._schedules = {names[key]: table for key, table in schedules.items()}
-    model._frozen = case.states.filled.frozen
     model._notes[Code] = found.code
+    if isinstance(model, Agent):
+        check_agent(model, case)
+        return model
+    model._frozen = case.states.filled.frozen
     try:
         model.check_states(case.states.filled)
     except InputError as error:

@@ -1,8 +1,9 @@
 """A mean-field game: its axes, its agent, its time and its objective.
 
-Each axis x follows dx = b(x) dt + σ(x) dW between reflecting walls. The agent's control c changes
-the drifts, and the rates of switching along a discrete axis. With a(t) the aggregates of the population, the value v and the density m
-solve the coupled Hamilton-Jacobi-Bellman (HJB) and Fokker-Planck equations
+Each axis x follows dx = b dt + σ dW between reflecting walls. The agent's control c changes the
+drifts, and the rates of switching along a discrete axis. With a(t) the aggregates of the
+population, the value v and the density m solve the coupled Hamilton-Jacobi-Bellman (HJB) and
+Fokker-Planck equations
 
     −∂v/∂t + ρ v = min over c of [cost(t, x, c, a) + L(c) v],     ∂m/∂t = L(c)* m,
 
@@ -35,7 +36,7 @@ class Axis(NamedTuple):
     range: tuple[float, float]
     initial: Normal
     coefficients: Callable[[np.ndarray], tuple[Array, Array]] = lambda _: (0.0, 0.0)
-    """The drift b and the volatility σ that no control affects. The last axis has no such drift."""
+    """The drift b and the volatility σ that no control affects. A general agent states its own."""
     constrained: bool = False
     """Whether the walls forbid the controls that push into them, rather than stop the drift."""
 

@@ -58,7 +58,9 @@ class Structure:
 
         rows = {name: np.tile(x, 2) for name, x in control.items()}
         self.steered = [
-            k for k, b in now.drift(state, rows, crowd).items() if np.shape(b)[-1:] == (2,)
+            k
+            for k, b in now.drift(state, rows, crowd).items()
+            if k in problem.axes and np.shape(b)[-1:] == (2,)
         ]
         self.own_drifts = self._own(problem, lambda state: now.drift(state, control, crowd))
         self.own_volatilities = self._own(problem, now.volatility)

@@ -91,6 +91,8 @@ def write_report(
     Returns:
         The paths that were written, the page's first.
     """
+    if isinstance(result, Solution):
+        result._require_model("report")
     require_contents(result, list(contents))
     folder = result.path if output is None else Path(output)
     with tracked(result, folder, "report", force) as draft:

@@ -8,7 +8,7 @@ from typing import Any
 from femcache.case.schema import setting, with_unit
 from femcache.results.catalogue import StoredContents
 from femcache.results.fields import StoredFields
-from femcache.results.format import Stored
+from femcache.results.format import NO_CELLS, Stored
 from femcache.support.text import Html, card, counted, identifier, listing, row, table, tag
 
 NOT_CONVERGED, INACCURATE, UNSTABLE = "NOT CONVERGED", "ACCURACY NOT REACHED", "UNSTABLE"
@@ -134,6 +134,9 @@ def _capacity(catalogue: StoredContents[Any]) -> str:
 
 
 def _population(solution: StoredFields) -> str:
+    if solution.cell_type == NO_CELLS:
+        means = (f"{name} {solution.summary[f'{name}_mean_final']:.3g}" for name in solution.axes)
+        return f"{_finally(solution)}, the means are: {', '.join(means)}."
     mean = _amount(solution, solution.summary["storage_mean_final"])
     text = f"{_finally(solution)}, the mean {_storage(solution)} is {mean}"
     time = solution.case.time

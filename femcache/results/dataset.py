@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from femcache.case.schema import model_name
 from femcache.results.catalogue import StoredContents
 from femcache.results.fields import StoredFields
-from femcache.results.format import FIELDS, Stored
+from femcache.results.format import Stored
 from femcache.support.errors import InputError
 
 try:
@@ -64,7 +64,7 @@ def _stored(solution: StoredFields) -> xr.Dataset:
     def arranged(array: np.ndarray) -> np.ndarray:
         return array[..., order].reshape(*array.shape[:-1], *shape.values())
 
-    fields = {name: (("time", *shape), arranged(solution.field(name))) for name in FIELDS}
+    fields = {name: (("time", *shape), arranged(solution.field(name))) for name in solution._fields}
     weight = (tuple(shape), arranged(solution._grid.weights))
     return xr.Dataset(fields, coordinates | {"weight": weight})
 
@@ -81,8 +81,8 @@ def _sampled(solution: StoredFields, points: Mapping[str, ArrayLike]) -> xr.Data
     state = dict(zip(along, np.meshgrid(*along.values(), indexing="ij"), strict=True))
     inside = solution._grid.holds([x.ravel() for x in state.values()])
     fields = {}
-    for name in FIELDS:
-        values = np.array([getattr(solution, name)(t, clamp=True, **state) for t in solution.times])
+    for name in solution._fields:
+        values = np.array([solution._interpolate(name, t, state, True) for t in solution.times])
         held = np.where(inside.reshape(values.shape[1:]), values, np.nan)
         fields[name] = (("time", *along), held)
     return xr.Dataset(fields, along)

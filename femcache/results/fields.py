@@ -8,9 +8,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from femcache.problem.timeline import interpolate
-from femcache.results.format import ARRAYS, FIELDS, MANIFEST, OPTIONAL_ARRAYS, Stored, damaged
+from femcache.results.format import (
+    ARRAYS,
+    MANIFEST,
+    NO_CELLS,
+    OPTIONAL_ARRAYS,
+    Stored,
+    damaged,
+)
 from femcache.results.grid import Grid, ProductGrid, bracket
-from femcache.support.errors import InputError, suggest
+from femcache.support.errors import InputError, needs_model, suggest
 
 if TYPE_CHECKING:
     from femcache.mesh.elements import ElementMesh
@@ -21,17 +28,21 @@ class StoredFields(Stored):
 
     def __init__(self, path: Path, manifest: dict[str, Any]) -> None:
         super().__init__(path, manifest)
-        self.axes = tuple(self.case.states.meshed)
         try:
             self.times = np.array(manifest["times"], dtype=float)
             self.history: list[dict[str, float]] = manifest["history"]
             self.cell_type: str = manifest["cell_type"]
+            self.axes = tuple(manifest["axes"] or self.case.states.meshed)
             self._lattice = [np.array(points) for points in manifest["axes"].values()]
         except KeyError:
             raise damaged(path / MANIFEST) from None
         self.error_shares: dict[str, float] = manifest.get("error_shares", {})
         self._aggregate_errors: dict[str, float] = manifest.get("aggregate_errors", {})
-        self._arrays = {name: _mapped(path / f"{name}.npy") for name in ARRAYS}
+        files = [name.removesuffix(".npy") for name in manifest["files"]]
+        self._controls = [name for name in files if name.partition(".")[0] == "control"]
+        names = [name for name in ARRAYS if name != "control"] + (self._controls or ["control"])
+        self._arrays = {name: _mapped(path / f"{name}.npy") for name in names}
+        self._fields = ("value", *self._controls, "density")
         present = (name for name in OPTIONAL_ARRAYS if f"{name}.npy" in manifest["files"])
         self._extras = {name: _mapped(path / f"{name}.npy") for name in present}
         self.points, self.cells = self._arrays["points"][:, : len(self.axes)], self._arrays["cells"]
@@ -59,9 +70,11 @@ class StoredFields(Stored):
             time, clamp, state: As for `value`.
 
         Returns:
-            A number, or an array of the broadcast shape.
+            A number, or an array of the broadcast shape. With several controls, a dict of those by
+            name.
         """
-        return self._interpolate("control", time, state, clamp)
+        found = {name[8:]: self._interpolate(name, time, state, clamp) for name in self._controls}
+        return found if len(found) > 1 else found.popitem()[1]
 
     def density(self, time: ArrayLike, *, clamp: bool = False, **state: ArrayLike) -> Any:
         """Read the population's density over the axes that are not frozen.
@@ -78,14 +91,15 @@ class StoredFields(Stored):
         """Read a whole field.
 
         Args:
-            name: "value", "control" or "density".
+            name: "value", "control" or "density". An `Agent`'s controls are "control.NAME".
             time: One time or an array of times; by default, every stored time.
 
         Returns:
             An array whose last index runs over `points`, and the others over the times.
         """
-        if name not in FIELDS:
-            raise InputError(f"there is no field {name!r}. {suggest(name, FIELDS)}")
+        name = self._controls[0] if name == "control" and len(self._controls) == 1 else name
+        if name not in self._fields:
+            raise InputError(f"there is no field {name!r}. {suggest(name, self._fields)}")
         return self._at(time, self._arrays[name])
 
     def marginal(self, axis: str, time: ArrayLike | None = None) -> tuple[np.ndarray, np.ndarray]:
@@ -122,6 +136,10 @@ class StoredFields(Stored):
             raise InputError(
                 f"share = {share!r:.80}: give numbers from 0 to 1, like 0.5 for the median."
             )
+        if axis in self.case.states.discrete:
+            raise InputError(
+                f"{axis} is discrete, and has no quantiles. Its marginal has the shares."
+            )
         borders, below = self._cumulative(axis, time)
         places = [np.interp(shares, row, borders) for row in below.reshape(-1, len(borders))]
         return np.stack(places, axis=-1).reshape(shares.shape + below.shape[:-1])[()]
@@ -130,7 +148,7 @@ class StoredFields(Stored):
         """Give the population's mean along an axis.
 
         Args:
-            axis: "channel", "popularity" or "storage". It may be frozen.
+            axis: Any axis of the case. It may be frozen.
             time: One time or an array of times; by default, every stored time.
 
         Returns:
@@ -172,6 +190,10 @@ class StoredFields(Stored):
     def _cumulative(self, axis: str, time: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
         return self._grid.cumulative(self.field("density", time), self._column(axis))
 
+    def _require_model(self, feature: str) -> None:
+        if self.cell_type == NO_CELLS:
+            raise needs_model(self._folder, feature)
+
     def _column(self, axis: str) -> int:
         if axis not in self.axes:
             raise InputError(
@@ -180,12 +202,17 @@ class StoredFields(Stored):
         return self.axes.index(axis)
 
     def _along(self, axis: str, places: ArrayLike, clamp: bool = False) -> np.ndarray:
+        if (modes := self.case.states.discrete.get(axis)) and not np.isin(
+            places, modes.values
+        ).all():
+            raise InputError(f"{axis} is discrete. Give one of {modes.values}.")
         return inside(axis, places, *self.case.states.ranges[axis], clamp)
 
     @functools.cached_property
     def _grid(self) -> Grid:
         if self._lattice:
-            return ProductGrid(self._lattice, self.case.solver.degree)
+            modes = (self._lattice[self.axes.index(name)] for name in self.case.states.discrete)
+            return ProductGrid(self._lattice, self.case.solver.degree, next(modes, None))
         from femcache.results.elements import ElementGrid  # slow to import
 
         return ElementGrid(self._elements)

@@ -26,6 +26,8 @@ XDMF_ROWS = "fields-xdmf"
 """A folder with copies of the stored times that lie too deep in their files for ParaView."""
 FIELDS = ("value", "control", "density")
 ARRAYS = (*FIELDS, "points", "cells", "aggregates")
+NO_CELLS = "vertex"
+"""The cell type of an agent's result, which has control.NAME.npy in place of control.npy."""
 OPTIONAL_ARRAYS = ("elements", "moments", "walls")
 """Those that only some schemes store."""
 

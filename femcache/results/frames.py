@@ -7,7 +7,6 @@ import pandas as pd
 
 from femcache.results.catalogue import StoredContents
 from femcache.results.fields import StoredFields
-from femcache.results.format import FIELDS
 from femcache.support.errors import InputError, suggest
 
 
@@ -42,7 +41,7 @@ def _history(solution: StoredFields) -> pd.DataFrame:
 def _fields(solution: StoredFields) -> pd.DataFrame:
     times, points = solution.times, solution.points
     columns = dict(zip(solution.axes, np.tile(points.T, len(times)), strict=True))
-    columns |= {name: solution.field(name).ravel() for name in FIELDS}
+    columns |= {name: solution.field(name).ravel() for name in solution._fields}
     return pd.DataFrame(columns, index=pd.Index(times.repeat(len(points)), name="time"))
 
 

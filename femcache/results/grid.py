@@ -3,7 +3,7 @@
 import functools
 import math
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -57,10 +57,14 @@ class Grid(ABC):
 
 
 class ProductGrid(Grid):
-    """A generated mesh, whose nodes are numbered with the first axis fastest."""
+    """A generated mesh, whose nodes are numbered with the first axis fastest.
 
-    def __init__(self, axes: list[np.ndarray], degree: int = 1) -> None:
-        self._axes, self._degree = axes, degree
+    Args:
+        discrete: The one of `axes` that is summed over, rather than integrated.
+    """
+
+    def __init__(self, axes: list[np.ndarray], degree: int = 1, discrete: Any = None) -> None:
+        self._axes, self._degree, self._discrete = axes, degree, discrete
 
     @functools.cached_property
     def weights(self) -> np.ndarray:
@@ -92,7 +96,7 @@ class ProductGrid(Grid):
 
     def lengths(self, nodes: np.ndarray) -> np.ndarray:
         if self._degree == 1:
-            return dual_lengths(nodes)
+            return np.ones(len(nodes)) if nodes is self._discrete else dual_lengths(nodes)
         places, weights = self._line.quadrature(self._degree)
         lengths, integrals = np.diff(nodes[:: self._degree]), np.zeros(len(nodes))
         for k, share in enumerate(weights @ self._line.basis(places)):

@@ -67,6 +67,7 @@ class Solution(StoredFields):
         For a user's own this runs its code: the user's files if they are unchanged, and else the
         result's copy of them. It raises `InputError` if neither gives the model that was solved.
         """
+        self._require_model("solution.model, which play and the knapsack need,")
         return self._solved()[1]
 
     def _solved(self) -> "tuple[Case, Model]":
@@ -99,6 +100,7 @@ class Solution(StoredFields):
             density = solution.function("density", 0.5)
             mass = dolfinx.fem.assemble_scalar(dolfinx.fem.form(density * ufl.dx))
         """
+        self._require_model("function")
         if np.ndim(time) or time is None:
             raise InputError(f"time = {time!r}: a function holds one time. Give one number.")
         values = self.field(name, time)
@@ -124,6 +126,7 @@ class Solution(StoredFields):
         """
         from femcache.results.plots.sheets import draw
 
+        self._require_model("plot")
         return draw(self, name)
 
     def to_dataframe(self, table: str = "aggregates") -> "pd.DataFrame":

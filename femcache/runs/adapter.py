@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 from femcache.case import Case
 from femcache.mesh.grid import Grading, Grid
-from femcache.models import Model
+from femcache.models import Agent, Model
 from femcache.models.agent import ModelAgent, axes_of
-from femcache.problem.definition import Multiplier, Problem
+from femcache.models.own.agents import StatedAgent
+from femcache.problem.definition import Modes, Multiplier, Problem
 from femcache.support.errors import FemcacheWarning, InputError
 
 if TYPE_CHECKING:  # importing the solver starts MPI, which `femcache mesh` does without
@@ -17,17 +18,19 @@ if TYPE_CHECKING:  # importing the solver starts MPI, which `femcache mesh` does
     from femcache.fem.solve import Settings
 
 
-def problem_of(case: Case, model: Model) -> Problem:
+def problem_of(case: Case, model: Model | Agent) -> Problem:
     """The game that a case states."""
-    axes, frozen, time = axes_of(case.states, model), case.states.frozen, case.time
+    states, time, affine = case.states, case.time, model if isinstance(model, Model) else None
+    modes = {n: Modes(tuple(x.values), tuple(x.initial)) for n, x in states.discrete.items()}
+    axes = {**states.frozen, **modes, **axes_of(states, affine)}
     multiplier = None
     if price := case.price:
         size = size_of(case, model)
         multiplier = Multiplier(lambda levels: size * price.means(levels), size * price.final)
     return Problem(
         name=case.source,
-        states={name: axes.get(name) or frozen[name] for name in case.states.ranges},
-        agent=ModelAgent(model, case.states),
+        states={name: axes[name] for name in states.ranges},
+        agent=ModelAgent(model, states) if isinstance(model, Model) else StatedAgent(model),
         horizon=time.horizon,
         discount=time.discount,
         stationary=time.stationary,
@@ -63,12 +66,12 @@ def warn_if_left_uniform(case: Case) -> None:
         )
 
 
-def method_of(case: Case) -> "Method":
-    """The method that a case names, on the case's own mesh."""
-    from femcache.fem.methods import Galerkin, Lattice, Upwind
+def method_of(case: Case, general: bool = False) -> "Method":
+    """The method that a case names, on its own mesh, for an affine or a `general` agent."""
+    from femcache.fem.methods import Galerkin, Lattice, SplitLattice, Upwind
 
     kinds: dict[str, type[Method]] = {"lattice": Lattice, "upwind": Upwind, "galerkin": Galerkin}
-    return kinds[case.method](
+    return (SplitLattice if general else kinds[case.method])(
         grid=grid_of(case),
         degree=case.solver.degree,
         steps=case.time.steps,
@@ -99,7 +102,7 @@ def as_solved(case: Case, method: "Method") -> Case:
     return case.updated(chosen) if chosen else case
 
 
-def size_of(case: Case, model: Model) -> float:
+def size_of(case: Case, model: Model | Agent) -> float:
     """The space that a whole copy takes: `file_size`, which any case may give, or else 1."""
     size = case.model.get("file_size", getattr(model, "file_size", 1.0))
     if not (isinstance(size, Real) and float(size) > 0):

@@ -39,7 +39,7 @@ def on_equilibrium(case: Case, solved: Equilibrium) -> list[str]:
     return told + solved.unheeded
 
 
-def warn_if_coarse(case: Case, model: Model, plan: Plan) -> None:
+def warn_if_coarse(case: Case, model: Any, plan: Plan) -> None:
     """Warn of each axis along which the mesh cannot keep the density's width."""
     for name in () if case.time.stationary else case.states.meshed:
         if case.method == "galerkin":
@@ -122,8 +122,7 @@ def _on_solve(case: Case, level: Level) -> list[str]:
 
 def _is_supplied(case: Case, level: Level) -> bool:
     """Whether noise has undone the constraint at the walls."""
-    low, high = case.states.storage.range
-    return level.reflection > _REFLECTED * (high - low)
+    return level.reflection > _REFLECTED * level.plan.problem.controlled_axis.span
 
 
 def _on_failure(case: Case) -> str:

@@ -3,7 +3,7 @@
 import math
 import time
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 from mpi4py import MPI
 
@@ -13,8 +13,9 @@ from femcache.fem.game import Aggregates
 from femcache.fem.method import Plan
 from femcache.fem.search import Search
 from femcache.fem.solve import Equilibrium, find_equilibrium, first_plan
-from femcache.models import Model, build_model, check_model
+from femcache.models import Agent, check_model
 from femcache.models.own.identity import model_hash
+from femcache.models.registry import build
 from femcache.results.format import CHECKPOINT
 from femcache.runs import advice
 from femcache.runs.adapter import (
@@ -36,7 +37,8 @@ class CheckedCase(NamedTuple):
     """A case that has passed every check."""
 
     case: Case
-    model: Model
+    model: Any
+    """A `Model`, or an `Agent`."""
     plan: Plan
     digest: str
 
@@ -47,11 +49,12 @@ class CheckedCase(NamedTuple):
         """Check a case for a solve on so many ranks. Every rank of `comm` calls this."""
         require_supported()
         check_model(case)
-        model = build_model(case)
+        model = build(case)
         if case.mesh.simplices:
             warn_if_left_uniform(case)
         problem, accuracy = problem_of(case, model), case.solver.accuracy
-        plan = first_plan(problem, method_of(case), accuracy, ranks, ranks * memory_per_rank, comm)
+        method = method_of(case, isinstance(model, Agent))
+        plan = first_plan(problem, method, accuracy, ranks, ranks * memory_per_rank, comm)
         if not accuracy:  # or else the first mesh is meant to be too coarse
             advice.warn_if_coarse(case, model, plan)
         return cls(case, model, plan, comm.bcast(case.digest(model_hash(case, model))))

@@ -57,3 +57,11 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     names = list(choices)
     nearest = difflib.get_close_matches(word.lower(), names, n=1)
     return f"Did you mean '{nearest[0]}'?" if nearest else f"Choose from: {', '.join(names)}."
+
+
+def needs_model(subject: object, feature: str) -> InputError:
+    """The error for what a game that is stated as an `Agent` cannot do."""
+    return InputError(
+        f"{subject}: {feature} is not available for an Agent. Do without it, or state the game "
+        "as a Model."
+    )

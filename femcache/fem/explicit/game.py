@@ -11,7 +11,7 @@ import numpy as np
 from femcache.fem.explicit.scheme import Coefficients, Scheme
 from femcache.fem.explicit.splitting import Snapshots, Stepper
 from femcache.fem.explicit.sweeps import ControlHistory, FokkerPlanck, Hjb
-from femcache.fem.game import Aggregates, DiscreteGame, Fields, Flow, Poll, Response, resample
+from femcache.fem.game import AffineGame, Aggregates, Fields, Flow, Poll, Response, resample
 from femcache.fem.hamiltonian import BASE, GAIN, HIGH, LOW
 from femcache.fem.method import Method, Plan
 from femcache.fem.moments import total
@@ -26,7 +26,7 @@ type Controls = Callable[[int], np.ndarray]
 _NOTICEABLE = 1e-3  # of the population, and of a drift: less stores mixtures that change no play
 
 
-class ExplicitGame(DiscreteGame):
+class ExplicitGame(AffineGame):
     """The sweeps of the lattice and the upwind schemes."""
 
     def __init__(self, plan: Plan, scheme: Scheme, poll: Poll) -> None:

@@ -18,8 +18,8 @@ from femcache.fem.galerkin.recording import record
 from femcache.fem.galerkin.stepping import Stage, Step, step_back, step_forward, step_levels
 from femcache.fem.game import (
     SETTLING,
+    AffineGame,
     Aggregates,
-    DiscreteGame,
     Fields,
     Flow,
     Poll,
@@ -44,7 +44,7 @@ _PATIENCE = 3  # steps without progress; then the viscosity is renewed half as f
 _MARGIN = 1e-2  # of the value's last change below the equilibrium's tolerance: noise against steps
 
 
-class _ElementGame(DiscreteGame):
+class _ElementGame(AffineGame):
     """What the games with and without a horizon share."""
 
     def __init__(self, plan: Plan, comm: MPI.Intracomm, poll: Poll) -> None:

@@ -1,10 +1,10 @@
 """A general agent on the lattice: one policy for each time step, and splitting by axis.
 
 The policy is the best for the value in the middle of the step, which is extrapolated from the later
-steps. Its error enters the value squared, so the scheme is of second order where the game is smooth.
-Under that policy both equations are linear. They are split as Strang's, into the lattice's limited
-transport along each axis, the switching, and the implicit step. Each explicit part takes the
-substeps that keep masses non-negative, so the length of a step is free.
+steps. Its error enters the value squared, so the scheme is of second order where the game is
+smooth. Under that policy both equations are linear. They are split as Strang's, into the lattice's
+limited transport, the switching, and the implicit step. Each explicit part takes the substeps that
+keep masses non-negative, so the length of a step is free.
 """
 
 import math
@@ -30,8 +30,8 @@ from femcache.fem.game import (
     in_step,
     resample,
 )
-from femcache.fem.lattice import stencils
 from femcache.fem.lattice.generators import drift_dominates
+from femcache.fem.lattice.lines import Advance, Line, heun_steps
 from femcache.fem.lattice.scheme import LatticeScheme
 from femcache.fem.method import Plan
 from femcache.fem.moments import population, total
@@ -41,7 +41,6 @@ from femcache.problem.agent import (
     Controls,
     Crowd,
     GeneralAgent,
-    Measure,
     Population,
     Position,
 )
@@ -57,8 +56,11 @@ type Part = Callable[[np.ndarray, float, bool], None]
 
 
 class GeneralLattice(DiscreteGame):
+    """The policy of every step is kept, for the forward sweep."""
+
     def __init__(self, plan: Plan, comm: MPI.Intracomm, poll: Poll) -> None:
-        problem, self._structure = plan.problem, (structure := Structure(plan.problem))
+        problem = plan.problem
+        self._structure = structure = Structure(problem)
         assert isinstance(problem.agent, GeneralAgent)
         self._agent, self._times, self._total = problem.agent, plan.times, partial(total, comm)
         # The implicit step takes what depends on an axis alone, but for drifts that outweigh noise.
@@ -75,11 +77,11 @@ class GeneralLattice(DiscreteGame):
         implicit = replace(problem, states={**problem.states, **axes})
         self.scheme = scheme = LatticeScheme(implicit, dict([*others, *modes.items(), last]), comm)
         levels = problem.agent.time_levels(problem.horizon, plan.steps)
-        super().__init__(problem, levels, scheme.unknowns, plan.method.resolution(problem))
+        super().__init__(problem, levels, scheme.unknowns)
         halves = np.insert(levels, np.arange(1, len(levels)), middles(levels))
         self._stepper = Stepper(scheme, halves, plan, poll)
-        self._moved = {name: _Line(scheme, name) for name in axes if name not in drifts}
-        self._noisy = {n: _Line(scheme, n) for n in axes if n not in structure.own_volatilities}
+        self._moved = {name: Line(scheme, name) for name in axes if name not in drifts}
+        self._noisy = {n: Line(scheme, n) for n in axes if n not in structure.own_volatilities}
         self._field = scheme.field()
         self._initial, self._weights = scheme.initial_mass(), scheme.cost_weights()
         self._initial /= self._total(self._initial)
@@ -117,9 +119,6 @@ class GeneralLattice(DiscreteGame):
         worth = math.exp(-self.problem.discount * self.problem.horizon)
         terminal = worth * self._total(self._final * self._terminal(self._assumed))
         return {k: float(self.weights() @ x) for k, x in running.items()} | {"terminal": terminal}
-
-    def moments(self, measure: Measure) -> Aggregates:
-        raise NotImplementedError
 
     def final_population(self) -> Population:
         scheme = self.scheme
@@ -223,12 +222,12 @@ class GeneralLattice(DiscreteGame):
         gains = {}
         for name, modes in self.problem.modes.items():
             by_mode = value.reshape(len(value), len(modes.values), -1)
-            for start, end in now.switches(state, self._structure_control(now), crowd):
+            for start, end in now.switches(state, self._least(now), crowd):
                 there = np.tile(by_mode[:, modes.values.index(end)], len(modes.values))
                 gains[start, end] = (there - value) * (state[name] == start)
         return best_policy(Hamiltonian(now, crowd, state, gradients, gains), outward)
 
-    def _structure_control(self, now: GeneralAgent) -> Controls:
+    def _least(self, now: GeneralAgent) -> Controls:
         return {name: np.float64(low) for name, (low, _) in now.controls().items()}
 
     def _holding(self, value: np.ndarray) -> Field:
@@ -270,20 +269,22 @@ class GeneralLattice(DiscreteGame):
         state = self.scheme.state
         drifts = policy.expected(stopped, state)
         if adjoint:
-            yield from (self._heun(*self._moved[name].transport(b)) for name, b in drifts.items())
+            yield from (
+                self._substepped(*self._moved[name].transport(b)) for name, b in drifts.items()
+            )
         else:
-            costs = policy.expected(lambda *at: {0: sum(now.costs(*at, crowd).values())}, state)
-            yield self._heun(*self._carrying(drifts, costs[0]))
+            costs = policy.expected(lambda x, u: {0: sum(now.costs(x, u, crowd).values())}, state)
+            yield self._substepped(*self._carrying(drifts, costs[0]))
         volatilities = now.volatility(state) if self._noisy else {}
         for name, line in self._noisy.items():
-            yield self._heun(*line.diffusion(volatilities.get(name, 0.0) ** 2 / 2))
+            yield self._substepped(*line.diffusion(volatilities.get(name, 0.0) ** 2 / 2))
         if self.problem.modes and (
             rates := policy.expected(partial(now.switches, crowd=crowd), state)
         ):
-            yield self._heun(*self._switching(rates))
+            yield self._substepped(*self._switching(rates))
 
-    def _carrying(self, drifts: dict[str, Array], cost: Array) -> tuple[float, Any]:
-        """The value's transport and its cost, unsplit: apart they would amplify a policy's errors."""
+    def _carrying(self, drifts: dict[str, Array], cost: Array) -> tuple[float, Advance]:
+        """The value's transport and its cost. Split, they would amplify a policy's errors."""
         zero = np.zeros(self.scheme.shape)
         lines = [(self._moved[name], drift + zero) for name, drift in drifts.items()]
 
@@ -294,9 +295,9 @@ class GeneralLattice(DiscreteGame):
             return np.asarray(rate)
 
         rates = sum((np.abs(drift) / line.cfl for line, drift in lines), zero)
-        return rates.max(), partial(_substeps, change)
+        return rates.max(), partial(heun_steps, change)
 
-    def _switching(self, rates: dict[tuple[float, float], Array]) -> tuple[float, Any]:
+    def _switching(self, rates: dict[tuple[float, float], Array]) -> tuple[float, Advance]:
         (values, _), shape = next(iter(self.problem.modes.values())), self.scheme.shape
         by_mode, jumps = (shape[0], len(values), -1), []
         leaving = np.zeros(shape).reshape(by_mode)
@@ -317,127 +318,20 @@ class GeneralLattice(DiscreteGame):
                 found[:, j if adjoint else i] += rate * modes[:, i if adjoint else j]
             return np.asarray(found.reshape(shape))
 
-        # A rate of 1 for each substep would keep the masses non-negative, but not the accuracy.
-        return 8 * leaving.max(), partial(_substeps, change)
+        # Substeps of 1 / rate would keep the masses non-negative, but not the accuracy.
+        return 8 * leaving.max(), partial(heun_steps, change)
 
-    def _heun(self, rate: float, advance: Callable[[np.ndarray, list[float], bool], None]) -> Part:
-        """Substeps of 1 / rate and one for the rest, so that the answer is continuous in the rate."""
+    def _substepped(self, rate: float, advance: Advance) -> Part:
+        """Substeps of 1 / rate and one for the rest, which is continuous in the rate."""
         rate = self.scheme.comm.allreduce(float(rate) if rate == rate else np.inf, MPI.MAX)
 
         def part(field: np.ndarray, dt: float, adjoint: bool) -> None:
             if not rate * dt < _MOST_SUBSTEPS:
                 raise InputError(
-                    f"{self.problem.name}: a drift, a volatility or a rate is NaN during the solve, "
-                    "or far too large for the cells. Check the model's formulas and their units."
+                    f"{self.problem.name}: a drift, a volatility or a rate is NaN during the "
+                    "solve, or far too large for the cells. Check the formulas and their units."
                 )
             steps = [1 / rate] * math.floor(rate * dt) if rate else []
             advance(field, [*steps, max(dt - sum(steps), 0.0)], adjoint)
 
         return part
-
-
-def _substeps(
-    change: Callable[[np.ndarray, bool], np.ndarray],
-    field: np.ndarray,
-    steps: list[float],
-    adjoint: bool,
-) -> None:
-    for dt in steps:
-        stage = field + dt * change(field, adjoint)
-        field += stage + dt * change(stage, adjoint)
-        field /= 2
-
-
-class _Line:
-    """One axis of the lattice, with fields turned so that it comes first, as the kernels want."""
-
-    def __init__(self, scheme: LatticeScheme, name: str) -> None:
-        vertices, slab = scheme.axes[name], scheme.slab
-        self._shape, self.cfl = scheme.shape, np.diff(vertices).min() / 2
-        self._shared = name == list(scheme.axes)[-1]
-        if self._shared:
-            self._view, self._mesh = (1, *scheme.shape), (scheme.rows, scheme.geometry)
-            self._fields: list[Any] = [scheme.field() for _ in range(3)]
-        else:
-            count, stride = len(vertices), slab.strides[list(scheme.axes).index(name)]
-            self._view = (math.prod(scheme.shape) // (count * stride), count, stride)
-            rows = np.arange(-2, count + 2).clip(0, count - 1).astype(np.uint64)
-            self._mesh = rows, stencils.geometry_of(vertices, range(count))
-            self._fields = [_Unshared(count, self._view[0] * stride) for _ in range(3)]
-        self._work = tuple(np.zeros((2, 3, self._fields[0].owned.shape[1])))
-
-    def gradients(self, value: Field) -> tuple[np.ndarray, np.ndarray]:
-        """The one-sided ones, from above and from below."""
-        above, below = found = np.empty((2, *self._shape))
-        stencils.gradient_kernels()[0](
-            self._seen(value), *found.reshape(2, *self._view), *self._mesh
-        )
-        return above, below
-
-    def add_carried(self, value: Field, drift: np.ndarray, rate: np.ndarray) -> None:
-        """Add the drift times the upwind gradient to a rate."""
-        turned = self._seen(value), drift.reshape(self._view), rate.reshape(self._view)
-        stencils.gradient_kernels()[1](*turned, *self._mesh, np.empty((2, self._view[2])))
-
-    def _seen(self, field: Field) -> np.ndarray:
-        return field.ghosted[None] if self._shared else field.owned.reshape(self._view)
-
-    def transport(self, drift: Array) -> tuple[float, Any]:
-        """The rate that bounds a substep, and what takes a field through some."""
-        source, stage, speed = self._fields
-        self._load(drift, speed)
-
-        def advance(field: np.ndarray, steps: list[float], adjoint: bool) -> None:
-            kernel = stencils.mass_kernel()
-            self._load(field, source)
-            for dt in steps:
-                for start, end, keep in ((source, stage, 0.0), (stage, source, 0.5)):
-                    kernel(
-                        start.ghosted, end.owned, speed.ghosted, *self._work, *self._mesh, dt, keep
-                    )
-                    end.update_ghosts()
-            field[:] = self._unload(source.owned)
-
-        return np.abs(speed.owned).max() / self.cfl, advance
-
-    def diffusion(self, diffusion: Array) -> tuple[float, Any]:
-        """As `transport`, for noise with this σ²/2."""
-        (source, own, _), (rows, geometry) = self._fields, self._mesh
-        self._load(diffusion, own)
-        per_edge, per_dual = (
-            geometry[stencils.PER_EDGE, :, None],
-            geometry[stencils.PER_DUAL, 2:-2, None],
-        )
-
-        def change(field: np.ndarray, adjoint: bool) -> np.ndarray:
-            source.owned[:] = own.owned * per_dual * field if adjoint else field
-            source.update_ghosts()
-            second = np.diff(np.diff(source.ghosted[rows[1:-1]], axis=0) * per_edge[1:-2], axis=0)
-            return np.asarray(second if adjoint else own.owned * per_dual * second)
-
-        def advance(field: np.ndarray, steps: list[float], adjoint: bool) -> None:
-            self._load(field, source)
-            _substeps(change, turned := source.owned.copy(), steps, adjoint)
-            field[:] = self._unload(turned)
-
-        return (own.owned * per_dual * (per_edge[1:-3] + per_edge[2:-2])).max() * 1.01, advance
-
-    def _load(self, array: Array, field: Any) -> None:
-        turned = np.broadcast_to(array, self._shape).reshape(self._view).transpose(1, 0, 2)
-        np.copyto(field.owned.reshape(turned.shape), turned)
-        field.update_ghosts()
-
-    def _unload(self, array: np.ndarray) -> np.ndarray:
-        outer, count, stride = self._view
-        turned = array.reshape(count, outer, stride).transpose(1, 0, 2)
-        return np.array(turned, order="C").reshape(self._shape)
-
-
-class _Unshared:
-    """A `Field` that has no ghosts."""
-
-    def __init__(self, layers: int, plane: int) -> None:
-        self.owned = self.ghosted = np.zeros((layers, plane))
-
-    def update_ghosts(self) -> None:
-        """No other rank has any of it."""

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from femcache.models.base import Model
+from femcache.models.general import Agent
 from femcache.models.own import importing
 from femcache.models.own.guard import describe_failure, functions_of, own_classes
 from femcache.models.own.identity import Code, Source
@@ -31,7 +32,7 @@ NOT_SELF_CONTAINED = (
 
 
 class Found(NamedTuple):
-    kind: type[Model]
+    kind: type[Model] | type[Agent]
     code: Code | None = None
     """None for a class of femcache's."""
     record: dict[str, Any] | None = None
@@ -59,8 +60,10 @@ def find_class(module: str, name: str) -> Found:
 
 def found_as(kind: Any, module: str, name: str, code: Code | None = None) -> Found:
     """Check what a name has led to. Without its source, a hash of its methods stands for that."""
-    if not (isinstance(kind, type) and issubclass(kind, Model)):
-        raise InputError(f"{module} has no subclass of femcache.models.Model named {name!r}.")
+    if not (isinstance(kind, type) and issubclass(kind, Model | Agent)):
+        raise InputError(
+            f"{module} has no subclass of femcache.models.Model or Agent named {name!r}."
+        )
     if inspect.isabstract(kind):
         raise InputError(f"{name} must also define {', '.join(sorted(kind.__abstractmethods__))}.")
     if code is None and (classes := own_classes(kind)):

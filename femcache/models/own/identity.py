@@ -22,6 +22,8 @@ import numpy as np
 from femcache.case import Case
 from femcache.models.agent import axes_of, has_own
 from femcache.models.base import Model, State, drift_of, terminal_of
+from femcache.models.general import Agent
+from femcache.models.own.agents import sampled
 
 _SAMPLES = 256
 
@@ -74,12 +76,12 @@ class Code(NamedTuple):
         return hashlib.sha256(json.dumps([self.name, self.stand_in, texts]).encode()).hexdigest()
 
 
-def code_of(model: Model) -> Code | None:
+def code_of(model: Model | Agent) -> Code | None:
     """The code that a model was built from; None for a built-in one."""
     return model._notes.get(Code)
 
 
-def model_hash(case: Case, model: Model) -> str | None:
+def model_hash(case: Case, model: Model | Agent) -> str | None:
     """A hash of a user's model as a case uses it; None for a built-in one."""
     if (code := code_of(model)) is None:
         return None
@@ -93,8 +95,11 @@ def _normal(text: bytes) -> str:
     return text.hex()
 
 
-def _behaviour(case: Case, model: Model) -> list[object]:
+def _behaviour(case: Case, model: Model | Agent) -> list[object]:
     """The formulas at fixed points. They show a change in what the code reads, such as a file."""
+    if isinstance(model, Agent):
+        rows = [row for items in sampled(model, case).values() for row in items.values()]
+        return [_rounded(np.nan_to_num(np.asarray(row, dtype=float))) for row in rows]
     shares = np.sqrt([2, 3, 5, 7, 11])[:, None] * np.arange(1, _SAMPLES + 1) % 1
     ranges = zip(case.states.filled.ranges.values(), shares, strict=False)
     state = State(*(low + (high - low) * share for (low, high), share in ranges))

@@ -54,6 +54,8 @@ def export(
     for name in formats:
         if name not in _FORMATS:
             raise InputError(f"--format: there is no format {name!r}. {suggest(name, _FORMATS)}")
+    if isinstance(result, Solution):
+        result._require_model("export")
     require_tolerance(tolerance)
     require_contents(result, list(contents))
     folder = result.path / "export" if output is None else Path(output)

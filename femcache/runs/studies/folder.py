@@ -16,6 +16,7 @@ import numpy as np
 from femcache.case import Case
 from femcache.fem.compat import versions
 from femcache.fem.game import Aggregates
+from femcache.models import Agent
 from femcache.models.own.identity import code_of
 from femcache.problem.tolls import FINAL_TOLL, TOLL
 from femcache.results import Catalogue, Solution
@@ -29,7 +30,7 @@ from femcache.runs.job import Job
 from femcache.runs.progress import Report
 from femcache.runs.storing.checkpoint import load_archive, save_archive
 from femcache.runs.storing.folder import claimed, require_claim
-from femcache.support.errors import InputError, writing
+from femcache.support.errors import InputError, needs_model, writing
 from femcache.support.staging import staged
 from femcache.support.text import csv_text
 
@@ -62,12 +63,18 @@ def checked(job: Job, case: Case) -> Subject:
     """Check a case for a solve on all the job's ranks."""
     kind = Contents if case.catalogue else CheckedCase
     subject = kind.checked(case, job.comm.size, job.memory, job.comm)
+    require_models(subject)
     if not problems_of(subject):
         raise InputError(
             f"{case.source}: no content of the catalogue is requested or stored, so there is "
             "nothing to study. Give one a popularity above 0."
         )
     return subject
+
+
+def require_models(subject: Subject) -> None:
+    if isinstance(subject, CheckedCase) and isinstance(subject.model, Agent):
+        raise needs_model(subject.case.source, "a study")
 
 
 def problems_of(subject: Subject) -> dict[str, CheckedCase]:

@@ -1,0 +1,77 @@
+"""The `[states]` tables of an `Agent`, whose axes have any names."""
+
+import keyword
+from collections.abc import Iterator
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, RootModel, model_validator
+
+from femcache.case.states import AXES, PAIR, Axes, Discrete, Frozen, Reverting, Storage
+from femcache.case.tables import parameter
+from femcache.support.errors import suggest
+
+NAMING = "Use letters, digits and underscores, and none of Python's keywords, time, mesh or clamp."
+
+
+class OwnAxis(Storage):
+    """A continuous axis of an agent, whose methods state how it moves."""
+
+    range: list[float] = parameter("The reflecting walls, [low, high].", "axis", **PAIR)
+    cells: int = parameter("Cells along this axis.", default=32, ge=2, le=10**9)
+
+
+def _own_axis(table: Any) -> OwnAxis | Discrete | Frozen:
+    """Choose by the keys given, so that errors speak of one kind of axis."""
+    keys = list(table) if isinstance(table, dict) else []
+    kind = Frozen if "value" in keys else Discrete if "values" in keys else OwnAxis
+    for key in (key for key in keys if key not in kind.model_fields):
+        if key in Reverting.model_fields and key not in OwnAxis.model_fields:
+            raise ValueError(f"{key}: an Agent states all motion in its methods. Remove the key.")
+        raise ValueError(f"{key}: unknown key. {suggest(str(key), kind.model_fields)}")
+    return kind.model_validate(table)
+
+
+class OwnStates(
+    RootModel[dict[str, Annotated[OwnAxis | Discrete | Frozen, BeforeValidator(_own_axis)]]], Axes
+):
+    """The axes of an agent, in the case's order."""
+
+    @staticmethod
+    def are_meant(table: Any) -> bool:
+        """Whether a `[states]` table has a form that only an agent's can have."""
+        if not isinstance(table, dict) or not all(isinstance(t, dict) for t in table.values()):
+            return False
+        if (
+            "storage" not in table
+            or table.keys() - AXES
+            or table["storage"].keys() & {"value", "values"}
+        ):
+            return True
+        return any(
+            not table[name].keys() & {"value", "mean", "reversion"}
+            for name in table.keys() - {"storage"}
+        )
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        for name in self.root:
+            if not is_name(name):
+                raise ValueError(f"{name!r} cannot name an axis. {NAMING}")
+        if not 1 <= len(self.meshed) <= 4:
+            raise ValueError(f"there are {len(self.meshed)} continuous axes. Give one to four.")
+        if len(self.discrete) > 1:
+            raise ValueError(
+                f"{' and '.join(self.discrete)} are discrete, and only one axis may be. Number "
+                "their combinations along one."
+            )
+        return self
+
+    def __iter__(self) -> Iterator[tuple[str, Any]]:  # type: ignore[override]
+        return iter(self.root.items())
+
+
+def is_name(name: object) -> bool:
+    """Whether an agent may call an axis, a control or an aggregate so."""
+    taken = ("time", "mesh", "clamp", "self")
+    valid = isinstance(name, str) and name.isidentifier() and not keyword.iskeyword(name)
+    return valid and name not in taken and not str(name).startswith("_")

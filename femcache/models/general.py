@@ -1,0 +1,98 @@
+"""The interface for stating any game: an agent with its own axes and controls."""
+
+from abc import abstractmethod
+from typing import Any
+
+from femcache.models.schedule import Parameters
+from femcache.problem.agent import Array, Crowd
+
+
+class Agent(Parameters):
+    """A game as its paper states it. Its fields are the keys of the `[model]` table.
+
+    The case's `[states]` name its axes. `state` has an attribute for each of those, and `control`
+    one for each control. `crowd` maps every axis, control and aggregate to its mean. All arrive as
+    arrays, as does `self.time`, so write formulas with operators and NumPy's elementwise functions.
+    """
+
+    @abstractmethod
+    def controls(self) -> dict[str, tuple[Array, Array]]:
+        """Name the controls.
+
+        Returns:
+            The least and the greatest value of each, for one to three names.
+        """
+
+    @abstractmethod
+    def drift(self, state: Any, control: Any, crowd: Crowd) -> dict[str, Array]:
+        """State how the continuous axes move.
+
+        Args:
+            state: Where the agents are.
+            control: What they do.
+            crowd: The population's means.
+
+        Returns:
+            The drift by axis. An axis that is left out has none.
+
+        Example:
+            return {"queue": self.arrivals - np.log2(1 + control.power * state.channel**2)}
+        """
+
+    @abstractmethod
+    def costs(self, state: Any, control: Any, crowd: Crowd) -> dict[str, Array]:
+        """State the running cost. It need not be convex in the controls.
+
+        Args:
+            state, control, crowd: As for `drift`.
+
+        Returns:
+            Costs per unit of time, under names of your choice. They are added up.
+        """
+
+    def volatility(self, state: Any) -> dict[str, Array]:
+        """State the strength of the noise, which is independent from axis to axis.
+
+        Args:
+            state: As for `drift`.
+
+        Returns:
+            The volatility by axis, in Itô's sense; by default none.
+        """
+        return {}
+
+    def terminal_cost(self, state: Any, crowd: Crowd) -> Array:
+        """State what an agent pays at the horizon.
+
+        Args:
+            state, crowd: As for `drift`.
+
+        Returns:
+            The cost; by default 0.
+        """
+        return 0.0
+
+    def switches(self, state: Any, control: Any, crowd: Crowd) -> dict[tuple[float, float], Array]:
+        """State how agents switch between the values of the discrete axis.
+
+        Args:
+            state, control, crowd: As for `drift`.
+
+        Returns:
+            The rate for each pair (from, to). By default none, so each value is a population.
+
+        Example:
+            return {(0, 1): self.ageing, (1, 0): control.refresh}
+        """
+        return {}
+
+    def aggregates(self, state: Any, control: Any) -> dict[str, Array]:
+        """State further quantities whose means the other methods can read from `crowd`.
+
+        Args:
+            state, control: As for `drift`.
+
+        Returns:
+            The quantities by name; by default none.
+        """
+        return {}
