@@ -22,7 +22,7 @@ def problem_of(case: Case, model: Model | Agent) -> Problem:
     """The game that a case states."""
     states, time, affine = case.states, case.time, model if isinstance(model, Model) else None
     modes = {n: Modes(tuple(x.values), tuple(x.initial)) for n, x in states.discrete.items()}
-    axes = {**states.frozen, **modes, **axes_of(states, affine)}
+    axes: dict[str, Any] = {**states.frozen, **modes, **axes_of(states, affine)}
     multiplier = None
     if price := case.price:
         size = size_of(case, model)

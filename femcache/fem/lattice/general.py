@@ -8,10 +8,11 @@ keep masses non-negative, so the length of a step is free.
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -35,7 +36,7 @@ from femcache.fem.lattice.lines import Advance, Line, heun_steps
 from femcache.fem.lattice.scheme import LatticeScheme
 from femcache.fem.method import Plan
 from femcache.fem.moments import population, total
-from femcache.fem.policy import Hamiltonian, Policy, Upwinding, best_policy
+from femcache.fem.policy import Formula, Hamiltonian, Policy, Upwinding, best_policy
 from femcache.problem.agent import (
     Array,
     Controls,
@@ -50,13 +51,27 @@ from femcache.problem.timeline import middles
 from femcache.support.errors import InputError
 
 _MOST_SUBSTEPS = 1e5  # in one step: beyond them a solve would seem to hang
+_KINK = 0.15  # of the fastest drift: a smaller jump heeds weaker kinks, and slows coarse meshes
 
 type Part = Callable[[np.ndarray, float, bool], None]
 """Advances values backward in time or, if the last argument is true, masses forward, in place."""
 
 
+type Sweep = list[list[Policy]]
+"""The policies within each time step, earliest first."""
+
+
+class _Step(NamedTuple):
+    number: int
+    agent: GeneralAgent
+    """As it is in the middle of the step."""
+    crowd: Crowd
+
+
 class GeneralLattice(DiscreteGame):
     """The policy of every step is kept, for the forward sweep."""
+
+    _policies: Sweep
 
     def __init__(self, plan: Plan, comm: MPI.Intracomm, poll: Poll) -> None:
         problem = plan.problem
@@ -82,7 +97,7 @@ class GeneralLattice(DiscreteGame):
         self._stepper = Stepper(scheme, halves, plan, poll)
         self._moved = {name: Line(scheme, name) for name in axes if name not in drifts}
         self._noisy = {n: Line(scheme, n) for n in axes if n not in structure.own_volatilities}
-        self._field = scheme.field()
+        self._field, self._lengths, self._counts = scheme.field(), np.diff(levels), [1] * self.steps
         self._initial, self._weights = scheme.initial_mass(), scheme.cost_weights()
         self._initial /= self._total(self._initial)
         self._weights /= self._total(self._weights)
@@ -104,15 +119,16 @@ class GeneralLattice(DiscreteGame):
         return self._constant({name: self._total(self._initial * x) for name, x in found.items()})
 
     def respond(self, assumed: Aggregates) -> Response:
-        self._assumed, self._policies = assumed, list[Policy]()
+        self._assumed, self._policies = assumed, []
         self._values.reset()
-        cost = self._total(self._backward(assumed, self._policies, self._values) * self._weights)
+        value, self._policies = self._backward(assumed, None, self._values)
+        cost = self._total(value * self._weights)
         means, mass_error, least = self._forward(lambda now, _: partial(self._quantities, now))
         return Response(assumed, cost, Flow(means, mass_error, least))
 
     def costs(self, faced: Aggregates) -> tuple[float, float]:
-        obeying = self._total(self._backward(faced, self._policies) * self._initial)
-        return obeying, self._total(self._backward(faced, None) * self._initial)
+        obeying = self._total(self._backward(faced, self._policies)[0] * self._initial)
+        return obeying, self._total(self._backward(faced)[0] * self._initial)
 
     def cost_parts(self) -> dict[str, float]:
         running = self._forward(lambda now, crowd: partial(now.costs, crowd=crowd))[0]
@@ -162,49 +178,98 @@ class GeneralLattice(DiscreteGame):
         return np.asarray(cost + np.zeros(self.scheme.shape))
 
     def _backward(
-        self, crowds: Aggregates, policies: list[Policy] | None, stored: Snapshots | None = None
-    ) -> np.ndarray:
-        """The value at time 0. It obeys the `policies`, or if that list is empty, fills it."""
-        value, obeyed, trend = self._terminal(crowds), list(policies or ()), None
+        self, crowds: Aggregates, obeyed: Sweep | None = None, stored: Snapshots | None = None
+    ) -> tuple[np.ndarray, Sweep]:
+        """The value at time 0, and the policies: the best ones, unless some are to be obeyed."""
+        value, sweep = self._terminal(crowds), []
+        trend: Array = None
         for n in reversed(range(self.steps)):
             if stored:
                 stored.add(n + 1, value)
-            now, crowd = self._agent.at(self.midpoints[n]), in_step(crowds, n)
-            later, length = value.copy(), self.levels[n + 1] - self.levels[n]
-            if trend is None and not obeyed:
-                self._step(n, value, False, now, crowd, self._best(now, crowd, value))
-                trend, value = (value - later) / length, later.copy()
-            policy = obeyed[n] if obeyed else self._best(now, crowd, value + length / 2 * trend)
-            self._step(n, value, False, now, crowd, policy)
-            # At a knot the trend may jump, so it is found anew by a trial step.
-            trend = None if self.levels[n] in self._agent.knots() else (value - later) / length
-            if policies is not None and not obeyed:
-                policies.insert(0, policy)
+            step = _Step(n, self._agent.at(self.midpoints[n]), in_step(crowds, n))
+            later = value.copy()
+            if obeyed:
+                self._take(step, value, False, len(obeyed[n]), reversed(obeyed[n]))
+                continue
+            if trend is None:  # so a trial step finds it
+                self._take(step, value, False, 1, iter([self._best(*step[1:], value)]))
+                trend, value[:] = value - later, later
+            sweep.append(self._optimise(step, value, trend)[::-1])
+            trend = (value - later) * (self._lengths[n - 1] / self._lengths[n])
+            trend = None if self.levels[n] in self._agent.knots() else trend
         if stored:
             stored.add(0, value)
-        return value
+        return value, obeyed or sweep[::-1]
+
+    def _optimise(self, step: _Step, value: np.ndarray, trend: np.ndarray) -> list[Policy]:
+        """Take a value through a step, given its expected change, and give the policies.
+
+        Under one policy a kink of the value can move by only one cell, so a faster one needs more.
+        Their number never falls from one response to the next, which would make the game jump.
+        """
+        middle = self._best(*step[1:], value + trend / 2)
+        cells = self._kink_speed(step, middle) * self._lengths[step.number]
+        self._counts[step.number] = count = max(
+            self._counts[step.number], 2 * math.ceil(cells / 2) if cells > 1 else 1
+        )
+        chosen = [middle] if count == 1 else []
+
+        def renewed() -> Iterator[Policy]:
+            before = value - trend / count
+            for _ in range(count):
+                chosen.append(self._best(*step[1:], value + (value - before) / 2))
+                before = value.copy()
+                yield chosen[-1]
+
+        self._take(step, value, False, count, iter(chosen) if count == 1 else renewed())
+        return chosen
+
+    def _kink_speed(self, step: _Step, policy: Policy) -> float:
+        """In cells, the fastest drift where it jumps from one vertex to the next."""
+        drifts, speed = step.agent.drift(self.scheme.state, policy.control, step.crowd), 0.0
+        for name in self._structure.steered:
+            line, comm = self._moved[name], self.scheme.comm
+            here, ahead = line.neighbours(drifts.get(name, 0.0))
+            faster = np.maximum(np.abs(here), np.abs(ahead))
+            jumps = np.abs(here - ahead) > _KINK * comm.allreduce(faster.max(initial=0), MPI.MAX)
+            speed = max(speed, comm.allreduce(faster[jumps].max(initial=0), MPI.MAX) / line.cfl / 2)
+        return min(speed, _MOST_SUBSTEPS / self._lengths[step.number])
 
     def _forward(
-        self, formula: Callable[[GeneralAgent, Crowd], Any]
+        self, formula: Callable[[GeneralAgent, Crowd], Formula]
     ) -> tuple[Aggregates, float, float]:
         """The means of some quantities in each step, the mass's error and the least density."""
         masses, rows, comm = self._initial.copy(), [], self.scheme.comm
         weights, least = np.multiply(*self.scheme.weights), np.inf
         self._masses.reset()
         self._masses.add(0, masses)
-        for n, policy in enumerate(self._policies):
-            now, crowd = self._agent.at(self.midpoints[n]), in_step(self._assumed, n)
-            between = masses / 2
-            self._step(n, masses, True, now, crowd, policy)
+        for n, policies in enumerate(self._policies):
+            step = _Step(n, self._agent.at(self.midpoints[n]), in_step(self._assumed, n))
+            rows.append(self._measure(step, masses, policies, formula(*step[1:])))
             self._masses.add(n + 1, masses)
-            between += masses / 2
-            found = policy.expected(formula(now, crowd), self.scheme.state)
-            rows.append({name: np.sum(between * x) for name, x in found.items()})
             least = min(least, (masses / weights).min())
         self._final, names = masses, dict.fromkeys(name for row in rows for name in row)
         means = comm.allreduce(np.array([[row.get(name, 0.0) for row in rows] for name in names]))
         error = abs(self._total(masses) - 1)
         return dict(zip(names, means, strict=True)), error, float(comm.allreduce(least, MPI.MIN))
+
+    def _measure(
+        self, step: _Step, masses: np.ndarray, policies: list[Policy], formula: Formula
+    ) -> dict[str, float]:
+        """Take masses through a step, and give this rank's part of some means over it."""
+        sums: dict[str, float] = defaultdict(float)
+
+        def measured() -> Iterator[Policy]:
+            for policy in policies:
+                before = masses.copy()
+                yield policy
+                between = (before + masses) / (2 * len(policies))
+                for name, x in policy.expected(formula, self.scheme.state).items():
+                    sums[name] += np.sum(between * x)
+
+        self._take(step, masses, True, len(policies), turns := measured())
+        next(turns, None)  # which measures the last
+        return sums
 
     def _quantities(
         self, now: GeneralAgent, state: Position, control: Controls
@@ -239,23 +304,18 @@ class GeneralLattice(DiscreteGame):
         low, high = self.scheme.axes[name][[0, -1]]
         return np.asarray(1.0 * (state[name] == high) - (state[name] == low))
 
-    def _step(
-        self,
-        n: int,
-        field: np.ndarray,
-        adjoint: bool,
-        now: GeneralAgent,
-        crowd: Crowd,
-        policy: Policy,
+    def _take(
+        self, step: _Step, field: np.ndarray, adjoint: bool, count: int, policies: Iterator[Policy]
     ) -> None:
-        """Take a value backward, or masses forward, through step n."""
-        half = (self.levels[n + 1] - self.levels[n]) / 2
-        parts = list(self._parts(now, crowd, policy, adjoint))
-        for part in parts:
-            part(field, half, adjoint)
-        self._stepper.arrive(2 * n + 1, field, adjoint, None)
-        for part in reversed(parts):
-            part(field, half, adjoint)
+        """Take a value backward, or masses forward, under one policy or an even number in turn."""
+        n, legs = step.number, max(count, 2)
+        for leg in range(legs):
+            if leg < count:
+                parts = list(self._parts(step.agent, step.crowd, next(policies), adjoint))
+            if 2 * leg == legs:
+                self._stepper.arrive(2 * n + 1, field, adjoint, None)
+            for part in parts if 2 * leg < legs else reversed(parts):
+                part(field, self._lengths[n] / legs, adjoint)
         self._stepper.arrive(2 * n + 2 * adjoint, field, adjoint, None)
 
     def _parts(

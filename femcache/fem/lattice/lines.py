@@ -59,6 +59,14 @@ class Line:
         turned = self._seen(value), drift.reshape(self._view), rate.reshape(self._view)
         stencils.gradient_kernels()[1](*turned, *self._mesh, np.empty((2, self._view[2])))
 
+    def neighbours(self, array: Array) -> tuple[np.ndarray, np.ndarray]:
+        """An array at the two ends of each edge along the axis, but for the edges at its walls."""
+        (field, *_), (rows, geometry) = self._fields, self._mesh
+        self._load(array, field)
+        inner = geometry[stencils.PER_INNER_DUAL]
+        edges = np.flatnonzero(inner[2:-2] * inner[3:-1])
+        return field.ghosted[rows[edges + 2]], field.ghosted[rows[edges + 3]]
+
     def _seen(self, field: Field) -> np.ndarray:
         return field.ghosted[None] if self._shared else field.owned.reshape(self._view)
 

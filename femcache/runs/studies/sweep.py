@@ -13,7 +13,14 @@ from femcache.runs.catalogue import Contents
 from femcache.runs.content import CheckedCase
 from femcache.runs.job import Job, farm, group_count
 from femcache.runs.progress import Report, condensed, warn
-from femcache.runs.studies.folder import Draw, Point, Subject, part_columns, study_folder
+from femcache.runs.studies.folder import (
+    Draw,
+    Point,
+    Subject,
+    part_columns,
+    require_models,
+    study_folder,
+)
 from femcache.support.errors import InputError
 
 type Index = tuple[int, ...]
@@ -72,6 +79,7 @@ def sweep(
         else CheckedCase.checked(own, *room)
         for index, own in cases.items()
     }
+    require_models(next(iter(subjects.values())))
 
     def work(group: Job, number: int) -> dict[Index, Point]:
         share = list(cases)[number * len(cases) // groups : (number + 1) * len(cases) // groups]
