@@ -16,6 +16,7 @@ from femcache.support.jit import EXACT, compile_kernel
 
 _SCAN = (17, 7, 5)  # points along each control, by their number: narrower wells against time
 _DIFFERENCE = 1e-5  # of a control's range: truncation and corners against rounding
+_BATCH = 2**15  # values at a time: the processor's cache against NumPy's calls
 _MOST_STEPS = 60  # a corner is found by backtracking, which needs about half of these
 
 
@@ -25,7 +26,7 @@ class Objective(Protocol):
     shape: tuple[int, ...]
 
     def __call__(self, shares: Any) -> np.ndarray:
-        """Its values, given a number or an array of `shape` for each control."""
+        """Its values, given an array for each control. Those may have one more index first."""
 
     def take(self, chosen: np.ndarray) -> Self:
         """The function at fewer vertices, given by their flat indices."""
@@ -34,10 +35,7 @@ class Objective(Protocol):
 def minimise(objective: Objective, count: int) -> np.ndarray:
     """The best of `count` controls at each vertex, in rows. They are NaN where any value was."""
     points, neighbours = _scan(count)
-    values = np.empty((len(points), *objective.shape))
-    for point, row in zip(points, values, strict=True):
-        row[:] = objective(point)
-    values = values.reshape(len(points), -1)
+    values = _evaluated(objective, points.T.reshape(count, -1, *(1,) * len(objective.shape)))
     depths, wells = np.empty((2, values.shape[1])), np.empty((2, values.shape[1]), np.int64)
     _wells_kernel()(values, neighbours, depths, wells)
     best, least = _refine(objective, points[wells[0]].T.copy())
@@ -46,6 +44,15 @@ def minimise(objective: Objective, count: int) -> np.ndarray:
         best[:, torn] = np.where(value < least[torn], other, best[:, torn])
     best[:, np.isnan(depths[0])] = np.nan
     return best.reshape(count, *objective.shape)
+
+
+def _evaluated(objective: Objective, shares: np.ndarray) -> np.ndarray:
+    """A row of values for each set of controls along the second index."""
+    values = np.empty((shares.shape[1], *objective.shape))
+    length = max(1, _BATCH // values[0].size)
+    for n in range(0, len(values), length):
+        values[n : n + length] = objective(shares[:, n : n + length])
+    return values.reshape(len(values), -1)
 
 
 @functools.cache
@@ -62,7 +69,8 @@ def _refine(objective: Objective, start: np.ndarray) -> tuple[np.ndarray, np.nda
     """The local minimum from each start, and its value."""
     count, size = start.shape
     units = _DIFFERENCE * np.eye(count)
-    offsets = [0 * units[0], *units, *-units, *(a + b for a, b in itertools.combinations(units, 2))]
+    pairs = (a + b for a, b in itertools.combinations(units, 2))
+    offsets = np.transpose([0 * units[0], *units, *-units, *pairs])[..., None]
     found = np.empty((count + 1, size))
     # The rows are the best controls, their value, the trust region's radius, and the next trial.
     state = np.vstack(
@@ -70,11 +78,9 @@ def _refine(objective: Objective, start: np.ndarray) -> tuple[np.ndarray, np.nda
     )
     left = np.arange(size)
     for _ in range(_MOST_STEPS):
-        centre = state[-count:].clip(_DIFFERENCE, 1 - _DIFFERENCE).reshape(count, *objective.shape)
-        values = np.empty((len(offsets), *objective.shape))
-        for offset, row in zip(offsets, values, strict=True):
-            row[:] = objective([x + d if d else x for x, d in zip(centre, offset, strict=True)])
-        _newton_kernel(count)(values.reshape(len(offsets), -1), state, np.empty((count + 4, count)))
+        centre = state[-count:, None].clip(_DIFFERENCE, 1 - _DIFFERENCE)
+        values = _evaluated(objective, (centre + offsets).reshape(count, -1, *objective.shape))
+        _newton_kernel(count)(values, state, np.empty((count + 5, count)))
         active = np.flatnonzero(state[count + 1])
         if not active.size:
             break
@@ -119,13 +125,8 @@ def _newton_kernel(m: int) -> Any:
 
     def newton_step(f: Any, state: Any, work: Any) -> None:
         """Judge each trial by the values round it, and choose the next. A radius of 0 ends it."""
-        hessian, gradient, centre, low, step = (
-            work[:m],
-            work[m],
-            work[m + 1],
-            work[m + 2],
-            work[m + 3],
-        )
+        hessian, gradient, centre = work[:m], work[m], work[m + 1]
+        low, step, inverse = work[m + 2], work[m + 3], work[m + 4]
         for i in range(f.shape[1]):
             if state[radius, i] == 0:
                 continue
@@ -149,16 +150,16 @@ def _newton_kernel(m: int) -> Any:
             state[value, i], reach = here, state[radius, i]
             for a in range(m):
                 state[a, i] = state[trial + a, i]
-                low[a] = state[a, i] - reach
+                low[a], inverse[a] = state[a, i] - reach, 1 / max(hessian[a, a], 1e-200)
             # The model's minimum in the region, one control at a time until none moves.
             for _ in range(200 if m > 1 else 1):
                 moved = 0.0
                 for a in range(m):
-                    slope = gradient[a]
+                    derivative = gradient[a]
                     for b in range(m):
-                        slope += hessian[a, b] * step[b]
+                        derivative += hessian[a, b] * step[b]
                     # Where the model is not convex, this leads downhill to the region's edge.
-                    wanted = centre[a] + step[a] - slope / max(hessian[a, a], 1e-200)
+                    wanted = centre[a] + step[a] - derivative * inverse[a]
                     wanted = min(max(wanted, low[a], 0.0), low[a] + 2 * reach, 1.0) - centre[a]
                     moved, step[a] = max(moved, abs(wanted - step[a])), wanted
                 if moved < 1e-11:

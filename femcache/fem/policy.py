@@ -17,7 +17,7 @@ from femcache.fem.hamiltonian import leaving_share
 from femcache.fem.minimiser import minimise
 from femcache.problem.agent import Array, Controls, Crowd, GeneralAgent, Position
 
-_BLOCK = 2**14  # vertices at a time: the processor's cache against NumPy's calls
+_BLOCK = 2**12  # vertices at a time: a scan that stays in cache against NumPy's calls
 _SECANTS = 3  # to the control that holds still at a wall; one is exact for an affine drift
 
 type Formula = Callable[[Position, Controls], Mapping[Any, Array]]
@@ -61,14 +61,14 @@ class Hamiltonian:
 
     def __call__(self, shares: Any) -> np.ndarray:
         where = self.state, self.controls(shares), self.crowd
-        total = sum(self.agent.costs(*where).values(), np.zeros(()))
+        terms = list(self.agent.costs(*where).values())
         drifts = self.agent.drift(*where) if self.gradients else {}
         for name, (mean, gap, width) in self.gradients.items():
             drift = drifts.get(name, 0.0)
-            total = total + drift * (mean + gap * (drift / np.sqrt(drift * drift + width * width)))
+            terms += [drift * mean, gap * (drift * drift / np.sqrt(drift * drift + width * width))]
         for switch, rate in (self.agent.switches(*where) if self._gains else {}).items():
-            total = total + rate * self._gains[switch]
-        return np.asarray(total)
+            terms.append(rate * self._gains[switch])
+        return np.asarray(sum(terms))
 
     def take(self, chosen: np.ndarray | slice) -> Self:
         """At some flat indices, or in a slice of the layers."""

@@ -1,4 +1,4 @@
-"""Any packaged model's case, restated as an `Agent`'s."""
+"""A packaged model's case, restated as an `Agent`'s. The model may have no aggregates of its own."""
 
 from functools import cache
 
@@ -37,11 +37,6 @@ class Restated(Agent):
 
     def terminal_cost(self, state, crowd):
         return packaged(self.example)[1].terminal_cost(place(state))
-
-    def aggregates(self, state, control):
-        """This serves models whose own aggregates are plain means."""
-        model = packaged(self.example)[1]
-        return model.extra_aggregates(place(state), control.control, {}, lambda x: x)
 
 
 def restated(example):

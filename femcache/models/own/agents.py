@@ -9,6 +9,7 @@ import numpy as np
 
 from femcache.case import Case
 from femcache.case.own_states import NAMING, is_name
+from femcache.case.states import Reverting
 from femcache.models.general import Agent
 from femcache.models.own.guard import describe_failure, functions_of, own_classes
 from femcache.models.schedule import varies
@@ -226,6 +227,11 @@ def _check_support(case: Case) -> None:
     for key in filter(asked.get, asked):
         raise needs_model(case.source, key)
     for name, axis in axes:
+        if isinstance(axis, Reverting):
+            raise InputError(
+                f"{case.source}: states.{name}: an Agent states all motion in its methods. Remove "
+                "mean, reversion and volatility."
+            )
         if axis.volatility:
             raise InputError(
                 f"{case.source}: states.{name}.volatility: an Agent states its noise in its "

@@ -59,7 +59,7 @@ class FlashCrowd(Agent):
 
 
 class TwoTiers(Agent):
-    """Small cells (0) and macro cells (1) are two populations, and each leans on the other's storage."""
+    """Small cells (0) and macro cells (1) are two populations. Each leans on the other's store."""
 
     leaning: float = parameter(
         "Share of the other tier's storage that a cache relies on.", default=0.8
@@ -87,7 +87,7 @@ class TwoTiers(Agent):
 
 
 class TwoContents(Agent):
-    """Two contents share a cache and its backhaul. `taste` is the first one's share of the requests."""
+    """Two contents share a cache and its backhaul. `taste` is the first one's share of requests."""
 
     crowding: float = parameter("Cost of filling more than the cache holds.", default=2.0)
 
@@ -151,7 +151,7 @@ class Harvesting(Agent):
 
 
 class Delivery(Agent):
-    """A cache sends its queue at Shannon's rate, and the others' power interferes. The drift is not affine."""
+    """A cache sends its queue at Shannon's rate, and the others' power interferes."""
 
     arrivals: float = parameter("Rate at which requests join the queue.", default=0.8)
     interference: float = parameter(
@@ -176,7 +176,7 @@ class Delivery(Agent):
 
 
 class Freshness(Agent):
-    """A copy goes stale (1) at random. The control is the rate of refreshing it, which congestion slows."""
+    """A copy goes stale (1) at random. The control refreshes it, and congestion slows that."""
 
     ageing: float = parameter("Rate at which a copy goes stale.", default=1.5)
 

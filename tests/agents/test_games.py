@@ -1,0 +1,146 @@
+"""Games that are stated as agents, against exact answers and independent solvers."""
+
+import json
+import math
+from pathlib import Path
+
+import numpy as np
+import pytest
+from conftest import UNCHECKED
+from restated import restated
+
+import femcache
+from femcache.models import Agent
+
+pytestmark = pytest.mark.filterwarnings("ignore::femcache.FemcacheWarning")
+
+GAMES = Path(__file__).with_name("games")
+REFERENCES = json.loads((GAMES / "reference.json").read_text())
+
+
+def slow(name):
+    return pytest.param(name, marks=pytest.mark.slow)
+
+
+def assert_meets(name, summary):
+    reference = REFERENCES[name]
+    assert summary["converged"] and summary["cost"] == pytest.approx(reference["cost"], rel=2e-3)
+    for key in (key for key in reference if "_mean" in key):
+        assert summary[key] == pytest.approx(reference[key], abs=5e-3), key
+    assert summary["mass_error"] < 1e-12 and summary["density_min"] >= 0
+    assert abs(summary["exploitability"]) < 1e-5
+
+
+@pytest.mark.parametrize(
+    "name", ["day-cycle", "flash-crowd", "two-tiers", "delivery", "freshness", slow("two-contents")]
+)
+def test_an_accuracy_is_met_and_the_error_bar_holds(name):
+    summary = femcache.solve(GAMES / f"{name}.toml", overrides={"solver.accuracy": 1e-3}).summary
+    assert_meets(name, summary)
+    assert abs(summary["cost"] / REFERENCES[name]["cost"] - 1) < summary["cost_error"] < 1e-3
+    assert summary["stable"]
+
+
+@pytest.mark.slow
+def test_four_axes_on_their_own_cells():
+    solution = femcache.solve(GAMES / "harvesting.toml", overrides=UNCHECKED)
+    assert_meets("harvesting", solution.summary)
+
+
+@pytest.mark.parametrize(("name", "across"), [("day-cycle", "popularity"), ("delivery", "channel")])
+def test_the_order_is_two(name, across):
+    case, errors = femcache.read_case(GAMES / f"{name}.toml"), []
+    for k in (1, 2, 4):
+        sizes = {
+            f"states.{axis}.cells": (12 if axis == across else 20) * k
+            for axis in case.states.meshed
+        }
+        keys = UNCHECKED | sizes | {"time.steps": 40 * k, "output.snapshots": 2}
+        errors.append(
+            femcache.solve(case, overrides=keys).summary["cost"] / REFERENCES[name]["cost"] - 1
+        )
+    assert -np.polyfit(np.log([1, 2, 4]), np.log(np.abs(errors)), 1)[0] > 1.8
+
+
+@pytest.mark.parametrize("example", ["lq-2d", "udcn-2d", "fran-2d"])
+def test_a_packaged_model_restated_costs_the_same(example):
+    """The value of fran has a kink that moves, and its population gathers on a wall."""
+    packaged = femcache.solve(example, overrides=UNCHECKED).summary
+    summary = femcache.solve(restated(example), overrides=UNCHECKED).summary
+    assert summary["converged"] and summary["cost"] == pytest.approx(packaged["cost"], rel=1e-3)
+    assert summary["storage_mean_final"] == pytest.approx(packaged["storage_mean_final"], abs=2e-3)
+
+
+class Shaken(Agent):
+    """The noise of x grows with the time and with y, and its variance by 0.09 E y² t³ / 3."""
+
+    def controls(self):
+        return {"u": (-1.0, 1.0)}
+
+    def drift(self, state, control, crowd):
+        return {}
+
+    def volatility(self, state):
+        return {"x": 0.3 * self.time * state.y}
+
+    def costs(self, state, control, crowd):
+        return {"two wells": (control.u**2 - 0.25) ** 2 + 0.1 * np.abs(control.u - 0.5) ** 3}
+
+    def terminal_cost(self, state, crowd):
+        return state.x**2
+
+
+@pytest.mark.parametrize("order", ["xy", "yx"])
+def test_a_volatility_may_depend_on_the_time_and_on_other_axes(order):
+    axes = {
+        "x": {"range": [-2, 2], "cells": 40, "initial": {"mean": 0, "std": 0.2}},
+        "y": {"range": [0, 2], "cells": 16, "initial": {"mean": 1, "std": 0.2}},
+    }
+    time = {"horizon": 1.0, "discount": 0.5}
+    case = {"model": Shaken(), "time": time, "states": {name: axes[name] for name in order}}
+    summary, variance = femcache.solve(case, overrides=UNCHECKED).summary, 0.04 + 0.09 * 1.04 / 3
+    assert summary["x_std_final"] ** 2 == pytest.approx(variance, rel=2e-4)
+    assert summary["cost"] == pytest.approx(math.exp(-0.5) * variance, rel=2e-4)
+    assert summary["u_mean"] == pytest.approx(0.5, abs=1e-6)
+
+
+EVERYTHING = """
+import numpy as np
+from femcache.models import Agent
+
+class Everything(Agent):
+    def controls(self):
+        return {"a": (0.0, 1.0), "b": (-1.0, 1.0)}
+
+    def drift(self, state, control, crowd):
+        return {"x": np.log1p(control.a) - 0.3, "y": control.b - 0.5 * control.a + crowd["x"] / 4}
+
+    def volatility(self, state):
+        return {"x": 0.1, "y": 0.2 * (state.x + state.mode)}
+
+    def switches(self, state, control, crowd):
+        return {(0, 1): control.a, (1, 0): 1 + state.y}
+
+    def costs(self, state, control, crowd):
+        effort = control.a * (control.a + crowd["a"]) + control.b**2
+        return {"effort": effort, "gap": 3 * (state.x - state.mode) ** 2 + 2 * state.y}
+"""
+AXIS = "{ range = [0, 1], cells = 9, initial = { mean = 0.3, std = 0.2 } }"
+
+
+def test_one_to_three_ranks_agree(cli, tmp_path):
+    (tmp_path / "mine.py").write_text(EVERYTHING)
+    (tmp_path / "case.toml").write_text(
+        'model.name = "mine.py:Everything"\ntime.horizon = 0.5\n'
+        "solver = { estimate_error = false, check_stability = false }\n"
+        f"states.x = {AXIS}\nstates.y = {AXIS}\n"
+        "states.mode = { values = [0, 1], initial = [0.6, 0.4] }\n"
+    )
+    for ranks in (1, 2, 3):
+        cli("solve", "case.toml", "-o", f"out{ranks}", ranks=ranks, cwd=tmp_path)
+    alone, *others = (femcache.load(tmp_path / f"out{ranks}") for ranks in (1, 2, 3))
+    for other in others:
+        assert other.summary["cost"] == pytest.approx(alone.summary["cost"], rel=1e-8)
+        for name in ("value", "density", "control.a", "control.b"):
+            np.testing.assert_allclose(other.field(name), alone.field(name), rtol=1e-7, atol=1e-7)
+    assert alone.control(0.1, x=0.5, y=0.5, mode=1).keys() == {"a", "b"}
