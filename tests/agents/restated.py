@@ -1,4 +1,4 @@
-"""A packaged model's case, restated as an `Agent`'s. The model may have no aggregates of its own."""
+"""A packaged case as an `Agent`'s, for a model that has no aggregates of its own."""
 
 from functools import cache
 

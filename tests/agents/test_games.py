@@ -6,8 +6,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from agents.restated import restated
 from conftest import UNCHECKED
-from restated import restated
+from documented import blocks
 
 import femcache
 from femcache.models import Agent
@@ -52,7 +53,7 @@ def test_the_order_is_two(name, across):
     case, errors = femcache.read_case(GAMES / f"{name}.toml"), []
     for k in (1, 2, 4):
         sizes = {
-            f"states.{axis}.cells": (12 if axis == across else 20) * k
+            f"states.{axis}.cells": (12 if axis == across else 24) * k
             for axis in case.states.meshed
         }
         keys = UNCHECKED | sizes | {"time.steps": 40 * k, "output.snapshots": 2}
@@ -144,3 +145,10 @@ def test_one_to_three_ranks_agree(cli, tmp_path):
         for name in ("value", "density", "control.a", "control.b"):
             np.testing.assert_allclose(other.field(name), alone.field(name), rtol=1e-7, atol=1e-7)
     assert alone.control(0.1, x=0.5, y=0.5, mode=1).keys() == {"a", "b"}
+
+
+def test_the_manuals_example_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(blocks("docs/agents.md", "python")[0], names := {"__name__": "page"})
+    solution = names["solution"]
+    assert solution.summary["cost"] == pytest.approx(REFERENCES["freshness"]["cost"], rel=1e-3)

@@ -121,7 +121,7 @@ def test_a_faulty_statement_is_explained(method, formula, message):
     [
         ({"mode": MODES | {"initial": [0.5, 0.6]}}, "states.mode: .*sum to 1.1"),
         ({"mode": MODES | {"values": [1, 1]}}, "values must increase"),
-        ({"mode": MODES, "kind": MODES}, "only one axis may be"),
+        ({"mode": MODES, "tier": MODES}, "only one axis may be"),
         (dict.fromkeys("abcd", LINE), "5 continuous axes"),
         ({"my axis": LINE}, "cannot name an axis"),
         ({"x": LINE | {"cell": 4}}, "Did you mean 'cells'"),
