@@ -1,5 +1,8 @@
 """Games that are stated as agents, against exact answers and independent solvers."""
 
+from mpi4py import MPI
+from femcache.fem.solve import Settings, find_equilibrium
+from femcache.runs.content import CheckedCase
 import json
 import math
 from pathlib import Path
@@ -8,7 +11,7 @@ import numpy as np
 import pytest
 from agents.restated import restated
 from conftest import UNCHECKED
-from documented import blocks
+ blocks
 
 import femcache
 from femcache.models import Agent
@@ -70,6 +73,15 @@ def test_a_packaged_model_restated_costs_the_same(example):
     summary = femcache.solve(restated(example), overrides=UNCHECKED).summary
     assert summary["converged"] and summary["cost"] == pytest.approx(packaged["cost"], rel=1e-3)
     assert summary["storage_mean_final"] == pytest.approx(packaged["storage_mean_final"], abs=2e-3)
+
+
+def test_the_density_pays_the_named_costs_that_the_value_promises():
+    plan = CheckedCase.checked(femcache.read_case(GAMES / "delivery.toml"), 1, 1e10).plan
+    settings = Settings(estimate_error=False, check_stability=False)
+    level = find_equilibrium(plan, settings, MPI.COMM_SELF, itemise=True).level
+    assert level.parts.keys() == {"energy", "delay", "terminal"}
+    assert level.parts["energy"] == pytest.approx(level.summary["power_mean"])
+    assert sum(level.parts.values()) == pytest.approx(level.summary["cost"], rel=2e-3)
 
 
 class Shaken(Agent):
@@ -147,8 +159,7 @@ def test_one_to_three_ranks_agree(cli, tmp_path):
     assert alone.control(0.1, x=0.5, y=0.5, mode=1).keys() == {"a", "b"}
 
 
-def test_the_manuals_example_runs(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_the_manuals_example_runs():
     exec(blocks("docs/agents.md", "python")[0], names := {"__name__": "page"})
     solution = names["solution"]
     assert solution.summary["cost"] == pytest.approx(REFERENCES["freshness"]["cost"], rel=1e-3)
