@@ -38,3 +38,7 @@ def rounds_to(figure):
 def ceiling(figure):
     """The most that would be printed as `figure`."""
     return sum(_read(figure))
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)

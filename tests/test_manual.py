@@ -7,15 +7,12 @@ import tomllib
 
 import pytest
 from conftest import ROOT
+from documented import blocks
 
 import femcache
 from femcache.support.compiler_cache import cache_folder
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-
-
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
 
 
 def test_readme_commands_and_code(launch, tmp_path):

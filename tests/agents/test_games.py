@@ -1,20 +1,21 @@
 """Games that are stated as agents, against exact answers and independent solvers."""
 
-from mpi4py import MPI
-from femcache.fem.solve import Settings, find_equilibrium
-from femcache.runs.content import CheckedCase
 import json
 import math
 from pathlib import Path
+
+from mpi4py import MPI
 
 import numpy as np
 import pytest
 from agents.restated import restated
 from conftest import UNCHECKED
- blocks
+from documented import blocks
 
 import femcache
+from femcache.fem.solve import Settings, find_equilibrium
 from femcache.models import Agent
+from femcache.runs.content import CheckedCase
 
 pytestmark = pytest.mark.filterwarnings("ignore::femcache.FemcacheWarning")
 
