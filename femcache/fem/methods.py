@@ -1,4 +1,4 @@
-"""The three methods: what each costs and how it converges. A scheme is imported when it is used."""
+"""The methods: what each costs and how it converges. A scheme is imported when it is used."""
 
 import math
 from abc import abstractmethod
@@ -166,10 +166,8 @@ class SplitLattice(Lattice):
     def _step_count(self, problem: Problem, structure: Structure) -> int:
         """As Galerkin's, from the axis that has the most cells."""
         rates = [structure.speeds[name] / axis.span for name, axis in problem.axes.items()]
-        crossings = min(max(problem.horizon * max(rates) / 2, 1), _MOST_CROSSINGS)
-        crossings = max(crossings, min(problem.horizon * problem.discount, 1e9))
         each = max(max(self.grid.cells.values()) / 3, 32)
-        return max(math.ceil(crossings * each * (1 - 1e-9)), self.steps)
+        return max(_free_steps(problem, max(rates) / 2, each), self.steps)
 
 
 class Upwind(_Explicit):
@@ -249,14 +247,19 @@ class Galerkin(Method):
         """A number of steps whose error falls with that of the mesh. Stability needs none."""
         if problem.stationary:
             return 1
-        horizon, span = problem.horizon, problem.controlled_axis.span
+        span = problem.controlled_axis.span
         rates = [problem.top_speed(self.grid.cells) / span]
         rates += [axis.rates()[0] / 4 for axis in problem.axes.values()]
-        crossings = min(max(horizon * max(rates), 1), _MOST_CROSSINGS)
-        crossings = max(crossings, min(horizon * problem.discount, 1e9))
         each = max(self.degree * span / width / _UNKNOWNS_PER_STEP, 16)
         # Steps end on the listed times. With fewer than those, twice as many would change nothing.
-        return max(math.ceil(crossings * each * (1 - 1e-9)), self.steps, len(set(self.times) - {0}))
+        return max(_free_steps(problem, max(rates), each), self.steps, len(set(self.times) - {0}))
+
+
+def _free_steps(problem: Problem, rate: float, each: float) -> int:
+    """So many steps for `each` crossing of a range at some rate, or for each e-fold discount."""
+    crossings = min(max(problem.horizon * rate, 1), _MOST_CROSSINGS)
+    crossings = max(crossings, min(problem.horizon * problem.discount, 1e9))
+    return math.ceil(crossings * each * (1 - 1e-9))
 
 
 def coarsened(problem: Problem, method: Method, ratio: int) -> Lattice:
@@ -277,9 +280,8 @@ def stand_in(problem: Problem, method: Method, across: int, along: int) -> Latti
 
 
 def _lattice(problem: Problem, method: Method, grid: Grid) -> Lattice:
-    options = (
-        method.options if isinstance(method, _Explicit) else ""
-    )  # those for Newton's method would not suit
+    # Options for Newton's method would not suit it.
+    options = method.options if isinstance(method, _Explicit) else ""
     kept = {key: getattr(method, key) for key in ("tolerance", "history", "times", "snapshots")}
     kind = Lattice if isinstance(problem.agent, AffineAgent) else SplitLattice
     return kind(grid, options=options, **kept)

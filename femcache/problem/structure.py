@@ -19,8 +19,6 @@ class Structure:
     """A look at a general agent, at points all over its states, its controls and its horizon.
 
     Attributes:
-        state, control, crowd: Those points, each as a column.
-        now: The agent at their times.
         coupling: The aggregates that its formulas read.
         steered: The axes whose drift depends on a control.
         own_drifts, own_volatilities: For each axis on which nothing else has a bearing, that
@@ -37,15 +35,15 @@ class Structure:
         def drawn(low: Array, high: Array) -> np.ndarray:
             return np.asarray(low + (high - low) * random.uniform(-0.1, 1.1, shape).clip(0, 1))
 
-        self.now = now = problem.agent.at(np.resize(times, shape))
-        self.control = control = {name: drawn(*ends) for name, ends in now.controls().items()}
-        self.state = state = {
+        now = problem.agent.at(np.resize(times, shape))
+        control = {name: drawn(*ends) for name, ends in now.controls().items()}
+        self._state = state = {
             name: random.choice(x.values, shape) if isinstance(x, Modes) else drawn(*ends)
             for (name, ends), x in zip(problem.ranges.items(), problem.states.values(), strict=True)
         }
         state |= {name: np.array([[x]]) for name, x in problem.states.items() if type(x) is float}
         means = control | state | now.aggregates(state, control)
-        self.crowd = crowd = Watched({k: np.full(shape, np.mean(x)) for k, x in means.items()})
+        crowd = Watched({k: np.full(shape, np.mean(x)) for k, x in means.items()})
         drifts, cost = (
             now.drift(state, control, crowd),
             sum(now.costs(state, control, crowd).values()),
@@ -71,7 +69,7 @@ class Structure:
         def along(name: str) -> Callable[[np.ndarray], Array]:
             def coefficient(x: np.ndarray) -> Array:
                 row = np.clip(x, *problem.ranges[name]).reshape(1, -1)
-                return np.squeeze(formula(self.state | {name: row}).get(name, 0.0) + 0 * row)
+                return np.squeeze(formula(self._state | {name: row}).get(name, 0.0) + 0 * row)
 
             return coefficient
 
