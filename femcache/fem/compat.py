@@ -9,7 +9,6 @@ from mpi4py import MPI
 
 import dolfinx
 import numpy as np
-import ufl
 from dolfinx import common, fem, jit, mesh
 from petsc4py import PETSc
 
@@ -27,18 +26,9 @@ def form(ufl_form: Any, jit_options: dict[str, Any], jit_comm: MPI.Intracomm) ->
     compiler = jit.ffcx_jit
     jit.ffcx_jit = lambda _, *arguments, **options: compiler(jit_comm, *arguments, **options)
     try:
-        return fem.form(_tagged_alike(ufl_form), jit_options=jit_options)
+        return fem.form(ufl_form, jit_options=jit_options)
     finally:
         jit.ffcx_jit = compiler
-
-
-def _tagged_alike(ufl_form: Any) -> Any:
-    """The same form. 0.9 wants all integrals of a type to carry the tags that any of them has."""
-    integrals = ufl_form.integrals()
-    tags = {
-        i.integral_type(): i.subdomain_data() for i in integrals if i.subdomain_data() is not None
-    }
-    return ufl.Form([i.reconstruct(subdomain_data=tags.get(i.integral_type())) for i in integrals])
 
 
 def create_mesh(

@@ -103,7 +103,7 @@ class Prober:
 
     def _payment(self, probe: Probe) -> float:
         search, problem = probe.search, self.plan.problem
-        means = search.unpack(search.best)[problem.controlled]
+        means = search.unpack(search.best)[problem.priced]
         return problem.payment(search.times * problem.horizon, means)
 
     def _solve(self, start: Probe, factors: dict[str, float], reduction: float) -> Probe:

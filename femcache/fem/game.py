@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from femcache.problem.agent import Crowd, Measure, Population
+from femcache.problem.agent import AffineAgent, Array, Crowd, Measure, Population, Position
 from femcache.problem.definition import Problem
 from femcache.problem.equations import Equations
+from femcache.problem.general import GeneralEquations, Policy
+from femcache.problem.structure import scales_of, structure_of
 from femcache.problem.timeline import at_horizon, interpolate, middles
 
 type Poll = Callable[[int, float], None]
@@ -83,24 +85,21 @@ class DiscreteGame(ABC):
     Args:
         levels: The times that the steps lie between, from 0 to the horizon.
         unknowns: Those of one field, on all ranks.
+        resolution: As for `Equations`.
     """
 
-    def __init__(self, problem: Problem, levels: np.ndarray, unknowns: int) -> None:
+    def __init__(
+        self, problem: Problem, levels: np.ndarray, unknowns: int, resolution: int
+    ) -> None:
         self.problem, self.levels, self.unknowns = problem, levels, unknowns
         self.steps, self.midpoints = len(levels) - 1, middles(levels)
+        kind = Equations if isinstance(problem.agent, AffineAgent) else GeneralEquations
+        self.equations: Equations | GeneralEquations = kind(problem, levels, resolution)
 
     @property
-    @abstractmethod
     def coupling(self) -> dict[str, float | None]:
         """The aggregates that the iteration must find, with their sizes where those are known."""
-
-    @abstractmethod
-    def cost_parts(self) -> dict[str, float]:
-        """The named costs in the last response. They sum to its cost, within its error."""
-
-    @abstractmethod
-    def cost_scale(self, realised: Aggregates) -> float:
-        """How far the controls can change the whole cost."""
+        return self.equations.coupling
 
     @abstractmethod
     def idle_aggregates(self) -> Aggregates:
@@ -115,16 +114,20 @@ class DiscreteGame(ABC):
         """The costs of obeying the last response and of the best answer, by the same scheme."""
 
     @abstractmethod
+    def moments(self, measure: Measure) -> Aggregates:
+        """Measure the population of the last response in every step."""
+
+    @abstractmethod
     def final_population(self) -> Population:
         """The population at the end of the last response."""
 
     @abstractmethod
     def mean_path(self, flow: Flow) -> tuple[np.ndarray, np.ndarray]:
-        """Times from 0 to the horizon, and the controlled axis's mean then, to second order."""
+        """Times from 0 to the horizon, and the priced axis's mean then, to second order."""
 
     @abstractmethod
-    def reflection(self) -> float:
-        """How far the controlled axis's walls moved an agent in the last response, by reflection.
+    def reflection(self, axis: str) -> float:
+        """How far the walls of an axis that a control moves took an agent in the last response, by reflection.
 
         It is the integral over time of σ²/2 times the density at the walls, or if the game is
         stationary, that rate.
@@ -141,6 +144,15 @@ class DiscreteGame(ABC):
     def indicators(self, assumed: Aggregates) -> dict[str, np.ndarray]:
         """Where along each axis the last response wants vertices. This ends the game's use."""
         return {}
+
+    def cost_parts(self) -> dict[str, float]:
+        """The named costs in the last response. They sum to its cost, within its error."""
+        problem, running = self.problem, self.moments(self.equations.itemise)
+        parts = {name: float(self.weights() @ row) for name, row in running.items()}
+        if not problem.stationary:
+            terminal = self.equations.terminal_mean(self.final_population())
+            parts["terminal"] = terminal * float(np.exp(-problem.discount * problem.horizon))
+        return parts
 
     def weights(self) -> np.ndarray:
         """What the running cost of each step counts for in the whole cost."""
@@ -166,48 +178,8 @@ class DiscreteGame(ABC):
         A cost too small to tell from 0 counts as a millionth of what the control can change.
         """
         obeying, best = self.costs(realised)
-        return (obeying - best) / (max(abs(best), 1e-6 * self.cost_scale(realised)) or 1.0)
-
-    def _constant(self, means: dict[str, Any]) -> Aggregates:
-        return {name: np.full(self.steps, np.squeeze(mean), float) for name, mean in means.items()}
-
-
-class AffineGame(DiscreteGame):
-    """A game of an affine agent, under any variant.
-
-    Args:
-        resolution: As for `Equations`.
-    """
-
-    def __init__(
-        self, problem: Problem, levels: np.ndarray, unknowns: int, resolution: int
-    ) -> None:
-        super().__init__(problem, levels, unknowns)
-        self.equations = Equations(problem, levels, resolution)
-
-    @property
-    def coupling(self) -> dict[str, float | None]:
-        return self.equations.coupling
-
-    @abstractmethod
-    def moments(self, measure: Measure) -> Aggregates:
-        """Measure the population of the last response in every step."""
-
-    def cost_parts(self) -> dict[str, float]:
-        problem, running = self.problem, self.moments(self.equations.itemise)
-        parts = {name: float(self.weights() @ row) for name, row in running.items()}
-        if not problem.stationary:
-            terminal = self.equations.terminal_mean(self.final_population())
-            parts["terminal"] = terminal * float(np.exp(-problem.discount * problem.horizon))
-        return parts
-
-    def cost_scale(self, realised: Aggregates) -> float:
-        agent, ranges = self.problem.affine.at(self.midpoints), self.problem.ranges
-        middle = {name: np.full(self.steps, np.mean(ends)) for name, ends in ranges.items()}
-        cost = agent.control_cost(middle, realised)
-        low, high = agent.control_range()
-        spread = np.ptp(np.broadcast_arrays(*map(cost, (low, (low + high) / 2, high))), axis=0)
-        return float(np.sum(spread * self.weights()))
+        scale = self.equations.cost_scale(self.weights(), self.midpoints, realised)
+        return (obeying - best) / (max(abs(best), 1e-6 * scale) or 1.0)
 
     def _at_rest(self, agents: Population) -> Aggregates:
         """The aggregates of a population that never changes."""
@@ -216,9 +188,17 @@ class AffineGame(DiscreteGame):
 
     def _final_tolls(self) -> Aggregates:
         """The tolls at the horizon of the last response, as aggregates."""
-        if not self.equations.tolls:
+        if not self.problem.social:
             return {}
         return self._constant(self.equations.measure_final(self.final_population()))
+
+    def _columns(self, rows: list[dict[str, Any]]) -> Aggregates:
+        """Means by step, as aggregates. An agent may leave out a cost while it is 0."""
+        names = dict.fromkeys(name for row in rows for name in row)
+        return {n: np.array([np.squeeze(row.get(n, 0.0)) for row in rows], float) for n in names}
+
+    def _constant(self, means: dict[str, Any]) -> Aggregates:
+        return {name: np.full(self.steps, np.squeeze(mean), float) for name, mean in means.items()}
 
 
 class SteadyState(NamedTuple):
@@ -235,11 +215,12 @@ class RelativeValue(NamedTuple):
     """The value w + gain / discount. It stays finite as the discount falls to 0."""
 
     w: np.ndarray
-    gain: float
+    gain: Array
+    """A number, or a field that has one for each population."""
     sound: bool
 
 
-class StationaryGame(AffineGame):
+class StationaryGame(DiscreteGame):
     """A game that never ends, as one with a single step. A scheme adds the two steady solves."""
 
     @abstractmethod
@@ -257,7 +238,7 @@ class StationaryGame(AffineGame):
     @property
     def discount(self) -> float:
         """The problem's. An ergodic game gets a slight one, which makes its value unique."""
-        return max(self.problem.discount, _LEAST_DISCOUNT * self.problem.sample.rate)
+        return max(self.problem.discount, _LEAST_DISCOUNT * scales_of(self.problem).rate)
 
     def respond(self, assumed: Aggregates) -> Response:
         self._answered = value = self._optimise(crowd := in_step(assumed, 0))
@@ -270,7 +251,7 @@ class StationaryGame(AffineGame):
         # Under its own steady density, a policy's mean value is its mean cost over the discount.
         obeying = self.equations.running_mean(self._agents, crowd := in_step(faced, 0))
         w, gain, _ = self._optimise(crowd)
-        return obeying, gain + self.discount * self._steady_mean(w)
+        return obeying, self._steady_mean(gain + self.discount * w)
 
     def moments(self, measure: Measure) -> Aggregates:
         return self._constant(measure(self._agents))
@@ -279,15 +260,37 @@ class StationaryGame(AffineGame):
         return self._agents
 
     def mean_path(self, flow: Flow) -> tuple[np.ndarray, np.ndarray]:
-        return self.levels, np.repeat(flow.aggregates[self.problem.controlled], 2)
+        return self.levels, np.repeat(flow.aggregates[self.problem.priced], 2)
 
     def weights(self) -> np.ndarray:
         return np.ones(1)
 
-    def _stored_value(self) -> np.ndarray:
-        """That of the last response. Without a discount it is the one whose mean is 0."""
-        (w, gain, _), discount = self._answered, self.problem.discount
-        return w + (gain / discount if discount else -self._steady_mean(w))
+    def _stored_value(self, state: Position) -> np.ndarray:
+        """That of the last response. Without a discount, its mean in each population is 0."""
+        (w, gain, _), discount, mean = self._answered, self.problem.discount, self._steady_mean
+        if discount:
+            return np.asarray(w + gain / discount)
+        parts = [part + 0 * w for part in self._populations_at(state)]
+        return np.asarray(w - sum(part * mean(part * w) / (mean(part) or 1.0) for part in parts))
+
+    def _populations_at(self, state: Position) -> list[Array]:
+        """For each group of modes that no switch leaves or enters, 1 in it and 0 elsewhere."""
+        for name, modes in self.problem.modes.items():
+            groups = {value: {value} for value in modes.values}
+            for start, end in structure_of(self.problem).switches:
+                if structure_of(self.problem).speeds[start, end]:
+                    groups |= dict.fromkeys(joined := groups[start] | groups[end], joined)
+            firsts = (group for value, group in groups.items() if value == min(group))
+            return [1.0 * np.isin(state[name], list(group)) for group in firsts]
+        return [1.0]
+
+
+def control_fields(control: Array, state: Position) -> dict[str, np.ndarray]:
+    """An affine agent's control, or the mean of each in a `Policy`, by the names that are stored."""
+    if not isinstance(control, Policy):
+        return {"control": control}
+    means = control.expected(lambda agents: agents.control, state)
+    return {f"control.{name}": mean for name, mean in means.items()}
 
 
 def in_step(aggregates: Aggregates, step: int) -> Crowd:

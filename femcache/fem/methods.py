@@ -23,7 +23,7 @@ from femcache.fem.method import (
 from femcache.mesh.grid import Grid, spacing_at
 from femcache.problem.agent import AffineAgent
 from femcache.problem.definition import Problem
-from femcache.problem.structure import Structure
+from femcache.problem.structure import structure_of
 from femcache.support.launcher import on_root
 
 if TYPE_CHECKING:
@@ -38,6 +38,7 @@ _CELL_BYTES, _ENTRY_BYTES, _STEP_BYTES = 2500, 250, 4000
 
 _DOUBLE_HISTORY_BYTES = 64e6  # beyond the processor's cache, single precision is also faster
 _COARSEST_CELLS = 24  # along the controlled axis; a coarser level is too poor a first guess
+_WORTH_HALVING = 20_000  # cells, from which a general agent gains by a level at half of them
 _MOST_STEPS = 10_000  # beyond which the CFL bound makes a lattice too slow a stand-in
 _UNKNOWNS_PER_STEP = 4  # that the fastest drift passes: the errors of time and space are then alike
 _MOST_CROSSINGS = 8  # of the range; a bound on the control may be far beyond what any agent does
@@ -139,35 +140,43 @@ class SplitLattice(Lattice):
     explicit = False
 
     def plan(self, problem: Problem, ranks: int, available: float, comm: MPI.Intracomm) -> Plan:
-        modes = math.prod(len(each.values) for each in problem.modes.values())
-        unknowns = modes * math.prod(count + 1 for count in self.grid.cells.values())
+        unknowns = problem.mode_count * math.prod(count + 1 for count in self.grid.cells.values())
         require_memory(problem, unknowns * _WORKING_BYTES, available)
-        require_indices(problem, unknowns, 3 * unknowns, ranks)
+        require_indices(problem, unknowns, (problem.mode_count + 8) * unknowns, ranks)
         _, pieces, spacings, _ = self._outline(problem)
         require_pieces(problem, self.grid, pieces, ranks)
-        controls, structure = len(problem.agent.controls()), Structure(problem)
-        times, steps = self.stored_times(problem, unknowns), self._step_count(problem, structure)
-        held = controls * (steps + len(problem.agent.knots())) + (3 + controls) * len(times)
-        memory = unknowns * (_WORKING_BYTES + 8 * held) + ranks * steps * _STEP_BYTES
+        structure, controls = structure_of(problem), len(problem.agent.controls())
+        times, steps = self.stored_times(problem, unknowns), self._step_count(problem)
+        kept = controls + len(structure.speeds) * bool(problem.social and structure.in_drift)
+        held = kept * (steps + len(problem.agent.knots())) + (2 + controls) * len(times)
+        working = _WORKING_BYTES + _STEADY_BYTES * problem.stationary
+        memory = unknowns * (working + 8 * held) + ranks * steps * _STEP_BYTES
         require_memory(problem, memory, available)
         return Plan(problem, self, unknowns, steps, times, memory, available, spacings)
 
     def discretise(self, plan: Plan, comm: MPI.Intracomm, poll: Poll) -> DiscreteGame:
         from femcache.fem.lattice.general import GeneralLattice
 
+        if plan.problem.stationary:
+            return super().discretise(plan, comm, poll)
         return GeneralLattice(plan, comm, poll)
 
     def order(self, problem: Problem, direction: str) -> tuple[float, float]:
         return (2, 2) if direction == TIME else (2, 3)
 
-    def work(self, problem: Problem) -> tuple[float, float, int]:
-        return 2e-3, 3e-7 * 3 ** (len(problem.agent.controls()) - 1), 0
+    def coarser(self, problem: Problem) -> Method | None:
+        large = math.prod(self.grid.cells.values()) > _WORTH_HALVING
+        return super().coarser(problem) or (coarsened(problem, self, 2) if large else None)
 
-    def _step_count(self, problem: Problem, structure: Structure) -> int:
+    def work(self, problem: Problem) -> tuple[float, float, int]:
+        return 2e-3, 3e-7 * 3 ** (len(problem.agent.controls()) - 1), 20
+
+    def _step_count(self, problem: Problem) -> int:
         """As Galerkin's, from the axis that has the most cells."""
-        rates = [structure.speeds[name] / axis.span for name, axis in problem.axes.items()]
+        if problem.stationary:
+            return 1
         each = max(max(self.grid.cells.values()) / 3, 32)
-        return max(_free_steps(problem, max(rates) / 2, each), self.steps)
+        return max(_free_steps(problem, max(_crossing_rates(problem)), each), self.steps)
 
 
 class Upwind(_Explicit):
@@ -200,9 +209,11 @@ class Galerkin(Method):
         # Only the first rank ever reads a file.
         element, cells, unknowns, widths = on_root(comm, lambda: self._outline(problem))
         require_pieces(problem, self.grid, cells, ranks)
-        times, steps = self.stored_times(problem, unknowns), self._step_count(problem, widths[-1])
+        cells, unknowns = problem.mode_count * cells, problem.mode_count * unknowns
+        times, steps = self.stored_times(problem, unknowns), self._step_count(problem, widths)
+        fields = 2 + len(problem.agent.controls())
         # Two sweeps' stages and the density, on up to 1.5 times the steps; the stored fields twice.
-        held = 7 * (steps + len(problem.agent.knots()) + len(self.times)) + 6 * len(times)
+        held = 7 * (steps + len(problem.agent.knots()) + len(self.times)) + 2 * fields * len(times)
         memory = cells * (_CELL_BYTES + _ENTRY_BYTES * len(element.nodes) ** 2)
         memory += 8 * unknowns * held + ranks * steps * _STEP_BYTES
         require_memory(problem, memory, available)
@@ -243,16 +254,25 @@ class Galerkin(Method):
             np.array([axis.span / grid.cells[name] for name, axis in problem.axes.items()]),
         )
 
-    def _step_count(self, problem: Problem, width: float) -> int:
+    def _step_count(self, problem: Problem, widths: np.ndarray) -> int:
         """A number of steps whose error falls with that of the mesh. Stability needs none."""
         if problem.stationary:
             return 1
-        span = problem.controlled_axis.span
-        rates = [problem.top_speed(self.grid.cells) / span]
-        rates += [axis.rates()[0] / 4 for axis in problem.axes.values()]
-        each = max(self.degree * span / width / _UNKNOWNS_PER_STEP, 16)
+        across = np.array([axis.span for axis in problem.axes.values()]) / widths
+        if isinstance(problem.agent, AffineAgent):
+            rates = [problem.top_speed(self.grid.cells) / problem.controlled_axis.span]
+            rates, cells = rates + [x.rates()[0] / 4 for x in problem.axes.values()], across[-1]
+        else:
+            rates, cells = _crossing_rates(problem), across.max()
+        each = max(self.degree * cells / _UNKNOWNS_PER_STEP, 16)
         # Steps end on the listed times. With fewer than those, twice as many would change nothing.
         return max(_free_steps(problem, max(rates), each), self.steps, len(set(self.times) - {0}))
+
+
+def _crossing_rates(problem: Problem) -> list[float]:
+    """How often a general agent may cross each range, or switch. Few go at their top speed."""
+    spans = {name: axis.span for name, axis in problem.axes.items()}
+    return [x / spans.get(str(move), 4.0) / 2 for move, x in structure_of(problem).speeds.items()]
 
 
 def _free_steps(problem: Problem, rate: float, each: float) -> int:

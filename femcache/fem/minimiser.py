@@ -8,7 +8,8 @@ narrower than the scan's spacing can be missed. No vertex's answer depends on an
 
 import functools
 import itertools
-from typing import Any, Protocol, Self
+import math
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from femcache.support.jit import EXACT, compile_kernel
 
 _SCAN = (17, 7, 5)  # points along each control, by their number: narrower wells against time
 _DIFFERENCE = 1e-5  # of a control's range: truncation and corners against rounding
+_BLOCK = 2**12  # vertices at a time: a scan that stays in cache against NumPy's calls
 _BATCH = 2**15  # values at a time: the processor's cache against NumPy's calls
 _MOST_STEPS = 60  # a corner is found by backtracking, which needs about half of these
 
@@ -32,18 +34,35 @@ class Objective(Protocol):
         """The function at fewer vertices, given by their flat indices."""
 
 
-def minimise(objective: Objective, count: int) -> np.ndarray:
-    """The best of `count` controls at each vertex, in rows. They are NaN where any value was."""
+class Wells(NamedTuple):
+    """The two deepest minima at each vertex. Controls are in rows, and vertices in columns."""
+
+    best: np.ndarray
+    second: np.ndarray
+    excess: np.ndarray
+    """The second's value over the best's. It is huge where there is only one."""
+
+
+def minimise(objective: Objective, count: int) -> Wells:
+    """Minimise over `count` controls. The best are NaN where any value was."""
+    size = math.prod(objective.shape)
+    if size > 2 * _BLOCK:
+        blocks = np.array_split(np.arange(size), size // _BLOCK)
+        found = (minimise(objective.take(block), count) for block in blocks)
+        return Wells(*map(np.hstack, zip(*found, strict=True)))
     points, neighbours = _scan(count)
     values = _evaluated(objective, points.T.reshape(count, -1, *(1,) * len(objective.shape)))
-    depths, wells = np.empty((2, values.shape[1])), np.empty((2, values.shape[1]), np.int64)
+    depths, wells = np.empty((2, size)), np.empty((2, size), np.int64)
     _wells_kernel()(values, neighbours, depths, wells)
     best, least = _refine(objective, points[wells[0]].T.copy())
+    second, excess = best.copy(), np.full(size, np.inf)
     if (torn := np.flatnonzero(depths[1] < np.inf)).size:
         other, value = _refine(objective.take(torn), points[wells[1, torn]].T.copy())
-        best[:, torn] = np.where(value < least[torn], other, best[:, torn])
+        pair = np.array([best[:, torn], other])
+        best[:, torn], second[:, torn] = np.where(value < least[torn], pair[::-1], pair)
+        excess[torn] = np.abs(value - least[torn])
     best[:, np.isnan(depths[0])] = np.nan
-    return best.reshape(count, *objective.shape)
+    return Wells(best, second, excess)
 
 
 def _evaluated(objective: Objective, shares: np.ndarray) -> np.ndarray:

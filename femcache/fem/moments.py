@@ -7,6 +7,7 @@ import numpy as np
 from femcache.fem.separable import terms_of
 from femcache.problem.agent import Array, Population, Position
 from femcache.problem.definition import Problem
+from femcache.problem.general import Policy
 
 _LEAST_SHARE = 0.02  # of the oscillations: more biases a small mean, less lets it near 0
 
@@ -56,9 +57,9 @@ def population(
         return rising - falling
 
     by_layer = masses.sum(axis=-1, keepdims=True)
-    means = {name: mean(x) for name, x in {"control": control, **state}.items()}
+    own = state if isinstance(control, Policy) else {"control": control, **state}
+    means = {name: mean(x) for name, x in own.items()}
     if signed:
-        means = {
-            n: min(max(means[n], low), high) for n, (low, high) in problem.bounds(time).items()
-        }
+        bounds = problem.bounds(time)
+        means = {name: min(max(x, bounds[name][0]), bounds[name][1]) for name, x in means.items()}
     return Population(time, state, control, mean, signed_mean if signed else mean, means)

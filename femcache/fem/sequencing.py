@@ -33,8 +33,8 @@ class Level(NamedTuple):
     sound: bool
     unsettled: float
     """As in `Flow`."""
-    reflection: float
-    """As `DiscreteGame.reflection`, if the walls are constrained, and else 0."""
+    reflection: dict[str, float]
+    """As `DiscreteGame.reflection`, for each axis whose walls are constrained."""
     parts: dict[str, float]
     """The named costs, if they were asked for."""
 
@@ -109,7 +109,7 @@ class GridSequence:
                 "mass_error": flow.mass_error,
                 "density_min": flow.density_min,
             }
-            reflection = game.reflection() if problem.controlled_axis.constrained else 0.0
+            reflection = {n: game.reflection(n) for n, x in problem.axes.items() if x.constrained}
             fields = game.fields(response.assumed)
             summary |= fields.figures
             summary |= {"nodes": game.unknowns, "steps": game.steps, "ranks": self._comm.size}

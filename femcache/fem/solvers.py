@@ -98,7 +98,10 @@ class Newton:
         self.ksp.setTolerances(**self.tightest("ksp", rtol=forcing, atol=wanted.get("atol", 0) / 4))
         # PETSc reads some options, such as -snes_view, only as it solves.
         with petsc_options({}, self._options) if self._watched else nullcontext():
-            self.snes.solve(load, unknown)
+            try:
+                self.snes.solve(load, unknown)
+            except PETSc.Error as error:  # which wraps whatever a callback raises
+                raise error.__cause__ or error from None
         if (
             self.snes.reason == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE
             and self.fall_back()

@@ -181,6 +181,12 @@ class ElementMesh:
         """Cells of degree 1 that join all the nodes, in VTK's order."""
         return self.elements[:, self.element.pieces].reshape(-1, self.element.pieces.shape[1])
 
+    def copies(self, count: int) -> "ElementMesh":
+        """So many meshes that do not touch. The copies of a node or a cell are neighbours."""
+        elements = count * self.elements[:, None] + np.arange(count)[:, None]
+        elements = elements.reshape(-1, self.elements.shape[1])
+        return ElementMesh(self.points.repeat(count, axis=0), elements, self.element)
+
     def positions(self, places: np.ndarray, cells: np.ndarray | slice) -> np.ndarray:
         """Where places of the reference cell lie in some cells: (cells, places, axes)."""
         return self.element.linear.basis(places) @ self.points[self.corners[cells]]

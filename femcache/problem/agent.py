@@ -133,17 +133,20 @@ class Population(NamedTuple):
     time: Array
     state: Position
     control: Array
+    """For a general agent, a `Policy`."""
     mean: Mean
     signed_mean: Mean
     """A mean that keeps a quantity's sign, even where the density is negative."""
     means: dict[str, Array]
-    """Those of the control and of the axes."""
+    """Those of the axes, and of an affine agent's control."""
     gradient: Array = 0.0
     """Of the value along the controlled axis, if tolls need it; 0 where a wall stops an agent."""
     surplus: Array = 0.0
     """The mean cost of mixing two controls at a wall, beyond that of `control`."""
     faced: Crowd | None = None
-    """The aggregates that the agents answered, if `gradient` is given."""
+    """The aggregates that the agents answered."""
+    penalty: Array = 0.0
+    """The mean of `Policy.penalty`, which is in the value and which nobody pays."""
 
 
 type Measure = Callable[[Population], dict[str, Array]]

@@ -12,6 +12,7 @@ where L(c) is the generator of the motion and ρ the discount (Lasry and Lions, 
 """
 
 import functools
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -74,8 +75,9 @@ class Modes(NamedTuple):
 
 
 class Multiplier(NamedTuple):
-    """A Lagrange multiplier on the mean of the controlled axis, which agents pay as a price."""
+    """A Lagrange multiplier on the mean of an axis, which agents pay as a price."""
 
+    axis: str
     rates: Callable[[np.ndarray], np.ndarray]
     """Its mean in each step between some time levels."""
     final: float
@@ -114,9 +116,18 @@ class Problem:
         return list(self.axes)[-1]
 
     @property
+    def priced(self) -> str:
+        """The name of the axis whose mean the multiplier bounds."""
+        return self.multiplier.axis if self.multiplier else self.controlled
+
+    @property
     def modes(self) -> dict[str, Modes]:
         """The discrete axis, if there is one."""
         return {name: axis for name, axis in self.states.items() if isinstance(axis, Modes)}
+
+    @property
+    def mode_count(self) -> int:
+        return math.prod(len(modes.values) for modes in self.modes.values())
 
     @property
     def affine(self) -> AffineAgent:
@@ -141,10 +152,6 @@ class Problem:
         """The range of every control and of every coordinate, and so of their means."""
         return self.agent.at(time).controls() | self.ranges
 
-    def idle_control(self, time: Array) -> Array:
-        """The control nearest to 0."""
-        return np.clip(0.0, *self.affine.at(time).control_range())
-
     def position(self, coordinates: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Some points of a mesh, with the frozen coordinates filled in."""
         shape = (1,) * coordinates[self.controlled].ndim
@@ -163,7 +170,7 @@ class Problem:
         return self.affine.top_speed(dict(zip(self.states, corners, strict=True)))
 
     def payment(self, levels: np.ndarray, means: np.ndarray) -> float:
-        """What the multiplier charges, given the controlled axis's mean in each time step."""
+        """What the multiplier charges, given its axis's mean in each time step."""
         assert self.multiplier
         rates, times = self.multiplier.rates(levels), middles(levels)
         if self.stationary:

@@ -80,6 +80,14 @@ class Equations:
             rest = rest + self._prices[step] * self._excess(state, crowd)
         return Terms(*agent.drift(state, crowd), low, high, cost, toll, rest)
 
+    def diffusion(self, time: float, state: Position, name: str) -> Array:
+        """σ²/2 along an axis."""
+        return self.problem.axes[name].motion(state[name])[1] ** 2 / 2
+
+    def idle(self, time: Array) -> Array:
+        """The control nearest to 0."""
+        return np.clip(0.0, *self.problem.affine.at(time).control_range())
+
     def terminal(self, state: Position, crowd: Crowd) -> Array:
         """What an agent pays at the horizon."""
         agent = self.problem.affine.at(self.problem.horizon)
@@ -122,6 +130,15 @@ class Equations:
         own = agent.state_costs(agents.state, crowd)
         effort = next((name for name in means if name not in own), next(iter(means)))
         return means | {effort: means[effort] + agents.surplus}
+
+    def cost_scale(self, weights: np.ndarray, times: np.ndarray, realised: Crowd) -> float:
+        """How far the control can change the whole cost, given the aggregates at some times."""
+        agent, ranges = self.problem.affine.at(times), self.problem.ranges
+        middle = {name: np.full(len(times), np.mean(ends)) for name, ends in ranges.items()}
+        cost = agent.control_cost(middle, realised)
+        low, high = agent.control_range()
+        spread = np.ptp(np.broadcast_arrays(*map(cost, (low, (low + high) / 2, high))), axis=0)
+        return float(np.sum(spread * weights))
 
     def _excess(self, state: Position, crowd: Crowd) -> Array:
         return state[self.problem.controlled] - crowd[self.problem.controlled]

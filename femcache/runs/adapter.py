@@ -26,7 +26,9 @@ def problem_of(case: Case, model: Model | Agent) -> Problem:
     multiplier = None
     if price := case.price:
         size = size_of(case, model)
-        multiplier = Multiplier(lambda levels: size * price.means(levels), size * price.final)
+        multiplier = Multiplier(
+            "storage", lambda levels: size * price.means(levels), size * price.final
+        )
     return Problem(
         name=case.source,
         states={name: axes[name] for name in states.ranges},
@@ -70,8 +72,9 @@ def method_of(case: Case, general: bool = False) -> "Method":
     """The method that a case names, on its own mesh, for an affine or a `general` agent."""
     from femcache.fem.methods import Galerkin, Lattice, SplitLattice, Upwind
 
-    kinds: dict[str, type[Method]] = {"lattice": Lattice, "upwind": Upwind, "galerkin": Galerkin}
-    return (SplitLattice if general else kinds[case.method])(
+    lattice = SplitLattice if general else Lattice
+    kinds: dict[str, type[Method]] = {"lattice": lattice, "upwind": Upwind, "galerkin": Galerkin}
+    return kinds[case.method](
         grid=grid_of(case),
         degree=case.solver.degree,
         steps=case.time.steps,

@@ -17,11 +17,13 @@ from femcache.fem.solve import Equilibrium
 from femcache.fem.solvers import SOURCES
 from femcache.models import Model
 from femcache.models.agent import has_own
+from femcache.problem.agent import AffineAgent
+from femcache.problem.definition import Problem
 from femcache.support.errors import FemcacheWarning
 
 # Beyond these a warning is due.
 _NEGATIVE_MASS, _LIMITED_MASS, _UNSETTLED, _MISPLACED = 0.01, 0.25, 0.02, 0.1  # of the population
-_REFLECTED = 1e-4  # of the storage range
+_REFLECTED = 1e-4  # of an axis's range
 _WIDENING = 1.25  # of the final deviation, by a coarse mesh
 
 
@@ -34,7 +36,7 @@ def on_equilibrium(case: Case, solved: Equilibrium) -> list[str]:
     if "stability" in failures:
         told.append(f"the equilibrium's stability could not be checked. {failures['stability']}")
     told += _on_stability(level.summary["largest_eigenvalue"] or 0.0)
-    if estimate and (case.solver.accuracy or not _is_supplied(case, level)):
+    if estimate and (case.solver.accuracy or not _supplied(level)):
         told += _on_error(case, level.plan.sizes, estimate)
     return told + solved.unheeded
 
@@ -115,14 +117,16 @@ def _on_solve(case: Case, level: Level) -> list[str]:
     """The reasons to doubt the equilibrium on one mesh, apart from the error of its cost."""
     if not level.sound:
         return [_on_failure(case)]
-    if _is_supplied(case, level):  # finer meshes and shorter steps would make it worse
-        return [_on_reflection(case, level.reflection), *_on_settling(level.unsettled)]
+    if supplied := _supplied(level):  # finer meshes and shorter steps would make it worse
+        told = [_on_reflection(case, level.plan.problem, *each) for each in supplied.items()]
+        return told + _on_settling(level.unsettled)
     return _on_density(case, level.summary) + _on_steps(level) + _on_settling(level.unsettled)
 
 
-def _is_supplied(case: Case, level: Level) -> bool:
-    """Whether noise has undone the constraint at the walls."""
-    return level.reflection > _REFLECTED * level.plan.problem.controlled_axis.span
+def _supplied(level: Level) -> dict[str, float]:
+    """The reflection along each axis on which noise has undone the constraint at the walls."""
+    axes = level.plan.problem.axes
+    return {n: x for n, x in level.reflection.items() if x > _REFLECTED * axes[n].span}
 
 
 def _on_failure(case: Case) -> str:
@@ -133,15 +137,17 @@ def _on_failure(case: Case) -> str:
     )
 
 
-def _on_reflection(case: Case, amount: float) -> str:
-    supplied = with_unit(amount, case.states.storage.unit, ".2g")
+def _on_reflection(case: Case, problem: Problem, name: str, amount: float) -> str:
+    supplied = with_unit(amount, case.states.meshed[name].unit, ".2g")
     span = "per unit of time" if case.time.stationary else "over the horizon"
+    cure = "Let the agent's volatility"
+    if isinstance(problem.agent, AffineAgent):
+        cure = "Set states.storage.volatility = 0, or let the model's storage_volatility"
     return (
-        "the noise along storage does not vanish at a constrained wall, so the wall reflects it, "
-        f"and has supplied or removed about {supplied} of storage for each node {span}, for free. "
+        f"the noise along {name} does not vanish at a constrained wall, so the wall reflects it, "
+        f"and has supplied or removed about {supplied} of {name} for each node {span}, for free. "
         "No control can prevent that, and a finer mesh leads towards the game with reflecting "
-        "walls. Set states.storage.volatility = 0, or let the model's storage_volatility fall to 0 "
-        'at the walls, or choose states.storage.walls = "reflect".'
+        f'walls. {cure} fall to 0 at the walls, or choose states.{name}.walls = "reflect".'
     )
 
 

@@ -41,6 +41,7 @@ class Restated(Agent):
 
 def restated(example):
     tables = femcache.read_case(example).tables()
-    keys = ("value", "range", "cells", "initial")
+    keys = ("value", "range", "cells", "initial", "walls")
     states = {n: {k: x[k] for k in keys if k in x} for n, x in tables["states"].items()}
-    return {"model": Restated(example=example), "time": tables["time"], "states": states}
+    kept = {key: tables[key] for key in ("time", "game")}
+    return {"model": Restated(example=str(example)), "states": states, **kept}

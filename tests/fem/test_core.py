@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import solve_bvp
 
-from femcache.fem.game import AffineGame, Fields, Flow, Response, in_step
+from femcache.fem.game import DiscreteGame, Fields, Flow, Response, in_step
 from femcache.fem.hamiltonian import boundary_hamiltonian
 from femcache.fem.method import Method, Plan
 from femcache.fem.methods import Galerkin, Lattice, Upwind
@@ -123,7 +123,7 @@ class Differences(Method):
         return 48
 
 
-class DifferenceGame(AffineGame):
+class DifferenceGame(DiscreteGame):
     def __init__(self, plan, comm):
         problem, axis = plan.problem, plan.problem.controlled_axis
         levels = np.linspace(0, problem.horizon, plan.steps + 1)
@@ -175,7 +175,7 @@ class DifferenceGame(AffineGame):
     def mean_path(self, flow):
         return self.midpoints, flow.aggregates[self.problem.controlled]
 
-    def reflection(self):
+    def reflection(self, axis):
         return 0.0
 
     def fields(self, assumed):

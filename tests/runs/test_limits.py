@@ -91,14 +91,14 @@ def test_too_many_entries_for_a_rank_are_refused_with_the_ranks_that_suffice(cel
 def test_the_bound_on_entries_covers_the_tables_of_points(simplex, dimension, degree):
     import basix
 
-    from femcache.fem.galerkin.points import _rule
+    from femcache.fem.galerkin.points import cell_rule
     from femcache.fem.methods import element_entries
     from femcache.mesh.elements import Lagrange
 
     names = (
         ("interval", "triangle", "tetrahedron") if simplex else ("", "quadrilateral", "hexahedron")
     )
-    places, _ = _rule(getattr(basix.CellType, names[dimension - 1]), degree)
+    places, _ = cell_rule(getattr(basix.CellType, names[dimension - 1]), degree)
     element = Lagrange(simplex, dimension, degree)
     assert len(places) * len(element.nodes) <= element_entries(1, element)
 

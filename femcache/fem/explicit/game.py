@@ -11,12 +11,13 @@ import numpy as np
 from femcache.fem.explicit.scheme import Coefficients, Scheme
 from femcache.fem.explicit.splitting import Snapshots, Stepper
 from femcache.fem.explicit.sweeps import ControlHistory, FokkerPlanck, Hjb
-from femcache.fem.game import AffineGame, Aggregates, Fields, Flow, Poll, Response, resample
+from femcache.fem.game import Aggregates, DiscreteGame, Fields, Flow, Poll, Response, resample
 from femcache.fem.hamiltonian import BASE, GAIN, HIGH, LOW
 from femcache.fem.method import Method, Plan
 from femcache.fem.moments import total
 from femcache.problem.agent import Measure, Population
 from femcache.problem.definition import Problem
+from femcache.problem.equations import Equations
 from femcache.problem.timeline import middles
 from femcache.support.errors import InputError
 
@@ -26,8 +27,10 @@ type Controls = Callable[[int], np.ndarray]
 _NOTICEABLE = 1e-3  # of the population, and of a drift: less stores mixtures that change no play
 
 
-class ExplicitGame(AffineGame):
+class ExplicitGame(DiscreteGame):
     """The sweeps of the lattice and the upwind schemes."""
+
+    equations: Equations
 
     def __init__(self, plan: Plan, scheme: Scheme, poll: Poll) -> None:
         problem, method = plan.problem, plan.method
@@ -55,7 +58,7 @@ class ExplicitGame(AffineGame):
         return flow
 
     def idle_aggregates(self) -> Aggregates:
-        idle = self.problem.idle_control(self.midpoints) * np.ones(self.steps)
+        idle = self.equations.idle(self.midpoints) * np.ones(self.steps)
         shape, dtype, crowd = self.scheme.shape, self.history.dtype, {}
         if self.problem.sample.in_drift:
             crowd = self._at_rest(
@@ -91,11 +94,13 @@ class ExplicitGame(AffineGame):
 
     def final_population(self) -> Population:
         horizon = self.levels[-1]
-        idle = self.problem.idle_control(horizon)
+        idle = self.equations.idle(horizon)
         return self.scheme.population(self.problem, horizon, self._fpk.mass, idle)
 
-    def reflection(self) -> float:
-        rates = self._fpk.moments.layer_masses @ self.scheme.reflection_rates(self.problem)
+    def reflection(self, axis: str) -> float:
+        rates = self._fpk.moments.layer_masses @ self.scheme.reflection_rates(
+            self.equations, 0.0, axis
+        )
         return self._total(np.diff(self.levels) @ rates)
 
     def mean_path(self, flow: Flow) -> tuple[np.ndarray, np.ndarray]:

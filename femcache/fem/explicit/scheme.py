@@ -17,6 +17,7 @@ from femcache.fem.separable import separable_state, terms_of
 from femcache.problem.agent import Array, Population, Position
 from femcache.problem.definition import Problem
 from femcache.problem.equations import Equations
+from femcache.problem.general import GeneralEquations, Policy
 from femcache.support.jit import compile_kernel
 
 type Family = Any
@@ -128,16 +129,22 @@ class Scheme(ABC):
         """As `DiscreteGame.indicators`, from the fields at some times."""
         return {}
 
-    def reflection_rates(self, problem: Problem) -> np.ndarray:
-        """For a unit mass in each layer of a box, the rate of `DiscreteGame.reflection`."""
-        x, walls = self.state[problem.controlled], self.axes[problem.controlled][[0, -1]]
-        diffusion = problem.controlled_axis.motion(x)[1] ** 2 / 2
-        return np.asarray(np.isin(x, walls) * diffusion / self.weights[0])
+    def reflection_rates(
+        self, equations: Equations | GeneralEquations, time: float, axis: str
+    ) -> np.ndarray:
+        """For a unit mass at each vertex of a box, the rate of `DiscreteGame.reflection`."""
+        x, vertices = self.state[axis], self.axes[axis]
+        per_dual = (x == vertices[0]) / np.ptp(vertices[:2]) + (x == vertices[-1]) / np.ptp(
+            vertices[-2:]
+        )
+        return np.asarray(2 * per_dual * equations.diffusion(time, self.state, axis))
 
     def population(
         self, problem: Problem, time: Array, masses: np.ndarray, control: Array
     ) -> Population:
-        """Masses as agents. The control is a number, or like `masses` with any `policy_rows`."""
+        """Masses as agents. An array of controls is like them, with any `policy_rows`."""
+        if isinstance(control, Policy):
+            return population(problem, self.comm, time, self.state, control, masses)
         layers = self.shape[0]
         surplus: Array = 0.0
         if np.ndim(control) and control.shape[-2] > layers:

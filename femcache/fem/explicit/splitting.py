@@ -123,7 +123,7 @@ class Propagator:
     The rule is Crank and Nicolson's (Proc. Camb. Phil. Soc. 43, 1947), of second order. It keeps
     masses non-negative only while no vertex is left faster than 2 / step. A stiffer generator gets
     substeps and, when those would be too many, just enough implicitness.
-    The generator's matrix is overwritten.
+    The generator's matrix is overwritten, and freed with the propagator.
     """
 
     def __init__(self, generator: Generator, lengths: Collection[float], options: str) -> None:
@@ -167,7 +167,7 @@ class Propagator:
             self._state.resetArray()
 
     def destroy(self) -> None:
-        for item in (self._solver, self._state, self._solution, self._generator):
+        for item in (self._solver, self._state, self._solution, self._generator, self._matrix):
             if item:
                 item.destroy()
 

@@ -1,5 +1,6 @@
 """A mesh of elements as a DOLFINx function space, shared out among the ranks."""
 
+from collections.abc import Iterable
 from typing import Any
 
 from mpi4py import MPI
@@ -16,6 +17,8 @@ from femcache.fem.moments import total
 from femcache.mesh.elements import ElementMesh, Lagrange
 from femcache.mesh.initial import initial_loads
 from femcache.mesh.simplices import element_mesh, forget_mesh
+from femcache.problem.agent import Position
+from femcache.problem.definition import Problem
 from femcache.support.launcher import on_root
 
 _SIMPLICES = ("interval", "triangle", "tetrahedron")
@@ -25,9 +28,12 @@ _BOXES = ("interval", "quadrilateral", "hexahedron")
 class Domain:
     """The first rank reads the mesh and numbers its nodes. Afterwards each holds only its share.
 
+    Each mode of a discrete axis has its own copy of the mesh, as in `ElementMesh.copies`.
+
     Attributes:
-        space: The DOLFINx function space.
-        local: This rank's cells and nodes. It owns the first `cells` and the first `owned`.
+        space, plain: The DOLFINx function space, and this rank's cells and nodes, in one copy.
+        local: Those in all copies. The rank owns the first `cells` and the first `owned`.
+        state: The coordinates of those nodes.
         initial: The integral of each owned basis function against the initial density.
         part: This rank's run of the mesh in input order, to write.
         axes: The nodes along each axis of a generated box; empty for any other mesh.
@@ -49,25 +55,33 @@ class Domain:
             forget_mesh()
 
         run = comm.scatter(whole and runs(whole, comm.size))
-        self.part = MeshPart(run.points, run.pieces(), run.element.cell_type, run.elements)
+        copied = run.copies(count := problem.mode_count)
+        modes = {name: np.array(each.values) for name, each in problem.modes.items()}
+        columns = [*(np.resize(x, len(copied.points)) for x in modes.values()), *copied.points.T]
+        self.part = MeshPart(
+            np.transpose(columns), copied.pieces(), run.element.cell_type, copied.elements
+        )
         self.space = create_space(run, comm)
-        self.local = local_mesh(self.space, run.element)
-        topology = self.space.mesh.topology
+        self.plain = local_mesh(self.space, run.element)
+        self.local = self.plain.copies(count)
+        self.state = state_at(problem, self.local.points, np.arange(len(self.local.points)))
+        topology, nodes = self.space.mesh.topology, self.space.dofmap.index_map
         topology.create_connectivity(topology.dim - 1, topology.dim)
         topology.create_entity_permutations()
-        self.cells = topology.index_map(topology.dim).size_local
-        self.owned = self.space.dofmap.index_map.size_local
-        self._vector = la.vector(self.space.dofmap.index_map)
-        self.unknowns = self.space.dofmap.index_map.size_global
+        self.cells = count * topology.index_map(topology.dim).size_local
+        self.owned, self.unknowns = count * nodes.size_local, count * nodes.size_global
+        self._vector = la.vector(nodes, count)
         require_shares(problem, comm, min(self.owned, self.cells), self.unknowns)
 
         inputs = self._fetch(whole and whole.elements, topology.original_cell_index)
-        self._numbers = input_numbers(self.local, inputs)[: self.owned]
-        self.initial = self._fetch(loads, self._numbers)
+        numbers = input_numbers(self.plain, inputs)[: nodes.size_local]
+        self._numbers = (count * numbers[:, None] + np.arange(count)).ravel()
+        shares = next((np.divide(x.initial, sum(x.initial)) for x in problem.modes.values()), 1.0)
+        self.initial = np.outer(self._fetch(loads, numbers), shares).ravel()
         self.axes: dict[str, np.ndarray] = {}
         if not method.grid.unstructured:
             names = problem.axes
-            self.axes = on_root(
+            self.axes = modes | on_root(
                 comm, lambda: dict(zip(names, map(np.unique, whole.points.T), strict=True))
             )
 
@@ -83,6 +97,12 @@ class Domain:
             arriving = comm.alltoall([field[nodes] for nodes in leaving])
             row[places - starts[comm.rank]] = np.concatenate(arriving)
         return ordered
+
+    def global_numbers(self) -> np.ndarray:
+        """For each node, ghosts too, its row in the ranks' matrices."""
+        nodes, count = self.space.dofmap.index_map, len(self.local.points) // len(self.plain.points)
+        plain = np.append(np.arange(*nodes.local_range), nodes.ghosts)
+        return np.asarray(count * plain[:, None] + np.arange(count)).ravel()
 
     def with_ghosts(self, owned: np.ndarray) -> np.ndarray:
         """A new array of nodal values, with those of other ranks' nodes after the owned ones."""
@@ -116,6 +136,12 @@ class Domain:
         return self.comm.scatter(wanted and [array[each] for each in wanted])
 
 
+def state_at(problem: Problem, points: np.ndarray, numbers: np.ndarray) -> Position:
+    """Points as an agent takes them. The numbers of their nodes or cells tell their modes."""
+    modes = {n: np.take(x.values, numbers % len(x.values)) for n, x in problem.modes.items()}
+    return problem.position(dict(zip(problem.axes, points.T.copy(), strict=True)) | modes)
+
+
 def runs(whole: ElementMesh, count: int) -> list[ElementMesh]:
     """A mesh's nodes and elements, each cut into even runs. The nodes keep their numbers."""
     arrays = (np.array_split(array, count) for array in (whole.points, whole.elements))
@@ -125,7 +151,7 @@ def runs(whole: ElementMesh, count: int) -> list[ElementMesh]:
     ]
 
 
-def create_space(part: ElementMesh, comm: MPI.Intracomm) -> Any:
+def create_space(part: ElementMesh, comm: MPI.Intracomm, components: int = 1) -> Any:
     """Let DOLFINx share out a mesh, of whose nodes and elements each rank gives a run."""
     element = part.element
     cell = (_SIMPLICES if element.simplex else _BOXES)[element.dimension - 1]
@@ -134,7 +160,10 @@ def create_space(part: ElementMesh, comm: MPI.Intracomm) -> Any:
     # Integrals over inner facets need the cells on both sides.
     domain = compat.create_mesh(comm, corners, coordinates, points, ghosts=True)
     even = basix.LagrangeVariant.equispaced
-    return fem.functionspace(domain, basix.ufl.element("Lagrange", cell, element.degree, even))
+    shape = (components,) if components > 1 else None
+    return fem.functionspace(
+        domain, basix.ufl.element("Lagrange", cell, element.degree, even, shape=shape)
+    )
 
 
 def local_mesh(space: Any, element: Lagrange) -> ElementMesh:
@@ -157,30 +186,33 @@ class Averaging:
 
     Fields include the ghosts. An array by cell has a row for each owned cell.
 
+    Args:
+        axes: The numbers of those along which a `gradient` may be asked for.
+
     Attributes:
         nodes: The nodes of each cell.
         volumes: The integral over each cell of each of Bernstein's polynomials. Unlike those of
             Lagrange's, they are all positive.
     """
 
-    def __init__(self, domain: Domain) -> None:
+    def __init__(self, domain: Domain, axes: Iterable[int]) -> None:
         self._domain, local, element = domain, domain.local, domain.local.element
         self.nodes, self._corners = local.elements[: domain.cells], local.corners[: domain.cells]
         parts = local.samples(element.degree + 1, np.arange(domain.cells))
         self.volumes = np.vstack([part.weights @ part.basis for part in parts]) @ element.bernstein
         self._totals = domain.summed(self.volumes)
         self._gradients = element.gradients(element.nodes).transpose(2, 1, 0).copy()
-        jacobians = local.jacobians(element.nodes, slice(domain.cells))
-        self._along = np.linalg.inv(jacobians)[..., -1].transpose(2, 0, 1).copy()
+        inverses = np.linalg.inv(local.jacobians(element.nodes, slice(domain.cells)))
+        self._along = {k: inverses[..., k].transpose(2, 0, 1).copy() for k in axes}
         self._linear = element.linear.basis(element.nodes).T
 
     def joined(self, by_cell: np.ndarray) -> np.ndarray:
         """At each node, the mean of what its cells give it."""
         return self._domain.summed(by_cell * self.volumes) / self._totals
 
-    def gradient(self, value: np.ndarray) -> np.ndarray:
-        """A field's derivative along the controlled axis, made continuous."""
-        return self.joined((value[self.nodes] @ self._gradients * self._along).sum(axis=0))
+    def gradient(self, value: np.ndarray, axis: int) -> np.ndarray:
+        """A field's derivative along an axis, made continuous."""
+        return self.joined((value[self.nodes] @ self._gradients * self._along[axis]).sum(axis=0))
 
     def blurred(self, numbers: np.ndarray) -> np.ndarray:
         """A field of degree 1 from a number for each cell. It stays within their range."""
@@ -191,16 +223,21 @@ class Averaging:
 
 
 class StoredSpace:
-    """A function space on a stored mesh, of which each rank reads only what it needs."""
+    """A function space on a stored mesh, of which each rank reads only what it needs.
 
-    def __init__(self, mesh: ElementMesh, comm: MPI.Intracomm) -> None:
-        self._space = create_space(runs(mesh, comm.size)[comm.rank], comm)
-        inputs = mesh.elements[self._space.mesh.topology.original_cell_index]
-        self.numbers = input_numbers(local_mesh(self._space, mesh.element), inputs)
-        """The stored number of each of this rank's nodes, ghosts too."""
+    Args:
+        modes: The number of the functions' components, if there is a discrete axis.
+    """
+
+    def __init__(self, mesh: ElementMesh, comm: MPI.Intracomm, modes: int = 1) -> None:
+        self._space = space = create_space(runs(mesh, comm.size)[comm.rank], comm, modes)
+        inputs = mesh.elements[space.mesh.topology.original_cell_index]
+        nodes = input_numbers(local_mesh(space, mesh.element), inputs)
+        self.numbers = (modes * nodes[:, None] + np.arange(modes)).ravel()
+        """The stored number of each of this rank's unknowns, ghosts too."""
 
     def function(self, name: str, values: np.ndarray) -> Any:
-        """A new function that has these values at the nodes of `numbers`."""
+        """A new function that has these values at the unknowns of `numbers`."""
         function = fem.Function(self._space, name=name)
         function.x.array[:] = values
         return function

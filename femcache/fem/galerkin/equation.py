@@ -9,16 +9,19 @@ from typing import Any, NamedTuple
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem
 
 from femcache.fem.galerkin.domain import Averaging, Domain
-from femcache.fem.galerkin.form import hjb_terms
+from femcache.fem.galerkin.form import fixed_terms
 from femcache.fem.galerkin.operator import LaggedNewton, Operator
-from femcache.fem.galerkin.points import Interior, Walls
-from femcache.fem.hamiltonian import Mixture, boundary_hamiltonian
+from femcache.fem.galerkin.options import Choice, options_at
+from femcache.fem.galerkin.points import Interior, Points, Walls
+from femcache.fem.galerkin.varying import Steering, VaryingTerms
 from femcache.fem.method import Method
-from femcache.problem.agent import Array, Crowd, Position
-from femcache.problem.equations import Equations, Terms
+from femcache.fem.policy import require_rates, switch_worth
+from femcache.problem.agent import Crowd
+from femcache.problem.equations import Equations
+from femcache.problem.general import GeneralEquations
+from femcache.problem.structure import Move
 from femcache.support.errors import InputError
 
 _MARGIN = 1e-3  # of the solves' errors below the equilibrium's tolerance: noise against work
@@ -26,70 +29,57 @@ _VISCOSITY = 6.0  # more smears a kink, less lets it ring; a gap of 40% gets twi
 _SMOOTH = 2.0  # times the mean curvature: the most that a quadratic shows on Gmsh's tetrahedra
 
 
-class Choice(NamedTuple):
-    """What agents do at some points."""
+class Decision(NamedTuple):
+    """A choice at some of the quadrature points."""
 
-    control: np.ndarray
-    drift: np.ndarray
-
-
-class Options:
-    """The Hamiltonian at some points, in NumPy, so that one compiled form serves every agent."""
-
-    def __init__(self, terms: Terms, constrained: bool) -> None:
-        self._base, self._gain, self.low, self.high, self._cost, self._toll, self.rest = terms
-        self._tolled = bool(np.any(self._toll))
-        self._at_wall = boundary_hamiltonian(self._cost.cost, self._cost.minimiser, constrained)
-
-    def cost(self, control: Array) -> Array:
-        """What a control costs, with any toll on it."""
-        return self._cost(control) + self._toll * control if self._tolled else self._cost(control)
-
-    def best(self, gradients: Array) -> Choice:
-        """The control that minimises cost + drift · gradient."""
-        gradients = self._gain * gradients + self._toll if self._tolled else self._gain * gradients
-        control = self._cost.minimiser(gradients, *self._cost.coefficients)
-        control = np.minimum(np.maximum(control, self.low), self.high)
-        return Choice(control, self._base + self._gain * control)
-
-    def at_wall(self, gradients: np.ndarray, outward: np.ndarray) -> Mixture:
-        """The best that agents can do where drift in the direction `outward` is lost."""
-        rows = self._base, self._gain, self.low, self.high, self._toll
-        return self._at_wall(rows, self._cost.coefficients, gradients, outward)
-
-
-class Decisions(NamedTuple):
-    """A policy at the quadrature points."""
-
-    inside: Choice
-    unwalled: Choice
-    """What the points on the walls would do without them."""
-    walled: Mixture
-    gradients: tuple[np.ndarray, np.ndarray]
-    """The value's, inside and on the walls."""
+    points: Points
+    sign: int
+    """A point on a wall counts twice: with −1 for what its cell does there, and then for itself."""
+    choice: Choice
 
 
 class Equation:
     """Arrays of nodal values include the ghosts. Masses, their integrals against the basis, do not.
 
     Attributes:
+        moves: Those in the Hamiltonian. The form has the motion along the other axes.
+        axes: The axes among them, with their numbers.
+        walls: Their walls, as far as this rank has any.
         failed: Set when a solve has not converged; the caller clears it.
     """
 
-    def __init__(self, equations: Equations, method: Method, domain: Domain) -> None:
-        problem, axes = equations.problem, list(equations.problem.axes.values())
-        self.domain, self.failed, self._equations = domain, False, equations
-        self.cells, self.walls = Interior(domain, problem), Walls(domain, problem)
-        self._outward = np.sign(self.walls.normals)
-        self._value = fem.Function(domain.space)
-        self._viscosity, self._speed = fem.Function(domain.space), 0.0
-        self.averaging = Averaging(domain)
+    def __init__(
+        self, equations: Equations | GeneralEquations, method: Method, domain: Domain
+    ) -> None:
+        problem, self._equations, self.domain, self.failed = (
+            equations.problem,
+            equations,
+            domain,
+            False,
+        )
+        axes, self._noisy = problem.axes, list[str]()
+        self.moves: list[Move] = [problem.controlled]
+        if isinstance(equations, GeneralEquations):
+            structure, self.moves = equations.structure, equations.structure.varying
+            axes = structure.own_axes(axes.keys() - set(self.moves))
+            self._noisy = [name for name in axes if name not in structure.own_volatilities]
+        self.axes = {name: k for k, name in enumerate(axes) if name in self.moves}
+        self.cells, self.averaging = (
+            Interior(domain, problem),
+            Averaging(domain, self.axes.values()),
+        )
+        walls = {name: Walls(domain, problem, name) for name in self.axes}
+        self.walls = {name: points for name, points in walls.items() if points.weights.size}
+        self._viscosities = {name: np.zeros(len(domain.local.points)) for name in self.axes}
+        self._speeds = np.zeros(len(self.axes))
         self._shares = self.averaging.volumes.sum(axis=1) / domain.total(self.averaging.volumes)
-        self._spacings = domain.local.widths()[: domain.cells, -1] / domain.local.element.degree
-        volatility = axes[-1].motion(self.cells.state[problem.controlled])[1]
-        self._diffusion = volatility.reshape(domain.cells, -1).min(axis=1) ** 2 / 2
-        terms = hjb_terms(self._value, domain, axes, self.cells, self.walls, self._viscosity)
-        self._operator = Operator(terms, self._value, domain, self.cells, self.walls)
+        self._spacings = domain.local.widths()[: domain.cells].T / domain.local.element.degree
+
+        self._modes = next((modes.values for modes in problem.modes.values()), ())
+        switches = [move for move in self.moves if not isinstance(move, str)]
+        self._varying = VaryingTerms(domain, self.cells, self.walls, self._modes, switches)
+        form = fixed_terms(domain, list(axes.values()))
+        self._operator = Operator(form, domain, self._varying, self.axes.values())
         self._newton = LaggedNewton(self._operator, len(axes), method.options, self._steer_by)
         self._unknown, self._load = self._operator.mass.createVecs()
         self._tolerance = max(_MARGIN * min(method.tolerance, 1e-6), 1e-13)
@@ -107,13 +97,19 @@ class Equation:
 
     def face(self, time: float, crowd: Crowd) -> None:
         """Take the agent and the crowd of a time step."""
-        self._inside, self._on_walls = (
-            self.options(time, points.state, crowd) for points in (self.cells, self.walls)
-        )
+        self._time, points = time, (self.cells, *self.walls.values())
+        self._options = {at: options_at(self._equations, time, at.state, crowd) for at in points}
 
-    def options(self, time: float, state: Position, crowd: Crowd) -> Options:
-        constrained = self._equations.problem.controlled_axis.constrained
-        return Options(self._equations.terms(time, state, crowd), constrained)
+    def controls(self, time: float, crowd: Crowd, value: np.ndarray) -> dict[str, np.ndarray]:
+        """The best controls at the nodes, by the names that are stored."""
+        state, outward = self.domain.state, {}
+        for name in self.axes:
+            axis = self._equations.problem.axes[name]
+            place = (state[name] - axis.range[0]) / axis.span
+            outward[name] = 1.0 * (place > 1 - 1e-9) - (place < 1e-9)
+        return options_at(self._equations, time, state, crowd).fields(
+            self._averaged(value), outward
+        )
 
     def begin(self, value: np.ndarray, length: float, renewal: float = 1.0) -> None:
         """Prepare stages of some length, with the damping that a value calls for.
@@ -121,20 +117,25 @@ class Equation:
         Args:
             renewal: The share of the way from the last damping to that one.
         """
-        choice = self._inside.best(self.cells.gradients @ value)
-        costs = self._inside.cost(choice.control) + self._inside.rest
-        largest = np.array([np.abs(each).max() for each in (choice.drift, costs, value)])
+        cells, options, diffusion = self.cells, self._options[self.cells], self._equations.diffusion
+        choice = options.best(self._worths(cells, value), {})
+        smooth = options.best({k: cells.values(x) for k, x in self._averaged(value).items()}, {})
+        require_rates(self._equations.problem, self.domain.comm, choice.moves)
+        sizes = (choice.cost, value, *(choice.moves[name] for name in self.axes))
+        largest = np.array([np.abs(each).max() for each in sizes])
         self.domain.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
-        speed, cost, worth = largest
-        self._length = length
-        kinks = self._kinks(value, choice.drift)
-        damping = np.minimum(_VISCOSITY * kinks**2 / (speed + 1e-300), speed)
-        lacking = np.maximum(self._spacings * damping - self._diffusion, 0.0)
-        viscosity = self._viscosity.x.array
-        viscosity[:] = renewal * self.averaging.blurred(lacking) + (1 - renewal) * viscosity
-        self._speed = renewal * speed + (1 - renewal) * self._speed
-        self._operator.action.damp(viscosity)
-        rounding = 1e-14 * worth * self._operator.prepare(length, self._speed)
+        (cost, worth), speeds, self._length = largest[:2], largest[2:], length
+        for (name, k), speed in zip(self.axes.items(), speeds, strict=True):
+            kinks = self._kinks(smooth.moves[name] - choice.moves[name], self._spacings[k])
+            damping = np.minimum(_VISCOSITY * kinks**2 / (speed + 1e-300), speed)
+            noise = np.broadcast_to(diffusion(self._time, cells.state, name), cells.weights.shape)
+            lacking = self._spacings[k] * damping - noise.reshape(len(kinks), -1).min(axis=1)
+            wanted = self.averaging.blurred(np.maximum(lacking, 0.0))
+            self._viscosities[name] = renewal * wanted + (1 - renewal) * self._viscosities[name]
+        self._speeds = renewal * speeds + (1 - renewal) * self._speeds
+        noises = {name: diffusion(self._time, self.domain.state, name) for name in self._noisy}
+        self._varying.diffuse(self._viscosities, noises)
+        rounding = 1e-14 * worth * self._operator.prepare(length, self._speeds)
         self._negligible = self._tolerance * cost * self._size + rounding + 1e-300
 
     def solve(self, later: np.ndarray, guess: np.ndarray) -> np.ndarray:
@@ -173,31 +174,43 @@ class Equation:
         self._operator.project(self._load, self._unknown)
         return self.domain.with_ghosts(self._unknown.array_r)
 
-    def steer(self, value: np.ndarray) -> Decisions:
+    def steer(self, value: np.ndarray) -> list[Decision]:
         """Give the form the best policy for a value."""
-        cells, walls, gradients = self.cells, self.walls, self.walls.gradients @ value
-        inner = cells.gradients @ value
-        inside, unwalled = self._inside.best(inner), self._on_walls.best(gradients)
-        walled = self._on_walls.at_wall(gradients, self._outward)
-        cost = self._inside.cost(inside.control) + self._inside.rest
-        added = walled.cost + walled.penalty - self._on_walls.cost(unwalled.control)
-        cells.assign(cost, inside.drift)
-        walls.assign(added, walled.drift - unwalled.drift)
-        return Decisions(inside, unwalled, walled, (inner, gradients))
+        worths = self._worths(self.cells, value)
+        inside = self._options[self.cells].best(worths, {})
+        decisions = [Decision(self.cells, 1, inside)]
+        self._varying.steerings = [Steering(self.cells, inside.cost, inside.moves, worths)]
+        for name, walls in self.walls.items():
+            worths, best = self._worths(walls, value), self._options[walls].best
+            free, walled = best(worths, {}), best(worths, {name: np.sign(walls.normals)})
+            decisions += [Decision(walls, -1, free), Decision(walls, 1, walled)]
+            added = {move: walled.moves[move] - free.moves[move] for move in worths}
+            self._varying.steerings.append(Steering(walls, walled.cost - free.cost, added, worths))
+        return decisions
 
-    def _kinks(self, value: np.ndarray, drift: np.ndarray) -> np.ndarray:
+    def _worths(self, points: Points, value: np.ndarray) -> dict[Move, np.ndarray]:
+        return {move: points.worth(value, move) for move in self.moves}
+
+    def _averaged(self, value: np.ndarray) -> dict[Move, np.ndarray]:
+        """The worths as continuous fields."""
+        return {
+            move: self.averaging.gradient(value, self.axes[move])
+            if isinstance(move, str)
+            else switch_worth(value, self._modes, move)
+            for move in self.moves
+        }
+
+    def _kinks(self, gap: np.ndarray, spacings: np.ndarray) -> np.ndarray:
         """In each cell, how far the drift jumps by more than a smooth value would explain.
 
         A kink shows as a gap between a cell's own drift and that of the averaged gradient. Elements
         of degree 1 leave a gap on any curved value, but that one is of like size everywhere.
         """
-        smooth = self._inside.best(self.cells.values @ self.averaging.gradient(value))
-        gaps = np.abs(smooth.drift - drift).reshape(self.domain.cells, -1).max(axis=1)
+        gaps = np.abs(gap).reshape(self.domain.cells, -1).max(axis=1)
         if self.domain.local.element.degree > 1:
             return np.asarray(gaps)
-        curvature = self.domain.total(self._shares * gaps / self._spacings)
-        return np.asarray(np.maximum(gaps - _SMOOTH * curvature * self._spacings, 0.0))
+        curvature = self.domain.total(self._shares * gaps / spacings)
+        return np.asarray(np.maximum(gaps - _SMOOTH * curvature * spacings, 0.0))
 
     def _steer_by(self, vector: Any) -> None:
-        self._value.x.array[:] = value = self.domain.with_ghosts(vector.array_r)
-        self.steer(value)
+        self.steer(self.domain.with_ghosts(vector.array_r))

@@ -5,7 +5,8 @@ equation's linearisation. So no mass is lost, and the value's mean is exactly th
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 from mpi4py import MPI
 
@@ -13,13 +14,13 @@ import numpy as np
 
 from femcache.fem.galerkin.domain import Domain
 from femcache.fem.galerkin.equation import Equation
-from femcache.fem.galerkin.points import state_at
+from femcache.fem.galerkin.options import Group
 from femcache.fem.galerkin.recording import record
 from femcache.fem.galerkin.stepping import Stage, Step, step_back, step_forward, step_levels
 from femcache.fem.game import (
     SETTLING,
-    AffineGame,
     Aggregates,
+    DiscreteGame,
     Fields,
     Flow,
     Poll,
@@ -32,7 +33,9 @@ from femcache.fem.game import (
 )
 from femcache.fem.method import Plan
 from femcache.fem.moments import population
-from femcache.problem.agent import Crowd, Measure, Population
+from femcache.problem.agent import Array, Crowd, Measure, Population
+from femcache.problem.general import GeneralEquations, Policy
+from femcache.problem.structure import scales_of
 
 type Sweep = list[list[Step]]
 """The parts of each time step."""
@@ -44,7 +47,7 @@ _PATIENCE = 3  # steps without progress; then the viscosity is renewed half as f
 _MARGIN = 1e-2  # of the value's last change below the equilibrium's tolerance: noise against steps
 
 
-class _ElementGame(AffineGame):
+class _ElementGame(DiscreteGame):
     """What the games with and without a horizon share."""
 
     def __init__(self, plan: Plan, comm: MPI.Intracomm, poll: Poll) -> None:
@@ -55,9 +58,6 @@ class _ElementGame(AffineGame):
         self._times, self._poll, self._tolerance = plan.times, poll, method.tolerance
         self._equation = equation = Equation(self.equations, method, domain)
         self._densities = [equation.density(domain.initial)]
-        inside, walls = equation.cells.state, equation.walls.state
-        joined = {name: np.concatenate([inside[name], *[walls[name]] * 3]) for name in problem.axes}
-        self._state = problem.position(joined)
 
     def close(self) -> None:
         self._equation.destroy()
@@ -66,38 +66,44 @@ class _ElementGame(AffineGame):
         """Those of the initial density, at all times."""
         return self._at_rest(self._idle(0.0, self._densities[0]))
 
-    def _reflection_rate(self, density: np.ndarray) -> float:
-        walls, problem = self._equation.walls, self.problem
-        diffusion = problem.controlled_axis.motion(walls.state[problem.controlled])[1] ** 2 / 2
-        return self._domain.total(np.abs(walls.normals) * diffusion * (walls.values @ density))
+    def _reflection_rate(self, axis: str, time: float, density: np.ndarray) -> float:
+        if not (walls := self._equation.walls.get(axis)):
+            return self._domain.total(0.0)
+        diffusion = self.equations.diffusion(time, walls.state, axis)
+        return self._domain.total(np.abs(walls.normals) * diffusion * walls.values(density))
 
     def _idle(self, time: float, density: np.ndarray) -> Population:
         """A density whose agents all take the control nearest to 0."""
-        cells, idle = self._equation.cells, self.problem.idle_control(time)
-        masses = cells.weights * (cells.values @ density)
+        cells, idle = self._equation.cells, self.equations.idle(time)
+        masses = cells.weights * cells.values(density)
         return population(self.problem, self._domain.comm, time, cells.state, idle, masses, True)
 
     def _population(self, time: float, stages: list[Stage], length: float) -> Population:
-        """The agents in the stages of a step, by the form's own quadrature.
+        """The agents in the stages of a step, by the form's own quadrature. A row is a stage."""
+        rows, penalty = [], 0.0
+        for decisions, presence in stages:
+            rows.append([])
+            for points, sign, choice in decisions:
+                masses = sign * points.weights * points.values(presence) / length
+                penalty += np.sum(masses * choice.penalty)
+                rows[-1] += [
+                    (points.state, x._replace(share=masses * x.share)) for x in choice.groups()
+                ]
+        problem, (_, first) = self.problem, rows[0][0]
 
-        A point on a wall counts three times. It takes back what the cell's points did there, and
-        adds the agents that wait and those that leave.
-        """
-        cells, walls = self._equation.cells, self._equation.walls
-        masses, controls, gradients, surplus = [], [], [], 0.0
-        for (inside, unwalled, walled, (inner, outer)), presence in stages:
-            own, wall = (at.weights * (at.values @ presence) / length for at in (cells, walls))
-            masses.append([own, -wall, wall * (1 - walled.share), wall * walled.share])
-            controls.append([inside.control, unwalled.control, walled.waiting, walled.leaving])
-            if self.equations.needs_gradients:
-                gradients.append([inner, outer, 0 * outer, outer * (walled.drift != 0)])
-            surplus += wall @ walled.penalty
-        control, mass, gradient = (
-            np.array(list(map(np.concatenate, each))) for each in (controls, masses, gradients)
-        )
-        agents = population(self.problem, self._domain.comm, time, self._state, control, mass, True)
-        surplus = self._domain.total(surplus)
-        return agents._replace(gradient=gradient if gradients else 0.0, surplus=surplus)
+        def joined(part: Callable[[Group], np.ndarray]) -> np.ndarray:
+            return np.array([np.concatenate([part(group) for _, group in row]) for row in rows])
+
+        moving = (*problem.modes, *problem.axes)
+        state = problem.position({n: np.concatenate([at[n] for at, _ in rows[0]]) for n in moving})
+        control = {name: joined(lambda x, name=name: x.control[name]) for name in first.control}
+        worths = {move: joined(lambda x, move=move: x.worths[move]) for move in first.worths}
+        located = partial(population, problem, self._domain.comm, time, state)
+        masses, penalty = joined(lambda group: group.share), self._domain.total(penalty)
+        if isinstance(self.equations, GeneralEquations):
+            return located(Policy(control, worths), masses, True)._replace(penalty=penalty)
+        agents = located(control["control"], masses, True)
+        return agents._replace(gradient=worths.get(problem.controlled, 0.0), surplus=penalty)
 
     def _arrive(self, density: np.ndarray, masses: np.ndarray) -> float:
         """Keep a density, and give the error of its mass."""
@@ -121,12 +127,15 @@ class GalerkinGame(_ElementGame):
         self._sweep = self._sweep or [[] for _ in range(self.steps)]
         cost = self._answer(assumed, self._sweep)
         del self._densities[1:]
-        rows, mass_error = [], 0.0
+        rows, penalties, mass_error = [], [], 0.0
         for agents, density, masses in self._populations():
             rows.append(agents.means | self.equations.measure(agents))
+            penalties.append(agents.penalty)
             mass_error = max(mass_error, self._arrive(density, masses))
-        flow = Flow(_columns(rows) | self._final_tolls(), mass_error, np.nan)
-        return Response(assumed, cost, flow, not self._equation.failed)
+        flow = Flow(self._columns(rows) | self._final_tolls(), mass_error, np.nan)
+        return Response(
+            assumed, cost - float(self.weights() @ penalties), flow, not self._equation.failed
+        )
 
     def costs(self, faced: Aggregates) -> tuple[float, float]:
         running, masses = [], self._domain.initial
@@ -138,16 +147,18 @@ class GalerkinGame(_ElementGame):
         return obeying, self._answer(faced, list(self._sweep or ()))
 
     def moments(self, measure: Measure) -> Aggregates:
-        return _columns([measure(agents) for agents, _, _ in self._populations()])
+        return self._columns([measure(agents) for agents, _, _ in self._populations()])
 
     def final_population(self) -> Population:
-        return self._idle(self.levels[-1], self._densities[-1])
+        agents = self._idle(self.levels[-1], self._densities[-1])
+        return agents._replace(faced=self.at_horizon(self._assumed))
 
-    def reflection(self) -> float:
-        return float(np.trapezoid(list(map(self._reflection_rate, self._densities)), self.levels))
+    def reflection(self, axis: str) -> float:
+        rates = map(partial(self._reflection_rate, axis), self.levels, self._densities)
+        return float(np.trapezoid(list(rates), self.levels))
 
     def mean_path(self, flow: Flow) -> tuple[np.ndarray, np.ndarray]:
-        name, crowds = self.problem.controlled, map(self._idle, self.levels, self._densities)
+        name, crowds = self.problem.priced, map(self._idle, self.levels, self._densities)
         ends = np.hstack([agents.means[name] for agents in crowds])
         within = np.arange(1, len(ends))  # it can peak within a step
         times = np.insert(self.levels, within, self.midpoints)
@@ -192,16 +203,11 @@ class GalerkinGame(_ElementGame):
         return float(time)
 
     def _terminal(self, crowds: Aggregates) -> np.ndarray:
-        state = state_at(self._domain.local.points, self.problem)
-        cost = self.equations.terminal(state, self.at_horizon(crowds))
+        cost = self.equations.terminal(self._domain.state, self.at_horizon(crowds))
         return np.asarray(cost + np.zeros(len(self._domain.local.points)))
 
     def _worth(self, delay: float) -> float:
         return math.exp(-self.problem.discount * delay)
-
-
-def _columns(rows: list[dict[str, float]]) -> Aggregates:
-    return {name: np.array([np.squeeze(row[name]) for row in rows], float) for name in rows[0]}
 
 
 class StationaryGalerkin(StationaryGame, _ElementGame):
@@ -211,17 +217,22 @@ class StationaryGalerkin(StationaryGame, _ElementGame):
     """
 
     _value: np.ndarray | None = None
-    _gain, _length = 0.0, _FIRST
+    _gain: Array = 0.0
+    _length = _FIRST
 
-    def reflection(self) -> float:
-        return self._reflection_rate(self._densities[-1])
+    def reflection(self, axis: str) -> float:
+        return self._reflection_rate(axis, 0.0, self._densities[-1])
 
     def fields(self, assumed: Aggregates) -> Fields:
-        history = (self.levels, [self._stored_value()] * 2, [self._densities[-1]] * 2)
+        history = (
+            self.levels,
+            [self._stored_value(self._domain.state)] * 2,
+            [self._densities[-1]] * 2,
+        )
         return record(self._equation, self.problem, self._times, assumed, *history)
 
     def _optimise(self, crowd: Crowd) -> RelativeValue:
-        equation, domain, sample = self._equation, self._domain, self.problem.sample
+        equation, domain, sample = self._equation, self._domain, scales_of(self.problem)
         equation.face(0.0, crowd)
         value = np.zeros(len(domain.local.points)) if self._value is None else self._value
         wanted = _MARGIN * min(self._tolerance, 1e-6) * (sample.cost_scale or 1.0)
@@ -235,9 +246,9 @@ class StationaryGalerkin(StationaryGame, _ElementGame):
             if equation.failed:
                 self._length, longest = self._length / _GROWTH**2, self._length / _GROWTH
                 continue
-            level = domain.total(change[: domain.owned] * domain.initial)
+            level = self._level(change)
             self._value = value = value + change - level
-            self._gain += rate * level
+            self._gain = self._gain + rate * level
             size = max(domain.comm.allgather(np.abs(change - level).max()))
             size *= max(inertia, sample.rate) / renewal
             if size <= wanted:
@@ -252,7 +263,7 @@ class StationaryGalerkin(StationaryGame, _ElementGame):
 
     def _settle(self, value: RelativeValue) -> SteadyState:
         equation, domain = self._equation, self._domain
-        equation.begin(value.w, SETTLING / self.problem.sample.rate)
+        equation.begin(value.w, SETTLING / scales_of(self.problem).rate)
         decisions = equation.steer(value.w)
         first = equation.adjoint(domain.initial, slack=1e3)[1]
         density, masses = equation.adjoint(first, slack=1e3)
@@ -261,6 +272,15 @@ class StationaryGalerkin(StationaryGame, _ElementGame):
         agents = self._population(0.0, [Stage(decisions, self._densities[-1])], 1.0)
         moving = domain.total(np.abs(masses - first)) / 2
         return SteadyState(agents, mass_error, np.nan, moving, not equation.failed)
+
+    def _level(self, field: np.ndarray) -> Array:
+        """A field's mean under the initial density, in each population."""
+        domain, level = self._domain, 0.0
+        weights = domain.initial + 1e-30 * self._equation.volumes  # as a population may be empty
+        for part in self._populations_at(domain.state):
+            own = (part + 0 * field)[: domain.owned] * weights
+            level = level + part * domain.total(own * field[: domain.owned]) / domain.total(own)
+        return level
 
     def _steady_mean(self, field: np.ndarray) -> float:
         masses = self._equation.masses(self._densities[-1])

@@ -1,12 +1,10 @@
 """The weak form as PETSc matrices and vectors, and Newton's method on them."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
-import ufl
-from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 from scipy import sparse
@@ -14,7 +12,7 @@ from scipy import sparse
 from femcache.fem.forms import compile_form
 from femcache.fem.galerkin.domain import Domain
 from femcache.fem.galerkin.form import WeakForm
-from femcache.fem.galerkin.points import Points, Walls
+from femcache.fem.galerkin.varying import VaryingTerms
 from femcache.fem.solvers import Newton, require_converged, require_exact
 
 _SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
@@ -25,51 +23,57 @@ _FORCING = 1e-4  # what a linear solve leaves of the residual: its iterations ag
 
 
 class Operator:
-    """F(v) = M v / step − control − motion + speed · penalty, and its derivative.
+    """F(v) = M v / step − motion + Σ speed · penalty − the varying terms, and its derivative.
 
-    The terms that never change are assembled once.
+    Args:
+        axes: Those whose drift is in the Hamiltonian, by their numbers.
 
     Attributes:
         mass: The mass matrix M.
-        jacobian: The derivative of F, which `action` applies.
+        jacobian: The derivative of F, as `VaryingTerms.linearise` last left it.
         assembled: The same as a sparse matrix, as `assemble` last left it.
     """
 
     def __init__(
-        self, terms: WeakForm, value: Any, domain: Domain, cells: Points, walls: Walls
+        self, form: WeakForm, domain: Domain, varying: VaryingTerms, axes: Iterable[int]
     ) -> None:
-        self._domain = domain
-        mass, control, motion, penalty = (ufl.derivative(term, value) for term in terms)
-        self._residual, self._derivative = compile_form(-terms.control), compile_form(-control)
-        self.mass = _assembled(mass)
-        self._inertia, self._motion, self._penalty = _aligned(
-            self.mass, *map(_assembled, (motion, penalty))
+        self._domain, self.varying = domain, varying
+        parts = [_rows(form.mass), _rows(form.motion)]
+        for k in axes:
+            form.speeds.value[:] = np.arange(len(form.speeds.value)) == k
+            parts.append(_rows(form.penalty))
+        self.mass, self._inertia, self._motion, *self._penalties = _aligned(
+            domain, parts, varying.links
         )
         self._fixed, self.assembled = self._inertia.duplicate(), self._inertia.duplicate()
-        numbering = self.mass.getLGMap()[0]
+        numbering = PETSc.LGMap().create(
+            domain.global_numbers().astype(PETSc.IntType), comm=domain.comm
+        )
         self.assembled.setLGMap(numbering, numbering)
         numbering.destroy()
-        self.action = Action(domain, cells, walls, self._fixed)
-        self.jacobian = PETSc.Mat().createPython(self.mass.sizes, self.action, self.mass.comm)
+        context = _Derivative(domain, self._fixed, varying)
+        self.jacobian = PETSc.Mat().createPython(self.mass.sizes, context, self.mass.comm)
 
-    def prepare(self, step: float, speed: float) -> float:
-        """Fix the step and the speed, and give the size of the terms that F then sums."""
+    def prepare(self, step: float, speeds: Iterable[float]) -> float:
+        """Fix the step and the speeds, and give the size of the terms that F then sums."""
         self._inertia.copy(self._fixed, _SAME)
         self._fixed.scale(1 / step)
         self._fixed.axpy(-1.0, self._motion, _SAME)
-        self._fixed.axpy(speed, self._penalty, _SAME)
+        for speed, penalty in zip(speeds, self._penalties, strict=True):
+            self._fixed.axpy(speed, penalty, _SAME)
         return float(self._fixed.norm())
 
     def evaluate(self, value: Any, out: Any) -> None:
-        """Write F. The form's own value function must equal `value`."""
-        loads = np.zeros(len(self._domain.local.points))
-        fem.assemble_vector(loads, self._residual)
+        """Write F. The varying terms must have been steered by `value`."""
+        loads = self.varying.loads(self._domain.with_ghosts(value.array_r))
         self._fixed.mult(value, out)
-        out.array[:] += self._domain.from_ghosts(loads)
+        out.array[:] -= self._domain.from_ghosts(loads)
 
     def assemble(self) -> None:
         self._fixed.copy(self.assembled, _SAME)
-        petsc.assemble_matrix(self.assembled, self._derivative)
+        rows = self.varying.derivative
+        layout = (each.astype(PETSc.IntType, copy=False) for each in (rows.indptr, rows.indices))
+        self.assembled.setValuesLocalCSR(*layout, -rows.data, addv=True)
         self.assembled.assemble()
 
     def assemble_mass(self) -> None:
@@ -90,83 +94,70 @@ class Operator:
             solver.destroy()
 
     def destroy(self) -> None:
-        fixed = (self.mass, self._inertia, self._motion, self._penalty, self._fixed)
+        fixed = (self.mass, self._inertia, self._motion, *self._penalties, self._fixed)
         for matrix in (*fixed, self.assembled, self.jacobian):
             matrix.destroy()
 
 
-def _assembled(form: Any) -> Any:
+def _rows(form: Any) -> sparse.csr_array:
+    """This rank's rows of a form's matrix, with the columns' global numbers."""
     matrix = petsc.assemble_matrix(compile_form(form))
     matrix.assemble()
-    return matrix
+    rows = sparse.csr_array(matrix.getValuesCSR()[::-1], (matrix.local_size[0], matrix.size[1]))
+    matrix.destroy()
+    return rows
 
 
-def _aligned(mass: Any, *others: Any) -> list[Any]:
-    """Copies with one pattern of entries, so that sums of them are cheap. `others` are freed.
+def _aligned(domain: Domain, parts: list[sparse.csr_array], links: np.ndarray) -> list[Any]:
+    """The mass matrix, and then all with one pattern of entries, so that sums of them are cheap.
 
     A facet integral links all nodes of two cells, mostly by zeros on a box. Those are left out.
+
+    Args:
+        parts: The mass matrix and others, on one copy of the mesh.
+        links: Which modes the varying terms join.
     """
-    shape = (mass.local_size[0], mass.size[1])
-    parts = [sparse.csr_array(m.getValuesCSR()[::-1], shape) for m in (mass, *others)]
-    pattern = sparse.csr_array(
-        (np.ones(parts[0].nnz, bool), parts[0].indices, parts[0].indptr), shape
-    )
-    for matrix, part in zip(others, parts[1:], strict=True):
-        matrix.destroy()
+
+    def copied(part: sparse.csr_array, modes: np.ndarray) -> sparse.csr_array:
+        return part if len(modes) == 1 else sparse.kron(part, sparse.csr_array(modes), "csr")
+
+    def create(part: sparse.csr_array, pattern: sparse.csr_array) -> Any:
+        layout = (pattern.indptr.astype(PETSc.IntType), pattern.indices.astype(PETSc.IntType))
+        csr = (*layout, part[pattern.nonzero()])
+        return PETSc.Mat().createAIJ([(domain.owned, None)] * 2, csr=csr, comm=domain.comm)
+
+    mass, alone = parts[0], np.eye(len(links), dtype=bool)
+    cells = sparse.csr_array((np.ones(mass.nnz, bool), mass.indices, mass.indptr), mass.shape)
+    pattern = copied(cells, links)
+    for part in parts[1:]:
         sizes = abs(part)
         largest = sizes.max(axis=1).toarray().ravel().repeat(np.diff(sizes.indptr))
         sizes.data = sizes.data > 1e-14 * largest
-        pattern = pattern + sizes
-    layout = (pattern.indptr.astype(PETSc.IntType), pattern.indices.astype(PETSc.IntType))
-    places = pattern.nonzero()
-    return [
-        PETSc.Mat().createAIJ(mass.sizes, csr=(*layout, part[places]), comm=mass.comm)
-        for part in parts
-    ]
+        pattern = pattern + copied(sizes, alone)
+    pattern.eliminate_zeros()
+    parts = [copied(part, alone) for part in parts]
+    return [create(parts[0], copied(cells, alone)), *(create(part, pattern) for part in parts)]
 
 
-class Action:
-    """The context of a PETSc matrix: `fixed`, less the derivative of the form's control term.
+class _Derivative:
+    """The context of a PETSc matrix: `fixed`, less the derivative of the varying terms.
 
-    Assembly takes as long as 40 to 100 products with the matrix, and a solve needs fewer than 10.
-    So the term that changes is applied from the form's own quadrature points, and assembled only
-    to renew the preconditioner.
+    They are summed into one matrix only to renew the preconditioner.
     """
 
-    def __init__(self, domain: Domain, cells: Points, walls: Walls, fixed: Any) -> None:
-        self._domain, self._cells, self._walls, self._fixed = domain, cells, walls, fixed
-        self._values = sparse.vstack([cells.values, walls.values], format="csr")
-        self._gradients = sparse.vstack([cells.gradients, walls.gradients], format="csr")
-        self._from_values, self._from_slopes = self._values.T, self._gradients.T
-        self._weights = np.append(cells.weights, walls.weights)
-        self._normals = np.append(0 * cells.weights, walls.normals)
-        self._inside = len(cells.weights)
-
-    def damp(self, viscosity: np.ndarray) -> None:
-        """Take the viscosity. By parts, it also adds to the drift."""
-        at_points, inside = self._values @ viscosity, self._inside
-        self._viscous = self._weights * at_points
-        self._viscous[inside:] = 0.0
-        self._by_parts = self._normals * at_points
-        self._by_parts[:inside] = -self._cells.weights * (self._cells.gradients @ viscosity)
-
-    def update(self) -> None:
-        """Take the drift that the form now has."""
-        drift = np.append(self._cells.drifts, self._walls.drifts)
-        self._drift = self._weights * drift + self._by_parts
+    def __init__(self, domain: Domain, fixed: Any, varying: VaryingTerms) -> None:
+        self._domain, self._fixed, self._varying = domain, fixed, varying
 
     def mult(self, _: Any, vector: Any, out: Any) -> None:
-        gradients = self._gradients @ self._domain.with_ghosts(vector.array_r)
-        terms = self._from_slopes @ (self._viscous * gradients)
-        terms -= self._from_values @ (self._drift * gradients)
         self._fixed.mult(vector, out)
-        out.array[:] += self._domain.from_ghosts(terms)
+        self._subtract(self._varying.derivative, vector, out)
 
     def multTranspose(self, _: Any, vector: Any, out: Any) -> None:
-        field = self._domain.with_ghosts(vector.array_r)
-        fluxes = self._viscous * (self._gradients @ field) - self._drift * (self._values @ field)
         self._fixed.multTranspose(vector, out)
-        out.array[:] += self._domain.from_ghosts(self._from_slopes @ fluxes)
+        self._subtract(self._varying.transposed, vector, out)
+
+    def _subtract(self, matrix: Any, vector: Any, out: Any) -> None:
+        out.array[:] -= self._domain.from_ghosts(matrix @ self._domain.with_ghosts(vector.array_r))
 
 
 class LaggedNewton(Newton):
@@ -233,7 +224,7 @@ class LaggedNewton(Newton):
 
     def _linearise(self, *_: Any) -> None:
         self._count_last_solve()
-        self._operator.action.update()
+        self._operator.varying.linearise()
         self._fresh = self._wasted >= self._patience
         if self._fresh:
             self._operator.assemble()

@@ -1,15 +1,14 @@
 """From a response in Galerkin's scheme to the fields that are stored."""
 
+from collections import defaultdict
 from itertools import pairwise
 
 import numpy as np
 
 from femcache.fem.galerkin.domain import Averaging, Domain
-from femcache.fem.galerkin.equation import Equation, Options
-from femcache.fem.galerkin.points import state_at
+from femcache.fem.galerkin.equation import Equation
 from femcache.fem.galerkin.stepping import ERROR_CONSTANT
 from femcache.fem.game import Aggregates, Fields, in_step
-from femcache.problem.agent import Position
 from femcache.problem.definition import Problem
 
 _SLIGHT = 1e-3  # negative mass that is left as it is: limiting less would smear more
@@ -32,11 +31,8 @@ def record(
     """
     domain = equation.domain
     limiter = Limiter(domain, equation.averaging)
-    state = state_at(domain.local.points, problem)
-    stored = {
-        name: np.empty((len(times), domain.owned)) for name in ("value", "control", "density")
-    }
-    moments = np.empty((len(times), len(problem.axes), 2))
+    stored: dict[str, np.ndarray] = defaultdict(lambda: np.empty((len(times), domain.owned)))
+    moments = np.empty((len(times), len(problem.modes) + len(problem.axes), 2))
     limited = negative = 0.0
     for row, time in enumerate(times):
         n = min(int(np.searchsorted(levels, time, side="right")), len(levels) - 1)
@@ -47,10 +43,10 @@ def record(
         density = limiter.cancelled(density)
         after = limiter.negative_mass(density)
         limited, negative = max(limited, before - after), max(negative, after)
-        options = equation.options(time, state, in_step(crowds, row))
-        control = _control(options, equation.averaging.gradient(value), state, problem)
-        control = limiter.clipped(control, options.low, options.high)
-        for name, field in zip(stored, (value, control, density), strict=True):
+        controls = equation.controls(time, in_step(crowds, row), value)
+        bounds = zip(controls.items(), problem.agent.at(time).controls().values(), strict=True)
+        controls = {name: limiter.clipped(field, *ends) for (name, field), ends in bounds}
+        for name, field in {"value": value, **controls, "density": density}.items():
             stored[name][row] = field[: domain.owned]
 
     least = min(domain.comm.allgather(float(stored["density"].min())))
@@ -72,7 +68,7 @@ def _step_error(
         near, cells = levels[first : first + order + 1], equation.cells
         weights = 1 / (near[:, None] - near + np.eye(order + 1)).prod(axis=1)
         difference = weights @ densities[first : first + order + 1]
-        return equation.domain.total(cells.weights * np.abs(cells.values @ difference))
+        return equation.domain.total(cells.weights * np.abs(cells.values(difference)))
 
     stepping = chord = 0.0
     for n, (start, end) in enumerate(pairwise(levels) if len(levels) > 3 else ()):
@@ -87,24 +83,14 @@ def _step_error(
 def axis_moments(equation: Equation, problem: Problem, density: np.ndarray) -> np.ndarray:
     """The mean and the variance along each meshed axis, kept to what they can be."""
     cells, total, moments = equation.cells, equation.domain.total, []
-    masses = cells.weights * (cells.values @ density)
-    for name, axis in problem.axes.items():
+    masses = cells.weights * cells.values(density)
+    for name in (*problem.modes, *problem.axes):
         x = cells.state[name]
         mean = total(masses * x)
-        moments.append((np.clip(mean, *axis.range), max(total(masses * (x - mean) ** 2), 0.0)))
+        moments.append(
+            (np.clip(mean, *problem.ranges[name]), max(total(masses * (x - mean) ** 2), 0.0))
+        )
     return np.array(moments)
-
-
-def _control(
-    options: Options, gradients: np.ndarray, state: Position, problem: Problem
-) -> np.ndarray:
-    """The best control at the nodes. At a wall it is the mean of waiting and leaving."""
-    low, high = problem.controlled_axis.range
-    place = (state[problem.controlled] - low) / (high - low)
-    outward = 1.0 * (place > 1 - 1e-9) - (place < 1e-9)
-    free = options.best(gradients).control
-    wall = options.at_wall(gradients, outward)
-    return np.where(outward, wall.waiting + wall.share * (wall.leaving - wall.waiting), free)
 
 
 class Limiter:

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from femcache.fem.galerkin.equation import Decisions, Equation
+from femcache.fem.galerkin.equation import Decision, Equation
 from femcache.problem.definition import Problem
+from femcache.problem.structure import scales_of
 from femcache.problem.timeline import time_levels
 
 STAGE = 1 - math.sqrt(0.5)
@@ -35,7 +36,7 @@ class Step(NamedTuple):
 class Stage(NamedTuple):
     """What a population did in a stage."""
 
-    decisions: Decisions
+    decisions: list[Decision]
     presence: np.ndarray
     """The density times the time that the stage stands for."""
 
@@ -47,7 +48,7 @@ def step_levels(problem: Problem, steps: int, listed: Iterable[float]) -> np.nda
     if problem.stationary:
         return levels[[0, -1]]
     ends = [*(levels if problem.agent.knots() else ()), *listed]
-    if problem.sample.terminal_scale:
+    if scales_of(problem).terminal_scale:
         # The value meets a wall at a slope, and so starts from a corner, which even steps resolve
         # only at first order. So over the second half they shrink steadily to 0.
         ends.extend(horizon * (1 - (np.arange(1, steps + 1) / steps) ** 2 / 2))

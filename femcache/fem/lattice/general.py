@@ -8,7 +8,6 @@ keep masses non-negative, so the length of a step is free.
 """
 
 import math
-from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -18,35 +17,27 @@ from mpi4py import MPI
 
 import numpy as np
 
-from femcache.fem.explicit.scheme import Field
-from femcache.fem.explicit.splitting import Snapshots, Stepper
+from femcache.fem.explicit.splitting import Propagator, Snapshots, Stepper
 from femcache.fem.game import (
     Aggregates,
     DiscreteGame,
     Fields,
     Flow,
-    MeshPart,
     Poll,
     Response,
+    control_fields,
     in_step,
     resample,
 )
 from femcache.fem.lattice.generators import drift_dominates
-from femcache.fem.lattice.lines import Advance, Line, heun_steps
+from femcache.fem.lattice.lines import Advance, Lines, heun_steps
 from femcache.fem.lattice.scheme import LatticeScheme
-from femcache.fem.method import Plan
-from femcache.fem.moments import population, total
-from femcache.fem.policy import Formula, Hamiltonian, Policy, Upwinding, best_policy
-from femcache.problem.agent import (
-    Array,
-    Controls,
-    Crowd,
-    GeneralAgent,
-    Population,
-    Position,
-)
-from femcache.problem.definition import Axis
-from femcache.problem.structure import Structure
+from femcache.fem.method import Plan, require_memory
+from femcache.fem.moments import total
+from femcache.fem.policy import motion, opposed_drifts, require_rates
+from femcache.problem.agent import Array, Crowd, Measure, Population
+from femcache.problem.general import Acting, Facing, GeneralEquations, Policy
+from femcache.problem.structure import Move, structure_of
 from femcache.problem.timeline import middles
 from femcache.support.errors import InputError
 
@@ -61,318 +52,292 @@ type Sweep = list[list[Policy]]
 """The policies within each time step, earliest first."""
 
 
-class _Step(NamedTuple):
-    number: int
-    agent: GeneralAgent
-    """As it is in the middle of the step."""
-    crowd: Crowd
+class _Turn(NamedTuple):
+    """A policy in force."""
+
+    policy: Policy
+    facing: Facing
+    moves: dict[Move, Array]
 
 
 class GeneralLattice(DiscreteGame):
     """The policy of every step is kept, for the forward sweep."""
 
+    equations: GeneralEquations
     _policies: Sweep
 
     def __init__(self, plan: Plan, comm: MPI.Intracomm, poll: Poll) -> None:
-        problem = plan.problem
-        self._structure = structure = Structure(problem)
-        assert isinstance(problem.agent, GeneralAgent)
-        self._agent, self._times, self._total = problem.agent, plan.times, partial(total, comm)
+        problem, structure = plan.problem, structure_of(plan.problem)
         # The implicit step takes what depends on an axis alone, but for drifts that outweigh noise.
-        drifts = {
-            name: drift
-            for name, drift in structure.own_drifts.items()
-            if not drift_dominates(self._own(problem.axes[name], name, drift), problem.horizon)
-        }
-        axes = {
-            name: self._own(axis, name, drifts.get(name)) for name, axis in problem.axes.items()
-        }
-        *others, last = plan.method.grid.vertices(axes, plan.indicators).items()
-        modes = {name: np.array(each.values) for name, each in problem.modes.items()}
-        implicit = replace(problem, states={**problem.states, **axes})
-        self.scheme = scheme = LatticeScheme(implicit, dict([*others, *modes.items(), last]), comm)
+        own = structure.own_axes(structure.own_drifts)
+        mild = [n for n in structure.own_drifts if not drift_dominates(own[n], problem.horizon)]
+        implicit = replace(problem, states={**problem.states, **structure.own_axes(mild)})
+        axes = plan.method.grid.vertices(problem.axes, plan.indicators)
+        self.scheme = scheme = LatticeScheme(implicit, axes, comm)
         levels = problem.agent.time_levels(problem.horizon, plan.steps)
-        super().__init__(problem, levels, scheme.unknowns)
+        super().__init__(problem, levels, scheme.unknowns, plan.method.resolution(problem))
         halves = np.insert(levels, np.arange(1, len(levels)), middles(levels))
-        self._stepper = Stepper(scheme, halves, plan, poll)
-        self._moved = {name: Line(scheme, name) for name in axes if name not in drifts}
-        self._noisy = {n: Line(scheme, n) for n in axes if n not in structure.own_volatilities}
-        self._field, self._lengths, self._counts = scheme.field(), np.diff(levels), [1] * self.steps
+        self._plan, self._total = plan, partial(total, comm)
+        self._stepper, self._lines = (
+            Stepper(scheme, halves, plan, poll),
+            Lines(scheme, self.equations),
+        )
+        self._moved = [name for name in axes if name not in mild]
+        self._noisy = [name for name in axes if name not in structure.own_volatilities]
+        self._noise, self._noise_time = list[Propagator](), np.nan
+        self._lengths, self._counts = np.diff(levels), [1] * self.steps
         self._initial, self._weights = scheme.initial_mass(), scheme.cost_weights()
         self._initial /= self._total(self._initial)
         self._weights /= self._total(self._weights)
         self._values, self._masses = (Snapshots(plan.times, levels, scheme.shape) for _ in range(2))
 
-    @property
-    def coupling(self) -> dict[str, float | None]:
-        return dict.fromkeys(self._structure.coupling)
-
     def close(self) -> None:
+        self._forget_noise()
         self._stepper.destroy()
         self.scheme.destroy()
 
     def idle_aggregates(self) -> Aggregates:
         """Those of the initial density, at all times."""
-        now = self._agent.at(0.0)
-        idle = {name: np.clip(0.0, *ends) for name, ends in now.controls().items()}
-        found = self._quantities(now, self.scheme.state, idle)
-        return self._constant({name: self._total(self._initial * x) for name, x in found.items()})
+        return self._at_rest(self._population(0.0, self.equations.idle(0.0), self._initial))
 
     def respond(self, assumed: Aggregates) -> Response:
         self._assumed, self._policies = assumed, []
         self._values.reset()
         value, self._policies = self._backward(assumed, None, self._values)
-        cost = self._total(value * self._weights)
-        means, mass_error, least = self._forward(lambda now, _: partial(self._quantities, now))
-        return Response(assumed, cost, Flow(means, mass_error, least))
+        means = self.moments(lambda agents: agents.means | self.equations.measure(agents))
+        least = self.scheme.comm.allreduce(self._least, MPI.MIN)
+        flow = Flow(means | self._final_tolls(), abs(self._total(self._final) - 1), float(least))
+        return Response(assumed, self._total(value * self._weights), flow)
 
     def costs(self, faced: Aggregates) -> tuple[float, float]:
         obeying = self._total(self._backward(faced, self._policies)[0] * self._initial)
         return obeying, self._total(self._backward(faced)[0] * self._initial)
 
-    def cost_parts(self) -> dict[str, float]:
-        running = self._forward(lambda now, crowd: partial(now.costs, crowd=crowd))[0]
-        worth = math.exp(-self.problem.discount * self.problem.horizon)
-        terminal = worth * self._total(self._final * self._terminal(self._assumed))
-        return {k: float(self.weights() @ x) for k, x in running.items()} | {"terminal": terminal}
+    def moments(self, measure: Measure) -> Aggregates:
+        masses, weights = self._initial.copy(), np.multiply(*self.scheme.weights)
+        self._masses.reset()
+        self._masses.add(0, masses)
+        rows, self._least = [], np.inf
+        for n in range(self.steps):
+            rows.append(self._measure(n, masses, measure))
+            self._masses.add(n + 1, masses)
+            self._least = min(self._least, (masses / weights).min())
+        self._final = masses
+        return self._columns(rows)
 
     def final_population(self) -> Population:
-        scheme = self.scheme
-        return population(
-            self.problem, scheme.comm, self.levels[-1], scheme.state, 0.0, self._final
-        )
+        horizon, faced = self.levels[-1], self.at_horizon(self._assumed)
+        return self._population(horizon, self.equations.idle(horizon), self._final, faced)
 
     def mean_path(self, flow: Flow) -> tuple[np.ndarray, np.ndarray]:
-        return self.midpoints, flow.aggregates[self.problem.controlled]
+        name = self.problem.priced
+        first, last = (
+            self._total(m * self.scheme.state[name]) for m in (self._initial, self._final)
+        )
+        times = np.hstack([0.0, self.midpoints, self.levels[-1]])
+        return times, np.hstack([first, flow.aggregates[name], last])
 
-    def reflection(self) -> float:
-        return 0.0
-
-    def cost_scale(self, realised: Aggregates) -> float:
-        return self._structure.cost_scale * float(self.weights().sum())
+    def reflection(self, axis: str) -> float:
+        rates = partial(self.scheme.reflection_rates, self.equations, axis=axis)
+        found = self.moments(lambda agents: {axis: agents.mean(rates(agents.time))})
+        return float(self._lengths @ found[axis])
 
     def fields(self, assumed: Aggregates) -> Fields:
-        scheme, values = self.scheme, self._values.fields
-        del self._policies
-        crowds = resample(assumed, self.midpoints, self._times, self._agent.knots())
-        controls = {name: np.empty_like(values) for name in self._agent.controls()}
-        for row, time in enumerate(self._times):
-            policy = self._best(self._agent.at(time), in_step(crowds, row), values[row])
-            for name, x in policy.expected(lambda _, control: control, scheme.state).items():
-                controls[name][row] = x
-        arrays = {"value": values, "density": self._masses.fields / np.multiply(*scheme.weights)}
-        arrays |= {f"control.{name}": x for name, x in controls.items()}
+        scheme, times, arrays = self.scheme, self._plan.times, self._owned_fields()
+        crowds = resample(assumed, self.midpoints, times, self.problem.agent.knots())
+        names = (f"control.{name}" for name in self.problem.agent.controls())
+        arrays |= {name: np.empty_like(arrays["value"]) for name in names}
+        for row, (time, value) in enumerate(zip(times, arrays["value"], strict=True)):
+            policy = self._lines.policy(self._lines.hamiltonian(time, in_step(crowds, row)), value)
+            for name, field in control_fields(policy, scheme.state).items():
+                arrays[name][row] = field
         arrays = {name: scheme.in_input_order(x) for name, x in arrays.items()}
-        part = MeshPart(scheme.slab.points(), np.empty((0, 1), int), "vertex")
-        return Fields(part, arrays, scheme.axes, {}, {"negative_mass": 0.0, "limited_mass": 0.0})
+        figures = {"negative_mass": 0.0, "limited_mass": 0.0}
+        return Fields(scheme.part(), arrays, scheme.axes, {}, figures)
 
-    def _own(self, axis: Axis, name: str, drift: Callable[[np.ndarray], Array] | None) -> Axis:
-        noise = self._structure.own_volatilities.get(name)
-        return axis._replace(
-            coefficients=lambda x: (drift(x) if drift else 0, noise(x) if noise else 0)
-        )
+    def indicators(self, assumed: Aggregates) -> dict[str, np.ndarray]:
+        return self.scheme.indicators(self._owned_fields())
 
-    def _terminal(self, crowds: Aggregates) -> np.ndarray:
-        last = self._agent.at(self.problem.horizon)
-        cost = last.terminal_cost(self.scheme.state, self.at_horizon(crowds))
-        return np.asarray(cost + np.zeros(self.scheme.shape))
+    def _owned_fields(self) -> dict[str, np.ndarray]:
+        """The policies make room, and the masses become densities in place."""
+        del self._policies
+        self._masses.fields /= np.multiply(*self.scheme.weights)
+        return {"value": self._values.fields, "density": self._masses.fields}
+
+    def _population(
+        self, time: float, policy: Policy, masses: np.ndarray, faced: Crowd | None = None
+    ) -> Population:
+        return self.scheme.population(self.problem, time, masses, policy)._replace(faced=faced)
 
     def _backward(
         self, crowds: Aggregates, obeyed: Sweep | None = None, stored: Snapshots | None = None
     ) -> tuple[np.ndarray, Sweep]:
         """The value at time 0, and the policies: the best ones, unless some are to be obeyed."""
-        value, sweep = self._terminal(crowds), []
+        terminal = self.equations.terminal(self.scheme.state, self.at_horizon(crowds))
+        value, sweep = terminal + np.zeros(self.scheme.shape), []
         trend: Array = None
         for n in reversed(range(self.steps)):
             if stored:
                 stored.add(n + 1, value)
-            step = _Step(n, self._agent.at(self.midpoints[n]), in_step(crowds, n))
-            later = value.copy()
             if obeyed:
-                self._take(step, value, False, len(obeyed[n]), reversed(obeyed[n]))
+                self._take(n, value, False, len(obeyed[n]), self._turns(n, crowds, obeyed[n][::-1]))
                 continue
-            if trend is None:  # so a trial step finds it
-                self._take(step, value, False, 1, iter([self._best(*step[1:], value)]))
-                trend, value[:] = value - later, later
-            sweep.append(self._optimise(step, value, trend)[::-1])
+            later = value.copy()
+            sweep.append(self._optimise(n, in_step(crowds, n), value, trend)[::-1])
             trend = (value - later) * (self._lengths[n - 1] / self._lengths[n])
-            trend = None if self.levels[n] in self._agent.knots() else trend
+            trend = None if self.levels[n] in self.problem.agent.knots() else trend
         if stored:
             stored.add(0, value)
         return value, obeyed or sweep[::-1]
 
-    def _optimise(self, step: _Step, value: np.ndarray, trend: np.ndarray) -> list[Policy]:
+    def _optimise(self, n: int, crowd: Crowd, value: np.ndarray, trend: Array) -> list[Policy]:
         """Take a value through a step, given its expected change, and give the policies.
 
         Under one policy a kink of the value can move by only one cell, so a faster one needs more.
         Their number never falls from one response to the next, which would make the game jump.
         """
-        middle = self._best(*step[1:], value + trend / 2)
-        cells = self._kink_speed(step, middle) * self._lengths[step.number]
-        self._counts[step.number] = count = max(
-            self._counts[step.number], 2 * math.ceil(cells / 2) if cells > 1 else 1
-        )
-        chosen = [middle] if count == 1 else []
+        hamiltonian, chosen = self._lines.hamiltonian(self.midpoints[n], crowd), []
 
-        def renewed() -> Iterator[Policy]:
+        def best(value: np.ndarray) -> _Turn:
+            return self._turn(self._lines.policy(hamiltonian, value), hamiltonian.facing)
+
+        def renewed() -> Iterator[_Turn]:
             before = value - trend / count
             for _ in range(count):
-                chosen.append(self._best(*step[1:], value + (value - before) / 2))
+                turn = middle if count == 1 else best(value + (value - before) / 2)
+                chosen.append(turn.policy._replace(penalty=0.0))
                 before = value.copy()
-                yield chosen[-1]
+                yield turn
 
-        self._take(step, value, False, count, iter(chosen) if count == 1 else renewed())
+        if trend is None:  # so a trial step finds it
+            self._take(n, trial := value.copy(), False, 1, iter([best(value)]))
+            trend = trial - value
+        cells = self._kink_speed(middle := best(value + trend / 2)) * self._lengths[n]
+        count = 2 * math.ceil(min(cells, _MOST_SUBSTEPS) / 2) if cells > 1 else 1
+        if count > self._counts[n]:
+            self._counts[n], plan = count, self._plan
+            each = 8 * self.unknowns * (len(middle.policy.control) + len(middle.policy.worths))
+            require_memory(
+                self.problem, plan.memory + each * (sum(self._counts) - self.steps), plan.available
+            )
+        self._take(n, value, False, count := self._counts[n], renewed())
         return chosen
 
-    def _kink_speed(self, step: _Step, policy: Policy) -> float:
+    def _kink_speed(self, turn: _Turn) -> float:
         """In cells, the fastest drift where it jumps from one vertex to the next."""
-        drifts, speed = step.agent.drift(self.scheme.state, policy.control, step.crowd), 0.0
-        for name in self._structure.steered:
-            line, comm = self._moved[name], self.scheme.comm
-            here, ahead = line.neighbours(drifts.get(name, 0.0))
-            faster = np.maximum(np.abs(here), np.abs(ahead))
-            jumps = np.abs(here - ahead) > _KINK * comm.allreduce(faster.max(initial=0), MPI.MAX)
-            speed = max(speed, comm.allreduce(faster[jumps].max(initial=0), MPI.MAX) / line.cfl / 2)
-        return min(speed, _MOST_SUBSTEPS / self._lengths[step.number])
+        speed, comm = 0.0, self.scheme.comm
+        for name, line in self._lines.steered.items():
+            drift = self._lines.holding(turn.moves[name])
+            fastest = comm.allreduce(max(drift.owned.max(), -drift.owned.min()), MPI.MAX)
+            speed = max(speed, line.jump_speed(drift, _KINK * fastest) / line.cfl / 2)
+        return float(comm.allreduce(speed, MPI.MAX))
 
-    def _forward(
-        self, formula: Callable[[GeneralAgent, Crowd], Formula]
-    ) -> tuple[Aggregates, float, float]:
-        """The means of some quantities in each step, the mass's error and the least density."""
-        masses, rows, comm = self._initial.copy(), [], self.scheme.comm
-        weights, least = np.multiply(*self.scheme.weights), np.inf
-        self._masses.reset()
-        self._masses.add(0, masses)
-        for n, policies in enumerate(self._policies):
-            step = _Step(n, self._agent.at(self.midpoints[n]), in_step(self._assumed, n))
-            rows.append(self._measure(step, masses, policies, formula(*step[1:])))
-            self._masses.add(n + 1, masses)
-            least = min(least, (masses / weights).min())
-        self._final, names = masses, dict.fromkeys(name for row in rows for name in row)
-        means = comm.allreduce(np.array([[row.get(name, 0.0) for row in rows] for name in names]))
-        error = abs(self._total(masses) - 1)
-        return dict(zip(names, means, strict=True)), error, float(comm.allreduce(least, MPI.MIN))
+    def _measure(self, n: int, masses: np.ndarray, measure: Measure) -> dict[str, Array]:
+        """Take masses through a step, and give some means over it."""
+        policies, faced, rows = self._policies[n], in_step(self._assumed, n), []
 
-    def _measure(
-        self, step: _Step, masses: np.ndarray, policies: list[Policy], formula: Formula
-    ) -> dict[str, float]:
-        """Take masses through a step, and give this rank's part of some means over it."""
-        sums: dict[str, float] = defaultdict(float)
+        def measured() -> Iterator[_Turn]:
+            for turn in self._turns(n, self._assumed, policies):
+                between = masses / 2
+                yield turn
+                between += masses / 2
+                rows.append(
+                    measure(self._population(self.midpoints[n], turn.policy, between, faced))
+                )
 
-        def measured() -> Iterator[Policy]:
-            for policy in policies:
-                before = masses.copy()
-                yield policy
-                between = (before + masses) / (2 * len(policies))
-                for name, x in policy.expected(formula, self.scheme.state).items():
-                    sums[name] += np.sum(between * x)
-
-        self._take(step, masses, True, len(policies), turns := measured())
+        self._take(n, masses, True, len(policies), turns := measured())
         next(turns, None)  # which measures the last
-        return sums
+        return {name: row.mean() for name, row in self._columns(rows).items()}
 
-    def _quantities(
-        self, now: GeneralAgent, state: Position, control: Controls
-    ) -> dict[str, Array]:
-        return {**control, **state, **now.aggregates(state, control)}
+    def _turns(self, n: int, crowds: Aggregates, policies: list[Policy]) -> Iterator[_Turn]:
+        facing = self.equations.facing(self.midpoints[n], in_step(crowds, n))
+        return (self._turn(policy, facing) for policy in policies)
 
-    def _best(self, now: GeneralAgent, crowd: Crowd, value: np.ndarray) -> Policy:
-        gradients, outward, state = {}, {}, self.scheme.state
-        for name in self._structure.steered:
-            above, below = self._moved[name].gradients(self._holding(value))
-            outward[name] = sign = self._outward(name, state)
-            width = self._structure.speeds[name] / len(self.scheme.axes[name]) + 1e-100
-            both = (above + below) * (1 + np.abs(sign)) / 2, (above - below) * (sign == 0) / 2
-            gradients[name] = Upwinding(*both, width)
-        gains = {}
-        for name, modes in self.problem.modes.items():
-            by_mode = value.reshape(len(value), len(modes.values), -1)
-            for start, end in now.switches(state, self._least(now), crowd):
-                there = np.tile(by_mode[:, modes.values.index(end)], len(modes.values))
-                gains[start, end] = (there - value) * (state[name] == start)
-        return best_policy(Hamiltonian(now, crowd, state, gradients, gains), outward)
-
-    def _least(self, now: GeneralAgent) -> Controls:
-        return {name: np.float64(low) for name, (low, _) in now.controls().items()}
-
-    def _holding(self, value: np.ndarray) -> Field:
-        self._field.owned[:] = value
-        self._field.update_ghosts()
-        return self._field
-
-    def _outward(self, name: str, state: Position) -> np.ndarray:
-        low, high = self.scheme.axes[name][[0, -1]]
-        return np.asarray(1.0 * (state[name] == high) - (state[name] == low))
+    def _turn(self, policy: Policy, facing: Facing) -> _Turn:
+        outward = {name: self._lines.outward[name] for name in self._moved}
+        return _Turn(policy, facing, motion(policy, facing, self.scheme.state, outward))
 
     def _take(
-        self, step: _Step, field: np.ndarray, adjoint: bool, count: int, policies: Iterator[Policy]
+        self, n: int, field: np.ndarray, adjoint: bool, count: int, turns: Iterator[_Turn]
     ) -> None:
         """Take a value backward, or masses forward, under one policy or an even number in turn."""
-        n, legs = step.number, max(count, 2)
+        legs = max(count, 2)
         for leg in range(legs):
             if leg < count:
-                parts = list(self._parts(step.agent, step.crowd, next(policies), adjoint))
+                parts = list(self._parts(next(turns), self.midpoints[n], adjoint))
             if 2 * leg == legs:
                 self._stepper.arrive(2 * n + 1, field, adjoint, None)
             for part in parts if 2 * leg < legs else reversed(parts):
                 part(field, self._lengths[n] / legs, adjoint)
         self._stepper.arrive(2 * n + 2 * adjoint, field, adjoint, None)
 
-    def _parts(
-        self, now: GeneralAgent, crowd: Crowd, policy: Policy, adjoint: bool
-    ) -> Iterator[Part]:
-        def stopped(state: Position, control: Controls) -> dict[str, Array]:
-            drifts = now.drift(state, control, crowd)
-            pairs = ((name, drifts.get(name, 0.0)) for name in self._moved)
-            return {name: b * (b * self._outward(name, state) <= 0) for name, b in pairs}
-
-        state = self.scheme.state
-        drifts = policy.expected(stopped, state)
+    def _parts(self, turn: _Turn, time: float, adjoint: bool) -> Iterator[Part]:
+        lines = self._lines
         if adjoint:
-            yield from (
-                self._substepped(*self._moved[name].transport(b)) for name, b in drifts.items()
-            )
+            yield from (self._substepped(*lines[n].transport(turn.moves[n])) for n in self._moved)
         else:
-            costs = policy.expected(lambda x, u: {0: sum(now.costs(x, u, crowd).values())}, state)
-            yield self._substepped(*self._carrying(drifts, costs[0]))
-        volatilities = now.volatility(state) if self._noisy else {}
-        for name, line in self._noisy.items():
-            yield self._substepped(*line.diffusion(volatilities.get(name, 0.0) ** 2 / 2))
-        if self.problem.modes and (
-            rates := policy.expected(partial(now.switches, crowd=crowd), state)
-        ):
+            yield self._substepped(*self._carrying(turn))
+        yield from (propagator.advance for propagator in self._noise_at(time))
+        if rates := {move: x for move, x in turn.moves.items() if not isinstance(move, str)}:
             yield self._substepped(*self._switching(rates))
 
-    def _carrying(self, drifts: dict[str, Array], cost: Array) -> tuple[float, Advance]:
+    def _noise_at(self, time: float) -> list[Propagator]:
+        """Implicit steps for the noise that depends on more than its own axis."""
+        time = time if self.problem.agent.varies else 0.0
+        if time != self._noise_time:
+            self._forget_noise()
+            lengths, options = {0.0, self._lengths.max() / 2}, self._plan.method.options
+            for name in self._noisy:
+                diffusion = self.equations.diffusion(time, self.scheme.state, name)
+                self._noise.append(
+                    Propagator(self._lines[name].generator(diffusion), lengths, options)
+                )
+            self._noise_time = time
+        return self._noise
+
+    def _forget_noise(self) -> None:
+        while self._noise:
+            self._noise.pop().destroy()
+
+    def _carrying(self, turn: _Turn) -> tuple[float, Advance]:
         """The value's transport and its cost. Split, they would amplify a policy's errors."""
-        zero = np.zeros(self.scheme.shape)
-        lines = [(self._moved[name], drift + zero) for name, drift in drifts.items()]
+        (policy, facing, moves), lines, zero = turn, self._lines, np.zeros(self.scheme.shape)
+
+        def paid(agents: Acting) -> dict[object, Array]:
+            return {None: sum(facing.costs(agents))}
+
+        cost = policy.expected(paid, self.scheme.state)[None] + zero
+        # At a kink some agents go up and some down, and each way has its own gradient.
+        opposed, drifts, rates = (
+            opposed_drifts(policy, facing, self.scheme.state, lines.outward),
+            [],
+            zero,
+        )
+        for name in self._moved:
+            drift = np.empty((1 + (name in opposed), *zero.shape))
+            drift[0], drift[1:] = moves[name], opposed.get(name, 0.0)
+            drifts.append((lines[name], drift))
+            rates += (np.abs(drift[0]) + 2 * opposed.get(name, 0.0)) / lines[name].cfl
 
         def change(value: np.ndarray, _: bool) -> np.ndarray:
-            field, rate = self._holding(value), cost + zero
-            for line, drift in lines:
+            field, rate = lines.holding(value), cost.copy()
+            for line, drift in drifts:
                 line.add_carried(field, drift, rate)
             return np.asarray(rate)
 
-        rates = sum((np.abs(drift) / line.cfl for line, drift in lines), zero)
         return rates.max(), partial(heun_steps, change)
 
     def _switching(self, rates: dict[tuple[float, float], Array]) -> tuple[float, Advance]:
         (values, _), shape = next(iter(self.problem.modes.values())), self.scheme.shape
-        by_mode, jumps = (shape[0], len(values), -1), []
-        leaving = np.zeros(shape).reshape(by_mode)
+        leaving, jumps = np.zeros(shape).reshape(-1, len(values)), []
         for switch, rate in rates.items():
             i, j = map(values.index, switch)
-            jumps.append((i, j, np.broadcast_to(rate, shape).reshape(by_mode)[:, i]))
+            jumps.append((i, j, np.broadcast_to(rate, shape).reshape(leaving.shape)[:, i]))
             leaving[:, i] += jumps[-1][2]
-        if self.scheme.comm.allreduce(min(rate.min() for *_, rate in jumps), MPI.MIN) < 0:
-            raise InputError(
-                f"{self.problem.name}: a rate of switches is negative during the solve. Keep it at "
-                "0 or above for every crowd, with np.maximum if need be."
-            )
+        require_rates(self.problem, self.scheme.comm, rates)
 
         def change(field: np.ndarray, adjoint: bool) -> np.ndarray:
-            modes = field.reshape(by_mode)
+            modes = field.reshape(leaving.shape)
             found = -leaving * modes
             for i, j, rate in jumps:
                 found[:, j if adjoint else i] += rate * modes[:, i if adjoint else j]

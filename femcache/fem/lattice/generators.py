@@ -1,6 +1,7 @@
 """The motion that no control affects, on a box: one operator for each axis."""
 
 import math
+from typing import Any
 
 from mpi4py import MPI
 
@@ -43,29 +44,35 @@ def axis_generators(
     With vertex quadrature, the form on a box is the sum of the forms on its axes, and links no
     vertices across a cell. So each is assembled on an interval, and no box is built.
     """
-    size, rows = len(owned), np.arange(owned.start, owned.stop, dtype=PETSc.IntType)
     strides = [math.prod(map(len, axes[:k])) for k in range(len(axes))]
     generators = []
     for motion, vertices, stride in zip(motions, axes, strides, strict=True):
         if not np.any(motion):
             continue
-        position = rows // stride % len(vertices)
-        rates = axis_rates(vertices, *motion)
-        down, up = rates[:, position]
-        present = np.stack([position > 0, position >= 0, position < len(vertices) - 1], axis=1)
-        csr = (
-            np.concatenate([[0], np.cumsum(present.sum(axis=1))]).astype(rows.dtype),
-            np.stack([rows - stride, rows, rows + stride], axis=1)[present],
-            np.stack([down, -down - up, up], axis=1)[present],
-        )
-        matrix = PETSc.Mat().createAIJ([(size, None)] * 2, csr=csr, comm=comm)
-        crosses_ranks = vertices is axes[-1]
+        rates, crosses_ranks = axis_rates(vertices, *motion), vertices is axes[-1]
+        down, up = rates[:, np.array(owned) // stride % len(vertices)]
+        matrix = chain_matrix(comm, owned, stride, len(vertices), down, up)
         line = None
         if not crosses_ranks and len(vertices) <= _DENSE_VERTICES:
             sides = np.diag(rates[0, 1:], -1) + np.diag(rates[1, :-1], 1)
             line = sides - np.diag(rates.sum(axis=0)), stride
         generators.append(Generator(matrix, True, crosses_ranks * len(vertices), line))
     return generators
+
+
+def chain_matrix(
+    comm: MPI.Intracomm, owned: range, stride: int, count: int, down: np.ndarray, up: np.ndarray
+) -> Any:
+    """The generator of jumps at some rates, along an axis of `count` vertices `stride` apart."""
+    rows = np.arange(owned.start, owned.stop, dtype=PETSc.IntType)
+    position = rows // stride % count
+    present = np.stack([position > 0, position >= 0, position < count - 1], axis=1)
+    csr = (
+        np.concatenate([[0], np.cumsum(present.sum(axis=1))]).astype(rows.dtype),
+        np.stack([rows - stride, rows, rows + stride], axis=1)[present],
+        np.stack([down, -down - up, up], axis=1)[present],
+    )
+    return PETSc.Mat().createAIJ([(len(rows), None)] * 2, csr=csr, comm=comm)
 
 
 def axis_rates(vertices: np.ndarray, drift: np.ndarray, volatility: np.ndarray) -> np.ndarray:

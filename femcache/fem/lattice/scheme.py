@@ -28,11 +28,16 @@ _GHOST_LAYERS = 2  # what a limited gradient reaches
 
 
 class LatticeScheme(Scheme):
-    """A product of one-dimensional meshes, each uniform or graded."""
+    """A product of one-dimensional meshes, each uniform or graded, after any discrete axis.
+
+    Args:
+        axes: The vertices along each continuous axis.
+    """
 
     policy_rows = stencils.WALL_ROWS
 
     def __init__(self, problem: Problem, axes: dict[str, np.ndarray], comm: MPI.Intracomm) -> None:
+        axes = {name: np.array(modes.values) for name, modes in problem.modes.items()} | axes
         self.comm, self.axes, self._problem = comm, axes, problem
         self._constrained = problem.controlled_axis.constrained
         self.slab = slab = Slab(list(axes.values()), comm)
@@ -107,8 +112,10 @@ class LatticeScheme(Scheme):
         stencils.mass_kernel()(source.ghosted, target, *flow, self.rows, self.geometry, dt, keep)
 
     def part(self) -> MeshPart:
-        cell_type, order = _VTK_CELLS[len(self.axes) - 1]
-        return MeshPart(self.slab.points(), self.slab.cells()[:, order], cell_type)
+        """Its cells lie along the last three continuous axes, which is all that VTK can show."""
+        dimension = min(len(self._problem.axes), 3)
+        cell_type, order = _VTK_CELLS[dimension - 1]
+        return MeshPart(self.slab.points(), self.slab.cells(dimension)[:, order], cell_type)
 
     def in_input_order(self, fields: np.ndarray) -> np.ndarray:
         return fields.reshape(len(fields), -1)
@@ -135,7 +142,7 @@ class LatticeScheme(Scheme):
             )
 
         indicators = {}
-        for kept, name in enumerate(reversed(self.axes), start=1):
+        for kept, name in enumerate(reversed(self._problem.axes), start=1):
             elsewhere = masses.sum(axis=kept, keepdims=True)
             value = profile(values * (comm.allreduce(elsewhere) if kept == 1 else elsewhere), kept)
             curvature = np.pad(np.abs(np.diff(value, 2)), ((0, 0), (1, 1)), mode="edge")
@@ -195,16 +202,14 @@ class Slab:
             -1, len(owned)
         )
 
-    def cells(self) -> np.ndarray:
-        """The vertex numbers of this rank's cells, in DOLFINx's tensor-product order."""
-        lowest = [np.arange(size - 1) for size in self.sizes]
+    def cells(self, dimension: int) -> np.ndarray:
+        """This rank's cells along the last few axes, in DOLFINx's tensor-product order."""
+        joined = [k >= len(self.axes) - dimension for k in range(len(self.axes))]
+        lowest = [np.arange(size - step) for size, step in zip(self.sizes, joined, strict=True)]
         lowest[-1] = lowest[-1][self.layers.start : self.layers.stop]
-        first = sum(
-            np.ix_(*(k * step for k, step in zip(lowest[::-1], self.strides[::-1], strict=True)))
-        )
-        corners = (
-            np.array(list(itertools.product((0, 1), repeat=len(self.axes)))) @ self.strides[::-1]
-        )
+        strides = self.strides[::-1]
+        first = sum(np.ix_(*(k * step for k, step in zip(lowest[::-1], strides, strict=True))))
+        corners = np.array(list(itertools.product((0, 1), repeat=dimension))) @ strides[:dimension]
         return np.reshape(first, (-1, 1)) + corners
 
     def halo(self) -> tuple[common.IndexMap, np.ndarray]:

@@ -140,13 +140,35 @@ def gradient_kernels() -> tuple[Any, Any]:
             for j in range(rate.shape[1]):
                 _gradients(source[k], rows, geometry, j, above, below)
                 for i in range(rate.shape[2]):
-                    rate[k, j, i] += drift[k, j, i] * (above[i] if drift[k, j, i] > 0 else below[i])
+                    mean = drift[0, k, j, i]
+                    rate[k, j, i] += mean * (above[i] if mean > 0 else below[i])
+                for i in range(rate.shape[2] if len(drift) > 1 else 0):
+                    rate[k, j, i] += drift[1, k, j, i] * (above[i] - below[i])
 
-    shared = f"{_TABLE}, {_TABLE}, {_TABLE}, u8[::1], {_FIELD}"
+    mesh = f"u8[::1], {_FIELD}"
     return (
-        compile_kernel(gradients, f"void({shared})"),
-        compile_kernel(add_carried, f"void({shared}, {_FIELD})"),
+        compile_kernel(gradients, f"void({_TABLE}, {_TABLE}, {_TABLE}, {mesh})"),
+        compile_kernel(
+            add_carried, f"void({_TABLE}, f8[:, :, :, ::1], {_TABLE}, {mesh}, {_FIELD})"
+        ),
     )
+
+
+@functools.cache
+def jump_kernel() -> Any:
+    """For a drift laid out as for `gradient_kernels`: its largest size where it jumps."""
+
+    def jump_speed(drift: Any, rows: Any, geometry: Any, least: float) -> float:
+        speed, inner = 0.0, geometry[PER_INNER_DUAL]
+        for k in range(drift.shape[0]):
+            for j in range(2, len(rows) - 2):
+                for i in range(drift.shape[2] if inner[j] * inner[j + 1] else 0):
+                    here, ahead = drift[k, rows[j], i], drift[k, rows[j + 1], i]
+                    if abs(here - ahead) > least:
+                        speed = max(speed, abs(here), abs(ahead))
+        return speed
+
+    return compile_kernel(jump_speed, f"f8({_TABLE}, u8[::1], {_FIELD}, f8)")
 
 
 @functools.cache

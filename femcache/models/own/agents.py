@@ -212,20 +212,13 @@ def _check_names(found: Mapping[str, Mapping[Any, Array]], case: Case, subject: 
 def _check_support(case: Case) -> None:
     """Refuse the keys that only a `Model` can use."""
     axes = case.states.meshed.items()
-    asked = {
-        f'solver.method = "{case.method}"': case.method != "lattice",
-        "time.stationary": case.time.stationary,
-        'game.objective = "social"': case.game.objective == "social",
-        "catalogue": case.catalogue,
-        "price": case.price,
-        **{
-            f'states.{n}.walls = "constrain"': getattr(x, "walls", "") == "constrain"
-            for n, x in axes
-        },
-        **{f"states.{n}.grading.adaptive": x.grading and x.grading.adaptive for n, x in axes},
-    }
-    for key in filter(asked.get, asked):
-        raise needs_model(case.source, key)
+    if case.method == "upwind":
+        raise needs_model(case.source, 'solver.method = "upwind"')
+    if case.method == "galerkin" and len(axes) > 3:
+        raise InputError(
+            f"{case.source}: Galerkin's scheme takes up to three continuous axes, and there are "
+            f'{len(axes)}. Freeze one, or use solver.method = "lattice" on a generated box.'
+        )
     for name, axis in axes:
         if isinstance(axis, Reverting):
             raise InputError(

@@ -1,0 +1,195 @@
+"""The rates at which agents jump to neighbouring vertices in a Markov chain approximation.
+
+Differences are central where that leaves both rates positive, and upwind elsewhere (Wang and
+Forsyth, SIAM J. Numer. Anal. 46, 2008).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from femcache.fem.hamiltonian import leaving_share
+from femcache.fem.lattice.generators import axis_rates
+from femcache.fem.lattice.lines import Lines
+from femcache.fem.lattice.scheme import LatticeScheme
+from femcache.fem.policy import motion, require_rates
+from femcache.mesh.grid import dual_lengths
+from femcache.problem.agent import Array, Crowd, Population, Position
+from femcache.problem.equations import Equations
+from femcache.problem.general import Acting, GeneralEquations
+
+_TIE = 1e-6  # of the cost scale: less is nearer to the exact policy, and harder on the iteration
+
+type Rates = dict[tuple[str, int], Array]
+"""By axis and step along it. Steps along the discrete axis are upward, and wrap around."""
+
+
+class Jumps(NamedTuple):
+    """A policy at the vertices of a slab."""
+
+    down: np.ndarray
+    up: np.ndarray
+    control: np.ndarray
+    cost: np.ndarray
+    """Of the control, with any toll on it."""
+    gradient: np.ndarray
+    """The value's derivative that multiplies the drift."""
+
+
+class AffineJumps:
+    """Those of an affine agent, whose Hamiltonian is linear in the drift on three pieces.
+
+    Attributes:
+        fixed: The rates that never change.
+    """
+
+    def __init__(self, scheme: LatticeScheme, equations: Equations) -> None:
+        problem = equations.problem
+        self._scheme, self._equations, self._field = scheme, equations, scheme.field()
+        *others, name = problem.axes
+        self.fixed: Rates = {}
+        for other in others:
+            vertices = scheme.axes[other]
+            rates = axis_rates(vertices, *problem.axes[other].motion(vertices))
+            down, up = rates[:, np.searchsorted(vertices, scheme.state[other])]
+            self.fixed |= {(other, -1): down, (other, 1): up}
+
+        vertices, constrained = scheme.axes[name], problem.controlled_axis.constrained
+        diffusion = problem.controlled_axis.motion(vertices)[1] ** 2 / 2
+        per_edge = 1 / np.diff(vertices, prepend=-np.inf, append=np.inf)
+        lines = (per_edge[:-1], per_edge[1:], 1 / dual_lengths(vertices), diffusion)
+        self._per_down, self._per_up, self._per_dual, self._diffusion = (
+            line[scheme.slab.layers, None] for line in lines
+        )
+        self._lower, self._upper = self._per_down == 0, self._per_up == 0
+        first, last = -2 * self._diffusion * self._per_up, 2 * self._diffusion * self._per_down
+        # The drifts at which the pieces end.
+        least = np.where(self._lower & constrained, 0.0, -np.inf)
+        most = np.where(self._upper & constrained, 0.0, np.inf)
+        self._ends = [least, np.maximum(first, least), np.minimum(last, most), most]
+
+    def face(self, crowd: Crowd) -> None:
+        self._terms = self._equations.terms(0.0, self._scheme.state, crowd)
+
+    def best(self, value: np.ndarray) -> tuple[Rates, Array]:
+        """The rates and the running cost that minimise the Hamiltonian."""
+        self._field.owned[:] = value
+        below, above = (each - value for each in self._scheme.neighbours(self._field))
+        self._options, self._hamiltonians = self._pieces(below, above)
+        least = self._hamiltonians.argmin(axis=0)[None, None]
+        policy = Jumps(*np.take_along_axis(self._options, least, 0)[0])
+        return self._named(policy), policy.cost + self._terms.rest
+
+    def followed(self) -> Rates:
+        """The population's rates after `best`, which are continuous in the value.
+
+        Where going up and going down both beat resting, a vertex's mass is shared between them.
+        """
+        options, hamiltonians = self._options, self._hamiltonians
+        tie = _TIE * (self._equations.problem.sample.cost_scale or 1.0)
+        down, up = (np.maximum(hamiltonians[1] - hamiltonians[k], 0.0) for k in (0, 2))
+        # A wall holds mass for long, so there only a clear gain makes agents leave.
+        for wall, leave, wait in ((self._lower, up, down), (self._upper, down, up)):
+            rows = wall[:, 0]
+            whole = np.maximum(leave[rows], wait[rows])
+            share, _ = leaving_share(-wait[rows], -leave[rows], 0.0)
+            leave[rows], wait[rows] = share * whole, (1 - share) * whole
+        moved = np.maximum(down + up, tie)
+        shares = np.array([down / moved, np.maximum(1 - (down + up) / moved, 0.0), up / moved])
+        self._policy = Jumps(*np.einsum("p...,pf...->f...", shares, options))
+        return self._named(self._policy)
+
+    def population(self, masses: np.ndarray) -> Population:
+        """Masses as agents that jump at the `followed` rates."""
+        policy, equations = self._policy, self._equations
+        agents = self._scheme.population(equations.problem, 0.0, masses, policy.control)
+        return agents._replace(
+            gradient=policy.gradient if equations.needs_gradients else 0.0,
+            surplus=agents.mean(policy.cost - self._terms.effort(policy.control)),
+        )
+
+    def _named(self, policy: Jumps) -> Rates:
+        name = self._equations.problem.controlled
+        return {(name, -1): policy.down, (name, 1): policy.up}
+
+    def _pieces(self, below: np.ndarray, above: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The best `Jumps` on each piece as one array, and their Hamiltonians.
+
+        Args:
+            below, above: The value in the next layer, less that in this one; 0 beyond a wall.
+        """
+        terms, central = self._terms, (above - below) * self._per_dual / 2
+        gradients = (-below * self._per_down, central, above * self._per_up)
+        gain = np.where(terms.gain == 0, 1e-100, terms.gain)
+        found = np.empty((3, len(Jumps._fields), *below.shape))
+        for piece, gradient in enumerate(gradients):
+            ends = [(end - terms.base) / gain for end in self._ends[piece : piece + 2]]
+            control = terms.cost.minimiser(gain * gradient + terms.toll, *terms.cost.coefficients)
+            control = np.clip(control, np.minimum(*ends), np.maximum(*ends))
+            control = np.clip(control, terms.low, terms.high)
+            cost = terms.effort(control)
+            found[piece] = *self._rates(terms.base + terms.gain * control), control, cost, gradient
+        return found, found[:, 3] + found[:, 0] * below + found[:, 1] * above
+
+    def _rates(self, drift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def rate(per_edge: np.ndarray, towards: np.ndarray) -> np.ndarray:
+            central = (self._diffusion * per_edge + (per_edge > 0) * towards / 2) * self._per_dual
+            return np.maximum(np.maximum(central, towards * per_edge), 0.0)
+
+        return rate(self._per_down, -drift), rate(self._per_up, drift)
+
+
+class GeneralJumps:
+    """As `AffineJumps`, for a general agent.
+
+    Across an edge of length h the rate is (speed ± drift) / 2h. The speed is the larger of |drift|
+    and the floor that the noise sets.
+    """
+
+    def __init__(self, scheme: LatticeScheme, equations: GeneralEquations) -> None:
+        self._scheme, self._equations = scheme, equations
+        self.fixed: Rates = {}
+        self._lines = Lines(scheme, equations)
+        self._floors = {name: self._floor(scheme.state, name) for name in self._lines}
+
+    def face(self, crowd: Crowd) -> None:
+        self._hamiltonian = self._lines.hamiltonian(0.0, crowd)
+
+    def best(self, value: np.ndarray) -> tuple[Rates, Array]:
+        lines, state, facing = self._lines, self._scheme.state, self._hamiltonian.facing
+        self._policy = policy = lines.policy(self._hamiltonian, value, self._floors)
+
+        def speeds_and_cost(agents: Acting) -> dict[str | None, Array]:
+            drifts, found = facing.moves(agents), {}
+            for name in lines:
+                floor, drift = self._floor(agents.state, name), drifts[name]
+                found[name] = np.maximum(np.abs(drift), floor)
+                if name in lines.steered:
+                    found[name] = lines.corner(name, 0.0, floor).speed(drift)[0]
+            return {**found, None: sum(facing.costs(agents))}
+
+        speeds = policy.expected(speeds_and_cost, state)
+        moves, self._rates = motion(policy, facing, state, lines.outward), {}
+        for name, line in lines.items():
+            # On a wall the one rate carries the whole drift.
+            drift = moves[name] * (1 + np.abs(line.outward))
+            speed = np.where(line.outward, self._floors[name], speeds[name])
+            for step, per_edge in zip((1, -1), line.per_edge, strict=True):
+                self._rates[name, step] = (speed + step * drift) * (per_edge / 2)
+        require_rates(facing.problem, self._scheme.comm, moves)
+        for name, (values, _) in facing.problem.modes.items():
+            for switch in self._equations.structure.switches:
+                link = name, (values.index(switch[1]) - values.index(switch[0])) % len(values)
+                self._rates[link] = self._rates.get(link, 0.0) + moves.get(switch, 0.0)
+        return self._rates, speeds[None] + policy.penalty
+
+    def followed(self) -> Rates:
+        return self._rates
+
+    def population(self, masses: np.ndarray) -> Population:
+        agents = self._scheme.population(self._equations.problem, 0.0, masses, self._policy)
+        return agents._replace(penalty=agents.mean(self._policy.penalty))
+
+    def _floor(self, state: Position, name: str) -> Array:
+        diffusion = self._equations.diffusion(0.0, state, name)
+        return 2 * diffusion * self._lines[name].per_dual(state[name])
