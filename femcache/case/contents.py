@@ -8,10 +8,10 @@ import tomli_w
 
 from femcache.case.catalogue import CatalogueTable, Content, Zipf
 from femcache.case.schema import Case
-from femcache.case.states import Frozen, Reverting, States
+from femcache.case.states import Frozen, Reverting
 from femcache.case.tables import validate
 from femcache.demand import DemandFit, zipf_shares
-from femcache.support.errors import InputError, needs_model, suggest
+from femcache.support.errors import InputError, suggest
 from femcache.support.text import read_text
 
 KEYS = {
@@ -30,10 +30,15 @@ def list_contents(case: Case) -> list[Content]:
     """The catalogue's contents, with those of a Zipf law or a fit written out."""
     table = case.catalogue
     assert table is not None
-    if not isinstance(case.states, States):
-        raise needs_model(case.source, "catalogue")
     if table.zipf:
-        derived = _from_zipf(table.zipf, case.states.popularity)
+        popularity = case.states._table("popularity")
+        if not isinstance(popularity, Frozen | Reverting | None):
+            raise InputError(
+                f"{case.source}: catalogue.zipf cannot scale a popularity whose motion an Agent "
+                "states. Freeze states.popularity, or list the contents, each with its "
+                "own model = { KEY = VALUE }."
+            )
+        derived = _from_zipf(table.zipf, popularity)
     elif table.fit:
         derived = _from_fit(Path(table.fit))
     else:
@@ -62,7 +67,7 @@ def content_case(case: Case, content: Content) -> Case:
 
 def is_idle(case: Case) -> bool:
     """Whether a content is neither requested nor stored, which leaves nothing to decide."""
-    popularity, storage = case.states.popularity, case.states.storage
+    popularity, storage = case.states._table("popularity"), case.states.storage
     requested = not (popularity and popularity.range == [0, 0]) and case.model.get("requests") != 0
     return not requested and storage.initial.mean == 0
 

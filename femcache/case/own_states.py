@@ -8,9 +8,14 @@ from pydantic import BeforeValidator, RootModel, model_validator
 
 from femcache.case.states import AXES, PAIR, Axes, Discrete, Frozen, Reverting, Storage
 from femcache.case.tables import parameter
+from femcache.problem.tolls import FINAL_TOLL, TOLL
 from femcache.support.errors import suggest
 
-NAMING = "Use letters, digits and underscores, and none of Python's keywords, time, mesh or clamp."
+_TAKEN = ("time", "mesh", "clamp", "self", "value", "density", "weight")  # by results' own names
+NAMING = (
+    "Use letters, digits and underscores. Start with a letter, and not with toll_ or final_toll_. "
+    f"Avoid Python's keywords and {', '.join(_TAKEN)}."
+)
 
 
 class OwnAxis(Storage):
@@ -66,12 +71,16 @@ class OwnStates(
             )
         return self
 
+    def __getattr__(self, name: str) -> Any:
+        if name in vars(self).get("root", ()):
+            return self.root[name]
+        return super().__getattr__(name)  # type: ignore[misc]
+
     def __iter__(self) -> Iterator[tuple[str, Any]]:  # type: ignore[override]
         return iter(self.root.items())
 
 
 def is_name(name: object) -> bool:
     """Whether an agent may call an axis, a control or an aggregate so."""
-    taken = ("time", "mesh", "clamp", "self")
     valid = isinstance(name, str) and name.isidentifier() and not keyword.iskeyword(name)
-    return valid and name not in taken and not str(name).startswith("_")
+    return valid and name not in _TAKEN and not str(name).startswith(("_", TOLL, FINAL_TOLL))

@@ -5,6 +5,7 @@ import hashlib
 import json
 import re
 from collections.abc import Mapping
+from importlib import metadata
 from pathlib import Path
 from typing import Any, Self
 
@@ -55,7 +56,9 @@ class Case(Table):
     def _of_an_agent(cls, table: Any, usual: Any, known: ValidationInfo) -> Any:
         """Reading a case runs no user's code, so only the keys can tell an agent's axes."""
         name = str(known.data.get("model", {}).get("name"))
-        own = (":" in name or "." in name) and OwnStates.are_meant(table)
+        own = OwnStates.are_meant(table) and (
+            ":" in name or "." in name or name in installed_models()
+        )
         return OwnStates.model_validate(table) if own else usual(table)
 
     @model_validator(mode="after")
@@ -83,6 +86,12 @@ class Case(Table):
                 f"solver.degree = {self.solver.degree}: the {self.method} scheme has degree 1. "
                 'Set solver.method = "galerkin".'
             )
+        for key in ("catalogue", "price"):
+            if getattr(self, key) and "storage" not in self.states.meshed:
+                raise ValueError(
+                    f"{key} needs a continuous axis called storage. Give an axis that name, or "
+                    "vary the game with femcache study sweep."
+                )
         if self.time.stationary and self.output.times:
             raise ValueError("output.times: a stationary game has no times. Remove the key.")
         if self.price and self.catalogue and self.catalogue.capacity is not None:
@@ -183,6 +192,11 @@ class Case(Table):
         return hashlib.sha256(json.dumps(tables, sort_keys=True, default=str).encode()).hexdigest()
 
 
+def installed_models() -> dict[str, str]:
+    """The models and agents that other packages have registered: where each is, by its name."""
+    return {each.name: each.value for each in metadata.entry_points(group="femcache.models")}
+
+
 def _value_at(tables: Any, dotted: str) -> Any:
     return functools.reduce(lambda table, key: table.get(key, {}), dotted.split("."), tables)
 
@@ -208,9 +222,9 @@ def _mesh_digest(path: Path) -> str:
 
 def _displacing(overrides: Mapping[str, Any]) -> dict[str, Any]:
     """Overrides that first clear the keys which they exclude."""
-    excluded = {
-        "states.channel.value": "states.channel",
-        "states.popularity.value": "states.popularity",
+    frozen = (key for key in overrides if re.fullmatch(r"states\.\w+\.value", key))
+    excluded = {key: key.removesuffix(".value") for key in frozen}
+    excluded |= {
         "output.times": "output.snapshots",
         "output.snapshots": "output.times",
     }
@@ -241,7 +255,7 @@ def _is_constrained(case: Case) -> bool:
 def headline(case: Case) -> str:
     """The model, the axes and the variant of the game."""
     parts = [
-        f"{model_name(case)} over {' × '.join(case.states.meshed | case.states.discrete)}",
+        f"{model_name(case)} over {' × '.join(case.states.discrete | case.states.meshed)}",
         _timing(case),
     ]
     return ", ".join(parts + ["social optimum"] * (case.game.objective == "social"))

@@ -195,6 +195,15 @@ class Axes:
         tables: Any = self
         return list(tables)
 
+    def _table(self, name: str) -> Any:
+        """That of an axis, or None."""
+        return dict(self._tables).get(name)
+
+    @property
+    def _main(self) -> str:
+        """The axis that figures show first."""
+        return "storage" if "storage" in self.meshed else list(self.meshed)[-1]
+
     @property
     def meshed(self) -> dict[str, Axis]:
         """The axes that are not frozen, in the order of the mesh's coordinates."""

@@ -52,6 +52,8 @@ def command(
         return
     parts = summary.get("contents", {"policy.json": summary})
     rows = [_row(name, part["policy"]) for name, part in parts.items() if "policy" in part]
+    for content, part in summary.get("contents", {"": summary}).items():
+        rows += [_row(f"{content} {n}".strip(), x) for n, x in part.get("policies", {}).items()]
     if rows:
         errors = ("max error", "RMS error", "RMS over population")
         print_table(("policy table", "knots", "bytes", "full bytes", "control", *errors), rows)

@@ -42,7 +42,11 @@ def refine(
         study = refine(
             job, checked, output, coarser, finer, tolerance, resume, force, report, _draw, shares
         )
-    _show(study, ["refine" if checked.mesh.file else "storage_cells", "nodes", "steps"], as_json)
+    _show(
+        study,
+        ["refine" if checked.mesh.file else f"{checked.states._main}_cells", "nodes", "steps"],
+        as_json,
+    )
 
 
 @command.command()
@@ -131,13 +135,15 @@ def _draw(study: dict[str, Any], case: Any, stem: Path) -> None:
 
 
 def _show(study: dict[str, Any], leading: list[str], as_json: bool) -> None:
-    from femcache.runs.studies.folder import FIGURES, PART
+    from femcache.results.answer import figures_of
+    from femcache.runs.studies.folder import PART
 
     if as_json:
         print_json(study)
     else:
         shares = [name for name in study["rows"][-1] if name.startswith(("error_", PART))]
-        columns = [*leading, "cost", "cost_error", *shares, *FIGURES[1:], "converged", "seconds"]
+        figures = figures_of(study["rows"][-1])[1:]
+        columns = [*leading, "cost", "cost_error", *shares, *figures, "converged", "seconds"]
         print_table(columns, ([row.get(name) for name in columns] for row in study["rows"]))
         if "estimates" in study:
             rows = [(name, *estimate.values()) for name, estimate in study["estimates"].items()]

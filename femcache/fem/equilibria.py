@@ -17,6 +17,8 @@ from femcache.fem.game import Aggregates, DiscreteGame, Poll
 from femcache.fem.method import Method, Plan
 from femcache.fem.methods import stand_in
 from femcache.fem.search import Search, bounds_of, first_guess, iterate
+from femcache.problem.agent import AffineAgent
+from femcache.problem.structure import structure_of
 from femcache.support.errors import InputError
 
 MOST_EQUILIBRIA = 12
@@ -138,9 +140,10 @@ class _Explorer:
     def _starts(self, count: int) -> Iterator[np.ndarray]:
         """The answers to crowds at the corners of the ranges, and to random ones between."""
         game, base, random = self._game, self.base, np.random.default_rng(0)
-        bounds = bounds_of(
-            game, {*game.problem.agent.controls(), game.problem.controlled} & base.scales.keys()
-        )
+        problem = game.problem
+        affine = isinstance(problem.agent, AffineAgent)  # no policy changes its other axes
+        moved = [problem.controlled] if affine else [*structure_of(problem).varying, *problem.modes]
+        bounds = bounds_of(game, {*problem.agent.controls(), *moved} & base.scales.keys())
         idle, times = base.unpack(base.best), game.midpoints / game.levels[-1]
         shares = [
             np.array(corner)[:, None] for corner in itertools.product((0, 1), repeat=len(bounds))

@@ -127,7 +127,7 @@ class DiscreteGame(ABC):
 
     @abstractmethod
     def reflection(self, axis: str) -> float:
-        """How far the walls of an axis that a control moves took an agent in the last response, by reflection.
+        """How far the walls of an axis moved an agent in the last response, by reflection.
 
         It is the integral over time of σ²/2 times the density at the walls, or if the game is
         stationary, that rate.
@@ -286,7 +286,7 @@ class StationaryGame(DiscreteGame):
 
 
 def control_fields(control: Array, state: Position) -> dict[str, np.ndarray]:
-    """An affine agent's control, or the mean of each in a `Policy`, by the names that are stored."""
+    """An affine agent's control, or the mean of each in a `Policy`, by their stored names."""
     if not isinstance(control, Policy):
         return {"control": control}
     means = control.expected(lambda agents: agents.control, state)

@@ -87,7 +87,7 @@ class Method(ABC):
         """
 
     @abstractmethod
-    def least_cells(self, ranks: int) -> int:
+    def least_cells(self, problem: Problem, ranks: int) -> int:
         """The cells along the controlled axis from which its error falls regularly."""
 
     def coarser(self, problem: Problem) -> "Method | None":

@@ -94,7 +94,7 @@ class _Explicit(Method):
     def work(self, problem: Problem) -> tuple[float, float, int]:
         return 7e-5, 3e-8, 400
 
-    def least_cells(self, ranks: int) -> int:
+    def least_cells(self, problem: Problem, ranks: int) -> int:
         return max(40, ranks)
 
 
@@ -162,7 +162,12 @@ class SplitLattice(Lattice):
         return GeneralLattice(plan, comm, poll)
 
     def order(self, problem: Problem, direction: str) -> tuple[float, float]:
-        return (2, 2) if direction == TIME else (2, 3)
+        if direction in structure_of(problem).varying or direction == problem.controlled:
+            return 2, 3
+        return (2, 2) if direction == TIME else (8, 8)  # as on the plain lattice
+
+    def least_cells(self, problem: Problem, ranks: int) -> int:
+        return max(40 if len(problem.axes) < 3 else 20, ranks)
 
     def coarser(self, problem: Problem) -> Method | None:
         large = math.prod(self.grid.cells.values()) > _WORTH_HALVING
@@ -232,8 +237,9 @@ class Galerkin(Method):
     def work(self, problem: Problem) -> tuple[float, float, int]:
         return 4e-3, (4e-6, 1.2e-5, 4e-5)[len(problem.axes) - 1], 20
 
-    def least_cells(self, ranks: int) -> int:
-        return max(32 // self.degree, 4 * ranks)
+    def least_cells(self, problem: Problem, ranks: int) -> int:
+        several = len(problem.axes) > 2 and not isinstance(problem.agent, AffineAgent)
+        return max((16 if several else 32) // self.degree, 4 * ranks)
 
     def coarser(self, problem: Problem) -> Method | None:
         return stand_in(problem, self, *((12, 48) if len(problem.axes) == 3 else (24, 96)))

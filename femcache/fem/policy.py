@@ -111,7 +111,7 @@ class Hamiltonian:
         }
         other.shape = chosen.shape
         if (table := self._table) is not None and table[0].size > 1:
-            index = np.s_[:, *np.unravel_index(chosen, shape)]
+            index: Any = np.s_[:, *np.unravel_index(chosen, shape)]
             other._table = np.broadcast_to(table, (len(table), *shape))[index]
         return other
 
@@ -167,7 +167,7 @@ def best_policy(hamiltonian: Hamiltonian, outward: Mapping[str, Array]) -> Polic
     order = sorted(outward, key=lambda axis: axes[axis].constrained)
     for number, axis in enumerate(order):
         signs = np.broadcast_to(outward[axis], shape)
-        if not (wall := np.flatnonzero(signs)).size:
+        if not (wall := np.flatnonzero(np.broadcast_to(outward[axis] != 0, shape))).size:
             continue
         there = hamiltonian.take(wall)
         # Only where walls meet has an earlier one changed what is best without this one.
@@ -183,7 +183,7 @@ def best_policy(hamiltonian: Hamiltonian, outward: Mapping[str, Array]) -> Polic
 
     first, second, share, penalty = mixture
     minority = None
-    if (places := np.flatnonzero(share)).size:
+    if (places := np.flatnonzero(share != 0)).size:
         second, share = second[:, places], share[places]
         moving = {axis: waits[places] != number for number, axis in enumerate(order)}
         minority = Minority(places, share, hamiltonian.controls(second), moving)
@@ -191,7 +191,8 @@ def best_policy(hamiltonian: Hamiltonian, outward: Mapping[str, Array]) -> Polic
             hamiltonian.penalty(second) - hamiltonian.penalty(first[:, places])
         )
     first = first.reshape(-1, *shape)
-    penalty = penalty.reshape(shape) + hamiltonian.penalty(first)
+    penalty = penalty.reshape(shape)
+    penalty += hamiltonian.penalty(first)
     return Policy(hamiltonian.controls(first), costates, minority, penalty)
 
 

@@ -20,7 +20,7 @@ UNSOLVED = -1.0
 """The excess of a vertex at which the kernel has given up, as the cost is not strictly convex."""
 
 _CHECKS = ((0.13, 0.71, 0.37), (0.83, 0.29, 0.61))  # further controls, at which the fit must hold
-_MOST_SWEEPS, _MOST_STEPS = 500, 60
+_MOST_STEPS = 1000  # of either iteration in the kernel; nearly all vertices take one
 
 
 @functools.cache
@@ -146,7 +146,7 @@ def _kernel(m: int) -> Any:
         adjugate = _cross(a[1], a[2]), _cross(a[2], a[0]), _cross(a[0], a[1])
         free = _plus((0.0, 0.0, 0.0), -1 / _dot(a[0], adjugate[0]), _times(adjugate, g))
         x = _clip(free[0]), _clip(free[1]), _clip(free[2])
-        for _ in range(0 if x == free else _MOST_SWEEPS * (m > 1)):  # of coordinate descent
+        for _ in range(0 if x == free else _MOST_STEPS * (m > 1)):  # of coordinate descent
             before = x
             x = _clip(x[0] - (g[0] + _dot(a[0], x)) / a[0][0]), x[1], x[2]
             x = x[0], _clip(x[1] - (g[1] + _dot(a[1], x)) / a[1][1]), x[2]

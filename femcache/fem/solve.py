@@ -63,7 +63,9 @@ def first_plan(
         for name, axis in () if method.grid.file else problem.axes.items():
             unknowns = min(max(axis.span / axis.initial.std, 8), 16)  # about one to a deviation
             cells = math.ceil(unknowns / method.degree - 1e-9)
-            sizes[name] = method.least_cells(ranks) if name == problem.controlled else cells
+            sizes[name] = (
+                method.least_cells(problem, ranks) if name == problem.controlled else cells
+            )
         # The iteration's own error must not pass for the mesh's.
         method = replace(method.resized(sizes), tolerance=min(method.tolerance, accuracy / 100))
     return method.plan(problem, ranks, available, comm)

@@ -17,7 +17,7 @@ from femcache.games.market import (
     run_market,
     ultra_dense,
 )
-from femcache.games.population.dynamics import Policy
+from femcache.games.population.motion import Policy
 from femcache.games.population.playing import Estimate, Outcome, play
 from femcache.games.population.policies import baselines, exported, misinformed
 from femcache.games.population.summary import nash_gap

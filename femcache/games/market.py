@@ -10,12 +10,14 @@ from numpy.random import Generator
 from numpy.typing import ArrayLike
 
 from femcache.case import Case, CaseLike, read_case
-from femcache.games.population.dynamics import Frame, Policy, count_steps, draw_initial, walk
+from femcache.games.population.dynamics import count_steps, draw_initial, walk
+from femcache.games.population.motion import Frame, Policy
 from femcache.games.population.playing import Estimate, require_whole
 from femcache.games.population.policies import exported, holding_control
 from femcache.games.replanning import Solve, require_model, solved, starting_from
-from femcache.models import Array, State, build_model
+from femcache.models import Array, State
 from femcache.models.pricing import Pricing
+from femcache.models.registry import model_for
 from femcache.support.errors import InputError
 from femcache.support.memory import require_memory
 
@@ -98,7 +100,7 @@ def ultra_dense(solve: Solve, **parameters: float) -> Strategy:
 
     def policy(case: Case) -> Policy:
         popularity = case.states.frozen["popularity"]
-        base, gain = build_model(case).drift(State(1.0, popularity, 0.0))
+        base, gain = model_for(case, "the market").drift(State(1.0, popularity, 0.0))
         drift = {"capacity": 1 / gain, "discard_rate": max(-base, 0.0) / gain}
         return exported(solved(solve, case.updated({"model": table | drift | parameters})))
 
@@ -144,7 +146,7 @@ def random_replacement(cached: int) -> Strategy:
 
 def _filling(case: Case, chosen: Array) -> Policy:
     """Where chosen, download at the full rate, easing off as the content becomes whole."""
-    model = build_model(case)
+    model = model_for(case, "the market")
 
     def policy(time: float, state: State, _: Generator) -> Array:
         hold = holding_control(model.at(time), state)
@@ -185,7 +187,7 @@ def run_market(
         What each provider earned and paid.
     """
     case = read_case(case, {"states.popularity.value": 1.0})
-    model = build_model(case)
+    model = model_for(case, "the market")
     require_model(case, "pricing", isinstance(model, Pricing))
     assert isinstance(model, Pricing)
     for key in ("requests", "timeliness", "file_size"):
@@ -215,7 +217,7 @@ def run_market(
         policies = dict(zip(wanted.tolist(), chosen, strict=True))
         for content, own in enumerate(cases):
             start = states[content]._replace(popularity=popularity[epoch, content])
-            policy, own_model = policies.get(content, lambda *_: 0.0), build_model(own)
+            policy, own_model = policies.get(content, lambda *_: 0.0), model_for(own, "the market")
             count = steps or count_steps(own, own_model)
             peers = _draw_peers(providers, noise)
             frames = walk(own, own_model, policy, start, count, noise, choices)

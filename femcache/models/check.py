@@ -10,7 +10,7 @@ from femcache.models.base import State, drift_of, terminal_of
 from femcache.models.general import Agent
 from femcache.models.own.checks import check_formulas, check_names
 from femcache.models.own.guard import own_classes
-from femcache.models.registry import build
+from femcache.models.registry import build_model
 from femcache.problem.agent import Array
 from femcache.problem.control import ControlCost, stated_cost
 from femcache.support.errors import FemcacheWarning, InputError
@@ -32,7 +32,7 @@ def check_model(case: CaseLike) -> None:
     """
     case = case if isinstance(case, Case) else read_case(case)
     random = np.random.default_rng(0)
-    if isinstance(built := build(case), Agent):  # building it has checked it
+    if isinstance(built := build_model(case), Agent):  # building it has checked it
         return
     times = random.uniform(0, case.time.horizon, _SAMPLES)
     model = built.at(times)

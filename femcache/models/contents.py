@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from femcache.case.contents import KEYS, content_case
 from femcache.case.states import Reverting
 from femcache.models.agent import axes_of, has_own
 from femcache.models.base import Model
+from femcache.models.general import Agent
 from femcache.models.registry import model_class
 from femcache.support.errors import InputError
 
@@ -21,7 +23,7 @@ _CELLS, _STEPS = 128, 16  # enough to tell that share to a few tenths of itself
 
 def content_cases(case: Case, contents: list[Content]) -> dict[str, Case]:
     """The case that solves each content alone, by its id."""
-    kinds: dict[str, type[Model]] = {}
+    kinds: dict[str, Any] = {}
     cases = {}
     for content in contents:
         with as_typed(case, content):
@@ -30,9 +32,8 @@ def content_cases(case: Case, contents: list[Content]) -> dict[str, Case]:
                 kinds[name] = model_class(own)
         _check_keys(own, content, kinds[name])
         # The usual motion is scaled by its keys alone, so its case, and its hash, need no more.
-        if getattr(own.states.popularity, "scaled", None) and not has_own(
-            kinds[name], "popularity"
-        ):
+        scaled = getattr(own.states._table("popularity"), "scaled", None)
+        if scaled and issubclass(kinds[name], Model) and not has_own(kinds[name], "popularity"):
             own = own.updated({"states.popularity.scaled": None})
         cases[content.id] = own
     return cases
@@ -58,7 +59,7 @@ def as_typed(case: Case, content: Content) -> Iterator[None]:
         raise InputError(message) from error.__cause__
 
 
-def _check_keys(own: Case, content: Content, kind: type[Model]) -> None:
+def _check_keys(own: Case, content: Content, kind: type[Model] | type[Agent]) -> None:
     keys = {field.alias or name for name, field in kind.model_fields.items()}
     subject = f"the model {own.model['name']!r}"
     closed = kind.model_config.get("extra") == "forbid"

@@ -1,6 +1,5 @@
 """From the `[model]` table to a model: built in, installed, or the user's own."""
 
-import importlib.metadata
 from contextlib import suppress
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from femcache.case import Case
 from femcache.case.instances import UNIMPORTABLE
+from femcache.case.schema import installed_models
 from femcache.case.states import States
 from femcache.case.tables import Table, parameter, validate
 from femcache.models.base import Model, State, drift_of, terminal_of
@@ -38,22 +38,15 @@ class _Space(Table):
     file_size: float = parameter("The space that a whole copy takes.", "data", gt=0)
 
 
-def build_model(case: Case) -> Model:
+def build_model(case: Case) -> Any:
     """Make the model that a case names.
 
     Args:
         case: From `femcache.read_case`.
 
     Returns:
-        The model, with its parameters checked.
+        The `Model` or the `Agent`, with its parameters checked.
     """
-    if isinstance(model := build(case), Agent):
-        raise needs_model(case.source, "build_model, and all that plays or places by a model,")
-    return model
-
-
-def build(case: Case) -> Model | Agent:
-    """As `build_model`, for an agent too."""
     found = _found(case)
     if issubclass(found.kind, Model):
         guard(found.kind)
@@ -78,11 +71,16 @@ def build(case: Case) -> Model | Agent:
         ) from error
 
 
-def model_class(case: Case) -> type[Model]:
+def model_for(case: Case, feature: str) -> Model:
+    """As `build_model`, for a feature that an `Agent` lacks."""
+    if not isinstance(model := build_model(case), Model):
+        raise needs_model(case.source, feature)
+    return model
+
+
+def model_class(case: Case) -> type[Model] | type[Agent]:
     """The class that a case names."""
-    if not issubclass(kind := _found(case).kind, Model):
-        raise needs_model(case.source, "catalogue")
-    return kind
+    return _found(case).kind
 
 
 def _found(case: Case) -> Found:
@@ -111,16 +109,8 @@ def _built(found: Found, case: Case) -> Model | Agent:
     model._notes[Code] = found.code
     if isinstance(model, Agent):
         check_agent(model, case)
-        return model
-    model._frozen = case.states.filled.frozen
-    try:
-        model.check_states(case.states.filled)
-    except InputError as error:
-        raise InputError(f"{case.source}: {error}") from None
-    if own_classes(kind):
-        _note_time(model, case)
-    if case.states.absent:
-        check_left_out(model, case)
+    else:
+        _fit_states(model, case)
     if case.time.stationary and varies(model):
         what = f"model.{next(iter(schedules))} is a schedule" if schedules else "it reads the time"
         raise InputError(
@@ -128,6 +118,18 @@ def _built(found: Found, case: Case) -> Model | Agent:
             "one value for all times, or a time.horizon in place of time.stationary."
         )
     return model
+
+
+def _fit_states(model: Model, case: Case) -> None:
+    model._frozen = case.states.filled.frozen
+    try:
+        model.check_states(case.states.filled)
+    except InputError as error:
+        raise InputError(f"{case.source}: {error}") from None
+    if own_classes(type(model)):
+        _note_time(model, case)
+    if case.states.absent:
+        check_left_out(model, case)
 
 
 def _note_time(model: Model, case: Case) -> None:
@@ -150,12 +152,12 @@ def _find(name: object) -> Found:
         return Found(BUILT_IN[name])
     if kind := UNIMPORTABLE.get(name):
         return found_as(kind, kind.__module__, kind.__name__)
-    installed = importlib.metadata.entry_points(group="femcache.models")
-    path = installed[name].value if name in installed.names else name
+    installed = installed_models()
+    path = installed.get(name, name)
     module, _, attribute = path.rpartition(":" if ":" in path else ".")
     if not module:
         raise InputError(
-            f"no model is called {name!r}. {suggest(name, [*BUILT_IN, *installed.names])} "
+            f"no model is called {name!r}. {suggest(name, [*BUILT_IN, *installed])} "
             "Your own is named as 'package.module:Class' or 'file.py:Class'."
         )
     return find_class(module, attribute)

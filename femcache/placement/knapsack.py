@@ -1,7 +1,7 @@
 """The knapsack over a solved catalogue, whose fields are stacked so that one look-up reads all."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from femcache.models import Array, State
 from femcache.models.base import drift_of
+from femcache.models.own.agents import StatedAgent
 from femcache.placement.slot import (
     SLICES,
     Offer,
@@ -25,6 +26,10 @@ from femcache.results.grid import bracket
 from femcache.support.errors import FemcacheWarning, InputError
 
 _BLOCK = 8000  # decisions taken at once, so that their arrays stay in the processor's cache
+
+
+type Download = tuple[Array, tuple[Array, Array], Callable[[], Array]]
+"""A game's control, the base and the gain of storage's drift, and the cost beyond doing nothing."""
 
 
 def tabulate(solution: Solution, times: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -103,7 +108,8 @@ class Knapsack:
         for name, solution in catalogue.items():
             if solution.case.time.horizon != self.times[-1]:
                 raise InputError(f"content {name!r} has another time.horizon. Solve all with one.")
-            if solution.path not in games and np.array_equal(solution.points, points[:, None]):
+            plain = np.array_equal(solution.points, points[:, None]) and not solution._of_agent
+            if solution.path not in games and plain:
                 grid = np.meshgrid(self.times, points)
                 drift = np.array(np.broadcast_arrays(*_drift(solution, *grid), *grid)[:2])
                 if np.all(drift == drift[:, :1]):
@@ -132,7 +138,7 @@ class Knapsack:
         Args:
             slot: The slot's number, from 0.
             storage: The cached fractions as the slot begins, nodes by contents.
-            **state: `channel` and `popularity`, where not frozen; they broadcast to `storage`.
+            **state: The other axes, where not frozen. They broadcast to `storage`.
 
         Returns:
             The cached fractions at the slot's end, and the controls that lead there.
@@ -165,14 +171,13 @@ class Knapsack:
         for columns in np.split(order, np.flatnonzero(np.diff(self._game[order])) + 1):
             solution, held = self._catalogue[self.ids[columns[0]]], storage[..., columns]
             own = {k: np.broadcast_to(x, storage.shape)[..., columns] for k, x in state.items()}
-            control = solution.control(begin, storage=held, clamp=True, **own)
+            download = _agent_download if solution._of_agent else _model_download
+            control, drift, cost = download(solution, begin, own | {"storage": held})
             value = partial(_value, solution, end, own)
-            drift = _drift(solution, begin, held, **own)
             offer = make_offer(held, self._duration, drift, control, value)
             parts[..., columns] = np.broadcast_arrays(*offer)
             if self._evict:
-                price = self._duration * _control_cost(solution, begin, held, control, **own)
-                slices[..., columns] = slice_up(offer, price, value)
+                slices[..., columns] = slice_up(offer, self._duration * cost(), value)
         return Offer(*parts), slices
 
     def _checked(self, slot: int, storage: ArrayLike) -> np.ndarray:
@@ -199,21 +204,60 @@ def _drift(
 ) -> tuple[Array, Array]:
     where = State(**(state | solution.case.states.filled.frozen), storage=storage)
     base, gain = drift_of(solution.model.at(time), where, solution.aggregates(time))
+    return base, _filling(solution, gain)
+
+
+def _filling(solution: Solution, gain: Array) -> Array:
     if not np.all(gain > 0):
         raise InputError(
             f"{solution.case.source}: a knapsack needs a control that fills storage, but the gain "
             "of the model's drift is not positive. Restate the model with a download as control."
         )
-    return base, gain
+    return gain
 
 
-def _control_cost(
-    solution: Solution, time: float, storage: Array, control: Array, **state: Array
-) -> Array:
-    """What a control costs for a unit of time, beyond doing nothing."""
-    where = State(**(state | solution.case.states.filled.frozen), storage=storage)
-    cost = solution.model.at(time).control_cost(where, solution.aggregates(time))
-    return cost(control) - cost(0.0)
+def _model_download(solution: Solution, time: float, state: dict[str, Array]) -> Download:
+    control = solution.control(time, clamp=True, **state)
+
+    def cost() -> Array:
+        where = State(**(state | solution.case.states.filled.frozen))
+        paid = solution.model.at(time).control_cost(where, solution.aggregates(time))
+        return paid(control) - paid(0.0)
+
+    return control, _drift(solution, time, **state), cost
+
+
+def _agent_download(solution: Solution, time: float, state: dict[str, Array]) -> Download:
+    """Of the one control that moves storage. The drift is taken as linear from 0 to the policy."""
+    agent, crowd = StatedAgent(solution.model).at(time), solution.aggregates(time)
+    chosen, bounds = solution.control(time, clamp=True, **state), agent.controls()
+    chosen = chosen if isinstance(chosen, dict) else dict.fromkeys(bounds, chosen)
+    where = state | solution.case.states.frozen
+
+    def drift(name: str, control: Array) -> Array:
+        return agent.drift(where, chosen | {name: control}, crowd).get("storage", 0.0)
+
+    moving = [
+        name
+        for name, ends in bounds.items()
+        if np.any(drift(name, ends[0]) != drift(name, ends[1]))
+    ]
+    if len(moving) != 1 or not bounds[moving[0]][0] <= 0 < bounds[moving[0]][1]:
+        raise InputError(
+            f"{solution.case.source}: a knapsack needs exactly one control that moves storage, "
+            "whose range holds 0 for no download. Restate the agent with such a control."
+        )
+    (name,) = moving
+    control, least = chosen[name], 1e-6 * bounds[name][1]
+    base, probe = drift(name, 0.0), np.where(np.abs(control) > least, control, least)
+
+    def cost() -> Array:
+        paid, idle = (
+            sum(agent.costs(where, x, crowd).values()) for x in (chosen, chosen | {name: 0.0})
+        )
+        return paid - idle
+
+    return control, (base, _filling(solution, (drift(name, probe) - base) / probe)), cost
 
 
 def _positive(name: str, values: ArrayLike) -> np.ndarray:

@@ -139,9 +139,9 @@ class GeneralEquations:
             self.coupling |= {prefix + n: scale / structure.sizes[n] for n in self._tolled[prefix]}
         if structure.chosen & set(self._tolled[FINAL_TOLL]):
             raise InputError(
-                f'{problem.name}: game.objective = "social" cannot price a terminal cost that reads '
-                "a mean of a control, which a planner could set freely at the last instant. Let it "
-                "read means of the state."
+                f'{problem.name}: game.objective = "social" cannot price a terminal cost that '
+                "reads a mean of a control, which a planner could set freely at the last instant. "
+                "Let it read means of the state."
             )
         self.needs_gradients = bool(structure.in_drift & set(self._tolled[TOLL]))
 

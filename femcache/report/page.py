@@ -13,10 +13,16 @@ from matplotlib.transforms import Bbox
 
 from femcache.case.schema import headline, model_name, setting
 from femcache.results import Catalogue, Solution
-from femcache.results.answer import alerts, catalogue_answer, caveat, solution_answer
+from femcache.results.answer import alerts, catalogue_answer, caveat, figures_of, solution_answer
 from femcache.results.derived import tracked
 from femcache.results.export.writer import content_numbers, require_contents
-from femcache.results.plots.sheets import Sheet, brief_sheet, catalogue_sheets, solution_sheets
+from femcache.results.plots.sheets import (
+    Sheet,
+    brief_sheet,
+    catalogue_sheets,
+    controls_of,
+    solution_sheets,
+)
 from femcache.results.plots.style import Canvas, content_label, save
 from femcache.support.text import Html, counted, identifier, row, table, tag
 
@@ -41,9 +47,6 @@ _MEANINGS = {
     "cost_error": "Its estimated error, relative",
     "aggregates_error": "Estimated error of the means, as a share of their ranges{worst}",
     "accuracy_met": "Accuracy reached",
-    "storage_mean_final": "Mean of the {final} storage",
-    "storage_std_final": "Standard deviation of the {final} storage",
-    "control_mean": "Mean control",
     "stable": "Stable",
     "largest_eigenvalue": "Largest eigenvalue; stable below 1",
     "residual": "Residual of the iteration{worst}",
@@ -91,8 +94,6 @@ def write_report(
     Returns:
         The paths that were written, the page's first.
     """
-    if isinstance(result, Solution):
-        result._require_model("report")
     require_contents(result, list(contents))
     folder = result.path if output is None else Path(output)
     with tracked(result, folder, "report", force) as draft:
@@ -192,7 +193,7 @@ def _table(
 ) -> list[Html]:
     """A row for each content, with curves on scales that all rows share."""
     scales = {}
-    for key in ("storage", "control"):
+    for key in ("storage", *controls_of(catalogue)):
         curves = [crowd[key] for crowd in crowds.values()]
         scales[key] = min(0.0, float(np.min(curves))), float(np.max(curves))
     rows = []
@@ -228,11 +229,18 @@ def summary_facts(result: Solution | Catalogue) -> Html:
         "final": "steady" if result.case.time.stationary else "final",
         "worst": ", at most" if isinstance(result, Catalogue) else "",
     }
-    known = [key for key in _MEANINGS if key in result.summary]
-    others = [key for key in result.summary if key not in (*known, "by_content")]
+    meanings: dict[str, str] = {}
+    for key, meaning in _MEANINGS.items():
+        if key in result.summary:
+            meanings.setdefault(key, meaning.format(**words))
+        for figure in figures_of(result.summary)[1:] if key == "accuracy_met" else ():
+            name, _, kind = figure.removesuffix("_final").rpartition("_")
+            start = "Mean" if kind == "mean" else "Standard deviation"
+            start += f" of the {words['final']}" * figure.endswith("_final")
+            meanings[figure] = f"{start} {name}"
     entries = []
-    for key in (*known, *others):
-        meaning = _MEANINGS.get(key, key.replace("_", " ").capitalize()).format(**words)
+    for key in dict.fromkeys(key for key in (*meanings, *result.summary) if key != "by_content"):
+        meaning = meanings.get(key, key.replace("_", " ").capitalize())
         name = tag("dt", meaning, " ", tag("code", key))
         entries.append(tag("div", name, tag("dd", result.summary[key])))
     return tag("dl", *entries, class_="summary")

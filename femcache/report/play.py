@@ -157,8 +157,8 @@ def _content_shown(
 
 
 def _views(histograms: Histograms) -> list[tuple[str, float]]:
-    """Up to three axes with times: each other axis at the last time, and storage at the rest."""
-    *others, storage = histograms
+    """Up to three axes with times: each other axis at the last time, and the last at the rest."""
+    *others, storage = list(histograms)[-3:]
     times = np.array(list(histograms[storage]))
     # The nodes are drawn from the density at the first time, so that would show little.
     chosen = thinned(times, 4 - len(others))[1:] if len(times) > 3 else times[len(others) - 3 :]

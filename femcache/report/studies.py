@@ -15,6 +15,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from femcache.case import Case
+from femcache.results.answer import figures_of
 from femcache.results.plots.fields import lasting
 from femcache.results.plots.labels import (
     aggregate_label,
@@ -57,24 +58,35 @@ def draw_study(study: dict[str, Any], case: Case, stem: Path) -> None:
 
 
 def draw_refinement(study: dict[str, Any], case: Case, stem: Path) -> None:
-    labels = summary_labels(case)
-    with figure(stem, 3, 2) as grid:
-        cost, cost_changes, *others, changes = grid.flat
+    labels, main = summary_labels(case, study["rows"][0]), case.states._main
+    with figure(stem, (len(labels) + 3) // 2, 2) as grid:
+        cost, cost_changes, *others, changes = panels = grid.ravel()[: len(labels) + 2]
+        for spare in grid.ravel()[len(panels) :]:
+            spare.remove()
+        cells = [
+            2 ** row["refine"] if "refine" in row else row[f"{main}_cells"] for row in study["rows"]
+        ]
+        study = study | {"cells": np.array(cells)}
         for axes, name in zip((cost, *others), labels, strict=True):
             plot_values(axes, study, name)
             axes.set_ylabel(labels[name])
         cost.legend()
         plot_changes(cost_changes, study, {"cost": "cost"})
-        plot_changes(changes, study, _SHORT)
+        short = {key: literal(key.removesuffix("_final").replace("_", " ")) for key in labels}
+        plot_changes(
+            changes,
+            study,
+            _SHORT if _SHORT.keys() == labels.keys() - {"cost"} else dict([*short.items()][1:]),
+        )
         from_file = "refine" in study["rows"][0]
-        across = "parts of each edge" if from_file else f"cells along {axis_name(case, 'storage')}"
-        for axes in grid.flat:
+        across = "parts of each edge" if from_file else f"cells along {axis_name(case, main)}"
+        for axes in panels:
             axes.set_xlabel(across)
 
 
 def plot_values(axes: Axes, study: dict[str, Any], name: str) -> None:
     """A figure on each mesh, and the band in which the study puts its limit."""
-    rows, estimate, cells = study["rows"], study["estimates"][name], _cells(study)
+    rows, estimate, cells = study["rows"], study["estimates"][name], study["cells"]
     values = np.array([row[name] for row in rows])
     limit, error = estimate["extrapolated"], estimate["error"]
     axes.plot(cells, values, "o-", label="solved")
@@ -91,7 +103,7 @@ def plot_values(axes: Axes, study: dict[str, Any], name: str) -> None:
 
 def plot_changes(axes: Axes, study: dict[str, Any], labels: dict[str, str]) -> None:
     """How much some figures change from each mesh to the next, beside first and second order."""
-    cells = _cells(study)[1:]
+    cells = study["cells"][1:]
     changes = np.abs(np.diff([[row[name] for row in study["rows"]] for name in labels]))
     changes = np.maximum(changes, np.finfo(float).eps)  # 0 has no place on a logarithmic axis
     for label, change, colour, marker in zip(
@@ -108,13 +120,6 @@ def plot_changes(axes: Axes, study: dict[str, Any], labels: dict[str, str]) -> N
     _mark_meshes(axes, cells)
 
 
-def _cells(study: dict[str, Any]) -> np.ndarray:
-    rows = study["rows"]
-    return np.array(
-        [2 ** row["refine"] if "refine" in row else row["storage_cells"] for row in rows]
-    )
-
-
 def _mark_meshes(axes: Axes, cells: np.ndarray) -> None:
     axes.set_xscale("log")
     axes.set_xticks(cells, map(str, cells))
@@ -123,7 +128,7 @@ def _mark_meshes(axes: Axes, cells: np.ndarray) -> None:
 
 def draw_sweep(study: dict[str, Any], case: Case, stem: Path) -> None:
     """Save the summary's figures, and in a second file the named costs."""
-    _save(study, summary_labels(case), stem, 2)
+    _save(study, summary_labels(case, study["rows"][0]), stem, 2)
     parts = [key for key in study["rows"][0] if key.startswith("part_")][:_MOST_PARTS]
     if labels := {key: literal(f"{key.removeprefix('part_')} cost") for key in parts}:
         columns = 2 if len(parts) == 4 else min(len(parts), 3)
@@ -169,17 +174,18 @@ def plot_sweep(axes: Axes, study: dict[str, Any], name: str, label: str) -> None
 
 def draw_equilibria(study: dict[str, Any], case: Case, stem: Path) -> None:
     """The branches against the key that varies; without one, each equilibrium's path and cost."""
-    labels = summary_labels(case)
+    labels, main = summary_labels(case, study["rows"][0]), case.states._main
+    final = f"{main}_mean_final"
     with figure(stem, columns=2) as (left, right):
         if study["keys"]:
-            for axes, name in ((left, "storage_mean_final"), (right, "cost")):
+            for axes, name in ((left, final), (right, "cost")):
                 _plot_branches(axes, study, name, labels[name])
         else:
             for row in study["equilibria"]:
                 curve, style = study["curves"][row["folder"]], _style(row)
-                _plot_curve(left, case, curve, "storage", markevery=[-1], **style)
-                right.plot(row["storage_mean_final"], row["cost"], **style)
-            right.set(xlabel=labels["storage_mean_final"], ylabel=labels["cost"])
+                _plot_curve(left, case, curve, main, markevery=[-1], **style)
+                right.plot(row[final], row["cost"], **style)
+            right.set(xlabel=labels[final], ylabel=labels["cost"])
         shown = {row["stable"] for row in study["equilibria"]}
         kinds = [kind for stable, kind in _STABILITY_STYLES.items() if stable in shown]
         left.legend(handles=[Line2D([], [], **kind) for kind in kinds], handlelength=3)
@@ -188,19 +194,23 @@ def draw_equilibria(study: dict[str, Any], case: Case, stem: Path) -> None:
 def draw_anarchy(study: dict[str, Any], case: Case, stem: Path) -> None:
     """What the nodes and the planner do, and the tolls that would make the nodes do the same."""
     curves, tolls = study["curves"], list(study["tolls"])
-    prices, count = study.get("prices"), 2 + bool(tolls) + ("prices" in study)
-    with figure(stem, *((2, 2) if count == 4 else (1, count))) as grid:
-        panels = grid.ravel()
-        for axes, name in zip(panels, ("storage", "control"), strict=False):
+    figures, prices = figures_of(study["rows"][0]), study.get("prices")
+    means = [case.states._main, *(k.removesuffix("_mean") for k in figures if k.endswith("_mean"))]
+    count = len(means) + bool(tolls) + bool(prices)
+    with figure(stem, *((2, -(-count // 2)) if count > 3 else (1, count))) as grid:
+        panels = grid.ravel()[:count]
+        for spare in grid.ravel()[count:]:
+            spare.remove()
+        for axes, name in zip(panels, means, strict=False):
             for k, (key, label) in enumerate(_ANSWERS.items()):
                 _plot_curve(axes, case, curves[key], name, label=label, **line_style(k))
         panels[0].legend()
         for k, name in enumerate(tolls):
             look = line_style(k + 2) | {"label": aggregate_label(case, name)}
-            _plot_curve(panels[2], case, curves["social"], name, **look)
+            _plot_curve(panels[len(means)], case, curves["social"], name, **look)
         if tolls:
-            panels[2].set_ylabel(averaged(case, "toll for each unit"))
-            add_legend(panels[2])
+            panels[len(means)].set_ylabel(averaged(case, "toll for each unit"))
+            add_legend(panels[len(means)])
         if prices:
             for k, key in enumerate(_ANSWERS):
                 times, values = prices[key]["times"], prices[key]["values"]

@@ -1,14 +1,15 @@
 """The answer of a solve, its error, and any reason to doubt it: in words, and for a notebook."""
 
 import math
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Mapping
 from itertools import islice
 from typing import Any
 
 from femcache.case.schema import setting, with_unit
 from femcache.results.catalogue import StoredContents
 from femcache.results.fields import StoredFields
-from femcache.results.format import NO_CELLS, Stored
+from femcache.results.format import Stored
 from femcache.support.text import Html, card, counted, identifier, listing, row, table, tag
 
 NOT_CONVERGED, INACCURATE, UNSTABLE = "NOT CONVERGED", "ACCURACY NOT REACHED", "UNSTABLE"
@@ -23,6 +24,17 @@ def caveat(summary: dict[str, Any]) -> str:
         # Only a solve whose iteration converged has an error.
         return NOT_CONVERGED if summary.get("cost_error") is None else INACCURATE
     return UNSTABLE if summary.get("stable") is False else ""
+
+
+def figures_of(summary: Mapping[str, Any]) -> list[str]:
+    """The keys that describe the answer: the cost, where the axes end, and the mean controls."""
+    keys = [
+        key for key in summary if re.fullmatch(r"(?!part_)\w+_(mean|mean_final|std_final)", key)
+    ]
+    return [
+        "cost",
+        *(key for key in keys if key != "price_mean" or "price_residual" not in summary),
+    ]
 
 
 def cost_with_error(summary: dict[str, Any]) -> str:
@@ -53,7 +65,7 @@ def alerts(result: Stored) -> list[tuple[str, str]]:
     subject, rows = "These fields are", summary.get("by_content", {}).values()
     if failed := sum(caveat(row) == NOT_CONVERGED for row in rows):
         subject = f"For {failed:,} of {counted(len(rows), 'content')} the fields are"
-    elif "price_mean" in summary:
+    elif "price_residual" in summary:
         text = (
             "The price does not just fill the capacity. Solve again with --resume to try further."
         )
@@ -134,7 +146,7 @@ def _capacity(catalogue: StoredContents[Any]) -> str:
 
 
 def _population(solution: StoredFields) -> str:
-    if solution.cell_type == NO_CELLS:
+    if solution._of_agent:
         means = (f"{name} {solution.summary[f'{name}_mean_final']:.3g}" for name in solution.axes)
         return f"{_finally(solution)}, the means are: {', '.join(means)}."
     mean = _amount(solution, solution.summary["storage_mean_final"])
@@ -153,7 +165,7 @@ def _stability(result: Stored) -> list[str]:
         sentences.append("A planner minimises the mean cost of all nodes; tolls are not in it.")
     rows = summary.get("by_content", {}).values()
     subject = "Each content's equilibrium" if rows else "The equilibrium"
-    subject += ", at that price," if summary.get("price_mean") else ""
+    subject += ", at that price," if rows and summary.get("price_mean") else ""
     if summary.get("stable") is False:
         if unstable := sum(row.get("stable") is False for row in rows):
             subject = f"For {unstable:,} of {counted(len(rows), 'content')} the equilibrium"

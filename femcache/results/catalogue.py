@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,9 +13,6 @@ from femcache.case.tables import validate
 from femcache.results.fields import StoredFields, inside
 from femcache.results.format import MANIFEST, Stored, damaged, read_manifest
 from femcache.support.errors import InputError
-
-if TYPE_CHECKING:
-    pass
 
 _OPEN_RESULTS = 128  # each holds six files open
 
@@ -89,7 +86,7 @@ def mean_storage(solution: StoredFields, times: np.ndarray) -> np.ndarray:
     """A content's mean storage at any times, from every step rather than from the stored fields."""
     case, aggregates = solution.case, solution.aggregates()
     known, means = aggregates["time"], aggregates["storage"]
-    if case.method != "galerkin" and not case.time.stationary:
+    if case.method != "galerkin" and not (case.time.stationary or solution._of_agent):
         # Noise acts between the two steps of a pair, so only their mean is of second order.
         known, means = (row.reshape(-1, 2).mean(axis=1) for row in (known, means))
     if solution.times[0] == 0:

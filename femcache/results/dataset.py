@@ -25,7 +25,7 @@ def solution_dataset(solution: StoredFields, points: Mapping[str, ArrayLike]) ->
     dataset = _sampled(solution, points) if points else _stored(solution)
     dataset = dataset.assign_coords(time=solution.times)
     dataset["time"].attrs = _present(units=solution.case.time.unit)
-    for name, axis in solution.case.states.meshed.items():
+    for name, axis in ((name, solution.case.states._table(name)) for name in solution.axes):
         dataset[name].attrs = _present(long_name=axis.label, units=axis.unit)
     return dataset.assign_coords(solution.case.states.frozen).assign_attrs(_attributes(solution))
 

@@ -1,6 +1,7 @@
 """The arrays of one solved content, read at any time and state."""
 
 import functools
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,13 +12,12 @@ from femcache.problem.timeline import interpolate
 from femcache.results.format import (
     ARRAYS,
     MANIFEST,
-    NO_CELLS,
     OPTIONAL_ARRAYS,
     Stored,
     damaged,
 )
-from femcache.results.grid import Grid, ProductGrid, bracket
-from femcache.support.errors import InputError, needs_model, suggest
+from femcache.results.grid import Grid, ModalGrid, ProductGrid, bracket
+from femcache.support.errors import InputError, suggest
 
 if TYPE_CHECKING:
     from femcache.mesh.elements import ElementMesh
@@ -32,17 +32,24 @@ class StoredFields(Stored):
             self.times = np.array(manifest["times"], dtype=float)
             self.history: list[dict[str, float]] = manifest["history"]
             self.cell_type: str = manifest["cell_type"]
-            self.axes = tuple(manifest["axes"] or self.case.states.meshed)
+            self.axes = tuple(
+                manifest["axes"] or (*self.case.states.discrete, *self.case.states.meshed)
+            )
             self._lattice = [np.array(points) for points in manifest["axes"].values()]
         except KeyError:
             raise damaged(path / MANIFEST) from None
         self.error_shares: dict[str, float] = manifest.get("error_shares", {})
         self._aggregate_errors: dict[str, float] = manifest.get("aggregate_errors", {})
-        files = [name.removesuffix(".npy") for name in manifest["files"]]
-        self._controls = [name for name in files if name.partition(".")[0] == "control"]
-        names = [name for name in ARRAYS if name != "control"] + (self._controls or ["control"])
-        self._arrays = {name: _mapped(path / f"{name}.npy") for name in names}
-        self._fields = ("value", *self._controls, "density")
+        self._of_agent = any(re.fullmatch(r"control\..+\.npy", name) for name in manifest["files"])
+        self._controls = {"control": "control"}  # the field of each, by its name among the means
+        self._arrays = {n: _mapped(path / f"{n}.npy") for n in ARRAYS if n != "control"}
+        if self._of_agent:
+            named = {
+                name: f"control.{name}" for name in self._arrays["aggregates"].dtype.names or ()
+            }
+            self._controls = {k: x for k, x in named.items() if f"{x}.npy" in manifest["files"]}
+        self._arrays |= {name: _mapped(path / f"{name}.npy") for name in self._controls.values()}
+        self._fields = ("value", *self._controls.values(), "density")
         present = (name for name in OPTIONAL_ARRAYS if f"{name}.npy" in manifest["files"])
         self._extras = {name: _mapped(path / f"{name}.npy") for name in present}
         self.points, self.cells = self._arrays["points"][:, : len(self.axes)], self._arrays["cells"]
@@ -73,7 +80,7 @@ class StoredFields(Stored):
             A number, or an array of the broadcast shape. With several controls, a dict of those by
             name.
         """
-        found = {name[8:]: self._interpolate(name, time, state, clamp) for name in self._controls}
+        found = {k: self._interpolate(x, time, state, clamp) for k, x in self._controls.items()}
         return found if len(found) > 1 else found.popitem()[1]
 
     def density(self, time: ArrayLike, *, clamp: bool = False, **state: ArrayLike) -> Any:
@@ -91,16 +98,13 @@ class StoredFields(Stored):
         """Read a whole field.
 
         Args:
-            name: "value", "control" or "density". An `Agent`'s controls are "control.NAME".
+            name: "value", "control" or "density". An `Agent`'s controls go by their names.
             time: One time or an array of times; by default, every stored time.
 
         Returns:
             An array whose last index runs over `points`, and the others over the times.
         """
-        name = self._controls[0] if name == "control" and len(self._controls) == 1 else name
-        if name not in self._fields:
-            raise InputError(f"there is no field {name!r}. {suggest(name, self._fields)}")
-        return self._at(time, self._arrays[name])
+        return self._at(time, self._arrays[self._field_name(name)])
 
     def marginal(self, axis: str, time: ArrayLike | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Integrate the density over all axes but one.
@@ -190,9 +194,13 @@ class StoredFields(Stored):
     def _cumulative(self, axis: str, time: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
         return self._grid.cumulative(self.field("density", time), self._column(axis))
 
-    def _require_model(self, feature: str) -> None:
-        if self.cell_type == NO_CELLS:
-            raise needs_model(self._folder, feature)
+    def _field_name(self, name: str) -> str:
+        """The name that a field is stored under. A lone control is also just "control"."""
+        if name == "control" and len(self._controls) == 1:
+            return next(iter(self._controls.values()))
+        if (name := self._controls.get(name, name)) not in self._fields:
+            raise InputError(f"there is no field {name!r}. {suggest(str(name), self._fields)}")
+        return name
 
     def _column(self, axis: str) -> int:
         if axis not in self.axes:
@@ -210,21 +218,32 @@ class StoredFields(Stored):
 
     @functools.cached_property
     def _grid(self) -> Grid:
+        grid: Grid
         if self._lattice:
-            modes = (self._lattice[self.axes.index(name)] for name in self.case.states.discrete)
-            return ProductGrid(self._lattice, self.case.solver.degree, next(modes, None))
-        from femcache.results.elements import ElementGrid  # slow to import
+            grid = ProductGrid(
+                self._lattice[len(self.case.states.discrete) :], self.case.solver.degree
+            )
+        else:
+            from femcache.results.elements import ElementGrid  # slow to import
 
-        return ElementGrid(self._elements)
+            grid = ElementGrid(self._elements)
+        return ModalGrid(grid, self._modes) if self._modes else grid
+
+    @property
+    def _modes(self) -> list[float]:
+        return next((axis.values for axis in self.case.states.discrete.values()), [])
 
     @functools.cached_property
     def _elements(self) -> "ElementMesh":
+        """The mesh of the continuous axes."""
         from femcache.mesh.elements import ElementMesh, Lagrange
 
         simplex = self.cell_type not in ("quad", "hexahedron")
-        element = Lagrange(simplex, len(self.axes), self.case.solver.degree)
+        element = Lagrange(simplex, len(self.case.states.meshed), self.case.solver.degree)
         if (elements := self._extras.get("elements")) is None:
             elements = self.cells if simplex else self.cells[:, element.pieces[0].argsort()]
+        if count := len(self._modes):
+            return ElementMesh(self.points[::count, 1:], elements[::count] // count, element)
         return ElementMesh(self.points, elements, element)
 
     def _at(self, time: ArrayLike | None, stored: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The files of a result folder, with the XDMF that describes its arrays. See docs/results.md."""
 
 import json
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree as xml
@@ -23,11 +24,10 @@ SEARCHES = f"{CONTENTS}/.searches"
 """Where each problem stands while a price is sought. Like the checkpoint, it is temporary."""
 XDMF = "fields.xdmf"
 XDMF_ROWS = "fields-xdmf"
-"""A folder with copies of the stored times that lie too deep in their files for ParaView."""
+"""A folder with copies of what ParaView cannot read in place, such as rows too deep in a file."""
 FIELDS = ("value", "control", "density")
 ARRAYS = (*FIELDS, "points", "cells", "aggregates")
-NO_CELLS = "vertex"
-"""The cell type of an agent's result, which has control.NAME.npy in place of control.npy."""
+"""An agent has control.NAME for each of its controls, in place of control."""
 OPTIONAL_ARRAYS = ("elements", "moments", "walls")
 """Those that only some schemes store."""
 
@@ -109,13 +109,36 @@ def damaged(path: Path) -> InputError:
     )
 
 
-def write_xdmf(folder: Path, times: np.ndarray, cell_type: str) -> None:
-    arrays = {n: np.load(folder / f"{n}.npy", mmap_mode="r") for n in (*FIELDS, "points", "cells")}
+def in_space(points: np.ndarray, axes: Sequence[str]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Three coordinates of each point for VTK. Any axes before the last three become fields."""
+    hidden = {name: points[:, k] for k, name in enumerate(axes[:-3])}
+    shown = points[:, len(hidden) :]
+    return np.pad(shown, ((0, 0), (0, 3 - shown.shape[1]))), hidden
+
+
+def write_xdmf(
+    folder: Path,
+    times: np.ndarray,
+    cell_type: str,
+    fields: Sequence[str] = FIELDS,
+    axes: Sequence[str] = (),
+) -> None:
+    arrays = {n: np.load(folder / f"{n}.npy", mmap_mode="r") for n in (*fields, "points", "cells")}
+    copies: dict[str, str] = {}
+    if len(axes) > 3:
+        (folder / XDMF_ROWS).mkdir(exist_ok=True)
+        shown, hidden = in_space(arrays["points"], axes)
+        for number, (name, array) in enumerate(
+            {"points": shown, **{f"axis {n}": x for n, x in hidden.items()}}.items()
+        ):
+            arrays[name], copies[name] = array, f"{XDMF_ROWS}/points-{number}.bin"
+            (folder / copies[name]).write_bytes(array.tobytes())
 
     def add_data(parent: xml.Element, name: str, row: int | None = None) -> None:
         array = arrays[name]
         shape = array.shape if row is None else array.shape[1:]
-        file, seek = f"{name}.npy", array.offset + (row or 0) * array.strides[0]
+        file, seek = copies.get(name, f"{name}.npy"), 0 if name in copies else array.offset
+        seek += (row or 0) * array.strides[0]
         if row is not None and seek >= _SEEK_LIMIT:
             file, seek = f"{XDMF_ROWS}/{name}-{row}.bin", 0
             (folder / XDMF_ROWS).mkdir(exist_ok=True)
@@ -146,10 +169,10 @@ def write_xdmf(folder: Path, times: np.ndarray, cell_type: str) -> None:
         }
         add_data(xml.SubElement(grid, "Topology", topology), "cells")
         add_data(xml.SubElement(grid, "Geometry", GeometryType="XYZ"), "points")
-        for name in FIELDS:
+        for name in (*fields, *axes[:-3]):
             field = xml.SubElement(
                 grid, "Attribute", Name=name, AttributeType="Scalar", Center="Node"
             )
-            add_data(field, name, row)
+            add_data(field, name, row) if name in fields else add_data(field, f"axis {name}")
     xml.indent(root)
     xml.ElementTree(root).write(folder / XDMF, encoding="utf-8", xml_declaration=True)

@@ -3,7 +3,7 @@
 import functools
 import math
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -57,14 +57,10 @@ class Grid(ABC):
 
 
 class ProductGrid(Grid):
-    """A generated mesh, whose nodes are numbered with the first axis fastest.
+    """A generated mesh, whose nodes are numbered with the first axis fastest."""
 
-    Args:
-        discrete: The one of `axes` that is summed over, rather than integrated.
-    """
-
-    def __init__(self, axes: list[np.ndarray], degree: int = 1, discrete: Any = None) -> None:
-        self._axes, self._degree, self._discrete = axes, degree, discrete
+    def __init__(self, axes: list[np.ndarray], degree: int = 1) -> None:
+        self._axes, self._degree = axes, degree
 
     @functools.cached_property
     def weights(self) -> np.ndarray:
@@ -96,7 +92,7 @@ class ProductGrid(Grid):
 
     def lengths(self, nodes: np.ndarray) -> np.ndarray:
         if self._degree == 1:
-            return np.ones(len(nodes)) if nodes is self._discrete else dual_lengths(nodes)
+            return dual_lengths(nodes)
         places, weights = self._line.quadrature(self._degree)
         lengths, integrals = np.diff(nodes[:: self._degree]), np.zeros(len(nodes))
         for k, share in enumerate(weights @ self._line.basis(places)):
@@ -108,6 +104,40 @@ class ProductGrid(Grid):
         from femcache.mesh.elements import Lagrange  # slow to import
 
         return Lagrange(True, 1, self._degree)
+
+
+class ModalGrid(Grid):
+    """A copy of a grid for each value of a discrete axis, which is the first and the fastest.
+
+    Along that axis a density is summed rather than integrated.
+    """
+
+    def __init__(self, plain: Grid, values: list[float]) -> None:
+        self._plain, self._values = plain, np.array(values)
+
+    @functools.cached_property
+    def weights(self) -> np.ndarray:
+        return self._plain.weights.repeat(len(self._values))
+
+    @functools.cached_property
+    def volumes(self) -> np.ndarray:
+        return self._plain.volumes.repeat(len(self._values))
+
+    def holds(self, coordinates: list[np.ndarray]) -> np.ndarray:
+        return self._plain.holds(coordinates[1:])
+
+    def locate(self, coordinates: list[np.ndarray], clamp: bool) -> Stencil:
+        mode, count = np.searchsorted(self._values, coordinates[0]), len(self._values)
+        return [(count * node + mode, x) for node, x in self._plain.locate(coordinates[1:], clamp)]
+
+    def marginal(self, density: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
+        by_mode = density.reshape(*density.shape[:-1], -1, len(self._values))
+        if axis:
+            return self._plain.marginal(by_mode.sum(axis=-1), axis - 1)
+        return self._values, self._plain.weights @ by_mode
+
+    def lengths(self, nodes: np.ndarray) -> np.ndarray:
+        return self._plain.lengths(nodes)
 
 
 def bracket(nodes: np.ndarray, x: np.ndarray) -> Stencil:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -16,8 +17,9 @@ def lattice(solution: StoredFields) -> dict[str, np.ndarray]:
     if math.prod(map(len, own.values())) == count:
         return own
     # Finer than the mean spacing, for such meshes are often graded.
-    along = math.ceil((4 * count) ** (1 / len(own)))
-    return {axis: np.linspace(nodes[0], nodes[-1], along) for axis, nodes in own.items()}
+    meshed = solution.case.states.meshed
+    along = math.ceil((4 * count / (len(solution._modes) or 1)) ** (1 / len(meshed)))
+    return own | {axis: np.linspace(own[axis][0], own[axis][-1], along) for axis in meshed}
 
 
 def thinned(points: np.ndarray, most: int) -> np.ndarray:
@@ -32,8 +34,8 @@ def sample(
 
     Where a mesh does not fill its bounding box, the field is carried on from the nearest cell.
     """
-    at, state = getattr(solution, field), _product(points)
-    return np.array([at(time, clamp=True, **state) for time in times])
+    name, state = solution._field_name(field), _product(points)
+    return np.array([solution._interpolate(name, time, state, True) for time in times])
 
 
 def covered(solution: StoredFields, points: Mapping[str, np.ndarray]) -> np.ndarray:
@@ -43,7 +45,7 @@ def covered(solution: StoredFields, points: Mapping[str, np.ndarray]) -> np.ndar
     return solution._grid.holds([state[axis].ravel() for axis in solution.axes]).reshape(shape)
 
 
-def _product(points: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+def _product(points: Mapping[str, np.ndarray]) -> dict[str, Any]:
     return dict(zip(points, np.meshgrid(*points.values(), indexing="ij"), strict=True))
 
 

@@ -24,7 +24,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from femcache.case import Case
-    from femcache.models import Model
 
 
 class Solution(StoredFields):
@@ -38,7 +37,7 @@ class Solution(StoredFields):
         warnings: What the solve warned about, as text.
         error_shares: The share of `cost_error` that each axis has, if they were measured apart.
         history: The level, nodes, residual and cost of each iteration.
-        axes: The names of the axes that are not frozen.
+        axes: The names of the axes that are not frozen. A discrete one comes first.
         times: When the fields were stored; between them they are interpolated linearly. A
             stationary result has only 0, and gives the same at any time.
         points: The coordinates of the mesh's points, one column for each of `axes`.
@@ -49,7 +48,7 @@ class Solution(StoredFields):
 
     def __init__(self, path: Path, manifest: dict[str, Any]) -> None:
         super().__init__(path, manifest)
-        self._built: tuple[Case, Model] | None = None
+        self._built: tuple[Case, Any] | None = None
         self._spaces: list[tuple[Any, Any]] = []
 
     def __repr__(self) -> str:
@@ -61,16 +60,15 @@ class Solution(StoredFields):
         return solution_card(self)
 
     @property
-    def model(self) -> "Model":
-        """The cost model that was solved.
+    def model(self) -> Any:
+        """The `Model` or the `Agent` that was solved.
 
         For a user's own this runs its code: the user's files if they are unchanged, and else the
         result's copy of them. It raises `InputError` if neither gives the model that was solved.
         """
-        self._require_model("solution.model, which play and the knapsack need,")
         return self._solved()[1]
 
-    def _solved(self) -> "tuple[Case, Model]":
+    def _solved(self) -> "tuple[Case, Any]":
         from femcache.models.own.identity import model_hash
         from femcache.results.sources import solved_case
 
@@ -89,18 +87,23 @@ class Solution(StoredFields):
         the solve. All functions of one solution and communicator share one function space.
 
         Args:
-            name: "value", "control" or "density".
+            name: As for `field`.
             time: Between two stored times, the field is interpolated linearly.
             comm: The mpi4py communicator to share the mesh over; by default, all ranks.
 
         Returns:
-            A new `dolfinx.fem.Function`, whose coordinates are `axes`.
+            A new `dolfinx.fem.Function`, whose coordinates are the continuous `axes`. With a
+            discrete axis, it has one component for each mode.
 
         Example:
             density = solution.function("density", 0.5)
             mass = dolfinx.fem.assemble_scalar(dolfinx.fem.form(density * ufl.dx))
         """
-        self._require_model("function")
+        if len(self.case.states.meshed) > 3:
+            raise InputError(
+                f"{self._folder}: function is not available for four axes, as a DOLFINx mesh has "
+                "at most three. Use to_xarray or field."
+            )
         if np.ndim(time) or time is None:
             raise InputError(f"time = {time!r}: a function holds one time. Give one number.")
         values = self.field(name, time)
@@ -108,7 +111,7 @@ class Solution(StoredFields):
         from femcache.fem.galerkin.domain import StoredSpace
 
         if (space := next((space for known, space in self._spaces if known is comm), None)) is None:
-            space = StoredSpace(self._elements, comm)
+            space = StoredSpace(self._elements, comm, len(self._modes) or 1)
             self._spaces.append((comm, space))
         return space.function(name, values[space.numbers])
 
@@ -126,7 +129,6 @@ class Solution(StoredFields):
         """
         from femcache.results.plots.sheets import draw
 
-        self._require_model("plot")
         return draw(self, name)
 
     def to_dataframe(self, table: str = "aggregates") -> "pd.DataFrame":

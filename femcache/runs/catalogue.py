@@ -12,7 +12,9 @@ from mpi4py import MPI
 
 from femcache.case import Case
 from femcache.case.contents import is_idle, list_contents
+from femcache.models import Model
 from femcache.models.contents import as_typed, content_cases, on_cut
+from femcache.models.registry import model_class
 from femcache.results.format import CONTENTS, MANIFEST, SEARCHES, read_manifest
 from femcache.runs.arguments import Start, check_start, guess_from
 from femcache.runs.content import CheckedCase, solve_content
@@ -167,7 +169,9 @@ def _distinct(cases: dict[str, Case]) -> tuple[dict[str, str | None], list[str]]
     digests: dict[str, str | None] = {}
     first: dict[str, str] = {}
     for name, case in cases.items():
-        digests[name] = digest = None if is_idle(case) else case.digest()
+        # An agent may have costs that depend on neither popularity nor storage.
+        idle = is_idle(case) and issubclass(model_class(case), Model)
+        digests[name] = digest = None if idle else case.digest()
         if digest:
             first.setdefault(digest, name)
     return digests, list(first.values())

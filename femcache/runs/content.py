@@ -15,7 +15,7 @@ from femcache.fem.search import Search
 from femcache.fem.solve import Equilibrium, find_equilibrium, first_plan
 from femcache.models import Agent, check_model
 from femcache.models.own.identity import model_hash
-from femcache.models.registry import build
+from femcache.models.registry import build_model
 from femcache.results.format import CHECKPOINT
 from femcache.runs import advice
 from femcache.runs.adapter import (
@@ -49,7 +49,7 @@ class CheckedCase(NamedTuple):
         """Check a case for a solve on so many ranks. Every rank of `comm` calls this."""
         require_supported()
         check_model(case)
-        model = build(case)
+        model = build_model(case)
         if case.mesh.simplices:
             warn_if_left_uniform(case)
         problem, accuracy = problem_of(case, model), case.solver.accuracy

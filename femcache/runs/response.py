@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from femcache.problem.structure import scales_of
 from femcache.results import Solution
 from femcache.results.sources import with_solved_mesh
 from femcache.runs.adapter import problem_of
@@ -51,11 +52,14 @@ def deviation_gains(solution: Solution, crowds: Sequence[Mapping[str, np.ndarray
 
 def _require_gap(solution: Solution) -> None:
     case = solution.case
-    steered = case.method == "galerkin" and problem_of(case, solution.model).sample.in_drift
+    steered = case.method == "galerkin" and scales_of(problem_of(case, solution.model)).in_drift
     for lacking, what in (
         (case.time.stationary, "time.stationary, as a sample's aggregates are not constant"),
         (case.game.objective == "social", 'objective = "social", which is no equilibrium'),
-        (steered, "a drift that reads the crowd in Galerkin's scheme; the lattice has it"),
+        (
+            steered,
+            "a drift or a rate that reads the crowd in Galerkin's scheme; the lattice has it",
+        ),
     ):
         if lacking:
             raise InputError(f"{solution.path}: there is no Nash gap for {what}. Leave --gap out.")

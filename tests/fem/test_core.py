@@ -119,7 +119,7 @@ class Differences(Method):
     def work(self, problem):
         return 1e-4, 1e-6, 0
 
-    def least_cells(self, ranks):
+    def least_cells(self, problem, ranks):
         return 48
 
 

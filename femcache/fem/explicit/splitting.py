@@ -70,6 +70,7 @@ class Stepper:
         self.steps, self.midpoints = len(levels) - 1, middles(levels)
         self.lengths: list[float] = _lengths(levels).tolist()
         pairs = {2 * length for length in self.lengths}
+        pairs |= set() if plan.method.explicit else {0.0}  # as steps are then cut into shares
         # A user who has chosen a linear solver gets it on every axis.
         dense, size = not has_solver_options(options), math.prod(scheme.shape)
         self._propagators: list[DensePropagator | Propagator] = [
@@ -80,9 +81,14 @@ class Stepper:
         ]
 
     def arrive(
-        self, level: int, field: np.ndarray, adjoint: bool, snapshots: Snapshots | None
+        self,
+        level: int,
+        field: np.ndarray,
+        adjoint: bool,
+        snapshots: Snapshots | None,
+        share: float = 1.0,
     ) -> None:
-        """Do what is due when transport has brought a field to a time level."""
+        """Do what is due when transport has brought a field to a time level, or a share of that."""
         passed = self.steps + level if adjoint else self.steps - level
         if passed % self._unpolled == 0:
             self._poll(self.scheme.unknowns, passed / (2 * self.steps))
@@ -92,7 +98,7 @@ class Stepper:
             weight = 0.5
             if snapshots:
                 snapshots.add(level, field, weight)
-            dt, transports = self.lengths[level], self.scheme.transports
+            dt, transports = share * self.lengths[level], self.scheme.transports
             for transport in transports:
                 transport(field, dt, adjoint)
             for propagator in self._propagators:

@@ -5,7 +5,7 @@ equation's linearisation. So no mass is lost, and the value's mean is exactly th
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 
 from mpi4py import MPI
@@ -33,7 +33,7 @@ from femcache.fem.game import (
 )
 from femcache.fem.method import Plan
 from femcache.fem.moments import population
-from femcache.problem.agent import Array, Crowd, Measure, Population
+from femcache.problem.agent import Array, Crowd, Measure, Population, Position
 from femcache.problem.general import GeneralEquations, Policy
 from femcache.problem.structure import scales_of
 
@@ -80,7 +80,7 @@ class _ElementGame(DiscreteGame):
 
     def _population(self, time: float, stages: list[Stage], length: float) -> Population:
         """The agents in the stages of a step, by the form's own quadrature. A row is a stage."""
-        rows, penalty = [], 0.0
+        rows, penalty = list[list[tuple[Position, Group]]](), 0.0
         for decisions, presence in stages:
             rows.append([])
             for points, sign, choice in decisions:
@@ -91,15 +91,18 @@ class _ElementGame(DiscreteGame):
                 ]
         problem, (_, first) = self.problem, rows[0][0]
 
-        def joined(part: Callable[[Group], np.ndarray]) -> np.ndarray:
-            return np.array([np.concatenate([part(group) for _, group in row]) for row in rows])
+        def joined(parts: Iterable[Iterable[np.ndarray]]) -> np.ndarray:
+            return np.array([np.concatenate(list(row)) for row in parts])
 
         moving = (*problem.modes, *problem.axes)
         state = problem.position({n: np.concatenate([at[n] for at, _ in rows[0]]) for n in moving})
-        control = {name: joined(lambda x, name=name: x.control[name]) for name in first.control}
-        worths = {move: joined(lambda x, move=move: x.worths[move]) for move in first.worths}
+        control = {n: joined((x.control[n] for _, x in row) for row in rows) for n in first.control}
+        worths = {n: joined((x.worths[n] for _, x in row) for row in rows) for n in first.worths}
         located = partial(population, problem, self._domain.comm, time, state)
-        masses, penalty = joined(lambda group: group.share), self._domain.total(penalty)
+        masses, penalty = (
+            joined((x.share for _, x in row) for row in rows),
+            self._domain.total(penalty),
+        )
         if isinstance(self.equations, GeneralEquations):
             return located(Policy(control, worths), masses, True)._replace(penalty=penalty)
         agents = located(control["control"], masses, True)

@@ -18,7 +18,7 @@ type Worths = Mapping[Move, np.ndarray]
 
 
 class Group(NamedTuple):
-    """A share of the agents at each point, what they do, and what the tolls take a move to be worth."""
+    """A share of the agents at each point, what they do, and the worths for the tolls."""
 
     share: Array
     control: Mapping[str, np.ndarray]
@@ -59,8 +59,13 @@ class AffineOptions:
             )
         control = cost.minimiser(gain * gradient + toll, *cost.coefficients)
         control = np.minimum(np.maximum(control, low), high)
-        moves, groups = {self._axis: base + gain * control}, [self._group(1.0, control, gradient)]
-        return Choice(self._terms.effort(control) + rest, 0.0, moves, groups.copy)
+        groups = [self._group(1.0, control, gradient)]
+        return Choice(
+            self._terms.effort(control) + rest,
+            0.0,
+            {self._axis: base + gain * control},
+            groups.copy,
+        )
 
     def fields(self, worths: Worths, outward: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """The mean control to store, at points of which some are on walls."""

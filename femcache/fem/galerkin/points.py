@@ -82,7 +82,7 @@ class Points:
         return np.bincount(self.nodes.ravel(), by_node.ravel(), self._size)
 
     def matrices(self, weights: np.ndarray, test: str | None, trial: str | None) -> np.ndarray:
-        """Each cell's matrix, flat: the weighted sum of two basis functions or their derivatives."""
+        """Each cell's matrix, flat: the weighted sum of two basis functions or derivatives."""
         pairs = list(itertools.product(self._factors[test], self._factors[trial]))
         by_place = self._by_place(weights)
         factors = np.hstack([by_place * (left * right) for (_, left), (_, right) in pairs])

@@ -196,7 +196,7 @@ class GeneralLattice(DiscreteGame):
         Under one policy a kink of the value can move by only one cell, so a faster one needs more.
         Their number never falls from one response to the next, which would make the game jump.
         """
-        hamiltonian, chosen = self._lines.hamiltonian(self.midpoints[n], crowd), []
+        hamiltonian, chosen = self._lines.hamiltonian(self.midpoints[n], crowd), list[Policy]()
 
         def best(value: np.ndarray) -> _Turn:
             return self._turn(self._lines.policy(hamiltonian, value), hamiltonian.facing)
@@ -213,7 +213,7 @@ class GeneralLattice(DiscreteGame):
             self._take(n, trial := value.copy(), False, 1, iter([best(value)]))
             trend = trial - value
         cells = self._kink_speed(middle := best(value + trend / 2)) * self._lengths[n]
-        count = 2 * math.ceil(min(cells, _MOST_SUBSTEPS) / 2) if cells > 1 else 1
+        count = math.ceil(min(cells, _MOST_SUBSTEPS)) if cells > 1 else 1
         if count > self._counts[n]:
             self._counts[n], plan = count, self._plan
             each = 8 * self.unknowns * (len(middle.policy.control) + len(middle.policy.worths))
@@ -245,8 +245,7 @@ class GeneralLattice(DiscreteGame):
                     measure(self._population(self.midpoints[n], turn.policy, between, faced))
                 )
 
-        self._take(n, masses, True, len(policies), turns := measured())
-        next(turns, None)  # which measures the last
+        self._take(n, masses, True, len(policies), measured())
         return {name: row.mean() for name, row in self._columns(rows).items()}
 
     def _turns(self, n: int, crowds: Aggregates, policies: list[Policy]) -> Iterator[_Turn]:
@@ -260,15 +259,14 @@ class GeneralLattice(DiscreteGame):
     def _take(
         self, n: int, field: np.ndarray, adjoint: bool, count: int, turns: Iterator[_Turn]
     ) -> None:
-        """Take a value backward, or masses forward, under one policy or an even number in turn."""
-        legs = max(count, 2)
-        for leg in range(legs):
-            if leg < count:
-                parts = list(self._parts(next(turns), self.midpoints[n], adjoint))
-            if 2 * leg == legs:
-                self._stepper.arrive(2 * n + 1, field, adjoint, None)
-            for part in parts if 2 * leg < legs else reversed(parts):
-                part(field, self._lengths[n] / legs, adjoint)
+        """Take a value backward, or masses forward, under some policies in turn."""
+        for turn in turns:
+            parts = list(self._parts(turn, self.midpoints[n], adjoint))
+            for part in parts:
+                part(field, self._lengths[n] / count / 2, adjoint)
+            self._stepper.arrive(2 * n + 1, field, adjoint, None, 1 / count)
+            for part in reversed(parts):
+                part(field, self._lengths[n] / count / 2, adjoint)
         self._stepper.arrive(2 * n + 2 * adjoint, field, adjoint, None)
 
     def _parts(self, turn: _Turn, time: float, adjoint: bool) -> Iterator[Part]:

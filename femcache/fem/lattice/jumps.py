@@ -160,13 +160,14 @@ class GeneralJumps:
         self._policy = policy = lines.policy(self._hamiltonian, value, self._floors)
 
         def speeds_and_cost(agents: Acting) -> dict[str | None, Array]:
-            drifts, found = facing.moves(agents), {}
+            drifts = facing.moves(agents)
+            found: dict[str | None, Array] = {None: sum(facing.costs(agents))}
             for name in lines:
                 floor, drift = self._floor(agents.state, name), drifts[name]
                 found[name] = np.maximum(np.abs(drift), floor)
                 if name in lines.steered:
                     found[name] = lines.corner(name, 0.0, floor).speed(drift)[0]
-            return {**found, None: sum(facing.costs(agents))}
+            return found
 
         speeds = policy.expected(speeds_and_cost, state)
         moves, self._rates = motion(policy, facing, state, lines.outward), {}

@@ -2,39 +2,31 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
-from scipy.special import erf, erfinv
 
 from femcache.case import Case
 from femcache.case.states import AXES, Axis, Frozen, Reverting, States
 from femcache.demand.processes import transition
-from femcache.models import Array, Model, State
+from femcache.games.population.agents import agent_rates, draw_places, walk_agents
+from femcache.games.population.motion import (
+    Frame,
+    Policy,
+    draw_normal,
+    frame_times,
+    mover,
+    run_mean,
+)
+from femcache.models import Agent, Array, Model, State
 from femcache.models.agent import axes_of, has_own
 from femcache.models.base import NOBODY, drift_of, takes_crowd
-from femcache.problem.timeline import middles
 from femcache.results import Solution
-
-type Policy = Callable[[float, State, Generator], Array]
-"""The nodes' controls, given the time, their states, and random numbers of the policy's own."""
 
 _EULER_STEPS = 4  # within a step, for a model's own motion
 _SETTLING = (1, 2, 4, 8)  # spells without a score; they grow, so that a slow change shows too
 _STILL = 1e-4  # of a range; a mean that moves less in a spell has settled
-
-
-class Frame(NamedTuple):
-    """The nodes at one instant."""
-
-    time: float
-    weight: float
-    """The instant's weight in an integral over time."""
-    model: Model
-    """With its parameters as they are then."""
-    state: State
-    control: np.ndarray
 
 
 def draw_initial(states: States, shape: tuple[int, ...], noise: Generator) -> State:
@@ -43,22 +35,30 @@ def draw_initial(states: States, shape: tuple[int, ...], noise: Generator) -> St
     def draw(axis: Axis | Frozen) -> np.ndarray:
         if isinstance(axis, Frozen):
             return np.full((1,) * len(shape), axis.value)
-        mean, scale = axis.initial.mean, math.sqrt(2) * axis.initial.std
-        low, high = erf((np.array(axis.range) - mean) / scale)
-        return (mean + scale * erfinv(noise.uniform(low, high, shape))).clip(*axis.range)
+        return draw_normal(axis, shape, noise)
 
     return State(*(draw(getattr(states.filled, name)) for name in AXES))
 
 
-def draw_steady(solution: Solution, shape: tuple[int, ...], noise: Generator) -> State:
+def draw_start(solution: Solution, shape: tuple[int, ...], noise: Generator) -> Any:
+    """As `draw_initial`, for either kind of model."""
+    case = solution.case
+    return (
+        draw_places(case, shape, noise)
+        if solution._of_agent
+        else draw_initial(case.states, shape, noise)
+    )
+
+
+def draw_steady(solution: Solution, shape: tuple[int, ...], noise: Generator) -> Any:
     """Nodes drawn from the density of a stationary result, at the points of its mesh."""
     masses = np.maximum(solution.field("density")[0] * solution._grid.weights, 0.0)
     points = solution.points[noise.choice(len(masses), shape, p=masses / masses.sum())]
     drawn = {axis: points[..., k] for k, axis in enumerate(solution.axes)}
-    return draw_initial(solution.case.states, (1,) * len(shape), noise)._replace(**drawn)
+    return draw_start(solution, (1,) * len(shape), noise)._replace(**drawn)
 
 
-def settle(case: Case, model: Model, policy: Policy, state: State, noise: Generator) -> State:
+def settle(case: Case, model: Model | Agent, policy: Policy, state: Any, noise: Generator) -> Any:
     """Let the nodes of a stationary game move until their means and spreads stay as they are.
 
     A mesh smears the density, most of all where it piles up at a wall. Nodes that are drawn from
@@ -96,29 +96,26 @@ def drift_among(model: Model, state: State, control: Array) -> tuple[Array, Arra
     return drift_of(model, state, model.aggregates(state, control, run_mean) if crowded else NOBODY)
 
 
-def count_steps(case: Case, model: Model) -> int:
+def count_steps(case: Case, model: Model | Agent) -> int:
     """Enough steps for the fastest drift, reversion and noise, whatever mesh the solve used."""
     return 100 * math.ceil(2 * max(1.0, case.time.horizon * _fastest_rate(case, model)) - 1e-9)
 
 
-def _fastest_rate(case: Case, model: Model) -> float:
-    horizon, speed = case.time.horizon, model.top_speed(case.states)
-    rates = [speed / np.ptp(case.states.storage.range), len(model.knots()) / (50 * horizon)]
+def _fastest_rate(case: Case, model: Model | Agent) -> float:
+    rates = [len(model.knots()) / (50 * case.time.horizon)]
     rates.append(0.0 if case.time.stationary else case.time.discount / 4)
+    if isinstance(model, Agent):
+        return float(max(*rates, *agent_rates(case, model)))
+    rates.append(model.top_speed(case.states) / np.ptp(case.states.storage.range))
     for name, axis in axes_of(case.states, model).items():
         gathering, noise = axis.rates()
         rates += [gathering / (2 if has_own(type(model), name) else 20), 4 * noise]
     return float(max(rates))
 
 
-def frame_times(model: Model, horizon: float, steps: int) -> np.ndarray:
-    """Time 0, the middle of every step, and the horizon. Each knot of the model ends a step."""
-    return np.concatenate([[0.0], middles(model.time_levels(horizon, steps)), [horizon]])
-
-
 def walk(
     case: Case,
-    model: Model,
+    model: Model | Agent,
     policy: Policy,
     state: State,
     steps: int,
@@ -130,6 +127,9 @@ def walk(
     Storage takes Heun's step, with the policy read once, at the predicted state. The numbers drawn
     from `noise` do not depend on the policy, so all policies meet the same ones.
     """
+    if isinstance(model, Agent):
+        yield from walk_agents(case, model, policy, state, steps, noise, choices)
+        return
     states, horizon, shape = case.states, case.time.horizon, state.storage.shape
     axes, (low, high) = axes_of(states, model), states.storage.range
     own = {name: axis.motion for name, axis in axes.items() if has_own(type(model), name)}
@@ -157,7 +157,7 @@ def walk(
         volatility = (
             own["storage"](state.storage)[1] if "storage" in own else states.storage.volatility
         )
-        move = _mover(states.storage, state.storage, volatility**2 * step, noise)
+        move = mover(states.storage, state.storage, volatility**2 * step, noise)
         predicted = State(channel, popularity, move(step * drift))
         now, control, ahead = act(time, predicted, weight or before)
         # Each drift holds for its own step's half of the way, as it may jump between the two.
@@ -179,36 +179,8 @@ def _wander(
         return value
     if motion is None:
         decay, variance = transition(axis.reversion, axis.volatility, step)
-        return _mover(axis, value, float(variance), noise)((1 - decay) * (axis.mean - value))
+        return mover(axis, value, float(variance), noise)((1 - decay) * (axis.mean - value))
     for _ in range(_EULER_STEPS):
         (drift, volatility), part = motion(value), step / _EULER_STEPS
-        value = _mover(axis, value, volatility**2 * part, noise)(drift * part)
+        value = mover(axis, value, volatility**2 * part, noise)(drift * part)
     return value
-
-
-def _mover(
-    axis: Axis, value: np.ndarray, variance: Array, noise: Generator
-) -> Callable[[Array], np.ndarray]:
-    """Draw one step's noise, and return the map from the step's drift to where it ends.
-
-    A wall takes back what the path overshot at its extreme, which is drawn from the Brownian
-    bridge. That is exact for a constant drift; clipping alone errs by the root of the step.
-    """
-    low, high = axis.range
-    if not np.any(variance):
-        return lambda shift: np.clip(value + shift, low, high)
-    kick = np.sqrt(variance) * noise.standard_normal(value.shape)
-    swing = 2 * variance * noise.standard_exponential(value.shape)
-
-    def move(shift: Array) -> np.ndarray:
-        change = shift + kick
-        middle, reach = value + change / 2, np.sqrt(change**2 + swing) / 2
-        push = np.maximum(low - middle + reach, 0.0) - np.maximum(middle + reach - high, 0.0)
-        return np.clip(value + change + push, low, high)
-
-    return move
-
-
-def run_mean(quantity: Array) -> Array:
-    """The mean over each run's nodes, which lie along the last axis."""
-    return np.atleast_1d(quantity).mean(axis=-1, keepdims=True)

@@ -11,16 +11,13 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from femcache.games.population.dynamics import (
-    Frame,
-    Policy,
     count_steps,
-    draw_initial,
+    draw_start,
     draw_steady,
-    frame_times,
-    run_mean,
     settle,
     walk,
 )
+from femcache.games.population.motion import Frame, Policy, frame_times, run_mean
 from femcache.games.population.policies import exported
 from femcache.models import Array, Mean, State
 from femcache.models.base import terminal_of
@@ -106,8 +103,14 @@ def histogram(solution: Solution, axis: str, values: np.ndarray) -> np.ndarray:
 def density_distance(solution: Solution, axis: str, time: float, values: np.ndarray) -> float:
     """The Wasserstein-1 distance of nodes from the solved marginal, as a share of the range.
 
-    Unlike a histogram it needs no bins, and mass that piles up at a wall does not upset it.
+    Unlike a histogram it needs no bins, and mass that piles up at a wall does not upset it. Along
+    a discrete axis it is the share of the nodes that would have to change their mode.
     """
+    if axis in solution.case.states.discrete:
+        modes, shares = solution.marginal(axis, time)
+        return float(
+            np.abs((values[..., None] == modes).mean(axis=-2) - shares).sum(axis=-1).mean() / 2
+        )
     borders, below = solution._cumulative(axis, time)
     low, high = solution.case.states.meshed[axis].range
     probes = low + (high - low) * (np.arange(2048) + 0.5) / 2048
@@ -178,7 +181,8 @@ def play(
         solution: The solved game.
         nodes: The size of the population.
         seed: Decides the initial states and the noise, whatever the policy.
-        policy: What every node follows; by default, the exported policy.
+        policy: What every node follows; by default, the exported policy. For an `Agent` with
+            several controls, it returns a dict of them.
         runs: Independent populations of `nodes` each.
         steps: Time steps; by default 200, or more for fast dynamics. A schedule adds its own.
         start: The `final` states of an earlier outcome, in place of the initial density. They are
@@ -205,9 +209,9 @@ def play(
     if case.time.stationary:
         state = draw_steady(solution, (runs, nodes), noise)
     else:
-        state = draw_initial(case.states, (runs, nodes), noise)
+        state = draw_start(solution, (runs, nodes), noise)
     if start is not None:
-        if np.shape(start.storage) != (runs, nodes):
+        if any(np.shape(getattr(start, axis, 0)) != (runs, nodes) for axis in solution.axes[-1:]):
             raise InputError(f"start does not hold {runs} runs of {nodes} nodes. Make them agree.")
         state = state._replace(**{axis: getattr(start, axis) for axis in solution.axes})
     elif case.time.stationary:
@@ -230,7 +234,9 @@ def _score(
     parts: dict[str, float] = defaultdict(float)
     crowds, rates, compared = [], [], _compared_times(solution, times)
     distances = dict.fromkeys(solution.axes, 0.0)
-    histograms: dict[str, dict[float, np.ndarray]] = {axis: {} for axis in solution.axes}
+    histograms: dict[str, dict[float, np.ndarray]] = {
+        axis: {} for axis in solution.case.states.meshed
+    }
     game = solution.case.time
     for time, span, model, state, control in frames:
         weight = span / game.horizon if game.stationary else span * np.exp(-game.discount * time)
@@ -247,7 +253,8 @@ def _score(
         for axis in solution.axes if time in compared else ():
             distance = density_distance(solution, axis, compared[time], getattr(state, axis))
             distances[axis] += distance / len(compared)
-            histograms[axis][compared[time]] = histogram(solution, axis, getattr(state, axis))
+            if axis in histograms:
+                histograms[axis][compared[time]] = histogram(solution, axis, getattr(state, axis))
 
     worth = 0.0 if game.stationary else np.exp(-game.discount * game.horizon)
     terminal = worth * terminal_of(model, state, crowd)

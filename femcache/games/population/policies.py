@@ -2,12 +2,14 @@
 
 import math
 import warnings
+from functools import partial
 
 import numpy as np
 from numpy.random import Generator
 
-from femcache.games.population.dynamics import Policy, drift_among
-from femcache.models import Array, Model, State
+from femcache.games.population.dynamics import drift_among
+from femcache.games.population.motion import Policy
+from femcache.models import Agent, Array, Model, State
 from femcache.models.base import varies
 from femcache.models.udcn import Udcn
 from femcache.problem.timeline import middles
@@ -29,6 +31,8 @@ def exported(solution: Solution) -> Policy:
     if not solution.case.time.stationary:
         _check_times(solution)
     model, times = solution.model, solution.times
+    if isinstance(model, Agent):
+        return lambda time, state, _: solution.control(time, clamp=True, **vars(state))
     stored_range = [np.broadcast_to(end, times.shape) for end in model.at(times).control_range()]
 
     def policy(time: float, state: State, _: Generator) -> Array:
@@ -43,12 +47,12 @@ def exported(solution: Solution) -> Policy:
     return Mixing(solution, policy) if "walls" in solution._extras else policy
 
 
-def baselines(model: Model) -> dict[str, Policy]:
+def baselines(model: Model | Agent) -> dict[str, Policy]:
     """The policies that need no solve, by name.
 
     `idle` takes the control nearest to 0, `hold` keeps storage where it is, and `random` draws the
     control uniformly from its range at every step. For `udcn` there is also `popularity`, the
-    baseline of Kim et al.
+    baseline of Kim et al. An `Agent` has `idle` and `random`.
 
     Args:
         model: The game's model, such as `solution.model`.
@@ -56,6 +60,9 @@ def baselines(model: Model) -> dict[str, Policy]:
     Returns:
         The policies by name, each for the `policy` of `play`.
     """
+
+    if isinstance(model, Agent):
+        return {"idle": lambda *_: 0.0, "random": partial(_any_controls, model)}
 
     def uniform(time: float, state: State, choices: Generator) -> Array:
         return choices.uniform(*model.at(time).control_range(), state.storage.shape)
@@ -68,6 +75,11 @@ def baselines(model: Model) -> dict[str, Policy]:
     if isinstance(model, Udcn):
         policies["popularity"] = lambda time, state, _: model.at(time).popularity_control(state)
     return policies
+
+
+def _any_controls(agent: Agent, time: float, state: State, choices: Generator) -> dict[str, Array]:
+    shape = np.broadcast_shapes(*map(np.shape, vars(state).values()))
+    return {name: choices.uniform(*ends, shape) for name, ends in agent.at(time).controls().items()}
 
 
 def misinformed(policy: Policy, bias: float = 0.2, std: float = 0.001) -> Policy:

@@ -35,14 +35,16 @@ def require_tolerance(tolerance: float) -> None:
         )
 
 
-def write_policy_table(solution: Solution, path: Path, tolerance: float) -> dict[str, Any]:
+def write_policy_table(
+    solution: Solution, path: Path, tolerance: float, field: str = "control"
+) -> dict[str, Any]:
     """Write the table, and return its size and its errors in the control's units."""
-    stored = solution.field("control")
+    stored = solution.field(field)
     low, high = float(stored.min()), float(stored.max())
     step, allowed = (high - low) / _TOP or 1.0, tolerance * (high - low)
-    for knots, control in _fits(solution, allowed):
+    for knots, control in _fits(solution, field, allowed):
         codes = np.rint((control - low) / step).astype(np.uint8)
-        errors = _errors(solution, knots, low + step * codes)
+        errors = _errors(solution, field, knots, low + step * codes)
         if max(errors["rms"], errors["population_rms"]) <= allowed:
             break
     else:
@@ -73,12 +75,12 @@ def write_policy_table(solution: Solution, path: Path, tolerance: float) -> dict
     }
 
 
-def _fits(solution: Solution, allowed: float) -> Iterator[tuple[Knots, np.ndarray]]:
+def _fits(solution: Solution, field: str, allowed: float) -> Iterator[tuple[Knots, np.ndarray]]:
     """Ever more knots, and the control there. The first choice nearly always serves."""
     candidates = _candidates(solution)
     times, *points = candidates.values()
     states = dict(zip(solution.axes, points, strict=True))
-    control = sample(solution, "control", times, states)
+    control = sample(solution, field, times, states)
     volumes = functools.reduce(np.multiply.outer, map(_shares, candidates.values()))
     masses = volumes * sample(solution, "density", times, states).clip(0)
     weights = volumes + masses / masses.sum()
@@ -127,7 +129,7 @@ def _thin(
     return sorted({0, *(last for *_, last in intervals)})
 
 
-def _errors(solution: Solution, knots: Knots, control: np.ndarray) -> dict[str, float]:
+def _errors(solution: Solution, field: str, knots: Knots, control: np.ndarray) -> dict[str, float]:
     """A table against the stored control, at every node of the mesh and every stored time."""
     times, *points = knots.values()
     # A product grid counts its first axis fastest, and the table its last.
@@ -136,7 +138,7 @@ def _errors(solution: Solution, knots: Knots, control: np.ndarray) -> dict[str, 
     largest, squares = 0.0, []
     for row, time in enumerate(solution.times):
         now = interpolate(times, control, np.array([time]), 0).ravel()
-        error = sum(now[node] * weight for node, weight in stencil) - solution.field("control")[row]
+        error = sum(now[node] * weight for node, weight in stencil) - solution.field(field)[row]
         masses = volumes * solution.field("density")[row].clip(0)
         squares.append([np.average(error**2, weights=w) for w in (volumes, masses)])
         largest = max(largest, float(np.abs(error).max()))

@@ -13,7 +13,7 @@ import numpy as np
 from femcache.results import Catalogue, Solution
 from femcache.results.derived import tracked
 from femcache.results.export.policy_table import TOLERANCE, require_tolerance, write_policy_table
-from femcache.results.format import FIELDS
+from femcache.results.format import in_space
 from femcache.results.sampling import thinned
 from femcache.support.errors import InputError, suggest
 from femcache.support.text import csv_text
@@ -54,8 +54,6 @@ def export(
     for name in formats:
         if name not in _FORMATS:
             raise InputError(f"--format: there is no format {name!r}. {suggest(name, _FORMATS)}")
-    if isinstance(result, Solution):
-        result._require_model("export")
     require_tolerance(tolerance)
     require_contents(result, list(contents))
     folder = result.path / "export" if output is None else Path(output)
@@ -83,8 +81,13 @@ def export(
         if "csv" in formats:
             write_tables(solution, place, rows)
         details: dict[str, Any] = {"times": solution.times[rows].tolist()}
-        if "policy" in formats:
+        if "policy" in formats and len(solution._controls) == 1:
             details["policy"] = write_policy_table(solution, place / "policy.json", tolerance)
+        elif "policy" in formats:
+            details["policies"] = {
+                name: write_policy_table(solution, place / f"policy-{name}.json", tolerance, field)
+                for name, field in solution._controls.items()
+            }
         return details
 
     with tracked(result, folder, "export", force) as draft:
@@ -144,14 +147,14 @@ def write_series(solution: Solution, folder: Path, rows: list[int]) -> None:
     import meshio
 
     (folder / "vtu").mkdir()
-    points = np.pad(solution.points, ((0, 0), (0, 3 - len(solution.axes))))
+    points, hidden = in_space(solution.points, solution.axes)
     cells = [(solution.cell_type, solution.cells.astype(np.int32))]
     root = xml.Element("VTKFile", type="Collection", version="0.1")
     series = xml.SubElement(root, "Collection")
     for row in rows:
         name = f"vtu/fields_{row:0{len(str(len(solution.times) - 1))}}.vtu"
-        data = {field: solution.field(field)[row] for field in FIELDS}
-        meshio.Mesh(points, cells, point_data=data).write(folder / name)
+        data = {field: solution.field(field)[row] for field in solution._fields}
+        meshio.Mesh(points, cells, point_data=data | hidden).write(folder / name)
         xml.SubElement(series, "DataSet", timestep=repr(float(solution.times[row])), file=name)
     xml.indent(root)
     xml.ElementTree(root).write(folder / "fields.pvd", encoding="utf-8", xml_declaration=True)
@@ -163,11 +166,11 @@ def write_tables(solution: Solution, folder: Path, rows: list[int]) -> None:
         places = [list(map(repr, column)) for column in solution.points.T.tolist()]
         for row in rows:
             time = [repr(float(solution.times[row]))] * len(solution.points)
-            fields = (solution.field(name)[row].tolist() for name in FIELDS)
+            fields = (solution.field(name)[row].tolist() for name in solution._fields)
             yield from zip(time, *places, *fields, strict=True)
 
     aggregates, history = solution.aggregates(), solution.history
-    write_csv(folder / "fields.csv", ["time", *solution.axes, *FIELDS], nodes())
+    write_csv(folder / "fields.csv", ["time", *solution.axes, *solution._fields], nodes())
     write_csv(folder / "aggregates.csv", aggregates, np.transpose([*aggregates.values()]).tolist())
     write_csv(folder / "history.csv", history[0], (record.values() for record in history))
     if price := solution.case.price:

@@ -35,7 +35,7 @@ def plot_aggregate(axes: Axes, solution: StoredFields, name: str = "control") ->
         solution: The solved content.
         name: A key of `solution.aggregates()`.
     """
-    case, spread = solution.case, name in solution.axes
+    case, spread = solution.case, name in solution.case.states.meshed
     times, values = lasting(case, solution.aggregates()["time"], aggregate(solution, name))
     (line,) = axes.plot(times, values, color="black" if spread else None, label="mean", zorder=3)
     if error := solution._aggregate_errors.get(name):
@@ -70,6 +70,7 @@ def _plot_quantiles(axes: Axes, solution: StoredFields, axis: str) -> None:
 
 def aggregate(solution: StoredFields, name: str) -> np.ndarray:
     aggregates = solution.aggregates()
+    name = next(iter(solution._controls)) if name == "control" else name
     del aggregates["time"]
     if name not in aggregates:
         raise InputError(f"there is no aggregate {name!r}. {suggest(name, aggregates)}")
@@ -77,25 +78,40 @@ def aggregate(solution: StoredFields, name: str) -> np.ndarray:
 
 
 def plot_walls(axes: Axes, solution: StoredFields) -> None:
-    """Draw the share of the population at each storage wall, which colours cannot show.
+    """Draw the share of the population at each wall of storage, or else of the last axis.
+
+    Colours cannot show that.
 
     Args:
         axes: Where to draw.
         solution: The solved content.
     """
-    case, (points, density) = solution.case, solution.marginal("storage")
+    case, axis = solution.case, solution.case.states._main
+    points, density = solution.marginal(axis)
     masses, near = density * solution._grid.lengths(points), ~off_walls(points)
     lower = points < (points[0] + points[-1]) / 2
     marker = "o" if len(solution.times) < FEW_TIMES and not case.time.stationary else ""
     for k, (side, wall) in enumerate(((lower, points[0]), (~lower, points[-1]))):
         curve = lasting(case, solution.times, 100 * masses[:, near & side].sum(axis=1))
-        label = place(case, "storage", wall)
+        label = place(case, axis, wall)
         axes.plot(*curve, marker=marker, label=label, clip_on=False, **line_style(k))
     axes.set(xlabel=axis_label(case, "time"), ylabel="share of nodes (%)")
     axes.set(xlim=(0, case.time.horizon), ylim=(0, max(1, 1.25 * axes.get_ylim()[1])))
     axes.set_yticks([tick for tick in axes.get_yticks() if tick <= min(100, axes.get_ylim()[1])])
     axes.set_title(f"within {WALL:.0%} of a wall")
     axes.legend(loc="upper left")
+
+
+def plot_shares(axes: Axes, solution: StoredFields) -> None:
+    """The share of the population in each mode of the discrete axis."""
+    case, axis = solution.case, solution.axes[0]
+    modes, shares = solution.marginal(axis)
+    for k, (mode, share) in enumerate(zip(modes, shares.T, strict=True)):
+        curve = lasting(case, solution.times, 100 * share)
+        axes.plot(*curve, label=place(case, axis, mode), **line_style(k))
+    axes.set(xlabel=axis_label(case, "time"), ylabel="share of nodes (%)")
+    axes.set(xlim=(0, case.time.horizon), ylim=(0, 100))
+    axes.legend(loc="best")
 
 
 def plot_convergence(axes: Axes, solution: StoredFields, quantity: str = "residual") -> None:

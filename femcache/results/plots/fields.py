@@ -18,14 +18,13 @@ from matplotlib.ticker import MaxNLocator
 from femcache.case import Case
 from femcache.problem.timeline import lengths_of
 from femcache.results.fields import StoredFields
-from femcache.results.format import FIELDS
 from femcache.results.plots.labels import axis_label, field_label, place
 from femcache.results.plots.style import DASHES
 from femcache.results.sampling import covered, interpolate, lattice, sample, thinned
-from femcache.support.errors import InputError, suggest
+from femcache.support.errors import InputError
 
 WALL = 0.02
-"""The share of the storage range, at each end, that counts as the wall."""
+"""The share of an axis's range, at each end, that counts as the wall."""
 
 
 FEW_TIMES = 5
@@ -64,10 +63,10 @@ def section(
     """A slice of the value or the control, or a marginal of the density.
 
     An axis that is not shown is held where `state` says. Failing that, the density is integrated
-    over it, and the other fields are taken at the population's mean over the whole run.
+    over it, and the other fields are taken at the population's mean over the whole run, and in
+    its most common mode.
     """
-    if field not in FIELDS:
-        raise InputError(f"there is no field {field!r}. {suggest(field, FIELDS)}")
+    field, discrete = solution._field_name(field), solution.case.states.discrete
     if not len(times):
         raise InputError("times is empty. Give at least one, or leave it out.")
     free = list(solution.axes)
@@ -78,18 +77,26 @@ def section(
                 f"{', '.join(solution.axes)}: show or hold each at most once."
             )
         free.remove(axis)
-    if field == "density" and len(shown) == 1 and not state:
-        along, values = solution.marginal(shown[0], times)
-        return Section(field, times, shown, [along], values, {})
+    for axis in discrete.keys() & shown:
+        raise InputError(f"{axis} is discrete. Hold it, as in {axis}={discrete[axis].values[0]:g}.")
+    if field == "density" and len(shown) == 1 and state.keys() <= discrete.keys():
+        density = solution.field(field, times)
+        for axis, mode in state.items():
+            density = density * (solution._coordinate(axis) == solution._along(axis, mode))
+        along, values = solution._grid.marginal(density, solution._column(shown[0]))
+        return Section(field, times, shown, [along], values, dict(state))
 
     held = dict(state)
     if field != "density":
         crowd = solution.aggregates()
         lengths = lengths_of(crowd["time"])
         held |= {axis: float(np.average(crowd[axis], weights=lengths)) for axis in free}
+        for axis in discrete.keys() & free:
+            modes, shares = solution.marginal(axis)
+            held[axis] = modes[shares.sum(axis=0).argmax()]
         free = []
     for axis, at in state.items():
-        _require_inside(axis, at, *solution.case.states.meshed[axis].range)
+        _require_inside(axis, at, *solution.case.states.ranges[axis])
     for time in () if solution.case.time.stationary else times:
         _require_inside("time", time, solution.times[0], solution.times[-1])
     nodes = lattice(solution)
@@ -99,7 +106,9 @@ def section(
     values = np.where(covered(solution, cut), sample(solution, field, times, cut), outside)
     values = values.reshape(len(times), *map(len, points.values()))
     for axis in reversed(free):
-        values = values @ solution._grid.lengths(nodes[axis])
+        values = (
+            values.sum(-1) if axis in discrete else values @ solution._grid.lengths(nodes[axis])
+        )
     return Section(field, times, shown, [nodes[axis] for axis in shown], values, held)
 
 
@@ -124,7 +133,7 @@ def plot_evolution(
     axes: Axes,
     solution: StoredFields,
     field: str = "density",
-    axis: str = "storage",
+    axis: str | None = None,
     **state: float,
 ) -> None:
     """Map a field over time and one axis, with the population's mean as a line.
@@ -134,11 +143,12 @@ def plot_evolution(
     Args:
         axes: Where to draw.
         solution: The solved content.
-        field: "density", "control" or "value".
-        axis: The axis that runs upwards.
+        field: "density", "control", "value", or the name of one of an agent's controls.
+        axis: The axis that runs upwards; by default storage, or else the last.
         **state: Where to hold other axes, such as `popularity=0.4`. By default the density is
             integrated over them, and the other fields are cut at the population's mean.
     """
+    axis = axis or solution.case.states._main
     if len(solution.times) < FEW_TIMES:
         plot_profiles(axes, solution, field, axis, None, **state)
         return
@@ -147,6 +157,14 @@ def plot_evolution(
     image = _paint(axes, cut, times, cut.points[0], cut.values.T, _scale(solution, cut))
     _add_colour_bar(axes, image, solution, cut)
     crowd, rim = solution.aggregates(), withStroke(linewidth=2.2, foreground="white")
+    if mode := {name: cut.held[name] for name in case.states.discrete.keys() & cut.held}:
+        own = section(solution, "density", times, (axis,), mode)
+        masses = own.values * solution._grid.lengths(own.points[0])
+        shares = masses.sum(axis=1)
+        crowd = {
+            "time": times,
+            axis: masses @ own.points[0] / np.where(shares > 1e-9, shares, np.nan),
+        }
     axes.plot(crowd["time"], crowd[axis], "k", lw=0.9, path_effects=[rim], label="mean")
     late = 0.2 * times[0] + 0.8 * times[-1]
     height = float(np.interp(late, crowd["time"], crowd[axis]))
@@ -161,7 +179,7 @@ def plot_profiles(
     axes: Axes,
     solution: StoredFields,
     field: str = "density",
-    axis: str = "storage",
+    axis: str | None = None,
     times: Sequence[float] | None = None,
     **state: float,
 ) -> None:
@@ -170,11 +188,12 @@ def plot_profiles(
     Args:
         axes: Where to draw.
         solution: The solved content.
-        field: "density", "control" or "value".
-        axis: The axis that runs across.
+        field: "density", "control", "value", or the name of one of an agent's controls.
+        axis: The axis that runs across; by default storage, or else the last.
         times: By default, five of the stored times.
         **state: Where to hold other axes, as in `plot_evolution`.
     """
+    axis = axis or solution.case.states._main
     when = thinned(solution.times, 5) if times is None else np.array(times, float, ndmin=1)
     case, cut = solution.case, section(solution, field, when, (axis,), state)
     (points,) = cut.points
@@ -197,29 +216,35 @@ def plot_profiles(
 def plot_plane(
     axes: Axes, solution: StoredFields, field: str, axis: str, time: float, **state: float
 ) -> None:
-    """Map a field over storage and another axis, at one time.
+    """Map a field over storage, or else the last axis, and another axis, at one time.
 
     The colours mean the same at every time of a solution, so that its maps can be compared.
 
     Args:
         axes: Where to draw.
         solution: The solved content.
-        field: "density", "control" or "value".
-        axis: The axis that runs upwards: "popularity" or "channel".
+        field: "density", "control", "value", or the name of one of an agent's controls.
+        axis: The axis that runs upwards, such as "popularity".
         time: When.
-        **state: Where to hold the third axis, as in `plot_evolution`.
+        **state: Where to hold further axes, as in `plot_evolution`.
     """
-    cut = section(solution, field, np.array([time]), (axis, "storage"), state)
-    throughout = section(solution, field, thinned(solution.times, 5), (axis, "storage"), state)
+    shown = axis, solution.case.states._main
+    cut = section(solution, field, np.array([time]), shown, state)
+    throughout = section(solution, field, thinned(solution.times, 5), shown, state)
     image = _plane(axes, solution, cut, 0, _scale(solution, throughout))
     _add_colour_bar(axes, image, solution, cut)
 
 
 def plot_planes(
-    row: Sequence[Axes], solution: StoredFields, field: str, axis: str, times: np.ndarray
+    row: Sequence[Axes],
+    solution: StoredFields,
+    field: str,
+    axis: str,
+    times: np.ndarray,
+    **state: float,
 ) -> None:
     """The same at several times side by side, with one colour bar after the last."""
-    cut = section(solution, field, times, (axis, "storage"), {})
+    cut = section(solution, field, times, (axis, solution.case.states._main), state)
     scale = _scale(solution, cut)
     images = [_plane(axes, solution, cut, k, scale) for k, axes in enumerate(row)]
     _add_colour_bar(row[-1], images[-1], solution, cut)
@@ -228,7 +253,7 @@ def plot_planes(
 def _plane(axes: Axes, solution: StoredFields, cut: Section, k: int, scale: Normalize) -> Any:
     case = solution.case
     when = [] if case.time.stationary else [place(case, "time", cut.times[k])]
-    axes.set(xlabel=axis_label(case, "storage"), ylabel=axis_label(case, cut.shown[0]))
+    axes.set(xlabel=axis_label(case, cut.shown[1]), ylabel=axis_label(case, cut.shown[0]))
     axes.set_title(_title(solution, cut, *when))
     return _paint(axes, cut, cut.points[1], cut.points[0], cut.values[k], scale)
 
@@ -237,7 +262,7 @@ def _scale(solution: StoredFields, cut: Section) -> Normalize:
     """One scale of colours for all the times of a section."""
     if cut.field == "density":
         return PowerNorm(0.5, 0, _density_top(cut))  # the root keeps a thin tail visible
-    values = solution.field("control") if cut.field == "control" else cut.values
+    values = solution.field(cut.field) if cut.field != "value" else cut.values
     return Normalize(np.nanmin(values), np.nanmax(values))
 
 
@@ -253,7 +278,7 @@ def _paint(
         for view in (across, across[::-1]):
             view[:_PILE] = np.maximum(view[:_PILE], view[0])
     box = (x[0], x[-1], y[0], y[-1])
-    colours = _COLOUR_MAPS[cut.field]
+    colours = _COLOUR_MAPS[cut.field.partition(".")[0]]
     return axes.imshow(values, colours, scale, aspect="auto", origin="lower", extent=box)
 
 

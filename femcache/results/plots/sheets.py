@@ -1,13 +1,14 @@
 """Which figures a result has: their panels and captions."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from femcache.problem.tolls import FINAL_TOLL, INNER, TOLL
-from femcache.results.answer import caveat
+from femcache.results.answer import caveat, figures_of
 from femcache.results.catalogue import StoredContents
 from femcache.results.fields import StoredFields
 from femcache.results.plots.curves import (
@@ -18,6 +19,7 @@ from femcache.results.plots.curves import (
     plot_costs,
     plot_holdings,
     plot_price,
+    plot_shares,
     plot_walls,
 )
 from femcache.results.plots.fields import FEW_TIMES, plot_evolution, plot_planes, plot_profiles
@@ -72,40 +74,54 @@ def draw(result: StoredFields | StoredContents[Any], name: str) -> Canvas:
 
 def solution_sheets(solution: StoredFields) -> Iterator[Sheet]:
     """Every figure of one content."""
-    others, stationary = solution.axes[:-1], solution.case.time.stationary
-    evolves = len(solution.times) >= FEW_TIMES
+    states, stationary = solution.case.states, solution.case.time.stationary
+    main, evolves = states._main, len(solution.times) >= FEW_TIMES
+    others = [axis for axis in states.meshed if axis != main]
+    modes: list[dict[str, Any]] = [{solution.axes[0]: mode} for mode in solution._modes] or [{}]
 
-    def views(field: str, axis: str = "storage") -> list[Part]:
+    def views(field: str, axis: str = main, held: Any = modes) -> list[Part]:
         plots = (plot_evolution, plot_profiles) if evolves else (plot_profiles,)
-        return [_part(plot, solution, field, axis) for plot in plots]
+        return [
+            _part(partial(plot, **mode), solution, field, axis) for mode in held for plot in plots
+        ]
 
-    def planes(field: str, caption: str, shares: list[float]) -> Iterator[Sheet]:
+    def planes(name: str, field: str, caption: str, shares: list[float]) -> Iterator[Sheet]:
         wanted = solution.times[0] + np.ptp(solution.times) * np.array(shares)
         times = np.unique(solution.times[np.abs(solution.times - wanted[:, None]).argmin(axis=1)])
         if len(times) > 1:
             caption += " All times share one scale of colours."
-        if parts := [_part(plot_planes, solution, field, a, times, row=len(times)) for a in others]:
-            yield Sheet(f"{field}-planes", caption, parts, max(len(times), len(others)))
+        parts = [
+            _part(partial(plot_planes, **mode), solution, field, axis, times, row=len(times))
+            for mode in modes
+            for axis in others
+        ]
+        if parts:
+            yield Sheet(f"{name}-planes", caption, parts, len(times) if times[1:].size else 3)
 
+    columns, parts = 2 if evolves else 3, views("density")
+    shares = [_part(plot_shares, solution)] * bool(states.discrete)
     if stationary:
-        yield Sheet("density", "The population's steady density over storage.", views("density"))
+        yield Sheet("density", f"The population's steady density over {main}.", parts + shares)
     else:
-        caption = "The population's density over storage, and the share of it at the walls. "
+        caption = f"The population's density over {main}, and the share of it at the walls. "
         caption += "Colours follow the square root, and saturate where mass piles up. " * evolves
-        parts = [*views("density"), _part(plot_walls, solution)]
-        parts.append(_part(plot_aggregate, solution, "storage"))
-        yield Sheet("density", caption + _BANDS, parts, 2 if evolves else 3)
+        parts += [_part(plot_walls, solution), _part(plot_aggregate, solution, main), *shares]
+        yield Sheet("density", caption + _BANDS, parts, columns)
     if others:
-        parts = [part for axis in solution.axes for part in views("density", axis)]
+        parts = [part for axis in states.meshed for part in views("density", axis, [{}])]
         yield Sheet("marginals", "The density along each axis.", parts, 3 if len(parts) < 4 else 2)
-    pairs = f"over storage and {' or '.join(others)}"
-    yield from planes("density", f"The joint density {pairs}.", [0, 0.5, 1])
+    pairs = f"over {main} and {' or '.join(others)}"
+    yield from planes("density", "density", f"The joint density {pairs}.", [0, 0.5, 1])
 
     held = f", at the population's mean {' and '.join(others)}" if others else ""
-    for field, what in (("control", "The policy"), ("value", _value(solution))):
-        yield Sheet(field, f"{what}{held}.", views(field))
+    shown = [
+        (f"control-{name}", x, f"The policy for {name}") for name, x in solution._controls.items()
+    ]
+    shown = shown if shown[1:] else [("control", "control", "The policy")]
+    for name, field, what in (*shown, ("value", "value", _value(solution))):
+        yield Sheet(name, f"{what}{held}.", views(field), columns)
         # At the horizon both are often 0 everywhere.
-        yield from planes(field, f"{what} {pairs}.", [0, 0.4, 0.8])
+        yield from planes(name, field, f"{what} {pairs}.", [0, 0.4, 0.8])
 
     if not stationary:
         yield from _aggregates(solution)
@@ -147,18 +163,22 @@ def _aggregates(solution: StoredFields) -> Iterator[Sheet]:
             yield Sheet(name, caption, parts, 2 if len(parts) == 4 else 3)
 
 
+def _maps(solution: StoredFields) -> list[Part]:
+    return [_part(plot_evolution, solution, x) for x in ("density", *solution._controls.values())]
+
+
 def _glance(solution: StoredFields) -> Sheet:
-    parts = [_part(plot_evolution, solution, field) for field in ("density", "control")]
+    last = _part(plot_aggregate, solution, solution.case.states._main)
     if solution.case.time.stationary:
-        return Sheet("overview", "", [*parts, _part(plot_profiles, solution, "value")])
-    return Sheet("overview", "", [*parts, _part(plot_aggregate, solution, "storage")])
+        last = _part(plot_profiles, solution, "value")
+    parts = [*_maps(solution), last]
+    return Sheet("overview", "", parts, 2 if len(parts) == 4 else 3)
 
 
 def brief_sheet(solution: StoredFields) -> Sheet:
     """One content of a catalogue at a glance."""
-    parts = [_part(plot_evolution, solution, field) for field in ("density", "control")]
     caption = "The density over storage, the policy and the iteration."
-    return Sheet("brief", caption, [*parts, _part(_narrow_convergence, solution)])
+    return Sheet("brief", caption, [*_maps(solution), _part(_narrow_convergence, solution)])
 
 
 def _narrow_convergence(axes: Axes, solution: StoredFields) -> None:
@@ -170,9 +190,16 @@ def _narrow_convergence(axes: Axes, solution: StoredFields) -> None:
     axes.legend(loc="upper right", borderaxespad=0)
 
 
+def controls_of(catalogue: StoredContents[Any]) -> list[str]:
+    """The names of the controls that all contents have."""
+    rows = catalogue.summary["by_content"].values()
+    keys = (key for key in figures_of(next(iter(rows), {})) if all(key in row for row in rows))
+    return [key.removesuffix("_mean") for key in keys if key.endswith("_mean")]
+
+
 def catalogue_sheets(catalogue: StoredContents[Any]) -> Iterator[Sheet]:
     """The figures across all contents."""
-    parts = [_part(plot_contents, catalogue, name) for name in ("storage", "control")]
+    parts = [_part(plot_contents, catalogue, name) for name in ("storage", *controls_of(catalogue))]
     caption = "The cost of each content, how much of it is cached, and how fast it is fetched."
     stretch = 1.5 if len(catalogue) > 10 else 1.0  # room for the contents' names
     yield Sheet("overview", caption, [_part(plot_costs, catalogue), *parts], stretch=stretch)

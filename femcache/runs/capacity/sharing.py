@@ -143,15 +143,18 @@ def judge(
 
 
 def _unresolved(subproblem: Subproblem, solution: Solution, periods: int) -> float:
-    """What the price's periods leave open of the mean control, as a share of its range.
+    """What the price's periods leave open of a mean control, as a share of its range.
 
     The control bends where the cache fills, and that time is known only to a period. So its error
     is about that of the chords between the periods' ends.
     """
     ends = np.linspace(0, solution.case.time.horizon, periods + 1)
-    low, high = subproblem.problem.model.at(ends).control_range()
-    bends = np.diff(solution.aggregates(ends[1:-1])["control"], 2)
-    return float(np.abs(bends).max(initial=0.0) / 8 / np.max(high - low))
+    means, worst = solution.aggregates(ends[1:-1]), 0.0
+    for name, (low, high) in subproblem.problem.plan.problem.agent.at(ends).controls().items():
+        worst = max(
+            worst, np.abs(np.diff(means[name], 2)).max(initial=0.0) / 8 / np.max(high - low)
+        )
+    return float(worst)
 
 
 _COARSE_PRICE = (

@@ -19,6 +19,7 @@ from femcache.fem.search import Search
 from femcache.fem.sequencing import GridSequence, coarse_methods
 from femcache.fem.solve import find_equilibrium
 from femcache.models.own.identity import model_hash
+from femcache.problem.structure import scales_of
 from femcache.results.format import CONTENTS, SEARCHES
 from femcache.runs.adapter import problem_of, settings_of, size_of
 from femcache.runs.arguments import Start, guess_from
@@ -77,7 +78,7 @@ class Subproblem:
 
     def cost_scale(self) -> float:
         """A rough size of the charges, per unit of space, that change what a node does."""
-        sample = self.problem.plan.problem.sample
+        sample = scales_of(self.problem.plan.problem)
         whole = sample.cost_scale * foresight(self.problem.case.time) + sample.terminal_scale
         return (whole or 1.0) / (self.size * self.span)
 

@@ -182,7 +182,7 @@ def result_draft(folder: Path) -> Iterator[Path]:
             yield draft
             require_claim(folder)
             converged = json.loads((draft / SUMMARY).read_text())["converged"]
-            for name in _OURS:
+            for name in (*_OURS, *(path.name for path in folder.glob("control.*.npy"))):
                 (folder / name).unlink(missing_ok=True)
             for name in (SOURCES, XDMF_ROWS):
                 shutil.rmtree(folder / name, ignore_errors=True)

@@ -17,7 +17,7 @@ from femcache.case import Case
 from femcache.fem.compat import versions
 from femcache.fem.solve import Equilibrium
 from femcache.models import Model
-from femcache.results.format import FORMAT, MANIFEST, write_xdmf
+from femcache.results.format import FIELDS, FORMAT, MANIFEST, write_xdmf
 from femcache.results.sources import Sources, gather
 from femcache.runs.advice import on_equilibrium
 from femcache.runs.job import Job
@@ -58,8 +58,9 @@ def store(
         )
         for name, array in level.fields.extras.items():
             np.save(draft / f"{name}.npy", array)
-        if "control" in level.fields.arrays:
-            write_xdmf(draft, level.plan.times, part.cell_type)
+        fields = sorted(level.fields.arrays, key=lambda name: FIELDS.index(name.partition(".")[0]))
+        axes = [*level.plan.problem.modes, *level.plan.problem.axes]
+        write_xdmf(draft, level.plan.times, part.cell_type, fields, axes)
         details = {
             "times": level.plan.times.tolist(),
             "cell_type": part.cell_type,

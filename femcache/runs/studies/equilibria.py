@@ -105,7 +105,7 @@ def equilibria(
             for found, branch in zip(point, branches, strict=True)
         ]
         curves = {
-            found.folder: {name: found.means[name].tolist() for name in ("time", "storage")}
+            found.folder: {name: found.means[name].tolist() for name in ("time", case.states._main)}
             for found in (() if ranges else points[0])
         }
         study = {"kind": "equilibria", "converged": all(row["converged"] for row in rows)}

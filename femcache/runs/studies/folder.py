@@ -16,10 +16,10 @@ import numpy as np
 from femcache.case import Case
 from femcache.fem.compat import versions
 from femcache.fem.game import Aggregates
-from femcache.models import Agent
 from femcache.models.own.identity import code_of
 from femcache.problem.tolls import FINAL_TOLL, TOLL
 from femcache.results import Catalogue, Solution
+from femcache.results.answer import figures_of
 from femcache.results.format import FORMAT
 from femcache.results.solution import open_result
 from femcache.runs.advice import on_equilibrium
@@ -30,11 +30,9 @@ from femcache.runs.job import Job
 from femcache.runs.progress import Report
 from femcache.runs.storing.checkpoint import load_archive, save_archive
 from femcache.runs.storing.folder import claimed, require_claim
-from femcache.support.errors import InputError, needs_model, writing
+from femcache.support.errors import InputError, writing
 from femcache.support.staging import staged
 from femcache.support.text import csv_text
-
-FIGURES = ("cost", "storage_mean_final", "storage_std_final", "control_mean")
 
 type Subject = CheckedCase | Contents
 
@@ -63,18 +61,12 @@ def checked(job: Job, case: Case) -> Subject:
     """Check a case for a solve on all the job's ranks."""
     kind = Contents if case.catalogue else CheckedCase
     subject = kind.checked(case, job.comm.size, job.memory, job.comm)
-    require_models(subject)
     if not problems_of(subject):
         raise InputError(
             f"{case.source}: no content of the catalogue is requested or stored, so there is "
             "nothing to study. Give one a popularity above 0."
         )
     return subject
-
-
-def require_models(subject: Subject) -> None:
-    if isinstance(subject, CheckedCase) and isinstance(subject.model, Agent):
-        raise needs_model(subject.case.source, "a study")
 
 
 def problems_of(subject: Subject) -> dict[str, CheckedCase]:
@@ -112,7 +104,8 @@ def point_of(result: Solution | Catalogue) -> Point:
         return Point(result.summary, result, result.error_shares, result.warnings, result._parts)
     summary = dict(result.summary)
     rows = summary.pop("by_content").values()
-    summary |= {name: sum(row[name] / len(rows) for row in rows) for name in FIGURES[1:]}
+    shared = [key for key in figures_of(next(iter(rows), {}))[1:] if all(key in x for x in rows)]
+    summary |= {name: sum(row[name] / len(rows) for row in rows) for name in shared}
     summary |= {name: max((row[name] for row in rows), default=0) for name in ("nodes", "steps")}
     parts: defaultdict[str, float] = defaultdict(float)
     shares: defaultdict[str, float] = defaultdict(float)

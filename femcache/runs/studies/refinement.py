@@ -12,10 +12,10 @@ from femcache.case import Case
 from femcache.case.contents import list_contents
 from femcache.case.states import Axis
 from femcache.fem.estimate import richardson
+from femcache.results.answer import figures_of
 from femcache.runs.job import Job
 from femcache.runs.progress import Report, warn
 from femcache.runs.studies.folder import (
-    FIGURES,
     Draw,
     Point,
     Subject,
@@ -161,7 +161,7 @@ def _cells(subject: Subject) -> dict[str, int]:
 def _estimates(rows: list[dict[str, Any]], floor: float) -> dict[str, dict[str, Any]]:
     """No error is put below `floor`, the tolerance that the iteration stopped at."""
     floor = max(floor, rows[-1].get("price_residual", 0.0))
-    estimates = {name: extrapolate([row[name] for row in rows]) for name in FIGURES}
+    estimates = {name: extrapolate([row[name] for row in rows]) for name in figures_of(rows[0])}
     for name, estimate in estimates.items():
         estimate["error"] = max(estimate["error"], floor * _scale(name, estimate))
     return estimates

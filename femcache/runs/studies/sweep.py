@@ -18,7 +18,6 @@ from femcache.runs.studies.folder import (
     Point,
     Subject,
     part_columns,
-    require_models,
     study_folder,
 )
 from femcache.support.errors import InputError
@@ -79,7 +78,6 @@ def sweep(
         else CheckedCase.checked(own, *room)
         for index, own in cases.items()
     }
-    require_models(next(iter(subjects.values())))
 
     def work(group: Job, number: int) -> dict[Index, Point]:
         share = list(cases)[number * len(cases) // groups : (number + 1) * len(cases) // groups]
