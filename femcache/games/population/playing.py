@@ -5,6 +5,7 @@ import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from numbers import Integral
 from typing import NamedTuple, Self
 
@@ -257,10 +258,11 @@ def _score(
                 histograms[axis][compared[time]] = histogram(solution, axis, getattr(state, axis))
 
     worth = 0.0 if game.stationary else np.exp(-game.discount * game.horizon)
-    terminal = worth * terminal_of(model, state, crowd)
+    last = model.terminal_cost if solution._of_agent else partial(terminal_of, model)
+    terminal = worth * last(state, crowd)
     costs[0] += terminal
     if runs == 1:
-        costs[1] += worth * terminal_of(model, state, apart)
+        costs[1] += worth * last(state, apart)
     parts["terminal"] += float(np.mean(terminal))
     paid = np.cumsum(rates) - np.divide(rates, 2)
     paid[-1] += np.mean(terminal)
