@@ -30,7 +30,13 @@ def cells(*counts: int) -> dict[str, int]:
     return {f"states.{axis}.cells": count for axis, count in zip(axes, counts, strict=True)}
 
 
-def solve(
+def solve(case: str, *arguments: Any, **options: Any) -> Run:
+    """As `run_case`, with the true error of the cost."""
+    run = run_case(case, *arguments, **options)
+    return run | {"error": abs(run["cost"] / REFERENCE[case]["cost"] - 1)}
+
+
+def run_case(
     case: str,
     repeats: int,
     settings: Mapping[str, Any],
@@ -38,7 +44,7 @@ def solve(
     code: Path = ROOT,
     limit: float = math.inf,
 ) -> Run:
-    """A solve's summary with its true error, its median wall time and its ranks' peak memory.
+    """A solve's summary, with its median wall time and its ranks' peak memory.
 
     Args:
         code: The folder that holds the `femcache` to run.
@@ -46,8 +52,7 @@ def solve(
     """
     runs = [_solve_once(case, settings, ranks, code, limit) for _ in range(repeats)]
     medians = {key: statistics.median(run[key] for run in runs) for key in ("wall", "seconds")}
-    error = abs(runs[0]["cost"] / REFERENCE[case]["cost"] - 1)
-    return runs[0] | medians | {"memory": max(run["memory"] for run in runs), "error": error}
+    return runs[0] | medians | {"memory": max(run["memory"] for run in runs)}
 
 
 def _solve_once(

@@ -160,7 +160,7 @@ def best_policy(hamiltonian: Hamiltonian, outward: Mapping[str, Array]) -> Polic
             each is heeded at the gradient that those before it leave, and constrained ones last.
     """
     shape, equations = hamiltonian.shape, hamiltonian.equations
-    mixture = _mixed(hamiltonian.wells(), _WELLS * equations.tie)
+    mixture = _mixed(hamiltonian)
     hamiltonian = hamiltonian.at({axis: np.array(hamiltonian.worths[axis]) for axis in outward})
     costates = _costates(hamiltonian, mixture.first) if equations.needs_gradients else {}
     waits, axes = np.full(mixture.share.shape, -1, np.int8), equations.problem.axes
@@ -171,8 +171,7 @@ def best_policy(hamiltonian: Hamiltonian, outward: Mapping[str, Array]) -> Polic
             continue
         there = hamiltonian.take(wall)
         # Only where walls meet has an earlier one changed what is best without this one.
-        free = _mixed(there.wells(), _WELLS * equations.tie) if number else None
-        free = free or _Mixture(*(array[..., wall] for array in mixture))
+        free = _mixed(there) if number else _Mixture(*(array[..., wall] for array in mixture))
         walled, costate, waiting = _at_wall(there, axis, signs.flat[wall], free)
         for whole, part in zip(mixture, walled, strict=True):
             whole[..., wall] = part
@@ -196,13 +195,19 @@ def best_policy(hamiltonian: Hamiltonian, outward: Mapping[str, Array]) -> Polic
     return Policy(hamiltonian.controls(first), costates, minority, penalty)
 
 
-def _mixed(wells: Wells, tie: float) -> _Mixture:
-    """The share minimises share · excess + penalty."""
-    share, penalty = np.zeros((2, len(wells.excess)))
-    near = np.flatnonzero(wells.excess < tie)
-    share[near] = mixed = (1 - wells.excess[near] / tie) / 2
-    penalty[near] = tie * mixed * (mixed - 1)
-    return _Mixture(wells.best, wells.second, share, penalty)
+def _mixed(hamiltonian: Hamiltonian) -> _Mixture:
+    """Two wells that nearly tie, with the share that minimises share · excess + penalty."""
+    best, second, excess = hamiltonian.wells()
+    share, penalty = np.zeros((2, len(excess)))
+    tie = _WELLS * hamiltonian.equations.tie
+    if (near := np.flatnonzero(excess < tie)).size:
+        ends = np.stack([best[:, near], (best[:, near] + second[:, near]) / 2], axis=1)
+        least, ridge = hamiltonian.take(near)(ends) + np.zeros((2, near.size))
+        # The share must have gone before the ridge has, and with it the second well.
+        ties = np.clip(ridge - least, 1e-300, tie)
+        share[near] = mixed = (1 - np.minimum(excess[near], ties) / ties) / 2 * (ridge > least)
+        penalty[near] = ties * mixed * (mixed - 1)
+    return _Mixture(best, second, share, penalty)
 
 
 def _costates(hamiltonian: Hamiltonian, shares: np.ndarray) -> dict[Move, np.ndarray]:

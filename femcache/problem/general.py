@@ -84,9 +84,9 @@ def picked(
     index = np.unravel_index(places, shape)
 
     def part(array: Array) -> Array:
-        return (
-            np.reshape(array, ()) if np.size(array) == 1 else np.broadcast_to(array, shape)[index]
-        )
+        if (array := np.asarray(array)).shape == shape:
+            return array[index]
+        return array.reshape(()) if array.size == 1 else np.broadcast_to(array, shape)[index]
 
     return {key: part(arrays[key]) for key in keys or arrays}
 

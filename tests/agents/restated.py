@@ -47,7 +47,7 @@ class Restated(Agent):
 
 
 class RestatedPricing(Restated):
-    """What is bought depends on the mean storage, so its mean is taken at knots, and interpolated."""
+    """What is bought depends on the mean storage, so it is averaged at knots, and interpolated."""
 
     def aggregates(self, state, control):
         have = packaged(self.tables)[1].has(state.storage)

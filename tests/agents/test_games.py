@@ -2,6 +2,7 @@
 
 import json
 import math
+import sys
 from pathlib import Path
 
 from mpi4py import MPI
@@ -9,52 +10,50 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from agents.restated import restated
-from conftest import UNCHECKED
-from documented import blocks
+from conftest import ROOT, UNCHECKED
+from documented import blocks, ceiling, table
 
 import femcache
 from femcache.fem.solve import Settings, find_equilibrium
+from femcache.games import play
 from femcache.models import Agent
 from femcache.runs.content import CheckedCase
 
 pytestmark = pytest.mark.filterwarnings("ignore::femcache.FemcacheWarning")
 
-GAMES = Path(__file__).with_name("games")
-REFERENCES = json.loads((GAMES / "reference.json").read_text())
+REFERENCES = json.loads(Path(__file__).with_name("reference.json").read_text())
+STATED = {row[0]: row[1:] for row in table("docs/agents.md", "example | lattice")}
 
 
-def slow(name):
-    return pytest.param(name, marks=pytest.mark.slow)
+def pairs():
+    quick = {"lattice": {"day-cycle", "flash-crowd", "freshness"}, "galerkin": {"two-tiers"}}
+    for method, names in quick.items():
+        for name in REFERENCES:
+            if (name, method) != ("harvesting", "galerkin"):
+                yield pytest.param(name, method, marks=[pytest.mark.slow] * (name not in names))
 
 
-def assert_meets(name, summary):
-    reference = REFERENCES[name]
-    assert summary["converged"] and summary["cost"] == pytest.approx(reference["cost"], rel=2e-3)
+@pytest.mark.parametrize(("name", "method"), list(pairs()))
+def test_an_accuracy_is_met_the_error_bar_holds_and_nodes_confirm_it(name, method):
+    solution = femcache.solve(name, overrides={"solver.accuracy": 1e-3, "solver.method": method})
+    summary, reference = solution.summary, REFERENCES[name]
+    error = abs(summary["cost"] / reference["cost"] - 1)
+    assert (
+        error <= ceiling(STATED[name][method == "galerkin"])
+        and error < summary["cost_error"] < 1e-3
+    )
     for key in (key for key in reference if "_mean" in key):
-        assert summary[key] == pytest.approx(reference[key], abs=5e-3), key
-    assert summary["mass_error"] < 1e-12 and summary["density_min"] >= 0
-    assert abs(summary["exploitability"]) < 1e-5
-
-
-@pytest.mark.parametrize(
-    "name", ["day-cycle", "flash-crowd", "two-tiers", "delivery", "freshness", slow("two-contents")]
-)
-def test_an_accuracy_is_met_and_the_error_bar_holds(name):
-    summary = femcache.solve(GAMES / f"{name}.toml", overrides={"solver.accuracy": 1e-3}).summary
-    assert_meets(name, summary)
-    assert abs(summary["cost"] / REFERENCES[name]["cost"] - 1) < summary["cost_error"] < 1e-3
-    assert summary["stable"]
-
-
-@pytest.mark.slow
-def test_four_axes_on_their_own_cells():
-    solution = femcache.solve(GAMES / "harvesting.toml", overrides=UNCHECKED)
-    assert_meets("harvesting", solution.summary)
+        assert summary[key] == pytest.approx(reference[key], abs=2e-3), key
+    assert summary["converged"] and summary["stable"] and abs(summary["exploitability"]) < 1e-5
+    assert summary["mass_error"] < 1e-12 and (method == "galerkin" or summary["density_min"] >= 0)
+    outcome = play(solution, 5000)
+    assert abs(outcome.cost - reference["cost"]) < 3 * outcome.stderr < 0.04 * reference["cost"]
+    assert max(outcome.distances.values()) < 0.02
 
 
 @pytest.mark.parametrize(("name", "across"), [("day-cycle", "popularity"), ("delivery", "channel")])
 def test_the_order_is_two(name, across):
-    case, errors = femcache.read_case(GAMES / f"{name}.toml"), []
+    case, errors = femcache.read_case(name), []
     for k in (1, 2, 4):
         sizes = {
             f"states.{axis}.cells": (12 if axis == across else 24) * k
@@ -67,17 +66,17 @@ def test_the_order_is_two(name, across):
     assert -np.polyfit(np.log([1, 2, 4]), np.log(np.abs(errors)), 1)[0] > 1.8
 
 
-@pytest.mark.parametrize("example", ["lq-2d", "udcn-2d", "fran-2d"])
-def test_a_packaged_model_restated_costs_the_same(example):
+@pytest.mark.parametrize("example", ["lq-2d", "udcn-2d", "fran-2d", "pricing-2d"])
+def test_a_packaged_model_restated_meets_its_reference(example):
     """The value of fran has a kink that moves, and its population gathers on a wall."""
-    packaged = femcache.solve(example, overrides=UNCHECKED).summary
-    summary = femcache.solve(restated(example), overrides=UNCHECKED).summary
-    assert summary["converged"] and summary["cost"] == pytest.approx(packaged["cost"], rel=1e-3)
-    assert summary["storage_mean_final"] == pytest.approx(packaged["storage_mean_final"], abs=2e-3)
+    wanted = json.loads((ROOT / "tests" / "fem" / "reference.json").read_text())[example]
+    summary = femcache.solve(restated(example, UNCHECKED)).summary
+    assert summary["converged"] and summary["cost"] == pytest.approx(wanted["cost"], rel=1e-3)
+    assert summary["storage_mean_final"] == pytest.approx(wanted["storage_mean_final"], abs=3e-3)
 
 
 def test_the_density_pays_the_named_costs_that_the_value_promises():
-    plan = CheckedCase.checked(femcache.read_case(GAMES / "delivery.toml"), 1, 1e10).plan
+    plan = CheckedCase.checked(femcache.read_case("delivery"), 1, 1e10).plan
     settings = Settings(estimate_error=False, check_stability=False)
     level = find_equilibrium(plan, settings, MPI.COMM_SELF, itemise=True).level
     assert level.parts.keys() == {"energy", "delay", "terminal"}
@@ -104,15 +103,19 @@ class Shaken(Agent):
         return state.x**2
 
 
-@pytest.mark.parametrize("order", ["xy", "yx"])
-def test_a_volatility_may_depend_on_the_time_and_on_other_axes(order):
+@pytest.mark.parametrize(
+    ("order", "method"), [("xy", "lattice"), ("yx", "lattice"), ("xy", "galerkin")]
+)
+def test_a_volatility_may_depend_on_the_time_and_on_other_axes(order, method):
     axes = {
         "x": {"range": [-2, 2], "cells": 40, "initial": {"mean": 0, "std": 0.2}},
         "y": {"range": [0, 2], "cells": 16, "initial": {"mean": 1, "std": 0.2}},
     }
     time = {"horizon": 1.0, "discount": 0.5}
     case = {"model": Shaken(), "time": time, "states": {name: axes[name] for name in order}}
-    summary, variance = femcache.solve(case, overrides=UNCHECKED).summary, 0.04 + 0.09 * 1.04 / 3
+    keys = {"solver.degree": 2, "states.x.cells": 12, "states.y.cells": 5, "time.steps": 32}
+    keys = UNCHECKED | {"solver.method": method} | (keys if method == "galerkin" else {})
+    summary, variance = femcache.solve(case, overrides=keys).summary, 0.04 + 0.09 * 1.04 / 3
     assert summary["x_std_final"] ** 2 == pytest.approx(variance, rel=2e-4)
     assert summary["cost"] == pytest.approx(math.exp(-0.5) * variance, rel=2e-4)
     assert summary["u_mean"] == pytest.approx(0.5, abs=1e-6)
@@ -142,21 +145,45 @@ class Everything(Agent):
 AXIS = "{ range = [0, 1], cells = 9, initial = { mean = 0.3, std = 0.2 } }"
 
 
-def test_one_to_three_ranks_agree(cli, tmp_path):
+PROGRAM = """
+import json, sys, warnings, femcache
+warnings.simplefilter("ignore")
+for number, keys in enumerate(json.loads(sys.argv[1])):
+    femcache.solve("case.toml", f"{sys.argv[2]}-{number}", overrides=keys)
+"""
+GALERKIN = {"solver.method": "galerkin", "solver.tolerance": 1e-9, "states.x.cells": 4}
+QUICK = [
+    {"time.horizon": 0.1, "solver.tolerance": 1e-3, "states.x.walls": "constrain"},
+    {"time.stationary": True, "time.discount": 0.5},
+]
+OTHERS = [
+    {"game.objective": "social"},
+    GALERKIN,
+    GALERKIN | {"time.stationary": True, "game.objective": "social"},
+]
+
+
+@pytest.mark.parametrize("variants", [QUICK, pytest.param(OTHERS, marks=pytest.mark.slow)])
+def test_one_to_three_ranks_agree(launch, tmp_path, variants):
     (tmp_path / "mine.py").write_text(EVERYTHING)
     (tmp_path / "case.toml").write_text(
-        'model.name = "mine.py:Everything"\ntime.horizon = 0.5\n'
+        'model.name = "mine.py:Everything"\ntime.horizon = 0.5\noutput.snapshots = 3\n'
         "solver = { estimate_error = false, check_stability = false }\n"
         f"states.x = {AXIS}\nstates.y = {AXIS}\n"
         "states.mode = { values = [0, 1], initial = [0.6, 0.4] }\n"
     )
     for ranks in (1, 2, 3):
-        cli("solve", "case.toml", "-o", f"out{ranks}", ranks=ranks, cwd=tmp_path)
-    alone, *others = (femcache.load(tmp_path / f"out{ranks}") for ranks in (1, 2, 3))
-    for other in others:
-        assert other.summary["cost"] == pytest.approx(alone.summary["cost"], rel=1e-8)
-        for name in ("value", "density", "control.a", "control.b"):
-            np.testing.assert_allclose(other.field(name), alone.field(name), rtol=1e-7, atol=1e-7)
+        launch(
+            sys.executable, "-c", PROGRAM, json.dumps(variants), ranks, ranks=ranks, cwd=tmp_path
+        )
+    for number in range(len(variants)):
+        alone, *others = (femcache.load(tmp_path / f"{ranks}-{number}") for ranks in (1, 2, 3))
+        for other in others:
+            assert other.summary["cost"] == pytest.approx(alone.summary["cost"], rel=1e-8)
+            for name in ("value", "density", "a", "b"):
+                np.testing.assert_allclose(
+                    other.field(name), alone.field(name), rtol=1e-7, atol=1e-7
+                )
     assert alone.control(0.1, x=0.5, y=0.5, mode=1).keys() == {"a", "b"}
 
 

@@ -1,7 +1,6 @@
 """Reading an agent's result, and what is said of bad input."""
 
 import json
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,12 +8,11 @@ from conftest import UNCHECKED
 
 import femcache
 from femcache import InputError
-from femcache.games import play
 from femcache.models import Agent, parameter
 
 pytestmark = pytest.mark.filterwarnings("ignore::femcache.FemcacheWarning")
 
-FLASH = Path(__file__).with_name("games") / "flash-crowd.toml"
+FLASH = "flash-crowd"
 SMALL = UNCHECKED | {"states.storage.cells": 32}
 LINE = {"range": [0, 1], "cells": 8, "initial": {"mean": 0.5, "std": 0.2}}
 MODES = {"values": [0, 1], "initial": [0.5, 0.5]}
@@ -44,7 +42,7 @@ def test_the_fields_are_read_by_name(solution):
     assert solution.to_xarray(flash=[1], storage=[0.2])["control.download"][0] == pytest.approx(
         flash
     )
-    assert list(solution.to_dataframe()) == ["download", "flash", "storage"]
+    assert list(solution.to_dataframe()) == ["flash", "storage", "download"]
     assert "control.download" in solution.to_dataframe("fields")
     assert "one of 0, 1" in solution._repr_html_() and "flash" in repr(solution)
     with pytest.raises(InputError, match="flash is discrete"):
@@ -104,6 +102,7 @@ def test_a_schedule_and_an_axis_that_a_model_could_have():
         ("switches", lambda _, x, u, z: {(0, 2): 1.0}, r"names \(0, 2\)"),
         ("aggregates", lambda _, x, u: {"u": u.u**2}, "'u' is used twice"),
         ("aggregates", lambda _, x, u: {"time": u.u}, "'time' cannot name"),
+        ("aggregates", lambda _, x, u: {"toll_u": u.u}, "'toll_u' cannot name"),
         ("controls", lambda _: dict.fromkeys("uvwz", (0, 1)), "4 controls"),
         ("controls", lambda _: {"u": (1, 0)}, "least value below"),
         ("controls", lambda _: {"u": 1}, r"\(least, greatest\)"),
@@ -137,28 +136,52 @@ def test_faulty_axes_are_explained(states, message):
 
 
 @pytest.mark.parametrize(
-    ("key", "value"),
+    ("example", "keys", "message"),
     [
-        ("solver.method", "galerkin"),
-        ("time.stationary", True),
-        ("game.objective", "social"),
-        ("states.storage.walls", "constrain"),
-        ("states.storage.grading.adaptive", True),
-        ("catalogue", {"contents": [{"id": "a"}]}),
-        ("price", {"values": [1.0]}),
+        (
+            "delivery",
+            {"solver.method": "upwind", "mesh.simplices": True},
+            "upwind.* not available for an Agent",
+        ),
+        ("harvesting", {"solver.method": "galerkin"}, "up to three continuous axes"),
+        (
+            "delivery",
+            {"catalogue.contents": [{"id": "a"}]},
+            "catalogue needs a continuous axis called storage",
+        ),
+        ("delivery", {"price.values": [1.0]}, "price needs a continuous axis called storage"),
+        ("day-cycle", {"catalogue.zipf": {"contents": 2, "exponent": 1}}, "zipf cannot scale"),
+        ("day-cycle", {"time.stationary": True}, "it reads the time"),
     ],
 )
-@pytest.mark.parametrize("others", [{}, {"mode": MODES}])
-def test_the_keys_that_need_a_model_are_refused_by_name(key, value, others):
-    with pytest.raises(InputError, match=f"{key}.* is not available for an Agent"):
-        solve(overrides={key: value}, storage=LINE, **others)
+def test_what_an_agent_cannot_do_is_refused_by_name(example, keys, message):
+    with pytest.raises(InputError, match=message):
+        femcache.solve(example, overrides=keys)
 
 
-def test_so_are_the_commands(solution, cli, tmp_path):
-    for use in (solution.plot, lambda: solution.function("value", 0), lambda: play(solution)):
-        with pytest.raises(InputError, match="not available for an Agent"):
-            use()
-    studies = [("study", kind, FLASH) for kind in ("refine", "anarchy", "equilibria")]
-    studies.append(("study", "sweep", FLASH, "--vary=model.onset=1,2"))
-    for command in [*((name, solution.path) for name in ("report", "export", "play")), *studies]:
-        assert "not available for an Agent" in cli(*command, "-o", tmp_path / "out", code=2).stderr
+class Late(Plain):
+    def terminal_cost(self, state, crowd):
+        return state.storage * crowd["u"]
+
+
+def test_a_planner_cannot_price_a_control_at_the_last_instant():
+    with pytest.raises(InputError, match="set freely at the last instant"):
+        solve(Late, {"game.objective": "social"})
+
+
+class Souring(Plain):
+    """Its rate is positive for the crowd that the checks try, and not for the real one."""
+
+    def switches(self, state, control, crowd):
+        return {(0, 1): 0.7 - crowd["mode"]}
+
+
+@pytest.mark.parametrize("method", ["lattice", "galerkin"])
+@pytest.mark.parametrize("stationary", [False, True])
+def test_a_rate_that_turns_negative_during_the_solve_is_explained(method, stationary):
+    keys, modes = (
+        {"solver.method": method, "time.stationary": stationary},
+        MODES | {"initial": [0.1, 0.9]},
+    )
+    with pytest.raises(InputError, match="negative during the solve"):
+        solve(Souring, keys, storage=LINE, mode=modes)

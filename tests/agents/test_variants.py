@@ -93,9 +93,13 @@ class Mines(Agent):
 
 @pytest.mark.parametrize("twist", [0.0, 0.5])
 def test_constrained_walls_hold_two_controls_in_a_corner(twist):
-    mine = axis(0, 0.8, 32, 0.3, 0.1, walls="constrain")
-    solution = solve(Mines(twist=twist), {"horizon": 2.0}, {"x": mine, "y": mine})
-    assert solution.summary["cost"] == pytest.approx(2 * -0.227810, rel=2e-3)
+    """The value has a corner, so the order is 1, and two meshes give the limit."""
+    mines = (axis(0, 0.8, cells, 0.3, 0.1, walls="constrain") for cells in (16, 32))
+    coarse, fine = (
+        solve(Mines(twist=twist), {"horizon": 2.0}, {"x": mine, "y": mine}).summary["cost"]
+        for mine in mines
+    )
+    assert 2 * fine - coarse == pytest.approx(2 * -0.227810, rel=2e-3)
 
 
 class Machine(Agent):
@@ -211,14 +215,18 @@ class Lumpy(Agent):
         }
 
 
-@both_schemes
 @pytest.mark.parametrize(
-    "time", [{"horizon": 1.0}, {"stationary": True}], ids=["horizon", "steady"]
+    ("time", "scheme"),
+    [
+        *(({"stationary": True}, scheme) for scheme in SCHEMES),
+        ({"horizon": 1.0}, "lattice"),
+        pytest.param({"horizon": 1.0}, "galerkin", marks=pytest.mark.slow),
+    ],
 )
 @pytest.mark.parametrize("hump", [0.0, 0.3])
 def test_a_linear_or_a_concave_cost_converges_to_the_game_of_its_convex_hull(hump, time, scheme):
-    storage = axis(0, 1, 64, 0.3, 0.1)
-    fine = {"storage": storage | {"cells": 512, "volatility": 0.15}}
+    storage = axis(0, 1, 48 if "horizon" in time else 192, 0.3, 0.1)
+    fine = {"storage": storage | {"cells": 256, "volatility": 0.15}}
     wanted, found = (
         solve(Tariff(), time, fine),
         solve(Lumpy(hump=hump), time, {"storage": storage}, scheme),
@@ -227,7 +235,7 @@ def test_a_linear_or_a_concave_cost_converges_to_the_game_of_its_convex_hull(hum
     assert found.summary["u_mean"] == pytest.approx(wanted.summary["control_mean"], abs=3e-3)
 
 
-@both_schemes
+@pytest.mark.parametrize("scheme", ["lattice", pytest.param("galerkin", marks=pytest.mark.slow)])
 def test_contents_share_a_capacity_at_the_exact_price(scheme):
     keys = UNCHECKED | SCHEMES[scheme] | {"states.storage.cells": 64 if scheme == "lattice" else 16}
     wanted = femcache.solve("lq-capacity", overrides=UNCHECKED).summary

@@ -39,6 +39,7 @@ SCHEMES = {
     ),
 }
 CASES = {name: (name, {}) for name in examples() if not name.startswith("tiers")} | SCHEMES
+CASES["harvesting"] = "harvesting", COARSE | {"states.battery.cells": 16}
 
 
 def answer(name):

@@ -10,6 +10,8 @@ from femcache import read_case
 
 OWN = Path(__file__).with_name("own_games.py")
 COUNT = 200
+AGENTS = range(COUNT, COUNT + 60)
+"""The draws of agents, which follow those of models."""
 
 # The values of each feature, with their odds. The dear ones are rarer.
 FEATURES = {
@@ -23,6 +25,12 @@ FEATURES = {
     "catalogue": {"none": 6, "zipf": 1, "capacity": 1},
     "accuracy": {False: 3, True: 1},
     "axes": {1: 5, 2: 1},
+}
+AGENT_FEATURES = FEATURES | {
+    "model": dict.fromkeys(["Shannon", "Bursty", "Steering", "Startup"], 1),
+    "scheme": {"lattice": 3, "galerkin-1": 1, "galerkin-2": 1},
+    "catalogue": {"none": 10, "listed": 1, "capacity": 1},
+    "axes": {1: 3, 2: 1},
 }
 SCHEMES = {
     "lattice": {"solver.method": "lattice", "solver.degree": 1, "mesh.simplices": False},
@@ -53,13 +61,14 @@ def pairs_missing(count):
 @cache
 def features_of(seed):
     random = np.random.default_rng([seed, 0])
-    missing = pairs_missing(seed) if seed >= COUNT - 10 else None  # the last draws fill the gaps
+    # The last draws of models fill the gaps.
+    missing = pairs_missing(seed) if COUNT - 10 <= seed < COUNT else None
     while True:
         features = {
             name: list(odds)[
                 random.choice(len(odds), p=np.divide([*odds.values()], sum(odds.values())))
             ]
-            for name, odds in FEATURES.items()
+            for name, odds in (AGENT_FEATURES if seed in AGENTS else FEATURES).items()
         }
         if not is_refused(features) and (not missing or missing & pairs_of(features)):
             return features
@@ -79,6 +88,8 @@ def case_of(seed):
         return float(random.uniform(low, high))
 
     name = features["model"]
+    if seed in AGENTS:
+        return agent_case(features, between)
     parameters = {
         "udcn": {"terminal_weight": between(1, 3), "neighbours": between(5, 60)},
         "fran": {"requests": between(1, 5), "sharpness": between(4, 10)},
@@ -109,3 +120,29 @@ def case_of(seed):
     if features["catalogue"] == "capacity":
         keys["catalogue.capacity"] = 2 * start * between(1.1, 1.4) * (1e8 if name == "fran" else 1)
     return read_case(f"{'udcn' if own else name}-{features['axes']}d", keys)
+
+
+def agent_case(features, between):
+    start, noise = between(0.25, 0.5), between(0.05, 0.25) * features["noise"]
+    model = {"name": f"{OWN.with_name('own_agents.py')}:{features['model']}", "noise": noise}
+    model |= {"weight": between(2, 6), "crowding": between(0, 1)}
+    walls = "constrain" if features["constrained"] else "reflect"
+    states = {
+        "popularity": {"range": [0, 1], "initial": {"mean": 0.4, "std": 0.12}},
+        "storage": {"range": [0, 1], "initial": {"mean": start, "std": 0.1}, "walls": walls},
+    }
+    states |= {"popularity": {"value": 0.4}} if features["axes"] == 1 else {}
+    if features["model"] == "Bursty":
+        states["down"] = {"values": [0, 1], "initial": [0.8, 0.2]}
+    keys = mesh_keys(features["scheme"], features["axes"]) | {
+        "time.horizon": between(0.5, 1.5),
+        "time.discount": between(0.2, 2) * features["discount"],
+        "time.stationary": features["stationary"],
+        "game.objective": "social" if features["social"] else "nash",
+        "solver.accuracy": 1e-2 if features["accuracy"] else None,
+    }
+    if features["catalogue"] != "none":
+        keys["catalogue.contents"] = [{"id": "a"}, {"id": "b", "model": {"weight": between(1, 2)}}]
+    if features["catalogue"] == "capacity":
+        keys["catalogue.capacity"] = 2 * start * between(1.1, 1.4)
+    return read_case({"model": model, "states": states}, keys)

@@ -7,6 +7,7 @@ from crosscheck.draws import case_of, features_of, mesh_keys
 
 import femcache
 from femcache.games import play
+from femcache.models import Agent
 from femcache.results import Catalogue
 
 ROUNDING = 1e-5  # ten times the iteration's tolerance
@@ -37,8 +38,10 @@ def against_scheme(solution, other):
     times, ends = coarse.aggregates()["time"], fine.aggregates()["time"][[0, -1]]
     times = times.clip(*ends)  # beyond its first and last middles, a curve is only held
     means, finer, apart = coarse.aggregates(times), fine.aggregates(times), 0.0
-    for name, span in (("control", np.ptp(solution.model.control_range())), ("storage", 1.0)):
-        apart = max(apart, np.abs(means[name] - finer[name]).max() / span)
+    model = solution.model
+    ranges = model.controls() if isinstance(model, Agent) else {"control": model.control_range()}
+    for name, ends in (ranges | {"storage": (0, 1)}).items():
+        apart = max(apart, np.abs(means[name] - finer[name]).max() / np.ptp(ends))
     gap = abs(solution.summary["cost"] - other.summary["cost"])
     return {"cost": gap / (error_of(solution) + error_of(other)), "means": apart / errors}
 

@@ -19,6 +19,8 @@ PRINTS = {
     "graded_meshes": "final mean storage, extrapolated: 0.620579 uniform 3.0e-03 3.4e-03",
     "overview": "cost 261.945",
     "own_model": "cost 0.23715,",
+    "flash_crowds": "pace 1: 29.9 ± 1.1% cheaper than one that plans for the mean pace 1: 13.8",
+    "two_tiers": "optimum: cost 0.3896; small cells end at 0.40, macro at 0.59",
     "exhaustible_resource": "cost -0.22",
     "herding": "stable: False",
     "systemic_risk": "cost 0.05997",

@@ -1,8 +1,10 @@
 """Both error bars on every packaged example, against exact answers and much finer solves."""
 
+import json
+
 import numpy as np
 import pytest
-from conftest import UNCHECKED
+from conftest import ROOT, UNCHECKED
 from reference.answers import NAMES, stored
 from reference.capacity import exact
 
@@ -52,7 +54,8 @@ def true_cost(name, default, parts):
 
 
 def test_every_packaged_game_is_among_them():
-    assert {*GAMES, "tiers-paper"} == set(examples())
+    agents = json.loads((ROOT / "tests" / "agents" / "reference.json").read_text())  # held there
+    assert {*GAMES, *agents, "tiers-paper"} == set(examples())
 
 
 @pytest.mark.parametrize(

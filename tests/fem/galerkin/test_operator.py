@@ -6,8 +6,14 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import ufl
+from dolfinx import fem
 
 import femcache
+from femcache.fem import compat
+from femcache.fem.forms import compile_form
+from femcache.fem.galerkin.points import cell_rule
+from femcache.fem.galerkin.varying import Steering
 from femcache.runs.content import CheckedCase
 from meshes import SHAPES, galerkin, shaken_file
 
@@ -22,13 +28,13 @@ def game(request, tmp_path):
         yield game
 
 
-def test_the_action_is_the_forms_derivative_and_the_residuals(game):
+def test_the_matrix_and_its_action_are_the_residuals_derivative(game):
     equation, points = game._equation, game._domain.local.points
     operator, random = equation._operator, np.random.default_rng(0)
     kinked = 4 * np.abs(points[:, -1] - 0.6) - 5 * points[:, -1] + points[:, 0] ** 2
     game._enter(0, game.idle_aggregates(), 0)
     equation.begin(kinked, 0.05)
-    assert equation._viscosity.x.array.max() > 1e-5
+    assert equation._viscosities["storage"].max() > 1e-5
     x, y = operator.mass.createVecs()
 
     def residual(value):
@@ -40,7 +46,7 @@ def test_the_action_is_the_forms_derivative_and_the_residuals(game):
     direction = random.normal(size=len(kinked))
     quotient = (residual(kinked + 1e-7 * direction) - residual(kinked - 1e-7 * direction)) / 2e-7
     residual(kinked)
-    operator.action.update()
+    operator.varying.linearise()
     operator.assemble()
     matrix = operator.assembled[:, :]
     assert matrix @ direction == pytest.approx(quotient, abs=1e-6 * np.abs(quotient).max())
@@ -48,6 +54,28 @@ def test_the_action_is_the_forms_derivative_and_the_residuals(game):
     for product, expected in (("mult", matrix), ("multTranspose", matrix.T)):
         getattr(operator.jacobian, product)(x, y)
         assert y.array == pytest.approx(expected @ direction, abs=1e-12 * np.abs(matrix).max())
+
+
+def test_the_varying_terms_are_those_of_the_weak_form(game):
+    equation, space = game._equation, game._domain.space
+    v, cost, drift, viscosity, noise = functions = [fem.Function(space) for _ in range(5)]
+    for k, function in enumerate(functions):
+        function.x.array[:] = np.random.default_rng(k).normal(size=len(function.x.array))
+    w, s, n = ufl.TestFunction(space), space.mesh.topology.dim - 1, ufl.FacetNormal(space.mesh)
+    rule = cell_rule(space.mesh.basix_cell(), degree := game._domain.plain.element.degree)
+    dx = ufl.dx(metadata=compat.custom_rule(*rule))
+    form = ((cost + drift * v.dx(s)) * w - v.dx(s) * ((viscosity + noise) * w).dx(s)) * dx
+    form += viscosity * v.dx(s) * w * n[s] * ufl.ds(degree=2 * degree + 1)
+
+    cells, terms = equation.cells, equation._varying
+    terms.diffuse({"storage": viscosity.x.array}, {"storage": noise.x.array})
+    moves, worths = (
+        {"storage": cells.values(drift.x.array)},
+        {"storage": cells.worth(v.x.array, "storage")},
+    )
+    terms.steerings = [Steering(cells, cells.values(cost.x.array), moves, worths)]
+    wanted = fem.assemble_vector(compile_form(form)).array
+    assert terms.loads(v.x.array) == pytest.approx(wanted, abs=1e-10 * np.abs(wanted).max())
 
 
 def test_the_density_pays_what_the_value_promises(game):

@@ -1,0 +1,48 @@
+"""Games that are stated as agents: their time beside a model's, and their accuracy."""
+
+import json
+import runpy
+import tempfile
+from pathlib import Path
+
+import tomli_w
+from timing import PLAIN, ROOT, main, run_case
+
+REFERENCE = json.loads((ROOT / "tests" / "agents" / "reference.json").read_text())
+
+
+def write_restated(example: str, folder: str) -> str:
+    """A case file with a packaged model's game as an agent's."""
+    source = ROOT / "tests" / "agents" / "restated.py"
+    case = runpy.run_path(str(source))["restated"](example)
+    case["model"] = {"name": f"{source}:Restated", "tables": case["model"].tables}
+    (path := Path(folder, "restated.toml")).write_text(tomli_w.dumps(case))
+    return str(path)
+
+
+def speed(repeats: int) -> None:
+    """Whole processes on one rank, over that of the packaged fran-3d, and their peak memory."""
+    with tempfile.TemporaryDirectory() as folder:
+        cases = ["fran-3d", write_restated("fran-3d", folder), "harvesting"]
+        for case in cases:  # which compiles their kernels
+            run_case(case, 1, PLAIN | {"solver.tolerance": 0.5})
+        for label, keys in (("without the checks", PLAIN), ("with the checks", {})):
+            runs = [run_case(case, repeats, keys) for case in cases]
+            for case, run in zip(cases, runs, strict=True):
+                ratio, gigabytes = run["wall"] / runs[0]["wall"], run["memory"] / 1e9
+                figures = f"{run['wall']:.1f} s, {ratio:.1f} times, {gigabytes:.2f} GB"
+                print(f"{Path(case).stem}, {label}: {figures}", flush=True)
+
+
+def accuracy(_: int) -> None:
+    """With solver.accuracy = 1e-3: the cost's true and stated errors, and the worst mean's."""
+    for name, wanted in REFERENCE.items():
+        for method in ("lattice", "galerkin")[: 1 if name == "harvesting" else 2]:
+            run = run_case(name, 1, {"solver.accuracy": 1e-3, "solver.method": method})
+            means = max(abs(run[key] - wanted[key]) for key in wanted if "_mean" in key)
+            errors = abs(run["cost"] / wanted["cost"] - 1), run["cost_error"], means
+            print(name, method, *(f"{x:.1e}" for x in errors), f"{run['wall']:.0f} s", flush=True)
+
+
+if __name__ == "__main__":
+    main(__doc__, speed, accuracy)
