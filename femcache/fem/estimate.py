@@ -159,7 +159,7 @@ def estimate_error(prober: Prober, by_direction: bool) -> Estimate:
 def _estimate(prober: Prober, by_direction: bool) -> Estimate:
     own, method, along = prober.own, prober.plan.method, prober.plan.problem.controlled
     factors = {name: _finer(prober, name, by_direction) for name in own.sizes}
-    large = method.explicit and not (any(factors.values()) or method.grid.file)
+    large = (method.explicit or method.limited) and not (any(factors.values()) or method.grid.file)
     if large and not by_direction:
         total, *others = _by_halving(prober).tolist()
         if (total := _relative(total, own.cost)) <= NOTABLE:

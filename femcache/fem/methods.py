@@ -174,7 +174,8 @@ class SplitLattice(Lattice):
         return super().coarser(problem) or (coarsened(problem, self, 2) if large else None)
 
     def work(self, problem: Problem) -> tuple[float, float, int]:
-        return 2e-3, 3e-7 * 3 ** (len(problem.agent.controls()) - 1), 20
+        scanned = 0 if structure_of(problem).quadratic else len(problem.agent.controls())
+        return 2e-3, 3e-7 * 3**scanned, 20
 
     def _step_count(self, problem: Problem) -> int:
         """As Galerkin's, from the axis that has the most cells."""

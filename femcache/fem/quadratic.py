@@ -79,13 +79,19 @@ def minimise_quadratic(
     return Wells(found[:count], found[count:-1], found[-1])
 
 
-@inline
-def rounded_speed(drift: Array, floor: Array, rounding: Array) -> tuple[Array, Array]:
-    """The larger of |drift| and a floor, with its corners rounded, and its derivative."""
-    beyond = np.abs(drift) - floor
-    share = np.minimum(np.maximum(0.5 + beyond * (0.5 / rounding), 0.0), 1.0)
-    speed = floor + np.maximum(beyond - rounding, 0.0) + rounding * share**2
-    return speed, np.copysign(share, drift)
+def _speed_rule(minimum: Any, maximum: Any) -> Any:
+    def speed(drift: Array, floor: Array, rounding: Array) -> tuple[Array, Array]:
+        beyond = abs(drift) - floor
+        share = minimum(maximum(0.5 + beyond * (0.5 / rounding), 0.0), 1.0)
+        larger = floor + maximum(beyond - rounding, 0.0) + rounding * share * share
+        return larger, np.copysign(share, drift)
+
+    return speed
+
+
+rounded_speed = _speed_rule(np.minimum, np.maximum)
+"""The larger of |drift| and a floor, with its corners rounded, and its derivative."""
+_rounded_speed = inline(_speed_rule(min, max))  # on numbers, these are faster than NumPy's
 
 
 @inline
@@ -131,8 +137,8 @@ def _is_convex(a: Any) -> Any:
 
 @functools.cache
 def _kernel(m: int) -> Any:
+    """For m controls. The cost and the moves at their worths are x·a x / 2 + g·x."""
     moves = m + m * m  # the table's first row for them
-
     second, third = min(1, m - 1), min(2, m - 1)
 
     @inline
@@ -167,7 +173,7 @@ def _kernel(m: int) -> Any:
                 corners[2 * k + 1, cj, ci],
             )
             drift = table[moves + k * (m + 1), tj, ti] + _dot(gain, x)
-            speed, slope = rounded_speed(drift, corners[2 * k, cj, ci], rounding)
+            speed, slope = _rounded_speed(drift, corners[2 * k, cj, ci], rounding)
             gap, bent = gaps[k, j, i], 0 < abs(slope) < 1
             # Leaving out a negative curvature gives a majorant, whose minimum lies downhill.
             curvature = gap * (0.5 / rounding) if bent and (convex or gap > 0) else 0.0
@@ -225,7 +231,8 @@ def _kernel(m: int) -> Any:
                 solved = convex or _is_convex(a)
                 # At a concave kink of the value, there may be a well on either side.
                 for side in range(0 if not solved else 1 if convex else 2):
-                    start = best if convex else box_minimum(a, _plus(g, 2.0 * side - 1, ridge))[0]
+                    start = vector(found, 0, j - 1, i) if j else best  # any will do if it is convex
+                    start = start if convex else box_minimum(a, _plus(g, 2.0 * side - 1, ridge))[0]
                     x, value, arrived = descend(start, a, g, convex, arrays, where)
                     solved, change = solved and arrived, _plus(x, -1.0, best)
                     if side and _dot(change, change) > 1e-12:

@@ -3,13 +3,14 @@
 from functools import cache
 
 import pytest
-from crosscheck.draws import COUNT, FEATURES, features_of, mesh_keys, pairs_missing
+from crosscheck.draws import AGENTS, COUNT, FEATURES, features_of, mesh_keys, pairs_missing
 from crosscheck.verdicts import against_nash, against_play, against_scheme, judge
 from documented import sentence
 
 import femcache
 
 QUICK = (77, 114, 127, 134, 138, 157, 161, 162, 172, 174)
+QUICK_AGENTS = (214, 215, 233, 237, 248)
 # Warnings that name why an answer is further off than its stated errors.
 CAUSES = ("does not vanish at a constrained wall", "between resting places")
 
@@ -40,12 +41,24 @@ def test_every_comparison_tells_a_slightly_different_game_apart():
 
 
 @pytest.mark.parametrize(
-    "seed", [k if k in QUICK else pytest.param(k, marks=pytest.mark.slow) for k in range(COUNT)]
+    "seed",
+    [
+        k if k in QUICK + QUICK_AGENTS else pytest.param(k, marks=pytest.mark.slow)
+        for k in (*range(COUNT), *AGENTS)
+    ],
 )
 def test_no_draw_is_wrong_without_a_warning_that_names_the_cause(seed):
     verdict = verdict_of(seed)
-    assert verdict.converged or seed not in QUICK
+    assert verdict.converged or seed not in (*QUICK, *AGENTS)
+    # Without noise these agents rest by alternating between two wells, which nodes do not.
+    resting = [features_of(seed)[key] for key in ("model", "stationary", "noise")] == [
+        "Startup",
+        True,
+        False,
+    ]
     for name, miss in verdict.misses.items():
+        if name == "play" and resting:
+            continue
         # Of two schemes that differ, the one that warns is the wrong one.
         told = verdict.warnings + verdict.others * (name in ("cost", "means"))
         assert miss <= 1 or any(cause in each for cause in CAUSES for each in told), verdict
