@@ -18,14 +18,26 @@ from typing import Any
 import femcache
 from femcache import report
 from femcache.games import play
-from femcache.models.games import FlashCrowd
+from femcache.models import Agent, Array, Crowd
 
 SHARE = 2 / 7
 
 
-class Averaged(FlashCrowd):
-    def switches(self, state: Any, control: Any, crowd: Any) -> dict[Any, Any]:
-        return {}
+class Averaged(Agent):
+    """The game of the example flash-crowd, with the mean of i in its place."""
+
+    def controls(self) -> dict[str, tuple[Array, Array]]:
+        return {"download": (-3.0, 3.0)}
+
+    def drift(self, state: Any, control: Any, crowd: Crowd) -> dict[str, Array]:
+        return {"storage": control.download - state.storage / 2}
+
+    def volatility(self, state: Any) -> dict[str, Array]:
+        return {"storage": 0.1}
+
+    def costs(self, state: Any, control: Any, crowd: Crowd) -> dict[str, Array]:
+        gap = 0.3 + 0.6 * SHARE - 0.3 * crowd["storage"] - state.storage
+        return {"backhaul": control.download**2 / 2, "misses": (2 + 4 * SHARE) * gap**2}
 
 
 def policy_of(solution: femcache.Solution) -> Any:
@@ -42,7 +54,7 @@ if __name__ == "__main__":
     if options.small:
         case = case.updated({"states.storage.cells": 40, "solver.estimate_error": False})
     ideas = {
-        "plans for the mean": {"model": Averaged(), "states.flash.value": SHARE},
+        "plans for the mean": {"model": Averaged(), "states.flash": None},
         "takes the state to last": {"model.onset": 0.0, "model.ending": 0.0},
     }
     rivals = {name: policy_of(femcache.solve(case, overrides=keys)) for name, keys in ideas.items()}

@@ -122,9 +122,8 @@ class Hamiltonian:
 
         def stacked(rows: list[Array], shape: tuple[int, ...] = ()) -> np.ndarray:
             shape = np.broadcast_shapes((1, 1), shape, *map(np.shape, rows))
-            return np.array([np.broadcast_to(row, shape) for row in rows], float).reshape(
-                -1, *shape
-            )
+            table = np.array([np.broadcast_to(row, shape) for row in rows], float)
+            return table.reshape(-1, *shape)
 
         found = quadratic.minimise_quadratic(
             count,
@@ -247,9 +246,8 @@ def _at_wall(
         if (torn := np.flatnonzero(waiting & (push < 0))).size:
             part, wait, leave = stopped.take(torn), idle[:, torn], free.first[:, torn]
             still = wait + (leave - wait) * idle_push[torn] / (idle_push - push)[torn]
-            staying, resting, going = part(np.stack([wait, still, leave], 1)) + np.zeros(
-                (3, torn.size)
-            )
+            ways = np.stack([wait, still, leave], axis=1)
+            staying, resting, going = part(ways) + np.zeros(ways.shape[1:])
             going += (outward * push * gradient)[torn]
             share, mixture.penalty[torn] = leaving_share(staying, going, resting)
             mixture.share[torn] = 1 - share

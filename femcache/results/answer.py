@@ -65,7 +65,7 @@ def alerts(result: Stored) -> list[tuple[str, str]]:
     subject, rows = "These fields are", summary.get("by_content", {}).values()
     if failed := sum(caveat(row) == NOT_CONVERGED for row in rows):
         subject = f"For {failed:,} of {counted(len(rows), 'content')} the fields are"
-    elif "price_residual" in summary:
+    elif rows and "price_mean" in summary:
         text = (
             "The price does not just fill the capacity. Solve again with --resume to try further."
         )

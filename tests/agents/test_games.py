@@ -51,7 +51,10 @@ def test_an_accuracy_is_met_the_error_bar_holds_and_nodes_confirm_it(name, metho
     assert max(outcome.distances.values()) < 0.02
 
 
-@pytest.mark.parametrize(("name", "across"), [("day-cycle", "popularity"), ("delivery", "channel")])
+@pytest.mark.parametrize(
+    ("name", "across"),
+    [("day-cycle", "popularity"), pytest.param("delivery", "channel", marks=pytest.mark.slow)],
+)
 def test_the_order_is_two(name, across):
     case, errors = femcache.read_case(name), []
     for k in (1, 2, 4):
@@ -163,8 +166,11 @@ OTHERS = [
 ]
 
 
-@pytest.mark.parametrize("variants", [QUICK, pytest.param(OTHERS, marks=pytest.mark.slow)])
-def test_one_to_three_ranks_agree(launch, tmp_path, variants):
+@pytest.mark.parametrize(
+    ("variants", "counts"),
+    [(QUICK, (1, 2)), pytest.param(QUICK + OTHERS, (1, 2, 3), marks=pytest.mark.slow)],
+)
+def test_one_to_three_ranks_agree(launch, tmp_path, variants, counts):
     (tmp_path / "mine.py").write_text(EVERYTHING)
     (tmp_path / "case.toml").write_text(
         'model.name = "mine.py:Everything"\ntime.horizon = 0.5\noutput.snapshots = 3\n'
@@ -172,12 +178,12 @@ def test_one_to_three_ranks_agree(launch, tmp_path, variants):
         f"states.x = {AXIS}\nstates.y = {AXIS}\n"
         "states.mode = { values = [0, 1], initial = [0.6, 0.4] }\n"
     )
-    for ranks in (1, 2, 3):
+    for ranks in counts:
         launch(
             sys.executable, "-c", PROGRAM, json.dumps(variants), ranks, ranks=ranks, cwd=tmp_path
         )
     for number in range(len(variants)):
-        alone, *others = (femcache.load(tmp_path / f"{ranks}-{number}") for ranks in (1, 2, 3))
+        alone, *others = (femcache.load(tmp_path / f"{ranks}-{number}") for ranks in counts)
         for other in others:
             assert other.summary["cost"] == pytest.approx(alone.summary["cost"], rel=1e-8)
             for name in ("value", "density", "a", "b"):

@@ -67,7 +67,13 @@ def run_copy(launch, name, folder, ranks=None):
     return folder / "out" / name
 
 
-LONG = ("cui_fig3_monte_carlo", "jiang_fig3_distance", "jiang_fig5_periods")
+LONG = (
+    "cui_fig3_monte_carlo",
+    "jiang_fig3_distance",
+    "jiang_fig4_capacity",
+    "jiang_fig5_periods",
+    "kim_fig7_8_robustness",
+)
 
 
 @pytest.mark.parametrize(

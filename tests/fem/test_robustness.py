@@ -31,6 +31,7 @@ def exploitabilities(seeds):
 
 
 @pytest.mark.filterwarnings("ignore:.*too coarse")
+@pytest.mark.slow
 def test_random_cases_converge_or_say_so():
     (stated,) = sentence("docs/method.md", "no storage noise, {} converge")
     assert len(exploitabilities(range(100))) >= int(stated)

@@ -127,6 +127,7 @@ def test_axes_that_are_left_out_change_nothing(overrides, kept):
     assert cost(case(Follow(), **kept), **overrides) == pytest.approx(whole, rel=1e-10)
 
 
+@pytest.mark.slow
 def test_the_result_has_no_trace_of_them_and_serves_every_command(cli, tmp_path):
     solution = femcache.solve(case(Follow()), out := tmp_path / "out")
     assert list(solution.aggregates()) == ["time", "control", "storage"]
