@@ -205,7 +205,7 @@ def mesh_files(path: Path) -> list[Path]:
     """A mesh file and, for XDMF, the HDF5 files that hold its numbers."""
     if path.suffix.lower() not in (".xdmf", ".xmf") or not path.is_file():
         return [path]
-    named = re.findall(r">\s*([^<>:]+):[^<>]*</DataItem", path.read_text(errors="replace"))
+    named = re.findall(r">\s*([^<>:]+):[^<>]*</DataItem", path.read_text("utf-8", "replace"))
     others = dict.fromkeys([path.with_suffix(".h5"), *(path.parent / name for name in named)])
     return [path, *filter(Path.is_file, others)]
 

@@ -4,12 +4,15 @@ These modules import the library inside their functions, so that `--help` answer
 """
 
 import argparse
+import codecs
 import gc
 import importlib
+import io
 import logging
 import os
 import signal
 import sys
+import unicodedata
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
@@ -35,6 +38,9 @@ _COMMANDS = (
     "replay",
     "play",
     "tiers",
+)
+_SIGNS = str.maketrans(
+    {"±": "+/-", "−": "-", "–": "-", "×": "x", "·": "*", "’": "'", "√": "sqrt", "∞": "inf"}
 )
 
 
@@ -73,11 +79,22 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     say(f"warning: {message}")
 
 
+def _in_ascii(error: UnicodeError) -> tuple[str, int]:
+    """Spell out what a terminal cannot show. Letters are escaped, so that ids stay distinct."""
+    assert isinstance(error, UnicodeEncodeError)
+    text = unicodedata.normalize("NFKC", error.object[error.start : error.end]).translate(_SIGNS)
+    return text.encode("ascii", "backslashreplace").decode(), error.end
+
+
 def main() -> None:
     """Run a command. Bad input ends it with a message and exit code 2."""
     # Ranks are the parallelism. Threads would compete with them, and slow the start.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    codecs.register_error("femcache", _in_ascii)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="femcache")
     logging.captureWarnings(True)  # acts only once, so DOLFINx 0.9 cannot undo the next line
     warnings.showwarning = _show_warning
     warnings.simplefilter("default", FemcacheWarning)
@@ -115,7 +132,11 @@ def taking_part(arguments: list[str]) -> Iterator[None]:
     if not quiet:
         yield
         return
-    with Path(os.devnull).open("w") as sink, redirect_stdout(sink), redirect_stderr(sink):
+    with (
+        Path(os.devnull).open("w", errors="replace") as sink,
+        redirect_stdout(sink),
+        redirect_stderr(sink),
+    ):
         yield
 
 

@@ -2,14 +2,19 @@
 
 import json
 import shlex
+import warnings
 from pathlib import Path
 
 import pytest
+
+from femcache.demand import read_demand
+from femcache.support.errors import FemcacheWarning, InputError
 
 pytestmark = pytest.mark.filterwarnings("ignore::femcache.support.errors.FemcacheWarning")
 
 LOGS = Path(__file__).parent / "logs"
 ANSWERS = json.loads((LOGS / "answers.json").read_text())
+SERVERS = json.loads((LOGS / "servers" / "answers.json").read_text())
 
 
 @pytest.mark.parametrize("name", ANSWERS)
@@ -27,3 +32,35 @@ def test_totals_and_hits(command, name):
 def test_the_zone_is_kept(command):
     summary = command("demand", LOGS / "combined-zone.log", "--top", 1)
     assert summary["first"] == "2024-03-06T06:00:00Z"
+
+
+@pytest.mark.parametrize("name", [name for name in SERVERS if "may_ask" not in SERVERS[name]])
+def test_the_logs_of_servers(command, name):
+    answer = SERVERS[name]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        summary = command("demand", LOGS / "servers" / name, *answer["options"].split(), "--top", 1)
+    for key in {"requests", "contents", "users", "first", "last"} & {*answer}:
+        assert summary[key] == answer[key]
+    said = " ".join(str(warning.message) for warning in caught)
+    assert ("several sites" in said) == ("warning" in answer)
+
+
+def test_unused_counts_are_pointed_out():
+    path, answer = LOGS / "servers" / "pageviews.txt", SERVERS["pageviews.txt"]
+    with pytest.raises(InputError, match="--content"):
+        read_demand(path)
+    with pytest.warns(FemcacheWarning, match="To add up 3, give --count 3"):
+        read_demand(path, content=2)
+    demand = read_demand(path, content=2, count=3)
+    assert (demand.requests, len(demand.ids)) == (answer["requests"], answer["contents"])
+
+
+def test_an_ascii_terminal_gets_the_signs_spelled_out(cli, tmp_path):
+    ascii_only = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    rows = "".join(f"{time},/café{time % 7 % 4}\n" for time in range(900))
+    (tmp_path / "log.csv").write_text(f"time,url\n{rows}", encoding="utf-8")
+    printed = cli("demand", tmp_path / "log.csv", "-o", tmp_path / "fit", env=ascii_only).stdout
+    assert printed.isascii()
+    assert "+/-" in printed
+    assert r"/caf\xe9" in printed

@@ -29,6 +29,7 @@ from femcache.support.errors import InputError
 
 ID_ROLES = ("content", "group", "user", "node")
 _REMEMBERED = 500_000
+_NO_CONTENT = ["", "-", "- - -", "*"]  # empty requests, and the markers of a trace
 
 _FAULTS = {
     Fault.UNREADABLE: ("unreadable row", "Such a row is cut short, or in another format."),
@@ -82,10 +83,15 @@ def gather(name: str, table: Table, roles: Roles, ids: Mapping[str, Ids]) -> Cel
     growing = {
         role: _GrowingIds(ids[role]) if role in ID_ROLES else _GrowingColumn()
         for role in [*roles.columns, *["count"] * bool(roles.series)]
+        if role != "query"
     }
     faults, cells, checked = [np.zeros(0, np.int8)], 0, 0
     for chunk in table.take([*roles.columns.values(), *roles.series]):
-        for role, column in zip(roles.columns, chunk.columns, strict=False):
+        columns = dict(zip(roles.columns, chunk.columns, strict=False))
+        if "query" in columns:
+            paths, queries = _as_objects(columns["content"]), _as_objects(columns.pop("query"))
+            columns["content"] = np.array(list(map(_url, paths, queries)), object)
+        for role, column in columns.items():
             growing[role].extend(column)
         if roles.series:
             growing["count"].extend(_row_by_row(chunk.columns[len(roles.columns) :]))
@@ -102,6 +108,11 @@ def gather(name: str, table: Table, roles: Roles, ids: Mapping[str, Ids]) -> Cel
             twice = ids["content"].names[uses.argmax()]
             raise InputError(f"several columns are named {twice!r}. Give each its own name.")
     return Cells(name, table, roles, np.concatenate(faults), named, finished)
+
+
+def _url(path: str, query: str) -> str:
+    whole = "?" in path or {path.strip(), query.strip()} & {"", "-"}
+    return path if whole else f"{path.strip()}?{query.strip().removeprefix('?')}"
 
 
 def _row_by_row(columns: list[NDArray[Any]]) -> NDArray[Any]:
@@ -341,7 +352,8 @@ def read_entries(
             columns[role] = np.tile(codes, len(cells.faults))
         else:
             columns[role] = reader.spread(codes)
-            reader.drop(f"no {role}", ids[role].blank(codes), None, f"See --{role}.")
+            blanks = _NO_CONTENT if role == "content" else [""]
+            reader.drop(f"no {role}", ids[role].blank(codes, blanks), None, f"See --{role}.")
     if "size" in cells.values:
         columns["size"] = reader.sizes()
     if "count" in cells.values:

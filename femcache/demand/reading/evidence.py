@@ -55,6 +55,11 @@ COUNT = (
 )
 COUNT_LIKE = r"(op|req|access|repeat) ?(count|cnt)|cnt|freq|frequency|accesses|reqs|repeats"
 
+METHOD = "GET|HEAD|POST|PUT|DELETE|OPTIONS|PATCH|CONNECT|PURGE|PROPFIND|TRACE"
+QUERY = r"(.* )?(query( ?string)?|args)"
+SITE = (
+    r"(?!(client|remote|upstream|origin) host)(.* )?(site|v?host( header)?|server name|authority)"
+)
 OF_REQUEST = r"(.* )?(method|status|ip|addr|client|agent)( .*)?"
 _WHO = r"user|client|host|ip|node|region|session|category"
 # In a table with a row a day, only these cannot be the titles of contents.
@@ -97,13 +102,23 @@ def is_known(name: str) -> bool:
     return bool(re.fullmatch("|".join(usual), words(name)))
 
 
-def _mostly(pattern: re.Pattern[str], cells: Cells) -> bool:
-    return sum(bool(pattern.fullmatch(cell)) for cell in cells) > 0.8 * len(cells)
+def is_header(line: str) -> bool:
+    names = re.split(r"[\s,;|\"]+", line)
+    return sum(map(is_known, names)) > 1 and not re.search(r"\d:\d|\{", line)
+
+
+def holds_content(name: str, cells: Cells) -> bool:
+    named = re.fullmatch("|".join([CONTENT_ID, *CONTENT[0], *CONTENT[1]]), words(name))
+    return bool(named) or are_urls(cells)
+
+
+def mostly(pattern: re.Pattern[str] | str, cells: Cells) -> bool:
+    return sum(bool(re.fullmatch(pattern, cell)) for cell in cells) > 0.8 * len(cells)
 
 
 def may_be_ids(cells: Cells) -> bool:
     """They are not operations, media types, addresses or the like, which describe a request."""
-    return not _mostly(_ATTRIBUTE, cells)
+    return not mostly(_ATTRIBUTE, cells)
 
 
 def vary(cells: Cells) -> bool:
@@ -111,7 +126,12 @@ def vary(cells: Cells) -> bool:
 
 
 def are_urls(cells: Cells) -> bool:
-    return _mostly(_URL, cells)
+    return mostly(_URL, cells)
+
+
+def are_several_sites(cells: Cells) -> bool:
+    found = (re.fullmatch(r"([\w.-]*[a-z])(:\d+)?", cell.lower()) for cell in cells)
+    return len({match[1] for match in found if match}) > 1
 
 
 def are_few(cells: Cells) -> bool:

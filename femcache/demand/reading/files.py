@@ -68,6 +68,7 @@ def _gather_all(
 ) -> list[Cells]:
     parts: list[Cells] = []
     seen, empty, rows = set(), [], 0
+    numbered = any(str(choice).isdecimal() for choice in options.choices.values())
     for path in paths:
         if (real := path.resolve()) in seen:
             notes["it is named twice, and was read once."] = str(path)
@@ -77,7 +78,7 @@ def _gather_all(
         for stream in unpack(path):
             try:
                 with naming(stream.name):
-                    for table in open_tables(stream, options.separator, options.encoding):
+                    for table in open_tables(stream, options.separator, options.encoding, numbered):
                         roles = _roles(table, parts[0] if parts else None, options)
                         parts.append(gather(stream.name, table, roles, ids))
                         require_room(rows := rows + len(parts[-1].faults))
@@ -102,15 +103,15 @@ def _roles(table: Table, first: Cells | None, options: Options) -> Roles:
             return first.roles
     roles = find_roles(table, options.choices, options.cumulative)
     own, others = set(table.header or ()), set(model.header or ())
+    nested = table.format == "JSON Lines" or own <= others or others <= own
     alike = (
         table.fixed
         or model.fixed
         or roles.series
         or options.choices["content"] is not None
-        or (roles.labels(table) == first.roles.labels(model) and table.format == "JSON Lines")
-        or (roles.labels(table) == first.roles.labels(model) and (own <= others or others <= own))
+        or (nested and roles.labels(table) == first.roles.labels(model))
     )
-    if not alike or {*roles.columns} - {"clock"} != {*first.roles.columns} - {"clock"}:
+    if not alike or ({*roles.columns} ^ {*first.roles.columns}) - {"clock", "query"}:
         raise InputError(
             f"its columns ({_listed(table)}) differ from those of {first.name} ({_listed(model)}). "
             "Name only files of one kind; unpack an archive to choose among its files."
@@ -198,6 +199,8 @@ def _reading(parts: list[Cells], times: list[Times | None]) -> dict[str, str]:
         counted = "long table" if "count" in roles.columns else "request log"
         reading = {"layout": "wide table" if roles.series else counted, "format": part.table.format}
         reading |= roles.labels(part.table) | ({"content": "header"} if roles.series else {})
+        if query := reading.pop("query", None):
+            reading["content"] += f"?{query}"
         reading["time_format"] = time.spelling if time else "row order"
         for key, text in reading.items():
             found[key][text] = None

@@ -3,12 +3,14 @@
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from femcache.demand.periods import DAY
 from femcache.demand.reading import evidence
 from femcache.demand.reading.table import Table
+from femcache.demand.reading.times import MONTH
 from femcache.demand.reading.values import clean
 from femcache.support.errors import InputError, suggest
 
@@ -16,7 +18,7 @@ _ZONE = re.compile(r"[-+]\d\d:?\d\d\]")
 
 type Choice = str | int | None
 
-_ROLES = ("time", "clock", "content", "count", "group", "size", "user", "node")
+_ROLES = ("time", "clock", "content", "query", "count", "group", "size", "user", "node")
 # What an option may say in place of a column.
 _WORDS = {"time": "none", "count": "none", "content": "header"}
 
@@ -74,6 +76,16 @@ class Search:
         clock, rows = self.found.get("clock"), self.keys(time, content)
         coarse = self.is_daily() or evidence.are_coarse(self.sample[clock or time])
         return coarse and len(set(rows)) == len(rows)
+
+    def is_log(self) -> bool:
+        """Whether rows are single requests: they have a method or a status, and are no periods."""
+        replies = self.named(self.free, r".*(status|code|response)")
+        signs = self.where(replies, partial(evidence.mostly, r"[1-5]\d\d"))
+        signs += self.where(self.free, partial(evidence.mostly, rf"({evidence.METHOD})( .*)?"))
+        if not signs or (time := self.found["time"]) is None or self.is_daily():
+            return False
+        cells = self.sample[steps := self.found["clock"] or time]
+        return not (evidence.are_coarse(cells) and evidence.are_periods(cells, self.kinds[steps]))
 
     def note(self, message: str) -> None:
         self.table.notes.append(message)
@@ -216,10 +228,45 @@ def guess_clock(search: Search) -> int | None:
     time, free = search.found["time"], search.free
     if time is None:
         return None
+    if evidence.mostly(rf"(?i){MONTH} \d+ 2000 .*", search.sample[time]):
+        search.note("its dates seem to have no year, and lie in 2000. Split it at each New Year.")
     if time + 1 in free and all(map(_ZONE.fullmatch, search.sample[time + 1][:5])):
         return time + 1
+    if search.kinds[time] == "clock":  # it must not lose its date
+        dates = search.unnamed(search.of_kind(free, "date"), evidence.OTHER_DATE)
+        if days := search.where(dates, evidence.are_days):
+            search.found["time"] = days[0]
+            return time
+        if search.where({time - 1, time - 2} & {*free}, partial(evidence.mostly, f"(?i){MONTH}")):
+            cut = "its dates are spread over several columns, and its times would lose them."
+            if "time" not in search.given:
+                raise InputError(f"{cut} Put quotes round each time, or give --time none.")
+            search.note(f"{cut} Put quotes round each time to keep them.")
     clocks = search.unnamed(search.of_kind(free, "clock"), evidence.DURATION, "length")
     return clocks[0] if clocks and search.is_daily() else None
+
+
+def guess_query(search: Search, content: int) -> int | None:
+    """The column that has the rest of the URL. A search engine's queries are no such thing."""
+    for column in search.named(search.free, evidence.QUERY):
+        cells = [cell for cell in search.sample[column] if cell not in ("", "-")]
+        plain = search.table.fixed or not cells or any(re.match(r"\?|\S*=", cell) for cell in cells)
+        if plain and search.named([content], *evidence.CONTENT[1]):
+            return column
+    return None
+
+
+def note_sites(search: Search, content: int) -> None:
+    columns = list(range(len(search.kinds)))
+    sites = search.named(columns, evidence.SITE)
+    if not search.named(columns, r"(.* )?(ip|addr|address|client|remote)( .*)?"):
+        sites = search.unnamed(sites, "host")  # then that is the client
+    paths = evidence.mostly(r"([A-Z]+ )?/.*|-?", search.sample[content])
+    if paths and search.where(sites, evidence.are_several_sites):
+        search.note(
+            "it logs several sites, whose equal paths count as one content. "
+            "To tell them apart, split the log by site."
+        )
 
 
 def note_row_order(search: Search) -> None:
@@ -233,9 +280,11 @@ def guess_count(search: Search, cumulative: bool) -> int | None:
     table, free, content = search.table, search.free, search.found["content"]
     if table.fixed or content is None:
         return None
-    # Who names the time and the content has named all that they want.
-    literal = {"time", "content"} <= search.given and not cumulative
+    # Who names the time and the content has named all that they want, and a log has no counts.
+    literal = not cumulative and ({"time", "content"} <= search.given or search.is_log())
     named = search.named(free, evidence.COUNT)
+    if not cumulative and search.named(free, evidence.OF_REQUEST):  # serial numbers count nothing
+        named = [at for at in named if not evidence.number_the_rows(search.sample[at])]
     if named and not literal:
         # Beside a client or a status, hits may be those that the cache has had.
         in_log = search.named(named, "hits") and search.named(free, evidence.OF_REQUEST)
@@ -244,7 +293,8 @@ def guess_count(search: Search, cumulative: bool) -> int | None:
         return named[0]
     likely = search.where(search.named(free, evidence.COUNT_LIKE), evidence.exceed_one)
     lone = [] if literal else _lone_number(search)
-    if not (doubtful := named or likely or lone):
+    unused = [] if named or likely or lone else _unused_numbers(search, content)
+    if not (doubtful := named or likely or lone or unused):
         return None
     name = table.label(doubtful[0])
     if lone and search.is_table(content):
@@ -252,7 +302,7 @@ def guess_count(search: Search, cumulative: bool) -> int | None:
         return lone[0]
     cells = search.sample[content]
     is_log = evidence.repeat(cells) and evidence.vary(cells)
-    if literal or ("content" in search.given and (likely or is_log)):
+    if literal or unused or ("content" in search.given and (likely or is_log)):
         search.note(f"each row counts as one request. To add up {name}, give --count {name}.")
         return None
     raise InputError(
@@ -260,6 +310,14 @@ def guess_count(search: Search, cumulative: bool) -> int | None:
         f"{name}, or --count none to count each row as one request. The content is column "
         f"{table.label(content)}, unless --content names another."
     )
+
+
+def _unused_numbers(search: Search, content: int) -> list[int]:
+    """The columns that may be counts, if no row repeats the words of another, as in a table."""
+    rows = search.keys(content, *search.of_kind(search.free, "text"))
+    listed = search.found["time"] is None and len(set(rows)) == len(rows)
+    numbers = search.unnamed(search.of_kind(search.free, "number"), evidence.ROLE)
+    return search.where(numbers, evidence.exceed_one) if listed or search.is_table(content) else []
 
 
 def _lone_number(search: Search) -> list[int]:
@@ -350,6 +408,10 @@ def find_roles(table: Table, choices: Mapping[str, Choice], cumulative: bool) ->
     series = guess_series(search) if found.get("content") is None else []
     if not series and "content" not in found:
         found["content"] = guess_content(search)
+    if (content := found.get("content")) is not None:
+        note_sites(search, content)
+        if "content" not in given or str(choices["content"]).lower() in table.aliases:
+            found["query"] = guess_query(search, content)
     if not series and "count" not in found:
         found["count"] = guess_count(search, cumulative)
     if not series and cumulative and found["count"] is None:

@@ -1,6 +1,6 @@
 """What every format becomes: named columns, a sample of them, and their cells in chunks."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import cached_property
@@ -14,7 +14,6 @@ from femcache.demand.reading.values import clean, column_kind
 from femcache.support.memory import require_memory
 
 SAMPLE_ROWS = 400
-CHUNK_CELLS = 60_000
 
 
 class Fault(IntEnum):
@@ -55,9 +54,9 @@ class Table:
     """The cells of some columns, from the first row to the last. It works once."""
     start: int = 0
     """How many rows come before the data."""
-    fixed: Mapping[str, int] = field(default_factory=dict)
+    fixed: dict[str, int] = field(default_factory=dict)
     """The columns of the time, clock and content, in a format that fixes them."""
-    aliases: Mapping[str, str] = field(default_factory=dict)
+    aliases: dict[str, str] = field(default_factory=dict)
     """Other names by which the user may ask for a column."""
     decimal: str | None = "."
     """The decimal mark, where the cells leave it in doubt."""

@@ -18,10 +18,10 @@ _ORDERS = {
     "ydm": "year-day-month",
 }
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_NAME = rf"(?:{'|'.join(_MONTHS)})[a-z]*\.?"
+MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]*\.?"
 _DATE = (
     rf"\d{{1,4}}[-./] ?\d\d?[-./] ?\d{{1,4}}|\d{{4}}-\d\d|"
-    rf"(?:\d{{1,4}}(?:st|nd|rd|th|\.)?[-/ ]?)?{_NAME}[-/ ]?"
+    rf"(?:\d{{1,4}}(?:st|nd|rd|th|\.)?[-/ ]?)?{MONTH}[-/ ]?"
     rf"(?:\d\d?(?:st|nd|rd|th)?,?[-/ ])?\d{{1,4}}"
 )
 CLOCK = re.compile(
@@ -185,7 +185,7 @@ def _seconds(match: re.Match[str]) -> float:
 def _midnight(text: str, order: str) -> float:
     """A date in Unix seconds; NaN if it is no date in this order."""
     parts = re.findall(r"\d+", text)
-    if name := re.search(_NAME, text.lower()):
+    if name := re.search(MONTH, text.lower()):
         parts = ["1", *parts] if list(map(len, parts)) == [4] else parts  # Jan 24 stays unread
         parts.append(str(_MONTHS.index(name[0][:3]) + 1))
         order = "ydm" if len(parts[0]) == 4 else "dym"

@@ -145,8 +145,8 @@ class Ids:
                 self.names.append(name)
         return codes[local]
 
-    def blank(self, codes: NDArray[np.int32]) -> NDArray[np.bool_]:
-        return codes == self._numbers.get("", -1)
+    def blank(self, codes: NDArray[np.int32], blanks: list[str]) -> NDArray[np.bool_]:
+        return np.isin(codes, [self._numbers[text] for text in blanks if text in self._numbers])
 
     def among(self, codes: NDArray[np.int32], wanted: Iterable[str]) -> NDArray[np.bool_]:
         """Where `codes` stand for one of the wanted ids."""

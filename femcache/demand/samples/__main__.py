@@ -20,9 +20,8 @@ def _zipf_log() -> list[str]:
 
 
 def _two_scale_table() -> list[str]:
-    table = two_scale_requests(contents=8, periods=45, requests=5000, concentration=5, seed=1).bin(
-        1
-    )
+    demand = two_scale_requests(contents=8, periods=45, requests=5000, concentration=5, seed=1)
+    table = demand.bin(1)
     days = _START + table.start.astype("timedelta64[D]")
     rows = (",".join(map(str, [day, *row])) for day, row in zip(days, table.counts, strict=True))
     return ["date," + ",".join(f"video-{name}" for name in table.ids), *rows]

@@ -3,9 +3,9 @@
 import functools
 
 import pytest
-from documented import rounds_to, sentence, table
+from documented import blocks, rounds_to, sentence, table
 
-from femcache.demand import read_demand
+from femcache.demand import Demand, read_demand
 from femcache.placement import replay
 
 PAGE = "docs/comparison.md"
@@ -120,3 +120,13 @@ def test_where_the_lead_is_small_or_lost(run):
     stated = sentence(PAGE, "it has {} against LRU's {}. ") + sentence(PAGE, "4, it is {} times")
     stated += sentence(PAGE, "it costs {} and `mpc-recent` only {}. ")
     assert found == list(map(rounds_to, stated))
+
+
+def test_loops_and_scans():
+    exec(next(code for code in blocks(PAGE, "python") if "range(700)" in code), names := {})
+    hits = [row["hit_ratio"] for row in names["result"]["policies"].values()]
+    assert hits == list(map(rounds_to, table(PAGE, "hits on loops | `lru`")[0][1:]))
+    loop = Demand.from_rows(list(map(str, range(1000))), range(10_000), [*range(1000)] * 10)
+    rows = replay(loop, 500, ["priced", "s3-fifo"], goal="hits").summary()["policies"].values()
+    stated = sentence(PAGE, "ten times, it has {} against {} for")
+    assert [row["hit_ratio"] for row in rows] == list(map(rounds_to, stated))

@@ -1,32 +1,30 @@
 """The formats of demand files. Each becomes a `Table`, and is known by its bytes, not its name."""
 
 from collections.abc import Iterator
+from functools import partial
 
-from femcache.demand.reading.formats.binary import (
-    is_oracle,
-    oracle_table,
-    parquet_table,
-    workbook_tables,
-)
+from femcache.demand.reading.evidence import is_header
+from femcache.demand.reading.formats import binary, logs
 from femcache.demand.reading.formats.delimited import delimited_table
-from femcache.demand.reading.formats.logs import common_table, json_table, squid_table, w3c_table
 from femcache.demand.reading.packing import Lines, Stream, is_text
 from femcache.demand.reading.table import Table
 from femcache.support.errors import InputError
 
 
-def open_tables(stream: Stream, separator: str | None, encoding: str | None) -> Iterator[Table]:
+def open_tables(
+    stream: Stream, separator: str | None, encoding: str | None, numbered: bool
+) -> Iterator[Table]:
     """The table of a file, or those of a workbook. Each must be read before the next is taken."""
     if stream.head.startswith(b"PK\x03\x04"):
         with stream.seekable() as data:
-            yield from workbook_tables(data)
+            yield from binary.workbook_tables(data)
     elif stream.head.startswith(b"PAR1\x15"):
         with stream.seekable() as data:
-            yield parquet_table(data)
-    elif is_oracle(stream):
-        yield oracle_table(stream)
+            yield binary.parquet_table(data)
+    elif binary.is_oracle(stream):
+        yield binary.oracle_table(stream)
     elif is_text(stream.head, encoding):
-        yield _text_table(Lines(stream, encoding), separator)
+        yield _text_table(Lines(stream, encoding), separator, numbered)
     else:
         raise InputError(
             "it is a binary file of an unknown format. Convert it to CSV, JSON Lines, Parquet, "
@@ -34,9 +32,12 @@ def open_tables(stream: Stream, separator: str | None, encoding: str | None) -> 
         )
 
 
-def _text_table(lines: Lines, separator: str | None) -> Table:
-    if separator in (None, " ", "\t"):
-        for recognise in (w3c_table, json_table, common_table, squid_table):
-            if table := recognise(lines):
-                return table
+def _text_table(lines: Lines, separator: str | None, numbered: bool) -> Table:
+    standard = (logs.w3c_table, logs.json_table, logs.common_table, logs.squid_table)
+    # Who gives a separator, a header or a column's number has said that the file is a table.
+    free = not (separator or numbered or any(map(is_header, lines.head[:1])))
+    other = (partial(logs.json_table, prefixed=True), logs.server_table) * free
+    for recognise in standard + other if separator in (None, " ", "\t") else ():
+        if table := recognise(lines):
+            return table
     return delimited_table(lines, separator)

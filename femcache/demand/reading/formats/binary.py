@@ -17,17 +17,11 @@ from numpy.typing import NDArray
 from femcache.demand.reading.evidence import is_known
 from femcache.demand.reading.formats.grid import NoRows, Row, grid_table
 from femcache.demand.reading.packing import Stream
-from femcache.demand.reading.table import (
-    CHUNK_CELLS,
-    SAMPLE_ROWS,
-    Chunk,
-    Fault,
-    Table,
-    require_room,
-)
+from femcache.demand.reading.table import SAMPLE_ROWS, Chunk, Fault, Table, require_room
 from femcache.demand.reading.values import as_texts, clean
 from femcache.support.errors import InputError
 
+_CHUNK_CELLS = 240_000
 _RECORD = np.dtype([("time", "<u4"), ("id", "<u8"), ("size", "<u4"), ("next_access", "<i8")])
 _HEADER = list(_RECORD.names or ())
 _ALIASES = {"obj_id": "id", "content": "id", "obj_size": "size", "bytes": "size"}
@@ -54,7 +48,7 @@ def parquet_table(data: IO[bytes]) -> Table:
     def read(columns: Sequence[int]) -> Iterator[Chunk]:
         names = [header[column] for column in columns]
         wanted = list(dict.fromkeys(tops[name] for name in names))
-        rows = 4 * CHUNK_CELLS // len(names) + 1
+        rows = _CHUNK_CELLS // len(names) + 1
         with _explaining_parquet():
             for batch in file.iter_batches(rows, columns=wanted, use_threads=False):
                 flat = _flat(batch)

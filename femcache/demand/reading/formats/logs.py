@@ -1,20 +1,20 @@
-"""Servers' logs: the Common and Combined Log Formats, Squid's, W3C's, and JSON Lines.
+"""Servers' logs, with one request on a line: in a standard format, as JSON, or in any other way.
 
 A W3C log, as from IIS or CloudFront, names its columns in `#Fields:` lines. In JSON Lines, a nested
 key is a column named like `request.url`.
 """
 
-import functools
 import json
 import math
 import re
 from collections.abc import Callable, Iterator, Sequence
-from operator import itemgetter
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from femcache.demand.reading.evidence import are_urls, holds_content
+from femcache.demand.reading.formats.fields import COLUMNS, field, fields
 from femcache.demand.reading.formats.grid import NoRows
 from femcache.demand.reading.packing import Lines
 from femcache.demand.reading.table import Chunk, Fault, Table, transpose
@@ -24,48 +24,39 @@ from femcache.support.errors import InputError
 _QUOTED = r'(?:[^"\\]++|\\.)*+'
 # Servers put a site's name or a syslog header in front, and more fields behind. Old ones left
 # spaces and quotes in a URL as they came, so a request ends only where the status follows.
-_COMMON = re.compile(
-    rf"""
-    (?:(?P<site>.{{1,200}}?)\s)??  \s*+(?P<client>[^\s,]++)(?:,\s?[^\s,]++)*+
-    \s++(?P<ident>-|\S++(?=\s\S++\s\[))  \s++(?P<login>[^\[]{{1,100}}?)
-    \s++\[(?P<time>[^\]\ ]++(?:\ \w[^\]\ ]*+)*+(?:\ (?P<zone>[-+][\d:]++))?)\]
+_COMMON = re.compile(rf"""(?x)
+    (?:(?P<site>.{{1,200}}?)\s)??  \s*+(?P<ip>(?=\d++\.\d++\.\d++\.\d|[\da-f]{{4}}:|::))?+
+    (?P<client>[^\s,]++)(?:,\s?[^\s,]++)*+  (?(ip)(?:\s++[^\s.:\[]++){{0,4}}?)
+    \s++(?P<ident>-|\S++(?=\s\S++\s\[))  \s++(?![^\[]*\s-\s\S++\s\[)(?P<login>[^\[]{{1,100}}?)
+    \s++\[(?=\d|[^\]]*\d:\d)(?P<time>[^\]\ ]++(?:\ \w[^\]\ ]*+)*+(?:\ (?P<zone>[-+][\d:]++))?)\]
     \s++"(?:(?P<method>[A-Za-z_-]++)\ ++
             (?P<url>(?P<path>[^\ "?]*+(?:(?!\]\ ")[^?])*?)(?:\?[^\ "]*+(?:(?!\]\ ").)*?)?)
             (?:\ ++[A-Z]++/[\d.]++)?\ *+
          |{_QUOTED})"
     \s++"?(?P<status>\d{{3}}|-)"?(?!\S)  (?:\s++"?(?P<bytes>\d++|-)"?(?!\S))?
-    (?:\s++"(?P<referer>{_QUOTED})"\s++"(?P<agent>{_QUOTED}))?
-    """,
-    re.VERBOSE,
+""")
+_COMBINED = re.compile(
+    rf'{_COMMON.pattern}(?:\s++"(?P<referer>{_QUOTED})"\s++"(?P<agent>{_QUOTED}))?'
 )
 # The first ten are numbered as if spaces parted them.
 _COMMON_COLUMNS = "client ident login time zone url status bytes referer agent method path site"
 _STAMP = re.compile(r"(\d\d?/[A-Za-z]{3}/\d{4}):([01]\d|2[0-3]):([0-5]\d):([0-6]\d(?:\.\d+)?)(.*)")
-_SECONDS = {f":{second:02}": second for second in range(61)}
 
-_SQUID = re.compile(
-    r"""
+_SQUID = re.compile(r"""(?x)
     \s*+(?P<time>\d{9,13}(?:\.\d++)?)  \s++(?P<elapsed>-?\d++)  \s++(?P<client>\S++)
     \s++(?P<result>[A-Z_-]++/\d++)  \s++(?P<bytes>\d++|-)  \s++(?P<method>\S++)
     \s++(?P<url>\S++(?:\ \S++){0,20}?)  \s++(?P<login>\S++)  \s++(?P<peer>[A-Z0-9_-]++/\S*+)
     (?:\s++(?P<type>\S++))?
-    """,
-    re.VERBOSE,
-)
-_WEB_ALIASES = {
-    "size": "bytes",
-    "user": "client",
-    "ip": "client",
-    "host": "client",
-    "content": "url",
-}
+""")
+_WEB_ALIASES = {"size": "bytes", "content": "url"} | dict.fromkeys(("user", "ip", "host"), "client")
 
 _FIELDS = re.compile(r"#\s*fields[:\t]\s*(\S.*)", re.IGNORECASE)
 _DATE = re.compile(r"#\s*(?:start-)?date:\s*(\S+)", re.IGNORECASE)
 _CELL = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
-_PATHS, _QUERY = ("cs-uri-stem", "cs-uri-path"), "cs-uri-query"
 # Each other name, and the fields that it may stand for.
 _W3C_ALIASES = {
+    **dict.fromkeys(("url", "content"), ("cs-uri-stem", "cs-uri-path", "cs-uri", "cs-url")),
+    **{f"{path}?cs-uri-query": (path,) for path in ("cs-uri-stem", "cs-uri-path")},
     "size": ("sc-bytes", "bytes"),
     "bytes": ("sc-bytes",),
     "user": ("c-ip",),
@@ -74,94 +65,85 @@ _W3C_ALIASES = {
 }
 
 type Keys = tuple[str, ...]
+type Parser = Callable[[list[str], str], Sequence[str] | Fault]
+"""Gives the cells of some columns in a line."""
 
 # Numbers stay text, so that a long id keeps its digits.
 _decode = json.JSONDecoder(
     parse_int=str, parse_float=str, parse_constant=lambda _: None, strict=False
-).decode
+).raw_decode
 _DEEPEST = 8
-_JSON = re.compile(r'\s*(\[\s*[\[{]|\{\s*"|\[.*,.*\]\s*\n\s*\[)')
+_OBJECT = re.compile(r'\{\s*["}]')
+_JSON = re.compile(r'\s*(\[\s*[\[{]|\{\s*"|\[[^\[]*,[^\[]*\],?\s*\n\s*\[)')
 
 
-def common_table(lines: Lines) -> Table | None:
-    table = _table("Common Log Format", lines, _COMMON, _COMMON_COLUMNS.split())
-    if table is None:
-        return None
-    read, time = table.read, table.fixed["time"]
+def _table(name: str, lines: Lines, header: list[str], parse: Parser) -> Table:
+    def read(columns: Sequence[int]) -> Iterator[Chunk]:
+        row = partial(parse, [header[column] for column in columns])
+        return (Chunk.from_rows(list(map(row, block)), len(columns)) for block in lines.blocks)
 
-    def with_dates(columns: Sequence[int]) -> Iterator[Chunk]:
-        """Each line has a time of its own, and millions of them are too large to keep as text."""
-        for chunk in read(columns):
-            for index in np.flatnonzero(np.equal(columns, time)):
-                chunk.columns[index] = _dates(chunk.columns[index])
-            yield chunk
+    rows = map(partial(parse, header), lines.head)
+    sample = transpose((row for row in rows if not isinstance(row, Fault)), len(header))
+    return Table(name, header, sample, read, notes=lines.notes)
 
-    if 2 * sum(bool(_STAMP.fullmatch(text)) for text in table.sample[time]) > len(table.sample[0]):
-        table.read = with_dates
-    sites = {site.partition(":")[0] for site in table.sample[-1]}
-    if len(sites) > 1 and all(re.fullmatch(r"[\w.-]+\.[a-z]+", site) for site in sites):
-        table.notes.append(
-            "it logs several sites, whose equal paths count as one content. "
-            "To tell them apart, split the log by site."
-        )
-    return table
+
+def _web_table(name: str, lines: Lines, header: list[str], parse: Parser) -> Table | None:
+    """The table of a log, if at least a third of its first lines have a time and a URL."""
+    table, time = _table(name, lines, header, parse), header.index("time")
+    table.fixed, table.aliases = {"time": time, "content": header.index("url")}, _WEB_ALIASES
+    return table if 3 * sum(map(bool, table.sample[time])) >= len(lines.head) > 0 else None
+
+
+def _groups(pattern: re.Pattern[str], names: list[str], line: str) -> list[str] | Fault:
+    return [got[name] or "" for name in names] if (got := pattern.match(line)) else _fault(line)
 
 
 def squid_table(lines: Lines) -> Table | None:
-    return _table("Squid log", lines, _SQUID, list(_SQUID.groupindex))
+    return _web_table("Squid log", lines, list(_SQUID.groupindex), partial(_groups, _SQUID))
 
 
-def _table(name: str, lines: Lines, pattern: re.Pattern[str], header: list[str]) -> Table | None:
-    """The table of a log, if the pattern fits at least a third of its first lines."""
-    matches = list(filter(None, map(pattern.match, lines.head)))
-    if not matches or 3 * len(matches) < len(lines.head):
+def server_table(lines: Lines) -> Table | None:
+    return _web_table(
+        "server log", lines, COLUMNS, lambda names, line: fields(names, line) or _fault(line)
+    )
+
+
+def _common(names: list[str], line: str) -> list[str] | Fault:
+    return _groups(_COMBINED if "referer" in names or "agent" in names else _COMMON, names, line)
+
+
+def common_table(lines: Lines) -> Table | None:
+    table = _web_table("Common Log Format", lines, _COMMON_COLUMNS.split(), _common)
+    if table is None:
         return None
-
-    def read(columns: Sequence[int]) -> Iterator[Chunk]:
-        groups = [pattern.groupindex[header[column]] for column in columns]
-        for block in lines.blocks:
-            rows: list[Sequence[str] | Fault] = [
-                match.group(*groups, 0) if (match := pattern.match(line)) else _fault(line)
-                for line in block
-            ]
-            chunk = Chunk.from_rows(rows, len(groups) + 1)
-            chunk.columns.pop()
-            for cells in chunk.columns:
-                cells[np.equal(cells, None)] = ""  # type: ignore[call-overload]
-            yield chunk
-
-    sample = transpose(([match[key] or "" for key in header] for match in matches), len(header))
-    fixed = {"time": header.index("time"), "content": header.index("url")}
-    return Table(name, header, sample, read, 0, fixed, _WEB_ALIASES, notes=lines.notes)
+    stamps = table.sample[time := table.fixed["time"]]
+    if 2 * sum(bool(_STAMP.fullmatch(text)) for text in stamps) > len(stamps):
+        table.read = partial(_with_dates, table.read, time)
+    return table
 
 
 def _fault(line: str) -> Fault:
     return Fault.UNREADABLE if line.strip() and not line.startswith("#") else Fault.BLANK
 
 
-def _dates(texts: NDArray[np.object_]) -> NDArray[np.datetime64]:
-    import pandas as pd
+def _with_dates(read: Callable[..., Any], time: int, columns: Sequence[int]) -> Iterator[Chunk]:
+    """Each line has a time of its own, and millions of them are too large to keep as text."""
+    for chunk in read(columns):
+        for index in np.flatnonzero(np.equal(columns, time)):
+            seconds = np.fromiter(map(_seconds, chunk.columns[index]), float)
+            chunk.columns[index] = np.rint(1e6 * seconds).astype("datetime64[us]")
+        yield chunk
 
-    codes, distinct = pd.factorize(texts)
-    seconds = np.fromiter(map(_seconds, distinct), float, len(distinct))
-    return np.rint(1e6 * seconds).astype("datetime64[us]")[codes]
 
-
+@lru_cache(maxsize=4096)
 def _seconds(text: str) -> float:
-    if text[11:12] == ":" and text[17:20] in _SECONDS:  # the usual widths
-        return _moment(f"{text[:17]}:00{text[20:]}") + _SECONDS[text[17:20]]
-    return _moment(text)
-
-
-@functools.lru_cache(maxsize=4096)
-def _moment(text: str) -> float:
     if not (match := _STAMP.fullmatch(text)):
         return math.nan
     day, hour, minute, second, zone = match.groups()
     return _midnight(day, zone) + 3600 * int(hour) + 60 * int(minute) + float(second)
 
 
-@functools.lru_cache(maxsize=4096)
+@lru_cache(maxsize=4096)
 def _midnight(day: str, zone: str) -> float:
     texts = np.array([f"{day}:00:00:00{zone}"], TEXT)
     return float(written_times(texts, "dmy").values[0])
@@ -174,53 +156,37 @@ def w3c_table(lines: Lines) -> Table | None:
     header = list(dict.fromkeys(name for match in directives for name in match[1].split()))
     if "time" in header and "date" not in header and any(map(_DATE.match, lines.head)):
         header.append("date")
-    path = next((name for name in _PATHS if name in header), "")
-    if path and _QUERY in header:
-        header.append(f"{path}?{_QUERY}")
-    names = (f"{path}?{_QUERY}", "cs-uri", path, "cs-url")
-    aliases = {
-        alias: name
-        for alias, fields in (_W3C_ALIASES | {"url": names, "content": names}).items()
-        for name in reversed(fields)
-        if name in header
-    }
-
-    def read(columns: Sequence[int]) -> Iterator[Chunk]:
-        row = _Reader([header[column] for column in columns])
-        for block in lines.blocks:
-            yield Chunk.from_rows(list(map(row, block)), len(columns))
-
-    rows = list(map(_Reader(header, whole=False), lines.head))
-    if all(row is Fault.BLANK for row in rows):
+    if all(_fault(line) is Fault.BLANK for line in lines.head):
         raise NoRows("it has a header but no rows. Export it again with its data.")
-    sample = transpose((row for row in rows if not isinstance(row, Fault)), len(header))
-    fixed = {"content": header.index(aliases["url"])} if "url" in aliases else {}
+    reader = _Reader(header)
+    table = _table("W3C extended log", lines, header, reader)
+    reader.width, reader.date = 0, ""  # it starts again from the top
+    for alias, names in _W3C_ALIASES.items():
+        if known := [name for name in names if name in header]:
+            table.aliases[alias] = known[0]
+    if "url" in table.aliases:
+        table.fixed["content"] = header.index(table.aliases["url"])
     if {"date", "time"} <= {*header}:
-        fixed |= {"time": header.index("date"), "clock": header.index("time")}
-    for name, cells in zip(header, sample, strict=True):
-        if path and name.lower() in ("cs-host", "cs(host)") and len(set(cells) - {"-"}) > 1:
-            lines.notes.append(
-                f"{name} has several sites, whose equal paths count as one content. "
-                "To tell them apart, split the log by site."
-            )
-    return Table("W3C extended log", header, sample, read, 0, fixed, aliases, notes=lines.notes)
+        table.fixed |= {"time": header.index("date"), "clock": header.index("time")}
+    return table
 
 
 class _Reader:
     """Gives the wanted cells of each line. A server may change its fields within a file."""
 
-    def __init__(self, wanted: list[str], whole: bool = True) -> None:
-        self.wanted, self.whole = wanted, whole
-        self.width, self.needed, self.date = 0, 0, ""
-        self.getters: list[Callable[[list[str]], str]] = []
+    def __init__(self, header: list[str]) -> None:
+        self.header, self.width, self.date = header, 0, ""
+        self.place: dict[str, int] = {}
 
-    def __call__(self, line: str) -> Sequence[str] | Fault:
+    def __call__(self, names: list[str], line: str) -> Sequence[str] | Fault:
         if line.startswith("#") or not line.strip():
             if match := _FIELDS.match(line):
-                self._follow(match[1].split())
+                self.place = {"date": -2} | {name: at for at, name in enumerate(match[1].split())}
+                self.width = len(match[1].split())
             elif match := _DATE.match(line):
                 self.date = match[1]
             return Fault.BLANK
+        places = [self.place.get(name, -1) for name in names]
         tabs = "\t" in line
         cells = line.split("\t") if tabs else line.split()
         if len(cells) < self.width and tabs:
@@ -229,84 +195,71 @@ class _Reader:
             quoted = [bare or text.replace('""', '"') for text, bare in _CELL.findall(line)]
             cells = quoted if len(quoted) == self.width or len(cells) != self.width else cells
         if len(cells) < self.width:
-            # The last cell of a cut line may be cut too.
-            if self.whole and len(cells) <= self.needed:
+            # The last cell of a cut line may be cut too. The sample takes what there is.
+            if names is not self.header and len(cells) <= max(places) + 1:
                 return Fault.UNREADABLE
             cells += [""] * (self.width - len(cells))
         elif not self.width or (len(cells) > self.width and not tabs):
             return Fault.UNREADABLE
-        return [get(cells) for get in self.getters]
-
-    def _follow(self, fields: list[str]) -> None:
-        place = {name: index for index, name in enumerate(fields)}
-        used = [place.get(part, -1) for name in self.wanted for part in name.split("?")]
-        self.width, self.needed = len(fields), max(used) + 1
-        self.getters = [self._getter(name, place) for name in self.wanted]
-
-    def _getter(self, name: str, place: dict[str, int]) -> Callable[[list[str]], str]:
-        path, _, query = name.partition("?")
-        if path not in place:
-            return lambda _: self.date if name == "date" else ""
-        if path not in (*_PATHS, "cs-uri"):
-            return itemgetter(place[path])
-        stem, rest = place[path], place.get(query)
-
-        def url(cells: list[str]) -> str:
-            if cells[stem] == "-":
-                return ""
-            if rest is None or cells[rest] in ("-", ""):
-                return cells[stem]
-            return f"{cells[stem]}?{cells[rest].removeprefix('?')}"
-
-        return url
+        cells += [self.date, ""]  # for the fields that this part of the file lacks
+        return [cells[place] for place in places]
 
 
-def json_table(lines: Lines) -> Table | None:
-    records = [record for record in map(_record, lines.head) if isinstance(record, dict)]
-    if not records or 3 * len(records) < len(lines.head) or _is_document(records):
+def json_table(lines: Lines, prefixed: bool = False, timed: bool = False) -> Table | None:
+    """With `prefixed`, other text may come before an object. With `timed`, that gives the time."""
+    record = partial(_record, prefixed=prefixed, timed=timed)
+    records = [each for each in map(record, lines.head) if isinstance(each, dict)]
+    document = len(records) == 1 and _is_document(records[0])
+    if not records or 3 * len(records) < len(lines.head) or document:
         if _JSON.match("\n".join(lines.head[:2])):
             raise InputError(
                 "it looks like JSON, but not like JSON Lines. Put one object on each line, "
                 "as jq -c '.[]' does for a list."
             )
         return None
-    columns = list(dict.fromkeys(keys for record in records for keys in _leaves(record)))
-    if not columns:
+    columns = {_text(".".join(keys)): keys for each in records for keys in _leaves(each)}
+    if not columns and not prefixed:
         raise InputError("its JSON objects hold no values. Put one request on each line.")
 
-    def read(wanted: Sequence[int]) -> Iterator[Chunk]:
-        paths = [columns[column] for column in wanted]
-        for block in lines.blocks:
-            rows: list[Sequence[str] | Fault] = [
-                record if isinstance(record, Fault) else [_cell(record, keys) for keys in paths]
-                for record in map(_record, block)
-            ]
-            yield Chunk.from_rows(rows, len(paths))
+    def parse(names: list[str], line: str) -> list[str] | Fault:
+        each = record(line)
+        return each if isinstance(each, Fault) else [_cell(each, columns[name]) for name in names]
 
-    header = [_text(".".join(keys)) for keys in columns]
-    rows = ([_cell(record, keys) for keys in columns] for record in records)
-    return Table("JSON Lines", header, transpose(rows, len(header)), read, notes=lines.notes)
-
-
-def _is_document(records: list[dict[str, Any]]) -> bool:
-    """Whether one object holds all the rows, in lists or by their numbers."""
-    items = records[0].values()
-    nested = any(
-        isinstance(item, list) or (isinstance(item, dict) and "0" in item) for item in items
+    table = _table("JSON Lines", lines, list(columns), parse)
+    if not prefixed or timed:
+        return table
+    prefixes = [_OBJECT.split(line)[0] for line in lines.head]
+    requests = sum(bool(fields(["url"], prefix)) for prefix in prefixes)
+    if 2 * requests > len(records) or not any(map(holds_content, columns, table.sample)):
+        return None  # the object is a mere field of the line
+    stamped = any(field("time", f"{prefix}\0") for prefix in prefixes)
+    return (
+        json_table(lines, True, True)
+        if stamped and not {"date", "unix"} & {*table.kinds}
+        else table
     )
-    return len(records) == 1 and nested
 
 
-def _record(line: str) -> dict[str, Any] | Fault:
-    # A list with an object on each line is as good.
-    line = line.strip().removeprefix("[").removesuffix(",").removesuffix("]")
-    if not line:
+def _is_document(record: dict[str, Any]) -> bool:
+    """Whether one object holds all the rows: by their numbers, in a list, or column by column."""
+    lists = [item for item in record.values() if item and isinstance(item, list)]
+    if any(isinstance(item, dict) and "0" in item for item in record.values()):
+        return True
+    is_request = any(are_urls([_cell(record, keys)]) for keys in _leaves(record))
+    return any(isinstance(item[0], dict | list) or not is_request for item in lists)
+
+
+def _record(line: str, prefixed: bool, timed: bool) -> dict[str, Any] | Fault:
+    if not line.strip(" \t\r[],"):  # a list with an object on each line is as good
         return Fault.BLANK
+    start = found.start() if (found := _OBJECT.search(line)) else 0
     try:
-        record = _decode(line)
+        record, end = _decode(line, start)
     except (ValueError, RecursionError):
         return Fault.UNREADABLE
-    return record if isinstance(record, dict) else Fault.UNREADABLE
+    if not found or "{" in line[end:] or (not prefixed and line[:start].strip(" \t[")):
+        return Fault.UNREADABLE
+    return {"time": field("time", line[:start] + "\0")} | record if timed else record
 
 
 def _leaves(record: dict[str, Any], above: Keys = ()) -> Iterator[Keys]:
