@@ -305,9 +305,8 @@ class _Reader:
             values[column.values == "-"] = 0  # a reply without a body
         sizes = values[column.codes]
         unreadable = ~((sizes >= 0) & (sizes <= LARGEST_COUNT))
-        self.drop(
-            "unreadable size", unreadable, "size", "A size is a number, 0 or more; see --size."
-        )
+        fix = "A size is a number, 0 or more; see --size."
+        self.drop("unreadable size", unreadable, "size", fix)
         return sizes
 
     def counts(self) -> NDArray[np.float64]:

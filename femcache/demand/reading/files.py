@@ -104,13 +104,8 @@ def _roles(table: Table, first: Cells | None, options: Options) -> Roles:
     roles = find_roles(table, options.choices, options.cumulative)
     own, others = set(table.header or ()), set(model.header or ())
     nested = table.format == "JSON Lines" or own <= others or others <= own
-    alike = (
-        table.fixed
-        or model.fixed
-        or roles.series
-        or options.choices["content"] is not None
-        or (nested and roles.labels(table) == first.roles.labels(model))
-    )
+    known = table.fixed or model.fixed or roles.series or options.choices["content"] is not None
+    alike = known or (nested and roles.labels(table) == first.roles.labels(model))
     if not alike or ({*roles.columns} ^ {*first.roles.columns}) - {"clock", "query"}:
         raise InputError(
             f"its columns ({_listed(table)}) differ from those of {first.name} ({_listed(model)}). "

@@ -268,10 +268,9 @@ class Lines:
         self.blocks = chain([first], rest)
         self.head: list[str] = []
         size = 0
-        for line in first:
-            if line.strip():
-                self.head.append(line)
-                size += len(line)
+        for line in filter(str.strip, first):
+            self.head.append(line)
+            size += len(line)
             if len(self.head) >= (SAMPLE_ROWS if size < _SAMPLE_CHARACTERS else 20):
                 break
 
@@ -293,8 +292,9 @@ class Lines:
                 )
                 decoder.errors = "femcache-1252"
                 text = decoder.decode(data, final=not data)
-            # Files that were joined have a byte-order mark each.
-            yield newlines.decode(text, final=not data).replace("\ufeff", "").replace("\0", "")
+            # Files that were joined have a byte-order mark each, and a console's have colours.
+            text = newlines.decode(text, final=not data).replace("\ufeff", "").replace("\0", "")
+            yield re.sub(r"\x1b\[[\d;]*m", "", text) if "\x1b" in text else text
 
     @staticmethod
     def _split(texts: Iterator[str]) -> Iterator[list[str]]:

@@ -27,6 +27,10 @@ class Fault(IntEnum):
     HEADER = 4
     TOTAL = 5
 
+    @classmethod
+    def of(cls, line: str) -> "Fault":
+        return cls.UNREADABLE if line.strip() and not line.startswith("#") else cls.BLANK
+
 
 class Chunk(NamedTuple):
     columns: list[NDArray[Any]]

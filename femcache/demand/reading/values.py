@@ -66,10 +66,8 @@ def parse_numbers(texts: NDArray[Any], decimal: str | None, likely: str | None) 
         np.fromiter((_number(text, mark) for text in others), float, len(others)) for mark in ".,"
     )
     if decimal is None:
-        only_point, only_comma = (
-            np.isnan(comma) > np.isnan(point),
-            np.isnan(point) > np.isnan(comma),
-        )
+        only_point = np.isnan(comma) > np.isnan(point)
+        only_comma = np.isnan(point) > np.isnan(comma)
         doubtful = (point < comma) | (point > comma)
         if only_point.any() != only_comma.any():
             decimal = "." if only_point.any() else ","

@@ -88,6 +88,7 @@ def test_prefixes_and_extra_fields_change_nothing(read, kind, rows, prefix):
         'Started GET "/a?b=1" for 192.0.2.1 at 2024-03-14 10:00:02 +0100',
         'INFO 2024-03-14 09:00:02,000 192.0.2.1:5000 - "GET /a?b=1 HTTP/1.1" 200 OK',
         '1710406802.000 192.0.2.1 "GET /a?b=1 HTTP/1.1" 200 {"url": "/posted"}',
+        '192.0.2.1 - - [14/Mar/2024 09:00:02] "\x1b[36mGET /a?b=1 HTTP/1.1\x1b[0m" 304 -',
         "Thu Mar 14 09:00:02 UTC 2024 GET /a?b=1 304",
     ],
 )

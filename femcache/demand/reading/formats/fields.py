@@ -3,6 +3,7 @@
 import re
 
 from femcache.demand.reading.evidence import METHOD
+from femcache.demand.reading.table import Fault
 
 _URLS = (
     r'(?<![^ =])"[A-Z]{3,} (?P<url>[^\s"](?:(?!" ).)*?) HTTP/[\d.]+ *"(?![,;|\t])',
@@ -47,10 +48,10 @@ _HEADERS = re.compile(r"\{[^{}\0]*\}")  # as HAProxy captures them; they may hol
 COLUMNS = ["time", "client", "method", "url", "path", "status", "bytes", "site"]
 
 
-def fields(names: list[str], line: str) -> list[str] | None:
-    """Some of `COLUMNS`, or None if the line has no request."""
+def fields(names: list[str], line: str) -> list[str] | Fault:
+    """Some of `COLUMNS`, if the line has a request."""
     if not (request := _search("url", line)):
-        return None
+        return Fault.of(line)
     rest = _HEADERS.sub("", f"{line[: request.start('url')]}\0{line[request.end('url') :]}")
     known = {"url": request["url"], "path": request["url"].partition("?")[0]}
     return [known[name] if name in known else field(name, rest) for name in names]

@@ -41,6 +41,7 @@ _COMBINED = re.compile(
 # The first ten are numbered as if spaces parted them.
 _COMMON_COLUMNS = "client ident login time zone url status bytes referer agent method path site"
 _STAMP = re.compile(r"(\d\d?/[A-Za-z]{3}/\d{4}):([01]\d|2[0-3]):([0-5]\d):([0-6]\d(?:\.\d+)?)(.*)")
+_SECONDS = {f":{second:02}": second for second in range(61)}
 
 _SQUID = re.compile(r"""(?x)
     \s*+(?P<time>\d{9,13}(?:\.\d++)?)  \s++(?P<elapsed>-?\d++)  \s++(?P<client>\S++)
@@ -94,22 +95,20 @@ def _web_table(name: str, lines: Lines, header: list[str], parse: Parser) -> Tab
     return table if 3 * sum(map(bool, table.sample[time])) >= len(lines.head) > 0 else None
 
 
-def _groups(pattern: re.Pattern[str], names: list[str], line: str) -> list[str] | Fault:
-    return [got[name] or "" for name in names] if (got := pattern.match(line)) else _fault(line)
-
-
 def squid_table(lines: Lines) -> Table | None:
-    return _web_table("Squid log", lines, list(_SQUID.groupindex), partial(_groups, _SQUID))
+    def parse(names: list[str], line: str) -> list[str] | Fault:
+        return [m[name] or "" for name in names] if (m := _SQUID.match(line)) else Fault.of(line)
+
+    return _web_table("Squid log", lines, list(_SQUID.groupindex), parse)
 
 
 def server_table(lines: Lines) -> Table | None:
-    return _web_table(
-        "server log", lines, COLUMNS, lambda names, line: fields(names, line) or _fault(line)
-    )
+    return _web_table("server log", lines, COLUMNS, fields)
 
 
 def _common(names: list[str], line: str) -> list[str] | Fault:
-    return _groups(_COMBINED if "referer" in names or "agent" in names else _COMMON, names, line)
+    got = (_COMBINED if "referer" in names or "agent" in names else _COMMON).match(line)
+    return [got[name] or "" for name in names] if got else Fault.of(line)
 
 
 def common_table(lines: Lines) -> Table | None:
@@ -122,10 +121,6 @@ def common_table(lines: Lines) -> Table | None:
     return table
 
 
-def _fault(line: str) -> Fault:
-    return Fault.UNREADABLE if line.strip() and not line.startswith("#") else Fault.BLANK
-
-
 def _with_dates(read: Callable[..., Any], time: int, columns: Sequence[int]) -> Iterator[Chunk]:
     """Each line has a time of its own, and millions of them are too large to keep as text."""
     for chunk in read(columns):
@@ -135,8 +130,14 @@ def _with_dates(read: Callable[..., Any], time: int, columns: Sequence[int]) -> 
         yield chunk
 
 
-@lru_cache(maxsize=4096)
 def _seconds(text: str) -> float:
+    if text[11:12] == ":" and text[17:20] in _SECONDS:  # the usual widths
+        return _moment(f"{text[:17]}:00{text[20:]}") + _SECONDS[text[17:20]]
+    return _moment(text)
+
+
+@lru_cache(maxsize=4096)
+def _moment(text: str) -> float:
     if not (match := _STAMP.fullmatch(text)):
         return math.nan
     day, hour, minute, second, zone = match.groups()
@@ -156,7 +157,7 @@ def w3c_table(lines: Lines) -> Table | None:
     header = list(dict.fromkeys(name for match in directives for name in match[1].split()))
     if "time" in header and "date" not in header and any(map(_DATE.match, lines.head)):
         header.append("date")
-    if all(_fault(line) is Fault.BLANK for line in lines.head):
+    if all(Fault.of(line) is Fault.BLANK for line in lines.head):
         raise NoRows("it has a header but no rows. Export it again with its data.")
     reader = _Reader(header)
     table = _table("W3C extended log", lines, header, reader)
@@ -229,7 +230,7 @@ def json_table(lines: Lines, prefixed: bool = False, timed: bool = False) -> Tab
     if not prefixed or timed:
         return table
     prefixes = [_OBJECT.split(line)[0] for line in lines.head]
-    requests = sum(bool(fields(["url"], prefix)) for prefix in prefixes)
+    requests = sum(fields([], prefix) == [] for prefix in prefixes)
     if 2 * requests > len(records) or not any(map(holds_content, columns, table.sample)):
         return None  # the object is a mere field of the line
     stamped = any(field("time", f"{prefix}\0") for prefix in prefixes)
