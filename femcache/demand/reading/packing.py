@@ -265,7 +265,7 @@ class Lines:
             first += block
             if len(first) >= 20:
                 break
-        self.blocks = chain([first], rest)
+        self.blocks: Iterator[list[str]] = chain([first], rest)
         self.head: list[str] = []
         size = 0
         for line in filter(str.strip, first):

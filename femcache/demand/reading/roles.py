@@ -69,23 +69,23 @@ class Search:
             return False
         return self.kinds[time] == "date" and evidence.are_days(self.sample[time])
 
-    def is_table(self, content: int) -> bool:
-        """Whether rows share their times, yet no content has two rows at one time."""
+    def is_table(self, *columns: int) -> bool:
+        """Whether rows share their times, if any, yet no two at one time agree in the columns."""
         if (time := self.found["time"]) is None:
-            return False
-        clock, rows = self.found.get("clock"), self.keys(time, content)
+            return len(set(rows := self.keys(*columns))) == len(rows)
+        clock, rows = self.found.get("clock"), self.keys(time, *columns)
         coarse = self.is_daily() or evidence.are_coarse(self.sample[clock or time])
         return coarse and len(set(rows)) == len(rows)
 
-    def is_log(self) -> bool:
-        """Whether rows are single requests: they have a method or a status, and are no periods."""
+    def is_log(self, content: int) -> bool:
+        """Whether rows are single requests: they have a method or a status, and are no totals."""
         replies = self.named(self.free, r".*(status|code|response)")
         signs = self.where(replies, partial(evidence.mostly, r"[1-5]\d\d"))
         signs += self.where(self.free, partial(evidence.mostly, rf"({evidence.METHOD})( .*)?"))
-        if not signs or (time := self.found["time"]) is None or self.is_daily():
-            return False
-        cells = self.sample[steps := self.found["clock"] or time]
-        return not (evidence.are_coarse(cells) and evidence.are_periods(cells, self.kinds[steps]))
+        time = self.of_kind([] if (at := self.found["time"]) is None else [at], "date", "unix")
+        moments = [evidence.moments(self.sample[each], self.kinds[each]) for each in time]
+        totals = not np.nansum(np.mod(moments, 60)) and self.is_table(content, *signs)
+        return bool(signs) and not totals
 
     def note(self, message: str) -> None:
         self.table.notes.append(message)
@@ -159,7 +159,7 @@ def _by_elimination(search: Search) -> int | None:
     if len(left) != 1:
         return None
     cells = search.sample[left[0]]
-    table = counted or (paired and search.is_table(left[0]))
+    table = counted or (paired and search.found["time"] is not None and search.is_table(left[0]))
     sure = table or len(urls) == len(candidates) == 1
     if not sure and (evidence.are_few(cells) or evidence.number_the_rows(cells)):
         return None
@@ -280,15 +280,16 @@ def guess_count(search: Search, cumulative: bool) -> int | None:
     table, free, content = search.table, search.free, search.found["content"]
     if table.fixed or content is None:
         return None
+    table_like = search.found["time"] is not None and search.is_table(content)
     # Who names the time and the content has named all that they want, and a log has no counts.
-    literal = not cumulative and ({"time", "content"} <= search.given or search.is_log())
+    literal = not cumulative and ({"time", "content"} <= search.given or search.is_log(content))
     named = search.named(free, evidence.COUNT)
     if not cumulative and search.named(free, evidence.OF_REQUEST):  # serial numbers count nothing
         named = [at for at in named if not evidence.number_the_rows(search.sample[at])]
     if named and not literal:
         # Beside a client or a status, hits may be those that the cache has had.
         in_log = search.named(named, "hits") and search.named(free, evidence.OF_REQUEST)
-        if len(named) > 1 or (in_log and not search.is_table(content)):
+        if len(named) > 1 or (in_log and not table_like):
             raise search.ask("count", "--count", ", or --count none if each row is a request")
         return named[0]
     likely = search.where(search.named(free, evidence.COUNT_LIKE), evidence.exceed_one)
@@ -297,7 +298,7 @@ def guess_count(search: Search, cumulative: bool) -> int | None:
     if not (doubtful := named or likely or lone or unused):
         return None
     name = table.label(doubtful[0])
-    if lone and search.is_table(content):
+    if lone and table_like:
         search.note(f"took column {name} for the counts. If rows are requests, give --count none.")
         return lone[0]
     cells = search.sample[content]
@@ -314,10 +315,9 @@ def guess_count(search: Search, cumulative: bool) -> int | None:
 
 def _unused_numbers(search: Search, content: int) -> list[int]:
     """The columns that may be counts, if no row repeats the words of another, as in a table."""
-    rows = search.keys(content, *search.of_kind(search.free, "text"))
-    listed = search.found["time"] is None and len(set(rows)) == len(rows)
     numbers = search.unnamed(search.of_kind(search.free, "number"), evidence.ROLE)
-    return search.where(numbers, evidence.exceed_one) if listed or search.is_table(content) else []
+    listed = search.is_table(content, *search.of_kind(search.free, "text"))
+    return search.where(numbers, evidence.exceed_one) if listed else []
 
 
 def _lone_number(search: Search) -> list[int]:

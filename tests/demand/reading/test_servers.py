@@ -98,6 +98,15 @@ def test_other_servers(read, text):
     assert (ids(demand), demand.time.tolist()) == (["/a?b=1"], [moment])
 
 
+@pytest.mark.parametrize("kind", ["combined", "haproxy", "json"])
+def test_docker_wraps_each_line(read, kind):
+    request = Request(10**9, 1, 5, "::ffff:192.0.2.1")
+    record = {"log": line(kind, request) + "\n", "stream": "stdout", "time": "2024-03-14T09:00:02Z"}
+    demand = read(json.dumps(record, separators=(",", ":")), user="client")
+    assert (demand.ids, demand.time.tolist()) == ((request.url,), [request.time])
+    assert demand.users[0].endswith("192.0.2.1")
+
+
 def test_a_size_that_is_in_doubt_is_not_guessed(read):
     with pytest.raises(InputError, match="unreadable size"):
         read('[2024-03-14T09:00:02Z] "GET /a HTTP/1.1" 200 - 0 774 5 4 "-"\n', size="bytes")
@@ -162,3 +171,4 @@ def test_a_log_of_single_requests_has_no_counts_unless_asked(read, write, sign):
     assert read(write(log), count="requests").requests == 19
     days = {"time": ["2024-03-14", "2024-03-14", "2024-03-15", "2024-03-15"]}
     assert read(write(log | days)).requests == 19
+    assert read(write(log | {"time": TIMES[:1] * 4, "url": ["/a", "/b"] * 2})).requests == 4

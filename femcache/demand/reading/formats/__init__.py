@@ -33,6 +33,8 @@ def open_tables(
 
 
 def _text_table(lines: Lines, separator: str | None, numbered: bool) -> Table:
+    if all(line.startswith('{"log":') and '"stream":"std' in line for line in lines.head[:1]):
+        lines.head, lines.blocks = logs.unwrapped(lines.head), map(logs.unwrapped, lines.blocks)
     standard = (logs.w3c_table, logs.json_table, logs.common_table, logs.squid_table)
     # Who gives a separator, a header or a column's number has said that the file is a table.
     free = not (separator or numbered or any(map(is_header, lines.head[:1])))

@@ -30,8 +30,8 @@ _FIELDS = {
         rf"\b({_DAY}) ({_CLOCK})",
     ),
     "client": (
-        rf'\b(?i:client|client_ip|remote_addr|for|fwd)[=: ]+"?({_ADDRESS})(?![\w.])',
-        rf"(?<![\w./])({_ADDRESS})(?![\w.]| [\w.-]+(?:\[\d+\])?: )",  # not syslog's sender
+        rf'\b(?i:client|client_ip|remote_addr|for|fwd)[=: ]+"?({_ADDRESS})(?![\w.]|:\d+\.)',
+        rf"(?<![\w./])({_ADDRESS})(?![\w.]|:\d+\.| [\w.-]+(?:\[\d+\])?: )",  # not syslog's sender
     ),
     "method": (r'\b([A-Z]{3,})"? +(?:https? \S+ )?"?\0', rf"\b({METHOD})\b"),
     "status": (r'\bstatus[=: ]+"?(\d{3})\b', _REPLY, r"(?<!\S)([1-5]\d\d)(?![^\s)]| bytes| ms)"),

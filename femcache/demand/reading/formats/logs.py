@@ -22,8 +22,8 @@ from femcache.demand.reading.times import TEXT, written_times
 from femcache.support.errors import InputError
 
 _QUOTED = r'(?:[^"\\]++|\\.)*+'
-# Servers put a site's name or a syslog header in front, and more fields behind. Old ones left
-# spaces and quotes in a URL as they came, so a request ends only where the status follows.
+# Servers put a site's name or a syslog header in front, and more fields after the address and at
+# the end. Old ones left spaces and quotes in a URL, so a request ends only before a status.
 _COMMON = re.compile(rf"""(?x)
     (?:(?P<site>.{{1,200}}?)\s)??  \s*+(?P<ip>(?=\d++\.\d++\.\d++\.\d|[\da-f]{{4}}:|::))?+
     (?P<client>[^\s,]++)(?:,\s?[^\s,]++)*+  (?(ip)(?:\s++[^\s.:\[]++){{0,4}}?)
@@ -66,8 +66,7 @@ _W3C_ALIASES = {
 }
 
 type Keys = tuple[str, ...]
-type Parser = Callable[[list[str], str], Sequence[str] | Fault]
-"""Gives the cells of some columns in a line."""
+type Parser = Callable[[list[str], str], Sequence[str] | Fault]  # some columns' cells in a line
 
 # Numbers stay text, so that a long id keeps its digits.
 _decode = json.JSONDecoder(
@@ -250,7 +249,7 @@ def _is_document(record: dict[str, Any]) -> bool:
     return any(isinstance(item[0], dict | list) or not is_request for item in lists)
 
 
-def _record(line: str, prefixed: bool, timed: bool) -> dict[str, Any] | Fault:
+def _record(line: str, prefixed: bool = False, timed: bool = False) -> dict[str, Any] | Fault:
     if not line.strip(" \t\r[],"):  # a list with an object on each line is as good
         return Fault.BLANK
     start = found.start() if (found := _OBJECT.search(line)) else 0
@@ -261,6 +260,11 @@ def _record(line: str, prefixed: bool, timed: bool) -> dict[str, Any] | Fault:
     if not found or "{" in line[end:] or (not prefixed and line[:start].strip(" \t[")):
         return Fault.UNREADABLE
     return {"time": field("time", line[:start] + "\0")} | record if timed else record
+
+
+def unwrapped(lines: list[str]) -> list[str]:
+    """The lines that Docker's json-file driver has wrapped in JSON."""
+    return [_cell(_record(line), ("log",)).rstrip("\r\n") or line for line in lines]
 
 
 def _leaves(record: dict[str, Any], above: Keys = ()) -> Iterator[Keys]:
