@@ -154,6 +154,10 @@ def test_the_query_is_part_of_the_id(read, write):
     assert read(write(log | {"query": ["red shoes", "hats", "gloves", "hats"]})).ids == ("/a",)
 
 
+def test_a_whole_url_is_preferred_to_its_path(read):
+    assert read("#Fields: time cs-uri-stem cs-uri\n12:00:00 /a /a?b=1\n").ids == ("/a?b=1",)
+
+
 @TABLES
 def test_several_sites_draw_a_warning_and_several_clients_do_not(read, write):
     log = {"time": TIMES, "url": ["/a", "/b"] * 2, "host": ["a.example", "b.example"] * 2}

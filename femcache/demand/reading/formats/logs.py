@@ -161,8 +161,9 @@ def w3c_table(lines: Lines) -> Table | None:
     reader = _Reader(header)
     table = _table("W3C extended log", lines, header, reader)
     reader.width, reader.date = 0, ""  # it starts again from the top
+    whole = "cs-uri" in header and "cs-uri-query" not in header  # then only it has the query
     for alias, names in _W3C_ALIASES.items():
-        if known := [name for name in names if name in header]:
+        if known := [name for name in names if name in header and not (whole and "uri-" in name)]:
             table.aliases[alias] = known[0]
     if "url" in table.aliases:
         table.fixed["content"] = header.index(table.aliases["url"])
