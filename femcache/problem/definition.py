@@ -12,7 +12,6 @@ where L(c) is the generator of the motion and ρ the discount (Lasry and Lions, 
 """
 
 import functools
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -126,8 +125,13 @@ class Problem:
         return {name: axis for name, axis in self.states.items() if isinstance(axis, Modes)}
 
     @property
+    def mode_values(self) -> tuple[float, ...]:
+        """The discrete axis's values, or none."""
+        return next((modes.values for modes in self.modes.values()), ())
+
+    @property
     def mode_count(self) -> int:
-        return math.prod(len(modes.values) for modes in self.modes.values())
+        return len(self.mode_values) or 1
 
     @property
     def affine(self) -> AffineAgent:

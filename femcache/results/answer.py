@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from itertools import islice
 from typing import Any
 
@@ -28,13 +28,17 @@ def caveat(summary: dict[str, Any]) -> str:
 
 def figures_of(summary: Mapping[str, Any]) -> list[str]:
     """The keys that describe the answer: the cost, where the axes end, and the mean controls."""
-    keys = [
+    keys = (
         key for key in summary if re.fullmatch(r"(?!part_)\w+_(mean|mean_final|std_final)", key)
-    ]
-    return [
-        "cost",
-        *(key for key in keys if key != "price_mean" or "price_residual" not in summary),
-    ]
+    )
+    priced = "price_residual" in summary  # then price_mean is a capacity's, and no control's
+    return ["cost", *(key for key in keys if not (priced and key == "price_mean"))]
+
+
+def shared_figures(rows: Collection[Mapping[str, Any]]) -> list[str]:
+    """Those, beside the cost, that all of a catalogue's contents have."""
+    first = figures_of(next(iter(rows), {}))[1:]
+    return [key for key in first if all(key in row for row in rows)]
 
 
 def cost_with_error(summary: dict[str, Any]) -> str:

@@ -9,13 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from femcache.problem.timeline import interpolate
-from femcache.results.format import (
-    ARRAYS,
-    MANIFEST,
-    OPTIONAL_ARRAYS,
-    Stored,
-    damaged,
-)
+from femcache.results.format import ARRAYS, MANIFEST, OPTIONAL_ARRAYS, Stored, damaged
 from femcache.results.grid import Grid, ModalGrid, ProductGrid, bracket
 from femcache.support.errors import InputError, suggest
 

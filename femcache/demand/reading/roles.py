@@ -82,10 +82,10 @@ class Search:
         replies = self.named(self.free, r".*(status|code|response)")
         signs = self.where(replies, partial(evidence.mostly, r"[1-5]\d\d"))
         signs += self.where(self.free, partial(evidence.mostly, rf"({evidence.METHOD})( .*)?"))
-        time = self.of_kind([] if (at := self.found["time"]) is None else [at], "date", "unix")
-        moments = [evidence.moments(self.sample[each], self.kinds[each]) for each in time]
-        totals = not np.nansum(np.mod(moments, 60)) and self.is_table(content, *signs)
-        return bool(signs) and not totals
+        time, seconds = self.found["time"], 0.0
+        if signs and time is not None and self.kinds[time] in ("date", "unix"):
+            seconds = np.nansum(evidence.moments(self.sample[time], self.kinds[time]) % 60)
+        return bool(signs and (seconds or not self.is_table(content, *signs)))
 
     def note(self, message: str) -> None:
         self.table.notes.append(message)

@@ -51,12 +51,8 @@ class Equation:
     def __init__(
         self, equations: Equations | GeneralEquations, method: Method, domain: Domain
     ) -> None:
-        problem, self._equations, self.domain, self.failed = (
-            equations.problem,
-            equations,
-            domain,
-            False,
-        )
+        self._equations, self.domain, self.failed = equations, domain, False
+        problem = equations.problem
         axes, self._noisy = problem.axes, list[str]()
         self.moves: list[Move] = [problem.controlled]
         if isinstance(equations, GeneralEquations):
@@ -64,10 +60,8 @@ class Equation:
             axes = structure.own_axes(axes.keys() - set(self.moves))
             self._noisy = [name for name in axes if name not in structure.own_volatilities]
         self.axes = {name: k for k, name in enumerate(axes) if name in self.moves}
-        self.cells, self.averaging = (
-            Interior(domain, problem),
-            Averaging(domain, self.axes.values()),
-        )
+        self.cells = Interior(domain, problem)
+        self.averaging = Averaging(domain, self.axes.values())
         walls = {name: Walls(domain, problem, name) for name in self.axes}
         self.walls = {name: points for name, points in walls.items() if points.weights.size}
         self._viscosities = {name: np.zeros(len(domain.local.points)) for name in self.axes}
@@ -75,7 +69,7 @@ class Equation:
         self._shares = self.averaging.volumes.sum(axis=1) / domain.total(self.averaging.volumes)
         self._spacings = domain.local.widths()[: domain.cells].T / domain.local.element.degree
 
-        self._modes = next((modes.values for modes in problem.modes.values()), ())
+        self._modes = problem.mode_values
         switches = [move for move in self.moves if not isinstance(move, str)]
         self._varying = VaryingTerms(domain, self.cells, self.walls, self._modes, switches)
         form = fixed_terms(domain, list(axes.values()))

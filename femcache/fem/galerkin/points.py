@@ -52,7 +52,7 @@ class Points:
         self.state = state_at(
             problem, local.positions(places, cells)[used], cells[used.nonzero()[0]]
         )
-        self._modes = next((modes.values for modes in problem.modes.values()), ())
+        self._modes = problem.mode_values
 
         slopes, inverses = local.element.gradients(places), np.linalg.inv(jacobians)
         self._factors: dict[str | None, Factors] = {None: [(local.element.basis(places), 1.0)]}

@@ -78,10 +78,8 @@ class GeneralLattice(DiscreteGame):
         super().__init__(problem, levels, scheme.unknowns, plan.method.resolution(problem))
         halves = np.insert(levels, np.arange(1, len(levels)), middles(levels))
         self._plan, self._total = plan, partial(total, comm)
-        self._stepper, self._lines = (
-            Stepper(scheme, halves, plan, poll),
-            Lines(scheme, self.equations),
-        )
+        self._stepper = Stepper(scheme, halves, plan, poll)
+        self._lines = Lines(scheme, self.equations)
         self._moved = [name for name in axes if name not in mild]
         self._noisy = [name for name in axes if name not in structure.own_volatilities]
         self._noise, self._noise_time = list[Propagator](), np.nan
@@ -306,11 +304,8 @@ class GeneralLattice(DiscreteGame):
 
         cost = policy.expected(paid, self.scheme.state)[None] + zero
         # At a kink some agents go up and some down, and each way has its own gradient.
-        opposed, drifts, rates = (
-            opposed_drifts(policy, facing, self.scheme.state, lines.outward),
-            [],
-            zero,
-        )
+        opposed = opposed_drifts(policy, facing, self.scheme.state, lines.outward)
+        drifts, rates = [], zero
         for name in self._moved:
             drift = np.empty((1 + (name in opposed), *zero.shape))
             drift[0], drift[1:] = moves[name], opposed.get(name, 0.0)
@@ -326,7 +321,7 @@ class GeneralLattice(DiscreteGame):
         return rates.max(), partial(heun_steps, change)
 
     def _switching(self, rates: dict[tuple[float, float], Array]) -> tuple[float, Advance]:
-        (values, _), shape = next(iter(self.problem.modes.values())), self.scheme.shape
+        values, shape = self.problem.mode_values, self.scheme.shape
         leaving, jumps = np.zeros(shape).reshape(-1, len(values)), []
         for switch, rate in rates.items():
             i, j = map(values.index, switch)

@@ -180,9 +180,8 @@ class Lines(dict[str, Line]):
             gap = np.subtract(above, below, out=above)
             gap *= (1 - wall) / 2
             corners[name] = self.corner(name, gap, floors[name] if floors else 0.0)
-        for modes in self._equations.problem.modes.values():
-            switches = (move for move in self.moves if not isinstance(move, str))
-            worths |= {switch: switch_worth(value, modes.values, switch) for switch in switches}
+        for switch in (move for move in self.moves if not isinstance(move, str)):
+            worths[switch] = switch_worth(value, self._equations.problem.mode_values, switch)
         outward = {name: line.outward for name, line in self.steered.items()}
         return best_policy(hamiltonian.at(worths, corners), outward)
 

@@ -11,13 +11,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from femcache.games.population.dynamics import (
-    count_steps,
-    draw_start,
-    draw_steady,
-    settle,
-    walk,
-)
+from femcache.games.population.dynamics import count_steps, draw_start, draw_steady, settle, walk
 from femcache.games.population.motion import Frame, Policy, frame_times, run_mean
 from femcache.games.population.policies import exported
 from femcache.models import Array, Mean, State

@@ -10,7 +10,7 @@ from numpy.random import Generator
 from femcache.games.population.dynamics import drift_among
 from femcache.games.population.motion import Policy
 from femcache.models import Agent, Array, Model, State
-from femcache.models.base import varies
+from femcache.models.schedule import varies
 from femcache.models.udcn import Udcn
 from femcache.problem.timeline import middles
 from femcache.results import Solution

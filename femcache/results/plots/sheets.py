@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from femcache.problem.tolls import FINAL_TOLL, INNER, TOLL
-from femcache.results.answer import caveat, figures_of
+from femcache.results.answer import caveat, shared_figures
 from femcache.results.catalogue import StoredContents
 from femcache.results.fields import StoredFields
 from femcache.results.plots.curves import (
@@ -192,8 +192,7 @@ def _narrow_convergence(axes: Axes, solution: StoredFields) -> None:
 
 def controls_of(catalogue: StoredContents[Any]) -> list[str]:
     """The names of the controls that all contents have."""
-    rows = catalogue.summary["by_content"].values()
-    keys = (key for key in figures_of(next(iter(rows), {})) if all(key in row for row in rows))
+    keys = shared_figures(catalogue.summary["by_content"].values())
     return [key.removesuffix("_mean") for key in keys if key.endswith("_mean")]
 
 

@@ -19,7 +19,7 @@ from femcache.fem.game import Aggregates
 from femcache.models.own.identity import code_of
 from femcache.problem.tolls import FINAL_TOLL, TOLL
 from femcache.results import Catalogue, Solution
-from femcache.results.answer import figures_of
+from femcache.results.answer import shared_figures
 from femcache.results.format import FORMAT
 from femcache.results.solution import open_result
 from femcache.runs.advice import on_equilibrium
@@ -104,8 +104,7 @@ def point_of(result: Solution | Catalogue) -> Point:
         return Point(result.summary, result, result.error_shares, result.warnings, result._parts)
     summary = dict(result.summary)
     rows = summary.pop("by_content").values()
-    shared = [key for key in figures_of(next(iter(rows), {}))[1:] if all(key in x for x in rows)]
-    summary |= {name: sum(row[name] / len(rows) for row in rows) for name in shared}
+    summary |= {name: sum(row[name] / len(rows) for row in rows) for name in shared_figures(rows)}
     summary |= {name: max((row[name] for row in rows), default=0) for name in ("nodes", "steps")}
     parts: defaultdict[str, float] = defaultdict(float)
     shares: defaultdict[str, float] = defaultdict(float)

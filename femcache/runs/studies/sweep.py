@@ -13,13 +13,7 @@ from femcache.runs.catalogue import Contents
 from femcache.runs.content import CheckedCase
 from femcache.runs.job import Job, farm, group_count
 from femcache.runs.progress import Report, condensed, warn
-from femcache.runs.studies.folder import (
-    Draw,
-    Point,
-    Subject,
-    part_columns,
-    study_folder,
-)
+from femcache.runs.studies.folder import Draw, Point, Subject, part_columns, study_folder
 from femcache.support.errors import InputError
 
 type Index = tuple[int, ...]
