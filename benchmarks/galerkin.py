@@ -4,17 +4,10 @@ Every solve is a whole process with warm caches, and without the checks of its a
 the schemes alone are compared. Compare ratios within one run, and not seconds between machines.
 """
 
-from typing import Any
-
-from timing import PLAIN, ROOT, cells, main, solve
+from timing import PLAIN, ROOT, SECOND_RELEASE, cells, main, on_file, release, solve
 
 from femcache import print_table
 from femcache.report import figure
-
-
-def on_file(name: str, refine: int, degree: int = 1, method: str = "galerkin") -> dict[str, Any]:
-    mesh = {"mesh.file": str(ROOT / "meshes" / name), "mesh.refine": refine}
-    return PLAIN | mesh | {"solver.method": method, "solver.degree": degree}
 
 
 def schemes(repeats: int) -> None:
@@ -57,6 +50,26 @@ def schemes(repeats: int) -> None:
         axes.legend(loc="lower left", fontsize=7)
 
 
+def target(repeats: int) -> None:
+    """lq-3d beside the second release, on about 15,000 unknowns."""
+    box = PLAIN | {"solver.method": "galerkin"}
+    meshes = {
+        "tetrahedra": [on_file("cube.msh", 2, 1), on_file("cube.msh", 1, 2)],
+        "hexahedra": [box | cells(16, 16, 48), box | cells(8, 8, 24) | {"solver.degree": 2}],
+    }
+    rows = []
+    with release(SECOND_RELEASE) as folder:
+        for name, keys in ((name, keys) for name in meshes for keys in meshes[name]):
+            tiny = {"mesh.refine": 0} if "mesh.file" in keys else cells(2, 2, 4)
+            solve("lq-3d", 1, keys | tiny, code=folder)  # which compiles its forms
+            then, now = (solve("lq-3d", repeats, keys, code=code) for code in (folder, ROOT))
+            times = (f"{x:.1f}" for x in (then["wall"], now["wall"], then["wall"] / now["wall"]))
+            change = f"{abs(now['cost'] / then['cost'] - 1):.0e}"
+            rows.append((name, keys.get("solver.degree", 1), now["nodes"], *times, change))
+    header = ("cells", "degree", "unknowns", "release's seconds", "seconds", "times as fast")
+    print_table((*header, "the costs differ by"), rows)
+
+
 def scaling(repeats: int) -> None:
     """Time and memory against the unknowns, for lq at degree 2 in 2-D and degree 1 in 3-D."""
     same = {"time.steps": 32, "output.snapshots": 11}
@@ -84,4 +97,4 @@ def scaling(repeats: int) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, schemes, scaling)
+    main(__doc__, schemes, target, scaling)

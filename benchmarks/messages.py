@@ -1,54 +1,105 @@
-"""Count what rank 0 sends in one iteration. Run it as: mpirun -n 2 python messages.py CASE
+"""What the lattice sends, and a prediction from that: ./run python benchmarks/messages.py
 
-Halo exchanges are counted where fields make them, and PETSc's own log counts those of its solves.
-With two ranks, rank 0 has one neighbour; a rank between two sends twice as much.
+Eight ranks take the blocks that a thousand would have of 464³ cells. The noise is raised so that
+the implicit steps are as stiff as on that mesh. Each rank has one neighbour along each axis, and a
+rank inside a larger box has two. The ranks may share cores, so their work is in processor time.
 """
 
 import json
+import math
+import os
 import sys
 import time
+from collections.abc import Callable
 from contextlib import closing
-from unittest import mock
+from typing import Any
 
-from mpi4py import MPI
-
-from petsc4py import PETSc
+import numpy as np
+from timing import cells, output_of
 
 import femcache
-from femcache.fem.explicit.scheme import Field
-from femcache.runs.content import CheckedCase
+from femcache.mesh.blocks import cut
+
+CELLS, SAMPLE = 464, 93
+AXES = ("channel", "popularity", "storage")
+NETWORKS = {"slow": (30e-6, 0.6e9), "fast": (2e-6, 10e9)}
+"""The seconds of a message, and the bytes a second of one rank."""
+
+
+def count(name: str) -> None:
+    """On each rank of a job. The first prints the means over the ranks, for a step both ways."""
+    from mpi4py import MPI
+
+    from femcache.fem.lattice.block import Ghosted, Span
+    from femcache.runs.content import CheckedCase
+
+    comm, case = MPI.COMM_WORLD, femcache.read_case(name, cells(*[SAMPLE] * 3))
+    louder = math.sqrt(CELLS / SAMPLE)
+    noises = {
+        f"states.{n}.volatility": louder * x.volatility for n, x in case.states.meshed.items()
+    }
+    plan = CheckedCase.checked(case.updated(noises), comm.size, 1e10).plan
+    sent, waited = np.zeros((3, 2)), [0.0]
+
+    def timed(function: Callable[..., Any], note: Callable[..., None]) -> Callable[..., Any]:
+        def call(*arguments: Any) -> Any:
+            note(*arguments)
+            began = time.process_time()
+            result = function(*arguments)
+            waited[0] += time.process_time() - began
+            return result
+
+        return call
+
+    def add(ranks: Any, array: np.ndarray) -> None:
+        axis = [span.comm is ranks for span in spans].index(True)
+        sent[axis] += 1, array.size * spans[axis].view[1] / math.prod(spans[axis].view)
+
+    def passed(span: Span, array: np.ndarray, step: int, _: np.ndarray) -> None:
+        if span.rank(step) != MPI.PROC_NULL:
+            add(span.comm, array)
+
+    def haloed(field: Ghosted) -> None:
+        for _, edge, _ in field._sides:
+            add(field._comm, edge)
+
+    with closing(plan.discretise(comm)) as game:
+        spans, aggregates = list(game.scheme.block.spans.values()), game.idle_aggregates()
+        game.respond(aggregates)  # which factorises
+        Span.pass_on, Ghosted.send = timed(Span.pass_on, passed), timed(Ghosted.send, haloed)
+        Ghosted.update_ghosts = timed(Ghosted.update_ghosts, lambda _: None)
+        began = time.process_time()
+        game.respond(aggregates)
+        work = comm.allreduce(time.process_time() - began - waited[0]) / game.unknowns / game.steps
+        sent = comm.allreduce(sent) / comm.size / game.steps
+    if comm.rank == 0:
+        print(json.dumps([work, sent.tolist()]))
+
+
+def predicted(ranks: int, work: float, sent: list[list[float]], network: str) -> float:
+    """The seconds of a step on the fullest rank, if no message overlaps with work or another."""
+    blocks, (latency, rate) = cut((CELLS + 1,) * 3, ranks), NETWORKS[network]
+    seconds = work * blocks.owned
+    for parts, width, (messages, layers) in zip(blocks.parts, blocks.largest, sent, strict=True):
+        each = messages * latency + 8 * layers * blocks.owned / width / rate
+        seconds += min(parts - 1, 2) * each
+    return seconds
 
 
 def main() -> None:
-    comm = MPI.COMM_WORLD
-    PETSc.Log.begin()
-    plan = CheckedCase.checked(femcache.read_case(sys.argv[1]), comm.size, 1e10).plan
-    halos: list[tuple[int, float]] = []
-    exchange = Field.update_ghosts
-
-    def counted(field: Field) -> None:
-        comm.Barrier()  # so that the time is the exchange's, and not the wait for a slower rank
-        began = time.perf_counter()
-        exchange(field)
-        halos.append((field.ghosted.nbytes - field.owned.nbytes, time.perf_counter() - began))
-
-    def logged() -> tuple[float, float, float]:
-        info = PETSc.Log.Event("KSPSolve").getPerfInfo()
-        adjoint = PETSc.Log.Event("KSPSolveTranspos").getPerfInfo()
-        keys = ("numMessages", "messageLength", "numReductions")
-        return tuple(info[key] + adjoint[key] for key in keys)
-
-    with closing(plan.discretise(comm)) as game:
-        aggregates, steps = game.idle_aggregates(), game.steps
-        before = logged()
-        with mock.patch.object(Field, "update_ghosts", counted):
-            game.respond(aggregates)
-        solves = [(after - start) / steps for after, start in zip(logged(), before, strict=True)]
-    if comm.rank == 0:
-        sizes, times = zip(*halos, strict=True)
-        halo = [len(halos) / steps, sum(sizes) / steps, sorted(times)[len(times) // 2] * 1e6]
-        print(json.dumps(halo + solves))
+    os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
+    for name in ("fran-3d", "lq-3d"):
+        work, sent = json.loads(output_of("mpirun", "-n", 8, sys.executable, __file__, name))
+        print(f"\n{name}: {work * 1e9:.1f} ns for a vertex and step. To one neighbour, in a step:")
+        rows = ((axis, *row) for axis, row in zip(AXES, sent, strict=True))
+        femcache.print_table(("along", "messages", "layers"), rows)
+        whole, rows = work * (CELLS + 1) ** 3, []
+        for ranks in (128, 256, 512, 1024):
+            gains = (round(whole / predicted(ranks, work, sent, each)) for each in NETWORKS)
+            parts = " × ".join(map(str, cut((CELLS + 1,) * 3, ranks).parts))
+            rows.append((ranks, parts, *gains))
+        femcache.print_table(("ranks", "blocks", *(f"speed-up, {n}" for n in NETWORKS)), rows)
 
 
 if __name__ == "__main__":
-    main()
+    count(sys.argv[1]) if sys.argv[1:] else main()

@@ -6,46 +6,30 @@ and not seconds between machines.
 
 import json
 import sys
-import tempfile
-from pathlib import Path
 
-from timing import PLAIN, ROOT, Run, cells, main, output_of, solve
+from timing import PLAIN, ROOT, SECOND_RELEASE, cells, main, output_of, release, solve
 
 from femcache import print_table
 
 HERE = ROOT / "benchmarks"
-FIRST_RELEASE = "19199be"
 MODELS = ("lq", "udcn", "pricing", "fran")
-ACCURACIES = {"fran-3d": (1e-4, 5e-4)}  # the release does not reach 1e-4 on it either
-LIMIT = 240  # seconds
 
 
-def target(repeats: int, models: tuple[str, ...] = MODELS) -> None:
-    """solver.accuracy on the 3-D examples, beside the first release on 64 × 64 × 192."""
+def target(repeats: int) -> None:
+    """solver.accuracy on the 3-D examples, beside the second release."""
     rows = []
-    with tempfile.TemporaryDirectory() as folder:
-        output_of("git", "-C", ROOT, "archive", "-o", f"{folder}/code.tar", FIRST_RELEASE)
-        output_of("tar", "-xf", f"{folder}/code.tar", "-C", folder)
-        for name in (f"{model}-3d" for model in models):
+    with release(SECOND_RELEASE) as folder:
+        for name in (f"{model}-3d" for model in MODELS):
             for history in ("single", "double"):  # which compiles its kernels
-                solve(name, 1, cells(4, 4, 16) | {"solver.history": history}, code=Path(folder))
-            then = solve(name, repeats, cells(64, 64, 192), code=Path(folder))
-            for accuracy in ACCURACIES.get(name, (1e-4,)):
-                rows.append((name, accuracy, *_beside(name, accuracy, repeats, then)))
-                print(*rows[-1], file=sys.stderr, flush=True)
-    header = ("case", "accuracy", "release's error", "release's seconds", "cells", "cost_error")
-    print_table((*header, "true error", "seconds", "times as fast"), rows)
-
-
-def _beside(name: str, accuracy: float, repeats: int, then: Run) -> tuple[str, ...]:
-    release = f"{then['error']:.1e}", f"{then['wall']:.1f}"
-    try:
-        now = solve(name, repeats, {"solver.accuracy": accuracy}, limit=LIMIT)
-    except TimeoutError:
-        return *release, "", "", "", f"over {LIMIT}", f"under {then['wall'] / LIMIT:.2f}"
-    chosen = " × ".join(str(now[key]) for key in now if key.endswith("_cells"))
-    errors = (f"{now[key]:.1e}" for key in ("cost_error", "error"))
-    return *release, chosen, *errors, f"{now['wall']:.1f}", f"{then['wall'] / now['wall']:.1f}"
+                solve(name, 1, cells(4, 4, 16) | {"solver.history": history}, code=folder)
+            keys = {"solver.accuracy": 5e-4 if name == "fran-3d" else 1e-4}  # of first order
+            then, now = (solve(name, repeats, keys, code=code) for code in (folder, ROOT))
+            chosen = " × ".join(str(now[key]) for key in now if key.endswith("_cells"))
+            errors = (f"{x:.1e}" for x in (now["cost_error"], now["error"], then["error"]))
+            times = (f"{x:.1f}" for x in (now["wall"], then["wall"], then["wall"] / now["wall"]))
+            rows.append((name, keys["solver.accuracy"], chosen, *errors, *times))
+    header = ("case", "accuracy", "cells", "cost_error", "true error", "release's error")
+    print_table((*header, "seconds", "release's seconds", "times as fast"), rows)
 
 
 def speed(repeats: int) -> None:
@@ -94,42 +78,15 @@ def accuracy(repeats: int) -> None:
     print_table(("case", "cells", "error", "process s", "solve s", ""), rows)
 
 
-def scaling(repeats: int) -> None:
-    """Strong and weak scaling of fran. A unit is a rank's wall time over nodes × steps."""
-    layouts = [((32, 32, 96), 1), ((32, 32, 96), 2), ((32, 65, 96), 2)]
-    layouts += [((64, 64, 192), 1), ((64, 64, 192), 2)]
-    runs = [solve("fran-3d", repeats, PLAIN | cells(*counts), ranks) for counts, ranks in layouts]
-    for run in runs:
-        run["unit"] = run["wall"] * run["ranks"] / (run["nodes"] * run["steps"])
-    print_table(
-        ("nodes", "ranks", "steps", "iterations", "seconds", "ns a unit", "peak GB"),
-        (
-            (
-                *(run[key] for key in ("nodes", "ranks", "steps", "iterations")),
-                *(f"{x:.2f}" for x in (run["wall"], run["unit"] * 1e9, run["memory"] / 1e9)),
-            )
-            for run in runs
-        ),
-    )
-    small, small_two, doubled, large, large_two = runs
-    print(
-        f"strong, small mesh: two ranks are {small['wall'] / small_two['wall']:.2f} times as fast"
-    )
-    print(
-        f"strong, large mesh: two ranks are {large['wall'] / large_two['wall']:.2f} times as fast"
-    )
-    print(f"weak: twice the nodes on two ranks run at {small['wall'] / doubled['wall']:.0%}")
-    print(f"a unit costs {large['unit'] / small['unit']:.2f} times as much on the large mesh")
-
-
-def messages(_: int) -> None:
-    """What a rank sends to one neighbour for each time step of an iteration, over both sweeps."""
-    count = ("mpirun", "-n", 2, sys.executable, HERE / "messages.py")
-    print_table(
-        ("case", "halos", "bytes", "µs each", "PETSc messages", "bytes", "reductions"),
-        ((name, *json.loads(output_of(*count, name))) for name in ("fran-3d", "pricing-3d")),
-    )
+def ranks(repeats: int) -> None:
+    """Two ranks beside one, on a large mesh."""
+    rows = []
+    for name in ("fran-3d", "pricing-3d"):
+        one, two = (solve(name, repeats, PLAIN | cells(96, 96, 192), count) for count in (1, 2))
+        times = (f"{x:.2f}" for x in (one["wall"], two["wall"], one["wall"] / two["wall"]))
+        rows.append((name, one["nodes"], one["steps"], one["iterations"], *times))
+    print_table(("case", "vertices", "steps", "iterations", "one", "two", "times as fast"), rows)
 
 
 if __name__ == "__main__":
-    main(__doc__, target, speed, variants, accuracy, scaling, messages)
+    main(__doc__, target, speed, variants, accuracy, ranks)

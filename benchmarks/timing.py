@@ -2,15 +2,14 @@
 
 import argparse
 import json
-import math
 import os
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +19,15 @@ ROOT = Path(__file__).resolve().parents[1]
 REFERENCE = json.loads((ROOT / "tests" / "fem" / "reference.json").read_text())
 
 PLAIN = {"solver.estimate_error": False, "solver.check_stability": False}
+SECOND_RELEASE = "6e35461"
 
 type Run = dict[str, Any]
+
+
+def on_file(name: str, refine: int, degree: int = 1, method: str = "galerkin") -> dict[str, Any]:
+    """The keys for one of the packaged meshes, without the checks."""
+    mesh = {"mesh.file": str(ROOT / "meshes" / name), "mesh.refine": refine}
+    return PLAIN | mesh | {"solver.method": method, "solver.degree": degree}
 
 
 def cells(*counts: int) -> dict[str, int]:
@@ -42,22 +48,18 @@ def run_case(
     settings: Mapping[str, Any],
     ranks: int = 1,
     code: Path = ROOT,
-    limit: float = math.inf,
 ) -> Run:
     """A solve's summary, with its median wall time and its ranks' peak memory.
 
     Args:
         code: The folder that holds the `femcache` to run.
-        limit: Seconds after which a solve is stopped, with `TimeoutError`.
     """
-    runs = [_solve_once(case, settings, ranks, code, limit) for _ in range(repeats)]
+    runs = [_solve_once(case, settings, ranks, code) for _ in range(repeats)]
     medians = {key: statistics.median(run[key] for run in runs) for key in ("wall", "seconds")}
     return runs[0] | medians | {"memory": max(run["memory"] for run in runs)}
 
 
-def _solve_once(
-    case: str, settings: Mapping[str, Any], ranks: int, code: Path, limit: float
-) -> Run:
+def _solve_once(case: str, settings: Mapping[str, Any], ranks: int, code: Path) -> Run:
     options = [f"--set={key}={json.dumps(value)}" for key, value in settings.items()]
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     with tempfile.TemporaryDirectory() as folder:
@@ -66,10 +68,6 @@ def _solve_once(
         own = {} if code == ROOT else {"PYTHONPATH": str(code), "FEMCACHE_CACHE": f"{code}/cache"}
         job = psutil.Popen(command, env=os.environ | own, **quiet)
         while job.poll() is None:
-            if time.perf_counter() - began > limit:
-                job.terminate()
-                job.wait()
-                raise TimeoutError
             with suppress(psutil.Error):
                 peak = max(peak, sum(p.memory_info().rss for p in job.children(recursive=True)))
                 job.wait(0.1)
@@ -77,6 +75,15 @@ def _solve_once(
         if job.returncode:
             sys.exit(f"exit {job.returncode} from: {' '.join(command)}")
         return json.loads(Path(folder, "summary.json").read_text()) | {"wall": wall, "memory": peak}
+
+
+@contextmanager
+def release(commit: str) -> Iterator[Path]:
+    """A folder with the code of an earlier release, for `run_case`."""
+    with tempfile.TemporaryDirectory() as folder:
+        output_of("git", "-C", ROOT, "archive", "-o", f"{folder}/code.tar", commit)
+        output_of("tar", "-xf", f"{folder}/code.tar", "-C", folder)
+        yield Path(folder)
 
 
 def output_of(*command: object) -> str:

@@ -1,12 +1,11 @@
-"""Finding all the equilibria of a game, and whether one is stable. Both work on coarse meshes."""
+"""Finding all the equilibria of a game, on a coarse mesh."""
 
 import copy
 import itertools
-import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -14,12 +13,11 @@ import numpy as np
 
 from femcache.fem.fixed_point import Anderson, Continuation
 from femcache.fem.game import Aggregates, DiscreteGame, Poll
-from femcache.fem.method import Method, Plan
+from femcache.fem.method import Plan
 from femcache.fem.methods import stand_in
 from femcache.fem.search import Search, bounds_of, first_guess, iterate
 from femcache.problem.agent import AffineAgent
 from femcache.problem.structure import structure_of
-from femcache.support.errors import InputError
 
 MOST_EQUILIBRIA = 12
 APART = 2e-3
@@ -27,13 +25,8 @@ APART = 2e-3
 
 # Cells across and along the controlled axis. More tell nearer equilibria apart, and take longer.
 _SEARCH_CELLS = ((0, 96), (16, 64), (10, 48))  # by dimension
-_FIRST_LOOK, _SECOND_LOOK = (8, 32), (16, 128)  # at stability
 _TOLERANCE, _MOST_ITERATIONS = 1e-5, 60  # of one search: far below APART, and enough for most
 _NEAR = 0.02  # a search this near a known equilibrium is given up; further would hide a neighbour
-_DOUBT = 0.7  # a first look that finds more is checked: the margin for its coarse mesh
-_AFFORDABLE = 0.3  # seconds of an iteration, up to which the second look is on the plan's own mesh
-_LEAST_STEPS, _MOST_STEPS = 4, 24  # of Arnoldi's method: a missed eigenvalue against the time
-_NUDGE = 1e-4  # of the aggregates' scales: curvature against the solves' own errors
 
 
 class Candidate(NamedTuple):
@@ -77,20 +70,23 @@ def explore(
         hints: The equilibria of a similar game.
     """
     box = stand_in(plan.problem, plan.method, *_SEARCH_CELLS[min(len(plan.problem.axes), 3) - 1])
-    small = plan.remade((box or plan.method).storing_little(), {}, 1, comm)
-    # So small a lattice is solved faster by each rank alone.
-    with small.passing_game(MPI.COMM_SELF if box else comm, poll) as game:
-        explorer = _Explorer(game, comm)
+
+    def found(game: DiscreteGame) -> list[Candidate]:
+        explorer = _Explorer(game)
         for hint in hints:
             explorer.run(Anderson.starting_at(explorer.base.pack(first_guess(game, hint))))
         if starts is not None:
             explorer.search(starts)
-    return sorted(explorer.candidates, key=lambda candidate: round(candidate.cost, 9))
+        return sorted(explorer.candidates, key=lambda candidate: round(candidate.cost, 9))
+
+    small = plan.remade((box or plan.method).storing_little(), {}, comm)
+    # So small a lattice is solved faster by one rank.
+    return small.play(comm, poll, found, 1) if box else small.play_in_passing(comm, poll, found)
 
 
 class _Explorer:
-    def __init__(self, game: DiscreteGame, comm: MPI.Intracomm) -> None:
-        self._game, self._comm = game, comm
+    def __init__(self, game: DiscreteGame) -> None:
+        self._game = game
         self.base = Search.starting_at(game, first_guess(game, None))
         self.candidates: list[Candidate] = []
         self._known: list[np.ndarray] = []
@@ -119,16 +115,14 @@ class _Explorer:
         search = copy.deepcopy(self.base)
         search.mixing, search.best = mixing, mixing.guess
 
-        def observe(search: Search, goes_on: bool) -> None:
+        def observe(_: object, search: Search, goes_on: bool) -> None:
             stuck = isinstance(mixing, _Deflated) and search.mixing is not mixing
             homing = search.least < _NEAR and self._distance(search.best) < _NEAR
             if goes_on and (stuck or homing):
                 raise _GivenUp
 
         with suppress(_GivenUp):
-            response = iterate(
-                self._game, search, _TOLERANCE, _MOST_ITERATIONS, self._comm, observe
-            )
+            response = iterate(self._game, search, _TOLERANCE, _MOST_ITERATIONS, observe)
             if search.settled and self._distance(search.best) > APART:
                 self._known.append(search.best)
                 aggregates = {"time": self._game.midpoints, **response.flow.aggregates}
@@ -158,82 +152,4 @@ class _Explorer:
             }
             if not bounds:  # an agent's own aggregates have no range, so they spread by their size
                 crowd = {n: idle[n] + base.scales[n] * random.uniform(-1, 1) for n in idle}
-            yield base.pack(self._comm.bcast(game.respond(idle | crowd)).flow.aggregates)
-
-
-def largest_eigenvalue(plan: Plan, search: Search, comm: MPI.Intracomm, poll: Poll) -> float:
-    """The largest real part of an eigenvalue of the game's derivative, at a search's answer.
-
-    The equilibrium is stable if that is below 1. Arnoldi's method (Quart. Appl. Math. 9, 1951)
-    takes one response for each step, and few steps, because the game smooths what it is given.
-
-    Raises:
-        InputError: If a solve fails.
-    """
-    found = math.inf
-    for method in _looks(plan):
-        small = plan.remade(replace(method.storing_little(), history="double"), {}, 1, comm)
-        with small.passing_game(comm, poll) as game:
-            there = copy.deepcopy(search)
-            there.enter(search.level + 1, game)
-            found = _arnoldi(*_derivative(game, there, comm))
-        if found < _DOUBT:
-            break
-    return found
-
-
-def _looks(plan: Plan) -> Iterator[Method]:
-    own = plan.method
-    first, second = (stand_in(plan.problem, own, *cells) for cells in (_FIRST_LOOK, _SECOND_LOOK))
-    if first:
-        smaller = math.prod(count + 1 for count in first.grid.cells.values()) < plan.unknowns
-        if smaller or type(first) is not type(own):
-            yield first
-    # A box is no stand-in for a file's mesh, which may have another shape.
-    yield own if not second or own.grid.file or plan.seconds() < _AFFORDABLE else second
-
-
-def _derivative(
-    game: DiscreteGame, search: Search, comm: MPI.Intracomm
-) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:
-    """The map's derivative by differences, and a smooth vector to start from."""
-    bounds = bounds_of(game, search.scales)
-
-    def realised(vector: np.ndarray) -> np.ndarray:
-        assumed = search.unpack(vector)
-        assumed |= {name: np.clip(assumed[name], *limits) for name, limits in bounds.items()}
-        response: Any = comm.bcast(game.respond(assumed))
-        found = search.pack(response.flow.aggregates)
-        if not (response.sound and np.isfinite(found).all()):
-            raise InputError("A solve failed near the equilibrium.")
-        return found
-
-    # Weights make the plain product of two vectors that of the functions of time.
-    weights = np.tile(np.sqrt(np.diff(search.times)), len(search.scales))
-    here = realised(search.best)
-
-    def derivative(direction: np.ndarray) -> np.ndarray:
-        return weights * (realised(search.best + _NUDGE * direction / weights) - here) / _NUDGE
-
-    start = 1 + np.sin(1 + 3.7 * len(search.scales) * np.linspace(0, 1, len(weights))) / 2
-    return derivative, weights * start
-
-
-def _arnoldi(derivative: Callable[[np.ndarray], np.ndarray], start: np.ndarray) -> float:
-    """The rightmost Ritz value, once it is clearly on one side of 1."""
-    basis, matrix = [start / np.linalg.norm(start)], np.zeros((_MOST_STEPS + 1, _MOST_STEPS))
-    for step in range(1, _MOST_STEPS + 1):
-        vector = derivative(basis[-1])
-        for _ in range(2):
-            matrix[:step, step - 1] += (parts := np.dot(basis, vector))
-            vector = vector - parts @ basis
-        matrix[step, step - 1] = length = np.linalg.norm(vector)
-        values, vectors = np.linalg.eig(matrix[:step, :step])
-        errors, rightmost = length * np.abs(vectors[-1]), values.real.argmax()
-        # The largest values appear first, and hide any smaller one that is beyond 1.
-        below = np.all(values.real + 3 * errors < 1) and np.abs(values).min() < 0.5
-        above = values.real[rightmost] - 10 * errors[rightmost] > 1
-        if length < 1e-7 or step == len(start) or (step >= _LEAST_STEPS and (below or above)):
-            break
-        basis.append(vector / length)
-    return float(values.real[rightmost])
+            yield base.pack(game.comm.bcast(game.respond(idle | crowd)).flow.aggregates)

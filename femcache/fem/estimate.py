@@ -10,6 +10,7 @@ An error here is a vector: that of the cost with its sign, then each aggregate's
 
 import copy
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple, Self
 
@@ -17,7 +18,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from femcache.fem.game import Aggregates, Poll
+from femcache.fem.derivative import two_grid
+from femcache.fem.fixed_point import Anderson
+from femcache.fem.game import Aggregates, DiscreteGame, Poll
 from femcache.fem.method import MESH, TIME, Plan, Sizes, scaled
 from femcache.fem.search import Search, iterate
 from femcache.fem.sequencing import Level
@@ -34,7 +37,8 @@ _BUDGET = 0.6  # seconds of an iteration on a finer mesh: more judges better, an
 _TO_ERROR = {2: 2.5, 4: 2.0}
 _ACROSS = 1.5  # for twice the cells along an axis with no control, where the value is smoother
 _ORDERS = np.linspace(0.7, 2.7, 41)  # that may be assumed: a wider range trusts chance more
-_REMEMBERED = 3  # times that the costliest direction may grow before the others are measured anew
+_REMEMBERED = 4  # times that the costliest direction may grow before the others are measured anew
+_LARGE = 10**6  # unknowns, beyond which no mesh to compare with has more than the solve's own
 _UNCANCELLED = 0.25  # of errors of opposite sign: trusting them to cancel further is riskier
 
 
@@ -101,6 +105,29 @@ class Prober:
         figures[0] += self._payment(probe) - self._payment(self.own) if self._paying else 0.0
         return probe._replace(figures=figures)
 
+    def taught(self, probe: Probe, other: Probe) -> Probe:
+        """A probe to start from, with the secants of another along the same direction.
+
+        The residuals of such probes are alike, so this saves the later one an iteration or two.
+        """
+        problem, search, mixing = self.plan.problem, probe.search, other.search.mixing
+        knots = np.divide(problem.agent.knots(), problem.horizon)
+        moves, changes = (
+            other.search.resampled(x, search.times, knots) for x in (mixing.steps, mixing.changes)
+        )
+        mixing = type(search.mixing)(search.best, moves, changes)
+        return probe._replace(search=replace(search, mixing=mixing))
+
+    def can_double(self, name: str) -> bool:
+        """Whether a mesh with twice the size in a direction is modest, and fits in memory."""
+        if self.plan.unknowns > _LARGE:
+            return False
+        try:
+            self._plan(scaled(self.own.sizes, {name: 2}))
+        except InputError:
+            return False
+        return True
+
     def _payment(self, probe: Probe) -> float:
         search, problem = probe.search, self.plan.problem
         means = search.unpack(search.best)[problem.priced]
@@ -110,13 +137,17 @@ class Prober:
         sizes, search = scaled(start.sizes, factors), copy.deepcopy(start.search)
         plan, search.history = self._plan(sizes), []
         limits = plan.method.tolerance, _MOST_ITERATIONS[plan.problem.stationary]
-        with plan.passing_game(self._comm, self._poll) as game:
+        guide = two_grid(plan, self._comm)
+
+        def solved(game: DiscreteGame) -> Probe:
             search.enter(search.level + 1, game)
-            response = iterate(game, search, *limits, self._comm, reduction=reduction)
+            response = iterate(game, search, *limits, reduction=reduction, guide=guide)
+            if not response.sound:
+                raise InputError("Newton's method failed on the mesh to compare with.")
             aggregates = {"time": game.midpoints, **response.flow.aggregates}
-        if not response.sound:
-            raise InputError("Newton's method failed on the mesh to compare with.")
-        return Probe(sizes, self.figures(response.cost, aggregates), search)
+            return Probe(sizes, self.figures(response.cost, aggregates), search)
+
+        return plan.play_in_passing(self._comm, self._poll, solved)
 
     def _plan(self, sizes: Sizes) -> Plan:
         method, own, along = self.plan.method, self.own.sizes, self.plan.costliest
@@ -125,8 +156,31 @@ class Prober:
         # Implicit steps end on the listed times, which would keep them from growing longer.
         if not (method.times and sizes.get(TIME, 0) >= own.get(TIME, 1)):
             method = method.storing_little()
-        plan = self.plan.remade(method, sizes, 1, self._comm)
+        plan = self.plan.remade(method, sizes, self._comm)
         return replace(plan, indicators=self.plan.indicators)
+
+
+class _Rehearsal(Prober):
+    """Plans each solve in place of making it, and finds no error."""
+
+    def __init__(self, plan: Plan, accuracy: float | None, comm: MPI.Intracomm) -> None:
+        search = Search({}, np.arange(2.0), Anderson.starting_at(np.zeros(0)), np.zeros(0))
+        level = Level(plan, {"cost": 1.0}, {"time": np.zeros(1)}, True)
+        super().__init__(level, search, accuracy, comm, lambda *_: None)
+        self.plans: list[Plan] = []
+
+    def taught(self, probe: Probe, other: Probe) -> Probe:
+        return probe
+
+    def _solve(self, start: Probe, factors: dict[str, float], reduction: float) -> Probe:
+        self.plans.append(self._plan(sizes := scaled(start.sizes, factors)))
+        return start._replace(sizes=sizes)
+
+
+def probe_plans(plan: Plan, accuracy: float | None, comm: MPI.Intracomm) -> list[Plan]:
+    """Those that `estimate_error` solves if the error is small. Raises `InputError` as it does."""
+    _estimate(rehearsal := _Rehearsal(plan, accuracy, comm), bool(accuracy))
+    return rehearsal.plans
 
 
 class Estimate(NamedTuple):
@@ -165,11 +219,13 @@ def _estimate(prober: Prober, by_direction: bool) -> Estimate:
         if (total := _relative(total, own.cost)) <= NOTABLE:
             return Estimate(total, {}, dict(zip(prober.names, others, strict=True)), {})
 
-    errors = {name: _by_refining(prober, own, name, k) for name, k in factors.items() if k}
-    if factors.get(along) and method.limited:
+    half = prober(own, {along: 0.5}) if factors.get(along) and method.limited else None
+    bases = {along: prober.taught(own, half)} if half else {}
+    errors = {n: _by_refining(prober, bases.get(n, own), n, k) for n, k in factors.items() if k}
+    if half:
         # An error that stays level hides from a finer mesh. It seldom falls faster than at third
         # order from a coarser one.
-        coarser = np.abs(_change(prober(own, {along: 0.5}).figures - own.figures))
+        coarser = np.abs(_change(half.figures - own.figures))
         size = np.abs(errors[along])
         if factors[along] == 2:  # where the changes hardly shrink, allow for an order of 1/2
             size = np.where(coarser < size / 2, size / _TO_ERROR[2] / (1 - 0.5**0.5), size)
@@ -262,30 +318,62 @@ def _by_saving(prober: Prober, names: list[str]) -> dict[str, np.ndarray]:
         name: np.abs(each["errors"][name])
         for each in tried
         for name in names
-        if name != main and each["sizes"][name] == own.sizes[name]
+        if each["sizes"][name] == own.sizes[name] and (name != main or main != TIME)
         if each["sizes"][main] * _REMEMBERED >= own.sizes[main]
     }
-    if MESH in names and main != MESH and own.sizes[MESH] >= 4:  # it has coarser versions
-        coarser = (prober(own, {MESH: factor}) for factor in (0.5, 0.25))
-        points = [(probe.sizes[MESH], probe.figures) for probe in (own, *coarser)]
-        errors[MESH] = _extrapolated(points, strict=bool(prober.accuracy))
+    parts = own.sizes[MESH] if MESH in names and main != MESH else 1
+    if parts >= 4 or (parts == 2 and not prober.can_double(MESH)):  # it has coarser versions
+        errors[MESH] = _by_coarsening(prober, own, MESH, (0.5, 0.25)[: parts // 2])
     others = [name for name in names if name != main and name not in errors]
-    base, points = own, [(own.sizes[main], own.figures)]
+    if main in names and main not in errors and _scouts(prober):
+        finer, coarser = prober(own, {main: 2}), prober(own, {main: 0.5})
+        points = [(probe.sizes[main], probe.figures) for probe in (finer, own, coarser)]
+        errors[main] = _extrapolated(points, strict=True) + _change(own.figures - finer.figures)
+    wanted, base, points = (
+        main in names and main not in errors,
+        own,
+        [(own.sizes[main], own.figures)],
+    )
     for each in () if others else reversed(tried):
         size = each["sizes"][main]
         if each["sizes"] | {main: 0} == own.sizes | {main: 0} and 1.5 * size <= points[-1][0]:
             points.append((size, prober.figures(each["cost"], each["aggregates"])))
     # A coarser base would disturb the others' errors by its own.
     least = {prober.plan.problem.controlled: 32, TIME: 4}.get(main, 1)
-    while (others or main in names) and len(points) < 3 and points[-1][0] > 1:
+    while (wanted or (others and points[-1][0] >= 2 * least)) and len(points) < 3:
+        if points[-1][0] == 1:
+            break
         # As a base, a probe's own residual must hide no smaller change.
         factor = points[-1][0] / 2 / base.sizes[main]
         probe = prober(base, {main: factor}, 1e-3 if others else 0.02)
         points.append((probe.sizes[main], probe.figures))
         base = probe if probe.sizes[main] >= least else base
-    if main in names and len(points) > 1:
+    if wanted and len(points) > 1:
         errors[main] = _extrapolated(points[:3], strict=bool(prober.accuracy))
-    return errors | {n: _by_refining(prober, base, n, 2) for n in names if n not in errors}
+    for name in (name for name in names if name not in errors):
+        # The base of an explicit scheme has fewer cells, so it can always be doubled.
+        if main == TIME != name and own.sizes[name] >= 8 and not prober.can_double(name):
+            errors[name] = _by_coarsening(prober, base, name, (0.7, 0.5))
+        else:
+            errors[name] = _by_refining(prober, base, name, 2)
+    return errors
+
+
+def _by_coarsening(prober: Prober, base: Probe, name: str, factors: Iterable[float]) -> np.ndarray:
+    probes = (base, *(prober(base, {name: factor}) for factor in factors))
+    points = [(probe.sizes[name], probe.figures) for probe in probes]
+    return _extrapolated(points, strict=bool(prober.accuracy))
+
+
+def _scouts(prober: Prober) -> bool:
+    """Whether this is the first mesh for an accuracy, along an axis that is cheap to double.
+
+    A quarter of its cells tell too little of how many are needed. A poor guess may lead to a mesh
+    that just misses the accuracy, and so to a second that is nearly the same.
+    """
+    plan, first = prober.plan, not prober.own.search.tried
+    cheap = plan.costliest == plan.problem.controlled and _finer(prober, plan.costliest, False)
+    return bool(prober.accuracy and first and cheap)
 
 
 def _extrapolated(points: list[tuple[int, np.ndarray]], strict: bool) -> np.ndarray:

@@ -7,8 +7,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 
+from femcache.fem.recording import Record, Recorder
 from femcache.problem.agent import AffineAgent, Array, Crowd, Measure, Population, Position
 from femcache.problem.definition import Problem
 from femcache.problem.equations import Equations
@@ -16,9 +19,9 @@ from femcache.problem.general import GeneralEquations, Policy
 from femcache.problem.structure import scales_of, structure_of
 from femcache.problem.timeline import at_horizon, interpolate, middles
 
-type Poll = Callable[[int, float], None]
-"""Called now and then on every rank, with the game's unknowns and the share of an iteration that is
-done. It may raise to stop the work."""
+type Poll = Callable[[MPI.Intracomm, int, float], None]
+"""Called now and then on every rank of a game, with those ranks, its unknowns and the share of an
+iteration that is done. It may raise to stop the work."""
 
 type Aggregates = dict[str, np.ndarray]
 """Each aggregate at the middle of each time step."""
@@ -51,47 +54,25 @@ class Response(NamedTuple):
     """False if a solve within it has failed, so that no iteration can make it an equilibrium."""
 
 
-class MeshPart(NamedTuple):
-    """A rank's run of the mesh's points and of its cells, in input order. Runs follow by rank."""
-
-    points: np.ndarray
-    cells: np.ndarray
-    """Point numbers in VTK's order."""
-    cell_type: str
-    """As meshio names it."""
-    elements: np.ndarray | None = None
-    """The points of each Galerkin element, which `cells` cut into pieces of degree 1."""
-
-
-class Fields(NamedTuple):
-    """A response in the form in which it is stored."""
-
-    part: MeshPart
-    arrays: dict[str, np.ndarray]
-    """Value, control and density, of shape (times, points of `part`)."""
-    axes: dict[str, np.ndarray]
-    """The points along each axis of a generated box; empty for any other mesh."""
-    extras: dict[str, np.ndarray]
-    """Small arrays to store, which are the same on all ranks."""
-    figures: dict[str, float]
-    """What the summary says of the stored fields."""
-    step_error: float = 0.0
-    """The share of the density's mass that long time steps may have misplaced."""
-
-
 class DiscreteGame(ABC):
     """One problem on one mesh. Use it in a `with closing(...)` block, which frees PETSc's objects.
 
     Args:
+        comm: The ranks that share the mesh.
         levels: The times that the steps lie between, from 0 to the horizon.
         unknowns: Those of one field, on all ranks.
         resolution: As for `Equations`.
     """
 
     def __init__(
-        self, problem: Problem, levels: np.ndarray, unknowns: int, resolution: int
+        self,
+        problem: Problem,
+        comm: MPI.Intracomm,
+        levels: np.ndarray,
+        unknowns: int,
+        resolution: int,
     ) -> None:
-        self.problem, self.levels, self.unknowns = problem, levels, unknowns
+        self.problem, self.comm, self.levels, self.unknowns = problem, comm, levels, unknowns
         self.steps, self.midpoints = len(levels) - 1, middles(levels)
         kind = Equations if isinstance(problem.agent, AffineAgent) else GeneralEquations
         self.equations: Equations | GeneralEquations = kind(problem, levels, resolution)
@@ -106,8 +87,13 @@ class DiscreteGame(ABC):
         """A first guess: the aggregates when every agent takes the control nearest to 0."""
 
     @abstractmethod
-    def respond(self, assumed: Aggregates) -> Response:
-        """Solve the HJB equation, and then the Fokker-Planck equation under its policy."""
+    def respond(self, assumed: Aggregates, recorder: Recorder | None = None) -> Response:
+        """Solve the HJB equation, and then the Fokker-Planck equation under its policy.
+
+        Args:
+            recorder: Given if this response is likely to be the one to `record`. A scheme that
+                would have to repeat both sweeps for that may then record on the way.
+        """
 
     @abstractmethod
     def costs(self, faced: Aggregates) -> tuple[float, float]:
@@ -134,15 +120,15 @@ class DiscreteGame(ABC):
         """
 
     @abstractmethod
-    def fields(self, assumed: Aggregates) -> Fields:
-        """The last response at the plan's times. This ends the game's use."""
+    def record(self, recorder: Recorder) -> Record:
+        """Hand over the mesh, and the fields of the last response at the plan's times."""
 
     @abstractmethod
     def close(self) -> None:
         """Free the PETSc objects."""
 
-    def indicators(self, assumed: Aggregates) -> dict[str, np.ndarray]:
-        """Where along each axis the last response wants vertices. This ends the game's use."""
+    def indicators(self) -> dict[str, np.ndarray]:
+        """Where along each axis the last response wants vertices."""
         return {}
 
     def cost_parts(self) -> dict[str, float]:
@@ -240,7 +226,7 @@ class StationaryGame(DiscreteGame):
         """The problem's. An ergodic game gets a slight one, which makes its value unique."""
         return max(self.problem.discount, _LEAST_DISCOUNT * scales_of(self.problem).rate)
 
-    def respond(self, assumed: Aggregates) -> Response:
+    def respond(self, assumed: Aggregates, recorder: Recorder | None = None) -> Response:
         self._answered = value = self._optimise(crowd := in_step(assumed, 0))
         agents, *figures, sound = self._settle(value)
         self._agents = agents._replace(faced=crowd)

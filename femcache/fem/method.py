@@ -7,10 +7,10 @@ A method is refined along *directions*: each axis of a generated mesh, or `MESH`
 import math
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Mapping
+from contextlib import closing
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 from mpi4py import MPI
 
@@ -18,6 +18,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from femcache.fem.game import DiscreteGame, Poll
+from femcache.fem.history import Segments
+from femcache.fem.ranks import on_first
 from femcache.mesh.grid import Grid
 from femcache.problem.definition import Problem
 from femcache.support.errors import FemcacheWarning, InputError
@@ -33,6 +35,8 @@ _RANK_UNKNOWNS = 1000  # fewer are not worth the messages of a rank of their own
 _MOST_UNKNOWNS = int(np.iinfo(PETSc.IntType).max)
 _MOST_ON_A_RANK = int(np.iinfo(np.int32).max)  # DOLFINx's local numbers have 32 bits in any build
 _IMBALANCE = 1.25  # a rank's share over the mean, with its ghosts
+_RECOMPUTING_BYTES = 400  # for an unknown, that `recompute` keeps to: memory against further sweeps
+_DEEPEST = 3  # levels of segments; more would save little
 
 
 @dataclass(frozen=True)
@@ -44,7 +48,7 @@ class Method(ABC):
         steps: The least number of time steps.
         tolerance: Of the aggregates' residual. The solves within a response are more accurate.
         options: For PETSc.
-        history: How an explicit scheme keeps the control: auto, double, single or recompute.
+        history: How the backward sweep is kept: auto, double, single or recompute.
         times, snapshots: When to store the fields, or else how often.
     """
 
@@ -87,16 +91,31 @@ class Method(ABC):
         """
 
     @abstractmethod
-    def least_cells(self, problem: Problem, ranks: int) -> int:
+    def least_cells(self, problem: Problem) -> int:
         """The cells along the controlled axis from which its error falls regularly."""
 
     def coarser(self, problem: Problem) -> "Method | None":
         """The level before this one in grid sequencing, if any is worth its work."""
         return None
 
-    def most_ranks(self, plan: "Plan") -> float:
-        """Beyond these, groups of ranks do better to repeat a small solve than to share it."""
-        return plan.unknowns / _RANK_UNKNOWNS
+    def shares(self, plan: "Plan", ranks: int) -> "Shares":
+        """How up to so many ranks share the mesh. By default, one has it all."""
+        return Shares(1, "one part", plan.unknowns, 0)
+
+    def segments(
+        self, held: Segments, steps: int, working: float, fits: Callable[[Segments], bool]
+    ) -> Segments:
+        """A history as shallow as `history` allows.
+
+        Args:
+            working: The bytes for an unknown beside it.
+            fits: Whether the solve would fit in the memory.
+        """
+        depths = {"auto": range(_DEEPEST + 1), "recompute": range(1, _DEEPEST + 1)}
+        options = [held._replace(depth=depth) for depth in depths.get(self.history, [0])]
+        most = max(_RECOMPUTING_BYTES - working, working) if self.history == "recompute" else np.inf
+        enough = (each for each in options if each.memory(steps) <= most and fits(each))
+        return next(enough, min(options, key=lambda each: each.memory(steps)))
 
     def resolution(self, problem: Problem) -> int:
         """The number of intervals between unknowns along the controlled axis."""
@@ -137,6 +156,19 @@ class Method(ABC):
         return np.unique(np.concatenate([even[apart], knots, knots - 1e-6 * horizon]))
 
 
+class Shares(NamedTuple):
+    """The decomposition of a mesh."""
+
+    ranks: int
+    """Those that have a part. Any others wait."""
+    parts: str
+    """In words."""
+    owned: int
+    """The unknowns of the fullest rank."""
+    ghosts: int
+    """Those of other ranks that it reads."""
+
+
 @dataclass(frozen=True)
 class Plan:
     """A problem and a method that have been seen to fit the machine.
@@ -144,10 +176,12 @@ class Plan:
     Attributes:
         steps: The even steps of an implicit scheme. For an explicit one, an estimate of all.
         times: When the fields are stored.
-        memory: The estimated peak in bytes over all ranks, beyond what the interpreters hold.
+        memory: The estimated peak in bytes beyond what the interpreters hold, if every rank had as
+            much as the fullest.
         available: The bytes that it had to fit in.
         spacings: The typical distance between unknowns along each axis.
-        itemsize, recompute: How the control's history is kept.
+        ranks: Those that it was sized for.
+        segments, itemsize: How the history is kept, and the bytes of a control in it.
         indicators: For each adaptively graded axis, where vertices are wanted.
     """
 
@@ -159,8 +193,9 @@ class Plan:
     memory: float
     available: float
     spacings: Mapping[str, float]
+    ranks: int = 1
+    segments: Segments = field(default_factory=Segments)
     itemsize: int = 8
-    recompute: bool = False
     indicators: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     @property
@@ -186,32 +221,45 @@ class Plan:
             unknowns, steps = unknowns * factor ** powers[0], steps * factor ** powers[1]
         return steps * (per_step + per_unknown * unknowns / ranks)
 
-    def remade(self, method: Method, sizes: Sizes, ranks: int, comm: MPI.Intracomm) -> "Plan":
+    def remade(self, method: Method, sizes: Sizes, comm: MPI.Intracomm) -> "Plan":
         """The plan for a method at some sizes. Raises `InputError` if memory is too short."""
         with warnings.catch_warnings(action="ignore", category=FemcacheWarning):  # given already
-            plan = method.resized(sizes).plan(self.problem, ranks, self.available, comm)
+            plan = method.resized(sizes).plan(self.problem, self.ranks, self.available, comm)
         return replace(plan, steps=sizes.get(TIME, plan.steps))
 
     def on(self, method: Method, comm: MPI.Intracomm) -> "Plan":
-        """The plan for a coarser method. An explicit one keeps its history as this one does."""
-        return replace(self, method=method) if method.explicit else self.remade(method, {}, 1, comm)
+        """The plan for a coarser method. It keeps its controls alike, so the same kernels serve."""
+        plan = self.remade(method, {}, comm)
+        return replace(plan, itemsize=self.itemsize) if self.method.explicit else plan
 
     def discretise(self, comm: MPI.Intracomm, poll: Poll = lambda *_: None) -> DiscreteGame:
         return self.method.discretise(self, comm, poll)
 
-    @contextmanager
-    def passing_game(
-        self, comm: MPI.Intracomm, poll: Poll, snapshots: int = 0
-    ) -> Iterator[DiscreteGame]:
-        """A game on the way to a result. If it is too small for the ranks, groups repeat it."""
-        plan = replace(self, times=np.linspace(0, self.problem.horizon, snapshots))
-        most = max(math.floor(self.method.most_ranks(self)), 1)
-        group: Any = comm.Split(comm.rank % math.ceil(comm.size / most))
-        try:
-            with closing(plan.discretise(group, poll)) as game:
-                yield game
-        finally:
-            group.Free()
+    def play[T](
+        self,
+        comm: MPI.Intracomm,
+        poll: Poll,
+        action: Callable[[DiscreteGame], T],
+        most: float = math.inf,
+    ) -> T:
+        """Act on the game, on as many ranks as can share it. All ranks get the result.
+
+        Args:
+            most: A further bound on those ranks.
+        """
+
+        def on_group(group: MPI.Intracomm) -> T:
+            with closing(self.discretise(group, poll)) as game:
+                return action(game)
+
+        offered = max(int(min(comm.size, most)), 1)
+        return on_first(comm, self.method.shares(self, offered).ranks, on_group)
+
+    def play_in_passing[T](
+        self, comm: MPI.Intracomm, poll: Poll, action: Callable[[DiscreteGame], T]
+    ) -> T:
+        """As `play`, for a game on the way to a result, which a small mesh keeps to fewer ranks."""
+        return self.play(comm, poll, action, self.unknowns / _RANK_UNKNOWNS)
 
 
 def scaled(sizes: Sizes, factors: Mapping[str, float]) -> Sizes:
@@ -222,21 +270,13 @@ def scaled(sizes: Sizes, factors: Mapping[str, float]) -> Sizes:
     return sizes | changed
 
 
-def require_memory(problem: Problem, needed: float, available: float) -> None:
+def require_memory(problem: Problem, needed: float, available: float, grid: Grid) -> None:
     if needed > available:
         raise InputError(
             f"{problem.name}: this run needs about {needed / 1e9:,.2f} GB of memory, and "
-            f"{available / 1e9:,.2f} GB is available. Lower the cells of the states, time.horizon "
-            "or output.snapshots, leave solver.history at auto, or run on more hosts."
-        )
-
-
-def require_pieces(problem: Problem, grid: Grid, pieces: int, ranks: int) -> None:
-    if ranks > pieces:
-        key = "mesh.refine" if grid.file else f"states.{problem.controlled}.cells"
-        raise InputError(
-            f"{problem.name}: the mesh can be cut into {pieces} pieces, too few for {ranks} ranks. "
-            f"Use at most {pieces} ranks, or refine it ({key})."
+            f"{available / 1e9:,.2f} GB is available. Lower "
+            f"{'mesh.refine' if grid.file else 'the cells of the states'} or time.horizon, leave "
+            "solver.history at auto, or run on more hosts."
         )
 
 

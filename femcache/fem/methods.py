@@ -1,46 +1,31 @@
 """The methods: what each costs and how it converges. A scheme is imported when it is used."""
 
 import math
-from abc import abstractmethod
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 from mpi4py import MPI
 
 import numpy as np
 
+from femcache.fem import footprint
 from femcache.fem.explicit.game import ExplicitGame, stable_steps
-from femcache.fem.explicit.sweeps import segment_length
+from femcache.fem.footprint import Footprint
 from femcache.fem.game import DiscreteGame, Poll
-from femcache.fem.method import (
-    TIME,
-    Method,
-    Plan,
-    require_indices,
-    require_memory,
-    require_pieces,
-)
+from femcache.fem.history import Segments
+from femcache.fem.method import TIME, Method, Plan, Shares, require_indices, require_memory
+from femcache.mesh.blocks import Blocks, cut
 from femcache.mesh.grid import Grid, spacing_at
 from femcache.problem.agent import AffineAgent
 from femcache.problem.definition import Problem
 from femcache.problem.structure import structure_of
 from femcache.support.launcher import on_root
 
-if TYPE_CHECKING:
-    from femcache.mesh.elements import Lagrange
-
-# Peak bytes, as measured. For each unknown of an explicit scheme:
-_BUILDING_BYTES, _WORKING_BYTES = 700, 450  # while DOLFINx builds a mesh, and afterwards
-_STEADY_BYTES = 2500  # mostly the Krylov vectors
-_UNSTRUCTURED_BYTES = 3500  # on each rank, as each holds the whole mesh
-# For a cell of Galerkin's scheme, for an entry of its matrix, and for a step on each rank:
-_CELL_BYTES, _ENTRY_BYTES, _STEP_BYTES = 2500, 250, 4000
-
 _DOUBLE_HISTORY_BYTES = 64e6  # beyond the processor's cache, single precision is also faster
 _COARSEST_CELLS = 24  # along the controlled axis; a coarser level is too poor a first guess
 _WORTH_HALVING = 20_000  # cells, from which a general agent gains by a level at half of them
 _MOST_STEPS = 10_000  # beyond which the CFL bound makes a lattice too slow a stand-in
 _UNKNOWNS_PER_STEP = 4  # that the fastest drift passes: the errors of time and space are then alike
+_LEAST_SHARE = 32  # unknowns of an unstructured mesh; with fewer, a rank might be dealt none
 _MOST_CROSSINGS = 8  # of the range; a bound on the control may be far beyond what any agent does
 
 
@@ -49,53 +34,17 @@ class _Explicit(Method):
 
     explicit = True
 
-    def plan(self, problem: Problem, ranks: int, available: float, comm: MPI.Intracomm) -> Plan:
-        grid, cells = self.grid, self.grid.cells[problem.controlled]
-        unknowns = math.prod(count + 1 for count in grid.cells.values())
-        building, working = _BUILDING_BYTES, _WORKING_BYTES
-        if grid.unstructured:
-            building = working = ranks * _UNSTRUCTURED_BYTES
-        # A vertex is joined to its neighbours along and across the axes, as to its cells' corners.
-        joined = 3 ** len(problem.axes)
-        if grid.file is None:
-            require_memory(problem, unknowns * building, available)
-            require_indices(problem, unknowns, joined * unknowns, ranks)
-        unknowns, pieces, spacings, cfl = self._outline(problem)
-        require_indices(problem, unknowns, joined * unknowns, ranks)
-        require_pieces(problem, grid, pieces, ranks)
-        times = self.stored_times(problem, unknowns)
-        if problem.stationary:
-            require_memory(problem, memory := 1.0 * unknowns * _STEADY_BYTES, available)
-            return Plan(problem, self, unknowns, 1, times, memory, available, spacings)
-
+    def _stepping(self, problem: Problem, unknowns: int, cfl: float) -> tuple[int, int]:
+        """The steps, and the bytes of a control in the history."""
         steps = stable_steps(problem, self, cfl) + 2 * len(problem.agent.knots())
         small = 8 * unknowns * steps <= _DOUBLE_HISTORY_BYTES
-        itemsize = 8 if self.history == "double" or (small and self.history != "single") else 4
-        if problem.social and problem.sample.in_drift:
-            working += 8 * steps  # the value's gradients
-
-        def needed(recompute: bool) -> float:
-            held = segment_length(steps, recompute)
-            each = working + 24 * len(times) + itemsize * held + 8 * steps / held
-            return unknowns * max(building, each) + steps * (ranks * _STEP_BYTES + 8 * cells)
-
-        recompute = self.history == "recompute"
-        if self.history == "auto" and needed(False) > 0.8 * available:
-            recompute = needed(True) < needed(False)
-        require_memory(problem, memory := needed(recompute), available)
-        return Plan(
-            problem, self, unknowns, steps, times, memory, available, spacings, itemsize, recompute
-        )
-
-    @abstractmethod
-    def _outline(self, problem: Problem) -> tuple[int, int, dict[str, float], float]:
-        """The mesh's unknowns, the pieces that it can be cut into, its spacings and CFL bound."""
+        return steps, 8 if self.history == "double" or (small and self.history != "single") else 4
 
     def work(self, problem: Problem) -> tuple[float, float, int]:
         return 7e-5, 3e-8, 400
 
-    def least_cells(self, problem: Problem, ranks: int) -> int:
-        return max(40, ranks)
+    def least_cells(self, problem: Problem) -> int:
+        return 40
 
 
 class Lattice(_Explicit):
@@ -106,6 +55,28 @@ class Lattice(_Explicit):
 
     limited = True
 
+    def plan(self, problem: Problem, ranks: int, available: float, comm: MPI.Intracomm) -> Plan:
+        unknowns = problem.mode_count * math.prod(count + 1 for count in self.grid.cells.values())
+        require_memory(problem, 8 * unknowns, available, self.grid)  # before any axis is made
+        # PETSc's matrices join a vertex to its neighbours along the axes, and factors to more.
+        require_indices(problem, unknowns, (problem.mode_count + 8) * unknowns, ranks)
+        lines = self.grid.vertices(problem.axes)
+        spacings = {n: spacing_at(lines[n], axis.initial.mean) for n, axis in problem.axes.items()}
+        cfl, times = (
+            np.diff(lines[problem.controlled]).min() / 2,
+            self.stored_times(problem, unknowns),
+        )
+        steps, itemsize = (1, 8) if problem.stationary else self._stepping(problem, unknowns, cfl)
+        plan = Plan(problem, self, unknowns, steps, times, 0.0, available, spacings, ranks)
+        plan = replace(plan, itemsize=itemsize)
+        return _fitted(plan, footprint.of_lattice(plan, self._blocks(problem, ranks)))
+
+    def shares(self, plan: Plan, ranks: int) -> Shares:
+        blocks = self._blocks(plan.problem, ranks)
+        parts = " × ".join(map(str, blocks.parts[len(plan.problem.modes) :]))
+        words = f"{parts} blocks along {', '.join(plan.problem.axes)}"
+        return Shares(blocks.ranks, words, blocks.owned, blocks.ghosts)
+
     def discretise(self, plan: Plan, comm: MPI.Intracomm, poll: Poll) -> DiscreteGame:
         from femcache.fem.lattice.scheme import LatticeScheme
         from femcache.fem.lattice.stationary import StationaryLattice
@@ -113,12 +84,6 @@ class Lattice(_Explicit):
         axes = self.grid.vertices(plan.problem.axes, plan.indicators)
         kind = StationaryLattice if plan.problem.stationary else ExplicitGame
         return kind(plan, LatticeScheme(plan.problem, axes, comm), poll)
-
-    def _outline(self, problem: Problem) -> tuple[int, int, dict[str, float], float]:
-        lines, controlled = self.grid.vertices(problem.axes), problem.controlled
-        spacings = {n: spacing_at(lines[n], axis.initial.mean) for n, axis in problem.axes.items()}
-        unknowns, cfl = math.prod(map(len, lines.values())), np.diff(lines[controlled]).min() / 2
-        return unknowns, self.grid.cells[controlled], spacings, cfl
 
     def order(self, problem: Problem, direction: str) -> tuple[float, float]:
         # The error of diffusion along the other axes fades fast once the tails are resolved.
@@ -130,29 +95,17 @@ class Lattice(_Explicit):
         enough = self.grid.cells[problem.controlled] >= ratio * _COARSEST_CELLS
         return coarsened(problem, self, ratio) if enough else None
 
-    def most_ranks(self, plan: Plan) -> float:
-        return self.grid.cells[plan.problem.controlled]
+    def _blocks(self, problem: Problem, ranks: int) -> Blocks:
+        modes = [len(each.values) for each in problem.modes.values()]
+        return cut(
+            (*modes, *(self.grid.cells[name] + 1 for name in problem.axes)), ranks, len(modes)
+        )
 
 
 class SplitLattice(Lattice):
     """The lattice for a general agent: second order, with substeps that free the time steps."""
 
     explicit = False
-
-    def plan(self, problem: Problem, ranks: int, available: float, comm: MPI.Intracomm) -> Plan:
-        unknowns = problem.mode_count * math.prod(count + 1 for count in self.grid.cells.values())
-        require_memory(problem, unknowns * _WORKING_BYTES, available)
-        require_indices(problem, unknowns, (problem.mode_count + 8) * unknowns, ranks)
-        _, pieces, spacings, _ = self._outline(problem)
-        require_pieces(problem, self.grid, pieces, ranks)
-        structure, controls = structure_of(problem), len(problem.agent.controls())
-        times, steps = self.stored_times(problem, unknowns), self._step_count(problem)
-        kept = controls + len(structure.speeds) * bool(problem.social and structure.in_drift)
-        held = kept * (steps + len(problem.agent.knots())) + (2 + controls) * len(times)
-        working = _WORKING_BYTES + _STEADY_BYTES * problem.stationary
-        memory = unknowns * (working + 8 * held) + ranks * steps * _STEP_BYTES
-        require_memory(problem, memory, available)
-        return Plan(problem, self, unknowns, steps, times, memory, available, spacings)
 
     def discretise(self, plan: Plan, comm: MPI.Intracomm, poll: Poll) -> DiscreteGame:
         from femcache.fem.lattice.general import GeneralLattice
@@ -166,8 +119,11 @@ class SplitLattice(Lattice):
             return 2, 3
         return (2, 2) if direction == TIME else (8, 8)  # as on the plain lattice
 
-    def least_cells(self, problem: Problem, ranks: int) -> int:
-        return max(40 if len(problem.axes) < 3 else 20, ranks)
+    def least_cells(
+        self,
+        problem: Problem,
+    ) -> int:
+        return 40 if len(problem.axes) < 3 else 20
 
     def coarser(self, problem: Problem) -> Method | None:
         large = math.prod(self.grid.cells.values()) > _WORTH_HALVING
@@ -177,27 +133,39 @@ class SplitLattice(Lattice):
         scanned = 0 if structure_of(problem).quadratic else len(problem.agent.controls())
         return 2e-3, 3e-7 * 3**scanned, 20
 
-    def _step_count(self, problem: Problem) -> int:
-        """As Galerkin's, from the axis that has the most cells."""
-        if problem.stationary:
-            return 1
+    def _stepping(self, problem: Problem, unknowns: int, cfl: float) -> tuple[int, int]:
+        """As Galerkin's steps, from the axis that has the most cells."""
         each = max(max(self.grid.cells.values()) / 3, 32)
-        return max(_free_steps(problem, max(_crossing_rates(problem)), each), self.steps)
+        return max(_free_steps(problem, max(_crossing_rates(problem)), each), self.steps), 8
 
 
 class Upwind(_Explicit):
     """Monotone upwinding on triangles or tetrahedra: first order, over a horizon only."""
 
+    def plan(self, problem: Problem, ranks: int, available: float, comm: MPI.Intracomm) -> Plan:
+        from femcache.mesh.simplices import simplex_mesh
+
+        def require_room(unknowns: int) -> None:
+            require_memory(problem, ranks * footprint.UPWIND_BYTES * unknowns, available, self.grid)
+            require_indices(problem, unknowns, 3 ** len(problem.axes) * unknowns, ranks)
+
+        if self.grid.file is None:
+            require_room(math.prod(count + 1 for count in self.grid.cells.values()))
+        mesh = simplex_mesh(self.grid, problem.axes)
+        require_room(unknowns := len(mesh.points))
+        steps, itemsize = self._stepping(problem, unknowns, mesh.cfl)
+        times = self.stored_times(problem, unknowns)
+        plan = Plan(problem, self, unknowns, steps, times, 0.0, available, mesh.spacings(), ranks)
+        plan = replace(plan, itemsize=itemsize)
+        return _fitted(plan, footprint.of_upwind(plan, self.shares(plan, ranks)))
+
+    def shares(self, plan: Plan, ranks: int) -> Shares:
+        return _partition(plan, ranks, 1)
+
     def discretise(self, plan: Plan, comm: MPI.Intracomm, poll: Poll) -> DiscreteGame:
         from femcache.fem.upwind import UpwindScheme
 
         return ExplicitGame(plan, UpwindScheme(plan.problem, self.grid, comm), poll)
-
-    def _outline(self, problem: Problem) -> tuple[int, int, dict[str, float], float]:
-        from femcache.mesh.simplices import simplex_mesh
-
-        mesh = simplex_mesh(self.grid, problem.axes)
-        return len(mesh.points), len(mesh.cells), mesh.spacings(), mesh.cfl
 
     def order(self, problem: Problem, direction: str) -> tuple[float, float]:
         return 1, 1
@@ -212,20 +180,21 @@ class Galerkin(Method):
     explicit = False
 
     def plan(self, problem: Problem, ranks: int, available: float, comm: MPI.Intracomm) -> Plan:
+        from femcache.mesh.building import outline
+
         # Only the first rank ever reads a file.
-        element, cells, unknowns, widths = on_root(comm, lambda: self._outline(problem))
-        require_pieces(problem, self.grid, cells, ranks)
-        cells, unknowns = problem.mode_count * cells, problem.mode_count * unknowns
-        times, steps = self.stored_times(problem, unknowns), self._step_count(problem, widths)
-        fields = 2 + len(problem.agent.controls())
-        # Two sweeps' stages and the density, on up to 1.5 times the steps; the stored fields twice.
-        held = 7 * (steps + len(problem.agent.knots()) + len(self.times)) + 2 * fields * len(times)
-        memory = cells * (_CELL_BYTES + _ENTRY_BYTES * len(element.nodes) ** 2)
-        memory += 8 * unknowns * held + ranks * steps * _STEP_BYTES
-        require_memory(problem, memory, available)
-        require_indices(problem, unknowns, element_entries(cells, element), ranks)
-        spacings = dict(zip(problem.axes, (widths / self.degree).tolist(), strict=True))
-        return Plan(problem, self, unknowns, steps, times, memory, available, spacings)
+        mesh = on_root(comm, lambda: outline(self.grid, problem.axes, self.degree))
+        unknowns = problem.mode_count * mesh.nodes
+        times, steps = self.stored_times(problem, unknowns), self._step_count(problem, mesh.widths)
+        spacings = dict(zip(problem.axes, (mesh.widths / self.degree).tolist(), strict=True))
+        plan = Plan(problem, self, unknowns, steps, times, 0.0, available, spacings, ranks)
+        plan = _fitted(plan, footprint.of_galerkin(plan, mesh, self.shares(plan, ranks)))
+        entries = footprint.element_entries(problem.mode_count * mesh.cells, mesh.element)
+        require_indices(problem, unknowns, entries, ranks)
+        return plan
+
+    def shares(self, plan: Plan, ranks: int) -> Shares:
+        return _partition(plan, ranks, self.degree)
 
     def discretise(self, plan: Plan, comm: MPI.Intracomm, poll: Poll) -> DiscreteGame:
         from femcache.fem.galerkin.game import GalerkinGame, StationaryGalerkin
@@ -238,28 +207,12 @@ class Galerkin(Method):
     def work(self, problem: Problem) -> tuple[float, float, int]:
         return 4e-3, (4e-6, 1.2e-5, 4e-5)[len(problem.axes) - 1], 20
 
-    def least_cells(self, problem: Problem, ranks: int) -> int:
+    def least_cells(self, problem: Problem) -> int:
         several = len(problem.axes) > 2 and not isinstance(problem.agent, AffineAgent)
-        return max((16 if several else 32) // self.degree, 4 * ranks)
+        return (16 if several else 32) // self.degree
 
     def coarser(self, problem: Problem) -> Method | None:
         return stand_in(problem, self, *((12, 48) if len(problem.axes) == 3 else (24, 96)))
-
-    def _outline(self, problem: Problem) -> tuple["Lagrange", int, int, np.ndarray]:
-        """The element, the cells, the unknowns and the typical widths. A box is not built."""
-        from femcache.mesh.elements import Lagrange
-        from femcache.mesh.simplices import element_mesh
-
-        grid, dimension = self.grid, len(problem.axes)
-        if grid.file:
-            mesh = element_mesh(grid, problem.axes, self.degree)
-            return mesh.element, len(mesh.elements), len(mesh.points), mesh.typical_widths()
-        return (
-            Lagrange(grid.simplices or dimension == 1, dimension, self.degree),
-            math.prod(grid.cells.values()) * (math.factorial(dimension) if grid.simplices else 1),
-            math.prod(self.degree * count + 1 for count in grid.cells.values()),
-            np.array([axis.span / grid.cells[name] for name, axis in problem.axes.items()]),
-        )
 
     def _step_count(self, problem: Problem, widths: np.ndarray) -> int:
         """A number of steps whose error falls with that of the mesh. Stability needs none."""
@@ -274,6 +227,33 @@ class Galerkin(Method):
         each = max(self.degree * cells / _UNKNOWNS_PER_STEP, 16)
         # Steps end on the listed times. With fewer than those, twice as many would change nothing.
         return max(_free_steps(problem, max(rates), each), self.steps, len(set(self.times) - {0}))
+
+
+def _fitted(plan: Plan, footprint: Footprint) -> Plan:
+    """A plan with its history and its memory, unless it does not fit."""
+
+    def needed(segments: Segments) -> float:
+        each = footprint.working + segments.memory(footprint.steps)
+        return plan.ranks * (footprint.owned * each + footprint.fixed) + footprint.once
+
+    def fits(segments: Segments) -> bool:
+        return needed(segments) <= 0.8 * plan.available
+
+    segments = plan.method.segments(footprint.held, footprint.steps, footprint.working, fits)
+    require_memory(plan.problem, needed(segments), plan.available, plan.method.grid)
+    return replace(plan, memory=needed(segments), segments=segments)
+
+
+def _partition(plan: Plan, ranks: int, degree: int) -> Shares:
+    """An estimate of DOLFINx's: compact parts, each with a layer of cells round it."""
+    dimension, modes = len(plan.problem.axes), plan.problem.mode_count
+    nodes = plan.unknowns // modes
+    ranks = max(min(ranks, nodes // max(_LEAST_SHARE, 4 * degree**dimension)), 1)
+    side = (nodes / ranks) ** (1 / dimension)
+    facing = 2 * dimension * (1 - ranks ** (-1 / dimension))  # sides that are not on the boundary
+    ghosts = modes * math.ceil(facing * (degree + 0.5) * side ** (dimension - 1))
+    words = f"{ranks} part{'s' * (ranks > 1)} by DOLFINx's partitioner"
+    return Shares(ranks, words, math.ceil(plan.unknowns / ranks), ghosts)
 
 
 def _crossing_rates(problem: Problem) -> list[float]:
@@ -312,12 +292,3 @@ def _lattice(problem: Problem, method: Method, grid: Grid) -> Lattice:
     kept = {key: getattr(method, key) for key in ("tolerance", "history", "times", "snapshots")}
     kind = Lattice if isinstance(problem.agent, AffineAgent) else SplitLattice
     return kind(grid, options=options, **kept)
-
-
-def element_entries(cells: int, element: "Lagrange") -> int:
-    """A bound for Galerkin's matrices, whose penalty joins the cells on both sides of a facet.
-
-    It also covers the tables of values at quadrature points, which are shorter.
-    """
-    facets = element.dimension + 1 if element.simplex else 2 * element.dimension
-    return cells * len(element.nodes) ** 2 * (1 + facets)

@@ -10,6 +10,7 @@ import numpy as np
 
 from femcache.fem.fixed_point import Anderson, Bracketing, Continuation
 from femcache.fem.game import Aggregates, DiscreteGame, Response, resample
+from femcache.fem.recording import Recorder
 from femcache.problem.timeline import horizon_of, interpolate, middles
 from femcache.support.errors import InputError
 
@@ -17,6 +18,9 @@ from femcache.support.errors import InputError
 _SECANTS = 2
 _KEPT_SECANTS = 8  # for the same game at another multiplier, whose derivative is more alike
 _LARGE = 1e-3  # a steady crowd with a larger residual may have tipped, and tells nothing of a mesh
+_NEAR = 0.02  # a first residual beyond this might let Newton's steps leap to another equilibrium
+_MIXED = 0.15  # about what a step of mixing leaves of the residual
+_HOPES = 2  # iterations that may be taken for the last in vain, each at the cost of writing fields
 
 
 @dataclass
@@ -62,7 +66,19 @@ class Search:
     @property
     def iterations(self) -> int:
         """How many were made on this mesh."""
-        return sum(record["level"] == self.level for record in self.history)
+        return len(self.residuals)
+
+    @property
+    def residuals(self) -> list[float]:
+        """Those on this mesh."""
+        return [record["residual"] for record in self.history if record["level"] == self.level]
+
+    def next_residual(self, guided: bool) -> float:
+        """A hopeful forecast. Each iteration tends to gain more than the one before."""
+        sizes = self.residuals
+        if len(sizes) < 2:
+            return sizes[0] / (300 if guided else 10) if sizes else np.inf
+        return sizes[-1] ** 2 / sizes[-2] / 4
 
     def pack(self, aggregates: Aggregates) -> np.ndarray:
         return np.concatenate([aggregates[name] / scale for name, scale in self.scales.items()])
@@ -83,17 +99,17 @@ class Search:
         if (level, game.steps) == (self.level, self.steps) and np.allclose(times, self.times):
             self.settled = self.settled and self.history[-1]["nodes"] == game.unknowns
             return
-        old, new = middles(self.times), middles(times)
         knots = np.divide(game.problem.agent.knots(), game.levels[-1])
-
-        def resampled(vectors: np.ndarray) -> np.ndarray:
-            rows = [interpolate(new, old, row, knots) for row in vectors.reshape(-1, self.steps)]
-            return np.reshape(rows, (*vectors.shape[:-1], len(self.scales) * game.steps))
-
-        self.best = resampled(self.best)
-        moves, changes = self.mixing.steps[-_SECANTS:], self.mixing.changes[-_SECANTS:]
-        self.mixing = type(self.mixing)(self.best, resampled(moves), resampled(changes))
+        carried = self.best, self.mixing.steps[-_SECANTS:], self.mixing.changes[-_SECANTS:]
+        self.best, moves, changes = (self.resampled(each, times, knots) for each in carried)
+        self.mixing = type(self.mixing)(self.best, moves, changes)
         self.level, self.times, self.least, self.settled = level, times, np.inf, False
+
+    def resampled(self, vectors: np.ndarray, times: np.ndarray, knots: np.ndarray) -> np.ndarray:
+        """Vectors of this search, for other time levels. They may jump at the `knots`."""
+        old, new = middles(self.times), middles(times)
+        rows = [interpolate(new, old, row, knots) for row in vectors.reshape(-1, self.steps)]
+        return np.reshape(rows, (*vectors.shape[:-1], len(self.scales) * len(new)))
 
     def reopened(self) -> "Search":
         """A search that starts from where this one ended, for the game at another multiplier."""
@@ -102,8 +118,12 @@ class Search:
         return replace(self, mixing=mixing, least=np.inf, history=[], tried=[], settled=False)
 
 
-type Observer = Callable[[Search, bool], None]
-"""Called on every rank after each iteration, with whether the search goes on from there."""
+type Observer = Callable[[MPI.Intracomm, Search, bool], None]
+"""Called after each iteration on every rank of its game: with those ranks, the search, and whether
+that goes on from there."""
+
+type Guide = Callable[[MPI.Intracomm, Search, np.ndarray], np.ndarray | None]
+"""May give the ranks of a game a change of a search's guess, from the residual there."""
 
 
 def iterate(
@@ -111,19 +131,24 @@ def iterate(
     search: Search,
     tolerance: float,
     limit: int,
-    comm: MPI.Intracomm,
     observe: Observer = lambda *_: None,
     reduction: float = 0.0,
+    recorder: Recorder | None = None,
+    guide: Guide | None = None,
 ) -> Response:
     """Iterate to the tolerance or so many times, and leave the game at the best guess.
 
     Args:
-        comm: The ranks that share the search; the game may run on each of several parts of it.
         reduction: It may also stop at this share of the first residual.
+        recorder: For `DiscreteGame.respond`, whenever that is likely to be the last.
+        guide: It takes the place of mixing for as long as it does well on this mesh.
     """
-    if search.settled:  # resumed: no checkpoint holds fields, so one sweep each way restores them
-        response: Response = comm.bcast(game.respond(search.unpack(search.best)))
+    comm, hopes = game.comm, _HOPES
+    if search.settled and search.least <= tolerance:
+        # It has been resumed. No checkpoint holds fields, so one sweep each way restores them.
+        response: Response = comm.bcast(game.respond(search.unpack(search.best), recorder))
         return response._replace(cost=search.history[-1]["cost"])
+    search.settled = False
     bounds = bounds_of(game, search.scales)
     for _ in range(limit):
         assumed = search.unpack(search.mixing.guess)
@@ -131,7 +156,8 @@ def iterate(
         assumed |= {name: np.clip(assumed[name], *limits) for name, limits in bounds.items()}
         # Every rank takes rank 0's numbers, so that rounding can never part their ways.
         search.mixing.guess = guess = comm.bcast(search.pack(assumed))
-        response = comm.bcast(game.respond(search.unpack(guess)))
+        hopes -= (last := hopes > 0 and search.next_residual(bool(guide)) <= tolerance)
+        response = comm.bcast(game.respond(search.unpack(guess), recorder if last else None))
         residual = search.pack(response.flow.aggregates) - guess
         size = search.size(residual)
         if not np.isfinite(size + response.cost):
@@ -146,15 +172,24 @@ def iterate(
         first = min(search.history[0]["residual"], _LARGE if game.problem.stationary else np.inf)
         if size <= max(tolerance, reduction * first) or not response.sound:
             search.settled = bool(response.sound)
-            observe(search, False)
+            observe(comm, search, False)
             return response
+        change = guide(comm, search, residual) if guide and _homing(search) else None
         search.mixing.update(residual)
+        search.mixing.guess = search.mixing.guess if change is None else guess + change
         if isinstance(search.mixing, Anderson) and search.mixing.stuck:
             search.mixing = _successor(search.mixing, search.best, game.problem.stationary)
-        observe(search, True)
+        observe(comm, search, True)
     if search.best is not guess:
-        response = comm.bcast(game.respond(search.unpack(search.best)))
+        response = comm.bcast(game.respond(search.unpack(search.best), recorder))
     return response
+
+
+def _homing(search: Search) -> bool:
+    """Whether it is near enough for Newton's steps, and each so far has done better than mixing."""
+    sizes = np.array(search.residuals)
+    plain = type(search.mixing) is Anderson and sizes[0] < _NEAR
+    return plain and bool(np.all(sizes[1:] < _MIXED * sizes[:-1]))
 
 
 def _successor(stuck: Anderson, best: np.ndarray, steady: bool) -> Bracketing | Continuation:

@@ -4,7 +4,7 @@ Only the aggregates and their secants pass from one level to the next, so the le
 their schemes too. See Knoll and Keyes, J. Comput. Phys. 193, 2004.
 """
 
-from contextlib import closing
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,9 +12,11 @@ from mpi4py import MPI
 
 import numpy as np
 
-from femcache.fem.game import Aggregates, DiscreteGame, Fields, Poll, Response
+from femcache.fem.derivative import two_grid
+from femcache.fem.game import Aggregates, DiscreteGame, Poll, Response
 from femcache.fem.method import Method, Plan
 from femcache.fem.methods import coarsened
+from femcache.fem.recording import Record, Recorder
 from femcache.fem.search import Observer, Search, first_guess, iterate
 from femcache.problem.agent import AffineAgent
 from femcache.problem.definition import Problem
@@ -23,19 +25,19 @@ _COARSE_TOLERANCE = 1e-5  # well below the difference between two meshes; less i
 
 
 class Level(NamedTuple):
-    """The equilibrium on one mesh."""
+    """The equilibrium on one mesh. That of a passing one has no `record`, and a short summary."""
 
     plan: Plan
     summary: dict[str, Any]
     aggregates: Aggregates
     """With their times, under "time"."""
-    fields: Fields
     sound: bool
-    unsettled: float
+    record: Record | None = None
+    unsettled: float = 0.0
     """As in `Flow`."""
-    reflection: dict[str, float]
+    reflection: Mapping[str, float] = {}
     """As `DiscreteGame.reflection`, for each axis whose walls are constrained."""
-    parts: dict[str, float]
+    parts: Mapping[str, float] = {}
     """The named costs, if they were asked for."""
 
 
@@ -53,6 +55,7 @@ class GridSequence:
         limit: The most iterations on each level.
 
     Attributes:
+        begun: Whether there is a `search` yet.
         indicators: For each adaptively graded axis, where vertices are wanted.
     """
 
@@ -67,7 +70,7 @@ class GridSequence:
         poll: Poll,
     ) -> None:
         self._comm, self._limit, self._observe, self._poll = comm, limit, observe, poll
-        self._begun, self._warm = isinstance(start, Search), None
+        self.begun, self._warm = isinstance(start, Search), None
         if isinstance(start, Search):
             self.search = start
         else:
@@ -79,20 +82,30 @@ class GridSequence:
         self._pilot(plan)
         methods = coarse_methods(plan.problem, plan.method)
         first = len(methods) if self._warm or not coarse_start else 0
-        first = self.search.level if self._begun else first
+        first = self.search.level if self.begun else first
         tolerance = max(plan.method.tolerance, _COARSE_TOLERANCE)
         for level in range(first, len(methods)):
-            with plan.on(methods[level], self._comm).passing_game(self._comm, self._poll) as game:
-                self._iterate(game, level, tolerance)
-            del game
+            self._play(plan.on(methods[level], self._comm), level, tolerance, lambda *_: None)
         return max(first, len(methods))
 
-    def solve(self, plan: Plan, level: int, itemise: bool) -> Level:
-        """Iterate on a plan's own mesh, and sum up what was found."""
+    def pass_through(self, plan: Plan, level: int, tolerance: float) -> Level:
+        """Iterate on a plan's own mesh, which a finer one is expected to follow."""
+
+        def glance(game: DiscreteGame, response: Response) -> tuple[Any, ...]:
+            converged = response.sound and self.search.least <= tolerance
+            summary = {"converged": converged, "cost": response.cost}
+            aggregates = {"time": game.midpoints, **response.flow.aggregates}
+            return summary, aggregates, response.sound
+
+        plan = replace(plan, indicators=self.indicators)
+        return Level(plan, *self._play(plan, level, tolerance, glance))
+
+    def solve(self, plan: Plan, level: int, recorder: Recorder, itemise: bool) -> Level:
+        """Iterate on a plan's own mesh, record the fields, and sum up what was found."""
         plan, problem = replace(plan, indicators=self.indicators), plan.problem
-        with closing(plan.discretise(self._comm, self._poll)) as game:
-            response = self._iterate(game, level, plan.method.tolerance)
-            flow, search = response.flow, self.search
+
+        def conclude(game: DiscreteGame, response: Response) -> tuple[Any, ...]:
+            flow, search, record = response.flow, self.search, game.record(recorder)
             parts = game.cost_parts() if itemise else {}
             summary = {
                 "converged": response.sound and search.least <= plan.method.tolerance,
@@ -110,38 +123,60 @@ class GridSequence:
                 "density_min": flow.density_min,
             }
             reflection = {n: game.reflection(n) for n, x in problem.axes.items() if x.constrained}
-            fields = game.fields(response.assumed)
-            summary |= fields.figures
+            summary |= record.figures
             summary |= {"nodes": game.unknowns, "steps": game.steps, "ranks": self._comm.size}
             aggregates = {"time": game.midpoints, **flow.aggregates}
-            return Level(
-                plan, summary, aggregates, fields, response.sound, flow.unsettled, reflection, parts
-            )
+            return summary, aggregates, response.sound, record, flow.unsettled, reflection, parts
+
+        return Level(plan, *self._play(plan, level, plan.method.tolerance, conclude, recorder))
 
     def mean_path(self, plan: Plan, level: int, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
         """Find the equilibrium on a plan's mesh, and give only its `DiscreteGame.mean_path`."""
         self._pilot(plan)
-        with replace(plan, indicators=self.indicators).passing_game(self._comm, self._poll) as game:
-            return game.mean_path(self._iterate(game, level, tolerance).flow)
+        plan = replace(plan, indicators=self.indicators)
+        return self._play(plan, level, tolerance, lambda game, found: game.mean_path(found.flow))
 
-    def _iterate(self, game: DiscreteGame, level: int, tolerance: float) -> Response:
-        if self._begun:
-            self.search.enter(level, game)
-        else:
-            self.search = Search.starting_at(game, first_guess(game, self._warm))
-            self.search.level, self._begun = level, True
-        return iterate(game, self.search, tolerance, self._limit, self._comm, self._observe)
+    def _play[T](
+        self,
+        plan: Plan,
+        level: int,
+        tolerance: float,
+        read: Callable[[DiscreteGame, Response], T],
+        recorder: Recorder | None = None,
+    ) -> T:
+        """Iterate on a plan's game, and read something off it. Without a recorder it is passing."""
+
+        def action(game: DiscreteGame) -> tuple[T, Search]:
+            if self.begun:
+                self.search.enter(level, game)
+            else:
+                self.search = Search.starting_at(game, first_guess(game, self._warm))
+                self.search.level = level
+            if recorder:
+                recorder.begin(game.comm, plan.times)
+            given = self.search, tolerance, self._limit, self._observe
+            response = iterate(game, *given, recorder=recorder, guide=guide)
+            return read(game, response), self.search
+
+        guide = two_grid(plan, self._comm)
+        play = plan.play if recorder else plan.play_in_passing
+        found, self.search = play(self._comm, self._poll, action)
+        self.begun = True
+        return found
 
     def _pilot(self, plan: Plan) -> None:
         """Find the indicators by a uniform solve at half the resolution, if an axis wants them."""
         grid = plan.method.grid
         if not grid.adaptive or grid.unstructured:
             return
+
+        def wanted(game: DiscreteGame) -> dict[str, np.ndarray]:
+            iterate(game, Search.starting_at(game, first_guess(game, None)), 1e-4, self._limit)
+            return {name: x for name, x in game.indicators().items() if name in grid.adaptive}
+
         pilot = plan.on(coarsened(plan.problem, plan.method, 2), self._comm)
-        with pilot.passing_game(self._comm, self._poll, snapshots=17) as game:
-            search = Search.starting_at(game, first_guess(game, None))
-            found = game.indicators(iterate(game, search, 1e-4, self._limit, self._comm).assumed)
-        self.indicators = self._comm.bcast({name: found[name] for name in grid.adaptive})
+        pilot = replace(pilot, times=np.linspace(0, plan.problem.horizon, 17))
+        self.indicators = self._comm.bcast(pilot.play_in_passing(self._comm, self._poll, wanted))
 
 
 def _means(game: DiscreteGame, aggregates: Aggregates) -> dict[str, float]:

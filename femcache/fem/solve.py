@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
@@ -9,10 +10,11 @@ from mpi4py import MPI
 import numpy as np
 
 from femcache.fem import solvers
-from femcache.fem.equilibria import largest_eigenvalue
+from femcache.fem.derivative import largest_eigenvalue
 from femcache.fem.estimate import Estimate, Prober, estimate_error
 from femcache.fem.game import Aggregates, Poll
 from femcache.fem.method import MESH, TIME, Method, Plan, Sizes, scaled
+from femcache.fem.recording import Recorder
 from femcache.fem.search import Observer, Search
 from femcache.fem.sequencing import GridSequence, Level
 from femcache.problem.definition import Problem
@@ -20,7 +22,10 @@ from femcache.support.errors import InputError
 
 _AIM = 0.8  # of the target: nearer to 1 needs fewer cells, and a near miss costs a further solve
 _LEAST_LEAP, _LEAP = 1.2, 2.5  # by which a size grows: more solves against overshooting
-_HOURS = 3600  # an iteration that would take one rank longer is out of reach
+_LAST_LEAP = 4.0  # up to which a size goes all the way at once
+_PESSIMISM = 5  # by which a coarser mesh commonly overstates the next one's error
+_PASSING = 1e-3  # of a passing mesh's error, its residual: work against noise in its shares
+_HOURS = 3600  # an iteration that would take longer is out of reach
 _WORTH_ASKING = 2  # seconds of an iteration; coarser meshes predict too gloomily to give up on
 
 
@@ -37,11 +42,11 @@ class Settings(NamedTuple):
 
 
 class Equilibrium(NamedTuple):
-    """A solved problem. Only the level's fields differ between ranks."""
+    """A solved problem."""
 
     level: Level
     """The last mesh."""
-    history: list[dict[str, float]]
+    search: Search
     estimate: Estimate | None
     failures: dict[str, str]
     """Why the "error" or the "stability" could not be found."""
@@ -63,9 +68,7 @@ def first_plan(
         for name, axis in () if method.grid.file else problem.axes.items():
             unknowns = min(max(axis.span / axis.initial.std, 8), 16)  # about one to a deviation
             cells = math.ceil(unknowns / method.degree - 1e-9)
-            sizes[name] = (
-                method.least_cells(problem, ranks) if name == problem.controlled else cells
-            )
+            sizes[name] = method.least_cells(problem) if name == problem.controlled else cells
         # The iteration's own error must not pass for the mesh's.
         method = replace(method.resized(sizes), tolerance=min(method.tolerance, accuracy / 100))
     return method.plan(problem, ranks, available, comm)
@@ -80,6 +83,7 @@ def find_equilibrium(
     poll: Poll = lambda *_: None,
     shares: bool = False,
     itemise: bool = False,
+    recorder: Recorder | None = None,
 ) -> Equilibrium:
     """Solve a problem. Every rank of `comm` calls this.
 
@@ -88,17 +92,24 @@ def find_equilibrium(
         start: A search to resume, or a similar solve's aggregates with their times.
         shares: Measure each direction's share of the error, even where that takes longer.
         itemise: Measure the named costs, by one more forward sweep.
+        recorder: Takes the fields, as they are made.
     """
     solvers.start_watching()
     first, accuracy = plan, settings.accuracy
     sequence = GridSequence(comm, start, settings.max_iterations, observe, poll)
     number = sequence.approach(plan, settings.coarse_start)
     if isinstance(start, Search) and start.sizes:
-        plan = first.remade(first.method, start.sizes, comm.size, comm)
+        plan = first.remade(first.method, start.sizes, comm)
+    conclude = partial(sequence.solve, recorder=recorder or Recorder(), itemise=itemise)
     while True:
-        level = sequence.solve(plan, number, itemise)
-        search, summary, estimate, failures = sequence.search, level.summary, None, {}
-        if summary["converged"] and (accuracy or shares or settings.estimate_error):
+        expected = _expected_error(plan, sequence.search.tried if sequence.begun else [])
+        if accuracy and expected > _PESSIMISM * accuracy:
+            tolerance = max(_PASSING * min(expected, 10 * accuracy), plan.method.tolerance)
+            level = sequence.pass_through(plan, number, tolerance)
+        else:
+            level = conclude(plan, number)
+        search, estimate, failures = sequence.search, None, {}
+        if level.summary["converged"] and (accuracy or shares or settings.estimate_error):
             try:
                 prober = Prober(level, search, accuracy, comm, poll)
                 estimate = estimate_error(prober, shares or bool(accuracy))
@@ -108,12 +119,15 @@ def find_equilibrium(
             break
         wanted = search.sizes | wanted  # a caller may have asked for more steps
         try:
-            plan = first.remade(first.method, wanted, comm.size, comm)
+            plan = first.remade(first.method, wanted, comm)
         except InputError:  # for want of memory
             break
         search.tried += [_record(level, estimate)] if estimate else []
         search.sizes, number = wanted, number + 1
-        del level
+    if not level.record:  # it has turned out to be the last
+        level = conclude(plan, number)
+    search, summary = sequence.search, level.summary
+    estimate = estimate if summary["converged"] else None
 
     if summary["converged"] and settings.check_stability:
         try:
@@ -130,7 +144,7 @@ def find_equilibrium(
             f"{name}_cells": n for name, n in plan.sizes.items() if name not in (MESH, TIME)
         }
     unheeded = solvers.unheeded(plan.method.options)
-    return Equilibrium(level, search.history, estimate, failures, unheeded)
+    return Equilibrium(level, search, estimate, failures, unheeded)
 
 
 def _worst_share(level: Level, estimate: Estimate) -> float:
@@ -165,14 +179,32 @@ def _next_sizes(
     orders = {name: _order(plan, name, estimate.shares[name], search.tried) for name in sizes}
     powers = {name: sum(plan.method.growth(plan.problem, name)) for name in sizes}
     factors = _allocate(estimate.shares, orders, powers, _AIM * accuracy)
-    if plan.seconds() > _WORTH_ASKING and plan.seconds(factors) > _HOURS:
+    if plan.seconds() > _WORTH_ASKING and plan.seconds(factors, plan.ranks) > _HOURS:
         return None
-    leaps = {name: min(max(k, _LEAST_LEAP), _LEAP) for name, k in factors.items() if k > 1}
+    # The aim leaves room for a direction that nearly has its part.
+    least = 1.05 if max(factors.values()) > 1.3 else 1.0
+    leaps = {name: _leap(k) for name, k in factors.items() if k > least}
     main = plan.costliest
     # The cheap directions settle first, while that costs little.
     if main in plan.problem.axes and any(k > 1.3 for name, k in factors.items() if name != main):
         leaps = {name: min(k, 2) for name, k in leaps.items() if name != main}
     return scaled(sizes, leaps)
+
+
+def _leap(factor: float) -> float:
+    """All the way to a factor, or else so far that the next mesh is much finer again."""
+    return max(factor, _LEAST_LEAP) if factor <= _LAST_LEAP else min(factor / 2, _LEAP)
+
+
+def _expected_error(plan: Plan, tried: list[dict[str, Any]]) -> float:
+    """What the mesh before a plan's foretells of its error. The first is taken to be too coarse."""
+    if not tried:
+        return math.inf
+    before, shares = tried[-1]["sizes"], tried[-1]["shares"]
+    return sum(
+        share * (before[name] / plan.sizes[name]) ** plan.method.order(plan.problem, name)[0]
+        for name, share in shares.items()
+    )
 
 
 def _order(plan: Plan, name: str, share: float, tried: list[dict[str, Any]]) -> float:

@@ -1,6 +1,7 @@
 """PETSc's solvers. The method's options overrule the environment's, and those the defaults."""
 
 import ctypes
+import math
 import os
 import re
 from collections.abc import Callable, Iterator, Mapping
@@ -10,11 +11,17 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from femcache.fem.method import Plan
 from femcache.support.errors import InputError
 
 SOURCES = "solver.petsc or PETSC_OPTIONS"
 
 _REDUNDANT_UNKNOWNS = 20_000  # up to these, each rank factoring all beats sharing the work
+_MOST_FACTORS = 4e9  # bytes of exact factors. Larger ones take hours, on however many ranks
+_ENTRY_BYTES, _INCOMPLETE_FILL = (
+    16,
+    5,
+)  # of a factor's entry; the entries of ILU(2) over the matrix's
 _TOLERANCES = ("ksp_rtol", "ksp_atol", "snes_rtol", "snes_atol", "snes_stol")
 _READ_AT_EXIT = ("-log_", "-options_", "-malloc_", "-memory_", "-objects_", "-citations")
 # An option with its value, or a word that belongs to none.
@@ -46,13 +53,13 @@ class Tolerances:
 class Newton:
     """Newton's method by PETSc's SNES, whose linear solver also serves the transposed systems.
 
-    It starts with incomplete factors unless it is `direct`, and falls back on exact ones.
+    It starts with incomplete factors unless it is `direct`, and can `fall_back` on better ones.
 
     Args:
         residual, linearise: SNES's callbacks, for the function and for its `matrices`.
         matrices: The derivative, and the sparse matrix that preconditions it.
         defaults: The scheme's PETSc options.
-        options: The user's.
+        plan: It has the user's options, and the memory that is left for factors.
         configured: Called whenever the options have been applied, while they are still in force.
     """
 
@@ -63,11 +70,12 @@ class Newton:
         matrices: tuple[Any, Any],
         direct: bool,
         defaults: Mapping[str, object],
-        options: str,
+        plan: Plan,
         configured: Callable[[], None],
     ) -> None:
-        self.direct, self._defaults, self._options = direct, defaults, options
-        self._configured, self._watched = configured, has_solver_options(options)
+        self.direct, self._defaults, self._options = direct, dict(defaults), plan.method.options
+        self._configured, self._watched = configured, has_solver_options(self._options)
+        self._plan, self._sparse, self._strengthened = plan, matrices[1], False
         self.residual = matrices[1].createVecRight()
         self.snes = PETSc.SNES().create(self.residual.comm)
         self.snes.setFunction(residual, self.residual)
@@ -116,10 +124,26 @@ class Newton:
         return bool(self.ksp.reason >= 0)
 
     def fall_back(self) -> bool:
-        """After a linear solve has failed, factor exactly. False if that was so already."""
-        if self.direct:
+        """After a linear solve has failed, take better factors. False if none are left that fit.
+
+        Exact ones fill in faster than the mesh grows, as by nested dissection (George, SIAM J.
+        Numer. Anal. 10, 1973). So a large mesh gets incomplete ones with more fill and overlap.
+        """
+        plan, unknowns = self._plan, self.residual.size
+        size = _ENTRY_BYTES * self._sparse.getInfo()["nz_used"]
+        dimension, spare = len(plan.problem.axes), plan.available - plan.memory
+        fill = max(math.log2(unknowns), 2 * unknowns ** (1 - 2 / dimension))
+        if self.direct or self._strengthened:
             return False
-        self.direct = True
+        if fill * size <= min(spare, _MOST_FACTORS):
+            self.direct = True
+        elif _INCOMPLETE_FILL * size <= spare:
+            levels = "pc_factor_levels" if self.residual.comm.size == 1 else "sub_pc_factor_levels"
+            self._defaults |= {levels: 2, "pc_asm_overlap": 2, "ksp_max_it": 5000}
+            self._strengthened = True
+            self.ksp.pc.setType("none")  # or it would keep its factors' pattern
+        else:
+            return False
         self.configure()
         return True
 

@@ -6,6 +6,7 @@ of Achdou and Capuzzo-Dolcetta (SIAM J. Numer. Anal. 48, 2010).
 """
 
 import functools
+from collections.abc import Collection
 from typing import Any
 
 from mpi4py import MPI
@@ -18,11 +19,13 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from femcache.fem import compat
-from femcache.fem.explicit.scheme import Family, Field, Generator, Scheme, drift_kernel
+from femcache.fem.explicit.scheme import Family, Field, Implicit, Scheme, drift_kernel
+from femcache.fem.explicit.splitting import Propagator
 from femcache.fem.forms import generator_form, input_numbers
-from femcache.fem.game import MeshPart
 from femcache.fem.hamiltonian import COST, hamiltonian
 from femcache.fem.method import require_shares
+from femcache.fem.recording import Piece, Recorder
+from femcache.mesh.distributed import Rows, own_rows
 from femcache.mesh.geometry import SIMPLEX_TYPES, lumped_masses
 from femcache.mesh.grid import Grid
 from femcache.mesh.initial import initial_masses
@@ -50,7 +53,7 @@ class UpwindScheme(Scheme):
         )
         axes = list(problem.axes.values())
         self._initial = initial_masses(mesh, axes)[None, owned]
-        self.generators = self._generators(mesh, axes)
+        self._generator = self._generator_rows(mesh, axes)
 
         # One product gives the gradients above and below; its transpose takes the two outflows.
         up, down = map(partition.rows, mesh.controlled_rates)
@@ -60,7 +63,12 @@ class UpwindScheme(Scheme):
         self._drift = np.zeros(self.shape)
 
     def field(self) -> Field:
-        return Field(self._partition.space.dofmap.index_map, 1, self.shape)
+        return Field(self.shape)
+
+    def implicit_steps(self, lengths: Collection[float], options: str) -> list[Implicit]:
+        if self._generator is None:
+            return []
+        return [Propagator(self._partition.matrix(self._generator), lengths, options)]
 
     def initial_mass(self) -> np.ndarray:
         return self._initial.copy()
@@ -92,18 +100,19 @@ class UpwindScheme(Scheme):
         self._derivatives.multTranspose(*self._vectors[::-1])
         blend(source.owned, self._nodal, target, dt, keep)
 
-    def part(self) -> MeshPart:
-        return self._partition.part
+    def piece(self, field: np.ndarray) -> Piece:
+        return Piece.run(self.comm, self._partition.order.collect(field[0]))
 
-    def in_input_order(self, fields: np.ndarray) -> np.ndarray:
-        return self._partition.in_input_order(fields[:, 0])
+    def record_mesh(self, recorder: Recorder) -> str:
+        for name, run in zip(("points", "cells"), self._partition.runs, strict=True):
+            recorder.array(name, Piece.run(self.comm, run))
+        return SIMPLEX_TYPES[self._partition.runs[0].shape[1]]
 
     def destroy(self) -> None:
-        super().destroy()
         for item in (self._derivatives, *self._vectors):
             item.destroy()
 
-    def _generators(self, mesh: SimplexMesh, axes: list[Axis]) -> list[Generator]:
+    def _generator_rows(self, mesh: SimplexMesh, axes: list[Axis]) -> sparse.csr_array | None:
         """Galerkin diffusion, and each axis's own drift upwind as the controlled one is."""
         partition, terms = self._partition, []
         for k, (axis, unit) in enumerate(zip(axes, np.eye(len(axes)), strict=True)):
@@ -123,11 +132,11 @@ class UpwindScheme(Scheme):
                     for sign, rates in sides
                 ]
         if not terms:
-            return []
+            return None
         # A vertex that nothing moves must still have its entry on the diagonal.
         first = self.comm.exscan(self.shape[1]) or 0
         total = sum(terms, 1e-300 * sparse.eye_array(self.shape[1], self.unknowns, k=first))
-        return [Generator(partition.matrix(sparse.csr_array(total)), chains=False)]
+        return sparse.csr_array(total)
 
 
 @functools.cache
@@ -176,20 +185,21 @@ class Partition:
     Attributes:
         space: The degree-1 space.
         owned: The input number of each vertex that this rank owns.
-        part: This rank's even share of the input.
+        runs: This rank's even share of the input's points, and of its cells.
+        order: Takes values at the owned vertices to the ranks' runs of points.
     """
 
     def __init__(self, points: np.ndarray, cells: np.ndarray, comm: MPI.Intracomm) -> None:
         self._comm, dimension = comm, points.shape[1]
-        runs = (np.array_split(array, comm.size)[comm.rank] for array in (points, cells))
-        self.part = MeshPart(next(runs), next(runs), SIMPLEX_TYPES[dimension])
+        self.runs = [array[own_rows(comm, len(array))] for array in (points, cells)]
         shape = ("interval", "triangle", "tetrahedron")[dimension - 1]
         element = basix.ufl.element("Lagrange", shape, 1, shape=(dimension,))
-        domain = compat.create_mesh(comm, self.part.cells, element, self.part.points)
+        domain = compat.create_mesh(comm, self.runs[1], element, self.runs[0])
         self.space = fem.functionspace(domain, ("Lagrange", 1))
 
         self.owned = input_numbers(self.space)[: self.space.dofmap.index_map.size_local]
         self._inputs = np.concatenate(comm.allgather(self.owned))
+        self.order = Rows(comm, self.owned, len(points))
 
     def rows(self, matrix: sparse.csr_array) -> sparse.csr_array:
         """This rank's rows of a matrix over the input's vertices, with DOLFINx's global columns."""
@@ -201,19 +211,3 @@ class Partition:
         csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
         sizes = [(rows.shape[0], None), (len(self.owned), None)]
         return PETSc.Mat().createAIJ(sizes, csr=csr, comm=self._comm)
-
-    def in_input_order(self, fields: np.ndarray) -> np.ndarray:
-        """Fields of shape (times, owned vertices) as (times, vertices of `part`)."""
-        comm = self._comm
-        wanted = np.array_split(self._inputs.argsort(), comm.size)[comm.rank]
-        entries = (np.ones(len(wanted)), wanted, np.arange(len(wanted) + 1))
-        permutation = self.matrix(sparse.csr_array(entries, (len(wanted), len(self._inputs))))
-        source, target = permutation.createVecs()
-        ordered = np.empty((len(fields), len(wanted)))
-        for field, row in zip(fields, ordered, strict=True):
-            source.array[:] = field
-            permutation.mult(source, target)
-            row[:] = target.array_r
-        for item in (permutation, source, target):
-            item.destroy()
-        return ordered

@@ -5,21 +5,24 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import factorial, roots_sh_jacobi
 
+from femcache.mesh import distributed
+from femcache.mesh.distributed import ALONE
 from femcache.mesh.geometry import (
     PRODUCT_TYPES,
     SIMPLEX_TYPES,
     extents,
     oriented,
+    product_cells,
     product_mesh,
     split,
 )
 
-_CHUNK = 2**18  # quadrature points at a time, which bounds the temporaries
+_CHUNK = 2**15  # quadrature points at a time, which bounds the temporaries
 
 
 @dataclass(frozen=True)
@@ -124,7 +127,7 @@ class Sample(NamedTuple):
 
 
 class ElementMesh:
-    """Cells with straight edges, and their nodes.
+    """Cells with straight edges, and their nodes. Made with a `comm`, both arrays are distributed.
 
     Attributes:
         points: The coordinates of every node.
@@ -135,33 +138,36 @@ class ElementMesh:
         self.points, self.elements, self.element = points, elements, element
 
     @classmethod
-    def from_cells(cls, vertices: np.ndarray, cells: np.ndarray, degree: int) -> "ElementMesh":
-        """Add nodes to cells whose corners are in DOLFINx's order. The vertices come first."""
+    def from_cells(
+        cls, vertices: np.ndarray, cells: np.ndarray, degree: int, comm: Any = ALONE
+    ) -> "ElementMesh":
+        """Add nodes to cells whose corners are in DOLFINx's order.
+
+        The vertices come first, and then the other nodes in the order in which the cells meet them.
+        """
         dimension = vertices.shape[1]
         element = Lagrange(cells.shape[1] == dimension + 1, dimension, degree)
-        shares = element.linear.basis(element.nodes)
+        if degree == 1:
+            return cls(vertices, cells, element)
         # A node is known by the vertices that it is a mean of, with their shares, from whichever
-        # cell it is seen. Random 64-bit tags turn that into one number.
-        tags = np.random.default_rng(0).integers(2**64, size=len(vertices), dtype=np.uint64)
-        whole = np.rint(shares * degree**dimension).astype(np.uint64)
-        keys = np.append(tags * np.uint64(degree**dimension), tags[cells] @ whole.T)
-        _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
-        elements = first.argsort().argsort()[inverse[len(vertices) :]].reshape(len(cells), -1)
-        points = np.empty((len(first), dimension))
-        points[elements] = shares @ vertices[cells]
-        points[: len(vertices)] = vertices
-        return cls(points, elements, element)
+        # cell it is seen. Random tags of 128 bits turn that into two numbers.
+        shares = np.rint(element.linear.basis(element.nodes) * degree**dimension)
+        tags = (shares.astype(np.uint64) @ _tags(cells)).reshape(-1, 2)
+        count, before = distributed.length(comm, vertices), comm.allgather(len(tags))[: comm.rank]
+        turns = count + sum(before) + np.arange(len(tags)).reshape(len(cells), len(shares))
+        turns[:, element.corners] = cells
+        first = distributed.least(comm, tags, turns.ravel()).reshape(turns.shape)
+        nodes, elements = distributed.unique(comm, first)
+        places = (shares / degree**dimension) @ distributed.take(comm, vertices, cells)
+        rows = distributed.Rows(comm, elements[first == turns], distributed.length(comm, nodes))
+        return cls(rows.collect(places[first == turns]), elements, element)
 
     @classmethod
-    def from_axes(cls, axes: list[np.ndarray], degree: int) -> "ElementMesh":
+    def from_axes(cls, axes: list[np.ndarray], degree: int, comm: Any = ALONE) -> "ElementMesh":
         """The product of some axes' vertices. Nodes are numbered with the first axis fastest."""
         element = Lagrange(len(axes) == 1, len(axes), degree)
         nodes = [subdivided(vertices, degree) for vertices in axes]
-        sizes = list(map(len, nodes))
-        numbers = np.arange(math.prod(sizes)).reshape(sizes, order="F")
-        lowest = numbers[(slice(0, -1, degree),) * len(axes)].ravel(order="F")
-        offsets = numbers[tuple(element.indices.T)]
-        return cls(product_mesh(nodes)[0], lowest[:, None] + offsets, element)
+        return cls(*product_cells(nodes, element.indices, comm), element)
 
     @functools.cached_property
     def corners(self) -> np.ndarray:
@@ -204,6 +210,14 @@ class ElementMesh:
             volumes = np.abs(np.linalg.det(self.jacobians(places, part)))
             where = self.positions(places, part)
             yield Sample(self.elements[part], where, volumes * weights, self.element.basis(places))
+
+
+def _tags(numbers: np.ndarray) -> np.ndarray:
+    """Two random words for each number, by SplitMix (Steele, Lea and Flood, OOPSLA 2014)."""
+    words = (2 * numbers[..., None] + [1, 2]).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+        words = (words ^ words >> np.uint64(shift)) * np.uint64(factor)
+    return words
 
 
 def subdivided(vertices: np.ndarray, degree: int) -> np.ndarray:

@@ -1,9 +1,11 @@
 """Meshes as points and cells: products of axes, their cut into simplices, and cell geometry."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+
+from femcache.mesh.distributed import ALONE, own_rows
 
 SIMPLEX_TYPES = {1: "line", 2: "triangle", 3: "tetra"}
 """meshio's name for the simplex of each dimension."""
@@ -97,14 +99,24 @@ def _edges(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
     return points[cells[:, 1:]] - points[cells[:, :1]]
 
 
-def product_mesh(axes: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """The points and cells of a product of axes, numbered with the first axis fastest."""
-    dimension, sizes = len(axes), [len(nodes) for nodes in axes]
-    points = np.stack([x.ravel(order="F") for x in np.meshgrid(*axes, indexing="ij")], axis=1)
-    numbers = np.arange(len(points)).reshape(sizes, order="F")
-    strides = [math.prod(sizes[:k]) for k in range(dimension)]
-    lowest = numbers[(slice(-1),) * dimension].ravel(order="F")
-    return points, lowest[:, None] + _CUBE[: 2**dimension, :dimension] @ strides
+def product_mesh(axes: list[np.ndarray], comm: Any = ALONE) -> tuple[np.ndarray, np.ndarray]:
+    """The distributed points and cells of a product of axes, with the first axis fastest."""
+    return product_cells(axes, _CUBE[: 2 ** len(axes), : len(axes)], comm)
+
+
+def product_cells(
+    axes: list[np.ndarray], offsets: np.ndarray, comm: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """As `product_mesh`, for cells whose points lie so many further along each axis."""
+
+    def own(sizes: list[int]) -> tuple[np.ndarray, ...]:
+        return np.unravel_index(own_rows(comm, math.prod(sizes)), sizes, order="F")
+
+    sizes, width = [len(nodes) for nodes in axes], int(offsets.max())
+    points = np.stack(list(map(np.take, axes, own(sizes))), axis=1)
+    strides = np.cumprod([1, *sizes[:-1]])
+    lowest = width * strides @ np.array(own([(size - 1) // width for size in sizes]))
+    return points, lowest[:, None] + offsets @ strides
 
 
 def split(shape: str, cells: np.ndarray) -> np.ndarray:

@@ -1,8 +1,13 @@
 """The initial density on a mesh of simplices or of elements."""
 
+import math
+from typing import Any
+
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from femcache.mesh import distributed
+from femcache.mesh.distributed import ALONE
 from femcache.mesh.elements import ElementMesh
 from femcache.mesh.geometry import extents, lumped_masses
 from femcache.mesh.locate import ElementLocator, Locator
@@ -13,7 +18,7 @@ from femcache.support.errors import InputError
 _MASS_SAMPLES = 2**16
 _REACH = 8.0  # deviations beyond which a normal density is taken to be 0
 _WIDEST = 5.0  # deviations that a cell may span for Gauss's rule to see the density
-_LOAD_SAMPLES = 2**18
+_LOAD_SAMPLES, _CHUNK = 2**18, 2**13
 
 
 def initial_masses(mesh: SimplexMesh, axes: list[Axis]) -> np.ndarray:
@@ -28,14 +33,14 @@ def initial_masses(mesh: SimplexMesh, axes: list[Axis]) -> np.ndarray:
     return normalised(masses)
 
 
-def normalised(masses: np.ndarray) -> np.ndarray:
+def normalised(masses: np.ndarray, comm: Any = ALONE) -> np.ndarray:
     """The initial masses over their sum, unless the density has missed the mesh."""
-    if not masses.any():
+    if not (total := sum(comm.allgather(masses.sum()))):
         raise InputError(
             "the initial density lies outside the mesh of mesh.file. "
             "Move the initial means of the states inside it."
         )
-    return masses / masses.sum()
+    return np.asarray(masses / total)
 
 
 def _projected(mesh: SimplexMesh, axes: list[Axis]) -> np.ndarray:
@@ -54,13 +59,22 @@ def _projected(mesh: SimplexMesh, axes: list[Axis]) -> np.ndarray:
     return np.bincount(mesh.cells[cells[inside]].ravel(), shares[inside].ravel(), len(mesh.points))
 
 
-def initial_loads(mesh: ElementMesh, axes: list[Axis]) -> np.ndarray:
-    """The integral of each basis function against the initial density. They sum to 1."""
+def initial_loads(
+    mesh: ElementMesh, axes: list[Axis], comm: Any = ALONE, owned: int | None = None
+) -> np.ndarray:
+    """The integral of each basis function against the initial density. They sum to 1.
+
+    Args:
+        mesh: With `comm`, this rank's part, of which the first `owned` cells are its own. Each
+            rank then has a share of the integrals.
+    """
     mean, std = np.transpose([axis.initial for axis in axes])
-    corners = (mesh.points[mesh.corners] - mean) / std
+    # Rounding gives a cell the same figures on any rank.
+    corners = ((mesh.points[mesh.corners[:owned]] - mean) / std).round(9)
     low, high = corners.min(axis=1), corners.max(axis=1)
     distances = np.linalg.norm(np.maximum(np.maximum(low, -high), 0), axis=1)
-    widest = (high - low)[distances < 4].max(initial=0)
+    widths = (high - low)[distances < 4]
+    widest = max(comm.allgather(widths.max(initial=0)))
 
     loads = np.zeros(len(mesh.points))
     if widest <= _WIDEST:
@@ -68,17 +82,23 @@ def initial_loads(mesh: ElementMesh, axes: list[Axis]) -> np.ndarray:
         for part in mesh.samples(count, np.flatnonzero(distances < _REACH)):
             masses = part.weights * np.exp(-0.5 * (((part.points - mean) / std) ** 2).sum(axis=2))
             np.add.at(loads, part.elements, masses @ part.basis)
-        return normalised(loads)
+        return normalised(loads, comm)
 
     # The cells' own points would miss so narrow a peak, so the points follow the density.
-    wanted = np.maximum(32, 128 / np.median((high - low)[distances < 4], axis=0))
-    counts = wanted * (_LOAD_SAMPLES / wanted.prod()) ** (1 / len(axes))
+    typical = sum(comm.allgather(widths.sum(axis=0))) / sum(comm.allgather(len(widths)))
+    wanted = np.maximum(32, 128 / typical)
+    counts = (wanted * (_LOAD_SAMPLES / wanted.prod()) ** (1 / len(axes))).round(6)
     places, weights = zip(*map(_along, axes, counts.clip(32, 4096).astype(int)), strict=True)
-    points = np.stack(np.meshgrid(*places), axis=-1).reshape(-1, len(axes))
-    nodes, basis, inside = ElementLocator(mesh)(points)
-    masses = np.prod(np.meshgrid(*weights), axis=0).ravel() * inside
-    np.add.at(loads, nodes, masses[:, None] * basis)
-    return normalised(loads)
+    sizes, locator = [len(each) for each in places], ElementLocator(mesh)
+    for first in range(0, math.prod(sizes), _CHUNK):
+        indices = np.unravel_index(np.arange(first, min(first + _CHUNK, math.prod(sizes))), sizes)
+        cells, within, inside = locator.find(np.transpose(list(map(np.take, places, indices))))
+        # Several ranks may find a point. It is left to a ghost only if it lies on a facet.
+        claims = inside * np.where(cells < len(distances), 1.0, 1e-20)
+        claims /= distributed.summed(comm, claims) + 1e-300
+        masses = claims * np.prod(list(map(np.take, weights, indices)), axis=0)
+        np.add.at(loads, mesh.elements[cells], masses[:, None] * mesh.element.basis(within))
+    return normalised(loads, comm)
 
 
 def _along(axis: Axis, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -102,6 +102,11 @@ class ElementLocator:
 
         A point outside the mesh is moved onto a cell nearby.
         """
+        cells, places, inside = self.find(points)
+        return self._mesh.elements[cells], self._mesh.element.basis(places), inside
+
+    def find(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Likewise its element, its place in the reference cell, and whether it is inside."""
         mesh = self._mesh
         cells, shares, inside = self._locator(points)
         if mesh.element.simplex:
@@ -109,7 +114,7 @@ class ElementLocator:
         else:
             moved = np.einsum("pk,pka->pa", shares, mesh.points[self._cut[cells]])
             cells, places = self._in_boxes(moved, cells // (len(self._cut) // len(mesh.elements)))
-        return mesh.elements[cells], mesh.element.basis(places), inside
+        return cells, places, inside
 
     def _in_boxes(self, points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         places = self._pull_back(points, cells)

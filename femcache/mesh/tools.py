@@ -18,7 +18,8 @@ from femcache.mesh.geometry import (
     unit_box,
 )
 from femcache.mesh.grid import Grid
-from femcache.mesh.simplices import cfl_bound, jump_rates, refined, require_room, simplex_mesh
+from femcache.mesh.refining import refined, require_room
+from femcache.mesh.simplices import cfl_bound, jump_rates, simplex_mesh
 from femcache.problem.definition import Axis
 
 

@@ -116,6 +116,18 @@ def in_space(points: np.ndarray, axes: Sequence[str]) -> tuple[np.ndarray, dict[
     return np.pad(shown, ((0, 0), (0, 3 - shown.shape[1]))), hidden
 
 
+def row_copy(name: str, row: int, seek: int) -> str | None:
+    """The file with a copy of a field's row, if that begins too deep in its own for ParaView."""
+    return f"{XDMF_ROWS}/{name}-{row}.bin" if seek >= _SEEK_LIMIT else None
+
+
+def point_copies(points: np.ndarray) -> dict[str, np.ndarray]:
+    """By file, the columns of points with over three axes: the last three, and then each other."""
+    hidden = [points[..., k, None] for k in range(points.shape[-1] - 3)]
+    columns = [points[..., -3:], *hidden] if hidden else []
+    return {f"{XDMF_ROWS}/points-{number}.bin": each for number, each in enumerate(columns)}
+
+
 def write_xdmf(
     folder: Path,
     times: np.ndarray,
@@ -123,26 +135,20 @@ def write_xdmf(
     fields: Sequence[str] = FIELDS,
     axes: Sequence[str] = (),
 ) -> None:
+    """Describe the arrays in a folder, which also has each `row_copy` and the `point_copies`."""
     arrays = {n: np.load(folder / f"{n}.npy", mmap_mode="r") for n in (*fields, "points", "cells")}
     copies: dict[str, str] = {}
-    if len(axes) > 3:
-        (folder / XDMF_ROWS).mkdir(exist_ok=True)
-        shown, hidden = in_space(arrays["points"], axes)
-        for number, (name, array) in enumerate(
-            {"points": shown, **{f"axis {n}": x for n, x in hidden.items()}}.items()
-        ):
-            arrays[name], copies[name] = array, f"{XDMF_ROWS}/points-{number}.bin"
-            (folder / copies[name]).write_bytes(array.tobytes())
+    names = ("points", *(f"axis {name}" for name in axes[:-3]))
+    for name, (file, columns) in zip(names, point_copies(arrays["points"]).items(), strict=False):
+        arrays[name], copies[name] = columns if name == "points" else columns[:, 0], file
 
     def add_data(parent: xml.Element, name: str, row: int | None = None) -> None:
         array = arrays[name]
         shape = array.shape if row is None else array.shape[1:]
         file, seek = copies.get(name, f"{name}.npy"), 0 if name in copies else array.offset
         seek += (row or 0) * array.strides[0]
-        if row is not None and seek >= _SEEK_LIMIT:
-            file, seek = f"{XDMF_ROWS}/{name}-{row}.bin", 0
-            (folder / XDMF_ROWS).mkdir(exist_ok=True)
-            (folder / file).write_bytes(array[row].data)
+        if row is not None and (copy := row_copy(name, row, seek)):
+            file, seek = copy, 0
         attributes = {
             "Format": "Binary",
             "Endian": "Little",

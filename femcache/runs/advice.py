@@ -152,12 +152,12 @@ def _on_reflection(case: Case, problem: Problem, name: str, amount: float) -> st
 
 
 def _on_steps(level: Level) -> list[str]:
-    if level.fields.step_error <= _MISPLACED:
+    if not level.record or level.record.step_error <= _MISPLACED:
         return []
     steps = level.summary["steps"]
     return [
         f"the {steps} time steps are too few for the stored fields: the density may be "
-        f"{min(level.fields.step_error, 2):.0%} off in L1. The cost needs them much less. To plot "
+        f"{min(level.record.step_error, 2):.0%} off in L1. The cost needs them much less. To plot "
         f"the fields, raise time.steps to {4 * steps}, and list the times in output.times."
     ]
 

@@ -11,6 +11,7 @@ from femcache.case import Case
 from femcache.fem.compat import require_supported
 from femcache.fem.game import Aggregates
 from femcache.fem.method import Plan
+from femcache.fem.recording import Recorder
 from femcache.fem.search import Search
 from femcache.fem.solve import Equilibrium, find_equilibrium, first_plan
 from femcache.models import Agent, check_model
@@ -28,9 +29,11 @@ from femcache.runs.adapter import (
 from femcache.runs.job import Job
 from femcache.runs.progress import Meter, Report
 from femcache.runs.storing.checkpoint import load_checkpoint, save_checkpoint
+from femcache.runs.storing.draft import Draft
 from femcache.runs.storing.folder import claimed, prepare, require_claim
 from femcache.runs.storing.store import gathered, store
 from femcache.support.errors import writing
+from femcache.support.launcher import on_root
 
 
 class CheckedCase(NamedTuple):
@@ -68,11 +71,12 @@ def compute(
     checkpoint: Path | None = None,
     shares: bool = False,
     itemise: bool = False,
+    recorder: Recorder | None = None,
 ) -> Equilibrium:
     """Find the equilibrium, resuming from `checkpoint` and keeping it up to date.
 
     Args:
-        shares, itemise: As for `find_equilibrium`.
+        shares, itemise, recorder: As for `find_equilibrium`.
     """
     began = time.perf_counter()
     case, _, plan, digest = problem
@@ -83,26 +87,26 @@ def compute(
             with writing(checkpoint.parent):
                 save_checkpoint(checkpoint, digest, search)
 
-    def observe(search: Search, goes_on: bool) -> None:
+    def observe(comm: MPI.Intracomm, search: Search, goes_on: bool) -> None:
         if goes_on or search.settled:
-            job.on_root(lambda: save(search))
+            on_root(comm, lambda: save(search))
         meter.iterated(search.history[-search.iterations :], goes_on)
         last = search.history[-1]
         line = "{nodes:>9,} unknowns  iteration {count:3}  residual {residual:.2e}  cost {cost:.7g}"
         done = math.log(last["residual"] + 1e-300) / math.log(case.solver.tolerance)
         report(line.format(count=search.iterations, **last), done)
-        job.poll()
+        job.poll(comm)
 
-    def poll(nodes: int, done: float) -> None:
+    def poll(comm: MPI.Intracomm, nodes: int, done: float) -> None:
         meter.tick(nodes, done)
-        job.poll()
+        job.poll(comm)
 
     meter = Meter(report, case.solver.tolerance)
     saved = job.on_root(lambda: load_checkpoint(checkpoint)) if checkpoint else None
     if saved:
         report(f"resuming after {len(saved.history)} iterations", 0.0)
     solved = find_equilibrium(
-        plan, settings_of(case), job.comm, saved or start, observe, poll, shares, itemise
+        plan, settings_of(case), job.comm, saved or start, observe, poll, shares, itemise, recorder
     )
     solved.level.summary["seconds"] = job.comm.bcast(time.perf_counter() - began)
     return solved
@@ -129,6 +133,8 @@ def solve_content(
             report(f"{folder} is finished already", 1.0)
             return
         sources = gathered(job, problem.case, [(problem.case, problem.model)])
-        solved = compute(job, problem, start, report, folder / CHECKPOINT, shares, itemise)
-        case = as_solved(problem.case, solved.level.plan.method)
-        store(job, folder, case, problem.digest, solved, sources, start is not None)
+        with Draft(folder) as draft:
+            checkpoint = folder / CHECKPOINT
+            solved = compute(job, problem, start, report, checkpoint, shares, itemise, draft)
+            case = as_solved(problem.case, solved.level.plan.method)
+            store(job, draft, case, problem.digest, solved, sources, start is not None)

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import closing
-from dataclasses import replace
 
 import numpy as np
 
@@ -38,8 +37,7 @@ def deviation_gains(solution: Solution, crowds: Sequence[Mapping[str, np.ndarray
         solved_from = with_solved_mesh(solution, solution._solved()[0])
         chosen = solved_from.updated({"solver.accuracy": None})  # its cells are in the case
         _, model, plan, _ = CheckedCase.checked(chosen, 1, job.memory)
-        plan = replace(plan, times=np.empty(0))
-        with closing(plan.discretise(job.comm, lambda *_: job.poll())) as game:
+        with closing(plan.discretise(job.comm, job.poll)) as game:
             times, knots = game.midpoints, model.knots()
             solved, *faced = (
                 resample({k: c[k] for k in c if k != "time"}, c["time"], times, knots)

@@ -12,6 +12,7 @@ from scipy.integrate import quad
 from scipy.optimize import brentq
 
 import femcache
+from femcache.fem.explicit.sweeps import Action
 from femcache.runs.content import CheckedCase
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too coarse")
@@ -151,7 +152,7 @@ def test_exploitability_of_a_wrong_policy_is_its_exact_loss(riccati):
     case = femcache.read_case("lq-1d", {"model.crowd_weight": 0.0})
     plan = CheckedCase.checked(case, 1, 1e9).plan
     with closing(plan.discretise(MPI.COMM_SELF)) as game:
-        wrong = np.full(game.scheme.shape, -0.5)
+        wrong = Action(np.full(game.scheme.shape, -0.5))
         obeying, best = game.costs(game.follow(lambda _: wrong, {}).aggregates, lambda _: wrong)
     found = obeying / best - 1
     cost = quad(

@@ -2,6 +2,7 @@
 
 import math
 import re
+from contextlib import closing
 from dataclasses import replace
 
 from mpi4py import MPI
@@ -13,11 +14,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import solve_bvp
 
-from femcache.fem.game import DiscreteGame, Fields, Flow, Response, in_step
+from femcache.fem.game import DiscreteGame, Flow, Response, in_step
 from femcache.fem.hamiltonian import boundary_hamiltonian
 from femcache.fem.method import Method, Plan
 from femcache.fem.methods import Galerkin, Lattice, Upwind
 from femcache.fem.moments import population
+from femcache.fem.recording import Record
 from femcache.fem.solve import Settings, find_equilibrium, first_plan
 from femcache.mesh.grid import Grid
 from femcache.problem.agent import AffineAgent
@@ -92,7 +94,7 @@ def test_the_lattice_takes_a_fourth_axis(exact):
     wind = Axis((-1, 1), Normal(0, 0.2), lambda x: (-x / 2, 0.2))
     problem = rowing(**dict.fromkeys("uvw", wind))
     plan = Lattice(Grid(dict.fromkeys("uvw", 10) | {"x": 32})).plan(problem, 1, 1e10, MPI.COMM_SELF)
-    with plan.passing_game(MPI.COMM_SELF, lambda *_: None) as game:
+    with closing(plan.discretise(MPI.COMM_SELF)) as game:
         crowd = game.idle_aggregates()
         for _ in range(4):
             crowd = (response := game.respond(crowd)).flow.aggregates
@@ -119,7 +121,7 @@ class Differences(Method):
     def work(self, problem):
         return 1e-4, 1e-6, 0
 
-    def least_cells(self, problem, ranks):
+    def least_cells(self, problem):
         return 48
 
 
@@ -127,8 +129,8 @@ class DifferenceGame(DiscreteGame):
     def __init__(self, plan, comm):
         problem, axis = plan.problem, plan.problem.controlled_axis
         levels = np.linspace(0, problem.horizon, plan.steps + 1)
-        super().__init__(problem, levels, plan.unknowns, plan.unknowns - 1)
-        x, self._comm, self._dt = axis.points(plan.unknowns), comm, levels[1]
+        super().__init__(problem, comm, levels, plan.unknowns, plan.unknowns - 1)
+        x, self._dt = axis.points(plan.unknowns), levels[1]
         self._state = problem.position({problem.controlled: x[None]})
         self._first = np.gradient(np.eye(len(x)), x, axis=0)
         differences = np.diff(np.eye(len(x)), axis=0) / (x[1] - x[0])
@@ -148,9 +150,9 @@ class DifferenceGame(DiscreteGame):
         return float(value @ self._initial), controls
 
     def _agents(self, time, control, masses):
-        return population(self.problem, self._comm, time, self._state, control, masses[None])
+        return population(self.problem, self.comm, time, self._state, control, masses[None])
 
-    def respond(self, assumed):
+    def respond(self, assumed, recorder=None):
         cost, self._controls = self._backward(assumed)
         masses, self._crowds = self._initial, []
         for time, control in zip(self.midpoints, self._controls, strict=True):
@@ -178,8 +180,8 @@ class DifferenceGame(DiscreteGame):
     def reflection(self, axis):
         return 0.0
 
-    def fields(self, assumed):
-        return Fields(None, {}, {}, {}, {})
+    def record(self, recorder):
+        return Record("line", {}, {})
 
     def close(self):
         pass

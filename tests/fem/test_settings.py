@@ -114,7 +114,7 @@ def test_a_linear_solve_that_fails_stops_the_solve():
 def test_history_shrinks_to_fit():
     case = femcache.read_case("fran-3d", {"time.horizon": 20})
     roomy, tight = (CheckedCase.checked(case, 1, memory).plan for memory in (1e10, 1e9))
-    assert (roomy.itemsize, roomy.recompute, tight.recompute) == (4, False, True)
+    assert (roomy.itemsize, roomy.segments.depth, tight.segments.depth) == (4, 0, 1)
     assert tight.memory < roomy.memory / 4
 
 
@@ -123,12 +123,13 @@ def test_sweeps_allocate_no_field(monkeypatch):
     sizes = {"time.horizon": 0.05, "states.storage.cells": 96, "output.snapshots": 2}
     plan = CheckedCase.checked(femcache.read_case("fran-3d", sizes), 1, 1e10).plan
     with closing(plan.discretise(MPI.COMM_SELF)) as game:
-        control = np.zeros(game.scheme.shape, game.history.dtype)
-        game.history.hjb.start(idle := game.idle_aggregates(), game.at_horizon(idle))
-        game.history.hjb.sweep([7], lambda _: control)
+        action, hjb = game.history.blank(), game.history.hjb
+        hjb.start(idle := game.idle_aggregates(), game.at_horizon(idle))
+        hjb.step(7, action)
         tracemalloc.start()
-        game.history.hjb.sweep([6, 5, 4], lambda _: control)
-        game.follow(lambda _: control, idle)
+        for step in (6, 5, 4):
+            hjb.step(step, action)
+        game.follow(lambda _: action, idle)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-    assert peak < 8 * control.size / 2
+    assert peak < 8 * action.control.size / 2

@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 from scipy.stats import truncnorm
 
 from femcache import InputError, read_case
+from femcache.mesh.building import element_mesh
 from femcache.mesh.elements import ElementMesh, Lagrange
 from femcache.mesh.files.formats import write_file
 from femcache.mesh.initial import initial_loads
 from femcache.mesh.locate import ElementLocator
-from femcache.mesh.simplices import element_mesh
 from femcache.results.elements import ElementGrid
 from meshes import SHAPES, galerkin, mesh_of, shaken, shaken_file
 

@@ -22,7 +22,8 @@ from femcache.mesh.geometry import (
     split,
 )
 from femcache.mesh.initial import initial_masses
-from femcache.mesh.simplices import SimplexMesh, jump_rates, refined, simplex_mesh
+from femcache.mesh.refining import refined
+from femcache.mesh.simplices import SimplexMesh, jump_rates, simplex_mesh
 from femcache.results.elements import ElementGrid
 from femcache.results.grid import ProductGrid
 from femcache.support.errors import InputError

@@ -96,20 +96,13 @@ def test_sub_communicators_solve_different_cases_at_once(launch, tmp_path):
     assert femcache.load(tmp_path / "pair").summary["cost"] == costs[0]
 
 
-def test_too_many_ranks_are_refused(cli, tmp_path):
-    arguments = ("solve", "lq-1d", "-o", tmp_path / "out", "--set", "states.storage.cells=2")
-    done = cli(*arguments, ranks=3, code=2)
-    assert done.stderr.count("at most 2 ranks") == 1
-    assert not (tmp_path / "out").exists()
-
-
 def test_an_error_on_one_rank_ends_the_job(launch, tmp_path):
     program = """
-        import femcache, femcache.runs.job
+        import femcache, femcache.fem.ranks
         from mpi4py import MPI
         from femcache.fem.explicit.sweeps import FokkerPlanck
 
-        femcache.runs.job._PATIENCE = 0.5
+        femcache.fem.ranks._PATIENCE = 0.5
         if MPI.COMM_WORLD.rank == 1:
             FokkerPlanck.sweep = lambda *_: 1 / 0
         femcache.solve("lq-1d", "out")

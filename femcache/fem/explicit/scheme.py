@@ -2,17 +2,16 @@
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, Protocol
 
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import common, la
 
-from femcache.fem.game import MeshPart
 from femcache.fem.hamiltonian import BASE, GAIN
 from femcache.fem.moments import population
+from femcache.fem.recording import Piece, Recorder
 from femcache.fem.separable import separable_state, terms_of
 from femcache.problem.agent import Array, Population, Position
 from femcache.problem.definition import Problem
@@ -28,29 +27,26 @@ _BLOCK_VALUES = 2**17  # NumPy's temporaries stay in cache; fewer would pay more
 
 
 class Field:
-    """Nodal values with ghosts. `owned` has the scheme's shape and starts `ghosted`."""
+    """Values at a rank's vertices. `ghosted` adds those of other ranks that the kernels read."""
 
-    def __init__(self, index_map: common.IndexMap, block: int, shape: tuple[int, int]) -> None:
-        self._vector = la.vector(index_map, block)
-        self._alone = index_map.size_local == index_map.size_global and index_map.comm.size == 1
-        self.ghosted = self._vector.array.reshape(-1, block)
-        self.owned = self.ghosted[: index_map.size_local].reshape(shape)
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self.owned = self.ghosted = np.zeros(shape)
+
+    def send(self) -> None:
+        """Begin `update_ghosts`. Until that is called, `owned` must stay as it is."""
 
     def update_ghosts(self) -> None:
-        if not self._alone:
-            self._vector.scatter_forward()
+        """Fetch the other ranks' values."""
 
 
-class Generator(NamedTuple):
-    """The matrix L of dv/dt = L v: its rows sum to 0, and masses move by its transpose."""
+class Implicit(Protocol):
+    """A part of the motion that no control affects, as implicit steps."""
 
-    matrix: Any
-    chains: bool
-    """Whether it links each vertex to two neighbours at most, so that ILU(0) is exact."""
-    overlap: int = 0
-    """The most links that a chain can have on other ranks."""
-    line: tuple[np.ndarray, int] | None = None
-    """If all chains are one short axis within a layer: its dense matrix, and its stride."""
+    def advance(self, field: np.ndarray, dt: float, adjoint: bool) -> None:
+        """Advance values backward in time or, if `adjoint`, masses forward, in place."""
+
+    def destroy(self) -> None:
+        """Free the PETSc objects."""
 
 
 class Scheme(ABC):
@@ -63,9 +59,9 @@ class Scheme(ABC):
         unknowns: The number of vertices on all ranks.
         cfl: The CFL bound: the furthest drift along the controlled axis in one stable step.
         axes: The vertices along each axis of a generated mesh; empty for an unstructured one.
-        generators: The parts of the motion that no control affects, taken implicitly in turn.
-        transports: The parts of it that are explicit; each takes (field, dt, adjoint).
+        transports: The explicit parts of the motion that no control affects, as `Implicit.advance`.
         policy_rows: Rows that a control array may have beyond `shape`, for the scheme's own use.
+        walls: Those of the controlled axis that have such rows on this rank: 0 below, 1 above.
     """
 
     comm: MPI.Intracomm
@@ -75,13 +71,17 @@ class Scheme(ABC):
     unknowns: int
     cfl: float
     axes: dict[str, np.ndarray]
-    generators: list[Generator]
     transports: Sequence[Callable[[np.ndarray, float, bool], None]] = ()
     policy_rows = 0
+    walls = range(0)
 
     @abstractmethod
     def field(self) -> Field:
         """A new field of zeros."""
+
+    @abstractmethod
+    def implicit_steps(self, lengths: Collection[float], options: str) -> list[Implicit]:
+        """Those to take in turn, for steps of these lengths and with the user's PETSc options."""
 
     @abstractmethod
     def initial_mass(self) -> np.ndarray:
@@ -118,16 +118,23 @@ class Scheme(ABC):
         """target ← keep · target + (1 − keep) · (source, moved by that drift for dt)."""
 
     @abstractmethod
-    def part(self) -> MeshPart:
-        """This rank's share of the mesh to write."""
+    def piece(self, field: np.ndarray) -> Piece:
+        """A field as it is stored."""
+
+    def wall_piece(self, array: np.ndarray) -> Piece:
+        """Likewise an array by time, by each of `walls`, by quantity and by vertex of a layer."""
+        raise NotImplementedError
 
     @abstractmethod
-    def in_input_order(self, fields: np.ndarray) -> np.ndarray:
-        """Fields of shape (times, layers, plane) as (times, points of `part`)."""
+    def record_mesh(self, recorder: Recorder) -> str:
+        """Hand over the points and the cells, and give the cells' type."""
 
-    def indicators(self, fields: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """As `DiscreteGame.indicators`, from the fields at some times."""
+    def indicators(self, record: Callable[[Recorder], object]) -> dict[str, np.ndarray]:
+        """As `DiscreteGame.indicators`, given its `record`."""
         return {}
+
+    def density(self, masses: np.ndarray) -> np.ndarray:
+        return np.asarray(masses / np.multiply(*self.weights))
 
     def reflection_rates(
         self, equations: Equations | GeneralEquations, time: float, axis: str
@@ -155,10 +162,9 @@ class Scheme(ABC):
         agents = population(problem, self.comm, time, separable_state(self.state), control, masses)
         return agents._replace(surplus=agents.mean(surplus)) if np.ndim(surplus) else agents
 
+    @abstractmethod
     def destroy(self) -> None:
-        """Free the PETSc objects."""
-        for generator in self.generators:
-            generator.matrix.destroy()
+        """Free the PETSc objects and the communicators."""
 
 
 class Coefficients:

@@ -5,25 +5,18 @@ order, and needs half the linear solves of one in every step. The two steps of a
 long, and no pair straddles a knot of the agent.
 """
 
-import functools
 import math
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
-from scipy.linalg import expm
-from scipy.linalg.blas import daxpy
 
-from femcache.fem.explicit.scheme import Generator, Scheme
+from femcache.fem.explicit.scheme import Scheme
 from femcache.fem.game import Poll
 from femcache.fem.method import Plan
-from femcache.fem.solvers import (
-    SOURCES,
-    has_solver_options,
-    petsc_options,
-    require_converged,
-    require_exact,
-)
+from femcache.fem.recording import Snapshots
+from femcache.fem.solvers import SOURCES, petsc_options, require_converged, require_exact
 from femcache.problem.timeline import middles
 from femcache.support.errors import InputError
 
@@ -31,31 +24,6 @@ from femcache.support.errors import InputError
 _POLL_WORK, _MOST_UNPOLLED = 2**24, 64
 _MAX_SUBSTEPS = 8  # more keep second order on a stiffer axis, at a solve each
 _CURE = f"Raise -ksp_max_it, or choose -pc_type lu, in {SOURCES}."
-
-
-class Snapshots:
-    """A field at chosen times, interpolated between the two nearest steps as a sweep passes."""
-
-    def __init__(self, times: np.ndarray, levels: np.ndarray, shape: tuple[int, int]) -> None:
-        self.fields = np.zeros((len(times), *shape))
-        self._shares: dict[int, list[tuple[int, float]]] = {}
-        self._begun: set[int] = set()
-        places = np.interp(times, levels, np.arange(len(levels))).round(9)
-        for index, place in enumerate(places.tolist()):
-            for level in {math.floor(place), math.ceil(place)}:
-                self._shares.setdefault(level, []).append((index, 1 - abs(place - level)))
-
-    def reset(self) -> None:
-        """Let the next sweep overwrite the fields, which is cheaper than clearing them."""
-        self._begun.clear()
-
-    def add(self, level: int, field: np.ndarray, weight: float = 1.0) -> None:
-        for index, share in self._shares.get(level, ()):
-            if index in self._begun:
-                daxpy(field.ravel(), self.fields[index].ravel(), a=weight * share)
-            else:
-                np.multiply(field, weight * share, out=self.fields[index])
-                self._begun.add(index)
 
 
 class Stepper:
@@ -71,14 +39,11 @@ class Stepper:
         self.lengths: list[float] = _lengths(levels).tolist()
         pairs = {2 * length for length in self.lengths}
         pairs |= set() if plan.method.explicit else {0.0}  # as steps are then cut into shares
-        # A user who has chosen a linear solver gets it on every axis.
-        dense, size = not has_solver_options(options), math.prod(scheme.shape)
-        self._propagators: list[DensePropagator | Propagator] = [
-            DensePropagator(*each.line, size)
-            if each.line and dense
-            else Propagator(each, pairs, options)
-            for each in scheme.generators
-        ]
+        try:
+            self._propagators = scheme.implicit_steps(pairs, options)
+        except InputError:  # of PETSc's options
+            scheme.destroy()
+            raise
 
     def arrive(
         self,
@@ -91,7 +56,7 @@ class Stepper:
         """Do what is due when transport has brought a field to a time level, or a share of that."""
         passed = self.steps + level if adjoint else self.steps - level
         if passed % self._unpolled == 0:
-            self._poll(self.scheme.unknowns, passed / (2 * self.steps))
+            self._poll(self.scheme.comm, self.scheme.unknowns, passed / (2 * self.steps))
         weight = 1.0
         if level % 2:
             # Half-way through the implicit step, to second order, is the mean of its two ends.
@@ -123,17 +88,31 @@ def _lengths(levels: np.ndarray) -> np.ndarray:
     return np.asarray((np.bincount(run, lengths) / np.bincount(run))[run])
 
 
-class Propagator:
-    """Advances values or masses under one generator, by steps of the given lengths.
+def theta_rule(stiffness: float) -> tuple[int, float]:
+    """The substeps and their implicitness, for a step times the fastest rate of leaving a vertex.
 
     The rule is Crank and Nicolson's (Proc. Camb. Phil. Soc. 43, 1947), of second order. It keeps
-    masses non-negative only while no vertex is left faster than 2 / step. A stiffer generator gets
-    substeps and, when those would be too many, just enough implicitness.
-    The generator's matrix is overwritten, and freed with the propagator.
+    masses non-negative only while the stiffness is at most 2. A stiffer step gets substeps and,
+    when those would be too many, just enough implicitness.
+    """
+    stiffness = max(stiffness, 1e-300)
+    substeps = min(math.ceil(stiffness / 2), _MAX_SUBSTEPS)
+    return substeps, max(0.5, 1 - substeps / stiffness)
+
+
+class Propagator:
+    """Advances values or masses by `theta_rule` with PETSc's solvers, in steps of given lengths.
+
+    Args:
+        matrix: The generator L of dv/dt = L v: its rows sum to 0, and masses move by its transpose.
+            It is overwritten, and freed with the propagator.
+        overlap: If it joins the vertices in chains, the most links that one has on other ranks.
     """
 
-    def __init__(self, generator: Generator, lengths: Collection[float], options: str) -> None:
-        self._matrix = matrix = generator.matrix
+    def __init__(
+        self, matrix: Any, lengths: Collection[float], options: str, overlap: int | None = None
+    ) -> None:
+        self._matrix = matrix
         # Steps of several lengths refactor as they go, which needs the generator itself.
         self._generator = matrix.copy() if len(lengths) > 1 else None
         self._state, self._solution = matrix.createVecs()
@@ -147,7 +126,7 @@ class Propagator:
         stiffness = self._dt * self._rate * self._theta / self._substeps
         if self._generator:  # a shorter step may take fewer substeps, each up to this stiff
             stiffness = max(stiffness, 1.0)
-        defaults = _default_solver(generator, stiffness)
+        defaults = _default_solver(matrix.comm.size == 1, overlap, stiffness)
         try:
             with petsc_options(defaults, options):
                 self._solver.setFromOptions()
@@ -157,7 +136,6 @@ class Propagator:
             raise
 
     def advance(self, field: np.ndarray, dt: float, adjoint: bool) -> None:
-        """Advance values backward in time or, if `adjoint`, masses forward, in place."""
         if self._generator and dt != self._dt:
             self._generator.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
             self._prepare(dt)
@@ -179,61 +157,22 @@ class Propagator:
 
     def _prepare(self, dt: float) -> None:
         """Turn the generator's matrix into that of one substep."""
-        self._dt, stiffness = dt, max(dt * self._rate, 1e-300)
-        self._substeps = min(math.ceil(stiffness / 2), _MAX_SUBSTEPS)
-        self._theta = max(0.5, 1 - self._substeps / stiffness)
+        self._dt, (self._substeps, self._theta) = dt, theta_rule(dt * self._rate)
         self._matrix.scale(-self._theta * dt / self._substeps)
         self._matrix.shift(1.0)
 
 
-def _default_solver(generator: Generator, stiffness: float) -> dict[str, object]:
+def _default_solver(alone: bool, overlap: int | None, stiffness: float) -> dict[str, object]:
     """PETSc options that solve to rounding; chains need no iteration."""
-    alone = generator.matrix.comm.size == 1
-    if not generator.chains:
+    if overlap is None:
         # Factors fill in on an unstructured mesh, while a mild step takes a few iterations.
         iterative = {"pc_type": "bjacobi", "ksp_type": "bcgs", "ksp_rtol": 1e-14}
         return iterative if stiffness < 50 else {"pc_type": "lu"}
     if alone:
         return {"pc_type": "ilu"}
-    if generator.overlap == 0:
+    if overlap == 0:
         return {"pc_type": "bjacobi", "sub_pc_type": "ilu"}
     # A vertex's influence falls by this factor with each link, so a short overlap is exact.
     decay = stiffness / (1 + stiffness + math.sqrt(1 + 2 * stiffness))
-    overlap = min(math.ceil(math.log(1e-16) / math.log(decay)), generator.overlap)
+    overlap = min(math.ceil(math.log(1e-16) / math.log(decay)), overlap)
     return {"pc_type": "asm", "pc_asm_overlap": overlap, "sub_pc_type": "ilu"}
-
-
-class DensePropagator:
-    """As `Propagator`, along one short axis whose vertices lie `stride` apart in a field.
-
-    One product with a small dense matrix is several times as fast as the axis's many tridiagonal
-    systems, in which each row waits for the one before.
-    """
-
-    def __init__(self, generator: np.ndarray, stride: int, size: int) -> None:
-        count = len(generator)
-        self._scratch = np.empty((size // (count * stride), count, stride))
-        self._matrix = functools.lru_cache(8)(functools.partial(_step_matrix, generator))
-
-    def advance(self, field: np.ndarray, dt: float, adjoint: bool) -> None:
-        matrix, scratch = self._matrix(dt).T if adjoint else self._matrix(dt), self._scratch
-        lines = field.reshape(scratch.shape)
-        if scratch.shape[2] == 1:
-            np.matmul(lines[..., 0], matrix.T, out=scratch[..., 0])
-        else:
-            np.matmul(matrix, lines, out=scratch)
-        np.copyto(lines, scratch)
-
-    def destroy(self) -> None:
-        """There is nothing of PETSc's to free."""
-
-
-def _step_matrix(generator: np.ndarray, dt: float) -> np.ndarray:
-    """Crank-Nicolson's matrix where none of its entries is negative, and else the exact one."""
-    identity, half = np.eye(len(generator)), dt / 2 * generator
-    if half.diagonal().min() >= -1:
-        matrix = np.linalg.solve(identity - half, identity + half)
-    else:
-        matrix = expm(dt * generator)
-    matrix[matrix < 1e-30] = 0.0  # smaller entries would make subnormal products, which are slow
-    return np.asarray(matrix / matrix.sum(axis=1, keepdims=True))

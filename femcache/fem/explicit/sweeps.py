@@ -9,18 +9,19 @@ J. Comput. Phys. 77, 1988). The unknowns of m are masses, so that every mean is 
 """
 
 import functools
-import math
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 
 from femcache.fem.explicit.scheme import Coefficients
-from femcache.fem.explicit.splitting import Snapshots, Stepper
+from femcache.fem.explicit.splitting import Stepper
 from femcache.fem.game import Aggregates, Flow
 from femcache.fem.hamiltonian import BASE
+from femcache.fem.history import History, Segments
+from femcache.fem.recording import Snapshots
 from femcache.fem.separable import separable_state
 from femcache.problem.agent import Array, Measure
 from femcache.problem.equations import Equations
@@ -30,19 +31,22 @@ from femcache.support.jit import compile_kernel
 _BLOCK_STEPS, _BLOCK_VALUES = 256, 2**16  # measured at once: memory against NumPy's calls
 
 
+class Action(NamedTuple):
+    """What the forward sweep needs of a step."""
+
+    control: np.ndarray
+    gradient: np.ndarray | None = None
+    """The value's, in the middle of the step, if the tolls need it."""
+
+
 class Hjb:
-    """The HJB solver.
+    """The HJB solver."""
 
-    Attributes:
-        gradients: If the tolls need them, the value's gradient in the middle of each step.
-    """
-
-    def __init__(self, stepper: Stepper, equations: Equations, gradients: bool = False) -> None:
+    def __init__(self, stepper: Stepper, equations: Equations) -> None:
         self._stepper, self._scheme, self._equations = stepper, stepper.scheme, equations
         self._value, self._stage = self._scheme.field(), self._scheme.field()
         self._cost = np.zeros(self._scheme.shape)
         self.value = self._value.owned
-        self.gradients = np.zeros((stepper.steps, *self._scheme.shape)) if gradients else None
 
     def start(
         self, aggregates: Aggregates, final: Mapping[str, float], snapshots: Snapshots | None = None
@@ -54,40 +58,39 @@ class Hjb:
         self.value[:] = self._equations.terminal(state, final)
         stepper.arrive(stepper.steps, self.value, False, snapshots)
 
-    def sweep(
-        self,
-        steps: Iterable[int],
-        controls: Callable[[int], np.ndarray],
-        follow: bool = False,
-        snapshots: Snapshots | None = None,
+    def step(
+        self, step: int, action: Action, follow: bool = False, snapshots: Snapshots | None = None
     ) -> None:
-        """Take steps, latest first. `controls(step)` receives the best control, or is followed."""
-        stepper, stage, value = self._stepper, self._stage, self._value
-        for step in steps:
-            self._coefficients.state_cost(step, self._cost)
-            table = self._coefficients.table(step)
-            terms = (controls(step), self._family, table, self._cost, stepper.lengths[step])
-            self._scheme.value_stage(value, stage.owned, *terms, 0.0, follow)
-            if self.gradients is not None:
-                self.gradients[step] = (value.owned + stage.owned) / 2
-            self._scheme.value_stage(stage, value.owned, *terms, 0.5, follow)
-            if self.gradients is not None:
-                self.gradients[step] = self._gradient(self.gradients[step], controls(step), table)
-            stepper.arrive(step, value.owned, False, snapshots)
+        """Take a step back in time. The action receives the best control, or is followed."""
+        stepper, stage, value, (control, gradient) = self._stepper, self._stage, self._value, action
+        table = self._coefficients.table(step)
+        value.send()
+        self._coefficients.state_cost(step, self._cost)
+        terms = (control, self._family, table, self._cost, stepper.lengths[step])
+        self._scheme.value_stage(value, stage.owned, *terms, 0.0, follow)
+        if gradient is not None:
+            gradient[:] = (value.owned + stage.owned) / 2
+        self._scheme.value_stage(stage, value.owned, *terms, 0.5, follow)
+        if gradient is not None:
+            gradient[:] = self._gradient(gradient, control, table)
+        stepper.arrive(step, value.owned, False, snapshots)
 
-    def controls(self, times: np.ndarray, values: np.ndarray, aggregates: Aggregates) -> np.ndarray:
-        """The best control for a value and the aggregates at each of some times."""
-        scheme, layers = self._scheme, self._scheme.shape[0]
-        coefficients = Coefficients(self._equations, scheme.state, times, aggregates)
-        # Without the walls' rows the kernel gives one of the controls that they mix, as is wanted.
-        rows = layers + scheme.policy_rows * self._equations.problem.controlled_axis.constrained
-        controls, control = np.zeros_like(values), np.zeros((rows, scheme.shape[1]))
-        for index, value in enumerate(values):
-            self.value[:] = value
-            terms = (control, self._family, coefficients.table(index), self._cost, 0.0)
-            scheme.value_stage(self._value, self._stage.owned, *terms, 0.0, False)
-            controls[index] = control[:layers]
-        return controls
+    def scratch(self, dtype: Any = float) -> np.ndarray:
+        """Room for a control that is not a mixture.
+
+        Without the walls' rows a kernel gives one of the controls that they mix, but heeds no
+        constraint.
+        """
+        scheme, constrained = self._scheme, self._equations.problem.controlled_axis.constrained
+        layers, plane = scheme.shape
+        return np.zeros((layers + scheme.policy_rows * constrained, plane), dtype)
+
+    def control(self, terms: Coefficients, index: int, value: np.ndarray) -> np.ndarray:
+        """The best one for a value, under one of some terms. It may be called between steps."""
+        self._stage.owned[:], control, spare = value, self.scratch(), self._cost
+        given = (control, terms.family, terms.table(index), spare, 0.0)
+        self._scheme.value_stage(self._stage, spare, *given, 0.0, False)
+        return control[: len(value)]
 
     def _gradient(self, value: np.ndarray, control: np.ndarray, table: np.ndarray) -> np.ndarray:
         """The scheme's own gradient under a control: how its Hamiltonian follows the drift."""
@@ -102,53 +105,44 @@ class Hjb:
         return np.asarray((rates[1] - rates[0]) / (2 * nudge))
 
 
-def segment_length(steps: int, recompute: bool) -> int:
-    """How many steps of control are held at once. The square root needs the least memory."""
-    return math.ceil(math.sqrt(2 * steps)) if recompute else steps
-
-
 class ControlHistory:
-    """The best control at every step, which is most of a solve's memory.
+    """The best `Action` of every step, which is most of a solve's memory.
 
-    The steps form segments. One segment's controls are held; another's are recomputed, to the
-    same bits, from the value kept at its end. That is checkpointing on one level (Griewank, Optim.
-    Methods Softw. 1, 1992).
+    Those that are recomputed come out to the same bits.
     """
 
     def __init__(
-        self, stepper: Stepper, equations: Equations, itemsize: int, recompute: bool
+        self, stepper: Stepper, equations: Equations, itemsize: int, segments: Segments
     ) -> None:
-        self.hjb = Hjb(stepper, equations, equations.needs_gradients)
-        self._length = length = segment_length(stepper.steps, recompute)
-        self._segments = [
-            range(stepper.steps)[n : n + length] for n in range(0, stepper.steps, length)
-        ]
-        layers, plane = stepper.scheme.shape
-        rows = layers + stepper.scheme.policy_rows
-        self._controls = np.zeros((length, rows, plane), f"f{itemsize}")
-        self._ends = np.zeros((len(self._segments), layers, plane))
-        self._held, self.dtype = 0, self._controls.dtype
+        self.hjb, self.dtype = Hjb(stepper, equations), np.dtype(f"f{itemsize}")
+        self._scheme, self._gradients = stepper.scheme, equations.needs_gradients
+        self._actions = History[np.ndarray, Action](stepper.steps, segments)
 
     def optimise(
-        self, aggregates: Aggregates, final: Mapping[str, float], snapshots: Snapshots
+        self, aggregates: Aggregates, final: Mapping[str, float], snapshots: Snapshots | None
     ) -> np.ndarray:
-        """Answer the aggregates, and return the value at time 0."""
+        """Answer the aggregates, and give the value at time 0, until the next call of any kind."""
         self.hjb.start(aggregates, final, snapshots)
-        for segment in reversed(range(len(self._segments))):
-            self._ends[segment] = self.hjb.value
-            self._hold(segment, snapshots)
-        return self.hjb.value.copy()
+        first = functools.partial(self._retreat, snapshots=snapshots)
+        return self._actions.sweep(self.hjb.value, first, self._retreat)
 
-    def __call__(self, step: int) -> np.ndarray:
-        segment = step // self._length
-        if segment != self._held:
-            self.hjb.value[:] = self._ends[segment]
-            self._hold(segment, None)
-        return self._controls[step % self._length]
+    def __call__(self, step: int) -> Action:
+        return self._actions[step]
 
-    def _hold(self, segment: int, snapshots: Snapshots | None) -> None:
-        self._held = segment
-        self.hjb.sweep(reversed(self._segments[segment]), self, snapshots=snapshots)
+    def blank(self, rows: int = 0) -> Action:
+        """One of zeros, whose control has so many rows beyond a field's."""
+        layers, plane = self._scheme.shape
+        gradient = np.zeros((layers, plane)) if self._gradients else None
+        return Action(np.zeros((layers + rows, plane), self.dtype), gradient)
+
+    def _retreat(
+        self, step: int, value: np.ndarray, spare: Action | None, snapshots: Snapshots | None = None
+    ) -> tuple[np.ndarray, Action]:
+        if value is not self.hjb.value:
+            self.hjb.value[:] = value
+        action = spare or self.blank(self._scheme.policy_rows)
+        self.hjb.step(step, action, snapshots=snapshots)
+        return self.hjb.value, action
 
 
 class FokkerPlanck:
@@ -172,22 +166,24 @@ class FokkerPlanck:
 
     def sweep(
         self,
-        controls: Callable[[int], np.ndarray],
+        actions: Callable[[int], Action],
         assumed: Aggregates,
-        snapshots: Snapshots | None,
-        gradients: np.ndarray | None = None,
+        snapshots: Snapshots | None = None,
         measure: Measure | None = None,
     ) -> Flow:
-        """Move the population. `gradients` and `measure` are as for `Moments.begin`."""
+        """Move the population. `measure` is as for `Moments.begin`."""
         stepper, scheme, mass, stage = self._stepper, self._scheme, self._mass, self._stage
         mass.owned[:], drifts = self.initial, self.drifts(assumed)
-        self.moments.begin(assumed, gradients, measure)
+        self.moments.begin(assumed, measure)
         stepper.arrive(0, mass.owned, True, snapshots)
         for step in range(stepper.steps):
-            control, dt = controls(step), stepper.lengths[step]
-            scheme.steer(drifts.table(step), control)
+            action, table, dt = actions(step), drifts.table(step), stepper.lengths[step]
+            mass.send()
+            scheme.steer(table, action.control)
             scheme.mass_stage(mass, stage.owned, dt, 0.0)
-            self.moments.count(step, mass.owned, stage.owned, control)
+            self.moments.measure(step, mass.owned, stage.owned, action)
+            stage.send()
+            self.moments.count(step, mass.owned, stage.owned, action.control)
             scheme.mass_stage(stage, mass.owned, dt, 0.5)
             stepper.arrive(step + 1, mass.owned, True, snapshots)
         return Flow(*self.moments.finish(mass.owned))
@@ -221,36 +217,37 @@ class Moments:
         self._joint = self._comm.allreduce(joint or bool(equations.tolls), MPI.LOR)
         self._block = max(1, _BLOCK_VALUES * scheme.comm.size // scheme.unknowns)
 
-    def begin(
-        self, faced: Aggregates, gradients: np.ndarray | None, measure: Measure | None
-    ) -> None:
+    def begin(self, faced: Aggregates, measure: Measure | None) -> None:
         """Start a sweep, of a population that answers the aggregates `faced`.
 
         Args:
-            gradients: The value's gradient in each step, if the tolls need it.
-            measure: What to measure in place of the game's own aggregates.
+            measure: What to measure in place of the game's own aggregates. It gets no gradient.
         """
         self._measure = measure or (self._equations.measure if self._joint else None)
-        self._faced, self._gradients = faced, gradients
-        self._held: list[tuple[np.ndarray, np.ndarray]] = []
+        self._faced, self._priced = faced, self._equations.needs_gradients and not measure
+        self._held: list[list[Any]] = []
         self._extras: list[dict[str, Array]] = []
 
     def count(self, step: int, start: np.ndarray, end: np.ndarray, control: np.ndarray) -> None:
-        """Measure a step, from the masses at its start and those predicted for its end."""
+        """Sum up a step, from the masses at its start and those predicted for its end."""
         self._tally(start, end, control, self.layer_masses[step], self._sums[step])
+
+    def measure(self, step: int, start: np.ndarray, end: np.ndarray, action: Action) -> None:
+        """As `count`, for what its sums do not give."""
         if self._measure is None:
             return
-        self._held.append(((start + end) / 2, control.astype(float)))
+        self._held.append([(start + end) / 2, action.control.astype(float)])
+        self._held[-1] += [np.array(action.gradient)] if self._priced else []
         if len(self._held) == self._block or step == len(self._times) - 1:
             steps = slice(step + 1 - len(self._held), step + 1)
-            masses, controls = map(np.array, zip(*self._held, strict=True))
+            masses, controls, *gradients = map(np.array, zip(*self._held, strict=True))
+            self._held.clear()
             times = self._times[steps, None, None]
             agents = self._scheme.population(self._problem, times, masses, controls)
-            if self._gradients is not None:
+            if gradients:
                 faced = {name: row[steps, None, None] for name, row in self._faced.items()}
-                agents = agents._replace(gradient=self._gradients[steps], faced=faced)
+                agents = agents._replace(gradient=gradients[0], faced=faced)
             self._extras.append({k: x + 0 * times for k, x in self._measure(agents).items()})
-            self._held.clear()
 
     def finish(self, final: np.ndarray) -> tuple[Aggregates, float, float]:
         """The aggregates, the mass error and the least density of the sweep."""

@@ -16,7 +16,7 @@ from femcache.fem.galerkin.operator import LaggedNewton, Operator
 from femcache.fem.galerkin.options import Choice, options_at
 from femcache.fem.galerkin.points import Interior, Points, Walls
 from femcache.fem.galerkin.varying import Steering, VaryingTerms
-from femcache.fem.method import Method
+from femcache.fem.method import Plan
 from femcache.fem.policy import require_rates, switch_worth
 from femcache.problem.agent import Crowd
 from femcache.problem.equations import Equations
@@ -38,6 +38,17 @@ class Decision(NamedTuple):
     choice: Choice
 
 
+class Damping(NamedTuple):
+    """What a value calls for against oscillations."""
+
+    viscosities: dict[str, np.ndarray]
+    speeds: np.ndarray
+    """The fastest drift along each axis, for the penalty."""
+    cost: float
+    """The largest running cost; with the largest value, it sets the solves' tolerance."""
+    worth: float
+
+
 class Equation:
     """Arrays of nodal values include the ghosts. Masses, their integrals against the basis, do not.
 
@@ -48,9 +59,7 @@ class Equation:
         failed: Set when a solve has not converged; the caller clears it.
     """
 
-    def __init__(
-        self, equations: Equations | GeneralEquations, method: Method, domain: Domain
-    ) -> None:
+    def __init__(self, equations: Equations | GeneralEquations, plan: Plan, domain: Domain) -> None:
         self._equations, self.domain, self.failed = equations, domain, False
         problem = equations.problem
         axes, self._noisy = problem.axes, list[str]()
@@ -64,19 +73,22 @@ class Equation:
         self.averaging = Averaging(domain, self.axes.values())
         walls = {name: Walls(domain, problem, name) for name in self.axes}
         self.walls = {name: points for name, points in walls.items() if points.weights.size}
-        self._viscosities = {name: np.zeros(len(domain.local.points)) for name in self.axes}
-        self._speeds = np.zeros(len(self.axes))
         self._shares = self.averaging.volumes.sum(axis=1) / domain.total(self.averaging.volumes)
-        self._spacings = domain.local.widths()[: domain.cells].T / domain.local.element.degree
+        self._spacings = (
+            domain.local.widths()[: domain.cells].T.copy() / domain.local.element.degree
+        )
 
         self._modes = problem.mode_values
         switches = [move for move in self.moves if not isinstance(move, str)]
-        self._varying = VaryingTerms(domain, self.cells, self.walls, self._modes, switches)
+        links = np.eye(problem.mode_count, dtype=bool)
+        for switch in switches:
+            links[tuple(map(self._modes.index, switch))] = True
         form = fixed_terms(domain, list(axes.values()))
-        self._operator = Operator(form, domain, self._varying, self.axes.values())
-        self._newton = LaggedNewton(self._operator, len(axes), method.options, self._steer_by)
+        self._operator = operator = Operator(form, domain, self.axes.values(), links)
+        self._varying = VaryingTerms(operator.fixed, self.cells, self.walls, self._modes, switches)
+        self._newton = LaggedNewton(operator, self._varying, plan, self._steer_by)
         self._unknown, self._load = self._operator.mass.createVecs()
-        self._tolerance = max(_MARGIN * min(method.tolerance, 1e-6), 1e-13)
+        self._tolerance = max(_MARGIN * min(plan.method.tolerance, 1e-6), 1e-13)
         self.volumes = self.masses(np.ones(domain.owned))
         self._size = domain.total(self.volumes**2) ** 0.5
         try:
@@ -105,12 +117,7 @@ class Equation:
             self._averaged(value), outward
         )
 
-    def begin(self, value: np.ndarray, length: float, renewal: float = 1.0) -> None:
-        """Prepare stages of some length, with the damping that a value calls for.
-
-        Args:
-            renewal: The share of the way from the last damping to that one.
-        """
+    def damping(self, value: np.ndarray) -> Damping:
         cells, options, diffusion = self.cells, self._options[self.cells], self._equations.diffusion
         choice = options.best(self._worths(cells, value), {})
         smooth = options.best({k: cells.values(x) for k, x in self._averaged(value).items()}, {})
@@ -118,19 +125,22 @@ class Equation:
         sizes = (choice.cost, value, *(choice.moves[name] for name in self.axes))
         largest = np.array([np.abs(each).max() for each in sizes])
         self.domain.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
-        (cost, worth), speeds, self._length = largest[:2], largest[2:], length
+        (cost, worth), speeds, viscosities = largest[:2], largest[2:], {}
         for (name, k), speed in zip(self.axes.items(), speeds, strict=True):
             kinks = self._kinks(smooth.moves[name] - choice.moves[name], self._spacings[k])
             damping = np.minimum(_VISCOSITY * kinks**2 / (speed + 1e-300), speed)
-            noise = np.broadcast_to(diffusion(self._time, cells.state, name), cells.weights.shape)
-            lacking = self._spacings[k] * damping - noise.reshape(len(kinks), -1).min(axis=1)
-            wanted = self.averaging.blurred(np.maximum(lacking, 0.0))
-            self._viscosities[name] = renewal * wanted + (1 - renewal) * self._viscosities[name]
-        self._speeds = renewal * speeds + (1 - renewal) * self._speeds
-        noises = {name: diffusion(self._time, self.domain.state, name) for name in self._noisy}
-        self._varying.diffuse(self._viscosities, noises)
-        rounding = 1e-14 * worth * self._operator.prepare(length, self._speeds)
-        self._negligible = self._tolerance * cost * self._size + rounding + 1e-300
+            noise = cells.by_place(diffusion(self._time, cells.state, name)).min(axis=0)
+            lacking = np.maximum(self._spacings[k] * damping - noise, 0.0)
+            viscosities[name] = self.averaging.blurred(lacking)
+        return Damping(viscosities, speeds, cost, worth)
+
+    def begin(self, damping: Damping, length: float) -> None:
+        """Prepare stages of some length."""
+        self._length, state, diffusion = length, self.domain.state, self._equations.diffusion
+        rounding = 1e-14 * damping.worth * self._operator.prepare(length, list(damping.speeds))
+        noises = {name: diffusion(self._time, state, name) for name in self._noisy}
+        self._varying.subtract_diffusion(self._operator.fixed.data, damping.viscosities, noises)
+        self._negligible = self._tolerance * damping.cost * self._size + rounding + 1e-300
 
     def solve(self, later: np.ndarray, guess: np.ndarray) -> np.ndarray:
         """The value one stage before `later`."""
@@ -142,13 +152,16 @@ class Equation:
                 return later
         return self.domain.with_ghosts(self._unknown.array_r)
 
-    def adjoint(self, masses: np.ndarray, slack: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
+    def adjoint(
+        self, masses: np.ndarray, guess: np.ndarray, slack: float = 1.0
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The density one stage after some masses, and its own, under the policy of `steer`.
 
         Args:
             slack: A factor on the tolerance, for a stage so long that its load is nearly 0.
         """
         self._load.array[:] = masses / self._length
+        self._unknown.array[:] = guess[: self.domain.owned]
         residual = self._newton.adjoint(self._load, self._unknown, slack * self._tolerance)
         if residual is None:
             self.failed = True
@@ -200,11 +213,12 @@ class Equation:
         A kink shows as a gap between a cell's own drift and that of the averaged gradient. Elements
         of degree 1 leave a gap on any curved value, but that one is of like size everywhere.
         """
-        gaps = np.abs(gap).reshape(self.domain.cells, -1).max(axis=1)
+        gaps = self.cells.by_place(np.abs(gap)).max(axis=0)
         if self.domain.local.element.degree > 1:
             return np.asarray(gaps)
         curvature = self.domain.total(self._shares * gaps / spacings)
         return np.asarray(np.maximum(gaps - _SMOOTH * curvature * spacings, 0.0))
 
-    def _steer_by(self, vector: Any) -> None:
-        self.steer(self.domain.with_ghosts(vector.array_r))
+    def _steer_by(self, vector: Any) -> np.ndarray:
+        self.steer(value := self.domain.with_ghosts(vector.array_r))
+        return value

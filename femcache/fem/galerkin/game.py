@@ -13,15 +13,14 @@ from mpi4py import MPI
 import numpy as np
 
 from femcache.fem.galerkin.domain import Domain
-from femcache.fem.galerkin.equation import Equation
+from femcache.fem.galerkin.equation import Damping, Equation
 from femcache.fem.galerkin.options import Group
-from femcache.fem.galerkin.recording import record
+from femcache.fem.galerkin.recording import Recording
 from femcache.fem.galerkin.stepping import Stage, Step, step_back, step_forward, step_levels
 from femcache.fem.game import (
     SETTLING,
     Aggregates,
     DiscreteGame,
-    Fields,
     Flow,
     Poll,
     RelativeValue,
@@ -31,14 +30,16 @@ from femcache.fem.game import (
     in_step,
     resample,
 )
+from femcache.fem.history import History
 from femcache.fem.method import Plan
 from femcache.fem.moments import population
+from femcache.fem.recording import Record, Recorder
 from femcache.problem.agent import Array, Crowd, Measure, Population, Position
 from femcache.problem.general import GeneralEquations, Policy
 from femcache.problem.structure import scales_of
 
-type Sweep = list[list[Step]]
-"""The parts of each time step."""
+type Trending = tuple[np.ndarray, np.ndarray]
+"""A value, and its recent change per unit of time."""
 
 # Pseudo-time steps, in characteristic times. Longer ones arrive sooner, and fail more often.
 _FIRST, _LONGEST, _GROWTH = 0.25, 1e3, 4.0
@@ -54,17 +55,17 @@ class _ElementGame(DiscreteGame):
         problem, method = plan.problem, plan.method
         self._domain = domain = Domain(plan, comm)
         levels = step_levels(problem, plan.steps, method.times)
-        super().__init__(problem, levels, domain.unknowns, method.resolution(problem))
+        super().__init__(problem, comm, levels, domain.unknowns, method.resolution(problem))
         self._times, self._poll, self._tolerance = plan.times, poll, method.tolerance
-        self._equation = equation = Equation(self.equations, method, domain)
-        self._densities = [equation.density(domain.initial)]
+        self._equation = equation = Equation(self.equations, plan, domain)
+        self._initial = self._final = equation.density(domain.initial)
 
     def close(self) -> None:
         self._equation.destroy()
 
     def idle_aggregates(self) -> Aggregates:
         """Those of the initial density, at all times."""
-        return self._at_rest(self._idle(0.0, self._densities[0]))
+        return self._at_rest(self._idle(0.0, self._initial))
 
     def _reflection_rate(self, axis: str, time: float, density: np.ndarray) -> float:
         if not (walls := self._equation.walls.get(axis)):
@@ -109,105 +110,141 @@ class _ElementGame(DiscreteGame):
         return agents._replace(gradient=worths.get(problem.controlled, 0.0), surplus=penalty)
 
     def _arrive(self, density: np.ndarray, masses: np.ndarray) -> float:
-        """Keep a density, and give the error of its mass."""
+        """Make a density the `_final` one, and give the error of its mass."""
         # The masses hold what the linear solves left over, and the density does not.
         mass = self._domain.total(masses)
-        own = self._domain.total(self._equation.volumes * density[: len(masses)])
-        self._densities.append(density * (mass / (own or 1.0)))
+        own = self._domain.total(self._equation.volumes @ density[: len(masses)])
+        self._final, self._masses = density * (mass / (own or 1.0)), masses
         return abs(mass - 1)
+
+    def _begin_recording(self, recorder: Recorder, assumed: Aggregates) -> Recording:
+        problem, times = self.problem, self._times
+        crowds = resample(assumed, self.midpoints, times, problem.agent.knots())
+        return Recording(recorder, self._equation, problem, times, crowds, self.levels)
 
 
 class GalerkinGame(_ElementGame):
-    """The value of every stage is kept, and the forward sweep finds the policy again from it.
+    """The history holds the value of every stage, from which the forward sweep finds the policy.
 
     A step discounts half before it and half after, which leaves its adjoint to move the density.
     """
 
-    _sweep: Sweep | None = None
+    def __init__(self, plan: Plan, comm: MPI.Intracomm, poll: Poll) -> None:
+        super().__init__(plan, comm, poll)
+        self._history = History[Trending, list[Step]](self.steps, plan.segments)
+        self._whole, self._counts = not plan.segments.depth, [1] * self.steps
 
-    def respond(self, assumed: Aggregates) -> Response:
+    def respond(self, assumed: Aggregates, recorder: Recorder | None = None) -> Response:
         self._assumed, self._equation.failed = assumed, False
-        self._sweep = self._sweep or [[] for _ in range(self.steps)]
-        cost = self._answer(assumed, self._sweep)
-        del self._densities[1:]
-        rows, penalties, mass_error = [], [], 0.0
-        for agents, density, masses in self._populations():
-            rows.append(agents.means | self.equations.measure(agents))
-            penalties.append(agents.penalty)
-            mass_error = max(mass_error, self._arrive(density, masses))
-        flow = Flow(self._columns(rows) | self._final_tolls(), mass_error, np.nan)
-        return Response(
-            assumed, cost - float(self.weights() @ penalties), flow, not self._equation.failed
-        )
+        value, _ = self._history.sweep(self._at_horizon(assumed), partial(self._retreat, assumed))
+        flow, penalty = self._flow(None)
+        return Response(assumed, self._mean_cost(value) - penalty, flow, not self._equation.failed)
 
     def costs(self, faced: Aggregates) -> tuple[float, float]:
-        running, masses = [], self._domain.initial
-        for n, (agents, _, latest) in enumerate(self._populations()):
-            running.append(self.equations.running_mean(agents, in_step(faced, n)))
-            masses = latest
-        terminal = self._domain.total(masses * self._terminal(faced)[: len(masses)])
+        if (running := self._paid) is None or any(
+            not np.array_equal(row, faced.get(name, ())) for name, row in self._realised.items()
+        ):
+            paid = self.equations.running_mean
+            running = [
+                paid(x, in_step(faced, n)) for n, (x, _, _) in enumerate(self._populations())
+            ]
+        best, counts = self._at_horizon(faced), self._counts.copy()
+        terminal = self._domain.total(self._masses * best[0][: self._domain.owned])
         obeying = float(self.weights() @ running) + self._worth(self.levels[-1]) * terminal
-        return obeying, self._answer(faced, list(self._sweep or ()))
+        for n in reversed(range(self.steps)):
+            best, _ = self._retreat(faced, n, best, self._history[n] if self._whole else None)
+        self._counts = counts  # so that the last response is recomputed as it was
+        return obeying, self._mean_cost(best[0])
 
     def moments(self, measure: Measure) -> Aggregates:
         return self._columns([measure(agents) for agents, _, _ in self._populations()])
 
     def final_population(self) -> Population:
-        agents = self._idle(self.levels[-1], self._densities[-1])
+        agents = self._idle(self.levels[-1], self._final)
         return agents._replace(faced=self.at_horizon(self._assumed))
 
     def reflection(self, axis: str) -> float:
-        rates = map(partial(self._reflection_rate, axis), self.levels, self._densities)
-        return float(np.trapezoid(list(rates), self.levels))
+        return float(np.trapezoid(self._reflections[axis], self.levels))
 
     def mean_path(self, flow: Flow) -> tuple[np.ndarray, np.ndarray]:
-        name, crowds = self.problem.priced, map(self._idle, self.levels, self._densities)
-        ends = np.hstack([agents.means[name] for agents in crowds])
-        within = np.arange(1, len(ends))  # it can peak within a step
+        name, within = self.problem.priced, np.arange(1, self.steps + 1)  # it can peak in a step
+        ends = np.clip(self._means, *self.problem.ranges[name])
         times = np.insert(self.levels, within, self.midpoints)
         return times, np.insert(ends, within, flow.aggregates[name])
 
-    def fields(self, assumed: Aggregates) -> Fields:
-        crowds = resample(assumed, self.midpoints, self._times, self.problem.agent.knots())
-        steps = zip(self._sweep or (), np.diff(self.levels), strict=True)
-        values = [self._worth(length / 2) * parts[-1].earlier for parts, length in steps]
-        history = (self.levels, [*values, self._terminal(assumed)], self._densities)
-        return record(self._equation, self.problem, self._times, crowds, *history)
+    def record(self, recorder: Recorder) -> Record:
+        self._flow(recording := self._begin_recording(recorder, self._assumed))
+        return recording.finish()
 
-    def _answer(self, crowds: Aggregates, sweep: Sweep) -> float:
-        """Sweep backward, replacing the steps of an earlier sweep, and give the best cost."""
-        value = self._terminal(crowds)
-        trend = np.zeros_like(value)
-        for n in reversed(range(self.steps)):
-            self._enter(n, crowds, self.steps - 1 - n)
-            length = self.levels[n + 1] - self.levels[n]
-            later = self._worth(length / 2) * value
-            sweep[n] = step_back(self._equation, later, length, sweep[n], trend)
-            earlier = sweep[n][-1].earlier
-            value, trend = self._worth(length / 2) * earlier, (earlier - later) / length
+    def _retreat(
+        self, crowds: Aggregates, n: int, state: Trending, spare: list[Step] | None
+    ) -> tuple[Trending, list[Step]]:
+        """A step of the `History`. If that holds all steps, the spare one is the same step."""
+        self._enter(n, crowds, self.steps - 1 - n)
+        length, similar = self.levels[n + 1] - self.levels[n], (self._whole and spare) or []
+        later = self._worth(length / 2) * state[0]
+        parts = step_back(self._equation, later, length, self._counts[n], similar, state[1])
+        self._counts[n], earlier = len(parts), parts[-1].earlier
+        return (self._worth(length / 2) * earlier, (earlier - later) / length), parts
+
+    def _flow(self, recording: Recording | None) -> tuple[Flow, float]:
+        """Sweep forward. The second result is what the regularisation has added to the cost."""
+        problem, domain, rows, penalties = self.problem, self._domain, [], []
+        # The exploitability follows a record, and this spares it a sweep.
+        self._paid = list[float]() if recording else None
+        self._reflections = {n: list[float]() for n, x in problem.axes.items() if x.constrained}
+        self._final, self._means, mass_error = self._initial, list[float](), 0.0
+        moments = self._equation.masses(domain.state[problem.priced])
+
+        def note(level: int) -> None:
+            self._means.append(domain.total(moments @ self._final[: domain.owned]))
+            for axis, rates in self._reflections.items():
+                rates.append(self._reflection_rate(axis, self.levels[level], self._final))
+            if recording:
+                recording.add(level, self._value(level), self._final)
+
+        note(0)
+        for n, (agents, density, masses) in enumerate(self._populations()):
+            rows.append(agents.means | self.equations.measure(agents))
+            penalties.append(agents.penalty)
+            if self._paid is not None:
+                self._paid.append(self.equations.running_mean(agents, rows[-1]))
+            mass_error = max(mass_error, self._arrive(density, masses))
+            note(n + 1)
+        self._realised = self._columns(rows) | self._final_tolls()
+        return Flow(self._realised, mass_error, np.nan), float(self.weights() @ penalties)
+
+    def _value(self, level: int) -> np.ndarray:
+        if level == self.steps:
+            return self._at_horizon(self._assumed)[0]
+        length = self.levels[level + 1] - self.levels[level]
+        return self._worth(length / 2) * self._history[level][-1].earlier
+
+    def _mean_cost(self, value: np.ndarray) -> float:
         return self._domain.total(value[: self._domain.owned] * self._domain.initial)
 
     def _populations(self) -> Iterator[tuple[Population, np.ndarray, np.ndarray]]:
         """Sweep forward: the population in each step, and its density and masses at the end."""
-        masses = self._domain.initial
-        for n, parts in enumerate(self._sweep or ()):
+        density, masses = self._initial, self._domain.initial
+        for n in range(self.steps):
+            parts = self._history[n]  # which may have to enter other steps
             time, stages = self._enter(n, self._assumed, self.steps + n), []
             for part in reversed(parts):
-                density, masses, latest = step_forward(self._equation, masses, part)
+                density, masses, latest = step_forward(self._equation, density, masses, part)
                 stages += latest
             length = sum(part.length for part in parts)
             agents = self._population(time, stages, length)
             yield agents._replace(faced=in_step(self._assumed, n)), density, masses
 
     def _enter(self, step: int, crowds: Aggregates, passed: int) -> float:
-        self._poll(self.unknowns, passed / (2 * self.steps))
+        self._poll(self.comm, self.unknowns, passed / (2 * self.steps))
         time = (self.levels[step] + self.levels[step + 1]) / 2
         self._equation.face(time, in_step(crowds, step))
         return float(time)
 
-    def _terminal(self, crowds: Aggregates) -> np.ndarray:
-        cost = self.equations.terminal(self._domain.state, self.at_horizon(crowds))
-        return np.asarray(cost + np.zeros(len(self._domain.local.points)))
+    def _at_horizon(self, crowds: Aggregates) -> Trending:
+        zero = np.zeros(len(self._domain.local.points))
+        return zero + self.equations.terminal(self._domain.state, self.at_horizon(crowds)), zero
 
     def _worth(self, delay: float) -> float:
         return math.exp(-self.problem.discount * delay)
@@ -222,17 +259,16 @@ class StationaryGalerkin(StationaryGame, _ElementGame):
     _value: np.ndarray | None = None
     _gain: Array = 0.0
     _length = _FIRST
+    _damping: Damping | None = None
 
     def reflection(self, axis: str) -> float:
-        return self._reflection_rate(axis, 0.0, self._densities[-1])
+        return self._reflection_rate(axis, 0.0, self._final)
 
-    def fields(self, assumed: Aggregates) -> Fields:
-        history = (
-            self.levels,
-            [self._stored_value(self._domain.state)] * 2,
-            [self._densities[-1]] * 2,
-        )
-        return record(self._equation, self.problem, self._times, assumed, *history)
+    def record(self, recorder: Recorder) -> Record:
+        faced = self._constant(dict(self._agents.faced or {}))
+        recording = self._begin_recording(recorder, faced)
+        recording.add(0, self._stored_value(self._domain.state), self._final)
+        return recording.finish()
 
     def _optimise(self, crowd: Crowd) -> RelativeValue:
         equation, domain, sample = self._equation, self._domain, scales_of(self.problem)
@@ -241,10 +277,10 @@ class StationaryGalerkin(StationaryGame, _ElementGame):
         wanted = _MARGIN * min(self._tolerance, 1e-6) * (sample.cost_scale or 1.0)
         renewal, longest, least, stalled = 1.0, _LONGEST, np.inf, 0
         for step in range(_MOST_STEPS):
-            self._poll(self.unknowns, step / (step + 10) * 0.8)
+            self._poll(self.comm, self.unknowns, step / (step + 10) * 0.8)
             inertia, equation.failed = sample.rate / self._length, False
             rate = inertia + self.discount
-            equation.begin(value, 1 / rate, renewal)
+            equation.begin(self._renewed(equation.damping(value), renewal), 1 / rate)
             change = equation.solve((inertia * value - self._gain) / rate, value) - value
             if equation.failed:
                 self._length, longest = self._length / _GROWTH**2, self._length / _GROWTH
@@ -252,7 +288,7 @@ class StationaryGalerkin(StationaryGame, _ElementGame):
             level = self._level(change)
             self._value = value = value + change - level
             self._gain = self._gain + rate * level
-            size = max(domain.comm.allgather(np.abs(change - level).max()))
+            size = domain.comm.allreduce(np.abs(change - level).max(), MPI.MAX)
             size *= max(inertia, sample.rate) / renewal
             if size <= wanted:
                 return RelativeValue(value, self._gain, True)
@@ -266,15 +302,25 @@ class StationaryGalerkin(StationaryGame, _ElementGame):
 
     def _settle(self, value: RelativeValue) -> SteadyState:
         equation, domain = self._equation, self._domain
-        equation.begin(value.w, SETTLING / scales_of(self.problem).rate)
+        equation.begin(equation.damping(value.w), SETTLING / scales_of(self.problem).rate)
         decisions = equation.steer(value.w)
-        first = equation.adjoint(domain.initial, slack=1e3)[1]
-        density, masses = equation.adjoint(first, slack=1e3)
-        del self._densities[1:]
+        _, first = equation.adjoint(domain.initial, none := 0 * self._initial, slack=1e3)
+        density, masses = equation.adjoint(first, none, slack=1e3)
         mass_error = self._arrive(density, masses)
-        agents = self._population(0.0, [Stage(decisions, self._densities[-1])], 1.0)
+        agents = self._population(0.0, [Stage(decisions, self._final)], 1.0)
         moving = domain.total(np.abs(masses - first)) / 2
         return SteadyState(agents, mass_error, np.nan, moving, not equation.failed)
+
+    def _renewed(self, wanted: Damping, share: float) -> Damping:
+        """The damping that lies a share of the way from the last to one that is wanted."""
+        viscosities, speeds, *_ = self._damping or wanted
+        self._damping = wanted._replace(
+            viscosities={
+                k: x + share * (wanted.viscosities[k] - x) for k, x in viscosities.items()
+            },
+            speeds=speeds + share * (wanted.speeds - speeds),
+        )
+        return self._damping
 
     def _level(self, field: np.ndarray) -> Array:
         """A field's mean under the initial density, in each population."""
@@ -286,5 +332,5 @@ class StationaryGalerkin(StationaryGame, _ElementGame):
         return level
 
     def _steady_mean(self, field: np.ndarray) -> float:
-        masses = self._equation.masses(self._densities[-1])
+        masses = self._equation.masses(self._final)
         return self._domain.total(masses * field[: len(masses)])

@@ -1,18 +1,20 @@
 """The weak form as PETSc matrices and vectors, and Newton's method on them."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
-from dolfinx.fem import petsc
+from dolfinx import fem
 from petsc4py import PETSc
 from scipy import sparse
+from scipy.linalg.blas import daxpy
 
 from femcache.fem.forms import compile_form
 from femcache.fem.galerkin.domain import Domain
 from femcache.fem.galerkin.form import WeakForm
-from femcache.fem.galerkin.varying import VaryingTerms
+from femcache.fem.galerkin.varying import VaryingTerms, entry_keys
+from femcache.fem.method import Plan
 from femcache.fem.solvers import Newton, require_converged, require_exact
 
 _SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
@@ -25,60 +27,63 @@ _FORCING = 1e-4  # what a linear solve leaves of the residual: its iterations ag
 class Operator:
     """F(v) = M v / step − motion + Σ speed · penalty − the varying terms, and its derivative.
 
+    Each rank holds its own cells' part of every matrix, as arrays of entries on one pattern. So
+    their sums are cheap, and PETSc adds the ranks' parts up only for the derivative.
+
     Args:
         axes: Those whose drift is in the Hamiltonian, by their numbers.
+        links: Whether each mode can be left for each other. The diagonal is true.
 
     Attributes:
+        fixed: This rank's part of the terms that `prepare` has fixed.
         mass: The mass matrix M.
-        jacobian: The derivative of F, as `VaryingTerms.linearise` last left it.
-        assembled: The same as a sparse matrix, as `assemble` last left it.
+        jacobian: The derivative of F, as `linearise` last left it.
+        lagged: An earlier one, to precondition with.
     """
 
     def __init__(
-        self, form: WeakForm, domain: Domain, varying: VaryingTerms, axes: Iterable[int]
+        self, form: WeakForm, domain: Domain, axes: Iterable[int], links: np.ndarray
     ) -> None:
-        self._domain, self.varying = domain, varying
-        parts = [_rows(form.mass), _rows(form.motion)]
+        self._domain, size = domain, len(domain.plain.points)
+        cells, parts = _own_part(form.mass, size, 0.0), [_own_part(form.motion, size)]
         for k in axes:
             form.speeds.value[:] = np.arange(len(form.speeds.value)) == k
-            parts.append(_rows(form.penalty))
-        self.mass, self._inertia, self._motion, *self._penalties = _aligned(
-            domain, parts, varying.links
-        )
-        self._fixed, self.assembled = self._inertia.duplicate(), self._inertia.duplicate()
-        numbering = PETSc.LGMap().create(
-            domain.global_numbers().astype(PETSc.IntType), comm=domain.comm
-        )
-        self.assembled.setLGMap(numbering, numbering)
-        numbering.destroy()
-        context = _Derivative(domain, self._fixed, varying)
-        self.jacobian = PETSc.Mat().createPython(self.mass.sizes, context, self.mass.comm)
+            parts.append(_own_part(form.penalty, size))
+        self.fixed, self._parts = _aligned(cells, parts, links)
+        self._norms = [math.sqrt(domain.total(part @ part)) for part in self._parts]
+        self._entries = np.empty_like(self.fixed.data)
 
-    def prepare(self, step: float, speeds: Iterable[float]) -> float:
+        mass = _copied(cells, np.eye(len(links)))
+        self.mass, self.jacobian = _shared(domain, mass), _shared(domain, self.fixed)
+        self.mass.setValuesCOO(mass.data)
+        self.jacobian.setValuesCOO(self._parts[0])
+        self.lagged = self.jacobian.copy()
+
+    def prepare(self, step: float, speeds: Sequence[float]) -> float:
         """Fix the step and the speeds, and give the size of the terms that F then sums."""
-        self._inertia.copy(self._fixed, _SAME)
-        self._fixed.scale(1 / step)
-        self._fixed.axpy(-1.0, self._motion, _SAME)
-        for speed, penalty in zip(speeds, self._penalties, strict=True):
-            self._fixed.axpy(speed, penalty, _SAME)
-        return float(self._fixed.norm())
+        factors, entries = [1 / step, -1.0, *speeds], self.fixed.data
+        np.multiply(self._parts[0], factors[0], out=entries)
+        for factor, part in zip(factors[1:], self._parts[1:], strict=True):
+            daxpy(part, entries, a=factor)
+        return float(np.linalg.norm(np.multiply(factors, self._norms)))
 
-    def evaluate(self, value: Any, out: Any) -> None:
+    def evaluate(self, varying: VaryingTerms, value: np.ndarray, out: Any) -> None:
         """Write F. The varying terms must have been steered by `value`."""
-        loads = self.varying.loads(self._domain.with_ghosts(value.array_r))
-        self._fixed.mult(value, out)
-        out.array[:] -= self._domain.from_ghosts(loads)
+        varying.subtract_hamiltonian(loads := self.fixed @ value)
+        out.array[:] = self._domain.from_ghosts(loads)
 
-    def assemble(self) -> None:
-        self._fixed.copy(self.assembled, _SAME)
-        rows = self.varying.derivative
-        layout = (each.astype(PETSc.IntType, copy=False) for each in (rows.indptr, rows.indices))
-        self.assembled.setValuesLocalCSR(*layout, -rows.data, addv=True)
-        self.assembled.assemble()
+    def linearise(self, varying: VaryingTerms) -> None:
+        np.copyto(self._entries, self.fixed.data)
+        varying.subtract_derivative(self._entries)
+        self.jacobian.setValuesCOO(self._entries)
 
-    def assemble_mass(self) -> None:
-        """Make `assembled` the mass matrix, which any sound solver can invert."""
-        self._inertia.copy(self.assembled, _SAME)
+    def renew(self) -> None:
+        self.jacobian.copy(self.lagged, _SAME)
+
+    def lag_mass(self) -> None:
+        """Make `lagged` the mass matrix, which any sound solver can invert."""
+        self.jacobian.setValuesCOO(self._parts[0])
+        self.renew()
 
     def project(self, masses: Any, field: Any) -> None:
         """Solve M field = masses."""
@@ -94,70 +99,59 @@ class Operator:
             solver.destroy()
 
     def destroy(self) -> None:
-        fixed = (self.mass, self._inertia, self._motion, *self._penalties, self._fixed)
-        for matrix in (*fixed, self.assembled, self.jacobian):
+        for matrix in (self.mass, self.jacobian, self.lagged):
             matrix.destroy()
 
 
-def _rows(form: Any) -> sparse.csr_array:
-    """This rank's rows of a form's matrix, with the columns' global numbers."""
-    matrix = petsc.assemble_matrix(compile_form(form))
-    matrix.assemble()
-    rows = sparse.csr_array(matrix.getValuesCSR()[::-1], (matrix.local_size[0], matrix.size[1]))
-    matrix.destroy()
-    return rows
+def _own_part(form: Any, size: int, slight: float = 1e-14) -> sparse.csr_array:
+    """What this rank's cells and facets add to a form's matrix, over its first `size` nodes.
 
-
-def _aligned(domain: Domain, parts: list[sparse.csr_array], links: np.ndarray) -> list[Any]:
-    """The mass matrix, and then all with one pattern of entries, so that sums of them are cheap.
-
-    A facet integral links all nodes of two cells, mostly by zeros on a box. Those are left out.
-
-    Args:
-        parts: The mass matrix and others, on one copy of the mesh.
-        links: Which modes the varying terms join.
+    A facet integral links all nodes of two cells, mostly by zeros on a box. So entries that are
+    `slight` beside the largest in their row are left out.
     """
-
-    def copied(part: sparse.csr_array, modes: np.ndarray) -> sparse.csr_array:
-        return part if len(modes) == 1 else sparse.kron(part, sparse.csr_array(modes), "csr")
-
-    def create(part: sparse.csr_array, pattern: sparse.csr_array) -> Any:
-        layout = (pattern.indptr.astype(PETSc.IntType), pattern.indices.astype(PETSc.IntType))
-        csr = (*layout, part[pattern.nonzero()])
-        return PETSc.Mat().createAIJ([(domain.owned, None)] * 2, csr=csr, comm=domain.comm)
-
-    mass, alone = parts[0], np.eye(len(links), dtype=bool)
-    cells = sparse.csr_array((np.ones(mass.nnz, bool), mass.indices, mass.indptr), mass.shape)
-    pattern = copied(cells, links)
-    for part in parts[1:]:
-        sizes = abs(part)
-        largest = sizes.max(axis=1).toarray().ravel().repeat(np.diff(sizes.indptr))
-        sizes.data = sizes.data > 1e-14 * largest
-        pattern = pattern + copied(sizes, alone)
-    pattern.eliminate_zeros()
-    parts = [copied(part, alone) for part in parts]
-    return [create(parts[0], copied(cells, alone)), *(create(part, pattern) for part in parts)]
+    matrix = fem.assemble_matrix(compile_form(form))
+    starts, columns, entries = matrix.indptr, matrix.indices, matrix.data
+    sizes = np.abs(np.append(entries, 0.0))
+    least = (slight * np.maximum.reduceat(sizes, starts[:-1])).repeat(np.diff(starts))
+    kept = np.flatnonzero((sizes[:-1] > least if slight else True) & (columns < size))
+    layout = columns[kept], np.searchsorted(kept, starts).astype(columns.dtype)
+    return sparse.csr_array((entries[kept], *layout), (size, size))
 
 
-class _Derivative:
-    """The context of a PETSc matrix: `fixed`, less the derivative of the varying terms.
+def _copied(part: sparse.csr_array, modes: np.ndarray) -> sparse.csr_array:
+    """A matrix on one copy of the mesh, on those of all the modes that are linked."""
+    if len(modes) == 1:
+        return part
+    return sparse.kron(part, sparse.coo_array(modes), "coo").tocsr()
 
-    They are summed into one matrix only to renew the preconditioner.
-    """
 
-    def __init__(self, domain: Domain, fixed: Any, varying: VaryingTerms) -> None:
-        self._domain, self._fixed, self._varying = domain, fixed, varying
+def _aligned(
+    mass: sparse.csr_array, parts: list[sparse.csr_array], links: np.ndarray
+) -> tuple[sparse.csr_array, list[np.ndarray]]:
+    """One pattern for all copies of the mesh, and the entries on it of matrices on one."""
 
-    def mult(self, _: Any, vector: Any, out: Any) -> None:
-        self._fixed.mult(vector, out)
-        self._subtract(self._varying.derivative, vector, out)
+    def marked(part: sparse.csr_array, modes: np.ndarray) -> sparse.csr_array:
+        ones = sparse.csr_array((np.ones(part.nnz, bool), part.indices, part.indptr), part.shape)
+        return _copied(ones, modes)
 
-    def multTranspose(self, _: Any, vector: Any, out: Any) -> None:
-        self._fixed.multTranspose(vector, out)
-        self._subtract(self._varying.transposed, vector, out)
+    alone = np.eye(len(links), dtype=bool)
+    pattern = sum((marked(part, alone) for part in parts), marked(mass, links))
+    pattern.sort_indices()
+    keys, found = entry_keys(pattern), []
+    for part in (_copied(each, alone) for each in (mass, *parts)):
+        found.append(np.zeros(len(keys)))
+        found[-1][np.searchsorted(keys, entry_keys(part))] = part.data
+    return pattern.astype(float), found
 
-    def _subtract(self, matrix: Any, vector: Any, out: Any) -> None:
-        out.array[:] -= self._domain.from_ghosts(matrix @ self._domain.with_ghosts(vector.array_r))
+
+def _shared(domain: Domain, part: sparse.csr_array) -> Any:
+    """A PETSc matrix that sums the ranks' parts, and takes their entries in that order."""
+    numbers = domain.global_numbers().astype(PETSc.IntType)
+    matrix = PETSc.Mat().create(domain.comm)
+    matrix.setSizes([(domain.owned, None)] * 2)
+    matrix.setType("aij")
+    matrix.setPreallocationCOO(numbers.repeat(np.diff(part.indptr)), numbers[part.indices])
+    return matrix
 
 
 class LaggedNewton(Newton):
@@ -167,39 +161,44 @@ class LaggedNewton(Newton):
     preconditioner, until the extra iterations would have paid for new ones.
 
     Args:
-        steer: Brings the form up to date with a vector of nodal values.
+        steer: Brings the varying terms up to date with a vector, and gives that with its ghosts.
     """
 
     def __init__(
-        self, operator: Operator, dimension: int, options: str, steer: Callable[[Any], None]
+        self,
+        operator: Operator,
+        varying: VaryingTerms,
+        plan: Plan,
+        steer: Callable[[Any], np.ndarray],
     ) -> None:
         def residual(_: Any, value: Any, out: Any) -> None:
-            steer(value)
-            operator.evaluate(value, out)
+            operator.evaluate(varying, steer(value), out)
 
+        dimension = len(plan.problem.axes)
         defaults: dict[str, object] = {
             "snes_max_it": 25,
             "ksp_max_it": 200,
             "ksp_gmres_restart": 50,
         }
         defaults |= {"ksp_type": "gmres"} if dimension > 1 else {}
-        matrices = operator.jacobian, operator.assembled
+        matrices = operator.jacobian, operator.lagged
         direct = operator.mass.size[0] <= _DIRECT_UNKNOWNS[dimension - 1]
-        super().__init__(
-            residual, self._linearise, matrices, direct, defaults, options, self._check
-        )
-        self._operator, self._fresh = operator, False
+        super().__init__(residual, self._linearise, matrices, direct, defaults, plan, self._check)
+        self._operator, self._varying, self._fresh = operator, varying, False
         self._best_rate = self._wasted = self._patience = math.inf
 
     def primal(self, load: Any, value: Any, tolerance: float) -> bool:
         """Solve F(value) = load from the given value, and say whether that succeeded."""
         # Some types, such as ksponly, report success whatever is left.
+        self.ksp.setInitialGuessNonzero(False)
         return self.solve(load, value, _FORCING, tolerance) and self.snes.norm <= tolerance
 
     def adjoint(self, load: Any, density: Any, tolerance: float) -> Any:
-        """Solve with the transposed derivative, and give the residual; None if that failed."""
+        """Solve with the transposed derivative from a guess. Give the residual, or None."""
         self._linearise()
+        self.ksp.setInitialGuessNonzero(self.ksp.type != "preonly")
         if not self.solve_transposed(load, density, tolerance):
+            density.zeroEntries()
             return self.adjoint(load, density, tolerance) if self.fall_back() else None
         self._operator.jacobian.multTranspose(density, self.residual)
         self.residual.aypx(-1.0, load)
@@ -216,20 +215,21 @@ class LaggedNewton(Newton):
         """Try the options on the mass matrix."""
         mass = self._operator.mass
         self.ksp.setConvergenceHistory(length=256, reset=True)
+        self.ksp.setInitialGuessNonzero(False)
         self.ksp.setTolerances(rtol=1e-10, atol=0.0)
-        self._operator.assemble_mass()
-        self.ksp.setOperators(mass, self._operator.assembled)
+        self._operator.lag_mass()
+        self.ksp.setOperators(mass, self._operator.lagged)
         require_exact(self.ksp, mass)
         self._patience, self._wasted = 0 if self.ksp.type == "preonly" else _PATIENCE, math.inf
 
     def _linearise(self, *_: Any) -> None:
         self._count_last_solve()
-        self._operator.varying.linearise()
+        self._operator.linearise(self._varying)
         self._fresh = self._wasted >= self._patience
         if self._fresh:
-            self._operator.assemble()
+            self._operator.renew()
             self._best_rate, self._wasted = math.inf, 0.0
-        self.ksp.setOperators(self._operator.jacobian, self._operator.assembled)
+        self.ksp.setOperators(self._operator.jacobian, self._operator.lagged)
 
     def _count_last_solve(self) -> None:
         """Add up the iterations that the factors' age has cost, from the rate of convergence."""

@@ -1,8 +1,7 @@
 """The quadrature points at which the agent is evaluated: inside the cells, and on the walls."""
 
-import itertools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import basix
 import basix.ufl
@@ -10,19 +9,27 @@ import numpy as np
 from dolfinx import mesh
 
 from femcache.fem.galerkin.domain import Domain, state_at
+from femcache.fem.galerkin.kernels import add_at
 from femcache.fem.policy import switch_worth
 from femcache.mesh.elements import Lagrange
 from femcache.problem.agent import Array
 from femcache.problem.definition import Problem
 from femcache.problem.structure import Move
 
-type Factors = list[tuple[np.ndarray, Array]]
-"""A basis or its derivative at the points, as a sum: tables by place and node, each times a factor
-by cell and place."""
+_CHUNK = 2**15  # entries of cells' matrices at a time, which stay in the processor's cache
+
+
+class _Table(NamedTuple):
+    """The basis or its derivative at the points, as a sum of terms that are products."""
+
+    shapes: np.ndarray
+    """By term, place and node. If it is the same at every place, that is given once."""
+    factors: np.ndarray
+    """By term, place and cell; likewise."""
 
 
 class Points:
-    """Some of the points of one rule. Arrays of numbers at the points are flat.
+    """Some of the points of one rule. Arrays of numbers at the points are flat, place by place.
 
     Args:
         places, weights: The rule on the reference cell.
@@ -44,31 +51,35 @@ class Points:
         cells: np.ndarray,
         shares: np.ndarray,
     ) -> None:
-        local, used = domain.local, shares != 0
-        self.cells, self.nodes, self._size = cells, local.elements[cells], len(local.points)
-        self._used, self._shape = None if used.all() else used, used.shape
+        local, used = domain.local, shares.T != 0
+        self.cells, self.nodes = cells, domain.nodes[cells]
+        self._by_node = np.ascontiguousarray(self.nodes.T, np.intp)
+        self._used, self._shape = None if used.all() else np.flatnonzero(used), used.shape
         jacobians = local.jacobians(places, cells)
-        self.weights = (np.abs(np.linalg.det(jacobians)) * weights * shares)[used]
-        self.state = state_at(
-            problem, local.positions(places, cells)[used], cells[used.nonzero()[0]]
-        )
-        self._modes = problem.mode_values
+        self.weights = (np.abs(np.linalg.det(jacobians)) * weights * shares).T[used]
+        positions = local.positions(places, cells).swapaxes(0, 1)[used]
+        self.state = state_at(problem, positions, cells[used.nonzero()[1]])
+        self._modes, self._basis = problem.mode_values, local.element.basis(places)
 
-        slopes, inverses = local.element.gradients(places), np.linalg.inv(jacobians)
-        self._factors: dict[str | None, Factors] = {None: [(local.element.basis(places), 1.0)]}
-        for name, rows in zip(problem.axes, np.moveaxis(inverses, (3, 2), (0, 1)), strict=True):
-            # On a box, a derivative takes only one of the reference cell's.
-            needed = (np.abs(rows) > 1e-13 * np.abs(rows).max(axis=0)).any(axis=(1, 2))
-            self._factors[name] = [
-                (slopes[..., k].copy(), rows[k].copy()) for k in needed.nonzero()[0]
-            ]
+        slopes = local.element.gradients(places).transpose(2, 0, 1)
+        slopes = slopes[:, :1] if local.element.simplex and local.element.degree == 1 else slopes
+        self._tables: dict[str | None, _Table] = {}
+        for name, rows in zip(problem.axes, np.linalg.inv(jacobians).T, strict=True):
+            # On a box, a derivative takes only one of the reference cell's, alike at all places.
+            rounding = 1e-13 * np.abs(rows).max(axis=(0, 1))
+            needed = (np.abs(rows) > rounding).any(axis=(1, 2)) | (not len(cells))
+            rows = rows[:, :1] if np.all(np.abs(rows - rows[:, :1]) <= rounding) else rows
+            self._tables[name] = _Table(*(np.ascontiguousarray(x[needed]) for x in (slopes, rows)))
+        self._tables[None] = _Table(self._basis[None], np.ones((1, 1, len(cells))))
+        self._products: dict[tuple[str | None, str | None], np.ndarray] = {}
 
     def values(self, field: np.ndarray, axis: str | None = None) -> np.ndarray:
         """A field at the points or, given an axis, its derivative along that."""
-        by_node = field[self.nodes]
-        found = sum(by_node @ table.T * factor for table, factor in self._factors[axis])
-        found = np.broadcast_to(found, self._shape)
-        return found.ravel() if self._used is None else found[self._used]
+        shapes, factors = self._tables[axis]
+        terms = shapes @ field.take(self._by_node)
+        found = terms[0] if axis is None else np.einsum("kpc,kpc->pc", terms, factors)
+        found = np.broadcast_to(found, self._shape).ravel()
+        return found if self._used is None else found[self._used]
 
     def worth(self, value: np.ndarray, move: Move) -> np.ndarray:
         """What a unit of a move changes a value by."""
@@ -76,25 +87,45 @@ class Points:
             return self.values(value, move)
         return self.values(switch_worth(value, self._modes, move))
 
-    def load(self, quantity: Array) -> np.ndarray:
-        """For each node, ghosts too, the sum over the points of a quantity times its function."""
-        by_node = self._by_place(self.weights * quantity) @ self._factors[None][0][0]
-        return np.bincount(self.nodes.ravel(), by_node.ravel(), self._size)
-
-    def matrices(self, weights: np.ndarray, test: str | None, trial: str | None) -> np.ndarray:
-        """Each cell's matrix, flat: the weighted sum of two basis functions or derivatives."""
-        pairs = list(itertools.product(self._factors[test], self._factors[trial]))
-        by_place = self._by_place(weights)
-        factors = np.hstack([by_place * (left * right) for (_, left), (_, right) in pairs])
-        tables = np.vstack([left[:, :, None] * right[:, None] for (left, _), (right, _) in pairs])
-        return np.asarray(factors @ tables.reshape(len(tables), -1))
-
-    def _by_place(self, numbers: np.ndarray) -> np.ndarray:
+    def by_place(self, numbers: Array) -> np.ndarray:
+        """Numbers at the points, with a row for each place and a column for each cell."""
+        numbers = np.broadcast_to(numbers, self.weights.shape)
         if self._used is None:
             return numbers.reshape(self._shape)
         spread = np.zeros(self._shape)
-        spread[self._used] = numbers
+        spread.flat[self._used] = numbers
         return spread
+
+    def add_loads(self, loads: np.ndarray, quantity: Array) -> None:
+        """Add, for each node, the integral of a quantity times its basis function."""
+        add_at(loads, self.nodes, self.by_place(self.weights * quantity).T @ self._basis)
+
+    def add_matrices(
+        self,
+        entries: np.ndarray,
+        places: np.ndarray,
+        weights: np.ndarray,
+        test: str | None,
+        trial: str | None,
+    ) -> None:
+        """Add each cell's matrix: the weighted sum of two basis functions or their derivatives.
+
+        Args:
+            places: For each of `cells`, those of its matrix's entries among `entries`.
+        """
+        left, right, by_place = self._tables[test], self._tables[trial], self.by_place(weights)
+        if (test, trial) not in self._products:
+            products = left.shapes[:, None, :, :, None] * right.shapes[:, :, None]
+            products = products + np.zeros((len(by_place), 1, 1))
+            self._products[test, trial] = products.reshape(-1, places.shape[1])
+        products, step = self._products[test, trial], max(_CHUNK // places.shape[1], 64)
+        # A viscosity is 0 in most cells.
+        some = None if (used := by_place.any(axis=0)).all() else np.flatnonzero(used)
+        for first in range(0, used.sum(), step):
+            cells = slice(first, first + step) if some is None else some[first : first + step]
+            factors = left.factors[:, None, :, cells] * right.factors[:, :, cells]
+            factors = (factors * by_place[:, cells]).reshape(len(products), -1)
+            add_at(entries, places[cells], factors.T @ products)
 
 
 class Interior(Points):
@@ -135,7 +166,7 @@ class Walls(Points):
 
         super().__init__(domain, problem, places, weights, cells, shares)
         cone = element.dimension if element.simplex else 1
-        self.normals = cone * steepness[shares != 0] * self.weights / shares[shares != 0]
+        self.normals = cone * steepness.T[shares.T != 0] * self.weights / shares.T[shares.T != 0]
 
 
 def wall_share(element: Lagrange) -> float:

@@ -1,83 +1,110 @@
 """From a response in Galerkin's scheme to the fields that are stored."""
 
-from collections import defaultdict
-from itertools import pairwise
+from collections import deque
+
+from mpi4py import MPI
 
 import numpy as np
 
 from femcache.fem.galerkin.domain import Averaging, Domain
 from femcache.fem.galerkin.equation import Equation
+from femcache.fem.galerkin.kernels import cancelling_kernel
 from femcache.fem.galerkin.stepping import ERROR_CONSTANT
-from femcache.fem.game import Aggregates, Fields, in_step
+from femcache.fem.game import Aggregates, in_step
+from femcache.fem.recording import Piece, Record, Recorder, Snapshots
 from femcache.problem.definition import Problem
 
 _SLIGHT = 1e-3  # negative mass that is left as it is: limiting less would smear more
 _PASSES = 200  # which carry a deficit across about six cells; further would hide a coarse mesh
+_LANES = 32  # densities that are limited at once: vector instructions and fewer sums against memory
 
 
-def record(
-    equation: Equation,
-    problem: Problem,
-    times: np.ndarray,
-    crowds: Aggregates,
-    levels: np.ndarray,
-    values: list[np.ndarray],
-    densities: list[np.ndarray],
-) -> Fields:
-    """The fields at some times, from those at the time levels.
+class Recording:
+    """That of one forward sweep, which gives `add` each time level in turn.
 
     Args:
         crowds: The aggregates at `times`.
     """
-    domain = equation.domain
-    limiter = Limiter(domain, equation.averaging)
-    stored: dict[str, np.ndarray] = defaultdict(lambda: np.empty((len(times), domain.owned)))
-    moments = np.empty((len(times), len(problem.modes) + len(problem.axes), 2))
-    limited = negative = 0.0
-    for row, time in enumerate(times):
-        n = min(int(np.searchsorted(levels, time, side="right")), len(levels) - 1)
-        share = (levels[n] - time) / (levels[n] - levels[n - 1])
-        value, density = (share * f[n - 1] + (1 - share) * f[n] for f in (values, densities))
-        moments[row] = axis_moments(equation, problem, density)
-        before = limiter.negative_mass(density)
-        density = limiter.cancelled(density)
-        after = limiter.negative_mass(density)
-        limited, negative = max(limited, before - after), max(negative, after)
-        controls = equation.controls(time, in_step(crowds, row), value)
-        bounds = zip(controls.items(), problem.agent.at(time).controls().values(), strict=True)
-        controls = {name: limiter.clipped(field, *ends) for (name, field), ends in bounds}
-        for name, field in {"value": value, **controls, "density": density}.items():
-            stored[name][row] = field[: domain.owned]
 
-    least = min(domain.comm.allgather(float(stored["density"].min())))
-    figures = {"density_min": least, "negative_mass": negative, "limited_mass": limited}
-    arrays = {name: domain.in_input_order(array) for name, array in stored.items()}
-    misplaced = _step_error(equation, times, levels, densities)
-    return Fields(domain.part, arrays, domain.axes, {"moments": moments}, figures, misplaced)
+    def __init__(
+        self,
+        recorder: Recorder,
+        equation: Equation,
+        problem: Problem,
+        times: np.ndarray,
+        crowds: Aggregates,
+        levels: np.ndarray,
+    ) -> None:
+        self._recorder, self._equation, self._domain = recorder, equation, equation.domain
+        self._problem, self._times, self._crowds, self._levels = problem, times, crowds, levels
+        self._limiter = Limiter(self._domain, equation.averaging)
+        self._snapshots = Snapshots(times, levels, self._take)
+        self._moments = np.empty((len(times), len(problem.modes) + len(problem.axes), 2))
+        self._figures = {"density_min": np.inf, "negative_mass": 0.0, "limited_mass": 0.0}
+        self._waiting: list[tuple[int, np.ndarray, float]] = []
+        self._recent = deque[np.ndarray](maxlen=4)
+        self._differences: dict[int, list[float]] = {2: [], 3: []}
 
+    def add(self, level: int, value: np.ndarray, density: np.ndarray) -> None:
+        self._snapshots.add(level, np.array([value, density]))
+        self._recent.append(density)
+        cells = self._equation.cells
+        for order in range(2, len(self._recent)):
+            near = self._levels[level - order : level + 1]
+            weights = 1 / (near[:, None] - near + np.eye(order + 1)).prod(axis=1)
+            difference = cells.values(weights @ list(self._recent)[-order - 1 :])
+            self._differences[order].append(self._domain.total(cells.weights @ np.abs(difference)))
 
-def _step_error(
-    equation: Equation, times: np.ndarray, levels: np.ndarray, densities: list[np.ndarray]
-) -> float:
-    """The error in L1 that the steps leave in the density at some times, by divided differences.
+    def finish(self) -> Record:
+        self._limit()
+        domain, figures = self._domain, self._figures
+        figures["density_min"] = domain.comm.allreduce(figures["density_min"], MPI.MIN)
+        moments = self._moments[: None if domain.comm.rank == 0 else 0]
+        self._recorder.array("moments", Piece.run(domain.comm, moments))
+        return Record(domain.record_mesh(self._recorder), domain.axes, figures, self._step_error())
 
-    The local errors of the steps add up, and a time between two levels has that of a chord.
-    """
+    def _take(self, row: int, fields: np.ndarray) -> None:
+        (value, density), time, limiter = fields, self._times[row], self._limiter
+        self._recorder.field("value", row, self._domain.piece(value))
+        controls = self._equation.controls(time, in_step(self._crowds, row), value)
+        ranges = self._problem.agent.at(time).controls().values()
+        for (name, field), ends in zip(controls.items(), ranges, strict=True):
+            self._recorder.field(name, row, self._domain.piece(limiter.clipped(field, *ends)))
+        self._moments[row] = axis_moments(self._equation, self._problem, density)
+        if (negative := limiter.negative_mass(density)) < _SLIGHT:
+            self._store(row, density, negative, negative)
+            return
+        self._waiting.append((row, density.copy(), negative))
+        if len(self._waiting) == _LANES:
+            self._limit()
 
-    def size(first: int, order: int) -> float:
-        near, cells = levels[first : first + order + 1], equation.cells
-        weights = 1 / (near[:, None] - near + np.eye(order + 1)).prod(axis=1)
-        difference = weights @ densities[first : first + order + 1]
-        return equation.domain.total(cells.weights * np.abs(cells.values(difference)))
+    def _limit(self) -> None:
+        limited = self._limiter.cancelled([density for _, density, _ in self._waiting])
+        for (row, _, before), density in zip(self._waiting, limited, strict=True):
+            self._store(row, density, before, self._limiter.negative_mass(density))
+        self._waiting.clear()
 
-    stepping = chord = 0.0
-    for n, (start, end) in enumerate(pairwise(levels) if len(levels) > 3 else ()):
-        first = min(max(n - 1, 0), len(levels) - 4)
-        if start < times.max(initial=0.0):
-            stepping += 6 * ERROR_CONSTANT * (end - start) ** 3 * size(first, 3)
-        if (apart := np.max((times - start) * (end - times), initial=0.0)) > 0:
-            chord = max(chord, apart * size(min(n, len(levels) - 3), 2))
-    return max(stepping, chord)
+    def _store(self, row: int, density: np.ndarray, before: float, after: float) -> None:
+        """Given its negative mass before limiting and after."""
+        self._recorder.field("density", row, self._domain.piece(density))
+        figures = self._figures
+        figures["density_min"] = min(figures["density_min"], float(density.min()))
+        figures["negative_mass"] = max(figures["negative_mass"], after)
+        figures["limited_mass"] = max(figures["limited_mass"], before - after)
+
+    def _step_error(self) -> float:
+        """The error in L1 that the steps leave in the stored densities, by divided differences.
+
+        The local errors of the steps add up, and a time between two levels has that of a chord.
+        """
+        if not self._differences[3]:
+            return 0.0
+        starts, ends, times = self._levels[:-1], self._levels[1:], self._times[:, None]
+        seconds = np.pad(self._differences[2], (0, 1), mode="edge")
+        thirds = np.pad(self._differences[3], 1, mode="edge")
+        local = 6 * ERROR_CONSTANT * (ends - starts) ** 3 * thirds
+        chords = ((times - starts) * (ends - times)).max(axis=0, initial=0.0) * seconds
+        return float(max(local[starts < times.max(initial=0.0)].sum(), chords.max()))
 
 
 def axis_moments(equation: Equation, problem: Problem, density: np.ndarray) -> np.ndarray:
@@ -86,9 +113,9 @@ def axis_moments(equation: Equation, problem: Problem, density: np.ndarray) -> n
     masses = cells.weights * cells.values(density)
     for name in (*problem.modes, *problem.axes):
         x = cells.state[name]
-        mean = total(masses * x)
+        mean = total(masses @ x)
         moments.append(
-            (np.clip(mean, *problem.ranges[name]), max(total(masses * (x - mean) ** 2), 0.0))
+            (np.clip(mean, *problem.ranges[name]), max(total(masses @ (x - mean) ** 2), 0.0))
         )
     return np.array(moments)
 
@@ -102,45 +129,45 @@ class Limiter:
     """
 
     def __init__(self, domain: Domain, averaging: Averaging) -> None:
-        self._domain, local = domain, domain.local
-        self._nodes, self._volumes, self._joined = (
-            averaging.nodes,
-            averaging.volumes,
-            averaging.joined,
-        )
+        self._domain, self._averaging, local = domain, averaging, domain.local
         self._basis = local.element.bernstein
         self._inverse = np.linalg.inv(self._basis)
         # A density that oscillates is negative in parts of cells, which takes many points to see.
-        count = 2 * local.element.degree + 4 - local.element.dimension
-        parts = list(local.samples(count, np.arange(domain.cells)))
-        self._weights = np.concatenate([part.weights for part in parts])
-        self._at_points = parts[0].basis.T
+        count, self._parts = 2 * local.element.degree + 4 - local.element.dimension, []
+        for part in local.samples(count, np.arange(domain.cells)):
+            self._parts.append((part.elements, part.weights))
+            self._at_points = part.basis.T
 
     def negative_mass(self, density: np.ndarray) -> float:
-        values = density[self._nodes] @ self._at_points
-        return self._domain.total(self._weights * np.maximum(-values, 0.0))
+        return self._domain.total([
+            np.vdot(weights, np.maximum(-density.take(nodes) @ self._at_points, 0.0))
+            for nodes, weights in self._parts
+        ])  # fmt: skip
 
     def clipped(self, field: np.ndarray, low: float, high: float) -> np.ndarray:
         """A field that lies within some bounds everywhere, not only at its nodes."""
-        coefficients = (field[self._nodes] @ self._inverse.T).clip(low, high)
-        return self._joined(coefficients @ self._basis.T).clip(low, high)
+        coefficients = (field.take(self._domain.nodes) @ self._inverse.T).clip(low, high)
+        return self._averaging.joined(coefficients @ self._basis.T).clip(low, high)
 
-    def cancelled(self, density: np.ndarray) -> np.ndarray:
-        """A density whose negative parts are paid from the positive ones nearby. Mass is kept.
+    def cancelled(self, densities: list[np.ndarray]) -> list[np.ndarray]:
+        """Densities with their negative parts paid from the positive ones nearby.
 
-        A deficit that finds nothing within a few cells stays, as a sign of a coarse mesh.
+        Mass is kept. A deficit that finds nothing within a few cells stays, as a sign of a coarse
+        mesh. The densities share each pass's exchange of ghosts and its sum over the ranks.
         """
-        if self.negative_mass(density) < _SLIGHT:
-            return density
-        coefficients, sizes = density[self._nodes] @ self._inverse.T, self._volumes.sum(axis=1)
-        for _ in range(_PASSES):
-            held = np.einsum("cn,cn->c", coefficients, self._volumes)
-            kept = np.maximum(coefficients, 0.0)
-            positive = np.einsum("cn,cn->c", kept, self._volumes)
-            if self._domain.total(positive - held) < _SLIGHT:
+        domain, averaging = self._domain, self._averaging
+        coefficients = np.zeros((len(domain.local.points), len(densities)))
+        for lane, density in enumerate(densities):
+            coefficients[:, lane] = self._converted(density, self._inverse)
+        for _ in range(_PASSES if densities else 0):
+            masses, work = np.zeros_like(coefficients), np.zeros((3, len(densities)))
+            cancelling_kernel()(coefficients, domain.nodes, averaging.volumes, masses, work)
+            domain.comm.Allreduce(MPI.IN_PLACE, work[0])
+            if not (lacking := work[0] >= _SLIGHT).any():
                 break
-            kept *= (np.maximum(held, 0.0) / (positive + 1e-300))[:, None]
-            coefficients = self._joined(kept + (np.minimum(held, 0.0) / sizes)[:, None])[
-                self._nodes
-            ]
-        return self._joined(coefficients @ self._basis.T)
+            masses = domain.with_ghosts(domain.from_ghosts(masses))
+            np.divide(masses, averaging.totals[:, None], out=coefficients, where=lacking)
+        return [self._converted(lane, self._basis) for lane in coefficients.T]
+
+    def _converted(self, field: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+        return self._averaging.joined(field.take(self._domain.nodes) @ matrix.T)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from femcache.fem.galerkin.equation import Decision, Equation
+from femcache.fem.galerkin.equation import Damping, Decision, Equation
 from femcache.problem.definition import Problem
 from femcache.problem.structure import scales_of
 from femcache.problem.timeline import time_levels
@@ -31,6 +31,9 @@ class Step(NamedTuple):
     later: np.ndarray
     between: np.ndarray
     earlier: np.ndarray
+    damping: Damping
+    densities: list[np.ndarray]
+    """Those of the two stages when the step, or a similar one, was last taken forward."""
 
 
 class Stage(NamedTuple):
@@ -59,17 +62,18 @@ def step_back(
     equation: Equation,
     value: np.ndarray,
     length: float,
+    count: int,
     similar: list[Step],
     trend: np.ndarray | float,
 ) -> list[Step]:
     """Take a step, in as many equal parts as Newton's method needs. They come latest first.
 
     Args:
-        similar: The same step against a similar crowd, if there was one. It gives the first
-            guesses, and the least number of parts, so that the answer varies smoothly.
+        count: The least number of parts: that of the last time, so that the answer varies smoothly.
+        similar: The same step against a similar crowd, if it is held. It gives the first guesses.
         trend: The value's recent change per unit of time, which gives the guesses otherwise.
     """
-    count, lost = len(similar) or 1, equation.failed
+    lost = equation.failed
     while True:
         parts = list(_parts(equation, value, length, count, similar, trend))
         if lost or not equation.failed or count >= _MOST_PARTS:
@@ -88,26 +92,28 @@ def _parts(
     length = whole / count
     for part in range(count):
         old = similar[part] if similar else None
-        equation.begin(value, STAGE * length)
+        equation.begin(damping := equation.damping(value), STAGE * length)
         expected = old.between - old.later if old else STAGE * length * trend
         between = equation.solve(value, value + expected)
         change = between - value
         onward = old.earlier - old.between + _LEAP * (change - expected) if old else _LEAP * change
         earlier = equation.solve(value + _LEAP * change, between + onward)
-        yield Step(length, value, between, earlier)
+        yield Step(length, value, between, earlier, damping, old.densities if old else [])
         value, trend = earlier, (earlier - between) / ((1 - STAGE) * length)
 
 
 def step_forward(
-    equation: Equation, masses: np.ndarray, step: Step
+    equation: Equation, density: np.ndarray, masses: np.ndarray, step: Step
 ) -> tuple[np.ndarray, np.ndarray, list[Stage]]:
     """The transpose of a step, with its policy held fixed: the density, its masses, the stages."""
     length = STAGE * step.length
-    equation.begin(step.later, length)
+    equation.begin(step.damping, length)
     decisions = equation.steer(step.earlier)
-    first, first_masses = equation.adjoint(masses)
+    first, first_masses = equation.adjoint(masses, (step.densities or [density])[0])
     stages = [Stage(decisions, length * first)]
     decisions = equation.steer(step.between)
-    second, second_masses = equation.adjoint(_LEAP * first_masses)
+    guess = step.densities[1] if step.densities else _LEAP * (2 * first - density)
+    second, second_masses = equation.adjoint(_LEAP * first_masses, guess)
+    step.densities[:] = first, second
     stages.append(Stage(decisions, length * second))
     return (1 - _LEAP) * first + second, (1 - _LEAP) * first_masses + second_masses, stages

@@ -1,4 +1,4 @@
-"""The terms of the weak form that change with the policy and the time, as one sparse matrix.
+"""The terms of the weak form that change with the policy and the time.
 
     Σ ∫ (cost + Σ move · worth) w  −  Σₖ ∫ ∂ₖv ∂ₖ((νₖ + Dₖ) w) dx  +  Σₖ ∫ νₖ ∂ₖv w nₖ ds
 
@@ -16,7 +16,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from femcache.fem.galerkin.domain import Domain
 from femcache.fem.galerkin.points import Interior, Points, Walls
 from femcache.problem.agent import Array
 from femcache.problem.structure import Move
@@ -32,78 +31,80 @@ class Steering(NamedTuple):
 
 
 class VaryingTerms:
-    """Rows and columns are those of this rank's nodes, ghosts too.
+    """Loads are those of this rank's nodes, ghosts too, and entries those of a matrix over them.
 
     Args:
+        pattern: That matrix.
         modes, switches: Those of the discrete axis.
 
     Attributes:
         steerings: The policy, which the caller sets.
-        derivative, transposed: By the value, with that policy held fixed, after `linearise`.
-        links: Whether each mode can be left for each other. The diagonal is true.
     """
 
     def __init__(
         self,
-        domain: Domain,
+        pattern: sparse.csr_array,
         cells: Interior,
         walls: Mapping[str, Walls],
         modes: Sequence[float],
         switches: Sequence[tuple[float, float]],
     ) -> None:
-        self._cells, self._walls, self._count = cells, walls, len(modes) or 1
-        self._switches = {each: (modes.index(each[0]), modes.index(each[1])) for each in switches}
-        self.links, size = np.eye(self._count, dtype=bool), len(domain.local.points)
-        entries = [size * cells.nodes.astype(np.int64)[:, :, None] + cells.nodes[:, None]]
-        for start, end in self._switches.values():
-            self.links[start, end] = True
-            entries.append(entries[0][start :: self._count] + (end - start))
-        keys, places = np.unique(np.concatenate(entries).ravel(), return_inverse=True)
-        ends = np.cumsum([len(each) for each in entries])
-        # For each entry of each cell's matrix, its place in the whole.
-        self._places, *twins = np.split(places.reshape(ends[-1], -1), ends[:-1])
-        self._twins = dict(zip(switches, twins, strict=True))
-        self.derivative = sparse.csr_array((np.ones(len(keys)), divmod(keys, size)), (size, size))
-        self.transposed, self._viscous = self.derivative.T, self.derivative.copy()
-        self.steerings: list[Steering] = []
+        self._cells, self._walls, self.steerings = cells, walls, list[Steering]()
+        keys = entry_keys(pattern)
 
-    def diffuse(self, viscosities: Mapping[str, np.ndarray], noises: Mapping[str, Array]) -> None:
-        """Take the fields ν and D, by axis."""
-        cells = self._cells
-        matrices = np.zeros(self._places.shape)
+        def places(nodes: np.ndarray, shifts: Array) -> np.ndarray:
+            found = np.empty((len(nodes), nodes.shape[1], nodes.shape[1]), np.int32)
+            for k, rows in enumerate(nodes.T.astype(np.int64)):
+                found[:, k] = np.searchsorted(
+                    keys, pattern.shape[1] * rows[:, None] + nodes + shifts
+                )
+            return found.reshape(len(nodes), -1)
+
+        # For each entry of each cell's matrix, its place in the whole. A switch also has entries
+        # in the columns of the mode that it leads to.
+        self._places: dict[tuple[Points, Move | None], np.ndarray] = {}
+        for points in (cells, *walls.values()):
+            self._places[points, None] = places(points.nodes, 0)
+            for start, end in switches:
+                leaving = points.cells[:, None] % len(modes) == modes.index(start)
+                shifts = leaving * (modes.index(end) - modes.index(start))
+                self._places[points, (start, end)] = places(points.nodes, shifts)
+
+    def subtract_diffusion(
+        self,
+        entries: np.ndarray,
+        viscosities: Mapping[str, np.ndarray],
+        noises: Mapping[str, Array],
+    ) -> None:
+        """Subtract the terms of the fields ν and D, by axis, from a matrix."""
+        cells, inner = self._cells, self._places[self._cells, None]
         for axis, viscosity in viscosities.items():
-            if np.any(both := viscosity + noises.get(axis, 0.0)):
-                matrices -= cells.matrices(cells.weights * cells.values(both), axis, axis)
-                matrices -= cells.matrices(cells.weights * cells.values(both, axis), None, axis)
+            if not np.any(both := viscosity + noises.get(axis, 0.0)):
+                continue
+            cells.add_matrices(entries, inner, cells.weights * cells.values(both), axis, axis)
+            cells.add_matrices(entries, inner, cells.weights * cells.values(both, axis), None, axis)
             if walls := self._walls.get(axis):
-                matrices[walls.cells] += walls.matrices(
-                    walls.normals * walls.values(viscosity), None, axis
-                )
-        self._viscous.data[:] = self._summed(self._places, matrices)
+                weights = -walls.normals * walls.values(viscosity)
+                walls.add_matrices(entries, self._places[walls, None], weights, None, axis)
 
-    def loads(self, value: np.ndarray) -> np.ndarray:
-        """The terms themselves, for the value that the policy is that of."""
-        loads = self._viscous @ value
+    def subtract_hamiltonian(self, loads: np.ndarray) -> None:
+        """Subtract the first term, for the value that the policy is that of."""
         for points, cost, moves, worths in self.steerings:
-            loads += points.load(cost + sum(moves[move] * worths[move] for move in worths))
-        return np.asarray(loads)
+            points.add_loads(loads, sum((-moves[move] * worths[move] for move in worths), -cost))
 
-    def linearise(self) -> None:
-        entries, matrices = self._viscous.data.copy(), np.zeros(self._places.shape)
+    def subtract_derivative(self, entries: np.ndarray) -> None:
+        """Subtract that term's derivative by the value, with the policy held fixed."""
         for points, _, moves, worths in self.steerings:
-            cells = slice(None) if points is self._cells else points.cells
             for move in worths:
-                along = move if isinstance(move, str) else None
-                part = points.matrices(points.weights * moves[move], None, along)
+                places, weights = self._places[points, None], points.weights * moves[move]
                 if isinstance(move, str):
-                    matrices[cells] += part
-                    continue
-                matrices[cells] -= part
-                own = points.cells % self._count == self._switches[move][0]
-                entries += self._summed(
-                    self._twins[move][points.cells[own] // self._count], part[own]
-                )
-        self.derivative.data[:] = entries + self._summed(self._places, matrices)
+                    points.add_matrices(entries, places, -weights, None, move)
+                else:
+                    points.add_matrices(entries, places, weights, None, None)
+                    points.add_matrices(entries, self._places[points, move], -weights, None, None)
 
-    def _summed(self, places: np.ndarray, matrices: np.ndarray) -> np.ndarray:
-        return np.bincount(places.ravel(), matrices.ravel(), self._viscous.nnz)
+
+def entry_keys(matrix: sparse.csr_array) -> np.ndarray:
+    """A number for each entry. They rise if the matrix's indices are sorted."""
+    firsts = matrix.shape[1] * np.arange(matrix.shape[0], dtype=np.int64)
+    return np.asarray(firsts.repeat(np.diff(matrix.indptr)) + matrix.indices)

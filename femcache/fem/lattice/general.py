@@ -17,11 +17,11 @@ from mpi4py import MPI
 
 import numpy as np
 
-from femcache.fem.explicit.splitting import Propagator, Snapshots, Stepper
+from femcache.fem.explicit.scheme import Implicit
+from femcache.fem.explicit.splitting import Stepper
 from femcache.fem.game import (
     Aggregates,
     DiscreteGame,
-    Fields,
     Flow,
     Poll,
     Response,
@@ -29,12 +29,14 @@ from femcache.fem.game import (
     in_step,
     resample,
 )
+from femcache.fem.history import History
 from femcache.fem.lattice.generators import drift_dominates
 from femcache.fem.lattice.lines import Advance, Lines, heun_steps
 from femcache.fem.lattice.scheme import LatticeScheme
 from femcache.fem.method import Plan, require_memory
 from femcache.fem.moments import total
 from femcache.fem.policy import motion, opposed_drifts, require_rates
+from femcache.fem.recording import Record, Recorder, Snapshots
 from femcache.problem.agent import Array, Crowd, Measure, Population
 from femcache.problem.general import Acting, Facing, GeneralEquations, Policy
 from femcache.problem.structure import Move, structure_of
@@ -47,9 +49,8 @@ _KINK = 0.15  # of the fastest drift: a smaller jump heeds weaker kinks, and slo
 type Part = Callable[[np.ndarray, float, bool], None]
 """Advances values backward in time or, if the last argument is true, masses forward, in place."""
 
-
-type Sweep = list[list[Policy]]
-"""The policies within each time step, earliest first."""
+type Trending = tuple[np.ndarray, Array]
+"""A value, and the change that the next step back is expected to make, if that is known."""
 
 
 class _Turn(NamedTuple):
@@ -61,10 +62,9 @@ class _Turn(NamedTuple):
 
 
 class GeneralLattice(DiscreteGame):
-    """The policy of every step is kept, for the forward sweep."""
+    """The history holds the policies within each time step, earliest first."""
 
     equations: GeneralEquations
-    _policies: Sweep
 
     def __init__(self, plan: Plan, comm: MPI.Intracomm, poll: Poll) -> None:
         problem, structure = plan.problem, structure_of(plan.problem)
@@ -75,19 +75,19 @@ class GeneralLattice(DiscreteGame):
         axes = plan.method.grid.vertices(problem.axes, plan.indicators)
         self.scheme = scheme = LatticeScheme(implicit, axes, comm)
         levels = problem.agent.time_levels(problem.horizon, plan.steps)
-        super().__init__(problem, levels, scheme.unknowns, plan.method.resolution(problem))
+        super().__init__(problem, comm, levels, scheme.unknowns, plan.method.resolution(problem))
         halves = np.insert(levels, np.arange(1, len(levels)), middles(levels))
         self._plan, self._total = plan, partial(total, comm)
         self._stepper = Stepper(scheme, halves, plan, poll)
         self._lines = Lines(scheme, self.equations)
         self._moved = [name for name in axes if name not in mild]
         self._noisy = [name for name in axes if name not in structure.own_volatilities]
-        self._noise, self._noise_time = list[Propagator](), np.nan
+        self._noise, self._noise_time = list[Implicit](), np.nan
         self._lengths, self._counts = np.diff(levels), [1] * self.steps
         self._initial, self._weights = scheme.initial_mass(), scheme.cost_weights()
         self._initial /= self._total(self._initial)
         self._weights /= self._total(self._weights)
-        self._values, self._masses = (Snapshots(plan.times, levels, scheme.shape) for _ in range(2))
+        self._policies = History[Trending, list[Policy]](self.steps, plan.segments)
 
     def close(self) -> None:
         self._forget_noise()
@@ -98,28 +98,38 @@ class GeneralLattice(DiscreteGame):
         """Those of the initial density, at all times."""
         return self._at_rest(self._population(0.0, self.equations.idle(0.0), self._initial))
 
-    def respond(self, assumed: Aggregates) -> Response:
-        self._assumed, self._policies = assumed, []
-        self._values.reset()
-        value, self._policies = self._backward(assumed, None, self._values)
-        means = self.moments(lambda agents: agents.means | self.equations.measure(agents))
-        least = self.scheme.comm.allreduce(self._least, MPI.MIN)
+    def respond(self, assumed: Aggregates, recorder: Recorder | None = None) -> Response:
+        self._assumed, self._recorded = assumed, recorder is not None
+        values, masses = self._snapshots(recorder) if recorder else (None, None)
+        first, again = (partial(self._retreat, assumed, each) for each in (values, None))
+        value, _ = self._policies.sweep((self._terminal(assumed, values), None), first, again)
+        cost = self._total(value * self._weights)
+        means = self.moments(lambda agents: agents.means | self.equations.measure(agents), masses)
+        least = self.comm.allreduce(self._least, MPI.MIN)
         flow = Flow(means | self._final_tolls(), abs(self._total(self._final) - 1), float(least))
-        return Response(assumed, self._total(value * self._weights), flow)
+        return Response(assumed, cost, flow)
 
     def costs(self, faced: Aggregates) -> tuple[float, float]:
-        obeying = self._total(self._backward(faced, self._policies)[0] * self._initial)
-        return obeying, self._total(self._backward(faced)[0] * self._initial)
+        obeying = self._terminal(faced)
+        for n in reversed(range(self.steps)):
+            policies = self._policies[n][::-1]
+            self._take(n, obeying, False, len(policies), self._turns(n, faced, policies))
+        # A search for the best answer must not change how the last response is recomputed.
+        best, counts = (self._terminal(faced), None), self._counts.copy()
+        for n in reversed(range(self.steps)):
+            best, _ = self._retreat(faced, None, n, best, None)
+        self._counts = counts
+        return self._total(obeying * self._initial), self._total(best[0] * self._initial)
 
-    def moments(self, measure: Measure) -> Aggregates:
-        masses, weights = self._initial.copy(), np.multiply(*self.scheme.weights)
-        self._masses.reset()
-        self._masses.add(0, masses)
-        rows, self._least = [], np.inf
+    def moments(self, measure: Measure, snapshots: Snapshots | None = None) -> Aggregates:
+        masses, rows, self._least = self._initial.copy(), [], np.inf
         for n in range(self.steps):
+            if snapshots:
+                snapshots.add(n, masses)
             rows.append(self._measure(n, masses, measure))
-            self._masses.add(n + 1, masses)
-            self._least = min(self._least, (masses / weights).min())
+            self._least = min(self._least, self.scheme.density(masses).min())
+        if snapshots:
+            snapshots.add(self.steps, masses)
         self._final = masses
         return self._columns(rows)
 
@@ -140,53 +150,52 @@ class GeneralLattice(DiscreteGame):
         found = self.moments(lambda agents: {axis: agents.mean(rates(agents.time))})
         return float(self._lengths @ found[axis])
 
-    def fields(self, assumed: Aggregates) -> Fields:
-        scheme, times, arrays = self.scheme, self._plan.times, self._owned_fields()
-        crowds = resample(assumed, self.midpoints, times, self.problem.agent.knots())
-        names = (f"control.{name}" for name in self.problem.agent.controls())
-        arrays |= {name: np.empty_like(arrays["value"]) for name in names}
-        for row, (time, value) in enumerate(zip(times, arrays["value"], strict=True)):
-            policy = self._lines.policy(self._lines.hamiltonian(time, in_step(crowds, row)), value)
-            for name, field in control_fields(policy, scheme.state).items():
-                arrays[name][row] = field
-        arrays = {name: scheme.in_input_order(x) for name, x in arrays.items()}
+    def record(self, recorder: Recorder) -> Record:
+        if not self._recorded:
+            self.respond(self._assumed, recorder)
         figures = {"negative_mass": 0.0, "limited_mass": 0.0}
-        return Fields(scheme.part(), arrays, scheme.axes, {}, figures)
+        return Record(self.scheme.record_mesh(recorder), self.scheme.axes, figures)
 
-    def indicators(self, assumed: Aggregates) -> dict[str, np.ndarray]:
-        return self.scheme.indicators(self._owned_fields())
+    def indicators(self) -> dict[str, np.ndarray]:
+        return self.scheme.indicators(self.record)
 
-    def _owned_fields(self) -> dict[str, np.ndarray]:
-        """The policies make room, and the masses become densities in place."""
-        del self._policies
-        self._masses.fields /= np.multiply(*self.scheme.weights)
-        return {"value": self._values.fields, "density": self._masses.fields}
+    def _snapshots(self, recorder: Recorder) -> tuple[Snapshots, Snapshots]:
+        """Those of the value, with its policy, and those of the masses."""
+        scheme, times, lines = self.scheme, self._plan.times, self._lines
+        crowds = resample(self._assumed, self.midpoints, times, self.problem.agent.knots())
+
+        def take_value(row: int, value: np.ndarray) -> None:
+            policy = lines.policy(lines.hamiltonian(times[row], in_step(crowds, row)), value)
+            for name, field in {"value": value, **control_fields(policy, scheme.state)}.items():
+                recorder.field(name, row, scheme.piece(field))
+
+        def take_masses(row: int, masses: np.ndarray) -> None:
+            recorder.field("density", row, scheme.piece(scheme.density(masses)))
+
+        return Snapshots(times, self.levels, take_value), Snapshots(times, self.levels, take_masses)
 
     def _population(
         self, time: float, policy: Policy, masses: np.ndarray, faced: Crowd | None = None
     ) -> Population:
         return self.scheme.population(self.problem, time, masses, policy)._replace(faced=faced)
 
-    def _backward(
-        self, crowds: Aggregates, obeyed: Sweep | None = None, stored: Snapshots | None = None
-    ) -> tuple[np.ndarray, Sweep]:
-        """The value at time 0, and the policies: the best ones, unless some are to be obeyed."""
-        terminal = self.equations.terminal(self.scheme.state, self.at_horizon(crowds))
-        value, sweep = terminal + np.zeros(self.scheme.shape), []
-        trend: Array = None
-        for n in reversed(range(self.steps)):
-            if stored:
-                stored.add(n + 1, value)
-            if obeyed:
-                self._take(n, value, False, len(obeyed[n]), self._turns(n, crowds, obeyed[n][::-1]))
-                continue
-            later = value.copy()
-            sweep.append(self._optimise(n, in_step(crowds, n), value, trend)[::-1])
-            trend = (value - later) * (self._lengths[n - 1] / self._lengths[n])
-            trend = None if self.levels[n] in self.problem.agent.knots() else trend
-        if stored:
-            stored.add(0, value)
-        return value, obeyed or sweep[::-1]
+    def _terminal(self, crowds: Aggregates, snapshots: Snapshots | None = None) -> np.ndarray:
+        value = np.zeros(self.scheme.shape)
+        value += self.equations.terminal(self.scheme.state, self.at_horizon(crowds))
+        if snapshots:
+            snapshots.add(self.steps, value)
+        return value
+
+    def _retreat(
+        self, crowds: Aggregates, snapshots: Snapshots | None, n: int, state: Trending, _: object
+    ) -> tuple[Trending, list[Policy]]:
+        """A step of a `History`."""
+        (value, trend), later = state, state[0].copy()
+        policies = self._optimise(n, in_step(crowds, n), value, trend)[::-1]
+        if snapshots:
+            snapshots.add(n, value)
+        trend = (value - later) * (self._lengths[n - 1] / self._lengths[n])
+        return (value, None if self.levels[n] in self.problem.agent.knots() else trend), policies
 
     def _optimise(self, n: int, crowd: Crowd, value: np.ndarray, trend: Array) -> list[Policy]:
         """Take a value through a step, given its expected change, and give the policies.
@@ -214,10 +223,11 @@ class GeneralLattice(DiscreteGame):
         count = math.ceil(min(cells, _MOST_SUBSTEPS)) if cells > 1 else 1
         if count > self._counts[n]:
             self._counts[n], plan = count, self._plan
+            held = plan.segments.lengths(self.steps)[-1]
+            further = sum(sorted(self._counts)[-held:]) - held
             each = 8 * self.unknowns * (len(middle.policy.control) + len(middle.policy.worths))
-            require_memory(
-                self.problem, plan.memory + each * (sum(self._counts) - self.steps), plan.available
-            )
+            needed = plan.memory + each * further
+            require_memory(self.problem, needed, plan.available, plan.method.grid)
         self._take(n, value, False, count := self._counts[n], renewed())
         return chosen
 
@@ -225,8 +235,8 @@ class GeneralLattice(DiscreteGame):
         """In cells, the fastest drift where it jumps from one vertex to the next."""
         speed, comm = 0.0, self.scheme.comm
         for name, line in self._lines.steered.items():
-            drift = self._lines.holding(turn.moves[name])
-            fastest = comm.allreduce(max(drift.owned.max(), -drift.owned.min()), MPI.MAX)
+            drift = np.broadcast_to(turn.moves[name], self.scheme.shape)
+            fastest = comm.allreduce(max(drift.max(), -drift.min()), MPI.MAX)
             speed = max(speed, line.jump_speed(drift, _KINK * fastest) / line.cfl / 2)
         return float(comm.allreduce(speed, MPI.MAX))
 
@@ -277,7 +287,7 @@ class GeneralLattice(DiscreteGame):
         if rates := {move: x for move, x in turn.moves.items() if not isinstance(move, str)}:
             yield self._substepped(*self._switching(rates))
 
-    def _noise_at(self, time: float) -> list[Propagator]:
+    def _noise_at(self, time: float) -> list[Implicit]:
         """Implicit steps for the noise that depends on more than its own axis."""
         time = time if self.problem.agent.varies else 0.0
         if time != self._noise_time:
@@ -285,9 +295,7 @@ class GeneralLattice(DiscreteGame):
             lengths, options = {0.0, self._lengths.max() / 2}, self._plan.method.options
             for name in self._noisy:
                 diffusion = self.equations.diffusion(time, self.scheme.state, name)
-                self._noise.append(
-                    Propagator(self._lines[name].generator(diffusion), lengths, options)
-                )
+                self._noise.append(self._lines[name].noise(diffusion, lengths, options))
             self._noise_time = time
         return self._noise
 
@@ -313,9 +321,9 @@ class GeneralLattice(DiscreteGame):
             rates += (np.abs(drift[0]) + 2 * opposed.get(name, 0.0)) / lines[name].cfl
 
         def change(value: np.ndarray, _: bool) -> np.ndarray:
-            field, rate = lines.holding(value), cost.copy()
+            rate = cost.copy()
             for line, drift in drifts:
-                line.add_carried(field, drift, rate)
+                line.add_carried(value, drift, rate)
             return np.asarray(rate)
 
         return rates.max(), partial(heun_steps, change)

@@ -25,7 +25,7 @@ type Rates = dict[tuple[str, int], Array]
 
 
 class Jumps(NamedTuple):
-    """A policy at the vertices of a slab."""
+    """A policy at the vertices of a block."""
 
     down: np.ndarray
     up: np.ndarray
@@ -45,7 +45,7 @@ class AffineJumps:
 
     def __init__(self, scheme: LatticeScheme, equations: Equations) -> None:
         problem = equations.problem
-        self._scheme, self._equations, self._field = scheme, equations, scheme.field()
+        self._scheme, self._equations = scheme, equations
         *others, name = problem.axes
         self.fixed: Rates = {}
         for other in others:
@@ -59,7 +59,7 @@ class AffineJumps:
         per_edge = 1 / np.diff(vertices, prepend=-np.inf, append=np.inf)
         lines = (per_edge[:-1], per_edge[1:], 1 / dual_lengths(vertices), diffusion)
         self._per_down, self._per_up, self._per_dual, self._diffusion = (
-            line[scheme.slab.layers, None] for line in lines
+            line[scheme.span.owned, None] for line in lines
         )
         self._lower, self._upper = self._per_down == 0, self._per_up == 0
         first, last = -2 * self._diffusion * self._per_up, 2 * self._diffusion * self._per_down
@@ -73,8 +73,7 @@ class AffineJumps:
 
     def best(self, value: np.ndarray) -> tuple[Rates, Array]:
         """The rates and the running cost that minimise the Hamiltonian."""
-        self._field.owned[:] = value
-        below, above = (each - value for each in self._scheme.neighbours(self._field))
+        below, above = (each[0] - value for each in self._scheme.span.neighbours(value[None]))
         self._options, self._hamiltonians = self._pieces(below, above)
         least = self._hamiltonians.argmin(axis=0)[None, None]
         policy = Jumps(*np.take_along_axis(self._options, least, 0)[0])

@@ -1,30 +1,23 @@
-"""The lattice: a box of intervals, quadrilaterals or hexahedra, cut into slabs.
+"""The lattice: a box of intervals, quadrilaterals or hexahedra, of which each rank has a block."""
 
-The ranks cut it across the controlled axis. Vertices are numbered with the first axis fastest and
-that one slowest, so a slab is a run of them.
-"""
-
-import itertools
 import math
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Collection
 
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import common
 
-from femcache.fem import compat
-from femcache.fem.explicit.scheme import Family, Field, Scheme, drift_kernel
-from femcache.fem.game import MeshPart
+from femcache.fem.explicit.scheme import Family, Field, Implicit, Scheme, drift_kernel
 from femcache.fem.hamiltonian import COST
 from femcache.fem.lattice import stencils
-from femcache.fem.lattice.generators import Transport, axis_generators, drift_dominates
+from femcache.fem.lattice.block import Block, Ghosted
+from femcache.fem.lattice.generators import OwnDrift, axis_rates, drift_dominates
+from femcache.fem.lattice.implicit import implicit_step
+from femcache.fem.recording import Piece, Recorder
+from femcache.mesh.blocks import cut
 from femcache.mesh.grid import dual_lengths, normal_masses, normal_weights
 from femcache.problem.definition import Normal, Problem
-
-_VTK_CELLS = (("line", [0, 1]), ("quad", [0, 1, 3, 2]), ("hexahedron", [0, 1, 3, 2, 4, 5, 7, 6]))
-
-_GHOST_LAYERS = 2  # what a limited gradient reaches
 
 
 class LatticeScheme(Scheme):
@@ -32,6 +25,10 @@ class LatticeScheme(Scheme):
 
     Args:
         axes: The vertices along each continuous axis.
+        comm: As many ranks as `cut` has blocks for.
+
+    Attributes:
+        span: That of the controlled axis.
     """
 
     policy_rows = stencils.WALL_ROWS
@@ -39,10 +36,14 @@ class LatticeScheme(Scheme):
     def __init__(self, problem: Problem, axes: dict[str, np.ndarray], comm: MPI.Intracomm) -> None:
         axes = {name: np.array(modes.values) for name, modes in problem.modes.items()} | axes
         self.comm, self.axes, self._problem = comm, axes, problem
-        self._constrained = problem.controlled_axis.constrained
-        self.slab = slab = Slab(list(axes.values()), comm)
-        self.shape = (len(slab.layers), slab.plane)
-        self.unknowns = math.prod(slab.sizes)
+        self._constrained, sizes = (
+            problem.controlled_axis.constrained,
+            tuple(map(len, axes.values())),
+        )
+        self.block = Block(axes, cut(sizes, comm.size, len(problem.modes)), comm)
+        self.span = span = self.block.spans[problem.controlled]
+        self.shape, self.unknowns = span.view[1:], math.prod(sizes)
+        self.walls = range(1 if span.ghosts[0] else 0, 1 if span.ghosts[1] else 2)
         # A limited gradient at most doubles a flux, so half a cell keeps every mass non-negative.
         self.cfl = np.diff(axes[problem.controlled]).min() / 2
         ones = {name: np.ones_like(vertices) for name, vertices in axes.items()}
@@ -56,21 +57,24 @@ class LatticeScheme(Scheme):
             coordinates[name] = line if name == problem.controlled else plane
         self.state = problem.position(coordinates)
 
-        self._index_map, self.rows = slab.halo()
-        self.geometry = stencils.geometry_of(axes[problem.controlled], slab.layers)
         self._drift = self.field()
-        self._work = tuple(np.zeros((2, 5, slab.plane)))
-        self.generators, self.transports = [], []
+        self._work = tuple(np.zeros((2, 5, self.shape[1])))
+        self._rates: dict[str, np.ndarray] = {}
         if not problem.stationary:
             self._split_motion(problem)
 
-    def field(self) -> Field:
-        return Field(self._index_map, self.shape[1], self.shape)
+    def destroy(self) -> None:
+        self.block.free()
 
-    def neighbours(self, field: Field) -> tuple[np.ndarray, np.ndarray]:
-        """A field in the layer below each of this rank's, and in that above. A wall repeats."""
-        field.update_ghosts()
-        return field.ghosted[self.rows[1:-3]], field.ghosted[self.rows[3:-1]]
+    def field(self) -> Field:
+        return Ghosted(self.span, self.shape)
+
+    def implicit_steps(self, lengths: Collection[float], options: str) -> list[Implicit]:
+        last = self._problem.controlled
+        return [
+            implicit_step(self.block, name, rates, lengths, options, exact=name != last)
+            for name, rates in self._rates.items()
+        ]
 
     def initial_mass(self) -> np.ndarray:
         return self._initial(normal_masses)
@@ -93,60 +97,67 @@ class LatticeScheme(Scheme):
         source.update_ghosts()
         kind = (family, len(table) - COST, follow, control.itemsize, self._constrained)
         kernel = stencils.value_kernel(*kind)
-        terms = (control, table, cost, self._work[0], self.rows, self.geometry)
+        terms = (control, table, cost, self._work[0], *self.span.mesh)
         kernel(source.ghosted, target, *terms, dt, keep)
 
     def steer(self, table: np.ndarray, control: np.ndarray) -> None:
-        drift, layers = self._drift.owned, self.slab.layers
+        drift = self._drift.owned
         drift_kernel(control.itemsize)(table, control, drift)
         mixed = len(control) > len(drift)
-        if layers.start == 0:
+        if 0 in self.walls:
             np.maximum(control[-4] if mixed else drift[0], 0.0, out=drift[0])
-        if layers.stop == self.slab.sizes[-1]:
+        if 1 in self.walls:
             np.minimum(control[-2] if mixed else drift[-1], 0.0, out=drift[-1])
         self._drift.update_ghosts()
 
     def mass_stage(self, source: Field, target: np.ndarray, dt: float, keep: float) -> None:
         source.update_ghosts()
         flow = (self._drift.ghosted, *self._work)
-        stencils.mass_kernel()(source.ghosted, target, *flow, self.rows, self.geometry, dt, keep)
+        stencils.mass_kernel()(source.ghosted, target, *flow, *self.span.mesh, dt, keep)
 
-    def part(self) -> MeshPart:
+    def piece(self, field: np.ndarray) -> Piece:
+        return self.block.piece(field)
+
+    def wall_piece(self, array: np.ndarray) -> Piece:
+        values, start, whole, _ = self.block.piece(self._drift.owned)
+        times, walls, quantities, _ = array.shape
+        return Piece(
+            array.reshape(times, walls, quantities, *values.shape[1:]),
+            (0, self.walls.start, 0, *start[1:]),
+            (times, 2, quantities, *whole[1:]),
+            (times, 2, quantities, math.prod(whole[1:])),
+        )
+
+    def record_mesh(self, recorder: Recorder) -> str:
         """Its cells lie along the last three continuous axes, which is all that VTK can show."""
-        dimension = min(len(self._problem.axes), 3)
-        cell_type, order = _VTK_CELLS[dimension - 1]
-        return MeshPart(self.slab.points(), self.slab.cells(dimension)[:, order], cell_type)
+        return self.block.record_mesh(recorder, min(len(self._problem.axes), 3))
 
-    def in_input_order(self, fields: np.ndarray) -> np.ndarray:
-        return fields.reshape(len(fields), -1)
-
-    def indicators(self, fields: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    def indicators(self, record: Callable[[Recorder], object]) -> dict[str, np.ndarray]:
         """For each axis of a uniform box, the density of vertices that it wants.
 
         The cost's error is the value's local error weighted by the population: about h² times the
         value's curvature times the density. The sum is least where the vertices lie as densely as
         the cube root of that product. Both factors are taken as profiles along the axis.
         """
-        comm = self.comm
-        sizes = [len(vertices) for vertices in self.axes.values()]
-        shape = (len(fields["value"]), self.shape[0], *sizes[-2::-1])
-        masses = (fields["density"] * np.multiply(*self.weights)).reshape(shape)
-        values = fields["value"].reshape(shape)
+        record(held := _Held())
+        values, masses = (np.array(held.rows(name)) for name in ("value", "density"))
+        masses *= np.multiply(*self.weights).reshape(self.block.shape)
 
-        def profile(array: np.ndarray, kept: int) -> np.ndarray:
-            local = array.sum(axis=tuple(k for k in range(1, array.ndim) if k != kept))
-            return (
-                np.concatenate(comm.allgather(local), axis=1)
-                if kept == 1
-                else comm.allreduce(local)
-            )
+        def profile(array: np.ndarray) -> np.ndarray:
+            whole = np.zeros((len(array), len(span.vertices)))
+            whole[:, span.owned] = array.sum(axis=(1, 3))
+            self.comm.Allreduce(MPI.IN_PLACE, whole)
+            return whole
 
         indicators = {}
-        for kept, name in enumerate(reversed(self._problem.axes), start=1):
-            elsewhere = masses.sum(axis=kept, keepdims=True)
-            value = profile(values * (comm.allreduce(elsewhere) if kept == 1 else elsewhere), kept)
+        for name in self._problem.axes:
+            span = self.block.spans[name]
+            lines = masses.reshape(-1, *span.view)
+            elsewhere = lines.sum(axis=2, keepdims=True)
+            span.comm.Allreduce(MPI.IN_PLACE, elsewhere)
+            value = profile(values.reshape(lines.shape) * elsewhere)
             curvature = np.pad(np.abs(np.diff(value, 2)), ((0, 0), (1, 1)), mode="edge")
-            wanted = np.cbrt((np.abs(profile(masses, kept)) * curvature).sum(axis=0))
+            wanted = np.cbrt((np.abs(profile(lines)) * curvature).sum(axis=0))
             # Rounding makes the mesh the same on any number of ranks.
             indicators[name] = np.round(wanted / (wanted.max() or 1.0), 2)
         return indicators
@@ -159,69 +170,34 @@ class LatticeScheme(Scheme):
 
     def _split_motion(self, problem: Problem) -> None:
         """Make the motion that no control affects implicit, but for drifts that outweigh noise."""
-        implicit, transports = [], []
-        for name, stride in zip(self.axes, self.slab.strides, strict=True):
-            if (axis := problem.axes.get(name)) is None:
-                implicit.append((np.zeros(1), np.zeros(1)))
-                continue
+        transports = []
+        for name, axis in problem.axes.items():
             drift, volatility = axis.motion(vertices := self.axes[name])
             if drift_dominates(axis, problem.horizon):
-                transports.append(Transport(vertices, drift, stride, math.prod(self.shape)).advance)
+                transports.append(OwnDrift(self.block.spans[name], drift))
                 drift = 0 * drift
-            implicit.append((drift, volatility))
-        self.generators = axis_generators(self.comm, self.slab.axes, self.slab.owned, implicit)
+            if np.any((drift, volatility)):
+                self._rates[name] = axis_rates(vertices, drift, volatility)
         self.transports = transports
 
     def _product(self, factors: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """The product of one factor for each axis, as this rank's line and plane."""
-        *others, last = factors.values()
+        *others, last = (factors[name][span.owned] for name, span in self.block.spans.items())
         plane = np.ones(1)
         for factor in others:
             plane = np.kron(factor, plane)
-        return last[self.slab.layers, None], plane[None, :]
+        return last[:, None], plane[None, :]
 
 
-class Slab:
-    """The layers that one rank owns, with the cells above them."""
+class _Held(Recorder):
+    """Keeps a rank's own values and densities."""
 
-    def __init__(self, axes: list[np.ndarray], comm: MPI.Intracomm) -> None:
-        self.axes, self.comm = axes, comm
-        self.sizes = [len(vertices) for vertices in axes]
-        self.strides = [math.prod(self.sizes[:k]) for k in range(len(axes))]
-        self.plane = self.strides[-1]
-        # The top layer has no cells above it and joins the last rank.
-        self._starts = np.arange(comm.size + 1) * (self.sizes[-1] - 1) // comm.size
-        self._starts[-1] += 1
-        self.layers = range(*self._starts[comm.rank : comm.rank + 2])
-        self.owned = range(self.layers.start * self.plane, self.layers.stop * self.plane)
+    def __init__(self) -> None:
+        self._fields: dict[str, dict[int, np.ndarray]] = defaultdict(dict)
 
-    def points(self) -> np.ndarray:
-        """The coordinates of the owned vertices."""
-        owned = [*self.axes[:-1], self.axes[-1][self.layers]]
-        return np.stack(np.meshgrid(*owned[::-1], indexing="ij")[::-1], axis=-1).reshape(
-            -1, len(owned)
-        )
+    def field(self, name: str, row: int, piece: Piece) -> None:
+        if name in ("value", "density"):
+            self._fields[name][row] = piece.values.copy()
 
-    def cells(self, dimension: int) -> np.ndarray:
-        """This rank's cells along the last few axes, in DOLFINx's tensor-product order."""
-        joined = [k >= len(self.axes) - dimension for k in range(len(self.axes))]
-        lowest = [np.arange(size - step) for size, step in zip(self.sizes, joined, strict=True)]
-        lowest[-1] = lowest[-1][self.layers.start : self.layers.stop]
-        strides = self.strides[::-1]
-        first = sum(np.ix_(*(k * step for k, step in zip(lowest[::-1], strides, strict=True))))
-        corners = np.array(list(itertools.product((0, 1), repeat=dimension))) @ strides[:dimension]
-        return np.reshape(first, (-1, 1)) + corners
-
-    def halo(self) -> tuple[common.IndexMap, np.ndarray]:
-        """The layers as an index map, and the local row of each layer that the stencil reaches.
-
-        Beyond a wall the wall's layer repeats.
-        """
-        start, stop = self.layers.start, self.layers.stop
-        reached = np.arange(start - _GHOST_LAYERS, stop + _GHOST_LAYERS).clip(0, self.sizes[-1] - 1)
-        owned = (start <= reached) & (reached < stop)
-        ghosts = np.unique(reached[~owned])
-        owners = np.searchsorted(self._starts, ghosts, side="right") - 1
-        index_map = compat.index_map(self.comm, stop - start, ghosts, owners)
-        rows = np.where(owned, reached - start, stop - start + np.searchsorted(ghosts, reached))
-        return index_map, rows.astype(np.uint64)
+    def rows(self, name: str) -> list[np.ndarray]:
+        return [field for _, field in sorted(self._fields.pop(name).items())]

@@ -21,7 +21,6 @@ from petsc4py import PETSc
 from femcache.fem.game import (
     SETTLING,
     Aggregates,
-    Fields,
     Poll,
     RelativeValue,
     StationaryGame,
@@ -32,10 +31,12 @@ from femcache.fem.lattice.jumps import AffineJumps, GeneralJumps, Rates
 from femcache.fem.lattice.scheme import LatticeScheme
 from femcache.fem.method import Plan
 from femcache.fem.moments import total
+from femcache.fem.recording import Record, Recorder
 from femcache.fem.solvers import Newton
 from femcache.problem.agent import Crowd
 from femcache.problem.equations import Equations
 from femcache.problem.structure import scales_of
+from femcache.support.errors import InputError
 
 _MARGIN = 1e-4  # of Newton's residual below the equilibrium's tolerance: its noise against a step
 _FADED = 1e-2  # of what the second step took from a vertex; the rest there is taken to follow it
@@ -60,20 +61,16 @@ class Chain:
 
     def __init__(self, scheme: LatticeScheme, discrete: bool, border: np.ndarray) -> None:
         self._comm, self._border, size = scheme.comm, border.ravel(), border.size
-        rows, slab = np.array(scheme.slab.owned), scheme.slab
+        rows = scheme.block.numbers()
         # From the most negative offset to the most positive, so that the columns are nearly sorted.
         links = {("", 0): rows}
-        for k, (name, count, stride) in enumerate(
-            zip(scheme.axes, slab.sizes, slab.strides, strict=True)
-        ):
-            position = rows // stride % count
+        for k, (name, span) in enumerate(scheme.block.spans.items()):
+            lines = rows.reshape(span.view)
             if discrete and not k:
-                links |= {
-                    (name, n): rows + (position + n) % count - position for n in range(1, count)
-                }
+                links |= {(name, n): np.roll(lines, -n, 1).ravel() for n in range(1, len(lines[0]))}
                 continue
-            below = {(name, -1): np.where(position > 0, rows - stride, -1)}
-            links = below | links | {(name, 1): np.where(position < count - 1, rows + stride, -1)}
+            below, above = (np.where(x == lines, -1, x).ravel() for x in span.neighbours(lines))
+            links = {(name, -1): below} | links | {(name, 1): above}
         self._links, columns = list(links), np.stack(list(links.values()), axis=1)
         self._present, self._entries = columns >= 0, np.zeros((*scheme.shape, len(links)))
         starts = np.append(0, self._present.sum(axis=1).cumsum())
@@ -119,7 +116,7 @@ class StationaryLattice(StationaryGame):
     def __init__(self, plan: Plan, scheme: LatticeScheme, poll: Poll) -> None:
         problem, method = plan.problem, plan.method
         levels = np.array([0.0, problem.horizon])
-        super().__init__(problem, levels, scheme.unknowns, method.resolution(problem))
+        super().__init__(problem, scheme.comm, levels, scheme.unknowns, method.resolution(problem))
         self.scheme, self._poll, self._total = scheme, poll, partial(total, scheme.comm)
         self._rate, self._scale = scales_of(problem).rate, scales_of(problem).cost_scale or 1.0
         self._wanted = _MARGIN * min(method.tolerance, 1e-6) * self._scale
@@ -135,9 +132,10 @@ class StationaryLattice(StationaryGame):
         self._guesses = [self._initial] * 2
         self._value, self._masses, self._load = (chain.sparse.createVecRight() for _ in range(3))
         direct = self.unknowns <= _DIRECT_UNKNOWNS[min(len(problem.axes), 3) - 1]
+        longest = max(map(len, scheme.axes.values()))
         defaults = {
             "snes_linesearch_type": "basic",
-            "snes_max_it": 200 + 2 * max(scheme.slab.sizes),  # a threshold may move by one vertex
+            "snes_max_it": 200 + 2 * longest,  # a threshold may move by one vertex
             "ksp_type": "gmres",
             "ksp_gmres_restart": 100,
             "ksp_max_it": 1000,
@@ -145,14 +143,19 @@ class StationaryLattice(StationaryGame):
         }
         self._newton: Newton = Newton(
             self._evaluate, self._linearise, (chain.matrix, chain.sparse), direct, defaults,
-            method.options, lambda: self._newton.snes.setConvergenceTest(self._judge),
+            plan, lambda: self._newton.snes.setConvergenceTest(self._judge),
         )  # fmt: skip
-        self._newton.configure()
+        try:
+            self._newton.configure()
+        except InputError:
+            self.close()
+            raise
 
     def close(self) -> None:
         for item in (self._newton, self._value, self._masses, self._load):
             item.destroy()
         self._chain.free()
+        self.scheme.destroy()
 
     def idle_aggregates(self) -> Aggregates:
         """Those of the initial density."""
@@ -162,19 +165,19 @@ class StationaryLattice(StationaryGame):
     def reflection(self, axis: str) -> float:
         return self._steady_mean(self.scheme.reflection_rates(self.equations, 0.0, axis))
 
-    def fields(self, assumed: Aggregates) -> Fields:
-        arrays = {k: self.scheme.in_input_order(v) for k, v in self._owned_fields().items()}
+    def record(self, recorder: Recorder) -> Record:
+        scheme = self.scheme
+        fields = {
+            "value": self._stored_value(scheme.state),
+            "density": scheme.density(self._steady),
+        }
+        for name, field in (fields | control_fields(self._agents.control, scheme.state)).items():
+            recorder.field(name, 0, scheme.piece(field))
         figures = {"negative_mass": 0.0, "limited_mass": 0.0}
-        return Fields(self.scheme.part(), arrays, self.scheme.axes, {}, figures)
+        return Record(scheme.record_mesh(recorder), scheme.axes, figures)
 
-    def indicators(self, assumed: Aggregates) -> dict[str, np.ndarray]:
-        return self.scheme.indicators(self._owned_fields())
-
-    def _owned_fields(self) -> dict[str, np.ndarray]:
-        scheme, density = self.scheme, self._steady / np.multiply(*self.scheme.weights)
-        fields = {"value": self._stored_value(scheme.state), "density": density}
-        fields |= control_fields(self._agents.control, scheme.state)
-        return {name: field[None] for name, field in fields.items()}
+    def indicators(self) -> dict[str, np.ndarray]:
+        return self.scheme.indicators(self.record)
 
     def _optimise(self, crowd: Crowd) -> RelativeValue:
         self._jumps.face(crowd)
@@ -191,7 +194,7 @@ class StationaryLattice(StationaryGame):
         masses = np.maximum(masses - _FADED * np.maximum(first - 2 * masses, 0.0), 0.0)
         self._steady = masses = masses / self._total(masses)
         agents = self._jumps.population(masses)
-        least = (masses / np.multiply(*self.scheme.weights)).min()
+        least = self.scheme.density(masses).min()
         least = self.scheme.comm.allreduce(least, MPI.MIN)
         return SteadyState(agents, abs(mass - 1), float(least), moving, sound)
 
@@ -206,7 +209,7 @@ class StationaryLattice(StationaryGame):
 
     def _judge(self, snes: Any, iteration: int, _: Any) -> int:
         reasons, largest = PETSc.SNES.ConvergedReason, PETSc.NormType.INFINITY
-        self._poll(self.unknowns, iteration / (iteration + 10) * 0.8)
+        self._poll(self.comm, self.unknowns, iteration / (iteration + 10) * 0.8)
         self._size = self._newton.residual.norm(largest)
         wanted = self._wanted + 1e-15 * self._chain.sparse.norm(largest) * self._value.norm(largest)
         if self._size <= self._newton.tightest("snes", atol=wanted, rtol=0.0, stol=0.0)["atol"]:

@@ -181,9 +181,10 @@ def carry_kernel() -> Any:
     ) -> None:  # fmt: skip
         for j in range(target.shape[0]):
             _gradients(source, rows, geometry, j, above[0], below[0])
+            row = rows[j + 2]
             for i in range(target.shape[1]):
-                gradient = above[0, i] if drift[j, i] > 0 else below[0, i]
-                moved = source[j, i] + dt * drift[j, i] * gradient
+                gradient = above[0, i] if drift[row, i] > 0 else below[0, i]
+                moved = source[row, i] + dt * drift[row, i] * gradient
                 target[j, i] = keep * target[j, i] + (1 - keep) * moved
 
     return compile_kernel(carry_stage, _TRANSPORT)

@@ -50,9 +50,9 @@ class Sharing:
         folder: Path,
         start: Start,
     ) -> None:
-        copies, ranks = Counter(digests), job.comm.size // groups
+        copies = Counter(digests)
         self._subproblems = {
-            name: Subproblem(name, problem, copies[problem.digest], ranks)
+            name: Subproblem(name, problem, copies[problem.digest])
             for name, problem in problems.items()
         }
         subproblems = list(self._subproblems.values())

@@ -12,7 +12,6 @@ import numpy as np
 
 from femcache.case import Case
 from femcache.case.catalogue import Price
-from femcache.fem.explicit.game import stable_steps
 from femcache.fem.game import Aggregates
 from femcache.fem.method import TIME, Method, Plan, Sizes
 from femcache.fem.search import Search
@@ -49,15 +48,14 @@ class Subproblem:
     Args:
         name: The id of its first content.
         copies: How many contents have this problem.
-        ranks: The least that solve it.
 
     Attributes:
         size: That of one content.
         space: That of all its contents.
     """
 
-    def __init__(self, name: str, problem: CheckedCase, copies: int, ranks: int) -> None:
-        self.name, self.problem, self._ranks = name, problem, ranks
+    def __init__(self, name: str, problem: CheckedCase, copies: int) -> None:
+        self.name, self.problem = name, problem
         self.size = size_of(problem.case, problem.model)
         self.space = copies * self.size
         self.span = float(np.ptp(problem.case.states.storage.range))
@@ -89,10 +87,7 @@ class Subproblem:
     def periods(self, job: Job, depth: int, sizes: Sizes) -> int:
         """How many periods of a price its time steps can tell apart."""
         plan = self._sized(job, depth, sizes)
-        if not plan.method.explicit:
-            return plan.steps // 2
-        cfl = self.span / plan.method.grid.cells["storage"] / 2
-        return (stable_steps(plan.problem, plan.method, cfl) if depth else plan.steps) // 4
+        return plan.steps // (4 if plan.method.explicit else 2)
 
     def answer(
         self,
@@ -107,20 +102,14 @@ class Subproblem:
         plan = self._at(price, self._sized(job, depth, known.sizes if known else {}))
         level = max(len(self.methods) - 1 - depth, known.level if known else 0)
         limit = self.problem.case.solver.max_iterations
-        sequence = GridSequence(
-            job.comm, start, limit, lambda *_: job.poll(), lambda *_: job.poll()
-        )
+        sequence = GridSequence(job.comm, start, limit, job.poll, job.poll)
         return Answer(*sequence.mean_path(plan, level, tolerance), sequence.search)
 
     def refine(self, job: Job, price: Price, start: Search | None) -> Search:
         """Let `solver.accuracy` choose the mesh at a price. The search then has its sizes."""
         settings = settings_of(self.problem.case)._replace(check_stability=False)
-        seen: list[Search] = []
-        find_equilibrium(
-            self._at(price, self.problem.plan), settings, job.comm, start,
-            lambda search, _: seen.append(search), lambda *_: job.poll(),
-        )  # fmt: skip
-        return seen[-1]
+        plan = self._at(price, self.problem.plan)
+        return find_equilibrium(plan, settings, job.comm, start, job.poll, job.poll).search
 
     def priced(self, job: Job, price: Price) -> CheckedCase:
         """The problem that is stored. Every rank of the job calls this."""
@@ -135,8 +124,11 @@ class Subproblem:
     def _sized(self, job: Job, depth: int, sizes: Sizes) -> Plan:
         plan, method = self.problem.plan, self.methods[min(depth, len(self.methods) - 1)]
         if sizes:
-            return plan.remade(method, sizes, self._ranks, job.comm)
-        return replace(plan, method=method)
+            return plan.remade(method, sizes, job.comm)
+        if method is plan.method:
+            return plan
+        coarser = plan.on(method, job.comm)
+        return coarser if method.explicit else replace(coarser, steps=plan.steps)
 
 
 class Rounds:

@@ -147,7 +147,7 @@ def _candidates(
 
     def search(index: int, count: int | None, known: Sequence[Candidate]) -> list[Candidate]:
         hints = [candidate.aggregates for candidate in known]
-        return explore(problems[index].plan, job.comm, lambda *_: job.poll(), count, hints)
+        return explore(problems[index].plan, job.comm, job.poll, count, hints)
 
     for index in range(len(problems)):
         found.append(search(index, starts, found[-1] if found else ()))

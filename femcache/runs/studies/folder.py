@@ -167,7 +167,7 @@ class StudyFolder:
         solved = compute(job, subject, guess_from(start), lambda *_: None, None, shares, itemise)
         level, told = solved.level, on_equilibrium(subject.case, solved)
         found = solved.estimate.shares if solved.estimate else {}
-        point = Point(level.summary, level.aggregates, found, told, level.parts)
+        point = Point(level.summary, level.aggregates, found, told, dict(level.parts))
         header = point.summary | {"shares": point.shares, "warnings": point.warnings}
         header["parts"] = point.parts
         job.on_root(writing(self.path)(lambda: save_archive(file, header, level.aggregates)))

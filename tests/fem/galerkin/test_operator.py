@@ -33,22 +33,21 @@ def test_the_matrix_and_its_action_are_the_residuals_derivative(game):
     operator, random = equation._operator, np.random.default_rng(0)
     kinked = 4 * np.abs(points[:, -1] - 0.6) - 5 * points[:, -1] + points[:, 0] ** 2
     game._enter(0, game.idle_aggregates(), 0)
-    equation.begin(kinked, 0.05)
-    assert equation._viscosities["storage"].max() > 1e-5
+    equation.begin(damping := equation.damping(kinked), 0.05)
+    assert damping.viscosities["storage"].max() > 1e-5
     x, y = operator.mass.createVecs()
 
     def residual(value):
         x.array[:] = value
-        equation._steer_by(x)
-        operator.evaluate(x, y)
+        operator.evaluate(equation._varying, equation._steer_by(x), y)
         return y.array.copy()
 
     direction = random.normal(size=len(kinked))
     quotient = (residual(kinked + 1e-7 * direction) - residual(kinked - 1e-7 * direction)) / 2e-7
     residual(kinked)
-    operator.varying.linearise()
-    operator.assemble()
-    matrix = operator.assembled[:, :]
+    operator.linearise(equation._varying)
+    operator.renew()
+    matrix = operator.lagged[:, :]
     assert matrix @ direction == pytest.approx(quotient, abs=1e-6 * np.abs(quotient).max())
     x.array[:] = direction
     for product, expected in (("mult", matrix), ("multTranspose", matrix.T)):
@@ -68,14 +67,18 @@ def test_the_varying_terms_are_those_of_the_weak_form(game):
     form += viscosity * v.dx(s) * w * n[s] * ufl.ds(degree=2 * degree + 1)
 
     cells, terms = equation.cells, equation._varying
-    terms.diffuse({"storage": viscosity.x.array}, {"storage": noise.x.array})
+    matrix = 0 * equation._operator.fixed
+    terms.subtract_diffusion(
+        matrix.data, {"storage": viscosity.x.array}, {"storage": noise.x.array}
+    )
     moves, worths = (
         {"storage": cells.values(drift.x.array)},
         {"storage": cells.worth(v.x.array, "storage")},
     )
     terms.steerings = [Steering(cells, cells.values(cost.x.array), moves, worths)]
     wanted = fem.assemble_vector(compile_form(form)).array
-    assert terms.loads(v.x.array) == pytest.approx(wanted, abs=1e-10 * np.abs(wanted).max())
+    terms.subtract_hamiltonian(loads := matrix @ v.x.array)
+    assert -loads == pytest.approx(wanted, abs=1e-10 * np.abs(wanted).max())
 
 
 def test_the_density_pays_what_the_value_promises(game):

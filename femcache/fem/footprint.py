@@ -1,0 +1,106 @@
+"""The memory that each scheme takes on its fullest rank.
+
+The constants are peaks of the resident size, fitted by `benchmarks/memory.py`.
+"""
+
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+from femcache.fem.history import Segments
+from femcache.fem.method import Plan, Shares
+from femcache.mesh.blocks import Blocks
+from femcache.problem.agent import AffineAgent
+from femcache.problem.structure import structure_of
+
+if TYPE_CHECKING:
+    from femcache.mesh.building import Outline
+    from femcache.mesh.elements import Lagrange
+
+UPWIND_BYTES = 3500
+"""For each unknown of the whole mesh, which each rank of that scheme holds."""
+
+_STEP_BYTES = 4000  # of the search's vectors
+# For an unknown of the lattice:
+_AFFINE_BYTES, _GENERAL_BYTES = 130, 450
+_STEADY_BYTES = 2500  # mostly the Krylov vectors
+_PETSC_BYTES = 150  # for each axis, if PETSc takes its implicit steps
+_GHOST_BYTES = 56  # in the fields that are exchanged
+_LAYER_BYTES = 200  # for a vertex of one layer, in the kernels' tables
+# For a cell of Galerkin's scheme, for a point of its rule, and for an entry of its matrix:
+_CELL_BYTES, _POINT_BYTES, _ENTRY_BYTES = 1000, 300, 200
+_READ_BYTES = 1000  # for a simplex of a file, while it is read and checked
+
+
+class Footprint(NamedTuple):
+    """Sizes in bytes."""
+
+    owned: int
+    """The unknowns of the fullest rank."""
+    working: float
+    """For each of those, beside the history."""
+    held: Segments
+    steps: int
+    """Those of the history."""
+    fixed: float
+    """On each rank."""
+    once: float = 0.0
+    """On the first rank alone."""
+
+
+def of_lattice(plan: Plan, blocks: Blocks) -> Footprint:
+    problem, layers, affine = plan.problem, blocks.largest[-1], _is_affine(plan)
+    working = (_AFFINE_BYTES if affine else _GENERAL_BYTES) + _LAYER_BYTES / layers
+    working += _GHOST_BYTES * blocks.ghosts / blocks.owned
+    # Additive Schwarz and PETSc's own ghosts add about a halo's worth of rows.
+    overlapping, fixed = 1 + blocks.ghosts / blocks.owned, plan.steps * _STEP_BYTES
+    if problem.stationary:
+        return Footprint(blocks.owned, working + overlapping * _STEADY_BYTES, Segments(), 1, fixed)
+    if plan.method.options.strip():
+        working += overlapping * _PETSC_BYTES * len(problem.axes)
+    if affine:
+        walls = 2 if blocks.parts[-1] == 1 else 1
+        working += 24 * walls * len(plan.times) / layers
+        held = _actions(plan, 1 + 4 / layers)
+        return Footprint(blocks.owned, working, held, plan.steps, fixed + 8 * plan.steps * layers)
+    structure, controls = structure_of(problem), len(problem.agent.controls())
+    kept = controls + len(structure.speeds) * bool(problem.social and structure.in_drift)
+    steps = plan.steps + len(problem.agent.knots())
+    return Footprint(blocks.owned, working, Segments(0, 8 * kept, 16), steps, fixed)
+
+
+def of_upwind(plan: Plan, shares: Shares) -> Footprint:
+    fixed = UPWIND_BYTES * plan.unknowns + plan.steps * _STEP_BYTES
+    return Footprint(shares.owned, _AFFINE_BYTES, _actions(plan, 1), plan.steps, fixed)
+
+
+def of_galerkin(plan: Plan, mesh: "Outline", shares: Shares) -> Footprint:
+    problem, element = plan.problem, mesh.element
+    points = (element.degree + 1) ** element.dimension
+    cell = _CELL_BYTES + _POINT_BYTES * points + _ENTRY_BYTES * len(element.nodes) ** 2
+    working = cell * mesh.cells / mesh.nodes * (1 + shares.ghosts / shares.owned / 2)
+    # Steps are added at listed times, and up to half as many again towards the horizon.
+    steps = math.ceil(1.5 * plan.steps) + len(problem.agent.knots()) + len(plan.method.times)
+    field = 8 * (1 + shares.ghosts / shares.owned)
+    held = Segments(0, 6 * field, 2 * field)
+    return Footprint(
+        shares.owned, working, held, steps, steps * _STEP_BYTES, mesh.read * _READ_BYTES
+    )
+
+
+def element_entries(cells: int, element: "Lagrange") -> int:
+    """A bound for Galerkin's matrices, whose penalty joins the cells on both sides of a facet.
+
+    It also covers the tables of values at quadrature points, which are shorter.
+    """
+    facets = element.dimension + 1 if element.simplex else 2 * element.dimension
+    return cells * len(element.nodes) ** 2 * (1 + facets)
+
+
+def _is_affine(plan: Plan) -> bool:
+    return isinstance(plan.problem.agent, AffineAgent)
+
+
+def _actions(plan: Plan, rows: float) -> Segments:
+    """The history of an explicit scheme, whose controls have so many rows for one of a field."""
+    gradients = plan.problem.social and plan.problem.sample.in_drift
+    return Segments(0, plan.itemsize * rows + 8 * bool(gradients), 8)
