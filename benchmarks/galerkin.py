@@ -59,7 +59,7 @@ def target(repeats: int) -> None:
     }
     rows = []
     with release(SECOND_RELEASE) as folder:
-        for name, keys in ((name, keys) for name in meshes for keys in meshes[name]):
+        for name, keys in ((kind, each) for kind in meshes for each in meshes[kind]):
             tiny = {"mesh.refine": 0} if "mesh.file" in keys else cells(2, 2, 4)
             solve("lq-3d", 1, keys | tiny, code=folder)  # which compiles its forms
             then, now = (solve("lq-3d", repeats, keys, code=code) for code in (folder, ROOT))

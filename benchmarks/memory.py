@@ -33,13 +33,17 @@ CASES: dict[str, tuple[str, dict[str, Any]]] = {
     "lattice, stationary": ("lq-3d", cells(56, 56, 96) | {"time.stationary": True}),
     "lattice, agent": ("harvesting", cells(20, 20, 32) | {"states.battery.cells": 32}),
     "triangles, degree 1": ("lq-2d", galerkin(1, "square.msh", 4)),
+    "triangles, degree 2": ("lq-2d", galerkin(2, "square.msh", 3)),
     "triangles, degree 3": ("lq-2d", galerkin(3, "square.msh", 2)),
-    "quadrilaterals, degree 2": ("lq-2d", galerkin(2) | cells(160, 128)),
-    "tetrahedra, degree 1": ("lq-3d", galerkin(1, "cube.msh", 3)),
+    "quadrilaterals, degree 1": ("pricing-2d", galerkin(1) | cells(640, 96)),
+    "quadrilaterals, degree 2": ("lq-2d", galerkin(2) | cells(320, 48)),
+    "quadrilaterals, degree 3": ("fran-2d", galerkin(3) | cells(200, 32)),
+    "quadrilaterals, an agent": ("delivery", galerkin(2) | {"states.channel.cells": 160}),
+    "tetrahedra, degree 1": ("lq-3d", galerkin(1) | cells(32, 32, 40) | {"mesh.simplices": True}),
     "tetrahedra, degree 2": ("lq-3d", galerkin(2, "cube.msh", 2)),
     "tetrahedra, degree 3": ("lq-3d", galerkin(3, "cube.msh", 1)),
-    "hexahedra, degree 1": ("lq-3d", galerkin(1) | cells(40, 40, 48)),
-    "hexahedra, degree 2": ("lq-3d", galerkin(2) | cells(14, 14, 24)),
+    "hexahedra, degree 1": ("pricing-3d", galerkin(1) | cells(36, 36, 40)),
+    "hexahedra, degree 2": ("lq-3d", galerkin(2) | cells(16, 16, 20)),
     "hexahedra, degree 3": ("lq-3d", galerkin(3) | cells(8, 8, 10)),
 }
 
@@ -55,9 +59,12 @@ def measure(case: str, keys: dict[str, Any], folder: str) -> None:
     from mpi4py import MPI
 
     keys = SHORT | keys
-    tiny = {key: 4 for key in keys if key.endswith(".cells")} | {"states.storage.cells": 24}
-    tiny = {"mesh.refine": 0} if "mesh.file" in keys else tiny
-    femcache.solve(case, overrides=keys | tiny | {"solver.history": "single"})
+    meshed = femcache.read_case(case).states.meshed
+    tiny = {f"states.{name}.cells": 2 for name in meshed} | {"solver.history": "single"}
+    tiny |= (
+        {"mesh.file": None, "mesh.refine": 0, "mesh.simplices": True} if "mesh.file" in keys else {}
+    )
+    femcache.solve(case, overrides=keys | tiny, comm=MPI.COMM_SELF)
     Path("/proc/self/clear_refs").write_text("5")  # which resets the peak
     before = status("VmRSS")
     femcache.solve(case, folder, overrides=keys)
@@ -79,6 +86,7 @@ def row(name: str, ranks: int) -> tuple[object, ...]:
     return (
         name,
         size["unknowns"],
+        size["steps"],
         round(sum(peaks) / size["unknowns"]),
         f"{max(peaks) * ranks / sum(peaks):.2f}",
         f"{sum(interpreters) / ranks / 1e9:.2f}",
@@ -103,7 +111,15 @@ def main() -> None:
         if name.startswith(tuple(options.names or [""])):
             rows.append(row(name, options.ranks))
             print(*rows[-1], file=sys.stderr, flush=True)
-    header = ("solve", "unknowns", "bytes each", "fullest / mean", "interpreter GB", "peak GB")
+    header = (
+        "solve",
+        "unknowns",
+        "steps",
+        "bytes each",
+        "fullest / mean",
+        "interpreter GB",
+        "peak GB",
+    )
     femcache.print_table((*header, "estimate / peak", "the same for the fullest, beyond"), rows)
 
 

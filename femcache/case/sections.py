@@ -99,7 +99,7 @@ class Solver(Table):
     max_iterations: int = parameter("Most iterations on each mesh.", default=400, ge=1)
     coarse_start: bool = parameter("Start from solves on coarser meshes.", "", default=True)
     history: Literal["auto", "double", "single", "recompute"] = parameter(
-        "How the control of every step is kept: auto, double, single or recompute.",
+        "How the policy of every step is kept: auto, double, single or recompute.",
         "",
         default="auto",
     )

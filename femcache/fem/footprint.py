@@ -10,7 +10,7 @@ from femcache.fem.history import Segments
 from femcache.fem.method import Plan, Shares
 from femcache.mesh.blocks import Blocks
 from femcache.problem.agent import AffineAgent
-from femcache.problem.structure import structure_of
+from femcache.problem.structure import scales_of, structure_of
 
 if TYPE_CHECKING:
     from femcache.mesh.building import Outline
@@ -21,14 +21,22 @@ UPWIND_BYTES = 3500
 
 _STEP_BYTES = 4000  # of the search's vectors
 # For an unknown of the lattice:
-_AFFINE_BYTES, _GENERAL_BYTES = 130, 450
-_STEADY_BYTES = 2500  # mostly the Krylov vectors
+_AFFINE_BYTES, _GENERAL_BYTES = 130, 700
+_STEADY_BYTES = 1300  # the matrix, its factors and the Krylov vectors
 _PETSC_BYTES = 150  # for each axis, if PETSc takes its implicit steps
 _GHOST_BYTES = 56  # in the fields that are exchanged
 _LAYER_BYTES = 200  # for a vertex of one layer, in the kernels' tables
-# For a cell of Galerkin's scheme, for a point of its rule, and for an entry of its matrix:
-_CELL_BYTES, _POINT_BYTES, _ENTRY_BYTES = 1000, 300, 200
-_READ_BYTES = 1000  # for a simplex of a file, while it is read and checked
+# For an unknown of Galerkin's scheme, by simplex and dimension, at the degrees 1, 2 and 3:
+_ELEMENT_BYTES = {
+    (True, 1): (2000, 2000, 2000),
+    (True, 2): (7000, 5000, 6400),
+    (True, 3): (19_000, 12_000, 16_000),
+    (False, 2): (4300, 5200, 7500),
+    (False, 3): (9700, 18_000, 35_000),
+}
+_GHOST_SHARE = 0.8  # of that for a ghost: its rows, and their copies in additive Schwarz's overlap
+_LIMITED_BYTES, _MOST_LIMITED = 32, 32  # for each of the densities that are limited at once
+_READ_BYTES = 600  # for a simplex of a file, while it is read and checked
 
 
 class Footprint(NamedTuple):
@@ -75,11 +83,12 @@ def of_upwind(plan: Plan, shares: Shares) -> Footprint:
 
 def of_galerkin(plan: Plan, mesh: "Outline", shares: Shares) -> Footprint:
     problem, element = plan.problem, mesh.element
-    points = (element.degree + 1) ** element.dimension
-    cell = _CELL_BYTES + _POINT_BYTES * points + _ENTRY_BYTES * len(element.nodes) ** 2
-    working = cell * mesh.cells / mesh.nodes * (1 + shares.ghosts / shares.owned / 2)
-    # Steps are added at listed times, and up to half as many again towards the horizon.
-    steps = math.ceil(1.5 * plan.steps) + len(problem.agent.knots()) + len(plan.method.times)
+    working: float = _ELEMENT_BYTES[element.simplex, element.dimension][element.degree - 1]
+    working *= (1 if _is_affine(plan) else 1.15) * (1 + _GHOST_SHARE * shares.ghosts / shares.owned)
+    working += _LIMITED_BYTES * min(len(plan.times), _MOST_LIMITED)
+    # Steps are added at listed times, and half as many again before a terminal cost.
+    steps = math.ceil(plan.steps * (1.5 if scales_of(problem).terminal_scale else 1))
+    steps += len(problem.agent.knots()) + len(plan.method.times)
     field = 8 * (1 + shares.ghosts / shares.owned)
     held = Segments(0, 6 * field, 2 * field)
     return Footprint(

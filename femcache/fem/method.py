@@ -35,8 +35,8 @@ _RANK_UNKNOWNS = 1000  # fewer are not worth the messages of a rank of their own
 _MOST_UNKNOWNS = int(np.iinfo(PETSc.IntType).max)
 _MOST_ON_A_RANK = int(np.iinfo(np.int32).max)  # DOLFINx's local numbers have 32 bits in any build
 _IMBALANCE = 1.25  # a rank's share over the mean, with its ghosts
-_RECOMPUTING_BYTES = 400  # for an unknown, that `recompute` keeps to: memory against further sweeps
-_DEEPEST = 3  # levels of segments; more would save little
+_RECOMPUTING_BYTES = 370  # for an unknown, that `recompute` aims at: memory against further sweeps
+_DEEPEST = 7  # levels of segments; more would save little
 
 
 @dataclass(frozen=True)

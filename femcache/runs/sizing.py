@@ -11,7 +11,7 @@ from femcache.runs.content import CheckedCase
 from femcache.runs.job import Job, group_count
 from femcache.support.errors import InputError
 
-_INTERPRETER_BYTES = 0.2e9
+_INTERPRETER_BYTES = 0.26e9
 _START_SECONDS = 2.0
 _ITERATIONS = 7  # of the case's own mesh, with the coarse ones and the checks counted in
 _PRICED = 3  # times the work, under a capacity

@@ -1,5 +1,6 @@
 """Jobs under a real Slurm. `.ci/cluster slurm` runs this."""
 
+import csv
 import json
 import time
 
@@ -49,6 +50,15 @@ def test_a_requeued_job_finishes(launch, cli, tmp_path):
     unbroken = json.loads(cli("solve", "case.toml", "-o", "whole", "--json", cwd=tmp_path).stdout)
     assert resumed["converged"] and resumed["ranks"] == 2
     assert resumed["cost"] == pytest.approx(unbroken["cost"], rel=1e-9)
+
+
+def test_the_scaling_study_runs_as_it_is_submitted(launch, tmp_path):
+    options = ["--wait", "-n", 2, "--mem-per-cpu=1G", "-o", tmp_path / "job.log"]
+    study = ["benchmarks/scaling.sbatch", "--size", 0.05, "-o", tmp_path]
+    launch("sbatch", *options, *study, cwd=ROOT, env=PMI, timeout=600)
+    rows = list(csv.DictReader((tmp_path / "scaling.csv").read_text().splitlines()))
+    assert len(rows) == 2 * 2 * 2 and rows[1]["decomposition"].startswith("1 × 1 × 2 blocks")
+    assert (tmp_path / "scaling.png").stat().st_size
 
 
 def test_every_task_of_a_farm_does_its_own_work(launch, tmp_path):

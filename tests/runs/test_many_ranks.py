@@ -46,8 +46,10 @@ ELEMENTS = {
     "a stationary game": ("lq-2d", galerkin(2, "square.msh") | {"time.stationary": True}),
 }
 CASES = LATTICES | ELEMENTS
-QUICK = ["noise on every axis", "idle ranks"]
-"""Those that also run on more ranks than this machine is likely to have cores."""
+QUICK = {
+    3: [*list(LATTICES)[:5], "stationary", "idle ranks", "a split box"],
+    8: ["noise on every axis"],
+}
 
 
 def script(folder, text):
@@ -94,19 +96,20 @@ def assert_agree(one, many, within):
 @pytest.mark.parametrize(
     ("ranks", "names"),
     [
-        (3, CASES),
-        (8, QUICK),
-        *(pytest.param(ranks, CASES, marks=pytest.mark.slow) for ranks in (2, 8, 16)),
+        *QUICK.items(),
+        *(pytest.param(ranks, CASES, marks=pytest.mark.slow) for ranks in (2, 3, 8, 16)),
     ],
 )
 def test_ranks_agree(solved, ranks, names):
-    one, many = solved(1, CASES), solved(ranks, names)
+    one, many = solved(1, names), solved(ranks, names)
     for name in names:
         assert_agree(one[name], many[name], 1e-9 if name in LATTICES else 1e-7)
-    assert (one["a mixture at a wall"] / "walls.npy").exists()
+        assert name != "a mixture at a wall" or (one[name] / "walls.npy").exists()
 
 
-@pytest.mark.parametrize("name", ["noise on every axis", "a split box"])
+@pytest.mark.parametrize(
+    "name", ["noise on every axis", pytest.param("a split box", marks=pytest.mark.slow)]
+)
 def test_a_checkpoint_resumes_on_other_ranks(solved, launch, tmp_path, name):
     case, keys = CASES[name]
     program = f"""
@@ -128,9 +131,10 @@ def test_a_checkpoint_resumes_on_other_ranks(solved, launch, tmp_path, name):
     assert not list((tmp_path / "out").glob(".staging*"))
     resumed = femcache.solve(case, tmp_path / "out", overrides=SHORT | keys, resume=True)
     assert resumed.summary["ranks"] == 1
-    assert_agree(solved(1, CASES)[name], tmp_path / "out", 1e-9 if name in LATTICES else 1e-7)
+    assert_agree(solved(1, [name])[name], tmp_path / "out", 1e-9 if name in LATTICES else 1e-7)
 
 
+@pytest.mark.slow
 def test_the_mesh_for_an_accuracy_and_the_checks_do_not_depend_on_the_ranks(cli, tmp_path):
     keys = ("--set=solver.accuracy=2e-3", "--set=output.snapshots=2", "--json")
     one, many = (

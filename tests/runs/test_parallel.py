@@ -43,6 +43,7 @@ def results(launch, tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [2, 3])
 @pytest.mark.parametrize("name", CASES)
 def test_ranks_agree(results, name, ranks):
