@@ -36,6 +36,7 @@ _ELEMENT_BYTES = {
 }
 _GHOST_SHARE = 0.8  # of that for a ghost: its rows, and their copies in additive Schwarz's overlap
 _LIMITED_BYTES, _MOST_LIMITED = 32, 32  # for each of the densities that are limited at once
+_FORM_BYTES = 15e6  # on each rank, in buffers whose size does not follow the mesh
 _READ_BYTES = 600  # for a simplex of a file, while it is read and checked
 
 
@@ -92,7 +93,12 @@ def of_galerkin(plan: Plan, mesh: "Outline", shares: Shares) -> Footprint:
     field = 8 * (1 + shares.ghosts / shares.owned)
     held = Segments(0, 6 * field, 2 * field)
     return Footprint(
-        shares.owned, working, held, steps, steps * _STEP_BYTES, mesh.read * _READ_BYTES
+        shares.owned,
+        working,
+        held,
+        steps,
+        steps * _STEP_BYTES + _FORM_BYTES,
+        mesh.read * _READ_BYTES,
     )
 
 

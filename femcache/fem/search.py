@@ -148,7 +148,7 @@ def iterate(
         # It has been resumed. No checkpoint holds fields, so one sweep each way restores them.
         response: Response = comm.bcast(game.respond(search.unpack(search.best), recorder))
         return response._replace(cost=search.history[-1]["cost"])
-    search.settled = False
+    search.settled, guess = False, None
     bounds = bounds_of(game, search.scales)
     for _ in range(limit):
         assumed = search.unpack(search.mixing.guess)

@@ -6,6 +6,7 @@ their schemes too. See Knoll and Keyes, J. Comput. Phys. 193, 2004.
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
@@ -60,6 +61,8 @@ class GridSequence:
     """
 
     search: Search
+    _spent: int | None = None
+    """A level whose iterations were used up in passing."""
 
     def __init__(
         self,
@@ -90,25 +93,34 @@ class GridSequence:
 
     def pass_through(self, plan: Plan, level: int, tolerance: float) -> Level:
         """Iterate on a plan's own mesh, which a finer one is expected to follow."""
-
-        def glance(game: DiscreteGame, response: Response) -> tuple[Any, ...]:
-            converged = response.sound and self.search.least <= tolerance
-            summary = {"converged": converged, "cost": response.cost}
-            aggregates = {"time": game.midpoints, **response.flow.aggregates}
-            return summary, aggregates, response.sound
-
         plan = replace(plan, indicators=self.indicators)
-        return Level(plan, *self._play(plan, level, tolerance, glance))
+        found = Level(plan, *self._play(plan, level, tolerance, partial(self._glance, tolerance)))
+        self._spent = None if found.summary["converged"] else level
+        return found
 
-    def solve(self, plan: Plan, level: int, recorder: Recorder, itemise: bool) -> Level:
-        """Iterate on a plan's own mesh, record the fields, and sum up what was found."""
+    def solve(
+        self,
+        plan: Plan,
+        level: int,
+        recorder: Recorder,
+        itemise: bool,
+        passing: Callable[[Level], bool] = lambda _: False,
+    ) -> Level:
+        """Iterate on a plan's own mesh, record the fields, and sum up what was found.
+
+        Args:
+            passing: Says, while the game is still open, whether a finer mesh is to follow after
+                all. Only the ranks that share the game call it.
+        """
         plan, problem = replace(plan, indicators=self.indicators), plan.problem
 
         def conclude(game: DiscreteGame, response: Response) -> tuple[Any, ...]:
+            if passing(Level(plan, *(seen := self._glance(plan.method.tolerance, game, response)))):
+                return seen
             flow, search, record = response.flow, self.search, game.record(recorder)
             parts = game.cost_parts() if itemise else {}
             summary = {
-                "converged": response.sound and search.least <= plan.method.tolerance,
+                "converged": seen[0]["converged"],
                 "iterations": search.iterations,
                 "coarse_iterations": len(search.history) - search.iterations,
                 "residual": search.least,
@@ -125,8 +137,7 @@ class GridSequence:
             reflection = {n: game.reflection(n) for n, x in problem.axes.items() if x.constrained}
             summary |= record.figures
             summary |= {"nodes": game.unknowns, "steps": game.steps, "ranks": self._comm.size}
-            aggregates = {"time": game.midpoints, **flow.aggregates}
-            return summary, aggregates, response.sound, record, flow.unsettled, reflection, parts
+            return summary, *seen[1:], record, flow.unsettled, reflection, parts
 
         return Level(plan, *self._play(plan, level, plan.method.tolerance, conclude, recorder))
 
@@ -135,6 +146,12 @@ class GridSequence:
         self._pilot(plan)
         plan = replace(plan, indicators=self.indicators)
         return self._play(plan, level, tolerance, lambda game, found: game.mean_path(found.flow))
+
+    def _glance(self, tolerance: float, game: DiscreteGame, response: Response) -> tuple[Any, ...]:
+        """What a passing `Level` has beside its plan, which cannot be sent to other ranks."""
+        converged = response.sound and self.search.least <= tolerance
+        aggregates = {"time": game.midpoints, **response.flow.aggregates}
+        return {"converged": converged, "cost": response.cost}, aggregates, response.sound
 
     def _play[T](
         self,
@@ -154,7 +171,7 @@ class GridSequence:
                 self.search.level = level
             if recorder:
                 recorder.begin(game.comm, plan.times)
-            given = self.search, tolerance, self._limit, self._observe
+            given = self.search, tolerance, self._limit * (level != self._spent), self._observe
             response = iterate(game, *given, recorder=recorder, guide=guide)
             return read(game, response), self.search
 

@@ -1,6 +1,7 @@
 """A whole solve: the equilibrium, its error, and finer meshes until that is small enough."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -101,29 +102,41 @@ def find_equilibrium(
     if isinstance(start, Search) and start.sizes:
         plan = first.remade(first.method, start.sizes, comm)
     conclude = partial(sequence.solve, recorder=recorder or Recorder(), itemise=itemise)
-    while True:
-        expected = _expected_error(plan, sequence.search.tried if sequence.begun else [])
-        if accuracy and expected > _PESSIMISM * accuracy:
-            tolerance = max(_PASSING * min(expected, 10 * accuracy), plan.method.tolerance)
-            level = sequence.pass_through(plan, number, tolerance)
-        else:
-            level = conclude(plan, number)
-        search, estimate, failures = sequence.search, None, {}
+    estimate: Estimate | None = None
+    failures: dict[str, str] = {}
+    following: Plan | None = None
+
+    def judge(level: Level) -> bool:
+        """Estimate a level's error, and plan the next if one is to follow."""
+        nonlocal estimate, following
+        search, estimate, following = sequence.search, None, None
+        failures.clear()
         if level.summary["converged"] and (accuracy or shares or settings.estimate_error):
             try:
                 prober = Prober(level, search, accuracy, comm, poll)
                 estimate = estimate_error(prober, shares or bool(accuracy))
             except InputError as error:
                 failures["error"] = str(error)
-        if not (wanted := _next_sizes(level, search, estimate, accuracy)):
+        if wanted := _next_sizes(level, search, estimate, accuracy):
+            wanted = search.sizes | wanted  # a caller may have asked for more steps
+            with suppress(InputError):  # for want of memory
+                following = first.remade(first.method, wanted, comm)
+                search.tried += [_record(level, estimate)] if estimate else []
+                search.sizes = wanted
+        return following is not None
+
+    while True:
+        expected = _expected_error(plan, sequence.search.tried if sequence.begun else [])
+        if not accuracy:
+            judge(level := conclude(plan, number))
+        elif expected <= _PESSIMISM * accuracy and _may_stay_open(plan, comm):
+            level = conclude(plan, number, passing=judge)
+        else:
+            loose = _PASSING * min(expected, 10 * accuracy) * (expected > _PESSIMISM * accuracy)
+            judge(level := sequence.pass_through(plan, number, max(loose, plan.method.tolerance)))
+        if not following:
             break
-        wanted = search.sizes | wanted  # a caller may have asked for more steps
-        try:
-            plan = first.remade(first.method, wanted, comm)
-        except InputError:  # for want of memory
-            break
-        search.tried += [_record(level, estimate)] if estimate else []
-        search.sizes, number = wanted, number + 1
+        plan, number = following, number + 1
     if not level.record:  # it has turned out to be the last
         level = conclude(plan, number)
     search, summary = sequence.search, level.summary
@@ -145,6 +158,12 @@ def find_equilibrium(
         }
     unheeded = solvers.unheeded(plan.method.options)
     return Equilibrium(level, search, estimate, failures, unheeded)
+
+
+def _may_stay_open(plan: Plan, comm: MPI.Intracomm) -> bool:
+    """Whether the error can be estimated beside a plan's game, which then need not be repeated."""
+    everyone = plan.method.shares(plan, comm.size).ranks == comm.size
+    return everyone and 4 * plan.memory <= plan.available
 
 
 def _worst_share(level: Level, estimate: Estimate) -> float:
