@@ -1,5 +1,6 @@
 """The software that an answer depends on, and every call that differs in DOLFINx 0.9 to 0.11."""
 
+import ctypes
 import functools
 import importlib.metadata
 import platform
@@ -9,7 +10,7 @@ from mpi4py import MPI
 
 import dolfinx
 import numpy as np
-from dolfinx import common, fem, jit, mesh
+from dolfinx import fem, jit, mesh
 from petsc4py import PETSc
 
 from femcache.support.errors import InputError
@@ -54,10 +55,38 @@ def geometry_nodes(grid: Any) -> np.ndarray:
     return grid.geometry.dofmaps[0] if RELEASE >= (0, 11) else grid.geometry.dofmap
 
 
-def index_map(comm: MPI.Intracomm, owned: int, ghosts: np.ndarray, owners: np.ndarray) -> Any:
-    """`dolfinx.common.IndexMap`, which from 0.10 takes a tag for its messages."""
-    tag = (1,) if RELEASE >= (0, 10) else ()
-    return common.IndexMap(comm, owned, ghosts, owners.astype(np.int32), *tag)
+def coo_matrix(comm: MPI.Intracomm, owned: int, rows: np.ndarray, columns: np.ndarray) -> Any:
+    """A square PETSc matrix, to whose entries at these places all ranks add by `set_entries`.
+
+    PETSc may overwrite `rows` and `columns`.
+    """
+    matrix = PETSc.Mat().create(comm)
+    matrix.setSizes([(owned, None)] * 2)
+    matrix.setType("aij")
+    rows, columns = (np.ascontiguousarray(each, PETSc.IntType) for each in (rows, columns))
+    if hasattr(matrix, "setPreallocationCOO"):
+        matrix.setPreallocationCOO(rows, columns)
+    else:
+        _call(
+            "MatSetPreallocationCOO", matrix, ctypes.c_int64(len(rows)), rows.ctypes, columns.ctypes
+        )
+    return matrix
+
+
+def set_entries(matrix: Any, entries: np.ndarray) -> None:
+    """Give a `coo_matrix` this rank's terms, in the order of its places."""
+    if hasattr(matrix, "setValuesCOO"):
+        matrix.setValuesCOO(entries)
+    else:
+        entries = np.ascontiguousarray(entries, float)
+        _call("MatSetValuesCOO", matrix, entries.ctypes, int(PETSc.InsertMode.INSERT_VALUES))
+
+
+def _call(name: str, matrix: Any, *arguments: Any) -> None:
+    """A function of PETSc's that the petsc4py of DOLFINx 0.9 does not wrap."""
+    function = getattr(ctypes.CDLL(PETSc.__file__), name)
+    if error := function(ctypes.c_void_p(matrix.handle), *arguments):
+        raise PETSc.Error(error)
 
 
 @functools.cache

@@ -1,13 +1,14 @@
-"""The memory that each scheme takes on its fullest rank.
+"""The memory that each scheme takes on its fullest rank, and the history that fits beside it.
 
 The constants are peaks of the resident size, fitted by `benchmarks/memory.py`.
 """
 
 import math
+from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 from femcache.fem.history import Segments
-from femcache.fem.method import Plan, Shares
+from femcache.fem.method import Plan, Shares, require_memory
 from femcache.mesh.blocks import Blocks
 from femcache.problem.agent import AffineAgent
 from femcache.problem.structure import scales_of, structure_of
@@ -39,6 +40,9 @@ _LIMITED_BYTES, _MOST_LIMITED = 32, 32  # for each of the densities that are lim
 _FORM_BYTES = 15e6  # on each rank, in buffers whose size does not follow the mesh
 _READ_BYTES = 600  # for a simplex of a file, while it is read and checked
 
+_RECOMPUTING_BYTES = 370  # for an unknown, that `recompute` aims at: memory against further sweeps
+_DEEPEST = 7  # levels of segments; more would save little
+
 
 class Footprint(NamedTuple):
     """Sizes in bytes."""
@@ -54,6 +58,28 @@ class Footprint(NamedTuple):
     """On each rank."""
     once: float = 0.0
     """On the first rank alone."""
+
+    def fitted(self, plan: Plan) -> Plan:
+        """A plan with its memory and the shallowest history that serves, unless none fits."""
+        history = plan.method.history
+        depths = {"auto": range(_DEEPEST + 1), "recompute": range(1, _DEEPEST + 1)}
+        options = [self.held._replace(depth=depth) for depth in depths.get(history, [0])]
+        least = min(options, key=lambda each: each.memory(self.steps))
+        if history == "recompute":
+            most = max(_RECOMPUTING_BYTES - self.working, self.working)
+            options = [each for each in options if each.memory(self.steps) <= most]
+
+        def needed(segments: Segments) -> float:
+            each = self.working + segments.memory(self.steps)
+            return plan.ranks * (self.owned * each + self.fixed) + self.once
+
+        # The estimate wants a margin, though not at the price of many more sweeps.
+        fitting = (
+            x for share in (0.8, 0.95) for x in options if needed(x) <= share * plan.available
+        )
+        segments = next(fitting, least)
+        require_memory(plan.problem, needed(segments), plan.available, plan.method.grid)
+        return replace(plan, memory=needed(segments), segments=segments)
 
 
 def of_lattice(plan: Plan, blocks: Blocks) -> Footprint:

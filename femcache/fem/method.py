@@ -35,8 +35,6 @@ _RANK_UNKNOWNS = 1000  # fewer are not worth the messages of a rank of their own
 _MOST_UNKNOWNS = int(np.iinfo(PETSc.IntType).max)
 _MOST_ON_A_RANK = int(np.iinfo(np.int32).max)  # DOLFINx's local numbers have 32 bits in any build
 _IMBALANCE = 1.25  # a rank's share over the mean, with its ghosts
-_RECOMPUTING_BYTES = 370  # for an unknown, that `recompute` aims at: memory against further sweeps
-_DEEPEST = 7  # levels of segments; more would save little
 
 
 @dataclass(frozen=True)
@@ -101,21 +99,6 @@ class Method(ABC):
     def shares(self, plan: "Plan", ranks: int) -> "Shares":
         """How up to so many ranks share the mesh. By default, one has it all."""
         return Shares(1, "one part", plan.unknowns, 0)
-
-    def segments(
-        self, held: Segments, steps: int, working: float, fits: Callable[[Segments], bool]
-    ) -> Segments:
-        """A history as shallow as `history` allows.
-
-        Args:
-            working: The bytes for an unknown beside it.
-            fits: Whether the solve would fit in the memory.
-        """
-        depths = {"auto": range(_DEEPEST + 1), "recompute": range(1, _DEEPEST + 1)}
-        options = [held._replace(depth=depth) for depth in depths.get(self.history, [0])]
-        most = max(_RECOMPUTING_BYTES - working, working) if self.history == "recompute" else np.inf
-        enough = (each for each in options if each.memory(steps) <= most and fits(each))
-        return next(enough, min(options, key=lambda each: each.memory(steps)))
 
     def resolution(self, problem: Problem) -> int:
         """The number of intervals between unknowns along the controlled axis."""

@@ -9,9 +9,7 @@ import numpy as np
 
 from femcache.fem import footprint
 from femcache.fem.explicit.game import ExplicitGame, stable_steps
-from femcache.fem.footprint import Footprint
 from femcache.fem.game import DiscreteGame, Poll
-from femcache.fem.history import Segments
 from femcache.fem.method import TIME, Method, Plan, Shares, require_indices, require_memory
 from femcache.mesh.blocks import Blocks, cut
 from femcache.mesh.grid import Grid, spacing_at
@@ -57,7 +55,7 @@ class Lattice(_Explicit):
 
     def plan(self, problem: Problem, ranks: int, available: float, comm: MPI.Intracomm) -> Plan:
         unknowns = problem.mode_count * math.prod(count + 1 for count in self.grid.cells.values())
-        require_memory(problem, 8 * unknowns, available, self.grid)  # before any axis is made
+        require_memory(problem, 100 * unknowns, available, self.grid)  # before any axis is made
         # PETSc's matrices join a vertex to its neighbours along the axes, and factors to more.
         require_indices(problem, unknowns, (problem.mode_count + 8) * unknowns, ranks)
         lines = self.grid.vertices(problem.axes)
@@ -69,7 +67,7 @@ class Lattice(_Explicit):
         steps, itemsize = (1, 8) if problem.stationary else self._stepping(problem, unknowns, cfl)
         plan = Plan(problem, self, unknowns, steps, times, 0.0, available, spacings, ranks)
         plan = replace(plan, itemsize=itemsize)
-        return _fitted(plan, footprint.of_lattice(plan, self._blocks(problem, ranks)))
+        return footprint.of_lattice(plan, self._blocks(problem, ranks)).fitted(plan)
 
     def shares(self, plan: Plan, ranks: int) -> Shares:
         blocks = self._blocks(plan.problem, ranks)
@@ -157,7 +155,7 @@ class Upwind(_Explicit):
         times = self.stored_times(problem, unknowns)
         plan = Plan(problem, self, unknowns, steps, times, 0.0, available, mesh.spacings(), ranks)
         plan = replace(plan, itemsize=itemsize)
-        return _fitted(plan, footprint.of_upwind(plan, self.shares(plan, ranks)))
+        return footprint.of_upwind(plan, self.shares(plan, ranks)).fitted(plan)
 
     def shares(self, plan: Plan, ranks: int) -> Shares:
         return _partition(plan, ranks, 1)
@@ -188,7 +186,7 @@ class Galerkin(Method):
         times, steps = self.stored_times(problem, unknowns), self._step_count(problem, mesh.widths)
         spacings = dict(zip(problem.axes, (mesh.widths / self.degree).tolist(), strict=True))
         plan = Plan(problem, self, unknowns, steps, times, 0.0, available, spacings, ranks)
-        plan = _fitted(plan, footprint.of_galerkin(plan, mesh, self.shares(plan, ranks)))
+        plan = footprint.of_galerkin(plan, mesh, self.shares(plan, ranks)).fitted(plan)
         entries = footprint.element_entries(problem.mode_count * mesh.cells, mesh.element)
         require_indices(problem, unknowns, entries, ranks)
         return plan
@@ -227,21 +225,6 @@ class Galerkin(Method):
         each = max(self.degree * cells / _UNKNOWNS_PER_STEP, 16)
         # Steps end on the listed times. With fewer than those, twice as many would change nothing.
         return max(_free_steps(problem, max(rates), each), self.steps, len(set(self.times) - {0}))
-
-
-def _fitted(plan: Plan, footprint: Footprint) -> Plan:
-    """A plan with its history and its memory, unless it does not fit."""
-
-    def needed(segments: Segments) -> float:
-        each = footprint.working + segments.memory(footprint.steps)
-        return plan.ranks * (footprint.owned * each + footprint.fixed) + footprint.once
-
-    def fits(segments: Segments) -> bool:
-        return needed(segments) <= 0.8 * plan.available
-
-    segments = plan.method.segments(footprint.held, footprint.steps, footprint.working, fits)
-    require_memory(plan.problem, needed(segments), plan.available, plan.method.grid)
-    return replace(plan, memory=needed(segments), segments=segments)
 
 
 def _partition(plan: Plan, ranks: int, degree: int) -> Shares:

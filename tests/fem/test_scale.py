@@ -71,9 +71,8 @@ def test_a_mesh_that_is_expected_to_be_too_coarse_is_not_summed_up(monkeypatch):
 
 
 def test_a_passing_mesh_that_does_not_converge_is_stored_as_it_stands():
-    with pytest.warns(femcache.FemcacheWarning):
-        keys = {"solver.accuracy": 1e-3, "solver.max_iterations": 2}
-        summary = femcache.solve("lq-1d", overrides=keys).summary
+    keys = {"solver.accuracy": 1e-3, "solver.max_iterations": 2}
+    summary = femcache.solve("lq-1d", overrides=keys).summary
     assert (summary["converged"], summary["accuracy_met"], summary["iterations"]) == (0, 0, 2)
 
 

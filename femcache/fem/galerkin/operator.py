@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from scipy import sparse
 from scipy.linalg.blas import daxpy
 
+from femcache.fem import compat
 from femcache.fem.forms import compile_form
 from femcache.fem.galerkin.domain import Domain
 from femcache.fem.galerkin.form import WeakForm
@@ -55,8 +56,8 @@ class Operator:
 
         mass = _copied(cells, np.eye(len(links)))
         self.mass, self.jacobian = _shared(domain, mass), _shared(domain, self.fixed)
-        self.mass.setValuesCOO(mass.data)
-        self.jacobian.setValuesCOO(self._parts[0])
+        compat.set_entries(self.mass, mass.data)
+        compat.set_entries(self.jacobian, self._parts[0])
         self.lagged = self.jacobian.copy()
 
     def prepare(self, step: float, speeds: Sequence[float]) -> float:
@@ -75,14 +76,14 @@ class Operator:
     def linearise(self, varying: VaryingTerms) -> None:
         np.copyto(self._entries, self.fixed.data)
         varying.subtract_derivative(self._entries)
-        self.jacobian.setValuesCOO(self._entries)
+        compat.set_entries(self.jacobian, self._entries)
 
     def renew(self) -> None:
         self.jacobian.copy(self.lagged, _SAME)
 
     def lag_mass(self) -> None:
         """Make `lagged` the mass matrix, which any sound solver can invert."""
-        self.jacobian.setValuesCOO(self._parts[0])
+        compat.set_entries(self.jacobian, self._parts[0])
         self.renew()
 
     def project(self, masses: Any, field: Any) -> None:
@@ -147,11 +148,8 @@ def _aligned(
 def _shared(domain: Domain, part: sparse.csr_array) -> Any:
     """A PETSc matrix that sums the ranks' parts, and takes their entries in that order."""
     numbers = domain.global_numbers().astype(PETSc.IntType)
-    matrix = PETSc.Mat().create(domain.comm)
-    matrix.setSizes([(domain.owned, None)] * 2)
-    matrix.setType("aij")
-    matrix.setPreallocationCOO(numbers.repeat(np.diff(part.indptr)), numbers[part.indices])
-    return matrix
+    rows, columns = numbers.repeat(np.diff(part.indptr)), numbers[part.indices]
+    return compat.coo_matrix(domain.comm, domain.owned, rows, columns)
 
 
 class LaggedNewton(Newton):
