@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -42,7 +43,9 @@ def two_grid(plan: Plan, comm: MPI.Intracomm) -> Guide | None:
     # With the same steps, it also knows how the map answers the finest changes in time.
     boxes = filter(None, (stand_in(problem, plan.method, *cells) for cells in _GUIDES))
     smalls = (_small(plan, replace(box, steps=plan.steps), comm) for box in boxes)
-    if not (small := next((x for x in smalls if _GUIDED * x.seconds() < plan.seconds()), None)):
+    try:
+        small = next(each for each in smalls if _GUIDED * each.seconds() < plan.seconds())
+    except (StopIteration, InputError):  # none pays, or memory is short
         return None
     knots = np.divide(problem.agent.knots(), problem.horizon)
 
@@ -55,12 +58,10 @@ def two_grid(plan: Plan, comm: MPI.Intracomm) -> Guide | None:
             further = (_gmres(derivative, coarse) - coarse) / weights
             return residual + there.resampled(further, search.times, knots)
 
-        try:
-            return small.play(comm, lambda *_: None, step, 1)
-        except (
-            InputError
-        ):  # the small lattice has failed, which says nothing of the plan's own mesh
-            return None
+        # A failure of the small lattice says nothing of the plan's own mesh.
+        with suppress(InputError):
+            return small.play_in_passing(comm, lambda *_: None, step)
+        return None
 
     return guide
 

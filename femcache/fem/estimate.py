@@ -8,29 +8,20 @@ the ones that can afford it. Fine meshes converge regularly, and are judged by c
 An error here is a vector: that of the cost with its sign, then each aggregate's at its worst time.
 """
 
-import copy
 import math
 from collections.abc import Iterable
-from dataclasses import replace
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 
-from femcache.fem.derivative import two_grid
-from femcache.fem.fixed_point import Anderson
-from femcache.fem.game import Aggregates, DiscreteGame, Poll
-from femcache.fem.method import MESH, TIME, Plan, Sizes, scaled
-from femcache.fem.search import Search, iterate
-from femcache.fem.sequencing import Level
-from femcache.problem.timeline import extrapolate
-from femcache.support.errors import InputError
+from femcache.fem.method import MESH, TIME, Plan
+from femcache.fem.probes import Probe, Prober, Rehearsal
 
 NOTABLE = 0.01
 """An error beyond this share of the cost is worth a warning."""
 
-_MOST_ITERATIONS = (12, 100)  # with a horizon, and without: a steady crowd can tip to another rest
 _BUDGET = 0.6  # seconds of an iteration on a finer mesh: more judges better, and delays the answer
 # The error over the change of the cost, by the factor of the size. These allow for an order below
 # 1, which games with a jump have. At second order they are about twice too large.
@@ -38,149 +29,7 @@ _TO_ERROR = {2: 2.5, 4: 2.0}
 _ACROSS = 1.5  # for twice the cells along an axis with no control, where the value is smoother
 _ORDERS = np.linspace(0.7, 2.7, 41)  # that may be assumed: a wider range trusts chance more
 _REMEMBERED = 4  # times that the costliest direction may grow before the others are measured anew
-_LARGE = 10**6  # unknowns, beyond which no mesh to compare with has more than the solve's own
 _UNCANCELLED = 0.25  # of errors of opposite sign: trusting them to cancel further is riskier
-
-
-class Probe(NamedTuple):
-    sizes: Sizes
-    figures: np.ndarray
-    """A row for the cost, and one for each aggregate, over the steps of the plan's own solve."""
-    search: Search
-
-    @property
-    def cost(self) -> float:
-        return float(self.figures[0, 0])
-
-
-class Prober:
-    """Solves a solved game at other sizes, each in a few iterations from its answer.
-
-    Args:
-        accuracy: The error that is wanted, if any.
-
-    Attributes:
-        own: The plan's own solve.
-        names: Those of the aggregates.
-    """
-
-    def __init__(
-        self, level: Level, search: Search, accuracy: float | None, comm: MPI.Intracomm, poll: Poll
-    ) -> None:
-        self.plan, self.accuracy, self._comm, self._poll = level.plan, accuracy, comm, poll
-        self._times = level.aggregates["time"]
-        self.names = [name for name in level.aggregates if name != "time"]
-        figures = self.figures(level.summary["cost"], level.aggregates)
-        self.own = Probe(self.plan.sizes, figures, search)
-        self._known: dict[str, Probe] = {}
-        self._paying = False
-
-    def figures(self, cost: float, aggregates: Aggregates) -> np.ndarray:
-        """Those of a `Probe`, from aggregates with their times."""
-        times, knots = aggregates["time"], self.plan.problem.agent.knots()
-        rows = [extrapolate(self._times, times, aggregates[name], knots) for name in self.names]
-        return np.array([np.full(len(self._times), cost), *rows])
-
-    def paying(self) -> Self:
-        """A prober whose costs also follow the changes in what the multiplier charges."""
-        other = copy.copy(self)
-        other._paying = True
-        other.own = self.own._replace(search=replace(self.own.search, tried=[]))
-        return other
-
-    def __call__(self, start: Probe, factors: dict[str, float], reduction: float = 0.02) -> Probe:
-        """Solve at scaled sizes.
-
-        Args:
-            reduction: What is left of the first residual. That comes from the change of mesh, so
-                the change of the figures is about as accurate.
-
-        Raises:
-            InputError: If memory is too short, or a solve fails.
-        """
-        if (key := repr((start.sizes, factors, reduction))) not in self._known:
-            self._known[key] = self._solve(start, factors, reduction)
-        probe = self._known[key]
-        figures = probe.figures.copy()
-        figures[0] += self._payment(probe) - self._payment(self.own) if self._paying else 0.0
-        return probe._replace(figures=figures)
-
-    def taught(self, probe: Probe, other: Probe) -> Probe:
-        """A probe to start from, with the secants of another along the same direction.
-
-        The residuals of such probes are alike, so this saves the later one an iteration or two.
-        """
-        problem, search, mixing = self.plan.problem, probe.search, other.search.mixing
-        knots = np.divide(problem.agent.knots(), problem.horizon)
-        moves, changes = (
-            other.search.resampled(x, search.times, knots) for x in (mixing.steps, mixing.changes)
-        )
-        mixing = type(search.mixing)(search.best, moves, changes)
-        return probe._replace(search=replace(search, mixing=mixing))
-
-    def can_double(self, name: str) -> bool:
-        """Whether a mesh with twice the size in a direction is modest, and fits in memory."""
-        if self.plan.unknowns > _LARGE:
-            return False
-        try:
-            self._plan(scaled(self.own.sizes, {name: 2}))
-        except InputError:
-            return False
-        return True
-
-    def _payment(self, probe: Probe) -> float:
-        search, problem = probe.search, self.plan.problem
-        means = search.unpack(search.best)[problem.priced]
-        return problem.payment(search.times * problem.horizon, means)
-
-    def _solve(self, start: Probe, factors: dict[str, float], reduction: float) -> Probe:
-        sizes, search = scaled(start.sizes, factors), copy.deepcopy(start.search)
-        plan, search.history = self._plan(sizes), []
-        limits = plan.method.tolerance, _MOST_ITERATIONS[plan.problem.stationary]
-        guide = two_grid(plan, self._comm)
-
-        def solved(game: DiscreteGame) -> Probe:
-            search.enter(search.level + 1, game)
-            response = iterate(game, search, *limits, reduction=reduction, guide=guide)
-            if not response.sound:
-                raise InputError("Newton's method failed on the mesh to compare with.")
-            aggregates = {"time": game.midpoints, **response.flow.aggregates}
-            return Probe(sizes, self.figures(response.cost, aggregates), search)
-
-        return plan.play_in_passing(self._comm, self._poll, solved)
-
-    def _plan(self, sizes: Sizes) -> Plan:
-        method, own, along = self.plan.method, self.own.sizes, self.plan.costliest
-        if along != TIME:  # so that the steps follow the mesh even where they are given
-            method = replace(method, steps=math.ceil(method.steps * sizes[along] / own[along]))
-        # Implicit steps end on the listed times, which would keep them from growing longer.
-        if not (method.times and sizes.get(TIME, 0) >= own.get(TIME, 1)):
-            method = method.storing_little()
-        plan = self.plan.remade(method, sizes, self._comm)
-        return replace(plan, indicators=self.plan.indicators)
-
-
-class _Rehearsal(Prober):
-    """Plans each solve in place of making it, and finds no error."""
-
-    def __init__(self, plan: Plan, accuracy: float | None, comm: MPI.Intracomm) -> None:
-        search = Search({}, np.arange(2.0), Anderson.starting_at(np.zeros(0)), np.zeros(0))
-        level = Level(plan, {"cost": 1.0}, {"time": np.zeros(1)}, True)
-        super().__init__(level, search, accuracy, comm, lambda *_: None)
-        self.plans: list[Plan] = []
-
-    def taught(self, probe: Probe, other: Probe) -> Probe:
-        return probe
-
-    def _solve(self, start: Probe, factors: dict[str, float], reduction: float) -> Probe:
-        self.plans.append(self._plan(sizes := scaled(start.sizes, factors)))
-        return start._replace(sizes=sizes)
-
-
-def probe_plans(plan: Plan, accuracy: float | None, comm: MPI.Intracomm) -> list[Plan]:
-    """Those that `estimate_error` solves if the error is small. Raises `InputError` as it does."""
-    _estimate(rehearsal := _Rehearsal(plan, accuracy, comm), bool(accuracy))
-    return rehearsal.plans
 
 
 class Estimate(NamedTuple):
@@ -208,6 +57,12 @@ def estimate_error(prober: Prober, by_direction: bool) -> Estimate:
     found = max((_estimate(each, by_direction) for each in probers), key=lambda found: found.total)
     # Each of two solves that are compared is good only to the iteration's tolerance.
     return found._replace(total=max(found.total, 2 * prober.plan.method.tolerance))
+
+
+def probe_plans(plan: Plan, accuracy: float | None, comm: MPI.Intracomm) -> list[Plan]:
+    """Those that `estimate_error` solves if the error is small. Raises `InputError` as it does."""
+    _estimate(rehearsal := Rehearsal(plan, accuracy, comm), bool(accuracy))
+    return rehearsal.plans
 
 
 def _estimate(prober: Prober, by_direction: bool) -> Estimate:
@@ -329,20 +184,15 @@ def _by_saving(prober: Prober, names: list[str]) -> dict[str, np.ndarray]:
         finer, coarser = prober(own, {main: 2}), prober(own, {main: 0.5})
         points = [(probe.sizes[main], probe.figures) for probe in (finer, own, coarser)]
         errors[main] = _extrapolated(points, strict=True) + _change(own.figures - finer.figures)
-    wanted, base, points = (
-        main in names and main not in errors,
-        own,
-        [(own.sizes[main], own.figures)],
-    )
+    wanted = main in names and main not in errors
+    base, points = own, [(own.sizes[main], own.figures)]
     for each in () if others else reversed(tried):
         size = each["sizes"][main]
         if each["sizes"] | {main: 0} == own.sizes | {main: 0} and 1.5 * size <= points[-1][0]:
             points.append((size, prober.figures(each["cost"], each["aggregates"])))
     # A coarser base would disturb the others' errors by its own.
     least = {prober.plan.problem.controlled: 32, TIME: 4}.get(main, 1)
-    while (wanted or (others and points[-1][0] >= 2 * least)) and len(points) < 3:
-        if points[-1][0] == 1:
-            break
+    while (wanted or others) and len(points) < 3 and points[-1][0] >= (2 if wanted else 2 * least):
         # As a base, a probe's own residual must hide no smaller change.
         factor = points[-1][0] / 2 / base.sizes[main]
         probe = prober(base, {main: factor}, 1e-3 if others else 0.02)

@@ -12,9 +12,10 @@ import numpy as np
 
 from femcache.fem import solvers
 from femcache.fem.derivative import largest_eigenvalue
-from femcache.fem.estimate import Estimate, Prober, estimate_error
+from femcache.fem.estimate import Estimate, estimate_error
 from femcache.fem.game import Aggregates, Poll
 from femcache.fem.method import MESH, TIME, Method, Plan, Sizes, scaled
+from femcache.fem.probes import Prober
 from femcache.fem.recording import Recorder
 from femcache.fem.search import Observer, Search
 from femcache.fem.sequencing import GridSequence, Level

@@ -84,7 +84,7 @@ def test_a_passing_mesh_that_does_not_converge_is_stored_as_it_stands():
     ],
 )
 def test_a_large_mesh_gets_its_error_from_coarser_ones_alone(monkeypatch, riccati, mesh):
-    monkeypatch.setattr(estimate, "_LARGE", 100)
+    monkeypatch.setattr("femcache.fem.probes._LARGE", 100)
     monkeypatch.setattr(estimate, "_BUDGET", 0.0)
     case = femcache.read_case("lq-2d", mesh | {"solver.check_stability": False})
     plan = CheckedCase.checked(case, 1, 1e10).plan

@@ -306,7 +306,10 @@ class StationaryGalerkin(StationaryGame, _ElementGame):
         decisions = equation.steer(value.w)
         _, first = equation.adjoint(domain.initial, none := 0 * self._initial, slack=1e3)
         density, masses = equation.adjoint(first, none, slack=1e3)
-        mass_error = self._arrive(density, masses)
+        # So long a step magnifies rounding. As on the lattice, the mass is held at 1, and its error
+        # is what one characteristic time loses.
+        mass = domain.total(masses) or 1.0
+        mass_error = abs(mass - 1) / (2 * SETTLING) + self._arrive(density, masses / mass)
         agents = self._population(0.0, [Stage(decisions, self._final)], 1.0)
         moving = domain.total(np.abs(masses - first)) / 2
         return SteadyState(agents, mass_error, np.nan, moving, not equation.failed)

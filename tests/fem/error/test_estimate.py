@@ -135,7 +135,7 @@ def test_without_memory_for_a_finer_mesh_it_is_null_with_a_warning(monkeypatch):
     def refuse(*_):
         raise femcache.InputError("too little memory")
 
-    monkeypatch.setattr("femcache.fem.estimate.Prober._plan", refuse)
+    monkeypatch.setattr("femcache.fem.probes.Prober._plan", refuse)
     with pytest.warns(femcache.FemcacheWarning, match="could not be estimated. too little memory"):
         summary = femcache.solve("lq-1d", overrides=cells(48)).summary
     assert summary["converged"] and summary["cost_error"] is None
