@@ -1,8 +1,9 @@
 """What the lattice sends, and a prediction from that: ./run python benchmarks/messages.py
 
-Eight ranks take the blocks that a thousand would have of 464³ cells. The noise is raised so that
-the implicit steps are as stiff as on that mesh. Each rank has one neighbour along each axis, and a
-rank inside a larger box has two. The ranks may share cores, so their work is in processor time.
+Eight ranks take about the blocks that a thousand would have of 464³ cells. The noise is raised so
+that the implicit steps are as stiff as on that mesh. Each rank has one neighbour along each axis,
+and a rank inside a larger box has two. The ranks may share cores, so their work is in processor
+time.
 """
 
 import json
@@ -20,7 +21,7 @@ from timing import cells, output_of
 import femcache
 from femcache.mesh.blocks import cut
 
-CELLS, SAMPLE = 464, 93
+CELLS, SAMPLE = 464, 103  # a shorter axis would take the matrix exponential
 AXES = ("channel", "popularity", "storage")
 NETWORKS = {"slow": (30e-6, 0.6e9), "fast": (2e-6, 10e9)}
 """The seconds of a message, and the bytes a second of one rank."""

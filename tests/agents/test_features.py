@@ -168,6 +168,7 @@ def test_nodes_take_policies_of_several_controls(solution):
         play(solution, policy=lambda *_: {"price": 0.5})
 
 
+@pytest.mark.slow
 def test_the_commands_take_an_agent(cli, tmp_path):
     small = ["freshness", "--set=states.popularity.cells=16", "--json"]
     studies = {

@@ -87,6 +87,7 @@ def test_demo_prints_its_number_and_draws(launch, tmp_path, name):
     assert list(run_copy(launch, name, tmp_path).glob("*.png"))
 
 
+@pytest.mark.slow
 def test_one_command_runs_the_demos_of_a_paper(launch, tmp_path):
     done = launch(sys.executable, RUN_ALL, "xu", "--small", "-o", "figures", cwd=tmp_path)
     assert {path.parent.name for path in tmp_path.glob("figures/*/*.png")} == set(XU)
@@ -94,6 +95,7 @@ def test_one_command_runs_the_demos_of_a_paper(launch, tmp_path):
         assert_prints(name, done.stdout)
 
 
+@pytest.mark.slow
 def test_own_model_solves_in_3d_on_two_ranks_and_plays(launch, tmp_path):
     solution = femcache.load(run_copy(launch, "own_model", tmp_path, ranks=2))
     assert solution.summary["converged"] and solution.summary["ranks"] == 2

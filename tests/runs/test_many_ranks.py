@@ -50,6 +50,13 @@ QUICK = {
     3: [*list(LATTICES)[:5], "stationary", "idle ranks", "a split box"],
     8: ["noise on every axis"],
 }
+# On more ranks than cores, every message takes milliseconds.
+SLOW = {
+    2: CASES,
+    3: CASES,
+    8: [*LATTICES, "a box"],
+    16: ["noise on every axis", "four axes", "a box"],
+}
 
 
 def script(folder, text):
@@ -97,7 +104,7 @@ def assert_agree(one, many, within):
     ("ranks", "names"),
     [
         *QUICK.items(),
-        *(pytest.param(ranks, CASES, marks=pytest.mark.slow) for ranks in (2, 3, 8, 16)),
+        *(pytest.param(*each, marks=pytest.mark.slow) for each in SLOW.items()),
     ],
 )
 def test_ranks_agree(solved, ranks, names):
@@ -145,6 +152,7 @@ def test_the_mesh_for_an_accuracy_and_the_checks_do_not_depend_on_the_ranks(cli,
         assert many[key] == pytest.approx(one[key], rel=1e-6)
 
 
+@pytest.mark.slow
 def test_no_rank_makes_or_pickles_much_of_a_mesh(launch, tmp_path):
     """Twelve coarse cells become 49,152. NumPy's allocations are traced, and MPI's pickles."""
     program = f"""

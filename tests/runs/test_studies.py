@@ -67,6 +67,7 @@ def test_refinement_stops_at_its_tolerance_or_says_it_missed(riccati, tmp_path):
     assert met["rows"][-1]["cost"] == pytest.approx(riccati(case)["cost"], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_sweep_on_two_ranks_equals_single_solves_and_resumes(cli, tmp_path):
     command = ("study", "sweep", "udcn-1d", "--set", "states.storage.cells=32", "-o", tmp_path)
     ranges = ("--vary", "model.neighbours=0:20:3", "--vary", "model.sinr=5,10", *PLAIN)

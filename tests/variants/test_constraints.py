@@ -30,9 +30,8 @@ def wells(keys, name="Wells"):
     return game(name, {"volatility": 0.02, "initial": {"mean": 0.3, "std": 0.1}}, keys)
 
 
-@pytest.mark.parametrize(
-    "mesh", [{"states.storage.cells": 256}, pytest.param(galerkin(2, 64), marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("mesh", [{"states.storage.cells": 256}, galerkin(2, 64)])
 def test_the_planner_pays_for_the_walls_multiplier(mesh):
     """At the optimum each battery drains evenly, and is empty just at the horizon."""
     charge = truncnorm(0, 5, scale=0.4)
