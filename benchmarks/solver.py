@@ -82,7 +82,7 @@ def ranks(repeats: int) -> None:
     """Two ranks beside one, on a large mesh."""
     rows = []
     for name in ("fran-3d", "pricing-3d"):
-        one, two = (solve(name, repeats, PLAIN | cells(96, 96, 192), count) for count in (1, 2))
+        one, two = (solve(name, repeats, PLAIN | cells(80, 80, 192), count) for count in (1, 2))
         times = (f"{x:.2f}" for x in (one["wall"], two["wall"], one["wall"] / two["wall"]))
         rows.append((name, one["nodes"], one["steps"], one["iterations"], *times))
     print_table(("case", "vertices", "steps", "iterations", "one", "two", "times as fast"), rows)
