@@ -210,10 +210,12 @@ def _on_error(case: Case, sizes: Sizes, estimate: Estimate) -> list[str]:
     where = {MESH: "the mesh", TIME: "the time steps"}.get(worst, f"the {worst} axis")
     error = f"the cost's estimated error is {_percent(estimate.total)}, mostly from {where}"
     if case.solver.accuracy:
+        cure = "Ask for less, or give the cells yourself."
+        if estimate.total >= 1:
+            cure = "The cost may be 0, and then no mesh meets it. Give the cells yourself."
         return [
             f"solver.accuracy = {case.solver.accuracy:g} is not reached: {error}. A mesh that "
-            "meets it would not fit in memory, or would take hours an iteration. Ask for less, "
-            "or give the cells yourself."
+            f"meets it would not fit in memory, or would take hours an iteration. {cure}"
         ]
     doubled = sizes[worst].bit_length() if worst == MESH else 2 * sizes[worst]
     cure = f"Raise {_key_of(worst)} to {doubled} or more"

@@ -69,3 +69,10 @@ def test_nearly_all_draws_converge():
     failed = [seed for seed in range(COUNT) if not verdict_of(seed).converged]
     assert COUNT - len(failed) >= figure("draws.converged") and len(failed) <= 0.03 * COUNT, failed
     assert all(features_of(seed)["stationary"] for seed in failed)
+
+
+@pytest.mark.slow
+def test_a_relative_accuracy_in_a_cost_of_zero_is_not_claimed_and_the_cause_is_named():
+    # Without noise every node comes to rest on its target, where nothing costs anything.
+    verdict = verdict_of(150)
+    assert not verdict.converged and "The cost may be 0" in verdict.warnings[-1]
