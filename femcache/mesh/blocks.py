@@ -10,6 +10,7 @@ GHOST_LAYERS = 2
 """What a limited gradient reaches. No block is thinner, so ghosts come from its neighbours."""
 
 _IDLING = 1.1  # times as fast as all ranks must some of them be, for the rest to stay idle
+_LAST_AXIS = 3  # times the layers that cross a cut of another axis, as it carries the transport
 
 
 class Blocks(NamedTuple):
@@ -34,7 +35,7 @@ class Blocks(NamedTuple):
     @property
     def ghosts(self) -> int:
         """The most vertices of other blocks that the stencils along all axes reach from one."""
-        return int(_ghosts(np.array([self.largest]), np.array([self.parts]))[0])
+        return int(_ghosts(np.array([self.largest]), np.array([self.parts])).sum())
 
     def starts(self, axis: int) -> np.ndarray:
         """Where each part of an axis begins, and where the last ends."""
@@ -43,10 +44,10 @@ class Blocks(NamedTuple):
 
 @functools.lru_cache(64)
 def cut(sizes: tuple[int, ...], ranks: int, whole: int = 0) -> Blocks:
-    """The blocks, for up to so many ranks, whose largest has the fewest vertices with its ghosts.
+    """The blocks, for up to so many ranks, whose largest has the least work.
 
-    A cut costs the halos and the implicit solves about alike: the work of a few layers. Among
-    equals, cuts go across the later axes, whose layers are contiguous in memory.
+    Ranks stay idle only where that gives a much smaller block with its ghosts. Among equals, cuts
+    go across the later axes, whose layers are contiguous in memory.
 
     Args:
         whole: So many of the first axes are not cut.
@@ -60,12 +61,15 @@ def cut(sizes: tuple[int, ...], ranks: int, whole: int = 0) -> Blocks:
             most = 1 + np.arange(most.sum()) - (most.cumsum() - most).repeat(most)
         parts = np.column_stack([parts, most])
     largest = -(-np.array(sizes) // parts)
-    work = largest.prod(axis=1) + _ghosts(largest, parts)
-    best = np.argmin(work * np.where(parts.prod(axis=1) < ranks, _IDLING, 1.0))
-    blocks = Blocks(sizes, tuple(parts[best].tolist()))
-    return blocks if blocks.ranks == ranks else cut(sizes, blocks.ranks, whole)
+    owned, ghosts, used = largest.prod(axis=1), _ghosts(largest, parts), parts.prod(axis=1)
+    held = owned + ghosts.sum(axis=1)
+    if (busy := int(used[np.argmin(held * np.where(used < ranks, _IDLING, 1.0))])) < ranks:
+        return cut(sizes, busy, whole)
+    work = owned + ghosts[:, :-1].sum(axis=1) + _LAST_AXIS * ghosts[:, -1]
+    return Blocks(sizes, tuple(parts[np.argmin(np.where(used < ranks, np.inf, work))].tolist()))
 
 
 def _ghosts(largest: np.ndarray, parts: np.ndarray) -> np.ndarray:
+    """Those along each axis, for each row of blocks."""
     faces = largest.prod(axis=1, keepdims=True) // largest
-    return np.asarray(GHOST_LAYERS * (np.minimum(parts - 1, 2) * faces).sum(axis=1))
+    return np.asarray(GHOST_LAYERS * np.minimum(parts - 1, 2) * faces)

@@ -14,11 +14,19 @@ from femcache.mesh.building import element_mesh, outline
 from meshes import SHAPES, mesh_of, shaken_file
 
 
-def with_ghosts(sizes, parts):
-    """The most vertices that a block can hold, with two layers beyond each of its inner faces."""
+def with_ghosts(sizes, parts, last=1):
+    """The most vertices that a block can hold, with two layers beyond each of its inner faces.
+
+    Those along the last axis count so many times.
+    """
     block = [math.ceil(size / part) for size, part in zip(sizes, parts, strict=True)]
-    layers = (2 * min(part - 1, 2) / width for part, width in zip(parts, block, strict=True))
-    return math.prod(block) * (1 + sum(layers))
+    layers = [2 * min(part - 1, 2) / width for part, width in zip(parts, block, strict=True)]
+    return math.prod(block) * (1 + sum(layers[:-1]) + last * layers[-1])
+
+
+def cuts_of(sizes, ranks):
+    divisors = [[k for k in range(1, size // 2 + 1) if ranks % k == 0] for size in sizes]
+    return [each for each in itertools.product(*divisors) if math.prod(each) == ranks]
 
 
 @given(st.lists(st.integers(2, 40), min_size=1, max_size=4).map(tuple), st.integers(1, 24))
@@ -29,15 +37,22 @@ def test_blocks_cover_the_box_and_no_cut_on_all_the_ranks_is_better(sizes, ranks
         widths = np.diff(blocks.starts(axis))
         assert widths.sum() == size and widths.min() >= 2 and widths.max() == blocks.largest[axis]
     assert blocks.owned + blocks.ghosts == pytest.approx(with_ghosts(sizes, blocks.parts))
-    divisors = [[k for k in range(1, size // 2 + 1) if ranks % k == 0] for size in sizes]
-    for parts in (each for each in itertools.product(*divisors) if math.prod(each) == ranks):
-        assert blocks.owned + blocks.ghosts <= with_ghosts(sizes, parts) + 1e-6
+    for parts in cuts_of(sizes, ranks):
+        if blocks.ranks == ranks:
+            assert with_ghosts(sizes, blocks.parts, 3) <= with_ghosts(sizes, parts, 3) + 1e-6
+        else:
+            fewest = min(with_ghosts(sizes, each) for each in cuts_of(sizes, blocks.ranks))
+            assert fewest <= with_ghosts(sizes, parts) + 1e-6
 
 
 def test_a_discrete_axis_stays_whole_and_a_prime_leaves_few_ranks_idle():
     assert cut((40, 4), 8, whole=1).parts == (1, 2)
-    assert cut((101, 101, 101), 2).parts == (1, 1, 2)
     assert cut((465, 465, 465), 1021).ranks >= 1000
+
+
+def test_the_last_axis_is_cut_only_where_it_is_much_the_longest():
+    assert cut((101, 101, 201), 2).parts == (1, 2, 1)
+    assert cut((101, 101, 401), 2).parts == (1, 1, 2)
 
 
 @pytest.mark.parametrize("simplices", [False, True])

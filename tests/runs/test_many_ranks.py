@@ -9,6 +9,7 @@ import pytest
 from conftest import UNCHECKED
 
 import femcache
+from femcache.mesh.blocks import cut
 from meshes import MESHES, galerkin, shaken_file
 
 SHORT = UNCHECKED | {"output.snapshots": 3, "solver.coarse_start": False}
@@ -20,16 +21,18 @@ def cells(*counts):
 
 
 QUIET = {"states.channel.volatility": 0.0, "states.popularity.volatility": 0.0}
+EVERY_WAY = cells(6, 7, 15)
 # Each has fewer storage cells than the most ranks, and so must be cut along other axes too.
 LATTICES = {
-    "noise on every axis": ("lq-3d", cells(9, 11, 6)),
+    "noise on every axis": ("lq-3d", EVERY_WAY),
+    "a short storage axis": ("lq-3d", cells(9, 11, 6)),
     "stiff, on a short axis": ("pricing-2d", cells(40, 5) | {"states.popularity.volatility": 0.4}),
     "stiff, on a long axis": ("pricing-2d", cells(110, 3) | {"states.popularity.volatility": 0.1}),
-    "no noise": ("fran-3d", cells(12, 11, 5) | QUIET | {"solver.history": "recompute"}),
+    "no noise": ("fran-3d", EVERY_WAY | QUIET | {"solver.history": "recompute"}),
     "a mixture at a wall": ("udcn-2d", cells(24, 6) | {"time.horizon": 4.0}),
     "graded": ("udcn-2d", cells(24, 7) | {"states.popularity.grading.adaptive": True}),
-    "PETSc's solvers": ("lq-3d", cells(9, 11, 6) | {"solver.petsc": "-ksp_type gmres"}),
-    "stationary": ("lq-3d", cells(12, 13, 6) | {"time.stationary": True}),
+    "PETSc's solvers": ("lq-3d", EVERY_WAY | {"solver.petsc": "-ksp_type gmres"}),
+    "stationary": ("lq-3d", EVERY_WAY | {"time.stationary": True}),
     "idle ranks": ("pricing-1d", cells(3)),
     "four axes": ("harvesting", cells(5, 6, 4) | {"states.battery.cells": 4}),
     "switching": ("flash-crowd", cells(12)),
@@ -52,7 +55,7 @@ SLOW = {
     2: CASES,
     3: CASES,
     8: [*LATTICES, "a box"],
-    16: ["noise on every axis", "four axes", "a box"],
+    16: ["noise on every axis", "a short storage axis", "four axes", "a box"],
 }
 
 
@@ -95,6 +98,11 @@ def assert_agree(one, many, within):
         elif file.stem != "aggregates":
             wanted, found = np.load(one / file), np.load(many / file)
             assert np.abs(found - wanted).max() <= 10 * within * np.abs(wanted).max(), one / file
+
+
+@pytest.mark.parametrize("ranks", [8, 16])
+def test_some_cases_are_cut_along_every_axis(ranks):
+    assert min(cut(tuple(count + 1 for count in EVERY_WAY.values()), ranks).parts) == 2
 
 
 @pytest.mark.parametrize(
@@ -193,9 +201,9 @@ def test_a_dry_run_cuts_a_hundred_million_unknowns_for_a_thousand_ranks(cli):
         return json.loads(done.stdout)
 
     lattice = size(cells(464, 464, 464))
-    assert lattice["decomposition"] == "8 × 8 × 16 blocks along channel, popularity, storage"
-    assert lattice["owned_per_rank"] == 59 * 59 * 30 and lattice["idle_ranks"] == 0
-    assert lattice["ghosts_per_rank"] == 4 * (59 * 59 + 2 * 59 * 30) < lattice["owned_per_rank"]
+    assert lattice["decomposition"] == "16 × 16 × 4 blocks along channel, popularity, storage"
+    assert lattice["owned_per_rank"] == 30 * 30 * 117 and lattice["idle_ranks"] == 0
+    assert lattice["ghosts_per_rank"] == 4 * (30 * 30 + 2 * 30 * 117) < lattice["owned_per_rank"]
     for keys in (galerkin(2, 232, 232, 232), galerkin(1, str(MESHES / "cube.msh"))):
         found = size(keys | ({"mesh.refine": 7} if "mesh.file" in keys else {}), 2048)
         assert found["unknowns"] > 1e8
