@@ -47,16 +47,15 @@ def two_grid(plan: Plan, comm: MPI.Intracomm) -> Guide | None:
         small = next(each for each in smalls if _GUIDED * each.seconds() < plan.seconds())
     except (StopIteration, InputError):  # none pays, or memory is short
         return None
-    knots = np.divide(problem.agent.knots(), problem.horizon)
 
     def guide(comm: MPI.Intracomm, search: Search, residual: np.ndarray) -> np.ndarray | None:
         def step(game: DiscreteGame) -> np.ndarray:
             there = replace(copy.deepcopy(search), best=search.mixing.guess)
             there.enter(search.level + 1, game)
             derivative, weights = _derivative(game, there)
-            coarse = weights * search.resampled(residual, there.times, knots)
+            coarse = weights * search.resampled(residual, there.times, problem)
             further = (_gmres(derivative, coarse) - coarse) / weights
-            return residual + there.resampled(further, search.times, knots)
+            return residual + there.resampled(further, search.times, problem)
 
         # A failure of the small lattice says nothing of the plan's own mesh.
         with suppress(InputError):

@@ -91,9 +91,8 @@ class Prober:
         The residuals of such probes are alike, so this saves the later one an iteration or two.
         """
         problem, search, mixing = self.plan.problem, probe.search, other.search.mixing
-        knots = np.divide(problem.agent.knots(), problem.horizon)
         moves, changes = (
-            other.search.resampled(x, search.times, knots) for x in (mixing.steps, mixing.changes)
+            other.search.resampled(x, search.times, problem) for x in (mixing.steps, mixing.changes)
         )
         mixing = type(search.mixing)(search.best, moves, changes)
         return probe._replace(search=replace(search, mixing=mixing))

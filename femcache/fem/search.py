@@ -11,6 +11,7 @@ import numpy as np
 from femcache.fem.fixed_point import Anderson, Bracketing, Continuation
 from femcache.fem.game import Aggregates, DiscreteGame, Response, resample
 from femcache.fem.recording import Recorder
+from femcache.problem.definition import Problem
 from femcache.problem.timeline import horizon_of, interpolate, middles
 from femcache.support.errors import InputError
 
@@ -99,15 +100,15 @@ class Search:
         if (level, game.steps) == (self.level, self.steps) and np.allclose(times, self.times):
             self.settled = self.settled and self.history[-1]["nodes"] == game.unknowns
             return
-        knots = np.divide(game.problem.agent.knots(), game.levels[-1])
         carried = self.best, self.mixing.steps[-_SECANTS:], self.mixing.changes[-_SECANTS:]
-        self.best, moves, changes = (self.resampled(each, times, knots) for each in carried)
+        self.best, moves, changes = (self.resampled(x, times, game.problem) for x in carried)
         self.mixing = type(self.mixing)(self.best, moves, changes)
         self.level, self.times, self.least, self.settled = level, times, np.inf, False
 
-    def resampled(self, vectors: np.ndarray, times: np.ndarray, knots: np.ndarray) -> np.ndarray:
-        """Vectors of this search, for other time levels. They may jump at the `knots`."""
+    def resampled(self, vectors: np.ndarray, times: np.ndarray, problem: Problem) -> np.ndarray:
+        """Vectors of this search, for other time levels. They may jump at the agent's knots."""
         old, new = middles(self.times), middles(times)
+        knots = np.divide(problem.agent.knots(), problem.horizon)
         rows = [interpolate(new, old, row, knots) for row in vectors.reshape(-1, self.steps)]
         return np.reshape(rows, (*vectors.shape[:-1], len(self.scales) * len(new)))
 
