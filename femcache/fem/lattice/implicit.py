@@ -80,7 +80,9 @@ class _Pass(NamedTuple):
 class _Factors(NamedTuple):
     table: np.ndarray
     """One over the pivots, and the multipliers of the forward pass and of the backward one."""
-    passes: list[_Pass]
+    passes: tuple[_Pass, ...] = ()
+    echo: np.ndarray | float = 0.0
+    """What the backward pass sends back of what the forward one has brought."""
 
 
 class LineStep:
@@ -129,11 +131,11 @@ class LineStep:
         if factors.passes:
             forward, backward = factors.passes
             if self._span.ghosts[1]:
-                kernel(below, above, count - forward.layers, count, 0.0)
-            below, above[:] = self._reaching(below, forward, 1), 0.0
+                kernel(below, np.zeros_like(above), count - forward.layers, count, 0.0)
             if self._span.ghosts[0]:
-                kernel(below.copy(), above, 0, backward.layers, 0.0)
-            above = self._reaching(above, backward, -1)
+                kernel(np.zeros_like(below), above, 0, backward.layers, 0.0)
+            below = self._reaching(below, forward, 1)
+            above = self._reaching(above + factors.echo * below, backward, -1)
         kernel(below, above, 0, count, extrapolation)
 
     def _reaching(self, own: np.ndarray, crossing: _Pass, step: int) -> np.ndarray:
@@ -160,8 +162,11 @@ class LineStep:
         lower, upper = (rising, sinking) if adjoint else (down, up)
         table = np.array([1 / pivots, lower / pivots, upper / pivots])
         table = np.ascontiguousarray(table.swapaxes(1, 3) if self._turned else table)
-        towards_ends = (table[1, :, ::-1], table[2]) if span.cut else ()
-        return _Factors(table, list(map(self._crossing, towards_ends)))
+        if not span.cut:
+            return _Factors(table)
+        inward, outward = np.cumprod(table[1:], axis=2)
+        echo = inward[:, 0] + (inward[:, 1:] * outward[:, :-1]).sum(axis=1)
+        return _Factors(table, (self._crossing(table[1, :, ::-1]), self._crossing(table[2])), echo)
 
     def _crossing(self, multipliers: np.ndarray) -> _Pass:
         """Given those of a pass, from the end at which it leaves the block."""
@@ -229,7 +234,8 @@ def _thomas_kernel(turned: bool, varies: bool) -> Any:
                         if varies:
                             upper = uppers[i]
                         carried[i] = solution = made[i] + upper * carried[i]
-                        row[i] += extrapolation * (solution - row[i])
+                        if extrapolation:
+                            row[i] += extrapolation * (solution - row[i])
 
     lines, face = "f8[:, :, :]" if turned else "f8[:, :, ::1]", "f8[:, ::1]"
     arguments = f"{lines}, f8[:, :, :, ::1], {face}, {face}, {face}, i8, i8, f8"
