@@ -92,9 +92,12 @@ def ranks(repeats: int) -> None:
     for name, (case, keys) in solves.items():
         runs = [[solve(case, 1, keys, count) for count in (1, 2)] for _ in range(repeats)]
         one, two = (statistics.median(pair[k]["wall"] for pair in runs) for k in (0, 1))
-        rows.append((name, runs[0][0]["nodes"], f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}"))
+        pairs = ", ".join(f"{alone['wall'] / shared['wall']:.2f}" for alone, shared in runs)
+        times = (f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}")
+        rows.append((name, runs[0][0]["nodes"], *times, pairs))
         print(*rows[-1], flush=True)
-    publish("two-ranks", ("solve", "unknowns", "seconds on one", "on two", "times as fast"), rows)
+    header = ("solve", "unknowns", "seconds on one", "on two", "times as fast", "in each pair")
+    publish("two-ranks", header, rows)
 
 
 if __name__ == "__main__":

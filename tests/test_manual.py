@@ -7,7 +7,7 @@ import tomllib
 
 import pytest
 from conftest import ROOT
-from tutorial import blocks
+from tutorial import blocks, write_run
 
 import femcache
 from femcache.support.compiler_cache import cache_folder
@@ -16,8 +16,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def follow_commands(launch, page, folder):
-    (folder / "run").write_text('#!/bin/sh\nexec "$@"\n')  # the tests are inside ./run already
-    (folder / "run").chmod(0o755)
+    write_run(folder)
     lines = [line for line in "".join(blocks(page, "sh")).splitlines() if line != "./run pytest"]
     launch("bash", "-ec", "\n".join(lines), cwd=folder, timeout=900)
 

@@ -28,10 +28,15 @@ def blocks(page, language):
     return [code for each, code in fenced(page) if each == language]
 
 
+def write_run(folder):
+    """A ./run for a reader's commands, which are inside the real one already."""
+    Path(folder, "run").write_text('#!/bin/sh\nexec "$@"\n')
+    Path(folder, "run").chmod(0o755)
+
+
 def follow(page, folder):
+    write_run(folder)
     os.chdir(folder)
-    Path("run").write_text('#!/bin/sh\nexec "$@"\n')  # this program is inside ./run already
-    Path("run").chmod(0o755)
     environment = dict(os.environ)  # from before MPI starts here
     names, printed = {"__name__": "__main__"}, None
     for language, code in fenced(page):
