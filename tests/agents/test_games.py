@@ -46,6 +46,12 @@ def test_an_accuracy_is_met_the_error_bar_holds_and_nodes_confirm_it(name, metho
     assert summary["mass_error"] < 1e-12 and (method == "galerkin" or summary["density_min"] >= 0)
     outcome = play(solution, 5000)
     assert abs(outcome.cost - reference["cost"]) < 3 * outcome.stderr < 0.04 * reference["cost"]
+    if (name, method) == ("two-contents", "galerkin"):
+        # These few cells suffice for the cost alone. The solve says so, and its advice must help.
+        assert "the density oscillates" in solution.warnings[0]
+        keys = {f"states.{x}.cells": 3 * summary[f"{x}_cells"] // 2 for x in outcome.distances}
+        keys |= {"solver.method": method, "solver.degree": 2, "time.steps": summary["steps"]}
+        outcome = play(femcache.solve(name, overrides=UNCHECKED | keys, start=solution), 5000)
     assert max(outcome.distances.values()) < 0.02
 
 
