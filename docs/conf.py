@@ -37,6 +37,7 @@ autodoc_typehints = "description"
 autodoc_typehints_description_target = "documented"
 napoleon_use_ivar = True
 napoleon_use_rtype = False
+python_use_unqualified_type_names = True
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
@@ -62,6 +63,11 @@ def _signature(app: Sphinx, what: str, name: str, item: Any, *_: Any) -> tuple[s
     return ("", None) if what == "class" and item in hidden else None
 
 
+def _skip(app: Sphinx, what: str, name: str, item: Any, *_: Any) -> bool | None:
+    """Hide the fields of a named tuple, which its docstring describes."""
+    return True if str(item.__doc__).startswith("Alias for field") else None
+
+
 def _caption(app: Sphinx, page: nodes.document) -> None:
     """Show each picture's text below it. Markdown has no captions that GitHub reads too."""
     for picture in list(page.findall(nodes.image)):
@@ -71,7 +77,17 @@ def _caption(app: Sphinx, page: nodes.document) -> None:
         page.set_id(figure)
 
 
+def _tidy(app: Sphinx, page: nodes.document) -> None:
+    """Give arguments the dash that smart quotes would, and NumPy's types their public names."""
+    for text in list(page.findall(nodes.Text)):
+        tidy = " – " if text == " -- " else text.removeprefix("numpy._typing._array_like.")
+        if tidy != text:
+            text.parent.replace(text, nodes.Text(tidy))
+
+
 def setup(app: Sphinx) -> None:
     app.connect("autodoc-process-docstring", _prepare, priority=400)  # before Napoleon
     app.connect("autodoc-process-signature", _signature)
+    app.connect("autodoc-skip-member", _skip)
     app.connect("doctree-read", _caption)
+    app.connect("doctree-read", _tidy)

@@ -1,13 +1,14 @@
 """Demand for contents: read from files or generated, binned into periods, and fitted.
 
+`ornstein_uhlenbeck_step`, `chinese_restaurant` and `restaurant_means` are the processes that the
+generators are made of. Importing this package loads neither pandas nor SciPy.
+
+Example:
     demand = read_demand("access.log*")     # or "sample:zipf", zipf_requests(), ...
     demand.ids, demand.totals               # the contents, most requested first
     demand.time, demand.content, demand.count    # the rows, in stable time order
     table = demand.bin("1d")                # .counts[period, content], .missing, .shares
     fit = fit_demand(demand, "1d")          # .popularity[id], .zipf, .restaurant
-
-`ornstein_uhlenbeck_step`, `chinese_restaurant` and `restaurant_means` are the processes that the
-generators are made of. Importing this package loads neither pandas nor SciPy.
 """
 
 from femcache.demand.data import Binned, Demand

@@ -1,10 +1,11 @@
 """Games played on exported fields: finite populations, the content market and two tiers.
 
-    outcome = play(femcache.load("out/run"), nodes=20_000, seed=1)
-    outcome.cost, outcome.stderr, outcome.parts
-
 Nothing here needs DOLFINx: a study that must solve again takes the solver as an argument. The
 two-tier game is in `femcache.games.tiers`.
+
+Example:
+    outcome = play(femcache.load("out/run"), nodes=20_000, seed=1)
+    outcome.cost, outcome.stderr, outcome.parts
 """
 
 from femcache.games.dense_network import overlap_per_storage, play_periods, simulate_network

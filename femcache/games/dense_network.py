@@ -81,7 +81,7 @@ def play_periods(
         steps: Time steps in a period, as for `play`.
 
     Returns:
-        For each period, a pair: the contents' mean popularities, and their outcomes.
+        For each period, a pair of the contents' mean popularities and their outcomes.
     """
     case = read_case(case)
     require_model(case, "udcn", isinstance(build_model(case), Udcn))
@@ -133,7 +133,7 @@ def simulate_network(radio: Radio, networks: int = 100_000, seed: int = 0) -> Re
         seed: Of the random numbers.
 
     Returns:
-        A pair of `Estimate`: the `rate` in nat/s/Hz, and the `interference` over the transmit
+        An `Estimate` of the `rate` in nat/s/Hz, and one of the `interference` over the transmit
         power.
     """
     require_whole(1, networks=networks)

@@ -1,10 +1,11 @@
 """Caches of limited capacity: the knapsack over solved games, and policies replayed on demand.
 
-    Knapsack(catalogue, capacity).step(slot, storage)    # any model's exported fields
-    replay(demand, capacity, ["lru", "priced"], network={"nodes": 30}).summary()
-
 Only the policies mean-field and priced solve games. `replay` takes its solver as an argument, and
 needs DOLFINx only for the default one.
+
+Example:
+    Knapsack(catalogue, capacity).step(slot, storage)    # any model's exported fields
+    replay(demand, capacity, ["lru", "priced"], network={"nodes": 30}).summary()
 """
 
 from femcache.placement.knapsack import Knapsack

@@ -104,8 +104,8 @@ def equilibria(
         starts: The number of random first guesses, beside those at the ends of the ranges.
 
     Returns:
-        The equilibria that converged, cheapest first: each a `Solution`, or a `Catalogue` if the
-        case has one. `summary["stable"]` tells the stable from the unstable.
+        The equilibria that converged, cheapest first. Each is a `Solution`, or a `Catalogue` if
+        the case has one. `summary["stable"]` tells the stable from the unstable.
 
     Example:
         for solution in femcache.equilibria("lq-1d", overrides={"model.crowd_weight": 2}):

@@ -1,9 +1,10 @@
 """Joint and competitive caching in a two-tier multicast network (Cui et al., 2018).
 
-game = read_game("tiers-paper")             # or Game(popularity, caches=(55, 35), ...)
-design = nash(game)                         # or joint, most_popular, iid, hybrid, uniform
-design.success, design.probabilities        # Corollary 1; one row for each tier
-general_success(game, design.probabilities) # Theorem 1, which `simulate` checks
+Example:
+    game = read_game("tiers-paper")             # or Game(popularity, caches=(55, 35), ...)
+    design = nash(game)                         # or joint, most_popular, iid, hybrid, uniform
+    design.success, design.probabilities        # Corollary 1; one row for each tier
+    general_success(game, design.probabilities) # Theorem 1, which simulate checks
 """
 
 from femcache.games.tiers.combinations import Combinations, Uniform, sample_caches
