@@ -12,7 +12,7 @@ import numpy as np
 from timing import publish
 
 import femcache
-from femcache.cli.common import print_json, print_table
+from femcache.cli.common import print_json
 
 
 def timed(case: femcache.Case) -> tuple[Any, float]:
@@ -44,7 +44,9 @@ def main() -> None:
     if options.json:
         print_json(figures)
     else:
-        print_table(("contents", str(options.contents)), figures.items())
+        print(f"{under:.0f} s with a capacity of {capacity:.3g}, and {without:.0f} s without")
+        if not figures["converged"]:
+            raise SystemExit("no price was found, so these times are no measure")
         row = (options.contents, figures["price_iterations"], f"{under / without:.1f}")
         publish("capacity-speed", ("contents", "prices tried", "times the processor time"), [row])
 

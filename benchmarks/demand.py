@@ -105,7 +105,7 @@ def main() -> None:
                 spent, memory = measure(path, (rows, contents))
             table.append((name, rows, f"{spent:.1f}", f"{memory:.2f}"))
             print(f"{name}: {rows:,} rows of {contents:,} contents", flush=True)
-    publish("reading-speed", ("format", "rows", "seconds", "GB"), table)
+    publish("reading-speed", ("format", "rows", "seconds", "GB"), table, partly=True)
 
 
 if __name__ == "__main__":

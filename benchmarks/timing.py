@@ -19,6 +19,7 @@ import psutil
 from femcache import print_table
 
 ROOT = Path(__file__).resolve().parents[1]
+DATA = ROOT / "docs" / "validation" / "data"
 REFERENCE = json.loads((ROOT / "tests" / "fem" / "reference.json").read_text())
 
 PLAIN = {"solver.estimate_error": False, "solver.check_stability": False}
@@ -99,14 +100,29 @@ def output_of(*command: object) -> str:
     return done.stdout
 
 
-def publish(name: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Print a table of the validation report. With FEMCACHE_RECORD=1, also write its data file."""
+def publish(
+    name: str, header: Sequence[str], rows: Iterable[Sequence[object]], partly: bool = False
+) -> None:
+    """Print a table of the validation report. With FEMCACHE_RECORD=1, also write its data file.
+
+    Args:
+        partly: Keep the file's rows whose first cell is that of none of these.
+    """
     lines = [["" if cell is None else str(cell) for cell in row] for row in rows]
     print_table(header, lines)
-    if os.environ.get("FEMCACHE_RECORD") == "1":
-        path = ROOT / "docs" / "validation" / "data" / f"{name}.csv"
-        with path.open("w", encoding="utf-8", newline="") as file:
-            csv.writer(file, lineterminator="\n").writerows([header, *lines])
+    if os.environ.get("FEMCACHE_RECORD") != "1":
+        return
+    path = DATA / f"{name}.csv"
+    if partly:
+        _, *old = csv.reader(path.read_text(encoding="utf-8").splitlines())
+        merged = _by_first_cell(old) | _by_first_cell(lines)
+        lines = [line for group in merged.values() for line in group]
+    with path.open("w", encoding="utf-8", newline="") as file:
+        csv.writer(file, lineterminator="\n").writerows([header, *lines])
+
+
+def _by_first_cell(lines: list[list[str]]) -> dict[str, list[list[str]]]:
+    return {first: [line for line in lines if line[0] == first] for first, *_ in lines}
 
 
 def main(description: str | None, *sections: Callable[[int], None]) -> None:
