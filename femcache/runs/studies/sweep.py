@@ -77,8 +77,9 @@ def sweep(
         share = list(cases)[number * len(cases) // groups : (number + 1) * len(cases) // groups]
         points, point = {}, None
         for done, index in enumerate(share, start=1):
+            subject = subjects.pop(index)  # so that what its solve caches is freed
             # A neighbouring catalogue may have other contents.
-            point = folder.solve(group, subjects[index], None if many else point, itemise=True)
+            point = folder.solve(group, subject, None if many else point, itemise=True)
             points[index] = point._replace(start=None)
             line = f"{done} of this group's {len(share)}  {_label(settings[index])}"
             report(f"{line}  cost {point.summary['cost']:.7g}", done / len(share))
