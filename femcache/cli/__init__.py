@@ -103,10 +103,15 @@ def main() -> None:
             build_app()()
     except InputError as error:
         say(f"error: {error}")
+        launcher.let_first_explain()
         sys.exit(2)
     except Stopped:
         say("stopped by SIGTERM. Run the same command with --resume to go on.")
         signal.alarm(15)  # leaving MPI waits for every rank, and one may be stuck
+        raise
+    except SystemExit as ending:
+        if ending.code:
+            launcher.let_first_explain()
         raise
     finally:
         gc.freeze()  # spares the exit a slow walk over everything that was imported

@@ -49,6 +49,14 @@ def join(command: object) -> None:
         _joined = everyone.Split(commands.index(command))
 
 
+def let_first_explain() -> None:
+    """Wait before a failing exit, which may end the job while rank 0 has yet to say why."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    connected = mpi and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1
+    if not (connected or is_first_process()):  # leaving MPI waits for every rank anyway
+        time.sleep(2)
+
+
 def require_solver() -> None:
     """Say how to get DOLFINx if it is missing."""
     missing = [n for n in ("dolfinx", "petsc4py", "mpi4py") if not importlib.util.find_spec(n)]
@@ -100,8 +108,6 @@ def _leave_or_refuse(symptom: str) -> None:
     """A task with a command of its own needs no others. Twins would each do all of the work."""
     if tasks.has_twin() is False:
         return leave()
-    if not is_first_process():
-        time.sleep(2)  # the first exit ends the job, and rank 0 has yet to explain
     own = Path(sys.executable).with_name("mpirun")
     launcher = own if own.exists() else "the mpirun of the MPI that mpi4py was built with"
     raise InputError(

@@ -60,6 +60,28 @@ def test_a_mistyped_option_is_told_once(mpirun, command):
     assert mpirun("femcache", command, "--nonsense", code=2).stderr.count("--nonsense") == 1
 
 
+@pytest.mark.parametrize(
+    ("arguments", "told"),
+    [(["doctor", "--nonsense"], "--nonsense"), (["solve", "lq-1d"], "solving needs DOLFINx")],
+)
+def test_no_rank_fails_before_the_first_has_said_why(mpirun, arguments, told):
+    """Open MPI ends a job at its first failure. Here the first rank is late, and none has MPI."""
+    program = """if True:
+        import os, sys, time
+        from femcache.cli import build_app, main
+        build_app()
+        sys.modules["dolfinx"] = None
+        if os.environ.get("PMI_RANK", os.environ.get("OMPI_COMM_WORLD_RANK")) == "0":
+            time.sleep(0.5)
+        try:
+            main()
+        finally:
+            os.write(2, b"<exit>")
+    """
+    printed = mpirun(sys.executable, "-c", program, *arguments, code=2).stderr
+    assert printed.count(told) == 1 and printed.index(told) < printed.index("<exit>")
+
+
 def test_json_is_written_whole_and_a_table_is_plain_in_a_batch_log(monkeypatch):
     """Open MPI gives the ranks a terminal for standard output, and can lose half a line of it."""
     monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
