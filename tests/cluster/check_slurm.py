@@ -57,7 +57,7 @@ def test_the_scaling_study_runs_as_it_is_submitted(launch, tmp_path):
     study = ["benchmarks/scaling.sbatch", "--size", 0.05, "-o", tmp_path]
     launch("sbatch", *options, *study, cwd=ROOT, env=PMI, timeout=600)
     rows = list(csv.DictReader((tmp_path / "scaling.csv").read_text().splitlines()))
-    assert len(rows) == 2 * 2 * 2 and rows[1]["decomposition"].startswith("1 × 1 × 2 blocks")
+    assert len(rows) == 2 * 2 * 2 and rows[1]["decomposition"].startswith("1 × 2 × 1 blocks")
     assert (tmp_path / "scaling.png").stat().st_size
 
 
