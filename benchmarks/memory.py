@@ -89,8 +89,6 @@ def row(name: str, ranks: int) -> tuple[object, ...]:
         size["steps"],
         round(sum(peaks) / size["unknowns"]),
         f"{max(peaks) * ranks / sum(peaks):.2f}",
-        f"{sum(interpreters) / ranks / 1e9:.2f}",
-        f"{whole / 1e9:.2f}",
         f"{size['memory_gb'] * 1e9 / whole:.2f}",
         f"{(size['memory_gb'] * 1e9 - sum(interpreters)) / ranks / max(peaks):.2f}",
     )
@@ -111,18 +109,9 @@ def main() -> None:
         if name.startswith(tuple(options.names or [""])):
             rows.append(row(name, options.ranks))
             print(*rows[-1], file=sys.stderr, flush=True)
-    header = (
-        "solve",
-        "unknowns",
-        "steps",
-        "bytes each",
-        "fullest / mean",
-        "interpreter GB",
-        "peak GB",
-    )
-    femcache.print_table((*header, "estimate / peak", "the same for the fullest, beyond"), rows)
-    header = ("solve", "unknowns", "bytes for each", "fullest rank / mean", "estimate / peak")
-    publish("memory", header, ([row[k] for k in (0, 1, 3, 4, 7)] for row in rows))
+    header = ("solve", "unknowns", "steps", "bytes for each", "fullest rank over the mean")
+    header += ("estimate over the peak", "the same, beyond the interpreter")
+    publish("memory", header, rows, partly=True)
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ and a rank inside a larger box has two. The ranks may share cores, so their work
 time.
 """
 
+import argparse
 import json
 import math
 import os
@@ -22,6 +23,7 @@ import femcache
 from femcache.mesh.blocks import cut
 
 CELLS, SAMPLE = 464, 103  # a shorter axis would take the matrix exponential
+REACH = 32  # vertices, over which a tridiagonal solve's influence falls to rounding at the slowest
 AXES = ("channel", "popularity", "storage")
 NETWORKS = {"slow": (30e-6, 0.6e9), "fast": (2e-6, 10e9)}
 """The seconds of a message, and the bytes a second of one rank."""
@@ -66,6 +68,7 @@ def count(name: str) -> None:
 
     with closing(plan.discretise(comm)) as game:
         spans, aggregates = list(game.scheme.block.spans.values()), game.idle_aggregates()
+        assert all(span.comm.size == 2 for span in spans)
         game.respond(aggregates)  # which factorises
         Span.pass_on, Ghosted.send = timed(Span.pass_on, passed), timed(Ghosted.send, haloed)
         Ghosted.update_ghosts = timed(Ghosted.update_ghosts, lambda _: None)
@@ -83,20 +86,31 @@ def predicted(ranks: int, work: float, sent: list[list[float]], network: str) ->
     seconds = work * blocks.owned
     for parts, width, (messages, layers) in zip(blocks.parts, blocks.largest, sent, strict=True):
         each = messages * latency + 8 * layers * blocks.owned / width / rate
-        seconds += min(parts - 1, 2) * each
+        # Across thin blocks a tridiagonal solve passes its layers on again.
+        seconds += min(parts - 1, 2) * each * math.ceil(REACH / width)
     return seconds
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--nanoseconds", type=float, help="of a vertex and step, as this measured on other cores"
+    )
+    parser.add_argument("--count", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.count:
+        count(options.count)
+        return
     os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
-    rows = []
+    rows, launcher = [], ("mpirun", "-n", 8, sys.executable, __file__)
     for name in ("fran-3d", "lq-3d"):
-        work, sent = json.loads(output_of("mpirun", "-n", 8, sys.executable, __file__, name))
+        work, sent = json.loads(output_of(*launcher, "--count", name))
         print(f"{name}: {work * 1e9:.1f} ns for a vertex and step")
         rows += [(name, axis, *map(round, row)) for axis, row in zip(AXES, sent, strict=True)]
     publish("messages", ("case", "along", "messages", "layers"), rows)
 
     # The last case sends the most.
+    work = options.nanoseconds * 1e-9 if options.nanoseconds else work
     whole, rows = work * (CELLS + 1) ** 3, []
     for ranks in (128, 256, 512, 1024):
         gains = (round(whole / predicted(ranks, work, sent, each)) for each in NETWORKS)
@@ -105,4 +119,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    count(sys.argv[1]) if sys.argv[1:] else main()
+    main()

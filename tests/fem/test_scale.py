@@ -113,6 +113,6 @@ def test_densities_are_limited_together_as_each_would_be_alone():
 def test_eight_ranks_share_the_memory_evenly_and_as_estimated(launch, name):
     script = ROOT / "benchmarks" / "memory.py"
     printed = launch(sys.executable, script, name, timeout=3000).stderr.split()
-    each, fullest, _, _, whole, beyond = map(float, printed[-6:])
+    each, fullest, whole, beyond = map(float, printed[-4:])
     assert fullest <= 1.5 and 0.75 <= whole <= 1.25 and 0.75 <= beyond <= 1.25
     assert each <= 400 or not name.startswith("lattice")
