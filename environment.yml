@@ -1,0 +1,38 @@
+# femcache's solver and libraries, from conda-forge. In a checkout:
+#
+#   conda env create -f environment.yml && conda activate femcache && pip install --no-deps .
+#
+# environment.lock pins one solution of this list, and ./run installs that.
+name: femcache
+channels:
+  - conda-forge
+  - nodefaults
+dependencies:
+  - python=3.12
+  - fenics-dolfinx=0.11
+  - mpi=*=mpich
+  - petsc=*=real*
+  - petsc4py
+  - libblas=*=*openblas
+  - backports.zstd>=1.0
+  - charset-normalizer>=3.4
+  - h5py>=3.11
+  - matplotlib-base>=3.9
+  - meshio>=5.3.5
+  - numba>=0.61
+  - numpy>=2.0
+  - openpyxl>=3.1
+  - pandas>=2.2
+  - psutil>=6.0
+  - pyarrow>=17
+  - pydantic>=2.9
+  - rich>=13.7
+  - scipy>=1.14
+  - threadpoolctl>=3.5
+  - tomli-w>=1.0
+  - typer>=0.15.4
+  - xarray>=2024.7
+  # With these, pip builds femcache itself without fetching anything.
+  - pip
+  - hatchling>=1.27
+  - editables
