@@ -14,7 +14,6 @@ def schemes(repeats: int) -> None:
     """The error of lq-2d against the time, which out/schemes.png shows."""
     series = {
         "lattice, generated box": [PLAIN | cells(n // 3, n) for n in (24, 48, 108, 216, 432)],
-        "upwind": [on_file("square.msh", k, method="upwind") for k in range(4)],
         "Galerkin, degree 1": [on_file("square.msh", k) for k in range(4)],
         # Its error in space is 0 for this game, so only the steps are refined.
         "Galerkin, degree 2": [

@@ -5,7 +5,6 @@ import importlib
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from femcache import released
 from femcache.support.errors import FemcacheWarning, InputError
 
 # `print_table` is left out here, or whatever imports this module would seem to import `cli`.
@@ -69,7 +68,7 @@ def __getattr__(name: str) -> Any:
     if name == "__version__":
         return importlib.import_module("importlib.metadata").version("femcache")
     if name not in _HOMES:
-        return released.attribute(__name__, name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(importlib.import_module(f"femcache.{_HOMES[name]}"), name)
 
 

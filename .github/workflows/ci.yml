@@ -17,8 +17,6 @@ jobs:
     timeout-minutes: 30
     steps:
       - uses: actions/checkout@v4
-        with:
-          fetch-depth: 0 # the tests take the released demos from the history
       - uses: actions/setup-python@v5
         with:
           python-version: "3.12"
@@ -30,8 +28,6 @@ jobs:
     timeout-minutes: 180
     steps:
       - uses: actions/checkout@v4
-        with:
-          fetch-depth: 0
       - uses: actions/setup-python@v5
         with:
           python-version: "3.12"
@@ -46,7 +42,5 @@ jobs:
       options: --privileged --shm-size=2g # for namespaces, mounts and MPI's shared memory
     steps:
       - uses: actions/checkout@v4
-        with:
-          fetch-depth: 0
       - run: chown -R root:root . # git refuses another user's checkout
       - run: .ci/cluster

@@ -76,11 +76,6 @@ class Case(Table):
                 'solver.method = "lattice" needs a generated box. Remove mesh.file and '
                 'mesh.simplices, or choose "galerkin".'
             )
-        if self.method == "upwind" and not self.mesh.unstructured:
-            raise ValueError(
-                'solver.method = "upwind" needs triangles or tetrahedra. Give mesh.file or '
-                'mesh.simplices = true, or choose "lattice".'
-            )
         if self.method != "galerkin" and self.solver.degree > 1:
             raise ValueError(
                 f"solver.degree = {self.solver.degree}: the {self.method} scheme has degree 1. "
@@ -98,12 +93,6 @@ class Case(Table):
             raise ValueError("price: catalogue.capacity finds its own price. Remove one of them.")
         if self.price and self.time.stationary and not self.price.is_constant:
             raise ValueError("price: a stationary game has one price. Remove times and final.")
-        lacking = {
-            "time.stationary": self.time.stationary,
-            'states.storage.walls = "constrain"': _is_constrained(self),
-        }
-        for key in filter(lacking.get, lacking if self.method == "upwind" else ()):
-            raise ValueError(f'the upwind scheme cannot do {key}. Set solver.method = "galerkin".')
         if self.method == "galerkin" and self.solver.accuracy and not self._states_degree:
             vars(self.solver)["degree"] = 2  # it reaches nearly any accuracy with less work
         return self

@@ -66,9 +66,10 @@ class Mesh(Table):
 
 
 class Solver(Table):
+    # Only the case of a stored result has "upwind", and solving refuses it.
     method: Literal["lattice", "galerkin", "upwind"] | None = parameter(
-        "The scheme: lattice, galerkin or upwind. By default lattice on a generated box, and "
-        "galerkin on any other mesh.",
+        "The scheme: lattice or galerkin. By default lattice on a generated box, and galerkin on "
+        "any other mesh.",
         "",
         default=None,
     )

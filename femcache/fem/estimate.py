@@ -68,7 +68,7 @@ def probe_plans(plan: Plan, accuracy: float | None, comm: MPI.Intracomm) -> list
 def _estimate(prober: Prober, by_direction: bool) -> Estimate:
     own, method, along = prober.own, prober.plan.method, prober.plan.problem.controlled
     factors = {name: _finer(prober, name, by_direction) for name in own.sizes}
-    large = (method.explicit or method.limited) and not (any(factors.values()) or method.grid.file)
+    large = method.limited and not any(factors.values())
     if large and not by_direction:
         total, *others = _by_halving(prober).tolist()
         if (total := _relative(total, own.cost)) <= NOTABLE:

@@ -17,9 +17,6 @@ if TYPE_CHECKING:
     from femcache.mesh.building import Outline
     from femcache.mesh.elements import Lagrange
 
-UPWIND_BYTES = 3500
-"""For each unknown of the whole mesh, which each rank of that scheme holds."""
-
 _STEP_BYTES = 4000  # of the search's vectors
 # For an unknown of the lattice:
 _AFFINE_BYTES, _GENERAL_BYTES = 130, 700
@@ -103,11 +100,6 @@ def of_lattice(plan: Plan, blocks: Blocks) -> Footprint:
     return Footprint(blocks.owned, working, Segments(0, 8 * kept, 16), steps, fixed)
 
 
-def of_upwind(plan: Plan, shares: Shares) -> Footprint:
-    fixed = UPWIND_BYTES * plan.unknowns + plan.steps * _STEP_BYTES
-    return Footprint(shares.owned, _AFFINE_BYTES, _actions(plan, 1), plan.steps, fixed)
-
-
 def of_galerkin(plan: Plan, mesh: "Outline", shares: Shares) -> Footprint:
     problem, element = plan.problem, mesh.element
     working: float = _ELEMENT_BYTES[element.simplex, element.dimension][element.degree - 1]
@@ -142,6 +134,6 @@ def _is_affine(plan: Plan) -> bool:
 
 
 def _actions(plan: Plan, rows: float) -> Segments:
-    """The history of an explicit scheme, whose controls have so many rows for one of a field."""
+    """The lattice's history, whose controls have so many rows for one of a field."""
     gradients = plan.problem.social and plan.problem.sample.in_drift
     return Segments(0, plan.itemsize * rows + 8 * bool(gradients), 8)

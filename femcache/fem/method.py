@@ -108,8 +108,8 @@ class Method(ABC):
 
     def growth(self, problem: Problem, direction: str) -> tuple[int, int]:
         """The powers of a direction's size that the unknowns and the steps grow as."""
-        stepping = (MESH, problem.controlled) if self.explicit else (TIME,)
-        steps = direction in stepping and not problem.stationary
+        stepping = problem.controlled if self.explicit else TIME
+        steps = direction == stepping and not problem.stationary
         return {MESH: len(problem.axes), TIME: 0}.get(direction, 1), int(steps)
 
     def resized(self, sizes: Sizes) -> Self:

@@ -8,8 +8,9 @@ from mpi4py import MPI
 import numpy as np
 
 from femcache.fem import footprint
-from femcache.fem.explicit.game import ExplicitGame, stable_steps
 from femcache.fem.game import DiscreteGame, Poll
+from femcache.fem.lattice.game import ExplicitGame, stable_steps
+from femcache.fem.lattice.scheme import LatticeScheme
 from femcache.fem.method import TIME, Method, Plan, Shares, require_indices, require_memory
 from femcache.mesh.blocks import Blocks, cut
 from femcache.mesh.grid import Grid, spacing_at
@@ -27,31 +28,13 @@ _LEAST_SHARE = 32  # unknowns of an unstructured mesh; with fewer, a rank might 
 _MOST_CROSSINGS = 8  # of the range; a bound on the control may be far beyond what any agent does
 
 
-class _Explicit(Method):
-    """Explicit transport along the controlled axis, split from the implicit rest."""
-
-    explicit = True
-
-    def _stepping(self, problem: Problem, unknowns: int, cfl: float) -> tuple[int, int]:
-        """The steps, and the bytes of a control in the history."""
-        steps = stable_steps(problem, self, cfl) + 2 * len(problem.agent.knots())
-        small = 8 * unknowns * steps <= _DOUBLE_HISTORY_BYTES
-        return steps, 8 if self.history == "double" or (small and self.history != "single") else 4
-
-    def work(self, problem: Problem) -> tuple[float, float, int]:
-        return 7e-5, 3e-8, 400
-
-    def least_cells(self, problem: Problem) -> int:
-        return 40
-
-
-class Lattice(_Explicit):
+class Lattice(Method):
     """Limited finite volumes on a box: second order, and no density is negative.
 
     A stationary game is solved as a Markov chain approximation, of first or second order.
     """
 
-    limited = True
+    explicit = limited = True
 
     def plan(self, problem: Problem, ranks: int, available: float, comm: MPI.Intracomm) -> Plan:
         unknowns = problem.mode_count * math.prod(count + 1 for count in self.grid.cells.values())
@@ -76,7 +59,6 @@ class Lattice(_Explicit):
         return Shares(blocks.ranks, words, blocks.owned, blocks.ghosts)
 
     def discretise(self, plan: Plan, comm: MPI.Intracomm, poll: Poll) -> DiscreteGame:
-        from femcache.fem.lattice.scheme import LatticeScheme
         from femcache.fem.lattice.stationary import StationaryLattice
 
         axes = self.grid.vertices(plan.problem.axes, plan.indicators)
@@ -92,6 +74,18 @@ class Lattice(_Explicit):
         ratio = 2 if len(problem.axes) >= 3 else 4
         enough = self.grid.cells[problem.controlled] >= ratio * _COARSEST_CELLS
         return coarsened(problem, self, ratio) if enough else None
+
+    def work(self, problem: Problem) -> tuple[float, float, int]:
+        return 7e-5, 3e-8, 400
+
+    def least_cells(self, problem: Problem) -> int:
+        return 40
+
+    def _stepping(self, problem: Problem, unknowns: int, cfl: float) -> tuple[int, int]:
+        """The steps, and the bytes of a control in the history."""
+        steps = stable_steps(problem, self, cfl) + 2 * len(problem.agent.knots())
+        small = 8 * unknowns * steps <= _DOUBLE_HISTORY_BYTES
+        return steps, 8 if self.history == "double" or (small and self.history != "single") else 4
 
     def _blocks(self, problem: Problem, ranks: int) -> Blocks:
         modes = [len(each.values) for each in problem.modes.values()]
@@ -137,38 +131,6 @@ class SplitLattice(Lattice):
         return max(_free_steps(problem, max(_crossing_rates(problem)), each), self.steps), 8
 
 
-class Upwind(_Explicit):
-    """Monotone upwinding on triangles or tetrahedra: first order, over a horizon only."""
-
-    def plan(self, problem: Problem, ranks: int, available: float, comm: MPI.Intracomm) -> Plan:
-        from femcache.mesh.simplices import simplex_mesh
-
-        def require_room(unknowns: int) -> None:
-            require_memory(problem, ranks * footprint.UPWIND_BYTES * unknowns, available, self.grid)
-            require_indices(problem, unknowns, 3 ** len(problem.axes) * unknowns, ranks)
-
-        if self.grid.file is None:
-            require_room(math.prod(count + 1 for count in self.grid.cells.values()))
-        mesh = simplex_mesh(self.grid, problem.axes)
-        require_room(unknowns := len(mesh.points))
-        steps, itemsize = self._stepping(problem, unknowns, mesh.cfl)
-        times = self.stored_times(problem, unknowns)
-        plan = Plan(problem, self, unknowns, steps, times, 0.0, available, mesh.spacings(), ranks)
-        plan = replace(plan, itemsize=itemsize)
-        return footprint.of_upwind(plan, self.shares(plan, ranks)).fitted(plan)
-
-    def shares(self, plan: Plan, ranks: int) -> Shares:
-        return _partition(plan, ranks, 1)
-
-    def discretise(self, plan: Plan, comm: MPI.Intracomm, poll: Poll) -> DiscreteGame:
-        from femcache.fem.upwind import UpwindScheme
-
-        return ExplicitGame(plan, UpwindScheme(plan.problem, self.grid, comm), poll)
-
-    def order(self, problem: Problem, direction: str) -> tuple[float, float]:
-        return 1, 1
-
-
 class Galerkin(Method):
     """Stabilised continuous elements on any mesh, with implicit steps.
 
@@ -192,7 +154,15 @@ class Galerkin(Method):
         return plan
 
     def shares(self, plan: Plan, ranks: int) -> Shares:
-        return _partition(plan, ranks, self.degree)
+        """An estimate of DOLFINx's: compact parts, each with a layer of cells round it."""
+        degree, dimension, modes = self.degree, len(plan.problem.axes), plan.problem.mode_count
+        nodes = plan.unknowns // modes
+        ranks = max(min(ranks, nodes // max(_LEAST_SHARE, 4 * degree**dimension)), 1)
+        side = (nodes / ranks) ** (1 / dimension)
+        facing = 2 * dimension * (1 - ranks ** (-1 / dimension))  # sides not on the boundary
+        ghosts = modes * math.ceil(facing * (degree + 0.5) * side ** (dimension - 1))
+        words = f"{ranks} part{'s' * (ranks > 1)} by DOLFINx's partitioner"
+        return Shares(ranks, words, math.ceil(plan.unknowns / ranks), ghosts)
 
     def discretise(self, plan: Plan, comm: MPI.Intracomm, poll: Poll) -> DiscreteGame:
         from femcache.fem.galerkin.game import GalerkinGame, StationaryGalerkin
@@ -227,18 +197,6 @@ class Galerkin(Method):
         return max(_free_steps(problem, max(rates), each), self.steps, len(set(self.times) - {0}))
 
 
-def _partition(plan: Plan, ranks: int, degree: int) -> Shares:
-    """An estimate of DOLFINx's: compact parts, each with a layer of cells round it."""
-    dimension, modes = len(plan.problem.axes), plan.problem.mode_count
-    nodes = plan.unknowns // modes
-    ranks = max(min(ranks, nodes // max(_LEAST_SHARE, 4 * degree**dimension)), 1)
-    side = (nodes / ranks) ** (1 / dimension)
-    facing = 2 * dimension * (1 - ranks ** (-1 / dimension))  # sides that are not on the boundary
-    ghosts = modes * math.ceil(facing * (degree + 0.5) * side ** (dimension - 1))
-    words = f"{ranks} part{'s' * (ranks > 1)} by DOLFINx's partitioner"
-    return Shares(ranks, words, math.ceil(plan.unknowns / ranks), ghosts)
-
-
 def _crossing_rates(problem: Problem) -> list[float]:
     """How often a general agent may cross each range, or switch. Few go at their top speed."""
     spans = {name: axis.span for name, axis in problem.axes.items()}
@@ -271,7 +229,7 @@ def stand_in(problem: Problem, method: Method, across: int, along: int) -> Latti
 
 def _lattice(problem: Problem, method: Method, grid: Grid) -> Lattice:
     # Options for Newton's method would not suit it.
-    options = method.options if isinstance(method, _Explicit) else ""
+    options = method.options if isinstance(method, Lattice) else ""
     kept = {key: getattr(method, key) for key in ("tolerance", "history", "times", "snapshots")}
     kind = Lattice if isinstance(problem.agent, AffineAgent) else SplitLattice
     return kind(grid, options=options, **kept)

@@ -96,13 +96,6 @@ def outline(grid: Grid, axes: Mapping[str, Axis], degree: int) -> Outline:
     )
 
 
-def identity(grid: Grid, axes: Mapping[str, Axis]) -> object:
-    """What tells one grid's cells from another's."""
-    if grid.file:
-        return *_identity(grid.file, axes), grid.refinements
-    return *axes, *(vertices.tobytes() for vertices in grid.vertices(axes).values())
-
-
 def _identity(path: Path, axes: Mapping[str, Axis]) -> tuple[Path, Ranges, object]:
     """The last changes when a file, or the heavy data of an XDMF file, is written again."""
     stats = []

@@ -57,13 +57,6 @@ def basis_gradients(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
     return np.concatenate([-others.sum(axis=1, keepdims=True), others], axis=1)
 
 
-def lumped_masses(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """The integral of each node's basis function."""
-    corners = cells.shape[1]
-    shares = np.abs(signed_volumes(points, cells)) / corners
-    return np.bincount(cells.ravel(), np.repeat(shares, corners), len(points))
-
-
 def extents(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """The width of each cell along each axis."""
     return np.ptp(points[cells.T], axis=0)

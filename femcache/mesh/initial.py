@@ -1,39 +1,23 @@
-"""The initial density on a mesh of simplices or of elements."""
+"""The initial density on a mesh of elements."""
 
 import math
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr, ndtri
 
 from femcache.mesh import distributed
 from femcache.mesh.distributed import ALONE
 from femcache.mesh.elements import ElementMesh
-from femcache.mesh.geometry import extents, lumped_masses
-from femcache.mesh.locate import ElementLocator, Locator
-from femcache.mesh.simplices import SimplexMesh
+from femcache.mesh.locate import ElementLocator
 from femcache.problem.definition import Axis
 from femcache.support.errors import InputError
 
-_MASS_SAMPLES = 2**16
 _REACH = 8.0  # deviations beyond which a normal density is taken to be 0
 _WIDEST = 5.0  # deviations that a cell may span for Gauss's rule to see the density
 _LOAD_SAMPLES, _CHUNK = 2**18, 2**13
 
 
-def initial_masses(mesh: SimplexMesh, axes: list[Axis]) -> np.ndarray:
-    """Nodal masses of the product of normals, cut to the mesh. They sum to 1."""
-    mean, std = np.transpose([axis.initial for axis in axes])
-    distances = (((mesh.points - mean) / std) ** 2).sum(axis=1)
-    nearest = mesh.cells[(mesh.cells == distances.argmin()).any(axis=1)]
-    if np.all(std >= 0.6 * extents(mesh.points, nearest).mean(axis=0)) and distances.min() < 16:
-        masses = lumped_masses(mesh.points, mesh.cells) * np.exp(-0.5 * distances)
-    else:
-        masses = _projected(mesh, axes)
-    return normalised(masses)
-
-
-def normalised(masses: np.ndarray, comm: Any = ALONE) -> np.ndarray:
+def _normalised(masses: np.ndarray, comm: Any) -> np.ndarray:
     """The initial masses over their sum, unless the density has missed the mesh."""
     if not (total := sum(comm.allgather(masses.sum()))):
         raise InputError(
@@ -41,22 +25,6 @@ def normalised(masses: np.ndarray, comm: Any = ALONE) -> np.ndarray:
             "Move the initial means of the states inside it."
         )
     return np.asarray(masses / total)
-
-
-def _projected(mesh: SimplexMesh, axes: list[Axis]) -> np.ndarray:
-    """Share equally likely points among the corners of their cells.
-
-    The nodes would miss so narrow a peak, and this keeps at least its mean.
-    """
-    count = round(_MASS_SAMPLES ** (1 / len(axes)))
-    quantiles = []
-    for axis in axes:
-        mean, std = axis.initial.mean, axis.initial.std
-        low, high = ndtr((np.array(axis.range) - mean) / std)
-        quantiles.append(mean + std * ndtri(low + (high - low) * (np.arange(count) + 0.5) / count))
-    points = np.stack(np.meshgrid(*quantiles), axis=-1).reshape(-1, len(axes))
-    cells, shares, inside = Locator(mesh.points, mesh.cells)(points)
-    return np.bincount(mesh.cells[cells[inside]].ravel(), shares[inside].ravel(), len(mesh.points))
 
 
 def initial_loads(
@@ -82,7 +50,7 @@ def initial_loads(
         for part in mesh.samples(count, np.flatnonzero(distances < _REACH)):
             masses = part.weights * np.exp(-0.5 * (((part.points - mean) / std) ** 2).sum(axis=2))
             np.add.at(loads, part.elements, masses @ part.basis)
-        return normalised(loads, comm)
+        return _normalised(loads, comm)
 
     # The cells' own points would miss so narrow a peak, so the points follow the density.
     typical = sum(comm.allgather(widths.sum(axis=0))) / sum(comm.allgather(len(widths)))
@@ -98,7 +66,7 @@ def initial_loads(
         claims /= distributed.summed(comm, claims) + 1e-300
         masses = claims * np.prod(list(map(np.take, weights, indices)), axis=0)
         np.add.at(loads, mesh.elements[cells], masses[:, None] * mesh.element.basis(within))
-    return normalised(loads, comm)
+    return _normalised(loads, comm)
 
 
 def _along(axis: Axis, count: int) -> tuple[np.ndarray, np.ndarray]:

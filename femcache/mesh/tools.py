@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from femcache.mesh.building import linear_cells
 from femcache.mesh.files.cleaning import read_mesh
 from femcache.mesh.files.formats import write_file
 from femcache.mesh.geometry import (
@@ -19,7 +20,6 @@ from femcache.mesh.geometry import (
 )
 from femcache.mesh.grid import Grid
 from femcache.mesh.refining import refined, require_room
-from femcache.mesh.simplices import cfl_bound, jump_rates, simplex_mesh
 from femcache.problem.definition import Axis
 
 
@@ -29,8 +29,8 @@ def generate(grid: Grid, axes: Mapping[str, Axis], target: Path, force: bool) ->
         pieces = math.factorial(len(axes)) if grid.simplices else 1
         require_room(pieces * math.prod(grid.cells.values()), "the states' cells")
     if grid.unstructured:
-        mesh = simplex_mesh(grid, axes)
-        return _written(target, mesh.points, SIMPLEX_TYPES, mesh.cells, force)
+        points, cells = linear_cells(grid, axes, simplices=True)
+        return _written(target, points, SIMPLEX_TYPES, cells, force)
     points, cells = product_mesh(list(grid.vertices(axes).values()))
     return _written(target, points, PRODUCT_TYPES, cells, force)
 
@@ -53,7 +53,6 @@ def inspect(source: Path) -> dict[str, Any]:
         "filled": filled,
         "quality_min": float(quality.min()),
         "quality_median": float(np.median(quality)),
-        "storage_reach": cfl_bound(jump_rates(unit, cells, dimension - 1)),
         **repairs,
     }
 

@@ -3,7 +3,6 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from femcache import released
 from femcache.report.page import write_report
 from femcache.report.play import plot_bars, plot_remaining
 from femcache.results.plots.curves import (
@@ -50,7 +49,7 @@ _HOMES = {"plot_probabilities": "tiers", "plot_success": "tiers", "policy_style"
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
-        return released.attribute(__name__, name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
 
 

@@ -70,11 +70,10 @@ def warn_if_left_uniform(case: Case) -> None:
 
 def method_of(case: Case, general: bool = False) -> "Method":
     """The method that a case names, on its own mesh, for an affine or a `general` agent."""
-    from femcache.fem.methods import Galerkin, Lattice, SplitLattice, Upwind
+    from femcache.fem.methods import Galerkin, Lattice, SplitLattice
 
     lattice = SplitLattice if general else Lattice
-    kinds: dict[str, type[Method]] = {"lattice": lattice, "upwind": Upwind, "galerkin": Galerkin}
-    return kinds[case.method](
+    return (Galerkin if case.method == "galerkin" else lattice)(
         grid=grid_of(case),
         degree=case.solver.degree,
         steps=case.time.steps,

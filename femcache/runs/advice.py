@@ -70,7 +70,7 @@ def _on_widening(case: Case, model: Model, plan: Plan, name: str) -> str | None:
     std, cell, spacing = axis.initial.std, axis.initial.std / 1.25, plan.spacings[name] * (1 - 1e-9)
     what = f"states.{name}.initial: its std of {std:.3g}"
     if isinstance(axis, Reverting) and axis.reversion > 0 and not has_own(type(model), name):
-        limited = plan.method.limited and drift_dominates(plan.problem.axes[name], horizon)
+        limited = drift_dominates(plan.problem.axes[name], horizon)
         final, finest = _final_spread(axis, horizon, upwinded=not limited)
         if cell >= spacing > finest:
             std, what = final, f"states.{name}, whose noise is weak: its final std, {final:.3g},"
@@ -78,12 +78,9 @@ def _on_widening(case: Case, model: Model, plan: Plan, name: str) -> str | None:
     if cell >= spacing:
         return None
     ratio = min(spacing / max(cell, 1e-300), 1e30)
-    cure = f"states.{name}.cells = {math.ceil(axis.cells * ratio)} or more"
-    if case.mesh.file:
-        cure = f"cells {ratio:.3g} times shorter along it (mesh.refine)"
     return (
         f"{what} spans {std / spacing:.2g} cells, and the solved density will be wider. To keep "
-        f"its width takes {cure}."
+        f"its width takes states.{name}.cells = {math.ceil(axis.cells * ratio)} or more."
     )
 
 

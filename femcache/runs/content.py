@@ -32,7 +32,7 @@ from femcache.runs.storing.checkpoint import load_checkpoint, save_checkpoint
 from femcache.runs.storing.draft import Draft
 from femcache.runs.storing.folder import claimed, prepare, require_claim
 from femcache.runs.storing.store import gathered, store
-from femcache.support.errors import writing
+from femcache.support.errors import InputError, writing
 from femcache.support.launcher import on_root
 
 
@@ -51,6 +51,12 @@ class CheckedCase(NamedTuple):
     ) -> Self:
         """Check a case for a solve on so many ranks. Every rank of `comm` calls this."""
         require_supported()
+        if case.method == "upwind":
+            raise InputError(
+                f"{case.source}: the upwind scheme is no longer offered, though its results still "
+                "open. Solve with Galerkin's scheme, which takes the same meshes: set "
+                'solver.method = "galerkin".'
+            )
         check_model(case)
         model = build_model(case)
         if case.mesh.simplices:

@@ -79,16 +79,12 @@ def check_caches() -> str:
 
 def compile_everything() -> str:
     """Fill the caches by solving a tiny case for each form and kernel."""
-    variants = [("fran", dimension, False) for dimension in (1, 2, 3)]
-    variants += [("udcn", 1, False), ("fran", 2, True), ("udcn", 3, True)]
     with warnings.catch_warnings(action="ignore", category=FemcacheWarning):
-        for name, dimension, simplices in variants:
+        for name, dimension in (("fran", 1), ("fran", 2), ("fran", 3), ("udcn", 1)):
             axes = ("storage", "popularity", "channel")[:dimension]
             cells = {f"states.{axis}.cells": 4 for axis in axes}
             for history in ("double", "single"):
-                settings = {"mesh.simplices": simplices, "solver.history": history}
-                method = {"solver.method": "upwind" if simplices else "lattice"}
-                _solve(f"{name}-{dimension}d", cells | settings | method)
+                _solve(f"{name}-{dimension}d", cells | {"solver.history": history})
         _compile_galerkin()
     return "the built-in models' kernels, and every form but those of degree 3, are compiled"
 

@@ -139,11 +139,6 @@ def test_faulty_axes_are_explained(states, message):
 @pytest.mark.parametrize(
     ("example", "keys", "message"),
     [
-        (
-            "delivery",
-            {"solver.method": "upwind", "mesh.simplices": True},
-            "upwind.* not available for an Agent",
-        ),
         ("harvesting", {"solver.method": "galerkin"}, "up to three continuous axes"),
         (
             "delivery",

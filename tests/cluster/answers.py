@@ -20,15 +20,13 @@ MESHES = Path(__file__).resolve().parents[2] / "meshes"
 COARSE = {"states.storage.cells": 8, "states.popularity.cells": 4}
 # Its iterative solves stop at a thousandth of the tolerance, and their paths depend on the ranks.
 GALERKIN = {"solver.method": "galerkin", "solver.tolerance": 1e-8}
-UPWIND = {"solver.method": "upwind"}
 
 SCHEMES = {
     "lattice": ("fran-3d", COARSE | {"states.channel.cells": 4}),
     "stationary": ("lq-2d", COARSE | {"time.stationary": True, "time.discount": 0.5}),
     "social": ("pricing-2d", COARSE | {"game.objective": "social", "time.discount": 0.5}),
     "galerkin-stationary": ("lq-2d", GALERKIN | COARSE | {"time.stationary": True}),
-    "upwind-triangles": ("udcn-2d", UPWIND | {"mesh.file": str(MESHES / "spot.msh")}),
-    "upwind-tetrahedra": ("lq-3d", UPWIND | {"mesh.file": str(MESHES / "cube.msh")}),
+    "galerkin-file": ("udcn-2d", GALERKIN | {"mesh.file": str(MESHES / "spot.msh")}),
     "galerkin-intervals": ("fran-1d", GALERKIN | {"states.storage.cells": 16, "solver.degree": 3}),
     "galerkin-quadrilaterals": ("lq-2d", GALERKIN | COARSE | {"solver.degree": 2}),
     "galerkin-triangles": ("udcn-2d", GALERKIN | COARSE | {"mesh.simplices": True}),

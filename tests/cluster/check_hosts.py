@@ -19,7 +19,7 @@ PLANE = f"{SOLVE} --set states.popularity.cells=4"
 COMMANDS = [
     "example lq-1d",
     f"solve fran-2d {PLANE}",
-    f"solve lq-2d {PLANE} --set mesh.simplices=true --set solver.method=upwind",
+    f"solve lq-2d {PLANE} --set mesh.simplices=true --set solver.tolerance=1e-10",
     f"solve lq-1d {SOLVE} --set solver.method=galerkin --set solver.degree=2",
     f"solve fran-catalogue {SOLVE} --set catalogue.zipf.contents=3",
     f"solve lq-2d {PLANE} --set time.stationary=true --set solver.tolerance=1e-9",

@@ -16,7 +16,7 @@ AGENTS = range(COUNT, COUNT + 60)
 # The values of each feature, with their odds. The dear ones are rarer.
 FEATURES = {
     "model": dict.fromkeys(["udcn", "fran", "pricing", "lq", "Battery", "Ageing"], 1),
-    "scheme": {"lattice": 5, "galerkin-1": 2, "galerkin-2": 2, "upwind": 2},
+    "scheme": {"lattice": 5, "galerkin-1": 2, "galerkin-2": 2, "simplices": 2},
     "discount": {False: 1, True: 1},
     "stationary": {False: 3, True: 2},
     "social": {False: 3, True: 2},
@@ -36,14 +36,8 @@ SCHEMES = {
     "lattice": {"solver.method": "lattice", "solver.degree": 1, "mesh.simplices": False},
     "galerkin-1": {"solver.method": "galerkin", "solver.degree": 1, "mesh.simplices": False},
     "galerkin-2": {"solver.method": "galerkin", "solver.degree": 2, "mesh.simplices": False},
-    "upwind": {"solver.method": "upwind", "solver.degree": 1, "mesh.simplices": True},
+    "simplices": {"solver.method": "galerkin", "solver.degree": 1, "mesh.simplices": True},
 }
-
-
-def is_refused(features):
-    """Whether some of the features are refused together, by name."""
-    lacking = features.get("stationary") or features.get("constrained")
-    return bool(features.get("scheme") == "upwind" and lacking)
 
 
 def pairs_of(features):
@@ -51,11 +45,10 @@ def pairs_of(features):
 
 
 def pairs_missing(count):
-    """The pairs of features that are allowed, and in none of the first so many draws."""
+    """The pairs of features that are in none of the first so many draws."""
     values = [(name, value) for name, odds in FEATURES.items() for value in odds]
     pairs = {(a, b) for a, b in combinations(values, 2) if a[0] != b[0]}
-    allowed = {pair for pair in pairs if not is_refused(dict(pair))}
-    return allowed.difference(*(pairs_of(features_of(seed)) for seed in range(count)))
+    return pairs.difference(*(pairs_of(features_of(seed)) for seed in range(count)))
 
 
 @cache
@@ -70,7 +63,7 @@ def features_of(seed):
             ]
             for name, odds in (AGENT_FEATURES if seed in AGENTS else FEATURES).items()
         }
-        if not is_refused(features) and (not missing or missing & pairs_of(features)):
+        if not missing or missing & pairs_of(features):
             return features
 
 

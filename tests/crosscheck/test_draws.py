@@ -24,13 +24,6 @@ def test_the_draws_cover_every_pair_of_features_and_the_quick_ones_every_feature
     assert {item for seed in QUICK for item in features_of(seed).items()} == values
 
 
-@pytest.mark.parametrize("key", ["time.stationary", "states.storage.walls"])
-def test_the_pairs_that_are_left_out_are_refused_by_name(key):
-    value = {"time.stationary": True, "states.storage.walls": "constrain"}[key]
-    with pytest.raises(femcache.InputError, match=key):
-        femcache.solve("lq-1d", overrides=mesh_keys("upwind", 1) | {key: value})
-
-
 def test_every_comparison_tells_a_slightly_different_game_apart():
     case = femcache.read_case("udcn-1d", mesh_keys("lattice", 1))
     right, wrong = (femcache.solve(case, overrides={"model.terminal_weight": w}) for w in (2, 2.1))

@@ -12,7 +12,7 @@ from scipy.integrate import quad
 from scipy.optimize import brentq
 
 import femcache
-from femcache.fem.explicit.sweeps import Action
+from femcache.fem.lattice.sweeps import Action
 from femcache.runs.content import CheckedCase
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too coarse")

@@ -21,7 +21,6 @@ CASES = {
     "stationary": ("lq-2d", SMALL | {"time.stationary": True}),
     "stationary agent": ("freshness", {"time.stationary": True}),
     "galerkin": ("lq-2d", SMALL | {"solver.method": "galerkin"}),
-    "upwind": ("lq-2d", SMALL | {"solver.method": "upwind", "mesh.simplices": True}),
 }
 
 

@@ -17,7 +17,7 @@ from scipy.integrate import solve_bvp
 from femcache.fem.game import DiscreteGame, Flow, Response, in_step
 from femcache.fem.hamiltonian import boundary_hamiltonian
 from femcache.fem.method import Method, Plan
-from femcache.fem.methods import Galerkin, Lattice, Upwind
+from femcache.fem.methods import Galerkin, Lattice
 from femcache.fem.moments import population
 from femcache.fem.recording import Record
 from femcache.fem.solve import Settings, find_equilibrium, first_plan
@@ -79,7 +79,6 @@ def solved(problem, method, **settings):
     [
         (Lattice(Grid({"x": 128})), 1e-3),
         (Galerkin(Grid({"x": 32}), degree=2), 1e-3),
-        (Upwind(Grid({"x": 512}, simplices=True)), 2e-2),
     ],
 )
 def test_every_method_solves_a_problem_that_no_case_states(exact, method, within):

@@ -9,9 +9,9 @@ import pytest
 def check(seed, comm):
     from scipy.linalg import expm, solve_banded
 
-    from femcache.fem.explicit.splitting import theta_rule
     from femcache.fem.lattice.block import Block
     from femcache.fem.lattice.implicit import implicit_step
+    from femcache.fem.lattice.propagator import theta_rule
     from femcache.mesh.blocks import Blocks
 
     random = np.random.default_rng(seed)

@@ -61,14 +61,13 @@ def own(tmp_path_factory):
 def test_a_brief_flood_of_requests_is_paid_for():
     overrides = {"states.storage.cells": 64, "model.requests": pulse(3, 100)}
     solution = femcache.solve("fran-1d", overrides=overrides)
-    # Release 19199be gives 317.8 with 256 cells and 1,000 equal steps, which meet the knots.
+    # 256 cells and 1,000 equal steps, which meet the knots, give 317.8.
     assert solution.summary["cost"] == pytest.approx(317.8, rel=1e-3)
     outcome = play(solution, 4000)
     assert outcome.cost == pytest.approx(317.8, abs=4 * outcome.stderr)
 
 
-@pytest.mark.parametrize("simplices", [False, True])
-def test_uneven_steps_move_the_noisy_axes_by_their_own_lengths(simplices):
+def test_uneven_steps_move_the_noisy_axes_by_their_own_lengths():
     """With nothing to gain no node downloads, and the cost is the weight times the storage."""
     overrides = {
         "model.terminal_weight": 0,
@@ -76,10 +75,7 @@ def test_uneven_steps_move_the_noisy_axes_by_their_own_lengths(simplices):
         "model.storage_weight": pulse(0, 1000, 0.5051, 0.5061),
         "states.storage.cells": 32,
         "states.popularity.cells": 40,
-        "mesh.simplices": simplices,
     }
-    if simplices:
-        overrides["solver.method"] = "upwind"
     solution = femcache.solve("udcn-2d", overrides=overrides)
     start = solution.mean("popularity", 0.0)
     assert solution.summary["cost"] == pytest.approx(0.3, rel=1e-6)

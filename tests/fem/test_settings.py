@@ -120,7 +120,7 @@ def test_history_shrinks_to_fit():
 
 
 def test_sweeps_allocate_no_field(monkeypatch):
-    monkeypatch.setattr("femcache.fem.explicit.scheme._BLOCK_VALUES", 1)
+    monkeypatch.setattr("femcache.fem.lattice.coefficients._BLOCK_VALUES", 1)
     sizes = {"time.horizon": 0.05, "states.storage.cells": 96, "output.snapshots": 2}
     plan = CheckedCase.checked(femcache.read_case("fran-3d", sizes), 1, 1e10).plan
     with closing(plan.discretise(MPI.COMM_SELF)) as game:

@@ -26,7 +26,6 @@ def test_generate_convert_and_inspect_need_no_solver(cli, tmp_path):
     figures = json.loads(cli("mesh", "inspect", "b.msh", "--json", **options).stdout)
     assert (figures["nodes"], figures["cells"]) == (97 * 257, 2 * 96 * 256)
     assert figures["bounds"] == [[0.05, 0.95], [0, 1]]
-    assert figures["storage_reach"] == pytest.approx(1 / 256)
 
 
 def test_generated_hexahedra_are_graded_and_in_vtk_order(tmp_path):

@@ -1,4 +1,4 @@
-"""Derivatives, interpolation and refinement on irregular meshes, against linear functions."""
+"""Interpolation and refinement on irregular meshes, against linear functions."""
 
 from pathlib import Path
 
@@ -11,6 +11,7 @@ from scipy.spatial import Delaunay
 from scipy.stats import truncnorm
 
 from femcache import read_case
+from femcache.mesh.building import linear_cells
 from femcache.mesh.elements import ElementMesh
 from femcache.mesh.files.cleaning import read_mesh
 from femcache.mesh.geometry import (
@@ -21,9 +22,8 @@ from femcache.mesh.geometry import (
     signed_volumes,
     split,
 )
-from femcache.mesh.initial import initial_masses
+from femcache.mesh.initial import initial_loads
 from femcache.mesh.refining import refined
-from femcache.mesh.simplices import SimplexMesh, jump_rates, simplex_mesh
 from femcache.results.elements import ElementGrid
 from femcache.results.grid import ProductGrid
 from femcache.support.errors import InputError
@@ -52,26 +52,6 @@ def notched(sizes):
     cells = cells[(np.abs(points[cells].mean(axis=1)[:, [0, -1]] - 0.4) > 0.2).any(axis=1)]
     used, cells = np.unique(cells, return_inverse=True)
     return points[used], split(PRODUCT_TYPES[len(sizes)], cells)
-
-
-@given(irregular())
-def test_jump_rates_are_a_markov_chain_with_the_exact_velocity(mesh):
-    unit, cells, sides, _ = mesh
-    for axis, heading in enumerate(np.eye(len(sides))):
-        for sign, wall, rates in zip(
-            (1, -1), (1, 0), jump_rates(unit * sides, cells, axis), strict=True
-        ):
-            rates = rates.toarray() * sides[axis]
-            assert (rates - np.diag(rates.diagonal())).min() >= 0
-            np.testing.assert_allclose(rates.sum(axis=1), 0, atol=1e-9)
-            wanted = np.outer(unit[:, axis] != wall, sign * heading)
-            np.testing.assert_allclose(rates @ unit, wanted, atol=1e-8)
-
-
-def test_a_curved_wall_along_storage_does_not_stop_it():
-    points, cells, *_ = read_mesh(MESHES / "cylinder.msh")
-    speeds = jump_rates(points, cells, 2)[0] @ points[:, 2]
-    np.testing.assert_allclose(speeds, points[:, 2] < 1, atol=0.2)
 
 
 @given(irregular())
@@ -137,9 +117,9 @@ def test_refining_keeps_volume_conformity_and_quality(name):
 def test_the_initial_density_keeps_its_mean_however_narrow(std):
     overrides = {"mesh.file": str(MESHES / "square.msh"), "states.storage.initial.std": std}
     grid, axes = mesh_of(read_case("udcn-2d", overrides))
-    mesh = simplex_mesh(grid, axes)
+    mesh = ElementMesh.from_cells(*linear_cells(grid, axes, simplices=True), 1)
     exact = 0.3 if std < 0.1 else truncnorm.mean(-0.3 / std, 0.7 / std, 0.3, std)
-    assert initial_masses(mesh, list(axes.values())) @ mesh.points[:, 1] == pytest.approx(
+    assert initial_loads(mesh, list(axes.values())) @ mesh.points[:, 1] == pytest.approx(
         exact, abs=5e-4
     )
 
@@ -148,7 +128,7 @@ def test_an_initial_density_in_a_hole_is_refused():
     initial = {"mean": 0.4, "std": 0.01}
     case = read_case("udcn-2d", {f"states.{a}.initial": initial for a in ("popularity", "storage")})
     with pytest.raises(InputError, match="outside the mesh"):
-        initial_masses(
-            SimplexMesh(("popularity", "storage"), *notched((8, 8))),
+        initial_loads(
+            ElementMesh.from_cells(*notched((8, 8)), 1),
             list(mesh_of(case)[1].values()),
         )

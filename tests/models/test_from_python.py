@@ -116,7 +116,7 @@ def test_state_that_the_parameters_do_not_hold_is_refused():
     [
         {},
         {"solver.method": "galerkin"},
-        {"solver.method": "upwind", "mesh.simplices": True},
+        {"mesh.simplices": True},
         {"time.stationary": True},
         {"game.objective": "social"},
         {"solver.accuracy": 1e-2},

@@ -17,7 +17,6 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*too coarse", "ignore:.*oscilla
 SCHEMES = {
     "lattice": {},
     "galerkin": {"solver.method": "galerkin"},
-    "upwind": {"solver.method": "upwind", "mesh.simplices": True},
 }
 
 

@@ -2,8 +2,7 @@
 
     python tests/release/interface.py [names] [options] [keys] [outputs]
 
-A line is `KIND OWNER ITEM TRAIT...`. This program uses only what the first release has too, so
-PYTHONPATH can point it at any release.
+A line is `KIND OWNER ITEM TRAIT...`.
 """
 
 import ast
@@ -41,17 +40,8 @@ PACKAGES = (
     ".games",
     ".games.tiers",
 )
-# What the manual and the first release's demos import from modules that have no `__all__`.
-IMPORTED = {
-    ".runs.response": ["deviation_gains"],
-    ".cli.common": ["print_table"],
-    ".launcher": ["is_first_process"],
-    ".models.radio": ["Radio", "rayleigh_rate"],
-    ".report.play": ["plot_bars", "plot_remaining"],
-    ".report.replay": ["policy_style"],
-    ".report.style": ["COLOURS", "figure"],
-    ".report.tiers": ["plot_probabilities", "plot_success"],
-}
+IMPORTED = {".runs.response": ["deviation_gains"]}
+"""What the manual shows of modules that have no `__all__`."""
 PROTOCOLS = {"__call__", "__contains__", "__getitem__", "__iter__", "__len__"}
 
 SMALL = "--set states.storage.cells=16"

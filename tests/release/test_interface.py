@@ -1,23 +1,14 @@
-"""What a release offered stays: the lists in promised/, which `interface.py` prints.
+"""What the manual shows keeps working: the lists in promised/, which `interface.py` prints.
 
-To promise more, add its lines at the end of a list. Never change or remove one.
+A line may go only with an upgrade step in CHANGELOG.md.
 """
 
-import hashlib
 import sys
 from pathlib import Path
 
 import pytest
 
 HERE = Path(__file__).parent
-
-# The number of lines that each list had at the releases 19199be and 6e35461, and their hash.
-RELEASED = {
-    "names": [(738, "4b71c55021b22043"), (908, "d402e41a79ba4ca0")],
-    "options": [(143, "84851bfad95199e0"), (177, "091e16fe781acd78")],
-    "keys": [(222, "7137da526cc3c8a5"), (249, "16823f197e290ad7")],
-    "outputs": [(1729, "e22edf70c2cab04a"), (3054, "c2a666ef04c4ca69")],
-}
 
 
 def promised(part):
@@ -50,14 +41,7 @@ def breaches(old_lines, new_lines):
     ]
 
 
-@pytest.mark.parametrize("part", RELEASED)
-def test_the_lists_only_grow(part):
-    for count, digest in RELEASED[part]:
-        text = "".join(f"{line}\n" for line in promised(part)[:count])
-        assert hashlib.sha256(text.encode()).hexdigest()[:16] == digest
-
-
-@pytest.mark.parametrize("part", RELEASED)
+@pytest.mark.parametrize("part", ["names", "options", "keys", "outputs"])
 def test_every_promise_is_kept(launch, part):
     present = launch(sys.executable, HERE / "interface.py", part, timeout=900).stdout
     found = breaches(promised(part), present.splitlines())

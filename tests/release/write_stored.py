@@ -1,8 +1,9 @@
 """How the results in tests/results/format-2 were written, apart from `galerkin`.
 
-    PYTHONPATH=CHECKOUT python tests/release/write_stored.py FOLDER
+    PYTHONPATH=CHECKOUT python tests/release/write_stored.py FOLDER NAME...
 
-CHECKOUT held commit 6e35461. The results must never be written again.
+CHECKOUT held commit 6f0b720 for `agent`, `upwind` and `script`, and 6e35461 for the others. The
+results must never be written again.
 """
 
 import itertools
@@ -15,6 +16,27 @@ from unittest import mock
 import numpy as np
 
 import femcache
+from femcache import InputError
+from femcache.models import Agent
+
+
+class Cache(Agent):
+    """Its stored copy imports `InputError` from `femcache.errors`, as that of any script does."""
+
+    rate: float = 1.0
+
+    def controls(self):
+        if self.rate <= 0:
+            raise InputError("the rate must be positive")
+        return {"download": (0.0, self.rate)}
+
+    def drift(self, state, control, crowd):
+        return {"storage": control.download - 0.5 * state.storage}
+
+    def costs(self, state, control, crowd):
+        link = control.download**2 * (1 + crowd["download"])
+        return {"link": link, "misses": 6 * (1 - state.storage) ** 2}
+
 
 MODEL = """\
 import numpy as np
@@ -44,6 +66,7 @@ class LogNormal(Stale):
 SMALL = {"states.storage.cells": 12, "states.storage.initial.std": 0.2, "output.snapshots": 3}
 POPULARITY = {"range": [0.1, 0.9], "mean": 0.4, "reversion": 1.0, "volatility": 0.3, "cells": 4}
 MOVING = {"states.popularity": POPULARITY | {"initial": {"mean": 0.4, "std": 0.25}}}
+STORAGE = {"range": [0, 1], "initial": {"mean": 0.3}}
 ZIPF = {"catalogue.zipf": {"contents": 2, "exponent": 1.0}}
 
 
@@ -59,6 +82,9 @@ CASES = {
     "own": ("fran-1d", own("LogNormal")),
     "own-zipf": ("fran-1d", own("Stale") | ZIPF),
     "capacity": ("lq-capacity", {"states.storage.cells": 20}),
+    "agent": ("flash-crowd", {}),
+    "upwind": ("udcn-2d", MOVING | {"mesh.simplices": True, "solver.method": "upwind"}),
+    "script": ({"model": Cache(), "time": {"horizon": 2.0}, "states": {"storage": STORAGE}}, {}),
 }
 UNFINISHED = {"unfinished": ("social", 4), "unfinished-capacity": ("capacity", 14)}
 """The case of each, and how often a checkpoint had been saved when it was interrupted."""
@@ -85,7 +111,8 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as code:
         Path(code, "released_model.py").write_text(MODEL)
         sys.path.append(code)
-        for name in CASES:
-            solve(name, Path(sys.argv[1], name))
-        for name, (case, saves) in UNFINISHED.items():
-            interrupt(case, saves, Path(sys.argv[1], name))
+        for name in sys.argv[2:]:
+            if name in UNFINISHED:
+                interrupt(*UNFINISHED[name], Path(sys.argv[1], name))
+            else:
+                solve(name, Path(sys.argv[1], name))

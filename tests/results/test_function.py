@@ -20,7 +20,6 @@ LEAN = {"output.snapshots": 3, **UNCHECKED, "solver.tolerance": 1e-2}
 BOX = {"states.storage.cells": 12, "states.popularity.cells": 4}
 SCHEMES = {
     "lattice": ("udcn-3d", BOX | {"states.channel.cells": 3, "states.storage.grading.at": [0.3]}),
-    "upwind": ("udcn-2d", BOX | {"mesh.simplices": True, "solver.method": "upwind"}),
     "line": ("udcn-1d", galerkin(3, 9)),
     "box": ("udcn-2d", galerkin(2, 12, 4) | {"states.storage.grading.at": [0.3]}),
     "triangle": ("udcn-2d", 3),

@@ -64,10 +64,10 @@ def plan(ranks, cells, **overrides):
     return CheckedCase.checked(case, ranks, 1e30).plan
 
 
-@pytest.mark.parametrize("method", ["lattice", "upwind", "galerkin"])
+@pytest.mark.parametrize("method", ["lattice", "galerkin"])
 def test_more_nodes_than_petsc_can_number_are_refused(monkeypatch, method):
     monkeypatch.setattr("femcache.fem.method._MOST_UNKNOWNS", 2**31 - 1)
-    settings = {"solver.method": method, "mesh.simplices": method == "upwind"}
+    settings = {"solver.method": method}
     with pytest.raises(InputError, match="built with 64-bit indices"):
         plan(1000, 1300, **settings)
 

@@ -102,7 +102,7 @@ def test_an_error_on_one_rank_ends_the_job(launch, tmp_path):
     program = """
         import femcache, femcache.fem.ranks
         from mpi4py import MPI
-        from femcache.fem.explicit.sweeps import FokkerPlanck
+        from femcache.fem.lattice.sweeps import FokkerPlanck
 
         femcache.fem.ranks._PATIENCE = 0.5
         if MPI.COMM_WORLD.rank == 1:

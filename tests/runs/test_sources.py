@@ -106,7 +106,7 @@ def test_a_catalogue_repeats_without_its_files(home, tmp_path):
 @pytest.mark.slow
 def test_the_commands_repeat_and_play_a_result_elsewhere(home, tmp_path, cli):
     shutil.copy(ROOT / "meshes" / "square.msh", home)
-    mesh = {"mesh.file": str(home / "square.msh"), "solver.method": "upwind"}
+    mesh = {"mesh.file": str(home / "square.msh"), "solver.tolerance": 1e-9}
     first = femcache.solve(case_in(home, "udcn-2d", **mesh), tmp_path / "out")
     shutil.rmtree(home)
     done = cli("solve", "out", "-o", "again", "--json", cwd=tmp_path, ranks=2)

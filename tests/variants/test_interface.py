@@ -91,18 +91,17 @@ def test_log_normal_popularity(own, scheme):
     )
 
 
-@pytest.mark.parametrize("method", ["lattice", "galerkin", "upwind"])
+@pytest.mark.parametrize("method", ["lattice", "galerkin"])
 def test_a_rayleigh_channel_in_every_scheme_and_in_play(own, method):
     axis = {"range": [0.05, 3.5], "mean": 1.0, "reversion": 3.0, "volatility": 1.0, "cells": 48}
     keys = {
         "states.channel": axis | {"initial": {"mean": 1.0, "std": 0.3}},
         "solver.method": method,
     }
-    keys |= {"states.storage.cells": 8, "mesh.simplices": method == "upwind"}
+    keys |= {"states.storage.cells": 8}
     solution, law = own("Rayleigh", keys), rayleigh(scale=0.5**0.5)
-    slack = 0.05 if method == "upwind" else 0.01
-    assert solution.mean("channel", 1) == pytest.approx(law.mean(), rel=slack)
-    assert solution.std("channel", 1) == pytest.approx(law.std(), rel=slack)
+    assert solution.mean("channel", 1) == pytest.approx(law.mean(), rel=0.01)
+    assert solution.std("channel", 1) == pytest.approx(law.std(), rel=0.01)
     if method == "lattice":
         assert play(solution, 2000).final.channel.mean() == pytest.approx(law.mean(), abs=0.03)
 
@@ -137,11 +136,6 @@ def test_a_constraint_stops_paying_for_drift_that_is_lost(own, scheme):
             "Mirrored",
             {"time.stationary": True, "model.target": {"times": [0.0], "values": [0.0]}},
             "model.target is a schedule",
-        ),
-        (
-            "Mirrored",
-            {"mesh.simplices": True, "solver.method": "upwind", "time.stationary": True},
-            "upwind scheme cannot do time.stationary",
         ),
     ],
 )

@@ -13,7 +13,6 @@ from mpi4py import MPI
 
 import numpy as np
 
-from femcache.fem.explicit.scheme import Field
 from femcache.fem.lattice import stencils
 from femcache.fem.recording import Piece, Recorder
 from femcache.mesh.blocks import GHOST_LAYERS, Blocks
@@ -74,8 +73,13 @@ class Span:
         return np.hstack([below, lines[:, :-1]]), np.hstack([lines[:, 1:], above])
 
 
-class Ghosted(Field):
-    """A field whose last index but one runs along a span, with the layers of its neighbours."""
+class Ghosted:
+    """A field whose last index but one runs along a span, with the layers of its neighbours.
+
+    Attributes:
+        owned: The values at this rank's vertices.
+        ghosted: Those, with the other ranks' that the kernels read.
+    """
 
     def __init__(self, span: Span, shape: tuple[int, ...]) -> None:
         (below, above), (*outer, count, inner) = span.ghosts, shape
@@ -89,6 +93,7 @@ class Ghosted(Field):
         self._requests: list[MPI.Request] = []
 
     def send(self) -> None:
+        """Begin `update_ghosts`. Until that is called, `owned` must stay as it is."""
         if not self._sides:
             return
         # Along the last axis the layers are contiguous, and need no copy.
@@ -98,6 +103,7 @@ class Ghosted(Field):
             self._requests += [self._comm.Irecv(arriving, rank), self._comm.Isend(leaving, rank)]
 
     def update_ghosts(self) -> None:
+        """Fetch the other ranks' values."""
         if not self._sides:
             return
         if not self._requests:

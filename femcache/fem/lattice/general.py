@@ -17,8 +17,6 @@ from mpi4py import MPI
 
 import numpy as np
 
-from femcache.fem.explicit.scheme import Implicit
-from femcache.fem.explicit.splitting import Stepper
 from femcache.fem.game import (
     Aggregates,
     DiscreteGame,
@@ -31,8 +29,10 @@ from femcache.fem.game import (
 )
 from femcache.fem.history import History
 from femcache.fem.lattice.generators import drift_dominates
+from femcache.fem.lattice.implicit import Implicit
 from femcache.fem.lattice.lines import Advance, Lines, heun_steps
 from femcache.fem.lattice.scheme import LatticeScheme
+from femcache.fem.lattice.splitting import Stepper
 from femcache.fem.method import Plan, require_memory
 from femcache.fem.moments import total
 from femcache.fem.policy import motion, opposed_drifts, require_rates

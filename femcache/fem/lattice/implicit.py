@@ -18,9 +18,8 @@ from petsc4py import PETSc
 from scipy.linalg import expm
 from scipy.linalg.lapack import dpttrf
 
-from femcache.fem.explicit.scheme import Implicit
-from femcache.fem.explicit.splitting import Propagator, theta_rule
 from femcache.fem.lattice.block import Block, Span
+from femcache.fem.lattice.propagator import Propagator, theta_rule
 from femcache.fem.solvers import has_solver_options
 from femcache.support.jit import compile_kernel
 
@@ -28,6 +27,9 @@ _NEGLIGIBLE = 1e-18  # the influence of a vertex that rounding hides
 _DENSE_VERTICES = 100  # along a longer axis, a product with the exponential is too slow
 _TILE, _TURNED_TILE = 256, 32  # lines at a time: long loops against the processor's caches
 _VECTOR = 8  # a shorter stride is not worth a loop
+
+type Implicit = LineStep | Propagator
+"""Either advances values backward in time or, if `adjoint`, masses forward, in place."""
 
 
 def implicit_step(

@@ -5,11 +5,10 @@ from collections.abc import Callable, Collection, Mapping
 
 import numpy as np
 
-from femcache.fem.explicit.scheme import Implicit
 from femcache.fem.lattice import stencils
 from femcache.fem.lattice.block import Ghosted
 from femcache.fem.lattice.generators import Transport
-from femcache.fem.lattice.implicit import implicit_step
+from femcache.fem.lattice.implicit import Implicit, implicit_step
 from femcache.fem.lattice.scheme import LatticeScheme
 from femcache.fem.policy import Corner, Hamiltonian, best_policy, switch_worth
 from femcache.mesh.grid import dual_lengths

@@ -3,24 +3,30 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Collection
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 
-from femcache.fem.explicit.scheme import Family, Field, Implicit, Scheme, drift_kernel
 from femcache.fem.hamiltonian import COST
 from femcache.fem.lattice import stencils
 from femcache.fem.lattice.block import Block, Ghosted
+from femcache.fem.lattice.coefficients import drift_kernel
 from femcache.fem.lattice.generators import OwnDrift, axis_rates, drift_dominates
-from femcache.fem.lattice.implicit import implicit_step
+from femcache.fem.lattice.implicit import Implicit, implicit_step
+from femcache.fem.moments import population
 from femcache.fem.recording import Piece, Recorder
+from femcache.fem.separable import separable_state
 from femcache.mesh.blocks import cut
 from femcache.mesh.grid import dual_lengths, normal_masses, normal_weights
+from femcache.problem.agent import Array, Population
 from femcache.problem.definition import Normal, Problem
+from femcache.problem.equations import Equations
+from femcache.problem.general import GeneralEquations, Policy
 
 
-class LatticeScheme(Scheme):
+class LatticeScheme:
     """A product of one-dimensional meshes, each uniform or graded, after any discrete axis.
 
     Args:
@@ -28,10 +34,16 @@ class LatticeScheme(Scheme):
         comm: As many ranks as `cut` has blocks for.
 
     Attributes:
+        axes: The vertices along each axis, the discrete one too.
         span: That of the controlled axis.
+        shape: (layers, plane) of the vertices that this rank owns.
+        state: Their coordinates, as arrays of shape (layers, 1), (1, plane) or (1, 1).
+        weights: The lumped mass matrix, as the product of a line and a plane.
+        unknowns: The number of vertices on all ranks.
+        cfl: The CFL bound: the furthest drift along the controlled axis in one stable step.
+        transports: The explicit parts of the motion that no control affects.
+        walls: Those of the controlled axis that this rank has: 0 below, 1 above.
     """
-
-    policy_rows = stencils.WALL_ROWS
 
     def __init__(self, problem: Problem, axes: dict[str, np.ndarray], comm: MPI.Intracomm) -> None:
         axes = {name: np.array(modes.values) for name, modes in problem.modes.items()} | axes
@@ -60,16 +72,19 @@ class LatticeScheme(Scheme):
         self._drift = self.field()
         self._work = tuple(np.zeros((2, 5, self.shape[1])))
         self._rates: dict[str, np.ndarray] = {}
+        self.transports: list[OwnDrift] = []
         if not problem.stationary:
             self._split_motion(problem)
 
     def destroy(self) -> None:
         self.block.free()
 
-    def field(self) -> Field:
+    def field(self) -> Ghosted:
+        """A new field of zeros."""
         return Ghosted(self.span, self.shape)
 
     def implicit_steps(self, lengths: Collection[float], options: str) -> list[Implicit]:
+        """Those to take in turn, for steps of these lengths and with the user's PETSc options."""
         last = self._problem.controlled
         return [
             implicit_step(self.block, name, rates, lengths, options, exact=name != last)
@@ -77,23 +92,30 @@ class LatticeScheme(Scheme):
         ]
 
     def initial_mass(self) -> np.ndarray:
+        """The initial density times the weights, up to a constant factor."""
         return self._initial(normal_masses)
 
     def cost_weights(self) -> np.ndarray:
+        """Weights that take a value's mean over the initial density, up to a constant factor."""
         return self._initial(normal_weights)
 
     def value_stage(
         self,
-        source: Field,
+        source: Ghosted,
         target: np.ndarray,
         control: np.ndarray,
-        family: Family,
+        family: Any,
         table: np.ndarray,
         cost: np.ndarray,
         dt: float,
         keep: float,
         follow: bool,
     ) -> None:
+        """target ← keep · target + (1 − keep) · (source + dt · (Hamiltonian + cost)).
+
+        The best control is blended into `control` alike; with `follow`, `control` is obeyed.
+        `family` is the subclass of `ControlCost` that the table has the coefficients of.
+        """
         source.update_ghosts()
         kind = (family, len(table) - COST, follow, control.itemsize, self._constrained)
         kernel = stencils.value_kernel(*kind)
@@ -101,6 +123,7 @@ class LatticeScheme(Scheme):
         kernel(source.ghosted, target, *terms, dt, keep)
 
     def steer(self, table: np.ndarray, control: np.ndarray) -> None:
+        """Set the drift that `mass_stage` moves with."""
         drift = self._drift.owned
         drift_kernel(control.itemsize)(table, control, drift)
         mixed = len(control) > len(drift)
@@ -110,15 +133,47 @@ class LatticeScheme(Scheme):
             np.minimum(control[-2] if mixed else drift[-1], 0.0, out=drift[-1])
         self._drift.update_ghosts()
 
-    def mass_stage(self, source: Field, target: np.ndarray, dt: float, keep: float) -> None:
+    def mass_stage(self, source: Ghosted, target: np.ndarray, dt: float, keep: float) -> None:
+        """target ← keep · target + (1 − keep) · (source, moved by that drift for dt)."""
         source.update_ghosts()
         flow = (self._drift.ghosted, *self._work)
         stencils.mass_kernel()(source.ghosted, target, *flow, *self.span.mesh, dt, keep)
 
+    def density(self, masses: np.ndarray) -> np.ndarray:
+        return np.asarray(masses / np.multiply(*self.weights))
+
+    def reflection_rates(
+        self, equations: Equations | GeneralEquations, time: float, axis: str
+    ) -> np.ndarray:
+        """For a unit mass at each vertex, the rate of `DiscreteGame.reflection`."""
+        x, vertices = self.state[axis], self.axes[axis]
+        per_dual = (x == vertices[0]) / np.ptp(vertices[:2]) + (x == vertices[-1]) / np.ptp(
+            vertices[-2:]
+        )
+        return np.asarray(2 * per_dual * equations.diffusion(time, self.state, axis))
+
+    def population(
+        self, problem: Problem, time: Array, masses: np.ndarray, control: Array
+    ) -> Population:
+        """Masses as agents. An array of controls is like them, with any rows for the walls."""
+        if isinstance(control, Policy):
+            return population(problem, self.comm, time, self.state, control, masses)
+        layers = self.shape[0]
+        surplus: Array = 0.0
+        if np.ndim(control) and control.shape[-2] > layers:
+            surplus = np.zeros(masses.shape)  # the rows are 0 on a rank without that wall
+            surplus[..., 0, :] += control[..., layers + 1, :]
+            surplus[..., -1, :] += control[..., layers + 3, :]
+            control = control[..., :layers, :]
+        agents = population(problem, self.comm, time, separable_state(self.state), control, masses)
+        return agents._replace(surplus=agents.mean(surplus)) if np.ndim(surplus) else agents
+
     def piece(self, field: np.ndarray) -> Piece:
+        """A field as it is stored."""
         return self.block.piece(field)
 
     def wall_piece(self, array: np.ndarray) -> Piece:
+        """Likewise an array by time, by each of `walls`, by quantity and by vertex of a layer."""
         values, start, whole, _ = self.block.piece(self._drift.owned)
         times, walls, quantities, _ = array.shape
         return Piece(
@@ -170,15 +225,13 @@ class LatticeScheme(Scheme):
 
     def _split_motion(self, problem: Problem) -> None:
         """Make the motion that no control affects implicit, but for drifts that outweigh noise."""
-        transports = []
         for name, axis in problem.axes.items():
             drift, volatility = axis.motion(vertices := self.axes[name])
             if drift_dominates(axis, problem.horizon):
-                transports.append(OwnDrift(self.block.spans[name], drift))
+                self.transports.append(OwnDrift(self.block.spans[name], drift))
                 drift = 0 * drift
             if np.any((drift, volatility)):
                 self._rates[name] = axis_rates(vertices, drift, volatility)
-        self.transports = transports
 
     def _product(self, factors: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """The product of one factor for each axis, as this rank's line and plane."""

@@ -15,7 +15,7 @@ from femcache.models.own.guard import describe_failure, functions_of, own_classe
 from femcache.models.schedule import varies
 from femcache.problem.agent import Array, Controls, Crowd, GeneralAgent, Position
 from femcache.problem.timeline import phases
-from femcache.support.errors import InputError, needs_model, suggest
+from femcache.support.errors import InputError, suggest
 
 _SAMPLES = 256
 _HOOKS = ("volatility", "terminal_cost", "switches", "aggregates")  # those that may be left out
@@ -212,8 +212,6 @@ def _check_names(found: Mapping[str, Mapping[Any, Array]], case: Case, subject: 
 def _check_support(case: Case) -> None:
     """Refuse the keys that only a `Model` can use."""
     axes = case.states.meshed.items()
-    if case.method == "upwind":
-        raise needs_model(case.source, 'solver.method = "upwind"')
     if case.method == "galerkin" and len(axes) > 3:
         raise InputError(
             f"{case.source}: Galerkin's scheme takes up to three continuous axes, and there are "

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from femcache import errors
 from femcache.models.base import Model
 from femcache.models.general import Agent
 from femcache.models.own import importing
@@ -126,7 +127,7 @@ def _exporter(item: Any, alias: str) -> tuple[str, str] | None:
     """The module and the name by which an item can be imported, the public ones if possible."""
     name = getattr(item, "__name__", alias)
     home = getattr(item, "__module__", None) or "numpy"
-    for module in ("femcache.models", "femcache.errors", home, "scipy.special"):
+    for module in ("femcache.models", errors.__name__, home, "scipy.special"):
         found = getattr(sys.modules.get(module), name, None)
         if module != "__main__" and item is not None and found is item:
             return module, name

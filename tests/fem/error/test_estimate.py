@@ -37,7 +37,6 @@ def ratio(solution, exact):
         ("lq-2d", galerkin(1, "square.msh")),
         ("lq-2d", galerkin(2, "square.msh")),
         ("lq-1d", galerkin(3, 32)),
-        ("lq-2d", galerkin(1, "square.msh") | {"solver.method": "upwind"}),
         ("fran-1d", {}),
         ("pricing-2d", cells(48, 16)),
     ],

@@ -30,7 +30,6 @@ FILLING = {"model.terminal_weight": 5, "model.backhaul": 1.5, "time.horizon": 1.
         pytest.param("lq-1d", 1e-4, galerkin(1), marks=pytest.mark.slow),
         pytest.param("pricing-1d", 1e-4, galerkin(2), marks=pytest.mark.slow),
         ("lq-2d", 1e-4, galerkin(2, "square.msh")),
-        ("lq-1d", 3e-2, {"mesh.simplices": True, "solver.method": "upwind"}),
         pytest.param("lq-3d", 1e-4, {}, marks=pytest.mark.slow),
         pytest.param("lq-2d", 5e-3, galerkin(1, "square.msh"), marks=pytest.mark.slow),
     ],

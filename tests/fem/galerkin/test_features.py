@@ -74,7 +74,7 @@ def test_it_is_the_default_on_a_file_and_on_split_cells():
     [
         ({"solver.degree": 2}, 'Set solver.method = "galerkin"'),
         ({"solver.degree": 4, "solver.method": "galerkin"}, "solver.degree = 4"),
-        ({"solver.method": "upwind"}, "needs triangles or tetrahedra"),
+        ({"solver.method": "upwind", "mesh.simplices": True}, "upwind.*Galerkin's scheme"),
         ({"solver.method": "lattice", "mesh.simplices": True}, "needs a generated box"),
         ({"mesh.refine": 1}, "applies to a mesh.file"),
         (galerkin(3, 10**5, 10**4), "GB of memory"),

@@ -1,4 +1,4 @@
-"""From the sweeps of an explicit scheme to the fields that are stored."""
+"""From the lattice's sweeps to the fields that are stored."""
 
 from collections.abc import Callable
 
@@ -6,10 +6,10 @@ from mpi4py import MPI
 
 import numpy as np
 
-from femcache.fem.explicit.scheme import Coefficients
-from femcache.fem.explicit.splitting import Stepper
-from femcache.fem.explicit.sweeps import Action, Hjb
 from femcache.fem.hamiltonian import BASE, GAIN
+from femcache.fem.lattice.coefficients import Coefficients
+from femcache.fem.lattice.splitting import Stepper
+from femcache.fem.lattice.sweeps import Action, Hjb
 from femcache.fem.moments import total
 from femcache.fem.recording import Record, Recorder, Snapshots
 

@@ -16,11 +16,12 @@ from mpi4py import MPI
 
 import numpy as np
 
-from femcache.fem.explicit.scheme import Coefficients
-from femcache.fem.explicit.splitting import Stepper
 from femcache.fem.game import Aggregates, Flow
 from femcache.fem.hamiltonian import BASE
 from femcache.fem.history import History, Segments
+from femcache.fem.lattice.coefficients import Coefficients
+from femcache.fem.lattice.splitting import Stepper
+from femcache.fem.lattice.stencils import WALL_ROWS
 from femcache.fem.recording import Snapshots
 from femcache.fem.separable import separable_state
 from femcache.problem.agent import Array, Measure
@@ -83,7 +84,7 @@ class Hjb:
         """
         scheme, constrained = self._scheme, self._equations.problem.controlled_axis.constrained
         layers, plane = scheme.shape
-        return np.zeros((layers + scheme.policy_rows * constrained, plane), dtype)
+        return np.zeros((layers + WALL_ROWS * constrained, plane), dtype)
 
     def control(self, terms: Coefficients, index: int, value: np.ndarray) -> np.ndarray:
         """The best one for a value, under one of some terms. It may be called between steps."""
@@ -119,7 +120,7 @@ class ControlHistory:
         self._actions = History[np.ndarray, Action](stepper.steps, segments)
         # One large array gets huge pages, which spares a fault for every 4 kB of the history.
         (layers, plane), held = self._scheme.shape, segments.lengths(stepper.steps)[-1]
-        self._controls = np.zeros((held, layers + self._scheme.policy_rows, plane), self.dtype)
+        self._controls = np.zeros((held, layers + WALL_ROWS, plane), self.dtype)
 
     def optimise(
         self, aggregates: Aggregates, final: Mapping[str, float], snapshots: Snapshots | None

@@ -1,4 +1,4 @@
-"""A game over a horizon, in a scheme whose transport along the controlled axis is explicit."""
+"""A game over a horizon, on the lattice, whose transport along the controlled axis is explicit."""
 
 import math
 from collections.abc import Callable
@@ -8,12 +8,13 @@ from mpi4py import MPI
 
 import numpy as np
 
-from femcache.fem.explicit.recording import Recording
-from femcache.fem.explicit.scheme import Coefficients, Scheme
-from femcache.fem.explicit.splitting import Stepper
-from femcache.fem.explicit.sweeps import Action, ControlHistory, FokkerPlanck, Hjb
 from femcache.fem.game import Aggregates, DiscreteGame, Flow, Poll, Response, resample
 from femcache.fem.hamiltonian import BASE, GAIN, HIGH, LOW
+from femcache.fem.lattice.coefficients import Coefficients
+from femcache.fem.lattice.recording import Recording
+from femcache.fem.lattice.scheme import LatticeScheme
+from femcache.fem.lattice.splitting import Stepper
+from femcache.fem.lattice.sweeps import Action, ControlHistory, FokkerPlanck, Hjb
 from femcache.fem.method import Method, Plan
 from femcache.fem.moments import total
 from femcache.fem.recording import Record, Recorder, Snapshots
@@ -28,12 +29,12 @@ type Actions = Callable[[int], Action]
 
 
 class ExplicitGame(DiscreteGame):
-    """The sweeps of the lattice and the upwind schemes."""
+    """The lattice's sweeps for an affine agent."""
 
     equations: Equations
     _recording: Recording | None = None
 
-    def __init__(self, plan: Plan, scheme: Scheme, poll: Poll) -> None:
+    def __init__(self, plan: Plan, scheme: LatticeScheme, poll: Poll) -> None:
         problem, method = plan.problem, plan.method
         levels = _stable_levels(problem, method, scheme)
         super().__init__(problem, scheme.comm, levels, scheme.unknowns, method.resolution(problem))
@@ -133,7 +134,7 @@ class ExplicitGame(DiscreteGame):
         problem, scheme, times = self.problem, self.scheme, self._times
         faced = resample(self._assumed, self.midpoints, times, problem.agent.knots())
         terms = Coefficients(self.equations, scheme.state, times, faced)
-        mixes = bool(scheme.policy_rows) and not problem.controlled_axis.constrained
+        mixes = not problem.controlled_axis.constrained
         return Recording(recorder, self.stepper, self.history.hjb, times, terms, mixes)
 
     def _require_stable(self, assumed: Aggregates) -> None:
@@ -159,13 +160,13 @@ def stable_steps(problem: Problem, method: Method, cfl: float, speed: float | No
     """
     grid = method.grid
     speed = problem.top_speed(grid.cells) if speed is None else speed
-    cells = 0 if grid.file else grid.cells[problem.controlled]
+    cells = grid.cells[problem.controlled]
     stable = min(speed * problem.horizon / cfl * (1 - 1e-9), 1e18)
     discounted = min(max(cells, 32) * problem.discount * problem.horizon / 2, 1e18)
     return 2 * math.ceil(max(stable, discounted, method.steps, cells) / 2)
 
 
-def _stable_levels(problem: Problem, method: Method, scheme: Scheme) -> np.ndarray:
+def _stable_levels(problem: Problem, method: Method, scheme: LatticeScheme) -> np.ndarray:
     """Pairs of steps, each short enough for the drift at every vertex and in every step."""
     pairs, speed = 0, 0.0
     # Shorter steps have other middles, at which the drift may be faster still.

@@ -1,9 +1,4 @@
-"""Strang's splitting of the explicit and the implicit parts (SIAM J. Numer. Anal. 5, 1968).
-
-Steps come in pairs, with one implicit step of twice the length between them. That is of second
-order, and needs half the linear solves of one in every step. The two steps of a pair are equally
-long, and no pair straddles a knot of the agent.
-"""
+"""The θ-rule for an implicit step, and that step by PETSc's solvers."""
 
 import math
 from collections.abc import Collection
@@ -12,80 +7,11 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from femcache.fem.explicit.scheme import Scheme
-from femcache.fem.game import Poll
-from femcache.fem.method import Plan
-from femcache.fem.recording import Snapshots
 from femcache.fem.solvers import SOURCES, petsc_options, require_converged, require_exact
-from femcache.problem.timeline import middles
 from femcache.support.errors import InputError
 
-# Unknowns times steps, and steps, between two polls: a prompt stop against the cost of a message.
-_POLL_WORK, _MOST_UNPOLLED = 2**24, 64
 _MAX_SUBSTEPS = 8  # more keep second order on a stiffer axis, at a solve each
 _CURE = f"Raise -ksp_max_it, or choose -pc_type lu, in {SOURCES}."
-
-
-class Stepper:
-    """Time levels 0 … steps; step n lies between levels n and n + 1."""
-
-    def __init__(self, scheme: Scheme, levels: np.ndarray, plan: Plan, poll: Poll) -> None:
-        self.scheme, self.levels, self._poll = scheme, levels, poll
-        self._discount, options = plan.problem.discount, plan.method.options
-        self._unpolled = min(
-            math.ceil(_POLL_WORK * scheme.comm.size / scheme.unknowns), _MOST_UNPOLLED
-        )
-        self.steps, self.midpoints = len(levels) - 1, middles(levels)
-        self.lengths: list[float] = _lengths(levels).tolist()
-        pairs = {2 * length for length in self.lengths}
-        pairs |= set() if plan.method.explicit else {0.0}  # as steps are then cut into shares
-        try:
-            self._propagators = scheme.implicit_steps(pairs, options)
-        except InputError:  # of PETSc's options
-            scheme.destroy()
-            raise
-
-    def arrive(
-        self,
-        level: int,
-        field: np.ndarray,
-        adjoint: bool,
-        snapshots: Snapshots | None,
-        share: float = 1.0,
-    ) -> None:
-        """Do what is due when transport has brought a field to a time level, or a share of that."""
-        passed = self.steps + level if adjoint else self.steps - level
-        if passed % self._unpolled == 0:
-            self._poll(self.scheme.comm, self.scheme.unknowns, passed / (2 * self.steps))
-        weight = 1.0
-        if level % 2:
-            # Half-way through the implicit step, to second order, is the mean of its two ends.
-            weight = 0.5
-            if snapshots:
-                snapshots.add(level, field, weight)
-            dt, transports = share * self.lengths[level], self.scheme.transports
-            for transport in transports:
-                transport(field, dt, adjoint)
-            for propagator in self._propagators:
-                propagator.advance(field, 2 * dt, adjoint)
-            for transport in transports:
-                transport(field, dt, adjoint)
-            if self._discount and not adjoint:
-                field *= math.exp(-2 * dt * self._discount)
-        if snapshots:
-            snapshots.add(level, field, weight)
-
-    def destroy(self) -> None:
-        for propagator in self._propagators:
-            propagator.destroy()
-
-
-def _lengths(levels: np.ndarray) -> np.ndarray:
-    """The steps' lengths. Those that differ by rounding become equal, to share a factorisation."""
-    lengths = np.repeat(np.diff(levels[::2]) / 2, 2)
-    changed = np.abs(np.diff(lengths, prepend=np.inf)) > 1e-14 * levels[-1]
-    run = np.cumsum(changed) - 1
-    return np.asarray((np.bincount(run, lengths) / np.bincount(run))[run])
 
 
 def theta_rule(stiffness: float) -> tuple[int, float]:
@@ -106,12 +32,10 @@ class Propagator:
     Args:
         matrix: The generator L of dv/dt = L v: its rows sum to 0, and masses move by its transpose.
             It is overwritten, and freed with the propagator.
-        overlap: If it joins the vertices in chains, the most links that one has on other ranks.
+        overlap: The most links that one of its chains of vertices has on other ranks.
     """
 
-    def __init__(
-        self, matrix: Any, lengths: Collection[float], options: str, overlap: int | None = None
-    ) -> None:
+    def __init__(self, matrix: Any, lengths: Collection[float], options: str, overlap: int) -> None:
         self._matrix = matrix
         # Steps of several lengths refactor as they go, which needs the generator itself.
         self._generator = matrix.copy() if len(lengths) > 1 else None
@@ -162,12 +86,8 @@ class Propagator:
         self._matrix.shift(1.0)
 
 
-def _default_solver(alone: bool, overlap: int | None, stiffness: float) -> dict[str, object]:
+def _default_solver(alone: bool, overlap: int, stiffness: float) -> dict[str, object]:
     """PETSc options that solve to rounding; chains need no iteration."""
-    if overlap is None:
-        # Factors fill in on an unstructured mesh, while a mild step takes a few iterations.
-        iterative = {"pc_type": "bjacobi", "ksp_type": "bcgs", "ksp_rtol": 1e-14}
-        return iterative if stiffness < 50 else {"pc_type": "lu"}
     if alone:
         return {"pc_type": "ilu"}
     if overlap == 0:
