@@ -44,8 +44,8 @@ def test_a_folder_in_the_way_of_one_file_stops_them_all(folder):
 
 
 def test_a_named_draft_clears_what_a_killed_process_left(folder):
-    (folder / ".draft").mkdir()
-    (folder / ".draft" / "a").write_text("cut short")
+    (left := folder / ".draft-0123456789ab").mkdir()
+    (left / "a").write_text("cut short")
     with staged(folder, name=".draft") as draft:
         (draft / "b").write_text("new")
     assert contents(folder) == {"a": "old", "b": "new", "mine": "old"}

@@ -40,6 +40,5 @@ fi
 cp /etc/ssl/certs/ca-certificates.crt "$root/etc/host-ca.crt"
 
 # Open MPI runs as root here, on shared memory alone, with more ranks than cores.
-enter OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 OMPI_MCA_pml=ob1 OMPI_MCA_btl=self,sm \
-    PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe OMPI_MCA_hwloc_base_binding_policy=none \
-    OMPI_MCA_mpi_yield_when_idle=1 "$@"
+# shellcheck disable=SC2046 # one word for each setting
+enter $(cat "$(dirname "$0")/openmpi.env") "$@"

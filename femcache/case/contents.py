@@ -12,7 +12,7 @@ from femcache.case.states import Frozen, Reverting
 from femcache.case.tables import validate
 from femcache.demand import DemandFit, zipf_shares
 from femcache.support.errors import InputError, suggest
-from femcache.support.text import read_text
+from femcache.support.text import parsed, read_text
 
 KEYS = {
     "popularity": "states.popularity",
@@ -101,7 +101,7 @@ def _scaled(template: Frozen | Reverting | None, share: float) -> dict[str, Any]
 def _from_fit(path: Path) -> list[dict[str, Any]]:
     text = read_text(path)
     try:
-        fits = json.loads(text)["fits"]
+        fits = parsed(json.loads, text, path)["fits"]
         return [{"id": str(fit["id"]), "popularity": fit["popularity"]} for fit in fits]
     except (json.JSONDecodeError, KeyError, TypeError):
         raise InputError(

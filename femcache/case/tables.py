@@ -12,15 +12,15 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from pydantic_core import ErrorDetails
 
 from femcache.support.errors import InputError, suggest
-from femcache.support.text import read_text
+from femcache.support.text import MOST_NESTING, parsed, read_text, too_deep
+
+_ENDLESS_KEY = re.compile(r"""(?:\.[ \t]*[\w"'-]+[ \t]*){200}""")
 
 
 class Table(BaseModel):
     """A TOML table: unknown keys, NaN and values of another type are errors."""
 
-    model_config = ConfigDict(
-        extra="forbid", frozen=True, strict=True, allow_inf_nan=False, defer_build=True
-    )
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
 
 
 def parameter(meaning: str, unit: str = "1", **rules: Any) -> Any:
@@ -44,7 +44,7 @@ def read_toml(path: Path) -> dict[str, Any]:
     """The tables of a TOML file, however an editor saved it."""
     text = read_text(path)
     try:
-        tables = tomllib.loads(text)
+        tables = _loads(text, path)
     except tomllib.TOMLDecodeError as error:
         place = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1].strip()[:80] if place else ""
@@ -61,9 +61,15 @@ def read_toml(path: Path) -> dict[str, Any]:
 def parse_value(text: str) -> Any:
     """A TOML value typed on the command line; anything else is text, so names need no quotes."""
     try:
-        return tomllib.loads(f"value = {text}")["value"]
+        return _loads(f"value = {text}", f"{text:.40}…")["value"]
     except tomllib.TOMLDecodeError:
         return text.strip()
+
+
+def _loads(text: str, source: object) -> dict[str, Any]:
+    if _ENDLESS_KEY.search(text):  # the parser's time grows with the square of a key's parts
+        raise too_deep(source)
+    return parsed(tomllib.loads, text, source)
 
 
 def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
@@ -79,9 +85,11 @@ def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
 
 def with_overrides(tables: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
     """A copy with each dotted key set, or removed by `None`. A number indexes a list from 0."""
-    result = copy.deepcopy(dict(tables))
+    result = parsed(copy.deepcopy, dict(tables), "the case")
     for dotted, value in overrides.items():
         *parents, last = dotted.split(".")
+        if len(parents) >= MOST_NESTING:
+            raise too_deep(f"{dotted:.40}…")
         table: Any = result
         for part in parents:
             slot = _slot(table, part, dotted)
@@ -90,7 +98,7 @@ def with_overrides(tables: Mapping[str, Any], overrides: Mapping[str, Any]) -> d
         if value is None and isinstance(table, dict):
             table.pop(slot, None)
         else:
-            table[slot] = _plain(value)
+            table[slot] = parsed(_plain, value, dotted)
     return result
 
 

@@ -86,6 +86,12 @@ def _in_ascii(error: UnicodeError) -> tuple[str, int]:
     return text.encode("ascii", "backslashreplace").decode(), error.end
 
 
+def _stop(*_: object) -> None:
+    """Leave by an exception, which removes drafts and claims. A solve has a handler of its own."""
+    signal.alarm(15)  # in case something swallows it
+    raise Stopped
+
+
 def main() -> None:
     """Run a command. Bad input ends it with a message and exit code 2."""
     # Ranks are the parallelism. Threads would compete with them, and slow the start.
@@ -98,6 +104,7 @@ def main() -> None:
     logging.captureWarnings(True)  # acts only once, so DOLFINx 0.9 cannot undo the next line
     warnings.showwarning = _show_warning
     warnings.simplefilter("default", FemcacheWarning)
+    signal.signal(signal.SIGTERM, _stop)
     try:
         with taking_part(sys.argv[1:]):
             build_app()()
@@ -106,7 +113,8 @@ def main() -> None:
         launcher.let_first_explain()
         sys.exit(2)
     except Stopped:
-        say("stopped by SIGTERM. Run the same command with --resume to go on.")
+        resumes = sys.argv[1:2] in (["solve"], ["study"])
+        say("stopped by SIGTERM." + " Run the same command with --resume to go on." * resumes)
         signal.alarm(15)  # leaving MPI waits for every rank, and one may be stuck
         raise
     except SystemExit as ending:

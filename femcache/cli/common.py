@@ -15,14 +15,15 @@ import typer
 
 from femcache.support.errors import InputError, writing
 from femcache.support.launcher import is_first_process
-from femcache.support.staging import staged
+from femcache.support.ledger import Ledger, require_apart
+from femcache.support.staging import files_in
 
 NOT_CONVERGED = 3
 """The exit code of a run whose results are kept, but marked."""
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
 Seed = Annotated[int, typer.Option("--seed", min=0, help="Seed of the random numbers.")]
-Force = Annotated[bool, typer.Option("--force", help="Replace what the output already holds.")]
+Force = Annotated[bool, typer.Option("--force", help="Replace what femcache wrote in the output.")]
 Overrides = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Override a case key; may repeat."),
@@ -98,22 +99,31 @@ def _cell(item: Any) -> str:
     return "-" if item is None else f"{item:.6g}" if isinstance(item, float) else str(item)
 
 
-def check_output(folder: Path, names: Sequence[str], force: bool) -> None:
+def check_output(
+    folder: Path, product: str, names: Sequence[str], force: bool, inputs: Iterable[Path] = ()
+) -> None:
     """Refuse, before any work, a folder that cannot be written or whose files would be lost."""
     with writing(folder):
         # Trying the nearest folder that exists leaves nothing behind if the input turns out bad.
         nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
         TemporaryDirectory(dir=nearest).cleanup()
-    taken = [name for name in names if os.path.lexists(folder / name)]
-    if taken and not force:
-        raise InputError(f"{folder}: it holds a {taken[0]}. Choose another folder, or add --force.")
+    ledger = Ledger(folder, product)
+    require_apart(inputs, [*ledger.paths(), *(folder / name for name in names)])
+    ledger.require_room(names)
+    if ledger.files and not force:
+        taken = next(name for name in (*names, *ledger.files) if name in ledger.files)
+        raise InputError(f"{folder}: it holds a {taken}. Choose another folder, or add --force.")
 
 
 @contextmanager
-def drafted(folder: Path, names: Sequence[str]) -> Iterator[Path]:
+def drafted(folder: Path, product: str, names: Sequence[str]) -> Iterator[Path]:
     """Yield an empty folder to write the files in. Earlier ones stay until all are written."""
-    with writing(folder), staged(folder) as draft:
-        yield draft
+    ledger = Ledger(folder, product)
+    with writing(folder):
+        with ledger.drafting() as draft:
+            yield draft
+            outdated = ledger.files.keys() - files_in(draft)
+        ledger.remove(outdated)
     say(f"wrote {', '.join(names)} to {folder}")
 
 

@@ -3,7 +3,6 @@
 import json
 import warnings
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -21,7 +20,7 @@ from femcache.cli.common import (
     print_table,
     say,
 )
-from femcache.support.errors import FemcacheWarning, InputError, writing
+from femcache.support.errors import FemcacheWarning, InputError
 
 if TYPE_CHECKING:
     from femcache.case import Case
@@ -66,13 +65,14 @@ def command(
     from femcache.case.tables import parse_overrides
     from femcache.demand import AmbiguousDates, fit_demand, read_demand
     from femcache.demand.periods import period_length
+    from femcache.demand.reading.packing import expand
 
     if period is not None:
         period_length(period)  # a mistyped option should not wait for a long read
     if output is None and (overrides or base != _BASE):
         raise InputError("--base and --set shape the case that is written. Add -o DIR.")
     if output:
-        check_output(output, [*_FILES, *[_NODES] * bool(node)], force)
+        check_output(output, "demand", _FILES, force, [*expand(files), Path(base)])
     case = read_case(base, parse_overrides(overrides or ())) if output else None
     read = partial(
         read_demand,
@@ -133,21 +133,13 @@ def _write(output: Path, base: "Case", fit: "DemandFit") -> None:
     cases = {Path(): (text, summary)}
     for number, (name, part) in enumerate(fit.by_node.items(), start=1):
         cases[Path(_NODES, f"{number}")] = fitted_case(base, part), summary["by_node"][name]
-    with drafted(output, [*_FILES, *[f"{_NODES}/"] * bool(fit.by_node)]) as draft:
+    with drafted(output, "demand", [*_FILES, *[f"{_NODES}/"] * bool(fit.by_node)]) as draft:
         for folder, (text, summary) in cases.items():
             (draft / folder).mkdir(parents=True, exist_ok=True)
             (draft / folder / "case.toml").write_text(text, encoding="utf-8")
             document = json.dumps(summary, indent=2, ensure_ascii=False) + "\n"
             (draft / folder / "fit.json").write_text(document, encoding="utf-8")
         save_fit(draft / "fit", fit)
-    # A node's case from an earlier fit would pass for one of this.
-    with writing(output):
-        for folder in (output / _NODES).glob("*/") if fit.by_node else ():
-            if folder.name.isdecimal() and folder.relative_to(output) not in cases:
-                for name in _FILES[:2]:
-                    (folder / name).unlink(missing_ok=True)
-                with suppress(OSError):
-                    folder.rmdir()
 
 
 def _print(summary: dict[str, Any]) -> None:

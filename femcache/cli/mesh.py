@@ -7,6 +7,7 @@ import typer
 
 from femcache.cli import common
 from femcache.support.errors import InputError
+from femcache.support.ledger import require_apart
 
 command = typer.Typer(help="Generate, convert and inspect meshes.", no_args_is_help=True)
 
@@ -33,6 +34,8 @@ def generate(
     if len(checked.states.meshed) > 3:
         raise InputError(f"{case}: a mesh file holds at most three axes. Freeze one by a value.")
     warn_if_left_uniform(checked)
+    if checked.mesh.file:
+        _require_apart(Path(checked.mesh.file), output)
     _show(tools.generate(grid_of(checked), axes_of(checked.states), output, force), as_json)
 
 
@@ -49,6 +52,7 @@ def convert(
     """Write a mesh in another format, as the simplices that a solve would use."""
     from femcache.mesh import tools
 
+    _require_apart(source, target)
     _show(tools.convert(source, target, refine, force), as_json)
 
 
@@ -58,6 +62,14 @@ def inspect(source: _Source, as_json: common.Json = False) -> None:
     from femcache.mesh import tools
 
     _show(tools.inspect(source), as_json)
+
+
+def _require_apart(source: Path, target: Path) -> None:
+    """Refuse to replace the numbers of an XDMF source by those of the target."""
+    from femcache.case.schema import mesh_files
+
+    if target.suffix.lower() in (".xdmf", ".xmf"):
+        require_apart(mesh_files(source), [target.with_suffix(".h5")])
 
 
 def _show(figures: dict[str, Any], as_json: bool) -> None:

@@ -75,7 +75,7 @@ def command(
     loaded = load(result)
     require_contents(loaded, [] if content is None else [content])
     if output:
-        check_output(output, _FILES, force)
+        check_output(output, "play", _FILES, force)
 
     notes: set[str] = set()
     histograms: dict[str | None, Any] = {}
@@ -148,7 +148,7 @@ def _require_deviator() -> None:
 def _write(output: Path, document: dict[str, Any], played: Any, histograms: Any) -> None:
     from femcache.report.play import save_play
 
-    with drafted(output, _FILES) as draft:
+    with drafted(output, "play", _FILES) as draft:
         (draft / "play.json").write_text(json_text(document) + "\n")
         save_play(draft / "play", document, played, histograms)
 

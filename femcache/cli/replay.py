@@ -106,6 +106,7 @@ def command(
     """Run caching policies against demand, on one node or in a fog network."""
     from femcache.case.tables import parse_overrides
     from femcache.demand import read_demand
+    from femcache.demand.reading.packing import expand
     from femcache.placement import POLICIES, replay, sample_requests
     from femcache.placement.replaying.options import check_options
     from femcache.placement.replaying.result import summarise
@@ -119,7 +120,7 @@ def command(
     keys = parse_overrides(overrides or ())
     fog, shape = _take(keys, "network."), _take(keys, "demand.")
     if output:
-        check_output(output, _FILES, force)
+        check_output(output, "replay", _FILES, force, expand(files))
 
     if any(file.startswith("generate:") for file in files):
         if len(files) > 1:
@@ -167,7 +168,7 @@ def command(
     if output:
         from femcache.report.replay import save_replay
 
-        with drafted(output, _FILES) as draft:
+        with drafted(output, "replay", _FILES) as draft:
             save_replay(draft, *results)
     if not document["converged"]:
         raise typer.Exit(NOT_CONVERGED)

@@ -35,7 +35,7 @@ def refine(
     as_json: common.Json = False,
 ) -> None:
     """Estimate the order, the limit and the error of each summary figure."""
-    with _started(case, overrides) as (job, checked, report):
+    with _started(case, overrides, output) as (job, checked, report):
         from femcache.runs.studies.refinement import refine
 
         finer = (4 if tolerance else 1) if finer is None else finer
@@ -64,7 +64,7 @@ def sweep(
     as_json: common.Json = False,
 ) -> None:
     """Solve a case for many values of its keys."""
-    with _started(case, overrides) as (job, checked, report):
+    with _started(case, overrides, output) as (job, checked, report):
         from femcache.runs.studies.sweep import parse_ranges, sweep
 
         ranges = parse_ranges(vary)
@@ -87,7 +87,7 @@ def equilibria(
     as_json: common.Json = False,
 ) -> None:
     """Search for the distinct equilibria, and store each."""
-    with _started(case, overrides) as (job, checked, report):
+    with _started(case, overrides, output) as (job, checked, report):
         from femcache.runs.studies.equilibria import equilibria
         from femcache.runs.studies.sweep import parse_ranges
 
@@ -106,7 +106,7 @@ def anarchy(
     as_json: common.Json = False,
 ) -> None:
     """Set the equilibrium beside the social optimum, with the tolls that close the gap."""
-    with _started(case, overrides) as (job, checked, report):
+    with _started(case, overrides, output) as (job, checked, report):
         from femcache.runs.studies.anarchy import anarchy
 
         study = anarchy(job, checked, output, resume, force, report, _draw)
@@ -114,18 +114,22 @@ def anarchy(
 
 
 @contextmanager
-def _started(case: str, overrides: list[str] | None) -> Iterator[tuple[Any, Any, Any]]:
+def _started(case: str, overrides: list[str] | None, output: Path) -> Iterator[tuple[Any, ...]]:
     from femcache import read_case
     from femcache.case.tables import parse_overrides
     from femcache.support import launcher
 
     comm = launcher.world()
-    from femcache.results.sources import case_or_result
+    from femcache.results.sources import case_or_result, input_files
     from femcache.runs.job import start_job
     from femcache.runs.progress import reporting
+    from femcache.runs.studies.folder import study_files
+    from femcache.support.ledger import require_apart
 
     with start_job(comm) as job, reporting(comm.rank == 0) as report:
-        yield job, read_case(case_or_result(case), parse_overrides(overrides or ())), report
+        checked = read_case(case_or_result(case), parse_overrides(overrides or ()))
+        job.on_root(lambda: require_apart(input_files(checked, case), study_files(output)))
+        yield job, checked, report
 
 
 def _draw(study: dict[str, Any], case: Any, stem: Path) -> None:

@@ -41,10 +41,12 @@ def command(
     """Compare joint, competitive and baseline caching in a two-tier network."""
     from femcache.case.tables import parse_overrides
     from femcache.games.tiers import compare
+    from femcache.games.tiers.reading import demand_files
 
+    keys = parse_overrides(overrides or [])
     if output:
-        check_output(output, _FILES, force)
-    comparisons = compare(case, parse_overrides(overrides or []), networks=simulate, seed=seed)
+        check_output(output, "tiers", _FILES, force, demand_files(case, keys))
+    comparisons = compare(case, keys, networks=simulate, seed=seed)
     summaries = [comparison.summary for comparison in comparisons]
     document = summaries[-1] | {"converged": all(summary["converged"] for summary in summaries)}
     if comparisons[-1].time is not None:
@@ -57,7 +59,7 @@ def command(
     if output:
         from femcache.report.tiers import save_comparisons
 
-        with drafted(output, _FILES) as draft:
+        with drafted(output, "tiers", _FILES) as draft:
             save_comparisons(draft, document, comparisons)
     if not document["converged"]:
         say("not converged: raise solver.max_iterations or solver.tolerance.")

@@ -5,7 +5,7 @@ import math
 import os
 import re
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -104,8 +104,7 @@ class Newton:
         wanted = self.tightest("snes", atol=tolerance, rtol=0.0, stol=0.0) if tolerance else {}
         self.snes.setTolerances(**wanted)
         self.ksp.setTolerances(**self.tightest("ksp", rtol=forcing, atol=wanted.get("atol", 0) / 4))
-        # PETSc reads some options, such as -snes_view, only as it solves.
-        with petsc_options({}, self._options) if self._watched else nullcontext():
+        with self._solving():
             try:
                 self.snes.solve(load, unknown)
             except PETSc.Error as error:  # which wraps whatever a callback raises
@@ -120,7 +119,8 @@ class Newton:
     def solve_transposed(self, load: Any, unknown: Any, tolerance: float) -> bool:
         """Solve with the transposed derivative, and say whether that has converged."""
         self.ksp.setTolerances(**self.tightest("ksp", rtol=tolerance, atol=0.0))
-        self.ksp.solveTranspose(load, unknown)
+        with self._solving():
+            self.ksp.solveTranspose(load, unknown)
         return bool(self.ksp.reason >= 0)
 
     def fall_back(self) -> bool:
@@ -150,6 +150,14 @@ class Newton:
     def destroy(self) -> None:
         for item in (self.ksp, self.snes, self.residual):
             item.destroy()
+
+    def _solving(self) -> AbstractContextManager[None]:
+        """The options again, if need be, since PETSc reads some only as it solves.
+
+        Those are -snes_view and its like, and all that are for the blocks of additive Schwarz.
+        """
+        needed = self._watched or self.residual.comm.size > 1
+        return petsc_options(self._defaults, self._options) if needed else nullcontext()
 
 
 def start_watching() -> None:

@@ -1,6 +1,5 @@
 """The files of a result folder, with the XDMF that describes its arrays. See docs/results.md."""
 
-import json
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 from femcache.case import Case
 from femcache.results import format_1
 from femcache.support.errors import InputError
+from femcache.support.text import read_json
 
 FORMAT = 2
 
@@ -70,10 +70,12 @@ def read_manifest(folder: Path) -> dict[str, Any]:
         found = "holds no finished result" if folder.is_dir() else "is not a folder"
         raise InputError(f"{folder} {found}. Give the output folder of femcache solve.")
     try:
-        manifest = json.loads(path.read_bytes())
+        manifest = read_json(path)
         version = int(manifest["format"])
     except OSError as error:
         raise InputError(f"{path}: cannot read it ({error.strerror}).") from None
+    except InputError:
+        raise
     except (ValueError, KeyError, TypeError):
         raise damaged(path) from None
     require_known(version, path)

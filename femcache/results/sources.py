@@ -94,6 +94,15 @@ def case_or_result(source: CaseLike) -> CaseLike:
     return case.updated(_copies(folder, sources))
 
 
+def input_files(case: Case, *named: object) -> list[Path]:
+    """The files that a solve reads: those that its case names, and any case or result `named`."""
+    paths = [Path(each) for each in named if isinstance(each, str | os.PathLike)]
+    files = [path / MANIFEST if path.is_dir() else path for path in paths]
+    files += mesh_files(Path(case.mesh.file)) if case.mesh.file else []
+    files += [Path(case.catalogue.fit)] if case.catalogue and case.catalogue.fit else []
+    return [*files, Path(str(case.model.get("name")).rpartition(":")[0])]
+
+
 def solved_case(result: Stored) -> tuple[Case, Model]:
     """A content's case and model, with the user's files as they were when it was solved."""
     case, wanted = result.case, result.provenance.get("model_hash")

@@ -11,6 +11,7 @@ from femcache.results.solution import open_result
 from femcache.runs.progress import warn
 from femcache.support import launcher
 from femcache.support.errors import InputError
+from femcache.support.ledger import require_apart
 
 
 def solve(
@@ -49,7 +50,7 @@ def solve(
     comm = launcher.world() if comm is None else comm
     from mpi4py import MPI
 
-    from femcache.results.sources import case_or_result
+    from femcache.results.sources import case_or_result, input_files
     from femcache.runs.arguments import (
         check_options,
         check_start,
@@ -62,6 +63,7 @@ def solve(
     from femcache.runs.job import start_job
     from femcache.runs.progress import reporting
     from femcache.runs.storing.folder import open_scratch, shared_folder
+    from femcache.runs.storing.replacing import result_files
 
     if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
         raise InputError(f"comm = {comm!r}: give an mpi4py communicator that has this rank.")
@@ -69,7 +71,10 @@ def solve(
         check_options(output, ranks_per_solve, resume=resume, force=force, progress=progress)
         source = case_or_result(case)
         first = read_start(start) if start is not None or source is case else own_start(case)
-        case = read_case(source, overrides)
+        named, case = case, read_case(source, overrides)
+        if output and force:  # without it, a solve can only go on with the folder's own case
+            inputs = input_files(case, named, start)
+            job.on_root(lambda: require_apart(inputs, result_files(Path(output))))
         problem = (
             None if case.catalogue else CheckedCase.checked(case, comm.size, job.memory, job.comm)
         )
@@ -112,11 +117,12 @@ def equilibria(
             print(solution.summary["cost"], solution.summary["stable"])
     """
     comm = launcher.world() if comm is None else comm
-    from femcache.results.sources import case_or_result
+    from femcache.results.sources import case_or_result, input_files
     from femcache.runs.arguments import check_options
     from femcache.runs.job import start_job
     from femcache.runs.storing.folder import open_scratch, shared_folder
     from femcache.runs.studies import equilibria as study
+    from femcache.runs.studies.folder import study_files
 
     if not isinstance(starts, int) or starts < 0:
         raise InputError(f"starts = {starts!r}: give a whole number, 0 or more.")
@@ -124,6 +130,7 @@ def equilibria(
         check_options(output, None, resume=resume, force=force)
         checked = read_case(case_or_result(case), overrides)
         folder = Path(output).absolute() if output else shared_folder(job)
+        job.on_root(lambda: require_apart(input_files(checked, case), study_files(folder)))
         found = study.equilibria(job, checked, folder, {}, starts, resume, force, lambda *_: None)
         places = [folder / row["folder"] for row in found["equilibria"]]
         opened = [open_result(at) if output else open_scratch(job, at) for at in places]

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import shutil
 import time
 from collections.abc import Collection
 from pathlib import Path
@@ -15,17 +14,19 @@ from femcache.case.contents import is_idle, list_contents
 from femcache.models import Model
 from femcache.models.contents import as_typed, content_cases, on_cut
 from femcache.models.registry import model_class
-from femcache.results.format import CONTENTS, MANIFEST, SEARCHES, read_manifest
+from femcache.results.format import CONTENTS, MANIFEST, read_manifest
 from femcache.runs.arguments import Start, check_start, guess_from
 from femcache.runs.content import CheckedCase, solve_content
 from femcache.runs.job import Job, farm, group_count
 from femcache.runs.progress import Report, condensed
-from femcache.runs.storing.folder import (
-    claimed,
+from femcache.runs.storing.folder import claimed, write_manifest
+from femcache.runs.storing.replacing import (
     clear_derived,
     prepare,
+    problem_folders,
+    remove_result,
+    remove_searches,
     result_draft,
-    write_manifest,
 )
 from femcache.runs.storing.store import describe, gathered
 from femcache.support.errors import writing
@@ -137,19 +138,20 @@ def solve_catalogue(
                 for name, size in manifest["files"].items()
             },
         }
-        replaced = _places_in(folder) - solved.keys()
         with result_draft(folder) as draft:
             manifest = describe("catalogue", job, case, digest, summary) | details
             manifest = shared.judged(manifest) if shared else manifest
             manifest["summary"]["by_content"] = summaries
             write_manifest(draft, sources.write(draft, manifest))
         converged: bool = manifest["summary"]["converged"]
-        for place in [*replaced, SEARCHES] if converged else replaced:
-            shutil.rmtree(folder / place, ignore_errors=True)
+        for outdated in set(problem_folders(folder)) - {folder / place for place in solved}:
+            remove_result(outdated)
+        if converged:
+            remove_searches(folder)
         return converged
 
     with claimed(job, folder):
-        if job.on_root(lambda: prepare(folder, digest, resume, force)):
+        if job.on_root(lambda: prepare(folder, digest, resume, force, sources.files)):
             report(f"{folder} is finished already", 1.0)
             return
         problems = shared.priced(digest, report) if shared else problems
@@ -180,12 +182,6 @@ def _distinct(cases: dict[str, Case]) -> tuple[dict[str, str | None], list[str]]
 def _place(digest: str) -> str:
     """A problem's folder. A hash, because an id may be any text."""
     return f"{CONTENTS}/{digest[:16]}"
-
-
-def _places_in(folder: Path) -> set[str]:
-    """The problems' folders that earlier runs left."""
-    found = (folder / CONTENTS).glob("[0-9a-f]" * 16)
-    return {f"{CONTENTS}/{path.name}" for path in found if (path / ".lock").exists()}
 
 
 def _total_error(rows: Collection[dict[str, Any]], cost: float) -> float | None:

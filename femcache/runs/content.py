@@ -17,7 +17,7 @@ from femcache.fem.solve import Equilibrium, find_equilibrium, first_plan
 from femcache.models import Agent, check_model
 from femcache.models.own.identity import model_hash
 from femcache.models.registry import build_model
-from femcache.results.format import CHECKPOINT
+from femcache.results.format import ARRAYS, CHECKPOINT, OPTIONAL_ARRAYS, XDMF
 from femcache.runs import advice
 from femcache.runs.adapter import (
     as_solved,
@@ -30,7 +30,8 @@ from femcache.runs.job import Job
 from femcache.runs.progress import Meter, Report
 from femcache.runs.storing.checkpoint import load_checkpoint, save_checkpoint
 from femcache.runs.storing.draft import Draft
-from femcache.runs.storing.folder import claimed, prepare, require_claim
+from femcache.runs.storing.folder import claimed, require_claim
+from femcache.runs.storing.replacing import prepare
 from femcache.runs.storing.store import gathered, store
 from femcache.support.errors import InputError, writing
 from femcache.support.launcher import on_root
@@ -134,11 +135,14 @@ def solve_content(
     Args:
         itemise, shares: As for `find_equilibrium`.
     """
+    sources = gathered(job, problem.case, [(problem.case, problem.model)])
+    controls = problem.model.controls() if isinstance(problem.model, Agent) else ()
+    arrays = (*ARRAYS, *OPTIONAL_ARRAYS, *(f"control.{name}" for name in controls))
+    names = [XDMF, *sources.files, *(f"{name}.npy" for name in arrays)]
     with claimed(job, folder):
-        if job.on_root(lambda: prepare(folder, problem.digest, resume, force)):
+        if job.on_root(lambda: prepare(folder, problem.digest, resume, force, names)):
             report(f"{folder} is finished already", 1.0)
             return
-        sources = gathered(job, problem.case, [(problem.case, problem.model)])
         with Draft(folder) as draft:
             checkpoint = folder / CHECKPOINT
             solved = compute(job, problem, start, report, checkpoint, shares, itemise, draft)

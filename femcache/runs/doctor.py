@@ -44,14 +44,14 @@ def check_launcher() -> str:
         return f"this job's {ranks} ranks exchange messages"
     program = shutil.which("mpirun")
     if program is None:
-        raise InputError(f"no mpirun is on PATH. Add that of your MPI; the wheels' is in {_BIN}.")
+        raise InputError(f"no mpirun is on PATH. Add that of your MPI, often in {_BIN}.")
     done = _run([program, "-n", "2", sys.executable, "-c", _COUNT_RANKS])
     if transport.FIX in done.stderr:
         raise InputError(f"the two ranks of {program} cannot exchange messages. {transport.FIX}")
     if done.stdout.count("2") != 2 or done.returncode:
         raise InputError(
             f"{program} does not start two ranks that see each other. Put the mpirun of the MPI "
-            f"that mpi4py was built with first on PATH; the wheels' is in {_BIN}."
+            f"that mpi4py was built with first on PATH. It is often in {_BIN}."
         )
     return f"{program} starts two ranks, which exchange messages"
 
@@ -66,7 +66,8 @@ def check_compiler() -> str:
     if done.returncode:
         raise InputError(
             f"{compiler[0]} cannot compile a Python extension ({done.stderr.strip()[-200:]}). "
-            "Install a C compiler and the headers: on Debian, gcc libc6-dev python3-dev."
+            "Activate your conda environment, or install a C compiler and the headers: on Debian, "
+            "gcc libc6-dev python3-dev."
         )
     return f"{compiler[0]} finds the headers of libc and Python"
 

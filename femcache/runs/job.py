@@ -38,7 +38,8 @@ class Job(NamedTuple):
 def start_job(comm: MPI.Intracomm) -> Iterator[Job]:
     """Run collective work with one thread a rank, failing together and noting SIGTERM."""
     with failing_together(comm), threadpool_limits(1), noting_sigterm() as stopping:
-        yield Job(comm, _memory_per_rank(comm), stopping)
+        yield (job := Job(comm, _memory_per_rank(comm), stopping))
+        job.poll()  # or a late signal would be lost, and a loop of solves would go on
 
 
 def _memory_per_rank(comm: MPI.Intracomm) -> float:

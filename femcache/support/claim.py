@@ -4,6 +4,7 @@ A claim is only advice: one whose holder seems dead is broken. So work under a c
 private draft, and is published by renaming.
 """
 
+import errno
 import json
 import os
 import socket
@@ -15,6 +16,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+_OPENING = b'{"host"'  # of every claim; a crash may leave less of it, or zeros
 _BEAT = 1.0  # seconds between a holder's signs of life
 _PATIENCE = 30.0  # seconds without one, after which it is taken for dead
 
@@ -54,6 +56,8 @@ class Claim:
                     text, beat = file.read(), os.fstat(file.fileno()).st_mtime
             except FileNotFoundError:
                 continue
+            if not _OPENING.startswith(text[: len(_OPENING)].rstrip(b"\0")):
+                raise FileExistsError(errno.EEXIST, f"{self.path.name} is not femcache's: move it")
             holder = self._holder(text, beat)
             if holder.running is not False:
                 spared = holder.running and not from_stalled

@@ -35,7 +35,7 @@ logging.getLogger("py.warnings").addHandler(_Unmute())
 
 
 class Stopped(SystemExit):
-    """A solve met SIGTERM and left its checkpoint in order. Uncaught, it exits as SIGTERM would."""
+    """SIGTERM has come, and all files are left in order. Uncaught, it exits as SIGTERM would."""
 
     def __init__(self, code: int = 128 + signal.SIGTERM) -> None:
         super().__init__(code)

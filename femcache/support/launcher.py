@@ -63,8 +63,8 @@ def require_solver() -> None:
     if missing:
         raise InputError(
             f"solving needs DOLFINx with PETSc and MPI, and {missing[0]} is not installed. "
-            "Install femcache with its 'wheels' extra (in a checkout: pip install '.[wheels]'), "
-            "or into an environment that has DOLFINx, from conda-forge, Spack or a cluster module."
+            "In a checkout, use ./run or conda's environment.yml. Or load a site's DOLFINx, or "
+            "install the 'wheels' extra: pip install '.[wheels]'."
         )
 
 

@@ -26,7 +26,7 @@ def staged(folder: Path, *, last: str | None = None, name: str | None = None) ->
     if name is None:
         draft = Path(tempfile.mkdtemp(prefix=".draft-", dir=folder))
     else:
-        for left in folder.glob(f"{name}*"):
+        for left in folder.glob(f"{name}-{'[0-9a-f]' * 12}"):
             shutil.rmtree(left, ignore_errors=True)
         # A process that was taken for dead may still be writing, but not into this one.
         (draft := folder / f"{name}-{uuid.uuid4().hex[:12]}").mkdir()

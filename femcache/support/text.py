@@ -2,35 +2,27 @@
 
 import codecs
 import html
-from collections.abc import Iterable, Mapping
+import json
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 from femcache.support.errors import InputError
 
-# UTF-32 comes first because its little-endian mark starts with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-
+_UNICODE = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+MOST_NESTING = 32
 _LEFT = "text-align: left"
 
 
-def detect_encoding(head: bytes) -> str:
-    """The Unicode encoding that a file's first bytes show; UTF-8 where they show none."""
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return encoding
-    # Without a mark, UTF-16 still shows in the zero half of each ASCII character.
-    quarter = len(head) // 4
-    if head[1::2].count(0) > quarter:
-        return "utf-16-le"
-    if head[0::2].count(0) > quarter:
-        return "utf-16-be"
-    return "utf-8-sig"
+def encoding_of(data: bytes, otherwise: str = "utf-8") -> str:
+    """The Unicode encoding that some bytes are in, or else another. ASCII may get either."""
+    import chardet  # slow to import
+
+    choices = (*_UNICODE, otherwise)
+    found = chardet.detect(
+        data, max_bytes=len(data) + 1, include_encodings=choices, no_match_encoding=otherwise
+    )
+    return codecs.lookup(found["encoding"] or "utf-8").name
 
 
 def read_text(path: Path) -> str:
@@ -39,8 +31,37 @@ def read_text(path: Path) -> str:
         data = path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: cannot read it ({error.strerror}). Check the path.") from None
-    text = data.decode(detect_encoding(data[:4096]), errors="replace")
+    text = data.decode(encoding_of(data), errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def parsed(parse: Callable[[Any], Any], text: Any, source: object) -> Any:
+    """What a parser makes of some text, unless its tables and lists are nested too deeply.
+
+    Raises:
+        InputError: For more than `MOST_NESTING` levels. The parser's own errors pass.
+    """
+    try:
+        level = [document := parse(text)]
+    except RecursionError:
+        raise too_deep(source) from None
+    for _ in range(MOST_NESTING + 1):
+        lists = (list(each.values()) if isinstance(each, dict) else each for each in level)
+        level = [item for each in lists if isinstance(each, list) for item in each]
+    if level:
+        raise too_deep(source)
+    return document
+
+
+def too_deep(source: object) -> InputError:
+    return InputError(
+        f"{source}: its tables and lists are nested more than {MOST_NESTING} deep. Flatten them."
+    )
+
+
+def read_json(path: Path) -> Any:
+    """A JSON file that femcache wrote. Raises `OSError`, or `ValueError` if it is damaged."""
+    return parsed(json.loads, path.read_bytes(), path)
 
 
 def csv_text(text: str) -> str:

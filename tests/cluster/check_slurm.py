@@ -7,7 +7,7 @@ import time
 import pytest
 from conftest import ROOT
 
-PMI = {"SLURM_MPI_TYPE": "pmi2"}  # as the wheel's MPICH needs
+PMI = {"SLURM_MPI_TYPE": "pmi2"}  # as MPICH needs
 
 
 def wait_until(condition):

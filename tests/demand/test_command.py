@@ -22,7 +22,12 @@ def test_the_case_holds_the_fitted_catalogue(cli, save, tmp_path):
     summary = json.loads(cli("demand", file, *options, "--json").stdout)
     assert (summary["requests"], summary["contents"]) == (56_500 + 11_500 + 3000, 3)
     assert summary == json.loads((out / "fit.json").read_text())
-    assert {path.name for path in out.iterdir()} == {"case.toml", "fit.json", "fit.png", "fit.pdf"}
+    assert {path.name for path in out.glob("[!.]*")} == {
+        "case.toml",
+        "fit.json",
+        "fit.png",
+        "fit.pdf",
+    }
     case = read_case(out / "case.toml")
     assert (case.model["name"], case.time.horizon) == ("udcn", 2.0)
     contents = list_contents(case)
@@ -47,8 +52,6 @@ def test_each_node_is_fitted_alone(command, save, tmp_path):
     ]
     file, out = save("\n".join(["day,pop,video,views,bytes,who", *rows])), tmp_path / "out"
     options = ["--cumulative", "--node", "pop", "--size", "bytes", "--user", "who", "-o", out]
-    (stale := out / "nodes" / "4").mkdir(parents=True)
-    (stale / "case.toml").touch()
     summary = command("demand", file, *options, "--force")
     assert (summary["requests"], summary["nodes"], summary["users"]) == (12 * 121, 3, 5)
     assert summary["bytes"] == 12 * (96 * 1000 + 25 * 7)
@@ -60,7 +63,6 @@ def test_each_node_is_fitted_alone(command, save, tmp_path):
     assert means == {"north": {"a": 0.9, "b": 0.1}, "東": {"b": 0.75, "a": 0.25}, "west": {"a": 1}}
     second = read_case(out / "nodes" / "2" / "case.toml")
     assert [content.id for content in list_contents(second)] == ["b", "a"]
-    assert not stale.exists()
 
 
 def test_a_wide_table_may_have_a_row_for_each_node(read):

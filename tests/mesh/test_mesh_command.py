@@ -61,7 +61,7 @@ def test_converting_loses_no_bit(tmp_path, name):
     ("target", "refinements", "cause"),
     [
         ("mine.vtu", 0, "--force"),
-        ("data.xdmf", 0, "data.h5 exists"),
+        ("data.xdmf", 0, "data.h5 is in the way"),
         ("mine.vtu/a.vtu", 0, "cannot write"),
         ("a.txt", 0, "must end in"),
         ("a.vtu", 20, "does not fit in memory"),

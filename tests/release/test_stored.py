@@ -96,11 +96,16 @@ def test_the_header_is_kept_and_the_result_exports(version, name, tmp_path):
     assert sum(table["value"] == wanted for table in tables) == 1
 
 
-@pytest.mark.parametrize("name", ["walls", "own", "upwind", *AGENTS])
+@pytest.mark.parametrize("name", ["walls", "own", "upwind", "script"])
 def test_nodes_play_a_released_result(name):
     solution = solution_in(2, name)
     outcome, cost = play(solution, 2000), solution.summary["cost"]
     assert outcome.cost == pytest.approx(cost, rel=2 * solution.summary["cost_error"] + 0.03)
+
+
+def test_nodes_play_a_released_agent_that_switches():
+    outcome = play(solution := solution_in(2, "agent"), 2000)
+    assert outcome.cost == pytest.approx(solution.summary["cost"], abs=4 * outcome.stderr)
 
 
 @pytest.mark.parametrize("name", sorted({*NAMES[2]} - {"upwind"}))

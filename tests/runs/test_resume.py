@@ -47,7 +47,7 @@ def kill(job):
 
 
 def contents(folder):
-    return {path.name: path.read_bytes() for path in folder.iterdir() if path.is_file()}
+    return {path.name: path.read_bytes() for path in folder.glob("[!.]*") if path.is_file()}
 
 
 @pytest.fixture(scope="module")
@@ -141,6 +141,7 @@ def test_a_checkpoint_refuses_a_changed_case(tmp_path):
 
 
 def test_a_damaged_checkpoint_starts_afresh(tmp_path):
+    femcache.solve("udcn-1d", tmp_path, overrides=SMALL | {"solver.max_iterations": 1})
     (tmp_path / "checkpoint.npz").write_bytes(b"PK\x03\x04 cut short")
     assert femcache.solve("udcn-1d", tmp_path, overrides=SMALL, resume=True).summary["converged"]
 

@@ -23,7 +23,7 @@ from femcache.demand.reading.table import SAMPLE_ROWS
 from femcache.demand.reading.values import natural
 from femcache.demand.samples import resolve
 from femcache.support.errors import InputError
-from femcache.support.text import detect_encoding
+from femcache.support.text import encoding_of
 
 _BLOCK, _SAMPLE_CHARACTERS, _LONGEST_LINE = 1 << 20, 400_000, 20_000_000
 _CONTROLS = re.compile(r"[\x00-\x08\x0e-\x19]")
@@ -238,18 +238,9 @@ def _member(archive: Stream, name: str) -> str:
     return f"{archive.name}/{PurePosixPath(name.encode(errors='replace').decode())}"
 
 
-def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
-    assert isinstance(error, UnicodeDecodeError)
-    byte = error.object[error.start : error.start + 1]
-    return byte.decode("cp1252", "ignore") or byte.decode("latin-1"), error.start + 1
-
-
-codecs.register_error("femcache-1252", _as_windows_1252)
-
-
 def is_text(head: bytes, encoding: str | None) -> bool:
     """Whether a file's first bytes are nearly free of control characters."""
-    text = head.decode(encoding or detect_encoding(head[:4096]), "replace")
+    text = head.decode(encoding or encoding_of(head), "replace")
     text = text.strip("\0") or text  # rotating a log that is being written pads it with zeros
     return len(_CONTROLS.findall(text)) <= 0.02 * len(text) and not head.startswith(_DOCUMENTS)
 
@@ -275,23 +266,25 @@ class Lines:
                 break
 
     def _decode(self, stream: Stream, encoding: str | None) -> Iterator[str]:
-        name = encoding or detect_encoding(stream.head[:4096]).removesuffix("-sig")
+        name = encoding or encoding_of(stream.head)
         decoder = codecs.getincrementaldecoder(name)()
         newlines = io.IncrementalNewlineDecoder(None, translate=True)
+        undecided = not encoding and name == "utf-8"
         for data in chain(iter(lambda: stream.data.read(_BLOCK), b""), [b""]):
+            # UTF-8 and a code page look the same until their first letter beyond ASCII.
+            if undecided and not data.isascii():
+                data += stream.data.readline(_BLOCK)  # so that no letter is cut in two
+                name, undecided = encoding_of(data, "cp1252"), False
+                decoder = codecs.getincrementaldecoder(name)()
+                if name == "cp1252":
+                    self.notes.append(
+                        "it is not Unicode, and was read as Windows-1252. "
+                        "If ids look wrong, give --encoding, like cp1251 or gbk."
+                    )
             try:
                 text = decoder.decode(data, final=not data)
             except UnicodeError as error:
-                if encoding or name != "utf-8":
-                    raise InputError(
-                        f"cannot decode it ({error}). Give the right --encoding."
-                    ) from None
-                self.notes.append(
-                    "its encoding is not UTF-8; read the other bytes as Windows-1252. "
-                    "If ids look wrong, give --encoding, like cp1251 or gbk."
-                )
-                decoder.errors = "femcache-1252"
-                text = decoder.decode(data, final=not data)
+                raise InputError(f"cannot decode it ({error}). Give its --encoding.") from None
             # Files that were joined have a byte-order mark each, and a console's have colours.
             text = newlines.decode(text, final=not data).replace("\ufeff", "").replace("\0", "")
             yield re.sub(r"\x1b\[[\d;]*m", "", text) if "\x1b" in text else text

@@ -21,7 +21,7 @@ from femcache.games.tiers.general import general_success
 from femcache.games.tiers.optimisation import convergence_condition, joint, nash, remaining_gains
 from femcache.games.tiers.reading import Snapshot, Source, read_snapshots
 from femcache.games.tiers.schema import TiersCase
-from femcache.games.tiers.simulation import simulate
+from femcache.games.tiers.simulation import require_networks, simulate
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +55,8 @@ def compare(
     Returns:
         One comparison; or for a solved catalogue, one for each time.
     """
+    if networks:
+        require_networks(networks)
     case, snapshots = read_snapshots(source, overrides)
     return [_compare(case, snapshot, networks, seed) for snapshot in snapshots]
 

@@ -12,6 +12,7 @@ import numpy as np
 from femcache.case.reading import RawCase, open_case
 from femcache.case.tables import validate, with_overrides
 from femcache.demand import AmbiguousDates, read_demand, zipf_shares
+from femcache.demand.reading.packing import expand
 from femcache.games.tiers.game import Array, Game
 from femcache.games.tiers.schema import DemandOptions, Popularity, TiersCase
 from femcache.results import Catalogue, load
@@ -53,20 +54,30 @@ def read_game(source: Source, overrides: Mapping[str, Any] | None = None) -> Gam
     return read_snapshots(source, overrides)[1][-1].game
 
 
+def demand_files(source: Source, overrides: Mapping[str, Any] | None) -> list[Path]:
+    """The files that a case takes its popularity from."""
+    raw, case = _checked(source, overrides)
+    return expand([raw.path(case.popularity.demand)]) if case.popularity.demand else []
+
+
 def read_snapshots(
     source: Source, overrides: Mapping[str, Any] | None
 ) -> tuple[TiersCase, list[Snapshot]]:
+    raw, case = _checked(source, overrides)
+    try:
+        return case, [_snapshot(case, library) for library in _libraries(case.popularity, raw)]
+    except InputError as error:
+        raise InputError(f"{raw.name}: {error}") from None
+
+
+def _checked(source: Source, overrides: Mapping[str, Any] | None) -> tuple[RawCase, TiersCase]:
     raw = open_case(source)
     if "model" in raw.tables:
         raise InputError(
             f"{raw.name}: this is a case for femcache solve. "
             "Start from: femcache example tiers-paper."
         )
-    case = validate(TiersCase, with_overrides(raw.tables, overrides or {}), raw.name)
-    try:
-        return case, [_snapshot(case, library) for library in _libraries(case.popularity, raw)]
-    except InputError as error:
-        raise InputError(f"{raw.name}: {error}") from None
+    return raw, validate(TiersCase, with_overrides(raw.tables, overrides or {}), raw.name)
 
 
 def _snapshot(case: TiersCase, library: _Library) -> Snapshot:

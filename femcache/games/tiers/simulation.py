@@ -10,6 +10,7 @@ from femcache.games.tiers.game import Array, Game
 from femcache.games.tiers.general import cell_areas
 from femcache.support.errors import InputError
 
+MOST_NETWORKS = 10**7  # they give a standard error of 2e-4, and take minutes for each design
 _BATCH = 5000  # compiled code cannot be interrupted, so it comes back often
 
 
@@ -22,6 +23,14 @@ class Estimate(NamedTuple):
     @property
     def success(self) -> float:
         return float(self.tier_success.sum())
+
+
+def require_networks(networks: int) -> None:
+    if not (isinstance(networks, int | np.integer) and 1 <= networks <= MOST_NETWORKS):
+        raise InputError(
+            f"cannot simulate {networks!r} networks. Give a whole number from 1 to "
+            f"{MOST_NETWORKS:,}, and for more, average over several seeds."
+        )
 
 
 def simulate(game: Game, cachings: Sequence[Caching], networks: int, seed: int = 0) -> Estimate:
@@ -37,8 +46,7 @@ def simulate(game: Game, cachings: Sequence[Caching], networks: int, seed: int =
     """
     from femcache.games.tiers import poisson  # Numba is slow to import
 
-    if not isinstance(networks, int | np.integer) or networks < 1:
-        raise InputError(f"networks = {networks!r}: give a whole number, 1 or more.")
+    require_networks(networks)
     held = marginals(game, cachings)
     tiers = []
     for tier, (caching, size) in enumerate(zip(cachings, game.caches, strict=True)):

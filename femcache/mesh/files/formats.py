@@ -19,6 +19,7 @@ from typing import Any
 import numpy as np
 
 from femcache.support.errors import InputError
+from femcache.support.ledger import Ledger, mark
 from femcache.support.staging import staged
 from femcache.support.text import read_text
 
@@ -62,15 +63,20 @@ def write_file(
     import meshio
 
     kind = _format(path)
-    for taken in (path, path.with_suffix(".h5")) if kind == "XDMF" else (path,):
-        if taken.exists() and not force:
-            raise InputError(f"{taken} exists. Choose another name, or add --force to replace it.")
+    # The user names the file itself, but not the one beside it that holds XDMF's numbers.
+    ledger, numbers = Ledger(path.parent, path.name), path.with_suffix(".h5").name
+    ledger.require_room([numbers] if kind == "XDMF" else [])
+    for taken in filter(Path.exists, () if force else (path, *ledger.paths())):
+        raise InputError(f"{taken} exists. Choose another name, or add --force to replace it.")
     # Only XDMF has points with two coordinates, from which DOLFINx makes a flat mesh.
     columns = max(points.shape[1], 2 if kind == "XDMF" else 3)
     mesh = meshio.Mesh(np.pad(points, ((0, 0), (0, columns - points.shape[1]))), {cell_type: cells})
     try:
         with _quiet(), staged(path.parent, last=path.name) as draft:
             _write(mesh, kind, draft / path.name)
+            if kind == "XDMF":
+                ledger.files[numbers] = mark(draft / numbers)
+                ledger.save()
     except (OSError, ValueError) as error:
         raise InputError(f"{path}: cannot write it ({_reason(error)}). Check the path.") from None
 

@@ -22,7 +22,7 @@ from femcache.models.own import importing
 from femcache.models.own.guard import describe_failure, functions_of, own_classes
 from femcache.models.own.identity import Code, Source
 from femcache.models.own.importing import import_stored, stored_root
-from femcache.support.errors import InputError
+from femcache.support.errors import InputError, Stopped
 from femcache.support.reach import fingerprint, globals_in, python_function
 
 NOT_SELF_CONTAINED = (
@@ -50,6 +50,8 @@ def find_class(module: str, name: str) -> Found:
             loaded, code, record = import_stored(Path(module), root, name)
         else:
             loaded, code = _import(module, name)
+    except Stopped:
+        raise
     except (Exception, SystemExit) as error:
         fix = "Check the name, the code, and that PYTHONPATH reaches it."
         raise InputError(

@@ -20,6 +20,7 @@ from weakref import WeakKeyDictionary
 
 from femcache.case import Case
 from femcache.models.own.identity import Code, Source, imported_names, is_own, own_sources
+from femcache.support.text import read_json
 
 SOURCES = "solved-from"
 """The folder of a result that holds copies of the user's files."""
@@ -194,7 +195,7 @@ def stored_root(path: Path) -> Path | None:
 
 def import_stored(path: Path, root: Path, name: str) -> tuple[ModuleType, Code, dict[str, Any]]:
     """The module in a stored file, the code of its class `name`, and the record of that."""
-    record = json.loads(root.with_suffix(".json").read_bytes())
+    record = read_json(root.with_suffix(".json"))
     files = {file: (root / file).read_bytes() for file in record["files"]}
     code = Code(files, path.relative_to(root).as_posix(), name)
     package = _PREFIX + hashlib.sha256(f"{root} {code.digest()}".encode()).hexdigest()[:16]

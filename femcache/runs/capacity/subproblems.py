@@ -1,8 +1,6 @@
 """The distinct problems of a catalogue, as they answer the prices that are tried."""
 
-import shutil
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -19,13 +17,14 @@ from femcache.fem.sequencing import GridSequence, coarse_methods
 from femcache.fem.solve import find_equilibrium
 from femcache.models.own.identity import model_hash
 from femcache.problem.structure import scales_of
-from femcache.results.format import CONTENTS, SEARCHES
+from femcache.results.format import SEARCHES
 from femcache.runs.adapter import problem_of, settings_of, size_of
 from femcache.runs.arguments import Start, guess_from
 from femcache.runs.capacity.ascent import foresight
 from femcache.runs.content import CheckedCase
 from femcache.runs.job import Job, farm
 from femcache.runs.storing.checkpoint import load_checkpoint, save_checkpoint
+from femcache.runs.storing.replacing import remove_searches
 from femcache.support.errors import InputError, writing
 
 LIMIT = 1e-3
@@ -190,9 +189,7 @@ class Rounds:
 
     def discard(self) -> None:
         """Remove the searches. One rank calls this."""
-        shutil.rmtree(self.folder / SEARCHES, ignore_errors=True)
-        with suppress(OSError):
-            (self.folder / CONTENTS).rmdir()
+        remove_searches(self.folder)
 
     def _each[T](self, ask: Callable[[Job, Subproblem], T]) -> list[T]:
         """The answers in the problems' order, whatever the groups."""

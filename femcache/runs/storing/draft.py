@@ -18,7 +18,7 @@ import numpy as np
 
 from femcache.fem.recording import Piece, Recorder
 from femcache.results.format import point_copies, row_copy
-from femcache.runs.storing.folder import result_draft
+from femcache.runs.storing.replacing import result_draft
 from femcache.support.errors import writing
 from femcache.support.launcher import on_root
 
@@ -97,8 +97,10 @@ class Draft(Recorder):
             path.parent.mkdir(exist_ok=True)
             with path.open("wb") as opened:
                 opened.write(header)
+                opened.truncate(size := len(header) + _bytes(piece))
                 # Reserving the space finds a full disk here, where the error is plain.
-                os.posix_fallocate(opened.fileno(), 0, len(header) + _bytes(piece))
+                if hasattr(os, "posix_fallocate"):  # macOS has none
+                    os.posix_fallocate(opened.fileno(), 0, size)
 
         if file not in self._made:
             self._made.add(file)
@@ -115,11 +117,18 @@ def _write_together(comm: MPI.Intracomm, path: Path, offset: int, piece: Piece) 
     values = np.ascontiguousarray(piece.values)
     with ExitStack() as stack:
         stack.callback((item := from_numpy_dtype(values.dtype).Commit()).Free)
-        box = item
-        if values.size:
-            box = item.Create_subarray(piece.whole, values.shape, piece.start).Commit()
-            stack.callback(box.Free)
-        stack.callback((hints := MPI.Info.Create(_HINTS)).Free)
+        # A subarray's sizes have 32 bits in most MPIs, while strides and offsets have 64.
+        box, stride = item, values.itemsize
+        for axis in reversed(range(values.ndim)) if values.size else ():
+            count = values.shape[axis]
+            row = box is item
+            box = item.Create_contiguous(count) if row else box.Create_hvector(count, 1, stride)
+            stack.callback(box.Commit().Free)
+            offset += int(piece.start[axis]) * stride
+            stride *= int(piece.whole[axis])
+        stack.callback((hints := MPI.Info.Create()).Free)
+        for key, hint in _HINTS.items():
+            hints.Set(key, hint)
         try:
             file = MPI.File.Open(
                 comm, stack.enter_context(_without_colons(path)), MPI.MODE_WRONLY, hints

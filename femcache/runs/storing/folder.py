@@ -1,4 +1,4 @@
-"""The output folder: keeping it to one job, replacing only what may be, and a temporary one."""
+"""The output folder: keeping it to one job, and a temporary one."""
 
 import atexit
 import fcntl
@@ -10,43 +10,29 @@ import socket
 import tempfile
 import time
 import uuid
-import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
 from femcache.models.own.importing import SOURCES
-from femcache.results import Catalogue, Solution, format_1
-from femcache.results.derived import remove_derived
+from femcache.results import Catalogue, Solution
 from femcache.results.format import (
-    ARRAYS,
-    CHECKPOINT,
-    CONTENTS,
     MANIFEST,
-    OPTIONAL_ARRAYS,
     SUMMARY,
-    XDMF,
     XDMF_ROWS,
-    read_manifest,
 )
 from femcache.results.solution import open_result
 from femcache.runs.job import Job
-from femcache.runs.storing.checkpoint import checkpoint_digest, load_checkpoint, save_checkpoint
 from femcache.support.claim import Claim, shows
 from femcache.support.compiler_cache import cache_folder
-from femcache.support.errors import FemcacheWarning, InputError, writing
-from femcache.support.staging import staged
+from femcache.support.errors import InputError, writing
 
-_CLAIM = ".claim"
+LOCK, _CLAIM = ".lock", ".claim"
 _GRACE = 1.0  # seconds: the ranks of a killed job take a moment to go
 _LAG = 5.0  # seconds that a network file system may take to show a new file
 
 _claims: dict[Path, Claim] = {}
-
-
-_STAGING = ".staging"
-_OURS = (MANIFEST, SUMMARY, XDMF, *(f"{name}.npy" for name in (*ARRAYS, *OPTIONAL_ARRAYS)))
 
 
 @contextmanager
@@ -59,7 +45,7 @@ def claimed(job: Job, folder: Path) -> Iterator[None]:
             stack.callback(claim.release)
             with writing(folder):
                 folder.mkdir(parents=True, exist_ok=True)
-                _lock(stack.enter_context((folder / ".lock").open("a")), folder)
+                _lock(stack.enter_context((folder / LOCK).open("a")), folder)
                 _take(claim, folder)
             _claims[folder] = claim
             stack.callback(_claims.pop, folder, None)
@@ -70,7 +56,7 @@ def claimed(job: Job, folder: Path) -> Iterator[None]:
             if new and job.comm.rank == 0:
                 stack.close()
                 with suppress(OSError):
-                    (folder / ".lock").unlink()
+                    (folder / LOCK).unlink()
                     folder.rmdir()
             raise InputError(
                 f"{folder}: the ranks on {', '.join(blind[:3])} do not see the folder that the "
@@ -126,79 +112,6 @@ def _taken(folder: Path, who: str) -> InputError:
     return InputError(
         f"{folder}: another job is running in it{who}. Wait, or choose another folder."
     )
-
-
-def prepare(folder: Path, digest: str, resume: bool, force: bool) -> bool:
-    """Mark a folder for a run, if nothing would be lost. Return whether that run is done already.
-
-    With `resume` and `force` together, the run resumes where it can and else starts again.
-    """
-    checkpoint = folder / CHECKPOINT
-    if resume or not force:
-        marked = checkpoint_digest(checkpoint)
-        if resume and marked == digest:
-            return False
-        # A run that failed before its first iteration has left nothing to lose.
-        pending = bool(marked and (load_checkpoint(checkpoint) or (folder / CONTENTS).is_dir()))
-        manifest = read_manifest(folder) if (folder / MANIFEST).exists() else None
-        if resume and manifest and manifest["provenance"]["case_hash"] == digest and not pending:
-            if manifest["summary"]["converged"]:
-                return True
-        elif not force:
-            if resume and manifest:
-                format_1.refuse_to_resume_own_model(folder, manifest)
-            _refuse_to_replace(folder, resume, pending, manifest is not None)
-    with writing(folder):
-        save_checkpoint(checkpoint, digest)
-    return False
-
-
-def _refuse_to_replace(folder: Path, resume: bool, pending: bool, finished: bool) -> None:
-    otherwise = "add --force to replace it, or choose another folder"
-    if resume and (pending or finished):
-        raise InputError(
-            f"{folder}: the case has changed since that run, or a file that it names, such as "
-            f"your model's code, so it cannot resume. Restore them, {otherwise}."
-        )
-    if pending:
-        state = "a result that has not converged" if finished else "an unfinished run"
-        raise InputError(f"{folder} already holds {state}. Add --resume to go on, {otherwise}.")
-    if finished:
-        raise InputError(f"{folder} already holds a finished result. Either {otherwise}.")
-    for name in () if (folder / CHECKPOINT).exists() else (*_OURS, SOURCES, XDMF_ROWS):
-        if (folder / name).exists():
-            raise InputError(f"{folder} already holds a {name}. Either {otherwise}.")
-
-
-@contextmanager
-def result_draft(folder: Path) -> Iterator[Path]:
-    """Yield an empty folder for a result, which then replaces that of a claimed folder.
-
-    At no moment does a manifest describe other files: the old one goes first, the new comes last.
-    """
-    require_claim(folder)
-    with writing(folder):
-        with staged(folder, last=MANIFEST, name=_STAGING) as draft:
-            yield draft
-            require_claim(folder)
-            converged = json.loads((draft / SUMMARY).read_text())["converged"]
-            for name in (*_OURS, *(path.name for path in folder.glob("control.*.npy"))):
-                (folder / name).unlink(missing_ok=True)
-            for name in (SOURCES, XDMF_ROWS):
-                shutil.rmtree(folder / name, ignore_errors=True)
-        if converged:
-            (folder / CHECKPOINT).unlink(missing_ok=True)
-
-
-def clear_derived(job: Job, folder: Path) -> None:
-    """Remove the report and export of a result that was replaced, and warn of what stays."""
-    if kept := job.on_root(lambda: remove_derived(folder)):
-        listed = ", ".join(kept[:5]) + (f" and {len(kept) - 5} more" if kept[5:] else "")
-        message = (
-            f"{folder}: kept {listed}, which you may have edited. They do not describe the new "
-            "result: remove them, or make them again with --force."
-        )
-        warnings.warn(message, FemcacheWarning, stacklevel=2)
 
 
 def write_manifest(draft: Path, manifest: dict[str, Any]) -> None:

@@ -14,7 +14,8 @@ from femcache.results.sources import Sources, gather
 from femcache.runs.advice import on_equilibrium
 from femcache.runs.job import Job
 from femcache.runs.storing.draft import Draft
-from femcache.runs.storing.folder import clear_derived, write_manifest
+from femcache.runs.storing.folder import write_manifest
+from femcache.runs.storing.replacing import clear_derived
 from femcache.support.errors import writing
 
 

@@ -7,9 +7,7 @@ price that they cause together.
 import functools
 import heapq
 import itertools
-import json
 import math
-import shutil
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
@@ -22,14 +20,13 @@ from femcache.case import Case, read_case
 from femcache.case.catalogue import Price
 from femcache.fem.equilibria import APART, MOST_EQUILIBRIA, Candidate, explore
 from femcache.fem.game import Aggregates
-from femcache.models.own.importing import SOURCES
-from femcache.results.format import CHECKPOINT, CONTENTS, MANIFEST, SUMMARY, XDMF, XDMF_ROWS
 from femcache.results.solution import open_result
 from femcache.runs.arguments import Guesses, price_from
 from femcache.runs.catalogue import Contents
 from femcache.runs.content import CheckedCase
 from femcache.runs.job import Job, farm, group_count
 from femcache.runs.progress import Report, condensed, warn
+from femcache.runs.storing.replacing import remove_result, result_files
 from femcache.runs.studies.folder import (
     Draw,
     Subject,
@@ -45,7 +42,6 @@ from femcache.support.errors import InputError
 from femcache.support.text import counted
 
 _PLACE = "equilibria"
-_BOOKKEEPING = (MANIFEST, SUMMARY, XDMF, XDMF_ROWS, CHECKPOINT, SOURCES, CONTENTS, ".lock")
 
 type Crowds = dict[str, Aggregates]
 """The aggregates of each content, by its id."""
@@ -297,14 +293,7 @@ def _gap(case: Case, first: Aggregates, second: Aggregates) -> float:
 
 def _remove_others(path: Path, kept: set[str]) -> None:
     """Remove merged equilibria and those of earlier runs, but no folder that a user added to."""
-    for manifest in (path / _PLACE).glob(f"*/{MANIFEST}"):
-        folder = manifest.parent
-        with suppress(OSError, ValueError, KeyError):
-            results = [folder, *(folder / CONTENTS).glob("[!.]*")]
-            if f"{_PLACE}/{folder.name}" not in kept and all(map(_is_untouched, results)):
-                shutil.rmtree(folder)
-
-
-def _is_untouched(folder: Path) -> bool:
-    ours = {*json.loads((folder / MANIFEST).read_bytes())["files"], *_BOOKKEEPING}
-    return all(item.name in ours for item in folder.iterdir())
+    for folder in list((path / _PLACE).glob("*/")):
+        files = {path for path in folder.rglob("[!.]*") if not path.is_dir()}
+        if f"{_PLACE}/{folder.name}" not in kept and files and files <= {*result_files(folder)}:
+            remove_result(folder)

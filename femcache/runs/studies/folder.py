@@ -7,7 +7,7 @@ import csv
 import json
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -30,9 +30,10 @@ from femcache.runs.job import Job
 from femcache.runs.progress import Report
 from femcache.runs.storing.checkpoint import load_archive, save_archive
 from femcache.runs.storing.folder import claimed, require_claim
+from femcache.runs.storing.replacing import result_files
 from femcache.support.errors import InputError, writing
-from femcache.support.staging import staged
-from femcache.support.text import csv_text
+from femcache.support.ledger import Ledger
+from femcache.support.text import csv_text, read_json
 
 type Subject = CheckedCase | Contents
 
@@ -40,7 +41,9 @@ type Subject = CheckedCase | Contents
 PART = "part_"
 """How the column of a named cost starts."""
 
-_WORK = ("points/*", "equilibria/*", "nash", "social")
+_RESULTS = ("points/*/", "equilibria/*/", "nash/", "social/")
+_FILES = ("study.json", "study.csv", "study.png", "study.pdf")
+_FILES += ("study-parts.png", "study-parts.pdf")
 
 type Draw = Callable[[dict[str, Any], Case, Path], None]
 """Saves the figures of a study under a path that lacks a suffix."""
@@ -179,7 +182,8 @@ class StudyFolder:
         def write() -> None:
             require_claim(self.path)
             document = {"format": FORMAT, **study, "versions": versions(), "case": case.tables()}
-            with writing(self.path), staged(self.path, name=".draft-study") as draft:
+            ledger = _ledger_of(self.path)
+            with writing(self.path), ledger.drafting(name=".draft-study") as draft:
                 (draft / "study.json").write_text(json.dumps(document, indent=1, default=str))
                 _write_rows(draft / "study.csv", study["rows"])
                 if draw:
@@ -191,7 +195,8 @@ class StudyFolder:
 @contextmanager
 def study_folder(job: Job, path: Path, resume: bool, force: bool) -> Iterator[StudyFolder]:
     def check() -> None:
-        used = any(path.glob("study.*")) or any(any(path.glob(pattern)) for pattern in _WORK)
+        (ledger := _ledger_of(path)).require_room(_FILES)
+        used = ledger.files or any(path.glob("points/*.npz")) or study_files(path)
         if used and not (resume or force):
             raise InputError(
                 f"{path} already holds a study. Add --resume to reuse its points, --force to solve "
@@ -201,6 +206,20 @@ def study_folder(job: Job, path: Path, resume: bool, force: bool) -> Iterator[St
     with claimed(job, path):
         job.on_root(check)
         yield StudyFolder(path, resume)
+
+
+def _ledger_of(path: Path) -> Ledger:
+    """That of a study. One that has none, as a copy may, is known by its `study.json`."""
+    ledger = Ledger(path, "study")
+    with suppress(OSError, ValueError, LookupError, TypeError):
+        if not ledger.files and read_json(path / "study.json")["versions"]["femcache"]:
+            ledger.adopt(dict.fromkeys(_FILES))
+    return ledger
+
+
+def study_files(path: Path) -> list[Path]:
+    """The files of the results in a study's folder, which another study there may replace."""
+    return [file for pattern in _RESULTS for at in path.glob(pattern) for file in result_files(at)]
 
 
 def part_columns(parts: dict[str, float]) -> dict[str, float]:

@@ -6,10 +6,15 @@ import lzma
 from datetime import UTC, datetime
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from femcache.demand import AmbiguousDates
 from femcache.support.errors import InputError
+from femcache.support.text import encoding_of
 
+WORDS = ["abc", "café", "ÉTÉ", "n°1", "€uro", "µs", "“ß”", "½", "Ærø", "l’été"]
+ENCODINGS = ["utf-8", "utf-8-sig", "cp1252", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
 CLEAN = "date,content,count\n2024-01-02,café,1200\n2024-01-13,007,3.5\n2024-01-14,NA,12\n"
 HEADER, *ROWS = CLEAN.splitlines(keepends=True)
 GERMAN = CLEAN.replace(",", ";").replace("3.5", "3,5")
@@ -61,6 +66,21 @@ def test_a_code_page_is_never_assumed_silently(read):
     assert read(data).requests == 1215.5
     assert "--encoding" in read.warnings
     assert read(data, encoding="cp1251").ids[0] == "кино"
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16", "utf-16-le"])
+@pytest.mark.parametrize("short", [0, 1, 2])
+def test_a_letter_beyond_ascii_may_first_come_late_and_at_the_end_of_a_block(read, encoding, short):
+    plain = "time,url\n" + f"1,{'a' * 997}\n" * 1048 + "2,"
+    late = "b" * (2**20 - len(plain) - short) + "€é"
+    assert read(f"{plain}{late}\n".encode(encoding)).ids[-1] == late
+
+
+@given(st.lists(st.sampled_from(WORDS), min_size=1, max_size=30), st.sampled_from(ENCODINGS))
+def test_any_short_table_is_decoded_rightly(words, encoding):
+    text = "time,id\n" + "".join(f"{time},{word}\n" for time, word in enumerate(words))
+    data = text.encode(encoding)
+    assert data.decode(encoding_of(data, "cp1252")) == text
 
 
 def test_a_doubtful_decimal_mark_is_named(read):

@@ -178,3 +178,9 @@ def test_a_mean_field_case_is_told_apart():
 def test_the_manuals_python_runs():
     exec(blocks("docs/tiers.md", "python")[0], names := {})
     assert names["caches"].shape == (10, 3)
+
+
+def test_too_many_networks_are_refused_before_any_design_is_sought(monkeypatch):
+    monkeypatch.delattr("femcache.games.tiers.comparison.joint")
+    with pytest.raises(InputError, match="from 1 to 10,000,000"):
+        tiers.compare("tiers-paper", networks=10**9)

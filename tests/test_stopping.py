@@ -1,0 +1,58 @@
+"""SIGTERM stops every command alike: exit 143, one line, and no claim or draft left."""
+
+import os
+import shlex
+import signal
+import subprocess
+import time
+
+import pytest
+from conftest import ENVIRONMENT, ROOT, UNCHECKED
+
+import femcache
+
+STORED = ROOT / "tests" / "results" / "format-2" / "walls"
+SLOW = "fran-3d --set solver.coarse_start=false -o out"
+# Each with a pattern of what it makes while it works, or else with seconds to let it work.
+COMMANDS = {
+    "sweep": (f"study sweep {SLOW} --vary model.sinr=50,100", "out/.claim"),
+    "refine": (f"study refine {SLOW}", "out/.claim"),
+    "anarchy": (f"study anarchy {SLOW}", "out/nash/.claim"),
+    "equilibria": (f"study equilibria {SLOW}", "out/.claim"),
+    "report": (f"report {STORED} -o out", "out/.draft-*"),
+    "play": (f"play {STORED} --nodes 20000 --runs 1000 -o out", 2),
+    "replay": ("replay generate:zipf --capacity 5 --set demand.periods=2000 -o out", 4),
+    "tiers": ("tiers tiers-paper --simulate 10000000 -o out", 2),
+}
+QUICK = ("sweep", "report")
+
+
+@pytest.mark.parametrize(
+    "name", [n if n in QUICK else pytest.param(n, marks=pytest.mark.slow) for n in COMMANDS]
+)
+def test_a_command_stops_cleanly(tmp_path, name):
+    command, sign = COMMANDS[name]
+    pipes = {"stdin": subprocess.DEVNULL, "stderr": subprocess.PIPE, "text": True}
+    words = ["femcache", *shlex.split(command)]
+    job = subprocess.Popen(words, cwd=tmp_path, env=ENVIRONMENT, **pipes)
+    if isinstance(sign, int):
+        time.sleep(sign)
+    while isinstance(sign, str) and not any(tmp_path.glob(sign)) and job.poll() is None:
+        time.sleep(0.01)
+    job.send_signal(signal.SIGTERM)
+    messages = job.communicate(timeout=60)[1]
+    assert job.returncode == 128 + signal.SIGTERM, messages
+    assert "stopped by SIGTERM" in messages and "PETSC" not in messages
+    assert ("--resume" in messages) == command.startswith("study")
+    assert not [*tmp_path.rglob(".claim"), *tmp_path.rglob(".draft*"), *tmp_path.rglob(".stag*")]
+
+
+def test_a_signal_after_a_solves_last_iteration_is_not_lost(monkeypatch, tmp_path):
+    def signalled(folder):
+        os.kill(os.getpid(), signal.SIGTERM)
+        return femcache.load(folder)
+
+    monkeypatch.setattr("femcache.runs.api.open_result", signalled)
+    with pytest.raises(SystemExit, match="143"):
+        femcache.solve("lq-1d", tmp_path, overrides=UNCHECKED)
+    assert femcache.load(tmp_path).summary["converged"]
