@@ -15,7 +15,7 @@ dependencies:
   - petsc4py
   - libblas=*=*openblas
   - backports.zstd>=1.0
-  - chardet>=7.4
+  - chardet>=7.4.3
   - h5py>=3.11
   - matplotlib-base>=3.9
   - meshio>=5.3.5

@@ -4,7 +4,7 @@ Every solve is a whole process with warm caches, and without the checks of its a
 the schemes alone are compared. Compare ratios within one run, and not seconds between machines.
 """
 
-from timing import PLAIN, ROOT, SECOND_RELEASE, cells, main, on_file, publish, release, solve
+from timing import PLAIN, ROOT, cells, main, on_file, publish, solve
 
 from femcache import print_table
 from femcache.report import figure
@@ -42,7 +42,7 @@ def schemes(repeats: int) -> None:
         )
         print(f"to 0.05%, degree 2 takes {galerkin / lattice:.1f} times the lattice's {key}")
     with figure(ROOT / "out" / "schemes") as axes:
-        for (name, each), style in zip(runs.items(), ("o-", "s:", "^--", "D-."), strict=True):
+        for (name, each), style in zip(runs.items(), ("o-", "^--", "D-."), strict=True):
             axes.loglog([r["seconds"] for r in each], [r["error"] for r in each], style, label=name)
         axes.set(xlabel="seconds of the solve, one rank", ylabel="relative error of the cost")
         axes.set_ylim(bottom=1e-7)
@@ -50,23 +50,17 @@ def schemes(repeats: int) -> None:
 
 
 def target(repeats: int) -> None:
-    """lq-3d beside the second release, on about 15,000 unknowns."""
+    """lq-3d on about 15,000 unknowns."""
     box = PLAIN | {"solver.method": "galerkin"}
     meshes = {
         "tetrahedra": [on_file("cube.msh", 2, 1), on_file("cube.msh", 1, 2)],
         "hexahedra": [box | cells(16, 16, 48), box | cells(8, 8, 24) | {"solver.degree": 2}],
     }
     rows = []
-    with release(SECOND_RELEASE) as folder:
-        for name, keys in ((kind, each) for kind in meshes for each in meshes[kind]):
-            tiny = {"mesh.refine": 0} if "mesh.file" in keys else cells(2, 2, 4)
-            solve("lq-3d", 1, keys | tiny, code=folder)  # which compiles its forms
-            then, now = (solve("lq-3d", repeats, keys, code=code) for code in (folder, ROOT))
-            times = (f"{x:.1f}" for x in (then["wall"], now["wall"], then["wall"] / now["wall"]))
-            rows.append((name, keys.get("solver.degree", 1), now["nodes"], *times))
-            print(f"the costs differ by {abs(now['cost'] / then['cost'] - 1):.0e}", flush=True)
-    header = ("cells", "degree", "unknowns", "release's seconds", "seconds", "times as fast")
-    publish("galerkin-speed", header, rows)
+    for name, keys in ((kind, each) for kind in meshes for each in meshes[kind]):
+        run = solve("lq-3d", repeats, keys)
+        rows.append((name, keys.get("solver.degree", 1), run["nodes"], f"{run['wall']:.0f}"))
+    publish("galerkin-speed", ("cells", "degree", "unknowns", "seconds"), rows)
 
 
 def scaling(repeats: int) -> None:

@@ -8,27 +8,23 @@ import json
 import statistics
 import sys
 
-from timing import PLAIN, ROOT, SECOND_RELEASE, cells, main, output_of, publish, release, solve
+from timing import PLAIN, ROOT, cells, main, output_of, publish, solve
 
 HERE = ROOT / "benchmarks"
 MODELS = ("lq", "udcn", "pricing", "fran")
 
 
 def target(repeats: int) -> None:
-    """solver.accuracy on the 3-D examples, beside the second release."""
+    """solver.accuracy on the 3-D examples."""
     rows = []
-    with release(SECOND_RELEASE) as folder:
-        for name in (f"{model}-3d" for model in MODELS):
-            for history in ("single", "double"):  # which compiles its kernels
-                solve(name, 1, cells(4, 4, 16) | {"solver.history": history}, code=folder)
-            keys = {"solver.accuracy": 5e-4 if name == "fran-3d" else 1e-4}  # of first order
-            then, now = (solve(name, repeats, keys, code=code) for code in (folder, ROOT))
-            chosen = " × ".join(str(now[key]) for key in now if key.endswith("_cells"))
-            errors = (f"{x:.1e}" for x in (now["cost_error"], now["error"]))
-            times = (f"{x:.1f}" for x in (now["wall"], then["wall"], then["wall"] / now["wall"]))
-            rows.append((name, f"{keys['solver.accuracy']:.0e}", chosen, *errors, *times))
-    header = ("case", "accuracy", "cells", "cost_error", "true error")
-    publish("time-to-accuracy", (*header, "seconds", "release's seconds", "times as fast"), rows)
+    for name in (f"{model}-3d" for model in MODELS):
+        accuracy = 5e-4 if name == "fran-3d" else 1e-4  # fran is of first order
+        run = solve(name, repeats, {"solver.accuracy": accuracy})
+        chosen = " × ".join(str(run[key]) for key in run if key.endswith("_cells"))
+        errors = (f"{x:.1e}" for x in (run["cost_error"], run["error"]))
+        rows.append((name, f"{accuracy:.0e}", chosen, *errors, f"{run['wall']:.1f}"))
+    header = ("case", "accuracy", "cells", "cost_error", "true error", "seconds")
+    publish("time-to-accuracy", header, rows)
 
 
 def speed(repeats: int) -> None:

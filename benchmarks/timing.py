@@ -9,8 +9,8 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -23,15 +23,14 @@ DATA = ROOT / "docs" / "validation" / "data"
 REFERENCE = json.loads((ROOT / "tests" / "fem" / "reference.json").read_text())
 
 PLAIN = {"solver.estimate_error": False, "solver.check_stability": False}
-SECOND_RELEASE = "6e35461"
 
 type Run = dict[str, Any]
 
 
-def on_file(name: str, refine: int, degree: int = 1, method: str = "galerkin") -> dict[str, Any]:
+def on_file(name: str, refine: int, degree: int = 1) -> dict[str, Any]:
     """The keys for one of the packaged meshes, without the checks."""
     mesh = {"mesh.file": str(ROOT / "meshes" / name), "mesh.refine": refine}
-    return PLAIN | mesh | {"solver.method": method, "solver.degree": degree}
+    return PLAIN | mesh | {"solver.degree": degree}
 
 
 def cells(*counts: int) -> dict[str, int]:
@@ -46,31 +45,20 @@ def solve(case: str, *arguments: Any, **options: Any) -> Run:
     return run | {"error": abs(run["cost"] / REFERENCE[case]["cost"] - 1)}
 
 
-def run_case(
-    case: str,
-    repeats: int,
-    settings: Mapping[str, Any],
-    ranks: int = 1,
-    code: Path = ROOT,
-) -> Run:
-    """A solve's summary, with its median wall time and its ranks' peak memory.
-
-    Args:
-        code: The folder that holds the `femcache` to run.
-    """
-    runs = [_solve_once(case, settings, ranks, code) for _ in range(repeats)]
+def run_case(case: str, repeats: int, settings: Mapping[str, Any], ranks: int = 1) -> Run:
+    """A solve's summary, with its median wall time and its ranks' peak memory."""
+    runs = [_solve_once(case, settings, ranks) for _ in range(repeats)]
     medians = {key: statistics.median(run[key] for run in runs) for key in ("wall", "seconds")}
     return runs[0] | medians | {"memory": max(run["memory"] for run in runs)}
 
 
-def _solve_once(case: str, settings: Mapping[str, Any], ranks: int, code: Path) -> Run:
+def _solve_once(case: str, settings: Mapping[str, Any], ranks: int) -> Run:
     options = [f"--set={key}={json.dumps(value)}" for key, value in settings.items()]
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     with tempfile.TemporaryDirectory() as folder:
         command = ["mpirun", "-n", str(ranks), "femcache", "solve", case, "-o", folder, *options]
         began, peak = time.perf_counter(), 0
-        own = {} if code == ROOT else {"PYTHONPATH": str(code), "FEMCACHE_CACHE": f"{code}/cache"}
-        job = psutil.Popen(command, env=os.environ | own, **quiet)
+        job = psutil.Popen(command, **quiet)
         tasks: list[psutil.Process] = []
         while job.poll() is None:
             with suppress(psutil.Error):
@@ -84,15 +72,6 @@ def _solve_once(case: str, settings: Mapping[str, Any], ranks: int, code: Path) 
         if job.returncode:
             sys.exit(f"exit {job.returncode} from: {' '.join(command)}")
         return json.loads(Path(folder, "summary.json").read_text()) | {"wall": wall, "memory": peak}
-
-
-@contextmanager
-def release(commit: str) -> Iterator[Path]:
-    """A folder with the code of an earlier release, for `run_case`."""
-    with tempfile.TemporaryDirectory() as folder:
-        output_of("git", "-C", ROOT, "archive", "-o", f"{folder}/code.tar", commit)
-        output_of("tar", "-xf", f"{folder}/code.tar", "-C", folder)
-        yield Path(folder)
 
 
 def output_of(*command: object) -> str:

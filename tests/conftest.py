@@ -19,6 +19,16 @@ os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
 ENVIRONMENT = {**os.environ, "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
 
 
+def invoke(arguments):
+    """Run a command in this process. An older Click would mix its two streams by default."""
+    from typer.testing import CliRunner
+
+    from femcache.cli import build_app
+
+    (runner := CliRunner()).mix_stderr = False
+    return runner.invoke(build_app(), arguments, catch_exceptions=False)
+
+
 @pytest.fixture(scope="session")
 def launch():
     """Run a program, under `mpirun` if `ranks` is given, and check its exit code."""

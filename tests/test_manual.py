@@ -12,7 +12,7 @@ from tutorial import blocks, write_run
 import femcache
 from femcache.support.compiler_cache import cache_folder
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def follow_commands(launch, page, folder):

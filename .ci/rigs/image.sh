@@ -19,7 +19,7 @@ if ! buildah inspect --type image debian:trixie-slim >/dev/null 2>&1; then
     eatmydata debootstrap --variant=minbase trixie "$root" ${mirror:+"$mirror"} >/dev/null 2>&1
     cp /etc/ssl/certs/ca-certificates.crt "$root/etc/host-ca.crt"
     printf '[global]\ncert = /etc/host-ca.crt\n' >"$root/etc/pip.conf"
-    buildah config --env PATH=/usr/local/bin:/usr/sbin:/usr/bin "$base"
+    buildah config --env PATH=/usr/local/bin:/usr/sbin:/usr/bin --env SSL_CERT_FILE=/etc/host-ca.crt "$base"
     buildah commit --quiet --rm "$base" debian:trixie-slim >/dev/null
 fi
 

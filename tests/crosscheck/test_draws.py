@@ -67,5 +67,8 @@ def test_nearly_all_draws_converge():
 @pytest.mark.slow
 def test_a_relative_accuracy_in_a_cost_of_zero_is_not_claimed_and_the_cause_is_named():
     # Without noise every node comes to rest on its target, where nothing costs anything.
-    verdict = verdict_of(150)
-    assert not verdict.converged and "The cost may be 0" in verdict.warnings[-1]
+    keys = {"time.stationary": True, "time.discount": 1.2, "solver.accuracy": 0.01}
+    keys |= {"states.storage.range": [0.0, 1.0], "states.storage.volatility": 0.0}
+    keys |= {"states.storage.walls": "constrain", "solver.method": "galerkin", "solver.degree": 1}
+    solution = femcache.solve("lq-1d", overrides=keys)
+    assert not solution.summary["converged"] and "The cost may be 0" in solution.warnings[-1]

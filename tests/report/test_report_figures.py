@@ -4,15 +4,13 @@ import json
 
 import numpy as np
 import pytest
-from conftest import ROOT, UNCHECKED
+from conftest import ROOT, UNCHECKED, invoke
 from matplotlib.figure import Figure
 from matplotlib.image import imread
 from scipy.stats import truncnorm
-from typer.testing import CliRunner
 
 import femcache
 from femcache import InputError, games, report
-from femcache.cli import build_app
 from femcache.demand import fit_demand, read_demand
 from femcache.report.demand import plot_popularity
 from femcache.report.studies import draw_study
@@ -153,7 +151,7 @@ def test_a_fits_band_is_between_the_quantiles_of_its_process():
 
 def play(result, folder, *options):
     words = ["play", result.path, "-o", folder, "--steps", 50, "--json", *options]
-    done = CliRunner().invoke(build_app(), list(map(str, words)), catch_exceptions=False)
+    done = invoke(list(map(str, words)))
     return json.loads(done.stdout)
 
 

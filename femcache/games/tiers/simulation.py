@@ -28,8 +28,8 @@ class Estimate(NamedTuple):
 def require_networks(networks: int) -> None:
     if not (isinstance(networks, int | np.integer) and 1 <= networks <= MOST_NETWORKS):
         raise InputError(
-            f"cannot simulate {networks!r} networks. Give a whole number from 1 to "
-            f"{MOST_NETWORKS:,}, and for more, average over several seeds."
+            f"networks = {networks!r}: give a whole number from 1 to {MOST_NETWORKS:,} to "
+            "simulate. For more, average over several seeds."
         )
 
 

@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+from conftest import invoke
 from hypothesis import given
 from hypothesis import strategies as st
 from reference.answers import stored
@@ -84,14 +85,11 @@ def test_ranks_and_resumes_choose_the_same_mesh(cli, tmp_path, monkeypatch):
 
 
 def test_an_accuracy_out_of_reach_is_marked_and_exits_3(monkeypatch, tmp_path, capsys):
-    from typer.testing import CliRunner
-
-    from femcache.cli import build_app
 
     monkeypatch.setattr("femcache.fem.solve._WORTH_ASKING", 0.02)
     arguments = ["solve", "fran-1d", "-o", str(tmp_path), "--set=solver.accuracy=1e-9", "--json"]
     with pytest.warns(femcache.FemcacheWarning, match="1e-09 is not reached"):
-        done = CliRunner().invoke(build_app(), arguments)
+        done = invoke(arguments)
     summary = json.loads(done.stdout)
     assert (done.exit_code, summary["converged"], summary["accuracy_met"]) == (3, False, False)
     with pytest.warns(femcache.FemcacheWarning, match="did not reach solver.accuracy"):

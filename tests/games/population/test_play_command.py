@@ -2,11 +2,10 @@ import json
 import sys
 
 import pytest
-from typer.testing import CliRunner
+from conftest import invoke
 
 import femcache
 from femcache import InputError
-from femcache.cli import build_app
 
 WITHOUT_SOLVER = (
     "import sys; sys.modules.update(dict.fromkeys(['dolfinx', 'petsc4py', 'mpi4py'])); "
@@ -28,7 +27,7 @@ def catalogue(tmp_path_factory):
 
 def play(*arguments):
     words = ["play", *map(str, arguments), "--steps", "20"]
-    done = CliRunner().invoke(build_app(), words, catch_exceptions=False)
+    done = invoke(words)
     assert done.exit_code == 0, done.output
     return json.loads(done.stdout) if "--json" in words else done.stdout
 
@@ -61,7 +60,11 @@ def test_one_node_has_no_standard_error(result):
 def test_tables_and_files(result, tmp_path):
     printed = play(result, "--baseline", "all", "--gap-nodes", 3, "-o", tmp_path)
     assert all(word in printed for word in ("terminal", "popularity", "gap against N"))
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["play.json", "play.pdf", "play.png"]
+    assert sorted(path.name for path in tmp_path.glob("[!.]*")) == [
+        "play.json",
+        "play.pdf",
+        "play.png",
+    ]
     saved = (tmp_path / "play.json").read_text()
     assert list(json.loads(saved)["gaps"]) == ["3"]
     with pytest.raises(InputError, match="--force"):

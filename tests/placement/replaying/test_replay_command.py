@@ -3,10 +3,9 @@ import sys
 
 import pandas as pd
 import pytest
-from typer.testing import CliRunner
+from conftest import invoke
 
 from femcache import FemcacheWarning, InputError
-from femcache.cli import build_app
 from femcache.placement import POLICIES
 
 QUICK = ["--set", "states.storage.cells=16"]
@@ -14,7 +13,7 @@ SAMPLE = ["sample:zipf", "--capacity", "5"]
 
 
 def call(*arguments):
-    return CliRunner().invoke(build_app(), ["replay", *map(str, arguments)], catch_exceptions=False)
+    return invoke(["replay", *map(str, arguments)])
 
 
 @pytest.mark.slow
