@@ -10,16 +10,17 @@ RUN python3 -m pip install --target /installer -r /source/tools/requirements.txt
 
 COPY pyproject.toml README.md LICENSE /source/
 COPY femcache /source/femcache
-RUN /opt/femcache/env/bin/python -m pip install --no-deps --no-build-isolation /source
+ENV PATH=/opt/femcache/env/bin:$PATH
+RUN python -m pip install --no-deps --no-build-isolation /source
 
 # Apptainer passes the host's PYTHONPATH in. It goes last, so that it only adds modules.
 RUN echo 'import os, sys; own = (sys.prefix + "/lib/", os.path.dirname(os.__file__)); sys.path.sort(key=lambda folder, own=own: not folder.startswith(own))' \
-    > "$(/opt/femcache/env/bin/python -c 'import site; print(site.getsitepackages()[0])')/image-first.pth"
+    > "$(python -c 'import site; print(site.getsitepackages()[0])')/image-first.pth"
 
 # Numba dates a kernel by its source file, and image formats keep only whole seconds.
 RUN cd /opt/femcache/env/lib/python3.??/site-packages \
     && find femcache -name '*.py' -exec touch -d @1000000000 {} + \
-    && /opt/femcache/env/bin/python -m compileall -qq -j 0 -f --invalidation-mode unchecked-hash \
+    && python -m compileall -qq -j 0 -f --invalidation-mode unchecked-hash \
         -x '/tests?/' "$(dirname "$PWD")"
 
 

@@ -27,8 +27,8 @@ NAMES = {"states.storage.label": "$tock", "states.storage.unit": "GB", "time.uni
 def saved(monkeypatch):
     """The figures that are saved, which are then not drawn."""
     found = []
-    for module in ("style", "play"):
-        monkeypatch.setattr(f"femcache.report.{module}.save", lambda it, _: found.append(it))
+    for module in ("results.plots.style", "report.play"):
+        monkeypatch.setattr(f"femcache.{module}.save", lambda it, _: found.append(it))
     return found
 
 

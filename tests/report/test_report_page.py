@@ -104,10 +104,11 @@ def test_the_overview_has_a_row_for_each_content(catalogue):
 def test_a_users_page_is_kept_and_an_empty_catalogue_is_reported(tmp_path):
     empty = femcache.solve("fran-1d", tmp_path, overrides={"catalogue.contents": [IDLE]})
     (tmp_path / "report.html").write_text("mine")
-    with pytest.raises(femcache.InputError, match="--force"):
-        write_report(empty)
+    with pytest.raises(femcache.InputError, match="is in the way"):
+        write_report(empty, force=True)
     assert (tmp_path / "report.html").read_text() == "mine"
-    (path,) = write_report(empty, force=True)
+    (tmp_path / "report.html").unlink()
+    (path,) = write_report(empty)
     assert IDLE["id"] in Page(path.read_text()).texts
     assert write_report(empty) == [path]
 

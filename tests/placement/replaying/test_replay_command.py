@@ -160,7 +160,8 @@ def test_bad_generators(arguments, message):
 
 def test_a_taken_folder_stops_every_rank(cli, tmp_path):
     (tmp_path / "replay.json").touch()
-    assert "--force" in cli("replay", *SAMPLE, "-o", tmp_path, ranks=2, code=2, timeout=60).stderr
+    done = cli("replay", *SAMPLE, "-o", tmp_path, ranks=2, code=2, timeout=60)
+    assert "replay.json is in the way" in done.stderr
 
 
 @pytest.mark.slow
