@@ -15,8 +15,10 @@ dependencies:
   - petsc4py
   - libblas=*=*openblas
   - backports.zstd>=1.0
+  - cffi>=1.17
   - chardet>=7.4.3
   - h5py>=3.11
+  - llvmlite>=0.44
   - matplotlib-base>=3.9
   - meshio>=5.3.5
   - numba>=0.61

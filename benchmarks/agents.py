@@ -1,12 +1,16 @@
 """Games that are stated as agents: their time beside a model's, and their accuracy."""
 
 import json
+import os
 import runpy
 import tempfile
+import time
 from pathlib import Path
 
 import tomli_w
 from timing import PLAIN, ROOT, main, publish, run_case
+
+import femcache
 
 REFERENCE = json.loads((ROOT / "tests" / "agents" / "reference.json").read_text())
 
@@ -34,6 +38,23 @@ def speed(repeats: int) -> None:
     publish("agent-speed", ("agent", "time over that of fran-3d", "with the checks", "GB"), rows)
 
 
+def small(_: int) -> None:
+    """The first solve of a game that is not yet compiled, and the processor time of a second."""
+    rows = []
+    with tempfile.TemporaryDirectory() as cache:
+        os.environ["FEMCACHE_CACHE"] = cache
+        femcache.solve("day-cycle")  # which compiles what all games share
+        for case in ("flash-crowd", "freshness", "delivery", "fran-1d"):
+            began = time.perf_counter()
+            nodes = femcache.solve(case).summary["nodes"]
+            first, began = time.perf_counter() - began, time.process_time()
+            femcache.solve(case)
+            second = time.process_time() - began
+            rows.append((f"`{case}`", f"{nodes:,}", f"{first:.1f}", f"{second:.2f}"))
+        del os.environ["FEMCACHE_CACHE"]
+    publish("small-solves", ("case", "unknowns", "first solve, s", "second solve, s"), rows)
+
+
 def accuracy(_: int) -> None:
     """With solver.accuracy = 1e-3: the cost's true and stated errors, and the worst mean's."""
     for name, wanted in REFERENCE.items():
@@ -45,4 +66,4 @@ def accuracy(_: int) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, speed, accuracy)
+    main(__doc__, speed, small, accuracy)

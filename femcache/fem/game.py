@@ -271,12 +271,11 @@ class StationaryGame(DiscreteGame):
         return [1.0]
 
 
-def control_fields(control: Array, state: Position) -> dict[str, np.ndarray]:
+def control_fields(control: Array) -> dict[str, np.ndarray]:
     """An affine agent's control, or the mean of each in a `Policy`, by their stored names."""
     if not isinstance(control, Policy):
         return {"control": control}
-    means = control.expected(lambda agents: agents.control, state)
-    return {f"control.{name}": mean for name, mean in means.items()}
+    return {f"control.{name}": mean for name, mean in control.mean_controls().items()}
 
 
 def in_step(aggregates: Aggregates, step: int) -> Crowd:

@@ -60,13 +60,17 @@ class History[State, Step]:
         return self._hold(0, self._steps, state, retreat)
 
     def __getitem__(self, step: int) -> Step:
+        self.hold(step)
+        return self._held[step % self._lengths[-1]]
+
+    def hold(self, step: int) -> None:
+        """Recompute a step's segment, unless it is the one that is held."""
         first = step - step % self._lengths[-1]
         if first != self._first:
             level = min(level for level in self._kept if level > step)
             state = copy.deepcopy(self._kept[level])
             self._kept = {n: x for n, x in self._kept.items() if self._keeps(n, first)}
             self._hold(first, level, state, self._retreat)
-        return self._held[step - first]
 
     def _hold(self, first: int, level: int, state: State, retreat: Retreat[State, Step]) -> State:
         """Go back from a time level to the segment that begins with the step `first`."""

@@ -69,6 +69,9 @@ class Snapshots:
             for level in {math.floor(place), math.ceil(place)}:
                 self._wanted.setdefault(level, []).append((row, place))
 
+    def wants(self, level: int) -> bool:
+        return level in self._wanted
+
     def add(self, level: int, field: np.ndarray, weight: float = 1.0) -> None:
         """Give the field at a level, or one of several whose weights sum to 1."""
         if level not in self._wanted:

@@ -6,7 +6,7 @@ import numpy as np
 
 from femcache.case import Case, CaseLike, read_case
 from femcache.models.agent import check_motions
-from femcache.models.base import State, drift_of, terminal_of
+from femcache.models.base import Model, State, drift_of, terminal_of
 from femcache.models.general import Agent
 from femcache.models.own.checks import check_formulas, check_names
 from femcache.models.own.guard import own_classes
@@ -30,10 +30,20 @@ def check_model(case: CaseLike) -> None:
     Raises:
         InputError: If the model is not fit to solve.
     """
-    case = case if isinstance(case, Case) else read_case(case)
-    random = np.random.default_rng(0)
+    checked_model(case if isinstance(case, Case) else read_case(case))
+
+
+def checked_model(case: Case) -> Model | Agent:
+    """As `build_model`, after the checks of `check_model`."""
     if isinstance(built := build_model(case), Agent):  # building it has checked it
-        return
+        return built
+    _check(built, case)
+    fresh: Model = build_model(case)  # as the checks may have left their traces in the first
+    return fresh
+
+
+def _check(built: Model, case: Case) -> None:
+    random = np.random.default_rng(0)
     times = random.uniform(0, case.time.horizon, _SAMPLES)
     model = built.at(times)
     state = State(*(random.uniform(*ends, _SAMPLES) for ends in case.states.filled.ranges.values()))

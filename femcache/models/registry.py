@@ -152,7 +152,7 @@ def _find(name: object) -> Found:
         return Found(BUILT_IN[name])
     if kind := UNIMPORTABLE.get(name):
         return found_as(kind, kind.__module__, kind.__name__)
-    installed = installed_models()
+    installed = {} if ":" in name else installed_models()  # which reads every package's metadata
     path = installed.get(name, name)
     module, _, attribute = path.rpartition(":" if ":" in path else ".")
     if not module:

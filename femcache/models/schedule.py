@@ -32,7 +32,7 @@ class Schedule(Table):
         if self.between == "linear":
             return np.interp(time, self.times, self.values)
         latest = np.searchsorted(self.times, time, side="right") - 1
-        return np.asarray(self.values)[np.maximum(latest, 0)]
+        return np.interp(latest, range(len(self.values)), self.values)  # an index is not recorded
 
 
 class _Notes(dict[Any, Any]):

@@ -1,39 +1,34 @@
 """The equations of a general agent under every variant, and the policies that it can follow.
 
-A *move* is a drift along an axis or a switch of mode, and its *worth* is what a unit of it changes
+A *move* is a drift along an axis or a switch of mode. Its *costate* is what a unit of it changes
 the value by: a gradient, or the difference between two modes. The Hamiltonian is the least, over
-the controls, of cost + Σ move · worth.
+the controls, of cost + Σ move · costate.
 
 In the social optimum an agent also pays Σ μₐ (φₐ − a), where aggregate a is the mean of φₐ, and μₐ
 is the mean derivative of the Hamiltonian by a. `tolls.py` has the same for an affine agent.
 """
 
-from collections.abc import Callable, Mapping
+import functools
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from femcache.problem.agent import Array, Controls, Crowd, GeneralAgent, Population, Position
+from femcache.problem.agent import Array, Controls, Crowd, Population, Position
+from femcache.problem.calculus import NoRule, derivative
 from femcache.problem.definition import Problem
-from femcache.problem.structure import Move, moves_of, quantities_of, structure_of
+from femcache.problem.formulas import Move, Values
+from femcache.problem.graph import Node, Program, Traced, apply, substituted, symbol, total
+from femcache.problem.structure import structure_of
 from femcache.problem.tolls import FINAL_TOLL, TOLL
 from femcache.support.errors import InputError
 
-_STEP = 1e-4  # of an aggregate's size, for the tolls' differences: truncation against rounding
+PRICE = symbol("price")
+"""The multiplier, at the time in question."""
 
-
-class Acting(NamedTuple):
-    """Agents that each take one control."""
-
-    state: Position
-    control: Controls
-    worths: Mapping[Move, Array] = {}
-    """Those that the tolls need. On a wall, a gradient is less the wall's multiplier."""
-    free: Mapping[str, Array] = {}
-    """By axis: false where they wait at its wall, which stops their drift."""
-
-
-type Formula = Callable[[Acting], Mapping[Any, Array]]
+_STEP = (
+    1e-4  # of an aggregate's size, for a toll that needs differences: truncation against rounding
+)
 
 
 class Minority(NamedTuple):
@@ -43,7 +38,7 @@ class Minority(NamedTuple):
     """The points' flat indices."""
     share: np.ndarray
     control: Controls
-    free: Mapping[str, Array]
+    costates: Mapping[Move, Array]
 
 
 class Policy(NamedTuple):
@@ -54,64 +49,140 @@ class Policy(NamedTuple):
     """
 
     control: Controls
-    worths: Mapping[Move, Array] = {}
+    costates: Mapping[Move, Array] = {}
+    """Those that the tolls need. On a wall, a gradient is less the wall's multiplier."""
     minority: Minority | None = None
-    penalty: Array = 0.0
-    """The cost of the regularisation: with it, the policy minimises the Hamiltonian."""
 
-    def expected(self, formula: Formula, state: Position) -> dict[Any, Array]:
-        """At each point, the mean over its agents of some quantities."""
-        found = dict(formula(Acting(state, self.control, self.worths)))
+    def mean_controls(self) -> dict[str, np.ndarray]:
+        """At each point, the mean of each control."""
+        means = {name: np.array(control) for name, control in self.control.items()}
+        if few := self.minority:
+            for name, mean in means.items():
+                mean.flat[few.places] += few.share * (few.control[name] - mean.flat[few.places])
+        return means
+
+    def expected(
+        self, program: Program, given: Mapping[Node, Array], state: Position
+    ) -> list[Array]:
+        """At each point, the mean over its agents of some formulas."""
+        found = program({**given, **_acting(state, self.control, self.costates)})
         if self.minority is None:
             return found
-        places, share, control, free = self.minority
+        places, share, control, costates = self.minority
         shape = np.shape(next(iter(self.control.values())))
-        there = (picked(arrays, shape, places) for arrays in (state, self.worths))
-        for name, other in formula(Acting(next(there), control, next(there), free)).items():
-            usual = picked(found, shape, places, [name])[name]
-            if np.any(change := share * (other - usual)):
-                found[name] = mixed = np.array(
-                    np.broadcast_to(found[name], shape), float, order="C"
-                )
-                mixed.reshape(-1)[places] += change
+        there = {name: np.broadcast_to(x, shape).flat[places] for name, x in state.items()}
+        for k, other in enumerate(program({**given, **_acting(there, control, costates)})):
+            usual = np.broadcast_to(found[k], shape)
+            if np.any(change := share * (other - usual.flat[places])):
+                found[k] = usual.copy()
+                found[k].flat[places] += change
         return found
 
 
-def picked(
-    arrays: Mapping[Any, Array], shape: tuple[int, ...], places: np.ndarray, keys: Any = None
-) -> dict[Any, Array]:
-    """Arrays that broadcast to a shape, at some flat indices. A single number stays one."""
-    index = np.unravel_index(places, shape)
-
-    def part(array: Array) -> Array:
-        if (array := np.asarray(array)).shape == shape:
-            return array[index]
-        return array.reshape(()) if array.size == 1 else np.broadcast_to(array, shape)[index]
-
-    return {key: part(arrays[key]) for key in keys or arrays}
+def _acting(
+    state: Position, control: Controls, costates: Mapping[Move, Array]
+) -> dict[Node, Array]:
+    kinds: dict[str, Mapping[Any, Array]] = {
+        "state": state,
+        "control": control,
+        "costate": costates,
+    }
+    return {symbol(kind, name): x for kind, named in kinds.items() for name, x in named.items()}
 
 
-class Facing(NamedTuple):
-    """An agent at one time, against one crowd."""
+class Game:
+    """The formulas of a problem under its variants. They do not depend on the mesh.
 
-    problem: Problem
-    agent: GeneralAgent
-    crowd: Crowd
-    charges: Mapping[str, Array]
-    """By aggregate: the toll or price for each unit that an agent has beyond the mean."""
+    Attributes:
+        cost: The running cost, with any toll and price.
+        measured: The formulas whose means close the game: the quantities, and the running tolls.
+        coupling, needs_gradients: As in `Equations`.
+    """
 
-    def costs(self, agents: Acting) -> list[Array]:
-        """The terms of the running cost."""
-        state, control = agents.state, agents.control
-        return [*self.agent.costs(state, control, self.crowd).values(), *self.charged(agents)]
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._structure = problem, structure_of(problem)
+        structure, formulas = self._structure, self._structure.formulas
+        running = structure.in_drift | structure.in_costs
+        read = running | structure.in_terminal | ({problem.priced} if problem.multiplier else set())
+        names = [name for name in structure.sizes if name in read] or [*structure.sizes][:1]
+        self.coupling: dict[str, float | None] = dict.fromkeys(names)
+        tolled, finally_tolled = self._steerable(running), self._steerable(structure.in_terminal)
+        for prefix, each, scale in (
+            (TOLL, tolled, structure.cost_scale),
+            (FINAL_TOLL, finally_tolled, structure.terminal_scale or structure.cost_scale),
+        ):
+            self.coupling |= {prefix + n: (scale or 1.0) / structure.sizes[n] for n in each}
+        if structure.chosen & set(finally_tolled):
+            raise InputError(
+                f'{problem.name}: game.objective = "social" cannot price a terminal cost that '
+                "reads a mean of a control, which a planner could set freely at the last instant. "
+                "Let it read means of the state."
+            )
+        self.needs_gradients = bool(structure.in_drift & set(tolled))
 
-    def charged(self, agents: Acting) -> list[Array]:
-        own = quantities_of(self.agent, agents.state, agents.control) if self.charges else {}
-        return [rate * (own[name] - self.crowd[name]) for name, rate in self.charges.items()]
+        cost = total(formulas.costs.values())
+        self.cost = total([cost, *self._charges(TOLL, tolled)])
+        moving = [move for move, node in formulas.moves.items() if node.names("crowd")]
+        earned = (apply(np.multiply, formulas.moves[x], symbol("costate", x)) for x in moving)
+        hamiltonian = total([cost, *earned]) if self.needs_gradients else cost
+        tolls = {TOLL + name: self._toll(hamiltonian, name) for name in tolled}
+        self.measured = formulas.quantities | tolls
 
-    def moves(self, agents: Acting) -> dict[Move, Array]:
-        moves = moves_of(self.agent, self.problem, agents.state, agents.control, self.crowd)
-        return moves | {name: moves[name] * free for name, free in agents.free.items()}
+        final_tolls = {FINAL_TOLL + n: self._toll(formulas.terminal, n) for n in finally_tolled}
+        terminal = total([formulas.terminal, *self._charges(FINAL_TOLL, finally_tolled)])
+        self.programs = _Programs(
+            quantities={n: x for n, x in formulas.quantities.items() if n not in problem.states},
+            tolls=tolls,
+            final_tolls=final_tolls,
+            costs=formulas.costs,
+            charged={"": self.cost},
+            terminal={"": formulas.terminal},
+            charged_terminal={"": terminal},
+            **{f"noise {name}": {"": node} for name, node in formulas.volatilities.items()},
+        )
+
+    def _steerable(self, read: set[str]) -> list[str]:
+        """Those of some aggregates that carry a toll. No policy changes the others."""
+        structure, problem = self._structure, self._problem
+        fixed = problem.states.keys() - set(structure.varying) - problem.modes.keys()
+        return [name for name in structure.sizes if problem.social and name in read - fixed]
+
+    def _charges(self, prefix: str, names: list[str]) -> list[Node]:
+        """What an agent pays for having more of some quantities than the mean."""
+        rates = [(name, symbol("crowd", prefix + name)) for name in names]
+        rates += [(self._problem.priced, PRICE)] if self._problem.multiplier else []
+        quantities = self._structure.formulas.quantities
+        excess = {name: Traced(quantities[name]) - symbol("crowd", name) for name, _ in rates}
+        return [apply(np.multiply, rate, excess[name]) for name, rate in rates]
+
+    def _toll(self, cost: Node, name: str) -> Node:
+        """A cost's derivative by an aggregate: exactly, or else as a central difference."""
+        mean, formulas = Traced(symbol("crowd", name)), self._structure.formulas
+        try:
+            return derivative(cost, mean.node)
+        except NoRule:
+            step = _STEP * self._structure.sizes[name]
+        ends: dict[str, tuple[Any, Any]] = dict(self._problem.ranges)
+        ends |= {key: (formulas.lows[key], formulas.highs[key]) for key in formulas.lows}
+        if name in ends:
+            below, above = ((mean + k * step).clip(*ends[name]) for k in (-1, 1))
+        else:  # an agent may divide by its mean, so the step must leave the sign alone
+            below, above = mean - step * ((mean < 0) | (mean > step)), mean + step
+        lower, upper = (Traced(substituted(cost, {mean.node: x.node})) for x in (below, above))
+        return apply(np.divide, upper - lower, above - below)
+
+
+class _Programs(dict[str, tuple[list[str], Program]]):
+    """Groups of named formulas, each with its `Program` once that is wanted."""
+
+    def __init__(self, **groups: Mapping[str, Node]) -> None:
+        self._groups = groups
+
+    def __missing__(self, key: str) -> tuple[list[str], Program]:
+        return self.setdefault(key, (list(self._groups[key]), Program(self._groups[key].values())))
+
+
+game_of = functools.lru_cache(8)(Game)
 
 
 class GeneralEquations:
@@ -122,28 +193,10 @@ class GeneralEquations:
     """
 
     def __init__(self, problem: Problem, levels: np.ndarray, resolution: int) -> None:
-        assert isinstance(problem.agent, GeneralAgent)
-        self.problem, self._agent, self._levels = problem, problem.agent, levels
+        self.problem, self._levels, self.game = problem, levels, game_of(problem)
         self.structure = structure = structure_of(problem)
+        self.coupling, self.needs_gradients = self.game.coupling, self.game.needs_gradients
         self._prices = problem.multiplier.rates(levels) if problem.multiplier else None
-        running = structure.in_drift | structure.in_costs
-        read = running | structure.in_terminal | ({problem.priced} if problem.multiplier else set())
-        names = [name for name in structure.sizes if name in read] or [*structure.sizes][:1]
-        self.coupling: dict[str, float | None] = dict.fromkeys(names)
-        self._tolled = {
-            TOLL: self._steerable(running),
-            FINAL_TOLL: self._steerable(structure.in_terminal),
-        }
-        for prefix, scale in ((TOLL, 0.0), (FINAL_TOLL, structure.terminal_scale)):
-            scale = scale or structure.cost_scale or 1.0
-            self.coupling |= {prefix + n: scale / structure.sizes[n] for n in self._tolled[prefix]}
-        if structure.chosen & set(self._tolled[FINAL_TOLL]):
-            raise InputError(
-                f'{problem.name}: game.objective = "social" cannot price a terminal cost that '
-                "reads a mean of a control, which a planner could set freely at the last instant. "
-                "Let it read means of the state."
-            )
-        self.needs_gradients = bool(structure.in_drift & set(self._tolled[TOLL]))
 
         span = 1 / structure.rate if problem.stationary else problem.horizon
         span = span / max(1.0, problem.discount * span)
@@ -152,101 +205,69 @@ class GeneralEquations:
         reach = sum(size / spans.get(str(move), 1.0) for move, size in structure.reaches.items())
         self.tie = (reach * worth or structure.cost_scale or 1.0) / (2 * resolution)
 
-    def facing(self, time: float, crowd: Crowd) -> Facing:
-        charges = {name: crowd[TOLL + name] for name in self._tolled[TOLL]}
+    def given(self, time: Array, crowd: Crowd) -> dict[Node, Array]:
+        """The symbols that are the same for all agents."""
+        found = Values(time, {}, {}, crowd).by_symbol()
         if self._prices is not None:
-            price = self._prices[np.searchsorted(self._levels[1:-1], time, side="right")]
-            charges[self.problem.priced] = charges.get(self.problem.priced, 0.0) + price
-        return Facing(self.problem, self._agent.at(time), crowd, charges)
+            found[PRICE] = self._prices[np.searchsorted(self._levels[1:-1], time, side="right")]
+        return found
 
     def diffusion(self, time: float, state: Position, name: str) -> Array:
         """σ²/2 along an axis."""
-        return np.square(self._agent.at(time).volatility(state).get(name, 0.0)) / 2
+        _, program = self.game.programs[f"noise {name}"]
+        return np.square(program(Values(time, state).by_symbol())[0]) / 2
 
     def idle(self, time: float) -> Policy:
         """The controls nearest to 0."""
-        bounds = self._agent.at(time).controls()
-        return Policy({name: np.clip(0.0, *ends) for name, ends in bounds.items()})
+        bounds = self.problem.agent.at(time).controls()
+        controls = {name: min(max(0.0, low), high) for name, (low, high) in bounds.items()}
+        return Policy(controls, dict.fromkeys(self.structure.speeds, 0.0))
 
     def terminal(self, state: Position, crowd: Crowd) -> Array:
-        problem, time = self.problem, self.problem.horizon
-        charges = {name: crowd[FINAL_TOLL + name] for name in self._tolled[FINAL_TOLL]}
-        if problem.multiplier:
-            charges[problem.priced] = charges.get(problem.priced, 0.0) + problem.multiplier.final
-        last = Facing(problem, self._agent.at(time), crowd, charges)
-        charged = last.charged(Acting(state, self.idle(time).control))
-        return last.agent.terminal_cost(state, crowd) + sum(charged)
+        """What an agent pays at the horizon."""
+        problem, (_, program) = self.problem, self.game.programs["charged_terminal"]
+        given = Values(problem.horizon, state, {}, crowd).by_symbol()
+        return program(given | {PRICE: problem.multiplier and problem.multiplier.final})[0]
 
     def measure(self, agents: Population) -> dict[str, Array]:
-        now, bounds = self._agent.at(agents.time), self.problem.bounds(agents.time)
-        own = agents.control.expected(lambda x: quantities_of(now, *x[:2]), agents.state)
+        """The aggregates beyond the means of the axes, with the running tolls."""
+        bounds = self.problem.agent.at(agents.time).controls()
         means = {
-            name: np.clip(agents.mean(x), *bounds[name])
+            name: min(max(agents.mean(x), bounds[name][0]), bounds[name][1])
             if name in bounds
             else agents.signed_mean(x)
-            for name, x in own.items()
-            if name not in agents.means
+            for name, x in self._expected("quantities", agents, {}).items()
         }
-
-        def hamiltonian(crowd: Crowd, acting: Acting) -> Array:
-            facing = Facing(self.problem, now, crowd, {})
-            moves = facing.moves(acting) if acting.worths else {}
-            earned = (moves.get(move, 0.0) * worth for move, worth in acting.worths.items())
-            return sum(facing.costs(acting)) + sum(earned)
-
-        crowd = agents.faced or agents.means | means
-        return means | self._tolls(TOLL, agents, crowd, hamiltonian)
+        return means | self._means("tolls", agents, agents.faced or agents.means | means)
 
     def measure_final(self, agents: Population) -> dict[str, Array]:
-        if not self._tolled[FINAL_TOLL]:
+        """The tolls at the horizon, if there are any."""
+        if not self.game.programs["final_tolls"][0]:
             return {}
-        last, crowd = self._agent.at(self.problem.horizon), agents.means | self.measure(agents)
-        return self._tolls(
-            FINAL_TOLL, agents, {**crowd, **(agents.faced or {})},
-            lambda crowd, acting: last.terminal_cost(acting.state, crowd),
-        )  # fmt: skip
+        crowd = {**agents.means, **self.measure(agents), **(agents.faced or {})}
+        return self._means("final_tolls", agents._replace(time=self.problem.horizon), crowd)
 
     def running_mean(self, agents: Population, crowd: Crowd) -> float:
-        costs = self.facing(agents.time, crowd).costs
-        return float(self._means(agents, lambda x: {0: sum(costs(x))})[0] + agents.penalty)
+        """The mean running cost against a crowd, with any toll."""
+        return float(self._means("charged", agents, crowd)[""] + agents.penalty)
 
     def terminal_mean(self, agents: Population) -> float:
-        assert agents.faced
-        last = self._agent.at(agents.time)
-        return float(agents.mean(last.terminal_cost(agents.state, agents.faced)))
+        """The mean terminal cost of the population at the horizon, without a toll."""
+        return float(self._means("terminal", agents, agents.faced or {})[""])
 
     def itemise(self, agents: Population) -> dict[str, Array]:
-        now, crowd = self._agent.at(agents.time), agents.faced or {}
-        return self._means(agents, lambda x: now.costs(x.state, x.control, crowd))
+        """The mean of each of the named running costs."""
+        return self._means("costs", agents, agents.faced or {})
 
     def cost_scale(self, weights: np.ndarray, times: np.ndarray, realised: Crowd) -> float:
         return self.structure.cost_scale * float(weights.sum())
 
-    def _steerable(self, read: set[str]) -> list[str]:
-        """Those of some aggregates that carry a toll. No policy changes the others."""
-        structure, problem = self.structure, self.problem
-        fixed = problem.states.keys() - set(structure.varying) - problem.modes.keys()
-        return [name for name in structure.sizes if problem.social and name in read - fixed]
+    def _expected(self, group: str, agents: Population, crowd: Crowd) -> dict[str, Array]:
+        names, program = self.game.programs[group]
+        if not names:
+            return {}
+        found = agents.control.expected(program, self.given(agents.time, crowd), agents.state)
+        return dict(zip(names, found, strict=True))
 
-    def _tolls(
-        self, prefix: str, agents: Population, crowd: Crowd, cost: Callable[[Crowd, Acting], Array]
-    ) -> dict[str, Array]:
-        """The mean derivatives of a cost by the aggregates, as central differences."""
-        bounds = self.problem.bounds(agents.time)
-
-        def derivative(name: str, acting: Acting) -> Array:
-            step = _STEP * self.structure.sizes[name]
-            if name in bounds:
-                below, above = (np.clip(crowd[name] + k * step, *bounds[name]) for k in (-1, 1))
-            else:  # an agent may divide by its mean, so the step must leave the sign alone
-                below = crowd[name] - step * (not 0 <= crowd[name] <= step)
-                above = crowd[name] + step
-            lower, upper = (cost({**crowd, name: end}, acting) for end in (below, above))
-            return (upper - lower) / (above - below)
-
-        names = self._tolled[prefix]
-        return self._means(agents, lambda x: {prefix + n: derivative(n, x) for n in names})
-
-    def _means(self, agents: Population, formula: Formula) -> dict[Any, Array]:
-        found = agents.control.expected(formula, agents.state)
-        return {name: agents.mean(quantity) for name, quantity in found.items()}
+    def _means(self, group: str, agents: Population, crowd: Crowd) -> dict[str, Array]:
+        return {name: agents.mean(x) for name, x in self._expected(group, agents, crowd).items()}

@@ -1,7 +1,6 @@
-"""What a general agent's formulas depend on, which decides how a scheme may treat them.
+"""What a general agent's formulas depend on and how large they are, which a scheme must know.
 
-Dependence is read from shapes and not from values: one coordinate is given as a row, and all else
-as a column. An elementwise formula whose result has no rows cannot depend on any of the rest.
+The first is read off their graph. The second is measured on a sample of agents.
 """
 
 import functools
@@ -9,109 +8,47 @@ from collections.abc import Callable, Container, Iterable, Mapping
 
 import numpy as np
 
-from femcache.problem.agent import (
-    AffineAgent,
-    Array,
-    Controls,
-    Crowd,
-    GeneralAgent,
-    Position,
-    Watched,
-)
+from femcache.problem.agent import AffineAgent, Array, GeneralAgent
 from femcache.problem.definition import Axis, Modes, Problem, Sample
+from femcache.problem.formulas import Formulas, Move, Values
+from femcache.problem.graph import Node, Program, degree, symbol, total
 from femcache.problem.timeline import phases
-
-type Move = str | tuple[float, float]
-"""A way in which the state changes: along an axis, or by a switch from one mode to another."""
 
 _SAMPLES = 257  # of the states and the controls: surer scales against the time to plan
 
 
-def moves_of(
-    agent: GeneralAgent, problem: Problem, state: Position, control: Controls, crowd: Crowd
-) -> dict[Move, Array]:
-    """The drift along each axis, and the rate of each switch, which is 0 in the other modes."""
-    drifts = agent.drift(state, control, crowd)
-    moves: dict[Move, Array] = {name: drifts.get(name, 0.0) for name in problem.axes}
-    for name in problem.modes:
-        for switch, rate in agent.switches(state, control, crowd).items():
-            moves[switch] = rate * (state[name] == switch[0])
-    return moves
-
-
-def quantities_of(agent: GeneralAgent, state: Position, control: Controls) -> dict[str, Array]:
-    """Those whose means are the aggregates."""
-    return {**control, **state, **agent.aggregates(state, control)}
-
-
 class Structure:
-    """A look at a general agent, at points all over its states, its controls and its horizon.
+    """The graph of a general agent, with what follows from it, and its scales.
 
     Attributes:
-        sizes: The range that was seen of each quantity whose mean is an aggregate.
+        formulas: The graph.
         in_drift, in_costs, in_terminal: The aggregates that its moves and its two costs read.
         chosen: The aggregates whose quantities depend on a control.
-        speeds: The largest drift or rate that was seen of each move.
-        reaches: For each move that depends on a control, how far the controls change it.
         own_drifts, own_volatilities: For each axis on which nothing else has a bearing, that
             coefficient as a function of its coordinate.
         quadratic: Whether the costs are quadratic in the controls, and the moves affine.
+        sizes: The range that was seen of each quantity whose mean is an aggregate.
+        speeds: The largest drift or rate that was seen of each move.
+        reaches: For each move that depends on a control, how far the controls change it.
         linear: The controls in which, somewhere, the costs and the moves are all affine.
         cost_scale, state_scale, terminal_scale, rate: As in `Sample`, over all axes.
     """
 
     def __init__(self, problem: Problem) -> None:
-        assert isinstance(problem.agent, GeneralAgent)
-        times = phases(problem.agent.time_levels(problem.horizon, 8), problem.agent.varies)
-        random, shape = np.random.default_rng(0), (max(_SAMPLES, len(times)), 1)
-
-        def drawn(low: Array, high: Array) -> np.ndarray:
-            return np.asarray(low + (high - low) * random.uniform(-0.1, 1.1, shape).clip(0, 1))
-
-        self._problem, self._now = problem, problem.agent.at(np.resize(times, shape))
-        now, bounds = self._now, self._now.controls()
-        control, other = ({name: drawn(*ends) for name, ends in bounds.items()} for _ in range(2))
-        self._state = state = {
-            name: random.choice(x.values, shape) if isinstance(x, Modes) else drawn(*ends)
-            for (name, ends), x in zip(problem.ranges.items(), problem.states.values(), strict=True)
-        }
-        state |= {name: np.array([[x]]) for name, x in problem.states.items() if type(x) is float}
-        quantities = quantities_of(now, state, control)
-        self.sizes = {name: float(np.ptp(x)) or 1.0 for name, x in quantities.items()}
-        self._crowd = crowd = {name: np.full(shape, np.mean(x)) for name, x in quantities.items()}
-
-        in_drift, in_costs, in_terminal = (Watched(crowd) for _ in range(3))
-        moves = moves_of(now, problem, state, control, in_drift)
-        self.cost_scale = float(np.ptp(sum(now.costs(state, control, in_costs).values())))
-        last = problem.agent.at(problem.horizon)
-        terminal = 0.0 if problem.stationary else last.terminal_cost(state, in_terminal)
-        self.in_drift, self.in_costs = in_drift.read, in_costs.read
-        self.in_terminal, self.terminal_scale = in_terminal.read, float(np.ptp(terminal))
-        idle = {name: np.clip(0.0, *ends) for name, ends in bounds.items()}
-        self.state_scale = float(np.ptp(sum(now.costs(state, idle, crowd).values())))
-        self.speeds = {move: float(np.abs(x).max()) for move, x in moves.items()}
-
-        shares = np.linspace(0, 1, 9)
-        line = {name: x * (1 - shares) + other[name] * shares for name, x in control.items()}
-        along = quantities_of(now, state, line)
-        self.chosen = {name for name, x in along.items() if np.shape(x)[-1:] == shares.shape}
-        self.reaches = {
-            move: float(np.ptp(x, axis=-1).max())
-            for move, x in moves_of(now, problem, state, line, crowd).items()
-            if np.shape(x)[-1:] == shares.shape
-        }
-        self.quadratic = bool(self._is_polynomial(line, 2).all())
-        self.linear = [name for name in bounds if self._is_linear(control, name, *bounds[name])]
-        self.own_drifts = self._own(lambda state: now.drift(state, control, crowd))
-        self.own_volatilities = self._own(now.volatility)
-
-        noise = now.volatility(state)
-        rates = [
-            max(self.speeds[name] / axis.span, (np.abs(noise.get(name, 0)).max() / axis.span) ** 2)
-            for name, axis in problem.axes.items()
-        ]
-        rates.append(max((self.speeds[switch] for switch in self.switches), default=0.0))
-        self.rate = float(min(filter(None, rates), default=1.0))
+        self._problem, self._random = problem, np.random.default_rng(0)
+        sample, other = self._draw()
+        self.formulas = formulas = Formulas(problem, sample)
+        cost, moves = total(formulas.costs.values()), formulas.moves
+        self.in_drift, self.in_costs = total(moves.values()).names("crowd"), cost.names("crowd")
+        self.in_terminal = formulas.terminal.names("crowd")
+        self.chosen = {name for name, x in formulas.quantities.items() if x.names("control")}
+        self.own_drifts, self.own_volatilities = self._own(moves), self._own(formulas.volatilities)
+        self._paid = [*formulas.costs.values()]
+        self._paid += formulas.quantities.values() if problem.social else ()
+        controls = [symbol("control", name) for name in sample.control]
+        self.quadratic = degree(total(self._paid), controls) <= 2
+        self.quadratic &= degree(total(moves.values()), controls) <= 1
+        self._measure(sample, other)
 
     @property
     def switches(self) -> list[tuple[float, float]]:
@@ -133,41 +70,82 @@ class Structure:
 
         return {name: own(name, axis) for name, axis in self._problem.axes.items()}
 
-    def _is_polynomial(self, line: Controls, degree: int) -> np.ndarray:
-        """Along each row of evenly spaced controls: costs of this degree, and affine moves."""
-        now, state, problem = self._now, self._state, self._problem
-        paid = [*now.costs(state, line, self._crowd).values()]
-        paid += now.aggregates(state, line).values() if problem.social else ()
-        moves = moves_of(now, problem, state, line, self._crowd).values()
-        shape = np.broadcast_shapes(*map(np.shape, line.values()))
-
-        def vanishes(terms: Iterable[Array], order: int) -> list[np.ndarray]:
-            rows = (np.broadcast_to(term, shape) for term in terms)
-            return [np.abs(np.diff(x, order)).max(1) <= 1e-11 * np.abs(x).max(1) for x in rows]
-
-        return np.asarray(np.all(vanishes(paid, degree + 1) + vanishes(moves, 2), axis=0))
-
-    def _is_linear(self, control: Controls, name: str, low: Array, high: Array) -> bool:
-        short = control[name] * 0.9 + 0.1 * (low + (high - low) * np.linspace(0, 1, 3))
-        # On a wall a coefficient may vanish, and with it a curvature that is there elsewhere.
-        inside = [~np.isin(self._state[n], x.range) for n, x in self._problem.axes.items()]
-        affine = self._is_polynomial({**control, name: short}, 1)
-        return bool(np.all([affine, *map(np.ravel, inside)], axis=0).any())
-
     def _own(
-        self, formula: Callable[[Position], Mapping[str, Array]]
-    ) -> dict[str, Callable[[np.ndarray], Array]]:
-        axes = self._problem.axes
+        self, nodes: Mapping[Move, Node] | Mapping[str, Node]
+    ) -> dict[str, Callable[..., Array]]:
+        def along(name: str, axis: Axis) -> Callable[..., Array]:
+            program = Program([nodes[name]])
+            return lambda x: program({symbol("state", name): np.clip(x, *axis.range)})[0] + 0 * x
 
-        def along(name: str) -> Callable[[np.ndarray], Array]:
-            def coefficient(x: np.ndarray) -> Array:
-                row = np.clip(x, *axes[name].range).reshape(1, -1)
-                return np.squeeze(formula(self._state | {name: row}).get(name, 0.0) + 0 * row)
+        axes = self._problem.axes.items()
+        return {n: along(n, axis) for n, axis in axes if nodes[n].reads <= {symbol("state", n)}}
 
-            return coefficient
+    def _draw(self) -> tuple[Values, dict[str, np.ndarray]]:
+        """A column of agents all over the states, controls and horizon; and other controls."""
+        problem, agent, random = self._problem, self._problem.agent, self._random
+        assert isinstance(agent, GeneralAgent)
+        times = phases(agent.time_levels(problem.horizon, 8), agent.varies)
+        shape = (max(_SAMPLES, len(times)), 1)
 
-        found = {name: along(name) for name in axes}
-        return {n: f for n, f in found.items() if f(axes[n].points(3)).shape == (3,)}
+        def drawn(low: Array, high: Array) -> np.ndarray:
+            return np.asarray(low + (high - low) * random.uniform(-0.1, 1.1, shape).clip(0, 1))
+
+        now = agent.at(times := np.resize(times, shape))
+        self._bounds = now.controls()
+        control, other = ({name: drawn(*x) for name, x in self._bounds.items()} for _ in range(2))
+        state = {
+            name: random.choice(x.values, shape) if isinstance(x, Modes) else drawn(*ends)
+            for (name, ends), x in zip(problem.ranges.items(), problem.states.values(), strict=True)
+        }
+        quantities = control | state | now.aggregates(state, control)
+        self.sizes = {name: float(np.ptp(1.0 * x)) or 1.0 for name, x in quantities.items()}
+        crowd = {name: np.full(shape, np.mean(x)) for name, x in quantities.items()}
+        return Values(times, state, control, crowd), other
+
+    def _measure(self, sample: Values, other: Mapping[str, np.ndarray]) -> None:
+        """Find the scales."""
+        formulas, problem = self.formulas, self._problem
+        cost, moves = total(formulas.costs.values()), formulas.moves
+
+        def seen(nodes: Iterable[Node], **changes: Array) -> list[Array]:
+            return Program(nodes)(sample._replace(**changes).by_symbol())
+
+        idle = {name: np.clip(0.0, *ends) for name, ends in self._bounds.items()}
+        self.cost_scale = float(np.ptp(seen([cost])[0]))
+        self.state_scale = float(np.ptp(seen([cost], control=idle)[0]))
+        self.terminal_scale = float(np.ptp(seen([formulas.terminal], time=problem.horizon)[0]))
+        sizes = (float(np.abs(x).max()) for x in seen(moves.values()))
+        self.speeds = dict(zip(moves, sizes, strict=True))
+
+        shares = np.linspace(0, 1, 9)
+        line = {n: x * (1 - shares) + other[n] * shares for n, x in sample.control.items()}
+        steered = {move: node for move, node in moves.items() if node.names("control")}
+        spreads = (
+            float(np.ptp(x + 0 * shares, -1).max()) for x in seen(steered.values(), control=line)
+        )
+        self.reaches = dict(zip(steered, spreads, strict=True))
+        self.linear = [name for name in sample.control if self._is_linear(sample, name)]
+
+        noises = seen(formulas.volatilities.values())
+        rates = [
+            max(self.speeds[name] / axis.span, (np.abs(noise).max() / axis.span) ** 2)
+            for (name, axis), noise in zip(problem.axes.items(), noises, strict=True)
+        ]
+        rates.append(max((self.speeds[switch] for switch in self.switches), default=0.0))
+        self.rate = float(min(filter(None, rates), default=1.0))
+
+    def _is_linear(self, sample: Values, name: str) -> bool:
+        """Whether all is affine in a control, or a sampled agent shows that it is in places."""
+        nodes = [*self._paid, *self.formulas.moves.values()]
+        curved = [node for node in nodes if degree(node, [symbol("control", name)]) > 1]
+        low, high = self._bounds[name]
+        short = sample.control[name] * 0.9 + 0.1 * (low + (high - low) * np.linspace(0, 1, 3))
+        there = sample._replace(control={**sample.control, name: short})
+        rows = (np.broadcast_to(x, short.shape) for x in Program(curved)(there.by_symbol()))
+        affine = [np.abs(np.diff(x, 2)).max(1) <= 1e-11 * np.abs(x).max(1) for x in rows]
+        # On a wall a coefficient may vanish, and with it a curvature that is there elsewhere.
+        inside = [~np.isin(sample.state[n], x.range) for n, x in self._problem.axes.items()]
+        return bool(np.all([*affine, *map(np.ravel, inside)], axis=0).any())
 
 
 @functools.lru_cache(8)

@@ -38,6 +38,13 @@ def middles(levels: np.ndarray) -> np.ndarray:
     return (levels[:-1] + levels[1:]) / 2
 
 
+def equalised(lengths: np.ndarray) -> np.ndarray:
+    """Those of some steps, where neighbours that differ by rounding have become equal."""
+    changed = np.abs(np.diff(lengths, prepend=np.inf)) > 1e-14 * lengths.sum()
+    run = np.cumsum(changed) - 1
+    return np.asarray((np.bincount(run, lengths) / np.bincount(run))[run])
+
+
 def at_horizon(levels: np.ndarray, values: np.ndarray) -> float:
     """What is known in the middle of each step, extrapolated from the last two to the end."""
     times = middles(levels[-3:])

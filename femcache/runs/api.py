@@ -82,7 +82,8 @@ def solve(
             check_start(first, case, problem.model)
         folder = Path(output).absolute() if output else shared_folder(job)
         if problem:
-            solve_content(job, problem, folder, resume, force, guess_from(first), report)
+            guess = guess_from(first)
+            solve_content(job, problem, folder, resume, force, guess, report, temporary=not output)
         else:
             contents = Contents.checked(case, comm.size, job.memory, comm, ranks_per_solve)
             solve_catalogue(job, contents, folder, resume, force, first, report)

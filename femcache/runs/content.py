@@ -14,9 +14,9 @@ from femcache.fem.method import Plan
 from femcache.fem.recording import Recorder
 from femcache.fem.search import Search
 from femcache.fem.solve import Equilibrium, find_equilibrium, first_plan
-from femcache.models import Agent, check_model
+from femcache.models import Agent
+from femcache.models.check import checked_model
 from femcache.models.own.identity import model_hash
-from femcache.models.registry import build_model
 from femcache.results.format import ARRAYS, CHECKPOINT, OPTIONAL_ARRAYS, XDMF
 from femcache.runs import advice
 from femcache.runs.adapter import (
@@ -58,8 +58,7 @@ class CheckedCase(NamedTuple):
                 "open. Solve with Galerkin's scheme, which takes the same meshes: set "
                 'solver.method = "galerkin".'
             )
-        check_model(case)
-        model = build_model(case)
+        model = checked_model(case)
         if case.mesh.simplices:
             warn_if_left_uniform(case)
         problem, accuracy = problem_of(case, model), case.solver.accuracy
@@ -129,11 +128,13 @@ def solve_content(
     report: Report,
     itemise: bool = False,
     shares: bool = False,
+    temporary: bool = False,
 ) -> None:
     """Leave the result of one content in a folder.
 
     Args:
         itemise, shares: As for `find_equilibrium`.
+        temporary: Whether the folder ends with the process, so that nothing can resume from it.
     """
     sources = gathered(job, problem.case, [(problem.case, problem.model)])
     controls = problem.model.controls() if isinstance(problem.model, Agent) else ()
@@ -144,7 +145,7 @@ def solve_content(
             report(f"{folder} is finished already", 1.0)
             return
         with Draft(folder) as draft:
-            checkpoint = folder / CHECKPOINT
+            checkpoint = None if temporary else folder / CHECKPOINT
             solved = compute(job, problem, start, report, checkpoint, shares, itemise, draft)
             case = as_solved(problem.case, solved.level.plan.method)
             store(job, draft, case, problem.digest, solved, sources, start is not None)

@@ -4,7 +4,6 @@ import importlib.metadata
 import itertools
 import os
 import platform
-import shlex
 import shutil
 import subprocess
 import sys
@@ -15,11 +14,11 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
 from femcache.runs import transport
-from femcache.support import launcher
+from femcache.support import launcher, native
 from femcache.support.compiler_cache import cache_folder
 from femcache.support.errors import FemcacheWarning, InputError
 
-_KINDS = ("forms", "kernels")
+_KINDS = ("forms", "kernels", "libraries")
 _BIN = Path(sys.executable).parent
 _COUNT_RANKS = "from femcache.runs.transport import exchange; print(exchange())"
 
@@ -57,7 +56,7 @@ def check_launcher() -> str:
 
 
 def check_compiler() -> str:
-    compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
+    compiler = native.compiler()
     with tempfile.TemporaryDirectory() as folder:
         source = Path(folder, "probe.c")
         source.write_text("#include <Python.h>\n#include <math.h>\n")
@@ -74,8 +73,8 @@ def check_compiler() -> str:
 
 def check_caches() -> str:
     folder = cache_folder()
-    forms, kernels = (len(list(folder.glob(f"{kind}/[!.]*/sizes.json"))) for kind in _KINDS)
-    return f"{folder} is writable, with {forms} compiled forms and {kernels} kernels"
+    forms, *others = (len(list(folder.glob(f"{kind}/[!.]*/sizes.json"))) for kind in _KINDS)
+    return f"{folder} is writable, with {forms} compiled forms and {sum(others)} kernels"
 
 
 def compile_everything() -> str:
@@ -86,6 +85,7 @@ def compile_everything() -> str:
             cells = {f"states.{axis}.cells": 4 for axis in axes}
             for history in ("double", "single"):
                 _solve(f"{name}-{dimension}d", cells | {"solver.history": history})
+        _solve("flash-crowd", {"states.storage.cells": 4})  # for the sweeps that all agents share
         _compile_galerkin()
     return "the built-in models' kernels, and every form but those of degree 3, are compiled"
 

@@ -65,3 +65,11 @@ def needs_model(subject: object, feature: str) -> InputError:
         f"{subject}: {feature} is not available for an Agent. Do without it, or state the game "
         "as a Model."
     )
+
+
+def negative_rate(subject: object) -> InputError:
+    """The error for a rate of switching that a solve finds below 0."""
+    return InputError(
+        f"{subject}: a rate of switches is negative during the solve. Keep it at 0 or above for "
+        "every crowd, with np.maximum if need be."
+    )

@@ -160,6 +160,16 @@ class Late(Plain):
         return state.storage * crowd["u"]
 
 
+def test_too_many_switches_are_refused():
+    class Dense(Plain):
+        def switches(self, state, control, crowd):
+            return {(i, j): 1.0 for i in range(64) for j in range(64) if i != j}
+
+    states = {"mode": {"values": list(range(64)), "initial": [1 / 64] * 64}, "storage": LINE}
+    with pytest.raises(InputError, match="4,032 switches, and the limit is 4,000"):
+        femcache.solve({"model": Dense(), "time": {"horizon": 1.0}, "states": states})
+
+
 def test_a_planner_cannot_price_a_control_at_the_last_instant():
     with pytest.raises(InputError, match="set freely at the last instant"):
         solve(Late, {"game.objective": "social"})

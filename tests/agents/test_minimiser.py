@@ -2,116 +2,118 @@
 
 import numpy as np
 import pytest
+from agents.kernels import kernels_of
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import lsq_linear
 
-from femcache.fem import quadratic
-from femcache.fem.minimiser import minimise
+from femcache.fem.control.kernels import Outcome
+
+ROWS = np.random.default_rng(0).uniform(size=(3, 400))
 
 
-class Family:
-    """A formula of the controls and of some rows of coefficients, one column for each vertex."""
+def minimised(formula, rows, controls="u", **options):
+    """The best policy for a cost of the controls and of coefficients, one column for each point."""
+    state = dict(zip("abc", rows, strict=False))
 
-    def __init__(self, formula, rows):
-        self.formula, self.rows, self.shape = formula, rows, rows.shape[-1:]
+    def costs(self, state, control, crowd):
+        return {"all": formula(*vars(control).values(), *vars(state).values())}
 
-    def __call__(self, shares):
-        return self.formula(*shares, *self.rows)
+    kernels = kernels_of(state, controls, options=options, costs=costs)
+    kernels.choose(kernels.facing(0.0, {}), {}, {}, Outcome(kernels, []))
+    return kernels.read()
 
-    def take(self, chosen):
-        return Family(self.formula, self.rows[..., chosen])
+
+def shannon(u, a, b, c):
+    return u - 2 * a * np.log2(1 + 20 * b * u)
 
 
 ONE_CONTROL = {
     "two wells": lambda u, a, b, c: 40 * (u - a / 2) ** 2 * (u - 0.5 - b / 2) ** 2 + (c - 0.5) * u,
-    "shannon": lambda u, a, b, c: u - 2 * a * np.log2(1 + 20 * b * u),
+    "shannon": shannon,
+    "not recorded": lambda u, *rows: shannon(np.asarray(u), *rows),
     "waves": lambda u, a, b, c: np.sin(12 * a * u + 6 * b) + 4 * (u - c) ** 2,
     "concave": lambda u, a, b, c: b * u - (u - a) ** 2,
     "barrier": lambda u, a, b, c: -a * np.log(1.001 - u) - 20 * b * u,
+    "root": lambda u, a, b, c: u - 3 * a * np.sqrt(u),
     "linear": lambda u, a, b, c: (a - 0.5) * u,
 }
 
 
-@pytest.mark.parametrize("name", ONE_CONTROL)
-def test_one_control_matches_a_fine_search_to_a_millionth_of_the_scale(name):
-    family = Family(ONE_CONTROL[name], np.random.default_rng(0).uniform(size=(3, 400)))
-    searched = family([np.linspace(0, 1, 20_001)[:, None]])
-    excess = family(minimise(family, 1).best) - searched.min(axis=0)
+@pytest.mark.parametrize("formula", ONE_CONTROL.values(), ids=ONE_CONTROL)
+def test_one_control_matches_a_fine_search_to_a_millionth_of_the_scale(formula):
+    searched = formula(np.linspace(0, 1, 20_001)[:, None], *ROWS)
+    excess = formula(minimised(formula, ROWS).control["u"], *ROWS) - searched.min(axis=0)
     assert np.all(excess <= 1e-6 * np.ptp(searched, axis=0))
 
 
-def test_a_corner_is_found_to_the_width_of_the_differences():
-    rows = np.random.default_rng(0).uniform(size=(2, 400))
-    family = Family(lambda u, a, b: np.abs(u - a) + (b - 0.5) * u + u**2 / 8, rows)
-    assert np.abs(minimise(family, 1).best[0] - rows[0]).max() < 2e-5
+def test_a_corner_is_found():
+    policy = minimised(lambda u, a, b: np.abs(u - a) + (b - 0.5) * u + u**2 / 8, ROWS[:2])
+    assert np.abs(policy.control["u"] - ROWS[0]).max() < 2e-5
 
 
-@given(st.integers(2, 3), st.integers(0, 10**6))
-def test_several_controls_match_bounded_least_squares(count, seed):
-    random = np.random.default_rng(seed)
-    matrix, targets = random.normal(size=(count + 2, count)), random.normal(size=(count + 2, 5))
+@given(st.sampled_from(["uv", "uvw"]), st.booleans(), st.integers(0, 10**6))
+def test_several_controls_match_bounded_least_squares(controls, recorded, seed):
+    random, count = np.random.default_rng(seed), len(controls)
+    matrix, mixing = random.normal(size=(count + 2, count)), random.normal(size=(count + 2, 3))
 
     def squares(*arguments):
-        rows = zip(matrix, arguments[count:], strict=True)
-        return sum((sum(map(np.multiply, row, arguments)) - target) ** 2 for row, target in rows)
+        arguments = arguments if recorded else [np.asarray(each) for each in arguments]
+        rows = np.hstack([matrix, -mixing])
+        return sum(sum(map(np.multiply, row, arguments)) ** 2 for row in rows)
 
-    exact = [lsq_linear(matrix, target, (0, 1), "bvls").x for target in targets.T]
-    np.testing.assert_allclose(minimise(Family(squares, targets), count).best.T, exact, atol=1e-6)
+    exact = [lsq_linear(matrix, target, (0, 1), "bvls").x for target in (mixing @ ROWS[:, :9]).T]
+    found = minimised(squares, ROWS[:, :9], controls).control
+    np.testing.assert_allclose(np.transpose([*found.values()]), exact, atol=1e-6)
 
 
 def test_a_nan_anywhere_in_the_box_is_passed_on():
-    family = Family(lambda u, a: np.where(u > a, np.nan, u), np.array([[0.5, 2.0]]))
-    np.testing.assert_array_equal(minimise(family, 1).best, [[np.nan, 0.0]])
+    policy = minimised(lambda u, a: np.where(u * a > 1, np.nan, u), np.array([[2.0, 0.5]]))
+    np.testing.assert_array_equal(policy.control["u"], [np.nan, 0.0])
 
 
-def test_the_second_well_is_given_with_its_excess():
-    family = Family(
-        lambda u, a: ((u - 0.2) * (u - 0.8)) ** 2 + a * (u > 0.5), np.array([[0.003, -0.002]])
-    )
-    best, second, excess = minimise(family, 1)
+def test_agents_mix_two_wells_that_nearly_tie():
+    def wells(u, a):
+        return ((u - 0.2) * (u - 0.8)) ** 2 + (a - 0.5) * (u > 0.5)
+
+    # They tie within an eighth of `tie`, where the second's share falls from a half to 0.
+    policy = minimised(wells, 0.5 + np.array([[0.003, -0.002, 0.005]]), tie=0.032)
+    np.testing.assert_allclose(policy.control["u"], [0.2, 0.8, 0.2], atol=1e-7)
+    places, shares, control, _ = policy.minority
     np.testing.assert_allclose(
-        [best[0], second[0], excess], [[0.2, 0.8], [0.8, 0.2], [0.003, 0.002]], atol=1e-7
+        [places, shares, control["u"]], [[0, 1], [1 / 8, 1 / 4], [0.8, 0.2]], atol=1e-7
     )
 
 
-@given(st.integers(1, 3), st.integers(0, 10**6))
-def test_the_quadratic_kernel_is_as_good_as_the_scan(count, seed):
-    """One drift has a convex or a concave corner, as at the two kinds of kink."""
-    random, size = np.random.default_rng(seed), 40
-    root, gains = random.normal(size=(count + 2, count)), random.normal(size=(2, count))
-    rows = random.normal(size=(5, size))
+@given(st.sampled_from(["u", "uv"]), st.integers(0, 10**6))
+def test_a_quadratic_game_is_solved_at_both_kinds_of_kink(controls, seed):
+    """The upwind Hamiltonian has a convex or a concave corner where the drift turns."""
+    random, count, size = np.random.default_rng(seed), len(controls), 40
+    root, gains = random.normal(size=(count + 2, count)), random.normal(size=count)
+    base, (costate, gap) = random.uniform(size=size), random.normal(size=(2, size))
     floor, rounding = 0.1, 0.05
 
-    def parts(shares, base, other):
+    def parts(base, *shares):
         cost = sum(sum(map(np.multiply, row, shares)) ** 2 for row in root)
-        return cost, [
-            x + sum(map(np.multiply, gain, shares))
-            for x, gain in zip((base, other), gains, strict=True)
-        ]
+        return cost, base - 0.5 + sum(map(np.multiply, gains, shares))
 
-    def hamiltonian(*arguments):
-        base, other, worth, others_worth, gap = arguments[count:]
-        cost, (drift, rate) = parts(arguments[:count], base, other)
-        return (
-            cost
-            + drift * worth
-            + rate * others_worth
-            + gap * quadratic.rounded_speed(drift, floor, rounding)[0]
-        )
+    def hamiltonian(*shares):
+        cost, drift = parts(base, *shares)
+        beyond = np.abs(drift) - floor
+        rounded = (beyond + rounding) ** 2 / (4 * rounding)
+        speed = floor + np.where(np.abs(beyond) < rounding, rounded, np.maximum(beyond, 0))
+        return cost + drift * costate + speed * gap
 
-    table = quadratic.fit(
-        count, *parts(quadratic.stencil(count)[..., None, None], *rows[:2, None]), 2
+    kernels = kernels_of(
+        {"a": base},
+        controls,
+        ["a"],
+        {"rounding": {"a": rounding}, "floors": {"a": floor}},
+        costs=lambda self, state, control, _: {"all": parts(state.a, *vars(control).values())[0]},
+        drift=lambda self, state, control, _: {"a": parts(state.a, *vars(control).values())[1]},
     )
-    corners = np.array([floor, rounding])[:, None, None]
-    found = quadratic.minimise_quadratic(count, table, rows[2:4, None], rows[4:, None], corners)
-    family, solved = Family(hamiltonian, rows), found.excess != quadratic.UNSOLVED
-    assert solved.mean() > 0.9
-    assert np.all((family(found.best) <= family(minimise(family, count).best) + 1e-9)[solved])
-
-
-def test_a_cubic_cost_or_a_curved_drift_is_not_taken_for_a_quadratic():
-    (u,) = quadratic.stencil(1)[..., None]
-    assert quadratic.fit(1, u**2, [u], 1) is not None
-    assert quadratic.fit(1, u**2 + 1e-6 * u**3, [u], 1) is None
-    assert quadratic.fit(1, u**2, [u + 1e-6 * u**2], 1) is None
+    assert kernels.equations.structure.quadratic
+    kernels.choose(kernels.facing(0.0, {}), {"a": costate}, {"a": gap}, Outcome(kernels, []))
+    grid = np.meshgrid(*[np.linspace(0, 1, 101)] * count)
+    searched = hamiltonian(*(each.reshape(-1, 1) for each in grid)).min(axis=0)
+    assert np.all(hamiltonian(*kernels.read().control.values()) <= searched + 1e-9)

@@ -46,3 +46,11 @@ def test_the_hosts_pythonpath_only_adds_modules(inside, tmp_path):
     program = "import numpy, mine; print(numpy.__file__, mine.__file__)"
     printed = inside("python", "-c", program, options=("--env", "PYTHONPATH=/data/host")).stdout
     assert [Path(file).parts[1] for file in printed.split()] == ["opt", "data"]
+
+
+def test_an_agent_is_compiled_where_only_tmp_is_writable(inside, cli, tmp_path):
+    job = ("solve", "delivery", "--json", "-o")
+    expected = json.loads(cli(*job, tmp_path / "host").stdout)["cost"]
+    # This user owns nothing in the image, as if its root were read-only.
+    printed = inside("femcache", *job, "inside", options=("--user", "4321:4321")).stdout
+    assert json.loads(printed)["cost"] == pytest.approx(expected, rel=1e-9)

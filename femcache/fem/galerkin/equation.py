@@ -4,24 +4,25 @@ Where the value has a kink, an artificial viscosity of first order selects the v
 It fades where the value is smooth.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 
+from femcache.fem.control.moves import require_rates, switch_costate
 from femcache.fem.galerkin.domain import Averaging, Domain
 from femcache.fem.galerkin.form import fixed_terms
 from femcache.fem.galerkin.operator import LaggedNewton, Operator
-from femcache.fem.galerkin.options import Choice, options_at
+from femcache.fem.galerkin.options import AffineOptions, Choice, GeneralOptions, options_at
 from femcache.fem.galerkin.points import Interior, Points, Walls
 from femcache.fem.galerkin.varying import Steering, VaryingTerms
 from femcache.fem.method import Plan
-from femcache.fem.policy import require_rates, switch_worth
 from femcache.problem.agent import Crowd
 from femcache.problem.equations import Equations
+from femcache.problem.formulas import Move
 from femcache.problem.general import GeneralEquations
-from femcache.problem.structure import Move
 from femcache.support.errors import InputError
 
 _MARGIN = 1e-3  # of the solves' errors below the equilibrium's tolerance: noise against work
@@ -73,6 +74,11 @@ class Equation:
         self.averaging = Averaging(domain, self.axes.values())
         walls = {name: Walls(domain, problem, name) for name in self.axes}
         self.walls = {name: points for name, points in walls.items() if points.weights.size}
+        self._options: dict[Points, AffineOptions | GeneralOptions] = {
+            at: options_at(equations, at.state, {name: np.sign(at.normals)})
+            for name, at in self.walls.items()
+        }
+        self._options[self.cells] = options_at(equations, self.cells.state, {})
         self._shares = self.averaging.volumes.sum(axis=1) / domain.total(self.averaging.volumes)
         self._spacings = (
             domain.local.widths()[: domain.cells].T.copy() / domain.local.element.degree
@@ -103,24 +109,28 @@ class Equation:
 
     def face(self, time: float, crowd: Crowd) -> None:
         """Take the agent and the crowd of a time step."""
-        self._time, points = time, (self.cells, *self.walls.values())
-        self._options = {at: options_at(self._equations, time, at.state, crowd) for at in points}
+        self._time = time
+        for options in self._options.values():
+            options.face(time, crowd)
 
     def controls(self, time: float, crowd: Crowd, value: np.ndarray) -> dict[str, np.ndarray]:
         """The best controls at the nodes, by the names that are stored."""
+        self._at_nodes.face(time, crowd)
+        return self._at_nodes.fields(self._averaged(value))
+
+    @functools.cached_property
+    def _at_nodes(self) -> AffineOptions | GeneralOptions:
         state, outward = self.domain.state, {}
         for name in self.axes:
             axis = self._equations.problem.axes[name]
             place = (state[name] - axis.range[0]) / axis.span
             outward[name] = 1.0 * (place > 1 - 1e-9) - (place < 1e-9)
-        return options_at(self._equations, time, state, crowd).fields(
-            self._averaged(value), outward
-        )
+        return options_at(self._equations, state, outward)
 
     def damping(self, value: np.ndarray) -> Damping:
         cells, options, diffusion = self.cells, self._options[self.cells], self._equations.diffusion
-        choice = options.best(self._worths(cells, value), {})
-        smooth = options.best({k: cells.values(x) for k, x in self._averaged(value).items()}, {})
+        choice = options.best(self._worths(cells, value))
+        smooth = options.best({k: cells.values(x) for k, x in self._averaged(value).items()})
         require_rates(self._equations.problem, self.domain.comm, choice.moves)
         sizes = (choice.cost, value, *(choice.moves[name] for name in self.axes))
         largest = np.array([np.abs(each).max() for each in sizes])
@@ -184,12 +194,12 @@ class Equation:
     def steer(self, value: np.ndarray) -> list[Decision]:
         """Give the form the best policy for a value."""
         worths = self._worths(self.cells, value)
-        inside = self._options[self.cells].best(worths, {})
+        inside = self._options[self.cells].best(worths)
         decisions = [Decision(self.cells, 1, inside)]
         self._varying.steerings = [Steering(self.cells, inside.cost, inside.moves, worths)]
-        for name, walls in self.walls.items():
+        for walls in self.walls.values():
             worths, best = self._worths(walls, value), self._options[walls].best
-            free, walled = best(worths, {}), best(worths, {name: np.sign(walls.normals)})
+            free, walled = best(worths), best(worths, walled=True)
             decisions += [Decision(walls, -1, free), Decision(walls, 1, walled)]
             added = {move: walled.moves[move] - free.moves[move] for move in worths}
             self._varying.steerings.append(Steering(walls, walled.cost - free.cost, added, worths))
@@ -203,7 +213,7 @@ class Equation:
         return {
             move: self.averaging.gradient(value, self.axes[move])
             if isinstance(move, str)
-            else switch_worth(value, self._modes, move)
+            else switch_costate(value, self._modes, move)
             for move in self.moves
         }
 

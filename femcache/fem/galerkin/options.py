@@ -1,4 +1,4 @@
-"""What agents choose at some points, in NumPy, so that one compiled form serves every agent."""
+"""What agents choose at some points. So one compiled form serves every agent."""
 
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from femcache.fem.control.kernels import Kernels, Outcome
 from femcache.fem.game import control_fields
 from femcache.fem.hamiltonian import boundary_hamiltonian
-from femcache.fem.policy import Hamiltonian, best_policy, motion
 from femcache.problem.agent import Array, Crowd, Position
 from femcache.problem.equations import Equations
+from femcache.problem.formulas import Move
 from femcache.problem.general import GeneralEquations, Policy
-from femcache.problem.structure import Move
 
 type Worths = Mapping[Move, np.ndarray]
 
@@ -36,20 +36,28 @@ class Choice(NamedTuple):
 
 
 class AffineOptions:
-    """Those of an affine agent at one time, against one crowd."""
+    """Those of an affine agent at some points.
 
-    def __init__(self, equations: Equations, time: float, state: Position, crowd: Crowd) -> None:
-        problem, self._terms = equations.problem, equations.terms(time, state, crowd)
-        self._axis, self._priced = problem.controlled, equations.needs_gradients
-        cost, constrained = self._terms.cost, problem.controlled_axis.constrained
+    Args:
+        outward: By axis, the direction of its wall at each point, or else 0.
+    """
+
+    def __init__(self, equations: Equations, state: Position, outward: Mapping[str, Array]) -> None:
+        self._equations, self._state, self._outward = equations, state, outward
+        self._axis, self._priced = equations.problem.controlled, equations.needs_gradients
+
+    def face(self, time: float, crowd: Crowd) -> None:
+        """Take a time and its crowd."""
+        self._terms = self._equations.terms(time, self._state, crowd)
+        cost, constrained = self._terms.cost, self._equations.problem.controlled_axis.constrained
         self._at_wall = boundary_hamiltonian(cost.cost, cost.minimiser, constrained)
 
-    def best(self, worths: Worths, outward: Mapping[str, np.ndarray]) -> Choice:
-        """With `outward`, all points are on a wall of that axis, which lies in that direction."""
+    def best(self, worths: Worths, walled: bool = False) -> Choice:
+        """The best choice, as if there were no walls, or else at points that are all on one."""
         (base, gain, low, high, cost, toll, rest), gradient = self._terms, worths[self._axis]
-        if outward:
+        if walled:
             rows = base, gain, low, high, toll
-            wall = self._at_wall(rows, cost.coefficients, gradient, outward[self._axis])
+            wall = self._at_wall(rows, cost.coefficients, gradient, self._outward[self._axis])
             groups = [
                 self._group(1 - wall.share, wall.waiting, 0 * gradient),
                 self._group(wall.share, wall.leaving, gradient * (wall.drift != 0)),
@@ -67,13 +75,13 @@ class AffineOptions:
             groups.copy,
         )
 
-    def fields(self, worths: Worths, outward: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    def fields(self, worths: Worths) -> dict[str, np.ndarray]:
         """The mean control to store, at points of which some are on walls."""
         walled, free = (
             sum(group.share * group.control["control"] for group in self.best(worths, x).groups())
-            for x in (outward, {})
+            for x in (True, False)
         )
-        return {"control": np.where(outward[self._axis], walled, free)}
+        return {"control": np.where(self._outward[self._axis], walled, free)}
 
     def _group(self, share: Array, control: np.ndarray, gradient: np.ndarray) -> Group:
         return Group(share, {"control": control}, {self._axis: gradient} if self._priced else {})
@@ -83,39 +91,41 @@ class GeneralOptions:
     """The same for a general agent."""
 
     def __init__(
-        self, equations: GeneralEquations, time: float, state: Position, crowd: Crowd
+        self, equations: GeneralEquations, state: Position, outward: Mapping[str, Array]
     ) -> None:
-        self._hamiltonian = Hamiltonian(equations, time, crowd, state, equations.structure.varying)
+        self._kernels = Kernels(equations, state, equations.structure.varying, outward)
 
-    def best(self, worths: Worths, outward: Mapping[str, np.ndarray]) -> Choice:
-        facing, state = self._hamiltonian.facing, self._hamiltonian.state
-        policy = best_policy(self._hamiltonian.at(worths), outward)
-        cost = policy.expected(lambda agents: {0: sum(facing.costs(agents))}, state)[0]
-        moves = motion(policy, facing, state, outward)
-        moves = {move: moves.get(move, 0.0) + 0 * policy.penalty for move in worths}
-        return Choice(cost + policy.penalty, policy.penalty, moves, partial(_groups, policy))
+    def face(self, time: float, crowd: Crowd) -> None:
+        self._facing = self._kernels.facing(time, crowd)
 
-    def fields(self, worths: Worths, outward: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        policy = best_policy(self._hamiltonian.at(worths), outward)
-        return control_fields(policy, self._hamiltonian.state)
+    def best(self, worths: Worths, walled: bool = False) -> Choice:
+        outcome = Outcome(self._kernels, worths)
+        penalty = self._kernels.choose(self._facing, worths, {}, outcome, walled)
+        groups = partial(_groups, self._kernels.read())
+        return Choice(outcome.cost + penalty, penalty, outcome.moves, groups)
+
+    def fields(self, worths: Worths) -> dict[str, np.ndarray]:
+        self.best(worths, walled=True)
+        return control_fields(self._kernels.read())
 
 
 def _groups(policy: Policy) -> list[Group]:
     """Always two, so that the stages of a step have the same points."""
-    share, worths = 0 * policy.penalty, {move: x.copy() for move, x in policy.worths.items()}
     control = {name: x.copy() for name, x in policy.control.items()}
+    worths = {move: x.copy() for move, x in policy.costates.items()}
+    share = np.zeros_like(next(iter(control.values())))
     if few := policy.minority:
         share[few.places] = few.share
         for name, x in control.items():
             x[few.places] = few.control[name]
-        for move, worth in worths.items():
-            worth[few.places] *= few.free.get(str(move), 1.0)
-    return [Group(1 - share, policy.control, policy.worths), Group(share, control, worths)]
+        for move, x in worths.items():
+            x[few.places] = few.costates[move]
+    return [Group(1 - share, policy.control, policy.costates), Group(share, control, worths)]
 
 
 def options_at(
-    equations: Equations | GeneralEquations, time: float, state: Position, crowd: Crowd
+    equations: Equations | GeneralEquations, state: Position, outward: Mapping[str, Array]
 ) -> AffineOptions | GeneralOptions:
     if isinstance(equations, Equations):
-        return AffineOptions(equations, time, state, crowd)
-    return GeneralOptions(equations, time, state, crowd)
+        return AffineOptions(equations, state, outward)
+    return GeneralOptions(equations, state, outward)

@@ -8,13 +8,13 @@ import basix.ufl
 import numpy as np
 from dolfinx import mesh
 
+from femcache.fem.control.moves import switch_costate
 from femcache.fem.galerkin.domain import Domain, state_at
 from femcache.fem.galerkin.kernels import add_at
-from femcache.fem.policy import switch_worth
 from femcache.mesh.elements import Lagrange
 from femcache.problem.agent import Array
 from femcache.problem.definition import Problem
-from femcache.problem.structure import Move
+from femcache.problem.formulas import Move
 
 _CHUNK = 2**15  # entries of cells' matrices at a time, which stay in the processor's cache
 
@@ -78,22 +78,21 @@ class Points:
         shapes, factors = self._tables[axis]
         terms = shapes @ field.take(self._by_node)
         found = terms[0] if axis is None else np.einsum("kpc,kpc->pc", terms, factors)
-        found = np.broadcast_to(found, self._shape).ravel()
+        found = (found if len(found) > 1 else found.repeat(self._shape[0], axis=0)).ravel()
         return found if self._used is None else found[self._used]
 
     def worth(self, value: np.ndarray, move: Move) -> np.ndarray:
         """What a unit of a move changes a value by."""
         if isinstance(move, str):
             return self.values(value, move)
-        return self.values(switch_worth(value, self._modes, move))
+        return self.values(switch_costate(value, self._modes, move))
 
     def by_place(self, numbers: Array) -> np.ndarray:
         """Numbers at the points, with a row for each place and a column for each cell."""
-        numbers = np.broadcast_to(numbers, self.weights.shape)
-        if self._used is None:
-            return numbers.reshape(self._shape)
+        if self._used is None and np.shape(numbers) == self.weights.shape:
+            return np.asarray(numbers).reshape(self._shape)
         spread = np.zeros(self._shape)
-        spread.flat[self._used] = numbers
+        spread.ravel()[slice(None) if self._used is None else self._used] = numbers
         return spread
 
     def add_loads(self, loads: np.ndarray, quantity: Array) -> None:
@@ -120,9 +119,10 @@ class Points:
             self._products[test, trial] = products.reshape(-1, places.shape[1])
         products, step = self._products[test, trial], max(_CHUNK // places.shape[1], 64)
         # A viscosity is 0 in most cells.
-        some = None if (used := by_place.any(axis=0)).all() else np.flatnonzero(used)
-        for first in range(0, used.sum(), step):
-            cells = slice(first, first + step) if some is None else some[first : first + step]
+        (some,) = by_place.any(axis=0).nonzero()
+        for first in range(0, len(some), step):
+            chunk = slice(first, first + step)
+            cells = chunk if len(some) == len(self.cells) else some[chunk]
             factors = left.factors[:, None, :, cells] * right.factors[:, :, cells]
             factors = (factors * by_place[:, cells]).reshape(len(products), -1)
             add_at(entries, places[cells], factors.T @ products)

@@ -18,7 +18,7 @@ from scipy import sparse
 
 from femcache.fem.galerkin.points import Interior, Points, Walls
 from femcache.problem.agent import Array
-from femcache.problem.structure import Move
+from femcache.problem.formulas import Move
 
 
 class Steering(NamedTuple):

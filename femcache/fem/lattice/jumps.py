@@ -8,15 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from femcache.fem.control.kernels import Outcome
+from femcache.fem.control.moves import require_rates, switch_costate
 from femcache.fem.hamiltonian import leaving_share
 from femcache.fem.lattice.generators import axis_rates
 from femcache.fem.lattice.lines import Lines
 from femcache.fem.lattice.scheme import LatticeScheme
-from femcache.fem.policy import motion, require_rates
 from femcache.mesh.grid import dual_lengths
-from femcache.problem.agent import Array, Crowd, Population, Position
+from femcache.problem.agent import Array, Crowd, Population
 from femcache.problem.equations import Equations
-from femcache.problem.general import Acting, GeneralEquations
+from femcache.problem.formulas import Move
+from femcache.problem.general import GeneralEquations
 
 _TIE = 1e-6  # of the cost scale: less is nearer to the exact policy, and harder on the iteration
 
@@ -148,48 +150,48 @@ class GeneralJumps:
     def __init__(self, scheme: LatticeScheme, equations: GeneralEquations) -> None:
         self._scheme, self._equations = scheme, equations
         self.fixed: Rates = {}
-        self._lines = Lines(scheme, equations)
-        self._floors = {name: self._floor(scheme.state, name) for name in self._lines}
+        self._lines = lines = Lines(scheme, equations)
+        self._floors = {
+            name: 2 * equations.diffusion(0.0, scheme.state, name) * line.per_dual
+            for name, line in lines.items()
+        }
+        self._kernels = lines.kernels(lines, self._floors)
+        self._outcome = Outcome(self._kernels, self._kernels.moves, lines)
 
     def face(self, crowd: Crowd) -> None:
-        self._hamiltonian = self._lines.hamiltonian(0.0, crowd)
+        self._facing = self._kernels.facing(0.0, crowd)
 
     def best(self, value: np.ndarray) -> tuple[Rates, Array]:
-        lines, state, facing = self._lines, self._scheme.state, self._hamiltonian.facing
-        self._policy = policy = lines.policy(self._hamiltonian, value, self._floors)
+        problem, outcome = self._equations.problem, self._outcome
+        costates: dict[Move, np.ndarray] = {}
+        gaps: dict[str, np.ndarray] = {}
+        for move in self._lines.weighed:
+            if not isinstance(move, str):
+                costates[move] = switch_costate(value, problem.mode_values, move)
+                continue
+            above, below = self._lines[move].differences(value)
+            wall = np.abs(self._lines[move].outward)  # where only the inward gradient counts
+            costates[move] = (above + below) * ((1 + wall) / 2)
+            gaps[move] = (above - below) * ((1 - wall) / 2)
+        self._penalty = self._kernels.choose(self._facing, costates, gaps, outcome)
 
-        def speeds_and_cost(agents: Acting) -> dict[str | None, Array]:
-            drifts = facing.moves(agents)
-            found: dict[str | None, Array] = {None: sum(facing.costs(agents))}
-            for name in lines:
-                floor, drift = self._floor(agents.state, name), drifts[name]
-                found[name] = np.maximum(np.abs(drift), floor)
-                if name in lines.steered:
-                    found[name] = lines.corner(name, 0.0, floor).speed(drift)[0]
-            return found
-
-        speeds = policy.expected(speeds_and_cost, state)
-        moves, self._rates = motion(policy, facing, state, lines.outward), {}
-        for name, line in lines.items():
+        self._rates: Rates = {}
+        for name, line in self._lines.items():
             # On a wall the one rate carries the whole drift.
-            drift = moves[name] * (1 + np.abs(line.outward))
-            speed = np.where(line.outward, self._floors[name], speeds[name])
+            drift = outcome.moves[name] * (1 + np.abs(line.outward))
+            speed = np.where(line.outward, self._floors[name], outcome.speeds[name])
             for step, per_edge in zip((1, -1), line.per_edge, strict=True):
                 self._rates[name, step] = (speed + step * drift) * (per_edge / 2)
-        require_rates(facing.problem, self._scheme.comm, moves)
-        for name, (values, _) in facing.problem.modes.items():
+        require_rates(problem, self._scheme.comm, outcome.moves)
+        for name, (values, _) in problem.modes.items():
             for switch in self._equations.structure.switches:
                 link = name, (values.index(switch[1]) - values.index(switch[0])) % len(values)
-                self._rates[link] = self._rates.get(link, 0.0) + moves.get(switch, 0.0)
-        return self._rates, speeds[None] + policy.penalty
+                self._rates[link] = self._rates.get(link, 0.0) + outcome.moves[switch]
+        return self._rates, outcome.cost + self._penalty
 
     def followed(self) -> Rates:
         return self._rates
 
     def population(self, masses: np.ndarray) -> Population:
-        agents = self._scheme.population(self._equations.problem, 0.0, masses, self._policy)
-        return agents._replace(penalty=agents.mean(self._policy.penalty))
-
-    def _floor(self, state: Position, name: str) -> Array:
-        diffusion = self._equations.diffusion(0.0, state, name)
-        return 2 * diffusion * self._lines[name].per_dual(state[name])
+        agents = self._scheme.population(self._equations.problem, 0.0, masses, self._kernels.read())
+        return agents._replace(penalty=agents.mean(self._penalty))

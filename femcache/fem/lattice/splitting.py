@@ -13,7 +13,7 @@ from femcache.fem.game import Poll
 from femcache.fem.lattice.scheme import LatticeScheme
 from femcache.fem.method import Plan
 from femcache.fem.recording import Snapshots
-from femcache.problem.timeline import middles
+from femcache.problem.timeline import equalised, middles
 from femcache.support.errors import InputError
 
 # Unknowns times steps, and steps, between two polls: a prompt stop against the cost of a message.
@@ -30,9 +30,9 @@ class Stepper:
             math.ceil(_POLL_WORK * scheme.comm.size / scheme.unknowns), _MOST_UNPOLLED
         )
         self.steps, self.midpoints = len(levels) - 1, middles(levels)
-        self.lengths: list[float] = _lengths(levels).tolist()
+        # Equal lengths share a factorisation.
+        self.lengths: list[float] = equalised(np.repeat(np.diff(levels[::2]) / 2, 2)).tolist()
         pairs = {2 * length for length in self.lengths}
-        pairs |= set() if plan.method.explicit else {0.0}  # as steps are then cut into shares
         try:
             self._propagators = scheme.implicit_steps(pairs, options)
         except InputError:  # of PETSc's options
@@ -40,14 +40,9 @@ class Stepper:
             raise
 
     def arrive(
-        self,
-        level: int,
-        field: np.ndarray,
-        adjoint: bool,
-        snapshots: Snapshots | None,
-        share: float = 1.0,
+        self, level: int, field: np.ndarray, adjoint: bool, snapshots: Snapshots | None
     ) -> None:
-        """Do what is due when transport has brought a field to a time level, or a share of that."""
+        """Do what is due when transport has brought a field to a time level."""
         passed = self.steps + level if adjoint else self.steps - level
         if passed % self._unpolled == 0:
             self._poll(self.scheme.comm, self.scheme.unknowns, passed / (2 * self.steps))
@@ -57,7 +52,7 @@ class Stepper:
             weight = 0.5
             if snapshots:
                 snapshots.add(level, field, weight)
-            dt, transports = share * self.lengths[level], self.scheme.transports
+            dt, transports = self.lengths[level], self.scheme.transports
             for transport in transports:
                 transport(field, dt, adjoint)
             for propagator in self._propagators:
@@ -72,11 +67,3 @@ class Stepper:
     def destroy(self) -> None:
         for propagator in self._propagators:
             propagator.destroy()
-
-
-def _lengths(levels: np.ndarray) -> np.ndarray:
-    """The steps' lengths. Those that differ by rounding become equal, to share a factorisation."""
-    lengths = np.repeat(np.diff(levels[::2]) / 2, 2)
-    changed = np.abs(np.diff(lengths, prepend=np.inf)) > 1e-14 * levels[-1]
-    run = np.cumsum(changed) - 1
-    return np.asarray((np.bincount(run, lengths) / np.bincount(run))[run])

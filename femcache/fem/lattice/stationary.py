@@ -171,7 +171,7 @@ class StationaryLattice(StationaryGame):
             "value": self._stored_value(scheme.state),
             "density": scheme.density(self._steady),
         }
-        for name, field in (fields | control_fields(self._agents.control, scheme.state)).items():
+        for name, field in (fields | control_fields(self._agents.control)).items():
             recorder.field(name, 0, scheme.piece(field))
         figures = {"negative_mass": 0.0, "limited_mass": 0.0}
         return Record(scheme.record_mesh(recorder), scheme.axes, figures)

@@ -124,54 +124,6 @@ def value_kernel(
 
 
 @functools.cache
-def gradient_kernels() -> tuple[Any, Any]:
-    """For fields whose middle index runs along an axis: the two gradients, and drift · gradient."""
-
-    def gradients(source: Any, above: Any, below: Any, rows: Any, geometry: Any) -> None:
-        for k in range(above.shape[0]):
-            for j in range(above.shape[1]):
-                _gradients(source[k], rows, geometry, j, above[k, j], below[k, j])
-
-    def add_carried(
-        source: Any, drift: Any, rate: Any, rows: Any, geometry: Any, work: Any
-    ) -> None:
-        above, below = work[0], work[1]
-        for k in range(rate.shape[0]):
-            for j in range(rate.shape[1]):
-                _gradients(source[k], rows, geometry, j, above, below)
-                for i in range(rate.shape[2]):
-                    mean = drift[0, k, j, i]
-                    rate[k, j, i] += mean * (above[i] if mean > 0 else below[i])
-                for i in range(rate.shape[2] if len(drift) > 1 else 0):
-                    rate[k, j, i] += drift[1, k, j, i] * (above[i] - below[i])
-
-    mesh = f"u8[::1], {_FIELD}"
-    return (
-        compile_kernel(gradients, f"void({_TABLE}, {_TABLE}, {_TABLE}, {mesh})"),
-        compile_kernel(
-            add_carried, f"void({_TABLE}, f8[:, :, :, ::1], {_TABLE}, {mesh}, {_FIELD})"
-        ),
-    )
-
-
-@functools.cache
-def jump_kernel() -> Any:
-    """For a drift laid out as for `gradient_kernels`: its largest size where it jumps."""
-
-    def jump_speed(drift: Any, rows: Any, geometry: Any, least: float) -> float:
-        speed, inner = 0.0, geometry[PER_INNER_DUAL]
-        for k in range(drift.shape[0]):
-            for j in range(2, len(rows) - 2):
-                for i in range(drift.shape[2] if inner[j] * inner[j + 1] else 0):
-                    here, ahead = drift[k, rows[j], i], drift[k, rows[j + 1], i]
-                    if abs(here - ahead) > least:
-                        speed = max(speed, abs(here), abs(ahead))
-        return speed
-
-    return compile_kernel(jump_speed, f"f8({_TABLE}, u8[::1], {_FIELD}, f8)")
-
-
-@functools.cache
 def carry_kernel() -> Any:
     """A stage for a value that a given drift carries. It takes what `mass_kernel` takes."""
 

@@ -19,7 +19,6 @@ from femcache.games.population.motion import (
 from femcache.models import Agent, Array, Mean
 from femcache.models.own.agents import StatedAgent, sampled
 from femcache.problem.agent import Controls, Crowd
-from femcache.problem.structure import quantities_of
 from femcache.support.errors import InputError, suggest
 
 
@@ -37,9 +36,8 @@ class Player:
         self.agent = StatedAgent(agent).at(time)
 
     def aggregates(self, state: Place, control: Controls, mean: Mean) -> dict[str, Array]:
-        return {
-            name: mean(x) for name, x in quantities_of(self.agent, vars(state), control).items()
-        }
+        quantities = {**control, **vars(state), **self.agent.aggregates(vars(state), control)}
+        return {name: mean(x) for name, x in quantities.items()}
 
     def cost_parts(self, state: Place, control: Controls, crowd: Crowd) -> dict[str, Array]:
         return self.agent.costs(vars(state), control, crowd)

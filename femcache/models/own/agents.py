@@ -14,10 +14,12 @@ from femcache.models.general import Agent
 from femcache.models.own.guard import describe_failure, functions_of, own_classes
 from femcache.models.schedule import varies
 from femcache.problem.agent import Array, Controls, Crowd, GeneralAgent, Position
+from femcache.problem.graph import Traced
 from femcache.problem.timeline import phases
 from femcache.support.errors import InputError, suggest
 
 _SAMPLES = 256
+_MOST_SWITCHES = 4000  # the kernels keep their rates on the stack
 _HOOKS = ("volatility", "terminal_cost", "switches", "aggregates")  # those that may be left out
 
 
@@ -79,10 +81,14 @@ class StatedAgent(GeneralAgent):
 
 
 def _fixed(arrays: Mapping[str, Array]) -> SimpleNamespace:
-    views = {name: np.asarray(x, float).view() for name, x in arrays.items()}
-    for view in views.values():
-        view.flags.writeable = False
-    return SimpleNamespace(**views)
+    return SimpleNamespace(**{name: _read_only(x) for name, x in arrays.items()})
+
+
+def _read_only(array: Array) -> Array:
+    if isinstance(array, Traced):
+        return array
+    (view := np.asarray(array, float).view()).flags.writeable = False
+    return view
 
 
 def _advice(error: Exception, arguments: tuple[Any, ...]) -> str:
@@ -191,6 +197,11 @@ def _check_names(found: Mapping[str, Mapping[Any, Array]], case: Case, subject: 
             )
     if not 1 <= len(found["controls"]) <= 3:
         raise InputError(f"{subject} has {len(found['controls'])} controls. Give it one to three.")
+    if (count := len(found["switches"])) > _MOST_SWITCHES:
+        raise InputError(
+            f"{subject} has {count:,} switches, and the limit is {_MOST_SWITCHES:,}. Merge modes, "
+            "or make the axis a continuous one."
+        )
     moving = [*case.states.meshed, *case.states.frozen]  # freezing an axis stops its motion
     for method in ("drift", "volatility"):
         for name in (name for name in found[method] if name not in moving):

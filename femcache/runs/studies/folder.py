@@ -42,8 +42,8 @@ PART = "part_"
 """How the column of a named cost starts."""
 
 _RESULTS = ("points/*/", "equilibria/*/", "nash/", "social/")
-_FILES = ("study.json", "study.csv", "study.png", "study.pdf")
-_FILES += ("study-parts.png", "study-parts.pdf")
+_FIGURES = ("study.png", "study.pdf", "study-parts.png", "study-parts.pdf")
+_FILES = ("study.json", "study.csv", *_FIGURES)
 
 type Draw = Callable[[dict[str, Any], Case, Path], None]
 """Saves the figures of a study under a path that lacks a suffix."""

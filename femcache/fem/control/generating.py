@@ -1,0 +1,218 @@
+"""From a game's graph to the C that evaluates it.
+
+A term that reads no control and at most one coordinate is not compiled. NumPy evaluates it once for
+each time and each value of that coordinate, into a *table*. Every constant is such a term, so the C
+holds neither a parameter nor a name of the user's, and serves all values of the parameters. A term
+that reads no control and has no C is tabled too, with a row for each point if need be.
+"""
+
+import functools
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Callable, Collection, Sequence, Sized
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from femcache.problem.calculus import NoRule, derivative
+from femcache.problem.definition import Problem
+from femcache.problem.formulas import Move
+from femcache.problem.general import game_of
+from femcache.problem.graph import ONE, ZERO, Node, Program, chain, ordered, summands, symbol, total
+from femcache.problem.structure import structure_of
+
+_MOST_NODES = 20_000  # more take longer to compile than NumPy takes to evaluate them
+
+_OPERATORS = {
+    "add": "+", "subtract": "-", "multiply": "*", "divide": "/",
+    "less": "<", "less_equal": "<=", "greater": ">", "greater_equal": ">=",
+    "equal": "==", "not_equal": "!=", "logical_and": "&&", "logical_or": "||",
+}  # fmt: skip
+_FUNCTIONS = {
+    "absolute": "fabs", "power": "pow", "arcsin": "asin", "arccos": "acos", "arctan": "atan",
+    "arctan2": "atan2", "arcsinh": "asinh",
+}  # fmt: skip
+_SAME_NAME = "fabs sqrt cbrt hypot exp exp2 expm1 log log10 log1p sin cos tan sinh cosh tanh"
+_FUNCTIONS |= {name: name for name in f"{_SAME_NAME} floor ceil rint trunc".split()}
+
+IN_C: dict[Any, str] = {
+    **{getattr(np, name): f"{{0}} {sign} {{1}}" for name, sign in _OPERATORS.items()},
+    **{
+        getattr(np, name): own + ("({0}, {1})" if getattr(np, name).nin == 2 else "({0})")
+        for name, own in _FUNCTIONS.items()
+    },
+    np.log2: f"log({{0}}) * {1 / math.log(2)}",  # which, unlike log2, takes vectors
+    np.negative: "-{0}",
+    np.positive: "{0}",
+    np.reciprocal: "1 / {0}",
+    np.logical_not: "!{0}",
+    np.sign: "{0} > 0 ? 1 : {0} < 0 ? -1 : {0}",
+    np.heaviside: "{0} > 0 ? 1 : {0} < 0 ? 0 : {0} == 0 ? {1} : {0}",
+    np.maximum: "{0} > {1} || isnan({0}) ? {0} : {1}",
+    np.minimum: "{0} < {1} || isnan({0}) ? {0} : {1}",
+    np.logaddexp: "greatest({0}, {1}) + log1p(exp({0} == {1} ? 0 : -fabs({0} - {1})))",
+    np.remainder: "{0} - {1} * floor({0} / {1})",
+    np.where: "{0} ? {1} : {2}",
+    chain: "{1} ? {0} * {1} : 0",
+}
+"""The C of each operation that has any."""
+
+
+class Table(NamedTuple):
+    """Which terms share a table."""
+
+    coordinates: tuple[str, ...]
+    """None of them, the one that they read, or else all."""
+    timed: bool
+    """Whether they read the time or the crowd."""
+
+
+class Source:
+    """The generated part of a game's C, which `terms.c` describes.
+
+    Args:
+        weighed: The moves that will have a costate.
+
+    Attributes:
+        compiled: Whether all formulas have C.
+        terms: If not, this evaluates the cost and each move in NumPy.
+        tables: The terms in each table.
+        sizes, text: The C, in the parts that go before and after `prelude.h` and `points.h`.
+        programs: For each table, one for what depends on neither time nor crowd, and one that
+            finds its terms from that.
+    """
+
+    def __init__(self, problem: Problem, weighed: Collection[Move]) -> None:
+        structure, game = structure_of(problem), game_of(problem)
+        formulas = structure.formulas
+        controls = [symbol("control", name) for name in formulas.lows]
+        parts = summands(game.cost)
+        rest = total(part for part in parts if not part.names("control"))
+        terms = [total(x for x in parts if x.names("control")), *formulas.moves.values()]
+        measured = list(game.measured.values())
+        self.compiled = _has_c([rest, *terms, *measured])
+        try:
+            jets = [x for term in terms * self.compiled for x in _jet(term, controls)]
+            self.compiled &= _has_c(jets)
+        except NoRule:
+            self.compiled = False
+        if not self.compiled:
+            terms[0], rest = game.cost, ZERO
+        self._coordinates = (*problem.modes, *problem.axes)
+        self.tables: dict[Table, list[Node]] = defaultdict(list)
+
+        # Whatever else reads no control is a coefficient, found once for each point.
+        coefficients = [rest, *formulas.lows.values(), *formulas.highs.values()]
+        functions = []
+        if self.compiled:
+            needed = ordered([*terms, *jets], _is_coefficient)
+            coefficients += [x for x in needed if _is_coefficient(x) and x not in (ZERO, ONE)]
+            known = {x: f"c[{k}]" for k, x in enumerate(coefficients)}
+            known |= {x: f"u[{k}]" for k, x in enumerate(controls)}
+            given = "const double *c, const double *u"
+            functions += [
+                _function(f"formulas({given}", terms, _is_coefficient, known.__getitem__),
+                _function(f"jets({given}", jets, _is_coefficient, known.__getitem__),
+            ]
+            acting = {x: f"u[{k}]" for k, x in enumerate(controls)}
+            acting |= {symbol("costate", x): f"p[{k}]" for k, x in enumerate(formulas.moves)}
+            functions.append(
+                _function(
+                    f"measured({_WHERE}, const double *u, const double *p",
+                    measured,
+                    _is_tabled,
+                    lambda node: acting.get(node) or self._entry(node),
+                )
+            )
+        functions.append(_function(f"prepare({_WHERE}", coefficients, _is_tabled, self._entry))
+
+        sizes: dict[str, Sized] = {
+            "CONTROLS": controls,
+            "AXES": problem.axes,
+            "MOVES": formulas.moves,
+        }
+        sizes |= {"COEFFICIENTS": coefficients, "MEASURED": measured}
+        sizes["STATEMENTS"] = "\n".join(functions).splitlines()
+        self.sizes = "\n".join(f"#define {name} {len(items)}" for name, items in sizes.items())
+        lines = [f"#define COMPILED {self.compiled:d}"]
+        lines.append(f"#define QUADRATIC {self.compiled and structure.quadratic:d}")
+        for name, some in (("STEERED", structure.reaches), ("WEIGHED", weighed)):
+            flags = ", ".join(f"{move in some:d}" for move in formulas.moves)
+            lines.append(f"static const int {name}[] = {{{flags}}};")
+        self.text = "\n".join([*lines, *self._rows(), *functions])
+
+        self.programs = {}
+        for table, entries in self.tables.items():
+            last = Program(entries, _is_fixed)
+            self.programs[table] = Program(filter(_is_fixed, last.inputs)), last
+        self.terms = Program([] if self.compiled else terms)
+
+    def _entry(self, node: Node) -> str:
+        """The C for a term of a table, which it is given a place in."""
+        read = tuple(node.names("state"))
+        table = Table(read if len(read) <= 1 else self._coordinates, not _is_fixed(node))
+        if node not in (terms := self.tables[table]):
+            terms.append(node)
+        return f"ROW_{list(self.tables).index(table)}[{terms.index(node)}]"
+
+    def _rows(self) -> list[str]:
+        """For each table, a macro for its row at a time and a point."""
+        rows = []
+        for k, (table, terms) in enumerate(self.tables.items()):
+            start = f"at->tables[{k}].values" + f" + time * at->tables[{k}].per_time" * table.timed
+            place = f" + (long)at->tables[{k}].places[point] * {len(terms)}"
+            rows.append(f"#define ROW_{k} ({start}{place * bool(table.coordinates)})")
+        return rows
+
+
+source_of = functools.lru_cache(16)(Source)
+
+_WHERE = "const Points *at, long time, long point"
+
+
+def _is_coefficient(node: Node) -> bool:
+    return not node.names("control")
+
+
+def _is_fixed(node: Node) -> bool:
+    return len(node.reads) == len(node.names("state"))
+
+
+def _is_tabled(node: Node) -> bool:
+    if node.names("control") or node.names("costate"):
+        return False
+    return len(node.names("state")) <= 1 or node.operation not in IN_C
+
+
+def _has_c(outputs: Sequence[Node]) -> bool:
+    nodes = [x for x in ordered(outputs, _is_tabled) if x.operation and not _is_tabled(x)]
+    return len(nodes) <= _MOST_NODES and all(node.operation in IN_C for node in nodes)
+
+
+def _jet(term: Node, controls: Sequence[Node]) -> list[Node]:
+    """By rows, the symmetric matrix of a term, its slopes beside it, and then its curvatures."""
+    first = [term, *(derivative(term, control) for control in controls)]
+    jet = {(0, a): node for a, node in enumerate(first)}
+    for a, b in itertools.combinations_with_replacement(range(1, len(first)), 2):
+        jet[a, b] = derivative(first[a], controls[b - 1])
+    return [jet[min(a, b), max(a, b)] for a in range(len(first)) for b in range(len(first))]
+
+
+def _function(
+    head: str, outputs: Sequence[Node], stop: Callable[[Node], bool], leaf: Callable[[Node], str]
+) -> str:
+    """A function that writes some formulas into `out`. `leaf` gives the C of those to `stop` at."""
+    names: dict[Node, str] = {ZERO: "0.0", ONE: "1.0"}
+    lines = [f"INLINE void {head}, double *out) {{"]
+    for node in ordered(outputs, stop):
+        if node in names:
+            continue
+        if stop(node) or not node.operation:
+            value = leaf(node)
+        else:
+            value = IN_C[node.operation].format(*map(names.get, node.arguments))
+        names[node] = f"x{len(names)}"
+        lines.append(f"    double {names[node]} = {value};")
+    lines += [f"    out[{k}] = {names[node]};" for k, node in enumerate(outputs)]
+    return "\n".join([*lines, "}"])

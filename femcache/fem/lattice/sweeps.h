@@ -1,0 +1,77 @@
+/* What Python hands to the lattice's sweeps. CFFI reads this too. */
+
+enum { GHOSTS = 2 };                          /* layers of a neighbouring block, on either side */
+enum { NOISE, IMPLICIT, NOISE_REVERSED };     /* the parts of a step that Python takes */
+enum { FAILED = 1, TOO_FAST, NEGATIVE_RATE }; /* why a sweep may stop */
+
+/* One axis. A field is an array by slab, by layer along this axis, and by vertex in the layer. */
+typedef struct {
+    long slabs, layers, stride;
+    int narrow; /* whether a layer is too short for a loop of its own */
+    /* By layer from GHOSTS before the first, and if narrow by vertex too. At and beyond a wall the
+    inverses are 0. */
+    const double *edge, *per_edge; /* the length of the edge above it */
+    const double *per_dual;        /* one over its share of the axis */
+    const double *per_inner_dual;  /* likewise, but 0 on a wall too */
+    double cfl;                    /* the furthest drift in one stable substep */
+    /* For a field and for the drift: the layers of the blocks below and above, if there are any. */
+    double *ghosts[2][2];
+} Line;
+
+/* The policies within one time step, latest first. */
+typedef struct {
+    long count;
+    Policy *policies;
+} Step;
+
+typedef struct {
+    long size, axes, moves, modes, controls, measured;
+    Line lines[MOST_AXES];
+    const long *switches; /* for each move after the axes, its two modes */
+    double discount;
+
+    /* By time step. */
+    const double *lengths;
+    const char *unforeseen; /* whether later steps tell nothing of the value's change in it */
+    long *counts;           /* its least number of policies */
+    Step *held;             /* step n is in slot n % slots */
+    long slots;
+
+    /* The game's kernels, what they work on, and further room. */
+    int (*choose)(const Points *, long, double **, double **, Policy *);
+    int (*follow)(const Points *, long, const Policy *, const Outcome *);
+    void (*measure)(const Points *, long, const Policy *, const double *, double *);
+    double **costates, **gaps; /* absent for a move that has none */
+    Policy *policy;
+    Outcome *outcome; /* the moves that it has arrays for are explicit */
+    double *stage, *spare, *room;
+
+    /* Calls to Python, which return 1 if they fail. Those that are not needed are absent. */
+    int (*exchange)(long axis, const double *field, int which); /* fill ghosts[which] */
+    int (*largest)(double *numbers, long count);                /* over all ranks, in place */
+    int (*implicit)(int part, long step, double length, int adjoint);
+    int has_noise, has_implicit;
+    int (*grow)(long step); /* its count has risen */
+    int (*observe)(long step, const Policy *policy, const double *masses);
+
+    int status; /* 0, or why the sweep has stopped */
+} Lattice;
+
+/* Each takes the steps from `first` to before `last`. `at` has the times of those steps. */
+
+/* Take a value back under the best policies. `trend` is its expected change in the next step. */
+void backward(Lattice *lattice, const Points *at, long first, long last, long start, double *value,
+              double *trend, int keeping);
+
+/* Take a value back under the policies that are held. */
+void obey(Lattice *lattice, const Points *at, long first, long last, long start, double *value);
+
+/* Take masses forward under them. Add each step's means to its row of `means`, or `observe`. */
+void forward(Lattice *lattice, const Points *at, long first, long last, long start, double *masses,
+             double *means, const double *weights, double *least_density);
+
+/* Choose the best policy for a value. */
+void respond(Lattice *lattice, const Points *at, long time, const double *value);
+
+/* Free the policies that are held. */
+void forget(Lattice *lattice);

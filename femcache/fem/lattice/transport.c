@@ -1,0 +1,175 @@
+/* Transport along one axis of the lattice, of second order where the fields are smooth.
+
+Gradients and fluxes are upwind, reconstructed with Koren's limiter (in Numerical Methods for
+Advection-Diffusion Problems, Vieweg, 1993).
+*/
+
+enum { FIELD, DRIFT }; /* the two sets of ghosts */
+
+/* Koren's limiter: third-order where the two differences agree, 0 where their signs differ. */
+INLINE double koren(double near, double far) {
+    double smooth = (2 * near + far) * (1.0 / 3);
+    return greatest(least(2 * least(near, far), smooth), 0) +
+           least(greatest(2 * greatest(near, far), smooth), 0);
+}
+
+/* The vertices that one vectorised loop takes. That is a layer or, where layers are short, all the
+inner layers of a slab. */
+typedef struct {
+    const Line *line;
+    long slab, layer, count;
+    int narrow; /* as the line is, but known to the compiler */
+} Stretch;
+
+/* Take the stretches of a slab, with `beyond` further layers on either side. */
+#define ALONG(line, slab, beyond, action, ...)                                                  \
+    for (long j = -(beyond), taken; j < line->layers + (beyond); j += taken) {                  \
+        taken = line->narrow && j == GHOSTS ? greatest(line->layers - 2 * GHOSTS, 1) : 1;       \
+        if (line->narrow) action((Stretch){line, slab, j, taken * line->stride, 1}, __VA_ARGS__); \
+        else action((Stretch){line, slab, j, line->stride, 0}, __VA_ARGS__);                    \
+    }
+
+INLINE long start_of(Stretch s) { return (s.slab * s.line->layers + s.layer) * s.line->stride; }
+
+/* A field some layers above a stretch, perhaps in another block. A wall's layer repeats. */
+INLINE const double *shifted(Stretch s, const double *field, int which, long offset) {
+    long j = s.layer + offset, layers = s.line->layers;
+    int above = j >= layers;
+    if (j < 0 || above) {
+        const double *ghosts = s.line->ghosts[which][above];
+        long ghost = s.slab * GHOSTS + (above ? j - layers : j + GHOSTS);
+        if (ghosts) return ghosts + ghost * s.line->stride;
+        j = above ? layers - 1 : 0;
+    }
+    return field + (s.slab * layers + j) * s.line->stride;
+}
+
+/* An entry of the line's geometry, some layers above a vertex of a stretch. */
+#define GEOMETRY(name, offset)                                                     \
+    (s.narrow ? s.line->name[(s.layer + GHOSTS + (offset)) * s.line->stride + i] \
+              : s.line->name[s.layer + GHOSTS + (offset)])
+
+typedef struct {
+    double above, below;
+} Gradients;
+
+/* The one-sided gradients at a vertex, from the five layers round it. */
+INLINE Gradients gradients(Stretch s, const double **values, long i) {
+    double slopes[4], per_dual[3];
+    ALL(k, 4) slopes[k] = (values[k + 1][i] - values[k][i]) * GEOMETRY(per_edge, k - 2);
+    ALL(k, 3) per_dual[k] = GEOMETRY(per_inner_dual, k - 1);
+    double lower = (slopes[1] - slopes[0]) * per_dual[0];
+    double upper = (slopes[3] - slopes[2]) * per_dual[2];
+    /* A wall has no second difference of its own, and takes that of its neighbour. */
+    double middle = per_dual[1] ? (slopes[2] - slopes[1]) * per_dual[1] : lower + upper;
+    return (Gradients){
+        slopes[2] - GEOMETRY(edge, 0) / 2 * koren(middle, per_dual[2] ? upper : middle),
+        slopes[1] + GEOMETRY(edge, -1) / 2 * koren(middle, per_dual[0] ? lower : middle),
+    };
+}
+
+INLINE void split_in(Stretch s, const double *value, double *costates, double *gaps) {
+    const double *values[5];
+    ALL(k, 5) values[k] = shifted(s, value, FIELD, k - 2);
+    long start = start_of(s);
+    INDEPENDENT(i, s.count) {
+        Gradients found = gradients(s, values, i);
+        double half = GEOMETRY(per_inner_dual, 0) ? 0.5 : 0;
+        costates[start + i] = (1 - half) * (found.above + found.below);
+        gaps[start + i] = half * (found.above - found.below);
+    }
+}
+
+/* The mean of the two gradients and half their difference. A wall has only the inward gradient. */
+static void split_gradients(const Line *line, const double *value, double *restrict costates,
+                            double *restrict gaps) {
+    EACH(slab, line->slabs) ALONG(line, slab, 0, split_in, value, costates, gaps);
+}
+
+INLINE void carry_in(Stretch s, const double *value, const double *drift, const double *speed,
+                     double factor, double *target) {
+    const double *values[5];
+    ALL(k, 5) values[k] = shifted(s, value, FIELD, k - 2);
+    long start = start_of(s);
+    INDEPENDENT(i, s.count) {
+        Gradients found = gradients(s, values, i);
+        double b = drift[start + i], size = speed[start + i];
+        target[start + i] += factor / 2 * ((size + b) * found.above - (size - b) * found.below);
+    }
+}
+
+/* target += factor · (the change of a value that agents carry at some drift and speed). */
+static void add_carried(const Line *line, const double *value, const double *drift,
+                        const double *speed, double factor, double *restrict target) {
+    EACH(slab, line->slabs) ALONG(line, slab, 0, carry_in, value, drift, speed, factor, target);
+}
+
+/* The mass that leaves each vertex in a time dt, upward and downward: at most what is there. */
+INLINE void outflow_in(Stretch s, const double *masses, const double *drift, double dt, double *up,
+                       double *down) {
+    const double *m[3], *b[3];
+    ALL(k, 3) m[k] = shifted(s, masses, FIELD, k - 1), b[k] = shifted(s, drift, DRIFT, k - 1);
+    long start = s.layer * s.line->stride;
+    INDEPENDENT(i, s.count) {
+        double flux[3], per_below = GEOMETRY(per_edge, -1), per_above = GEOMETRY(per_edge, 0);
+        ALL(k, 3) flux[k] = b[k][i] * m[k][i] * (dt * GEOMETRY(per_dual, k - 1));
+        double below = (flux[1] - flux[0]) * per_below, above = (flux[2] - flux[1]) * per_above;
+        double rising = clip(flux[1] + GEOMETRY(edge, 0) / 2 * koren(above, below), 0, m[1][i]);
+        double sinking = GEOMETRY(edge, -1) / 2 * koren(below, above) - flux[1];
+        sinking = clip(sinking, 0, m[1][i] - rising);
+        up[start + i] = per_above * GEOMETRY(per_dual, 0) > 0 ? rising : 0;
+        down[start + i] = per_below * GEOMETRY(per_dual, 0) > 0 ? sinking : 0;
+    }
+}
+
+/* target ← keep · target + (1 − keep) · (masses, moved for dt). No mass becomes negative.
+`room` holds two slabs, each with a further layer on either side. */
+static void move_masses(const Line *line, const double *masses, const double *drift, double dt,
+                        double keep, double *restrict target, double *restrict room) {
+    long stride = line->stride, size = line->layers * stride;
+    double *up = room + stride, *down = up + size + 2 * stride;
+    EACH(slab, line->slabs) {
+        ALONG(line, slab, 1, outflow_in, masses, drift, dt, up, down);
+        const double *before = masses + slab * size;
+        double *after = target + slab * size;
+        INDEPENDENT(i, size) {
+            double mass = before[i] - up[i] - down[i] + up[i - stride] + down[i + stride];
+            mass = (keep ? keep * after[i] : 0) + (1 - keep) * mass;
+            after[i] = fabs(mass) <= 1e-200 ? 0 : mass; /* subnormal numbers are slow */
+        }
+    }
+}
+
+/* Sizes are ordered as their bits are, with NaN last. A maximum of integers can be vectorised. */
+typedef union {
+    double number;
+    long long bits;
+} Size;
+
+INLINE Size larger(Size size, double number) {
+    Size other = {fabs(number)};
+    return (Size){.bits = other.bits > size.bits ? other.bits : size.bits};
+}
+
+/* The largest size among some numbers; infinite if any is NaN. */
+static double largest_size(const double *numbers, long count) {
+    Size largest = {0};
+    EACH(i, count) largest = larger(largest, numbers[i]);
+    return isnan(largest.number) ? INFINITY : largest.number;
+}
+
+INLINE void jumps_in(Stretch s, const double *drift, double jump, Size *speed) {
+    const double *here = shifted(s, drift, DRIFT, 0), *ahead = shifted(s, drift, DRIFT, 1);
+    EACH(i, s.count) {
+        double inner = GEOMETRY(per_inner_dual, 0) * GEOMETRY(per_inner_dual, 1);
+        double change = inner ? fabs(here[i] - ahead[i]) : 0;
+        *speed = larger(*speed, change > jump ? greatest(fabs(here[i]), fabs(ahead[i])) : 0);
+    }
+}
+
+/* The fastest drift at the ends of the inner edges along which it jumps by over `jump`. */
+static double speed_at_jumps(const Line *line, const double *drift, double jump) {
+    Size speed = {0};
+    EACH(slab, line->slabs) ALONG(line, slab, 0, jumps_in, drift, jump, &speed);
+    return speed.number;
+}

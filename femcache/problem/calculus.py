@@ -1,0 +1,93 @@
+"""The exact derivative of a recorded formula, as another formula."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from femcache.problem.graph import ONE, ZERO, Node, Traced, apply, chain, ordered, total
+
+_LN2, _LN10 = math.log(2), math.log(10)
+
+# From the result y and the arguments, the derivative by each argument.
+_PARTIALS: dict[Any, Callable[..., tuple[Any, ...]]] = {
+    np.reciprocal: lambda y, x: (-y * y,),
+    np.sqrt: lambda y, x: (0.5 / y,),
+    np.cbrt: lambda y, x: (1 / (3 * y * y),),
+    np.power: lambda y, x, n: (n * x ** (n - 1), _chain(np.log(x), y)),
+    np.hypot: lambda y, a, b: (_chain(1 / y, a), _chain(1 / y, b)),
+    np.absolute: lambda y, x: (np.sign(x),),
+    np.fabs: lambda y, x: (np.sign(x),),
+    np.exp: lambda y, x: (y,),
+    np.exp2: lambda y, x: (_LN2 * y,),
+    np.expm1: lambda y, x: (y + 1,),
+    np.log: lambda y, x: (1 / x,),
+    np.log2: lambda y, x: (1 / _LN2 / x,),
+    np.log10: lambda y, x: (1 / _LN10 / x,),
+    np.log1p: lambda y, x: (1 / (1 + x),),
+    np.logaddexp: lambda y, a, b: (np.exp(a - y), np.exp(b - y)),
+    np.sin: lambda y, x: (np.cos(x),),
+    np.cos: lambda y, x: (-np.sin(x),),
+    np.tan: lambda y, x: (1 + y * y,),
+    np.arcsin: lambda y, x: (1 / np.sqrt(1 - x * x),),
+    np.arccos: lambda y, x: (-1 / np.sqrt(1 - x * x),),
+    np.arctan: lambda y, x: (1 / (1 + x * x),),
+    np.arctan2: lambda y, a, b: (b / (a * a + b * b), -a / (a * a + b * b)),
+    np.sinh: lambda y, x: (np.cosh(x),),
+    np.cosh: lambda y, x: (np.sinh(x),),
+    np.tanh: lambda y, x: (1 - y * y,),
+    np.arcsinh: lambda y, x: (1 / np.sqrt(x * x + 1),),
+    np.remainder: lambda y, x, n: (ONE, -np.floor(x / n)),
+}
+_STEPWISE = (
+    *(np.less, np.less_equal, np.greater, np.greater_equal, np.equal, np.not_equal),
+    *(np.logical_and, np.logical_or, np.logical_not, np.sign, np.heaviside),
+    *(np.floor, np.ceil, np.rint, np.trunc),
+)
+
+
+class NoRule(LookupError):
+    """A formula has an operation whose derivative is not known."""
+
+
+def derivative(output: Node, variable: Node) -> Node:
+    """That of a formula by a symbol. At a corner it is that of one side, and at a jump 0.
+
+    Raises:
+        NoRule: If the variable passes through an operation without a rule.
+    """
+    slopes = {variable: ONE}
+    for node in ordered([output], lambda node: variable not in node.reads):
+        if variable in node.reads and node is not variable:
+            slopes[node] = _slope(node, [slopes.get(each, ZERO) for each in node.arguments])
+    return slopes.get(output, ZERO)
+
+
+def _slope(node: Node, slopes: list[Node]) -> Node:
+    """That of an operation, from those of its arguments."""
+    operation, arguments = node.operation, node.arguments
+    times = functools.partial(apply, operation if operation is chain else np.multiply)
+    if operation in _STEPWISE:
+        return ZERO
+    if operation in (np.add, np.subtract, np.negative, np.positive):
+        return apply(operation, *slopes) if any(each is not ZERO for each in slopes) else ZERO
+    if operation in (np.multiply, chain):
+        return total([times(slopes[0], arguments[1]), times(arguments[0], slopes[1])])
+    if operation is np.divide:
+        numerator = apply(np.subtract, slopes[0], times(node, slopes[1]))
+        return apply(np.divide, numerator, arguments[1])
+    if operation is np.where:
+        return apply(np.where, arguments[0], *slopes[1:])
+    if operation in (np.maximum, np.minimum):
+        first_wins = np.greater if operation is np.maximum else np.less
+        return apply(np.where, apply(first_wins, *arguments), *slopes)
+    if operation not in _PARTIALS:
+        raise NoRule(operation)
+    partials = _PARTIALS[operation](*map(Traced, (node, *arguments)))
+    return total(apply(chain, *pair) for pair in zip(partials, slopes, strict=True))
+
+
+def _chain(outer: Traced, inner: Traced) -> Node:
+    return apply(chain, outer, inner)
