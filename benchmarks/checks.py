@@ -11,7 +11,7 @@ import femcache  # noqa: E402
 from femcache.support import launcher  # noqa: E402
 
 launcher.world()
-from femcache.fem import solve  # noqa: E402
+from femcache.solver.equilibrium import solve  # noqa: E402
 
 spent = {"estimate_error": 0.0, "largest_eigenvalue": 0.0}
 

@@ -1,7 +1,7 @@
 """Peak memory beside its estimate: ./run python benchmarks/memory.py [--ranks N] [NAME ...]
 
 Each solve is a job of its own. Its ranks first solve the same case on a tiny mesh, and what they
-then hold counts as the interpreter. The constants in femcache/fem/footprint.py are fitted to this.
+then hold counts as the interpreter. The constants of solver/footprint.py are fitted to this.
 """
 
 import argparse

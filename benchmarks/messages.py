@@ -33,8 +33,8 @@ def count(name: str) -> None:
     """On each rank of a job. The first prints the means over the ranks, for a step both ways."""
     from mpi4py import MPI
 
-    from femcache.fem.lattice.block import Ghosted, Span
     from femcache.runs.content import CheckedCase
+    from femcache.solver.lattice.block import Ghosted, Span
 
     comm, case = MPI.COMM_WORLD, femcache.read_case(name, cells(*[SAMPLE] * 3))
     louder = math.sqrt(CELLS / SAMPLE)

@@ -20,7 +20,7 @@ from femcache import print_table
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA = ROOT / "docs" / "validation" / "data"
-REFERENCE = json.loads((ROOT / "tests" / "fem" / "reference.json").read_text())
+REFERENCE = json.loads((ROOT / "tests" / "solver" / "reference.json").read_text())
 
 PLAIN = {"solver.estimate_error": False, "solver.check_stability": False}
 

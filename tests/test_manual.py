@@ -83,7 +83,7 @@ def test_links_lead_somewhere(page):
 
 def test_the_architecture_names_only_files_that_exist():
     page = (ROOT / "docs" / "architecture.md").read_text()
-    layout = blocks("docs/architecture.md", "text")[0]
+    layout = blocks("docs/architecture.md", "text")[-1]
     paths = re.findall(r"(?<![\w./])\w[\w/-]*(?:\.py|/)(?![\w/])", page.replace(layout, ""))
     homes = (ROOT, ROOT / "femcache")
     assert len(paths) > 40
@@ -92,7 +92,7 @@ def test_the_architecture_names_only_files_that_exist():
 
 def test_the_layout_shows_every_folder_in_the_bands_of_the_import_contract():
     shown, bands = set(), []
-    for band in blocks("docs/architecture.md", "text")[0].split("▼"):
+    for band in blocks("docs/architecture.md", "text")[-1].split("▼"):
         bands.append(set(re.findall(r"^│ (\w+)/", band, re.MULTILINE)))
         for first, folder in re.findall(r"(│ )?([\w/]+)/ ", band):
             if first:
@@ -103,4 +103,4 @@ def test_the_layout_shows_every_folder_in_the_bands_of_the_import_contract():
 
     contract = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["importlinter"]
     layers = [set(layer.split(" | ")) for layer in contract["contracts"][0]["layers"]]
-    assert layers[: len(bands)] == bands[::-1]
+    assert [layer for layer in layers if layer != {"errors"}] == bands[::-1]  # which is no folder

@@ -138,7 +138,7 @@ class Population(NamedTuple):
     signed_mean: Mean
     """A mean that keeps a quantity's sign, even where the density is negative."""
     means: dict[str, Array]
-    """Those of the axes, and of an affine agent's control."""
+    """The means of the axes, and of an affine agent's control."""
     gradient: Array = 0.0
     """Of the value along the controlled axis, if tolls need it; 0 where a wall stops an agent."""
     surplus: Array = 0.0

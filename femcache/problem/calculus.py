@@ -53,7 +53,7 @@ class NoRule(LookupError):
 
 
 def derivative(output: Node, variable: Node) -> Node:
-    """That of a formula by a symbol. At a corner it is that of one side, and at a jump 0.
+    """The derivative of a formula by a symbol. It is one-sided at a corner, and 0 at a jump.
 
     Raises:
         NoRule: If the variable passes through an operation without a rule.
@@ -66,7 +66,7 @@ def derivative(output: Node, variable: Node) -> Node:
 
 
 def _slope(node: Node, slopes: list[Node]) -> Node:
-    """That of an operation, from those of its arguments."""
+    """The derivative of an operation, from those of its arguments."""
     operation, arguments = node.operation, node.arguments
     times = functools.partial(apply, operation if operation is chain else np.multiply)
     if operation in _STEPWISE:

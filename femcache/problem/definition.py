@@ -78,9 +78,9 @@ class Multiplier(NamedTuple):
 
     axis: str
     rates: Callable[[np.ndarray], np.ndarray]
-    """Its mean in each step between some time levels."""
+    """Gives its mean in each step between some time levels."""
     final: float
-    """Its atom at the horizon."""
+    """The atom at the horizon."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -43,7 +43,7 @@ _METHODS: dict[str, Method] = {
 
 
 class Values(NamedTuple):
-    """Those of the symbols. They broadcast together."""
+    """The values of the symbols. They broadcast together."""
 
     time: Array
     state: Position

@@ -26,9 +26,7 @@ from femcache.support.errors import InputError
 PRICE = symbol("price")
 """The multiplier, at the time in question."""
 
-_STEP = (
-    1e-4  # of an aggregate's size, for a toll that needs differences: truncation against rounding
-)
+_STEP = 1e-4  # of an aggregate's size, in a toll's differences: truncation against rounding
 
 
 class Minority(NamedTuple):
@@ -50,7 +48,7 @@ class Policy(NamedTuple):
 
     control: Controls
     costates: Mapping[Move, Array] = {}
-    """Those that the tolls need. On a wall, a gradient is less the wall's multiplier."""
+    """The costates that the tolls need. On a wall, a gradient is less the wall's multiplier."""
     minority: Minority | None = None
 
     def mean_controls(self) -> dict[str, np.ndarray]:
@@ -142,7 +140,7 @@ class Game:
         )
 
     def _steerable(self, read: set[str]) -> list[str]:
-        """Those of some aggregates that carry a toll. No policy changes the others."""
+        """The aggregates among some that carry a toll. No policy changes the others."""
         structure, problem = self._structure, self._problem
         fixed = problem.states.keys() - set(structure.varying) - problem.modes.keys()
         return [name for name in structure.sizes if problem.social and name in read - fixed]
@@ -186,7 +184,7 @@ game_of = functools.lru_cache(8)(Game)
 
 
 class GeneralEquations:
-    """As `Equations`, for a general agent. The control of a `Population` is a `Policy`.
+    """A general agent's equations on some time levels. A `Population`'s control is a `Policy`.
 
     Attributes:
         tie: A difference of the Hamiltonian that is too small for the mesh to resolve.

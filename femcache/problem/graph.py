@@ -40,12 +40,12 @@ class Node:
         self.reads: frozenset[Node] = frozenset().union(*(each.reads for each in arguments))
 
     def names(self, kind: str) -> set[Any]:
-        """Those of the symbols of one kind that it reads."""
+        """The names of the symbols of one kind that it reads."""
         return {each.value[1] for each in self.reads if each.value[0] == kind}
 
 
 ZERO, ONE = Node(value=0.0), Node(value=1.0)
-"""Those that the rules of calculus give. They simplify, which a parameter of 0 or 1 does not."""
+"""The constants that the rules of calculus give. Unlike a parameter of 0 or 1, they simplify."""
 
 
 @functools.cache
@@ -232,7 +232,7 @@ def summands(output: Node) -> list[Node]:
 
 
 def degree(output: Node, variables: Iterable[Node]) -> float:
-    """That of a formula as a polynomial in some symbols; infinite if it is none."""
+    """The degree of a formula as a polynomial in some symbols; infinite if it is none."""
     degrees: dict[Node, float] = dict.fromkeys(variables := set(variables), 1)
     for node in ordered([output], lambda node: node.reads.isdisjoint(variables)):
         if node in variables or node.reads.isdisjoint(variables):

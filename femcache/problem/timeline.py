@@ -39,7 +39,7 @@ def middles(levels: np.ndarray) -> np.ndarray:
 
 
 def equalised(lengths: np.ndarray) -> np.ndarray:
-    """Those of some steps, where neighbours that differ by rounding have become equal."""
+    """The lengths of some steps, where neighbours that differ by rounding have become equal."""
     changed = np.abs(np.diff(lengths, prepend=np.inf)) > 1e-14 * lengths.sum()
     run = np.cumsum(changed) - 1
     return np.asarray((np.bincount(run, lengths) / np.bincount(run))[run])

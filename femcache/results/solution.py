@@ -108,7 +108,7 @@ class Solution(StoredFields):
             raise InputError(f"time = {time!r}: a function holds one time. Give one number.")
         values = self.field(name, time)
         comm = launcher.world() if comm is None else comm
-        from femcache.fem.galerkin.domain import StoredSpace
+        from femcache.solver.galerkin.domain import StoredSpace
 
         if (space := next((space for known, space in self._spaces if known is comm), None)) is None:
             space = StoredSpace(self._elements, comm, len(self._modes) or 1)

@@ -14,8 +14,8 @@ from femcache.problem.definition import Modes, Multiplier, Problem
 from femcache.support.errors import FemcacheWarning, InputError
 
 if TYPE_CHECKING:  # importing the solver starts MPI, which `femcache mesh` does without
-    from femcache.fem.method import Method
-    from femcache.fem.solve import Settings
+    from femcache.solver.equilibrium.solve import Settings
+    from femcache.solver.method import Method
 
 
 def problem_of(case: Case, model: Model | Agent) -> Problem:
@@ -70,7 +70,7 @@ def warn_if_left_uniform(case: Case) -> None:
 
 def method_of(case: Case, general: bool = False) -> "Method":
     """The method that a case names, on its own mesh, for an affine or a `general` agent."""
-    from femcache.fem.methods import Galerkin, Lattice, SplitLattice
+    from femcache.solver.methods import Galerkin, Lattice, SplitLattice
 
     lattice = SplitLattice if general else Lattice
     return (Galerkin if case.method == "galerkin" else lattice)(
@@ -87,7 +87,7 @@ def method_of(case: Case, general: bool = False) -> "Method":
 
 def settings_of(case: Case) -> "Settings":
     """How far a case wants its solve taken."""
-    from femcache.fem.solve import Settings
+    from femcache.solver.equilibrium.solve import Settings
 
     return Settings(*(getattr(case.solver, key) for key in Settings._fields))
 

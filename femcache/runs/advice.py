@@ -9,16 +9,16 @@ import numpy as np
 from femcache.case import Case
 from femcache.case.schema import or_noise, with_unit
 from femcache.case.states import Reverting
-from femcache.fem.estimate import NOTABLE, Estimate
-from femcache.fem.lattice.generators import drift_dominates
-from femcache.fem.method import MESH, TIME, Plan, Sizes
-from femcache.fem.sequencing import Level
-from femcache.fem.solve import Equilibrium
-from femcache.fem.solvers import SOURCES
 from femcache.models import Model
 from femcache.models.agent import has_own
 from femcache.problem.agent import AffineAgent
 from femcache.problem.definition import Problem
+from femcache.solver.equilibrium.estimate import NOTABLE, Estimate
+from femcache.solver.equilibrium.sequencing import Level
+from femcache.solver.equilibrium.solve import Equilibrium
+from femcache.solver.lattice.generators import drift_dominates
+from femcache.solver.method import MESH, TIME, Plan, Sizes
+from femcache.solver.solvers import SOURCES
 from femcache.support.errors import FemcacheWarning
 
 # Beyond these a warning is due.

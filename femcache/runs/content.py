@@ -8,12 +8,6 @@ from typing import Any, NamedTuple, Self
 from mpi4py import MPI
 
 from femcache.case import Case
-from femcache.fem.compat import require_supported
-from femcache.fem.game import Aggregates
-from femcache.fem.method import Plan
-from femcache.fem.recording import Recorder
-from femcache.fem.search import Search
-from femcache.fem.solve import Equilibrium, find_equilibrium, first_plan
 from femcache.models import Agent
 from femcache.models.check import checked_model
 from femcache.models.own.identity import model_hash
@@ -33,6 +27,12 @@ from femcache.runs.storing.draft import Draft
 from femcache.runs.storing.folder import claimed, require_claim
 from femcache.runs.storing.replacing import prepare
 from femcache.runs.storing.store import gathered, store
+from femcache.solver.compat import require_supported
+from femcache.solver.equilibrium.search import Search
+from femcache.solver.equilibrium.solve import Equilibrium, find_equilibrium, first_plan
+from femcache.solver.game import Aggregates
+from femcache.solver.method import Plan
+from femcache.solver.recording import Recorder
 from femcache.support.errors import InputError, writing
 from femcache.support.launcher import on_root
 

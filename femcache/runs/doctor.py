@@ -31,7 +31,7 @@ def check_python() -> str:
 
 def check_solver() -> str:
     launcher.world()
-    from femcache.fem.compat import require_supported, versions
+    from femcache.solver.compat import require_supported, versions
 
     require_supported()
     found = versions()

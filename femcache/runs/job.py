@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 from threadpoolctl import threadpool_limits
 
-from femcache.fem.ranks import failing_together
+from femcache.solver.ranks import failing_together
 from femcache.support.errors import InputError, Stopped
 from femcache.support.launcher import on_root
 from femcache.support.memory import available_memory

@@ -29,9 +29,9 @@ def deviation_gains(solution: Solution, crowds: Sequence[Mapping[str, np.ndarray
     launcher.world()
     from mpi4py import MPI
 
-    from femcache.fem.game import resample
     from femcache.runs.content import CheckedCase
     from femcache.runs.job import start_job
+    from femcache.solver.game import resample
 
     with start_job(MPI.COMM_SELF) as job:
         solved_from = with_solved_mesh(solution, solution._solved()[0])

@@ -4,11 +4,11 @@ import math
 from typing import Any
 
 from femcache.case import Case
-from femcache.fem.estimate import probe_plans
-from femcache.fem.method import Plan, Shares
 from femcache.runs.catalogue import Contents
 from femcache.runs.content import CheckedCase
 from femcache.runs.job import Job, group_count
+from femcache.solver.equilibrium.estimate import probe_plans
+from femcache.solver.method import Plan, Shares
 from femcache.support.errors import InputError
 
 _INTERPRETER_BYTES = 0.26e9

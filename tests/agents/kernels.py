@@ -3,10 +3,10 @@
 import numpy as np
 
 import femcache
-from femcache.fem.control.kernels import Kernels
 from femcache.models import Agent, build_model
 from femcache.problem.general import GeneralEquations
 from femcache.runs.adapter import problem_of
+from femcache.solver.control.kernels import Kernels
 
 AXIS = {"range": [0, 1], "cells": 4, "initial": {"mean": 0.5, "std": 0.2}}
 

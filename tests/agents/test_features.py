@@ -18,12 +18,12 @@ from dolfinx import fem
 
 import femcache
 from femcache import InputError
-from femcache.fem.forms import compile_form
 from femcache.games import play
 from femcache.models import Agent
 from femcache.placement import Knapsack
 from femcache.report import write_report
 from femcache.results.export import export
+from femcache.solver.forms import compile_form
 
 pytestmark = pytest.mark.filterwarnings("ignore::femcache.FemcacheWarning")
 

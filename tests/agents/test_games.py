@@ -15,10 +15,10 @@ from evidence import cells
 from tutorial import blocks
 
 import femcache
-from femcache.fem.solve import Settings, find_equilibrium
 from femcache.games import play
 from femcache.models import Agent
 from femcache.runs.content import CheckedCase
+from femcache.solver.equilibrium.solve import Settings, find_equilibrium
 
 pytestmark = pytest.mark.filterwarnings("ignore::femcache.FemcacheWarning")
 
@@ -78,7 +78,7 @@ def test_the_order_is_two(name, across):
 @pytest.mark.parametrize("example", ["lq-2d", "udcn-2d", "fran-2d", "pricing-2d"])
 def test_a_packaged_model_restated_meets_its_reference(example):
     """The value of fran has a kink that moves, and its population gathers on a wall."""
-    wanted = json.loads((ROOT / "tests" / "fem" / "reference.json").read_text())[example]
+    wanted = json.loads((ROOT / "tests" / "solver" / "reference.json").read_text())[example]
     summary = femcache.solve(restated(example, UNCHECKED)).summary
     assert summary["converged"] and summary["cost"] == pytest.approx(wanted["cost"], rel=1e-3)
     assert summary["storage_mean_final"] == pytest.approx(wanted["storage_mean_final"], abs=3e-3)

@@ -10,11 +10,11 @@ from scipy import special
 from scipy.interpolate import CubicSpline
 
 import femcache
-from femcache.fem.control.generating import IN_C, source_of
-from femcache.fem.control.kernels import Outcome, pointer
 from femcache.models import Agent, parameter
 from femcache.problem.calculus import derivative
 from femcache.problem.graph import Program, Traced, node_of, symbol
+from femcache.solver.control.generating import IN_C, source_of
+from femcache.solver.control.kernels import Outcome, pointer
 
 pytestmark = pytest.mark.filterwarnings("ignore::femcache.FemcacheWarning")
 
@@ -55,10 +55,10 @@ def in_kernels(formulas):
 
     kernels = kernels_of({"a": POINTS[0], "b": POINTS[1]}, "u", aggregates=aggregates)
     assert kernels.has_measure
-    kernels.policy.controls, facing = pointer(POINTS[2]), kernels.facing(0.0, {})
+    kernels.policy.controls, tables = pointer(POINTS[2]), kernels.tabulate(0.0, {})
     sums = np.zeros((POINTS.shape[1], 3 + len(formulas)))
     for masses, row in zip(np.eye(len(sums)), sums, strict=True):
-        kernels.compiled.measure(facing.points, 0, kernels.policy, pointer(masses), pointer(row))
+        kernels.compiled.measure(tables.points, 0, kernels.policy, pointer(masses), pointer(row))
     return sums.T[3:]
 
 
@@ -207,4 +207,4 @@ def test_an_error_in_a_formula_that_c_has_called_reaches_the_caller():
     kernels = kernels_of({"a": POINTS[0]}, "u", costs=costs)
     failing.append(KeyboardInterrupt())
     with pytest.raises(KeyboardInterrupt):
-        kernels.choose(kernels.facing(0.0, {}), {}, {}, Outcome(kernels, []))
+        kernels.choose(kernels.tabulate(0.0, {}), {}, {}, Outcome(kernels, []))

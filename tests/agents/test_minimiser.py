@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import lsq_linear
 
-from femcache.fem.control.kernels import Outcome
+from femcache.solver.control.kernels import Outcome
 
 ROWS = np.random.default_rng(0).uniform(size=(3, 400))
 
@@ -20,7 +20,7 @@ def minimised(formula, rows, controls="u", **options):
         return {"all": formula(*vars(control).values(), *vars(state).values())}
 
     kernels = kernels_of(state, controls, options=options, costs=costs)
-    kernels.choose(kernels.facing(0.0, {}), {}, {}, Outcome(kernels, []))
+    kernels.choose(kernels.tabulate(0.0, {}), {}, {}, Outcome(kernels, []))
     return kernels.read()
 
 
@@ -113,7 +113,7 @@ def test_a_quadratic_game_is_solved_at_both_kinds_of_kink(controls, seed):
         drift=lambda self, state, control, _: {"a": parts(state.a, *vars(control).values())[1]},
     )
     assert kernels.equations.structure.quadratic
-    kernels.choose(kernels.facing(0.0, {}), {"a": costate}, {"a": gap}, Outcome(kernels, []))
+    kernels.choose(kernels.tabulate(0.0, {}), {"a": costate}, {"a": gap}, Outcome(kernels, []))
     grid = np.meshgrid(*[np.linspace(0, 1, 101)] * count)
     searched = hamiltonian(*(each.reshape(-1, 1) for each in grid)).min(axis=0)
     assert np.all(hamiltonian(*kernels.read().control.values()) <= searched + 1e-9)

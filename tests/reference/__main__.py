@@ -1,4 +1,4 @@
-"""Rewrite tests/fem/reference.json: ./run python -m tests.reference [CASE ...]
+"""Rewrite tests/solver/reference.json: ./run python -m tests.reference [CASE ...]
 
 For each axis and figure it prints the answers on three grids, then their limit.
 """

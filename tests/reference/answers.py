@@ -1,4 +1,4 @@
-"""The entries of tests/fem/reference.json, and the grids behind them."""
+"""The entries of tests/solver/reference.json, and the grids behind them."""
 
 import json
 import tomllib
@@ -9,7 +9,7 @@ from .exact import riccati
 from .limits import limit
 
 TESTS = Path(__file__).parent.parent
-FILE = TESTS / "fem" / "reference.json"
+FILE = TESTS / "solver" / "reference.json"
 
 # The base grids. `fran` converges at first order along storage, so it needs the most cells there.
 CELLS = {

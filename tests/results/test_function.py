@@ -11,7 +11,7 @@ from conftest import ROOT, UNCHECKED
 from dolfinx import fem, geometry
 
 import femcache
-from femcache.fem.forms import compile_form
+from femcache.solver.forms import compile_form
 from meshes import galerkin, shaken_file
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(too coarse|oscillates)")

@@ -11,18 +11,18 @@ import pytest
 from conftest import UNCHECKED
 
 import femcache
-from femcache.fem.recording import Piece
 from femcache.runs.storing import draft
+from femcache.solver.recording import Piece
 
 FACTORS = """
 import femcache
-from femcache.fem.solvers import Newton
+from femcache.solver.solvers import Newton
 
 seen, solve = set(), Newton.solve
 
 def watched(self, *arguments):
     if RESCUE and not self._strengthened:
-        femcache.fem.solvers._MOST_FACTORS = 0
+        femcache.solver.solvers._MOST_FACTORS = 0
         assert self.fall_back()
     sound = solve(self, *arguments)
     if self.ksp.pc.type == "asm" and not seen:

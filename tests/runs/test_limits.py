@@ -66,7 +66,7 @@ def plan(ranks, cells, **overrides):
 
 @pytest.mark.parametrize("method", ["lattice", "galerkin"])
 def test_more_nodes_than_petsc_can_number_are_refused(monkeypatch, method):
-    monkeypatch.setattr("femcache.fem.method._MOST_UNKNOWNS", 2**31 - 1)
+    monkeypatch.setattr("femcache.solver.method._MOST_UNKNOWNS", 2**31 - 1)
     settings = {"solver.method": method}
     with pytest.raises(InputError, match="built with 64-bit indices"):
         plan(1000, 1300, **settings)
@@ -89,9 +89,9 @@ def test_too_many_entries_for_a_rank_are_refused_with_the_ranks_that_suffice(cel
 def test_the_bound_on_entries_covers_the_tables_of_points(simplex, dimension, degree):
     import basix
 
-    from femcache.fem.footprint import element_entries
-    from femcache.fem.galerkin.points import cell_rule
     from femcache.mesh.elements import Lagrange
+    from femcache.solver.footprint import element_entries
+    from femcache.solver.galerkin.points import cell_rule
 
     names = (
         ("interval", "triangle", "tetrahedron") if simplex else ("", "quadrilateral", "hexahedron")

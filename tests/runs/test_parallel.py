@@ -100,11 +100,11 @@ def test_sub_communicators_solve_different_cases_at_once(launch, tmp_path):
 
 def test_an_error_on_one_rank_ends_the_job(launch, tmp_path):
     program = """
-        import femcache, femcache.fem.ranks
+        import femcache, femcache.solver.ranks
         from mpi4py import MPI
-        from femcache.fem.lattice.sweeps import FokkerPlanck
+        from femcache.solver.lattice.sweeps import FokkerPlanck
 
-        femcache.fem.ranks._PATIENCE = 0.5
+        femcache.solver.ranks._PATIENCE = 0.5
         if MPI.COMM_WORLD.rank == 1:
             FokkerPlanck.sweep = lambda *_: 1 / 0
         femcache.solve("lq-1d", "out")

@@ -105,7 +105,7 @@ def test_warm_loads_do_not_wait_for_each_other(launch, tmp_path):
 import femcache, json
 from mpi4py import MPI
 from femcache.support import compiler_cache, jit
-from femcache.fem import forms
+from femcache.solver import forms
 
 kinds = set()
 

@@ -11,13 +11,13 @@ import numpy as np
 
 from femcache.case import Case
 from femcache.case.catalogue import Price
-from femcache.fem.method import Sizes
 from femcache.results.format import CHECKPOINT
 from femcache.runs.capacity.ascent import Ascent, Periods, foresight
 from femcache.runs.capacity.subproblems import LIMIT, Rounds, capacity_of, overfull, unkeepable
 from femcache.runs.progress import Report
 from femcache.runs.storing.checkpoint import load_objects, save_objects
 from femcache.runs.storing.folder import require_claim
+from femcache.solver.method import Sizes
 from femcache.support.errors import InputError, writing
 
 # These are shares of the capacity.

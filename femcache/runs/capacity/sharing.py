@@ -9,7 +9,6 @@ import numpy as np
 
 from femcache.case import Case
 from femcache.case.schema import or_noise
-from femcache.fem.search import Search
 from femcache.results import Solution
 from femcache.results.catalogue import mean_storage
 from femcache.results.solution import open_result
@@ -25,6 +24,7 @@ from femcache.runs.capacity.subproblems import (
 from femcache.runs.content import CheckedCase
 from femcache.runs.job import Job
 from femcache.runs.progress import Report
+from femcache.solver.equilibrium.search import Search
 
 _TIMES = 2049
 

@@ -10,11 +10,6 @@ import numpy as np
 
 from femcache.case import Case
 from femcache.case.catalogue import Price
-from femcache.fem.game import Aggregates
-from femcache.fem.method import TIME, Method, Plan, Sizes
-from femcache.fem.search import Search
-from femcache.fem.sequencing import GridSequence, coarse_methods
-from femcache.fem.solve import find_equilibrium
 from femcache.models.own.identity import model_hash
 from femcache.problem.structure import scales_of
 from femcache.results.format import SEARCHES
@@ -25,6 +20,11 @@ from femcache.runs.content import CheckedCase
 from femcache.runs.job import Job, farm
 from femcache.runs.storing.checkpoint import load_checkpoint, save_checkpoint
 from femcache.runs.storing.replacing import remove_searches
+from femcache.solver.equilibrium.search import Search
+from femcache.solver.equilibrium.sequencing import GridSequence, coarse_methods
+from femcache.solver.equilibrium.solve import find_equilibrium
+from femcache.solver.game import Aggregates
+from femcache.solver.method import TIME, Method, Plan, Sizes
 from femcache.support.errors import InputError, writing
 
 LIMIT = 1e-3

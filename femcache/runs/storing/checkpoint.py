@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from femcache.fem.fixed_point import Anderson, Bracketing, Continuation
-from femcache.fem.search import Search
 from femcache.results import format_1
 from femcache.results.format import FORMAT, require_known
+from femcache.solver.equilibrium.fixed_point import Anderson, Bracketing, Continuation
+from femcache.solver.equilibrium.search import Search
 from femcache.support.staging import staged
 
 _HEADER = ".header"  # no aggregate has such a name

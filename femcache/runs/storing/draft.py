@@ -16,9 +16,9 @@ from mpi4py.util.dtlib import from_numpy_dtype
 
 import numpy as np
 
-from femcache.fem.recording import Piece, Recorder
 from femcache.results.format import point_copies, row_copy
 from femcache.runs.storing.replacing import result_draft
+from femcache.solver.recording import Piece, Recorder
 from femcache.support.errors import writing
 from femcache.support.launcher import on_root
 

@@ -6,8 +6,6 @@ from typing import Any
 import numpy as np
 
 from femcache.case import Case
-from femcache.fem.compat import versions
-from femcache.fem.solve import Equilibrium
 from femcache.models import Model
 from femcache.results.format import FIELDS, FORMAT, MANIFEST, write_xdmf
 from femcache.results.sources import Sources, gather
@@ -16,6 +14,8 @@ from femcache.runs.job import Job
 from femcache.runs.storing.draft import Draft
 from femcache.runs.storing.folder import write_manifest
 from femcache.runs.storing.replacing import clear_derived
+from femcache.solver.compat import versions
+from femcache.solver.equilibrium.solve import Equilibrium
 from femcache.support.errors import writing
 
 

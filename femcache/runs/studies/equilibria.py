@@ -18,8 +18,6 @@ import numpy as np
 
 from femcache.case import Case, read_case
 from femcache.case.catalogue import Price
-from femcache.fem.equilibria import APART, MOST_EQUILIBRIA, Candidate, explore
-from femcache.fem.game import Aggregates
 from femcache.results.solution import open_result
 from femcache.runs.arguments import Guesses, price_from
 from femcache.runs.catalogue import Contents
@@ -38,6 +36,8 @@ from femcache.runs.studies.folder import (
     solve_into,
     study_folder,
 )
+from femcache.solver.equilibrium.equilibria import APART, MOST_EQUILIBRIA, Candidate, explore
+from femcache.solver.game import Aggregates
 from femcache.support.errors import InputError
 from femcache.support.text import counted
 

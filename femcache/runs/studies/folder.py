@@ -14,8 +14,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from femcache.case import Case
-from femcache.fem.compat import versions
-from femcache.fem.game import Aggregates
 from femcache.models.own.identity import code_of
 from femcache.problem.tolls import FINAL_TOLL, TOLL
 from femcache.results import Catalogue, Solution
@@ -31,6 +29,8 @@ from femcache.runs.progress import Report
 from femcache.runs.storing.checkpoint import load_archive, save_archive
 from femcache.runs.storing.folder import claimed, require_claim
 from femcache.runs.storing.replacing import result_files
+from femcache.solver.compat import versions
+from femcache.solver.game import Aggregates
 from femcache.support.errors import InputError, writing
 from femcache.support.ledger import Ledger
 from femcache.support.text import csv_text, read_json

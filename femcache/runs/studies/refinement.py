@@ -11,7 +11,6 @@ import numpy as np
 from femcache.case import Case
 from femcache.case.contents import list_contents
 from femcache.case.states import Axis
-from femcache.fem.estimate import richardson
 from femcache.results.answer import figures_of
 from femcache.runs.job import Job
 from femcache.runs.progress import Report, warn
@@ -23,6 +22,7 @@ from femcache.runs.studies.folder import (
     problems_of,
     study_folder,
 )
+from femcache.solver.equilibrium.estimate import richardson
 from femcache.support.errors import FemcacheWarning, InputError
 
 _SOLVER_TOLERANCE = 1e-7  # the iteration's error must stay below the differences between meshes

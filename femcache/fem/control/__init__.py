@@ -1,1 +1,0 @@
-"""The best controls of a general agent, in C that is generated from its formulas."""

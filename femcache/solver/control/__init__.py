@@ -1,0 +1,1 @@
+"""The best controls at a point: the minimum of the Hamiltonian."""

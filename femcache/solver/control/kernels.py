@@ -1,0 +1,287 @@
+"""A game's compiled kernels, at the points where a scheme wants its policy."""
+
+import functools
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from importlib import resources
+from typing import Any, NamedTuple
+
+import cffi
+import numpy as np
+
+from femcache.problem.agent import Array, Crowd, Position
+from femcache.problem.formulas import Move
+from femcache.problem.general import GeneralEquations, Minority, Policy
+from femcache.problem.graph import Node, symbol
+from femcache.solver.control.generating import Source, Table, source_of
+from femcache.support.native import library
+
+_MINORITY = np.dtype([("point", "l"), ("waits", "l"), ("share", "f8"), ("control", "f8", 3)])
+
+
+@functools.cache
+def c_text(package: str, *names: str) -> str:
+    """Some of the C files of a package of femcache.solver, one after another."""
+    folder = resources.files(f"femcache.solver.{package}")
+    return "\n".join(folder.joinpath(name).read_text(encoding="utf-8") for name in names)
+
+
+@functools.cache
+def interface() -> cffi.FFI:
+    """The declarations that Python and the C share."""
+    (ffi := cffi.FFI()).cdef(c_text("control", "points.h") + c_text("lattice", "sweeps.h"))
+    return ffi
+
+
+class Callbacks:
+    """Python functions that C can call. An exception ends the C, and `check` then raises it."""
+
+    def __init__(self) -> None:
+        self._failure: list[BaseException] = []
+
+    def wrap(self, signature: str, function: Callable[..., None]) -> Any:
+        """A function that returns 0, or 1 if it has failed. Keep it while C may call it."""
+        failure = self._failure
+
+        def call(*arguments: Any) -> int:
+            function(*arguments)
+            return 0
+
+        def note(_: Any, error: BaseException, *__: Any) -> None:
+            failure.append(error)
+
+        # A `try` in `call` would miss Ctrl-C, which Python raises on entering it.
+        return interface().callback(signature, call, error=1, onerror=note)
+
+    def check(self, failed: int) -> None:
+        """Raise what a callback met. C that fails by itself has run out of memory."""
+        if self._failure:
+            raise self._failure.pop()
+        if failed:
+            raise MemoryError
+
+
+def pointer(array: np.ndarray | None, kind: str = "double") -> Any:
+    """To the numbers of a contiguous array, which it keeps alive."""
+    return interface().NULL if array is None else interface().from_buffer(_array_of(kind), array)
+
+
+@functools.cache
+def _array_of(kind: str) -> Any:
+    return interface().typeof(f"{kind}[]")
+
+
+def view(numbers: Any, *shape: int, kind: Any = float) -> np.ndarray:
+    """The array that a pointer leads to."""
+    size = math.prod(shape) * np.dtype(kind).itemsize
+    return np.frombuffer(interface().buffer(numbers, size), kind).reshape(shape)
+
+
+class Kernels:
+    """The kernels of one game at some points. Arrays at the points have the shape of the state.
+
+    Args:
+        weighed: The moves that will have a costate.
+        outward: By axis, the direction of its wall at each point, or else 0.
+        rounding, floors: By axis, the rounding and the floor of the speed in an upwind Hamiltonian.
+
+    Attributes:
+        compiled: The C library.
+        has_measure: Whether that can take the game's means.
+        policy: The C's record of the latest choice.
+    """
+
+    def __init__(
+        self,
+        equations: GeneralEquations,
+        state: Position,
+        weighed: Sequence[Move],
+        outward: Mapping[str, Array],
+        rounding: Mapping[str, float] = {},
+        floors: Mapping[str, Array] = {},
+    ) -> None:
+        ffi, problem, structure = interface(), equations.problem, equations.structure
+        self.equations, self.state, self.callbacks = equations, state, Callbacks()
+        self.shape = np.broadcast_shapes(*map(np.shape, state.values()))
+        self.size, self.moves = math.prod(self.shape), list(structure.speeds)
+        self._controls, self._weighed = list(structure.formulas.lows), tuple(weighed)
+        self._source = source = source_of(problem, self._weighed)
+        self.compiled, self.has_measure = _library(source), source.compiled
+        self._kept: list[Any] = []
+
+        self._points = points = ffi.new("Points *", {"size": self.size, "tie": equations.tie})
+        points.smoothing = [equations.tie * (name in structure.linear) for name in self._controls]
+        for k, (name, axis) in enumerate(problem.axes.items()):
+            points.outward[k] = self.everywhere(outward.get(name), np.int8, "signed char")
+            points.floors[k] = self.everywhere(floors.get(name))
+            points.rounding[k] = rounding.get(name, 0.0) + 1e-100
+            points.top_speed[k], points.constrained[k] = structure.speeds[name], axis.constrained
+            reach = structure.reaches.get(name) or math.inf
+            points.typical_costate[k] = structure.cost_scale / reach
+
+        self._known_rows: dict[tuple[str, ...], _Rows] = {}
+        self._fixed: dict[Table, dict[Node, Array]] = {}
+        for k, (table, (fixed, _)) in enumerate(source.programs.items()):
+            found = fixed(self._rows(table.coordinates).values)
+            self._fixed[table] = dict(zip(fixed.outputs, found, strict=True))
+            if not table.timed:
+                self._kept.append(self._fill(points.tables[k], table, {}, 1))
+
+        self._no_walls = [ffi.NULL] * len(points.outward)
+        self._chosen = np.empty((len(self._controls), *self.shape))
+        self._minorities = np.empty(self.size, _MINORITY)
+        self._costates = (
+            np.zeros((len(self.moves), *self.shape)) if equations.needs_gradients else None
+        )
+        self._kept.append(own := [pointer(self._chosen), pointer(self._costates)])
+        self.policy = ffi.new("Policy *", [*own, pointer(self._minorities, "Minority")])
+
+    def everywhere(self, array: Array, dtype: Any = float, kind: str = "double") -> Any:
+        """A pointer to an array's value at every point, which lasts as long as the kernels."""
+        if array is not None:
+            array = np.ascontiguousarray(np.broadcast_to(array, self.shape), dtype)
+        self._kept.append(found := pointer(array, kind))
+        return found
+
+    def tabulate(self, times: Array, crowds: Crowd) -> "Tables":
+        """Fill the tables for one time or for several, each with its crowd."""
+        count, column = np.size(times), (lambda x: x[:, None]) if np.ndim(times) else (lambda x: x)
+        given = self.equations.given(column(times), {n: column(x) for n, x in crowds.items()})
+        points = interface().new("Points *", self._points[0])
+        tables = enumerate(self._source.tables)
+        kept = [self._fill(points.tables[k], x, given, count) for k, x in tables if x.timed]
+        if not self._source.compiled:
+            ask = functools.partial(self._answer, given)
+            kept.append(self.callbacks.wrap(interface().typeof(points.ask), ask))
+            points.ask = kept[-1]
+        return Tables(points, kept)
+
+    def choose(
+        self,
+        tables: "Tables",
+        costates: Mapping[Move, np.ndarray],
+        gaps: Mapping[str, np.ndarray],
+        outcome: "Outcome",
+        walled: bool = True,
+    ) -> np.ndarray:
+        """Find the best policy at one time, and its outcome.
+
+        Args:
+            gaps: By axis, half the jump of the value's gradient.
+            walled: Whether to heed the walls.
+
+        Returns:
+            The cost of the regularisation. With it, the policy minimises the Hamiltonian.
+        """
+        by_move = [pointer(costates.get(move)) for move in self.moves]
+        jumps = [pointer(gaps.get(name)) for name in self.equations.problem.axes]
+        tables.points.outward = self._points.outward if walled else self._no_walls
+        self.policy.penalties = pointer(penalties := np.empty(self.shape))
+        self.callbacks.check(self.compiled.choose(tables.points, 0, by_move, jumps, self.policy))
+        self.callbacks.check(self.compiled.follow(tables.points, 0, self.policy, outcome.pointer))
+        return penalties
+
+    def read(self, policy: Any = None) -> Policy:
+        """A copy of the C's record of a policy; by default, of the latest choice."""
+        policy = policy or self.policy
+        rows = view(policy.controls, len(self._controls), *self.shape).copy()
+        control, costates = dict(zip(self._controls, rows, strict=True)), {}
+        if policy.costates:
+            rows = view(policy.costates, len(self.moves), *self.shape).copy()
+            costates = dict(zip(self.moves, rows, strict=True))
+        if not policy.count:
+            return Policy(control, costates)
+        few = view(policy.minorities, policy.count, kind=_MINORITY).copy()
+        others = dict(zip(self._controls, few["control"].T, strict=False))
+        # A wall stops the drift of those who wait at it.
+        moving = {
+            move: costate.flat[few["point"]] * (few["waits"] != k)
+            for k, (move, costate) in enumerate(costates.items())
+        }
+        return Policy(control, costates, Minority(few["point"], few["share"], others, moving))
+
+    def _fill(self, record: Any, table: Table, given: Mapping[Node, Array], count: int) -> Any:
+        """Make a table for so many times, and give what must be kept while C reads its record."""
+        rows, (_, program) = self._rows(table.coordinates), self._source.programs[table]
+        entries = np.empty((count, rows.number, len(program.outputs)))
+        for column, term in enumerate(program({**given, **self._fixed[table]})):
+            entries[..., column] = term
+        record.values = numbers = pointer(entries)
+        record.per_time, record.places = entries[0].size, rows.places
+        return numbers
+
+    def _rows(self, coordinates: tuple[str, ...]) -> "_Rows":
+        """One row for each distinct value of a coordinate; for several, one for each point."""
+        if coordinates not in self._known_rows:
+            values = [np.broadcast_to(self.state[name], self.shape).ravel() for name in coordinates]
+            places = np.arange(self.size) if coordinates else None
+            if len(coordinates) == 1:
+                values[0], places = np.unique(
+                    own := self.state[coordinates[0]], return_inverse=True
+                )
+                places = np.broadcast_to(places.reshape(np.shape(own)), self.shape)
+            named = {symbol("state", name): x for name, x in zip(coordinates, values, strict=True)}
+            indices = pointer(None if places is None else places.astype("i", order="C"), "int")
+            self._known_rows[coordinates] = _Rows(len(values[0]) if values else 1, named, indices)
+        return self._known_rows[coordinates]
+
+    def _answer(
+        self, given: Mapping[Node, Array], time: int, count: int, points: Any, asked: Any, out: Any
+    ) -> None:
+        """Evaluate the terms in NumPy, for formulas that have no C."""
+        values = {node: x[time, 0] if np.ndim(x) else x for node, x in given.items()}
+        points, asked = view(points, count, kind="l"), view(asked, count, len(self._controls))
+        problem = self.equations.problem
+        for name in (*problem.modes, *problem.axes):
+            rows, node = self._rows((name,)), symbol("state", name)
+            values[node] = rows.values[node][view(rows.places, self.size, kind="i")[points]]
+        values |= {
+            symbol("control", n): x for n, x in zip(self._controls, asked.T.copy(), strict=True)
+        }
+        terms = view(out, count, 1 + len(self.moves))
+        for k, term in enumerate(self._source.terms(values)):
+            terms[:, k] = term
+
+
+class _Rows(NamedTuple):
+    """The rows of a table: how many, their coordinates, and a pointer to the row of each point."""
+
+    number: int
+    values: dict[Node, np.ndarray]
+    places: Any
+
+
+class Tables:
+    """The C's record of the points and their tables, with the arrays that it leads to."""
+
+    def __init__(self, points: Any, kept: list[Any]) -> None:
+        self.points, self._kept = points, kept
+
+
+class Outcome:
+    """Arrays for what a policy leads to at the points: the means over each point's agents.
+
+    Args:
+        moves, speeds: The moves and the axes for which those are wanted.
+
+    Attributes:
+        moves: Less what a wall stops.
+        speeds: The size of the drift, which is more than that of its mean where agents part ways.
+    """
+
+    def __init__(self, kernels: Kernels, moves: Iterable[Move], speeds: Iterable[str] = ()) -> None:
+        ffi, shape = interface(), kernels.shape
+        self.cost = np.empty(shape)
+        self.moves = {move: np.empty(shape) for move in moves}
+        self.speeds: dict[Move, np.ndarray] = {name: np.empty(shape) for name in speeds}
+        self._lists = [
+            ffi.new("double *[]", [pointer(each.get(move)) for move in kernels.moves])
+            for each in (self.moves, self.speeds)
+        ]
+        self.pointer = ffi.new("Outcome *", [pointer(self.cost), *self._lists])
+
+
+def _library(source: Source) -> Any:
+    head = c_text("control", "prelude.h", "points.h")
+    rest = c_text("control", "terms.c", "minimum.c", "plain.c", "policy.c", "outcome.c")
+    return library(interface(), "\n".join([source.sizes, head, source.text, rest]))

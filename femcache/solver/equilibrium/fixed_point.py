@@ -1,0 +1,162 @@
+"""Three iterations for x = g(x). Each object is its whole state, so a copy resumes exactly."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+_MEMORY = 20  # secants: more resolve more modes, and are staler
+_PATIENCE = 8  # iterations without progress: more waste time, fewer give up on a slow start
+_NARROW = 0.01  # of the others' residual: a bracket or a residual that no longer disturbs them
+_GROWTH = 4.0  # of the stride: faster finds a bracket sooner, and a wider one
+_ENOUGH = 0.3  # of the anchor's residual, left in a step: less follows the path closer, and slower
+_FACTOR = 3.0  # by which δτ changes: more reaches plain mixing sooner, and fails more steps
+_STRONGEST = 1e6  # 1 / δτ: more follows a steeper g, by steps that hardly move
+
+
+@dataclass
+class Secants:
+    """What an iteration has learnt of g."""
+
+    guess: np.ndarray
+    """The x to evaluate next."""
+    steps: np.ndarray
+    """Recent changes of x, one a row."""
+    changes: np.ndarray
+    """The changes of the residual g(x) − x that they made."""
+    last: np.ndarray | None = None
+    """The previous x and its residual."""
+
+    @classmethod
+    def starting_at(cls, guess: np.ndarray) -> Self:
+        return cls(guess, np.empty((0, guess.size)), np.empty((0, guess.size)))
+
+    def remember(self, residual: np.ndarray) -> None:
+        """Add the secant that ends at the guess."""
+        if self.last is not None:
+            self.steps = np.vstack([self.steps, self.guess - self.last[0]])[-_MEMORY:]
+            self.changes = np.vstack([self.changes, residual - self.last[1]])[-_MEMORY:]
+        self.last = np.stack([self.guess, residual])
+
+    def forget(self) -> None:
+        self.steps, self.changes = self.steps[:0], self.changes[:0]
+
+    def move(self, residual: np.ndarray, changes: np.ndarray, damping: float) -> np.ndarray:
+        """The change of x that best cancels a residual, which the steps changed by `changes`."""
+        move = damping * residual
+        if len(self.steps):
+            scale = np.linalg.norm(changes, axis=1, keepdims=True) + 1e-300
+            weights = np.linalg.lstsq((changes / scale).T, residual, rcond=1e-6)[0]
+            move -= weights @ ((self.steps + damping * changes) / scale)
+        return move
+
+
+@dataclass
+class Anderson(Secants):
+    """Anderson mixing: a multisecant method, which on a linear g converges as GMRES does.
+
+    Anderson, J. ACM 12, 1965; Walker and Ni, SIAM J. Numer. Anal. 49, 2011.
+    """
+
+    record: float = np.inf
+    """The least size of the residual so far."""
+    stalled: int = 0
+    """Iterations since it last fell noticeably."""
+
+    @property
+    def stuck(self) -> bool:
+        return self.stalled >= _PATIENCE
+
+    def update(self, residual: np.ndarray) -> None:
+        """Move the guess, given its residual."""
+        self.remember(residual)
+        size = float(np.linalg.norm(residual))
+        self.stalled = 0 if size < 0.9 * self.record else self.stalled + 1
+        self.record = min(self.record, size)
+        self.guess = self.guess + self.move(residual, self.changes, 1.0)
+
+
+@dataclass
+class Bracketing(Anderson):
+    """Nested iteration in a few unknowns, for a g that all but jumps across a surface.
+
+    Without noise, the whole of a steady population can tip from one resting place to another. The
+    equilibrium then lies on the jump, where some agents rest in each. No secant finds that. So one
+    unknown is bracketed, and mixing moves the others along the jump. The bracket shrinks at least
+    linearly, by regula falsi with bisection as a safeguard (Brent, Comput. J. 14, 1971).
+    """
+
+    index: int = -1
+    """Of the unknown that is bracketed; by default, that with the largest residual."""
+    below: np.ndarray | None = None
+    """The latest x, with its residual, at which that unknown should rise."""
+    above: np.ndarray | None = None
+    """The latest at which it should fall."""
+    stride: float = 1e-3
+    """Of the next step towards the end that is missing."""
+
+    def update(self, residual: np.ndarray) -> None:
+        """Move the guess, given its residual."""
+        k = self.index = int(np.abs(residual).argmax()) if self.index < 0 else self.index
+        here, rising = np.stack([self.guess, residual]), residual[k] > 0
+        replaced = self.below if rising else self.above
+        self.below, self.above = (here, self.above) if rising else (self.below, here)
+        if self.below is None or self.above is None:
+            estimate, trial, doubt = here, self.guess.copy(), abs(residual[k])
+            trial[k] += np.copysign(self.stride, residual[k])
+            self.stride *= _GROWTH
+        else:
+            share = self.below[1, k] / (self.below[1, k] - self.above[1, k])
+            estimate = self.below + share * (self.above - self.below)
+            doubt = min(abs(residual[k]), abs(self.above[0, k] - self.below[0, k]))
+            # Regula falsi while it halves the residual, and bisection otherwise.
+            gaining = replaced is not None and abs(residual[k]) < abs(replaced[1, k]) / 2
+            trial = estimate[0] if gaining else (self.below[0] + self.above[0]) / 2
+        others = estimate[1] * (np.arange(len(residual)) != k)
+        if doubt > _NARROW * np.linalg.norm(others):
+            self.guess = trial
+            return
+        self.guess = estimate[0]
+        super().update(others)
+        self.below = self.above = None
+        self.stride = _NARROW * float(np.linalg.norm(self.guess - estimate[0]))
+
+
+@dataclass
+class Continuation(Secants):
+    """Pseudo-transient continuation (Kelley and Keyes, SIAM J. Numer. Anal. 35, 1998).
+
+    A crowd that is nearly indifferent answers a small change of the aggregates all at once, so g is
+    linear only over a tiny region, and secants from further apart mislead. This follows
+    dx/dτ = g(x) − x by implicit Euler steps instead. Each solves g(x) − x = (x − anchor) / δτ by
+    mixing, near the last one's answer. Steps grow while they succeed, and end as plain mixing.
+    """
+
+    anchor: np.ndarray | None = None
+    """The last step's answer and its residual."""
+    inverse_step: float = 10.0
+    """1 / δτ."""
+    tries: int = 0
+
+    def update(self, residual: np.ndarray) -> None:
+        """Move the guess, given its residual."""
+        self.remember(residual)
+        self.tries += 1
+        here = np.stack([self.guess, residual])
+        if self.anchor is None:
+            self.anchor, self.tries = here, 0
+        elif np.linalg.norm(self._left(here)) < _ENOUGH * np.linalg.norm(self.anchor[1]):
+            self.inverse_step *= 1 / _FACTOR if self.tries <= _PATIENCE / 2 else 0.7
+            self.anchor, self.tries = here, 0
+        elif self.tries >= _PATIENCE:
+            self.inverse_step = min(max(_FACTOR * self.inverse_step, 0.1), _STRONGEST)
+            self.last = here = self.anchor
+            self.tries = 0
+            self.forget()
+        changes = self.changes - self.inverse_step * self.steps
+        self.guess = here[0] + self.move(self._left(here), changes, 1 / (1 + self.inverse_step))
+
+    def _left(self, point: np.ndarray) -> np.ndarray:
+        """The residual of the step's own equation, given an x and its g(x) − x."""
+        assert self.anchor is not None
+        return np.asarray(point[1] - self.inverse_step * (point[0] - self.anchor[0]))

@@ -1,0 +1,156 @@
+"""Solving a solved game again on other meshes, to compare with."""
+
+import copy
+import math
+from dataclasses import replace
+from typing import NamedTuple, Self
+
+from mpi4py import MPI
+
+import numpy as np
+
+from femcache.problem.timeline import extrapolate
+from femcache.solver.equilibrium.derivative import two_grid
+from femcache.solver.equilibrium.fixed_point import Anderson
+from femcache.solver.equilibrium.search import Search, iterate
+from femcache.solver.equilibrium.sequencing import Level
+from femcache.solver.game import Aggregates, DiscreteGame, Poll
+from femcache.solver.method import TIME, Plan, Sizes, scaled
+from femcache.support.errors import InputError
+
+_MOST_ITERATIONS = (12, 100)  # with a horizon, and without: a steady crowd can tip to another rest
+_LARGE = 10**6  # unknowns, beyond which no mesh to compare with has more than the solve's own
+
+
+class Probe(NamedTuple):
+    sizes: Sizes
+    figures: np.ndarray
+    """A row for the cost, and one for each aggregate, over the steps of the plan's own solve."""
+    search: Search
+
+    @property
+    def cost(self) -> float:
+        return float(self.figures[0, 0])
+
+
+class Prober:
+    """Solves a solved game at other sizes, each in a few iterations from its answer.
+
+    Args:
+        accuracy: The error that is wanted, if any.
+
+    Attributes:
+        own: The plan's own solve.
+        names: Those of the aggregates.
+    """
+
+    def __init__(
+        self, level: Level, search: Search, accuracy: float | None, comm: MPI.Intracomm, poll: Poll
+    ) -> None:
+        self.plan, self.accuracy, self._comm, self._poll = level.plan, accuracy, comm, poll
+        self._times = level.aggregates["time"]
+        self.names = [name for name in level.aggregates if name != "time"]
+        figures = self.figures(level.summary["cost"], level.aggregates)
+        self.own = Probe(self.plan.sizes, figures, search)
+        self._known: dict[str, Probe] = {}
+        self._paying = False
+
+    def figures(self, cost: float, aggregates: Aggregates) -> np.ndarray:
+        """The figures of a `Probe`, from aggregates with their times."""
+        times, knots = aggregates["time"], self.plan.problem.agent.knots()
+        rows = [extrapolate(self._times, times, aggregates[name], knots) for name in self.names]
+        return np.array([np.full(len(self._times), cost), *rows])
+
+    def paying(self) -> Self:
+        """A prober whose costs also follow the changes in what the multiplier charges."""
+        other = copy.copy(self)
+        other._paying = True
+        other.own = self.own._replace(search=replace(self.own.search, tried=[]))
+        return other
+
+    def __call__(self, start: Probe, factors: dict[str, float], reduction: float = 0.02) -> Probe:
+        """Solve at scaled sizes.
+
+        Args:
+            reduction: What is left of the first residual. That comes from the change of mesh, so
+                the change of the figures is about as accurate.
+
+        Raises:
+            InputError: If memory is too short, or a solve fails.
+        """
+        if (key := repr((start.sizes, factors, reduction))) not in self._known:
+            self._known[key] = self._solve(start, factors, reduction)
+        probe = self._known[key]
+        figures = probe.figures.copy()
+        figures[0] += self._payment(probe) - self._payment(self.own) if self._paying else 0.0
+        return probe._replace(figures=figures)
+
+    def taught(self, probe: Probe, other: Probe) -> Probe:
+        """A probe to start from, with the secants of another along the same direction.
+
+        The residuals of such probes are alike, so this saves the later one an iteration or two.
+        """
+        problem, search, mixing = self.plan.problem, probe.search, other.search.mixing
+        moves, changes = (
+            other.search.resampled(x, search.times, problem) for x in (mixing.steps, mixing.changes)
+        )
+        mixing = type(search.mixing)(search.best, moves, changes)
+        return probe._replace(search=replace(search, mixing=mixing))
+
+    def can_double(self, name: str) -> bool:
+        """Whether a mesh with twice the size in a direction is modest, and fits in memory."""
+        if self.plan.unknowns > _LARGE:
+            return False
+        try:
+            self._plan(scaled(self.own.sizes, {name: 2}))
+        except InputError:
+            return False
+        return True
+
+    def _payment(self, probe: Probe) -> float:
+        search, problem = probe.search, self.plan.problem
+        means = search.unpack(search.best)[problem.priced]
+        return problem.payment(search.times * problem.horizon, means)
+
+    def _solve(self, start: Probe, factors: dict[str, float], reduction: float) -> Probe:
+        sizes, search = scaled(start.sizes, factors), copy.deepcopy(start.search)
+        plan, search.history = self._plan(sizes), []
+        limits = plan.method.tolerance, _MOST_ITERATIONS[plan.problem.stationary]
+        guide = two_grid(plan, self._comm)
+
+        def solved(game: DiscreteGame) -> Probe:
+            search.enter(search.level + 1, game)
+            response = iterate(game, search, *limits, reduction=reduction, guide=guide)
+            if not response.sound:
+                raise InputError("Newton's method failed on the mesh to compare with.")
+            aggregates = {"time": game.midpoints, **response.flow.aggregates}
+            return Probe(sizes, self.figures(response.cost, aggregates), search)
+
+        return plan.play_in_passing(self._comm, self._poll, solved)
+
+    def _plan(self, sizes: Sizes) -> Plan:
+        method, own, along = self.plan.method, self.own.sizes, self.plan.costliest
+        if along != TIME:  # so that the steps follow the mesh even where they are given
+            method = replace(method, steps=math.ceil(method.steps * sizes[along] / own[along]))
+        # Implicit steps end on the listed times, which would keep them from growing longer.
+        if not (method.times and sizes.get(TIME, 0) >= own.get(TIME, 1)):
+            method = method.storing_little()
+        plan = self.plan.remade(method, sizes, self._comm)
+        return replace(plan, indicators=self.plan.indicators)
+
+
+class Rehearsal(Prober):
+    """Plans each solve in place of making it, and finds no error."""
+
+    def __init__(self, plan: Plan, accuracy: float | None, comm: MPI.Intracomm) -> None:
+        search = Search({}, np.arange(2.0), Anderson.starting_at(np.zeros(0)), np.zeros(0))
+        level = Level(plan, {"cost": 1.0}, {"time": np.zeros(1)}, True)
+        super().__init__(level, search, accuracy, comm, lambda *_: None)
+        self.plans: list[Plan] = []
+
+    def taught(self, probe: Probe, other: Probe) -> Probe:
+        return probe
+
+    def _solve(self, start: Probe, factors: dict[str, float], reduction: float) -> Probe:
+        self.plans.append(self._plan(sizes := scaled(start.sizes, factors)))
+        return start._replace(sizes=sizes)

@@ -1,0 +1,213 @@
+"""Grid sequencing: one search, carried from coarse meshes to a method's own, and on to finer ones.
+
+Only the aggregates and their secants pass from one level to the next, so the levels may differ in
+their schemes too. See Knoll and Keyes, J. Comput. Phys. 193, 2004.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from femcache.problem.agent import AffineAgent
+from femcache.problem.definition import Problem
+from femcache.solver.equilibrium.derivative import two_grid
+from femcache.solver.equilibrium.search import Observer, Search, first_guess, iterate
+from femcache.solver.game import Aggregates, DiscreteGame, Poll, Response
+from femcache.solver.method import Method, Plan
+from femcache.solver.methods import coarsened
+from femcache.solver.recording import Record, Recorder
+
+_COARSE_TOLERANCE = 1e-5  # well below the difference between two meshes; less is wasted
+
+
+class Level(NamedTuple):
+    """The equilibrium on one mesh. A passing one has no `record`, and a short summary."""
+
+    plan: Plan
+    summary: dict[str, Any]
+    aggregates: Aggregates
+    """With their times, under "time"."""
+    sound: bool
+    record: Record | None = None
+    unsettled: float = 0.0
+    """As in `Flow`."""
+    reflection: Mapping[str, float] = {}
+    """As `DiscreteGame.reflection`, for each axis whose walls are constrained."""
+    parts: Mapping[str, float] = {}
+    """The named costs, if they were asked for."""
+
+
+def coarse_methods(problem: Problem, method: Method) -> list[Method]:
+    """The levels before a method's own, coarsest first."""
+    coarser = method.coarser(problem)
+    return [*coarse_methods(problem, coarser), coarser] if coarser else []
+
+
+class GridSequence:
+    """The search of one solve.
+
+    Args:
+        start: A search to resume, or a similar solve's aggregates with their times.
+        limit: The most iterations on each level.
+
+    Attributes:
+        begun: Whether there is a `search` yet.
+        indicators: For each adaptively graded axis, where vertices are wanted.
+    """
+
+    search: Search
+    _spent: int | None = None
+    """A level whose iterations were used up in passing."""
+
+    def __init__(
+        self,
+        comm: MPI.Intracomm,
+        start: Search | Aggregates | None,
+        limit: int,
+        observe: Observer,
+        poll: Poll,
+    ) -> None:
+        self._comm, self._limit, self._observe, self._poll = comm, limit, observe, poll
+        self.begun, self._warm = isinstance(start, Search), None
+        if isinstance(start, Search):
+            self.search = start
+        else:
+            self._warm = start
+        self.indicators: dict[str, np.ndarray] = {}
+
+    def approach(self, plan: Plan, coarse_start: bool) -> int:
+        """Iterate on the meshes below a plan's own, and give the level to go on at."""
+        self._pilot(plan)
+        methods = coarse_methods(plan.problem, plan.method)
+        first = len(methods) if self._warm or not coarse_start else 0
+        first = self.search.level if self.begun else first
+        tolerance = max(plan.method.tolerance, _COARSE_TOLERANCE)
+        for level in range(first, len(methods)):
+            self._play(plan.on(methods[level], self._comm), level, tolerance, lambda *_: None)
+        return max(first, len(methods))
+
+    def pass_through(self, plan: Plan, level: int, tolerance: float) -> Level:
+        """Iterate on a plan's own mesh, which a finer one is expected to follow."""
+        plan = replace(plan, indicators=self.indicators)
+        found = Level(
+            plan, *self._play(plan, level, tolerance, partial(self._passing_summary, tolerance))
+        )
+        self._spent = None if found.summary["converged"] else level
+        return found
+
+    def solve(
+        self,
+        plan: Plan,
+        level: int,
+        recorder: Recorder,
+        itemise: bool,
+        passing: Callable[[Level], bool] = lambda _: False,
+    ) -> Level:
+        """Iterate on a plan's own mesh, record the fields, and sum up what was found.
+
+        Args:
+            passing: Says, while the game is still open, whether a finer mesh is to follow after
+                all. Only the ranks that share the game call it.
+        """
+        plan, problem = replace(plan, indicators=self.indicators), plan.problem
+
+        def conclude(game: DiscreteGame, response: Response) -> tuple[Any, ...]:
+            if passing(
+                Level(plan, *(seen := self._passing_summary(plan.method.tolerance, game, response)))
+            ):
+                return seen
+            flow, search, record = response.flow, self.search, game.record(recorder)
+            parts = game.cost_parts() if itemise else {}
+            summary = {
+                "converged": seen[0]["converged"],
+                "iterations": search.iterations,
+                "coarse_iterations": len(search.history) - search.iterations,
+                "residual": search.least,
+                "exploitability": game.exploitability(flow.aggregates),
+                "cost": response.cost,
+                "cost_error": None,
+                "aggregates_error": None,
+                "stable": None,
+                "largest_eigenvalue": None,
+                **_means(game, flow.aggregates),
+                "mass_error": flow.mass_error,
+                "density_min": flow.density_min,
+            }
+            reflection = {n: game.reflection(n) for n, x in problem.axes.items() if x.constrained}
+            summary |= record.figures
+            summary |= {"nodes": game.unknowns, "steps": game.steps, "ranks": self._comm.size}
+            return summary, *seen[1:], record, flow.unsettled, reflection, parts
+
+        return Level(plan, *self._play(plan, level, plan.method.tolerance, conclude, recorder))
+
+    def mean_path(self, plan: Plan, level: int, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+        """Find the equilibrium on a plan's mesh, and give only its `DiscreteGame.mean_path`."""
+        self._pilot(plan)
+        plan = replace(plan, indicators=self.indicators)
+        return self._play(plan, level, tolerance, lambda game, found: game.mean_path(found.flow))
+
+    def _passing_summary(
+        self, tolerance: float, game: DiscreteGame, response: Response
+    ) -> tuple[Any, ...]:
+        """What a passing `Level` has beside its plan, which cannot be sent to other ranks."""
+        converged = response.sound and self.search.least <= tolerance
+        aggregates = {"time": game.midpoints, **response.flow.aggregates}
+        return {"converged": converged, "cost": response.cost}, aggregates, response.sound
+
+    def _play[T](
+        self,
+        plan: Plan,
+        level: int,
+        tolerance: float,
+        read: Callable[[DiscreteGame, Response], T],
+        recorder: Recorder | None = None,
+    ) -> T:
+        """Iterate on a plan's game, and read something off it. Without a recorder it is passing."""
+
+        def action(game: DiscreteGame) -> tuple[T, Search]:
+            if self.begun:
+                self.search.enter(level, game)
+            else:
+                self.search = Search.starting_at(game, first_guess(game, self._warm))
+                self.search.level = level
+            if recorder:
+                recorder.begin(game.comm, plan.times)
+            given = self.search, tolerance, self._limit * (level != self._spent), self._observe
+            response = iterate(game, *given, recorder=recorder, guide=guide)
+            return read(game, response), self.search
+
+        guide = two_grid(plan, self._comm)
+        play = plan.play if recorder else plan.play_in_passing
+        found, self.search = play(self._comm, self._poll, action)
+        self.begun = True
+        return found
+
+    def _pilot(self, plan: Plan) -> None:
+        """Find the indicators by a uniform solve at half the resolution, if an axis wants them."""
+        grid = plan.method.grid
+        if not grid.adaptive or grid.unstructured:
+            return
+
+        def wanted(game: DiscreteGame) -> dict[str, np.ndarray]:
+            iterate(game, Search.starting_at(game, first_guess(game, None)), 1e-4, self._limit)
+            return {name: x for name, x in game.indicators().items() if name in grid.adaptive}
+
+        pilot = plan.on(coarsened(plan.problem, plan.method, 2), self._comm)
+        pilot = replace(pilot, times=np.linspace(0, plan.problem.horizon, 17))
+        self.indicators = self._comm.bcast(pilot.play_in_passing(self._comm, self._poll, wanted))
+
+
+def _means(game: DiscreteGame, aggregates: Aggregates) -> dict[str, float]:
+    """Where the axes end, and the time average of each control."""
+    problem, found = game.problem, {}
+    affine = isinstance(problem.agent, AffineAgent)  # no policy changes its other axes
+    for name in [problem.controlled] if affine else problem.states:
+        found[f"{name}_mean_final"], found[f"{name}_std_final"] = game.final_spread(name)
+    for name in problem.agent.controls():
+        found[f"{name}_mean"] = float(np.average(aggregates[name], weights=np.diff(game.levels)))
+    return found

@@ -1,0 +1,139 @@
+"""The memory that each scheme takes on its fullest rank, and the history that fits beside it.
+
+The constants are peaks of the resident size, fitted by `benchmarks/memory.py`.
+"""
+
+import math
+from dataclasses import replace
+from typing import TYPE_CHECKING, NamedTuple
+
+from femcache.mesh.blocks import Blocks
+from femcache.problem.agent import AffineAgent
+from femcache.problem.structure import scales_of, structure_of
+from femcache.solver.history import Segments
+from femcache.solver.method import Plan, Shares, require_memory
+
+if TYPE_CHECKING:
+    from femcache.mesh.building import Outline
+    from femcache.mesh.elements import Lagrange
+
+_STEP_BYTES = 4000  # of the search's vectors
+# For an unknown of the lattice:
+_AFFINE_BYTES, _GENERAL_BYTES = 130, 700
+_STEADY_BYTES = 1300  # the matrix, its factors and the Krylov vectors
+_PETSC_BYTES = 150  # for each axis, if PETSc takes its implicit steps
+_GHOST_BYTES = 56  # in the fields that are exchanged
+_LAYER_BYTES = 200  # for a vertex of one layer, in the kernels' tables
+# For an unknown of Galerkin's scheme, by simplex and dimension, at the degrees 1, 2 and 3:
+_ELEMENT_BYTES = {
+    (True, 1): (2000, 2000, 2000),
+    (True, 2): (7000, 5000, 6400),
+    (True, 3): (19_000, 12_000, 16_000),
+    (False, 2): (4300, 5200, 7500),
+    (False, 3): (9700, 18_000, 35_000),
+}
+_GHOST_SHARE = 0.8  # of that for a ghost: its rows, and their copies in additive Schwarz's overlap
+_LIMITED_BYTES, _MOST_LIMITED = 32, 32  # for each of the densities that are limited at once
+_FORM_BYTES = 15e6  # on each rank, in buffers whose size does not follow the mesh
+_READ_BYTES = 600  # for a simplex of a file, while it is read and checked
+
+_RECOMPUTING_BYTES = 370  # for an unknown, that `recompute` aims at: memory against further sweeps
+_DEEPEST = 7  # levels of segments; more would save little
+
+
+class Footprint(NamedTuple):
+    """Sizes in bytes."""
+
+    owned: int
+    """The unknowns of the fullest rank."""
+    working: float
+    """For each of those, beside the history."""
+    held: Segments
+    steps: int
+    """The steps of the history."""
+    fixed: float
+    """On each rank."""
+    once: float = 0.0
+    """On the first rank alone."""
+
+    def fitted(self, plan: Plan) -> Plan:
+        """A plan with its memory and the shallowest history that serves, unless none fits."""
+        history = plan.method.history
+        depths = {"auto": range(_DEEPEST + 1), "recompute": range(1, _DEEPEST + 1)}
+        options = [self.held._replace(depth=depth) for depth in depths.get(history, [0])]
+        least = min(options, key=lambda each: each.memory(self.steps))
+        if history == "recompute":
+            most = max(_RECOMPUTING_BYTES - self.working, self.working)
+            options = [each for each in options if each.memory(self.steps) <= most]
+
+        def needed(segments: Segments) -> float:
+            each = self.working + segments.memory(self.steps)
+            return plan.ranks * (self.owned * each + self.fixed) + self.once
+
+        # The estimate wants a margin, though not at the price of many more sweeps.
+        fitting = (
+            x for share in (0.8, 0.95) for x in options if needed(x) <= share * plan.available
+        )
+        segments = next(fitting, least)
+        require_memory(plan.problem, needed(segments), plan.available, plan.method.grid)
+        return replace(plan, memory=needed(segments), segments=segments)
+
+
+def of_lattice(plan: Plan, blocks: Blocks) -> Footprint:
+    problem, layers, affine = plan.problem, blocks.largest[-1], _is_affine(plan)
+    working = (_AFFINE_BYTES if affine else _GENERAL_BYTES) + _LAYER_BYTES / layers
+    working += _GHOST_BYTES * blocks.ghosts / blocks.owned
+    # Additive Schwarz and PETSc's own ghosts add about a halo's worth of rows.
+    overlapping, fixed = 1 + blocks.ghosts / blocks.owned, plan.steps * _STEP_BYTES
+    if problem.stationary:
+        return Footprint(blocks.owned, working + overlapping * _STEADY_BYTES, Segments(), 1, fixed)
+    if plan.method.options.strip():
+        working += overlapping * _PETSC_BYTES * len(problem.axes)
+    if affine:
+        walls = 2 if blocks.parts[-1] == 1 else 1
+        working += 24 * walls * len(plan.times) / layers
+        held = _actions(plan, 1 + 4 / layers)
+        return Footprint(blocks.owned, working, held, plan.steps, fixed + 8 * plan.steps * layers)
+    structure, controls = structure_of(problem), len(problem.agent.controls())
+    kept = controls + len(structure.speeds) * bool(problem.social and structure.in_drift)
+    steps = plan.steps + len(problem.agent.knots())
+    return Footprint(blocks.owned, working, Segments(0, 8 * kept, 16), steps, fixed)
+
+
+def of_galerkin(plan: Plan, mesh: "Outline", shares: Shares) -> Footprint:
+    problem, element = plan.problem, mesh.element
+    working: float = _ELEMENT_BYTES[element.simplex, element.dimension][element.degree - 1]
+    working *= (1 if _is_affine(plan) else 1.15) * (1 + _GHOST_SHARE * shares.ghosts / shares.owned)
+    working += _LIMITED_BYTES * min(len(plan.times), _MOST_LIMITED)
+    # Steps are added at listed times, and half as many again before a terminal cost.
+    steps = math.ceil(plan.steps * (1.5 if scales_of(problem).terminal_scale else 1))
+    steps += len(problem.agent.knots()) + len(plan.method.times)
+    field = 8 * (1 + shares.ghosts / shares.owned)
+    held = Segments(0, 6 * field, 2 * field)
+    return Footprint(
+        shares.owned,
+        working,
+        held,
+        steps,
+        steps * _STEP_BYTES + _FORM_BYTES,
+        mesh.read * _READ_BYTES,
+    )
+
+
+def element_entries(cells: int, element: "Lagrange") -> int:
+    """A bound for Galerkin's matrices, whose penalty joins the cells on both sides of a facet.
+
+    It also covers the tables of values at quadrature points, which are shorter.
+    """
+    facets = element.dimension + 1 if element.simplex else 2 * element.dimension
+    return cells * len(element.nodes) ** 2 * (1 + facets)
+
+
+def _is_affine(plan: Plan) -> bool:
+    return isinstance(plan.problem.agent, AffineAgent)
+
+
+def _actions(plan: Plan, rows: float) -> Segments:
+    """The lattice's history, whose controls have so many rows for one of a field."""
+    gradients = plan.problem.social and plan.problem.sample.in_drift
+    return Segments(0, plan.itemsize * rows + 8 * bool(gradients), 8)

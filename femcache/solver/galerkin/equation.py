@@ -1,0 +1,236 @@
+"""One implicit stage of the HJB equation, and its adjoint.
+
+Where the value has a kink, an artificial viscosity of first order selects the viscosity solution.
+It fades where the value is smooth.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from femcache.problem.agent import Crowd
+from femcache.problem.equations import Equations
+from femcache.problem.formulas import Move
+from femcache.problem.general import GeneralEquations
+from femcache.solver.control.moves import require_rates, switch_costate
+from femcache.solver.galerkin.domain import Averaging, Domain
+from femcache.solver.galerkin.form import fixed_terms
+from femcache.solver.galerkin.operator import LaggedNewton, Operator
+from femcache.solver.galerkin.options import AffineOptions, Choice, GeneralOptions, options_at
+from femcache.solver.galerkin.points import Interior, Points, Walls
+from femcache.solver.galerkin.varying import Steering, VaryingTerms
+from femcache.solver.method import Plan
+from femcache.support.errors import InputError
+
+_MARGIN = 1e-3  # of the solves' errors below the equilibrium's tolerance: noise against work
+_VISCOSITY = 6.0  # more smears a kink, less lets it ring; a gap of 40% gets twice upwinding's
+_SMOOTH = 2.0  # times the mean curvature: the most that a quadratic shows on Gmsh's tetrahedra
+
+
+class Decision(NamedTuple):
+    """A choice at some of the quadrature points."""
+
+    points: Points
+    sign: int
+    """A point on a wall counts twice: with −1 for what its cell does there, and then for itself."""
+    choice: Choice
+
+
+class Damping(NamedTuple):
+    """What a value calls for against oscillations."""
+
+    viscosities: dict[str, np.ndarray]
+    speeds: np.ndarray
+    """The fastest drift along each axis, for the penalty."""
+    cost: float
+    """The largest running cost; with the largest value, it sets the solves' tolerance."""
+    value: float
+
+
+class Equation:
+    """Arrays of nodal values include the ghosts. Masses, their integrals against the basis, do not.
+
+    Attributes:
+        moves: Those in the Hamiltonian. The form has the motion along the other axes.
+        axes: The axes among them, with their numbers.
+        walls: Their walls, as far as this rank has any.
+        failed: Set when a solve has not converged; the caller clears it.
+    """
+
+    def __init__(self, equations: Equations | GeneralEquations, plan: Plan, domain: Domain) -> None:
+        self._equations, self.domain, self.failed = equations, domain, False
+        problem = equations.problem
+        axes, self._noisy = problem.axes, list[str]()
+        self.moves: list[Move] = [problem.controlled]
+        if isinstance(equations, GeneralEquations):
+            structure, self.moves = equations.structure, equations.structure.varying
+            axes = structure.own_axes(axes.keys() - set(self.moves))
+            self._noisy = [name for name in axes if name not in structure.own_volatilities]
+        self.axes = {name: k for k, name in enumerate(axes) if name in self.moves}
+        self.cells = Interior(domain, problem)
+        self.averaging = Averaging(domain, self.axes.values())
+        walls = {name: Walls(domain, problem, name) for name in self.axes}
+        self.walls = {name: points for name, points in walls.items() if points.weights.size}
+        self._options: dict[Points, AffineOptions | GeneralOptions] = {
+            at: options_at(equations, at.state, {name: np.sign(at.normals)})
+            for name, at in self.walls.items()
+        }
+        self._options[self.cells] = options_at(equations, self.cells.state, {})
+        self._shares = self.averaging.volumes.sum(axis=1) / domain.total(self.averaging.volumes)
+        self._spacings = (
+            domain.local.widths()[: domain.cells].T.copy() / domain.local.element.degree
+        )
+
+        self._modes = problem.mode_values
+        switches = [move for move in self.moves if not isinstance(move, str)]
+        links = np.eye(problem.mode_count, dtype=bool)
+        for switch in switches:
+            links[tuple(map(self._modes.index, switch))] = True
+        form = fixed_terms(domain, list(axes.values()))
+        self._operator = operator = Operator(form, domain, self.axes.values(), links)
+        self._varying = VaryingTerms(operator.fixed, self.cells, self.walls, self._modes, switches)
+        self._newton = LaggedNewton(operator, self._varying, plan, self._steer_by)
+        self._unknown, self._load = self._operator.mass.createVecs()
+        self._tolerance = max(_MARGIN * min(plan.method.tolerance, 1e-6), 1e-13)
+        self.volumes = self.masses(np.ones(domain.owned))
+        self._size = domain.total(self.volumes**2) ** 0.5
+        try:
+            self._newton.configure()
+        except InputError:
+            self.destroy()
+            raise
+
+    def destroy(self) -> None:
+        for item in (self._newton, self._operator, self._unknown, self._load):
+            item.destroy()
+
+    def face(self, time: float, crowd: Crowd) -> None:
+        """Take the agent and the crowd of a time step."""
+        self._time = time
+        for options in self._options.values():
+            options.face(time, crowd)
+
+    def controls(self, time: float, crowd: Crowd, value: np.ndarray) -> dict[str, np.ndarray]:
+        """The best controls at the nodes, by the names that are stored."""
+        self._at_nodes.face(time, crowd)
+        return self._at_nodes.fields(self._averaged(value))
+
+    @functools.cached_property
+    def _at_nodes(self) -> AffineOptions | GeneralOptions:
+        state, outward = self.domain.state, {}
+        for name in self.axes:
+            axis = self._equations.problem.axes[name]
+            place = (state[name] - axis.range[0]) / axis.span
+            outward[name] = 1.0 * (place > 1 - 1e-9) - (place < 1e-9)
+        return options_at(self._equations, state, outward)
+
+    def damping(self, value: np.ndarray) -> Damping:
+        cells, options, diffusion = self.cells, self._options[self.cells], self._equations.diffusion
+        choice = options.best(self._costates(cells, value))
+        smooth = options.best({k: cells.values(x) for k, x in self._averaged(value).items()})
+        require_rates(self._equations.problem, self.domain.comm, choice.moves)
+        sizes = (choice.cost, value, *(choice.moves[name] for name in self.axes))
+        largest = np.array([np.abs(each).max() for each in sizes])
+        self.domain.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
+        (cost, size), speeds, viscosities = largest[:2], largest[2:], {}
+        for (name, k), speed in zip(self.axes.items(), speeds, strict=True):
+            kinks = self._kinks(smooth.moves[name] - choice.moves[name], self._spacings[k])
+            damping = np.minimum(_VISCOSITY * kinks**2 / (speed + 1e-300), speed)
+            noise = cells.by_place(diffusion(self._time, cells.state, name)).min(axis=0)
+            lacking = np.maximum(self._spacings[k] * damping - noise, 0.0)
+            viscosities[name] = self.averaging.blurred(lacking)
+        return Damping(viscosities, speeds, cost, size)
+
+    def begin(self, damping: Damping, length: float) -> None:
+        """Prepare stages of some length."""
+        self._length, state, diffusion = length, self.domain.state, self._equations.diffusion
+        rounding = 1e-14 * damping.value * self._operator.prepare(length, list(damping.speeds))
+        noises = {name: diffusion(self._time, state, name) for name in self._noisy}
+        self._varying.subtract_diffusion(self._operator.fixed.data, damping.viscosities, noises)
+        self._negligible = self._tolerance * damping.cost * self._size + rounding + 1e-300
+
+    def solve(self, later: np.ndarray, guess: np.ndarray) -> np.ndarray:
+        """The value one stage before `later`."""
+        self._load.array[:] = self.masses(later) / self._length
+        self._unknown.array[:] = guess[: self.domain.owned]
+        if not self._newton.primal(self._load, self._unknown, self._negligible):
+            self.failed = True
+            if not np.isfinite(self._unknown.norm()):
+                return later
+        return self.domain.with_ghosts(self._unknown.array_r)
+
+    def adjoint(
+        self, masses: np.ndarray, guess: np.ndarray, slack: float = 1.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The density one stage after some masses, and its own, under the policy of `steer`.
+
+        Args:
+            slack: A factor on the tolerance, for a stage so long that its load is nearly 0.
+        """
+        self._load.array[:] = masses / self._length
+        self._unknown.array[:] = guess[: self.domain.owned]
+        residual = self._newton.adjoint(self._load, self._unknown, slack * self._tolerance)
+        if residual is None:
+            self.failed = True
+            return self.density(masses), masses
+        density = self.domain.with_ghosts(self._unknown.array_r)
+        # What an iterative solve leaves over stays where it is, so that no mass is lost.
+        return density, self._length * residual.array_r + self.masses(density)
+
+    def masses(self, field: np.ndarray) -> np.ndarray:
+        self._unknown.array[:] = field[: self.domain.owned]
+        self._operator.mass.mult(self._unknown, self._load)
+        return self._load.array_r.copy()
+
+    def density(self, masses: np.ndarray) -> np.ndarray:
+        """The field that has these masses."""
+        self._load.array[:] = masses
+        self._operator.project(self._load, self._unknown)
+        return self.domain.with_ghosts(self._unknown.array_r)
+
+    def steer(self, value: np.ndarray) -> list[Decision]:
+        """Give the form the best policy for a value."""
+        costates = self._costates(self.cells, value)
+        inside = self._options[self.cells].best(costates)
+        decisions = [Decision(self.cells, 1, inside)]
+        self._varying.steerings = [Steering(self.cells, inside.cost, inside.moves, costates)]
+        for walls in self.walls.values():
+            costates, best = self._costates(walls, value), self._options[walls].best
+            free, walled = best(costates), best(costates, walled=True)
+            decisions += [Decision(walls, -1, free), Decision(walls, 1, walled)]
+            added = {move: walled.moves[move] - free.moves[move] for move in costates}
+            self._varying.steerings.append(
+                Steering(walls, walled.cost - free.cost, added, costates)
+            )
+        return decisions
+
+    def _costates(self, points: Points, value: np.ndarray) -> dict[Move, np.ndarray]:
+        return {move: points.costate(value, move) for move in self.moves}
+
+    def _averaged(self, value: np.ndarray) -> dict[Move, np.ndarray]:
+        """The costates as continuous fields."""
+        return {
+            move: self.averaging.gradient(value, self.axes[move])
+            if isinstance(move, str)
+            else switch_costate(value, self._modes, move)
+            for move in self.moves
+        }
+
+    def _kinks(self, gap: np.ndarray, spacings: np.ndarray) -> np.ndarray:
+        """In each cell, how far the drift jumps by more than a smooth value would explain.
+
+        A kink shows as a gap between a cell's own drift and that of the averaged gradient. Elements
+        of degree 1 leave a gap on any curved value, but that one is of like size everywhere.
+        """
+        gaps = self.cells.by_place(np.abs(gap)).max(axis=0)
+        if self.domain.local.element.degree > 1:
+            return np.asarray(gaps)
+        curvature = self.domain.total(self._shares * gaps / spacings)
+        return np.asarray(np.maximum(gaps - _SMOOTH * curvature * spacings, 0.0))
+
+    def _steer_by(self, vector: Any) -> np.ndarray:
+        self.steer(value := self.domain.with_ghosts(vector.array_r))
+        return value

@@ -1,0 +1,249 @@
+"""A general agent on the lattice: one policy for each time step, and splitting by axis.
+
+The policy is the best for the value in the middle of the step, which is extrapolated from the later
+steps. Its error enters the value squared, so the scheme is of second order where the game is
+smooth. Under that policy both equations are linear. They are split as Strang's, into the lattice's
+limited transport, the switching, and the implicit step. Each explicit part takes the substeps that
+keep masses non-negative, so the length of a step is free.
+"""
+
+import functools
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+from mpi4py import MPI
+
+import numpy as np
+
+from femcache.problem.agent import Array, Crowd, Measure, Population
+from femcache.problem.general import GeneralEquations, Policy
+from femcache.problem.structure import structure_of
+from femcache.solver.control.kernels import Tables
+from femcache.solver.game import (
+    Aggregates,
+    DiscreteGame,
+    Flow,
+    Poll,
+    Response,
+    control_fields,
+    in_step,
+    resample,
+)
+from femcache.solver.history import History
+from femcache.solver.lattice.compiled import Observer, Sweeps
+from femcache.solver.lattice.generators import drift_dominates
+from femcache.solver.lattice.scheme import LatticeScheme
+from femcache.solver.method import Plan, require_memory
+from femcache.solver.moments import total
+from femcache.solver.recording import Record, Recorder, Snapshots
+from femcache.support.errors import InputError
+
+# The steps of a run, and a rank's unknowns times those. A longer run returns to Python less often,
+# has larger tables, and is slower to stop at a signal.
+_RUN_STEPS, _RUN_WORK = 64, 2**18
+
+
+class GeneralLattice(DiscreteGame):
+    """The compiled sweeps hold the policies, and take the steps in runs that a `History` orders."""
+
+    equations: GeneralEquations
+
+    def __init__(self, plan: Plan, comm: MPI.Intracomm, poll: Poll) -> None:
+        problem, structure = plan.problem, structure_of(plan.problem)
+        # The implicit step takes what depends on an axis alone, but for drifts that outweigh noise.
+        own = structure.own_axes(structure.own_drifts)
+        mild = [n for n in structure.own_drifts if not drift_dominates(own[n], problem.horizon)]
+        implicit = replace(problem, states={**problem.states, **structure.own_axes(mild)})
+        axes = plan.method.grid.vertices(problem.axes, plan.indicators)
+        self.scheme = scheme = LatticeScheme(implicit, axes, comm)
+        levels = problem.agent.time_levels(problem.horizon, plan.steps)
+        super().__init__(problem, comm, levels, scheme.unknowns, plan.method.resolution(problem))
+        self._plan, self._poll, self._total = plan, poll, partial(total, comm)
+        self._initial, self._weights = scheme.initial_mass(), scheme.cost_weights()
+        self._initial /= self._total(self._initial)
+        self._weights /= self._total(self._weights)
+
+        length = min(math.ceil(_RUN_WORK * comm.size / scheme.unknowns), _RUN_STEPS)
+        length = 1 if plan.segments.depth else length  # as the plan counts the memory by steps
+        self._runs = [range(self.steps)[n : n + length] for n in range(0, self.steps, length)]
+        self._history = History[np.ndarray, None](len(self._runs), plan.segments)
+        self._slots = plan.segments.lengths(self.steps)[-1]
+        explicit = [name for name in axes if name not in mild]
+        try:
+            self._sweeps = Sweeps(
+                scheme, self.equations, plan, levels, explicit, self._slots, self._require_room
+            )
+        except InputError:  # of PETSc's options, or of the compiler
+            scheme.destroy()
+            raise
+
+    def close(self) -> None:
+        self._sweeps.close()
+        self.scheme.destroy()
+
+    def idle_aggregates(self) -> Aggregates:
+        """The aggregates of the initial density, at all times."""
+        return self._at_rest(self._population(0.0, self.equations.idle(0.0), self._initial))
+
+    def respond(self, assumed: Aggregates, recorder: Recorder | None = None) -> Response:
+        self._assumed, self._recorded = assumed, recorder is not None
+        values, masses = self._snapshots(recorder) if recorder else (None, None)
+        first, again = (partial(self._backward, assumed, each, True) for each in (values, None))
+        value, _ = self._history.sweep(self._terminal(assumed, values), first, again)
+        cost = self._total(value * self._weights)
+        means = self._means(masses)
+        least = self.comm.allreduce(self._least, MPI.MIN)
+        flow = Flow(means | self._final_tolls(), abs(self._total(self._final) - 1), float(least))
+        return Response(assumed, cost, flow)
+
+    def costs(self, faced: Aggregates) -> tuple[float, float]:
+        obeying, best = self._terminal(faced)[0], self._terminal(faced)
+        for number, run in reversed(list(enumerate(self._runs))):
+            self._history.hold(number)
+            self._sweeps.obey(self._tabulate(run, faced, False), run, run.start, obeying)
+        # A search for the best answer must not change how the last response is recomputed.
+        counts = self._sweeps.counts.copy()
+        for number in reversed(range(len(self._runs))):
+            self._backward(faced, None, False, number, best, None)
+        self._sweeps.counts[:] = counts
+        return self._total(obeying * self._initial), self._total(best[0] * self._initial)
+
+    def moments(self, measure: Measure, snapshots: Snapshots | None = None) -> Aggregates:
+        rows: list[list[dict[str, Array]]] = [[] for _ in range(self.steps)]
+
+        def observe(step: int, policy: Policy, masses: np.ndarray) -> None:
+            faced = in_step(self._assumed, step)
+            rows[step].append(
+                measure(self._population(self.midpoints[step], policy, masses, faced))
+            )
+
+        self._forward(observe, snapshots)
+        means = [{name: x.mean() for name, x in self._columns(each).items()} for each in rows]
+        return self._columns(means)
+
+    def final_population(self) -> Population:
+        horizon, faced = self.levels[-1], self.at_horizon(self._assumed)
+        return self._population(horizon, self.equations.idle(horizon), self._final, faced)
+
+    def mean_path(self, flow: Flow) -> tuple[np.ndarray, np.ndarray]:
+        name = self.problem.priced
+        first, last = (
+            self._total(m * self.scheme.state[name]) for m in (self._initial, self._final)
+        )
+        times = np.hstack([0.0, self.midpoints, self.levels[-1]])
+        return times, np.hstack([first, flow.aggregates[name], last])
+
+    def reflection(self, axis: str) -> float:
+        rates = partial(self.scheme.reflection_rates, self.equations, axis=axis)
+        found = self.moments(lambda agents: {axis: agents.mean(rates(agents.time))})
+        return float(np.diff(self.levels) @ found[axis])
+
+    def record(self, recorder: Recorder) -> Record:
+        if not self._recorded:
+            self.respond(self._assumed, recorder)
+        figures = {"negative_mass": 0.0, "limited_mass": 0.0}
+        return Record(self.scheme.record_mesh(recorder), self.scheme.axes, figures)
+
+    def indicators(self) -> dict[str, np.ndarray]:
+        return self.scheme.indicators(self.record)
+
+    def _snapshots(self, recorder: Recorder) -> tuple[Snapshots, Snapshots]:
+        """The snapshots of the value with its policy, and those of the masses."""
+        scheme, times, length = self.scheme, self._plan.times, len(self._runs[0])
+        crowds = resample(self._assumed, self.midpoints, times, self.problem.agent.knots())
+
+        @functools.lru_cache(1)
+        def tables(first: int) -> Tables:
+            rows = slice(first, first + length)
+            faced = {name: means[rows] for name, means in crowds.items()}
+            return self._sweeps.kernels.tabulate(times[rows], faced)
+
+        def take_value(row: int, value: np.ndarray) -> None:
+            policy = self._sweeps.policy(tables(row - row % length), row % length, value)
+            for name, field in {"value": value, **control_fields(policy)}.items():
+                recorder.field(name, row, scheme.piece(field))
+
+        def take_masses(row: int, masses: np.ndarray) -> None:
+            recorder.field("density", row, scheme.piece(scheme.density(masses)))
+
+        return Snapshots(times, self.levels, take_value), Snapshots(times, self.levels, take_masses)
+
+    def _population(
+        self, time: float, policy: Policy, masses: np.ndarray, faced: Crowd | None = None
+    ) -> Population:
+        return self.scheme.population(self.problem, time, masses, policy)._replace(faced=faced)
+
+    def _terminal(self, crowds: Aggregates, snapshots: Snapshots | None = None) -> np.ndarray:
+        """The value at the horizon, and room for its trend."""
+        state = np.zeros((2, *self.scheme.shape))
+        state[0] = self.equations.terminal(self.scheme.state, self.at_horizon(crowds))
+        if snapshots:
+            snapshots.add(self.steps, state[0])
+        return state
+
+    def _tabulate(self, run: range, crowds: Aggregates, forward: bool) -> Tables:
+        """The tables for a run of steps. This is also when the job may be stopped."""
+        passed = self.steps + run.start if forward else self.steps - run.stop
+        self._poll(self.comm, self.unknowns, passed / (2 * self.steps))
+        steps = slice(run.start, run.stop)
+        faced = {name: row[steps] for name, row in crowds.items()}
+        return self._sweeps.kernels.tabulate(self.midpoints[steps], faced)
+
+    def _backward(
+        self,
+        crowds: Aggregates,
+        snapshots: Snapshots | None,
+        keeping: bool,
+        number: int,
+        state: np.ndarray,
+        _: None,
+    ) -> tuple[np.ndarray, None]:
+        """Take a value and its trend back through one run, as a `History` asks."""
+        tables = self._tabulate(run := self._runs[number], crowds, False)
+        for steps in reversed(list(_parts(run, snapshots))):
+            self._sweeps.backward(tables, steps, run.start, state, keeping)
+            if snapshots:
+                snapshots.add(steps.start, state[0])
+        return state, None
+
+    def _forward(self, means: np.ndarray | Observer, snapshots: Snapshots | None) -> None:
+        """Move the population under the last response, and measure it as `Sweeps.forward` does."""
+        self._final, self._least = self._initial.copy(), np.inf
+        if snapshots:
+            snapshots.add(0, self._final)
+        for number, run in enumerate(self._runs):
+            self._history.hold(number)
+            tables = self._tabulate(run, self._assumed, True)
+            for steps in _parts(run, snapshots):
+                least = self._sweeps.forward(tables, steps, run.start, self._final, means)
+                self._least = min(self._least, least)
+                if snapshots:
+                    snapshots.add(steps.stop, self._final)
+
+    def _means(self, snapshots: Snapshots | None) -> Aggregates:
+        """The aggregates that the last response leads to."""
+        if not self._sweeps.kernels.has_measure:
+            return self.moments(lambda x: x.means | self.equations.measure(x), snapshots)
+        names = self.equations.game.measured
+        self._forward(sums := np.zeros((self.steps, len(names))), snapshots)
+        self.comm.Allreduce(MPI.IN_PLACE, sums)
+        means = dict(zip(names, sums.T.copy(), strict=True))
+        bounds = self.problem.agent.at(self.midpoints).controls()
+        controls = {name: means.pop(name).clip(*ends) for name, ends in bounds.items()}
+        return {name: means.pop(name) for name in self.problem.states} | controls | means
+
+    def _require_room(self, counts: np.ndarray) -> None:
+        """Refuse more policies in the steps than the memory can hold."""
+        plan, structure = self._plan, self.equations.structure
+        further = np.sort(counts)[-self._slots :].sum() - self._slots
+        rows = len(structure.formulas.lows) + len(structure.speeds) * self.equations.needs_gradients
+        needed = plan.memory + 8 * rows * self.unknowns * further
+        require_memory(self.problem, needed, plan.available, plan.method.grid)
+
+
+def _parts(run: range, snapshots: Snapshots | None) -> Iterator[range]:
+    """A run, cut at the time levels that are wanted."""
+    cuts = [level for level in run[1:] if snapshots and snapshots.wants(level)]
+    return map(range, [run.start, *cuts], [*cuts, run.stop])

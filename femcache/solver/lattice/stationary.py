@@ -1,0 +1,242 @@
+"""The stationary game on the lattice, by Markov chain approximation.
+
+The motion becomes a chain that jumps between neighbouring vertices, with generator L (Kushner and
+Dupuis, Numerical Methods for Stochastic Control Problems in Continuous Time, 2001). With ρ the
+discount and u a multiple of the initial masses, v = w + (u · w) / ρ solves ρ v = min(cost + L v) if
+
+    ρ w + u · w − min(cost + L w) = 0
+
+Newton's method for that is Howard's policy iteration. The steady masses come from the transpose of
+its matrix. The order is 2 where noise outweighs the drift across a cell, and 1 elsewhere.
+"""
+
+from functools import partial
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from femcache.problem.agent import Crowd
+from femcache.problem.equations import Equations
+from femcache.problem.structure import scales_of
+from femcache.solver.game import (
+    SETTLING,
+    Aggregates,
+    Poll,
+    RelativeValue,
+    StationaryGame,
+    SteadyState,
+    control_fields,
+)
+from femcache.solver.lattice.jumps import AffineJumps, GeneralJumps, Rates
+from femcache.solver.lattice.scheme import LatticeScheme
+from femcache.solver.method import Plan
+from femcache.solver.moments import total
+from femcache.solver.recording import Record, Recorder
+from femcache.solver.solvers import Newton
+from femcache.support.errors import InputError
+
+_MARGIN = 1e-4  # of Newton's residual below the equilibrium's tolerance: its noise against a step
+_FADED = 1e-2  # of what the second step took from a vertex; the rest there is taken to follow it
+_SHIFT = 1e-2  # of the rate, on the preconditioner's diagonal: sound factors against iterations
+_FORCING = 1e-3  # what a linear solve leaves of the residual: its iterations against Newton's steps
+_DIRECT_UNKNOWNS = (np.inf, 200_000, 1_000)  # by dimension: up to these, exact factors are faster
+
+
+class Chain:
+    """The context of the PETSc matrix shift − L + 1 uᵀ.
+
+    The last term moves the eigenvalue of the constants away from 0, so a small shift does no harm.
+
+    Args:
+        discrete: Whether the first axis is, so that each of its vertices leads to all the others.
+        border: u, at this rank's vertices.
+
+    Attributes:
+        matrix: The whole matrix.
+        sparse: Its sparse part with a larger shift, to precondition with.
+    """
+
+    def __init__(self, scheme: LatticeScheme, discrete: bool, border: np.ndarray) -> None:
+        self._comm, self._border, size = scheme.comm, border.ravel(), border.size
+        rows = scheme.block.numbers()
+        # From the most negative offset to the most positive, so that the columns are nearly sorted.
+        links = {("", 0): rows}
+        for k, (name, span) in enumerate(scheme.block.spans.items()):
+            lines = rows.reshape(span.view)
+            if discrete and not k:
+                links |= {(name, n): np.roll(lines, -n, 1).ravel() for n in range(1, len(lines[0]))}
+                continue
+            below, above = (np.where(x == lines, -1, x).ravel() for x in span.neighbours(lines))
+            links = {(name, -1): below} | links | {(name, 1): above}
+        self._links, columns = list(links), np.stack(list(links.values()), axis=1)
+        self._present, self._entries = columns >= 0, np.zeros((*scheme.shape, len(links)))
+        starts = np.append(0, self._present.sum(axis=1).cumsum())
+        self._layout = starts.astype(PETSc.IntType), columns[self._present].astype(PETSc.IntType)
+        csr = (*self._layout, np.zeros(starts[-1]))
+        self.sparse = PETSc.Mat().createAIJ([(size, None)] * 2, csr=csr, comm=scheme.comm)
+        self.matrix = PETSc.Mat().createPython(self.sparse.sizes, self, scheme.comm)
+
+    def assemble(self, rates: Rates, shift: float, least: float) -> None:
+        """Take some rates anew. The preconditioner's shift is at least `least`."""
+        for link, rate in rates.items():
+            self._entries[..., self._links.index(link)] = -rate
+        entries, middle = self._entries.reshape(self._present.shape), self._links.index(("", 0))
+        entries[:, middle] = 0.0
+        entries[:, middle] = max(shift, least) - entries.sum(axis=1)
+        self._shift, self._excess = shift, max(shift, least) - shift
+        self.sparse.setValuesCSR(*self._layout, entries[self._present])
+        self.sparse.assemble()
+
+    def reshift(self, shift: float, least: float) -> None:
+        """Change the shifts, and keep the rates that `assemble` last took."""
+        self.sparse.shift(max(shift, least) - self._shift - self._excess)
+        self._shift, self._excess = shift, max(shift, least) - shift
+
+    def mult(self, _: Any, vector: Any, out: Any) -> None:
+        self.sparse.mult(vector, out)
+        out.axpy(-self._excess, vector)
+        out.shift(total(self._comm, self._border @ vector.array_r))
+
+    def multTranspose(self, _: Any, vector: Any, out: Any) -> None:
+        self.sparse.multTranspose(vector, out)
+        out.axpy(-self._excess, vector)
+        out.array[:] += self._border * vector.sum()
+
+    def free(self) -> None:
+        self.matrix.destroy()
+        self.sparse.destroy()
+
+
+class StationaryLattice(StationaryGame):
+    _jumps: AffineJumps | GeneralJumps
+
+    def __init__(self, plan: Plan, scheme: LatticeScheme, poll: Poll) -> None:
+        problem, method = plan.problem, plan.method
+        levels = np.array([0.0, problem.horizon])
+        super().__init__(problem, scheme.comm, levels, scheme.unknowns, method.resolution(problem))
+        self.scheme, self._poll, self._total = scheme, poll, partial(total, scheme.comm)
+        self._rate, self._scale = scales_of(problem).rate, scales_of(problem).cost_scale or 1.0
+        self._wanted = _MARGIN * min(method.tolerance, 1e-6) * self._scale
+        self._initial = scheme.initial_mass()
+        self._initial /= self._total(self._initial)
+
+        if isinstance(self.equations, Equations):
+            self._jumps = AffineJumps(scheme, self.equations)
+        else:
+            self._jumps = GeneralJumps(scheme, self.equations)
+        self._chain = chain = Chain(scheme, bool(problem.modes), self._rate * self._initial)
+        chain.assemble(self._jumps.fixed, self.discount, 0.0)
+        self._guesses = [self._initial] * 2
+        self._value, self._masses, self._load = (chain.sparse.createVecRight() for _ in range(3))
+        direct = self.unknowns <= _DIRECT_UNKNOWNS[min(len(problem.axes), 3) - 1]
+        longest = max(map(len, scheme.axes.values()))
+        defaults = {
+            "snes_linesearch_type": "basic",
+            "snes_max_it": 200 + 2 * longest,  # a threshold may move by one vertex
+            "ksp_type": "gmres",
+            "ksp_gmres_restart": 100,
+            "ksp_max_it": 1000,
+            "pc_factor_levels" if scheme.comm.size == 1 else "sub_pc_factor_levels": 1,
+        }
+        self._newton: Newton = Newton(
+            self._evaluate, self._linearise, (chain.matrix, chain.sparse), direct, defaults,
+            plan, lambda: self._newton.snes.setConvergenceTest(self._judge),
+        )  # fmt: skip
+        try:
+            self._newton.configure()
+        except InputError:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        for item in (self._newton, self._value, self._masses, self._load):
+            item.destroy()
+        self._chain.free()
+        self.scheme.destroy()
+
+    def idle_aggregates(self) -> Aggregates:
+        """The aggregates of the initial density."""
+        idle = self.equations.idle(0.0)
+        return self._at_rest(self.scheme.population(self.problem, 0.0, self._initial, idle))
+
+    def reflection(self, axis: str) -> float:
+        return self._steady_mean(self.scheme.reflection_rates(self.equations, 0.0, axis))
+
+    def record(self, recorder: Recorder) -> Record:
+        scheme = self.scheme
+        fields = {
+            "value": self._stored_value(scheme.state),
+            "density": scheme.density(self._steady),
+        }
+        for name, field in (fields | control_fields(self._agents.control)).items():
+            recorder.field(name, 0, scheme.piece(field))
+        figures = {"negative_mass": 0.0, "limited_mass": 0.0}
+        return Record(scheme.record_mesh(recorder), scheme.axes, figures)
+
+    def indicators(self) -> dict[str, np.ndarray]:
+        return self.scheme.indicators(self.record)
+
+    def _optimise(self, crowd: Crowd) -> RelativeValue:
+        self._jumps.face(crowd)
+        self._newton.ksp.setInitialGuessNonzero(False)
+        self._newton.solve(None, self._value, _FORCING)
+        sound = self._newton.snes.reason == PETSc.SNES.ConvergedReason.CONVERGED_FNORM_ABS
+        w = self._array(self._value).copy()
+        return RelativeValue(w, self._rate * self._total(self._initial * w), bool(sound))
+
+    def _settle(self, value: RelativeValue) -> SteadyState:
+        sound, first, masses = self._two_steps(self._jumps.followed())
+        mass, moving = self._total(masses), self._total(np.abs(masses - first)) / 2
+        # What the second step has nearly emptied is on its way to 0.
+        masses = np.maximum(masses - _FADED * np.maximum(first - 2 * masses, 0.0), 0.0)
+        self._steady = masses = masses / self._total(masses)
+        agents = self._jumps.population(masses)
+        least = self.scheme.density(masses).min()
+        least = self.scheme.comm.allreduce(least, MPI.MIN)
+        return SteadyState(agents, abs(mass - 1), float(least), moving, sound)
+
+    def _steady_mean(self, field: np.ndarray) -> float:
+        return self._total(self._steady * field)
+
+    def _evaluate(self, _: Any, value: Any, out: Any) -> None:
+        rates, cost = self._jumps.best(self._array(value))
+        self._chain.assemble(rates, self.discount, 0.0)
+        self._chain.mult(None, value, out)
+        out.array[:] -= np.broadcast_to(cost, self.scheme.shape).ravel()
+
+    def _judge(self, snes: Any, iteration: int, _: Any) -> int:
+        reasons, largest = PETSc.SNES.ConvergedReason, PETSc.NormType.INFINITY
+        self._poll(self.comm, self.unknowns, iteration / (iteration + 10) * 0.8)
+        self._size = self._newton.residual.norm(largest)
+        wanted = self._wanted + 1e-15 * self._chain.sparse.norm(largest) * self._value.norm(largest)
+        if self._size <= self._newton.tightest("snes", atol=wanted, rtol=0.0, stol=0.0)["atol"]:
+            return int(reasons.CONVERGED_FNORM_ABS)
+        return int(reasons.DIVERGED_MAX_IT if iteration >= snes.max_it else reasons.ITERATING)
+
+    def _linearise(self, snes: Any, *_: Any) -> None:
+        # Far from the answer a larger shift makes each step an implicit one in time.
+        damping = self._rate * min(self._size / self._scale, 0.5**snes.its)
+        self._chain.reshift(self.discount + damping, _SHIFT * self._rate)
+
+    def _two_steps(self, rates: Rates) -> tuple[bool, np.ndarray, np.ndarray]:
+        """Whether the solves succeeded, and the masses after each of two long steps."""
+        newton, shift, masses = self._newton, self._rate / SETTLING, [self._initial]
+        self._chain.assemble(rates, shift, _SHIFT * self._rate)
+        newton.ksp.setOperators(self._chain.matrix, self._chain.sparse)
+        newton.ksp.setInitialGuessNonzero(newton.ksp.type != "preonly")
+        for guess in self._guesses:
+            self._masses.array[:] = guess.ravel()
+            self._load.array[:] = (shift * masses[-1] + self._rate * self._initial).ravel()
+            if not newton.solve_transposed(self._load, self._masses, 1e-12) and newton.fall_back():
+                return self._two_steps(rates)
+            masses.append(self._array(self._masses).copy())
+        self._guesses = masses[1:]
+        self._chain.multTranspose(None, self._masses, newton.residual)
+        newton.residual.axpy(-1.0, self._load)
+        return newton.residual.norm() < 1e-8 * self._load.norm(), masses[1], masses[2]
+
+    def _array(self, vector: Any) -> np.ndarray:
+        return np.asarray(vector.array_r.reshape(self.scheme.shape))

@@ -1,0 +1,67 @@
+"""The iteration that takes over when mixing is stuck."""
+
+import json
+
+import numpy as np
+import pytest
+from random_cases import random_case
+from scipy.optimize import brentq
+
+import femcache
+from femcache.runs.storing.checkpoint import load_checkpoint, save_checkpoint
+from femcache.solver.equilibrium.fixed_point import Continuation
+from femcache.solver.equilibrium.search import Search
+
+pytestmark = pytest.mark.filterwarnings("ignore::femcache.FemcacheWarning")
+
+LEVELS = np.linspace(0.2, 0.8, 6)
+# Nodes that start empty and leave bit by bit, which mixing alone takes long to settle.
+WAITING = {"states.storage.initial": {"mean": 0, "std": 1e-4}, "states.storage.cells": 64}
+
+
+def crowded(x, levels=LEVELS):
+    """Everyone enters if the crowd is below a level, and almost nobody if it is above."""
+    return (1 - np.tanh(300 * (x - levels))) / 2 - x
+
+
+def test_it_solves_a_map_that_is_nearly_a_step():
+    iteration = Continuation.starting_at(np.zeros(len(LEVELS)))
+    for _ in range(400):
+        if np.abs(residual := crowded(iteration.guess)).max() < 1e-10:
+            break
+        iteration.update(residual)
+    exact = [brentq(crowded, 0, 1, (level,)) for level in LEVELS]
+    assert iteration.guess == pytest.approx(exact, abs=1e-9)
+
+
+def test_a_checkpoint_after_any_iteration_resumes_to_the_same_bits(tmp_path):
+    start, path = np.zeros(len(LEVELS)), tmp_path / "checkpoint.npz"
+    straight = Continuation.starting_at(start)
+    search = Search({"control": 1.0}, np.linspace(0, 1, 7), Continuation.starting_at(start), start)
+    for _ in range(40):
+        save_checkpoint(path, "case", search)
+        search = load_checkpoint(path)
+        for iteration in (straight, search.mixing):
+            iteration.update(crowded(iteration.guess))
+        assert np.array_equal(search.mixing.guess, straight.guess)
+
+
+@pytest.mark.parametrize("seed", [109, 233])
+def test_games_in_which_mixing_cycles_reach_an_equilibrium(seed):
+    summary = femcache.solve(random_case(seed, cells=(24, 64))).summary
+    assert summary["converged"] and abs(summary["exploitability"]) < 1e-2
+
+
+@pytest.mark.slow
+def test_it_resumes_on_other_ranks_to_the_same_answer(cli, tmp_path):
+    whole = femcache.solve("udcn-1d", overrides=WAITING).summary
+    solve = ["solve", "udcn-1d", "-o", tmp_path, "--set", "states.storage.cells=64"]
+    solve += ["--set", "states.storage.initial={mean=0,std=1e-4}"]
+    cli(*solve, "--set", "solver.max_iterations=30", ranks=3, code=3)
+    assert isinstance(load_checkpoint(tmp_path / "checkpoint.npz").mixing, Continuation)
+    cli(*solve, "--resume", ranks=2)
+    resumed = json.loads((tmp_path / "summary.json").read_text())
+    for key in ("cost", "control_mean"):
+        assert resumed[key] == pytest.approx(whole[key], abs=1e-5)
+    alone = femcache.solve("udcn-1d", overrides=WAITING)._extras["walls"]
+    assert femcache.load(tmp_path)._extras["walls"] == pytest.approx(alone, abs=1e-3)
