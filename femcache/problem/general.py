@@ -18,7 +18,7 @@ from femcache.problem.agent import Array, Controls, Crowd, Population, Position
 from femcache.problem.calculus import NoRule, derivative
 from femcache.problem.definition import Problem
 from femcache.problem.formulas import Move, Values
-from femcache.problem.graph import Node, Program, Traced, apply, substituted, symbol, total
+from femcache.problem.graph import Node, Program, Traced, apply, degree, substituted, symbol, total
 from femcache.problem.structure import structure_of
 from femcache.problem.tolls import FINAL_TOLL, TOLL
 from femcache.support.errors import InputError
@@ -154,12 +154,21 @@ class Game:
         return [apply(np.multiply, rate, excess[name]) for name, rate in rates]
 
     def _toll(self, cost: Node, name: str) -> Node:
-        """A cost's derivative by an aggregate: exactly, or else as a central difference."""
-        mean, formulas = Traced(symbol("crowd", name)), self._structure.formulas
+        """A cost's derivative by an aggregate; a difference where that is unknown or infinite."""
+        mean = symbol("crowd", name)
         try:
-            return derivative(cost, mean.node)
+            exact = derivative(cost, mean)
         except NoRule:
-            step = _STEP * self._structure.sizes[name]
+            return self._difference(cost, name)
+        if degree(cost, [mean]) < np.inf:
+            return exact
+        finite = np.abs(Traced(exact)) < np.inf
+        return apply(np.where, finite, exact, self._difference(cost, name))
+
+    def _difference(self, cost: Node, name: str) -> Node:
+        """A cost's central difference by an aggregate, within the aggregate's range."""
+        mean, formulas = Traced(symbol("crowd", name)), self._structure.formulas
+        step = _STEP * self._structure.sizes[name]
         ends: dict[str, tuple[Any, Any]] = dict(self._problem.ranges)
         ends |= {key: (formulas.lows[key], formulas.highs[key]) for key in formulas.lows}
         if name in ends:

@@ -186,7 +186,7 @@ _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.select: _select,
     np.interp: _interp,
     np.searchsorted: _searchsorted,
-    np.clip: lambda x, low=None, high=None: Traced(node_of(x)).clip(low, high),
+    np.clip: lambda x, a_min=None, a_max=None: Traced(node_of(x)).clip(a_min, a_max),
     np.polyval: lambda terms, x: functools.reduce(lambda sum_, term: sum_ * x + term, terms),
     np.zeros_like: lambda _: Traced(node_of(0.0)),
     np.ones_like: lambda _: Traced(node_of(1.0)),

@@ -185,6 +185,16 @@ def test_each_way_of_recording_gives_the_same_cost(keys):
     assert solved(Masked(), **keys) == pytest.approx(solved(Spline(), **keys), rel=1e-6)
 
 
+def test_a_toll_is_found_where_its_exact_derivative_overflows():
+    class Steep(Cache):
+        def costs(self, state, control, crowd):
+            never = 1 / (1 + np.exp(1e4 * (2 - crowd["download"])))
+            return super().costs(state, control, crowd) | {"outage": never}
+
+    keys = {"game.objective": "social", "states.storage.cells": 16}
+    assert solved(Steep(), **keys) == pytest.approx(solved(Cache(), **keys), rel=1e-6)
+
+
 def test_the_c_holds_no_parameter_and_no_name_of_the_users():
     def source(weight, name):
         def costs(self, state, control, crowd):

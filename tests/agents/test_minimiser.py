@@ -9,6 +9,8 @@ from scipy.optimize import lsq_linear
 
 from femcache.solver.control.kernels import Outcome
 
+pytestmark = pytest.mark.filterwarnings("ignore:overflow")
+
 ROWS = np.random.default_rng(0).uniform(size=(3, 400))
 
 
@@ -36,6 +38,7 @@ ONE_CONTROL = {
     "concave": lambda u, a, b, c: b * u - (u - a) ** 2,
     "barrier": lambda u, a, b, c: -a * np.log(1.001 - u) - 20 * b * u,
     "root": lambda u, a, b, c: u - 3 * a * np.sqrt(u),
+    "overflowing": lambda u, a, b, c: (u - a) ** 2 + b / (1 + np.exp(1e4 * (2 - u))),
     "linear": lambda u, a, b, c: (a - 0.5) * u,
 }
 

@@ -113,9 +113,10 @@ INLINE Jet smooth_part(const Hamiltonian *h, Shares shares, const Jet *terms) {
 }
 
 /* The Hamiltonian's jet. `piece` numbers the parts of the speeds that it lies on. */
-INLINE Jet jet_at(const Hamiltonian *h, Shares shares, int *piece) {
+INLINE Jet jet_at(const Hamiltonian *h, Shares shares, int exact, int *piece) {
     Jet terms[TERMS];
-    differentiate(&h->agent, shares.x, terms);
+    if (exact) differentiate(&h->agent, shares.x, terms);
+    else take_differences(&h->agent, shares.x, terms);
     Jet sum = smooth_part(h, shares, terms);
     *piece = 0;
     ALL(k, AXES) if (STEERED[k]) {
@@ -216,7 +217,11 @@ INLINE double descend(const Hamiltonian *h, Shares *best, double radius) {
     int piece, exact_on = INT_MIN;
     EACH(step, MOST_STEPS) {
         Shares centre = centre_for(trial);
-        Jet jet = jet_at(h, centre, &piece);
+        Jet jet = jet_at(h, centre, 1, &piece);
+        /* A derivative can overflow where its formula does not, as in a steep logistic. */
+        double sum = 0;
+        ALL(a, CONTROLS) sum += jet.slope[a] + jet.curvature[a][a];
+        if (COMPILED && !QUADRATIC && !isfinite(sum)) jet = jet_at(h, centre, 0, &piece);
         double value = value_beside(&jet, centre, trial);
         if (QUADRATIC && piece == exact_on) {
             *best = trial;

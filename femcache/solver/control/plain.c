@@ -73,7 +73,7 @@ INLINE void take_plain_step(Block *block, double *restrict sure) {
         ALL(a, CONTROLS) from.x[a] = block->best[a][i];
         int piece;
         Shares centre = centre_for(from);
-        Jet jet = jet_at(&h, centre, &piece);
+        Jet jet = jet_at(&h, centre, 1, &piece);
         double value = value_beside(&jet, centre, from), moved = 0;
         /* A control that presses on an end of its range is left out of the system. */
         ALL(a, CONTROLS) {

@@ -30,6 +30,10 @@ typedef struct {
 
 typedef void Task(Agent *agent, long number, const void *job);
 
+/* The step of differences: truncation against rounding. Exact derivatives keep as far from the
+ends of a range too, because a root is infinitely steep at 0. */
+static const double DERIVED_WITHIN = QUADRATIC ? 0 : 1e-5;
+
 /* The first coefficients. `REST` is the part of the cost that no control changes. */
 enum { REST, LOWS, HIGHS = LOWS + CONTROLS };
 
@@ -48,7 +52,6 @@ INLINE void place(Agent *agent, long time, long point) {
 
 /* Points at a time: long loops against the processor's caches, and the stack. */
 enum { BLOCK = TERMS + COEFFICIENTS < 500 ? 128 : 4 };
-static const double DERIVED_WITHIN = QUADRATIC ? 0 : 1e-5; /* a root is infinitely steep at 0 */
 
 /* The terms of some sets of controls. */
 INLINE void evaluate(const Agent *agent, int count, const double *controls, double *terms) {
@@ -83,7 +86,6 @@ INLINE int run(const Points *at, long time, long count, Task *task, const void *
 
 #else
 
-static const double DERIVED_WITHIN = 1e-5; /* the differences' step: truncation against rounding */
 enum { BLOCK = 32768 / (8 + TERMS) }; /* tasks at a time: fewer calls to Python against memory */
 enum { MOST_REQUESTS = 125 };         /* of one task, for a scan */
 
@@ -108,37 +110,7 @@ static void evaluate(const Agent *agent, int count, const double *controls, doub
     tape->read += count;
 }
 
-static void differentiate(const Agent *agent, const double *shares, Jet *terms) {
-    /* The centre, a step up and a step down along each control, and a step up along each pair. */
-    enum { UP = 1, DOWN = UP + CONTROLS, PAIRS = DOWN + CONTROLS };
-    enum { COUNT = PAIRS + CONTROLS * (CONTROLS - 1) / 2 };
-    const double h = DERIVED_WITHIN;
-    double stencil[COUNT][CONTROLS], controls[COUNT][CONTROLS], f[COUNT][TERMS];
-    int pair[CONTROLS][CONTROLS], next = PAIRS;
-    EACH(n, COUNT) ALL(a, CONTROLS) stencil[n][a] = shares[a];
-    ALL(a, CONTROLS) {
-        stencil[UP + a][a] += h;
-        stencil[DOWN + a][a] -= h;
-        EACH(b, a) {
-            pair[a][b] = pair[b][a] = next++;
-            stencil[pair[a][b]][a] += h;
-            stencil[pair[a][b]][b] += h;
-        }
-    }
-    EACH(n, COUNT) controls_at(agent, stencil[n], controls[n]);
-    evaluate(agent, COUNT, controls[0], f[0]);
-    ALL(k, TERMS) {
-        terms[k].value = f[0][k];
-        ALL(a, CONTROLS) {
-            terms[k].slope[a] = (f[UP + a][k] - f[DOWN + a][k]) / (2 * h);
-            ALL(b, CONTROLS) {
-                double bend = a == b ? f[UP + a][k] + f[DOWN + a][k] - 2 * f[0][k]
-                                     : f[pair[a][b]][k] - f[UP + a][k] - f[UP + b][k] + f[0][k];
-                terms[k].curvature[a][b] = bend / (h * h);
-            }
-        }
-    }
-}
+#define differentiate take_differences
 
 /* Whether a task has had all the answers that it needs. */
 static int attempt(const Points *at, Tape *tape, Task *task, long number, const void *job) {
@@ -194,3 +166,36 @@ static int run(const Points *at, long time, long count, Task *task, const void *
 }
 
 #endif
+
+/* The terms with their derivatives by the shares, as differences. */
+OUTLINE void take_differences(const Agent *agent, const double *shares, Jet *terms) {
+    /* The centre, a step up and a step down along each control, and a step up along each pair. */
+    enum { UP = 1, DOWN = UP + CONTROLS, PAIRS = DOWN + CONTROLS };
+    enum { COUNT = PAIRS + CONTROLS * (CONTROLS - 1) / 2 };
+    const double h = DERIVED_WITHIN;
+    double stencil[COUNT][CONTROLS], controls[COUNT][CONTROLS], f[COUNT][TERMS];
+    int pair[CONTROLS][CONTROLS], next = PAIRS;
+    EACH(n, COUNT) ALL(a, CONTROLS) stencil[n][a] = shares[a];
+    ALL(a, CONTROLS) {
+        stencil[UP + a][a] += h;
+        stencil[DOWN + a][a] -= h;
+        EACH(b, a) {
+            pair[a][b] = pair[b][a] = next++;
+            stencil[pair[a][b]][a] += h;
+            stencil[pair[a][b]][b] += h;
+        }
+    }
+    EACH(n, COUNT) controls_at(agent, stencil[n], controls[n]);
+    evaluate(agent, COUNT, controls[0], f[0]);
+    ALL(k, TERMS) {
+        terms[k].value = f[0][k];
+        ALL(a, CONTROLS) {
+            terms[k].slope[a] = (f[UP + a][k] - f[DOWN + a][k]) / (2 * h);
+            ALL(b, CONTROLS) {
+                double bend = a == b ? f[UP + a][k] + f[DOWN + a][k] - 2 * f[0][k]
+                                     : f[pair[a][b]][k] - f[UP + a][k] - f[UP + b][k] + f[0][k];
+                terms[k].curvature[a][b] = bend / (h * h);
+            }
+        }
+    }
+}
