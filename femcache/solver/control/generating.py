@@ -140,6 +140,8 @@ class Source:
         for name, some in (("STEERED", structure.reaches), ("WEIGHED", weighed)):
             flags = ", ".join(f"{move in some:d}" for move in formulas.moves)
             lines.append(f"static const int {name}[] = {{{flags}}};")
+        flags = ", ".join(f"{bool(each.names('state')):d}" for each in coefficients)
+        lines.append(f"static const int VARIES[] = {{{flags}}};")
         self.text = "\n".join([*lines, *self._rows(), *functions])
 
         self.programs = {}

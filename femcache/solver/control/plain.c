@@ -17,7 +17,8 @@ typedef struct {
 
 INLINE Hamiltonian hamiltonian_in(const Block *block, long i) {
     Hamiltonian h = {{block->at}};
-    ALL(n, COEFFICIENTS) h.agent.coefficients[n] = block->coefficients[n][i];
+    /* The compiler can then take what is the same at all points out of a loop. */
+    ALL(n, COEFFICIENTS) h.agent.coefficients[n] = block->coefficients[n][VARIES[n] ? i : 0];
     ALL(k, MOVES) h.costates[k] = block->costates[k][i];
     ALL(k, AXES) h.gaps[k] = block->gaps[k][i], h.floors[k] = block->floors[k][i];
     return h;
