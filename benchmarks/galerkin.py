@@ -46,6 +46,8 @@ def schemes(repeats: int) -> None:
             axes.loglog([r["seconds"] for r in each], [r["error"] for r in each], style, label=name)
         axes.set(xlabel="seconds of the solve, one rank", ylabel="relative error of the cost")
         axes.set_ylim(bottom=1e-7)
+        axes.tick_params(which="minor", labelbottom=False)
+        axes.set_xlim(0.1, 10)
         axes.legend(loc="lower left", fontsize=7)
 
 

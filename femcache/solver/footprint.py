@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 _STEP_BYTES = 4000  # of the search's vectors
 # For an unknown of the lattice:
-_AFFINE_BYTES, _GENERAL_BYTES = 130, 700
+_AFFINE_BYTES, _GENERAL_BYTES = 130, 450
 _STEADY_BYTES = 1300  # the matrix, its factors and the Krylov vectors
 _PETSC_BYTES = 150  # for each axis, if PETSc takes its implicit steps
 _GHOST_BYTES = 56  # in the fields that are exchanged

@@ -72,5 +72,7 @@ def test_a_relative_accuracy_in_a_cost_of_zero_is_not_claimed_and_the_cause_is_n
     keys = {"time.stationary": True, "time.discount": 1.2, "solver.accuracy": 0.01}
     keys |= {"states.storage.range": [0.0, 1.0], "states.storage.volatility": 0.0}
     keys |= {"states.storage.walls": "constrain", "solver.method": "galerkin", "solver.degree": 1}
+    keys |= {"model.congestion_cost": 0.42, "model.crowd_weight": 0.296, "model.max_control": 1.5}
+    keys |= {"model.popularity_weight": 0.5588}
     solution = femcache.solve("lq-1d", overrides=keys)
     assert not solution.summary["converged"] and "The cost may be 0" in solution.warnings[-1]

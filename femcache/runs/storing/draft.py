@@ -117,12 +117,12 @@ def _write_together(comm: MPI.Intracomm, path: Path, offset: int, piece: Piece) 
     values = np.ascontiguousarray(piece.values)
     with ExitStack() as stack:
         stack.callback((item := from_numpy_dtype(values.dtype).Commit()).Free)
-        # A subarray's sizes have 32 bits in most MPIs, while strides and offsets have 64.
+        # A subarray's sizes have 32 bits in most MPIs, as has a vector's stride in some mpi4py.
+        # Extents and offsets have 64.
         box, stride = item, values.itemsize
         for axis in reversed(range(values.ndim)) if values.size else ():
-            count = values.shape[axis]
-            row = box is item
-            box = item.Create_contiguous(count) if row else box.Create_hvector(count, 1, stride)
+            stack.callback((spaced := box.Create_resized(0, stride)).Free)
+            box = spaced.Create_contiguous(values.shape[axis])
             stack.callback(box.Commit().Free)
             offset += int(piece.start[axis]) * stride
             stride *= int(piece.whole[axis])

@@ -66,16 +66,19 @@ INLINE double value_of(const Hamiltonian *h, Shares shares, const double *terms)
 
 /* Python answers all of the sets at once. In C, one loop for the whole can be vectorised. */
 INLINE void values_at(const Hamiltonian *h, int count, const Shares *shares, double *values) {
-    double controls[COMPILED ? 1 : count][CONTROLS], terms[COMPILED ? 1 : count][TERMS];
-    if (COMPILED) EACH(n, count) {
-        controls_at(&h->agent, shares[n].x, controls[0]);
-        evaluate(&h->agent, 1, controls[0], terms[0]);
-        values[n] = value_of(h, shares[n], terms[0]);
-    } else {
-        EACH(n, count) controls_at(&h->agent, shares[n].x, controls[n]);
-        evaluate(&h->agent, count, controls[0], terms[0]);
-        EACH(n, count) values[n] = value_of(h, shares[n], terms[n]);
+#if COMPILED
+    EACH(n, count) {
+        double controls[CONTROLS], terms[TERMS];
+        controls_at(&h->agent, shares[n].x, controls);
+        evaluate(&h->agent, 1, controls, terms);
+        values[n] = value_of(h, shares[n], terms);
     }
+#else
+    double controls[count][CONTROLS], terms[count][TERMS];
+    EACH(n, count) controls_at(&h->agent, shares[n].x, controls[n]);
+    evaluate(&h->agent, count, controls[0], terms[0]);
+    EACH(n, count) values[n] = value_of(h, shares[n], terms[n]);
+#endif
 }
 
 INLINE double move_at(const Hamiltonian *h, Shares shares, int move) {
