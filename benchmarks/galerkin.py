@@ -47,7 +47,7 @@ def schemes(repeats: int) -> None:
         axes.set(xlabel="seconds of the solve, one rank", ylabel="relative error of the cost")
         axes.set_ylim(bottom=1e-7)
         axes.tick_params(which="minor", labelbottom=False)
-        axes.set_xlim(0.1, 10)
+        axes.set_xlim(0.1, max(10, axes.get_xlim()[1]))
         axes.legend(loc="lower left", fontsize=7)
 
 
