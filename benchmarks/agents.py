@@ -50,7 +50,7 @@ def small(_: int) -> None:
             first, began = time.perf_counter() - began, time.process_time()
             femcache.solve(case)
             second = time.process_time() - began
-            rows.append((f"`{case}`", f"{nodes:,}", f"{first:.1f}", f"{second:.2f}"))
+            rows.append((case, f"{nodes:,}", f"{first:.1f}", f"{second:.2f}"))
         del os.environ["FEMCACHE_CACHE"]
     publish("small-solves", ("case", "unknowns", "first solve, s", "second solve, s"), rows)
 

@@ -104,16 +104,16 @@ class Kernels:
         self.equations, self.state, self.callbacks = equations, state, Callbacks()
         self.shape = np.broadcast_shapes(*map(np.shape, state.values()))
         self.size, self.moves = math.prod(self.shape), list(structure.speeds)
-        self._controls, self._weighed = list(structure.formulas.lows), tuple(weighed)
-        self._source = source = source_of(problem, self._weighed)
+        self._controls = list(structure.formulas.lows)
+        self._source = source = source_of(problem, tuple(weighed))
         self.compiled, self.has_measure = _library(source), source.compiled
         self._kept: list[Any] = []
 
         self._points = points = ffi.new("Points *", {"size": self.size, "tie": equations.tie})
         points.smoothing = [equations.tie * (name in structure.linear) for name in self._controls]
         for k, (name, axis) in enumerate(problem.axes.items()):
-            points.outward[k] = self.everywhere(outward.get(name), np.int8, "signed char")
-            points.floors[k] = self.everywhere(floors.get(name))
+            points.outward[k] = self._everywhere(outward.get(name), np.int8, "signed char")
+            points.floors[k] = self._everywhere(floors.get(name))
             points.rounding[k] = rounding.get(name, 0.0) + 1e-100
             points.top_speed[k], points.constrained[k] = structure.speeds[name], axis.constrained
             reach = structure.reaches.get(name) or math.inf
@@ -133,10 +133,10 @@ class Kernels:
         self._costates = (
             np.zeros((len(self.moves), *self.shape)) if equations.needs_gradients else None
         )
-        self._kept.append(own := [pointer(self._chosen), pointer(self._costates)])
-        self.policy = ffi.new("Policy *", [*own, pointer(self._minorities, "Minority")])
+        arrays = pointer(self._chosen), pointer(self._costates)
+        self.policy = ffi.new("Policy *", [*arrays, pointer(self._minorities, "Minority")])
 
-    def everywhere(self, array: Array, dtype: Any = float, kind: str = "double") -> Any:
+    def _everywhere(self, array: Array, dtype: Any = float, kind: str = "double") -> Any:
         """A pointer to an array's value at every point, which lasts as long as the kernels."""
         if array is not None:
             array = np.ascontiguousarray(np.broadcast_to(array, self.shape), dtype)
@@ -145,8 +145,10 @@ class Kernels:
 
     def tabulate(self, times: Array, crowds: Crowd) -> "Tables":
         """Fill the tables for one time or for several, each with its crowd."""
-        count, column = np.size(times), (lambda x: x[:, None]) if np.ndim(times) else (lambda x: x)
-        given = self.equations.given(column(times), {n: column(x) for n, x in crowds.items()})
+        count = np.size(times)
+        if np.ndim(times):  # they run down a column, and a table's rows along it
+            times, crowds = times[:, None], {name: x[:, None] for name, x in crowds.items()}
+        given = self.equations.given(times, crowds)
         points = interface().new("Points *", self._points[0])
         tables = enumerate(self._source.tables)
         kept = [self._fill(points.tables[k], x, given, count) for k, x in tables if x.timed]
@@ -216,9 +218,8 @@ class Kernels:
             values = [np.broadcast_to(self.state[name], self.shape).ravel() for name in coordinates]
             places = np.arange(self.size) if coordinates else None
             if len(coordinates) == 1:
-                values[0], places = np.unique(
-                    own := self.state[coordinates[0]], return_inverse=True
-                )
+                own = self.state[coordinates[0]]
+                values[0], places = np.unique(own, return_inverse=True)
                 places = np.broadcast_to(places.reshape(np.shape(own)), self.shape)
             named = {symbol("state", name): x for name, x in zip(coordinates, values, strict=True)}
             indices = pointer(None if places is None else places.astype("i", order="C"), "int")
