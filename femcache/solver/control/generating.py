@@ -11,6 +11,7 @@ import itertools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Collection, Sequence, Sized
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -91,12 +92,11 @@ class Source:
         rest = total(part for part in parts if not part.names("control"))
         terms = [total(x for x in parts if x.names("control")), *formulas.moves.values()]
         measured = list(game.measured.values())
-        self.compiled = _has_c([rest, *terms, *measured])
-        try:
-            jets = [x for term in terms * self.compiled for x in _jet(term, controls)]
-            self.compiled &= _has_c(jets)
-        except NoRule:
-            self.compiled = False
+        self.compiled = False
+        if _has_c([rest, *terms, *measured]):
+            with suppress(NoRule):
+                jets = [x for term in terms for x in _jet(term, controls)]
+                self.compiled = _has_c(jets)
         if not self.compiled:
             terms[0], rest = game.cost, ZERO
         self._coordinates = (*problem.modes, *problem.axes)

@@ -56,12 +56,12 @@ class Sweeps:
         self._scheme, self._equations, self._options = scheme, equations, plan.method.options
         self._lines, self._midpoints = Lines(scheme, equations), middles(levels)
         self.kernels = kernels = self._lines.kernels(explicit)
-        self._library, self._lengths = sweeps_library(), np.diff(levels)
+        self._library = sweeps_library()
         self._noisy = [name for name in problem.axes if name not in structure.own_volatilities]
         self._noise, self._noise_time = list[Implicit](), np.nan
-        self.counts = np.ones(len(self._lengths), "l")
         # Lengths that differ by rounding become equal, to share their factors.
-        self._lengths = equalised(self._lengths)
+        self._lengths = equalised(np.diff(levels))
+        self.counts = np.ones(len(self._lengths), "l")
         self._propagators = scheme.implicit_steps({0.0, *self._lengths.tolist()}, self._options)
 
         kept: list[Any] = []
