@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, RootModel, model_validator
 
 from femcache.case.states import AXES, PAIR, Axes, Discrete, Frozen, Reverting, Storage
 from femcache.case.tables import parameter
-from femcache.problem.tolls import FINAL_TOLL, TOLL
+from femcache.problem.formulas import FINAL_TOLL, TOLL
 from femcache.support.errors import suggest
 
 _TAKEN = ("time", "mesh", "clamp", "self", "value", "density", "weight")  # by results' own names
@@ -22,7 +22,12 @@ class OwnAxis(Storage):
     """A continuous axis of an agent, whose methods state how it moves."""
 
     range: list[float] = parameter("The reflecting walls, [low, high].", "axis", **PAIR)
-    cells: int = parameter("Cells along this axis.", default=32, ge=2, le=10**9)
+    cells: int = parameter(
+        "Cells along this axis. If absent, the solve refines from the default.",
+        default=32,
+        ge=2,
+        le=10**9,
+    )
 
 
 def _own_axis(table: Any) -> OwnAxis | Discrete | Frozen:

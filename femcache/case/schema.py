@@ -93,7 +93,7 @@ class Case(Table):
             raise ValueError("price: catalogue.capacity finds its own price. Remove one of them.")
         if self.price and self.time.stationary and not self.price.is_constant:
             raise ValueError("price: a stationary game has one price. Remove times and final.")
-        if self.method == "galerkin" and self.solver.accuracy and not self._states_degree:
+        if self.method == "galerkin" and not self._states_degree:
             vars(self.solver)["degree"] = 2  # it reaches nearly any accuracy with less work
         return self
 
@@ -102,11 +102,18 @@ class Case(Table):
         return "degree" in self.solver.model_fields_set
 
     def _stated(self, *without: str) -> dict[str, Any]:
-        """The `tables` to make another case of. They leave the degree open if this case does."""
+        """The `tables` to make another case of. They leave open what this case leaves open."""
         tables = self.model_dump(exclude_none=True, exclude=set(without))
         if not self._states_degree:
             del tables["solver"]["degree"]
-        return tables
+        keys = ("time.steps" if name == "time" else f"states.{name}.cells" for name in self._open)
+        return with_overrides(tables, dict.fromkeys(keys))
+
+    @property
+    def _open(self) -> list[str]:
+        """The axes whose cells the case does not give, and "time" if it gives no steps."""
+        axes = [n for n, axis in self.states.meshed.items() if "cells" not in axis.model_fields_set]
+        return axes + ["time"] * ("steps" not in self.time.model_fields_set)
 
     @classmethod
     def _from_tables(

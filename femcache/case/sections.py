@@ -16,7 +16,7 @@ class Time(Table):
         gt=0,
     )
     steps: int = parameter(
-        "Least number of time steps; more are taken if stability needs them.",
+        "Least number of time steps. Without it, they are refined until their error is small.",
         default=16,
         ge=1,
         le=10**12,
@@ -74,19 +74,22 @@ class Solver(Table):
         default=None,
     )
     degree: int = parameter(
-        "Degree of the Galerkin elements: 1, 2 or 3. With solver.accuracy the default is 2.",
+        "Degree of the Galerkin elements: 1, 2 or 3; by default 2. The lattice has degree 1.",
         default=1,
         ge=1,
         le=3,
     )
     accuracy: float | None = parameter(
-        "The relative error wanted in the cost. The solver then chooses the cells and the steps.",
+        "The relative error wanted in the cost; the means may have ten times as much. The solver "
+        "then chooses all cells and the steps.",
         default=None,
         ge=1e-12,
         lt=1,
     )
     estimate_error: bool = parameter(
-        "Estimate the cost's error, by solving on other meshes too.", "", default=True
+        "Estimate the errors, by solving on other meshes too. Without that nothing is refined.",
+        "",
+        default=True,
     )
     check_stability: bool = parameter(
         "Find out whether the equilibrium is stable, on a coarse mesh.", "", default=True

@@ -63,7 +63,12 @@ class Axis(Table):
     range: list[float] = parameter("The reflecting walls, [low, high].", "axis", **PAIR)
     volatility: float = parameter("Strength of the noise.", "axis/√time", ge=0)
     initial: Normal = parameter("The initial density, as { mean = …, std = … }.", "")
-    cells: int = parameter("Cells along this axis.", default=32, ge=2, le=10**9)
+    cells: int = parameter(
+        "Cells along this axis. If absent, the solve refines from the default.",
+        default=32,
+        ge=2,
+        le=10**9,
+    )
     grading: Grading | None = parameter(
         "Makes some cells smaller; uniform if absent.", "", default=None
     )
@@ -132,7 +137,12 @@ class Storage(Axis):
         **PAIR,
     )
     volatility: float = parameter("Strength of the noise.", "axis/√time", default=0.0, ge=0)
-    cells: int = parameter("Cells along this axis.", default=128, ge=2, le=10**9)
+    cells: int = parameter(
+        "Cells along this axis. If absent, the solve refines from the default.",
+        default=128,
+        ge=2,
+        le=10**9,
+    )
     walls: Literal["reflect", "constrain"] = parameter(
         "reflect: drift into a wall is lost, and its control is still paid for. constrain: only "
         "controls that keep storage within its range are allowed there.",
@@ -229,6 +239,18 @@ class Axes:
         """The axes that are left out."""
         return [name for name, axis in self._tables if axis is None]
 
+    def doubts(self) -> list[str]:
+        """What defines a game, and so is allowed, but is seldom what was meant."""
+        return [
+            f"states.{name}.mean = {axis.mean:g} lies outside the range {axis.range}, so the "
+            "population is pressed against a wall and never reaches that mean. Widen the range, "
+            "or move the mean inside."
+            for name, axis in self._tables
+            if isinstance(axis, Reverting)
+            and axis.reversion > 0
+            and not axis.range[0] <= axis.mean <= axis.range[1]
+        ]
+
 
 class States(Table, Axes):
     channel: Exogenous | None = parameter(
@@ -247,15 +269,3 @@ class States(Table, Axes):
     def filled(self) -> Self:
         """With those frozen at a value that nothing reads, as a model's `State` has all three."""
         return self.model_copy(update=dict.fromkeys(self.absent, Frozen(value=1.0)))
-
-    def doubts(self) -> list[str]:
-        """What defines a game, and so is allowed, but is seldom what was meant."""
-        return [
-            f"states.{name}.mean = {axis.mean:g} lies outside the range {axis.range}, so the "
-            "population is pressed against a wall and never reaches that mean. Widen the range, "
-            "or move the mean inside."
-            for name, axis in self
-            if isinstance(axis, Reverting)
-            and axis.reversion > 0
-            and not axis.range[0] <= axis.mean <= axis.range[1]
-        ]

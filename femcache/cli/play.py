@@ -54,6 +54,9 @@ def command(
         Path | None, typer.Option("--output", "-o", metavar="DIR", help="Write JSON and a plot.")
     ] = None,
     force: Force = False,
+    trust: Annotated[
+        bool, typer.Option("--trust", help="Run the model's code, if the result has no graph.")
+    ] = False,
     as_json: Json = False,
 ) -> None:
     """Let N nodes follow the exported policy and interact through their own aggregates."""
@@ -72,7 +75,7 @@ def command(
     sizes = sorted(set(gap_nodes or (SIZES if gap else ())))
     if sizes:
         _require_deviator()
-    loaded = load(result)
+    loaded = load(result, trust=trust)
     require_contents(loaded, [] if content is None else [content])
     if output:
         check_output(output, "play", _FILES, force)
@@ -82,8 +85,8 @@ def command(
 
     def figures(name: str | None, *stream: int) -> dict[str, Any]:
         solution: Solution = loaded if name is None else loaded[name]
-        notes.add(_note_on_model(solution))
         outcomes = compare(solution, baseline or (), nodes, (seed, *stream), runs, steps)
+        notes.add("" if solution._graph else _note_on_model(solution))
         histograms[name] = outcomes[EQUILIBRIUM]._histograms
         gaps = nash_gap(solution, deviation_gains, sizes, (seed, *stream), steps=steps)
         return summarise(solution, outcomes, gaps)

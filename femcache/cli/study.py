@@ -61,6 +61,9 @@ def sweep(
     resume: common.Resume = False,
     force: common.Force = False,
     ranks_per_solve: common.RanksPerSolve = None,
+    follow: Annotated[
+        bool, typer.Option("--follow", help="Start each point from the last, to stay on a branch.")
+    ] = False,
     as_json: common.Json = False,
 ) -> None:
     """Solve a case for many values of its keys."""
@@ -68,7 +71,9 @@ def sweep(
         from femcache.runs.studies.sweep import parse_ranges, sweep
 
         ranges = parse_ranges(vary)
-        study = sweep(job, checked, output, ranges, ranks_per_solve, resume, force, report, _draw)
+        study = sweep(
+            job, checked, output, ranges, ranks_per_solve, resume, force, report, _draw, follow
+        )
     _show(study, study["keys"], as_json)
 
 

@@ -10,12 +10,13 @@ from numpy.random import Generator
 from numpy.typing import ArrayLike
 
 from femcache.case import Case, CaseLike, read_case
-from femcache.games.population.dynamics import count_steps, draw_initial, walk
-from femcache.games.population.motion import Frame, Policy
+from femcache.games.population.dynamics import Dynamics, Frame
+from femcache.games.population.motion import Policy
 from femcache.games.population.playing import Estimate, require_whole
-from femcache.games.population.policies import exported, holding_control
+from femcache.games.population.policies import baselines, exported
 from femcache.games.replanning import Solve, require_model, solved, starting_from
-from femcache.models import Array, State
+from femcache.models import Array, Model, State
+from femcache.models.check import formulas_of
 from femcache.models.pricing import Pricing
 from femcache.models.registry import model_for
 from femcache.support.errors import InputError
@@ -146,10 +147,10 @@ def random_replacement(cached: int) -> Strategy:
 
 def _filling(case: Case, chosen: Array) -> Policy:
     """Where chosen, download at the full rate, easing off as the content becomes whole."""
-    model = model_for(case, "the market")
+    holding = baselines(model_for(case, "the market"))["hold"]
 
-    def policy(time: float, state: State, _: Generator) -> Array:
-        hold = holding_control(model.at(time), state)
+    def policy(time: float, state: State, choices: Generator) -> Array:
+        hold = holding(time, state, choices)
         return chosen * (hold + (1 - hold) * np.minimum((1 - state.storage) / _NEARLY_WHOLE, 1.0))
 
     return policy
@@ -204,7 +205,8 @@ def run_market(
     expected = model.requests * case.time.horizon * shares
     requests = noise.poisson(expected[..., None], (*shares.shape, providers))
     popularity, urgency = _observe(requests.sum(axis=2), urgency, noise)
-    states = [draw_initial(case.states, (providers,), noise) for _ in size]
+    first = Dynamics(case, formulas_of(case, model))
+    states = [first.initial((providers,), noise) for _ in size]
     accounts, planning = [], 0.0
     for epoch, asked in enumerate(requests):
         cases = [
@@ -218,10 +220,13 @@ def run_market(
         for content, own in enumerate(cases):
             start = states[content]._replace(popularity=popularity[epoch, content])
             policy, own_model = policies.get(content, lambda *_: 0.0), model_for(own, "the market")
-            count = steps or count_steps(own, own_model)
-            peers = _draw_peers(providers, noise)
-            frames = walk(own, own_model, policy, start, count, noise, choices)
-            account, states[content] = _trade(frames, asked[content], peers, case.time.horizon)
+            dynamics, peers = (
+                Dynamics(own, formulas_of(own, own_model)),
+                _draw_peers(providers, noise),
+            )
+            levels = dynamics.levels(steps or dynamics.steps)
+            frames = dynamics.walk(policy, start, levels, noise, choices)
+            account, states[content] = _trade(own_model, frames, asked[content], peers, levels[-1])
             accounts.append(account)
     entries = {
         name: np.reshape([account[name] for account in accounts], requests.shape)
@@ -231,12 +236,13 @@ def run_market(
 
 
 def _trade(
-    frames: Iterable[Frame], requests: np.ndarray, peers: np.ndarray, horizon: float
+    own: Model, frames: Iterable[Frame], requests: np.ndarray, peers: np.ndarray, horizon: float
 ) -> tuple[dict[str, np.ndarray], State]:
     """One content's accounts for an epoch, and the final state. Requests come at an even rate."""
     providers = len(peers)
     account: dict[str, Array] = defaultdict(lambda: np.zeros(providers))
-    for _, weight, model, state, control in frames:
+    for now, weight, state, controls in frames:
+        model, control = own.at(now), controls["control"]
         assert isinstance(model, Pricing)
         # The model's own formulas, with real providers in the place of the population's means.
         model = model.model_copy(

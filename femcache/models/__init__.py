@@ -3,11 +3,13 @@
 from femcache.case.tables import parameter
 from femcache.models.base import Model, State
 from femcache.models.check import check_model
+from femcache.models.control import ControlCost, Linear, LogBarrier, Quadratic
 from femcache.models.general import Agent
 from femcache.models.radio import Radio, rayleigh_rate
 from femcache.models.registry import build_model
-from femcache.problem.agent import Array, Crowd, Mean
-from femcache.problem.control import ControlCost, Linear, LogBarrier, Quadratic
+from femcache.problem.formulas import Crowd
+from femcache.problem.graph import Array
+from femcache.problem.population import Mean
 
 __all__ = [
     "Agent",

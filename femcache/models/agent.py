@@ -1,154 +1,313 @@
-"""A model as the solver sees it: an agent, and the motion along each axis."""
+"""A user's `Agent` behind plain methods that take mappings, and a `Model` made into the same.
+
+This is the edge at which the two kinds meet. `recording.py` then turns either into a graph.
+"""
 
 import copy
-from collections.abc import Callable
-from typing import Any, Self
+import traceback
+from collections import ChainMap
+from collections.abc import Mapping
+from types import SimpleNamespace
+from typing import Any, ClassVar, Self
 
 import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from femcache.case import Case
-from femcache.case.states import Axis as AxisTable
 from femcache.case.states import Reverting, States
 from femcache.models.base import Model, State, drift_of, terminal_of
-from femcache.models.schedule import varies
-from femcache.problem.agent import AffineAgent, Array, Crowd, Mean, Position
-from femcache.problem.control import ControlCost
-from femcache.problem.definition import Axis, Normal
-from femcache.support.errors import InputError
+from femcache.models.control import ControlCost, Linear, Quadratic
+from femcache.models.general import Agent
+from femcache.models.own.guard import describe_failure
+from femcache.models.udcn import Udcn
+from femcache.problem.formulas import INNER, Controls, Crowd, Position
+from femcache.problem.graph import Array, Traced
+from femcache.support.errors import InputError, suggest
 
-_HOOKS = {
-    "channel": "channel_motion",
-    "popularity": "popularity_motion",
-    "storage": "storage_volatility",
-}
+type Named = dict[Any, Array]
 
 
-class ModelAgent(AffineAgent):
-    """A model on the states of a case. It takes positions by name, and a model takes a `State`."""
+class StatedAgent:
+    """Hands an `Agent` arrays that it cannot change, and explains its failures.
 
-    def __init__(self, model: Model, states: States) -> None:
-        self._model, self._states = model, states
-        self._absent = {name: np.array(states.filled.ranges[name][:1]) for name in states.absent}
+    Each public method takes a state, controls and a crowd, and gives a dict.
+    """
 
-    def drift(self, state: Position, crowd: Crowd) -> tuple[Array, Array]:
-        return drift_of(self._model, self._state(state), crowd)
+    HOOKS: ClassVar[tuple[str, ...]] = ("volatility", "terminal_cost", "switches", "aggregates")
+    """The user's methods that may be left out, so that a misspelt one would go unnoticed."""
 
-    def control_range(self) -> tuple[Array, Array]:
-        return self._model.control_range()
-
-    def top_speed(self, state: Position, times: np.ndarray | None = None) -> float:
-        return self._model.top_speed(self._states, self._state(state), times)
-
-    def control_cost(self, state: Position, crowd: Crowd) -> ControlCost:
-        return self._model.control_cost(self._state(state), crowd)
-
-    def state_costs(self, state: Position, crowd: Crowd) -> dict[str, Array]:
-        return self._model.state_costs(self._state(state), crowd)
-
-    def terminal_cost(self, state: Position, crowd: Crowd) -> Array:
-        return terminal_of(self._model, self._state(state), crowd)
-
-    def cost_parts(self, state: Position, control: Array, crowd: Crowd) -> dict[str, Array]:
-        return self._model.cost_parts(self._state(state), control, crowd)
-
-    def extra_aggregates(
-        self, state: Position, control: Array, crowd: Crowd, mean: Mean
-    ) -> dict[str, Array]:
-        return self._model.extra_aggregates(self._state(state), control, crowd, mean)
-
-    @property
-    def varies(self) -> bool:
-        return varies(self._model)
+    def __init__(self, model: Any, states: Any = None) -> None:
+        self.model, self._states = model, states
 
     def at(self, time: Array) -> Self:
+        """The agent at a time, or at an array of times that broadcasts with the states."""
         now = copy.copy(self)
-        now._model = self._model.at(time)
+        now.model = self.model.at(time)
         return now
 
-    def knots(self) -> list[float]:
-        return self._model.knots()
+    def label(self, method: str, key: object) -> str:
+        """The user's method behind an entry of one of these, for messages."""
+        method = {"lows": "controls", "highs": "controls", "terminal": "terminal_cost"}.get(
+            method, method
+        )
+        return f"{type(self.model).__name__}.{method}, for {key!r},"
 
-    def time_levels(self, horizon: float, steps: int) -> np.ndarray:
-        return self._model.time_levels(horizon, steps)
+    def shown(self) -> list[str]:
+        """The axes that a summary describes."""
+        return list(self._states.ranges)
 
-    def _state(self, position: Position) -> State:
-        return State(**position, **self._absent)
+    def controls(self) -> dict[str, tuple[Array, Array]]:
+        found = self._dict("controls")
+        return {name: self._pair("controls", x, "(least, greatest)") for name, x in found.items()}
+
+    def lows(self, *_: Any) -> Named:
+        return {name: ends[0] for name, ends in self.controls().items()}
+
+    def highs(self, *_: Any) -> Named:
+        return {name: ends[1] for name, ends in self.controls().items()}
+
+    def aggregates(self, state: Position, control: Controls, crowd: Crowd) -> Named:
+        return self._dict("aggregates", _fixed(state), _fixed(control))
+
+    def drift(self, state: Position, control: Controls, crowd: Crowd) -> Named:
+        return self._dict("drift", _fixed(state), _fixed(control), crowd)
+
+    def costs(self, state: Position, control: Controls, crowd: Crowd) -> Named:
+        return self._dict("costs", _fixed(state), _fixed(control), crowd)
+
+    def volatility(self, state: Position, control: Controls, crowd: Crowd) -> Named:
+        return self._dict("volatility", _fixed(state))
+
+    def switches(self, state: Position, control: Controls, crowd: Crowd) -> Named:
+        return self._dict("switches", _fixed(state), _fixed(control), crowd)
+
+    def terminal(self, state: Position, control: Controls, crowd: Crowd) -> Named:
+        return {"terminal": self.call("terminal_cost", _fixed(state), crowd)}
+
+    def minimisers(self, state: Position, slopes: Controls, crowd: Crowd) -> Named:
+        """If it is known, the lone control that minimises the cost + slope · control."""
+        return {}
+
+    def policies(self, state: Position, control: Controls, crowd: Crowd) -> Named:
+        """The controls under some rules to compare with, by rule and control."""
+        return {}
+
+    def rules(self) -> list[str]:
+        """The names of those rules."""
+        return []
+
+    def _dict(self, name: str, *arguments: Any, method: Any = None) -> Named:
+        if not isinstance(found := self.call(name, *arguments, method=method), Mapping):
+            raise InputError(f"{type(self.model).__name__}.{name} must return a dict.")
+        return dict(found)
+
+    def _pair(self, name: str, given: Any, wanted: str) -> tuple[Array, Array]:
+        if not (
+            isinstance(given, tuple | list | np.ndarray) and np.iterable(given) and len(given) == 2
+        ):
+            raise InputError(f"{type(self.model).__name__}.{name} must return {wanted}.")
+        return given[0], given[1]
+
+    def call(self, name: str, *arguments: Any, method: Any = None) -> Any:
+        """Call a method of the user's by its name, or else `method` under that name."""
+        try:
+            return (method or getattr(self.model, name))(*arguments)
+        except (InputError, MemoryError):
+            raise
+        except Exception as error:
+            name = _failed_in(error, self.HOOKS) or name
+            raised = f"{type(self.model).__name__}.{name} raised {describe_failure(error)}"
+            raise InputError(f"{raised}. {_advice(error, arguments)}") from error
 
 
-def axes_of(states: States, model: Model | None = None) -> dict[str, Axis]:
-    """The axes that are not frozen. Without a model nothing moves along them."""
+class ModelAgent(StatedAgent):
+    """A `Model` on the states of a case, as an agent with the one control "control"."""
 
-    def along(name: str, table: AxisTable) -> Axis:
-        ends, initial = states.ranges[name], Normal(table.initial.mean, table.initial.std)
-        axis = Axis(ends, initial, constrained=getattr(table, "walls", "") == "constrain")
-        return axis._replace(coefficients=_motion(model, name, table)) if model else axis
+    MOTIONS: ClassVar = {
+        "channel": "channel_motion",
+        "popularity": "popularity_motion",
+        "storage": "storage_volatility",
+    }
+    HOOKS: ClassVar = (
+        *("drift", "control_cost", "state_costs", "terminal_cost", "control_range"),
+        *("extra_aggregates", "check_states", *MOTIONS.values()),
+    )
 
-    return {name: along(name, table) for name, table in states.meshed.items()}
+    def label(self, method: str, key: object) -> str:
+        moved = method == "volatility" or (method == "drift" and key != "storage")
+        own = {
+            "costs": "control_cost" if key == "control" else "state_costs",
+            "aggregates": "extra_aggregates",
+            "terminal": "terminal_cost",
+            "drift": "drift",
+        }
+        name = self.MOTIONS[str(key)] if moved else own.get(method, "control_range")
+        return f"{type(self.model).__name__}.{name}"
+
+    def shown(self) -> list[str]:
+        return ["storage"]  # no policy changes the others
+
+    def controls(self) -> dict[str, tuple[Array, Array]]:
+        ends = self.call("control_range")
+        return {"control": self._pair("control_range", ends, "(least, greatest)")}
+
+    def aggregates(self, state: Position, control: Controls, crowd: Crowd) -> Named:
+        """Each mean that the model takes is an aggregate, and its own ones follow from those."""
+        inner: Named = {}
+
+        def mean(quantity: Array) -> Array:
+            inner[name := f"{INNER}{len(inner) + 1}"] = quantity
+            return crowd[name]
+
+        given = self.state(state), copy.copy(control["control"]), self._crowd(crowd), mean
+        extras = self._dict("extra_aggregates", *given)
+        return inner | extras
+
+    def drift(self, state: Position, control: Controls, crowd: Crowd) -> Named:
+        base, gain = self.storage_drift(state, crowd)
+        others = {name: self.motion(name, state[name])[0] for name in self._states.meshed}
+        return others | {"storage": base + gain * control["control"]}
+
+    def costs(self, state: Position, control: Controls, crowd: Crowd) -> Named:
+        self.control_cost(state, crowd)
+        self._dict("state_costs", self.state(state), self._crowd(crowd))
+        return self._dict("cost_parts", self.state(state), control["control"], self._crowd(crowd))
+
+    def volatility(self, state: Position, control: Controls, crowd: Crowd) -> Named:
+        return {name: self.motion(name, state[name])[1] for name in self._states.meshed}
+
+    def switches(self, state: Position, control: Controls, crowd: Crowd) -> Named:
+        return {}
+
+    def terminal(self, state: Position, control: Controls, crowd: Crowd) -> Named:
+        given = self.model, self.state(state), self._crowd(crowd)
+        return {"terminal": self.call("terminal_cost", *given, method=terminal_of)}
+
+    def minimisers(self, state: Position, slopes: Controls, crowd: Crowd) -> Named:
+        cost = self.control_cost(state, crowd)
+        if type(cost) in (Linear, Quadratic):  # the graph shows these
+            return {}
+        given = slopes["control"], *cost.coefficients
+        return {"control": self.call("control_cost", *given, method=cost.minimiser)}
+
+    def policies(self, state: Position, control: Controls, crowd: Crowd) -> Named:
+        base, gain = self.storage_drift(state, crowd)
+        found = {("hold", "control"): -base / np.where(gain == 0, np.inf, gain)}
+        if isinstance(self.model, Udcn):
+            found["popularity", "control"] = self.model.popularity_control(self.state(state))
+        return found
+
+    def rules(self) -> list[str]:
+        return ["hold", *["popularity"] * isinstance(self.model, Udcn)]
+
+    def motion(self, name: str, x: Array) -> tuple[Array, Array]:
+        """The drift that no control affects along an axis, and the volatility."""
+        axis, hook = self._states.meshed[name], self.MOTIONS[name]
+        if not isinstance(axis, Reverting):
+            return 0.0, self.call(hook, _own_copy(x), axis)
+        if not (axis.scaled and has_own(type(self.model), name)):
+            return self._pair(hook, self.call(hook, _own_copy(x), axis), "(drift, volatility)")
+        # The axis is factor · x. The formula meets only x, as it may have constants of its own.
+        factor, ends = axis.scaled.factor, axis.scaled.range
+        keys = axis._times(1 / factor)
+        plain = {key: keys[key] for key in ("mean", "volatility")} | {"range": ends, "scaled": None}
+        plain["initial"] = axis.initial.model_copy(update=keys["initial"])
+        # Rounding must not step over a wall, beyond which a root may be NaN.
+        found = self.call(hook, np.clip(x / factor, ends[0], ends[1]), axis.model_copy(update=plain))
+        drift, volatility = self._pair(hook, found, "(drift, volatility)")
+        return factor * drift, factor * volatility
+
+    def storage_drift(self, state: Position, crowd: Crowd) -> tuple[Array, Array]:
+        given = self.model, self.state(state), self._crowd(crowd)
+        return self._pair("drift", self.call("drift", *given, method=drift_of), "(base, gain)")
+
+    def control_cost(self, state: Position, crowd: Crowd) -> ControlCost:
+        cost = self.call("control_cost", self.state(state), self._crowd(crowd))
+        if not all(hasattr(cost, name) for name in ("cost", "minimiser", "coefficients")):
+            raise InputError(
+                f"{type(self.model).__name__}.control_cost must return a ControlCost, with a cost "
+                "and a minimiser."
+            )
+        return cost
+
+    def state(self, position: Position) -> State:
+        """Copies, since `storage -= 1` must not move the mesh."""
+        given = {name: _own_copy(x) for name, x in position.items()}
+        return State(**self._absent() | given)
+
+    def _crowd(self, crowd: Crowd) -> Crowd:
+        return ChainMap(absent, crowd) if (absent := self._absent()) else crowd  # type: ignore[arg-type]
+
+    def _absent(self) -> Named:
+        names = self._states.absent if isinstance(self._states, States) else ()
+        return {name: _Absent(name, type(self.model).__name__) for name in names}
 
 
-def _motion(model: Model, name: str, table: AxisTable) -> Callable[[Any], tuple[Any, Any]]:
-    hook = getattr(model, _HOOKS[name])
-    if not isinstance(table, Reverting):
-        return lambda x: (0.0, hook(x, table))
-    if not has_own(type(model), name):
-        return lambda x: hook(x, table)
-    # A user's formula need make no sense beyond a wall.
-    low, high = table.range
-    return _scaled(hook, table) if table.scaled else lambda x: hook(np.clip(x, low, high), table)
+class _Absent(NDArrayOperatorsMixin):
+    """Stands for an axis that a case leaves out. Whatever depends on it refuses to be a number."""
+
+    def __init__(self, name: str, owner: str) -> None:
+        self._name, self._owner = name, owner
+
+    def __array_ufunc__(self, ufunc: np.ufunc, _: str, *inputs: Any, **__: Any) -> Any:
+        weightless = any(isinstance(x, int | float) and x == 0 for x in inputs)
+        return 0.0 if ufunc is np.multiply and weightless else self
+
+    def __array__(self, *_: Any, **__: Any) -> Any:
+        raise InputError(
+            f"states.{self._name}: missing, and {self._owner} reads it. Add it as an axis, or "
+            f"freeze it with states.{self._name}.value."
+        )
+
+    __bool__ = __float__ = __array__
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return self.__array__()
+
+
+def agent_of(model: Model | Agent, states: Any = None) -> StatedAgent:
+    """Either kind, on a case's `[states]`. Its controls and its policies need none."""
+    return (ModelAgent if isinstance(model, Model) else StatedAgent)(model, states)
 
 
 def has_own(kind: type[Model], name: str) -> bool:
     """Whether a model replaces the usual motion along an axis."""
-    return getattr(kind, _HOOKS[name]) is not getattr(Model, _HOOKS[name])
+    return getattr(kind, ModelAgent.MOTIONS[name]) is not getattr(Model, ModelAgent.MOTIONS[name])
 
 
-def _scaled(hook: Callable[..., Any], axis: Reverting) -> Callable[[Any], tuple[Any, Any]]:
-    """The motion of factor · x. The formula meets only x, as it may have constants of its own."""
-    assert axis.scaled
-    factor, (low, high) = axis.scaled.factor, axis.scaled.range
-    keys = axis._times(1 / factor)
-    plain = axis.model_copy(
-        update={
-            **{key: keys[key] for key in ("mean", "volatility")},
-            "range": [low, high],
-            "initial": axis.initial.model_copy(update=keys["initial"]),
-            "scaled": None,
-        }
-    )
-
-    def formula(x: Any) -> tuple[Any, Any]:
-        # Rounding must not step over a wall, beyond which a root may be NaN.
-        drift, volatility = hook(np.clip(x / factor, low, high), plain)
-        return factor * np.asarray(drift), factor * np.asarray(volatility)
-
-    return formula
+def read_only(array: Array) -> Array:
+    """Numbers that a formula cannot change for those that follow it."""
+    if isinstance(array, Traced):
+        return array
+    (view := np.asarray(array, float).view()).flags.writeable = False
+    return view
 
 
-def check_motions(model: Model, case: Case, subject: str) -> None:
-    """Refuse a model's own motion unless it is finite, elementwise and the same at all times."""
-    timed = "timed" in model._notes
-    times = np.union1d(model.knots(), np.linspace(0, case.time.horizon, 5))
-    for name, axis in axes_of(case.states, model).items():
-        if not has_own(type(model), name):
-            continue
-        x, start = axis.points(65), f"{subject}: its {_HOOKS[name]}"
-        try:
-            found, alone = np.array(axis.motion(x)), np.hstack(list(map(axis.motion, x[:, None])))
-        except InputError:
-            raise
-        except (TypeError, ValueError):
-            wanted = "a volatility" if name == "storage" else "(drift, volatility)"
-            raise InputError(f"{start} must return {wanted}, elementwise.") from None
-        if not np.all(np.abs(found) < 1e150):
-            raise InputError(
-                f"{start} overflows or is NaN at {name} = "
-                f"{x[(~(np.abs(found) < 1e150)).any(axis=0).argmax()]:g}. Narrow the range."
-            )
-        if not np.allclose(found, alone, rtol=1e-9, atol=0):
-            raise InputError(f"{start} is not elementwise. Remove np.mean, sum and the like.")
-        later = (axes_of(case.states, model.at(time))[name].motion(x) for time in times)
-        if timed != ("timed" in model._notes) or not all(np.array_equal(found, f) for f in later):
-            raise InputError(
-                f"{start} varies in time, and only storage's drift may. Let it read neither "
-                "self.time nor a parameter that has a schedule."
-            )
+def _fixed(arrays: Mapping[str, Array]) -> SimpleNamespace:
+    return SimpleNamespace(**{name: read_only(x) for name, x in arrays.items()})
+
+
+def _own_copy(array: Array) -> Array:
+    return array.copy() if isinstance(array, Traced) else np.array(array, float)[()]
+
+
+def _failed_in(error: Exception, hooks: tuple[str, ...]) -> str | None:
+    """The innermost of some methods that an exception passed through."""
+    names = [frame.f_code.co_name for frame, _ in traceback.walk_tb(error.__traceback__)]
+    return next((name for name in reversed(names) if name in hooks), None)
+
+
+def _advice(error: Exception, arguments: tuple[Any, ...]) -> str:
+    crowd = next((item for item in arguments if isinstance(item, Mapping)), None)
+    if isinstance(error, AttributeError) and isinstance(error.obj, SimpleNamespace):
+        hint = suggest(str(error.name), vars(error.obj))
+        return f"It is neither an axis of the case nor a control. {hint}"
+    if isinstance(error, KeyError) and error.args and crowd is not None:
+        hint = suggest(str(error.args[0]), crowd)
+        return f"If that is a key of crowd, state it in aggregates or extra_aggregates. {hint}"
+    if "read-only" in str(error):
+        return "Write x = x + y in place of x += y."
+    if isinstance(error, TypeError | ValueError) and "array" in str(error):
+        return "States, controls, means and the time arrive as arrays: use NumPy, not if or math."
+    return "Fix the model's code."

@@ -3,9 +3,7 @@
 import functools
 import inspect
 import itertools
-import math
 from abc import abstractmethod
-from collections.abc import Iterator
 from types import MappingProxyType
 from typing import NamedTuple
 
@@ -13,14 +11,14 @@ import numpy as np
 from pydantic import PrivateAttr
 
 from femcache.case.states import Reverting, States, Storage
-from femcache.models.schedule import Parameters, varies
-from femcache.problem.agent import Array, Crowd, Mean, Watched
-from femcache.problem.control import ControlCost
+from femcache.models.control import ControlCost
+from femcache.models.schedule import Parameters
+from femcache.problem.formulas import Crowd
+from femcache.problem.graph import Array
+from femcache.problem.population import Mean
 
 NOBODY: Crowd = MappingProxyType({})
 """The crowd to give a formula that reads none."""
-
-_BLOCK_VALUES = 2**17  # of the drift, evaluated at once
 
 
 class State(NamedTuple):
@@ -94,7 +92,7 @@ class Model(Parameters):
         return 0.0
 
     def channel_motion(self, channel: Array, axis: Reverting) -> tuple[Array, Array]:
-        """State how the channel moves, in Itô's sense. The motion may not vary in time.
+        """State how the channel moves, in Itô's sense.
 
         Args:
             channel: The positions along the axis.
@@ -166,35 +164,23 @@ class Model(Parameters):
             states: The case's `[states]` table.
         """
 
-    def top_speed(
-        self, states: States, points: State | None = None, times: np.ndarray | None = None
-    ) -> float:
-        """Find the fastest that storage can drift.
+    def top_speed(self, states: States) -> float:
+        """Estimate the fastest that storage can drift.
 
         Args:
             states: The case's `[states]` table.
-            points: Where to look, as arrays of at most two dimensions; by default, at the corners
-                of evenly spaced cells, as many as the axes have.
-            times: When to look; by default, at the knots and a sample of the times between.
 
         Returns:
-            The largest size of the drift, over all allowed controls.
+            The largest size of the drift on a grid of states, over all allowed controls, at the
+            times of any schedule, and against crowds at the ends of the ranges.
         """
-        knots = [0.0, *self.knots(), self._notes.get("horizon", 0.0)]
-        if not varies(self):
-            times = np.zeros(1)
-        elif times is None:
-            times = np.union1d(knots, np.linspace(min(knots), max(knots), 65))
-        points = _corners(states) if points is None else points
-        speed, first, length = 0.0, 0, 1
-        while first < len(times):
-            model = self.at(times[first : first + length, None, None])
-            for crowd in _extreme_crowds(model, states):
-                base, gain = drift_of(model, points, crowd)
-                speeds = np.maximum(*(np.abs(base + gain * end) for end in model.control_range()))
-                speed = max(speed, float(speeds.max()))
-            first, length = first + length, max(1, _BLOCK_VALUES // math.prod(speeds.shape[-2:]))
-        return speed
+        now = self.at(np.reshape([0.0, *self.knots()], (-1, 1, 1, 1)))
+        ranges, ends = states.filled.ranges.values(), now.control_range()
+        points, speeds = State(*np.ix_(*(np.linspace(*x, 33) for x in ranges))), []
+        for *corner, control in itertools.product(*ranges, ends):
+            base, gain = drift_of(now, points, now.aggregates(State(*corner), control, np.asarray))
+            speeds += [np.abs(base + gain * end).max() for end in ends]
+        return float(np.nanmax(speeds))
 
     def cost_parts(self, state: State, control: Array, crowd: Crowd) -> dict[str, Array]:
         """Evaluate the whole running cost.
@@ -207,10 +193,10 @@ class Model(Parameters):
         Returns:
             The parts that `state_costs` names, and the control's cost under "control".
         """
-        return {
-            "control": self.control_cost(state, crowd)(control),
-            **self.state_costs(state, crowd),
-        }
+        parts = {"control": self.control_cost(state, crowd)(control)}
+        for name, part in self.state_costs(state, crowd).items():
+            parts[name] = parts[name] + part if name in parts else part
+        return parts
 
     def aggregates(self, state: State, control: Array, mean: Mean = np.mean) -> dict[str, Array]:
         """Evaluate the aggregates of a population.
@@ -249,26 +235,3 @@ def takes_crowd(kind: type[Model], name: str) -> bool:
     if second is None or second.kind not in (second.POSITIONAL_ONLY, second.POSITIONAL_OR_KEYWORD):
         return False
     return second.name == "crowd" or second.default is second.empty
-
-
-def _extreme_crowds(model: Model, states: States) -> Iterator[Crowd]:
-    """Crowds that each stand at one corner of the ranges; just one, if the drift ignores it."""
-    if not takes_crowd(type(model), "drift"):
-        yield NOBODY
-        return
-    for *state, control in itertools.product(*states.filled.ranges.values(), model.control_range()):
-        with np.errstate(all="ignore"):
-            means = model.aggregates(State(*map(np.float64, state)), control, lambda x: x)
-        yield (crowd := Watched({name: np.nan_to_num(mean) for name, mean in means.items()}))
-        if not crowd.read:
-            return
-
-
-def _corners(states: States) -> State:
-    """The corners of each axis's cells, with channel and popularity in a row."""
-    cells = {name: min(axis.cells, 4096) for name, axis in states.meshed.items()}
-    channel, popularity, storage = (
-        np.linspace(*ends, cells.get(name, 0) + 1) for name, ends in states.filled.ranges.items()
-    )
-    first, second = (x.reshape(1, -1) for x in np.meshgrid(channel, popularity))
-    return State(first, second, storage[:, None])

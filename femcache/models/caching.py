@@ -5,7 +5,7 @@ import numpy as np
 from femcache.case.states import States
 from femcache.case.tables import parameter
 from femcache.models.base import Model
-from femcache.problem.agent import Array
+from femcache.problem.graph import Array
 from femcache.support.errors import InputError
 
 

@@ -11,7 +11,7 @@ from femcache.case import Case
 from femcache.case.catalogue import Content
 from femcache.case.contents import KEYS, content_case
 from femcache.case.states import Reverting
-from femcache.models.agent import axes_of, has_own
+from femcache.models.agent import ModelAgent, has_own
 from femcache.models.base import Model
 from femcache.models.general import Agent
 from femcache.models.registry import model_class
@@ -91,7 +91,7 @@ def on_cut(case: Case, content: Content, model: Model) -> list[str]:
     cell = (high - low) / _CELLS
     x = low + cell * (np.arange(_CELLS) + 0.5)
     with np.errstate(all="ignore"):
-        drift, volatility = axes_of(whole, model)["popularity"].motion(x)
+        drift, volatility = ModelAgent(model, whole).motion("popularity", x)
     noise = np.maximum(volatility**2, np.abs(drift) * cell)
     up, down = ((noise + sign * drift * cell) / (2 * cell**2) for sign in (1, -1))
     rates = np.diag(up[:-1], -1) + np.diag(down[1:], 1)

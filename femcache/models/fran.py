@@ -5,8 +5,9 @@ import numpy as np
 from femcache.case.tables import parameter
 from femcache.models.base import NOBODY, State
 from femcache.models.caching import CooperativeModel
-from femcache.problem.agent import Array, Crowd
-from femcache.problem.control import Quadratic
+from femcache.models.control import Quadratic
+from femcache.problem.formulas import Crowd
+from femcache.problem.graph import Array
 
 
 class Fran(CooperativeModel):

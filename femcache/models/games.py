@@ -6,7 +6,8 @@ import numpy as np
 
 from femcache.case.tables import parameter
 from femcache.models.general import Agent
-from femcache.problem.agent import Array, Crowd
+from femcache.problem.formulas import Crowd
+from femcache.problem.graph import Array
 
 type Named = dict[str, Array]
 type Ranges = dict[str, tuple[Array, Array]]

@@ -4,7 +4,8 @@ from abc import abstractmethod
 from typing import Any
 
 from femcache.models.schedule import Parameters
-from femcache.problem.agent import Array, Crowd
+from femcache.problem.formulas import Crowd
+from femcache.problem.graph import Array
 
 
 class Agent(Parameters):

@@ -2,8 +2,9 @@
 
 from femcache.case.tables import parameter
 from femcache.models.base import NOBODY, Model, State
-from femcache.problem.agent import Array, Crowd
-from femcache.problem.control import Quadratic
+from femcache.models.control import Quadratic
+from femcache.problem.formulas import Crowd
+from femcache.problem.graph import Array
 
 
 class LinearQuadratic(Model):

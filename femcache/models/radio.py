@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import model_validator
 
 from femcache.case.tables import Table, parameter
-from femcache.problem.agent import Array
+from femcache.problem.graph import Array
 
 
 class Radio(Table):
@@ -80,7 +80,7 @@ def rayleigh_rate(sinr: Array) -> Array:
     """
     from scipy.special import exp1
 
-    inverse = 1 / np.asarray(sinr)
+    inverse = np.divide(1, sinr)
     safe = np.minimum(inverse, 700.0)  # beyond it e^x overflows, and a series is exact to 2e-8
     large = np.maximum(inverse, 700.0)
     series = (1 - (1 - 2 / large) / large) / large

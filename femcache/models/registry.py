@@ -1,26 +1,22 @@
 """From the `[model]` table to a model: built in, installed, or the user's own."""
 
-from contextlib import suppress
+import re
 from typing import Any
-
-import numpy as np
 
 from femcache.case import Case
 from femcache.case.instances import UNIMPORTABLE
 from femcache.case.schema import installed_models
-from femcache.case.states import States
+from femcache.case.states import Reverting, States
 from femcache.case.tables import Table, parameter, validate
-from femcache.models.base import Model, State, drift_of, terminal_of
+from femcache.models.base import Model
 from femcache.models.fran import Fran
 from femcache.models.general import Agent
 from femcache.models.lq import LinearQuadratic
-from femcache.models.own.agents import check_agent
-from femcache.models.own.checks import check_left_out
 from femcache.models.own.finding import NOT_SELF_CONTAINED, Found, find_class, found_as
-from femcache.models.own.guard import describe_failure, guard, own_classes
+from femcache.models.own.guard import describe_failure
 from femcache.models.own.identity import Code, model_hash
 from femcache.models.pricing import Pricing
-from femcache.models.schedule import Schedule, varies
+from femcache.models.schedule import Schedule
 from femcache.models.udcn import Udcn
 from femcache.support.errors import InputError, needs_model, suggest
 
@@ -48,10 +44,10 @@ def build_model(case: Case) -> Any:
         The `Model` or the `Agent`, with its parameters checked.
     """
     found = _found(case)
-    if issubclass(found.kind, Model):
-        guard(found.kind)
-        if not isinstance(case.states, States):  # which explains what is wrong with them
-            validate(States, case.tables()["states"], case.source, "states")
+    if issubclass(found.kind, Agent):
+        _check_support(case)
+    elif not isinstance(case.states, States):  # which explains what is wrong with them
+        validate(States, case.tables()["states"], case.source, "states")
     try:
         if found.record:
             solved = Case._from_tables(found.record["case"], {}, case.source)
@@ -76,6 +72,13 @@ def model_for(case: Case, feature: str) -> Model:
     if not isinstance(model := build_model(case), Model):
         raise needs_model(case.source, feature)
     return model
+
+
+def is_packaged(name: str) -> bool:
+    """Whether a model's name leads to none but femcache's own code."""
+    return name in BUILT_IN or bool(
+        re.fullmatch(r"femcache\.(models|placement)(\.\w+)+(?<!\.py):\w+", name)
+    )
 
 
 def model_class(case: Case) -> type[Model] | type[Agent]:
@@ -107,42 +110,40 @@ def _built(found: Found, case: Case) -> Model | Agent:
         model: Model | Agent = validate(kind, values, case.source, "model")
     model._schedules = {names[key]: table for key, table in schedules.items()}
     model._notes[Code] = found.code
-    if isinstance(model, Agent):
-        check_agent(model, case)
-    else:
-        _fit_states(model, case)
-    if case.time.stationary and varies(model):
-        what = f"model.{next(iter(schedules))} is a schedule" if schedules else "it reads the time"
+    if isinstance(model, Model):
+        model._frozen = case.states.filled.frozen
+        try:
+            model.check_states(case.states.filled)
+        except InputError as error:
+            raise InputError(f"{case.source}: {error}") from None
+    if case.time.stationary and schedules:
         raise InputError(
-            f"{case.source}: time.stationary needs a model that stays the same, and {what}. Give "
-            "one value for all times, or a time.horizon in place of time.stationary."
+            f"{case.source}: time.stationary needs a model that stays the same, and "
+            f"model.{next(iter(schedules))} is a schedule. Give one value for all times, or a "
+            "time.horizon in place of time.stationary."
         )
     return model
 
 
-def _fit_states(model: Model, case: Case) -> None:
-    model._frozen = case.states.filled.frozen
-    try:
-        model.check_states(case.states.filled)
-    except InputError as error:
-        raise InputError(f"{case.source}: {error}") from None
-    if own_classes(type(model)):
-        _note_time(model, case)
-    if case.states.absent:
-        check_left_out(model, case)
-
-
-def _note_time(model: Model, case: Case) -> None:
-    """Call each formula once, by which the model learns whether any reads the time."""
-    state = State(*(np.linspace(*ends, 3) for ends in case.states.filled.ranges.values()))
-    with suppress(Exception), np.errstate(all="ignore"):  # `check_model` explains a failure
-        control = np.full(3, np.mean(model.control_range()))
-        crowd = model.aggregates(state, control)
-        drift_of(model, state, crowd)
-        model.cost_parts(state, control, crowd)
-        terminal_of(model, state, crowd)
-    if "timed" in model._notes:
-        model._notes["horizon"] = case.time.horizon
+def _check_support(case: Case) -> None:
+    """Refuse the keys that only a `Model` can use."""
+    axes = case.states.meshed.items()
+    if case.method == "galerkin" and len(axes) > 3:
+        raise InputError(
+            f"{case.source}: Galerkin's scheme takes up to three continuous axes, and there are "
+            f'{len(axes)}. Freeze one, or use solver.method = "lattice" on a generated box.'
+        )
+    for name, axis in axes:
+        if isinstance(axis, Reverting):
+            raise InputError(
+                f"{case.source}: states.{name}: an Agent states all motion in its methods. Remove "
+                "mean, reversion and volatility."
+            )
+        if axis.volatility:
+            raise InputError(
+                f"{case.source}: states.{name}.volatility: an Agent states its noise in its "
+                "volatility method. Remove the key."
+            )
 
 
 def _find(name: object) -> Found:

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import PrivateAttr, model_validator
 
 from femcache.case.tables import Table, parameter
-from femcache.problem.agent import Array
+from femcache.problem.graph import Array
 from femcache.problem.timeline import time_levels
 
 
@@ -69,8 +69,6 @@ class Parameters(Table):
         Returns:
             The model in which every parameter that varies in time has its value at that time.
         """
-        if not varies(self):
-            return self
         now = self.model_copy(update={key: table(time) for key, table in self._schedules.items()})
         now._time = time
         return now

@@ -9,9 +9,10 @@ from femcache.case.states import States
 from femcache.case.tables import parameter
 from femcache.models.base import NOBODY, State
 from femcache.models.caching import CachingModel, axis_key
+from femcache.models.control import LogBarrier
 from femcache.models.radio import Radio, rayleigh_rate
-from femcache.problem.agent import Array, Crowd
-from femcache.problem.control import LogBarrier
+from femcache.problem.formulas import Crowd
+from femcache.problem.graph import Array
 from femcache.support.errors import InputError
 
 
@@ -49,7 +50,7 @@ class Udcn(CachingModel):
         return -self.discard_rate / self.capacity, self.file_size / self.capacity
 
     def control_range(self) -> tuple[Array, Array]:
-        # The margin survives rounding the control to single precision.
+        # The cost is infinite at the link's rate.
         return 0.0, (1 - 1e-6) * self.backhaul / self.file_size
 
     def control_cost(self, state: State, crowd: Crowd) -> LogBarrier:

@@ -9,9 +9,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from femcache.models import Array, State
-from femcache.models.base import drift_of
-from femcache.models.own.agents import StatedAgent
 from femcache.placement.slot import (
     SLICES,
     Offer,
@@ -21,6 +18,8 @@ from femcache.placement.slot import (
     settle_evicting,
     slice_up,
 )
+from femcache.problem.formulas import Values
+from femcache.problem.graph import Array, degree, symbol
 from femcache.results import Solution
 from femcache.results.grid import bracket
 from femcache.support.errors import FemcacheWarning, InputError
@@ -108,16 +107,14 @@ class Knapsack:
         for name, solution in catalogue.items():
             if solution.case.time.horizon != self.times[-1]:
                 raise InputError(f"content {name!r} has another time.horizon. Solve all with one.")
-            plain = np.array_equal(solution.points, points[:, None]) and not solution._of_agent
-            if solution.path not in games and plain:
-                grid = np.meshgrid(self.times, points)
-                drift = np.array(np.broadcast_arrays(*_drift(solution, *grid), *grid)[:2])
-                if np.all(drift == drift[:, :1]):
-                    fields.append(tabulate(solution, self.times, points))
-                    drifts.append(drift[:, 0].copy())
+            formulas = solution._formulas
+            plain = np.array_equal(solution.points, points[:, None]) and len(formulas.lows) == 1
+            if solution.path not in games and plain and _is_uniform(solution):
+                fields.append(tabulate(solution, self.times, points))
+                drift = _download(solution, self.times, {"storage": points[0]})[1]
+                drifts.append(np.broadcast_arrays(*drift, self.times)[:2])
             numbers.append(games.setdefault(solution.path, len(games)))
-            given = solution.case.model.get("file_size", 1.0)
-            own_sizes.append(getattr(solution.model, "file_size", given))
+            own_sizes.append(formulas.size)
             means.append(solution.mean("storage", self.times) if evict else 0.0)
         self.sizes = _positive("sizes", own_sizes if sizes is None else sizes)
         if self.sizes.shape != (len(self.ids),):
@@ -171,8 +168,7 @@ class Knapsack:
         for columns in np.split(order, np.flatnonzero(np.diff(self._game[order])) + 1):
             solution, held = self._catalogue[self.ids[columns[0]]], storage[..., columns]
             own = {k: np.broadcast_to(x, storage.shape)[..., columns] for k, x in state.items()}
-            download = _agent_download if solution._of_agent else _model_download
-            control, drift, cost = download(solution, begin, own | {"storage": held})
+            control, drift, cost = _download(solution, begin, own | {"storage": held})
             value = partial(_value, solution, end, own)
             offer = make_offer(held, self._duration, drift, control, value)
             parts[..., columns] = np.broadcast_arrays(*offer)
@@ -199,65 +195,56 @@ def _value(solution: Solution, time: float, state: dict[str, Array], storage: Ar
     return solution.value(time, storage=storage, clamp=True, **state)
 
 
-def _drift(
-    solution: Solution, time: Array, storage: Array = 0.0, **state: Array
-) -> tuple[Array, Array]:
-    where = State(**(state | solution.case.states.filled.frozen), storage=storage)
-    base, gain = drift_of(solution.model.at(time), where, solution.aggregates(time))
-    return base, _filling(solution, gain)
+def _is_uniform(solution: Solution) -> bool:
+    """Whether storage's drift is the same all along it, and linear in the controls."""
+    drift = solution._formulas.moves["storage"]
+    return not drift.names("state") and _is_linear(solution)
 
 
-def _filling(solution: Solution, gain: Array) -> Array:
-    if not np.all(gain > 0):
-        raise InputError(
-            f"{solution.case.source}: a knapsack needs a control that fills storage, but the gain "
-            "of the model's drift is not positive. Restate the model with a download as control."
-        )
-    return gain
+def _is_linear(solution: Solution) -> bool:
+    formulas = solution._formulas
+    return degree(formulas.moves["storage"], [symbol("control", x) for x in formulas.lows]) <= 1
 
 
-def _model_download(solution: Solution, time: float, state: dict[str, Array]) -> Download:
-    control = solution.control(time, clamp=True, **state)
-
-    def cost() -> Array:
-        where = State(**(state | solution.case.states.filled.frozen))
-        paid = solution.model.at(time).control_cost(where, solution.aggregates(time))
-        return paid(control) - paid(0.0)
-
-    return control, _drift(solution, time, **state), cost
-
-
-def _agent_download(solution: Solution, time: float, state: dict[str, Array]) -> Download:
+def _download(solution: Solution, time: Array, state: dict[str, Array]) -> Download:
     """Of the one control that moves storage. The drift is taken as linear from 0 to the policy."""
-    agent, crowd = StatedAgent(solution.model).at(time), solution.aggregates(time)
-    chosen, bounds = solution.control(time, clamp=True, **state), agent.controls()
-    chosen = chosen if isinstance(chosen, dict) else dict.fromkeys(bounds, chosen)
-    where = state | solution.case.states.frozen
+    formulas, source = solution._formulas, solution.case.source
+    chosen = solution._read_controls(*solution._stencil(time, state, clamp=True))
+    agents = Values(time, state, chosen, {**formulas.crowd, **solution.aggregates(time)})
+    bounds = formulas.bounds(time)
 
-    def drift(name: str, control: Array) -> Array:
-        return agent.drift(where, chosen | {name: control}, crowd).get("storage", 0.0)
+    def under(group: str, name: str, control: Array) -> dict[str, Array]:
+        return formulas(group, agents._replace(control=chosen | {name: control}))
 
+    # A formula that was not recorded is taken to read every control.
     moving = [
         name
-        for name, ends in bounds.items()
-        if np.any(drift(name, ends[0]) != drift(name, ends[1]))
+        for name in formulas.moves["storage"].names("control")
+        if np.any(np.not_equal(*(under("moves", name, end)["storage"] for end in bounds[name])))
     ]
-    if len(moving) != 1 or not bounds[moving[0]][0] <= 0 < bounds[moving[0]][1]:
+    if len(moving) != 1 or not np.all((bounds[moving[0]][0] <= 0) & (bounds[moving[0]][1] > 0)):
         raise InputError(
-            f"{solution.case.source}: a knapsack needs exactly one control that moves storage, "
-            "whose range holds 0 for no download. Restate the agent with such a control."
+            f"{source}: a knapsack needs exactly one control that moves storage, whose range holds "
+            "0 for no download. Restate the agent with such a control."
         )
     (name,) = moving
-    control, least = chosen[name], 1e-6 * bounds[name][1]
-    base, probe = drift(name, 0.0), np.where(np.abs(control) > least, control, least)
+    control, most = chosen[name], bounds[name][1]
+    probe = (
+        most if _is_linear(solution) else np.where(abs(control) > 1e-6 * most, control, 1e-6 * most)
+    )
+    base = under("moves", name, 0.0)["storage"]
+    gain = (under("moves", name, probe)["storage"] - base) / probe
+    if not np.all(gain > 0):
+        raise InputError(
+            f"{source}: a knapsack needs a control that fills storage, but the gain of the model's "
+            "drift is not positive. Restate the model with a download as control."
+        )
 
     def cost() -> Array:
-        paid, idle = (
-            sum(agent.costs(where, x, crowd).values()) for x in (chosen, chosen | {name: 0.0})
-        )
-        return paid - idle
+        paid, idle = (under("costs", name, x) for x in (control, 0.0))
+        return sum(paid[part] - idle[part] for part in paid)
 
-    return control, (base, _filling(solution, (drift(name, probe) - base) / probe)), cost
+    return control, (base, gain), cost
 
 
 def _positive(name: str, values: ArrayLike) -> np.ndarray:

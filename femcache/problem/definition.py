@@ -12,15 +12,16 @@ where L(c) is the generator of the motion and ρ the discount (Lasry and Lions, 
 """
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from femcache.problem.agent import AffineAgent, Array, BaseAgent, Position, Watched
-from femcache.problem.control import Linear, stated_cost
-from femcache.problem.timeline import at_horizon, middles, phases
+from femcache.problem.clock import Clock
+from femcache.problem.formulas import Formulas, Values
+from femcache.problem.graph import Array
+from femcache.problem.timeline import at_horizon, middles
 
 
 class Normal(NamedTuple):
@@ -36,7 +37,7 @@ class Axis(NamedTuple):
     range: tuple[float, float]
     initial: Normal
     coefficients: Callable[[np.ndarray], tuple[Array, Array]] = lambda _: (0.0, 0.0)
-    """The drift b and the volatility σ that no control affects. A general agent states its own."""
+    """The drift and the volatility that a scheme takes apart, as they read only this axis."""
     constrained: bool = False
     """Whether the walls forbid the controls that push into them, rather than stop the drift."""
 
@@ -89,15 +90,14 @@ class Problem:
 
     Attributes:
         name: What messages call it.
-        states: Each coordinate of the state: an axis, or the value that it is frozen at. An
-            affine agent's control moves the last one. Only a general agent may have `Modes`.
+        states: Each coordinate of the state: an axis, or the value that it is frozen at.
         horizon: When the game ends. A stationary game does not, and only labels its one step so.
         social: Whether one planner minimises the mean cost, in place of a Nash equilibrium.
     """
 
     name: str
     states: Mapping[str, Axis | Modes | float]
-    agent: BaseAgent
+    formulas: Formulas
     horizon: float
     discount: float = 0.0
     stationary: bool = False
@@ -110,14 +110,14 @@ class Problem:
         return {name: axis for name, axis in self.states.items() if isinstance(axis, Axis)}
 
     @property
-    def controlled(self) -> str:
-        """The name of the last axis, which an affine agent's control moves."""
+    def last(self) -> str:
+        """The name of the last continuous axis."""
         return list(self.axes)[-1]
 
     @property
     def priced(self) -> str:
         """The name of the axis whose mean the multiplier bounds."""
-        return self.multiplier.axis if self.multiplier else self.controlled
+        return self.multiplier.axis if self.multiplier else self.last
 
     @property
     def modes(self) -> dict[str, Modes]:
@@ -133,45 +133,48 @@ class Problem:
     def mode_count(self) -> int:
         return len(self.mode_values) or 1
 
-    @property
-    def affine(self) -> AffineAgent:
-        """The agent, for a scheme that relies on its form."""
-        assert isinstance(self.agent, AffineAgent)
-        return self.agent
-
-    @property
-    def controlled_axis(self) -> Axis:
-        return self.axes[self.controlled]
-
     @functools.cached_property
     def ranges(self) -> dict[str, tuple[float, float]]:
         """The least and the greatest value of every coordinate."""
         return {n: x.range if isinstance(x, tuple) else (x, x) for n, x in self.states.items()}
 
+    def sample(self, count: int, times: Iterable[float] = ()) -> Values:
+        """A column of agents all over the states and the controls, at some times or at any."""
+        random, shape = np.random.default_rng(0), (count, 1)
+
+        def drawn(low: Array, high: Array) -> np.ndarray:
+            return np.asarray(low + (high - low) * random.uniform(-0.1, 1.1, shape).clip(0, 1))
+
+        listed = np.array(list(times))
+        when = random.choice(listed, shape) if len(listed) else drawn(0.0, self.horizon)
+        control = {name: drawn(*ends) for name, ends in self.formulas.bounds(when).items()}
+        state = {
+            name: random.choice(x.values, shape) if isinstance(x, Modes) else drawn(*ends)
+            for (name, ends), x in zip(self.ranges.items(), self.states.values(), strict=True)
+        }
+        return Values(when, state, control, self.formulas.crowd)
+
     @functools.cached_property
-    def sample(self) -> "Sample":
-        return Sample(self)
+    def clock(self) -> Clock:
+        with np.errstate(all="ignore"):
+            return Clock(self.formulas, self.horizon, self.sample(4))
+
+    @property
+    def knots(self) -> list[float]:
+        """The times at which a formula jumps or has a corner."""
+        return self.clock.knots
 
     def bounds(self, time: Array) -> dict[str, tuple[Array, Array]]:
         """The range of every control and of every coordinate, and so of their means."""
-        return self.agent.at(time).controls() | self.ranges
+        return self.formulas.bounds(time) | self.ranges
 
     def position(self, coordinates: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Some points of a mesh, with the frozen coordinates filled in."""
-        shape = (1,) * coordinates[self.controlled].ndim
+        shape = (1,) * coordinates[self.last].ndim
         return {
             name: coordinates[name] if name in coordinates else np.full(shape, low)
             for name, (low, _) in self.ranges.items()
         }
-
-    def top_speed(self, cells: Mapping[str, int]) -> float:
-        """The fastest controlled drift at the corners of so many even cells along each axis."""
-        *others, last = (
-            np.linspace(*ends, min(cells.get(name, 0), 4096) + 1)
-            for name, ends in self.ranges.items()
-        )
-        corners = (*(x.reshape(1, -1) for x in np.meshgrid(*others)), last[:, None])
-        return self.affine.top_speed(dict(zip(self.states, corners, strict=True)))
 
     def payment(self, levels: np.ndarray, means: np.ndarray) -> float:
         """What the multiplier charges, given its axis's mean in each time step."""
@@ -182,62 +185,3 @@ class Problem:
         running = (rates * np.diff(levels) * np.exp(-self.discount * times)) @ means
         final = self.multiplier.final * np.exp(-self.discount * levels[-1])
         return float(running + final * at_horizon(levels, means))
-
-
-class Sample:
-    """What an affine agent reads and how large its costs are, seen at a few states and times.
-
-    Attributes:
-        names: The aggregates, in the agent's order.
-        in_drift, in_costs, in_terminal: Those that each of its formulas reads.
-        linear: Whether the control's cost is ever linear.
-        cost_scale: How far the running cost varies.
-        state_scale, terminal_scale: How far the other two costs vary along the controlled axis.
-        gain: The largest size of the gain.
-        rate: The characteristic rate, that of the slowest axis. Its inverse is a unit of time.
-    """
-
-    def __init__(self, problem: Problem) -> None:
-        agent, controlled = problem.affine, problem.controlled
-        lines = {name: np.linspace(*ends, 17)[None, :] for name, ends in problem.ranges.items()}
-        self._along = lines[controlled].T
-        self.state: Position = lines | {controlled: self._along}
-        self.names: dict[str, None] = {}
-        self.in_drift, self.in_costs, self.in_terminal = set[str](), set[str](), set[str]()
-        self.linear, self.cost_scale, self.state_scale, self.gain = False, 0.0, 0.0, 0.0
-        # An agent may leave out a term while its weight is 0, so every phase is asked.
-        for time in phases(agent.time_levels(problem.horizon, 8), agent.varies):
-            with np.errstate(all="ignore"):
-                self._ask(agent.at(time))
-        self.terminal_scale = 0.0
-        if not problem.stationary:
-            crowd = self._crowd(last := agent.at(problem.horizon))
-            self.terminal_scale = self._variation(last.terminal_cost(self.state, crowd))
-            self.in_terminal = crowd.read
-
-        rates = {name: max(axis.rates()) for name, axis in problem.axes.items()}
-        speed = agent.top_speed(self.state) / problem.controlled_axis.span
-        rates[controlled] = max(rates[controlled], speed)
-        self.rate = float(min(filter(None, rates.values()), default=1.0))
-
-    def _ask(self, agent: AffineAgent) -> None:
-        state, (low, high) = self.state, agent.control_range()
-        crowd = self._crowd(agent)
-        self.gain = max(self.gain, float(np.abs(agent.drift(state, crowd)[1]).max()))
-        self.in_drift |= crowd.read
-        crowd = self._crowd(agent)
-        cost = stated_cost(agent.control_cost(state, crowd))
-        rest = sum(agent.state_costs(state, crowd).values())
-        self.in_costs |= crowd.read
-        self.linear |= isinstance(cost, Linear)
-        self.state_scale = max(self.state_scale, self._variation(rest))
-        effort = np.abs(cost((low + high) / 2) - cost(low)).max()
-        self.cost_scale = max(self.cost_scale, self.state_scale + float(effort))
-
-    def _crowd(self, agent: AffineAgent) -> Watched:
-        crowd = Watched(agent.aggregates(self.state, np.mean(agent.control_range())))
-        self.names |= dict.fromkeys(crowd)
-        return crowd
-
-    def _variation(self, costs: Array) -> float:
-        return float(np.ptp(costs + 0 * self._along, axis=0).max())

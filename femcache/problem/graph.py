@@ -17,7 +17,8 @@ from typing import Any
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from femcache.problem.agent import Array
+type Array = Any
+"""A number, or anything that broadcasts and takes NumPy's elementwise functions."""
 
 
 class Node:
@@ -123,8 +124,8 @@ class Traced(NDArrayOperatorsMixin):
         node = apply(operation, *inputs)
         if target is None:
             return Traced(node, boolean)
-        if not isinstance(target, Traced) or target.node in target.node.reads:
-            return NotImplemented  # an input may not be changed
+        if not isinstance(target, Traced):
+            return NotImplemented
         target.node = node
         return target
 
@@ -165,13 +166,23 @@ def _select(conditions: Sequence[Any], choices: Sequence[Any], default: Any = 0)
     return default
 
 
+def interpolated(places: np.ndarray, values: np.ndarray, x: Array) -> Array:
+    """`numpy.interp`, with its tables first."""
+    return np.interp(x, places, values)
+
+
+def searched(places: np.ndarray, right: Array, x: Array) -> Array:
+    """`numpy.searchsorted`, with its table and its side first."""
+    return 1.0 * np.searchsorted(places, x, "right" if right else "left")
+
+
 def _interp(x: Any, places: Any, values: Any) -> Traced:
-    tables = {"xp": np.array(places, float), "fp": np.array(values, float)}
-    return Traced(apply(functools.partial(np.interp, **tables), x))
+    tables = np.array(places, float), np.array(values, float)
+    return Traced(apply(functools.partial(interpolated, *tables), x))
 
 
 def _searchsorted(places: Any, x: Any, side: Any = "left") -> Traced:
-    return Traced(apply(functools.partial(np.searchsorted, np.array(places), side=side), x))
+    return Traced(apply(functools.partial(searched, np.array(places, float), side == "right"), x))
 
 
 _ON_TRUTH_VALUES: dict[Any, Any] = {
@@ -229,6 +240,24 @@ def summands(output: Node) -> list[Node]:
         else:
             terms.append(node)
     return terms
+
+
+def magnitude(output: Node) -> Node:
+    """A formula's size if none of its sums cancelled. Its rounding errors are in proportion."""
+    linear = (np.add, np.subtract, np.negative, np.multiply, chain, np.divide)
+    sizes = {ZERO: ZERO}
+    for node in ordered([output], lambda node: node.operation not in linear):
+        if node.operation not in linear:
+            sizes.setdefault(node, apply(np.absolute, node))
+            continue
+        each = [sizes[x] for x in node.arguments]
+        if node.operation is np.divide:
+            sizes[node] = apply(np.divide, each[0], apply(np.absolute, node.arguments[1]))
+        elif node.operation in (np.multiply, chain):
+            sizes[node] = apply(node.operation, *each)
+        else:
+            sizes[node] = total(each)
+    return sizes[output]
 
 
 def degree(output: Node, variables: Iterable[Node]) -> float:

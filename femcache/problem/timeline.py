@@ -87,8 +87,3 @@ def extrapolate(
     before = np.maximum(after - 1, first).clip(max=after)
     lengths = np.where(after > before, times[after] - times[before], np.inf)
     return values[after] + (wanted - times[after]) * (values[after] - values[before]) / lengths
-
-
-def phases(levels: np.ndarray, varies: bool) -> np.ndarray:
-    """The times at which to ask what an agent reads: once, or if it varies, in every step."""
-    return np.union1d(levels, middles(levels)) if varies else levels[:1]

@@ -150,7 +150,7 @@ def _capacity(catalogue: StoredContents[Any]) -> str:
 
 
 def _population(solution: StoredFields) -> str:
-    if solution._of_agent:
+    if any(key != "storage_mean_final" for key in solution.summary if key.endswith("_mean_final")):
         means = (f"{name} {solution.summary[f'{name}_mean_final']:.3g}" for name in solution.axes)
         return f"{_finally(solution)}, the means are: {', '.join(means)}."
     mean = _amount(solution, solution.summary["storage_mean_final"])

@@ -1,7 +1,7 @@
 """A solved catalogue."""
 
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,7 @@ _OPEN_RESULTS = 128  # each holds six files open
 class StoredContents[Content: StoredFields](Stored, Mapping[str, Content]):
     """The numbers of a `Catalogue`, which adds figures and tables, and describes the rest."""
 
-    def __init__(self, path: Path, manifest: dict[str, Any], kind: type[Content]) -> None:
+    def __init__(self, path: Path, manifest: dict[str, Any], kind: Callable[..., Content]) -> None:
         super().__init__(path, manifest)
         if "contents" not in manifest:
             raise damaged(path / MANIFEST)
@@ -86,8 +86,9 @@ def mean_storage(solution: StoredFields, times: np.ndarray) -> np.ndarray:
     """A content's mean storage at any times, from every step rather than from the stored fields."""
     case, aggregates = solution.case, solution.aggregates()
     known, means = aggregates["time"], aggregates["storage"]
-    if case.method != "galerkin" and not (case.time.stationary or solution._of_agent):
-        # Noise acts between the two steps of a pair, so only their mean is of second order.
+    paired = solution._format < 3 and "control" in solution._fields and case.method != "galerkin"
+    if paired and not case.time.stationary:
+        # Noise acted between the two steps of a pair, so only their mean is of second order.
         known, means = (row.reshape(-1, 2).mean(axis=1) for row in (known, means))
     if solution.times[0] == 0:
         known, means = np.append(0.0, known), np.append(solution.mean("storage", 0.0), means)

@@ -1,7 +1,7 @@
 """The arrays of one solved content, read at any time and state."""
 
 import functools
-import re
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +15,9 @@ from femcache.support.errors import InputError, suggest
 
 if TYPE_CHECKING:
     from femcache.mesh.elements import ElementMesh
+
+type Corner = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""For each of some points: the row of a stored time, a node, and the weight of the value there."""
 
 
 class StoredFields(Stored):
@@ -34,14 +37,15 @@ class StoredFields(Stored):
             raise damaged(path / MANIFEST) from None
         self.error_shares: dict[str, float] = manifest.get("error_shares", {})
         self._aggregate_errors: dict[str, float] = manifest.get("aggregate_errors", {})
-        self._of_agent = any(re.fullmatch(r"control\..+\.npy", name) for name in manifest["files"])
-        self._controls = {"control": "control"}  # the field of each, by its name among the means
+        self._leaps: dict[str, float] = manifest.get("leaps", {})
+        # Earlier formats have only those of the schedules.
+        tables = (table for table in self.case.model.values() if isinstance(table, dict))
+        self._knots = manifest.get("knots", [x for table in tables for x in table.get("times", ())])
         self._arrays = {n: _mapped(path / f"{n}.npy") for n in ARRAYS if n != "control"}
-        if self._of_agent:
-            named = {
-                name: f"control.{name}" for name in self._arrays["aggregates"].dtype.names or ()
-            }
-            self._controls = {k: x for k, x in named.items() if f"{x}.npy" in manifest["files"]}
+        named = {name: f"control.{name}" for name in self._arrays["aggregates"].dtype.names or ()}
+        # The field of each control, by its name among the means.
+        self._controls = {k: x for k, x in named.items() if f"{x}.npy" in manifest["files"]}
+        self._controls = self._controls or {"control": "control"}
         self._arrays |= {name: _mapped(path / f"{name}.npy") for name in self._controls.values()}
         self._fields = ("value", *self._controls.values(), "density")
         present = (name for name in OPTIONAL_ARRAYS if f"{name}.npy" in manifest["files"])
@@ -67,6 +71,9 @@ class StoredFields(Stored):
     def control(self, time: ArrayLike, *, clamp: bool = False, **state: ArrayLike) -> Any:
         """Read the policy: the best control for a node in a given state.
 
+        Where agents mix two controls, it is the one that most take. Where the best control leaps
+        from one local minimum to another, it is that of the nearest mesh point, and never a mean.
+
         Args:
             time, clamp, state: As for `value`.
 
@@ -74,7 +81,7 @@ class StoredFields(Stored):
             A number, or an array of the broadcast shape. With several controls, a dict of those by
             name.
         """
-        found = {k: self._interpolate(x, time, state, clamp) for k, x in self._controls.items()}
+        found = self._read_controls(*self._stencil(time, state, clamp))
         return found if len(found) > 1 else found.popitem()[1]
 
     def density(self, time: ArrayLike, *, clamp: bool = False, **state: ArrayLike) -> Any:
@@ -180,10 +187,7 @@ class StoredFields(Stored):
         if time is None:
             return columns
         times, wanted = columns.pop("time"), self._when(time, 0, self.case.time.horizon)
-        # Read from the case, as building the model may run a user's code.
-        tables = (table for table in self.case.model.values() if isinstance(table, dict))
-        knots = [knot for table in tables for knot in table.get("times", ())]
-        return {name: interpolate(wanted, times, row, knots) for name, row in columns.items()}
+        return {name: interpolate(wanted, times, row, self._knots) for name, row in columns.items()}
 
     def _cumulative(self, axis: str, time: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
         return self._grid.cumulative(self.field("density", time), self._column(axis))
@@ -275,6 +279,29 @@ class StoredFields(Stored):
     def _interpolate(
         self, name: str, time: ArrayLike, state: dict[str, ArrayLike], clamp: bool
     ) -> Any:
+        corners, shape = self._stencil(time, state, clamp)
+        if name in self._controls.values():
+            found = self._read_controls(corners, shape)
+            return next(found[key] for key, field in self._controls.items() if field == name)
+        return _weighted(self._arrays[name], corners).reshape(shape)[()]
+
+    def _read_controls(self, corners: list[Corner], shape: tuple[int, ...]) -> dict[str, Any]:
+        """Each control by its name, interpolated unless any of them leaps between the corners."""
+        stored = {name: self._arrays[field] for name, field in self._controls.items()}
+        found = {name: _weighted(field, corners) for name, field in stored.items()}
+        if any(self._leaps.values()):
+            nearest, leaping = heaviest(corners), np.zeros(math.prod(shape), bool)
+            for name, leap in (each for each in self._leaps.items() if each[1]):
+                for row, node, weight in corners:
+                    apart = np.abs(stored[name][row, node] - stored[name][nearest])
+                    leaping |= (apart > leap / 4) & (weight != 0)
+            found = {name: np.where(leaping, stored[name][nearest], x) for name, x in found.items()}
+        return {name: x.reshape(shape)[()] for name, x in found.items()}
+
+    def _stencil(
+        self, time: ArrayLike, state: dict[str, ArrayLike], clamp: bool
+    ) -> tuple[list[Corner], tuple[int, ...]]:
+        """The stored values that some times and states lie among, and the shape of those."""
         for axis in state:
             if (
                 axis not in self.axes
@@ -293,11 +320,21 @@ class StoredFields(Stored):
         shape = np.broadcast_shapes(when.shape, *map(np.shape, state.values()))
         stencil = self._grid.locate([np.broadcast_to(x, shape).ravel() for x in where], clamp)
         when = np.broadcast_to(when, shape).ravel() if when.ndim else when
+        moments = bracket(self.times, when)
+        return [(row, node, share * x) for row, share in moments for node, x in stencil], shape
 
-        stored, result = self._arrays[name], np.zeros(shape).ravel()
-        for index, share in bracket(self.times, when):
-            result += share * sum(weight * stored[index, node] for node, weight in stencil)
-        return result.reshape(shape)[()]
+
+def heaviest(corners: list[Corner]) -> tuple[np.ndarray, np.ndarray]:
+    """For each point, the row and the node of its nearest corner."""
+    rows, nodes, weights = np.array([np.broadcast_arrays(*corner) for corner in corners]).swapaxes(
+        0, 1
+    )
+    nearest = weights.argmax(axis=0), np.arange(weights.shape[1])
+    return rows[nearest].astype(int), nodes[nearest].astype(int)
+
+
+def _weighted(stored: np.ndarray, corners: list[Corner]) -> np.ndarray:
+    return np.asarray(sum(weight * stored[row, node] for row, node, weight in corners))
 
 
 def _mapped(path: Path) -> np.ndarray:

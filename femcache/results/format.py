@@ -12,7 +12,7 @@ from femcache.results import format_1
 from femcache.support.errors import InputError
 from femcache.support.text import read_json
 
-FORMAT = 2
+FORMAT = 3
 
 MANIFEST = "result.json"
 """Written last: a folder is finished exactly when it has one."""
@@ -22,14 +22,16 @@ CONTENTS = "contents"
 """In a catalogue, the folder that holds a result for each distinct problem."""
 SEARCHES = f"{CONTENTS}/.searches"
 """Where each problem stands while a price is sought. Like the checkpoint, it is temporary."""
+GRAPH = "graph.json"
+"""The formulas, if all of them were recorded."""
 XDMF = "fields.xdmf"
 XDMF_ROWS = "fields-xdmf"
 """A folder with copies of what ParaView cannot read in place, such as rows too deep in a file."""
 FIELDS = ("value", "control", "density")
 ARRAYS = (*FIELDS, "points", "cells", "aggregates")
 """An agent has control.NAME for each of its controls, in place of control."""
-OPTIONAL_ARRAYS = ("elements", "moments", "walls")
-"""Those that only some schemes store."""
+OPTIONAL_ARRAYS = ("elements", "moments", "mixtures", "walls")
+"""Those that only some results have. Format 2 had "walls" in place of "mixtures"."""
 
 _SEEK_LIMIT = 2**32  # ParaView's Xdmf3 readers abort on an offset from here on
 _TOPOLOGIES = {
@@ -46,7 +48,7 @@ class Stored:
 
     def __init__(self, path: Path, manifest: dict[str, Any]) -> None:
         _require_whole(path, manifest)
-        self.path = path
+        self.path, self._format = path, manifest["format"]
         self.summary: dict[str, Any] = manifest["summary"]
         self.provenance: dict[str, Any] = manifest["provenance"]
         self._sources: dict[str, Any] = manifest.get("sources", {})

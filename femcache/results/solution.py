@@ -1,5 +1,6 @@
 """What `load` and `solve` give: one solved content or a catalogue, with figures and tables."""
 
+import functools
 import os
 import warnings
 from contextlib import suppress
@@ -10,13 +11,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from femcache.case.schema import headline, model_name
+from femcache.problem.formulas import Formulas
 from femcache.results.answer import brief, catalogue_card, solution_card
 from femcache.results.catalogue import StoredContents
 from femcache.results.fields import StoredFields
-from femcache.results.format import read_manifest
+from femcache.results.format import GRAPH, damaged, read_manifest
 from femcache.support import launcher
 from femcache.support.errors import FemcacheWarning, InputError
-from femcache.support.text import counted, visible
+from femcache.support.text import counted, read_json, visible
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -46,8 +48,13 @@ class Solution(StoredFields):
         cell_type: line, quad, hexahedron, triangle or tetra.
     """
 
-    def __init__(self, path: Path, manifest: dict[str, Any]) -> None:
+    def __init__(self, path: Path, manifest: dict[str, Any], trust: bool = False) -> None:
         super().__init__(path, manifest)
+        self._trusted = trust
+        try:  # now, as a temporary folder may soon be gone
+            self._graph = read_json(path / GRAPH) if GRAPH in manifest["files"] else None
+        except (OSError, ValueError):
+            raise damaged(path / GRAPH) from None
         self._built: tuple[Case, Any] | None = None
         self._spaces: list[tuple[Any, Any]] = []
 
@@ -67,6 +74,28 @@ class Solution(StoredFields):
         result's copy of them. It raises `InputError` if neither gives the model that was solved.
         """
         return self._solved()[1]
+
+    @functools.cached_property
+    def _formulas(self) -> Formulas:
+        """The stored graph, or else one from the model, if that is femcache's own or trusted."""
+        from femcache.models.check import formulas_of
+        from femcache.models.registry import build_model, is_packaged
+
+        if self._graph:
+            try:
+                return Formulas.restored(self._graph)
+            except (ValueError, TypeError, LookupError):
+                raise damaged(self.path / GRAPH) from None
+        name = str(self.case.model["name"])
+        if not (self._trusted or is_packaged(name)):
+            raise InputError(
+                f"{self._folder}: this result has no complete graph of its formulas, so using it "
+                f"would run the code of {name}. If you trust whoever made it, add --trust, or "
+                "open it with femcache.load(path, trust=True)."
+            )
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*(lies outside|nothing calls)")  # as the solve did
+            return formulas_of(*self._solved() if self._trusted else (self.case, build_model(self.case)))
 
     def _solved(self) -> "tuple[Case, Any]":
         from femcache.models.own.identity import model_hash
@@ -177,8 +206,8 @@ class Catalogue(StoredContents[Solution]):
         skipped: The ids that were not solved, being neither stored nor requested.
     """
 
-    def __init__(self, path: Path, manifest: dict[str, Any]) -> None:
-        super().__init__(path, manifest, Solution)
+    def __init__(self, path: Path, manifest: dict[str, Any], trust: bool = False) -> None:
+        super().__init__(path, manifest, functools.partial(Solution, trust=trust))
 
     def __repr__(self) -> str:
         subject = f"{counted(len(self), 'content')} of {model_name(self.case)}"
@@ -230,26 +259,28 @@ class Catalogue(StoredContents[Solution]):
         return catalogue_dataset(self, points)
 
 
-def open_result(folder: Path) -> Any:
+def open_result(folder: Path, trust: bool = False) -> Any:
     manifest = read_manifest(folder)
-    return (Catalogue if manifest["kind"] == "catalogue" else Solution)(folder, manifest)
+    return (Catalogue if manifest["kind"] == "catalogue" else Solution)(folder, manifest, trust)
 
 
-def load(path: str | os.PathLike[str]) -> Any:
+def load(path: str | os.PathLike[str], *, trust: bool = False) -> Any:
     """Open a finished result, without MPI, PETSc or DOLFINx.
 
     Args:
         path: The output folder of a solve.
+        trust: Let `play` and the knapsack run the model's code, if the result has no complete
+            graph of its formulas. Without that they run none.
 
     Returns:
         A `Solution`, or a `Catalogue` if the case had one. It warns if the solve did not converge.
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path = {path!r:.80}: give the output folder of femcache solve.")
-    result = open_result(Path(path).absolute())
+    result = open_result(Path(path).absolute(), trust)
     if not result.summary["converged"]:
         message = f"{path}: the solve did not converge, so these fields are not an equilibrium."
         if result.summary.get("cost_error") is not None:
-            message = f"{path}: the solve did not reach solver.accuracy; see its cost_error."
+            message = f"{path}: the solve is not accurate enough; see its warnings."
         warnings.warn(message, FemcacheWarning, stacklevel=2)
     return result

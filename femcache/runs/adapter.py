@@ -1,16 +1,14 @@
 """From a case to the solver's two objects, a `Problem` and a `Method`, and back."""
 
 import warnings
-from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from femcache.case import Case
+from femcache.case.states import Axes
 from femcache.mesh.grid import Grading, Grid
-from femcache.models import Agent, Model
-from femcache.models.agent import ModelAgent, axes_of
-from femcache.models.own.agents import StatedAgent
-from femcache.problem.definition import Modes, Multiplier, Problem
+from femcache.problem.definition import Axis, Modes, Multiplier, Normal, Problem
+from femcache.problem.formulas import Formulas
 from femcache.support.errors import FemcacheWarning, InputError
 
 if TYPE_CHECKING:  # importing the solver starts MPI, which `femcache mesh` does without
@@ -18,21 +16,33 @@ if TYPE_CHECKING:  # importing the solver starts MPI, which `femcache mesh` does
     from femcache.solver.method import Method
 
 
-def problem_of(case: Case, model: Model | Agent) -> Problem:
+def axes_of(states: Axes) -> dict[str, Axis]:
+    """The continuous axes that are not frozen."""
+    return {
+        name: Axis(
+            states.ranges[name],
+            Normal(table.initial.mean, table.initial.std),
+            constrained=getattr(table, "walls", "") == "constrain",
+        )
+        for name, table in states.meshed.items()
+    }
+
+
+def problem_of(case: Case, formulas: Formulas) -> Problem:
     """The game that a case states."""
-    states, time, affine = case.states, case.time, model if isinstance(model, Model) else None
+    states, time = case.states, case.time
     modes = {n: Modes(tuple(x.values), tuple(x.initial)) for n, x in states.discrete.items()}
-    axes: dict[str, Any] = {**states.frozen, **modes, **axes_of(states, affine)}
+    axes: dict[str, Any] = {**states.frozen, **modes, **axes_of(states)}
     multiplier = None
     if price := case.price:
-        size = size_of(case, model)
+        size = size_of(case, formulas)
         multiplier = Multiplier(
             "storage", lambda levels: size * price.means(levels), size * price.final
         )
     return Problem(
         name=case.source,
         states={name: axes[name] for name in states.ranges},
-        agent=ModelAgent(model, states) if isinstance(model, Model) else StatedAgent(model),
+        formulas=formulas,
         horizon=time.horizon,
         discount=time.discount,
         stationary=time.stationary,
@@ -68,15 +78,25 @@ def warn_if_left_uniform(case: Case) -> None:
         )
 
 
-def method_of(case: Case, general: bool = False) -> "Method":
-    """The method that a case names, on its own mesh, for an affine or a `general` agent."""
-    from femcache.solver.methods import Galerkin, Lattice, SplitLattice
+def require_offered(case: Case) -> None:
+    """Refuse a scheme that only stored results have."""
+    if case.method == "upwind":
+        raise InputError(
+            f"{case.source}: the upwind scheme is no longer offered, though its results still "
+            "open. Solve with Galerkin's scheme, which takes the same meshes: set "
+            'solver.method = "galerkin".'
+        )
 
-    lattice = SplitLattice if general else Lattice
-    return (Galerkin if case.method == "galerkin" else lattice)(
+
+def method_of(case: Case) -> "Method":
+    """The method that a case names, on its own mesh."""
+    from femcache.solver.methods import Galerkin, Lattice
+
+    return (Galerkin if case.method == "galerkin" else Lattice)(
         grid=grid_of(case),
         degree=case.solver.degree,
         steps=case.time.steps,
+        sharpness=max(64, *(axis.cells for axis in case.states.meshed.values())),
         tolerance=case.solver.tolerance,
         options=case.solver.petsc,
         history=case.solver.history,
@@ -88,8 +108,10 @@ def method_of(case: Case, general: bool = False) -> "Method":
 def settings_of(case: Case) -> "Settings":
     """How far a case wants its solve taken."""
     from femcache.solver.equilibrium.solve import Settings
+    from femcache.solver.method import SMOOTHING
 
-    return Settings(*(getattr(case.solver, key) for key in Settings._fields))
+    free = [*case._open, SMOOTHING]
+    return Settings(**{key: getattr(case.solver, key) for key in Settings._fields[:-1]}, free=free)
 
 
 def as_solved(case: Case, method: "Method") -> Case:
@@ -97,19 +119,21 @@ def as_solved(case: Case, method: "Method") -> Case:
 
     def keys(method: "Method") -> dict[str, Any]:
         cells = {f"states.{name}.cells": count for name, count in method.grid.cells.items()}
-        sizes = {"mesh.refine": method.grid.refinements, "time.steps": method.steps}
+        sizes: dict[str, Any] = {"mesh.refine": method.grid.refinements, "time.steps": method.steps}
+        for name, (at, ratio, width) in method.grid.gradings.items():
+            sizes[f"states.{name}.grading"] = {"at": list(at), "ratio": ratio, "width": width}
         return cells | sizes | {"solver.tolerance": method.tolerance}
 
-    chosen = dict(keys(method).items() - keys(method_of(case)).items())
+    given = keys(method_of(case))
+    chosen = {key: item for key, item in keys(method).items() if item != given.get(key)}
     return case.updated(chosen) if chosen else case
 
 
-def size_of(case: Case, model: Model | Agent) -> float:
-    """The space that a whole copy takes: `file_size`, which any case may give, or else 1."""
-    size = case.model.get("file_size", getattr(model, "file_size", 1.0))
-    if not (isinstance(size, Real) and float(size) > 0):
+def size_of(case: Case, formulas: Formulas) -> float:
+    """The space that a whole copy takes."""
+    if isinstance(case.model.get("file_size"), dict) or not formulas.size > 0:
         raise InputError(
             f"{case.source}: model.file_size: under catalogue.capacity or a price, a content's "
             "size must be one positive number, and no schedule. Give one size for all times."
         )
-    return float(size)
+    return formulas.size

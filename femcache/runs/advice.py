@@ -4,126 +4,73 @@ import math
 import warnings
 from typing import Any
 
-import numpy as np
-
 from femcache.case import Case
 from femcache.case.schema import or_noise, with_unit
-from femcache.case.states import Reverting
-from femcache.models import Model
-from femcache.models.agent import has_own
-from femcache.problem.agent import AffineAgent
-from femcache.problem.definition import Problem
-from femcache.solver.equilibrium.estimate import NOTABLE, Estimate
+from femcache.solver.equilibrium.estimate import LOOSER, NOTABLE, Estimate
 from femcache.solver.equilibrium.sequencing import Level
 from femcache.solver.equilibrium.solve import Equilibrium
-from femcache.solver.lattice.generators import drift_dominates
-from femcache.solver.method import MESH, TIME, Plan, Sizes
+from femcache.solver.method import MESH, SMOOTHING, TIME, Plan
 from femcache.solver.solvers import SOURCES
 from femcache.support.errors import FemcacheWarning
 
-# Beyond these a warning is due.
-_NEGATIVE_MASS, _LIMITED_MASS, _UNSETTLED, _MISPLACED = 0.01, 0.25, 0.02, 0.1  # of the population
-_REFLECTED = 1e-4  # of an axis's range
-_WIDENING = 1.25  # of the final deviation, by a coarse mesh
+# Beyond these a warning is due, or the result is marked.
+_NEGATIVE_MASS, _LIMITED_MASS, _UNSETTLED = 0.01, 0.25, 0.02  # of the population
+_REFLECTED = 5e-3  # of the population's largest standard deviation along the axis
 
 
 def on_equilibrium(case: Case, solved: Equilibrium) -> list[str]:
     """The warnings that are stored with a result."""
     level, estimate, failures = solved.level, solved.estimate, solved.failures
-    told = _on_solve(case, level)
+    told = faults(case, level) or _on_density(case, level.summary)
+    told += _on_settling(level.unsettled)
     if "error" in failures:
         told.append(f"the cost's error could not be estimated. {failures['error']}")
     if "stability" in failures:
         told.append(f"the equilibrium's stability could not be checked. {failures['stability']}")
     told += _on_stability(level.summary["largest_eigenvalue"] or 0.0)
-    if estimate and (case.solver.accuracy or not _supplied(level)):
-        told += _on_error(case, level.plan.sizes, estimate)
+    if estimate and not _supplied(level):  # or finer meshes would make it worse
+        told += _on_refinement(case, solved.unmet) or _on_error(case, level.plan, estimate)
     return told + solved.unheeded
 
 
-def warn_if_coarse(case: Case, model: Any, plan: Plan) -> None:
-    """Warn of each axis along which the mesh cannot keep the density's width."""
-    for name in () if case.time.stationary else case.states.meshed:
-        if case.method == "galerkin":
-            told = _on_narrow(case, name, plan.spacings[name])
-        else:
-            told = _on_widening(case, model, plan, name)
-        if told:
-            message = f"{case.source}: the mesh is too coarse for {told}"
-            warnings.warn(message, FemcacheWarning, stacklevel=2)
-
-
-def _on_narrow(case: Case, name: str, spacing: float) -> str | None:
-    axis = case.states.meshed[name]
-    if axis.initial.std >= 0.4 * spacing or (axis.grading and not case.mesh.file):
-        return None
-    return (
-        f"states.{name}.initial: its std of {axis.initial.std:.3g} is "
-        f"{axis.initial.std / spacing:.2g} of the typical distance between unknowns, so the stored "
-        f"density will be too wide. Raise {_key_of(MESH if case.mesh.file else name)} or "
-        "solver.degree; the cost needs it much less."
-    )
-
-
-def _on_widening(case: Case, model: Model, plan: Plan, name: str) -> str | None:
-    axis, horizon = case.states.meshed[name], case.time.horizon
-    std, cell, spacing = axis.initial.std, axis.initial.std / 1.25, plan.spacings[name] * (1 - 1e-9)
-    what = f"states.{name}.initial: its std of {std:.3g}"
-    if isinstance(axis, Reverting) and axis.reversion > 0 and not has_own(type(model), name):
-        limited = drift_dominates(plan.problem.axes[name], horizon)
-        final, finest = _final_spread(axis, horizon, upwinded=not limited)
-        if cell >= spacing > finest:
-            std, what = final, f"states.{name}, whose noise is weak: its final std, {final:.3g},"
-        cell = min(cell, finest)
-    if cell >= spacing:
-        return None
-    ratio = min(spacing / max(cell, 1e-300), 1e30)
-    return (
-        f"{what} spans {std / spacing:.2g} cells, and the solved density will be wider. To keep "
-        f"its width takes states.{name}.cells = {math.ceil(axis.cells * ratio)} or more."
-    )
-
-
-def _final_spread(axis: Reverting, horizon: float, upwinded: bool) -> tuple[float, float]:
-    """The deviation at the horizon if there were no walls, and the longest cell that keeps it.
-
-    Args:
-        upwinded: Whether the scheme adds noise wherever the drift across a cell outweighs it.
-    """
-    rate, noise = axis.reversion, axis.volatility**2
-    # Earlier than this, the axis has forgotten what happened.
-    span = min(horizon, 10 / rate)
-    times = np.linspace(horizon - span, horizon, 257)
-    decay = np.exp(-rate * times)
-    gathered = -np.expm1(-2 * rate * times) / (2 * rate)
-    initial = min(axis.initial.std, np.ptp(axis.range) / math.sqrt(12))
-    std = np.sqrt((initial * decay) ** 2 + noise * gathered)
-    speed = rate * np.hypot((axis.initial.mean - axis.mean) * decay, 0.8 * std)
-    kept = np.exp(-2 * rate * (horizon - times))
-
-    def added(cell: float) -> float:
-        return float(np.trapezoid(np.maximum(speed * cell - noise, 0.0) * kept, times))
-
-    cell = final = float(std[-1])
-    while upwinded and added(cell) > (_WIDENING**2 - 1) * final**2 > 0:
-        cell *= 0.9
-    return final, cell
-
-
-def _on_solve(case: Case, level: Level) -> list[str]:
-    """The reasons to doubt the equilibrium on one mesh, apart from the error of its cost."""
+def faults(case: Case, level: Level) -> list[str]:
+    """The reasons why the equilibrium on a mesh is no answer to the game, whatever its error."""
     if not level.sound:
         return [_on_failure(case)]
-    if supplied := _supplied(level):  # finer meshes and shorter steps would make it worse
-        told = [_on_reflection(case, level.plan.problem, *each) for each in supplied.items()]
-        return told + _on_settling(level.unsettled)
-    return _on_density(case, level.summary) + _on_steps(level) + _on_settling(level.unsettled)
+    told = [_on_reflection(case, *each) for each in _supplied(level).items()]
+    if case.time.stationary and level.strayed:
+        told.append(
+            "the density oscillates, and in a stationary game that has carried the population away "
+            f"from where the lattice leaves it, along {level.strayed}. So the result is marked as "
+            'not converged. Use solver.method = "lattice", or add noise.'
+        )
+    return told
+
+
+def warn_if_coarse(case: Case, plan: Plan) -> None:
+    """Warn of each axis whose given cells cannot hold the initial density."""
+    for name, axis in () if case.time.stationary else case.states.meshed.items():
+        spacing, least = plan.spacings[name], 0.4 if case.method == "galerkin" else 1.25
+        if axis.initial.std < least * spacing * (1 - 1e-9) and (
+            name not in case._open or case.mesh.file
+        ):
+            cells = math.ceil(axis.cells * min(least * spacing / axis.initial.std, 1e30))
+            cure = (
+                "Raise mesh.refine" if case.mesh.file else f"states.{name}.cells = {cells} keeps it"
+            )
+            warnings.warn(
+                f"{case.source}: the mesh is too coarse for states.{name}.initial: its std of "
+                f"{axis.initial.std:.3g} spans {axis.initial.std / spacing:.2g} cells, so the "
+                f"solved density will be wider. {cure}; the cost needs it much less.",
+                FemcacheWarning,
+                stacklevel=2,
+            )
 
 
 def _supplied(level: Level) -> dict[str, float]:
     """The reflection along each axis on which noise has undone the constraint at the walls."""
-    axes = level.plan.problem.axes
-    return {n: x for n, x in level.reflection.items() if x > _REFLECTED * axes[n].span}
+    deviations = level.outline.deviations
+    return {n: x for n, x in level.reflection.items() if x > _REFLECTED * deviations[n].max()}
 
 
 def _on_failure(case: Case) -> str:
@@ -134,29 +81,16 @@ def _on_failure(case: Case) -> str:
     )
 
 
-def _on_reflection(case: Case, problem: Problem, name: str, amount: float) -> str:
+def _on_reflection(case: Case, name: str, amount: float) -> str:
     supplied = with_unit(amount, case.states.meshed[name].unit, ".2g")
-    span = "per unit of time" if case.time.stationary else "over the horizon"
-    cure = "Let the agent's volatility"
-    if isinstance(problem.agent, AffineAgent):
-        cure = "Set states.storage.volatility = 0, or let the model's storage_volatility"
+    span = "in each time scale" if case.time.stationary else "over the horizon"
     return (
         f"the noise along {name} does not vanish at a constrained wall, so the wall reflects it, "
         f"and has supplied or removed about {supplied} of {name} for each node {span}, for free. "
-        "No control can prevent that, and a finer mesh leads towards the game with reflecting "
-        f'walls. {cure} fall to 0 at the walls, or choose states.{name}.walls = "reflect".'
+        "No control can prevent that, so the game has no answer, and the result is marked as not "
+        f"converged. Let the volatility fall to 0 at the walls, or choose states.{name}.walls = "
+        '"reflect".'
     )
-
-
-def _on_steps(level: Level) -> list[str]:
-    if not level.record or level.record.step_error <= _MISPLACED:
-        return []
-    steps = level.summary["steps"]
-    return [
-        f"the {steps} time steps are too few for the stored fields: the density may be "
-        f"{min(level.record.step_error, 2):.0%} off in L1. The cost needs them much less. To plot "
-        f"the fields, raise time.steps to {4 * steps}, and list the times in output.times."
-    ]
 
 
 def _on_density(case: Case, summary: dict[str, Any]) -> list[str]:
@@ -168,11 +102,6 @@ def _on_density(case: Case, summary: dict[str, Any]) -> list[str]:
         f"the density oscillates: its negative mass is {negative:.1%}{before}. The population is "
         "narrower than a cell, or piles up at a wall."
     )
-    if case.time.stationary:  # given endless time, the ripples reach everywhere on any mesh
-        return [
-            f"{cause} In a stationary game the oscillations also carry nodes between resting "
-            'places, which cost_error does not see. Compare with solver.method = "lattice".'
-        ]
     finer = "mesh.refine" if case.mesh.file else "the cells of the states"
     return [
         f"{cause} Raise {finer}, or grade the mesh towards it. The lattice scheme's density is "
@@ -195,30 +124,52 @@ def _on_stability(eigenvalue: float) -> list[str]:
         return []
     return [
         f"this equilibrium is unstable, with an eigenvalue of {eigenvalue:.3g}: a crowd that "
-        "strays from it is led further away. There are probably stable ones too. Find them with "
-        "femcache study equilibria."
+        "strays from it is led further away. Look for stable ones with femcache study "
+        "equilibria."
     ]
 
 
-def _on_error(case: Case, sizes: Sizes, estimate: Estimate) -> list[str]:
-    if estimate.total <= (case.solver.accuracy or NOTABLE):
+def _on_refinement(case: Case, unmet: dict[str, float]) -> list[str]:
+    """What to say if refinement has stopped short."""
+    if not unmet:
         return []
-    worst = max(estimate.shares, key=estimate.shares.__getitem__)
-    where = {MESH: "the mesh", TIME: "the time steps"}.get(worst, f"the {worst} axis")
-    error = f"the cost's estimated error is {_percent(estimate.total)}, mostly from {where}"
-    if case.solver.accuracy:
-        cure = "Ask for less, or give the cells yourself."
-        if estimate.total >= 1:
-            cure = "The cost may be 0, and then no mesh meets it. Give the cells yourself."
+    worst, error = max(unmet, key=unmet.__getitem__), sum(unmet.values())
+    errors = (
+        f"the cost may be {_percent(error)} off, or a mean or a deviation {_percent(LOOSER * error)}"
+        f", mostly from {_in_words(worst)}"
+    )
+    if accuracy := case.solver.accuracy:
         return [
-            f"solver.accuracy = {case.solver.accuracy:g} is not reached: {error}. A mesh that "
-            f"meets it would not fit in memory, or would take hours an iteration. {cure}"
+            f"solver.accuracy = {accuracy:g} is not reached: {errors}. A mesh that meets it would "
+            "not fit in memory, or would take hours an iteration. Ask for less, or give the cells."
         ]
-    doubled = sizes[worst].bit_length() if worst == MESH else 2 * sizes[worst]
+    return [
+        f"refinement has stopped at its limit of work, and {errors}. Set solver.accuracy to go on, "
+        "or narrow the ranges."
+    ]
+
+
+def _on_error(case: Case, plan: Plan, estimate: Estimate) -> list[str]:
+    """What to say of a mesh that the case has given."""
+    name, share = estimate.worst
+    if sum(estimate.needs.values()) <= NOTABLE or case.solver.accuracy:
+        return []
+    if share <= LOOSER * estimate.total:
+        name, share = "the cost", estimate.total
+    worst = max(estimate.needs, key=estimate.needs.__getitem__)
+    doubled = plan.sizes[worst].bit_length() if worst == MESH else 2 * plan.sizes[worst]
     cure = f"Raise {_key_of(worst)} to {doubled} or more"
     if case.method == "galerkin" and case.solver.degree == 1 and worst != TIME:
         cure = f"Set solver.degree=2, which usually gains most. {cure}"
-    return [f"{error}. {cure}, or set solver.accuracy to have the mesh chosen."]
+    return [
+        f"the estimated error of {name} is {_percent(share)}, mostly from {_in_words(worst)}. "
+        f"{cure}, or set solver.accuracy to have the mesh chosen."
+    ]
+
+
+def _in_words(direction: str) -> str:
+    words = {MESH: "the mesh", TIME: "the time steps", SMOOTHING: "the smoothing of ties"}
+    return words.get(direction, f"the {direction} axis")
 
 
 def _key_of(direction: str) -> str:

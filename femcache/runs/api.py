@@ -79,7 +79,7 @@ def solve(
             None if case.catalogue else CheckedCase.checked(case, comm.size, job.memory, job.comm)
         )
         if problem:
-            check_start(first, case, problem.model)
+            check_start(first, problem.plan.problem.formulas)
         folder = Path(output).absolute() if output else shared_folder(job)
         if problem:
             guess = guess_from(first)
@@ -87,7 +87,7 @@ def solve(
         else:
             contents = Contents.checked(case, comm.size, job.memory, comm, ranks_per_solve)
             solve_catalogue(job, contents, folder, resume, force, first, report)
-        result = open_result(folder) if output else open_scratch(job, folder)
+        result = open_result(folder, trust=True) if output else open_scratch(job, folder)
         comm.Barrier()
     warn(case.source, result.warnings)
     return result
@@ -134,6 +134,6 @@ def equilibria(
         job.on_root(lambda: require_apart(input_files(checked, case), study_files(folder)))
         found = study.equilibria(job, checked, folder, {}, starts, resume, force, lambda *_: None)
         places = [folder / row["folder"] for row in found["equilibria"]]
-        opened = [open_result(at) if output else open_scratch(job, at) for at in places]
+        opened = [open_result(at, trust=True) if output else open_scratch(job, at) for at in places]
         comm.Barrier()
     return opened

@@ -10,12 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from femcache.case import Case
 from femcache.case.catalogue import Price
-from femcache.models import Agent, Model, State
-from femcache.models.own.agents import sampled
+from femcache.problem.formulas import FINAL_TOLL, INNER, TOLL, Formulas
 from femcache.problem.timeline import lengths_of, middles
-from femcache.problem.tolls import FINAL_TOLL, INNER, TOLL
 from femcache.results import Catalogue, Solution
 from femcache.results.solution import open_result
 from femcache.support.errors import FemcacheWarning, InputError, suggest
@@ -75,7 +72,7 @@ def own_start(result: Any) -> Start:
     return None
 
 
-def check_start(start: Start, case: Case, model: Model | Agent, ids: Collection[str] = ()) -> None:
+def check_start(start: Start, formulas: Formulas, ids: Collection[str] = ()) -> None:
     """Refuse a start that has nothing for a model, or for a catalogue with these ids."""
     if isinstance(start, Catalogue) and not ids:
         raise InputError("one content starts from one Solution. Pick it with start[id].")
@@ -85,7 +82,7 @@ def check_start(start: Start, case: Case, model: Model | Agent, ids: Collection[
             "contents, with start[id], or leave start out."
         )
     if isinstance(start, dict):
-        known = _aggregates(case, model)
+        known = [name for name in formulas.quantities if not name.startswith(INNER)]
         for name in start:
             if name not in (*known, "time") and not name.startswith((TOLL, FINAL_TOLL, INNER)):
                 raise InputError(
@@ -136,13 +133,3 @@ def _numbers(name: object, values: Any) -> np.ndarray:
     if row.dtype.kind not in "iuf" or row.ndim > 1 or not row.size or not np.isfinite(row).all():
         raise problem
     return row.astype(float)
-
-
-def _aggregates(case: Case, model: Model | Agent) -> list[str]:
-    if isinstance(model, Agent):
-        found = sampled(model, case)
-        return [*found["controls"], *case.states.ranges, *found["aggregates"]]
-    now, state = model.at(0.0), State(*map(np.array, case.states.filled.ranges.values()))
-    with np.errstate(all="ignore"):
-        known = now.aggregates(state, np.array(now.control_range(), dtype=float))
-    return [name for name in known if name not in case.states.absent]

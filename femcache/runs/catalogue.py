@@ -87,8 +87,8 @@ def solve_catalogue(
     case, named, digests, groups, told = contents
     distinct, problems = list(named), list(named.values())
     models = [(problem.case, problem.model) for problem in problems]
-    for own, model in {own.model["name"]: (own, model) for own, model in models}.values():
-        check_start(start, own, model, digests)
+    for problem in {each.case.model["name"]: each for each in problems}.values():
+        check_start(start, problem.plan.problem.formulas, digests)
     sources = gathered(job, case, models)
     capacity = case.catalogue.capacity if case.catalogue else None
     identity = [*digests.items(), *([capacity] if capacity else [])]

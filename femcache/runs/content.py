@@ -8,15 +8,17 @@ from typing import Any, NamedTuple, Self
 from mpi4py import MPI
 
 from femcache.case import Case
-from femcache.models import Agent
-from femcache.models.check import checked_model
+from femcache.models import build_model
+from femcache.models.check import formulas_of
 from femcache.models.own.identity import model_hash
-from femcache.results.format import ARRAYS, CHECKPOINT, OPTIONAL_ARRAYS, XDMF
+from femcache.problem.formulas import field_name
+from femcache.results.format import ARRAYS, CHECKPOINT, GRAPH, OPTIONAL_ARRAYS, XDMF
 from femcache.runs import advice
 from femcache.runs.adapter import (
     as_solved,
     method_of,
     problem_of,
+    require_offered,
     settings_of,
     warn_if_left_uniform,
 )
@@ -33,7 +35,7 @@ from femcache.solver.equilibrium.solve import Equilibrium, find_equilibrium, fir
 from femcache.solver.game import Aggregates
 from femcache.solver.method import Plan
 from femcache.solver.recording import Recorder
-from femcache.support.errors import InputError, writing
+from femcache.support.errors import writing
 from femcache.support.launcher import on_root
 
 
@@ -52,20 +54,15 @@ class CheckedCase(NamedTuple):
     ) -> Self:
         """Check a case for a solve on so many ranks. Every rank of `comm` calls this."""
         require_supported()
-        if case.method == "upwind":
-            raise InputError(
-                f"{case.source}: the upwind scheme is no longer offered, though its results still "
-                "open. Solve with Galerkin's scheme, which takes the same meshes: set "
-                'solver.method = "galerkin".'
-            )
-        model = checked_model(case)
+        require_offered(case)
+        model = build_model(case)
         if case.mesh.simplices:
             warn_if_left_uniform(case)
-        problem, accuracy = problem_of(case, model), case.solver.accuracy
-        method = method_of(case, isinstance(model, Agent))
+        problem, accuracy = problem_of(case, formulas_of(case, model)), case.solver.accuracy
+        method = method_of(case)
         plan = first_plan(problem, method, accuracy, ranks, ranks * memory_per_rank, comm)
         if not accuracy:  # or else the first mesh is meant to be too coarse
-            advice.warn_if_coarse(case, model, plan)
+            advice.warn_if_coarse(case, plan)
         return cls(case, model, plan, comm.bcast(case.digest(model_hash(case, model))))
 
 
@@ -111,9 +108,10 @@ def compute(
     saved = job.on_root(lambda: load_checkpoint(checkpoint)) if checkpoint else None
     if saved:
         report(f"resuming after {len(saved.history)} iterations", 0.0)
-    solved = find_equilibrium(
-        plan, settings_of(case), job.comm, saved or start, observe, poll, shares, itemise, recorder
-    )
+    given = plan, settings_of(case), job.comm, saved or start, observe, poll
+    solved = find_equilibrium(*given, shares, itemise, recorder, prefer_stable=start is None)
+    if advice.faults(case, solved.level):
+        solved.level.summary["converged"] = False
     solved.level.summary["seconds"] = job.comm.bcast(time.perf_counter() - began)
     return solved
 
@@ -137,9 +135,9 @@ def solve_content(
         temporary: Whether the folder ends with the process, so that nothing can resume from it.
     """
     sources = gathered(job, problem.case, [(problem.case, problem.model)])
-    controls = problem.model.controls() if isinstance(problem.model, Agent) else ()
-    arrays = (*ARRAYS, *OPTIONAL_ARRAYS, *(f"control.{name}" for name in controls))
-    names = [XDMF, *sources.files, *(f"{name}.npy" for name in arrays)]
+    controls = problem.plan.problem.formulas.lows
+    arrays = (*ARRAYS, *OPTIONAL_ARRAYS, *(field_name(controls, name) for name in controls))
+    names = [XDMF, GRAPH, *sources.files, *(f"{name}.npy" for name in arrays)]
     with claimed(job, folder):
         if job.on_root(lambda: prepare(folder, problem.digest, resume, force, names)):
             report(f"{folder} is finished already", 1.0)

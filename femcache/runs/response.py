@@ -5,10 +5,10 @@ from contextlib import closing
 
 import numpy as np
 
-from femcache.problem.structure import scales_of
+from femcache.problem.structure import structure_of
 from femcache.results import Solution
 from femcache.results.sources import with_solved_mesh
-from femcache.runs.adapter import problem_of
+from femcache.runs.adapter import method_of, problem_of, require_offered
 from femcache.support import launcher
 from femcache.support.errors import InputError
 
@@ -26,19 +26,19 @@ def deviation_gains(solution: Solution, crowds: Sequence[Mapping[str, np.ndarray
         The gain against each set, in units of cost.
     """
     _require_gap(solution)
+    require_offered(solution.case)
     launcher.world()
     from mpi4py import MPI
 
-    from femcache.runs.content import CheckedCase
     from femcache.runs.job import start_job
     from femcache.solver.game import resample
 
     with start_job(MPI.COMM_SELF) as job:
-        solved_from = with_solved_mesh(solution, solution._solved()[0])
-        chosen = solved_from.updated({"solver.accuracy": None})  # its cells are in the case
-        _, model, plan, _ = CheckedCase.checked(chosen, 1, job.memory)
+        case = with_solved_mesh(solution, solution.case)
+        problem = problem_of(case, solution._formulas)
+        plan = method_of(case).plan(problem, 1, job.memory, job.comm)
         with closing(plan.discretise(job.comm, job.poll)) as game:
-            times, knots = game.midpoints, model.knots()
+            times, knots = game.midpoints, problem.knots
             solved, *faced = (
                 resample({k: c[k] for k in c if k != "time"}, c["time"], times, knots)
                 for c in (solution.aggregates(), *crowds)
@@ -50,7 +50,9 @@ def deviation_gains(solution: Solution, crowds: Sequence[Mapping[str, np.ndarray
 
 def _require_gap(solution: Solution) -> None:
     case = solution.case
-    steered = case.method == "galerkin" and scales_of(problem_of(case, solution.model)).in_drift
+    steered = (
+        case.method == "galerkin" and structure_of(problem_of(case, solution._formulas)).in_drift
+    )
     for lacking, what in (
         (case.time.stationary, "time.stationary, as a sample's aggregates are not constant"),
         (case.game.objective == "social", 'objective = "social", which is no equilibrium'),

@@ -66,7 +66,7 @@ def _probes(job: Job, case: Case, plan: Plan | None) -> tuple[list[Plan], str]:
     if not (plan and (case.solver.estimate_error or case.solver.accuracy)):
         return [], "not asked for"
     try:
-        plans = probe_plans(plan, case.solver.accuracy, job.comm)
+        plans = probe_plans(plan, bool(case.solver.accuracy), job.comm)
     except InputError as error:
         return [], f"not possible: {error}"
     most = max((each.unknowns for each in plans), default=0)

@@ -8,8 +8,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 from femcache.mesh.blocks import Blocks
-from femcache.problem.agent import AffineAgent
-from femcache.problem.structure import scales_of, structure_of
+from femcache.problem.equations import game_of
 from femcache.solver.history import Segments
 from femcache.solver.method import Plan, Shares, require_memory
 
@@ -19,11 +18,10 @@ if TYPE_CHECKING:
 
 _STEP_BYTES = 4000  # of the search's vectors
 # For an unknown of the lattice:
-_AFFINE_BYTES, _GENERAL_BYTES = 130, 450
+_LATTICE_BYTES, _MOVE_BYTES = 150, 24  # the second for each move and each control
 _STEADY_BYTES = 1300  # the matrix, its factors and the Krylov vectors
 _PETSC_BYTES = 150  # for each axis, if PETSc takes its implicit steps
-_GHOST_BYTES = 56  # in the fields that are exchanged
-_LAYER_BYTES = 200  # for a vertex of one layer, in the kernels' tables
+_GHOST_BYTES = 24  # in the fields that are exchanged
 # For an unknown of Galerkin's scheme, by simplex and dimension, at the degrees 1, 2 and 3:
 _ELEMENT_BYTES = {
     (True, 1): (2000, 2000, 2000),
@@ -80,8 +78,8 @@ class Footprint(NamedTuple):
 
 
 def of_lattice(plan: Plan, blocks: Blocks) -> Footprint:
-    problem, layers, affine = plan.problem, blocks.largest[-1], _is_affine(plan)
-    working = (_AFFINE_BYTES if affine else _GENERAL_BYTES) + _LAYER_BYTES / layers
+    problem, moves = plan.problem, len(plan.problem.formulas.moves)
+    working: float = _LATTICE_BYTES + _MOVE_BYTES * (moves + len(problem.formulas.lows))
     working += _GHOST_BYTES * blocks.ghosts / blocks.owned
     # Additive Schwarz and PETSc's own ghosts add about a halo's worth of rows.
     overlapping, fixed = 1 + blocks.ghosts / blocks.owned, plan.steps * _STEP_BYTES
@@ -89,25 +87,19 @@ def of_lattice(plan: Plan, blocks: Blocks) -> Footprint:
         return Footprint(blocks.owned, working + overlapping * _STEADY_BYTES, Segments(), 1, fixed)
     if plan.method.options.strip():
         working += overlapping * _PETSC_BYTES * len(problem.axes)
-    if affine:
-        walls = 2 if blocks.parts[-1] == 1 else 1
-        working += 24 * walls * len(plan.times) / layers
-        held = _actions(plan, 1 + 4 / layers)
-        return Footprint(blocks.owned, working, held, plan.steps, fixed + 8 * plan.steps * layers)
-    structure, controls = structure_of(problem), len(problem.agent.controls())
-    kept = controls + len(structure.speeds) * bool(problem.social and structure.in_drift)
-    steps = plan.steps + len(problem.agent.knots())
-    return Footprint(blocks.owned, working, Segments(0, 8 * kept, 16), steps, fixed)
+    kept = plan.itemsize * len(problem.formulas.lows) + 8 * moves * game_of(problem).needs_gradients
+    steps = plan.steps + len(problem.knots)
+    return Footprint(blocks.owned, working, Segments(0, kept, 16), steps, fixed)
 
 
 def of_galerkin(plan: Plan, mesh: "Outline", shares: Shares) -> Footprint:
     problem, element = plan.problem, mesh.element
     working: float = _ELEMENT_BYTES[element.simplex, element.dimension][element.degree - 1]
-    working *= (1 if _is_affine(plan) else 1.15) * (1 + _GHOST_SHARE * shares.ghosts / shares.owned)
+    working *= 1.1 * (1 + _GHOST_SHARE * shares.ghosts / shares.owned)
     working += _LIMITED_BYTES * min(len(plan.times), _MOST_LIMITED)
     # Steps are added at listed times, and half as many again before a terminal cost.
-    steps = math.ceil(plan.steps * (1.5 if scales_of(problem).terminal_scale else 1))
-    steps += len(problem.agent.knots()) + len(plan.method.times)
+    steps = math.ceil(plan.steps * (1.5 if problem.formulas.terminal["terminal"].reads else 1))
+    steps += len(problem.knots) + len(plan.method.times)
     field = 8 * (1 + shares.ghosts / shares.owned)
     held = Segments(0, 6 * field, 2 * field)
     return Footprint(
@@ -127,13 +119,3 @@ def element_entries(cells: int, element: "Lagrange") -> int:
     """
     facets = element.dimension + 1 if element.simplex else 2 * element.dimension
     return cells * len(element.nodes) ** 2 * (1 + facets)
-
-
-def _is_affine(plan: Plan) -> bool:
-    return isinstance(plan.problem.agent, AffineAgent)
-
-
-def _actions(plan: Plan, rows: float) -> Segments:
-    """The lattice's history, whose controls have so many rows for one of a field."""
-    gradients = plan.problem.social and plan.problem.sample.in_drift
-    return Segments(0, plan.itemsize * rows + 8 * bool(gradients), 8)

@@ -3,19 +3,21 @@
 This is all that the search for an equilibrium knows of a scheme.
 """
 
+import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 
-from femcache.problem.agent import AffineAgent, Array, Crowd, Measure, Population, Position
 from femcache.problem.definition import Problem
-from femcache.problem.equations import Equations
-from femcache.problem.general import GeneralEquations, Policy
-from femcache.problem.structure import scales_of, structure_of
+from femcache.problem.equations import SIZE, SQUARE, Equations
+from femcache.problem.formulas import Crowd, Move, Position
+from femcache.problem.graph import Array
+from femcache.problem.population import Measure, Population
+from femcache.problem.structure import structure_of
 from femcache.problem.timeline import at_horizon, interpolate, middles
 from femcache.solver.recording import Record, Recorder
 
@@ -40,6 +42,10 @@ class Flow(NamedTuple):
     """What a population did under a policy."""
 
     aggregates: Aggregates
+    sizes: dict[str, float]
+    """For each aggregate, the mean size of its quantity at the worst time."""
+    deviations: Aggregates
+    """The standard deviation along each continuous axis."""
     mass_error: float
     density_min: float
     unsettled: float = 0.0
@@ -52,6 +58,8 @@ class Response(NamedTuple):
     flow: Flow
     sound: bool = True
     """False if a solve within it has failed, so that no iteration can make it an equilibrium."""
+    tied: bool = False
+    """Whether the smoothing has changed any choice."""
 
 
 class DiscreteGame(ABC):
@@ -61,7 +69,7 @@ class DiscreteGame(ABC):
         comm: The ranks that share the mesh.
         levels: The times that the steps lie between, from 0 to the horizon.
         unknowns: Those of one field, on all ranks.
-        resolution: As for `Equations`.
+        smoothing: As for `Equations`.
     """
 
     def __init__(
@@ -70,17 +78,11 @@ class DiscreteGame(ABC):
         comm: MPI.Intracomm,
         levels: np.ndarray,
         unknowns: int,
-        resolution: int,
+        smoothing: float,
     ) -> None:
         self.problem, self.comm, self.levels, self.unknowns = problem, comm, levels, unknowns
         self.steps, self.midpoints = len(levels) - 1, middles(levels)
-        kind = Equations if isinstance(problem.agent, AffineAgent) else GeneralEquations
-        self.equations: Equations | GeneralEquations = kind(problem, levels, resolution)
-
-    @property
-    def coupling(self) -> dict[str, float | None]:
-        """The aggregates that the iteration must find, with their sizes where those are known."""
-        return self.equations.coupling
+        self.equations = Equations(problem, levels, smoothing)
 
     @abstractmethod
     def idle_aggregates(self) -> Aggregates:
@@ -116,7 +118,7 @@ class DiscreteGame(ABC):
         """How far the walls of an axis moved an agent in the last response, by reflection.
 
         It is the integral over time of σ²/2 times the density at the walls, or if the game is
-        stationary, that rate.
+        stationary, that over one characteristic time.
         """
 
     @abstractmethod
@@ -152,36 +154,49 @@ class DiscreteGame(ABC):
             for name, row in aggregates.items()
         }
 
-    def final_spread(self, name: str) -> tuple[float, float]:
-        """The mean and the standard deviation of a coordinate at the end."""
+    def final_spreads(self, names: Iterable[str]) -> dict[str, tuple[float, float]]:
+        """The mean and the standard deviation of some coordinates at the end."""
         agents = self.final_population()
-        mean = float(agents.means[name])
-        return mean, max(float(agents.mean((agents.state[name] - mean) ** 2)), 0.0) ** 0.5
+        variances = {n: agents.mean((agents.state[n] - agents.means[n]) ** 2) for n in names}
+        return {n: (float(agents.means[n]), max(x, 0.0) ** 0.5) for n, x in variances.items()}
 
-    def exploitability(self, realised: Aggregates) -> float:
+    def exploitability(self, realised: Aggregates, settled: bool) -> float:
         """What an agent gains by leaving the last response, relative to the size of the best cost.
 
-        A cost too small to tell from 0 counts as a millionth of what the control can change.
+        A cost too small to tell from 0 counts as a thousandth of `Equations.cost_size`.
+
+        Args:
+            settled: Whether the realised aggregates are the assumed ones, within a millionth.
         """
         obeying, best = self.costs(realised)
-        scale = self.equations.cost_scale(self.weights(), self.midpoints, realised)
-        return (obeying - best) / (max(abs(best), 1e-6 * scale) or 1.0)
+        size = self.equations.cost_size(self.weights(), self.midpoints, realised)
+        return (obeying - best) / (max(abs(best), 1e-3 * size) or 1.0)
 
     def _at_rest(self, agents: Population) -> Aggregates:
         """The aggregates of a population that never changes."""
-        measured = self.equations.measure(agents) | self.equations.measure_final(agents)
-        return self._constant(agents.means | measured)
+        return self._flow_of(self._constant(self.equations.measure(agents)), agents).aggregates
 
-    def _final_tolls(self) -> Aggregates:
-        """The tolls at the horizon of the last response, as aggregates."""
-        if not self.problem.social:
-            return {}
-        return self._constant(self.equations.measure_final(self.final_population()))
+    def _flow_of(self, measured: Aggregates, final: Population | None, *figures: float) -> Flow:
+        """Given the measured means, the population for any tolls at the horizon, and the rest."""
+        means = self.equations.completed(self.midpoints, measured)
+        means |= self.equations.measure_final(final) if final and self.problem.social else {}
+        rows = {name: row + np.zeros(self.steps) for name, row in means.items()}
+        deviations = {
+            name: np.sqrt(
+                np.maximum(rows.pop(SQUARE + name) - (rows[name] - x.initial.mean) ** 2, 0)
+            )
+            for name, x in self.problem.axes.items()
+        }
+        sizes = {
+            name: np.abs(rows[name]) + deviations.get(name, 0.0) for name in self.problem.states
+        }
+        sizes |= {n.removeprefix(SIZE): rows.pop(n) for n in list(rows) if n.startswith(SIZE)}
+        largest = {name: float(np.abs(row).max()) for name, row in sizes.items()}
+        return Flow(rows, largest, deviations, *(figures or (0.0, 0.0)))
 
     def _columns(self, rows: list[dict[str, Any]]) -> Aggregates:
-        """Means by step, as aggregates. An agent may leave out a cost while it is 0."""
-        names = dict.fromkeys(name for row in rows for name in row)
-        return {n: np.array([np.squeeze(row.get(n, 0.0)) for row in rows], float) for n in names}
+        """Means by step, as aggregates."""
+        return {n: np.array([np.squeeze(row[n]) for row in rows], float) for n in rows[0]}
 
     def _constant(self, means: dict[str, Any]) -> Aggregates:
         return {name: np.full(self.steps, np.squeeze(mean), float) for name, mean in means.items()}
@@ -195,6 +210,7 @@ class SteadyState(NamedTuple):
     density_min: float
     unsettled: float
     sound: bool
+    tied: bool
 
 
 class RelativeValue(NamedTuple):
@@ -208,6 +224,11 @@ class RelativeValue(NamedTuple):
 
 class StationaryGame(DiscreteGame):
     """A game that never ends, as one with a single step. A scheme adds the two steady solves."""
+
+    @functools.cached_property
+    def rate(self) -> float:
+        """The characteristic rate. `_slow_to` lowers it."""
+        return structure_of(self.problem).rate
 
     @abstractmethod
     def _optimise(self, crowd: Crowd) -> RelativeValue:
@@ -224,20 +245,14 @@ class StationaryGame(DiscreteGame):
     @property
     def discount(self) -> float:
         """The problem's. An ergodic game gets a slight one, which makes its value unique."""
-        return max(self.problem.discount, _LEAST_DISCOUNT * scales_of(self.problem).rate)
+        return max(self.problem.discount, _LEAST_DISCOUNT * self.rate)
 
     def respond(self, assumed: Aggregates, recorder: Recorder | None = None) -> Response:
         self._answered = value = self._optimise(crowd := in_step(assumed, 0))
-        agents, *figures, sound = self._settle(value)
+        agents, *figures, sound, tied = self._settle(value)
         self._agents = agents._replace(faced=crowd)
-        flow = Flow(self._at_rest(self._agents), *figures)
-        return Response(assumed, sum(self.cost_parts().values()), flow, value.sound and sound)
-
-    def costs(self, faced: Aggregates) -> tuple[float, float]:
-        # Under its own steady density, a policy's mean value is its mean cost over the discount.
-        obeying = self.equations.running_mean(self._agents, crowd := in_step(faced, 0))
-        w, gain, _ = self._optimise(crowd)
-        return obeying, self._steady_mean(gain + self.discount * w)
+        flow = self._flow_of(self.moments(self.equations.measure), None, *figures)
+        return Response(assumed, sum(self.cost_parts().values()), flow, value.sound and sound, tied)
 
     def moments(self, measure: Measure) -> Aggregates:
         return self._constant(measure(self._agents))
@@ -250,6 +265,17 @@ class StationaryGame(DiscreteGame):
 
     def weights(self) -> np.ndarray:
         return np.ones(1)
+
+    def _slow_to(self, speeds: Mapping[Move, float]) -> bool:
+        """Lower the rate, if the ranges of the controls made it far more than a policy's moves."""
+        spans = {name: axis.span for name, axis in self.problem.axes.items()}
+        crossing = [speed / spans[move] for move, speed in speeds.items() if isinstance(move, str)]
+        switching = max((x for move, x in speeds.items() if not isinstance(move, str)), default=0.0)
+        slowest = min(filter(None, [*crossing, switching]), default=np.inf)
+        if not 1e-12 * self.rate < slowest < self.rate / 64:
+            return False
+        self.rate = 4.0 ** np.ceil(np.log(slowest) / np.log(4) + 1)  # alike on every mesh
+        return True
 
     def _stored_value(self, state: Position) -> np.ndarray:
         """The last response's value. Without a discount, its mean in each population is 0."""
@@ -269,13 +295,6 @@ class StationaryGame(DiscreteGame):
             firsts = (group for value, group in groups.items() if value == min(group))
             return [1.0 * np.isin(state[name], list(group)) for group in firsts]
         return [1.0]
-
-
-def control_fields(control: Array) -> dict[str, np.ndarray]:
-    """An affine agent's control, or the mean of each in a `Policy`, by their stored names."""
-    if not isinstance(control, Policy):
-        return {"control": control}
-    return {f"control.{name}": mean for name, mean in control.mean_controls().items()}
 
 
 def in_step(aggregates: Aggregates, step: int) -> Crowd:

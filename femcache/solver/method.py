@@ -1,7 +1,7 @@
 """A numerical method with its resolution, and the plan of a solve by it.
 
 A method is refined along *directions*: each axis of a generated mesh, or `MESH` for a file's, and
-`TIME` where the steps are free. The solver changes a method only through what is defined here.
+`TIME` and `SMOOTHING`. The solver changes a method only through what is defined here.
 """
 
 import math
@@ -19,18 +19,18 @@ from petsc4py import PETSc
 
 from femcache.mesh.grid import Grid
 from femcache.problem.definition import Problem
+from femcache.problem.structure import structure_of
 from femcache.solver.game import DiscreteGame, Poll
 from femcache.solver.history import Segments
 from femcache.solver.ranks import on_first
 from femcache.support.errors import FemcacheWarning, InputError
 
 type Sizes = dict[str, int]
-"""By direction: the cells, the steps, or the parts that each edge of a file's mesh is cut into."""
+"""By direction: the cells, the steps, the sharpness, or the parts of each edge of a file's mesh."""
 
-MESH, TIME = "mesh", "time"
+MESH, TIME, SMOOTHING = "mesh", "time", "_smoothing"
 
 _SNAPSHOT_BYTES = 140e6  # the default number of stored times: smooth plots against the disk
-_FILE_CELLS = 32  # along the controlled axis, taken for a mesh file
 _RANK_UNKNOWNS = 1000  # fewer are not worth the messages of a rank of their own
 _MOST_UNKNOWNS = int(np.iinfo(PETSc.IntType).max)
 _MOST_ON_A_RANK = int(np.iinfo(np.int32).max)  # DOLFINx's local numbers have 32 bits in any build
@@ -44,6 +44,7 @@ class Method(ABC):
     Attributes:
         degree: The degree of the elements.
         steps: The least number of time steps.
+        sharpness: One over the share of its terms' sizes within which a choice is a tie.
         tolerance: Of the aggregates' residual. The solves within a response are more accurate.
         options: For PETSc.
         history: How the backward sweep is kept: auto, double, single or recompute.
@@ -53,16 +54,15 @@ class Method(ABC):
     grid: Grid
     degree: int = 1
     steps: int = 16
+    sharpness: int = 64
     tolerance: float = 1e-6
     options: str = ""
     history: str = "auto"
     times: tuple[float, ...] = ()
     snapshots: int | None = None
 
-    explicit: ClassVar[bool]
-    """Whether a CFL bound ties the steps to the cells along the controlled axis."""
     limited: ClassVar[bool] = False
-    """Whether a limiter can keep the error along that axis level over a wide range of cells."""
+    """Whether a limiter can keep the error along a steered axis level over a wide range of cells."""
 
     @abstractmethod
     def plan(self, problem: Problem, ranks: int, available: float, comm: MPI.Intracomm) -> "Plan":
@@ -82,15 +82,15 @@ class Method(ABC):
         """The order of the cost's error in a direction: the one to expect, and the highest."""
 
     @abstractmethod
-    def work(self, problem: Problem) -> tuple[float, float, int]:
-        """The seconds of a step, those of an unknown in it, and the steps of a stationary solve.
+    def work(self, problem: Problem, sizes: Mapping[str, float]) -> tuple[float, float]:
+        """The seconds of an iteration at some sizes: those that are fixed, and those of an unknown.
 
         They are rough, and fixed, so that no choice depends on the machine or on the ranks.
         """
 
     @abstractmethod
     def least_cells(self, problem: Problem) -> int:
-        """The cells along the controlled axis from which its error falls regularly."""
+        """The cells along a steered axis from which its error falls regularly."""
 
     def coarser(self, problem: Problem) -> "Method | None":
         """The level before this one in grid sequencing, if any is worth its work."""
@@ -100,24 +100,17 @@ class Method(ABC):
         """How up to so many ranks share the mesh. By default, one has it all."""
         return Shares(1, "one part", plan.unknowns, 0)
 
-    def resolution(self, problem: Problem) -> int:
-        """The number of intervals between unknowns along the controlled axis."""
-        grid = self.grid
-        cells = _FILE_CELLS << grid.refinements if grid.file else grid.cells[problem.controlled]
-        return cells * self.degree
-
     def growth(self, problem: Problem, direction: str) -> tuple[int, int]:
         """The powers of a direction's size that the unknowns and the steps grow as."""
-        stepping = problem.controlled if self.explicit else TIME
-        steps = direction == stepping and not problem.stationary
-        return {MESH: len(problem.axes), TIME: 0}.get(direction, 1), int(steps)
+        return {MESH: len(problem.axes), TIME: 0, SMOOTHING: 0}.get(direction, 1), direction == TIME
 
     def resized(self, sizes: Sizes) -> Self:
         """A copy with other sizes in some directions."""
         cells = {name: sizes.get(name, count) for name, count in self.grid.cells.items()}
         halvings = sizes[MESH].bit_length() - 1 if MESH in sizes else self.grid.refinements
         grid = replace(self.grid, cells=cells, refinements=halvings)
-        return replace(self, grid=grid, steps=sizes.get(TIME, self.steps))
+        steps, sharpness = sizes.get(TIME, self.steps), sizes.get(SMOOTHING, self.sharpness)
+        return replace(self, grid=grid, steps=steps, sharpness=sharpness)
 
     def storing_little(self) -> Self:
         """A copy for a solve whose fields are not wanted."""
@@ -130,8 +123,11 @@ class Method(ABC):
             return np.unique(self.times)
         affordable = (count for count in (101, 51, 21) if 24 * unknowns * count <= _SNAPSHOT_BYTES)
         horizon = problem.horizon
-        even = np.linspace(0, horizon, self.snapshots or next(affordable, 11))
-        knots = np.array([t for t in problem.agent.knots() if 1e-6 < t / horizon < 1 - 1e-6])
+        count = self.snapshots or next(affordable, 11)
+        if not self.snapshots and (steps := problem.clock.least_steps) > count:  # to show a cycle
+            count = max(count, min(steps + 1, int(_SNAPSHOT_BYTES / 24 / unknowns)))
+        even = np.linspace(0, horizon, count)
+        knots = np.array([t for t in problem.knots if 1e-6 < t / horizon < 1 - 1e-6])
         if self.snapshots or not 0 < 2 * len(knots) <= len(even):
             return even
         # The policy may jump at a knot, so it is stored on both sides.
@@ -157,7 +153,7 @@ class Plan:
     """A problem and a method that have been seen to fit the machine.
 
     Attributes:
-        steps: The even steps of an implicit scheme. For an explicit one, an estimate of all.
+        steps: The even time steps. Knots and bends add more.
         times: When the fields are stored.
         memory: The estimated peak in bytes beyond what the interpreters hold, if every rank had as
             much as the fullest.
@@ -185,35 +181,27 @@ class Plan:
     def sizes(self) -> Sizes:
         grid = self.method.grid
         sizes = {MESH: 2**grid.refinements} if grid.file else dict(grid.cells)
-        return sizes | ({TIME: self.steps} if self.method.growth(self.problem, TIME)[1] else {})
+        sizes |= {} if self.problem.stationary else {TIME: self.steps}
+        return sizes | {SMOOTHING: self.method.sharpness}
 
     @property
-    def costliest(self) -> str:
-        """The direction that sets the number of steps."""
-        return next(name for name in (TIME, MESH, self.problem.controlled) if name in self.sizes)
+    def sharp(self) -> list[str]:
+        """The axes along which the value may have kinks, or else the last."""
+        steered = structure_of(self.problem).steered
+        return [name for name in self.problem.axes if name in steered] or [self.problem.last]
 
     def seconds(self, factors: Mapping[str, float] | None = None, ranks: int = 1) -> float:
         """About how long an iteration takes, with some directions scaled."""
-        per_step, per_unknown, steady = self.method.work(self.problem)
-        unknowns, steps = (
-            float(self.unknowns),
-            float(steady if self.problem.stationary else self.steps),
-        )
-        for name, factor in (factors or {}).items():
-            powers = self.method.growth(self.problem, name)
-            unknowns, steps = unknowns * factor ** powers[0], steps * factor ** powers[1]
-        return steps * (per_step + per_unknown * unknowns / ranks)
+        sizes = {name: size * (factors or {}).get(name, 1) for name, size in self.sizes.items()}
+        growth = (k ** self.method.growth(self.problem, n)[0] for n, k in (factors or {}).items())
+        fixed, each = self.method.work(self.problem, sizes)
+        return float(fixed + each * self.unknowns * math.prod(growth) / ranks)
 
     def remade(self, method: Method, sizes: Sizes, comm: MPI.Intracomm) -> "Plan":
         """The plan for a method at some sizes. Raises `InputError` if memory is too short."""
         with warnings.catch_warnings(action="ignore", category=FemcacheWarning):  # given already
             plan = method.resized(sizes).plan(self.problem, self.ranks, self.available, comm)
         return replace(plan, steps=sizes.get(TIME, plan.steps))
-
-    def on(self, method: Method, comm: MPI.Intracomm) -> "Plan":
-        """The plan for a coarser method. It keeps its controls alike, so the same kernels serve."""
-        plan = self.remade(method, {}, comm)
-        return replace(plan, itemsize=self.itemsize) if self.method.explicit else plan
 
     def discretise(self, comm: MPI.Intracomm, poll: Poll = lambda *_: None) -> DiscreteGame:
         return self.method.discretise(self, comm, poll)

@@ -1,6 +1,7 @@
 """The methods: what each costs and how it converges. A scheme is imported when it is used."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 
 from mpi4py import MPI
@@ -9,20 +10,25 @@ import numpy as np
 
 from femcache.mesh.blocks import Blocks, cut
 from femcache.mesh.grid import Grid, spacing_at
-from femcache.problem.agent import AffineAgent
 from femcache.problem.definition import Problem
+from femcache.problem.formulas import Move
 from femcache.problem.structure import structure_of
 from femcache.solver import footprint
 from femcache.solver.game import DiscreteGame, Poll
-from femcache.solver.lattice.game import ExplicitGame, stable_steps
-from femcache.solver.lattice.scheme import LatticeScheme
-from femcache.solver.method import TIME, Method, Plan, Shares, require_indices, require_memory
+from femcache.solver.method import (
+    SMOOTHING,
+    TIME,
+    Method,
+    Plan,
+    Shares,
+    require_indices,
+    require_memory,
+)
 from femcache.support.launcher import on_root
 
 _DOUBLE_HISTORY_BYTES = 64e6  # beyond the processor's cache, single precision is also faster
-_COARSEST_CELLS = 24  # along the controlled axis; a coarser level is too poor a first guess
-_WORTH_HALVING = 20_000  # cells, from which a general agent gains by a level at half of them
-_MOST_STEPS = 10_000  # beyond which the CFL bound makes a lattice too slow a stand-in
+_COARSEST_CELLS = 24  # along the longest axis; a coarser level is too poor a first guess
+_WORTH_HALVING = 20_000  # cells, from which a solve gains by a level at half of them
 _UNKNOWNS_PER_STEP = 4  # that the fastest drift passes: the errors of time and space are then alike
 _LEAST_SHARE = 32  # unknowns of an unstructured mesh; with fewer, a rank might be dealt none
 _MOST_CROSSINGS = 8  # of the range; a bound on the control may be far beyond what any agent does
@@ -31,10 +37,10 @@ _MOST_CROSSINGS = 8  # of the range; a bound on the control may be far beyond wh
 class Lattice(Method):
     """Limited finite volumes on a box: second order, and no density is negative.
 
-    A stationary game is solved as a Markov chain approximation, of first or second order.
+    A stationary game is solved as a Markov chain approximation.
     """
 
-    explicit = limited = True
+    limited = True
 
     def plan(self, problem: Problem, ranks: int, available: float, comm: MPI.Intracomm) -> Plan:
         unknowns = problem.mode_count * math.prod(count + 1 for count in self.grid.cells.values())
@@ -43,13 +49,13 @@ class Lattice(Method):
         require_indices(problem, unknowns, (problem.mode_count + 8) * unknowns, ranks)
         lines = self.grid.vertices(problem.axes)
         spacings = {n: spacing_at(lines[n], axis.initial.mean) for n, axis in problem.axes.items()}
-        cfl, times = (
-            np.diff(lines[problem.controlled]).min() / 2,
-            self.stored_times(problem, unknowns),
-        )
-        steps, itemsize = (1, 8) if problem.stationary else self._stepping(problem, unknowns, cfl)
+        steps = _first_steps(problem, self, max(max(self.grid.cells.values()) / 3, 32))
+        times = self.stored_times(problem, unknowns)
         plan = Plan(problem, self, unknowns, steps, times, 0.0, available, spacings, ranks)
-        plan = replace(plan, itemsize=itemsize)
+        # Rounding to single precision must stay well below the tolerance.
+        large = 8 * unknowns * steps > _DOUBLE_HISTORY_BYTES and self.tolerance >= 1e-7
+        if self.history == "single" or (large and self.history != "double"):
+            plan = replace(plan, itemsize=4)
         return footprint.of_lattice(plan, self._blocks(problem, ranks)).fitted(plan)
 
     def shares(self, plan: Plan, ranks: int) -> Shares:
@@ -59,76 +65,45 @@ class Lattice(Method):
         return Shares(blocks.ranks, words, blocks.owned, blocks.ghosts)
 
     def discretise(self, plan: Plan, comm: MPI.Intracomm, poll: Poll) -> DiscreteGame:
+        from femcache.solver.lattice.game import LatticeGame
+        from femcache.solver.lattice.scheme import LatticeScheme
         from femcache.solver.lattice.stationary import StationaryLattice
 
         axes = self.grid.vertices(plan.problem.axes, plan.indicators)
-        kind = StationaryLattice if plan.problem.stationary else ExplicitGame
+        kind = StationaryLattice if plan.problem.stationary else LatticeGame
         return kind(plan, LatticeScheme(plan.problem, axes, comm), poll)
 
     def order(self, problem: Problem, direction: str) -> tuple[float, float]:
-        # The error of diffusion along the other axes fades fast once the tails are resolved.
-        return (2.5, 2.5) if direction == problem.controlled else (8, 8)
+        if direction in structure_of(problem).varying or problem.stationary:
+            return 2, 3
+        # The error of an axis's own diffusion fades fast once the tails are resolved.
+        return (8, 8) if direction in problem.axes else (2, 2)
 
     def coarser(self, problem: Problem) -> Method | None:
         # Small meshes cost by the step rather than by the unknown, so halving gains too little.
-        ratio = 2 if len(problem.axes) >= 3 else 4
-        enough = self.grid.cells[problem.controlled] >= ratio * _COARSEST_CELLS
-        return coarsened(problem, self, ratio) if enough else None
+        ratio, cells = 2 if len(problem.axes) >= 3 else 4, self.grid.cells.values()
+        if max(cells) >= ratio * _COARSEST_CELLS:
+            return coarsened(self, ratio)
+        return coarsened(self, 2) if math.prod(cells) > _WORTH_HALVING else None
 
-    def work(self, problem: Problem) -> tuple[float, float, int]:
-        return 7e-5, 3e-8, 400
+    def work(self, problem: Problem, sizes: Mapping[str, float]) -> tuple[float, float]:
+        choice = _choice_seconds(problem)
+        if problem.stationary:
+            return 5e-3, 8 * choice + (4e-6, 2e-5, 4e-5, 6e-5)[len(problem.axes) - 1]
+        # Each cell that the fastest drift crosses takes two substeps.
+        rates = _crossing_rates(problem)
+        cells = sum(
+            sizes[n] * min(problem.horizon * rates[n], _MOST_CROSSINGS) for n in problem.axes
+        )
+        return 1e-3 + 4e-5 * sizes[TIME], (choice + 1e-8) * sizes[TIME] + 6e-8 * cells
 
     def least_cells(self, problem: Problem) -> int:
-        return 40
-
-    def _stepping(self, problem: Problem, unknowns: int, cfl: float) -> tuple[int, int]:
-        """The steps, and the bytes of a control in the history."""
-        steps = stable_steps(problem, self, cfl) + 2 * len(problem.agent.knots())
-        small = 8 * unknowns * steps <= _DOUBLE_HISTORY_BYTES
-        return steps, 8 if self.history == "double" or (small and self.history != "single") else 4
+        return 40 if len(structure_of(problem).steered) < 2 or len(problem.axes) < 3 else 20
 
     def _blocks(self, problem: Problem, ranks: int) -> Blocks:
         modes = [len(each.values) for each in problem.modes.values()]
-        return cut(
-            (*modes, *(self.grid.cells[name] + 1 for name in problem.axes)), ranks, len(modes)
-        )
-
-
-class SplitLattice(Lattice):
-    """The lattice for a general agent: second order, with substeps that free the time steps."""
-
-    explicit = False
-
-    def discretise(self, plan: Plan, comm: MPI.Intracomm, poll: Poll) -> DiscreteGame:
-        from femcache.solver.lattice.general import GeneralLattice
-
-        if plan.problem.stationary:
-            return super().discretise(plan, comm, poll)
-        return GeneralLattice(plan, comm, poll)
-
-    def order(self, problem: Problem, direction: str) -> tuple[float, float]:
-        if direction in structure_of(problem).varying or direction == problem.controlled:
-            return 2, 3
-        return (2, 2) if direction == TIME else (8, 8)  # as on the plain lattice
-
-    def least_cells(
-        self,
-        problem: Problem,
-    ) -> int:
-        return 40 if len(problem.axes) < 3 else 20
-
-    def coarser(self, problem: Problem) -> Method | None:
-        large = math.prod(self.grid.cells.values()) > _WORTH_HALVING
-        return super().coarser(problem) or (coarsened(problem, self, 2) if large else None)
-
-    def work(self, problem: Problem) -> tuple[float, float, int]:
-        scanned = 0 if structure_of(problem).quadratic else len(problem.agent.controls())
-        return 2e-3, 3e-7 * 3**scanned, 20
-
-    def _stepping(self, problem: Problem, unknowns: int, cfl: float) -> tuple[int, int]:
-        """As Galerkin's steps, from the axis that has the most cells."""
-        each = max(max(self.grid.cells.values()) / 3, 32)
-        return max(_free_steps(problem, max(_crossing_rates(problem)), each), self.steps), 8
+        sizes = (*modes, *(self.grid.cells[name] + 1 for name in problem.axes))
+        return cut(sizes, ranks, len(modes))
 
 
 class Galerkin(Method):
@@ -136,8 +111,6 @@ class Galerkin(Method):
 
     The cost is of order up to twice the degree in space, and of second order in time.
     """
-
-    explicit = False
 
     def plan(self, problem: Problem, ranks: int, available: float, comm: MPI.Intracomm) -> Plan:
         from femcache.mesh.building import outline
@@ -170,13 +143,16 @@ class Galerkin(Method):
         return (StationaryGalerkin if plan.problem.stationary else GalerkinGame)(plan, comm, poll)
 
     def order(self, problem: Problem, direction: str) -> tuple[float, float]:
-        return (2, 2) if direction == TIME else (min(2 * self.degree, 3), 2 * self.degree)
+        return (
+            (2, 2) if direction in (TIME, SMOOTHING) else (min(2 * self.degree, 3), 2 * self.degree)
+        )
 
-    def work(self, problem: Problem) -> tuple[float, float, int]:
-        return 4e-3, (4e-6, 1.2e-5, 4e-5)[len(problem.axes) - 1], 20
+    def work(self, problem: Problem, sizes: Mapping[str, float]) -> tuple[float, float]:
+        steps = sizes.get(TIME, 20)
+        return 3e-3 * steps, (3e-6, 1e-5, 3e-5)[len(problem.axes) - 1] * steps
 
     def least_cells(self, problem: Problem) -> int:
-        several = len(problem.axes) > 2 and not isinstance(problem.agent, AffineAgent)
+        several = len(problem.axes) > 2 and len(structure_of(problem).steered) > 1
         return (16 if several else 32) // self.degree
 
     def coarser(self, problem: Problem) -> Method | None:
@@ -184,52 +160,55 @@ class Galerkin(Method):
 
     def _step_count(self, problem: Problem, widths: np.ndarray) -> int:
         """A number of steps whose error falls with that of the mesh. Stability needs none."""
-        if problem.stationary:
-            return 1
         across = np.array([axis.span for axis in problem.axes.values()]) / widths
-        if isinstance(problem.agent, AffineAgent):
-            rates = [problem.top_speed(self.grid.cells) / problem.controlled_axis.span]
-            rates, cells = rates + [x.rates()[0] / 4 for x in problem.axes.values()], across[-1]
-        else:
-            rates, cells = _crossing_rates(problem), across.max()
-        each = max(self.degree * cells / _UNKNOWNS_PER_STEP, 16)
+        each = max(self.degree * across.max() / _UNKNOWNS_PER_STEP, 16)
         # Steps end on the listed times. With fewer than those, twice as many would change nothing.
-        return max(_free_steps(problem, max(rates), each), self.steps, len(set(self.times) - {0}))
+        return max(_first_steps(problem, self, each), len(set(self.times) - {0}))
 
 
-def _crossing_rates(problem: Problem) -> list[float]:
-    """How often a general agent may cross each range, or switch. Few go at their top speed."""
-    spans = {name: axis.span for name, axis in problem.axes.items()}
-    return [x / spans.get(str(move), 4.0) / 2 for move, x in structure_of(problem).speeds.items()]
+def _choice_seconds(problem: Problem) -> float:
+    """For the best controls at one point."""
+    structure, count = structure_of(problem), len(problem.formulas.lows)
+    closed = structure.quadratic or problem.formulas.minimisers
+    return float((1.5e-8 if closed else 1e-7) * 3 ** (count - 1))
 
 
-def _free_steps(problem: Problem, rate: float, each: float) -> int:
-    """So many steps for `each` crossing of a range at some rate, or for each e-fold discount."""
-    crossings = min(max(problem.horizon * rate, 1), _MOST_CROSSINGS)
+def _crossing_rates(problem: Problem) -> dict[Move, float]:
+    """How often an agent may cross each range, or switch. Few go at their top speed."""
+    spans: dict[Move, float] = {name: axis.span for name, axis in problem.axes.items()}
+    return {move: x / spans.get(move, 4.0) / 2 for move, x in structure_of(problem).speeds.items()}
+
+
+def _first_steps(problem: Problem, method: Method, each: float) -> int:
+    """So many steps for `each` crossing of a range or e-fold discount, and what the clock needs."""
+    if problem.stationary:
+        return 1
+    crossings = min(
+        max(problem.horizon * max(_crossing_rates(problem).values()), 1), _MOST_CROSSINGS
+    )
     crossings = max(crossings, min(problem.horizon * problem.discount, 1e9))
-    return math.ceil(crossings * each * (1 - 1e-9))
+    return max(math.ceil(crossings * each * (1 - 1e-9)), problem.clock.least_steps, method.steps)
 
 
-def coarsened(problem: Problem, method: Method, ratio: int) -> Lattice:
+def coarsened(method: Method, ratio: int) -> Lattice:
     """A lattice on a method's generated box, with so many times fewer cells along each axis."""
     cells = {name: max(math.ceil(n / ratio), min(n, 8)) for name, n in method.grid.cells.items()}
-    return _lattice(problem, method, replace(method.grid, cells=cells))
+    return _lattice(method, replace(method.grid, cells=cells))
 
 
-def stand_in(problem: Problem, method: Method, across: int, along: int) -> Lattice | None:
-    """A uniform lattice with these cells across and along the controlled axis, unless it is slow.
+def stand_in(problem: Problem, method: Method, across: int, along: int) -> Lattice:
+    """A lattice with these cells along the last axis that a control steers, and across it.
 
     Aggregates hardly depend on the scheme, so the cheap lattice can stand in for any method.
     """
-    cells = dict.fromkeys(problem.axes, across) | {problem.controlled: along}
-    box, cfl = _lattice(problem, method, Grid(cells)), problem.controlled_axis.span / along / 2
-    free = problem.stationary or not box.explicit
-    return box if free or stable_steps(problem, box, cfl) < _MOST_STEPS else None
+    steered = [name for name in problem.axes if name in structure_of(problem).steered]
+    cells = dict.fromkeys(problem.axes, across) | {(steered or [problem.last])[-1]: along}
+    gradings = {name: x for name, x in method.grid.gradings.items() if x.at}
+    return _lattice(method, Grid(cells, gradings))
 
 
-def _lattice(problem: Problem, method: Method, grid: Grid) -> Lattice:
+def _lattice(method: Method, grid: Grid) -> Lattice:
     # Options for Newton's method would not suit it.
     options = method.options if isinstance(method, Lattice) else ""
-    kept = {key: getattr(method, key) for key in ("tolerance", "history", "times", "snapshots")}
-    kind = Lattice if isinstance(problem.agent, AffineAgent) else SplitLattice
-    return kind(grid, options=options, **kept)
+    kept = ("sharpness", "tolerance", "history", "times", "snapshots")
+    return Lattice(grid, options=options, **{key: getattr(method, key) for key in kept})

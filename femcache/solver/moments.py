@@ -4,10 +4,10 @@ from mpi4py import MPI
 
 import numpy as np
 
-from femcache.problem.agent import Array, Population, Position
 from femcache.problem.definition import Problem
-from femcache.problem.general import Policy
-from femcache.solver.separable import terms_of
+from femcache.problem.formulas import Position
+from femcache.problem.graph import Array
+from femcache.problem.population import Policy, Population
 
 _LEAST_SHARE = 0.02  # of the oscillations: more biases a small mean, less lets it near 0
 
@@ -21,45 +21,28 @@ def total(comm: MPI.Intracomm, terms: Array) -> float:
 def population(
     problem: Problem,
     comm: MPI.Intracomm,
-    time: Array,
+    time: float,
     state: Position,
-    control: Array,
+    policy: Policy,
     masses: np.ndarray,
     signed: bool = False,
 ) -> Population:
     """The agents at the points of a quadrature rule, which the ranks share.
 
     Args:
-        masses: The density times the rule's weights. With three dimensions, the first runs over
-            instants, and each has its own means.
+        masses: The density times the rule's weights.
         signed: Whether some masses may be negative. The means are then kept to what they can be.
     """
 
-    def summed(terms: Array) -> Array:
-        if masses.ndim < 3:
-            return total(comm, terms)
-        sums = terms.sum(axis=(1, 2), keepdims=True)
-        comm.Allreduce(MPI.IN_PLACE, sums)
-        return sums
+    def mean(quantity: Array) -> float:
+        return total(comm, masses * quantity)
 
-    def mean(quantity: Array) -> Array:
-        if signed or not (terms := terms_of(quantity)):
-            return summed(masses * quantity)
-        return summed(sum(line * along(plane) for line, plane in terms))
-
-    def along(plane: np.ndarray) -> np.ndarray:
-        return by_layer * plane if plane.shape[-1] == 1 else masses @ np.swapaxes(plane, -1, -2)
-
-    def signed_mean(quantity: Array) -> Array:
+    def signed_mean(quantity: Array) -> float:
         """Where oscillations of the density swamp a mean, it keeps a share of their size."""
         parts = (masses * np.maximum(sign * np.asarray(quantity), 0.0) for sign in (1, -1))
-        rising, falling = (max(summed(p), _LEAST_SHARE * summed(np.abs(p))) for p in parts)
+        rising, falling = (max(total(comm, x), _LEAST_SHARE * total(comm, abs(x))) for x in parts)
         return rising - falling
 
-    by_layer = masses.sum(axis=-1, keepdims=True)
-    own = state if isinstance(control, Policy) else {"control": control, **state}
-    means = {name: mean(x) for name, x in own.items()}
-    if signed:
-        bounds = problem.bounds(time)
-        means = {name: min(max(x, bounds[name][0]), bounds[name][1]) for name, x in means.items()}
-    return Population(time, state, control, mean, signed_mean if signed else mean, means)
+    ranges = problem.ranges
+    means = {name: min(max(mean(x), ranges[name][0]), ranges[name][1]) for name, x in state.items()}
+    return Population(time, state, policy, mean, signed_mean if signed else mean, means)

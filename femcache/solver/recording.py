@@ -8,6 +8,11 @@ from mpi4py import MPI
 
 import numpy as np
 
+from femcache.problem.formulas import field_name
+from femcache.problem.population import Policy
+
+_LEAST_SHARE = 1e-6  # of a point's agents: a smaller minority is rounding
+
 
 class Piece(NamedTuple):
     """A rank's box of an array that the ranks hold together. It may be empty."""
@@ -47,8 +52,43 @@ class Record(NamedTuple):
     """The points along each axis of a generated box; empty for any other mesh."""
     figures: dict[str, float]
     """What the summary says of the stored fields."""
+    leaps: dict[str, float]
+    """For each control, how far apart its rival wells lie; 0 if it has none."""
     step_error: float = 0.0
     """The share of the density's mass that long time steps may have misplaced."""
+
+
+class Policies:
+    """Stores a policy at each time: what most agents do as fields, and the minorities as a table.
+
+    That table, "mixtures", has a row for each time and point at which agents mix. It holds the
+    numbers of the two, the minority's share, and its controls.
+
+    Args:
+        numbers: The stored number of each of this rank's points, or −1 for another rank's.
+    """
+
+    def __init__(self, recorder: Recorder, numbers: np.ndarray) -> None:
+        self._recorder, self._numbers, self._rows = recorder, numbers, list[np.ndarray]()
+
+    def add(self, row: int, policy: Policy, piece: Callable[[np.ndarray], Piece]) -> None:
+        """Take the policy at the time with this index."""
+        self._controls = list(policy.control)
+        for name, field in policy.control.items():
+            self._recorder.field(field_name(policy.control, name), row, piece(field))
+        if few := policy.minority:
+            points = self._numbers[few.places]
+            table = np.column_stack([row + 0 * points, points, few.share, *few.control.values()])
+            self._rows.append(table[(points >= 0) & (few.share > _LEAST_SHARE)])
+
+    def finish(self, comm: MPI.Intracomm, leaps: list[float]) -> dict[str, float]:
+        """Hand over the table, and give the largest of the ranks' leaps by control."""
+        rows = np.vstack([np.empty((0, 3 + len(self._controls))), *self._rows])
+        if (piece := Piece.run(comm, rows)).whole[0]:
+            self._recorder.array("mixtures", piece)
+        return dict(
+            zip(self._controls, np.max(comm.allgather(leaps), axis=0).tolist(), strict=True)
+        )
 
 
 class Snapshots:
@@ -61,7 +101,7 @@ class Snapshots:
     def __init__(
         self, times: np.ndarray, levels: np.ndarray, take: Callable[[int, np.ndarray], None]
     ) -> None:
-        self._take, self._weight = take, 0.0
+        self._take = take
         self._wanted: dict[int, list[tuple[int, float]]] = {}
         self._held: dict[int, np.ndarray] = {}
         places = np.interp(times, levels, np.arange(len(levels))).round(9)
@@ -72,14 +112,13 @@ class Snapshots:
     def wants(self, level: int) -> bool:
         return level in self._wanted
 
-    def add(self, level: int, field: np.ndarray, weight: float = 1.0) -> None:
-        """Give the field at a level, or one of several whose weights sum to 1."""
+    def add(self, level: int, field: np.ndarray) -> None:
+        """Give the field at a level."""
         if level not in self._wanted:
             return
         held = self._held = {n: x for n, x in self._held.items() if abs(n - level) <= 1}
-        held[level] = weight * field + held.get(level, 0.0)
-        self._weight = (self._weight + weight) % 1
-        for row, place in () if self._weight else self._wanted[level]:
+        held[level] = field.copy()
+        for row, place in self._wanted[level]:
             low, high = math.floor(place), math.ceil(place)
             if low == high:
                 self._take(row, held[low])

@@ -32,7 +32,6 @@ _UNCOMPILABLE = (
 
 def inline(function: Any, options: dict[str, Any] = FAST) -> Any:
     """A function that kernels can call. A user's is taken with the values that it reads now."""
-    function = reach.unguarded(function)
     if (own := reach.python_function(function)) and reach.package_of(own) != "femcache":
         function = _Snapshot(own).function
     return register_jitable(forceinline=True, **options)(function)

@@ -45,11 +45,6 @@ def python_function(item: Any) -> FunctionType | None:
     return item if isinstance(item, FunctionType) and not is_library(item) else None
 
 
-def unguarded(function: Any) -> Any:
-    """A function as its author wrote it."""
-    return getattr(function, "_unguarded", function)
-
-
 def codes(code: CodeType) -> Iterator[CodeType]:
     """A code object and those nested in it."""
     yield code

@@ -4,7 +4,7 @@ import numpy as np
 
 import femcache
 from femcache.models import Agent, build_model
-from femcache.problem.general import GeneralEquations
+from femcache.problem.equations import Equations
 from femcache.runs.adapter import problem_of
 from femcache.solver.control.kernels import Kernels
 
@@ -22,6 +22,6 @@ def kernels_of(state, controls, weighed=(), options=None, **methods):
     agent = type("Drawn", (Agent,), stated | methods | {"__module__": __name__})()
     tables = {"model": agent, "time": {"horizon": 1.0}, "states": dict.fromkeys(state, AXIS)}
     case = femcache.read_case(tables)
-    equations = GeneralEquations(problem_of(case, build_model(case)), np.array([0.0, 1.0]), 4)
+    equations = Equations(problem_of(case, build_model(case)), np.array([0.0, 1.0]), 4)
     equations.tie = options.pop("tie", 0.0)
     return Kernels(equations, state, weighed, {}, **options)

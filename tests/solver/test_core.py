@@ -15,8 +15,7 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_bvp
 
 from femcache.mesh.grid import Grid
-from femcache.problem.agent import AffineAgent
-from femcache.problem.control import Quadratic
+from femcache.models.control import Quadratic
 from femcache.problem.definition import Axis, Normal, Problem
 from femcache.solver.control.hamiltonian import boundary_hamiltonian
 from femcache.solver.equilibrium.solve import Settings, find_equilibrium, first_plan
@@ -107,7 +106,7 @@ class Differences(Method):
     explicit = True
 
     def plan(self, problem, ranks, available, comm):
-        axis, cells = problem.controlled_axis, self.grid.cells[problem.controlled]
+        axis, cells = problem.axes[problem.last], self.grid.cells[problem.last]
         steps = math.ceil(4 * problem.horizon * (NOISE * cells / axis.span) ** 2)
         return Plan(problem, self, cells + 1, steps, np.zeros(0), 0, available, {})
 
@@ -126,11 +125,11 @@ class Differences(Method):
 
 class DifferenceGame(DiscreteGame):
     def __init__(self, plan, comm):
-        problem, axis = plan.problem, plan.problem.controlled_axis
+        problem, axis = plan.problem, plan.problem.axes[problem.last]
         levels = np.linspace(0, problem.horizon, plan.steps + 1)
         super().__init__(problem, comm, levels, plan.unknowns, plan.unknowns - 1)
         x, self._dt = axis.points(plan.unknowns), levels[1]
-        self._state = problem.position({problem.controlled: x[None]})
+        self._state = problem.position({problem.last: x[None]})
         self._first = np.gradient(np.eye(len(x)), x, axis=0)
         differences = np.diff(np.eye(len(x)), axis=0) / (x[1] - x[0])
         self._noise = -(NOISE**2) / 2 * differences.T @ differences
@@ -174,7 +173,7 @@ class DifferenceGame(DiscreteGame):
         return self._crowds[-1]
 
     def mean_path(self, flow):
-        return self.midpoints, flow.aggregates[self.problem.controlled]
+        return self.midpoints, flow.aggregates[self.problem.last]
 
     def reflection(self, axis):
         return 0.0

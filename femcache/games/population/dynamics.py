@@ -1,84 +1,209 @@
 """Nodes moving under a policy: the stochastic equations whose density the solver computes."""
 
 import math
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
 from femcache.case import Case
-from femcache.case.states import AXES, Axis, Frozen, Reverting, States
-from femcache.demand.processes import transition
-from femcache.games.population.agents import agent_rates, draw_places, walk_agents
 from femcache.games.population.motion import (
-    Frame,
     Policy,
     draw_normal,
-    frame_times,
     mover,
+    nodes_at,
+    position,
     run_mean,
 )
-from femcache.models import Agent, Array, Model, State
-from femcache.models.agent import axes_of, has_own
-from femcache.models.base import NOBODY, drift_of, takes_crowd
+from femcache.problem.definition import Problem
+from femcache.problem.formulas import Controls, Formulas, Move, Values
+from femcache.problem.graph import Array
+from femcache.problem.structure import structure_of
+from femcache.problem.timeline import middles
 from femcache.results import Solution
+from femcache.runs.adapter import problem_of
+from femcache.support.errors import InputError, suggest
 
-_EULER_STEPS = 4  # within a step, for a model's own motion
 _SETTLING = (1, 2, 4, 8)  # spells without a score; they grow, so that a slow change shows too
 _STILL = 1e-4  # of a range; a mean that moves less in a spell has settled
+_MOST_CROSSINGS = 32  # of a range in the horizon; a wide range of a control is no speed of a node
 
 
-def draw_initial(states: States, shape: tuple[int, ...], noise: Generator) -> State:
-    """Nodes drawn from the initial density. A frozen axis holds one value, which broadcasts."""
+class Frame(NamedTuple):
+    """The nodes at one instant."""
 
-    def draw(axis: Axis | Frozen) -> np.ndarray:
-        if isinstance(axis, Frozen):
-            return np.full((1,) * len(shape), axis.value)
-        return draw_normal(axis, shape, noise)
-
-    return State(*(draw(getattr(states.filled, name)) for name in AXES))
-
-
-def draw_start(solution: Solution, shape: tuple[int, ...], noise: Generator) -> Any:
-    """As `draw_initial`, for either kind of model."""
-    case = solution.case
-    return (
-        draw_places(case, shape, noise)
-        if solution._of_agent
-        else draw_initial(case.states, shape, noise)
-    )
+    time: float
+    weight: float
+    """The instant's weight in an integral over time."""
+    state: Any
+    control: Controls
 
 
-def draw_steady(solution: Solution, shape: tuple[int, ...], noise: Generator) -> Any:
-    """Nodes drawn from the density of a stationary result, at the points of its mesh."""
-    masses = np.maximum(solution.field("density")[0] * solution._grid.weights, 0.0)
-    points = solution.points[noise.choice(len(masses), shape, p=masses / masses.sum())]
-    drawn = {axis: points[..., k] for k, axis in enumerate(solution.axes)}
-    return draw_start(solution, (1,) * len(shape), noise)._replace(**drawn)
+class Dynamics:
+    """The motion of a case's nodes. Arrays of nodes have them along their last axis.
 
+    Args:
+        solution: Its result, which shows how much of the controls' ranges is used.
 
-def settle(case: Case, model: Model | Agent, policy: Policy, state: Any, noise: Generator) -> Any:
-    """Let the nodes of a stationary game move until their means and spreads stay as they are.
-
-    A mesh smears the density, most of all where it piles up at a wall. Nodes that are drawn from
-    it first drain to where the policy keeps them, and that costs other than staying there.
+    Attributes:
+        steps: Enough for the fastest drift, switching and noise, whatever mesh a solve used.
     """
-    fastest, steps = _fastest_rate(case, model), count_steps(case, model)
-    # However short the horizon is, these steps also serve for one crossing at the fastest rate.
-    span = max(case.time.horizon, 1 / fastest if fastest else 0.0)
-    spell = case.model_copy(update={"time": case.time.model_copy(update={"horizon": span})})
-    for count in _SETTLING:
-        before = state
-        for _ in range(count):
-            for frame in walk(spell, model, policy, state, steps, noise, noise):
+
+    def __init__(self, case: Case, formulas: Formulas, solution: Solution | None = None) -> None:
+        self._case, self.formulas = case, formulas
+        self._problem = problem = problem_of(case.model_copy(update={"price": None}), formulas)
+        self._rate = _fastest_rate(problem, solution)
+        self.steps = 100 * math.ceil(2 * max(1.0, problem.horizon * self._rate) - 1e-9)
+
+    def initial(self, shape: tuple[int, ...], noise: Generator) -> Any:
+        """Nodes drawn from the initial density. A frozen axis holds one value, which broadcasts."""
+        states = self._case.states
+        drawn = {name: np.full((1,) * len(shape), x) for name, x in states.frozen.items()}
+        drawn |= {name: draw_normal(axis, shape, noise) for name, axis in states.meshed.items()}
+        for name, axis in states.discrete.items():
+            shares = np.divide(axis.initial, sum(axis.initial))
+            drawn[name] = noise.choice(axis.values, shape, p=shares)
+        return nodes_at({name: drawn[name] for name in states.ranges}, self.formulas.lows)
+
+    def steady(self, solution: Solution, shape: tuple[int, ...], noise: Generator) -> Any:
+        """Nodes drawn from the density of a stationary result, at the points of its mesh."""
+        masses = np.maximum(solution.field("density")[0] * solution._grid.weights, 0.0)
+        points = solution.points[noise.choice(len(masses), shape, p=masses / masses.sum())]
+        drawn = {axis: points[..., k] for k, axis in enumerate(solution.axes)}
+        return self.initial((1,) * len(shape), noise)._replace(**drawn)
+
+    def settled(self, policy: Policy, state: Any, noise: Generator) -> Any:
+        """Let the nodes of a stationary game move until their means and spreads stay as they are.
+
+        A mesh smears the density, most of all where it piles up at a wall. Nodes that are drawn
+        from it first drain to where the policy keeps them, and that costs other than staying there.
+        """
+        # However short the horizon is, these steps also serve for one crossing at the fastest rate.
+        span = max(self._problem.horizon, 1 / self._rate if self._rate else 0.0)
+        for count in _SETTLING:
+            before, levels = state, np.linspace(0, count * span, count * self.steps + 1)
+            for frame in self.walk(policy, state, levels, noise, noise):
                 state = frame.state
-        if all(
-            _is_still(getattr(before, name), getattr(state, name), np.ptp(axis.range))
-            for name, axis in case.states.meshed.items()
+            axes = self._problem.axes.items()
+            if all(_is_still(getattr(before, n), getattr(state, n), x.span) for n, x in axes):
+                break
+        return state
+
+    def levels(self, steps: int) -> np.ndarray:
+        """The times that so many steps lie between. Each knot of the formulas ends one."""
+        return self._problem.clock.levels(steps)
+
+    def values(self, time: float, state: Any, control: Controls) -> Values:
+        """Nodes as their formulas read them, with their own aggregates as the crowd."""
+        agents = Values(time, position(state, self._problem.states), control)
+        return agents._replace(crowd=self.formulas.crowd_of(agents, run_mean))
+
+    def walk(
+        self, policy: Policy, state: Any, levels: np.ndarray, noise: Generator, choices: Generator
+    ) -> Iterator[Frame]:
+        """The nodes at time 0, in the middle of every step and at the end.
+
+        Each axis takes Heun's step, with the policy read once, at the predicted state. Switches
+        have the rates of a step's start. The numbers that are drawn from `noise` do not depend on
+        the policy, so all policies meet the same ones.
+        """
+        axes, times = self._case.states.meshed, frame_times(levels)
+        weights = np.diff(levels, append=levels[-1]).tolist()
+        control, moves = self._act(policy, 0.0, state, weights[0], choices)
+        yield Frame(0.0, 0.0, state, control)
+        for start, time, before, weight in zip(
+            times, times[1:].tolist(), [0.0, *weights], weights, strict=False
         ):
-            break
-    return state
+            step, place = time - start, position(state, self._problem.states)
+            noises = self.formulas("volatilities", Values(start, place))
+            movers = {
+                n: mover(x, place[n], np.square(noises[n]) * step, noise) for n, x in axes.items()
+            }
+            moved = {
+                name: _switched(place[name], moves, step, noise) for name in self._problem.modes
+            }
+            moved |= {name: move(step * moves[name]) for name, move in movers.items()}
+            state = state._replace(**moved)
+            control, ahead = self._act(policy, time, state, weight or before, choices)
+            # Each drift holds for its own step's half of the way, as it may jump between the two.
+            share = before / (before + weight) if before and weight else 0.5
+            shifts = {n: step * (share * moves[n] + (1 - share) * ahead[n]) for n in axes}
+            state, moves = (
+                state._replace(**{n: move(shifts[n]) for n, move in movers.items()}),
+                ahead,
+            )
+            yield Frame(time, weight, state, control)
+
+    def _act(
+        self, policy: Policy, time: float, state: Any, span: float, choices: Generator
+    ) -> tuple[Controls, dict[Move, Array]]:
+        """The controls that a policy leads to for a span of time, and the moves under them."""
+        bounds, shape = self.formulas.bounds(time), getattr(state, self._problem.last).shape
+        chosen = policy(time, state, choices)
+        named: Controls = chosen if isinstance(chosen, Mapping) else dict.fromkeys(bounds, chosen)
+        for name in named.keys() ^ bounds.keys():
+            hint = "Give every control." if name in bounds else suggest(str(name), bounds)
+            raise InputError(f"the policy and the agent disagree on the control {name!r}. {hint}")
+        control = {n: np.broadcast_to(np.clip(named[n], *x), shape) for n, x in bounds.items()}
+        agents = Values(time, position(state, self._problem.states), control)
+        if structure_of(self._problem).in_drift:
+            agents = self.values(time, state, control)
+        for name in (name for name, axis in self._problem.axes.items() if axis.constrained):
+            agents = self._kept_within(name, agents, span / 2)
+        return agents.control, self.formulas("moves", agents)
+
+    def _kept_within(self, axis: str, agents: Values, span: float) -> Values:
+        """Change each control in turn, by Newton's step, until nodes cross no constrained wall."""
+        room = [(wall - agents.state[axis]) / span for wall in self._problem.ranges[axis]]
+
+        def drift(control: Controls) -> Array:
+            return self.formulas("moves", agents._replace(control=control))[axis]
+
+        control = dict(agents.control)
+        for name, (low, high) in self.formulas.bounds(agents.time).items():
+            now = drift(control)
+            if not np.any(excess := now - np.clip(now, *room)):
+                break
+            nudge = 1e-6 * (high - low) * np.where(control[name] > (low + high) / 2, -1, 1)
+            slope = (drift(control | {name: control[name] + nudge}) - now) / nudge
+            control[name] = np.clip(
+                control[name] - excess / np.where(slope, slope, np.inf), low, high
+            )
+        return agents._replace(control=control)
+
+
+def frame_times(levels: np.ndarray) -> np.ndarray:
+    """Time 0, the middle of every step, and the end."""
+    return np.concatenate([[0.0], middles(levels), levels[-1:]])
+
+
+def _fastest_rate(problem: Problem, solution: Solution | None) -> float:
+    """The rate of which 200 steps resolve one unit of time."""
+    structure, horizon = structure_of(problem), problem.horizon
+    rates = [
+        problem.clock.least_steps / (50 * horizon),
+        problem.discount / 4 * (not problem.stationary),
+    ]
+    noises = problem.formulas("volatilities", problem.sample(256))
+    for name, axis in problem.axes.items():
+        crossing = structure.speeds[name] / axis.span
+        if name in structure.steered:
+            solved = _used_speed(problem, solution, name) if solution else np.inf
+            rates.append(min(crossing / 2, max(_MOST_CROSSINGS / horizon, solved / axis.span)))
+        else:  # nothing makes this drift jump
+            rates.append(crossing / 10)
+        rates.append(4 * (np.abs(noises[name]).max() / axis.span) ** 2)
+    return float(max(*rates, sum(structure.speeds[switch] for switch in structure.switches) / 8))
+
+
+def _used_speed(problem: Problem, solution: Solution, axis: str) -> float:
+    """The fastest drift along an axis at some points of a result, under its first policy."""
+    some, time = slice(None, None, max(len(solution.points) // 4096, 1)), solution.times[0]
+    state = dict(zip(solution.axes, solution.points[some].T, strict=True))
+    control = {name: solution.field(name)[0, some] for name in problem.formulas.lows}
+    agents = Values(time, state, control, {**problem.formulas.crowd, **solution.aggregates(time)})
+    return float(np.abs(problem.formulas("moves", agents)[axis]).max())
 
 
 def _is_still(before: np.ndarray, after: np.ndarray, width: float) -> bool:
@@ -90,97 +215,12 @@ def _is_still(before: np.ndarray, after: np.ndarray, width: float) -> bool:
     )
 
 
-def drift_among(model: Model, state: State, control: Array) -> tuple[Array, Array]:
-    """The base and the gain of nodes that face their own aggregates, if the drift reads any."""
-    crowded = takes_crowd(type(model), "drift")
-    return drift_of(model, state, model.aggregates(state, control, run_mean) if crowded else NOBODY)
-
-
-def count_steps(case: Case, model: Model | Agent) -> int:
-    """Enough steps for the fastest drift, reversion and noise, whatever mesh the solve used."""
-    return 100 * math.ceil(2 * max(1.0, case.time.horizon * _fastest_rate(case, model)) - 1e-9)
-
-
-def _fastest_rate(case: Case, model: Model | Agent) -> float:
-    rates = [len(model.knots()) / (50 * case.time.horizon)]
-    rates.append(0.0 if case.time.stationary else case.time.discount / 4)
-    if isinstance(model, Agent):
-        return float(max(*rates, *agent_rates(case, model)))
-    rates.append(model.top_speed(case.states) / np.ptp(case.states.storage.range))
-    for name, axis in axes_of(case.states, model).items():
-        gathering, noise = axis.rates()
-        rates += [gathering / (2 if has_own(type(model), name) else 20), 4 * noise]
-    return float(max(rates))
-
-
-def walk(
-    case: Case,
-    model: Model | Agent,
-    policy: Policy,
-    state: State,
-    steps: int,
-    noise: Generator,
-    choices: Generator,
-) -> Iterator[Frame]:
-    """The nodes at each of the `frame_times`, weighted by the midpoint rule.
-
-    Storage takes Heun's step, with the policy read once, at the predicted state. The numbers drawn
-    from `noise` do not depend on the policy, so all policies meet the same ones.
-    """
-    if isinstance(model, Agent):
-        yield from walk_agents(case, model, policy, state, steps, noise, choices)
-        return
-    states, horizon, shape = case.states, case.time.horizon, state.storage.shape
-    axes, (low, high) = axes_of(states, model), states.storage.range
-    own = {name: axis.motion for name, axis in axes.items() if has_own(type(model), name)}
-
-    def act(time: float, state: State, span: float) -> tuple[Model, np.ndarray, np.ndarray]:
-        now = model.at(time)
-        control = np.clip(policy(time, state, choices), *now.control_range())
-        base, gain = drift_among(now, state, control)
-        if states.storage.walls == "constrain":  # the control holds for half a step more
-            room = ((wall - state.storage) / (span / 2) for wall in (low, high))
-            excess = (drift := base + gain * control) - np.clip(drift, *room)
-            control = np.clip(control - excess / np.where(gain, gain, 1.0), *now.control_range())
-        return now, np.broadcast_to(control, shape), base + gain * control
-
-    now, control, drift = act(0.0, state, horizon / steps)
-    yield Frame(0.0, 0.0, now, state, control)
-    times = frame_times(model, horizon, steps)
-    weights = np.diff(model.time_levels(horizon, steps), append=horizon).tolist()
-    moves = zip(times[1:].tolist(), np.diff(times), [0.0, *weights], weights, strict=False)
-    for time, step, before, weight in moves:
-        channel = _wander(states.channel, own.get("channel"), state.channel, step, noise)
-        popularity = _wander(
-            states.popularity, own.get("popularity"), state.popularity, step, noise
-        )
-        volatility = (
-            own["storage"](state.storage)[1] if "storage" in own else states.storage.volatility
-        )
-        move = mover(states.storage, state.storage, volatility**2 * step, noise)
-        predicted = State(channel, popularity, move(step * drift))
-        now, control, ahead = act(time, predicted, weight or before)
-        # Each drift holds for its own step's half of the way, as it may jump between the two.
-        share = before / (before + weight) if before and weight else 0.5
-        shift = step * (share * drift + (1 - share) * ahead)
-        state, drift = State(channel, popularity, move(shift)), ahead
-        yield Frame(time, weight, now, state, control)
-
-
-def _wander(
-    axis: object,
-    motion: Callable[..., Any] | None,
-    value: np.ndarray,
-    step: float,
-    noise: Generator,
-) -> Array:
-    """A step of channel or popularity, by a model's own motion or else exactly, off the walls."""
-    if not isinstance(axis, Reverting):
-        return value
-    if motion is None:
-        decay, variance = transition(axis.reversion, axis.volatility, step)
-        return mover(axis, value, float(variance), noise)((1 - decay) * (axis.mean - value))
-    for _ in range(_EULER_STEPS):
-        (drift, volatility), part = motion(value), step / _EULER_STEPS
-        value = mover(axis, value, volatility**2 * part, noise)(drift * part)
-    return value
+def _switched(
+    modes: np.ndarray, moves: Mapping[Move, Array], step: float, noise: Generator
+) -> np.ndarray:
+    """A switch has the chance rate · step, which keeps the steady shares of the modes exact."""
+    left, after = noise.uniform(size=modes.shape), modes
+    for switch in (move for move in moves if not isinstance(move, str)):
+        chance = moves[switch] * step
+        after, left = np.where((left >= 0) & (left < chance), switch[1], after), left - chance
+    return after

@@ -1,8 +1,9 @@
-"""What the nodes of a `Model` and those of an `Agent` share: their frames and random moves."""
+"""Where nodes are, and their random moves."""
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection, Iterable
+from types import SimpleNamespace
+from typing import Any, Self
 
 import numpy as np
 from numpy.random import Generator
@@ -10,8 +11,7 @@ from scipy.special import erf, erfinv
 
 from femcache.case.states import Axis
 from femcache.models import Array, State
-from femcache.models.schedule import Parameters
-from femcache.problem.timeline import middles
+from femcache.problem.formulas import Position
 
 type Policy = Callable[[float, State, Generator], Array]
 """The nodes' controls, given the time, their states, and random numbers of the policy's own.
@@ -20,21 +20,27 @@ For an `Agent`, the state has an attribute for each axis, and several controls c
 """
 
 
-class Frame(NamedTuple):
-    """The nodes at one instant."""
+class Place(SimpleNamespace):
+    """Where nodes are, with an attribute for each axis, as in a model's `State`."""
 
-    time: float
-    weight: float
-    """The instant's weight in an integral over time."""
-    model: Any
-    """The `Model` or the `Player`, with its parameters as they are then."""
-    state: Any
-    control: Any
+    def _replace(self, **changes: Array) -> Self:
+        return type(self)(**vars(self) | changes)
+
+    def _asdict(self) -> dict[str, Array]:
+        return vars(self)
 
 
-def frame_times(model: Parameters, horizon: float, steps: int) -> np.ndarray:
-    """Time 0, the middle of every step, and the horizon. Each knot of the model ends a step."""
-    return np.concatenate([[0.0], middles(model.time_levels(horizon, steps)), [horizon]])
+def nodes_at(places: Position, controls: Collection[str]) -> Any:
+    """Nodes as a policy gets them: a `State` in the caching game, and a `Place` in any other."""
+    if list(controls) == ["control"] and "storage" in places and places.keys() <= {*State._fields}:
+        absent = np.ones((1,) * np.ndim(places["storage"]))
+        return State(*(places.get(name, absent) for name in State._fields))
+    return Place(**places)
+
+
+def position(state: Any, axes: Iterable[str]) -> dict[str, Array]:
+    """The inverse of `nodes_at`."""
+    return {name: getattr(state, name) for name in axes}
 
 
 def draw_normal(axis: Axis, shape: tuple[int, ...], noise: Generator) -> np.ndarray:

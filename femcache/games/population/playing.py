@@ -5,17 +5,16 @@ import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from numbers import Integral
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from femcache.games.population.dynamics import count_steps, draw_start, draw_steady, settle, walk
-from femcache.games.population.motion import Frame, Policy, frame_times, run_mean
+from femcache.games.population.dynamics import Dynamics, Frame, frame_times
+from femcache.games.population.motion import Policy
 from femcache.games.population.policies import exported
 from femcache.models import Array, Mean, State
-from femcache.models.base import terminal_of
+from femcache.problem.formulas import INNER
 from femcache.results import Solution
 from femcache.support.errors import FemcacheWarning, InputError
 from femcache.support.memory import require_memory
@@ -179,7 +178,7 @@ def play(
         policy: What every node follows; by default, the exported policy. For an `Agent` with
             several controls, it returns a dict of them.
         runs: Independent populations of `nodes` each.
-        steps: Time steps; by default 200, or more for fast dynamics. A schedule adds its own.
+        steps: Time steps; by default 200, or more for fast dynamics. A jump in time adds its own.
         start: The `final` states of an earlier outcome, in place of the initial density. They are
             scored at once, in a stationary game too.
 
@@ -192,8 +191,9 @@ def play(
     """
     if not isinstance(solution, Solution):
         raise InputError("play takes one Solution from femcache.load. Pick one with catalogue[id].")
-    case, model = solution.case, solution.model
-    steps = count_steps(case, model) if steps is None else steps
+    case = solution.case
+    dynamics = Dynamics(case, solution._formulas, solution)
+    steps = dynamics.steps if steps is None else steps
     require_whole(1, nodes=nodes, runs=runs, steps=steps)
     for word in seed if isinstance(seed, Sequence) else [seed]:
         require_whole(0, seed=word)
@@ -202,17 +202,18 @@ def play(
     )
     noise, choices, unscored = np.random.default_rng(seed).spawn(3)
     if case.time.stationary:
-        state = draw_steady(solution, (runs, nodes), noise)
+        state = dynamics.steady(solution, (runs, nodes), noise)
     else:
-        state = draw_start(solution, (runs, nodes), noise)
+        state = dynamics.initial((runs, nodes), noise)
     if start is not None:
         if any(np.shape(getattr(start, axis, 0)) != (runs, nodes) for axis in solution.axes[-1:]):
             raise InputError(f"start does not hold {runs} runs of {nodes} nodes. Make them agree.")
         state = state._replace(**{axis: getattr(start, axis) for axis in solution.axes})
     elif case.time.stationary:
-        state = settle(case, model, exported(solution), state, unscored)
-    frames = walk(case, model, policy or exported(solution), state, steps, noise, choices)
-    outcome = _score(solution, frames, frame_times(model, case.time.horizon, steps), runs, nodes)
+        state = dynamics.settled(exported(solution), state, unscored)
+    levels = dynamics.levels(steps)
+    frames = dynamics.walk(policy or exported(solution), state, levels, noise, choices)
+    outcome = _score(solution, dynamics, frames, frame_times(levels), (runs, nodes))
     if not np.isfinite(outcome.cost):
         raise InputError(
             f"{solution.path}: the nodes' cost is {outcome.cost}. Check that the policy and the "
@@ -223,8 +224,13 @@ def play(
 
 
 def _score(
-    solution: Solution, frames: Iterator[Frame], times: np.ndarray, runs: int, nodes: int
+    solution: Solution,
+    dynamics: Dynamics,
+    frames: Iterator[Frame],
+    times: np.ndarray,
+    shape: tuple[int, int],
 ) -> Outcome:
+    (runs, nodes), formulas = shape, dynamics.formulas
     costs, in_section = np.zeros((2, runs, nodes)), section_mean(nodes)
     parts: dict[str, float] = defaultdict(float)
     crowds, rates, compared = [], [], _compared_times(solution, times)
@@ -233,14 +239,15 @@ def _score(
         axis: {} for axis in solution.case.states.meshed
     }
     game = solution.case.time
-    for time, span, model, state, control in frames:
+    for time, span, state, control in frames:
         weight = span / game.horizon if game.stationary else span * np.exp(-game.discount * time)
-        crowds.append(crowd := model.aggregates(state, control, run_mean))
-        named = model.cost_parts(state, control, crowd)
+        agents = dynamics.values(time, state, control)
+        crowds.append(agents.crowd)
+        named = formulas("costs", agents)
         costs[0] += weight * sum(named.values())
         if runs == 1:
-            apart = model.aggregates(state, control, in_section)
-            costs[1] += weight * sum(model.cost_parts(state, control, apart).values())
+            apart = agents._replace(crowd=formulas.crowd_of(agents, in_section))
+            costs[1] += weight * sum(formulas("costs", apart).values())
         means = {name: weight * float(np.mean(part)) for name, part in named.items()}
         rates.append(sum(means.values()))
         for name, mean in means.items():
@@ -252,17 +259,17 @@ def _score(
                 histograms[axis][compared[time]] = histogram(solution, axis, getattr(state, axis))
 
     worth = 0.0 if game.stationary else np.exp(-game.discount * game.horizon)
-    last = model.terminal_cost if solution._of_agent else partial(terminal_of, model)
-    terminal = worth * last(state, crowd)
+    terminal = worth * formulas("terminal", agents)["terminal"]
     costs[0] += terminal
     if runs == 1:
-        costs[1] += worth * last(state, apart)
+        costs[1] += worth * formulas("terminal", apart)["terminal"]
     parts["terminal"] += float(np.mean(terminal))
     paid = np.cumsum(rates) - np.divide(rates, 2)
     paid[-1] += np.mean(terminal)
     aggregates = {
         name: np.hstack([np.broadcast_to(crowd[name], (runs, 1)) for crowd in crowds])
         for name in crowds[0]
+        if not name.startswith(INNER)
     }
     cost, stderr = estimate_cost(costs)
     return Outcome(

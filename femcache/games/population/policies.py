@@ -1,21 +1,25 @@
-"""The exported policy, with its mixture at the walls, and the baselines to compare it with."""
+"""The exported policy, with its mixtures, and the baselines to compare it with."""
 
 import math
 import warnings
+from collections.abc import Callable, Mapping
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 
-from femcache.games.population.dynamics import drift_among
-from femcache.games.population.motion import Policy
+from femcache.games.population.mixing import Mixing
+from femcache.games.population.motion import Policy, position, run_mean
 from femcache.models import Agent, Array, Model, State
-from femcache.models.schedule import varies
-from femcache.models.udcn import Udcn
-from femcache.problem.timeline import middles
+from femcache.models.agent import agent_of
+from femcache.problem.formulas import TIME, Controls, Formulas, Values
 from femcache.results import Solution
-from femcache.results.grid import bracket
 from femcache.support.errors import FemcacheWarning, InputError
+
+type Bounds = Callable[[float], Mapping[str, tuple[Array, Array]]]
+type Rules = Callable[[float, Any], Mapping[tuple[str, str], Array]]
+"""At a time and a state, the controls by the names of a rule and of a control."""
 
 
 def exported(solution: Solution) -> Policy:
@@ -25,26 +29,28 @@ def exported(solution: Solution) -> Policy:
         solution: A result whose stored times reach from 0 to the horizon.
 
     Returns:
-        A policy that interpolates the control. Where the solve has nodes leave a wall at a rate,
-        they do so at random.
+        A policy that interpolates the control. Where the solve has nodes mix two controls, or
+        leave a wall at a rate, they do so at random.
     """
     if not solution.case.time.stationary:
         _check_times(solution)
-    model, times = solution.model, solution.times
-    if isinstance(model, Agent):
-        return lambda time, state, _: solution.control(time, clamp=True, **vars(state))
-    stored_range = [np.broadcast_to(end, times.shape) for end in model.at(times).control_range()]
+    formulas, times = solution._formulas, solution.times
+    mixing = Mixing(solution) if solution._extras.keys() & {"mixtures", "walls"} else None
+    moving = any(TIME in x.reads for x in (*formulas.lows.values(), *formulas.highs.values()))
+    stored = formulas.bounds(times)
 
-    def policy(time: float, state: State, _: Generator) -> Array:
-        own = {axis: getattr(state, axis) for axis in solution.axes}
-        control = solution.control(time, clamp=True, **own)
-        if not varies(model):
-            return control
+    def policy(time: float, state: State, choices: Generator) -> Array:
+        place = position(state, solution.axes)
+        stencil = solution._stencil(time, place, clamp=True)
+        control = solution._read_controls(*stencil)
+        control = mixing(time, stencil[0], control, choices) if mixing else control
         # A range may shrink between two stored times, and its end may be a barrier of the cost.
-        ends = [np.interp(time, times, end) for end in stored_range]
-        return np.interp(control, ends, model.at(time).control_range())
+        for name, ends in formulas.bounds(time).items() if moving else ():
+            between = [np.interp(time, times, end + 0 * times) for end in stored[name]]
+            control[name] = np.interp(control[name], between, ends)
+        return _lone(control)
 
-    return Mixing(solution, policy) if "walls" in solution._extras else policy
+    return policy
 
 
 def baselines(model: Model | Agent) -> dict[str, Policy]:
@@ -60,26 +66,42 @@ def baselines(model: Model | Agent) -> dict[str, Policy]:
     Returns:
         The policies by name, each for the `policy` of `play`.
     """
+    agent = agent_of(model)
 
-    if isinstance(model, Agent):
-        return {"idle": lambda *_: 0.0, "random": partial(_any_controls, model)}
+    def rules(time: float, state: Any) -> Mapping[tuple[str, str], Array]:
+        now = agent.at(time)
+        idle = np.clip(0.0, *now.controls()["control"])
+        crowd = now.model.aggregates(state, idle, run_mean)
+        return now.policies(state._asdict(), {}, crowd)
 
-    def uniform(time: float, state: State, choices: Generator) -> Array:
-        return choices.uniform(*model.at(time).control_range(), state.storage.shape)
-
-    policies: dict[str, Policy] = {
-        "idle": lambda *_: 0.0,
-        "hold": lambda time, state, _: holding_control(model.at(time), state),
-        "random": uniform,
-    }
-    if isinstance(model, Udcn):
-        policies["popularity"] = lambda time, state, _: model.at(time).popularity_control(state)
-    return policies
+    return _baselines(lambda time: agent.at(time).controls(), agent.rules(), rules)
 
 
-def _any_controls(agent: Agent, time: float, state: State, choices: Generator) -> dict[str, Array]:
-    shape = np.broadcast_shapes(*map(np.shape, vars(state).values()))
-    return {name: choices.uniform(*ends, shape) for name, ends in agent.at(time).controls().items()}
+def baselines_of(formulas: Formulas) -> dict[str, Policy]:
+    """As `baselines`, from a graph."""
+    axes = [name for name, node in formulas.quantities.items() if node.names("state") == {name}]
+
+    def rules(time: float, state: Any) -> Mapping[tuple[str, str], Array]:
+        agents = Values(time, position(state, axes), formulas.idle(time))
+        return formulas("policies", agents._replace(crowd=formulas.crowd_of(agents, run_mean)))
+
+    return _baselines(formulas.bounds, [rule for rule, _ in formulas.policies], rules)
+
+
+def _baselines(bounds: Bounds, names: list[str], rules: Rules) -> dict[str, Policy]:
+    def uniform(time: float, state: Any, choices: Generator) -> Array:
+        shape = np.broadcast_shapes(*map(np.shape, state._asdict().values()))
+        return _lone({name: choices.uniform(*ends, shape) for name, ends in bounds(time).items()})
+
+    def following(name: str, time: float, state: Any, _: Generator) -> Array:
+        return _lone({key[1]: x for key, x in rules(time, state).items() if key[0] == name})
+
+    return {"idle": lambda *_: 0.0, **{n: partial(following, n) for n in names}, "random": uniform}
+
+
+def _lone(control: Controls) -> Array:
+    """Several controls as they are, and one without its name."""
+    return control if len(control) > 1 else next(iter(control.values()))
 
 
 def misinformed(policy: Policy, bias: float = 0.2, std: float = 0.001) -> Policy:
@@ -105,12 +127,6 @@ def misinformed(policy: Policy, bias: float = 0.2, std: float = 0.001) -> Policy
     return mistaken
 
 
-def holding_control(model: Model, state: State) -> Array:
-    """The control at which storage does not drift."""
-    base, gain = drift_among(model, state, np.clip(0.0, *model.control_range()))
-    return -base / np.where(gain, gain, np.inf)
-
-
 def _check_times(solution: Solution) -> None:
     times, horizon = solution.times, solution.case.time.horizon
     fix = "Solve again with --set output.snapshots=51."
@@ -126,54 +142,3 @@ def _check_times(solution: Solution) -> None:
             FemcacheWarning,
             stacklevel=3,
         )
-
-
-class Mixing:
-    """A policy whose nodes wait at a wall, and leave it at random at the solved rate.
-
-    It remembers who is leaving, so call it with times that increase; an earlier one starts afresh.
-
-    Args:
-        inside: The policy away from the walls.
-    """
-
-    def __init__(self, solution: Solution, inside: Policy) -> None:
-        self._solution, self._inside, self._walls = solution, inside, solution._extras["walls"]
-        *others, self._storage = (np.unique(x) for x in solution.points.T)
-        self._edges = [middles(nodes) for nodes in others]
-        self._time, self._leaving = np.inf, np.zeros(0, bool)
-
-    def __call__(self, time: float, state: State, choices: Generator) -> Array:
-        nodes, shape = self._storage, np.broadcast_shapes(*map(np.shape, state))
-        if time <= self._time or self._leaving.shape != shape:
-            self._time, self._leaving = time, np.zeros(shape, bool)
-        # The stored control at a wall is only one of the two, so leavers read the next node's.
-        nearest = state._replace(storage=np.clip(state.storage, nodes[1], nodes[-2]))
-        control = np.array(np.broadcast_to(self._inside(time, nearest, choices), shape))
-        base, gain = drift_among(self._solution.model.at(time), state, control)
-        drift, leaving = base + gain * control, np.zeros(shape, bool)
-        for side, (inward, edge) in enumerate(((1, nodes[:2].mean()), (-1, nodes[-2:].mean()))):
-            there = np.broadcast_to(inward * (state.storage - edge) < 0, shape)
-            where = State(*(np.broadcast_to(x, shape)[there] for x in state))
-            (before, _), (now, waiting) = (self._read(t, side, where) for t in (self._time, time))
-            goes = self._leaving[there] | (choices.standard_exponential(now.shape) < now - before)
-            leaving[there] = goes = goes & (inward * drift[there] > 0)
-            # Waiting never moves a node inward.
-            still = np.broadcast_to(-base / np.where(gain, gain, 1.0), shape)[there]
-            way = inward * np.broadcast_to(np.sign(gain), shape)[there]
-            waiting = np.where(way * (waiting - still) > 0, still, waiting)
-            control[there] = np.where(goes, control[there], waiting)
-        self._time, self._leaving = time, leaving
-        return control
-
-    def _read(self, time: float, side: int, state: State) -> np.ndarray:
-        """The integral of the rate of leaving, and the control while waiting."""
-        times, axes = self._solution.times, self._solution.axes
-        moments = bracket(times, np.asarray(np.clip(time, times[0], times[-1])))
-        table = np.asarray(sum(share * self._walls[index, side] for index, share in moments))
-        # Rates differ by orders of magnitude, so the nearest one serves better than a mean.
-        node, stride = np.zeros(len(state.storage), int), 1
-        for axis, edges in zip(axes[:-1], self._edges, strict=True):
-            node += stride * np.searchsorted(edges, getattr(state, axis))
-            stride *= len(edges) + 1
-        return table[:, node]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from femcache.games.population.playing import Estimate, Outcome, Seed, play
-from femcache.games.population.policies import baselines
+from femcache.games.population.policies import baselines_of
 from femcache.results import Solution
 from femcache.support.errors import InputError, suggest
 
@@ -23,7 +23,7 @@ def compare(
     solution: Solution, names: Sequence[str], nodes: int, seed: Seed, runs: int, steps: int | None
 ) -> dict[str, Outcome]:
     """The exported policy and the named baselines, or "all", on common random numbers."""
-    known = baselines(solution.model)
+    known = baselines_of(solution._formulas)
     for name in names:
         if name not in (*known, "all"):
             raise InputError(

@@ -15,15 +15,15 @@ from collections.abc import Sequence
 from contextlib import suppress
 from importlib.machinery import PathFinder
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from femcache.case import Case
-from femcache.models.agent import axes_of, has_own
-from femcache.models.base import Model, State, drift_of, terminal_of
+from femcache.models.agent import ModelAgent, StatedAgent, has_own
+from femcache.models.base import Model, State
 from femcache.models.general import Agent
-from femcache.models.own.agents import sampled
+from femcache.problem.timeline import middles
 
 _SAMPLES = 256
 
@@ -97,23 +97,45 @@ def _normal(text: bytes) -> str:
 
 def _behaviour(case: Case, model: Model | Agent) -> list[object]:
     """The formulas at fixed points. They show a change in what the code reads, such as a file."""
-    if isinstance(model, Agent):
-        rows = [row for items in sampled(model, case).values() for row in items.values()]
-        return [_rounded(np.nan_to_num(np.asarray(row, dtype=float))) for row in rows]
-    shares = np.sqrt([2, 3, 5, 7, 11])[:, None] * np.arange(1, _SAMPLES + 1) % 1
-    ranges = zip(case.states.filled.ranges.values(), shares, strict=False)
-    state = State(*(low + (high - low) * share for (low, high), share in ranges))
-    now = model.at(case.time.horizon * shares[3])
     with np.errstate(all="ignore"):
-        low, high = now.control_range()
-        control = low + (high - low) * shares[4]
-        crowd = now.aggregates(state, control)
-        rows = [low, high, *drift_of(now, state, crowd), now.control_cost(state, crowd)(control)]
-        rows += [sum(now.state_costs(state, crowd).values()), terminal_of(now, state, crowd)]
-        rows += [crowd[name] for name in sorted(crowd) if name not in State._fields]
-        for name, axis in axes_of(case.states, model).items():
-            rows += axis.motion(getattr(state, name)) if has_own(type(model), name) else ()
+        rows = _of_agent(case, model) if isinstance(model, Agent) else _of_model(case, model)
     return [_rounded(np.nan_to_num(np.asarray(row, dtype=float))) for row in rows]
+
+
+def _of_agent(case: Case, model: Agent) -> list[Any]:
+    random, levels = np.random.default_rng(0), model.time_levels(case.time.horizon, 8)
+    now = StatedAgent(model).at(random.choice(np.union1d(levels, middles(levels)), _SAMPLES))
+
+    def drawn(low: Any, high: Any) -> np.ndarray:
+        shares = random.uniform(-0.1, 1.1, _SAMPLES).clip(0, 1)
+        return np.asarray(low * (1 - shares) + high * shares)
+
+    state = {name: drawn(*ends) for name, ends in case.states.ranges.items()}
+    state |= {name: random.choice(x.values, _SAMPLES) for name, x in case.states.discrete.items()}
+    control = {name: drawn(*ends) for name, ends in now.controls().items()}
+    means = control | state | now.aggregates(state, control, {})
+    crowd = {name: np.full(_SAMPLES, np.mean(x)) for name, x in means.items()}
+    methods = now.aggregates, now.drift, now.costs, now.volatility, now.switches, now.terminal
+    widths = [np.full(_SAMPLES, high - low) for low, high in now.controls().values()]
+    return widths + [row for method in methods for row in method(state, control, crowd).values()]
+
+
+def _of_model(case: Case, model: Model) -> list[Any]:
+    shares = np.sqrt([2, 3, 5, 7, 11])[:, None] * np.arange(1, _SAMPLES + 1) % 1
+    ranges = zip(case.states.filled.ranges.items(), shares, strict=False)
+    state = {name: low + (high - low) * share for (name, (low, high)), share in ranges}
+    now = ModelAgent(model, case.states.filled).at(case.time.horizon * shares[3])
+    low, high = now.controls()["control"]
+    control = low + (high - low) * shares[4]
+    crowd = now.call("aggregates", now.state(state), control)
+    rows = [low, high, *now.storage_drift(state, crowd), now.control_cost(state, crowd)(control)]
+    rows.append(sum(now.call("state_costs", now.state(state), crowd).values()))
+    rows += now.terminal(state, {}, crowd).values()
+    rows += [crowd[name] for name in sorted(crowd) if name not in State._fields]
+    for name in (name for name in case.states.meshed if has_own(type(model), name)):
+        drift, volatility = now.motion(name, state[name])
+        rows += [drift + np.zeros(_SAMPLES), np.abs(volatility) + np.zeros(_SAMPLES)]
+    return rows
 
 
 def _rounded(values: np.ndarray) -> object:

@@ -6,7 +6,7 @@ from typing import Any
 from femcache.case import Case
 from femcache.case.own_states import OwnStates
 from femcache.case.schema import with_unit
-from femcache.problem.tolls import FINAL_TOLL, INNER, TOLL
+from femcache.problem.formulas import FINAL_TOLL, INNER, TOLL
 from femcache.results.answer import figures_of
 from femcache.results.plots.style import literal
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 
-from femcache.problem.tolls import FINAL_TOLL, INNER, TOLL
+from femcache.problem.formulas import FINAL_TOLL, INNER, TOLL
 from femcache.results.answer import caveat, shared_figures
 from femcache.results.catalogue import StoredContents
 from femcache.results.fields import StoredFields

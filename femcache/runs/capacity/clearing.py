@@ -44,7 +44,7 @@ class State:
     best: np.ndarray
     """The charges with the least residual on these meshes."""
     sizes: list[dict[str, int]]
-    """What `solver.accuracy` and the `halvings` have chosen for each problem."""
+    """What refinement and the `halvings` have chosen for each problem."""
     least: float = np.inf
     """The residual of `best`, as a share of the capacity."""
     excess: float = np.inf
@@ -195,10 +195,9 @@ class DualAscent:
 
         Otherwise margins keep the peaks down, and leave some of the capacity unused.
         """
-        case, state = self._case, self._state
-        wanted = case.method == "galerkin" or case.solver.accuracy
+        state = self._state
         room = state.halvings < _MOST_HALVINGS and self._periods.number < _MOST_PERIODS
-        return bool(wanted and room and state.margins.any())
+        return bool(room and state.margins.any())
 
     def _halve_steps(self) -> None:
         state, before = self._state, self._periods
@@ -276,8 +275,8 @@ class DualAscent:
         state, before = self._state, self._periods
         if state.depth:
             state.depth -= 1
-        elif self._case.solver.accuracy:
-            self._report("choosing the meshes for solver.accuracy", 0.0)
+        elif self._case.solver.accuracy or self._case.solver.estimate_error:
+            self._report("checking the meshes at this price", 0.0)
             sizes = self._rounds.refine(state.rounds, before.price(state.best))
             state.cleared, state.sizes, state.rounds = sizes == state.sizes, sizes, state.rounds + 1
         else:

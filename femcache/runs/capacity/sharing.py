@@ -150,7 +150,7 @@ def _unresolved(subproblem: Subproblem, solution: Solution, periods: int) -> flo
     """
     ends = np.linspace(0, solution.case.time.horizon, periods + 1)
     means, worst = solution.aggregates(ends[1:-1]), 0.0
-    for name, (low, high) in subproblem.problem.plan.problem.agent.at(ends).controls().items():
+    for name, (low, high) in subproblem.problem.plan.problem.formulas.bounds(ends).items():
         worst = max(
             worst, np.abs(np.diff(means[name], 2)).max(initial=0.0) / 8 / np.max(high - low)
         )

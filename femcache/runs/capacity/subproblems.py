@@ -1,17 +1,17 @@
 """The distinct problems of a catalogue, as they answer the prices that are tried."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from femcache.case import Case
 from femcache.case.catalogue import Price
 from femcache.models.own.identity import model_hash
-from femcache.problem.structure import scales_of
+from femcache.problem.structure import structure_of
 from femcache.results.format import SEARCHES
 from femcache.runs.adapter import problem_of, settings_of, size_of
 from femcache.runs.arguments import Start, guess_from
@@ -20,6 +20,7 @@ from femcache.runs.content import CheckedCase
 from femcache.runs.job import Job, farm
 from femcache.runs.storing.checkpoint import load_checkpoint, save_checkpoint
 from femcache.runs.storing.replacing import remove_searches
+from femcache.solver.equilibrium.refining import replanned
 from femcache.solver.equilibrium.search import Search
 from femcache.solver.equilibrium.sequencing import GridSequence, coarse_methods
 from femcache.solver.equilibrium.solve import find_equilibrium
@@ -55,7 +56,7 @@ class Subproblem:
 
     def __init__(self, name: str, problem: CheckedCase, copies: int) -> None:
         self.name, self.problem = name, problem
-        self.size = size_of(problem.case, problem.model)
+        self.size = size_of(problem.case, problem.plan.problem.formulas)
         self.space = copies * self.size
         self.span = float(np.ptp(problem.case.states.storage.range))
 
@@ -75,8 +76,10 @@ class Subproblem:
 
     def cost_scale(self) -> float:
         """A rough size of the charges, per unit of space, that change what a node does."""
-        sample = scales_of(self.problem.plan.problem)
-        whole = sample.cost_scale * foresight(self.problem.case.time) + sample.terminal_scale
+        problem = self.problem.plan.problem
+        terminal = problem.formulas("terminal", problem.sample(256))["terminal"]
+        whole = structure_of(problem).cost_scale * foresight(self.problem.case.time)
+        whole += float(np.ptp(terminal))
         return (whole or 1.0) / (self.size * self.span)
 
     def steps(self, job: Job, sizes: Sizes) -> int:
@@ -85,8 +88,7 @@ class Subproblem:
 
     def periods(self, job: Job, depth: int, sizes: Sizes) -> int:
         """How many periods of a price its time steps can tell apart."""
-        plan = self._sized(job, depth, sizes)
-        return plan.steps // (4 if plan.method.explicit else 2)
+        return self._sized(job, depth, sizes).steps // 2
 
     def answer(
         self,
@@ -98,14 +100,17 @@ class Subproblem:
     ) -> Answer:
         """Find the equilibrium at a price."""
         known = start if isinstance(start, Search) else None
-        plan = self._at(price, self._sized(job, depth, known.sizes if known else {}))
+        plan = self._at(
+            price,
+            self._sized(job, depth, known.sizes if known else {}, known.gradings if known else {}),
+        )
         level = max(len(self.methods) - 1 - depth, known.level if known else 0)
         limit = self.problem.case.solver.max_iterations
         sequence = GridSequence(job.comm, start, limit, job.poll, job.poll)
         return Answer(*sequence.mean_path(plan, level, tolerance), sequence.search)
 
     def refine(self, job: Job, price: Price, start: Search | None) -> Search:
-        """Let `solver.accuracy` choose the mesh at a price. The search then has its sizes."""
+        """Let refinement choose the mesh at a price. The search then has its sizes."""
         settings = settings_of(self.problem.case)._replace(check_stability=False)
         plan = self._at(price, self.problem.plan)
         return find_equilibrium(plan, settings, job.comm, start, job.poll, job.poll).search
@@ -118,16 +123,13 @@ class Subproblem:
 
     def _at(self, price: Price, plan: Plan) -> Plan:
         case = self.problem.case.updated({"price": price.model_dump()})
-        return replace(plan, problem=problem_of(case, self.problem.model))
+        return replace(plan, problem=problem_of(case, plan.problem.formulas))
 
-    def _sized(self, job: Job, depth: int, sizes: Sizes) -> Plan:
+    def _sized(self, job: Job, depth: int, sizes: Sizes, gradings: Mapping[str, Any] = {}) -> Plan:
         plan, method = self.problem.plan, self.methods[min(depth, len(self.methods) - 1)]
         if sizes:
-            return plan.remade(method, sizes, job.comm)
-        if method is plan.method:
-            return plan
-        coarser = plan.on(method, job.comm)
-        return coarser if method.explicit else replace(coarser, steps=plan.steps)
+            return replanned(plan, sizes, gradings, job.comm)
+        return plan if method is plan.method else plan.remade(method, {TIME: plan.steps}, job.comm)
 
 
 class Rounds:
@@ -160,7 +162,7 @@ class Rounds:
         return sums[:-1], float(sums[-1])
 
     def refine(self, number: int, price: Price) -> list[Sizes]:
-        """The meshes that `solver.accuracy` chooses at a price."""
+        """The meshes that refinement chooses at a price."""
 
         def ask(group: Job, subproblem: Subproblem) -> Sizes:
             search = subproblem.refine(group, price, self.search(group, subproblem, number))

@@ -34,7 +34,6 @@ class Draft(Recorder):
 
     Attributes:
         path: That hidden folder, on the ranks that have written, which the first always has.
-        fields: The names of those that it has.
     """
 
     path: Path
@@ -62,11 +61,9 @@ class Draft(Recorder):
 
         self.path = on_root(comm, writing(self.folder)(emptied))
         self._comm, self._times, self._made = comm, len(times), set[str]()
-        self.fields: set[str] = set()
         self._batches: dict[tuple[str, int], dict[int, np.ndarray]] = {}
 
     def field(self, name: str, row: int, piece: Piece) -> None:
-        self.fields.add(name)
         times, size = self._times, _bytes(piece)
         header = _header(piece.values.dtype.str, (times, *piece.shape))
         if copy := row_copy(name, row, len(header) + row * size):

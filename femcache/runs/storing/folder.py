@@ -160,7 +160,7 @@ def open_scratch(job: Job, folder: Path) -> Solution | Catalogue:
             if failure := next(filter(None, job.comm.allgather(failure)), None):
                 raise failure
             job.on_root(lambda: shutil.rmtree(shared, ignore_errors=True))
-        result = open_result(folder)
+        result = open_result(folder, trust=True)
         job.comm.Barrier()
         if near.comm.rank == 0 and isinstance(result, Solution):
             # Mapped files outlive their names. A model's code is needed if the user's is edited.

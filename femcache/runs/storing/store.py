@@ -1,13 +1,15 @@
 """Finishing a result: what describes the arrays that the ranks have written."""
 
 import datetime
+import json
 from typing import Any
 
 import numpy as np
 
 from femcache.case import Case
 from femcache.models import Model
-from femcache.results.format import FIELDS, FORMAT, MANIFEST, write_xdmf
+from femcache.problem.formulas import INNER, field_name
+from femcache.results.format import FORMAT, GRAPH, MANIFEST, write_xdmf
 from femcache.results.sources import Sources, gather
 from femcache.runs.advice import on_equilibrium
 from femcache.runs.job import Job
@@ -44,25 +46,31 @@ def store(
 
     def finish() -> bool:
         assert record
-        np.save(
-            draft.path / "aggregates.npy",
-            np.rec.fromarrays(list(level.aggregates.values()), names=list(level.aggregates)),
-        )
-        controls = (f"control.{name}" for name in level.plan.problem.agent.controls())
-        fields = [name for name in (*FIELDS[:2], *controls, *FIELDS[2:]) if name in draft.fields]
-        axes = [*level.plan.problem.modes, *level.plan.problem.axes]
+        problem = level.plan.problem
+        means = {name: row for name, row in level.aggregates.items() if not name.startswith(INNER)}
+        np.save(draft.path / "aggregates.npy", np.rec.fromarrays([*means.values()], names=[*means]))
+        if graph := problem.formulas.stored():
+            (draft.path / GRAPH).write_text(json.dumps(graph, separators=(",", ":")), "utf-8")
+        controls = problem.formulas.lows
+        fields = ["value", *(field_name(controls, name) for name in controls), "density"]
+        axes = [*problem.modes, *problem.axes]
         write_xdmf(draft.path, level.plan.times, record.cell_type, fields, axes)
+        files = [*draft.path.glob("*.npy"), *draft.path.glob(GRAPH)]
         details = {
             "times": level.plan.times.tolist(),
             "cell_type": record.cell_type,
             "axes": {name: nodes.tolist() for name, nodes in record.axes.items()},
+            "knots": problem.knots,
+            "leaps": record.leaps,
             "history": solved.search.history,
-            "error_shares": estimate.shares if estimate else {},
+            "error_shares": {n.lstrip("_"): x for n, x in estimate.shares.items()}
+            if estimate
+            else {},
             "aggregate_errors": estimate.aggregates if estimate else {},
             "warnings": on_equilibrium(case, solved),
             "cost_parts": level.parts,
             "started": started,
-            "files": {path.name: path.stat().st_size for path in sorted(draft.path.glob("*.npy"))},
+            "files": {path.name: path.stat().st_size for path in sorted(files)},
         }
         manifest = describe("content", job, case, digest, level.summary) | details
         write_manifest(draft.path, sources.write(draft.path, manifest))

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from femcache.case import Case
+from femcache.problem.formulas import FINAL_TOLL, TOLL
 from femcache.problem.timeline import lengths_of
-from femcache.problem.tolls import FINAL_TOLL, TOLL
 from femcache.results import Catalogue, Solution
 from femcache.results.solution import open_result
 from femcache.runs.arguments import price_from

@@ -15,7 +15,7 @@ import numpy as np
 
 from femcache.case import Case
 from femcache.models.own.identity import code_of
-from femcache.problem.tolls import FINAL_TOLL, TOLL
+from femcache.problem.formulas import FINAL_TOLL, TOLL
 from femcache.results import Catalogue, Solution
 from femcache.results.answer import shared_figures
 from femcache.results.format import FORMAT

@@ -108,7 +108,7 @@ def refine(
                 warnings.warn(f"refinement stops here: {error}", FemcacheWarning, stacklevel=2)
                 break
             point = folder.solve(job, current, point, shares)
-            steps = 2 * (planned(current) if case.method == "galerkin" else point.summary["steps"])
+            steps = 2 * planned(current)
             cells = _cells(current)
             cells = {"refine": current.case.mesh.refine} if case.mesh.file else cells
             parts = {f"error_{name}": share for name, share in point.shares.items() if shares}

@@ -48,8 +48,13 @@ def sweep(
     force: bool,
     report: Report,
     draw: Draw | None = None,
+    follow: bool = False,
 ) -> dict[str, Any]:
-    """Solve every combination of the keys' values."""
+    """Solve every combination of the keys' values.
+
+    Args:
+        follow: Start each point from the one before, in one group, so as to stay on its branch.
+    """
     shape = [len(values) for values in ranges.values()]
     if math.prod(shape) > _MAX_POINTS:
         raise InputError(f"--vary gives {math.prod(shape):,} points. Keep to {_MAX_POINTS:,}.")
@@ -64,7 +69,7 @@ def sweep(
 
     # Each group takes a run of neighbours, unless the ranks share the contents of catalogues.
     many = any(own.catalogue for own in cases.values())
-    groups = 1 if many else group_count(job.comm.size, len(cases), ranks_per_solve)
+    groups = 1 if many or follow else group_count(job.comm.size, len(cases), ranks_per_solve)
     room = (job.comm.size // groups, job.memory, job.comm)
     subjects: dict[Index, Subject] = {
         index: Contents.checked(own, *room, ranks_per_solve)
@@ -79,7 +84,9 @@ def sweep(
         for done, index in enumerate(share, start=1):
             subject = subjects.pop(index)  # so that what its solve caches is freed
             # A neighbouring catalogue may have other contents.
-            point = folder.solve(group, subject, None if many else point, itemise=True)
+            point = folder.solve(
+                group, subject, point if follow and not many else None, itemise=True
+            )
             points[index] = point._replace(start=None)
             line = f"{done} of this group's {len(share)}  {_label(settings[index])}"
             report(f"{line}  cost {point.summary['cost']:.7g}", done / len(share))

@@ -11,16 +11,29 @@ import itertools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Collection, Sequence, Sized
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from femcache.problem.calculus import NoRule, derivative
 from femcache.problem.definition import Problem
-from femcache.problem.formulas import Move
-from femcache.problem.general import game_of
-from femcache.problem.graph import ONE, ZERO, Node, Program, chain, ordered, summands, symbol, total
+from femcache.problem.equations import game_of
+from femcache.problem.formulas import SLOPE, Move
+from femcache.problem.graph import (
+    ONE,
+    ZERO,
+    Node,
+    Program,
+    apply,
+    chain,
+    degree,
+    magnitude,
+    ordered,
+    substituted,
+    summands,
+    symbol,
+    total,
+)
 from femcache.problem.structure import structure_of
 
 _MOST_NODES = 20_000  # more take longer to compile than NumPy takes to evaluate them
@@ -85,63 +98,59 @@ class Source:
     """
 
     def __init__(self, problem: Problem, weighed: Collection[Move]) -> None:
-        structure, game = structure_of(problem), game_of(problem)
-        formulas = structure.formulas
-        controls = [symbol("control", name) for name in formulas.lows]
+        game, formulas = game_of(problem), problem.formulas
+        self._coordinates = (*problem.modes, *problem.axes)
+        self._controls = [symbol("control", name) for name in formulas.lows]
+        self.tables: dict[Table, list[Node]] = defaultdict(list)
         parts = summands(game.cost)
         rest = total(part for part in parts if not part.names("control"))
         terms = [total(x for x in parts if x.names("control")), *formulas.moves.values()]
-        measured = list(game.measured.values())
-        self.compiled = False
-        if _has_c([rest, *terms, *measured]):
-            with suppress(NoRule):
-                jets = [x for term in terms for x in _jet(term, controls)]
-                self.compiled = _has_c(jets)
+        groups = (
+            self._groups(problem, terms) if _has_c([rest, *terms, *game.measured.values()]) else {}
+        )
+        self.compiled = bool(groups)
         if not self.compiled:
             terms[0], rest = game.cost, ZERO
-        self._coordinates = (*problem.modes, *problem.axes)
-        self.tables: dict[Table, list[Node]] = defaultdict(list)
 
         # Whatever else reads no control is a coefficient, found once for each point.
         coefficients = [rest, *formulas.lows.values(), *formulas.highs.values()]
-        functions = []
-        if self.compiled:
-            needed = ordered([*terms, *jets], _is_coefficient)
-            coefficients += [x for x in needed if _is_coefficient(x) and x not in (ZERO, ONE)]
-            known = {x: f"c[{k}]" for k, x in enumerate(coefficients)}
-            known |= {x: f"u[{k}]" for k, x in enumerate(controls)}
-            given = "const double *c, const double *u"
-            functions += [
-                _function(f"formulas({given}", terms, _is_coefficient, known.__getitem__),
-                _function(f"jets({given}", jets, _is_coefficient, known.__getitem__),
-            ]
-            acting = {x: f"u[{k}]" for k, x in enumerate(controls)}
-            acting |= {symbol("costate", x): f"p[{k}]" for k, x in enumerate(formulas.moves)}
-            functions.append(
-                _function(
-                    f"measured({_WHERE}, const double *u, const double *p",
-                    measured,
-                    _is_tabled,
-                    lambda node: acting.get(node) or self._entry(node),
-                )
-            )
+        needed = ordered(itertools.chain(*groups.values()), _is_coefficient)
+        coefficients += [x for x in needed if _is_coefficient(x) and x not in (ZERO, ONE)]
+        known = {x: f"c[{k}]" for k, x in enumerate(coefficients)} | {SLOPE: "slope"}
+        known |= {x: f"u[{k}]" for k, x in enumerate(self._controls)}
+        functions = [
+            _function(head, outputs, _is_coefficient, known.__getitem__)
+            for head, outputs in groups.items()
+        ]
+        functions += [self._measured(problem)] if self.compiled else []
         functions.append(_function(f"prepare({_WHERE}", coefficients, _is_tabled, self._entry))
 
         sizes: dict[str, Sized] = {
-            "CONTROLS": controls,
+            "CONTROLS": self._controls,
             "AXES": problem.axes,
             "MOVES": formulas.moves,
+            "COEFFICIENTS": coefficients,
+            "MEASURED": game.measured,
+            "STATEMENTS": "\n".join(functions).splitlines(),
         }
-        sizes |= {"COEFFICIENTS": coefficients, "MEASURED": measured}
-        sizes["STATEMENTS"] = "\n".join(functions).splitlines()
         self.sizes = "\n".join(f"#define {name} {len(items)}" for name, items in sizes.items())
-        lines = [f"#define COMPILED {self.compiled:d}"]
-        lines.append(f"#define QUADRATIC {self.compiled and structure.quadratic:d}")
-        for name, some in (("STEERED", structure.reaches), ("WEIGHED", weighed)):
-            flags = ", ".join(f"{move in some:d}" for move in formulas.moves)
-            lines.append(f"static const int {name}[] = {{{flags}}};")
-        flags = ", ".join(f"{bool(each.names('state')):d}" for each in coefficients)
-        lines.append(f"static const int VARIES[] = {{{flags}}};")
+        switches: dict[str, int] = {
+            "COMPILED": self.compiled,
+            "QUADRATIC": self.compiled and structure_of(problem).quadratic,
+            "OFFERED": _MINIMISER in groups,
+            "PRICED": game.needs_gradients,
+        }
+        flags = {
+            "STEERED": [move in structure_of(problem).steered for move in formulas.moves],
+            "WEIGHED": [move in weighed for move in formulas.moves],
+            "ACTING": [bool(x.names("control") | x.names("costate")) for x in game.measured.values()],
+            "VARIES": [bool(each.names("state")) for each in coefficients],
+        }
+        axes = [k for k, name in enumerate(problem.axes) if name in weighed]
+        switches["LONE_AXIS"] = axes[0] if len(axes) == 1 else -1
+        lines = [f"#define {name} {on:d}" for name, on in switches.items()]
+        for name, each in flags.items():
+            lines.append(f"static const int {name}[] = {{{', '.join(f'{on:d}' for on in each)}}};")
         self.text = "\n".join([*lines, *self._rows(), *functions])
 
         self.programs = {}
@@ -149,6 +158,37 @@ class Source:
             last = Program(entries, _is_fixed)
             self.programs[table] = Program(filter(_is_fixed, last.inputs)), last
         self.terms = Program([] if self.compiled else terms)
+
+    def _groups(self, problem: Problem, terms: list[Node]) -> dict[str, list[Node]]:
+        """The outputs of the functions of the controls, by their heads. None if any has no C."""
+        controls, charges = self._controls, game_of(problem).charges
+        try:
+            jets = [x for term in terms for x in _jet(term, controls)]
+        except NoRule:
+            return {}
+        sizes = [magnitude(derivative(terms[0], control)) for control in controls]
+        given = "const double *c, const double *u"
+        groups = {f"formulas({given}": terms, f"jets({given}": jets, f"sizes({given}": sizes}
+        # A minimiser holds if all that is added to the agent's own cost is linear in the control.
+        for offer in problem.formulas.minimisers.values():
+            if degree(total([charges, *terms[1:]]), controls) <= 1 and _has_c([offer]):
+                slope = apply(np.add, SLOPE, derivative(charges, controls[0]))
+                groups[_MINIMISER] = [substituted(offer, {SLOPE: slope})]
+        return groups if _has_c(jets) else {}
+
+    def _measured(self, problem: Problem) -> str:
+        """The C for `Game.measured`. A control in single precision may have left its range."""
+        formulas = problem.formulas
+        ends = zip(self._controls, formulas.lows.values(), formulas.highs.values(), strict=True)
+        within = {x: apply(np.minimum, apply(np.maximum, x, low), high) for x, low, high in ends}
+        outputs = [
+            node if degree(node, within) <= 2 else substituted(node, within)
+            for node in game_of(problem).measured.values()
+        ]
+        acting = {x: f"u[{k}]" for k, x in enumerate(self._controls)}
+        acting |= {symbol("costate", x): f"p[{k}]" for k, x in enumerate(formulas.moves)}
+        head = f"measured({_WHERE}, const double *u, const double *p"
+        return _function(head, outputs, _is_tabled, lambda x: acting.get(x) or self._entry(x))
 
     def _entry(self, node: Node) -> str:
         """The C for a term of a table, which it is given a place in."""
@@ -171,10 +211,11 @@ class Source:
 source_of = functools.lru_cache(16)(Source)
 
 _WHERE = "const Points *at, long time, long point"
+_MINIMISER = "minimiser(const double *c, double slope"
 
 
 def _is_coefficient(node: Node) -> bool:
-    return not node.names("control")
+    return not node.names("control") and SLOPE not in node.reads
 
 
 def _is_fixed(node: Node) -> bool:
@@ -182,7 +223,7 @@ def _is_fixed(node: Node) -> bool:
 
 
 def _is_tabled(node: Node) -> bool:
-    if node.names("control") or node.names("costate"):
+    if not _is_coefficient(node) or node.names("costate"):
         return False
     return len(node.names("state")) <= 1 or node.operation not in IN_C
 

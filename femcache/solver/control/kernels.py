@@ -9,14 +9,16 @@ from typing import Any, NamedTuple
 import cffi
 import numpy as np
 
-from femcache.problem.agent import Array, Crowd, Position
-from femcache.problem.formulas import Move
-from femcache.problem.general import GeneralEquations, Minority, Policy
-from femcache.problem.graph import Node, symbol
+from femcache.problem.equations import Equations
+from femcache.problem.formulas import Crowd, Move, Position
+from femcache.problem.graph import Array, Node, symbol
+from femcache.problem.population import Minority, Policy
 from femcache.solver.control.generating import Source, Table, source_of
 from femcache.support.native import library
 
-_MINORITY = np.dtype([("point", "l"), ("waits", "l"), ("share", "f8"), ("control", "f8", 3)])
+_MINORITY = np.dtype(
+    [("point", "l"), ("parts", "l"), ("share", "f8"), ("control", "f8", 3), ("costates", "f8", 4)]
+)
 
 
 @functools.cache
@@ -83,41 +85,39 @@ class Kernels:
     Args:
         weighed: The moves that will have a costate.
         outward: By axis, the direction of its wall at each point, or else 0.
-        rounding, floors: By axis, the rounding and the floor of the speed in an upwind Hamiltonian.
+        floors: By axis, the drift up to which a chain's differences are central.
 
     Attributes:
         compiled: The C library.
         has_measure: Whether that can take the game's means.
         policy: The C's record of the latest choice.
+        penalties: The cost of that choice's smoothing. With it, the policy is the best.
     """
 
     def __init__(
         self,
-        equations: GeneralEquations,
+        equations: Equations,
         state: Position,
         weighed: Sequence[Move],
         outward: Mapping[str, Array],
-        rounding: Mapping[str, float] = {},
         floors: Mapping[str, Array] = {},
     ) -> None:
         ffi, problem, structure = interface(), equations.problem, equations.structure
         self.equations, self.state, self.callbacks = equations, state, Callbacks()
         self.shape = np.broadcast_shapes(*map(np.shape, state.values()))
         self.size, self.moves = math.prod(self.shape), list(structure.speeds)
-        self._controls = list(structure.formulas.lows)
+        self._controls = list(problem.formulas.lows)
         self._source = source = source_of(problem, tuple(weighed))
         self.compiled, self.has_measure = _library(source), source.compiled
         self._kept: list[Any] = []
 
-        self._points = points = ffi.new("Points *", {"size": self.size, "tie": equations.tie})
-        points.smoothing = [equations.tie * (name in structure.linear) for name in self._controls]
+        self._points = points = ffi.new("Points *", {"size": self.size})
+        for k, shares in enumerate(structure.scans):
+            points.scans[k][0 : len(shares)] = shares.tolist()
         for k, (name, axis) in enumerate(problem.axes.items()):
             points.outward[k] = self._everywhere(outward.get(name), np.int8, "signed char")
             points.floors[k] = self._everywhere(floors.get(name))
-            points.rounding[k] = rounding.get(name, 0.0) + 1e-100
-            points.top_speed[k], points.constrained[k] = structure.speeds[name], axis.constrained
-            reach = structure.reaches.get(name) or math.inf
-            points.typical_costate[k] = structure.cost_scale / reach
+            points.constrained[k] = axis.constrained
 
         self._known_rows: dict[tuple[str, ...], _Rows] = {}
         self._fixed: dict[Table, dict[Node, Array]] = {}
@@ -128,13 +128,16 @@ class Kernels:
                 self._kept.append(self._fill(points.tables[k], table, {}, 1))
 
         self._no_walls = [ffi.NULL] * len(points.outward)
-        self._chosen = np.empty((len(self._controls), *self.shape))
+        self._chosen = np.zeros((len(self._controls), *self.shape))
+        self.penalties = np.zeros(self.shape)
         self._minorities = np.empty(self.size, _MINORITY)
         self._costates = (
-            np.zeros((len(self.moves), *self.shape)) if equations.needs_gradients else None
+            np.zeros((len(self.moves), *self.shape)) if equations.game.needs_gradients else None
         )
         arrays = pointer(self._chosen), pointer(self._costates)
-        self.policy = ffi.new("Policy *", [*arrays, pointer(self._minorities, "Minority")])
+        self.policy = ffi.new(
+            "Policy *", [*arrays, pointer(self._minorities, "Minority"), 0, pointer(self.penalties)]
+        )
 
     def _everywhere(self, array: Array, dtype: Any = float, kind: str = "double") -> Any:
         """A pointer to an array's value at every point, which lasts as long as the kernels."""
@@ -143,13 +146,18 @@ class Kernels:
         self._kept.append(found := pointer(array, kind))
         return found
 
-    def tabulate(self, times: Array, crowds: Crowd) -> "Tables":
-        """Fill the tables for one time or for several, each with its crowd."""
+    def tabulate(self, times: Array, crowds: Crowd, smoothed: bool = True) -> "Tables":
+        """Fill the tables for one time or for several, each with its crowd.
+
+        Args:
+            smoothed: If false, agents take the very best controls, and never mix.
+        """
         count = np.size(times)
         if np.ndim(times):  # they run down a column, and a table's rows along it
             times, crowds = times[:, None], {name: x[:, None] for name, x in crowds.items()}
         given = self.equations.given(times, crowds)
         points = interface().new("Points *", self._points[0])
+        points.smoothing = self.equations.smoothing * smoothed
         tables = enumerate(self._source.tables)
         kept = [self._fill(points.tables[k], x, given, count) for k, x in tables if x.timed]
         if not self._source.compiled:
@@ -161,27 +169,18 @@ class Kernels:
     def choose(
         self,
         tables: "Tables",
-        costates: Mapping[Move, np.ndarray],
-        gaps: Mapping[str, np.ndarray],
+        costates: "Costates",
         outcome: "Outcome",
         walled: bool = True,
-    ) -> np.ndarray:
-        """Find the best policy at one time, and its outcome.
-
-        Args:
-            gaps: By axis, half the jump of the value's gradient.
-            walled: Whether to heed the walls.
-
-        Returns:
-            The cost of the regularisation. With it, the policy minimises the Hamiltonian.
-        """
-        by_move = [pointer(costates.get(move)) for move in self.moves]
-        jumps = [pointer(gaps.get(name)) for name in self.equations.problem.axes]
+    ) -> None:
+        """Find the best policy at one time, and its outcome, with or without the walls."""
         tables.points.outward = self._points.outward if walled else self._no_walls
-        self.policy.penalties = pointer(penalties := np.empty(self.shape))
-        self.callbacks.check(self.compiled.choose(tables.points, 0, by_move, jumps, self.policy))
+        self.callbacks.check(self.compiled.choose(tables.points, 0, costates.pointer, self.policy))
+        self.follow(tables, outcome)
+
+    def follow(self, tables: "Tables", outcome: "Outcome") -> None:
+        """Find the outcome of the latest choice."""
         self.callbacks.check(self.compiled.follow(tables.points, 0, self.policy, outcome.pointer))
-        return penalties
 
     def read(self, policy: Any = None) -> Policy:
         """A copy of the C's record of a policy; by default, of the latest choice."""
@@ -195,12 +194,20 @@ class Kernels:
             return Policy(control, costates)
         few = view(policy.minorities, policy.count, kind=_MINORITY).copy()
         others = dict(zip(self._controls, few["control"].T, strict=False))
-        # A wall stops the drift of those who wait at it.
-        moving = {
-            move: costate.flat[few["point"]] * (few["waits"] != k)
-            for k, (move, costate) in enumerate(costates.items())
-        }
-        return Policy(control, costates, Minority(few["point"], few["share"], others, moving))
+        theirs = {move: costate.flat[few["point"]] for move, costate in costates.items()}
+        if costates:
+            theirs.update(zip(self.equations.problem.axes, few["costates"].T, strict=False))
+        return Policy(control, costates, Minority(few["point"], few["share"], others, theirs))
+
+    def take_tied(self) -> bool:
+        """Whether the smoothing has changed any choice since this was last called."""
+        tied, self.policy.tied = bool(self.policy.tied), 0
+        return tied
+
+    def take_leaps(self) -> list[float]:
+        """For each control, how far rival wells have been apart since this was last called."""
+        leaps, self.policy.leaps = list(self.policy.leaps), [0.0] * len(self.policy.leaps)
+        return leaps[: len(self._controls)]
 
     def _fill(self, record: Any, table: Table, given: Mapping[Node, Array], count: int) -> Any:
         """Make a table for so many times, and give what must be kept while C reads its record."""
@@ -259,6 +266,21 @@ class Tables:
         self.points, self._kept = points, kept
 
 
+class Costates:
+    """Arrays by move, as `points.h` describes them."""
+
+    def __init__(
+        self,
+        kernels: Kernels,
+        below: Mapping[Move, np.ndarray],
+        above: Mapping[Any, np.ndarray] = {},
+        spreads: Mapping[Any, np.ndarray] = {},
+    ) -> None:
+        self.below, self.above, self.spreads = below, above, spreads
+        self._lists = [_by_move(kernels, each) for each in (below, above, spreads)]
+        self.pointer = interface().new("Costates *", self._lists)
+
+
 class Outcome:
     """Arrays for what a policy leads to at the points: the means over each point's agents.
 
@@ -272,14 +294,15 @@ class Outcome:
 
     def __init__(self, kernels: Kernels, moves: Iterable[Move], speeds: Iterable[str] = ()) -> None:
         ffi, shape = interface(), kernels.shape
-        self.cost = np.empty(shape)
+        self.cost, self._rest = np.empty(shape), np.empty(shape)
         self.moves = {move: np.empty(shape) for move in moves}
         self.speeds: dict[Move, np.ndarray] = {name: np.empty(shape) for name in speeds}
-        self._lists = [
-            ffi.new("double *[]", [pointer(each.get(move)) for move in kernels.moves])
-            for each in (self.moves, self.speeds)
-        ]
-        self.pointer = ffi.new("Outcome *", [pointer(self.cost), *self._lists])
+        self._lists = [_by_move(kernels, each) for each in (self.moves, self.speeds)]
+        self.pointer = ffi.new("Outcome *", [pointer(self.cost), pointer(self._rest), 0, *self._lists])
+
+
+def _by_move(kernels: Kernels, arrays: Mapping[Any, np.ndarray]) -> Any:
+    return interface().new("double *[]", [pointer(arrays.get(move)) for move in kernels.moves])
 
 
 def _library(source: Source) -> Any:

@@ -7,8 +7,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from femcache.problem.agent import Array
 from femcache.problem.definition import Problem
+from femcache.problem.graph import Array
 from femcache.support.errors import negative_rate
 
 

@@ -1,23 +1,16 @@
 /* What a policy leads to at some points: its cost, its moves, and the means that close the game. */
 
-/* The size of a drift. In a chain it is at least the floor. */
-INLINE double speed_at(const Points *at, int axis, long point, double drift) {
-    if (!at->floors[axis]) return fabs(drift);
-    double floor = greatest(at->floors[axis][point], at->rounding[axis]);
-    return rounded_speed(drift, floor, at->rounding[axis]).value;
-}
-
-/* Write the mean of a move at some points, less what a wall stops, and the mean of its size. */
+/* Write a move at some points, less what a wall stops. Its speed is at least any floor. */
 INLINE void write_move(const Points *at, const Outcome *outcome, int move, long first, long count,
-                       const double *means, const double *sizes) {
+                       const double *found) {
     if (!outcome->moves[move]) return;
     double *moves = outcome->moves[move] + first, *speeds = move < AXES ? outcome->speeds[move] : 0;
     const signed char *outward = move < AXES ? at->outward[move] : NULL;
-    INDEPENDENT(i, count) moves[i] = outward && means[i] * outward[first + i] > 0 ? 0 : means[i];
-    if (speeds) INDEPENDENT(i, count) {
-        double inside = sizes ? sizes[i] : speed_at(at, move, first + i, means[i]);
-        speeds[first + i] = outward && outward[first + i] ? fabs(moves[i]) : inside;
-    }
+    if (!outward) memcpy(moves, found, sizeof(double) * count);
+    else INDEPENDENT(i, count) moves[i] = found[i] * outward[first + i] > 0 ? 0 : found[i];
+    if (!speeds) return;
+    const double *floors = part_of(at->floors[move], first);
+    INDEPENDENT(i, count) speeds[first + i] = greatest(floors[i], fabs(moves[i]));
 }
 
 typedef struct {
@@ -28,37 +21,40 @@ typedef struct {
 } Following;
 
 INLINE void terms_of_most(Agent *agent, long point, const Following *job, double *terms) {
-    double controls[CONTROLS];
+    Controls u;
     place(agent, job->time, point);
-    ALL(a, CONTROLS) controls[a] = job->policy->controls[a * agent->at->size + point];
-    evaluate(agent, 1, controls, terms);
+    ALL(a, CONTROLS) u.x[a] = job->policy->controls[a * agent->at->size + point];
+    u = within_ranges(agent, u); /* which single precision may have left */
+    evaluate(agent, 1, u.x, terms);
 }
 
 INLINE void follow_most(Agent *agent, long number, const void *given) {
     const Following *job = given;
     double terms[TERMS];
     terms_of_most(agent, job->first + number, job, terms);
-    terms[0] += agent->coefficients[REST];
     ALL(k, TERMS) job->terms[k][number] = terms[k];
 }
 
-/* Replace the outcome at the point of a minority by the mean over both kinds of agent. */
+/* Replace the outcome at the point of a minority by the mean over both kinds of agent. Where they
+part, each meets its own gradient or the wall. Elsewhere they act as one with the mean drift. */
 INLINE void follow_few(Agent *agent, long number, const void *given) {
     const Following *job = given;
+    const Outcome *outcome = job->outcome;
     const Minority *few = job->policy->minorities + number;
-    double most[TERMS], others[TERMS], means[TERMS];
-    terms_of_most(agent, few->point, job, most);
+    double most[TERMS], others[TERMS], share = few->share;
+    long point = few->point;
+    terms_of_most(agent, point, job, most);
     evaluate(agent, 1, few->control, others);
-    if (few->waits != NOWHERE) others[1 + few->waits] = 0;
-    ALL(k, TERMS) means[k] = most[k] + few->share * (others[k] - most[k]);
-    if (job->outcome->cost) job->outcome->cost[few->point] = agent->coefficients[REST] + means[0];
-    EACH(k, MOVES) {
-        double size = 0;
-        if (k < AXES) {
-            size = speed_at(agent->at, k, few->point, most[1 + k]);
-            size += few->share * (speed_at(agent->at, k, few->point, others[1 + k]) - size);
-        }
-        write_move(agent->at, job->outcome, k, few->point, 1, means + 1 + k, &size);
+    if (outcome->cost) outcome->cost[point] += share * (others[0] - most[0]);
+    EACH(k, MOVES) if (outcome->moves[k]) {
+        int parts = k < AXES && few->parts >> k & 1;
+        double *move = outcome->moves[k] + point, usual = *move;
+        double *speed = parts && outcome->speeds[k] ? outcome->speeds[k] + point : NULL;
+        double usual_speed = speed ? *speed : 0;
+        double mean = most[1 + k] + share * (others[1 + k] - most[1 + k]);
+        write_move(agent->at, outcome, k, point, 1, parts ? others + 1 + k : &mean);
+        if (parts) *move = usual + share * (*move - usual);
+        if (speed) *speed = usual_speed + share * (*speed - usual_speed);
     }
 }
 
@@ -67,40 +63,60 @@ int follow(const Points *given, long time, const Policy *policy, const Outcome *
     double terms[TERMS][BLOCK];
     for (long first = 0; first < at.size; first += BLOCK) {
         long count = least(at.size - first, BLOCK);
-        Following job = {time, first, policy, outcome, terms};
-        if (run(&at, time, count, follow_most, &job)) return 1;
-        if (outcome->cost) memcpy(outcome->cost + first, terms[0], sizeof(double) * count);
-        EACH(k, MOVES) write_move(&at, outcome, k, first, count, terms[1 + k], NULL);
+        if (run(&at, time, count, follow_most, &(Following){time, first, policy, outcome, terms}))
+            return 1;
+        double *cost = outcome->cost + first, *rest = outcome->rest + first;
+        if (outcome->cost && !outcome->rest_known) INDEPENDENT(i, count) {
+            Agent agent = {&at};
+            place(&agent, time, first + i);
+            rest[i] = agent.coefficients[REST];
+        }
+        if (outcome->cost) INDEPENDENT(i, count) cost[i] = terms[0][i] + rest[i];
+        EACH(k, MOVES) write_move(&at, outcome, k, first, count, terms[1 + k]);
     }
     return run(&at, time, policy->count, follow_few, &(Following){time, 0, policy, outcome});
 }
 
 #if COMPILED
 
-INLINE void add_measured(const Points *at, long time, const Policy *policy, long point,
-                         const Minority *few, double mass, double *sums) {
-    double controls[CONTROLS], costates[MOVES], found[MEASURED];
-    ALL(a, CONTROLS) controls[a] = few ? few->control[a] : policy->controls[a * at->size + point];
-    ALL(k, MOVES) {
-        int moves = policy->costates && !(few && few->waits == k);
-        costates[k] = moves ? policy->costates[k * at->size + point] : 0;
-    }
+INLINE void measured_at(const Points *at, long time, const Policy *policy, long point, double *found) {
+    double controls[CONTROLS] = {0}, costates[MOVES] = {0};
+    if (policy) ALL(a, CONTROLS) controls[a] = policy->controls[a * at->size + point];
+    if (policy && PRICED) ALL(k, MOVES) costates[k] = policy->costates[k * at->size + point];
     measured(at, time, point, controls, costates, found);
-    EACH(n, MEASURED) sums[n] += mass * found[n];
 }
 
-void measure(const Points *at, long time, const Policy *policy, const double *masses,
-             double *sums) {
-    double own[MEASURED] = {0};
-    for (long point = 0; point < at->size; point++)
-        add_measured(at, time, policy, point, NULL, masses[point], own);
-    EACH(n, policy->count) {
-        const Minority *few = policy->minorities + n;
-        double mass = few->share * masses[few->point];
-        add_measured(at, time, policy, few->point, NULL, -mass, own);
-        add_measured(at, time, policy, few->point, few, mass, own);
+/* Add up either the formulas that read the policy, or the others, for what most agents do. */
+INLINE void add_measured(const Points *at, long time, const Policy *policy, const double *masses,
+                         double *sums) {
+    enum { LANES = 64 }; /* separate sums, so that the loop can be vectorised */
+    double lanes[MEASURED][LANES] = {{0}};
+    for (long first = 0; first < at->size; first += LANES) {
+        long count = at->size - first < LANES ? at->size - first : LANES;
+        INDEPENDENT(i, count) {
+            double found[MEASURED];
+            measured_at(at, time, policy, first + i, found);
+            ALL(n, MEASURED) if (ACTING[n] == !!policy) lanes[n][i] += masses[first + i] * found[n];
+        }
     }
-    EACH(n, MEASURED) sums[n] += own[n];
+    EACH(n, MEASURED) EACH(i, LANES) sums[n] += lanes[n][i];
+}
+
+void measure(const Points *given, long time, const Policy *policy, const double *masses,
+             double *sums) {
+    const Points at = *given;
+    if (!policy) return add_measured(&at, time, NULL, masses, sums);
+    const Policy most = *policy;
+    add_measured(&at, time, &most, masses, sums);
+    EACH(m, policy->count) {
+        const Minority *few = policy->minorities + m;
+        double costates[MOVES] = {0}, usual[MEASURED], other[MEASURED];
+        if (PRICED) ALL(k, MOVES)
+            costates[k] = k < AXES ? few->costates[k] : policy->costates[k * at.size + few->point];
+        measured_at(&at, time, policy, few->point, usual);
+        measured(&at, time, few->point, few->control, costates, other);
+        EACH(n, MEASURED) sums[n] += few->share * masses[few->point] * (other[n] - usual[n]);
+    }
 }
 
 #endif

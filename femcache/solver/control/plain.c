@@ -1,101 +1,208 @@
-/* The minimum at the points where it is plain, which most are: there is one well, and a few of
-Newton's steps come to rest in it. Each loop runs over a block of points without a branch, so that
-it is vectorised. `minimum.c` takes the other points, one at a time.
+/* The minimum at the points where it is plain, which most are: there is one well, a few of Newton's
+steps come to rest in it, and it is clear which way each drift goes. Each loop runs over a block of
+points without a branch, so that it is vectorised. `policy.c` takes the others, one at a time.
 */
 
-enum { PLAIN_STEPS = QUADRATIC ? 2 : 4 }; /* more leave fewer points over, and cost at all */
+enum { PLAIN_STEPS = QUADRATIC || OFFERED ? 2 : 3 }; /* more leave fewer points over, and cost at all */
 
-/* The Hamiltonians of a block, by field and point, and what is known of their minima. */
+/* Whether one control has a closed form under any gradient along the one axis that has a costate. */
+enum { CLOSED = (OFFERED || (QUADRATIC && CONTROLS == 1)) && LONE_AXIS >= 0 };
+
+/* The gradients along an axis: that which a fall meets, a rise, and a drift within the floor. */
+typedef struct {
+    double below, above, central, floor;
+    double barred; /* the direction in which a constrained wall lies, or else 0 */
+} Gradients;
+
+/* A reflecting wall stops the drift into it, which is as if the gradient there were 0. */
+INLINE Gradients walled(double below, double above, double floor, double outward, int constrained) {
+    double inward = outward > 0 ? below : above, lost = constrained ? inward : 0;
+    return (Gradients){outward < 0 ? lost : below, outward > 0 ? lost : above,
+                       outward ? inward : (below + above) / 2, outward ? 0 : floor,
+                       constrained ? outward : 0};
+}
+
+/* The gradient that a drift meets. */
+INLINE double met(Gradients g, double drift) {
+    return drift > g.floor ? g.above : drift < -g.floor ? g.below : g.central;
+}
+
+/* What the points of a block face, by field and point, and what is known of their minima. */
 typedef struct {
     const Points *at;
     long count;
+    const double *switching[MOVES], *spreads[AXES];
     double coefficients[COEFFICIENTS][BLOCK];
-    double costates[MOVES][BLOCK], gaps[AXES][BLOCK], floors[AXES][BLOCK];
-    double best[CONTROLS][BLOCK];
+    double below[AXES][BLOCK], above[AXES][BLOCK], floors[AXES][BLOCK], barred[AXES][BLOCK];
+    double central[AXES][BLOCK];
+    double best[CONTROLS][BLOCK], costates[AXES][BLOCK];
     double ceiling[BLOCK]; /* no answer above this is taken; -∞ if none is */
+    double doubts[BLOCK];  /* 0 where `best` is the minimum */
 } Block;
+
+INLINE Gradients gradients_in(const Block *block, int k, long i) {
+    return (Gradients){block->below[k][i], block->above[k][i], block->central[k][i],
+                       block->floors[k][i], block->barred[k][i]};
+}
 
 INLINE Hamiltonian hamiltonian_in(const Block *block, long i) {
     Hamiltonian h = {{block->at}};
     /* The compiler can then take what is the same at all points out of a loop. */
     ALL(n, COEFFICIENTS) h.agent.coefficients[n] = block->coefficients[n][VARIES[n] ? i : 0];
-    ALL(k, MOVES) h.costates[k] = block->costates[k][i];
-    ALL(k, AXES) h.gaps[k] = block->gaps[k][i], h.floors[k] = block->floors[k][i];
+    ALL(k, MOVES) if (WEIGHED[k] && k >= AXES) h.costates[k] = block->switching[k][i];
+    ALL(k, AXES) if (WEIGHED[k]) {
+        h.costates[k] = block->costates[k][i];
+        h.spreads[k] = block->spreads[k][i];
+    }
     return h;
 }
 
-/* A quadratic game has one well where it is convex. Start from that of its smooth part. */
-INLINE void start_from_parabola(Block *block) {
-    EACH(i, block->count) {
-        Hamiltonian h = hamiltonian_in(block, i);
-        Shares origin = {{0}};
-        Jet terms[TERMS];
-        differentiate(&h.agent, origin.x, terms);
-        Jet smooth = smooth_part(&h, origin, terms), least_convex = flattest(&h, smooth, terms);
-        Shares start = newton_step(smooth);
-        ALL(a, CONTROLS) block->best[a][i] = clip(start.x[a], 0, 1);
-        block->ceiling[i] = is_convex(&least_convex) ? INFINITY : -INFINITY;
-    }
+INLINE Controls best_in(const Block *block, const Agent *agent, long i) {
+    Controls u;
+    ALL(a, CONTROLS) u.x[a] = block->best[a][i];
+    return within_ranges(agent, u);
 }
 
-/* Start from the lowest point of the scan, if it shows one well and no NaN. */
+/* Start from the lowest point of the scan, if that shows one well and no NaN. The controls of the
+last choice, which `best` holds, are a better start if they are as low. */
 INLINE void start_from_scan(Block *block) {
-    double values[SCANNED][BLOCK], wells[BLOCK] = {0}, is_well[BLOCK];
+    double values[SCANNED][BLOCK], wells[BLOCK] = {0}, is_well[BLOCK], last[BLOCK];
+    const Hamiltonian any = hamiltonian_in(block, 0); /* all have the same ranges */
+    EACH(i, block->count) {
+        Hamiltonian h = hamiltonian_in(block, i);
+        Controls u = best_in(block, &h.agent, i);
+        values_at(&h, 1, &u, last + i);
+    }
     EACH(n, SCANNED) {
-        Shares point = scan_point(n);
+        Controls u = at_shares(&any.agent, scan_shares(block->at, n));
         EACH(i, block->count) {
             Hamiltonian h = hamiltonian_in(block, i);
-            values_at(&h, 1, &point, &values[n][i]);
+            values_at(&h, 1, &u, &values[n][i]);
         }
     }
     EACH(n, SCANNED) {
-        Shares point = scan_point(n);
+        Controls u = at_shares(&any.agent, scan_shares(block->at, n));
         const double *here = values[n];
         EACH(i, block->count) is_well[i] = 1;
         EACH(way, AROUND) {
             const double *there = values[neighbour(n, way)];
-            EACH(i, block->count) is_well[i] = there[i] < here[i] ? 0 : is_well[i];
+            if (there != here) EACH(i, block->count) is_well[i] = there[i] < here[i] ? 0 : is_well[i];
         }
         EACH(i, block->count) {
+            double lower = last[i] <= here[i] ? 0 : is_well[i];
             wells[i] += isnan(here[i]) ? 2 : is_well[i];
             block->ceiling[i] = is_well[i] ? here[i] : block->ceiling[i];
-            ALL(a, CONTROLS) block->best[a][i] = is_well[i] ? point.x[a] : block->best[a][i];
+            ALL(a, CONTROLS) block->best[a][i] = lower ? u.x[a] : block->best[a][i];
         }
     }
     EACH(i, block->count) block->ceiling[i] = wells[i] == 1 ? block->ceiling[i] : -INFINITY;
 }
 
-/* A step of the projected Newton method (Bertsekas, SIAM J. Control Optim. 20, 1982). `sure` is 1
-where it has stayed at a minimum. */
-INLINE void take_plain_step(Block *block, double *restrict sure) {
-    EACH(i, block->count) {
+/* A step of the projected Newton method (Bertsekas, SIAM J. Control Optim. 20, 1982), from the
+controls at which the terms were taken. A control that presses on an end is left out of `jet`. */
+INLINE Controls stepped(const Hamiltonian *h, const Jet *terms, Controls u, Jet *jet) {
+    if (OFFERED) return offered(h, terms);
+    *jet = combined(h, terms);
+    ALL(a, CONTROLS) if (!CLOSED) {
+        double end = jet->slope[a] > 0 ? LOW(&h->agent, a) : HIGH(&h->agent, a);
+        double free = jet->slope[a] ? end - u.x[a] : 1;
+        ALL(b, CONTROLS)
+            jet->curvature[b][a] = jet->curvature[a][b] = free ? jet->curvature[a][b] : a == b;
+        jet->slope[a] = free ? jet->slope[a] : 0;
+    }
+    return within_ranges(&h->agent, newton_point(*jet, u));
+}
+
+/* A move after a step, to first order. */
+INLINE double move_after(const Jet *move, Controls from, Controls to) {
+    double found = move->value;
+    ALL(a, CONTROLS) found += move->slope[a] * (to.x[a] - from.x[a]);
+    return found;
+}
+
+/* How far a drift's gradient would change under another one, with a margin. */
+INLINE double turned(Hamiltonian h, const Jet *terms, Controls from, int k, Gradients g, double other) {
+    Jet jet;
+    double own = h.costates[k];
+    h.costates[k] = 2 * other - own;
+    return fabs(met(g, move_after(terms + 1 + k, from, stepped(&h, terms, from, &jet))) - own);
+}
+
+/* 0 if a last step has ended at the minimum, given the jet that it was taken by. Doubts are added
+up, as compilers vectorise that more surely than logic. */
+INLINE double doubt(const Hamiltonian *h, const Gradients *gradients, const Jet *terms, Jet jet,
+                    Controls from, Controls to, double ceiling) {
+    Jet whole = combined(h, terms);
+    double sum = OFFERED || is_convex(QUADRATIC ? &whole : &jet) ? 0 : 1;
+    sum += is_small(&h->agent, from, to, TOLERANCE) ? 0 : 1;
+    ALL(a, CONTROLS) if (!OFFERED) sum += lacking(h, to, terms, &whole, a);
+    ceiling += 1e-9 * fabs(whole.value);
+    ALL(k, AXES) if (WEIGHED[k]) {
+        Gradients g = gradients[k];
+        double drift = move_after(terms + 1 + k, from, to);
+        sum += fabs(met(g, drift) - h->costates[k]) + greatest(0, drift * g.barred);
+        /* At a concave kink of the value, the other way may have a well too. */
+        double turns = turned(*h, terms, from, k, g, g.above) + turned(*h, terms, from, k, g, g.below);
+        sum += least(turns, greatest(0, g.below - g.above));
+        /* The scan was under the central gradient. */
+        ceiling += fabs((g.above - g.below) * drift);
+    }
+    return QUADRATIC || OFFERED ? sum : sum + greatest(0, whole.value - ceiling);
+}
+
+/* As `find_plain_minima`, where the best controls under each gradient are known at once. */
+INLINE void compare_ways(Block *block, int k) {
+    INDEPENDENT(i, block->count) {
         Hamiltonian h = hamiltonian_in(block, i);
-        Shares from;
-        ALL(a, CONTROLS) from.x[a] = block->best[a][i];
-        int piece;
-        Shares centre = centre_for(from);
-        Jet jet = jet_at(&h, centre, 1, &piece);
-        double value = value_beside(&jet, centre, from), moved = 0;
-        /* A control that presses on an end of its range is left out of the system. */
-        ALL(a, CONTROLS) {
-            double room = jet.slope[a] > 0 ? from.x[a] : jet.slope[a] < 0 ? 1 - from.x[a] : 1;
-            ALL(b, CONTROLS)
-                jet.curvature[b][a] = jet.curvature[a][b] = room ? jet.curvature[a][b] : a == b;
-            jet.slope[a] = room ? jet.slope[a] : copysign(1, jet.slope[a]);
+        Gradients g = gradients_in(block, k, i);
+        Controls idle = within_ranges(&h.agent, (Controls){{0}}), best[3];
+        double gradients[3] = {g.above, g.below, g.central}, drifts[3];
+        Jet terms[TERMS], jet;
+        differentiate(&h.agent, idle, terms);
+        ALL(way, 3) {
+            h.costates[k] = gradients[way];
+            best[way] = stepped(&h, terms, idle, &jet);
+            drifts[way] = move_after(terms + 1 + k, idle, best[way]);
         }
-        Shares step = newton_step(jet);
-        ALL(a, CONTROLS) {
-            block->best[a][i] = clip(centre.x[a] + step.x[a], 0, 1);
-            moved += fabs(block->best[a][i] - from.x[a]);
+        double rise = greatest(0, drifts[0] - g.floor), fall = greatest(0, -drifts[1] - g.floor);
+        double beyond = fabs(drifts[2]) - g.floor;
+        Controls u = {{rise ? best[0].x[0] : fall ? best[1].x[0] : best[2].x[0]}};
+        h.costates[k] = rise ? g.above : fall ? g.below : g.central;
+        double sum = least(rise, fall) + greatest(0, rise + fall ? -beyond : beyond);
+        sum += greatest(0, drifts[2] * g.barred);
+        if (!OFFERED) {
+            jet = combined(&h, terms);
+            jet.slope[0] += jet.curvature[0][0] * (u.x[0] - idle.x[0]);
+            sum += lacking(&h, u, terms, &jet, 0) + greatest(0, -jet.curvature[0][0]);
         }
-        double ceiling = block->ceiling[i] + 1e-9 * fabs(value);
-        sure[i] = is_convex(&jet) & (moved < TOLERANCE) & (value < ceiling) ? 1 : 0;
+        block->best[0][i] = u.x[0], block->costates[k][i] = h.costates[k], block->doubts[i] = sum;
     }
 }
 
-/* Fill `best`, and mark with 1 the points at which that is the minimum. */
-INLINE void find_plain_minima(Block *block, double *sure) {
-    if (QUADRATIC) start_from_parabola(block);
-    else start_from_scan(block);
-    _Pragma("GCC unroll 1") EACH(step, PLAIN_STEPS) take_plain_step(block, sure);
+/* Fill `best`, `costates` and `doubts`. */
+INLINE void find_plain_minima(Block *block) {
+    if (CLOSED) return compare_ways(block, LONE_AXIS * CLOSED);
+    memcpy(block->costates, block->central, sizeof block->costates);
+    if (!QUADRATIC && !OFFERED) start_from_scan(block);
+    _Pragma("GCC unroll 1") EACH(step, PLAIN_STEPS) INDEPENDENT(i, block->count) {
+        Hamiltonian h = hamiltonian_in(block, i);
+        Jet terms[TERMS], jet;
+        Controls from = best_in(block, &h.agent, i);
+        differentiate(&h.agent, from, terms);
+        Controls to = stepped(&h, terms, from, &jet);
+        ALL(a, CONTROLS) block->best[a][i] = to.x[a];
+        ALL(k, AXES) if (WEIGHED[k])
+            block->costates[k][i] = met(gradients_in(block, k, i), move_after(terms + 1 + k, from, to));
+    }
+    INDEPENDENT(i, block->count) {
+        Hamiltonian h = hamiltonian_in(block, i);
+        Jet terms[TERMS], jet;
+        Controls from = best_in(block, &h.agent, i);
+        differentiate(&h.agent, from, terms);
+        Controls to = stepped(&h, terms, from, &jet);
+        Gradients gradients[AXES];
+        ALL(k, AXES) if (WEIGHED[k]) gradients[k] = gradients_in(block, k, i);
+        block->doubts[i] = doubt(&h, gradients, terms, jet, from, to, block->ceiling[i]);
+        ALL(a, CONTROLS) block->best[a][i] = to.x[a];
+    }
 }

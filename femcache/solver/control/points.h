@@ -1,6 +1,6 @@
 /* What Python, a game's kernels and the lattice's sweeps share. CFFI reads this too. */
 
-enum { MOST_AXES = 4, MOST_CONTROLS = 3, MOST_TABLES = 14, NOWHERE = -1 };
+enum { MOST_AXES = 4, MOST_CONTROLS = 3, MOST_TABLES = 14, MOST_SCAN = 17 };
 
 /* Terms that NumPy has evaluated, by time, row and term. */
 typedef struct {
@@ -17,24 +17,29 @@ typedef struct {
     /* By axis. Any of the arrays may be absent. */
     const signed char *outward[MOST_AXES]; /* the direction of its wall at each point, or else 0 */
     const double *floors[MOST_AXES];       /* the least speed, which the noise sets in a chain */
-    double rounding[MOST_AXES];            /* the drifts over which a speed's corner is rounded */
-    double top_speed[MOST_AXES];
-    double typical_costate[MOST_AXES];
     int constrained[MOST_AXES];
 
-    double tie; /* a difference of the Hamiltonian that is too small for the mesh to resolve */
-    double smoothing[MOST_CONTROLS]; /* the weight of a parabola, added for a linear control */
+    /* The share of its terms' sizes within which a choice is a tie. At 0 agents never mix. */
+    double smoothing;
+    double scans[MOST_CONTROLS][MOST_SCAN]; /* where to look for wells, as shares of the ranges */
 
     /* For formulas without C. Gives the cost and the moves of each request, or fails with 1. */
     int (*ask)(long time, long count, const long *points, const double *controls, double *terms);
 } Points;
 
-/* At one point, a share of the agents that act otherwise. */
+/* By move, what a unit of it changes the value by. An array that is not needed is absent. */
+typedef struct {
+    double **below;   /* for a drift, the gradient that a fall meets */
+    double **above;   /* the one that a rise meets, if that differs */
+    double **spreads; /* how far the gradient changes within a point's share of the mesh */
+} Costates;
+
+/* At one point, a share of the agents that act otherwise. It is at most a half. */
 typedef struct {
     long point;
-    long waits; /* the axis at whose wall they wait, which stops their drift; or NOWHERE */
+    long parts; /* one bit for each axis along which they go the other way, or wait at a wall */
     double share;
-    double control[MOST_CONTROLS];
+    double control[MOST_CONTROLS], costates[MOST_AXES];
 } Minority;
 
 typedef struct {
@@ -42,23 +47,30 @@ typedef struct {
     double *costates; /* by move and point, if the tolls need them */
     Minority *minorities;
     long count;        /* of those */
-    double *penalties; /* if wanted, the regularisation's: with it, the policy is the best */
+    double *penalties; /* the smoothing's: with it, the policy is the best */
+
+    /* Until the caller clears them. */
+    double leaps[MOST_CONTROLS]; /* the widest that two rival wells have been apart */
+    int tied;                    /* whether the smoothing has changed any choice */
 } Policy;
 
 /* The means over each point's agents. An array that is absent is not computed. */
 typedef struct {
     double *cost;
+    double *rest;    /* the part of the cost that no control changes */
+    int rest_known;  /* whether `rest` holds that for the time in question */
     double **moves;  /* less what a wall stops */
     double **speeds; /* by axis: the size of the drift, which is more where agents part ways */
 } Outcome;
 
 /* The kernels of a game. The first two return 1 if `ask` has failed or memory has run out. */
 
-/* Find the best policy, given each move's costate and any gap between an axis's two gradients. */
-int choose(const Points *at, long time, double **costates, double **gaps, Policy *policy);
+/* Find the best policy. */
+int choose(const Points *at, long time, const Costates *costates, Policy *policy);
 
 /* Find the outcome of a policy. */
 int follow(const Points *at, long time, const Policy *policy, const Outcome *outcome);
 
-/* Add up the formulas whose means close the game, weighted by some masses. */
+/* Add up the formulas whose means close the game, weighted by some masses: those that read the
+policy or, without one, the others. */
 void measure(const Points *at, long time, const Policy *policy, const double *masses, double *sums);

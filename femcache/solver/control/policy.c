@@ -1,235 +1,327 @@
-/* The best policy of a general agent at some points.
+/* The best policy at some points.
 
-Where two wells are nearly equally deep, agents mix them. On a wall they wait, leave or hold still.
+The Hamiltonian is Godunov's (Bardi and Osher, SIAM J. Math. Anal. 22, 1991): a drift meets the
+value's gradient on the side that it goes to. So along each axis in turn, agents try the best
+controls under the gradient above and under the one below. If neither then goes its way they hold
+still, and if both do they part. A wall is the same with an outward gradient of 0, or an infinite
+one if it is a state constraint (Soner, SIAM J. Control Optim. 24, 1986). Every trial settles all
+later axes, so the conditions hold together where walls meet.
 */
 
-/* Wells mix within this share of a tie: exactness against iterations. */
-static const double WELLS = 0.125;
-
-enum { MOST_PRICES = 12 }; /* that are tried for holding still: accuracy against time */
+enum { MOST_TRIALS = 24 }; /* for holding still: accuracy against time */
 
 /* All agents leave a wall once that gains this share of what waiting there saves. Smaller is nearer
 to the exact answer, and harder on the iteration. */
 static const double LEAVING = 0.25;
 
-/* Two sets of controls, and the share of the agents that take the second. */
 typedef struct {
-    Shares first, second;
+    Hamiltonian h;
+    Gradients gradients[AXES];
+    int outward[AXES];
+    Policy *policy;
+} Choice;
+
+/* Some controls with their drifts, and the gradients under which they are the best. */
+typedef struct {
+    Controls controls;
+    double drifts[AXES], costates[AXES];
+    double rest; /* of the Hamiltonian */
+} Action;
+
+/* Two actions, and the share of the agents that take the second. */
+typedef struct {
+    Action first, second;
     double share, penalty;
-    int waits; /* as in `Minority` */
+    long parts; /* as in `Minority` */
 } Mixture;
 
-/* Two wells that nearly tie, with the share that minimises share · excess + penalty. */
-INLINE Mixture mixed(const Hamiltonian *h, Wells wells) {
-    Mixture mixture = {wells.best, wells.second, 0, 0, NOWHERE};
-    double tie = WELLS * h->agent.at->tie, values[2];
-    if (!(wells.excess < tie)) return mixture;
-    Shares ends[2] = {wells.best, wells.best};
-    ALL(a, CONTROLS) ends[1].x[a] = (wells.best.x[a] + wells.second.x[a]) / 2;
-    values_at(h, 2, ends, values);
+#define MEAN(mixture, field) \
+    ((mixture).first.field + (mixture).share * ((mixture).second.field - (mixture).first.field))
+
+static Action action_of(const Hamiltonian *h, Controls u) {
+    double terms[TERMS];
+    evaluate(&h->agent, 1, u.x, terms);
+    Action action = {u, .rest = terms[0]};
+    ALL(k, AXES) action.drifts[k] = terms[1 + k], action.costates[k] = h->costates[k];
+    ALL(k, MOVES) if (k >= AXES && STEERED[k]) action.rest += terms[1 + k] * h->costates[k];
+    return action;
+}
+
+static double worth(Action action) {
+    ALL(k, AXES) if (WEIGHED[k]) action.rest += action.drifts[k] * action.costates[k];
+    return action.rest;
+}
+
+static double mean_worth(const Mixture *mixture) {
+    return worth(mixture->first) + mixture->share * (worth(mixture->second) - worth(mixture->first));
+}
+
+/* The best action under the present costates. Two wells that nearly tie are mixed, by the share
+that minimises share · excess + penalty. */
+OUTLINE Mixture best_actions(Choice *choice) {
+    Hamiltonian *h = &choice->h;
+    Wells wells = wells_of(h);
+    Action best = action_of(h, wells.best);
+    Mixture mixture = {best, best, 0, parabola(h, wells.best)};
+    double smoothing = h->agent.at->smoothing;
+    choice->policy->tied |= mixture.penalty != 0;
+    if (!smoothing || !(wells.excess < INFINITY)) return mixture;
+
+    Action second = action_of(h, wells.second);
+    double ridge = worth(action_of(h, between(wells.best, wells.second, 0.5))) - worth(best);
+    if (!(ridge > 2 * wells.excess)) return mixture;
+    double tie = smoothing * (fabs(second.rest - best.rest) + ridge);
+    ALL(k, AXES) if (STEERED[k]) {
+        double change = fabs(second.drifts[k] - best.drifts[k]);
+        tie += (smoothing * fabs(h->costates[k]) + h->spreads[k]) * change / 2;
+    }
+    double *leaps = choice->policy->leaps;
+    ALL(a, CONTROLS) leaps[a] = greatest(leaps[a], fabs(wells.second.x[a] - wells.best.x[a]));
     /* The share must have gone before the ridge has, and with it the second well. */
-    tie = clip(values[1] - values[0], 1e-300, tie);
-    mixture.share = values[1] > values[0] ? (1 - least(wells.excess, tie) / tie) / 2 : 0;
-    mixture.penalty = tie * mixture.share * (mixture.share - 1);
-    return mixture;
+    tie = least(tie, ridge / 2);
+    double share = (1 - least(wells.excess, tie) / tie) / 2;
+    mixture.penalty += share * (parabola(h, wells.second) - mixture.penalty + tie * (share - 1));
+    choice->policy->tied |= share > 0;
+    return (Mixture){best, second, share, mixture.penalty};
 }
 
-OUTLINE Wells wells_at_costate(Hamiltonian h, int axis, double costate) {
-    h.costates[axis] = costate;
-    return wells_of(&h);
-}
-
-/* The best controls at some costate, and how hard they push into a wall. */
-typedef struct {
-    double costate, push;
-    Shares shares;
-} Trial;
-
-static Trial try_costate(const Hamiltonian *h, int axis, int outward, double costate) {
-    Shares best = wells_at_costate(*h, axis, costate).best;
-    return (Trial){costate, outward * move_at(h, best, axis), best};
-}
-
-/* The cheapest mixture without drift along an axis, and the costate at which it is the best.
-
-That costate is a Lagrange multiplier. It is found by the Illinois method (Dowell and Jarratt, BIT
-11, 1971), and agents mix the two ends of the bracket. So the cost need not be convex.
-`start` pushes outward. `costate` is tried first, and if it does too, those beyond it are. */
-static Mixture hold(const Hamiltonian *h, int axis, int outward, Trial start, double *costate) {
-    const double small = 1e-12 * h->agent.at->top_speed[axis];
-    Trial out = start, in = start;
-    double out_weight = 1, in_weight = 1, next = *costate;
-    int turned_before = 0;
-    EACH(step, MOST_PRICES) {
-        Trial trial = try_costate(h, axis, outward, next);
-        int bracketed = !(in.push > small), turned = trial.push <= small;
-        if (!turned) out = trial;
-        if (turned || !bracketed) in = trial;
-        if (fabs(trial.push) <= small) break;
-        double halved = turned == turned_before && bracketed ? 0.5 : 1;
-        out_weight = turned ? out_weight * halved : 1;
-        in_weight = turned ? 1 : in_weight * halved;
-        turned_before = turned;
-        double pull = out_weight * out.push;
-        double share = pull / greatest(pull - in_weight * in.push, small);
-        next = in.push > small ? start.costate + 8 * (next - start.costate)
-                               : out.costate + share * (in.costate - out.costate);
+static Action mean_action(Action first, Action second, double share) {
+    first.controls = between(first.controls, second.controls, share);
+    ALL(k, AXES) {
+        first.drifts[k] += share * (second.drifts[k] - first.drifts[k]);
+        first.costates[k] += share * (second.costates[k] - first.costates[k]);
     }
-    /* Where no control holds still, the agents do what they can, and the wall takes the rest. */
-    double share = in.push < -small ? in.push / least(in.push - out.push, -small) : 0;
-    *costate = in.push > small ? 0 : in.costate + share * (out.costate - in.costate);
-    return (Mixture){in.shares, out.shares, share, 0, NOWHERE};
+    first.rest += share * (second.rest - first.rest);
+    return first;
 }
 
-/* Those who wait at a wall and those who leave it. A wall stops the drift for free, so in
-equilibrium a crowd often leaves bit by bit. This makes that continuous in the gradient. */
-static void leave_gradually(Hamiltonian h, int axis, int outward, Trial leaving, Trial waiting,
-                            Mixture *mixture) {
-    Shares ways[3] = {waiting.shares, waiting.shares, leaving.shares};
-    double values[3], to_rest = waiting.push / (waiting.push - leaving.push);
-    ALL(a, CONTROLS) ways[1].x[a] += to_rest * (leaving.shares.x[a] - waiting.shares.x[a]);
-    h.costates[axis] = 0;
-    values_at(&h, 3, ways, values);
-    double gain = values[0] - values[2] - outward * leaving.push * leaving.costate;
-    double width = LEAVING * greatest(values[1] - values[0], 0);
-    double share = clip(gain, 0, width + 1e-300) / (width + 1e-300);
-    mixture->share = 1 - share;
-    mixture->penalty = width * share * share / 2;
-}
-
-/* What agents do on one wall, and their costate there.
-
-Leaving is best without the wall, and waiting is best if the drift is lost. Where both go their way,
-agents mix them. Where neither does, or the wall forbids waiting, they hold still. */
-static Mixture at_wall(const Hamiltonian *h, int axis, int outward, double *costate) {
-    const Points *at = h->agent.at;
-    double gradient = *costate = h->costates[axis];
-    Mixture mixture = mixed(h, wells_at_costate(*h, axis, gradient));
-    Trial leaving = {gradient, outward * move_at(h, mixture.first, axis), mixture.first};
-    if (!at->constrained[axis]) {
-        Trial waiting = try_costate(h, axis, outward, 0);
-        if (waiting.push > 0) {
-            mixture = (Mixture){mixture.first, waiting.shares, 1, 0, axis};
-            if (leaving.push < 0) leave_gradually(*h, axis, outward, leaving, waiting, &mixture);
-            return mixture;
+/* A mixture of two mixtures. Beyond `most` actions, the two nearest become their mean. */
+OUTLINE Mixture blended(const Agent *agent, Mixture one, Mixture other, double share, int most) {
+    Action actions[4] = {one.first, one.second, other.first, other.second};
+    double shares[4] = {(1 - share) * (1 - one.share), (1 - share) * one.share,
+                        share * (1 - other.share), share * other.share};
+    int count = 0;
+    EACH(n, 4) if (!(shares[n] <= 0)) actions[count] = actions[n], shares[count++] = shares[n];
+    for (; count > most; count--) {
+        int kept = 0, merged = 1;
+        double nearest = INFINITY;
+        EACH(m, count) EACH(n, m) {
+            double apart = distance(agent, actions[m].controls, actions[n].controls);
+            if (apart < nearest) nearest = apart, kept = n, merged = m;
         }
+        shares[kept] += shares[merged];
+        actions[kept] = mean_action(actions[kept], actions[merged], shares[merged] / shares[kept]);
+        actions[merged] = actions[count - 1], shares[merged] = shares[count - 1];
     }
-    if (!(leaving.push > 0)) return mixture;
-    double beyond = gradient + outward * (fabs(gradient) + at->typical_costate[axis]);
-    *costate = at->constrained[axis] ? beyond : 0;
-    return hold(h, axis, outward, leaving, costate);
+    return (Mixture){actions[0], actions[count - 1], count > 1 ? shares[1] : 0,
+                     one.penalty + share * (other.penalty - one.penalty), one.parts | other.parts};
 }
 
-INLINE int outward_at(const Points *at, int axis, long point) {
-    return at->outward[axis] ? at->outward[axis][point] : 0;
+static Mixture along(Choice *choice, int axis);
+
+/* The best actions under one gradient along an axis. */
+static Mixture under(Choice *choice, int axis, double gradient) {
+    choice->h.costates[axis] = gradient;
+    return along(choice, axis + 1);
 }
 
-/* Where walls meet, each is heeded at the costates that those before it leave, and constrained ones
-last. Sets the costates along those axes. */
-OUTLINE Mixture at_walls(Hamiltonian h, double *costates) {
-    const Points *at = h.agent.at;
-    Mixture mixture;
-    EACH(constrained, 2) EACH(axis, AXES) {
-        int outward = outward_at(at, axis, h.agent.point);
-        if (!WEIGHED[axis] || !outward || at->constrained[axis] != constrained) continue;
-        ALL(k, AXES) costates[k] = h.costates[k];
-        mixture = at_wall(&h, axis, outward, costates + axis);
-        h.costates[axis] = costates[axis] * (mixture.waits == axis ? 1 - mixture.share : 1);
+/* The cheapest mixture whose drift is `edge`, from one that is too high and one that is too low.
+
+Its gradient is a Lagrange multiplier. That is found by the Illinois method (Dowell and Jarratt, BIT
+11, 1971), and agents mix the two ends of the bracket. So the cost need not be convex. */
+static Mixture hold(Choice *choice, int axis, double edge, Mixture high, Mixture low) {
+    Mixture ends[2] = {high, low};
+    double excess[2] = {MEAN(high, drifts[axis]) - edge, MEAN(low, drifts[axis]) - edge};
+    double weights[2] = {1, 1}, small = 1e-12 * (excess[0] - excess[1]);
+    int last = -1;
+    EACH(trial, MOST_TRIALS) {
+        EACH(end, 2) if (!(fabs(excess[end]) > small)) return ends[end];
+        double pull = weights[0] * excess[0], share = pull / (pull - weights[1] * excess[1]);
+        double from = ends[0].first.costates[axis], to = ends[1].first.costates[axis];
+        if (fabs(to - from) <= 1e-10 * fabs(to)) break;
+        Mixture found = under(choice, axis, from + share * (to - from));
+        double own = MEAN(found, drifts[axis]) - edge;
+        int end = own < 0;
+        ends[end] = found, excess[end] = own, weights[end] = 1;
+        if (end == last) weights[!end] /= 2;
+        last = end;
     }
+    /* An offered cost is convex, so the mean of two controls serves as well as they do. */
+    double share = excess[0] / (excess[0] - excess[1]);
+    int same = is_small(&choice->h.agent, ends[0].first.controls, ends[1].first.controls, 1e-3);
+    int most = OFFERED || (same && !ends[0].share && !ends[1].share) ? 1 : 2;
+    return blended(&choice->h.agent, ends[0], ends[1], share, most);
+}
+
+/* Agents at a constrained wall, whose free choice pushes into it. Where no control holds still,
+they do what they can, and the wall takes the rest. */
+static Mixture constrained(Choice *choice, int axis, int outward, Mixture pushing) {
+    double gradient = pushing.first.costates[axis];
+    double step = fabs(gradient) + fabs(pushing.first.rest / MEAN(pushing, drifts[axis]));
+    step = step > 0 && step < INFINITY ? step : 1;
+    EACH(trial, MOST_TRIALS / 2) {
+        Mixture found = under(choice, axis, gradient + outward * step);
+        if (!(outward * MEAN(found, drifts[axis]) > 0))
+            return outward > 0 ? hold(choice, axis, 0, pushing, found) : hold(choice, axis, 0, found, pushing);
+        pushing = found, step *= 8;
+    }
+    pushing.first.costates[axis] = pushing.second.costates[axis] = 0;
+    return pushing;
+}
+
+/* Agents who gain both by going up and by going down, beside resting.
+
+At a kink of the value they part by those gains, as the kink lies within the point's cell. A wall
+stops the drift for free, so in equilibrium a crowd often leaves it bit by bit. */
+static Mixture parted(Choice *choice, int axis, double edge, Mixture up, Mixture down) {
+    double rise = MEAN(up, drifts[axis]) - edge, fall = MEAN(down, drifts[axis]) - edge;
+    if (!choice->h.agent.at->smoothing) return mean_worth(&up) < mean_worth(&down) ? up : down;
+    Action between = mean_action(mean_action(up.first, up.second, up.share),
+                                 mean_action(down.first, down.second, down.share), rise / (rise - fall));
+    Action resting = action_of(&choice->h, within_ranges(&choice->h.agent, between.controls));
+    ALL(k, AXES) resting.costates[k] = between.costates[k];
+    resting.drifts[axis] = edge;
+    resting.costates[axis] = choice->gradients[axis].central;
+    double gains[2] = {worth(resting) - mean_worth(&up), worth(resting) - mean_worth(&down)};
+    EACH(way, 2) gains[way] = greatest(gains[way], 1e-300);
+    double downward = gains[1] / (gains[0] + gains[1]), penalty = 0;
+    int outward = choice->outward[axis];
+    if (outward) {
+        double width = LEAVING * gains[outward < 0];
+        double leaving = clip(gains[outward > 0] - gains[outward < 0], 0, width) / width;
+        downward = outward > 0 ? leaving : 1 - leaving;
+        penalty = width * leaving * leaving / 2;
+    }
+    Mixture mixture = blended(&choice->h.agent, up, down, downward, 2);
+    mixture.penalty += penalty;
+    mixture.parts |= 1 << axis;
     return mixture;
+}
+
+/* Make the worth of actions under one gradient right beyond a floor, within which they meet another. */
+static Mixture beyond(Mixture mixture, int axis, Gradients g, double edge) {
+    mixture.first.rest += edge * (g.central - mixture.first.costates[axis]);
+    mixture.second.rest += edge * (g.central - mixture.second.costates[axis]);
+    return mixture;
+}
+
+/* The best actions, given the gradients that were chosen along the earlier axes. */
+static Mixture along(Choice *choice, int axis) {
+    while (axis < AXES && !WEIGHED[axis]) axis++;
+    if (axis == AXES) return best_actions(choice);
+    Gradients g = choice->gradients[axis];
+    Mixture up = beyond(under(choice, axis, g.above), axis, g, g.floor);
+    if (g.barred * MEAN(up, drifts[axis]) > 0) return constrained(choice, axis, g.barred, up);
+    int rises = MEAN(up, drifts[axis]) > g.floor;
+    if (g.above == g.below || (rises && g.above > g.below)) return up;
+    Mixture down = beyond(under(choice, axis, g.below), axis, g, -g.floor);
+    int falls = MEAN(down, drifts[axis]) < -g.floor;
+    double edge = 0;
+    if (g.floor > 0 && !(rises && falls)) { /* then only one end of the floor is in question */
+        Mixture middle = under(choice, axis, g.central);
+        edge = rises || (!falls && MEAN(middle, drifts[axis]) > 0) ? g.floor : -g.floor;
+        *(edge > 0 ? &down : &up) = middle;
+        rises = MEAN(up, drifts[axis]) > edge, falls = MEAN(down, drifts[axis]) < edge;
+    }
+    if (rises && falls) return parted(choice, axis, edge, up, down);
+    if (rises || falls) return rises ? up : down;
+    if (g.above < g.below) return mean_worth(&up) < mean_worth(&down) ? up : down;
+    return beyond(hold(choice, axis, edge, down, up), axis, g, edge);
 }
 
 typedef struct {
     long time;
-    double **costates, **gaps;
+    const Costates *costates;
     Policy *policy;
     const long *points; /* those of the tasks */
 } Job;
 
 INLINE void choose_at(Agent *agent, long number, const void *given) {
     const Job *job = given;
+    const Costates *costates = job->costates;
     const Points *at = agent->at;
-    long point = job->points[number];
-    Hamiltonian h = {*agent};
-    place(&h.agent, job->time, point);
-    int walled = 0;
-    ALL(k, MOVES) if (WEIGHED[k]) h.costates[k] = job->costates[k][point];
-    ALL(k, AXES) if (WEIGHED[k]) {
-        h.gaps[k] = job->gaps[k] ? job->gaps[k][point] : 0;
-        h.floors[k] = greatest(at->floors[k] ? at->floors[k][point] : 0, at->rounding[k]);
-        walled |= outward_at(at, k, point);
-    }
-    double costates[AXES], controls[CONTROLS];
-    Mixture mixture = walled ? at_walls(h, costates) : mixed(&h, wells_of(&h));
-    controls_at(&h.agent, mixture.first.x, controls);
-
     Policy *policy = job->policy;
-    if (policy->costates) ALL(k, MOVES) {
-        double costate = walled && k < AXES ? costates[k] : h.costates[k];
-        if (k < AXES && WEIGHED[k] && !outward_at(at, k, point))
-            costate += h.gaps[k] * speed_along(&h, k, move_at(&h, mixture.first, k)).slope;
-        policy->costates[k * at->size + point] = costate;
+    long point = job->points[number];
+    Choice choice = {{*agent}, .policy = policy};
+    place(&choice.h.agent, job->time, point);
+    ALL(k, MOVES) if (WEIGHED[k]) choice.h.costates[k] = costates->below[k][point];
+    ALL(k, AXES) if (WEIGHED[k]) {
+        double below = costates->below[k][point], floor = at->floors[k] ? at->floors[k][point] : 0;
+        double above = costates->above[k] ? costates->above[k][point] : below;
+        choice.outward[k] = at->outward[k] ? at->outward[k][point] : 0;
+        choice.gradients[k] = walled(below, above, floor, choice.outward[k], at->constrained[k]);
+        choice.h.spreads[k] = costates->spreads[k] ? costates->spreads[k][point] : 0;
     }
-    ALL(a, CONTROLS) policy->controls[a * at->size + point] = controls[a];
-    if (policy->penalties) {
-        double first = smoothing(at, mixture.first), second = smoothing(at, mixture.second);
-        policy->penalties[point] = mixture.penalty + first + mixture.share * (second - first);
-    }
-    if (mixture.share == 0) return;
-    Minority *few = policy->minorities + policy->count++;
-    *few = (Minority){point, mixture.waits, mixture.share};
-    controls_at(&h.agent, mixture.second.x, few->control);
+    Mixture mixture = along(&choice, 0);
+    const Action *most = &mixture.first, *few = &mixture.second;
+    if (mixture.share > 0.5) most = few, few = &mixture.first, mixture.share = 1 - mixture.share;
+
+    ALL(a, CONTROLS) policy->controls[a * at->size + point] = most->controls.x[a];
+    if (PRICED) ALL(k, AXES) policy->costates[k * at->size + point] = most->costates[k];
+    policy->penalties[point] = mixture.penalty;
+    if (!(mixture.share > 0)) return;
+    Minority *minority = policy->minorities + policy->count++;
+    *minority = (Minority){point, mixture.parts, mixture.share};
+    ALL(a, CONTROLS) minority->control[a] = few->controls.x[a];
+    ALL(k, AXES) minority->costates[k] = few->costates[k];
 }
 
-/* Choose at the points of a block that are off the walls and have a plain minimum. List the other
-points, and give their number. */
+/* A block's part of an array, or zeros if that is absent. */
+INLINE const double *part_of(const double *array, long first) {
+    static const double zeros[BLOCK];
+    return array ? array + first : zeros;
+}
+
+/* Choose at the points of a block that have a plain minimum. List the other points, and give their
+number. */
 INLINE long choose_plainly(const Points *at, const Job *job, long first, long count, long *left) {
+    const Costates *costates = job->costates;
+    const Policy *policy = job->policy;
     Block block;
     block.at = at, block.count = count;
     EACH(i, count) {
         Agent agent = {at};
         place(&agent, job->time, first + i);
-        ALL(n, COEFFICIENTS) block.coefficients[n][i] = agent.coefficients[n];
-        ALL(k, MOVES) block.costates[k][i] = WEIGHED[k] ? job->costates[k][first + i] : 0;
+        ALL(n, COEFFICIENTS) if (n != REST && VARIES[n]) block.coefficients[n][i] = agent.coefficients[n];
     }
-    ALL(k, AXES) if (STEERED[k]) {
-        const double *gaps = job->gaps[k], *floors = at->floors[k];
-        EACH(i, count) block.gaps[k][i] = gaps ? gaps[first + i] : 0;
-        EACH(i, count)
-            block.floors[k][i] = greatest(floors ? floors[first + i] : 0, at->rounding[k]);
+    Agent agent = {at};
+    place(&agent, job->time, first);
+    ALL(n, COEFFICIENTS) if (!VARIES[n]) block.coefficients[n][0] = agent.coefficients[n];
+    ALL(k, MOVES) if (WEIGHED[k]) block.switching[k] = costates->below[k] + first;
+    ALL(k, AXES) if (WEIGHED[k]) {
+        const double *below = costates->below[k] + first, *floors = part_of(at->floors[k], first);
+        const double *above = costates->above[k] ? costates->above[k] + first : below;
+        double outward[BLOCK];
+        EACH(i, count) outward[i] = at->outward[k] ? at->outward[k][first + i] : 0;
+        EACH(i, count) {
+            Gradients g = walled(below[i], above[i], floors[i], outward[i], at->constrained[k]);
+            block.below[k][i] = g.below, block.above[k][i] = g.above, block.central[k][i] = g.central;
+            block.floors[k][i] = g.floor, block.barred[k][i] = g.barred;
+        }
+        block.spreads[k] = part_of(costates->spreads[k], first);
     }
-    double sure[BLOCK], penalties[BLOCK];
-    find_plain_minima(&block, sure);
+    long size = sizeof(double) * count, others = 0;
+    if (!CLOSED) ALL(a, CONTROLS)
+        memcpy(block.best[a], part_of(QUADRATIC ? NULL : policy->controls + a * at->size, first), size);
+    find_plain_minima(&block);
 
-    const Policy *policy = job->policy;
-    INDEPENDENT(i, count) {
-        Hamiltonian h = hamiltonian_in(&block, i);
-        Shares best;
-        double controls[CONTROLS];
-        ALL(a, CONTROLS) best.x[a] = block.best[a][i];
-        controls_at(&h.agent, best.x, controls);
-        ALL(a, CONTROLS) policy->controls[a * at->size + first + i] = controls[a];
-        penalties[i] = smoothing(at, best);
-    }
-    if (policy->penalties) memcpy(policy->penalties + first, penalties, sizeof(double) * count);
-    long others = 0;
-    EACH(i, count) {
-        int walled = 0;
-        ALL(k, AXES) if (WEIGHED[k]) walled |= outward_at(at, k, first + i);
-        left[others] = first + i;
-        others += walled || !sure[i];
-    }
+    ALL(a, CONTROLS) memcpy(policy->controls + a * at->size + first, block.best[a], size);
+    if (PRICED) ALL(k, AXES) memcpy(policy->costates + k * at->size + first, block.costates[k], size);
+    memset(policy->penalties + first, 0, size);
+    EACH(i, count) if (block.doubts[i]) left[others++] = first + i;
     return others;
 }
 
-int choose(const Points *given, long time, double **costates, double **gaps, Policy *policy) {
+int choose(const Points *given, long time, const Costates *costates, Policy *policy) {
     const Points at = *given; /* which no store can change, so that loops keep it in registers */
     long left[BLOCK];
-    Job job = {time, costates, gaps, policy, left};
+    Job job = {time, costates, policy, left};
     policy->count = 0;
+    if (PRICED) EACH(k, MOVES) if (k >= AXES && WEIGHED[k])
+        memcpy(policy->costates + k * at.size, costates->below[k], sizeof(double) * at.size);
     for (long first = 0; first < at.size; first += BLOCK) {
         long count = least(at.size - first, BLOCK);
-        if (COMPILED && !policy->costates) count = choose_plainly(&at, &job, first, count, left);
+        if (COMPILED) count = choose_plainly(&at, &job, first, count, left);
         else EACH(i, count) left[i] = first + i;
         if (run(&at, time, count, choose_at, &job)) return 1;
     }

@@ -1,7 +1,7 @@
 /* What all of femcache's C begins with. */
 
 #if __GNUC__ >= 12 && !defined(__clang__)
-#pragma GCC optimize("no-thread-jumps") /* it makes branches, which keep a loop from vectors */
+#pragma GCC optimize("no-thread-jumps", "no-tree-pre") /* they would keep loops from vectors */
 #endif
 
 #include <limits.h>

@@ -7,6 +7,8 @@ these functions:
     prepare   the coefficients at a point: all that reads no control
     formulas  the terms, which are the cost and then each move
     jets      the terms with their first and second derivatives
+    sizes     the cost's slopes, if none of their sums cancelled
+    minimiser the best control for a slope, if the agent has OFFERED one
     measured  the formulas whose means close the game
 
 If the formulas have no C, then Python evaluates the terms. It can do that quickly only for many
@@ -32,17 +34,26 @@ typedef struct {
 
 typedef void Task(Agent *agent, long number, const void *job);
 
-/* The step of differences: truncation against rounding. Exact derivatives keep as far from the
-ends of a range too, because a root is infinitely steep at 0. */
-static const double DERIVED_WITHIN = QUADRATIC ? 0 : 1e-5;
-
 /* The first coefficients. `REST` is the part of the cost that no control changes. */
 enum { REST, LOWS, HIGHS = LOWS + CONTROLS };
 
-/* Controls are handled as shares of their ranges. */
-INLINE void controls_at(const Agent *agent, const double *shares, double *controls) {
-    const double *low = agent->coefficients + LOWS, *high = agent->coefficients + HIGHS;
-    ALL(a, CONTROLS) controls[a] = least(high[a], low[a] + (high[a] - low[a]) * shares[a]);
+typedef struct {
+    double x[CONTROLS];
+} Controls;
+
+#define LOW(agent, a) ((agent)->coefficients[LOWS + (a)])
+#define HIGH(agent, a) ((agent)->coefficients[HIGHS + (a)])
+#define RANGE(agent, a) (HIGH(agent, a) - LOW(agent, a))
+
+INLINE Controls within_ranges(const Agent *agent, Controls u) {
+    ALL(a, CONTROLS) u.x[a] = clip(u.x[a], LOW(agent, a), HIGH(agent, a));
+    return u;
+}
+
+/* The controls a share of the way from some to others. */
+INLINE Controls between(Controls first, Controls second, double share) {
+    ALL(a, CONTROLS) first.x[a] += share * (second.x[a] - first.x[a]);
+    return first;
 }
 
 INLINE void place(Agent *agent, long time, long point) {
@@ -60,18 +71,15 @@ INLINE void evaluate(const Agent *agent, int count, const double *controls, doub
     EACH(k, count) formulas(agent->coefficients, controls + k * CONTROLS, terms + k * TERMS);
 }
 
-/* The terms with their derivatives by the shares. */
-INLINE void differentiate(const Agent *agent, const double *shares, Jet *terms) {
-    double controls[CONTROLS], width[CONTROLS], found[TERMS][1 + CONTROLS][1 + CONTROLS];
-    controls_at(agent, shares, controls);
-    jets(agent->coefficients, controls, found[0][0]);
-    ALL(a, CONTROLS) width[a] = agent->coefficients[HIGHS + a] - agent->coefficients[LOWS + a];
+/* The terms with their derivatives. */
+INLINE void differentiate(const Agent *agent, Controls u, Jet *terms) {
+    double found[TERMS][1 + CONTROLS][1 + CONTROLS];
+    jets(agent->coefficients, u.x, found[0][0]);
     ALL(k, TERMS) {
         terms[k].value = found[k][0][0];
         ALL(a, CONTROLS) {
-            terms[k].slope[a] = found[k][0][1 + a] * width[a];
-            ALL(b, CONTROLS)
-                terms[k].curvature[a][b] = found[k][1 + a][1 + b] * width[a] * width[b];
+            terms[k].slope[a] = found[k][0][1 + a];
+            ALL(b, CONTROLS) terms[k].curvature[a][b] = found[k][1 + a][1 + b];
         }
     }
 }
@@ -169,34 +177,38 @@ static int run(const Points *at, long time, long count, Task *task, const void *
 
 #endif
 
-/* The terms with their derivatives by the shares, as differences. */
-OUTLINE void take_differences(const Agent *agent, const double *shares, Jet *terms) {
-    /* The centre, a step up and a step down along each control, and a step up along each pair. */
-    enum { UP = 1, DOWN = UP + CONTROLS, PAIRS = DOWN + CONTROLS };
+/* The terms with their derivatives as differences, about a centre that keeps within the ranges. */
+OUTLINE void take_differences(const Agent *agent, Controls u, Jet *terms) {
+    /* The point, the centre, a step up and down along each control, and one up along each pair. */
+    enum { CENTRE = 1, UP, DOWN = UP + CONTROLS, PAIRS = DOWN + CONTROLS };
     enum { COUNT = PAIRS + CONTROLS * (CONTROLS - 1) / 2 };
-    const double h = DERIVED_WITHIN;
-    double stencil[COUNT][CONTROLS], controls[COUNT][CONTROLS], f[COUNT][TERMS];
+    Controls stencil[COUNT], centre;
+    double h[CONTROLS], f[COUNT][TERMS];
     int pair[CONTROLS][CONTROLS], next = PAIRS;
-    EACH(n, COUNT) ALL(a, CONTROLS) stencil[n][a] = shares[a];
+    ALL(a, CONTROLS) { /* truncation against rounding */
+        h[a] = 1e-4 * clip(fabs(u.x[a]), 1e-3 * RANGE(agent, a), RANGE(agent, a) / 10);
+        centre.x[a] = clip(u.x[a], LOW(agent, a) + h[a], HIGH(agent, a) - h[a]);
+    }
+    EACH(n, COUNT) stencil[n] = n ? centre : u;
     ALL(a, CONTROLS) {
-        stencil[UP + a][a] += h;
-        stencil[DOWN + a][a] -= h;
+        stencil[UP + a].x[a] += h[a];
+        stencil[DOWN + a].x[a] -= h[a];
         EACH(b, a) {
             pair[a][b] = pair[b][a] = next++;
-            stencil[pair[a][b]][a] += h;
-            stencil[pair[a][b]][b] += h;
+            stencil[pair[a][b]].x[a] += h[a];
+            stencil[pair[a][b]].x[b] += h[b];
         }
     }
-    EACH(n, COUNT) controls_at(agent, stencil[n], controls[n]);
-    evaluate(agent, COUNT, controls[0], f[0]);
+    EACH(n, COUNT) stencil[n] = within_ranges(agent, stencil[n]);
+    evaluate(agent, COUNT, stencil[0].x, f[0]);
     ALL(k, TERMS) {
         terms[k].value = f[0][k];
         ALL(a, CONTROLS) {
-            terms[k].slope[a] = (f[UP + a][k] - f[DOWN + a][k]) / (2 * h);
+            terms[k].slope[a] = (f[UP + a][k] - f[DOWN + a][k]) / (2 * h[a]);
             ALL(b, CONTROLS) {
-                double bend = a == b ? f[UP + a][k] + f[DOWN + a][k] - 2 * f[0][k]
-                                     : f[pair[a][b]][k] - f[UP + a][k] - f[UP + b][k] + f[0][k];
-                terms[k].curvature[a][b] = bend / (h * h);
+                double bend = a == b ? f[UP + a][k] + f[DOWN + a][k] - 2 * f[CENTRE][k]
+                                     : f[pair[a][b]][k] - f[UP + a][k] - f[UP + b][k] + f[CENTRE][k];
+                terms[k].curvature[a][b] = bend / (h[a] * h[b]);
             }
         }
     }

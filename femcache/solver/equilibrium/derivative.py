@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from femcache.solver.equilibrium.search import Guide, Search, bounds_of
+from femcache.solver.equilibrium.search import Guide, Search, possible
 from femcache.solver.game import DiscreteGame, Poll
 from femcache.solver.method import Method, Plan
 from femcache.solver.methods import stand_in
@@ -19,14 +19,14 @@ from femcache.support.errors import InputError
 
 type Derivative = Callable[[np.ndarray], np.ndarray]
 
-# Cells across and along the controlled axis.
+# Cells across and along a steered axis.
 _FIRST_LOOK, _SECOND_LOOK = (8, 32), (16, 128)
 _GUIDES = (12, 64), (8, 32)  # for the two-grid iteration, which takes the finest that pays
 _DOUBT = 0.7  # a first look that finds more is checked: the margin for its coarse mesh
 _AFFORDABLE = 0.3  # seconds of an iteration, up to which the second look is on the plan's own mesh
 _LEAST_STEPS, _MOST_STEPS = 4, 24  # of Arnoldi's method: a missed eigenvalue against the time
 _NUDGE = 1e-4  # of the aggregates' scales: curvature against the solves' own errors
-_GUIDED = 12  # times the work of the coarse mesh, from which its guidance pays
+_GUIDED = 20  # times the work of the coarse mesh, from which its guidance pays
 _GUIDING_STEPS, _LEFT = 6, 0.01  # of GMRES, and of the residual: the coarse mesh is no more exact
 
 
@@ -41,7 +41,7 @@ def two_grid(plan: Plan, comm: MPI.Intracomm) -> Guide | None:
     if problem.stationary:
         return None
     # With the same steps, it also knows how the map answers the finest changes in time.
-    boxes = filter(None, (stand_in(problem, plan.method, *cells) for cells in _GUIDES))
+    boxes = (stand_in(problem, plan.method, *cells) for cells in _GUIDES)
     smalls = (_small(plan, replace(box, steps=plan.steps), comm) for box in boxes)
     try:
         small = next(each for each in smalls if _GUIDED * each.seconds() < plan.seconds())
@@ -93,28 +93,23 @@ def largest_eigenvalue(plan: Plan, search: Search, comm: MPI.Intracomm, poll: Po
 def _looks(plan: Plan) -> Iterator[Method]:
     own = plan.method
     first, second = (stand_in(plan.problem, own, *cells) for cells in (_FIRST_LOOK, _SECOND_LOOK))
-    if first:
-        smaller = math.prod(count + 1 for count in first.grid.cells.values()) < plan.unknowns
-        if smaller or type(first) is not type(own):
-            yield first
+    smaller = math.prod(count + 1 for count in first.grid.cells.values()) < plan.unknowns
+    if smaller or type(first) is not type(own):
+        yield first
     # A box is no stand-in for a file's mesh, which may have another shape.
-    yield own if not second or own.grid.file or plan.seconds() < _AFFORDABLE else second
+    yield own if own.grid.file or plan.seconds() < _AFFORDABLE else second
 
 
 def _small(plan: Plan, method: Method, comm: MPI.Intracomm) -> Plan:
     """Differences would magnify the rounding of a history in single precision."""
-    history = "double" if method.explicit else method.history
-    return plan.remade(replace(method.storing_little(), history=history), {}, comm)
+    return replace(plan.remade(method.storing_little(), {}, comm), itemsize=8)
 
 
 def _derivative(game: DiscreteGame, search: Search) -> tuple[Derivative, np.ndarray]:
     """The derivative at a search's best guess, and the weights of its vectors' entries."""
-    bounds = bounds_of(game, search.scales)
 
     def realised(vector: np.ndarray) -> np.ndarray:
-        assumed = search.unpack(vector)
-        assumed |= {name: np.clip(assumed[name], *limits) for name, limits in bounds.items()}
-        response: Any = game.comm.bcast(game.respond(assumed))
+        response: Any = game.comm.bcast(game.respond(possible(game, search, vector)))
         found = search.pack(response.flow.aggregates)
         if not (response.sound and np.isfinite(found).all()):
             raise InputError("A solve failed near the equilibrium.")

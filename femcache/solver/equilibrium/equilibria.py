@@ -11,19 +11,20 @@ from mpi4py import MPI
 
 import numpy as np
 
-from femcache.problem.agent import AffineAgent
 from femcache.problem.structure import structure_of
+from femcache.solver.equilibrium.derivative import largest_eigenvalue
 from femcache.solver.equilibrium.fixed_point import Anderson, Continuation
-from femcache.solver.equilibrium.search import Search, bounds_of, first_guess, iterate
+from femcache.solver.equilibrium.search import Search, bounds_of, first_guess, iterate, possible
 from femcache.solver.game import Aggregates, DiscreteGame, Poll
 from femcache.solver.method import Plan
 from femcache.solver.methods import stand_in
+from femcache.support.errors import InputError
 
 MOST_EQUILIBRIA = 12
 APART = 2e-3
-"""Two equilibria differ by more than this in some aggregate, relative to its range."""
+"""Two equilibria differ by more than this in some aggregate, relative to its scale."""
 
-# Cells across and along the controlled axis. More tell nearer equilibria apart, and take longer.
+# Cells across and along a steered axis. More tell nearer equilibria apart, and take longer.
 _SEARCH_CELLS = ((0, 96), (16, 64), (10, 48))  # by dimension
 _TOLERANCE, _MOST_ITERATIONS = 1e-5, 60  # of one search: far below APART, and enough for most
 _NEAR = 0.02  # a search this near a known equilibrium is given up; further would hide a neighbour
@@ -33,6 +34,7 @@ class Candidate(NamedTuple):
     cost: float
     aggregates: Aggregates
     """With their times, under "time"."""
+    search: Search
 
 
 @dataclass
@@ -79,15 +81,24 @@ def explore(
             explorer.search(starts)
         return sorted(explorer.candidates, key=lambda candidate: round(candidate.cost, 9))
 
-    small = plan.remade((box or plan.method).storing_little(), {}, comm)
     # So small a lattice is solved faster by one rank.
-    return small.play(comm, poll, found, 1) if box else small.play_in_passing(comm, poll, found)
+    return plan.remade(box.storing_little(), {}, comm).play(comm, poll, found, 1)
+
+
+def stable_guess(plan: Plan, comm: MPI.Intracomm, poll: Poll) -> Aggregates | None:
+    """The cheapest equilibrium on a coarse mesh that is stable, if one is found."""
+    with suppress(InputError):  # a failure there says nothing of the plan's own mesh
+        for candidate in explore(plan, comm, poll, starts=2):
+            if largest_eigenvalue(plan, candidate.search, comm, poll) < 1:
+                return candidate.aggregates
+    return None
 
 
 class _Explorer:
     def __init__(self, game: DiscreteGame) -> None:
         self._game = game
         self.base = Search.starting_at(game, first_guess(game, None))
+        self.base.rescale(game, game.respond(possible(game, self.base, self.base.best)))
         self.candidates: list[Candidate] = []
         self._known: list[np.ndarray] = []
 
@@ -122,11 +133,13 @@ class _Explorer:
                 raise _GivenUp
 
         with suppress(_GivenUp):
-            response = iterate(self._game, search, _TOLERANCE, _MOST_ITERATIONS, observe)
+            response = iterate(
+                self._game, search, _TOLERANCE, _MOST_ITERATIONS, observe, rescaling=False
+            )
             if search.settled and self._distance(search.best) > APART:
                 self._known.append(search.best)
                 aggregates = {"time": self._game.midpoints, **response.flow.aggregates}
-                self.candidates.append(Candidate(response.cost, aggregates))
+                self.candidates.append(Candidate(response.cost, aggregates, search))
 
     def _distance(self, guess: np.ndarray) -> float:
         return min((self.base.size(guess - each) for each in self._known), default=np.inf)
@@ -135,9 +148,8 @@ class _Explorer:
         """The answers to crowds at the corners of the ranges, and to random ones between."""
         game, base, random = self._game, self.base, np.random.default_rng(0)
         problem = game.problem
-        affine = isinstance(problem.agent, AffineAgent)  # no policy changes its other axes
-        moved = [problem.controlled] if affine else [*structure_of(problem).varying, *problem.modes]
-        bounds = bounds_of(game, {*problem.agent.controls(), *moved} & base.scales.keys())
+        moved = [*map(str, structure_of(problem).varying), *problem.modes]
+        bounds = bounds_of(game, {*problem.formulas.lows, *moved} & base.scales.keys())
         idle, times = base.unpack(base.best), game.midpoints / game.levels[-1]
         shares = [
             np.array(corner)[:, None] for corner in itertools.product((0, 1), repeat=len(bounds))
@@ -152,4 +164,5 @@ class _Explorer:
             }
             if not bounds:  # an agent's own aggregates have no range, so they spread by their size
                 crowd = {n: idle[n] + base.scales[n] * random.uniform(-1, 1) for n in idle}
-            yield base.pack(game.comm.bcast(game.respond(idle | crowd)).flow.aggregates)
+            assumed = possible(game, base, base.pack(idle | crowd))
+            yield base.pack(game.respond(assumed).flow.aggregates)

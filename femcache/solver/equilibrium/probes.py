@@ -1,7 +1,6 @@
 """Solving a solved game again on other meshes, to compare with."""
 
 import copy
-import math
 from dataclasses import replace
 from typing import NamedTuple, Self
 
@@ -13,7 +12,7 @@ from femcache.problem.timeline import extrapolate
 from femcache.solver.equilibrium.derivative import two_grid
 from femcache.solver.equilibrium.fixed_point import Anderson
 from femcache.solver.equilibrium.search import Search, iterate
-from femcache.solver.equilibrium.sequencing import Level
+from femcache.solver.equilibrium.sequencing import Level, Outline
 from femcache.solver.game import Aggregates, DiscreteGame, Poll
 from femcache.solver.method import TIME, Plan, Sizes, scaled
 from femcache.support.errors import InputError
@@ -25,7 +24,8 @@ _LARGE = 10**6  # unknowns, beyond which no mesh to compare with has more than t
 class Probe(NamedTuple):
     sizes: Sizes
     figures: np.ndarray
-    """A row for the cost, and one for each aggregate, over the steps of the plan's own solve."""
+    """Rows over the steps of the plan's own solve: the cost, each aggregate, each axis's standard
+    deviation, and then the mean and the standard deviation of each at the end."""
     search: Search
 
     @property
@@ -37,35 +37,39 @@ class Prober:
     """Solves a solved game at other sizes, each in a few iterations from its answer.
 
     Args:
-        accuracy: The error that is wanted, if any.
+        strict: Whether a finer solve can follow, so that the worst may be feared.
 
     Attributes:
         own: The plan's own solve.
         names: Those of the aggregates.
+        weights: Each step's share of the horizon.
+        outline: That of the plan's own solve.
     """
 
     def __init__(
-        self, level: Level, search: Search, accuracy: float | None, comm: MPI.Intracomm, poll: Poll
+        self, level: Level, search: Search, strict: bool, comm: MPI.Intracomm, poll: Poll
     ) -> None:
-        self.plan, self.accuracy, self._comm, self._poll = level.plan, accuracy, comm, poll
+        self.plan, self.strict, self._comm, self._poll = level.plan, strict, comm, poll
         self._times = level.aggregates["time"]
         self.names = [name for name in level.aggregates if name != "time"]
-        figures = self.figures(level.summary["cost"], level.aggregates)
+        self.outline, self.weights = level.outline, np.diff(search.times)
+        figures = self._figures(level.summary["cost"], level.aggregates, level.outline)
         self.own = Probe(self.plan.sizes, figures, search)
         self._known: dict[str, Probe] = {}
         self._paying = False
 
-    def figures(self, cost: float, aggregates: Aggregates) -> np.ndarray:
+    def _figures(self, cost: float, aggregates: Aggregates, outline: Outline) -> np.ndarray:
         """The figures of a `Probe`, from aggregates with their times."""
-        times, knots = aggregates["time"], self.plan.problem.agent.knots()
-        rows = [extrapolate(self._times, times, aggregates[name], knots) for name in self.names]
-        return np.array([np.full(len(self._times), cost), *rows])
+        times, knots = aggregates["time"], self.plan.problem.knots
+        paths = [*(aggregates[name] for name in self.names), *outline.deviations.values()]
+        rows = [cost, *(extrapolate(self._times, times, path, knots) for path in paths)]
+        rows += [figure for spread in outline.finals.values() for figure in spread]
+        return np.array([row + 0 * self._times for row in rows])
 
     def paying(self) -> Self:
         """A prober whose costs also follow the changes in what the multiplier charges."""
         other = copy.copy(self)
         other._paying = True
-        other.own = self.own._replace(search=replace(self.own.search, tried=[]))
         return other
 
     def __call__(self, start: Probe, factors: dict[str, float], reduction: float = 0.02) -> Probe:
@@ -84,18 +88,6 @@ class Prober:
         figures = probe.figures.copy()
         figures[0] += self._payment(probe) - self._payment(self.own) if self._paying else 0.0
         return probe._replace(figures=figures)
-
-    def taught(self, probe: Probe, other: Probe) -> Probe:
-        """A probe to start from, with the secants of another along the same direction.
-
-        The residuals of such probes are alike, so this saves the later one an iteration or two.
-        """
-        problem, search, mixing = self.plan.problem, probe.search, other.search.mixing
-        moves, changes = (
-            other.search.resampled(x, search.times, problem) for x in (mixing.steps, mixing.changes)
-        )
-        mixing = type(search.mixing)(search.best, moves, changes)
-        return probe._replace(search=replace(search, mixing=mixing))
 
     def can_double(self, name: str) -> bool:
         """Whether a mesh with twice the size in a direction is modest, and fits in memory."""
@@ -120,18 +112,19 @@ class Prober:
 
         def solved(game: DiscreteGame) -> Probe:
             search.enter(search.level + 1, game)
-            response = iterate(game, search, *limits, reduction=reduction, guide=guide)
+            response = iterate(
+                game, search, *limits, reduction=reduction, guide=guide, rescaling=False
+            )
             if not response.sound:
                 raise InputError("Newton's method failed on the mesh to compare with.")
             aggregates = {"time": game.midpoints, **response.flow.aggregates}
-            return Probe(sizes, self.figures(response.cost, aggregates), search)
+            figures = self._figures(response.cost, aggregates, Outline.of(game, response))
+            return Probe(sizes, figures, search)
 
         return plan.play_in_passing(self._comm, self._poll, solved)
 
     def _plan(self, sizes: Sizes) -> Plan:
-        method, own, along = self.plan.method, self.own.sizes, self.plan.costliest
-        if along != TIME:  # so that the steps follow the mesh even where they are given
-            method = replace(method, steps=math.ceil(method.steps * sizes[along] / own[along]))
+        method, own = self.plan.method, self.own.sizes
         # Implicit steps end on the listed times, which would keep them from growing longer.
         if not (method.times and sizes.get(TIME, 0) >= own.get(TIME, 1)):
             method = method.storing_little()
@@ -142,14 +135,13 @@ class Prober:
 class Rehearsal(Prober):
     """Plans each solve in place of making it, and finds no error."""
 
-    def __init__(self, plan: Plan, accuracy: float | None, comm: MPI.Intracomm) -> None:
+    def __init__(self, plan: Plan, strict: bool, comm: MPI.Intracomm) -> None:
         search = Search({}, np.arange(2.0), Anderson.starting_at(np.zeros(0)), np.zeros(0))
-        level = Level(plan, {"cost": 1.0}, {"time": np.zeros(1)}, True)
-        super().__init__(level, search, accuracy, comm, lambda *_: None)
+        level = Level(
+            plan, {"cost": 1.0}, {"time": np.zeros(1)}, True, Outline({}, {}, {}, 1.0, False)
+        )
+        super().__init__(level, search, strict, comm, lambda *_: None)
         self.plans: list[Plan] = []
-
-    def taught(self, probe: Probe, other: Probe) -> Probe:
-        return probe
 
     def _solve(self, start: Probe, factors: dict[str, float], reduction: float) -> Probe:
         self.plans.append(self._plan(sizes := scaled(start.sizes, factors)))

@@ -21,6 +21,8 @@ _KEPT_SECANTS = 8  # for the same game at another multiplier, whose derivative i
 _LARGE = 1e-3  # a steady crowd with a larger residual may have tipped, and tells nothing of a mesh
 _NEAR = 0.02  # a first residual beyond this might let Newton's steps leap to another equilibrium
 _MIXED = 0.15  # about what a step of mixing leaves of the residual
+_SCALE = 4  # times a quantity's mean size, by which its aggregate is measured if its range is wider
+_FADED = 1e-6  # of the largest scale so far: an aggregate that fades to 0 is measured by this
 _ATTEMPTS = 2  # iterations that may be taken for the last in vain, each at the cost of its fields
 
 
@@ -44,19 +46,19 @@ class Search:
     history: list[dict[str, float]] = field(default_factory=list)
     """The level, unknowns (under "nodes"), residual and cost of each iteration."""
     sizes: dict[str, int] = field(default_factory=dict)
-    """The cells and steps that a wanted accuracy has led to, once they have changed."""
+    """The cells and steps that refinement has led to, once they have changed."""
     tried: list[dict[str, Any]] = field(default_factory=list)
-    """The sizes, cost, aggregates and errors of each solve that fell short of it."""
+    """The sizes, cost, aggregates and errors of each solve that fell short."""
     settled: bool = False
     """Whether the last iteration met the tolerance."""
+    floors: dict[str, float] = field(default_factory=dict)
+    """The least that each scale may become."""
+    gradings: dict[str, Any] = field(default_factory=dict)
+    """For each axis that refinement has graded, the fields of its `Grading`."""
 
     @classmethod
     def starting_at(cls, game: DiscreteGame, aggregates: Aggregates) -> "Search":
-        bounds = bounds_of(game, aggregates)
-        scales = {name: max(1.0, float(np.abs(row).max())) for name, row in aggregates.items()}
-        scales |= {name: float(np.max(high - low)) or 1.0 for name, (low, high) in bounds.items()}
-        known = game.coupling
-        scales |= {name: float(size) for name in scales if (size := known.get(name))}
+        scales = {name: float(np.abs(row).max()) or 1.0 for name, row in aggregates.items()}
         guess = np.concatenate([aggregates[name] / scale for name, scale in scales.items()])
         return cls(scales, game.levels / game.levels[-1], Anderson.starting_at(guess), guess)
 
@@ -80,6 +82,25 @@ class Search:
         if len(sizes) < 2:
             return sizes[0] / (300 if guided else 10) if sizes else np.inf
         return sizes[-1] ** 2 / sizes[-2] / 4
+
+    def rescale(self, game: DiscreteGame, response: Response) -> None:
+        """Measure each aggregate by its own size, so that neither units nor ranges matter."""
+        bounds, factors = bounds_of(game, self.scales), []
+        for name, scale in self.scales.items():
+            size = _SCALE * max(response.flow.sizes[name], np.abs(response.assumed[name]).max())
+            if name in bounds:
+                size = min(size, np.max(bounds[name][1] - bounds[name][0]) or size)
+            self.floors[name] = max(self.floors.get(name, 0.0), _FADED * float(size))
+            size = max(float(size), self.floors[name]) or scale
+            # A change at every iteration would blur the comparison of their residuals.
+            self.scales[name] = scale if 0.5 < size / scale < 2 and self.history else size
+            factors.append(scale / self.scales[name])
+        if any(factor != 1 for factor in factors):
+            repeated = np.repeat(factors, self.steps)
+            self.best = self.best * repeated
+            for key, item in vars(self.mixing).items():
+                if isinstance(item, np.ndarray):
+                    setattr(self.mixing, key, item * repeated)
 
     def pack(self, aggregates: Aggregates) -> np.ndarray:
         return np.concatenate([aggregates[name] / scale for name, scale in self.scales.items()])
@@ -108,7 +129,7 @@ class Search:
     def resampled(self, vectors: np.ndarray, times: np.ndarray, problem: Problem) -> np.ndarray:
         """Vectors of this search, for other time levels. They may jump at the agent's knots."""
         old, new = middles(self.times), middles(times)
-        knots = np.divide(problem.agent.knots(), problem.horizon)
+        knots = np.divide(problem.knots, problem.horizon)
         rows = [interpolate(new, old, row, knots) for row in vectors.reshape(-1, self.steps)]
         return np.reshape(rows, (*vectors.shape[:-1], len(self.scales) * len(new)))
 
@@ -116,7 +137,15 @@ class Search:
         """A search that starts from where this one ended, for the game at another multiplier."""
         moves, changes = self.mixing.steps[-_KEPT_SECANTS:], self.mixing.changes[-_KEPT_SECANTS:]
         mixing = Anderson(self.best, moves, changes)
-        return replace(self, mixing=mixing, least=np.inf, history=[], tried=[], settled=False)
+        return replace(
+            self,
+            scales={**self.scales},
+            mixing=mixing,
+            least=np.inf,
+            history=[],
+            tried=[],
+            settled=False,
+        )
 
 
 type Observer = Callable[[MPI.Intracomm, Search, bool], None]
@@ -136,6 +165,7 @@ def iterate(
     reduction: float = 0.0,
     recorder: Recorder | None = None,
     guide: Guide | None = None,
+    rescaling: bool = True,
 ) -> Response:
     """Iterate to the tolerance or so many times, and leave the game at the best guess.
 
@@ -143,6 +173,7 @@ def iterate(
         reduction: It may also stop at this share of the first residual.
         recorder: For `DiscreteGame.respond`, whenever that is likely to be the last.
         guide: It takes the place of mixing for as long as it does well on this mesh.
+        rescaling: If false, the search keeps its scales, so that it can be compared with others.
     """
     comm, attempts = game.comm, _ATTEMPTS
     if search.settled and search.least <= tolerance:
@@ -150,17 +181,17 @@ def iterate(
         response: Response = comm.bcast(game.respond(search.unpack(search.best), recorder))
         return response._replace(cost=search.history[-1]["cost"])
     search.settled, guess = False, None
-    bounds = bounds_of(game, search.scales)
     for _ in range(limit):
-        assumed = search.unpack(search.mixing.guess)
-        # Mixing extrapolates, and an agent need make no sense of aggregates that cannot occur.
-        assumed |= {name: np.clip(assumed[name], *limits) for name, limits in bounds.items()}
+        assumed = possible(game, search, search.mixing.guess)
         # Every rank takes rank 0's numbers, so that rounding can never part their ways.
         search.mixing.guess = guess = comm.bcast(search.pack(assumed))
         last = attempts > 0 and search.next_residual(bool(guide)) <= tolerance
         if last:
             attempts -= 1
         response = comm.bcast(game.respond(search.unpack(guess), recorder if last else None))
+        if rescaling and np.isfinite([response.flow.sizes[name] for name in search.scales]).all():
+            search.rescale(game, response)
+        guess = search.mixing.guess
         residual = search.pack(response.flow.aggregates) - guess
         size = search.size(residual)
         if not np.isfinite(size + response.cost):
@@ -185,7 +216,25 @@ def iterate(
         observe(comm, search, True)
     if search.best is not guess:
         response = comm.bcast(game.respond(search.unpack(search.best), recorder))
+    if game.equations.unusable(game.midpoints, response.flow.aggregates).any():
+        raise game.equations.blame(game.midpoints, response.flow.aggregates)
     return response
+
+
+def possible(game: DiscreteGame, search: Search, guess: np.ndarray) -> Aggregates:
+    """Aggregates near a guess that can occur, and for which the formulas are finite.
+
+    Mixing extrapolates, and an agent need make sense of no others.
+    """
+    assumed, equations = search.unpack(guess), game.equations
+    assumed |= {n: np.clip(assumed[n], *ends) for n, ends in bounds_of(game, assumed).items()}
+    usual = {name: np.full(game.steps, equations.game.usual[name]) for name in assumed}
+    for safer in (search.unpack(search.best), usual):
+        for _ in range(40):
+            if not (wrong := equations.unusable(game.midpoints, assumed)).any():
+                return assumed
+            assumed = {n: np.where(wrong, (x + safer[n]) / 2, x) for n, x in assumed.items()}
+    raise equations.blame(game.midpoints, assumed)
 
 
 def _homing(search: Search) -> bool:
@@ -217,10 +266,10 @@ def bounds_of(
 
 def first_guess(game: DiscreteGame, warm: Aggregates | None) -> Aggregates:
     """A similar solve's aggregates, stretched to this horizon, or else those of doing nothing."""
-    names, known = list(game.coupling), {}
+    names, known = game.equations.game.coupling, {}
     if warm:
         times = warm["time"] * game.problem.horizon / horizon_of(warm["time"])
-        known = resample(warm, times, game.midpoints, game.problem.agent.knots())
+        known = resample(warm, times, game.midpoints, game.problem.knots)
     if not known.keys() >= set(names):
         known = game.idle_aggregates() | known
     return {name: known[name] for name in names}

@@ -13,16 +13,36 @@ from mpi4py import MPI
 
 import numpy as np
 
-from femcache.problem.agent import AffineAgent
 from femcache.problem.definition import Problem
 from femcache.solver.equilibrium.derivative import two_grid
 from femcache.solver.equilibrium.search import Observer, Search, first_guess, iterate
 from femcache.solver.game import Aggregates, DiscreteGame, Poll, Response
 from femcache.solver.method import Method, Plan
-from femcache.solver.methods import coarsened
+from femcache.solver.methods import coarsened, stand_in
 from femcache.solver.recording import Record, Recorder
 
 _COARSE_TOLERANCE = 1e-5  # well below the difference between two meshes; less is wasted
+
+
+class Outline(NamedTuple):
+    """What is compared between meshes beside the cost and the aggregates, and the sizes of all."""
+
+    deviations: Aggregates
+    """As in `Flow`."""
+    finals: dict[str, tuple[float, float]]
+    """Each continuous axis's mean and standard deviation at the end."""
+    sizes: dict[str, float]
+    """As in `Flow`."""
+    cost_size: float
+    """As `Equations.cost_size`."""
+    tied: bool
+    """As in `Response`."""
+
+    @classmethod
+    def of(cls, game: DiscreteGame, response: Response) -> "Outline":
+        flow, finals = response.flow, game.final_spreads(game.problem.axes)
+        size = game.equations.cost_size(game.weights(), game.midpoints, flow.aggregates)
+        return cls(flow.deviations, finals, flow.sizes, size, response.tied)
 
 
 class Level(NamedTuple):
@@ -33,6 +53,7 @@ class Level(NamedTuple):
     aggregates: Aggregates
     """With their times, under "time"."""
     sound: bool
+    outline: Outline
     record: Record | None = None
     unsettled: float = 0.0
     """As in `Flow`."""
@@ -40,6 +61,8 @@ class Level(NamedTuple):
     """As `DiscreteGame.reflection`, for each axis whose walls are constrained."""
     parts: Mapping[str, float] = {}
     """The named costs, if they were asked for."""
+    strayed: str = ""
+    """An axis along which a steady density's oscillations have carried the population away."""
 
 
 def coarse_methods(problem: Problem, method: Method) -> list[Method]:
@@ -88,7 +111,9 @@ class GridSequence:
         first = self.search.level if self.begun else first
         tolerance = max(plan.method.tolerance, _COARSE_TOLERANCE)
         for level in range(first, len(methods)):
-            self._play(plan.on(methods[level], self._comm), level, tolerance, lambda *_: None)
+            self._play(
+                plan.remade(methods[level], {}, self._comm), level, tolerance, lambda *_: None
+            )
         return max(first, len(methods))
 
     def pass_through(self, plan: Plan, level: int, tolerance: float) -> Level:
@@ -100,27 +125,12 @@ class GridSequence:
         self._spent = None if found.summary["converged"] else level
         return found
 
-    def solve(
-        self,
-        plan: Plan,
-        level: int,
-        recorder: Recorder,
-        itemise: bool,
-        passing: Callable[[Level], bool] = lambda _: False,
-    ) -> Level:
-        """Iterate on a plan's own mesh, record the fields, and sum up what was found.
-
-        Args:
-            passing: Says, while the game is still open, whether a finer mesh is to follow after
-                all. Only the ranks that share the game call it.
-        """
+    def solve(self, plan: Plan, level: int, recorder: Recorder, itemise: bool) -> Level:
+        """Iterate on a plan's own mesh, record the fields, and sum up what was found."""
         plan, problem = replace(plan, indicators=self.indicators), plan.problem
 
         def conclude(game: DiscreteGame, response: Response) -> tuple[Any, ...]:
-            if passing(
-                Level(plan, *(seen := self._passing_summary(plan.method.tolerance, game, response)))
-            ):
-                return seen
+            seen = self._passing_summary(plan.method.tolerance, game, response)
             flow, search, record = response.flow, self.search, game.record(recorder)
             parts = game.cost_parts() if itemise else {}
             summary = {
@@ -128,7 +138,7 @@ class GridSequence:
                 "iterations": search.iterations,
                 "coarse_iterations": len(search.history) - search.iterations,
                 "residual": search.least,
-                "exploitability": game.exploitability(flow.aggregates),
+                "exploitability": game.exploitability(flow.aggregates, search.least <= 1e-6),
                 "cost": response.cost,
                 "cost_error": None,
                 "aggregates_error": None,
@@ -138,12 +148,29 @@ class GridSequence:
                 "mass_error": flow.mass_error,
                 "density_min": flow.density_min,
             }
-            reflection = {n: game.reflection(n) for n, x in problem.axes.items() if x.constrained}
+            walled = (n for n, x in problem.axes.items() if x.constrained)
+            reflection = {name: game.reflection(name) for name in walled}
             summary |= record.figures
             summary |= {"nodes": game.unknowns, "steps": game.steps, "ranks": self._comm.size}
             return summary, *seen[1:], record, flow.unsettled, reflection, parts
 
-        return Level(plan, *self._play(plan, level, plan.method.tolerance, conclude, recorder))
+        found = Level(plan, *self._play(plan, level, plan.method.tolerance, conclude, recorder))
+        return found._replace(strayed=self._strayed(found))
+
+    def _strayed(self, level: Level) -> str:
+        """Compare a steady density that oscillates with the lattice's, which never does."""
+        plan, summary = level.plan, level.summary
+        if not plan.problem.stationary or summary["negative_mass"] + summary["limited_mass"] < 1e-3:
+            return ""
+        crowd = {name: row for name, row in level.aggregates.items() if name != "time"}
+        across = 24 if len(plan.problem.axes) > 2 else 64
+        box = plan.remade(stand_in(plan.problem, plan.method, across, 4 * across), {}, self._comm)
+        flow = box.play_in_passing(self._comm, self._poll, lambda game: game.respond(crowd).flow)
+        for name in plan.problem.axes:
+            slack = 2 * max(plan.spacings[name], box.spacings[name]) + flow.deviations[name][0] / 2
+            if abs(flow.aggregates[name][0] - crowd[name][0]) > slack:
+                return name
+        return ""
 
     def mean_path(self, plan: Plan, level: int, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
         """Find the equilibrium on a plan's mesh, and give only its `DiscreteGame.mean_path`."""
@@ -157,7 +184,8 @@ class GridSequence:
         """What a passing `Level` has beside its plan, which cannot be sent to other ranks."""
         converged = response.sound and self.search.least <= tolerance
         aggregates = {"time": game.midpoints, **response.flow.aggregates}
-        return {"converged": converged, "cost": response.cost}, aggregates, response.sound
+        summary = {"converged": converged, "cost": response.cost}
+        return summary, aggregates, response.sound, Outline.of(game, response)
 
     def _play[T](
         self,
@@ -197,7 +225,7 @@ class GridSequence:
             iterate(game, Search.starting_at(game, first_guess(game, None)), 1e-4, self._limit)
             return {name: x for name, x in game.indicators().items() if name in grid.adaptive}
 
-        pilot = plan.on(coarsened(plan.problem, plan.method, 2), self._comm)
+        pilot = plan.remade(coarsened(plan.method, 2), {}, self._comm)
         pilot = replace(pilot, times=np.linspace(0, plan.problem.horizon, 17))
         self.indicators = self._comm.bcast(pilot.play_in_passing(self._comm, self._poll, wanted))
 
@@ -205,9 +233,8 @@ class GridSequence:
 def _means(game: DiscreteGame, aggregates: Aggregates) -> dict[str, float]:
     """Where the axes end, and the time average of each control."""
     problem, found = game.problem, {}
-    affine = isinstance(problem.agent, AffineAgent)  # no policy changes its other axes
-    for name in [problem.controlled] if affine else problem.states:
-        found[f"{name}_mean_final"], found[f"{name}_std_final"] = game.final_spread(name)
-    for name in problem.agent.controls():
+    for name, spread in game.final_spreads(problem.formulas.shown).items():
+        found[f"{name}_mean_final"], found[f"{name}_std_final"] = spread
+    for name in problem.formulas.lows:
         found[f"{name}_mean"] = float(np.average(aggregates[name], weights=np.diff(game.levels)))
     return found

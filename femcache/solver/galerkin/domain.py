@@ -15,8 +15,8 @@ from femcache.mesh import distributed
 from femcache.mesh.building import element_mesh
 from femcache.mesh.elements import ElementMesh, Lagrange, subdivided
 from femcache.mesh.initial import initial_loads
-from femcache.problem.agent import Position
 from femcache.problem.definition import Problem
+from femcache.problem.formulas import Position
 from femcache.solver import compat
 from femcache.solver.galerkin.kernels import add_at
 from femcache.solver.method import Plan, require_shares
@@ -64,6 +64,7 @@ class Domain:
 
         inputs = distributed.take(comm, run.elements, np.asarray(topology.original_cell_index))
         numbers = input_numbers(self.plain, inputs)
+        self._numbers = numbers
         self._stored = distributed.Rows(comm, numbers[: nodes.size_local], nodes.size_global)
         # In the input's order, the nodes let every rank cut a bent face into triangles alike.
         order, places = numbers.argsort(), numbers.argsort().argsort()
@@ -80,6 +81,12 @@ class Domain:
         """A field as it is stored."""
         by_node = field[: self.owned].reshape(len(self._stored.distinct), -1)
         return Piece.run(self.comm, self._stored.collect(by_node).ravel())
+
+    def stored_numbers(self) -> np.ndarray:
+        """Each node's number in a stored field, or −1 for a ghost."""
+        numbers = (self._copies * self._numbers[:, None] + np.arange(self._copies)).ravel()
+        numbers[self.owned :] = -1
+        return numbers
 
     def record_mesh(self, recorder: Recorder) -> str:
         """Hand over the points, the elements and their pieces, and give the cells' type."""

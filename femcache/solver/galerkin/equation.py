@@ -11,15 +11,14 @@ from mpi4py import MPI
 
 import numpy as np
 
-from femcache.problem.agent import Crowd
 from femcache.problem.equations import Equations
-from femcache.problem.formulas import Move
-from femcache.problem.general import GeneralEquations
+from femcache.problem.formulas import Crowd, Move
+from femcache.problem.population import Policy
 from femcache.solver.control.moves import require_rates, switch_costate
 from femcache.solver.galerkin.domain import Averaging, Domain
 from femcache.solver.galerkin.form import fixed_terms
 from femcache.solver.galerkin.operator import LaggedNewton, Operator
-from femcache.solver.galerkin.options import AffineOptions, Choice, GeneralOptions, options_at
+from femcache.solver.galerkin.options import Choice, Options
 from femcache.solver.galerkin.points import Interior, Points, Walls
 from femcache.solver.galerkin.varying import Steering, VaryingTerms
 from femcache.solver.method import Plan
@@ -43,6 +42,8 @@ class Damping(NamedTuple):
     """What a value calls for against oscillations."""
 
     viscosities: dict[str, np.ndarray]
+    spreads: dict[str, np.ndarray]
+    """In each cell, how far the gradient along each axis changes from a node to the next."""
     speeds: np.ndarray
     """The fastest drift along each axis, for the penalty."""
     cost: float
@@ -57,28 +58,26 @@ class Equation:
         moves: Those in the Hamiltonian. The form has the motion along the other axes.
         axes: The axes among them, with their numbers.
         walls: Their walls, as far as this rank has any.
+        speeds: The largest size of each of those moves, at the latest `damping`.
         failed: Set when a solve has not converged; the caller clears it.
     """
 
-    def __init__(self, equations: Equations | GeneralEquations, plan: Plan, domain: Domain) -> None:
+    def __init__(self, equations: Equations, plan: Plan, domain: Domain) -> None:
         self._equations, self.domain, self.failed = equations, domain, False
         problem = equations.problem
-        axes, self._noisy = problem.axes, list[str]()
-        self.moves: list[Move] = [problem.controlled]
-        if isinstance(equations, GeneralEquations):
-            structure, self.moves = equations.structure, equations.structure.varying
-            axes = structure.own_axes(axes.keys() - set(self.moves))
-            self._noisy = [name for name in axes if name not in structure.own_volatilities]
+        structure, self.moves = equations.structure, equations.structure.varying
+        axes = structure.own_axes(problem.axes.keys() - set(self.moves))
+        self._noisy = [name for name in axes if name not in structure.own_volatilities]
         self.axes = {name: k for k, name in enumerate(axes) if name in self.moves}
         self.cells = Interior(domain, problem)
         self.averaging = Averaging(domain, self.axes.values())
         walls = {name: Walls(domain, problem, name) for name in self.axes}
         self.walls = {name: points for name, points in walls.items() if points.weights.size}
-        self._options: dict[Points, AffineOptions | GeneralOptions] = {
-            at: options_at(equations, at.state, {name: np.sign(at.normals)})
+        self._options: dict[Points, Options] = {
+            at: Options(equations, at.state, {name: np.sign(at.normals)})
             for name, at in self.walls.items()
         }
-        self._options[self.cells] = options_at(equations, self.cells.state, {})
+        self._options[self.cells] = Options(equations, self.cells.state, {})
         self._shares = self.averaging.volumes.sum(axis=1) / domain.total(self.averaging.volumes)
         self._spacings = (
             domain.local.widths()[: domain.cells].T.copy() / domain.local.element.degree
@@ -113,40 +112,51 @@ class Equation:
         for options in self._options.values():
             options.face(time, crowd)
 
-    def controls(self, time: float, crowd: Crowd, value: np.ndarray) -> dict[str, np.ndarray]:
-        """The best controls at the nodes, by the names that are stored."""
-        self._at_nodes.face(time, crowd)
-        return self._at_nodes.fields(self._averaged(value))
+    def policy(self, time: float, crowd: Crowd, value: np.ndarray) -> Policy:
+        """The best one at the nodes."""
+        nodes, gradients = self.at_nodes, self._averaged(value)
+        nodes.spreads = {n: self.averaging.blurred(x) for n, x in self._spreads(gradients).items()}
+        nodes.face(time, crowd)
+        nodes.best(gradients, walled=True)
+        return nodes.kernels.read()
+
+    def take_tied(self) -> bool:
+        """Whether the smoothing has changed any choice since this was last called."""
+        tied = [options.kernels.take_tied() for options in self._options.values()]
+        return bool(self.domain.comm.allreduce(any(tied), MPI.LOR))
 
     @functools.cached_property
-    def _at_nodes(self) -> AffineOptions | GeneralOptions:
+    def at_nodes(self) -> Options:
         state, outward = self.domain.state, {}
         for name in self.axes:
             axis = self._equations.problem.axes[name]
             place = (state[name] - axis.range[0]) / axis.span
             outward[name] = 1.0 * (place > 1 - 1e-9) - (place < 1e-9)
-        return options_at(self._equations, state, outward)
+        return Options(self._equations, state, outward)
 
     def damping(self, value: np.ndarray) -> Damping:
         cells, options, diffusion = self.cells, self._options[self.cells], self._equations.diffusion
+        self._spread(spreads := self._spreads(gradients := self._averaged(value)))
         choice = options.best(self._costates(cells, value))
-        smooth = options.best({k: cells.values(x) for k, x in self._averaged(value).items()})
+        smooth = options.best({k: cells.values(x) for k, x in gradients.items()})
         require_rates(self._equations.problem, self.domain.comm, choice.moves)
-        sizes = (choice.cost, value, *(choice.moves[name] for name in self.axes))
+        sizes = (choice.cost, value, *choice.moves.values())
         largest = np.array([np.abs(each).max() for each in sizes])
         self.domain.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
-        (cost, size), speeds, viscosities = largest[:2], largest[2:], {}
+        (cost, size), speeds, viscosities = largest[:2], largest[2 : 2 + len(self.axes)], {}
+        self.speeds = dict(zip(choice.moves, largest[2:].tolist(), strict=True))
         for (name, k), speed in zip(self.axes.items(), speeds, strict=True):
             kinks = self._kinks(smooth.moves[name] - choice.moves[name], self._spacings[k])
             damping = np.minimum(_VISCOSITY * kinks**2 / (speed + 1e-300), speed)
             noise = cells.by_place(diffusion(self._time, cells.state, name)).min(axis=0)
             lacking = np.maximum(self._spacings[k] * damping - noise, 0.0)
             viscosities[name] = self.averaging.blurred(lacking)
-        return Damping(viscosities, speeds, cost, size)
+        return Damping(viscosities, spreads, speeds, cost, size)
 
     def begin(self, damping: Damping, length: float) -> None:
         """Prepare stages of some length."""
         self._length, state, diffusion = length, self.domain.state, self._equations.diffusion
+        self._spread(damping.spreads)
         rounding = 1e-14 * damping.value * self._operator.prepare(length, list(damping.speeds))
         noises = {name: diffusion(self._time, state, name) for name in self._noisy}
         self._varying.subtract_diffusion(self._operator.fixed.data, damping.viscosities, noises)
@@ -206,6 +216,16 @@ class Equation:
                 Steering(walls, walled.cost - free.cost, added, costates)
             )
         return decisions
+
+    def _spreads(self, gradients: dict[Move, np.ndarray]) -> dict[str, np.ndarray]:
+        """As in `Damping`."""
+        nodes, degree = self.domain.nodes, self.domain.local.element.degree
+        steered = (name for name in self.axes if name in self._equations.structure.steered)
+        return {name: np.ptp(gradients[name].take(nodes.T), axis=0) / degree for name in steered}
+
+    def _spread(self, spreads: dict[str, np.ndarray]) -> None:
+        for points, options in self._options.items():
+            options.spreads = {name: points.from_cells(x) for name, x in spreads.items()}
 
     def _costates(self, points: Points, value: np.ndarray) -> dict[Move, np.ndarray]:
         return {move: points.costate(value, move) for move in self.moves}

@@ -5,19 +5,19 @@ equation's linearisation. So no mass is lost, and the value's mean is exactly th
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Mapping
 from functools import partial
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 
-from femcache.problem.agent import Array, Crowd, Measure, Population, Position
-from femcache.problem.general import GeneralEquations, Policy
-from femcache.problem.structure import scales_of
+from femcache.problem.formulas import Crowd, Position
+from femcache.problem.graph import Array
+from femcache.problem.population import Measure, Policy, Population
 from femcache.solver.galerkin.domain import Domain
 from femcache.solver.galerkin.equation import Damping, Equation
-from femcache.solver.galerkin.options import Group
 from femcache.solver.galerkin.recording import Recording
 from femcache.solver.galerkin.stepping import Stage, Step, step_back, step_forward, step_levels
 from femcache.solver.game import (
@@ -55,7 +55,7 @@ class _ElementGame(DiscreteGame):
         problem, method = plan.problem, plan.method
         self._domain = domain = Domain(plan, comm)
         levels = step_levels(problem, plan.steps, method.times)
-        super().__init__(problem, comm, levels, domain.unknowns, method.resolution(problem))
+        super().__init__(problem, comm, levels, domain.unknowns, 1 / method.sharpness)
         self._times, self._poll, self._tolerance = plan.times, poll, method.tolerance
         self._equation = equation = Equation(self.equations, plan, domain)
         self._initial = self._final = equation.density(domain.initial)
@@ -80,36 +80,23 @@ class _ElementGame(DiscreteGame):
         return population(self.problem, self._domain.comm, time, cells.state, idle, masses, True)
 
     def _population(self, time: float, stages: list[Stage], length: float) -> Population:
-        """The agents in the stages of a step, by the form's own quadrature. A row is a stage."""
-        rows, penalty = list[list[tuple[Position, Group]]](), 0.0
+        """The agents in the stages of a step, by the form's own quadrature."""
+        problem, penalty = self.problem, 0.0
+        parts: list[tuple[np.ndarray, Position, Mapping[Any, Array], Mapping[Any, Array]]] = []
         for decisions, presence in stages:
-            rows.append([])
             for points, sign, choice in decisions:
                 masses = sign * points.weights * points.values(presence) / length
-                penalty += np.sum(masses * choice.penalty)
-                rows[-1] += [
-                    (points.state, x._replace(share=masses * x.share)) for x in choice.groups()
-                ]
-        problem, (_, first) = self.problem, rows[0][0]
-
-        def joined(parts: Iterable[Iterable[np.ndarray]]) -> np.ndarray:
-            return np.array([np.concatenate(list(row)) for row in parts])
-
-        moving = (*problem.modes, *problem.axes)
-        state = problem.position({n: np.concatenate([at[n] for at, _ in rows[0]]) for n in moving})
-        control = {n: joined((x.control[n] for _, x in row) for row in rows) for n in first.control}
-        costates = {
-            n: joined((x.costates[n] for _, x in row) for row in rows) for n in first.costates
-        }
-        located = partial(population, problem, self._domain.comm, time, state)
-        masses, penalty = (
-            joined((x.share for _, x in row) for row in rows),
-            self._domain.total(penalty),
+                penalty += masses @ choice.penalty
+                for share, control, costates, places in choice.groups():
+                    at = {n: points.state[n][places] for n in (*problem.modes, *problem.axes)}
+                    parts.append((masses[places] * share, at, control, costates))
+        masses, *named = zip(*parts, strict=True)
+        state, control, costates = (
+            {n: np.concatenate([x[n] for x in each]) for n in each[0]} for each in named
         )
-        if isinstance(self.equations, GeneralEquations):
-            return located(Policy(control, costates), masses, True)._replace(penalty=penalty)
-        agents = located(control["control"], masses, True)
-        return agents._replace(gradient=costates.get(problem.controlled, 0.0), surplus=penalty)
+        located = problem, self._domain.comm, time, problem.position(state)
+        agents = population(*located, Policy(control, costates), np.concatenate(masses), True)
+        return agents._replace(penalty=self._domain.total(penalty))
 
     def _arrive(self, density: np.ndarray, masses: np.ndarray) -> float:
         """Make a density the `_final` one, and give the error of its mass."""
@@ -121,7 +108,7 @@ class _ElementGame(DiscreteGame):
 
     def _begin_recording(self, recorder: Recorder, assumed: Aggregates) -> Recording:
         problem, times = self.problem, self._times
-        crowds = resample(assumed, self.midpoints, times, problem.agent.knots())
+        crowds = resample(assumed, self.midpoints, times, problem.knots)
         return Recording(recorder, self._equation, problem, times, crowds, self.levels)
 
 
@@ -141,17 +128,18 @@ class GalerkinGame(_ElementGame):
         value, _ = self._history.sweep(
             self._at_horizon(assumed), partial(self._backward_step, assumed)
         )
+        self._equation.take_tied()
         flow, penalty = self._flow(None)
-        return Response(assumed, self._mean_cost(value) - penalty, flow, not self._equation.failed)
+        cost, sound = self._mean_cost(value) - penalty, not self._equation.failed
+        return Response(assumed, cost, flow, sound, self._equation.take_tied())
 
     def costs(self, faced: Aggregates) -> tuple[float, float]:
         if (running := self._paid) is None or any(
             not np.array_equal(row, faced.get(name, ())) for name, row in self._realised.items()
         ):
             paid = self.equations.running_mean
-            running = [
-                paid(x, in_step(faced, n)) for n, (x, _, _) in enumerate(self._populations())
-            ]
+            populations = enumerate(agents for agents, _, _ in self._populations())
+            running = [paid(x, in_step(faced, n)) + x.penalty for n, x in populations]
         best, counts = self._at_horizon(faced), self._counts.copy()
         terminal = self._domain.total(self._masses * best[0][: self._domain.owned])
         obeying = float(self.weights() @ running) + self._discounted(self.levels[-1]) * terminal
@@ -209,14 +197,17 @@ class GalerkinGame(_ElementGame):
 
         note(0)
         for n, (agents, density, masses) in enumerate(self._populations()):
-            rows.append(agents.means | self.equations.measure(agents))
+            rows.append(self.equations.measure(agents))
             penalties.append(agents.penalty)
             if self._paid is not None:
-                self._paid.append(self.equations.running_mean(agents, rows[-1]))
+                crowd = self.equations.completed(agents.time, rows[-1])
+                self._paid.append(self.equations.running_mean(agents, crowd) + agents.penalty)
             mass_error = max(mass_error, self._arrive(density, masses))
             note(n + 1)
-        self._realised = self._columns(rows) | self._final_tolls()
-        return Flow(self._realised, mass_error, np.nan), float(self.weights() @ penalties)
+        final = self.final_population() if problem.social else None
+        flow = self._flow_of(self._columns(rows), final, mass_error, np.nan)
+        self._realised = flow.aggregates
+        return flow, float(self.weights() @ penalties)
 
     def _value(self, level: int) -> np.ndarray:
         if level == self.steps:
@@ -265,26 +256,31 @@ class StationaryGalerkin(StationaryGame, _ElementGame):
     _length = _FIRST
     _damping: Damping | None = None
 
+    def costs(self, faced: Aggregates) -> tuple[float, float]:
+        # Under its own steady density, a policy's mean value is its mean cost over the discount.
+        obeying = self.equations.running_mean(self._agents, crowd := in_step(faced, 0))
+        w, gain, _ = self._optimise(crowd)
+        return obeying + self._agents.penalty, self._steady_mean(gain + self.discount * w)
+
     def reflection(self, axis: str) -> float:
-        return self._reflection_rate(axis, 0.0, self._final)
+        return self._reflection_rate(axis, 0.0, self._final) / self.rate
 
     def record(self, recorder: Recorder) -> Record:
-        faced = self._constant(dict(self._agents.faced or {}))
+        faced = self._constant(dict(self._agents.faced))
         recording = self._begin_recording(recorder, faced)
         recording.add(0, self._stored_value(self._domain.state), self._final)
         return recording.finish()
 
     def _optimise(self, crowd: Crowd) -> RelativeValue:
-        equation, domain, sample = self._equation, self._domain, scales_of(self.problem)
+        equation, domain = self._equation, self._domain
         equation.face(0.0, crowd)
         value = np.zeros(len(domain.local.points)) if self._value is None else self._value
-        wanted = _MARGIN * min(self._tolerance, 1e-6) * (sample.cost_scale or 1.0)
         renewal, longest, least, stalled = 1.0, _LONGEST, np.inf, 0
         for step in range(_MOST_STEPS):
             self._poll(self.comm, self.unknowns, step / (step + 10) * 0.8)
-            inertia, equation.failed = sample.rate / self._length, False
+            inertia, equation.failed = self.rate / self._length, False
             rate = inertia + self.discount
-            equation.begin(self._renewed(equation.damping(value), renewal), 1 / rate)
+            equation.begin(damping := self._renewed(equation.damping(value), renewal), 1 / rate)
             change = equation.solve((inertia * value - self._gain) / rate, value) - value
             if equation.failed:
                 self._length, longest = self._length / _GROWTH**2, self._length / _GROWTH
@@ -293,8 +289,10 @@ class StationaryGalerkin(StationaryGame, _ElementGame):
             self._value = value = value + change - level
             self._gain = self._gain + rate * level
             size = domain.comm.allreduce(np.abs(change - level).max(), MPI.MAX)
-            size *= max(inertia, sample.rate) / renewal
-            if size <= wanted:
+            size *= max(inertia, self.rate) / renewal
+            if step > _PATIENCE and self._slow_to(equation.speeds):
+                continue
+            if size <= _MARGIN * min(self._tolerance, 1e-6) * damping.cost:
                 return RelativeValue(value, self._gain, True)
             # The viscosity lags a step behind the value, and the two can chase each other.
             least, stalled = (size, 0) if size < 0.95 * least else (least, stalled + 1)
@@ -306,7 +304,8 @@ class StationaryGalerkin(StationaryGame, _ElementGame):
 
     def _settle(self, value: RelativeValue) -> SteadyState:
         equation, domain = self._equation, self._domain
-        equation.begin(equation.damping(value.w), SETTLING / scales_of(self.problem).rate)
+        equation.begin(equation.damping(value.w), SETTLING / self.rate)
+        equation.take_tied()
         decisions = equation.steer(value.w)
         _, first = equation.adjoint(domain.initial, none := 0 * self._initial, slack=1e3)
         density, masses = equation.adjoint(first, none, slack=1e3)
@@ -316,16 +315,23 @@ class StationaryGalerkin(StationaryGame, _ElementGame):
         mass_error = abs(mass - 1) / (2 * SETTLING) + self._arrive(density, masses / mass)
         agents = self._population(0.0, [Stage(decisions, self._final)], 1.0)
         moving = domain.total(np.abs(masses - first)) / 2
-        return SteadyState(agents, mass_error, np.nan, moving, not equation.failed)
+        return SteadyState(
+            agents, mass_error, np.nan, moving, not equation.failed, equation.take_tied()
+        )
 
     def _renewed(self, wanted: Damping, share: float) -> Damping:
         """The damping that lies a share of the way from the last to one that is wanted."""
-        viscosities, speeds, *_ = self._damping or wanted
+        last = self._damping or wanted
+
+        def blended(
+            old: dict[str, np.ndarray], new: dict[str, np.ndarray]
+        ) -> dict[str, np.ndarray]:
+            return {name: x + share * (new[name] - x) for name, x in old.items()}
+
         self._damping = wanted._replace(
-            viscosities={
-                k: x + share * (wanted.viscosities[k] - x) for k, x in viscosities.items()
-            },
-            speeds=speeds + share * (wanted.speeds - speeds),
+            viscosities=blended(last.viscosities, wanted.viscosities),
+            spreads=blended(last.spreads, wanted.spreads),
+            speeds=last.speeds + share * (wanted.speeds - last.speeds),
         )
         return self._damping
 

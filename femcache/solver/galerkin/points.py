@@ -9,9 +9,9 @@ import numpy as np
 from dolfinx import mesh
 
 from femcache.mesh.elements import Lagrange
-from femcache.problem.agent import Array
 from femcache.problem.definition import Problem
 from femcache.problem.formulas import Move
+from femcache.problem.graph import Array
 from femcache.solver.control.moves import switch_costate
 from femcache.solver.galerkin.domain import Domain, state_at
 from femcache.solver.galerkin.kernels import add_at
@@ -79,6 +79,11 @@ class Points:
         terms = shapes @ field.take(self._by_node)
         found = terms[0] if axis is None else np.einsum("kpc,kpc->pc", terms, factors)
         found = (found if len(found) > 1 else found.repeat(self._shape[0], axis=0)).ravel()
+        return found if self._used is None else found[self._used]
+
+    def from_cells(self, numbers: np.ndarray) -> np.ndarray:
+        """At each point, the number of its cell."""
+        found = np.tile(numbers[self.cells], self._shape[0])
         return found if self._used is None else found[self._used]
 
     def costate(self, value: np.ndarray, move: Move) -> np.ndarray:

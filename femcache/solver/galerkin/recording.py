@@ -12,7 +12,7 @@ from femcache.solver.galerkin.equation import Equation
 from femcache.solver.galerkin.kernels import cancelling_kernel
 from femcache.solver.galerkin.stepping import ERROR_CONSTANT
 from femcache.solver.game import Aggregates, in_step
-from femcache.solver.recording import Piece, Record, Recorder, Snapshots
+from femcache.solver.recording import Piece, Policies, Record, Recorder, Snapshots
 
 _SLIGHT = 1e-3  # negative mass that is left as it is: limiting less would smear more
 _PASSES = 200  # which carry a deficit across about six cells; further would hide a coarse mesh
@@ -38,6 +38,8 @@ class Recording:
         self._recorder, self._equation, self._domain = recorder, equation, equation.domain
         self._problem, self._times, self._crowds, self._levels = problem, times, crowds, levels
         self._limiter = Limiter(self._domain, equation.averaging)
+        self._policies = Policies(recorder, self._domain.stored_numbers())
+        self._leaps = np.zeros(len(equation.at_nodes.kernels.take_leaps()))
         self._snapshots = Snapshots(times, levels, self._take)
         self._moments = np.empty((len(times), len(problem.modes) + len(problem.axes), 2))
         self._figures = {"density_min": np.inf, "negative_mass": 0.0, "limited_mass": 0.0}
@@ -61,15 +63,23 @@ class Recording:
         figures["density_min"] = domain.comm.allreduce(figures["density_min"], MPI.MIN)
         moments = self._moments[: None if domain.comm.rank == 0 else 0]
         self._recorder.array("moments", Piece.run(domain.comm, moments))
-        return Record(domain.record_mesh(self._recorder), domain.axes, figures, self._step_error())
+        leaps = self._policies.finish(domain.comm, self._leaps.tolist())
+        cell_type = domain.record_mesh(self._recorder)
+        return Record(cell_type, domain.axes, figures, leaps, self._step_error())
 
     def _take(self, row: int, fields: np.ndarray) -> None:
         (value, density), time, limiter = fields, self._times[row], self._limiter
         self._recorder.field("value", row, self._domain.piece(value))
-        controls = self._equation.controls(time, in_step(self._crowds, row), value)
-        ranges = self._problem.agent.at(time).controls().values()
-        for (name, field), ends in zip(controls.items(), ranges, strict=True):
-            self._recorder.field(name, row, self._domain.piece(limiter.clipped(field, *ends)))
+        policy = self._equation.policy(time, in_step(self._crowds, row), value)
+        self._leaps = np.maximum(self._leaps, self._equation.at_nodes.kernels.take_leaps())
+        # Where a control leaps, limiting would make it a mean of two wells.
+        if not self._domain.total(self._leaps):
+            ranges = self._problem.formulas.bounds(time)
+            control = {
+                name: limiter.clipped(x, *ranges[name]) for name, x in policy.control.items()
+            }
+            policy = policy._replace(control=control)
+        self._policies.add(row, policy, self._domain.piece)
         self._moments[row] = axis_moments(self._equation, self._problem, density)
         if (negative := limiter.negative_mass(density)) < _SLIGHT:
             self._store(row, density, negative, negative)

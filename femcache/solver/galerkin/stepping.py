@@ -11,8 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from femcache.problem.definition import Problem
-from femcache.problem.structure import scales_of
-from femcache.problem.timeline import time_levels
 from femcache.solver.galerkin.equation import Damping, Decision, Equation
 
 STAGE = 1 - math.sqrt(0.5)
@@ -47,15 +45,14 @@ class Stage(NamedTuple):
 def step_levels(problem: Problem, steps: int, listed: Iterable[float]) -> np.ndarray:
     """The time levels: so many even steps, and more at listed times or where the value bends."""
     horizon = problem.horizon
-    levels = problem.agent.time_levels(horizon, steps)
     if problem.stationary:
-        return levels[[0, -1]]
-    ends = [*(levels if problem.agent.knots() else ()), *listed]
-    if scales_of(problem).terminal_scale:
+        return np.array([0.0, horizon])
+    ends = list(listed)
+    if problem.formulas.terminal["terminal"].names("state"):
         # The value meets a wall at a slope, and so starts from a corner, which even steps resolve
         # only at first order. So over the second half they shrink steadily to 0.
         ends.extend(horizon * (1 - (np.arange(1, steps + 1) / steps) ** 2 / 2))
-    return time_levels(horizon, steps, ends)
+    return problem.clock.levels(steps, ends)
 
 
 def step_back(

@@ -16,8 +16,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from femcache.problem.agent import Array
 from femcache.problem.formulas import Move
+from femcache.problem.graph import Array
 from femcache.solver.galerkin.points import Interior, Points, Walls
 
 

@@ -3,7 +3,6 @@
 A block's vertices are numbered with the first axis fastest, as those of the whole box are stored.
 """
 
-import functools
 import itertools
 import math
 from collections.abc import Mapping
@@ -15,7 +14,7 @@ import numpy as np
 
 from femcache.mesh.blocks import GHOST_LAYERS, Blocks
 from femcache.mesh.geometry import PRODUCT_TYPES
-from femcache.solver.lattice import stencils
+from femcache.mesh.grid import dual_lengths
 from femcache.solver.recording import Piece, Recorder
 
 _VTK_ORDER = [0, 1, 3, 2, 4, 5, 7, 6]  # of a cube's corners; a square and a line take the first
@@ -45,14 +44,13 @@ class Span:
         self.view = (outer, len(owned), stride)
         self.ghosts = GHOST_LAYERS * (comm.rank > 0), GHOST_LAYERS * (comm.rank < comm.size - 1)
 
-    @functools.cached_property
-    def mesh(self) -> tuple[np.ndarray, np.ndarray]:
-        """The `rows` and the `geometry` that the kernels take, for a field with ghosts."""
-        owned = self.owned
-        # Beyond a wall the wall's layer repeats.
-        reached = np.arange(owned.start - GHOST_LAYERS, owned.stop + GHOST_LAYERS)
-        rows = reached.clip(0, len(self.vertices) - 1) - owned.start + self.ghosts[0]
-        return rows.astype(np.uint64), stencils.geometry_of(self.vertices, owned)
+    def geometry(self) -> np.ndarray:
+        """The rows that `sweeps.h` lists for a line, for the block's layers and their ghosts."""
+        vertices, rows = self.vertices, np.zeros((4, len(self.vertices) + 2 * GHOST_LAYERS))
+        edge, per_edge, per_dual, per_inner_dual = rows[:, GHOST_LAYERS:-GHOST_LAYERS]
+        edge[:-1], per_dual[:] = np.diff(vertices), 1 / dual_lengths(vertices)
+        per_edge[:-1], per_inner_dual[1:-1] = 1 / edge[:-1], per_dual[1:-1]
+        return rows[:, self.owned.start : self.owned.stop + 2 * GHOST_LAYERS]
 
     def rank(self, step: int) -> int:
         """The rank of the block so many further along the axis, or MPI's for none."""
@@ -71,48 +69,6 @@ class Span:
         first, last = lines[:, :1], lines[:, -1:]
         below, above = self.pass_on(last, 1, first.copy()), self.pass_on(first, -1, last.copy())
         return np.hstack([below, lines[:, :-1]]), np.hstack([lines[:, 1:], above])
-
-
-class Ghosted:
-    """A field whose last index but one runs along a span, with the layers of its neighbours.
-
-    Attributes:
-        owned: The values at this rank's vertices.
-        ghosted: Those, with the other ranks' that the kernels read.
-    """
-
-    def __init__(self, span: Span, shape: tuple[int, ...]) -> None:
-        (below, above), (*outer, count, inner) = span.ghosts, shape
-        self.ghosted = np.zeros((*outer, below + count + above, inner))
-        self.owned = self.ghosted[..., below : below + count, :]
-        sides = (
-            (span.rank(-1), self.owned[..., :below, :], self.ghosted[..., :below, :]),
-            (span.rank(1), self.owned[..., count - above :, :], self.ghosted[..., -above:, :]),
-        )
-        self._comm, self._sides = span.comm, [side for side in sides if side[1].size]
-        self._requests: list[MPI.Request] = []
-
-    def send(self) -> None:
-        """Begin `update_ghosts`. Until that is called, `owned` must stay as it is."""
-        if not self._sides:
-            return
-        # Along the last axis the layers are contiguous, and need no copy.
-        self._arriving = [np.ascontiguousarray(ghosts) for _, _, ghosts in self._sides]
-        for (rank, edge, _), arriving in zip(self._sides, self._arriving, strict=True):
-            leaving = np.ascontiguousarray(edge)
-            self._requests += [self._comm.Irecv(arriving, rank), self._comm.Isend(leaving, rank)]
-
-    def update_ghosts(self) -> None:
-        """Fetch the other ranks' values."""
-        if not self._sides:
-            return
-        if not self._requests:
-            self.send()
-        MPI.Request.Waitall(self._requests)
-        self._requests.clear()
-        for (_, _, ghosts), arriving in zip(self._sides, self._arriving, strict=True):
-            if arriving is not ghosts:
-                ghosts[:] = arriving
 
 
 class Block:
@@ -147,6 +103,10 @@ class Block:
         """Each vertex's row in a PETSc matrix, in which the blocks follow one another."""
         size = math.prod(self.shape)
         return (self.comm.exscan(size) or 0) + np.arange(size)
+
+    def stored_numbers(self) -> np.ndarray:
+        """Each vertex's number in a stored field."""
+        return np.ravel_multi_index(np.ix_(*self._ranges), self._whole).ravel()
 
     def piece(self, field: np.ndarray) -> Piece:
         start = tuple(each.start for each in self._ranges)

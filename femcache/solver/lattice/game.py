@@ -1,178 +1,262 @@
-"""A game over a horizon, on the lattice, whose transport along the controlled axis is explicit."""
+"""A game over a horizon on the lattice: one policy for each time step, and splitting by axis.
 
+The policy is the best for the value in the middle of the step, which is extrapolated from the later
+steps. Its error enters the value squared, so the scheme is of second order where the game is
+smooth. Under that policy both equations are linear. They are split as Strang's (SIAM J. Numer. Anal.
+5, 1968), with the motion that no policy has a bearing on in the middle. Each explicit part takes as
+many of Heun's substeps as keep masses non-negative, so the length of a step is free.
+"""
+
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
 from functools import partial
 
 from mpi4py import MPI
 
 import numpy as np
 
-from femcache.problem.agent import Measure, Population
-from femcache.problem.definition import Problem
-from femcache.problem.equations import Equations
-from femcache.problem.timeline import middles
-from femcache.solver.control.hamiltonian import BASE, GAIN, HIGH, LOW
-from femcache.solver.game import Aggregates, DiscreteGame, Flow, Poll, Response, resample
-from femcache.solver.lattice.coefficients import Coefficients
-from femcache.solver.lattice.recording import Recording
+from femcache.problem.formulas import NOTHING, Crowd
+from femcache.problem.graph import ZERO, Array
+from femcache.problem.population import Measure, Policy, Population
+from femcache.solver.control.kernels import Tables
+from femcache.solver.game import (
+    Aggregates,
+    DiscreteGame,
+    Flow,
+    Poll,
+    Response,
+    in_step,
+    resample,
+)
+from femcache.solver.history import History
 from femcache.solver.lattice.scheme import LatticeScheme
-from femcache.solver.lattice.splitting import Stepper
-from femcache.solver.lattice.sweeps import Action, ControlHistory, FokkerPlanck, Hjb
-from femcache.solver.method import Method, Plan
+from femcache.solver.lattice.sweeps import Observer, Sweeps
+from femcache.solver.method import Plan, require_memory
 from femcache.solver.moments import total
-from femcache.solver.recording import Record, Recorder, Snapshots
+from femcache.solver.recording import Policies, Record, Recorder, Snapshots
 from femcache.support.errors import InputError
 
-type Actions = Callable[[int], Action]
-"""Gives the action of each time step."""
+# The steps of a run, and a rank's unknowns times those. A longer run returns to Python less often,
+# has larger tables, and is slower to stop at a signal.
+_RUN_STEPS, _RUN_WORK = 64, 2**18
 
 
-class ExplicitGame(DiscreteGame):
-    """The lattice's sweeps for an affine agent."""
+class LatticeGame(DiscreteGame):
+    """The compiled sweeps hold the policies, and take the steps in runs that a `History` orders."""
 
-    equations: Equations
-    _recording: Recording | None = None
+    _followed: tuple[Policy, np.ndarray] | None
+    """While recording, the sweep's latest policy, and where the smoothing has changed it."""
 
     def __init__(self, plan: Plan, scheme: LatticeScheme, poll: Poll) -> None:
-        problem, method = plan.problem, plan.method
-        levels = _stable_levels(problem, method, scheme)
-        super().__init__(problem, scheme.comm, levels, scheme.unknowns, method.resolution(problem))
-        self.scheme, self._times, equations = scheme, plan.times, self.equations
-        self._total = partial(total, scheme.comm)
-        self.stepper = Stepper(scheme, self.levels, plan, poll)
-        self.history = ControlHistory(self.stepper, equations, plan.itemsize, plan.segments)
-        self._fpk = FokkerPlanck(self.stepper, equations)
-        self._weights = scheme.cost_weights()
+        problem, comm, self.scheme = plan.problem, scheme.comm, scheme
+        levels = problem.clock.levels(plan.steps)
+        super().__init__(problem, comm, levels, scheme.unknowns, 1 / plan.method.sharpness)
+        self._plan, self._poll, self._total = plan, poll, partial(total, comm)
+        self._initial, self._weights = scheme.initial_mass(), scheme.cost_weights()
+        self._initial /= self._total(self._initial)
         self._weights /= self._total(self._weights)
 
+        length = min(math.ceil(_RUN_WORK * comm.size / scheme.unknowns), _RUN_STEPS)
+        length = 1 if plan.segments.depth else length  # as the plan counts the memory by steps
+        self._runs = [range(self.steps)[n : n + length] for n in range(0, self.steps, length)]
+        self._history = History[np.ndarray, None](len(self._runs), plan.segments)
+        self._slots = plan.segments.lengths(self.steps)[-1]
+        try:
+            self._sweeps = Sweeps(
+                scheme, self.equations, plan, levels, self._slots, self._require_room
+            )
+        except InputError:  # of PETSc's options, or of the compiler
+            scheme.destroy()
+            raise
+
     def close(self) -> None:
-        self.stepper.destroy()
+        self._sweeps.close()
         self.scheme.destroy()
 
-    def follow(
-        self, actions: Actions, assumed: Aggregates, snapshots: Snapshots | None = None
-    ) -> Flow:
-        """Move the population under any policy, against a crowd that the drift may read."""
-        flow = self._fpk.sweep(actions, assumed, snapshots)
-        flow.aggregates.update(self._final_tolls())
-        return flow
-
     def idle_aggregates(self) -> Aggregates:
-        idle = self.equations.idle(self.midpoints) * np.ones(self.steps)
-        action, crowd = self.history.blank(), {}
-        if self.problem.sample.in_drift:
-            crowd = self._at_rest(
-                self.scheme.population(self.problem, 0.0, self._fpk.initial, idle[0])
-            )
-
-        def idling(step: int) -> Action:
-            action.control[:] = idle[step]
-            return action
-
-        return self.follow(idling, crowd).aggregates
+        """The aggregates of the initial density, at all times."""
+        return self._at_rest(self._population(0.0, self.equations.idle(0.0), self._initial))
 
     def respond(self, assumed: Aggregates, recorder: Recorder | None = None) -> Response:
-        self._assumed, self._recording = assumed, None
-        self._require_stable(assumed)
-        actions: Actions = self.history
-        values = masses = None
-        if recorder:
-            self._recording = recording = self._begin_recording(recorder)
-            values, masses = recording.values, recording.masses
-            actions = recording.watching(actions, self._fpk.drifts(assumed))
-        value = self.history.optimise(assumed, self.at_horizon(assumed), values)
-        cost = self._total(value * self._weights)
-        return Response(assumed, cost, self.follow(actions, assumed, masses))
+        self._assumed, self._recorded = assumed, recorder is not None
+        self._sweeps.kernels.take_tied()
+        values, masses = self._snapshots(recorder) if recorder else (None, None)
+        first, again = (partial(self._backward, assumed, each, True) for each in (values, None))
+        value, _ = self._history.sweep(self._terminal(assumed, values), first, again)
+        cost, self._paid = self._total(value * self._weights), self._total(value * self._initial)
+        means = self._means(masses)
+        least = self.comm.allreduce(self._least, MPI.MIN)
+        final = self.final_population() if self.problem.social else None
+        flow = self._flow_of(means, final, abs(self._total(self._final) - 1), float(least))
+        tied = self.comm.allreduce(self._sweeps.kernels.take_tied(), MPI.LOR)
+        return Response(assumed, cost, flow, tied=tied)
 
-    def costs(self, faced: Aggregates, obeyed: Actions | None = None) -> tuple[float, float]:
-        hjb = Hjb(self.stepper, self.equations)
-        scratch = Action(hjb.scratch(self.history.dtype))
+    def costs(self, faced: Aggregates) -> tuple[float, float]:
+        answered = all(faced.get(name) is row for name, row in self._assumed.items())
+        obeying, best = self._terminal(faced)[0], self._terminal(faced)
+        for number, run in () if answered else reversed(list(enumerate(self._runs))):
+            self._history.hold(number)
+            self._sweeps.obey(self._tabulate(run, faced, False), run, run.start, obeying)
+        # A search for the best answer must not change how the last response is recomputed.
+        counts = self._sweeps.counts.copy()
+        for number in reversed(range(len(self._runs))):
+            self._backward(faced, None, False, number, best, None)
+        self._sweeps.counts[:] = counts
+        paid = self._paid if answered else self._total(obeying * self._initial)
+        return paid, self._total(best[0] * self._initial)
 
-        def cost(actions: Actions, follow: bool) -> float:
-            hjb.start(faced, self.at_horizon(faced))
-            for step in reversed(range(self.steps)):
-                hjb.step(step, Action(actions(step).control), follow)
-            return self._total(hjb.value * self._fpk.initial)
+    def exploitability(self, realised: Aggregates, settled: bool) -> float:
+        # The gain is of second order in the residual, so the assumed crowd serves, and saves a sweep.
+        return super().exploitability(realised | self._assumed if settled else realised, settled)
 
-        return cost(obeyed or self.history, True), cost(lambda _: scratch, False)
+    def moments(self, measure: Measure, snapshots: Snapshots | None = None) -> Aggregates:
+        rows: list[list[dict[str, Array]]] = [[] for _ in range(self.steps)]
 
-    def moments(self, measure: Measure) -> Aggregates:
-        self._fpk.sweep(self.history, self._assumed, None, measure)
-        return self._fpk.moments.measured()
+        def observe(step: int, policy: Policy, masses: np.ndarray) -> None:
+            faced = in_step(self._assumed, step)
+            rows[step].append(
+                measure(self._population(self.midpoints[step], policy, masses, faced))
+            )
+
+        self._forward(observe, snapshots)
+        means = [{name: x.mean() for name, x in self._columns(each).items()} for each in rows]
+        return self._columns(means)
 
     def final_population(self) -> Population:
-        horizon = self.levels[-1]
-        idle = self.equations.idle(horizon)
-        return self.scheme.population(self.problem, horizon, self._fpk.mass, idle)
-
-    def reflection(self, axis: str) -> float:
-        rates = self._fpk.moments.layer_masses @ self.scheme.reflection_rates(
-            self.equations, 0.0, axis
-        )
-        return self._total(np.diff(self.levels) @ rates)
+        horizon, faced = self.levels[-1], self.at_horizon(self._assumed)
+        return self._population(horizon, self.equations.idle(horizon), self._final, faced)
 
     def mean_path(self, flow: Flow) -> tuple[np.ndarray, np.ndarray]:
-        name = self.problem.controlled
-        first = self._total(self._fpk.initial * self.scheme.state[name])
-        # Noise acts between the two steps of a pair, so only their mean is of second order.
-        pairs = flow.aggregates[name].reshape(-1, 2).mean(axis=1)
-        times = np.hstack([0.0, self.levels[1::2], self.levels[-1]])
-        return times, np.hstack([first, pairs, self.final_spread(name)[0]])
+        name = self.problem.priced
+        first, last = (
+            self._total(m * self.scheme.state[name]) for m in (self._initial, self._final)
+        )
+        times = np.hstack([0.0, self.midpoints, self.levels[-1]])
+        return times, np.hstack([first, flow.aggregates[name], last])
+
+    def reflection(self, axis: str) -> float:
+        if self.problem.formulas.volatilities[axis] is ZERO:
+            return 0.0
+        rates = partial(self.scheme.reflection_rates, self.equations, axis=axis)
+        found = self.moments(lambda agents: {axis: agents.mean(rates(agents.time))})
+        return float(np.diff(self.levels) @ found[axis])
 
     def record(self, recorder: Recorder) -> Record:
-        if not self._recording:
+        if not self._recorded:
             self.respond(self._assumed, recorder)
-        recording, self._recording = self._recording, None
-        assert recording
-        return recording.finish()
+        figures = {"negative_mass": 0.0, "limited_mass": 0.0}
+        leaps = self._policies.finish(self.comm, self._leaps)
+        return Record(self.scheme.record_mesh(recorder), self.scheme.axes, figures, leaps)
 
     def indicators(self) -> dict[str, np.ndarray]:
         return self.scheme.indicators(self.record)
 
-    def _begin_recording(self, recorder: Recorder) -> Recording:
-        problem, scheme, times = self.problem, self.scheme, self._times
-        faced = resample(self._assumed, self.midpoints, times, problem.agent.knots())
-        terms = Coefficients(self.equations, scheme.state, times, faced)
-        mixes = not problem.controlled_axis.constrained
-        return Recording(recorder, self.stepper, self.history.hjb, times, terms, mixes)
+    def _snapshots(self, recorder: Recorder) -> tuple[Snapshots, Snapshots]:
+        """The snapshots of the value with its policy, and those of the masses."""
+        scheme, times, length = self.scheme, self._plan.times, len(self._runs[0])
+        crowds = resample(self._assumed, self.midpoints, times, self.problem.knots)
 
-    def _require_stable(self, assumed: Aggregates) -> None:
-        """The steps allow for the crowds at the corners of the ranges, and others may be faster."""
-        if not self.problem.sample.in_drift:
-            return
-        tables = map(self._fpk.drifts(assumed).table, range(self.steps))
-        speeds = [np.abs(t[BASE] + t[GAIN] * t[[LOW, HIGH]]).max() for t in tables]
-        excess = np.max(np.multiply(speeds, self.stepper.lengths)) / self.scheme.cfl
-        if (excess := self.scheme.comm.allreduce(excess, MPI.MAX)) > 1.001:
-            raise InputError(
-                f"{self.problem.name}: against this crowd, {self.problem.controlled} drifts too "
-                f"fast for the time steps. Raise time.steps to {2 * excess * self.steps:.0f}, or "
-                'set solver.method = "galerkin".'
-            )
+        kernels, self._followed = self._sweeps.kernels, None
+        self._policies = Policies(recorder, scheme.block.stored_numbers())
+        self._leaps = [0.0 for _ in kernels.take_leaps()]
+
+        @functools.lru_cache(1)
+        def tables(first: int) -> Tables:
+            rows = slice(first, first + length)
+            faced = {name: means[rows] for name, means in crowds.items()}
+            return self._sweeps.kernels.tabulate(times[rows], faced)
+
+        def take_value(row: int, value: np.ndarray) -> None:
+            policy = self._sweeps.policy(tables(row - row % length), row % length, value)
+            if self._followed:  # near a tie, only that is what the population does
+                policy = policy.overridden(*self._followed)
+            recorder.field("value", row, scheme.piece(value))
+            self._policies.add(row, policy, scheme.piece)
+            self._leaps = np.maximum(self._leaps, kernels.take_leaps()).tolist()
+
+        def take_masses(row: int, masses: np.ndarray) -> None:
+            recorder.field("density", row, scheme.piece(scheme.density(masses)))
+
+        return Snapshots(times, self.levels, take_value), Snapshots(times, self.levels, take_masses)
+
+    def _population(
+        self, time: float, policy: Policy, masses: np.ndarray, faced: Crowd = NOTHING
+    ) -> Population:
+        return self.scheme.population(time, masses, policy)._replace(faced=faced)
+
+    def _terminal(self, crowds: Aggregates, snapshots: Snapshots | None = None) -> np.ndarray:
+        """The value at the horizon, and room for its trend."""
+        state = np.zeros((2, *self.scheme.shape))
+        state[0] = self.equations.terminal(self.scheme.state, self.at_horizon(crowds))
+        if snapshots:
+            snapshots.add(self.steps, state[0])
+        return state
+
+    def _tabulate(
+        self, run: range, crowds: Aggregates, forward: bool, smoothed: bool = True
+    ) -> Tables:
+        """The tables for a run of steps. This is also when the job may be stopped."""
+        passed = self.steps + run.start if forward else self.steps - run.stop
+        self._poll(self.comm, self.unknowns, passed / (2 * self.steps))
+        steps = slice(run.start, run.stop)
+        faced = {name: row[steps] for name, row in crowds.items()}
+        return self._sweeps.kernels.tabulate(self.midpoints[steps], faced, smoothed)
+
+    def _backward(
+        self,
+        crowds: Aggregates,
+        snapshots: Snapshots | None,
+        keeping: bool,
+        number: int,
+        state: np.ndarray,
+        _: None,
+    ) -> tuple[np.ndarray, None]:
+        """Take a value and its trend back through one run, as a `History` asks.
+
+        Policies that are not to be kept are the very best, without smoothing.
+        """
+        tables = self._tabulate(run := self._runs[number], crowds, False, keeping)
+        for steps in reversed(list(_parts(run, snapshots))):
+            self._sweeps.backward(tables, steps, run.start, state, keeping)
+            if snapshots and snapshots.wants(steps.start):
+                kernels = self._sweeps.kernels
+                self._followed = kernels.read(), kernels.penalties != 0
+                snapshots.add(steps.start, state[0])
+        return state, None
+
+    def _forward(self, means: np.ndarray | Observer, snapshots: Snapshots | None) -> None:
+        """Move the population under the last response, and measure it as `Sweeps.forward` does."""
+        self._final, self._least = self._initial.copy(), np.inf
+        if snapshots:
+            snapshots.add(0, self._final)
+        for number, run in enumerate(self._runs):
+            self._history.hold(number)
+            tables = self._tabulate(run, self._assumed, True)
+            for steps in _parts(run, snapshots):
+                least = self._sweeps.forward(tables, steps, run.start, self._final, means)
+                self._least = min(self._least, least)
+                if snapshots:
+                    snapshots.add(steps.stop, self._final)
+
+    def _means(self, snapshots: Snapshots | None) -> Aggregates:
+        """The measured means under the last response."""
+        if not self._sweeps.kernels.has_measure:
+            return self.moments(self.equations.measure, snapshots)
+        names = self.equations.game.measured
+        self._forward(sums := np.zeros((self.steps, len(names))), snapshots)
+        self.comm.Allreduce(MPI.IN_PLACE, sums)
+        return dict(zip(names, sums.T, strict=True))
+
+    def _require_room(self, counts: np.ndarray) -> None:
+        """Refuse more policies in the steps than the memory can hold."""
+        plan = self._plan
+        further = np.sort(counts)[-self._slots :].sum() - self._slots
+        needed = plan.memory + plan.segments.step * self.unknowns * further
+        require_memory(self.problem, needed, plan.available, plan.method.grid)
 
 
-def stable_steps(problem: Problem, method: Method, cfl: float, speed: float | None = None) -> int:
-    """The even number of equal steps that keeps to a CFL bound, and grows with the cells.
-
-    Args:
-        speed: The fastest drift; by default, an estimate that needs no mesh.
-    """
-    grid = method.grid
-    speed = problem.top_speed(grid.cells) if speed is None else speed
-    cells = grid.cells[problem.controlled]
-    stable = min(speed * problem.horizon / cfl * (1 - 1e-9), 1e18)
-    discounted = min(max(cells, 32) * problem.discount * problem.horizon / 2, 1e18)
-    return 2 * math.ceil(max(stable, discounted, method.steps, cells) / 2)
-
-
-def _stable_levels(problem: Problem, method: Method, scheme: LatticeScheme) -> np.ndarray:
-    """Pairs of steps, each short enough for the drift at every vertex and in every step."""
-    pairs, speed = 0, 0.0
-    # Shorter steps have other middles, at which the drift may be faster still.
-    while (needed := stable_steps(problem, method, scheme.cfl, speed) // 2) > pairs:
-        pairs, ends = needed, problem.agent.time_levels(problem.horizon, needed)
-        levels = np.insert(ends, np.arange(1, len(ends)), middles(ends))
-        own = problem.affine.top_speed(scheme.state, np.union1d(levels, middles(levels)))
-        speed = scheme.comm.allreduce(own, MPI.MAX)
-    return levels
+def _parts(run: range, snapshots: Snapshots | None) -> Iterator[range]:
+    """A run, cut at the time levels that are wanted."""
+    cuts = [level for level in run[1:] if snapshots and snapshots.wants(level)]
+    return map(range, [run.start, *cuts], [*cuts, run.stop])

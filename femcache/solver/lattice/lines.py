@@ -1,19 +1,15 @@
-"""The lattice's axes for a general agent: their walls, their edges and their noise."""
+"""The lattice's axes: their walls, their edges and their noise."""
 
 from collections.abc import Collection, Mapping
 
 import numpy as np
 
 from femcache.mesh.grid import dual_lengths
-from femcache.problem.agent import Array
-from femcache.problem.general import GeneralEquations
+from femcache.problem.equations import Equations
+from femcache.problem.graph import Array
 from femcache.solver.control.kernels import Kernels
 from femcache.solver.lattice.implicit import Implicit, implicit_step
 from femcache.solver.lattice.scheme import LatticeScheme
-
-# Of the drift's change across a cell, over which the corner of the upwind Hamiltonian is rounded.
-# Less is nearer to Godunov's Hamiltonian, and harder on Newton's method.
-_ROUNDING = 0.25
 
 
 class Line:
@@ -34,10 +30,19 @@ class Line:
         self.per_edge = per_edge[index + 1], per_edge[index]
         self.per_dual = 1 / dual_lengths(vertices)[index]
 
+    def neighbours(self, field: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A field at the vertex below and at the one above. A wall repeats."""
+        below, above = self.span.neighbours(field.reshape(self.span.view))
+        return below.reshape(field.shape), above.reshape(field.shape)
+
+    def limited(self, field: np.ndarray) -> np.ndarray:
+        """A field where it is smooth, and 0 where a neighbour's sign differs."""
+        near = field, *(2 * each for each in self.neighbours(field))
+        return np.asarray(np.min(near, axis=0).clip(min=0) + np.max(near, axis=0).clip(max=0))
+
     def differences(self, value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The one-sided gradients of first order, from above and from below."""
-        neighbours = self.span.neighbours(value.reshape(self.span.view))
-        below, above = (each.reshape(value.shape) for each in neighbours)
+        below, above = self.neighbours(value)
         return (above - value) * self.per_edge[0], (value - below) * self.per_edge[1]
 
     def noise(self, diffusion: Array, lengths: Collection[float], options: str) -> Implicit:
@@ -56,18 +61,15 @@ class Lines(dict[str, Line]):
             that the crowd may have a bearing on.
     """
 
-    def __init__(self, scheme: LatticeScheme, equations: GeneralEquations) -> None:
+    def __init__(self, scheme: LatticeScheme, equations: Equations) -> None:
         super().__init__({name: Line(scheme, name) for name in equations.problem.axes})
         self._scheme, self._equations = scheme, equations
         structure = equations.structure
         wanted = structure.speeds.keys() - structure.own_drifts.keys()
-        wanted = wanted if equations.needs_gradients else set(structure.reaches)
+        wanted = wanted if equations.game.needs_gradients else set(structure.steered)
         self.weighed = [move for move in structure.speeds if move in wanted]
 
     def kernels(self, walled: Collection[str], floors: Mapping[str, Array] = {}) -> Kernels:
         """The game's, at the vertices. The walls of some axes stop the drift."""
-        speeds, axes = self._equations.structure.speeds, self._scheme.axes
-        weighed = [name for name in self if name in self.weighed]
-        rounding = {name: _ROUNDING * speeds[name] / (len(axes[name]) - 1) for name in weighed}
         outward = {name: self[name].outward for name in walled}
-        return Kernels(self._equations, self._scheme.state, self.weighed, outward, rounding, floors)
+        return Kernels(self._equations, self._scheme.state, self.weighed, outward, floors)

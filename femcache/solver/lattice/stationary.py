@@ -7,9 +7,11 @@ discount and u a multiple of the initial masses, v = w + (u · w) / ρ solves ρ
     ρ w + u · w − min(cost + L w) = 0
 
 Newton's method for that is Howard's policy iteration. The steady masses come from the transpose of
-its matrix. The order is 2 where noise outweighs the drift across a cell, and 1 elsewhere.
+its matrix. The value is that of the very best policy, and the population follows its smoothed form.
+With the corrections of `jumps.py`, the order is 2 where the game is smooth.
 """
 
+import math
 from functools import partial
 from typing import Any
 
@@ -18,9 +20,8 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from femcache.problem.agent import Crowd
-from femcache.problem.equations import Equations
-from femcache.problem.structure import scales_of
+from femcache.problem.formulas import Crowd
+from femcache.problem.structure import structure_of
 from femcache.solver.game import (
     SETTLING,
     Aggregates,
@@ -28,13 +29,13 @@ from femcache.solver.game import (
     RelativeValue,
     StationaryGame,
     SteadyState,
-    control_fields,
+    in_step,
 )
-from femcache.solver.lattice.jumps import AffineJumps, GeneralJumps, Rates
+from femcache.solver.lattice.jumps import Jumps, Rates
 from femcache.solver.lattice.scheme import LatticeScheme
 from femcache.solver.method import Plan
 from femcache.solver.moments import total
-from femcache.solver.recording import Record, Recorder
+from femcache.solver.recording import Policies, Record, Recorder
 from femcache.solver.solvers import Newton
 from femcache.support.errors import InputError
 
@@ -42,6 +43,7 @@ _MARGIN = 1e-4  # of Newton's residual below the equilibrium's tolerance: its no
 _FADED = 1e-2  # of what the second step took from a vertex; the rest there is taken to follow it
 _SHIFT = 1e-2  # of the rate, on the preconditioner's diagonal: sound factors against iterations
 _FORCING = 1e-3  # what a linear solve leaves of the residual: its iterations against Newton's steps
+_CORRECTIONS = 2  # of the masses: each gains an order up to the second, and takes two linear solves
 _DIRECT_UNKNOWNS = (np.inf, 200_000, 1_000)  # by dimension: up to these, exact factors are faster
 
 
@@ -52,15 +54,16 @@ class Chain:
 
     Args:
         discrete: Whether the first axis is, so that each of its vertices leads to all the others.
-        border: u, at this rank's vertices.
 
     Attributes:
+        border: u, at this rank's vertices.
         matrix: The whole matrix.
         sparse: Its sparse part with a larger shift, to precondition with.
     """
 
-    def __init__(self, scheme: LatticeScheme, discrete: bool, border: np.ndarray) -> None:
-        self._comm, self._border, size = scheme.comm, border.ravel(), border.size
+    def __init__(self, scheme: LatticeScheme, discrete: bool) -> None:
+        self._comm, size = scheme.comm, math.prod(scheme.shape)
+        self.border = np.zeros(size)
         rows = scheme.block.numbers()
         # From the most negative offset to the most positive, so that the columns are nearly sorted.
         links = {("", 0): rows}
@@ -98,12 +101,12 @@ class Chain:
     def mult(self, _: Any, vector: Any, out: Any) -> None:
         self.sparse.mult(vector, out)
         out.axpy(-self._excess, vector)
-        out.shift(total(self._comm, self._border @ vector.array_r))
+        out.shift(total(self._comm, self.border @ vector.array_r))
 
     def multTranspose(self, _: Any, vector: Any, out: Any) -> None:
         self.sparse.multTranspose(vector, out)
         out.axpy(-self._excess, vector)
-        out.array[:] += self._border * vector.sum()
+        out.array[:] += self.border * vector.sum()
 
     def free(self) -> None:
         self.matrix.destroy()
@@ -111,25 +114,20 @@ class Chain:
 
 
 class StationaryLattice(StationaryGame):
-    _jumps: AffineJumps | GeneralJumps
-
     def __init__(self, plan: Plan, scheme: LatticeScheme, poll: Poll) -> None:
         problem, method = plan.problem, plan.method
         levels = np.array([0.0, problem.horizon])
-        super().__init__(problem, scheme.comm, levels, scheme.unknowns, method.resolution(problem))
+        super().__init__(problem, scheme.comm, levels, scheme.unknowns, 1 / method.sharpness)
         self.scheme, self._poll, self._total = scheme, poll, partial(total, scheme.comm)
-        self._rate, self._scale = scales_of(problem).rate, scales_of(problem).cost_scale or 1.0
-        self._wanted = _MARGIN * min(method.tolerance, 1e-6) * self._scale
+        self._tolerance = _MARGIN * min(method.tolerance, 1e-6)
         self._initial = scheme.initial_mass()
         self._initial /= self._total(self._initial)
 
-        if isinstance(self.equations, Equations):
-            self._jumps = AffineJumps(scheme, self.equations)
-        else:
-            self._jumps = GeneralJumps(scheme, self.equations)
-        self._chain = chain = Chain(scheme, bool(problem.modes), self._rate * self._initial)
-        chain.assemble(self._jumps.fixed, self.discount, 0.0)
+        self._jumps = Jumps(scheme, self.equations)
+        self._chain = chain = Chain(scheme, bool(problem.modes))
+        chain.assemble({}, self.discount, 0.0)
         self._guesses = [self._initial] * 2
+        self._values = [np.zeros(scheme.shape)]  # without the correction, and with it
         self._value, self._masses, self._load = (chain.sparse.createVecRight() for _ in range(3))
         direct = self.unknowns <= _DIRECT_UNKNOWNS[min(len(problem.axes), 3) - 1]
         longest = max(map(len, scheme.axes.values()))
@@ -160,76 +158,113 @@ class StationaryLattice(StationaryGame):
     def idle_aggregates(self) -> Aggregates:
         """The aggregates of the initial density."""
         idle = self.equations.idle(0.0)
-        return self._at_rest(self.scheme.population(self.problem, 0.0, self._initial, idle))
+        return self._at_rest(self.scheme.population(0.0, self._initial, idle))
+
+    def costs(self, faced: Aggregates) -> tuple[float, float]:
+        # What a policy loses is the mean excess of its Hamiltonian, at the best value.
+        self._jumps.face(crowd := in_step(faced, 0))
+        followed = self._jumps.follow()
+        self._howard(-1)
+        self._residual(*followed, self._value, self._load)
+        obeying = self.equations.running_mean(self._agents, crowd)
+        return obeying, obeying + self._steady_mean(self._array(self._load))
 
     def reflection(self, axis: str) -> float:
-        return self._steady_mean(self.scheme.reflection_rates(self.equations, 0.0, axis))
+        rates = self.scheme.reflection_rates(self.equations, 0.0, axis)
+        return self._steady_mean(rates) / self.rate
 
     def record(self, recorder: Recorder) -> Record:
         scheme = self.scheme
-        fields = {
-            "value": self._stored_value(scheme.state),
-            "density": scheme.density(self._steady),
-        }
-        for name, field in (fields | control_fields(self._agents.control)).items():
-            recorder.field(name, 0, scheme.piece(field))
+        recorder.field("value", 0, scheme.piece(self._stored_value(scheme.state)))
+        recorder.field("density", 0, scheme.piece(scheme.density(self._steady)))
+        policies = Policies(recorder, scheme.block.stored_numbers())
+        policies.add(0, self._agents.policy, scheme.piece)
+        leaps = policies.finish(self.comm, self._leaps)
         figures = {"negative_mass": 0.0, "limited_mass": 0.0}
-        return Record(scheme.record_mesh(recorder), scheme.axes, figures)
+        return Record(scheme.record_mesh(recorder), scheme.axes, figures, leaps)
 
     def indicators(self) -> dict[str, np.ndarray]:
         return self.scheme.indicators(self.record)
 
     def _optimise(self, crowd: Crowd) -> RelativeValue:
-        self._jumps.face(crowd)
+        jumps = self._jumps
+        jumps.face(crowd)
+        jumps.correct(None)
+        sound = self._howard(0)
+        if self._slow_to(jumps.speeds()):
+            return self._optimise(crowd)
+        # Once it is needed it stays, as its going would make the game jump.
+        if sound and (len(self._values) > 1 or jumps.is_upwind(self._initial + self._guesses[-1])):
+            self._values = [self._values[0], self._values[-1]]
+            jumps.correct(self._values[0])
+            sound = self._howard(1)
+        w = self._values[-1]
+        return RelativeValue(w, self.rate * self._total(self._initial * w), sound)
+
+    def _howard(self, stage: int) -> bool:
+        """Improve one of the values by policy iteration, and say whether that has converged."""
+        self._chain.border = self.rate * self._initial.ravel()
+        self._value.array[:] = self._values[stage].ravel()
         self._newton.ksp.setInitialGuessNonzero(False)
         self._newton.solve(None, self._value, _FORCING)
-        sound = self._newton.snes.reason == PETSc.SNES.ConvergedReason.CONVERGED_FNORM_ABS
-        w = self._array(self._value).copy()
-        return RelativeValue(w, self._rate * self._total(self._initial * w), bool(sound))
+        self._values[stage] = self._array(self._value).copy()
+        return bool(self._newton.snes.reason == PETSc.SNES.ConvergedReason.CONVERGED_FNORM_ABS)
 
     def _settle(self, value: RelativeValue) -> SteadyState:
-        sound, first, masses = self._two_steps(self._jumps.followed())
+        jumps, kernels = self._jumps, self._jumps.kernels
+        kernels.take_leaps()
+        rates, _ = jumps.choose(value.w, smoothed=True)
+        self._leaps, tied = kernels.take_leaps(), self.comm.allreduce(kernels.take_tied(), MPI.LOR)
+        sound, first, masses = self._two_steps(rates)
+        for _ in range(_CORRECTIONS if sound and jumps.is_upwind(masses) else 0):
+            sound, first, masses = self._two_steps(jumps.sharpened(rates, masses.clip(0)))
         mass, moving = self._total(masses), self._total(np.abs(masses - first)) / 2
         # What the second step has nearly emptied is on its way to 0.
         masses = np.maximum(masses - _FADED * np.maximum(first - 2 * masses, 0.0), 0.0)
         self._steady = masses = masses / self._total(masses)
-        agents = self._jumps.population(masses)
+        agents = self.scheme.population(0.0, masses, kernels.read())
         least = self.scheme.density(masses).min()
         least = self.scheme.comm.allreduce(least, MPI.MIN)
-        return SteadyState(agents, abs(mass - 1), float(least), moving, sound)
+        return SteadyState(agents, abs(mass - 1), float(least), moving, sound, tied)
 
     def _steady_mean(self, field: np.ndarray) -> float:
         return self._total(self._steady * field)
 
     def _evaluate(self, _: Any, value: Any, out: Any) -> None:
-        rates, cost = self._jumps.best(self._array(value))
+        rates, cost = self._jumps.choose(self._array(value), smoothed=False)
+        self._residual(rates, cost, value, out)
+        self._scale = self._total(np.abs(cost) * (self._initial + self._guesses[-1].clip(0))) / 2
+
+    def _residual(self, rates: Rates, cost: np.ndarray, value: Any, out: Any) -> None:
         self._chain.assemble(rates, self.discount, 0.0)
         self._chain.mult(None, value, out)
-        out.array[:] -= np.broadcast_to(cost, self.scheme.shape).ravel()
+        out.array[:] -= cost.ravel()
 
     def _judge(self, snes: Any, iteration: int, _: Any) -> int:
         reasons, largest = PETSc.SNES.ConvergedReason, PETSc.NormType.INFINITY
         self._poll(self.comm, self.unknowns, iteration / (iteration + 10) * 0.8)
         self._size = self._newton.residual.norm(largest)
-        wanted = self._wanted + 1e-15 * self._chain.sparse.norm(largest) * self._value.norm(largest)
+        rounding = 1e-15 * self._chain.sparse.norm(largest) * self._value.norm(largest)
+        wanted = self._tolerance * self._scale + rounding
         if self._size <= self._newton.tightest("snes", atol=wanted, rtol=0.0, stol=0.0)["atol"]:
             return int(reasons.CONVERGED_FNORM_ABS)
         return int(reasons.DIVERGED_MAX_IT if iteration >= snes.max_it else reasons.ITERATING)
 
     def _linearise(self, snes: Any, *_: Any) -> None:
         # Far from the answer a larger shift makes each step an implicit one in time.
-        damping = self._rate * min(self._size / self._scale, 0.5**snes.its)
-        self._chain.reshift(self.discount + damping, _SHIFT * self._rate)
+        scale = structure_of(self.problem).cost_scale or 1.0
+        damping = self.rate * min(self._size / scale, 0.5**snes.its)
+        self._chain.reshift(self.discount + damping, _SHIFT * self.rate)
 
     def _two_steps(self, rates: Rates) -> tuple[bool, np.ndarray, np.ndarray]:
         """Whether the solves succeeded, and the masses after each of two long steps."""
-        newton, shift, masses = self._newton, self._rate / SETTLING, [self._initial]
-        self._chain.assemble(rates, shift, _SHIFT * self._rate)
+        newton, shift, masses = self._newton, self.rate / SETTLING, [self._initial]
+        self._chain.assemble(rates, shift, _SHIFT * self.rate)
         newton.ksp.setOperators(self._chain.matrix, self._chain.sparse)
         newton.ksp.setInitialGuessNonzero(newton.ksp.type != "preonly")
         for guess in self._guesses:
             self._masses.array[:] = guess.ravel()
-            self._load.array[:] = (shift * masses[-1] + self._rate * self._initial).ravel()
+            self._load.array[:] = (shift * masses[-1] + self.rate * self._initial).ravel()
             if not newton.solve_transposed(self._load, self._masses, 1e-12) and newton.fall_back():
                 return self._two_steps(rates)
             masses.append(self._array(self._masses).copy())

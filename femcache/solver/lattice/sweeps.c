@@ -1,6 +1,6 @@
-/* The two sweeps of a general agent on the lattice. `general.py` describes the scheme. */
+/* The two sweeps on the lattice. `game.py` describes the scheme. */
 
-static const double MOST_SUBSTEPS = 1e5; /* in one step: beyond them a solve would seem to hang */
+static const double MOST_SUBSTEPS = 1e6; /* in one step: beyond them a solve would seem to hang */
 
 /* A jump of the drift by this share of the fastest is a kink of the value. A smaller share heeds
 weaker kinks, and slows coarse meshes. */
@@ -9,7 +9,7 @@ static const double KINK = 0.15;
 /* Substeps of 1 / rate would keep the masses of switching non-negative, but not their accuracy. */
 static const double SWITCHING = 8;
 
-/* The explicit parts of a step, numbered after the transport of masses along each axis. */
+/* The explicit parts of a step. The first are the transport along each axis. */
 enum { CARRYING = MOST_AXES, SWITCHES, PARTS };
 
 /* Call one of the lattice's functions, unless the sweep has stopped. */
@@ -31,49 +31,68 @@ static void over_all_ranks(Lattice *lattice, double *numbers, long count) {
 
 void respond(Lattice *lattice, const Points *at, long time, const double *value) {
     EACH(k, lattice->moves) {
-        double *costates = lattice->costates[k];
+        double *costates = lattice->costates->below[k];
         if (!costates) continue;
         if (k < lattice->axes) {
             fetch_ghosts(lattice, k, value, FIELD);
-            split_gradients(lattice->lines + k, value, costates, lattice->gaps[k]);
+            double *above = lattice->costates->above[k], *spreads = lattice->costates->spreads[k];
+            find_gradients(lattice->lines + k, value, costates, above, spreads);
             continue;
         }
         long modes = lattice->modes, end = lattice->switches[2 * (k - lattice->axes) + 1];
         for (long i = 0; i < lattice->size; i += modes)
             EACH(mode, modes) costates[i + mode] = value[i + end] - value[i + mode];
     }
-    CALL(lattice, choose, at, time, lattice->costates, lattice->gaps, lattice->policy);
+    CALL(lattice, choose, at, time, lattice->costates, lattice->policy);
+}
+
+static void take_outcome(Lattice *lattice, const Points *at, long time, const Policy *policy) {
+    CALL(lattice, follow, at, time, policy, lattice->outcome);
+    lattice->outcome->rest_known = 1; /* until the next step begins */
+}
+
+/* The explicit drift along an axis under the present policy, and its size; or none. */
+static const double *drift_along(const Lattice *lattice, long axis) {
+    const double *own = lattice->lines[axis].own_drift;
+    return own ? own : lattice->outcome->moves[axis];
+}
+
+static const double *speed_along(const Lattice *lattice, long axis) {
+    const double *own = lattice->lines[axis].own_speed;
+    return own ? own : lattice->outcome->speeds[axis];
 }
 
 /* Make the best policy for a value the present one, whose outcome the steps take. */
 static void adopt(Lattice *lattice, const Points *at, long time, const double *value) {
     respond(lattice, at, time, value);
-    CALL(lattice, follow, at, time, lattice->policy, lattice->outcome);
+    take_outcome(lattice, at, time, lattice->policy);
 }
 
-/* A stage of Heun's step: target ← keep · target + (1 − keep) · (source + dt · rate). */
+/* A stage of Heun's step: target ← keep · target + (1 − keep) · (source + dt · rate).
+
+A value's cost is one part with all moves that a policy has a bearing on. Split, they would amplify
+the policy's errors, and fast switching would not balance the cost. */
 static void stage(Lattice *lattice, int part, int adjoint, const double *source, double dt,
                   double keep, double *restrict target) {
     const Outcome *outcome = lattice->outcome;
-    if (part < MOST_AXES) {
+    if (adjoint && part < MOST_AXES) {
         fetch_ghosts(lattice, part, source, FIELD);
-        const double *drift = outcome->moves[part];
+        const double *drift = drift_along(lattice, part);
         move_masses(lattice->lines + part, source, drift, dt, keep, target, lattice->room);
         return;
     }
-    const double *cost = outcome->cost;
-    EACH(i, lattice->size) {
-        double moved = part == CARRYING ? source[i] + dt * cost[i] : source[i];
-        target[i] = (keep ? keep * target[i] : 0) + (1 - keep) * moved;
-    }
-    dt *= 1 - keep;
-    /* A value's transport and cost are one part. Split, they would amplify a policy's errors. */
-    if (part == CARRYING) EACH(k, lattice->axes) {
-        if (!outcome->moves[k]) continue;
+    /* The first pass over the field also sets it. */
+    Start start = part == CARRYING ? (Start){keep, outcome->cost, dt} : (Start){keep, source, 0};
+    if (!adjoint) EACH(k, lattice->axes) {
+        if (part != k && !(part == CARRYING && outcome->moves[k])) continue;
         fetch_ghosts(lattice, k, source, FIELD);
-        add_carried(lattice->lines + k, source, outcome->moves[k], outcome->speeds[k], dt, target);
+        add_carried(lattice->lines + k, source, drift_along(lattice, k), speed_along(lattice, k),
+                    start, dt * (1 - keep), target);
+        start = (Start){1, source, 0};
     }
-    if (part == SWITCHES) for (long k = lattice->axes; k < lattice->moves; k++) {
+    if (start.keep < 1) EACH(i, lattice->size) target[i] = started(start, source, target, i);
+    dt *= 1 - keep;
+    if (part >= CARRYING) for (long k = lattice->axes; k < lattice->moves; k++) {
         const long *modes = lattice->switches + 2 * (k - lattice->axes);
         long onward = modes[1] - modes[0];
         for (long i = modes[0]; i < lattice->size; i += lattice->modes) {
@@ -85,31 +104,30 @@ static void stage(Lattice *lattice, int part, int adjoint, const double *source,
 }
 
 /* For each explicit part under the present policy, the rate that bounds a substep; or −1 if the
-part is not taken. */
-static void find_rates(Lattice *lattice, int adjoint, double *rates) {
+part is not taken. The axes' own drifts are either all that is wanted, or left out. */
+static void find_rates(Lattice *lattice, int adjoint, int own, double *rates) {
     const Outcome *outcome = lattice->outcome;
-    double *sum = lattice->stage;
-    long size = lattice->size, explicit = 0;
+    double *sum = lattice->stage, *negative = rates + PARTS;
+    long size = lattice->size, summed = 0;
+    long carried = lattice->moves - lattice->axes; /* the moves whose rates add up for a value */
+    EACH(k, lattice->axes) carried += outcome->moves[k] != NULL;
     EACH(part, PARTS + 1) rates[part] = -1;
-    if (adjoint) EACH(k, lattice->axes) {
-        if (!outcome->moves[k]) continue;
-        rates[k] = largest_size(outcome->moves[k], size) / lattice->lines[k].cfl;
-        fetch_ghosts(lattice, k, outcome->moves[k], DRIFT);
+    EACH(k, lattice->axes) if (own ? lattice->lines[k].own_drift : outcome->moves[k]) {
+        const double *drift = adjoint ? drift_along(lattice, k) : speed_along(lattice, k);
+        double *total = adjoint || own || carried == 1 ? NULL : sum;
+        if (total && !summed++) memset(sum, 0, sizeof(double) * size);
+        rates[adjoint || own ? k : CARRYING] = add_rates(lattice->lines + k, drift, total);
+        if (adjoint) fetch_ghosts(lattice, k, drift, DRIFT);
     }
-    if (!adjoint) {
-        EACH(k, lattice->axes) if (outcome->moves[k]) {
-            double per_cfl = 1 / lattice->lines[k].cfl;
-            EACH(i, size) sum[i] = (explicit ? sum[i] : 0) + outcome->speeds[k][i] * per_cfl;
-            explicit++;
+    if (!own) for (long k = lattice->axes; k < lattice->moves; k++, summed = 1) {
+        if (!summed) memset(sum, 0, sizeof(double) * size);
+        for (long i = lattice->switches[2 * (k - lattice->axes)]; i < size; i += lattice->modes) {
+            sum[i] += SWITCHING * outcome->moves[k][i];
+            if (outcome->moves[k][i] < 0) *negative = 1;
         }
-        rates[CARRYING] = explicit ? largest_size(sum, size) : 0;
     }
-    double *negative = rates + PARTS;
-    for (long k = lattice->axes; k < lattice->moves; k++) EACH(i, size) {
-        sum[i] = (k > lattice->axes ? sum[i] : 0) + outcome->moves[k][i];
-        if (outcome->moves[k][i] < 0) *negative = 1;
-    }
-    if (lattice->moves > lattice->axes) rates[SWITCHES] = SWITCHING * largest_size(sum, size);
+    if (summed) rates[adjoint ? SWITCHES : CARRYING] = largest_size(sum, size);
+    else if (!own && !adjoint) rates[CARRYING] = greatest(0, rates[CARRYING]);
     over_all_ranks(lattice, rates, PARTS + 1);
     if (*negative > 0 && !lattice->status) lattice->status = NEGATIVE_RATE;
 }
@@ -130,34 +148,53 @@ static void take_part(Lattice *lattice, int part, int adjoint, double rate, doub
     }
 }
 
-/* Take a value backward or masses forward under the present policy, by Strang's splitting. */
-static void advance(Lattice *lattice, long step, double dt, int adjoint, double *field) {
-    double rates[PARTS + 1];
-    find_rates(lattice, adjoint, rates);
-    EACH(part, SWITCHES) take_part(lattice, part, adjoint, rates[part], dt / 2, field);
+/* Take the explicit parts in their order, or in the reverse one. */
+static void take_parts(Lattice *lattice, const double *rates, int adjoint, int reversed, double dt,
+                       double *field) {
+    EACH(n, PARTS) {
+        int part = reversed ? PARTS - 1 - n : n;
+        take_part(lattice, part, adjoint, rates[part], dt, field);
+    }
+}
+
+/* The middle of a step: the motion that no policy has a bearing on, and the discount. */
+static void take_middle(Lattice *lattice, long step, int adjoint, double *field) {
+    double dt = lattice->lengths[step], rates[PARTS + 1];
+    find_rates(lattice, adjoint, 1, rates);
+    take_parts(lattice, rates, adjoint, 0, dt / 2, field);
     if (lattice->has_noise) CALL(lattice, implicit, NOISE, step, dt / 2, adjoint);
-    take_part(lattice, SWITCHES, adjoint, rates[SWITCHES], dt / 2, field);
     if (lattice->has_implicit) CALL(lattice, implicit, IMPLICIT, step, dt, adjoint);
+    if (lattice->has_noise) CALL(lattice, implicit, NOISE_REVERSED, step, dt / 2, adjoint);
+    take_parts(lattice, rates, adjoint, 1, dt / 2, field);
     if (lattice->discount && !adjoint) {
         double factor = exp(-lattice->discount * dt);
         EACH(i, lattice->size) field[i] *= factor;
     }
-    take_part(lattice, SWITCHES, adjoint, rates[SWITCHES], dt / 2, field);
-    if (lattice->has_noise) CALL(lattice, implicit, NOISE_REVERSED, step, dt / 2, adjoint);
-    for (int part = SWITCHES - 1; part >= 0; part--)
-        take_part(lattice, part, adjoint, rates[part], dt / 2, field);
+}
+
+/* Take a value backward or masses forward under the present policy, the `k`th of a step's `count`.
+
+By Strang's splitting, the middle lies within a lone policy. Otherwise their number is even, and the
+caller takes the middle after half of them. */
+static void advance(Lattice *lattice, long step, long k, long count, int adjoint, double *field) {
+    double rates[PARTS + 1], dt = lattice->lengths[step] / (count > 1 ? count : 2);
+    find_rates(lattice, adjoint, 0, rates);
+    take_parts(lattice, rates, adjoint, k % 2, dt, field);
+    if (count > 1) return;
+    take_middle(lattice, step, adjoint, field);
+    take_parts(lattice, rates, adjoint, 1, dt, field);
 }
 
 /* In cells, the fastest drift of the present policy where it jumps from one vertex to the next. */
 static double kink_speed(Lattice *lattice) {
     double fastest[MOST_AXES] = {0}, speed = 0, **drifts = lattice->outcome->moves;
-    EACH(k, lattice->axes) if (lattice->costates[k])
+    EACH(k, lattice->axes) if (lattice->costates->below[k])
         fastest[k] = largest_size(drifts[k], lattice->size);
     over_all_ranks(lattice, fastest, MOST_AXES);
-    EACH(k, lattice->axes) if (lattice->costates[k]) {
+    EACH(k, lattice->axes) if (lattice->costates->below[k]) {
         const Line *line = lattice->lines + k;
         fetch_ghosts(lattice, k, drifts[k], DRIFT);
-        speed = greatest(speed, speed_at_jumps(line, drifts[k], KINK * fastest[k]) / line->cfl / 2);
+        speed = greatest(speed, speed_at_jumps(line, drifts[k], KINK * fastest[k]));
     }
     over_all_ranks(lattice, &speed, 1);
     return speed;
@@ -176,7 +213,7 @@ static void resize(Lattice *lattice, Step *step, long count) {
 /* Copy the present policy into one block of memory. */
 static void keep(Lattice *lattice, Policy *kept) {
     const Policy *policy = lattice->policy;
-    long controls = lattice->controls * lattice->size;
+    long count = lattice->controls * lattice->size, controls = lattice->single ? (count + 1) / 2 : count;
     long costates = policy->costates ? lattice->moves * lattice->size : 0;
     long minorities = sizeof(Minority) * policy->count;
     double *block = realloc(kept->controls, sizeof(double) * (controls + costates) + minorities);
@@ -186,56 +223,70 @@ static void keep(Lattice *lattice, Policy *kept) {
     }
     Minority *few = (Minority *)(block + controls + costates);
     *kept = (Policy){block, costates ? block + controls : NULL, few, policy->count};
-    memcpy(kept->controls, policy->controls, sizeof(double) * controls);
+    if (lattice->single) EACH(i, count) ((float *)block)[i] = policy->controls[i];
+    else memcpy(block, policy->controls, sizeof(double) * count);
     if (costates) memcpy(kept->costates, policy->costates, sizeof(double) * costates);
     memcpy(kept->minorities, policy->minorities, minorities);
+}
+
+/* A policy that was kept, until the next is chosen or recalled. */
+static Policy recalled(Lattice *lattice, Policy kept) {
+    if (!lattice->single) return kept;
+    const float *controls = (const float *)kept.controls;
+    kept.controls = lattice->policy->controls;
+    EACH(i, lattice->controls * lattice->size) kept.controls[i] = controls[i];
+    return kept;
 }
 
 void forget(Lattice *lattice) {
     EACH(slot, lattice->slots) resize(lattice, lattice->held + slot, 0);
 }
 
-/* Under one policy a kink of the value can move by only one cell, so a faster one needs more. Their
-number never falls from one response to the next, which would make the game jump. */
-static long count_policies(Lattice *lattice, long n) {
+/* Under one policy a kink of the value should move by only half a cell, so a faster one needs more.
+Their number never falls from one response to the next, which would make the game jump. */
+static int needs_more_policies(Lattice *lattice, long n) {
     double cells = kink_speed(lattice) * lattice->lengths[n];
-    long count = cells > 1 ? ceil(least(cells, MOST_SUBSTEPS)) : 1;
-    if (count > lattice->counts[n]) {
-        lattice->counts[n] = count;
-        CALL(lattice, grow, n);
-    }
-    return lattice->counts[n];
+    long count = cells > 0.5 ? 2 * ceil(least(cells, MOST_SUBSTEPS)) : 1;
+    if (count <= lattice->counts[n] || lattice->status) return 0;
+    lattice->counts[n] = count;
+    CALL(lattice, grow, n);
+    return 1;
+}
+
+/* Adopt the best policy for the value that its trend foretells a while earlier. */
+static void foresee(Lattice *lattice, const Points *at, long time, const double *value,
+                    const double *trend, double span) {
+    EACH(i, lattice->size) lattice->stage[i] = value[i] + span * trend[i];
+    adopt(lattice, at, time, lattice->stage);
+}
+
+/* Take a value back under the present policy, and note its trend. */
+static void step_value(Lattice *lattice, long n, long k, double *value, double *trend) {
+    double per_time = lattice->counts[n] / lattice->lengths[n];
+    copy(lattice, trend, value);
+    advance(lattice, n, k, lattice->counts[n], 0, value);
+    EACH(i, lattice->size) trend[i] = (value[i] - trend[i]) * per_time;
 }
 
 static void backward_step(Lattice *lattice, const Points *at, long n, long time, double *value,
                           double *trend, Step *held) {
-    double dt = lattice->lengths[n], *later = lattice->spare, *middle = lattice->stage;
-    long size = lattice->size;
-    copy(lattice, later, value);
-    if (lattice->unforeseen[n]) { /* so a trial step finds the trend */
-        adopt(lattice, at, time, value);
-        advance(lattice, n, dt, 0, value);
-        EACH(i, size) trend[i] = value[i] - later[i];
-        copy(lattice, value, later);
-    }
-    EACH(i, size) middle[i] = value[i] + trend[i] / 2;
-    adopt(lattice, at, time, middle);
-    long count = count_policies(lattice, n);
-    if (held && !lattice->status) resize(lattice, held, count);
-
-    double *before = trend;
-    if (count > 1) EACH(i, size) before[i] = value[i] - trend[i] / count;
-    for (long k = 0; k < count && !lattice->status; k++) {
-        if (count > 1) {
-            EACH(i, size) middle[i] = value[i] + (value[i] - before[i]) / 2;
-            adopt(lattice, at, time, middle);
-            copy(lattice, before, value);
+    const long *count = lattice->counts + n;
+    lattice->outcome->rest_known = 0;
+    do {
+        if (lattice->unforeseen[n]) { /* so a trial finds the trend */
+            adopt(lattice, at, time, value);
+            copy(lattice, lattice->spare, value);
+            step_value(lattice, n, 0, lattice->spare, trend);
         }
+        foresee(lattice, at, time, value, trend, lattice->lengths[n] / *count / 2);
+    } while (needs_more_policies(lattice, n));
+    if (held && !lattice->status) resize(lattice, held, *count);
+    for (long k = 0; k < *count && !lattice->status; k++) {
+        if (2 * k == *count) take_middle(lattice, n, 0, value);
+        if (k) foresee(lattice, at, time, value, trend, lattice->lengths[n] / *count / 2);
         if (held) keep(lattice, held->policies + k);
-        advance(lattice, n, dt / count, 0, value);
+        step_value(lattice, n, k, value, trend);
     }
-    double stretch = n ? lattice->lengths[n - 1] / dt : 1;
-    EACH(i, size) trend[i] = (value[i] - later[i]) * stretch;
 }
 
 void backward(Lattice *lattice, const Points *at, long first, long last, long start, double *value,
@@ -249,30 +300,40 @@ void backward(Lattice *lattice, const Points *at, long first, long last, long st
 void obey(Lattice *lattice, const Points *at, long first, long last, long start, double *value) {
     for (long n = last - 1; n >= first; n--) {
         const Step *step = lattice->held + n % lattice->slots;
+        lattice->outcome->rest_known = 0;
         for (long k = 0; k < step->count && !lattice->status; k++) {
-            CALL(lattice, follow, at, n - start, step->policies + k, lattice->outcome);
-            advance(lattice, n, lattice->lengths[n] / step->count, 0, value);
+            if (2 * k == step->count) take_middle(lattice, n, 0, value);
+            Policy policy = recalled(lattice, step->policies[k]);
+            take_outcome(lattice, at, n - start, &policy);
+            advance(lattice, n, k, step->count, 0, value);
         }
     }
 }
 
 void forward(Lattice *lattice, const Points *at, long first, long last, long start, double *masses,
              double *means, const double *weights, double *least_density) {
-    double *between = lattice->spare, *no_speeds[MOST_AXES] = {0}, lowest = *least_density;
-    const Outcome motion = {NULL, lattice->outcome->moves, no_speeds};
+    /* The mean masses under one policy, and within the whole step. No cost is wanted here. */
+    double *between = lattice->spare, *within = lattice->outcome->cost;
+    double *no_speeds[MOST_AXES] = {0}, lowest = *least_density;
+    const Outcome motion = {.moves = lattice->outcome->moves, .speeds = no_speeds};
     for (long n = first; n < last; n++) {
         const Step *step = lattice->held + n % lattice->slots;
-        for (long k = step->count - 1; k >= 0 && !lattice->status; k--) {
-            const Policy *policy = step->policies + k;
-            CALL(lattice, follow, at, n - start, policy, &motion);
+        double *row = means ? means + n * lattice->measured : NULL;
+        for (long k = 0; k < step->count && !lattice->status; k++) {
+            if (2 * k == step->count) take_middle(lattice, n, 1, masses);
+            Policy policy = recalled(lattice, step->policies[step->count - 1 - k]);
+            CALL(lattice, follow, at, n - start, &policy, &motion);
             copy(lattice, between, masses);
-            advance(lattice, n, lattice->lengths[n] / step->count, 1, masses);
-            double half = means ? 0.5 / step->count : 0.5;
-            EACH(i, lattice->size) between[i] = (between[i] + masses[i]) * half;
-            double *row = means ? means + n * lattice->measured : NULL;
-            if (row) lattice->measure(at, n - start, policy, between, row);
-            else CALL(lattice, observe, n, policy, between);
+            advance(lattice, n, k, step->count, 1, masses);
+            double half = row ? 0.5 / step->count : 0.5;
+            EACH(i, lattice->size) {
+                between[i] = (between[i] + masses[i]) * half;
+                within[i] = (k ? within[i] : 0) + between[i];
+            }
+            if (row) lattice->measure(at, n - start, &policy, between, row);
+            else CALL(lattice, observe, n, &policy, between);
         }
+        if (row) lattice->measure(at, n - start, NULL, within, row);
         EACH(i, lattice->size) if (masses[i] < lowest * weights[i]) lowest = masses[i] / weights[i];
     }
     *least_density = lowest;

@@ -13,7 +13,8 @@ typedef struct {
     const double *edge, *per_edge; /* the length of the edge above it */
     const double *per_dual;        /* one over its share of the axis */
     const double *per_inner_dual;  /* likewise, but 0 on a wall too */
-    double cfl;                    /* the furthest drift in one stable substep */
+    /* If it is explicit and reads nothing but its coordinate: its drift, and the size of that. */
+    const double *own_drift, *own_speed;
     /* For a field and for the drift: the layers of the blocks below and above, if there are any. */
     double *ghosts[2][2];
 } Line;
@@ -36,12 +37,13 @@ typedef struct {
     long *counts;           /* its least number of policies */
     Step *held;             /* step n is in slot n % slots */
     long slots;
+    int single; /* whether their controls are held in single precision */
 
     /* The game's kernels, what they work on, and further room. */
-    int (*choose)(const Points *, long, double **, double **, Policy *);
+    int (*choose)(const Points *, long, const Costates *, Policy *);
     int (*follow)(const Points *, long, const Policy *, const Outcome *);
     void (*measure)(const Points *, long, const Policy *, const double *, double *);
-    double **costates, **gaps; /* absent for a move that has none */
+    Costates *costates;
     Policy *policy;
     Outcome *outcome; /* the moves that it has arrays for are explicit */
     double *stage, *spare, *room;
@@ -59,7 +61,7 @@ typedef struct {
 
 /* Each takes the steps from `first` to before `last`. `at` has the times of those steps. */
 
-/* Take a value back under the best policies. `trend` is its expected change in the next step. */
+/* Take a value back under the best policies. `trend` is its latest rate of change. */
 void backward(Lattice *lattice, const Points *at, long first, long last, long start, double *value,
               double *trend, int keeping);
 

@@ -1,344 +1,276 @@
-"""The two sweeps: the HJB equation backward in time, and the Fokker-Planck equation forward.
+"""The compiled sweeps, and what they ask of Python: messages and implicit steps."""
 
-    −∂v/∂t = min over c of [cost + (base + gain · c) ∂v/∂x] + L v − discount · v
-     ∂m/∂t = −∂((base + gain · c) m)/∂x + L* m
-
-Here x is the controlled axis, and L generates the motion that no control affects. Transport takes
-Heun's two-stage step, which is of second order and preserves strong stability (Shu and Osher,
-J. Comput. Phys. 77, 1988). The unknowns of m are masses, so that every mean is a plain sum.
-"""
-
-import functools
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 
-from femcache.problem.agent import Array, Measure
+from femcache.mesh.blocks import GHOST_LAYERS
 from femcache.problem.equations import Equations
-from femcache.problem.timeline import phases
-from femcache.solver.control.hamiltonian import BASE
-from femcache.solver.game import Aggregates, Flow
-from femcache.solver.history import History, Segments
-from femcache.solver.lattice.coefficients import Coefficients
-from femcache.solver.lattice.splitting import Stepper
-from femcache.solver.lattice.stencils import WALL_ROWS
-from femcache.solver.recording import Snapshots
-from femcache.solver.separable import separable_state
-from femcache.support.jit import compile_kernel
+from femcache.problem.formulas import Move
+from femcache.problem.population import Policy
+from femcache.problem.timeline import equalised, middles
+from femcache.solver.control.kernels import (
+    Costates,
+    Outcome,
+    Tables,
+    c_text,
+    interface,
+    pointer,
+    view,
+)
+from femcache.solver.lattice.generators import axis_rates, drift_dominates
+from femcache.solver.lattice.implicit import Implicit, implicit_step
+from femcache.solver.lattice.lines import Lines
+from femcache.solver.lattice.scheme import LatticeScheme
+from femcache.solver.method import Plan
+from femcache.support.errors import InputError, negative_rate
+from femcache.support.native import library
 
-_BLOCK_STEPS, _BLOCK_VALUES = 256, 2**16  # measured at once: memory against NumPy's calls
+_NARROW = 32  # vertices in a layer: below this, starting a loop costs more than reading geometry
 
-
-class Action(NamedTuple):
-    """What the forward sweep needs of a step."""
-
-    control: np.ndarray
-    gradient: np.ndarray | None = None
-    """The value's, in the middle of the step, if the tolls need it."""
-
-
-class Hjb:
-    """The HJB solver."""
-
-    def __init__(self, stepper: Stepper, equations: Equations) -> None:
-        self._stepper, self._scheme, self._equations = stepper, stepper.scheme, equations
-        self._value, self._stage = self._scheme.field(), self._scheme.field()
-        self._cost = np.zeros(self._scheme.shape)
-        self.value = self._value.owned
-
-    def start(
-        self, aggregates: Aggregates, final: Mapping[str, float], snapshots: Snapshots | None = None
-    ) -> None:
-        """Go to the horizon, to face these aggregates, and the `final` ones there."""
-        stepper, state = self._stepper, self._scheme.state
-        self._coefficients = Coefficients(self._equations, state, stepper.midpoints, aggregates)
-        self._family = self._coefficients.family
-        self.value[:] = self._equations.terminal(state, final)
-        stepper.arrive(stepper.steps, self.value, False, snapshots)
-
-    def step(
-        self, step: int, action: Action, follow: bool = False, snapshots: Snapshots | None = None
-    ) -> None:
-        """Take a step back in time. The action receives the best control, or is followed."""
-        stepper, stage, value, (control, gradient) = self._stepper, self._stage, self._value, action
-        table = self._coefficients.table(step)
-        value.send()
-        self._coefficients.state_cost(step, self._cost)
-        terms = (control, self._family, table, self._cost, stepper.lengths[step])
-        self._scheme.value_stage(value, stage.owned, *terms, 0.0, follow)
-        if gradient is not None:
-            gradient[:] = (value.owned + stage.owned) / 2
-        self._scheme.value_stage(stage, value.owned, *terms, 0.5, follow)
-        if gradient is not None:
-            gradient[:] = self._gradient(gradient, control, table)
-        stepper.arrive(step, value.owned, False, snapshots)
-
-    def scratch(self, dtype: Any = float) -> np.ndarray:
-        """Room for a control that is not a mixture.
-
-        Without the walls' rows a kernel gives one of the controls that they mix, but heeds no
-        constraint.
-        """
-        scheme, constrained = self._scheme, self._equations.problem.controlled_axis.constrained
-        layers, plane = scheme.shape
-        return np.zeros((layers + WALL_ROWS * constrained, plane), dtype)
-
-    def control(self, terms: Coefficients, index: int, value: np.ndarray) -> np.ndarray:
-        """The best one for a value, under one of some terms. It may be called between steps."""
-        self._stage.owned[:], control, spare = value, self.scratch(), self._cost
-        given = (control, terms.family, terms.table(index), spare, 0.0)
-        self._scheme.value_stage(self._stage, spare, *given, 0.0, False)
-        return control[: len(value)]
-
-    def _gradient(self, value: np.ndarray, control: np.ndarray, table: np.ndarray) -> np.ndarray:
-        """The scheme's own gradient under a control: how its Hamiltonian follows the drift."""
-        self._stage.owned[:] = value
-        rates, control = np.zeros((2, *value.shape)), control[: len(value)]
-        nudge = 1e-4 * self._scheme.cfl / max(self._stepper.lengths)
-        for rate, sign in zip(rates, (-1, 1), strict=True):
-            nudged = table.copy()
-            nudged[BASE] += sign * nudge
-            terms = (control, self._family, nudged, self._cost, 1.0)
-            self._scheme.value_stage(self._stage, rate, *terms, 0.0, True)
-        return np.asarray((rates[1] - rates[0]) / (2 * nudge))
+type Observer = Callable[[int, Policy, np.ndarray], None]
+"""Is given a time step, one of its policies, and the mean masses under that policy."""
 
 
-class ControlHistory:
-    """The best `Action` of every step, which is most of a solve's memory.
+def sweeps_library() -> Any:
+    """The C, which is the same for every game."""
+    shared = c_text("control", "prelude.h", "points.h")
+    return library(interface(), shared + c_text("lattice", "sweeps.h", "transport.c", "sweeps.c"))
 
-    Those that are recomputed come out to the same bits.
+
+class Sweeps:
+    """Each method takes a field, in place, through a run of time steps. `close` it after use.
+
+    Args:
+        slots: The number of steps whose policies are held at once.
+        require_room: Is told each step's number of policies, whenever one of those has risen.
+
+    Attributes:
+        counts: Those numbers.
     """
 
     def __init__(
-        self, stepper: Stepper, equations: Equations, itemsize: int, segments: Segments
-    ) -> None:
-        self.hjb, self.dtype = Hjb(stepper, equations), np.dtype(f"f{itemsize}")
-        self._scheme, self._gradients = stepper.scheme, equations.needs_gradients
-        self._actions = History[np.ndarray, Action](stepper.steps, segments)
-        # One large array gets huge pages, which spares a fault for every 4 kB of the history.
-        (layers, plane), held = self._scheme.shape, segments.lengths(stepper.steps)[-1]
-        self._controls = np.zeros((held, layers + WALL_ROWS, plane), self.dtype)
-
-    def optimise(
-        self, aggregates: Aggregates, final: Mapping[str, float], snapshots: Snapshots | None
-    ) -> np.ndarray:
-        """Answer the aggregates, and give the value at time 0, until the next call of any kind."""
-        self.hjb.start(aggregates, final, snapshots)
-        first = functools.partial(self._backward_step, snapshots=snapshots)
-        return self._actions.sweep(self.hjb.value, first, self._backward_step)
-
-    def __call__(self, step: int) -> Action:
-        return self._actions[step]
-
-    def blank(self, control: np.ndarray | None = None) -> Action:
-        """One of zeros, unless it is given the room for its control."""
-        shape = self._scheme.shape
-        gradient = np.zeros(shape) if self._gradients else None
-        return Action(np.zeros(shape, self.dtype) if control is None else control, gradient)
-
-    def _backward_step(
-        self, step: int, value: np.ndarray, spare: Action | None, snapshots: Snapshots | None = None
-    ) -> tuple[np.ndarray, Action]:
-        if value is not self.hjb.value:
-            self.hjb.value[:] = value
-        action = spare or self.blank(self._controls[step % len(self._controls)])
-        self.hjb.step(step, action, snapshots=snapshots)
-        return self.hjb.value, action
-
-
-class FokkerPlanck:
-    """The Fokker-Planck solver."""
-
-    def __init__(self, stepper: Stepper, equations: Equations) -> None:
-        self._stepper, self._scheme, self._equations = stepper, stepper.scheme, equations
-        self._mass, self._stage = self._scheme.field(), self._scheme.field()
-        self._drift: Coefficients | None = None
-        self.moments = Moments(stepper, equations)
-        self.mass = self._mass.owned
-        self.initial = self._scheme.initial_mass()
-        self.initial /= self._scheme.comm.allreduce(self.initial.sum())
-
-    def drifts(self, assumed: Aggregates) -> Coefficients:
-        """The drift in every step."""
-        if self._drift is None or self._equations.problem.sample.in_drift:
-            where = (self._scheme.state, self._stepper.midpoints)
-            self._drift = Coefficients(self._equations, *where, assumed, costs=False)
-        return self._drift
-
-    def sweep(
         self,
-        actions: Callable[[int], Action],
-        assumed: Aggregates,
-        snapshots: Snapshots | None = None,
-        measure: Measure | None = None,
-    ) -> Flow:
-        """Move the population. `measure` is as for `Moments.begin`."""
-        stepper, scheme, mass, stage = self._stepper, self._scheme, self._mass, self._stage
-        mass.owned[:], drifts = self.initial, self.drifts(assumed)
-        self.moments.begin(assumed, measure)
-        stepper.arrive(0, mass.owned, True, snapshots)
-        for step in range(stepper.steps):
-            action, table, dt = actions(step), drifts.table(step), stepper.lengths[step]
-            mass.send()
-            scheme.steer(table, action.control)
-            scheme.mass_stage(mass, stage.owned, dt, 0.0)
-            self.moments.measure(step, mass.owned, stage.owned, action)
-            stage.send()
-            self.moments.count(step, mass.owned, stage.owned, action.control)
-            scheme.mass_stage(stage, mass.owned, dt, 0.5)
-            stepper.arrive(step + 1, mass.owned, True, snapshots)
-        return Flow(*self.moments.finish(mass.owned))
+        scheme: LatticeScheme,
+        equations: Equations,
+        plan: Plan,
+        levels: np.ndarray,
+        slots: int,
+        require_room: Callable[[np.ndarray], None],
+    ) -> None:
+        problem, structure = equations.problem, equations.structure
+        self._scheme, self._equations, self._options = scheme, equations, plan.method.options
+        self._lines, self._midpoints = Lines(scheme, equations), middles(levels)
+        # The implicit step takes what depends on an axis alone, but for drifts that outweigh noise.
+        own = structure.own_axes(structure.own_drifts)
+        mild = [n for n in structure.own_drifts if not drift_dominates(own[n], problem.horizon)]
+        explicit = [name for name in problem.axes if name not in mild]
+        self.kernels, self._library = self._lines.kernels(explicit), sweeps_library()
+        self._noisy = [name for name in problem.axes if name not in structure.own_volatilities]
+        self._noise, self._noise_time = list[Implicit](), np.nan
+        # Lengths that differ by rounding become equal, to share their factors.
+        self._lengths = equalised(np.diff(levels))
+        self.counts = np.ones(len(self._lengths), "l")
+        self._propagators = list(self._implicit_steps(mild))
+        self._weights = pointer(np.multiply(*scheme.weights))
 
+        self._kept: list[Any] = []
+        self._lattice = interface().new("Lattice *", {"single": plan.itemsize == 4, "slots": slots})
+        self._describe_game(levels)
+        self._describe_lines([name for name in explicit if name in structure.own_drifts])
+        self._give_room([name for name in explicit if name not in structure.own_drifts])
+        self._connect(require_room)
 
-class Moments:
-    """The aggregates of each step, and the worst mass error and density.
+    def close(self) -> None:
+        self._library.forget(self._lattice)
+        self._kept.clear()  # its callbacks lead back here, so it would wait for the collector
+        for propagator in (*self._noise, *self._propagators):
+            propagator.destroy()
 
-    One compiled pass sums each layer. An agent's own aggregates follow from those sums after the
-    sweep if they depend on the controlled axis alone, as they usually do. Anything else is measured
-    on the masses of a few steps at a time.
-
-    Attributes:
-        layer_masses: The mass of each of this rank's layers, in each step.
-    """
-
-    def __init__(self, stepper: Stepper, equations: Equations) -> None:
-        scheme, self._problem = stepper.scheme, equations.problem
-        self._scheme, self._equations = scheme, equations
-        self._comm, self._times, agent = scheme.comm, stepper.midpoints, equations.problem.affine
-        self._state = separable_state(scheme.state)
-        layers, plane = scheme.shape
-        # Each coordinate is a line plus a plane, one of them 0.
-        self._lines, self._planes = (np.zeros((len(scheme.state), n)) for n in scheme.shape)
-        for index, axis in enumerate(scheme.state.values()):
-            (self._planes if axis.shape[1] > 1 else self._lines)[index] = axis.ravel()
-        self._per_weight = [1 / factor.ravel() for factor in scheme.weights]
-        self.layer_masses, self._across = np.zeros((stepper.steps, layers)), np.zeros(plane)
-        self._sums = np.zeros((stepper.steps + 1, 3 + len(scheme.state)))
-        joint = any(map(self._needs_joint, phases(stepper.levels, agent.varies)))
-        self._joint = self._comm.allreduce(joint or bool(equations.tolls), MPI.LOR)
-        self._block = max(1, _BLOCK_VALUES * scheme.comm.size // scheme.unknowns)
-
-    def begin(self, faced: Aggregates, measure: Measure | None) -> None:
-        """Start a sweep, of a population that answers the aggregates `faced`.
+    def backward(
+        self, tables: Tables, steps: range, start: int, state: np.ndarray, keeping: bool
+    ) -> None:
+        """Take a value back under the best policies.
 
         Args:
-            measure: What to measure in place of the game's own aggregates. It gets no gradient.
+            tables: Their first time is that of the step `start`.
+            state: The value, and its latest rate of change.
+            keeping: Whether those policies are then held.
         """
-        self._measure = measure or (self._equations.measure if self._joint else None)
-        self._faced, self._priced = faced, self._equations.needs_gradients and not measure
-        self._held: list[list[Any]] = []
-        self._extras: list[dict[str, Array]] = []
+        self._run(
+            self._library.backward, tables, steps, start, state[0], pointer(state[1]), keeping
+        )
 
-    def count(self, step: int, start: np.ndarray, end: np.ndarray, control: np.ndarray) -> None:
-        """Sum up a step, from the masses at its start and those predicted for its end."""
-        self._tally(start, end, control, self.layer_masses[step], self._sums[step])
+    def obey(self, tables: Tables, steps: range, start: int, value: np.ndarray) -> None:
+        """Take a value back under the policies that are held."""
+        self._run(self._library.obey, tables, steps, start, value)
 
-    def measure(self, step: int, start: np.ndarray, end: np.ndarray, action: Action) -> None:
-        """Take a step's means that the sums of `count` do not give."""
-        if self._measure is None:
-            return
-        self._held.append([(start + end) / 2, action.control.astype(float)])
-        self._held[-1] += [np.array(action.gradient)] if self._priced else []
-        if len(self._held) == self._block or step == len(self._times) - 1:
-            steps = slice(step + 1 - len(self._held), step + 1)
-            masses, controls, *gradients = map(np.array, zip(*self._held, strict=True))
-            self._held.clear()
-            times = self._times[steps, None, None]
-            agents = self._scheme.population(self._problem, times, masses, controls)
-            if gradients:
-                faced = {name: row[steps, None, None] for name, row in self._faced.items()}
-                agents = agents._replace(gradient=gradients[0], faced=faced)
-            self._extras.append({k: x + 0 * times for k, x in self._measure(agents).items()})
+    def forward(
+        self,
+        tables: Tables,
+        steps: range,
+        start: int,
+        masses: np.ndarray,
+        means: np.ndarray | Observer,
+    ) -> float:
+        """Take masses forward under those policies, and give this rank's least density.
 
-    def finish(self, final: np.ndarray) -> tuple[Aggregates, float, float]:
-        """The aggregates, the mass error and the least density of the sweep."""
-        self._tally(final, final, final, np.zeros(len(final)), self._sums[-1])
-        least = self._comm.allreduce(self._sums[:, 0].min(), MPI.MIN)
-        mass, *means = self._total(self._sums[:, 1:]).T
-        names = list(self._state)
-        aggregates = {n: mean[:-1] for n, mean in zip(["control", *names], means, strict=True)}
-        for name in names[:-1]:
-            # These move only between the two steps of a pair, and are right at even time levels.
-            levels = np.append(aggregates[name][::2], aggregates[name][-1])
-            steps = np.arange(len(self._times))
-            aggregates[name] = np.interp(steps + 0.5, 2 * np.arange(len(levels)), levels)
-        blocks = (slice(n, n + _BLOCK_STEPS) for n in range(0, len(self._times), _BLOCK_STEPS))
-        self._extras = self._extras or [self._from_layers(aggregates, block) for block in blocks]
-        return aggregates | self.measured(), float(np.abs(mass - 1).max()), float(least)
+        Args:
+            means: An array by step and measured formula, to add this rank's part to. Or a function
+                that measures in its place.
+        """
+        least, sums = interface().new("double *", np.inf), None if callable(means) else means
+        self._observer = means
+        self._run(
+            self._library.forward, tables, steps, start, masses, pointer(sums), self._weights, least
+        )
+        del self._observer
+        return float(least[0])
 
-    def measured(self) -> Aggregates:
-        """What the finished sweep measured beside the means of the control and the axes."""
-        blocks = self._extras
-        return {name: np.concatenate([np.ravel(b[name]) for b in blocks]) for name in blocks[0]}
+    def policy(self, tables: Tables, time: int, value: np.ndarray) -> Policy:
+        """The best one for a value, at one of some times."""
+        self._library.respond(self._lattice, tables.points, time, pointer(value))
+        self._check()
+        return self.kernels.read()
 
-    def _tally(self, start: Any, end: Any, control: Any, layer_masses: Any, sums: Any) -> None:
-        geometry = (self._lines, self._planes, *self._per_weight, self._across)
-        _tally_kernel(control.itemsize)(start, end, control, *geometry, layer_masses, sums)
+    def _keep(self, item: Any) -> Any:
+        """Something that the C leads to, and that must last as long as that."""
+        self._kept.append(item)
+        return item
 
-    def _from_layers(self, aggregates: Aggregates, steps: slice) -> dict[str, Array]:
-        def mean(line: Array) -> np.ndarray:
-            weighted = self.layer_masses[steps, :, None] * np.asarray(line)
-            return self._total(weighted.sum(axis=1, keepdims=True))
+    def _room(self, size: int) -> Any:
+        return self._keep(pointer(np.zeros(size) if size else None))
 
-        crowd = {name: values[steps, None, None] for name, values in aggregates.items()}
-        times = self._times[steps, None, None]
-        extras = self._problem.affine.at(times).extra_aggregates(self._state, np.nan, crowd, mean)
-        return {name: values * np.ones_like(times) for name, values in extras.items()}
+    def _describe_game(self, levels: np.ndarray) -> None:
+        lattice, kernels, keep = self._lattice, self.kernels, self._keep
+        problem, switches = self._equations.problem, self._equations.structure.switches
+        lattice.size, lattice.axes, lattice.moves = (
+            kernels.size,
+            len(problem.axes),
+            len(kernels.moves),
+        )
+        lattice.modes, lattice.controls = problem.mode_count, len(problem.formulas.lows)
+        lattice.measured, lattice.discount = len(self._equations.game.measured), problem.discount
+        modes = [problem.mode_values.index(mode) for switch in switches for mode in switch]
+        lattice.switches = keep(interface().new("long[]", modes))
+        lattice.lengths = keep(pointer(self._lengths))
+        lattice.counts = keep(pointer(self.counts, "long"))
+        lattice.unforeseen = keep(
+            pointer(np.isin(levels[1:], [*problem.knots, levels[-1]]), "char")
+        )
+        lattice.has_noise, lattice.has_implicit = bool(self._noisy), bool(self._propagators)
 
-    def _needs_joint(self, time: float) -> bool:
-        """Whether any mean that the agent takes varies within a layer, or with the control."""
-        agent, widths = self._problem.affine.at(time), [1]
+    def _describe_lines(self, drifting: list[str]) -> None:
+        for (name, line), own in zip(self._lines.items(), self._lattice.lines, strict=False):
+            own.slabs, own.layers, own.stride = line.span.view
+            own.narrow = own.stride < _NARROW
+            if name in drifting:
+                drift = self._equations.structure.own_drifts[name](self._scheme.state[name])
+                drift = drift * (drift * line.outward <= 0) + np.zeros(self._scheme.shape)
+                own.own_drift, own.own_speed = (self._keep(pointer(x)) for x in (drift, abs(drift)))
+            rows = line.span.geometry().repeat(own.stride if own.narrow else 1, axis=1)
+            geometry = [self._keep(pointer(row)) for row in rows]
+            own.edge, own.per_edge, own.per_dual, own.per_inner_dual = geometry
+            sizes = [own.slabs * layers * own.stride for layers in line.span.ghosts]
+            own.ghosts = [list(map(self._room, sizes)) for _ in range(2)]
 
-        def probe(quantity: Array) -> float:
-            widths.append(np.atleast_1d(np.asarray(quantity)).shape[-1])
-            return 1.0
+    def _give_room(self, explicit: list[str]) -> None:
+        lattice, kernels, weighed = self._lattice, self.kernels, self._lines.weighed
+        axes = [move for move in weighed if isinstance(move, str)]
+        arrays = ({move: np.zeros(kernels.size) for move in each} for each in (weighed, axes, axes))
+        lattice.costates = self._keep(Costates(kernels, *arrays)).pointer
+        moves: list[Move] = [*explicit, *self._equations.structure.switches]
+        lattice.outcome = self._keep(Outcome(kernels, moves, explicit)).pointer
+        lattice.policy, lattice.held = (
+            kernels.policy,
+            self._keep(interface().new("Step[]", lattice.slots)),
+        )
+        lattice.stage, lattice.spare = self._room(kernels.size), self._room(kernels.size)
+        views = [line.span.view for line in self._lines.values()]
+        lattice.room = self._room(2 * max((layers + 2) * stride for _, layers, stride in views))
 
-        low, high = agent.control_range()
-        control = np.full((1, max(2, self._planes.shape[1])), (low + high) / 2)
-        crowd = {name: np.mean(x) for name, x in {"control": control, **self._scheme.state}.items()}
-        agent.extra_aggregates(self._state, control, crowd, probe)
-        return max(widths) > 1
+    def _connect(self, require_room: Callable[[np.ndarray], None]) -> None:
+        """Give the C the game's kernels, and its calls to Python."""
+        lattice, kernels = self._lattice, self.kernels
+        lattice.choose, lattice.follow = kernels.compiled.choose, kernels.compiled.follow
+        if kernels.has_measure:
+            lattice.measure = kernels.compiled.measure
+        calls: dict[str, Callable[..., None]] = {
+            "exchange": self._exchange,
+            "implicit": self._implicit,
+            "observe": self._observe,
+            "grow": lambda _: require_room(self.counts),
+        }
+        calls |= {"largest": self._largest} if self._scheme.comm.size > 1 else {}
+        for name, function in calls.items():
+            signature = interface().typeof(getattr(lattice, name))
+            setattr(lattice, name, self._keep(kernels.callbacks.wrap(signature, function)))
 
-    def _total(self, local: Array) -> np.ndarray:
-        total = np.array(local, dtype=float)
-        self._comm.Allreduce(MPI.IN_PLACE, total)
-        return total
+    def _implicit_steps(self, drifting: list[str]) -> Iterator[Implicit]:
+        """Those of each axis's own noise, with its own drift if it is among some."""
+        structure, lengths = self._equations.structure, {0.0, *self._lengths.tolist()}
+        for name, axis in structure.own_axes(drifting).items():
+            drift, volatility = axis.motion(vertices := self._scheme.axes[name])
+            if np.any((drift, volatility)):
+                rates = axis_rates(vertices, drift, volatility)
+                yield implicit_step(self._scheme.block, name, rates, lengths, self._options, True)
 
+    def _run(
+        self, sweep: Any, tables: Tables, steps: range, start: int, field: Any, *more: Any
+    ) -> None:
+        self._field = field
+        sweep(self._lattice, tables.points, steps.start, steps.stop, start, pointer(field), *more)
+        self._check()
 
-@functools.cache
-def _tally_kernel(itemsize: int) -> Any:
-    """Gives the least density, the mass, and the means of the control and of each coordinate."""
+    def _check(self) -> None:
+        status, self._lattice.status = self._lattice.status, 0
+        self.kernels.callbacks.check(status == self._library.FAILED)
+        if status == self._library.NEGATIVE_RATE:
+            raise negative_rate(self._equations.problem.name)
+        if status == self._library.TOO_FAST:
+            raise InputError(
+                f"{self._equations.problem.name}: a drift, a volatility or a rate is NaN during "
+                "the solve, or far too large for the cells. Check the formulas and their units."
+            )
 
-    def tally(
-        start: Any, end: Any, control: Any, lines: Any, planes: Any,
-        per_line: Any, per_plane: Any, across: Any, layer_masses: Any, sums: Any,
-    ) -> None:  # fmt: skip
-        sums[:], across[:] = 0.0, 0.0
-        sums[0] = 1e300
-        for j in range(start.shape[0]):
-            least, total, effort = 1e300, 0.0, 0.0
-            for i in range(start.shape[1]):
-                mass = 0.5 * (start[j, i] + end[j, i])
-                total += mass
-                effort += mass * control[j, i]
-                across[i] += mass
-            for i in range(start.shape[1]):
-                least = min(least, start[j, i] * per_plane[i])
-            layer_masses[j] = total
-            sums[0] = min(sums[0], least * per_line[j])
-            sums[1] += total
-            sums[2] += effort
-        for k in range(len(lines)):
-            mean = 0.0
-            for j in range(len(layer_masses)):
-                mean += layer_masses[j] * lines[k, j]
-            for i in range(len(across)):
-                mean += across[i] * planes[k, i]
-            sums[3 + k] = mean
+    def _exchange(self, axis: int, field: Any, which: int) -> None:
+        """Fetch a field's ghost layers along an axis."""
+        span = list(self._lines.values())[axis].span
+        lines, (slabs, _, stride) = view(field, *span.view), span.view
+        below, above = (
+            view(ghosts, slabs, GHOST_LAYERS, stride) if ghosts else np.empty(0)
+            for ghosts in self._lattice.lines[axis].ghosts[which]
+        )
+        span.pass_on(lines[:, -GHOST_LAYERS:], 1, below)
+        span.pass_on(lines[:, :GHOST_LAYERS], -1, above)
 
-    field, vector = "f8[:, ::1]", "f8[::1]"
-    arguments = [field, field, f"f{itemsize}[:, ::1]", field, field, *[vector] * 5]
-    return compile_kernel(tally, f"void({', '.join(arguments)})")
+    def _largest(self, numbers: Any, count: int) -> None:
+        self._scheme.comm.Allreduce(MPI.IN_PLACE, view(numbers, count), MPI.MAX)
+
+    def _implicit(self, part: int, step: int, length: float, adjoint: int) -> None:
+        propagators = self._propagators
+        if part != self._library.IMPLICIT:
+            propagators = self._noise_in(step)[:: 1 if part == self._library.NOISE else -1]
+        for propagator in propagators:
+            propagator.advance(self._field, length, bool(adjoint))
+
+    def _noise_in(self, step: int) -> list[Implicit]:
+        """Implicit steps for the noise that depends on more than its own axis."""
+        volatilities = self._equations.problem.formulas.volatilities.values()
+        time = self._midpoints[step] if any(x.names("time") for x in volatilities) else 0.0
+        if time != self._noise_time:
+            while self._noise:
+                self._noise.pop().destroy()
+            lengths = {0.0, self._lengths.max() / 2}
+            for name in self._noisy:
+                diffusion = self._equations.diffusion(time, self._scheme.state, name)
+                self._noise.append(self._lines[name].noise(diffusion, lengths, self._options))
+            self._noise_time = time
+        return self._noise
+
+    def _observe(self, step: int, policy: Any, masses: Any) -> None:
+        assert callable(self._observer)
+        self._observer(step, self.kernels.read(policy), view(masses, *self._scheme.shape))

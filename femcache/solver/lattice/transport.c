@@ -51,6 +51,7 @@ INLINE const double *shifted(Stretch s, const double *field, int which, long off
 
 typedef struct {
     double above, below;
+    double spread; /* the gradient's change over half a cell, where it has no kink */
 } Gradients;
 
 /* The one-sided gradients at a vertex, from the five layers round it. */
@@ -65,43 +66,57 @@ INLINE Gradients gradients(Stretch s, const double **values, long i) {
     return (Gradients){
         slopes[2] - GEOMETRY(edge, 0) / 2 * koren(middle, per_dual[2] ? upper : middle),
         slopes[1] + GEOMETRY(edge, -1) / 2 * koren(middle, per_dual[0] ? lower : middle),
+        least(least(fabs(per_dual[0] ? lower : middle), fabs(per_dual[2] ? upper : middle)), fabs(middle)) *
+            (GEOMETRY(edge, -1) + GEOMETRY(edge, 0)) / 4,
     };
 }
 
-INLINE void split_in(Stretch s, const double *value, double *costates, double *gaps) {
+INLINE void gradients_in(Stretch s, const double *value, double *below, double *above,
+                         double *spreads) {
     const double *values[5];
     ALL(k, 5) values[k] = shifted(s, value, FIELD, k - 2);
     long start = start_of(s);
     INDEPENDENT(i, s.count) {
         Gradients found = gradients(s, values, i);
-        double half = GEOMETRY(per_inner_dual, 0) ? 0.5 : 0;
-        costates[start + i] = (1 - half) * (found.above + found.below);
-        gaps[start + i] = half * (found.above - found.below);
+        below[start + i] = found.below, above[start + i] = found.above;
+        spreads[start + i] = found.spread;
     }
 }
 
-/* The mean of the two gradients and half their difference. A wall has only the inward gradient. */
-static void split_gradients(const Line *line, const double *value, double *restrict costates,
-                            double *restrict gaps) {
-    EACH(slab, line->slabs) ALONG(line, slab, 0, split_in, value, costates, gaps);
+static void find_gradients(const Line *line, const double *value, double *restrict below,
+                           double *restrict above, double *restrict spreads) {
+    EACH(slab, line->slabs) ALONG(line, slab, 0, gradients_in, value, below, above, spreads);
+}
+
+/* A stage begins as keep · target + (1 − keep) · (value + dt · cost). */
+typedef struct {
+    double keep;
+    const double *cost;
+    double dt;
+} Start;
+
+INLINE double started(Start start, const double *value, const double *target, long i) {
+    double old = target[i], kept = start.keep ? start.keep * old : 0;
+    return kept + (1 - start.keep) * (value[i] + start.dt * start.cost[i]);
 }
 
 INLINE void carry_in(Stretch s, const double *value, const double *drift, const double *speed,
-                     double factor, double *target) {
+                     Start start, double factor, double *target) {
     const double *values[5];
     ALL(k, 5) values[k] = shifted(s, value, FIELD, k - 2);
-    long start = start_of(s);
+    long first = start_of(s);
     INDEPENDENT(i, s.count) {
         Gradients found = gradients(s, values, i);
-        double b = drift[start + i], size = speed[start + i];
-        target[start + i] += factor / 2 * ((size + b) * found.above - (size - b) * found.below);
+        double b = drift[first + i], size = speed[first + i];
+        double change = factor / 2 * ((size + b) * found.above - (size - b) * found.below);
+        target[first + i] = started(start, value, target, first + i) + change;
     }
 }
 
-/* target += factor · (the change of a value that agents carry at some drift and speed). */
+/* target ← start + factor · (the change of a value that agents carry at some drift and speed). */
 static void add_carried(const Line *line, const double *value, const double *drift,
-                        const double *speed, double factor, double *restrict target) {
-    EACH(slab, line->slabs) ALONG(line, slab, 0, carry_in, value, drift, speed, factor, target);
+                        const double *speed, Start start, double factor, double *restrict target) {
+    EACH(slab, line->slabs) ALONG(line, slab, 0, carry_in, value, drift, speed, start, factor, target);
 }
 
 /* The mass that leaves each vertex in a time dt, upward and downward: at most what is there. */
@@ -158,16 +173,35 @@ static double largest_size(const double *numbers, long count) {
     return isnan(largest.number) ? INFINITY : largest.number;
 }
 
+INLINE void rates_in(Stretch s, const double *drift, double *sums, Size *largest) {
+    long start = start_of(s);
+    INDEPENDENT(i, s.count) {
+        double rate = 2 * drift[start + i] * greatest(GEOMETRY(per_edge, -1), GEOMETRY(per_edge, 0));
+        *largest = larger(*largest, rate);
+        if (sums) sums[start + i] += rate;
+    }
+}
+
+/* The largest of the rates that bound a substep, which are also added to any `sums`. A limited
+gradient at most doubles a flux, so half a cell keeps every mass non-negative. */
+static double add_rates(const Line *line, const double *drift, double *restrict sums) {
+    Size largest = {0};
+    if (sums) EACH(slab, line->slabs) ALONG(line, slab, 0, rates_in, drift, sums, &largest)
+    else EACH(slab, line->slabs) ALONG(line, slab, 0, rates_in, drift, NULL, &largest)
+    return isnan(largest.number) ? INFINITY : largest.number;
+}
+
 INLINE void jumps_in(Stretch s, const double *drift, double jump, Size *speed) {
     const double *here = shifted(s, drift, DRIFT, 0), *ahead = shifted(s, drift, DRIFT, 1);
     EACH(i, s.count) {
         double inner = GEOMETRY(per_inner_dual, 0) * GEOMETRY(per_inner_dual, 1);
         double change = inner ? fabs(here[i] - ahead[i]) : 0;
-        *speed = larger(*speed, change > jump ? greatest(fabs(here[i]), fabs(ahead[i])) : 0);
+        double cells = greatest(fabs(here[i]), fabs(ahead[i])) * GEOMETRY(per_edge, 0);
+        *speed = larger(*speed, change > jump ? cells : 0);
     }
 }
 
-/* The fastest drift at the ends of the inner edges along which it jumps by over `jump`. */
+/* In cells, the fastest drift at the ends of the inner edges along which it jumps by over `jump`. */
 static double speed_at_jumps(const Line *line, const double *drift, double jump) {
     Size speed = {0};
     EACH(slab, line->slabs) ALONG(line, slab, 0, jumps_in, drift, jump, &speed);

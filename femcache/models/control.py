@@ -9,15 +9,14 @@ import numpy as np
 class ControlCost:
     """A convex cost of the control. Calling it with a control gives that control's cost.
 
-    A subclass states two static methods. NumPy calls them with arrays and Numba compiles them for
-    scalars, so they must be elementwise, and may not use `if`:
+    A subclass states two static methods. They get arrays, so they must be elementwise:
 
     - `cost(control, *coefficients)` is the cost.
     - `minimiser(slope, *coefficients)` is the control that minimises cost + slope · control. It
       ignores the control's range, to which its result is clipped.
 
     Args:
-        *coefficients: One to four numbers or arrays, which both methods receive.
+        *coefficients: Numbers or arrays, which both methods receive.
     """
 
     cost: Callable[..., Any]
@@ -35,7 +34,7 @@ class Quadratic(ControlCost):
 
     Args:
         linear: The coefficient of c.
-        curvature: The coefficient of c² / 2. At 0 the cost is treated as `Linear`.
+        curvature: The coefficient of c² / 2. It may be 0.
     """
 
     def __init__(self, linear: Any, curvature: Any) -> None:
@@ -69,12 +68,6 @@ class Linear(ControlCost):
     @staticmethod
     def minimiser(slope: Any, price: Any) -> Any:
         return -1e100 * np.sign(slope + price)
-
-
-def stated_cost(cost: ControlCost) -> ControlCost:
-    """The cost itself; or for a `Quadratic` without curvature, the `Linear` that it is."""
-    flat = type(cost) is Quadratic and not np.any(np.asarray(cost.coefficients[1]))
-    return Linear(cost.coefficients[0]) if flat else cost
 
 
 class LogBarrier(ControlCost):
