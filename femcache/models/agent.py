@@ -212,7 +212,9 @@ class ModelAgent(StatedAgent):
         plain = {key: keys[key] for key in ("mean", "volatility")} | {"range": ends, "scaled": None}
         plain["initial"] = axis.initial.model_copy(update=keys["initial"])
         # Rounding must not step over a wall, beyond which a root may be NaN.
-        found = self.call(hook, np.clip(x / factor, ends[0], ends[1]), axis.model_copy(update=plain))
+        found = self.call(
+            hook, np.clip(x / factor, ends[0], ends[1]), axis.model_copy(update=plain)
+        )
         drift, volatility = self._pair(hook, found, "(drift, volatility)")
         return factor * drift, factor * volatility
 

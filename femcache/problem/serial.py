@@ -14,7 +14,11 @@ import numpy as np
 from femcache.problem.graph import ONE, ZERO, Node, interpolated, ordered, searched, symbol
 
 _UFUNCS = ("numpy", "scipy.special")
-_OTHERS: dict[str, tuple[Any, int]] = {"where": (np.where, 3), "interp": (interpolated, 1), "searchsorted": (searched, 1)}
+_OTHERS: dict[str, tuple[Any, int]] = {
+    "where": (np.where, 3),
+    "interp": (interpolated, 1),
+    "searchsorted": (searched, 1),
+}
 
 
 def to_rows(outputs: Iterable[Node]) -> tuple[list[Any], dict[Node, int]] | None:

@@ -5,10 +5,11 @@ a solve starts: its first time steps, and where it first looks for the best cont
 """
 
 import functools
-from collections.abc import Callable, Container
+from collections.abc import Callable, Container, Iterable
 
 import numpy as np
 
+from femcache.problem.clock import layers
 from femcache.problem.definition import Axis, Problem
 from femcache.problem.formulas import Move, Nodes, Values
 from femcache.problem.graph import Array, Node, Program, degree, symbol, total
@@ -16,6 +17,7 @@ from femcache.problem.graph import Array, Node, Program, degree, symbol, total
 _SAMPLES = 257  # of the states and the controls: surer scales against the time to plan
 _SURVEYED = 48  # of those, for the shape of the formulas in the controls
 _NEAR = 2.0 ** -np.arange(4, 34, 0.2)  # of a control's range: places near its ends and near 0
+_LONG = 16  # characteristic times, beyond which a horizon gets shorter steps at its ends
 _SCAN = (17, 7, 5)  # points along each of one, two or three controls, as in minimum.c
 
 
@@ -67,6 +69,12 @@ class Structure:
         """The switches, and the axes whose drift or noise depends on more than the axis."""
         own = self.own_drifts.keys() & self.own_volatilities.keys()
         return [move for move in self.speeds if move not in own]
+
+    def levels(self, steps: int, listed: Iterable[float] = ()) -> np.ndarray:
+        """The clock's. A long game settles soon after its start and until near its end."""
+        problem, lasting = self._problem, self.rate * self._problem.horizon / _LONG
+        depth = int(np.clip(np.log2(lasting), 0, 8))
+        return problem.clock.levels(steps, [*listed, *layers(problem.horizon, steps, depth)])
 
     def own_axes(self, drifting: Container[str]) -> dict[str, Axis]:
         """The axes with their own volatilities as coefficients, and some with their own drifts."""

@@ -95,7 +95,9 @@ class Solution(StoredFields):
             )
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*(lies outside|nothing calls)")  # as the solve did
-            return formulas_of(*self._solved() if self._trusted else (self.case, build_model(self.case)))
+            return formulas_of(
+                *self._solved() if self._trusted else (self.case, build_model(self.case))
+            )
 
     def _solved(self) -> "tuple[Case, Any]":
         from femcache.models.own.identity import model_hash

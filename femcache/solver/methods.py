@@ -49,7 +49,10 @@ class Lattice(Method):
         require_indices(problem, unknowns, (problem.mode_count + 8) * unknowns, ranks)
         lines = self.grid.vertices(problem.axes)
         spacings = {n: spacing_at(lines[n], axis.initial.mean) for n, axis in problem.axes.items()}
-        steps = _first_steps(problem, self, max(max(self.grid.cells.values()) / 3, 32))
+        # Where a policy costs no more than a substep, one for each cell is worth having.
+        cells, cheap = max(self.grid.cells.values()), _choice_seconds(problem) < 2e-8
+        each = max(cells / 3, 32, min(cells, 96) * (cheap and len(problem.axes) > 1))
+        steps = _first_steps(problem, self, each)
         times = self.stored_times(problem, unknowns)
         plan = Plan(problem, self, unknowns, steps, times, 0.0, available, spacings, ranks)
         # Rounding to single precision must stay well below the tolerance.

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from agents.kernels import kernels_of
+from agents.kernels import choose, kernels_of
 from conftest import UNCHECKED
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -14,7 +14,7 @@ from femcache.models import Agent, parameter
 from femcache.problem.calculus import derivative
 from femcache.problem.graph import Program, Traced, node_of, symbol
 from femcache.solver.control.generating import IN_C, source_of
-from femcache.solver.control.kernels import Outcome, pointer
+from femcache.solver.control.kernels import pointer
 
 pytestmark = pytest.mark.filterwarnings("ignore::femcache.FemcacheWarning")
 
@@ -56,10 +56,11 @@ def in_kernels(formulas):
     kernels = kernels_of({"a": POINTS[0], "b": POINTS[1]}, "u", aggregates=aggregates)
     assert kernels.has_measure
     kernels.policy.controls, tables = pointer(POINTS[2]), kernels.tabulate(0.0, {})
-    sums = np.zeros((POINTS.shape[1], 3 + len(formulas)))
+    sums = np.zeros((POINTS.shape[1], len(kernels.equations.game.measured)))
     for masses, row in zip(np.eye(len(sums)), sums, strict=True):
-        kernels.compiled.measure(tables.points, 0, kernels.policy, pointer(masses), pointer(row))
-    return sums.T[3:]
+        for policy in (kernels.policy, pointer(None)):
+            kernels.compiled.measure(tables.points, 0, policy, pointer(masses), pointer(row))
+    return sums.T[3 : 3 + len(formulas)]
 
 
 def test_each_operation_is_compiled_as_numpy_has_it():
@@ -217,4 +218,4 @@ def test_an_error_in_a_formula_that_c_has_called_reaches_the_caller():
     kernels = kernels_of({"a": POINTS[0]}, "u", costs=costs)
     failing.append(KeyboardInterrupt())
     with pytest.raises(KeyboardInterrupt):
-        kernels.choose(kernels.tabulate(0.0, {}), {}, {}, Outcome(kernels, []))
+        choose(kernels)

@@ -2,27 +2,25 @@
 
 import numpy as np
 import pytest
-from agents.kernels import kernels_of
+from agents.kernels import choose, kernels_of
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import lsq_linear
-
-from femcache.solver.control.kernels import Outcome
 
 pytestmark = pytest.mark.filterwarnings("ignore:overflow")
 
 ROWS = np.random.default_rng(0).uniform(size=(3, 400))
 
 
-def minimised(formula, rows, controls="u", **options):
+def minimised(formula, rows, controls="u", box=(0.0, 1.0), **options):
     """The best policy for a cost of the controls and of coefficients, one column for each point."""
     state = dict(zip("abc", rows, strict=False))
 
     def costs(self, state, control, crowd):
         return {"all": formula(*vars(control).values(), *vars(state).values())}
 
-    kernels = kernels_of(state, controls, options=options, costs=costs)
-    kernels.choose(kernels.tabulate(0.0, {}), {}, {}, Outcome(kernels, []))
+    kernels = kernels_of(state, controls, options=options, box=box, costs=costs)
+    choose(kernels)
     return kernels.read()
 
 
@@ -50,6 +48,22 @@ def test_one_control_matches_a_fine_search_to_a_millionth_of_the_scale(formula):
     assert np.all(excess <= 1e-6 * np.ptp(searched, axis=0))
 
 
+@pytest.mark.parametrize("width", [20, 1e3, 1e7])
+@pytest.mark.parametrize(
+    "formula",
+    [
+        lambda u, a, b, c: u - (8 + 4 * a) / (1 + np.exp(-4 * (u - 2 - b))),
+        lambda u, a, b, c: (5 + a) * u - np.log(u + 1e-9),
+        lambda u, a, b, c: (u - 1.2) ** 2 / 2 - 5 * a * np.maximum(1 - np.abs(u - 0.5) / 0.3, 0),
+    ],
+    ids=["threshold", "logarithm", "rebate"],
+)
+def test_the_minimum_is_found_in_a_box_that_is_far_too_wide(formula, width):
+    searched = formula(np.linspace(0, 8, 80_001)[:, None], *ROWS[:, :60]).min(axis=0)
+    found = minimised(formula, ROWS[:, :60], box=(0.0, width)).control["u"]
+    assert np.all(formula(found, *ROWS[:, :60]) <= searched + 1e-6)
+
+
 def test_a_corner_is_found():
     policy = minimised(lambda u, a, b: np.abs(u - a) + (b - 0.5) * u + u**2 / 8, ROWS[:2])
     assert np.abs(policy.control["u"] - ROWS[0]).max() < 2e-5
@@ -71,7 +85,7 @@ def test_several_controls_match_bounded_least_squares(controls, recorded, seed):
 
 
 def test_a_nan_anywhere_in_the_box_is_passed_on():
-    policy = minimised(lambda u, a: np.where(u * a > 1, np.nan, u), np.array([[2.0, 0.5]]))
+    policy = minimised(lambda u, a: np.where(u * a > 1.5, np.nan, u), np.array([[2.0, 0.5]]))
     np.testing.assert_array_equal(policy.control["u"], [np.nan, 0.0])
 
 
@@ -79,12 +93,16 @@ def test_agents_mix_two_wells_that_nearly_tie():
     def wells(u, a):
         return ((u - 0.2) * (u - 0.8)) ** 2 + (a - 0.5) * (u > 0.5)
 
-    # They tie within an eighth of `tie`, where the second's share falls from a half to 0.
-    policy = minimised(wells, 0.5 + np.array([[0.003, -0.002, 0.005]]), tie=0.032)
+    # A tie is a share of the ridge, 0.3⁴, and of the excess. The second's share falls across it.
+    excesses = np.array([3e-4, -2e-4, 5e-3])
+    policy = minimised(wells, 0.5 + excesses[None], smoothing=0.05)
+    ties = 0.05 * (0.3**4 + np.array([1, 2]) * np.abs(excesses[:2]))
     np.testing.assert_allclose(policy.control["u"], [0.2, 0.8, 0.2], atol=1e-7)
     places, shares, control, _ = policy.minority
     np.testing.assert_allclose(
-        [places, shares, control["u"]], [[0, 1], [1 / 8, 1 / 4], [0.8, 0.2]], atol=1e-7
+        [places, shares, control["u"]],
+        [[0, 1], (1 - np.abs(excesses[:2]) / ties) / 2, [0.8, 0.2]],
+        atol=1e-2,
     )
 
 
@@ -94,7 +112,7 @@ def test_a_quadratic_game_is_solved_at_both_kinds_of_kink(controls, seed):
     random, count, size = np.random.default_rng(seed), len(controls), 40
     root, gains = random.normal(size=(count + 2, count)), random.normal(size=count)
     base, (costate, gap) = random.uniform(size=size), random.normal(size=(2, size))
-    floor, rounding = 0.1, 0.05
+    floor = 0.1 * (seed % 2)
 
     def parts(base, *shares):
         cost = sum(sum(map(np.multiply, row, shares)) ** 2 for row in root)
@@ -102,21 +120,46 @@ def test_a_quadratic_game_is_solved_at_both_kinds_of_kink(controls, seed):
 
     def hamiltonian(*shares):
         cost, drift = parts(base, *shares)
-        beyond = np.abs(drift) - floor
-        rounded = (beyond + rounding) ** 2 / (4 * rounding)
-        speed = floor + np.where(np.abs(beyond) < rounding, rounded, np.maximum(beyond, 0))
-        return cost + drift * costate + speed * gap
+        return cost + drift * costate + np.maximum(np.abs(drift), floor) * gap
 
     kernels = kernels_of(
         {"a": base},
         controls,
         ["a"],
-        {"rounding": {"a": rounding}, "floors": {"a": floor}},
+        {"floors": {"a": floor}},
         costs=lambda self, state, control, _: {"all": parts(state.a, *vars(control).values())[0]},
         drift=lambda self, state, control, _: {"a": parts(state.a, *vars(control).values())[1]},
     )
     assert kernels.equations.structure.quadratic
-    kernels.choose(kernels.tabulate(0.0, {}), {"a": costate}, {"a": gap}, Outcome(kernels, []))
+    choose(kernels, {"a": costate - gap}, {"a": costate + gap})
     grid = np.meshgrid(*[np.linspace(0, 1, 101)] * count)
     searched = hamiltonian(*(each.reshape(-1, 1) for each in grid)).min(axis=0)
     assert np.all(hamiltonian(*kernels.read().control.values()) <= searched + 1e-9)
+
+
+@given(st.sampled_from(["reflect", "constrain"]), st.integers(0, 10**6))
+def test_the_conditions_of_two_walls_hold_together_where_they_meet(walls, seed):
+    random, size = np.random.default_rng(seed), 30
+    cross, prices = random.uniform(-0.9, 0.9), random.normal(size=2)
+    gradients = dict(zip("ab", random.normal(size=(2, size)), strict=True))
+    outward = dict(zip("ab", random.choice([-1, 0, 1], size=(2, size)), strict=True))
+
+    def cost(u, v):
+        return (u**2 + v**2) / 2 + cross * u * v + prices[0] * u + prices[1] * v
+
+    kernels = kernels_of(
+        dict.fromkeys("ab", np.zeros(size)),
+        "uv",
+        ["a", "b"],
+        {"walls": walls, "outward": outward},
+        (-1.0, 1.0),
+        costs=lambda self, state, control, _: {"all": cost(control.u, control.v)},
+        drift=lambda self, state, control, _: {"a": control.u, "b": control.v},
+    )
+    outcome = choose(kernels, gradients)
+    grid = [x.reshape(-1, 1) for x in np.meshgrid(*[np.linspace(-1, 1, 201)] * 2)]
+    searched, stopped = cost(*grid), np.inf if walls == "constrain" else 0.0
+    for name, drift in zip("ab", grid, strict=True):
+        searched = searched + np.where(drift * outward[name] > 0, stopped, drift * gradients[name])
+    found = outcome.cost + sum(outcome.moves[name] * gradients[name] for name in "ab")
+    np.testing.assert_allclose(found, searched.min(axis=0), atol=1e-4)

@@ -13,7 +13,6 @@ from scipy.optimize import brentq
 
 import femcache
 from femcache.runs.content import CheckedCase
-from femcache.solver.lattice.sweeps import Action
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too coarse")
 
@@ -147,15 +146,12 @@ def test_strong_noise_keeps_a_narrow_density_positive(volatility):
     assert summary["density_min"] >= 0 and summary["mass_error"] < 1e-9
 
 
-def test_exploitability_of_a_wrong_policy_is_its_exact_loss(riccati):
-    case = femcache.read_case("lq-1d", {"model.crowd_weight": 0.0})
-    plan = CheckedCase.checked(case, 1, 1e9).plan
-    with closing(plan.discretise(MPI.COMM_SELF)) as game:
-        wrong = Action(np.full(game.scheme.shape, -0.5))
-        obeying, best = game.costs(game.follow(lambda _: wrong, {}).aggregates, lambda _: wrong)
-    found = obeying / best - 1
-    cost = quad(
-        lambda t: 0.5**2 / 2 + 2 * ((0.3 - 0.5 * t - 0.4) ** 2 + 0.1**2 + 0.2**2 * t), 0, 1
-    )[0]
-    assert found == pytest.approx(cost / riccati(case)["cost"] - 1, rel=2e-3)
-    assert found > 1
+def test_exploitability_of_a_wrong_policy_is_its_exact_loss():
+    """Without tracking, the best control is −c̄ / 2, and any other loses half its distance squared."""
+    keys = {"tracking_cost": 0.0, "congestion_cost": 0.5, "control_cost": 1.0}
+    case = femcache.read_case("lq-1d", {f"model.{key}": x for key, x in keys.items()})
+    with closing(CheckedCase.checked(case, 1, 1e9).plan.discretise(MPI.COMM_SELF)) as game:
+        realised = game.respond({"control": np.full(game.steps, 0.4)}).flow.aggregates
+        assert realised["control"] == pytest.approx(-0.2)
+        obeying, best = game.costs(realised)
+    assert (obeying - best, best) == pytest.approx((0.3**2 / 2, -(0.1**2) / 2), rel=1e-6)

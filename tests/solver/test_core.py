@@ -10,17 +10,16 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from conftest import ROOT
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy.integrate import solve_bvp
 
 from femcache.mesh.grid import Grid
-from femcache.models.control import Quadratic
 from femcache.problem.definition import Axis, Normal, Problem
-from femcache.solver.control.hamiltonian import boundary_hamiltonian
+from femcache.problem.formulas import Formulas
+from femcache.problem.graph import ZERO, Traced, node_of, symbol
+from femcache.problem.population import Policy
 from femcache.solver.equilibrium.solve import Settings, find_equilibrium, first_plan
-from femcache.solver.game import DiscreteGame, Flow, Response, in_step
-from femcache.solver.method import Method, Plan
+from femcache.solver.game import DiscreteGame, Response, in_step
+from femcache.solver.method import TIME, Method, Plan
 from femcache.solver.methods import Galerkin, Lattice
 from femcache.solver.moments import population
 from femcache.solver.recording import Record
@@ -28,30 +27,33 @@ from femcache.solver.recording import Record
 NOISE, START = 0.3, Normal(0.5, 0.2)
 
 
-class Rower(AffineAgent):
-    """Pays c²/2 + (x − mean x / 2)²/2, plus the square of every other coordinate."""
-
-    def drift(self, state, crowd):
-        return 0.0, 1.0
-
-    def control_range(self):
-        return -2.5, 2.5
-
-    def top_speed(self, state, times=None):
-        return 2.5
-
-    def control_cost(self, state, crowd):
-        return Quadratic(0.0, 1.0)
-
-    def state_costs(self, state, crowd):
-        others = sum(x**2 for name, x in state.items() if name != "x")
-        return {"gap": (state["x"] - crowd["x"] / 2) ** 2 / 2, "others": others}
-
-
 def rowing(**others):
-    return Problem(
-        "rowing", others | {"x": Axis((-2, 2), START, lambda _: (0, NOISE))}, Rower(), 1.0
+    """A rower pays c²/2 + (x − mean x / 2)²/2, plus the square of every other coordinate.
+
+    Those are frozen, or revert to 0.
+    """
+    states = others | {"x": Axis((-2, 2), START)}
+    places = {
+        n: symbol("state", n) if isinstance(x, Axis) else node_of(x) for n, x in states.items()
+    }
+    control, axes = symbol("control", "control"), [n for n in others if isinstance(others[n], Axis)]
+    gap = Traced(places["x"]) - Traced(symbol("crowd", "x")) / 2
+    cost = (Traced(control) ** 2 + gap**2) / 2 + sum(Traced(places[n]) ** 2 for n in others)
+    formulas = Formulas(
+        lows={"control": node_of(-2.5)},
+        highs={"control": node_of(2.5)},
+        quantities={"control": control, **places},
+        moves={name: node_of(-Traced(places[name]) / 2) for name in axes} | {"x": control},
+        costs={"all": node_of(cost)},
+        volatilities={name: node_of(0.2) for name in axes} | {"x": node_of(NOISE)},
+        terminal={"terminal": ZERO},
+        minimisers={},
+        policies={},
+        crowd=dict.fromkeys(["control", *states], 0.0),
+        shown=["x"],
+        size=1.0,
     )
+    return Problem("rowing", states, formulas, 1.0)
 
 
 @pytest.fixture(scope="module")
@@ -89,7 +91,7 @@ def test_every_method_solves_a_problem_that_no_case_states(exact, method, within
 
 def test_the_lattice_takes_a_fourth_axis(exact):
     """Each further axis starts as it stays, so it adds its variance to the cost."""
-    wind = Axis((-1, 1), Normal(0, 0.2), lambda x: (-x / 2, 0.2))
+    wind = Axis((-1, 1), Normal(0, 0.2))
     problem = rowing(**dict.fromkeys("uvw", wind))
     plan = Lattice(Grid(dict.fromkeys("uvw", 10) | {"x": 32})).plan(problem, 1, 1e10, MPI.COMM_SELF)
     with closing(plan.discretise(MPI.COMM_SELF)) as game:
@@ -103,12 +105,18 @@ def test_the_lattice_takes_a_fourth_axis(exact):
 class Differences(Method):
     """Central differences on one axis, with Euler's steps."""
 
-    explicit = True
-
     def plan(self, problem, ranks, available, comm):
         axis, cells = problem.axes[problem.last], self.grid.cells[problem.last]
-        steps = math.ceil(4 * problem.horizon * (NOISE * cells / axis.span) ** 2)
-        return Plan(problem, self, cells + 1, steps, np.zeros(0), 0, available, {})
+        return Plan(
+            problem,
+            self,
+            cells + 1,
+            self.steps,
+            np.zeros(0),
+            0,
+            available,
+            {"x": axis.span / cells},
+        )
 
     def discretise(self, plan, comm, poll):
         return DifferenceGame(plan, comm)
@@ -116,8 +124,8 @@ class Differences(Method):
     def order(self, problem, direction):
         return 2, 2
 
-    def work(self, problem):
-        return 1e-4, 1e-6, 0
+    def work(self, problem, sizes):
+        return 1e-5 * sizes[TIME], 1e-7 * sizes[TIME]
 
     def least_cells(self, problem):
         return 48
@@ -126,8 +134,9 @@ class Differences(Method):
 class DifferenceGame(DiscreteGame):
     def __init__(self, plan, comm):
         problem, axis = plan.problem, plan.problem.axes[problem.last]
-        levels = np.linspace(0, problem.horizon, plan.steps + 1)
-        super().__init__(problem, comm, levels, plan.unknowns, plan.unknowns - 1)
+        stable = math.ceil(4 * problem.horizon * (NOISE * plan.unknowns / axis.span) ** 2)
+        levels = np.linspace(0, problem.horizon, stable + plan.steps + 1)
+        super().__init__(problem, comm, levels, plan.unknowns, 0.0)
         x, self._dt = axis.points(plan.unknowns), levels[1]
         self._state = problem.position({problem.last: x[None]})
         self._first = np.gradient(np.eye(len(x)), x, axis=0)
@@ -139,25 +148,36 @@ class DifferenceGame(DiscreteGame):
     def _backward(self, crowds, obeyed=None):
         value, controls = np.zeros(self.unknowns), []
         for step in reversed(range(self.steps)):
-            terms = self.equations.terms(self.midpoints[step], self._state, in_step(crowds, step))
-            gradient = self._first @ value
-            best = terms.cost.minimiser(gradient, *terms.cost.coefficients)
-            controls.insert(0, obeyed[step] if obeyed else np.clip(best, terms.low, terms.high))
-            rate = terms.effort(controls[0]) + terms.rest[0] + controls[0] * gradient
+            given = self.equations.given(self.midpoints[step], in_step(crowds, step))
+            given[symbol("state", "x")] = self._state["x"][0]
+            cost, gradient = self.equations.game.program("charged"), self._first @ value
+            controls.insert(0, obeyed[step] if obeyed else np.clip(-gradient, -2.5, 2.5))
+            rate = (
+                cost(given | {symbol("control", "control"): controls[0]})[0]
+                + controls[0] * gradient
+            )
             value = value + self._dt * (rate + self._noise @ value)
         return float(value @ self._initial), controls
 
     def _agents(self, time, control, masses):
-        return population(self.problem, self.comm, time, self._state, control, masses[None])
+        return population(
+            self.problem, self.comm, time, self._state, Policy({"control": control}), masses[None]
+        )
 
     def respond(self, assumed, recorder=None):
         cost, self._controls = self._backward(assumed)
         masses, self._crowds = self._initial, []
         for time, control in zip(self.midpoints, self._controls, strict=True):
-            self._crowds.append(self._agents(time, control, masses))
+            self._crowds.append(
+                self._agents(time, control, masses)._replace(
+                    faced=in_step(assumed, len(self._crowds))
+                )
+            )
             masses = masses + self._dt * (self._first.T @ (control * masses) + self._noise @ masses)
-        means = self.moments(lambda agents: agents.means | self.equations.measure(agents))
-        return Response(assumed, cost, Flow(means, abs(masses.sum() - 1), masses.min()))
+        means = self.moments(self.equations.measure)
+        return Response(
+            assumed, cost, self._flow_of(means, None, abs(masses.sum() - 1), masses.min())
+        )
 
     def idle_aggregates(self):
         return self._at_rest(self._agents(0.0, 0.0, self._initial))
@@ -179,7 +199,7 @@ class DifferenceGame(DiscreteGame):
         return 0.0
 
     def record(self, recorder):
-        return Record("line", {}, {})
+        return Record("line", {}, {}, {})
 
     def close(self):
         pass
@@ -194,22 +214,6 @@ def test_a_new_method_gets_the_error_estimate_the_refinement_and_the_variants(ex
     best = solved(social, Lattice(Grid(fine)))["cost"]
     assert best < 0.99 * exact
     assert solved(social, method.resized(fine))["cost"] == pytest.approx(best, rel=5e-3)
-
-
-@given(*[st.floats(-2, 2)] * 5, st.sampled_from([-1.0, 1.0]), st.booleans())
-def test_the_boundary_hamiltonian_is_the_least_over_the_controls(
-    base, gain, linear, toll, gradient, outward, constrained
-):
-    at_wall = boundary_hamiltonian(Quadratic.cost, Quadratic.minimiser, constrained)
-    mixed = at_wall((base, gain, -1.0, 1.0, toll), (linear, 1.0), gradient, outward)
-    controls = np.append(np.linspace(-1, 1, 4001), np.clip(-base / (gain or 1e-100), -1, 1))
-    push = outward * (base + gain * controls)
-    totals = Quadratic(linear + toll, 1.0)(controls) + outward * np.minimum(push, 0) * gradient
-    if constrained and abs(gain) < 1e-6:  # no control can then do anything about the wall
-        return
-    allowed = push <= max(push.min(), 0) + 1e-12 if constrained else push < np.inf
-    assert mixed.least == pytest.approx(totals[allowed].min(), abs=1e-6)
-    assert 0 <= mixed.share <= 1 and outward * mixed.drift <= 0
 
 
 def test_the_solver_names_no_axis_and_no_model():

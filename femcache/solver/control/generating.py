@@ -104,7 +104,10 @@ class Source:
         self.tables: dict[Table, list[Node]] = defaultdict(list)
         parts = summands(game.cost)
         rest = total(part for part in parts if not part.names("control"))
-        terms = [total(x for x in parts if x.names("control")), *formulas.moves.values()]
+        # Over a horizon, both schemes take an axis's own motion apart.
+        apart = () if problem.stationary else formulas.moves.keys() - structure_of(problem).varying
+        moves = [ZERO if move in apart else node for move, node in formulas.moves.items()]
+        terms = [total(x for x in parts if x.names("control")), *moves]
         groups = (
             self._groups(problem, terms) if _has_c([rest, *terms, *game.measured.values()]) else {}
         )
@@ -143,7 +146,9 @@ class Source:
         flags = {
             "STEERED": [move in structure_of(problem).steered for move in formulas.moves],
             "WEIGHED": [move in weighed for move in formulas.moves],
-            "ACTING": [bool(x.names("control") | x.names("costate")) for x in game.measured.values()],
+            "ACTING": [
+                bool(x.names("control") | x.names("costate")) for x in game.measured.values()
+            ],
             "VARIES": [bool(each.names("state")) for each in coefficients],
         }
         axes = [k for k, name in enumerate(problem.axes) if name in weighed]

@@ -298,7 +298,9 @@ class Outcome:
         self.moves = {move: np.empty(shape) for move in moves}
         self.speeds: dict[Move, np.ndarray] = {name: np.empty(shape) for name in speeds}
         self._lists = [_by_move(kernels, each) for each in (self.moves, self.speeds)]
-        self.pointer = ffi.new("Outcome *", [pointer(self.cost), pointer(self._rest), 0, *self._lists])
+        self.pointer = ffi.new(
+            "Outcome *", [pointer(self.cost), pointer(self._rest), 0, *self._lists]
+        )
 
 
 def _by_move(kernels: Kernels, arrays: Mapping[Any, np.ndarray]) -> Any:

@@ -236,7 +236,7 @@ typedef struct {
     const long *points; /* those of the tasks */
 } Job;
 
-INLINE void choose_at(Agent *agent, long number, const void *given) {
+OUTLINE void choose_at(Agent *agent, long number, const void *given) {
     const Job *job = given;
     const Costates *costates = job->costates;
     const Points *at = agent->at;
@@ -308,7 +308,10 @@ INLINE long choose_plainly(const Points *at, const Job *job, long first, long co
     ALL(a, CONTROLS) memcpy(policy->controls + a * at->size + first, block.best[a], size);
     if (PRICED) ALL(k, AXES) memcpy(policy->costates + k * at->size + first, block.costates[k], size);
     memset(policy->penalties + first, 0, size);
-    EACH(i, count) if (block.doubts[i]) left[others++] = first + i;
+    unsigned long long bits[BLOCK], any = 0; /* most blocks have no doubt, which is quick to see */
+    memcpy(bits, block.doubts, size);
+    EACH(i, count) any |= bits[i];
+    if (any) EACH(i, count) if (block.doubts[i]) left[others++] = first + i;
     return others;
 }
 

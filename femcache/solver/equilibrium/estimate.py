@@ -50,6 +50,8 @@ class Estimate(NamedTuple):
     Deviations count only in the directions that are free."""
     worst: tuple[str, float]
     """The aggregate that is least accurate, with its error beside its size."""
+    errors: dict[str, np.ndarray]
+    """The vectors, by direction."""
 
 
 def estimate_error(prober: Prober, free: Collection[str], target: float, shares: bool) -> Estimate:
@@ -67,7 +69,7 @@ def estimate_error(prober: Prober, free: Collection[str], target: float, shares:
     # Each of two solves that are compared is good only to the iteration's tolerance, and what the
     # residual leaves is a share of the cost's terms.
     left = _relative(prober.own.search.least * prober.outline.cost_size, prober.own.cost)
-    return found._replace(total=max(found.total, 2 * prober.plan.method.tolerance, 2 * left))
+    return found._replace(total=max(found.total, 2 * prober.plan.method.tolerance, 8 * left))
 
 
 def probe_plans(plan: Plan, strict: bool, comm: MPI.Intracomm) -> list[Plan]:
@@ -87,9 +89,10 @@ def _estimate(prober: Prober, free: Collection[str], target: float, shares: bool
 def _errors(prober: Prober, together: bool) -> dict[str, np.ndarray]:
     """The error of each direction. A large lattice's axes may be taken `together`."""
     own, plan = prober.own, prober.plan
-    spatial = [name for name in own.sizes if name not in (TIME, SMOOTHING)]
+    known = _remembered(prober)
+    spatial = [name for name in own.sizes if name not in (TIME, SMOOTHING, *known)]
     factors = {name: _finer(prober, name) for name in spatial}
-    if together and plan.method.limited and not any(factors.values()):
+    if together and spatial and not known and plan.method.limited and not any(factors.values()):
         base, error = _by_halving(prober, spatial)
         errors = {_CELLS: error}
     else:
@@ -98,6 +101,7 @@ def _errors(prober: Prober, together: bool) -> dict[str, np.ndarray]:
             errors[name] = _unhidden(prober, name, errors[name], factors[name] == 2)
         base, saved = _by_saving(prober, [name for name in spatial if name not in errors])
         errors |= saved
+    errors |= known
     # Neither depends much on the cells, so any cheaper mesh serves.
     if TIME in own.sizes:
         costly = plan.seconds({n: base.sizes[n] / own.sizes[n] for n in spatial}) > _BUDGET
@@ -107,12 +111,26 @@ def _errors(prober: Prober, together: bool) -> dict[str, np.ndarray]:
             if halving
             else _by_refining(prober, base, TIME, 2)
         )
+        errors[TIME] *= (base.sizes[TIME] / own.sizes[TIME]) ** 1.5  # between the usual orders
     if prober.outline.tied:
         errors[SMOOTHING] = _by_refining(prober, base, SMOOTHING, 2)
     return errors
 
 
-def _summed(prober: Prober, errors: dict[str, np.ndarray], free: Collection[str], target: float) -> Estimate:
+def _remembered(prober: Prober) -> dict[str, np.ndarray]:
+    """The errors of the axes that have not changed since the last mesh, if none has grown much."""
+    sizes, last = prober.own.sizes, (prober.own.search.tried or [{}])[-1]
+    axes = [name for name in last.get("vectors", ()) if name in prober.plan.problem.axes]
+    if prober.plan.problem.multiplier or any(sizes[n] > 2 * last["sizes"][n] for n in axes):
+        return {}
+    return {
+        name: np.array(last["vectors"][name]) for name in axes if sizes[name] == last["sizes"][name]
+    }
+
+
+def _summed(
+    prober: Prober, errors: dict[str, np.ndarray], free: Collection[str], target: float
+) -> Estimate:
     """The errors of the directions, beside the sizes of the figures."""
     cost, rows = prober.own.cost, len(prober.own.figures)
     whole = np.abs(list(errors.values())).sum(axis=0)
@@ -121,7 +139,9 @@ def _summed(prober: Prober, errors: dict[str, np.ndarray], free: Collection[str]
     worst = 1 + int(np.argmax((whole[:rows] / sizes)[1 : 1 + len(prober.names)]))
     # Refinement need not take a figure's error far below what the fixed directions leave.
     free = {*free, _CELLS} if set(free) & prober.plan.problem.axes.keys() else free
-    fixed = sum((np.abs(x[:rows]) for name, x in errors.items() if name not in free), np.zeros(rows))
+    fixed = sum(
+        (np.abs(x[:rows]) for name, x in errors.items() if name not in free), np.zeros(rows)
+    )
     measures = sizes * np.where(np.arange(rows), LOOSER, 1)
     relaxed = np.maximum(measures, fixed / target / 2)
     needs = {n: np.abs(x[:rows]) / (relaxed if n in free else measures) for n, x in errors.items()}
@@ -134,13 +154,14 @@ def _summed(prober: Prober, errors: dict[str, np.ndarray], free: Collection[str]
         dict(zip(prober.names, whole[rows:].tolist(), strict=False)),
         {name: float(need.max()) for name, need in needs.items()},
         (names[worst], float(whole[worst] / sizes[worst])),
+        errors,
     )
 
 
 def _sizes(prober: Prober, errors: np.ndarray) -> tuple[np.ndarray, list[str]]:
     """The size and the name of each row of the figures.
 
-    That is its own mean size. One that cannot be told from 0 is measured by what it is made of: a
+    That is its mean size in time, or a quarter of its peak. One that cannot be told from 0 is measured by what it is made of: a
     cost by its terms, a mean by its quantity, and a deviation by the largest or the initial one.
     """
     outline, axes = prober.outline, prober.plan.problem.axes
@@ -155,6 +176,7 @@ def _sizes(prober: Prober, errors: np.ndarray) -> tuple[np.ndarray, list[str]]:
             (f"the final deviation of {name}", size),
         ]
     own, parts = np.abs(prober.own.figures) @ prober.weights, np.array([size for _, size in named])
+    own = np.maximum(own, np.abs(prober.own.figures).max(axis=1) / 4)
     sizes = np.maximum(own, np.where(errors > own / 2, parts, 0.01 * parts))
     return np.maximum(sizes, 1e-300), [name for name, _ in named]
 
@@ -201,12 +223,13 @@ def _by_halving(prober: Prober, axes: list[str]) -> tuple[Probe, np.ndarray]:
         return np.abs(_change(prober, difference))
 
     own, sharp = prober.own, prober.plan.sharp
-    half = prober(own, dict.fromkeys(axes, 0.5))
-    quarter = prober(half, dict.fromkeys(sharp, 0.5))
+    stepping = own.sizes.keys() & {TIME}
+    half = prober(own, dict.fromkeys([*axes, *stepping], 0.5), 0.05)
+    quarter = prober(half, dict.fromkeys([*sharp, *stepping], 0.5), 0.05)
     # The other axes converge faster than the steered ones, so their part of the change is set apart.
     across, rows = [name for name in axes if name not in sharp], [quarter.figures] * 3
     if across:
-        rows[:2] = (prober(quarter, dict.fromkeys(across, k)).figures for k in (2, 1.5))
+        rows[:2] = (prober(quarter, dict.fromkeys(across, k), 0.05).figures for k in (2, 1.5))
     change = half.figures - own.figures - (rows[2] - rows[0])
     # That is the error itself at first order, and three times it at second. Where the error passes
     # a peak it hardly changes, which the coarser mesh still shows.

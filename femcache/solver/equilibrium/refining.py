@@ -47,10 +47,11 @@ class Goal(NamedTuple):
         """Sizes nearer to the target, unless that is met or out of reach."""
         plan, sizes = level.plan, level.plan.sizes
         if not estimate:
-            # A first mesh may be so coarse that Newton's method fails on it, or on a coarser one.
-            doubled = {name: 2 for name in sizes if name in self.free and name != SMOOTHING}
-            worth_trying = not search.sizes and (level.summary["converged"] or not level.sound)
-            return scaled(sizes, doubled) if worth_trying and doubled.keys() - {TIME} else None
+            # A first mesh may be so coarse that it has no equilibrium, or fails Newton's method.
+            leaps = {name: 4.0 for name in plan.problem.axes if name in self.free}
+            leaps = leaps if plan.seconds(leaps) <= self.seconds else dict.fromkeys(leaps, 2.0)
+            worth_trying = leaps and not search.sizes and plan.seconds(leaps) <= self.seconds
+            return scaled(sizes, leaps) if worth_trying else None
         needs = self.needs(level, estimate)
         if sum(needs.values()) <= self.target:
             return None
@@ -109,7 +110,7 @@ def expected_need(plan: Plan, tried: list[dict[str, Any]]) -> float:
 
 def _leap(name: str, factor: float) -> float:
     """All the way to a factor, or else so far that the next mesh is much finer again."""
-    most = _LEAP * (4 if name == TIME else 1)  # steps are cheap, and their error is regular
+    most = _LEAP * (4 if name in (TIME, SMOOTHING) else 1)  # these are cheap
     return max(factor, _LEAST_LEAP) if factor <= most else min(factor / 2, most)
 
 
@@ -119,8 +120,9 @@ def _order(plan: Plan, name: str, share: float, tried: list[dict[str, Any]]) -> 
     smaller = [each for each in tried if name in each["shares"] and each["sizes"][name] < size]
     if not (smaller and share):
         return expected
+    least = 0.5 if name == SMOOTHING else 1
     before, was = smaller[-1]["sizes"][name], smaller[-1]["shares"][name]
-    return min(max(math.log(was / share + 1e-300) / math.log(size / before), 1), best)
+    return min(max(math.log(was / share + 1e-300) / math.log(size / before), least), best)
 
 
 def _allocate(

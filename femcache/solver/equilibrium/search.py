@@ -21,7 +21,9 @@ _KEPT_SECANTS = 8  # for the same game at another multiplier, whose derivative i
 _LARGE = 1e-3  # a steady crowd with a larger residual may have tipped, and tells nothing of a mesh
 _NEAR = 0.02  # a first residual beyond this might let Newton's steps leap to another equilibrium
 _MIXED = 0.15  # about what a step of mixing leaves of the residual
-_SCALE = 4  # times a quantity's mean size, by which its aggregate is measured if its range is wider
+_SCALE = (
+    16  # times a quantity's mean size, by which its aggregate is measured if its range is wider
+)
 _FADED = 1e-6  # of the largest scale so far: an aggregate that fades to 0 is measured by this
 _ATTEMPTS = 2  # iterations that may be taken for the last in vain, each at the cost of its fields
 
@@ -216,8 +218,6 @@ def iterate(
         observe(comm, search, True)
     if search.best is not guess:
         response = comm.bcast(game.respond(search.unpack(search.best), recorder))
-    if game.equations.unusable(game.midpoints, response.flow.aggregates).any():
-        raise game.equations.blame(game.midpoints, response.flow.aggregates)
     return response
 
 

@@ -37,12 +37,16 @@ class Outline(NamedTuple):
     """As `Equations.cost_size`."""
     tied: bool
     """As in `Response`."""
+    blame: str = ""
+    """The complaint, if a formula is not finite for the realised aggregates."""
 
     @classmethod
     def of(cls, game: DiscreteGame, response: Response) -> "Outline":
         flow, finals = response.flow, game.final_spreads(game.problem.axes)
         size = game.equations.cost_size(game.weights(), game.midpoints, flow.aggregates)
-        return cls(flow.deviations, finals, flow.sizes, size, response.tied)
+        crowds = game.midpoints, flow.aggregates
+        blame = str(game.equations.blame(*crowds)) if game.equations.unusable(*crowds).any() else ""
+        return cls(flow.deviations, finals, flow.sizes, size, response.tied, blame)
 
 
 class Level(NamedTuple):

@@ -167,6 +167,8 @@ class _Solve:
     def finish(self, level: Level) -> Equilibrium:
         """Check the last mesh's stability, and complete its summary."""
         settings, search, summary = self._settings, self._sequence.search, level.summary
+        if level.outline.blame and not summary["converged"]:
+            raise InputError(level.outline.blame)
         estimate = self._estimate if summary["converged"] else None
         if summary["converged"] and settings.check_stability:
             try:
@@ -211,7 +213,10 @@ class _Solve:
             self._following = replanned(self._first, wanted, gradings, self._comm)
             if self._estimate:
                 needs = goal.needs(level, self._estimate)
-                search.tried.append({"sizes": level.plan.sizes, "shares": needs})
+                vectors = {name: error.tolist() for name, error in self._estimate.errors.items()}
+                search.tried.append(
+                    {"sizes": level.plan.sizes, "shares": needs, "vectors": vectors}
+                )
             search.sizes, search.gradings = wanted, gradings
 
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from femcache.problem.definition import Problem
+from femcache.problem.structure import structure_of
 from femcache.solver.galerkin.equation import Damping, Decision, Equation
 
 STAGE = 1 - math.sqrt(0.5)
@@ -52,7 +53,7 @@ def step_levels(problem: Problem, steps: int, listed: Iterable[float]) -> np.nda
         # The value meets a wall at a slope, and so starts from a corner, which even steps resolve
         # only at first order. So over the second half they shrink steadily to 0.
         ends.extend(horizon * (1 - (np.arange(1, steps + 1) / steps) ** 2 / 2))
-    return problem.clock.levels(steps, ends)
+    return structure_of(problem).levels(steps, ends)
 
 
 def step_back(

@@ -19,6 +19,7 @@ import numpy as np
 from femcache.problem.formulas import NOTHING, Crowd
 from femcache.problem.graph import ZERO, Array
 from femcache.problem.population import Measure, Policy, Population
+from femcache.problem.structure import structure_of
 from femcache.solver.control.kernels import Tables
 from femcache.solver.game import (
     Aggregates,
@@ -50,7 +51,7 @@ class LatticeGame(DiscreteGame):
 
     def __init__(self, plan: Plan, scheme: LatticeScheme, poll: Poll) -> None:
         problem, comm, self.scheme = plan.problem, scheme.comm, scheme
-        levels = problem.clock.levels(plan.steps)
+        levels = structure_of(problem).levels(plan.steps)
         super().__init__(problem, comm, levels, scheme.unknowns, 1 / plan.method.sharpness)
         self._plan, self._poll, self._total = plan, poll, partial(total, comm)
         self._initial, self._weights = scheme.initial_mass(), scheme.cost_weights()

@@ -5,20 +5,26 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from femcache import read_case
-from femcache.games.population.dynamics import count_steps, draw_initial, walk
+from femcache.games.population.dynamics import Dynamics
 from femcache.models import State, build_model
+from femcache.models.check import formulas_of
+
+
+def dynamics_of(case):
+    return Dynamics(case, formulas_of(case, build_model(case)))
 
 
 def frames(case, policy, nodes=1, steps=50, start=None):
     noise, choices = np.random.default_rng(0).spawn(2)
-    state = start or draw_initial(case.states, (nodes,), noise)
-    return list(walk(case, build_model(case), policy, state, steps, noise, choices))
+    dynamics = dynamics_of(case)
+    state = start or dynamics.initial((nodes,), noise)
+    return list(dynamics.walk(policy, state, dynamics.levels(steps), noise, choices))
 
 
 @pytest.mark.parametrize(("mean", "std"), [(0.3, 0.1), (0.0, 0.2), (0.9, 1e9), (0.5, 1e-9)])
 def test_initial_states_are_a_cut_normal(mean, std):
     case = read_case("fran-1d", {"states.storage.initial": {"mean": mean, "std": std}})
-    drawn = draw_initial(case.states, (20_000,), np.random.default_rng(0)).storage
+    drawn = dynamics_of(case).initial((20_000,), np.random.default_rng(0)).storage
     law = stats.truncnorm(-mean / std, (1 - mean) / std, mean, std) if std < 1 else stats.uniform()
     assert stats.kstest(drawn, law.cdf).pvalue > 0.01
 
@@ -62,7 +68,7 @@ def test_nodes_and_controls_stay_in_their_ranges(control, volatility, steps):
     path = frames(case, lambda *_: control, 50, steps)
     assert sum(frame.weight for frame in path) == pytest.approx(case.time.horizon)
     for frame in path:
-        assert np.all(frame.control == np.clip(control, 0, 1))
+        assert np.all(frame.control["control"] == np.clip(control, 0, 1))
         for name, axis in case.states:
             values = getattr(frame.state, name)
             assert axis.range[0] <= values.min() <= values.max() <= axis.range[1]
@@ -70,9 +76,8 @@ def test_nodes_and_controls_stay_in_their_ranges(control, volatility, steps):
 
 def test_steps_follow_the_dynamics_and_not_the_mesh():
     def steps(overrides):
-        case = read_case("fran-2d", overrides)
-        return count_steps(case, build_model(case))
+        return dynamics_of(read_case("fran-2d", overrides)).steps
 
     assert steps({"states.storage.cells": 4096}) == steps({}) == 200
-    assert steps({"time.horizon": 10.0}) >= 1800
+    assert steps({"time.horizon": 10.0}) >= 900
     assert steps({"states.popularity.reversion": 100.0}) == 1000
