@@ -12,7 +12,7 @@ from scipy.optimize import minimize
 
 import femcache
 from femcache.games import play
-from femcache.solver.equilibrium.solve import _allocate
+from femcache.solver.equilibrium.refining import _allocate
 from meshes import galerkin
 
 FILLING = {"model.terminal_weight": 5, "model.backhaul": 1.5, "time.horizon": 1.5}
