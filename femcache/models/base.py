@@ -164,19 +164,24 @@ class Model(Parameters):
             states: The case's `[states]` table.
         """
 
-    def top_speed(self, states: States) -> float:
+    def top_speed(
+        self, states: States, points: State | None = None, times: np.ndarray | None = None
+    ) -> float:
         """Estimate the fastest that storage can drift.
 
         Args:
             states: The case's `[states]` table.
+            points: Where to look; by default, on an even grid.
+            times: When to look; by default, at 0 and at the times of any schedule.
 
         Returns:
-            The largest size of the drift on a grid of states, over all allowed controls, at the
-            times of any schedule, and against crowds at the ends of the ranges.
+            The largest size of the drift, over all allowed controls, and against crowds at the ends
+            of the ranges.
         """
-        now = self.at(np.reshape([0.0, *self.knots()], (-1, 1, 1, 1)))
+        times = np.array([0.0, *self.knots()]) if times is None else times
+        now, speeds = self.at(np.reshape(times, (-1, 1, 1, 1))), []
         ranges, ends = states.filled.ranges.values(), now.control_range()
-        points, speeds = State(*np.ix_(*(np.linspace(*x, 33) for x in ranges))), []
+        points = points or State(*np.ix_(*(np.linspace(*x, 33) for x in ranges)))
         for *corner, control in itertools.product(*ranges, ends):
             base, gain = drift_of(now, points, now.aggregates(State(*corner), control, np.asarray))
             speeds += [np.abs(base + gain * end).max() for end in ends]

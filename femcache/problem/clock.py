@@ -1,4 +1,4 @@
-"""What an agent's formulas do in time: where they jump or bend, and how finely they must be read."""
+"""What an agent's formulas do in time: where they jump or bend, and how finely to read them."""
 
 import functools
 from collections.abc import Callable, Iterable

@@ -122,7 +122,7 @@ class Formulas:
 
     @classmethod
     def restored(cls, data: Mapping[str, Any]) -> Self:
-        """The inverse of `stored`. Anything else raises `ValueError`, `TypeError` or `LookupError`."""
+        """The inverse of `stored`. Other data raise `ValueError`, `TypeError` or `LookupError`."""
         nodes = from_rows(data["nodes"])
         groups = {
             name: {tuple(key) if isinstance(key, list) else key: nodes[k] for key, k in data[name]}

@@ -135,8 +135,8 @@ def _on_refinement(case: Case, unmet: dict[str, float]) -> list[str]:
         return []
     worst, error = max(unmet, key=unmet.__getitem__), sum(unmet.values())
     errors = (
-        f"the cost may be {_percent(error)} off, or a mean or a deviation {_percent(LOOSER * error)}"
-        f", mostly from {_in_words(worst)}"
+        f"the cost may be {_percent(error)} off, or a mean or a deviation "
+        f"{_percent(LOOSER * error)}, mostly from {_in_words(worst)}"
     )
     if accuracy := case.solver.accuracy:
         return [

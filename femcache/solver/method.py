@@ -62,7 +62,7 @@ class Method(ABC):
     snapshots: int | None = None
 
     limited: ClassVar[bool] = False
-    """Whether a limiter can keep the error along a steered axis level over a wide range of cells."""
+    """Whether a limiter can keep a steered axis's error level over a wide range of cells."""
 
     @abstractmethod
     def plan(self, problem: Problem, ranks: int, available: float, comm: MPI.Intracomm) -> "Plan":

@@ -147,7 +147,7 @@ def test_strong_noise_keeps_a_narrow_density_positive(volatility):
 
 
 def test_exploitability_of_a_wrong_policy_is_its_exact_loss():
-    """Without tracking, the best control is −c̄ / 2, and any other loses half its distance squared."""
+    """Without tracking, the best control is −c̄ / 2. Any other loses half its distance squared."""
     keys = {"tracking_cost": 0.0, "congestion_cost": 0.5, "control_cost": 1.0}
     case = femcache.read_case("lq-1d", {f"model.{key}": x for key, x in keys.items()})
     with closing(CheckedCase.checked(case, 1, 1e9).plan.discretise(MPI.COMM_SELF)) as game:

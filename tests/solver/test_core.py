@@ -133,7 +133,7 @@ class Differences(Method):
 
 class DifferenceGame(DiscreteGame):
     def __init__(self, plan, comm):
-        problem, axis = plan.problem, plan.problem.axes[problem.last]
+        problem, axis = plan.problem, plan.problem.axes[plan.problem.last]
         stable = math.ceil(4 * problem.horizon * (NOISE * plan.unknowns / axis.span) ** 2)
         levels = np.linspace(0, problem.horizon, stable + plan.steps + 1)
         super().__init__(problem, comm, levels, plan.unknowns, 0.0)

@@ -79,7 +79,8 @@ int follow(const Points *given, long time, const Policy *policy, const Outcome *
 
 #if COMPILED
 
-INLINE void measured_at(const Points *at, long time, const Policy *policy, long point, double *found) {
+INLINE void measured_at(const Points *at, long time, const Policy *policy, long point,
+                        double *found) {
     double controls[CONTROLS] = {0}, costates[MOVES] = {0};
     if (policy) ALL(a, CONTROLS) controls[a] = policy->controls[a * at->size + point];
     if (policy && PRICED) ALL(k, MOVES) costates[k] = policy->costates[k * at->size + point];

@@ -3,9 +3,10 @@ steps come to rest in it, and it is clear which way each drift goes. Each loop r
 points without a branch, so that it is vectorised. `policy.c` takes the others, one at a time.
 */
 
-enum { PLAIN_STEPS = QUADRATIC || OFFERED ? 2 : 3 }; /* more leave fewer points over, and cost at all */
+/* Newton's steps at every point. More leave fewer points over, and take longer at all. */
+enum { PLAIN_STEPS = QUADRATIC || OFFERED ? 2 : 3 };
 
-/* Whether one control has a closed form under any gradient along the one axis that has a costate. */
+/* Whether one control has a closed form under any gradient along the one axis with a costate. */
 enum { CLOSED = (OFFERED || (QUADRATIC && CONTROLS == 1)) && LONE_AXIS >= 0 };
 
 /* The gradients along an axis: that which a fall meets, a rise, and a drift within the floor. */
@@ -86,7 +87,8 @@ INLINE void start_from_scan(Block *block) {
         EACH(i, block->count) is_well[i] = 1;
         EACH(way, AROUND) {
             const double *there = values[neighbour(n, way)];
-            if (there != here) EACH(i, block->count) is_well[i] = there[i] < here[i] ? 0 : is_well[i];
+            if (there == here) continue;
+            EACH(i, block->count) is_well[i] = there[i] < here[i] ? 0 : is_well[i];
         }
         EACH(i, block->count) {
             double lower = last[i] <= here[i] ? 0 : is_well[i];
@@ -121,7 +123,8 @@ INLINE double move_after(const Jet *move, Controls from, Controls to) {
 }
 
 /* How far a drift's gradient would change under another one, with a margin. */
-INLINE double turned(Hamiltonian h, const Jet *terms, Controls from, int k, Gradients g, double other) {
+INLINE double turned(Hamiltonian h, const Jet *terms, Controls from, int k, Gradients g,
+                     double other) {
     Jet jet;
     double own = h.costates[k];
     h.costates[k] = 2 * other - own;
@@ -142,7 +145,8 @@ INLINE double doubt(const Hamiltonian *h, const Gradients *gradients, const Jet 
         double drift = move_after(terms + 1 + k, from, to);
         sum += fabs(met(g, drift) - h->costates[k]) + greatest(0, drift * g.barred);
         /* At a concave kink of the value, the other way may have a well too. */
-        double turns = turned(*h, terms, from, k, g, g.above) + turned(*h, terms, from, k, g, g.below);
+        double turns = turned(*h, terms, from, k, g, g.above);
+        turns += turned(*h, terms, from, k, g, g.below);
         sum += least(turns, greatest(0, g.below - g.above));
         /* The scan was under the central gradient. */
         ceiling += fabs((g.above - g.below) * drift);
@@ -192,7 +196,8 @@ INLINE void find_plain_minima(Block *block) {
         Controls to = stepped(&h, terms, from, &jet);
         ALL(a, CONTROLS) block->best[a][i] = to.x[a];
         ALL(k, AXES) if (WEIGHED[k])
-            block->costates[k][i] = met(gradients_in(block, k, i), move_after(terms + 1 + k, from, to));
+            block->costates[k][i] =
+                met(gradients_in(block, k, i), move_after(terms + 1 + k, from, to));
     }
     INDEPENDENT(i, block->count) {
         Hamiltonian h = hamiltonian_in(block, i);

@@ -73,4 +73,5 @@ int follow(const Points *at, long time, const Policy *policy, const Outcome *out
 
 /* Add up the formulas whose means close the game, weighted by some masses: those that read the
 policy or, without one, the others. */
-void measure(const Points *at, long time, const Policy *policy, const double *masses, double *sums);
+void measure(const Points *at, long time, const Policy *policy, const double *masses,
+             double *sums);

@@ -53,7 +53,8 @@ static double worth(Action action) {
 }
 
 static double mean_worth(const Mixture *mixture) {
-    return worth(mixture->first) + mixture->share * (worth(mixture->second) - worth(mixture->first));
+    double first = worth(mixture->first);
+    return first + mixture->share * (worth(mixture->second) - first);
 }
 
 /* The best action under the present costates. Two wells that nearly tie are mixed, by the share
@@ -162,7 +163,8 @@ static Mixture constrained(Choice *choice, int axis, int outward, Mixture pushin
     EACH(trial, MOST_TRIALS / 2) {
         Mixture found = under(choice, axis, gradient + outward * step);
         if (!(outward * MEAN(found, drifts[axis]) > 0))
-            return outward > 0 ? hold(choice, axis, 0, pushing, found) : hold(choice, axis, 0, found, pushing);
+            return outward > 0 ? hold(choice, axis, 0, pushing, found)
+                               : hold(choice, axis, 0, found, pushing);
         pushing = found, step *= 8;
     }
     pushing.first.costates[axis] = pushing.second.costates[axis] = 0;
@@ -176,8 +178,9 @@ stops the drift for free, so in equilibrium a crowd often leaves it bit by bit. 
 static Mixture parted(Choice *choice, int axis, double edge, Mixture up, Mixture down) {
     double rise = MEAN(up, drifts[axis]) - edge, fall = MEAN(down, drifts[axis]) - edge;
     if (!choice->h.agent.at->smoothing) return mean_worth(&up) < mean_worth(&down) ? up : down;
-    Action between = mean_action(mean_action(up.first, up.second, up.share),
-                                 mean_action(down.first, down.second, down.share), rise / (rise - fall));
+    Action upward = mean_action(up.first, up.second, up.share);
+    Action between =
+        mean_action(upward, mean_action(down.first, down.second, down.share), rise / (rise - fall));
     Action resting = action_of(&choice->h, within_ranges(&choice->h.agent, between.controls));
     ALL(k, AXES) resting.costates[k] = between.costates[k];
     resting.drifts[axis] = edge;
@@ -198,7 +201,7 @@ static Mixture parted(Choice *choice, int axis, double edge, Mixture up, Mixture
     return mixture;
 }
 
-/* Make the worth of actions under one gradient right beyond a floor, within which they meet another. */
+/* Correct the worth of actions beyond a floor, within which they meet another gradient. */
 static Mixture beyond(Mixture mixture, int axis, Gradients g, double edge) {
     mixture.first.rest += edge * (g.central - mixture.first.costates[axis]);
     mixture.second.rest += edge * (g.central - mixture.second.costates[axis]);
@@ -282,7 +285,8 @@ INLINE long choose_plainly(const Points *at, const Job *job, long first, long co
     EACH(i, count) {
         Agent agent = {at};
         place(&agent, job->time, first + i);
-        ALL(n, COEFFICIENTS) if (n != REST && VARIES[n]) block.coefficients[n][i] = agent.coefficients[n];
+        ALL(n, COEFFICIENTS) if (n != REST && VARIES[n])
+            block.coefficients[n][i] = agent.coefficients[n];
     }
     Agent agent = {at};
     place(&agent, job->time, first);
@@ -295,18 +299,22 @@ INLINE long choose_plainly(const Points *at, const Job *job, long first, long co
         EACH(i, count) outward[i] = at->outward[k] ? at->outward[k][first + i] : 0;
         EACH(i, count) {
             Gradients g = walled(below[i], above[i], floors[i], outward[i], at->constrained[k]);
-            block.below[k][i] = g.below, block.above[k][i] = g.above, block.central[k][i] = g.central;
-            block.floors[k][i] = g.floor, block.barred[k][i] = g.barred;
+            block.below[k][i] = g.below, block.above[k][i] = g.above;
+            block.central[k][i] = g.central, block.floors[k][i] = g.floor;
+            block.barred[k][i] = g.barred;
         }
         block.spreads[k] = part_of(costates->spreads[k], first);
     }
     long size = sizeof(double) * count, others = 0;
-    if (!CLOSED) ALL(a, CONTROLS)
-        memcpy(block.best[a], part_of(QUADRATIC ? NULL : policy->controls + a * at->size, first), size);
+    if (!CLOSED) ALL(a, CONTROLS) {
+        const double *last = QUADRATIC ? NULL : policy->controls + a * at->size;
+        memcpy(block.best[a], part_of(last, first), size);
+    }
     find_plain_minima(&block);
 
     ALL(a, CONTROLS) memcpy(policy->controls + a * at->size + first, block.best[a], size);
-    if (PRICED) ALL(k, AXES) memcpy(policy->costates + k * at->size + first, block.costates[k], size);
+    if (PRICED) ALL(k, AXES)
+        memcpy(policy->costates + k * at->size + first, block.costates[k], size);
     memset(policy->penalties + first, 0, size);
     unsigned long long bits[BLOCK], any = 0; /* most blocks have no doubt, which is quick to see */
     memcpy(bits, block.doubts, size);

@@ -206,8 +206,9 @@ OUTLINE void take_differences(const Agent *agent, Controls u, Jet *terms) {
         ALL(a, CONTROLS) {
             terms[k].slope[a] = (f[UP + a][k] - f[DOWN + a][k]) / (2 * h[a]);
             ALL(b, CONTROLS) {
-                double bend = a == b ? f[UP + a][k] + f[DOWN + a][k] - 2 * f[CENTRE][k]
-                                     : f[pair[a][b]][k] - f[UP + a][k] - f[UP + b][k] + f[CENTRE][k];
+                double centre = f[CENTRE][k];
+                double bend = a == b ? f[UP + a][k] + f[DOWN + a][k] - 2 * centre
+                                     : f[pair[a][b]][k] - f[UP + a][k] - f[UP + b][k] + centre;
                 terms[k].curvature[a][b] = bend / (h[a] * h[b]);
             }
         }

@@ -161,8 +161,9 @@ def _summed(
 def _sizes(prober: Prober, errors: np.ndarray) -> tuple[np.ndarray, list[str]]:
     """The size and the name of each row of the figures.
 
-    That is its mean size in time, or a quarter of its peak. One that cannot be told from 0 is measured by what it is made of: a
-    cost by its terms, a mean by its quantity, and a deviation by the largest or the initial one.
+    That is its mean size in time, or a quarter of its peak. One that cannot be told from 0 is
+    measured by what it is made of: a cost by its terms, a mean by its quantity, and a deviation by
+    the largest or the initial one.
     """
     outline, axes = prober.outline, prober.plan.problem.axes
     spreads = {n: max(outline.deviations[n].max(), x.initial.std) for n, x in axes.items()}
@@ -226,7 +227,7 @@ def _by_halving(prober: Prober, axes: list[str]) -> tuple[Probe, np.ndarray]:
     stepping = own.sizes.keys() & {TIME}
     half = prober(own, dict.fromkeys([*axes, *stepping], 0.5), 0.05)
     quarter = prober(half, dict.fromkeys([*sharp, *stepping], 0.5), 0.05)
-    # The other axes converge faster than the steered ones, so their part of the change is set apart.
+    # The other axes converge faster than the steered ones, so their part of it is set apart.
     across, rows = [name for name in axes if name not in sharp], [quarter.figures] * 3
     if across:
         rows[:2] = (prober(quarter, dict.fromkeys(across, k), 0.05).figures for k in (2, 1.5))

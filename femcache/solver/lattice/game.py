@@ -2,9 +2,9 @@
 
 The policy is the best for the value in the middle of the step, which is extrapolated from the later
 steps. Its error enters the value squared, so the scheme is of second order where the game is
-smooth. Under that policy both equations are linear. They are split as Strang's (SIAM J. Numer. Anal.
-5, 1968), with the motion that no policy has a bearing on in the middle. Each explicit part takes as
-many of Heun's substeps as keep masses non-negative, so the length of a step is free.
+smooth. Under that policy both equations are linear. They are split as Strang's (SIAM J. Numer.
+Anal. 5, 1968), with the motion that no policy has a bearing on in the middle. Each explicit part
+takes as many of Heun's substeps as keep masses non-negative, so the length of a step is free.
 """
 
 import functools
@@ -108,7 +108,7 @@ class LatticeGame(DiscreteGame):
         return paid, self._total(best[0] * self._initial)
 
     def exploitability(self, realised: Aggregates, settled: bool) -> float:
-        # The gain is of second order in the residual, so the assumed crowd serves, and saves a sweep.
+        # The gain is of second order in the residual, so the assumed crowd serves and saves work.
         return super().exploitability(realised | self._assumed if settled else realised, settled)
 
     def moments(self, measure: Measure, snapshots: Snapshots | None = None) -> Aggregates:

@@ -214,7 +214,8 @@ static void resize(Lattice *lattice, Step *step, long count) {
 /* Copy the present policy into one block of memory. */
 static void keep(Lattice *lattice, Policy *kept) {
     const Policy *policy = lattice->policy;
-    long count = lattice->controls * lattice->size, controls = lattice->single ? (count + 1) / 2 : count;
+    long count = lattice->controls * lattice->size;
+    long controls = lattice->single ? (count + 1) / 2 : count;
     long costates = policy->costates ? lattice->moves * lattice->size : 0;
     long minorities = sizeof(Minority) * policy->count;
     double *block = realloc(kept->controls, sizeof(double) * (controls + costates) + minorities);

@@ -63,11 +63,12 @@ INLINE Gradients gradients(Stretch s, const double **values, long i) {
     double upper = (slopes[3] - slopes[2]) * per_dual[2];
     /* A wall has no second difference of its own, and takes that of its neighbour. */
     double middle = per_dual[1] ? (slopes[2] - slopes[1]) * per_dual[1] : lower + upper;
+    lower = per_dual[0] ? lower : middle, upper = per_dual[2] ? upper : middle;
+    double bend = least(least(fabs(lower), fabs(upper)), fabs(middle));
     return (Gradients){
-        slopes[2] - GEOMETRY(edge, 0) / 2 * koren(middle, per_dual[2] ? upper : middle),
-        slopes[1] + GEOMETRY(edge, -1) / 2 * koren(middle, per_dual[0] ? lower : middle),
-        least(least(fabs(per_dual[0] ? lower : middle), fabs(per_dual[2] ? upper : middle)), fabs(middle)) *
-            (GEOMETRY(edge, -1) + GEOMETRY(edge, 0)) / 4,
+        slopes[2] - GEOMETRY(edge, 0) / 2 * koren(middle, upper),
+        slopes[1] + GEOMETRY(edge, -1) / 2 * koren(middle, lower),
+        bend * (GEOMETRY(edge, -1) + GEOMETRY(edge, 0)) / 4,
     };
 }
 
@@ -116,7 +117,8 @@ INLINE void carry_in(Stretch s, const double *value, const double *drift, const 
 /* target ← start + factor · (the change of a value that agents carry at some drift and speed). */
 static void add_carried(const Line *line, const double *value, const double *drift,
                         const double *speed, Start start, double factor, double *restrict target) {
-    EACH(slab, line->slabs) ALONG(line, slab, 0, carry_in, value, drift, speed, start, factor, target);
+    EACH(slab, line->slabs)
+        ALONG(line, slab, 0, carry_in, value, drift, speed, start, factor, target);
 }
 
 /* The mass that leaves each vertex in a time dt, upward and downward: at most what is there. */
@@ -176,7 +178,8 @@ static double largest_size(const double *numbers, long count) {
 INLINE void rates_in(Stretch s, const double *drift, double *sums, Size *largest) {
     long start = start_of(s);
     INDEPENDENT(i, s.count) {
-        double rate = 2 * drift[start + i] * greatest(GEOMETRY(per_edge, -1), GEOMETRY(per_edge, 0));
+        double per_length = greatest(GEOMETRY(per_edge, -1), GEOMETRY(per_edge, 0));
+        double rate = 2 * drift[start + i] * per_length;
         *largest = larger(*largest, rate);
         if (sums) sums[start + i] += rate;
     }
@@ -201,7 +204,7 @@ INLINE void jumps_in(Stretch s, const double *drift, double jump, Size *speed) {
     }
 }
 
-/* In cells, the fastest drift at the ends of the inner edges along which it jumps by over `jump`. */
+/* In cells, the fastest drift at the ends of inner edges along which it jumps by over `jump`. */
 static double speed_at_jumps(const Line *line, const double *drift, double jump) {
     Size speed = {0};
     EACH(slab, line->slabs) ALONG(line, slab, 0, jumps_in, drift, jump, &speed);

@@ -1,0 +1,36 @@
+"""An answer depends on no unit, on no unused range, and on nothing that plays no part."""
+
+from functools import cache
+
+import pytest
+from defaults.invariance import CHANGES, draw, figures, misses
+
+COUNT, QUICK = 200, len(CHANGES)
+
+pytestmark = pytest.mark.filterwarnings("ignore::femcache.FemcacheWarning")
+misses_of = cache(misses)
+
+
+def marked(seed):
+    return pytest.param(seed, marks=[pytest.mark.slow] * (seed >= QUICK))
+
+
+@pytest.mark.parametrize("seed", map(marked, range(COUNT)))
+def test_no_draw_is_wrong_and_marked_as_converged(seed):
+    found = misses_of(seed)
+    assert found or seed >= QUICK
+    assert max((found or {}).values(), default=0) <= 1, (draw(seed), found)
+
+
+@pytest.mark.slow
+def test_nearly_all_draws_converge():
+    assert sum(misses_of(seed) is not None for seed in range(COUNT)) >= 0.95 * COUNT
+
+
+def test_the_error_bars_tell_a_slightly_different_game_apart():
+    case = draw(1)[1]
+    other = case | {
+        "model": case["model"].model_copy(update={"target": case["model"].target + 0.02})
+    }
+    (one, error), (two, _) = figures(case)["cost"], figures(other)["cost"]
+    assert abs(one - two) > 2 * error
