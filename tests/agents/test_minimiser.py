@@ -162,4 +162,7 @@ def test_the_conditions_of_two_walls_hold_together_where_they_meet(walls, seed):
     for name, drift in zip("ab", grid, strict=True):
         searched = searched + np.where(drift * outward[name] > 0, stopped, drift * gradients[name])
     found = outcome.cost + sum(outcome.moves[name] * gradients[name] for name in "ab")
-    np.testing.assert_allclose(found, searched.min(axis=0), atol=1e-4)
+    excess, mixed = found - searched.min(axis=0), kernels.read().minority
+    if mixed and walls == "reflect":  # alternating between two controls may beat any one
+        excess[mixed.places] = np.maximum(excess[mixed.places], 0)
+    np.testing.assert_allclose(excess, 0, atol=1e-4)

@@ -154,7 +154,9 @@ INLINE int is_small(const Agent *agent, Controls from, Controls to, double toler
     int small = 1;
     ALL(a, CONTROLS) {
         double room = least(to.x[a] - LOW(agent, a), HIGH(agent, a) - to.x[a]);
-        double size = least(fabs(to.x[a]), room) + (COMPILED ? 1e-8 : 1e-4) * RANGE(agent, a);
+        double blur = (COMPILED ? 1e-8 : 1e-4) * RANGE(agent, a);
+        /* Beside a logarithm's pole at an end, Newton's steps are small and still growing. */
+        double size = least(fabs(to.x[a]) + blur, room + (COMPILED ? 1e-6 : 1) * blur);
         small &= fabs(to.x[a] - from.x[a]) <= tolerance * size;
     }
     return small;

@@ -139,6 +139,7 @@ INLINE double doubt(const Hamiltonian *h, const Gradients *gradients, const Jet 
     double sum = OFFERED || is_convex(QUADRATIC ? &whole : &jet) ? 0 : 1;
     sum += is_small(&h->agent, from, to, TOLERANCE) ? 0 : 1;
     ALL(a, CONTROLS) if (!OFFERED) sum += lacking(h, to, terms, &whole, a);
+    ALL(a, CONTROLS) if (!QUADRATIC) sum += isnan(whole.slope[a]) ? 1 : 0;
     ceiling += 1e-9 * fabs(whole.value);
     ALL(k, AXES) if (WEIGHED[k]) {
         Gradients g = gradients[k];

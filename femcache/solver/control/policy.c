@@ -151,7 +151,10 @@ static Mixture hold(Choice *choice, int axis, double edge, Mixture high, Mixture
     double share = excess[0] / (excess[0] - excess[1]);
     int same = is_small(&choice->h.agent, ends[0].first.controls, ends[1].first.controls, 1e-3);
     int most = OFFERED || (same && !ends[0].share && !ends[1].share) ? 1 : 2;
-    return blended(&choice->h.agent, ends[0], ends[1], share, most);
+    Mixture held = blended(&choice->h.agent, ends[0], ends[1], share, most);
+    ALL(k, AXES) if (k > axis && held.first.costates[k] != held.second.costates[k])
+        held.parts |= (held.first.drifts[k] * held.second.drifts[k] < 0) << k;
+    return held;
 }
 
 /* Agents at a constrained wall, whose free choice pushes into it. Where no control holds still,

@@ -206,10 +206,11 @@ OUTLINE void take_differences(const Agent *agent, Controls u, Jet *terms) {
         ALL(a, CONTROLS) {
             terms[k].slope[a] = (f[UP + a][k] - f[DOWN + a][k]) / (2 * h[a]);
             ALL(b, CONTROLS) {
-                double centre = f[CENTRE][k];
-                double bend = a == b ? f[UP + a][k] + f[DOWN + a][k] - 2 * centre
-                                     : f[pair[a][b]][k] - f[UP + a][k] - f[UP + b][k] + centre;
+                double middle = f[CENTRE][k];
+                double bend = a == b ? f[UP + a][k] + f[DOWN + a][k] - 2 * middle
+                                     : f[pair[a][b]][k] - f[UP + a][k] - f[UP + b][k] + middle;
                 terms[k].curvature[a][b] = bend / (h[a] * h[b]);
+                if (a != b) terms[k].slope[a] += terms[k].curvature[a][b] * (u.x[b] - centre.x[b]);
             }
         }
     }

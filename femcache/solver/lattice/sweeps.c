@@ -163,9 +163,9 @@ static void take_middle(Lattice *lattice, long step, int adjoint, double *field)
     find_rates(lattice, adjoint, 1, rates);
     int first = (step + adjoint) % 2; /* by turns, which is Strang's splitting over two steps */
     if (first) take_parts(lattice, rates, adjoint, 0, dt, field);
-    if (lattice->has_noise) CALL(lattice, implicit, NOISE, step, dt / 2, adjoint);
-    if (lattice->has_implicit) CALL(lattice, implicit, IMPLICIT, step, dt, adjoint);
-    if (lattice->has_noise) CALL(lattice, implicit, NOISE_REVERSED, step, dt / 2, adjoint);
+    if (lattice->has_noise) CALL(lattice, implicit, NOISE, step, dt / 2, adjoint, field);
+    if (lattice->has_implicit) CALL(lattice, implicit, IMPLICIT, step, dt, adjoint, field);
+    if (lattice->has_noise) CALL(lattice, implicit, NOISE_REVERSED, step, dt / 2, adjoint, field);
     if (!first) take_parts(lattice, rates, adjoint, 1, dt, field);
     if (lattice->discount && !adjoint) {
         double factor = exp(-lattice->discount * dt);

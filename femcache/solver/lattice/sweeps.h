@@ -51,7 +51,7 @@ typedef struct {
     /* Calls to Python, which return 1 if they fail. Those that are not needed are absent. */
     int (*exchange)(long axis, const double *field, int which); /* fill ghosts[which] */
     int (*largest)(double *numbers, long count);                /* over all ranks, in place */
-    int (*implicit)(int part, long step, double length, int adjoint);
+    int (*implicit)(int part, long step, double length, int adjoint, double *field);
     int has_noise, has_implicit;
     int (*grow)(long step); /* its count has risen */
     int (*observe)(long step, const Policy *policy, const double *masses);

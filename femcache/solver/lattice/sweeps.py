@@ -221,7 +221,6 @@ class Sweeps:
     def _run(
         self, sweep: Any, tables: Tables, steps: range, start: int, field: Any, *more: Any
     ) -> None:
-        self._field = field
         sweep(self._lattice, tables.points, steps.start, steps.stop, start, pointer(field), *more)
         self._check()
 
@@ -250,12 +249,12 @@ class Sweeps:
     def _largest(self, numbers: Any, count: int) -> None:
         self._scheme.comm.Allreduce(MPI.IN_PLACE, view(numbers, count), MPI.MAX)
 
-    def _implicit(self, part: int, step: int, length: float, adjoint: int) -> None:
+    def _implicit(self, part: int, step: int, length: float, adjoint: int, field: Any) -> None:
         propagators = self._propagators
         if part != self._library.IMPLICIT:
             propagators = self._noise_in(step)[:: 1 if part == self._library.NOISE else -1]
         for propagator in propagators:
-            propagator.advance(self._field, length, bool(adjoint))
+            propagator.advance(view(field, self.kernels.size), length, bool(adjoint))
 
     def _noise_in(self, step: int) -> list[Implicit]:
         """Implicit steps for the noise that depends on more than its own axis."""
