@@ -61,7 +61,7 @@ class Footprint(NamedTuple):
         options = [self.held._replace(depth=depth) for depth in depths.get(history, [0])]
         least = min(options, key=lambda each: each.memory(self.steps))
         if history == "recompute":
-            most = max(_RECOMPUTING_BYTES - self.working, self.working)
+            most = max(_RECOMPUTING_BYTES - self.working, self.working / 2)
             options = [each for each in options if each.memory(self.steps) <= most]
 
         def needed(segments: Segments) -> float:

@@ -36,6 +36,7 @@ steps settle rarer events, and are worse conditioned.
 """
 
 _LEAST_DISCOUNT = 1e-6  # of the characteristic rate: an ergodic game's bias against conditioning
+_ROUNDING = 1e-9  # of a control's range: a smaller size cannot be told from 0
 
 
 class Flow(NamedTuple):
@@ -70,6 +71,10 @@ class DiscreteGame(ABC):
         levels: The times that the steps lie between, from 0 to the horizon.
         unknowns: Those of one field, on all ranks.
         smoothing: As for `Equations`.
+
+    Attributes:
+        divisions: The parts that each step has needed so far. A scheme may raise them, and a search
+            keeps them so that it resumes on the same game.
     """
 
     def __init__(
@@ -82,6 +87,7 @@ class DiscreteGame(ABC):
     ) -> None:
         self.problem, self.comm, self.levels, self.unknowns = problem, comm, levels, unknowns
         self.steps, self.midpoints = len(levels) - 1, middles(levels)
+        self.divisions = np.ones(self.steps, "l")
         self.equations = Equations(problem, levels, smoothing)
 
     @abstractmethod
@@ -192,6 +198,8 @@ class DiscreteGame(ABC):
         }
         sizes |= {n.removeprefix(SIZE): rows.pop(n) for n in list(rows) if n.startswith(SIZE)}
         largest = {name: float(np.abs(row).max()) for name, row in sizes.items()}
+        for name, (low, high) in self.problem.formulas.bounds(self.midpoints).items():
+            largest[name] = max(largest[name], _ROUNDING * float(np.max(high - low)))
         return Flow(rows, largest, deviations, *(figures or (0.0, 0.0)))
 
     def _columns(self, rows: list[dict[str, Any]]) -> Aggregates:
@@ -252,7 +260,7 @@ class StationaryGame(DiscreteGame):
         agents, *figures, sound, tied = self._settle(value)
         self._agents = agents._replace(faced=crowd)
         flow = self._flow_of(self.moments(self.equations.measure), None, *figures)
-        return Response(assumed, sum(self.cost_parts().values()), flow, value.sound and sound, tied)
+        return Response(assumed, self._steady_cost(value), flow, value.sound and sound, tied)
 
     def moments(self, measure: Measure) -> Aggregates:
         return self._constant(measure(self._agents))
@@ -265,6 +273,10 @@ class StationaryGame(DiscreteGame):
 
     def weights(self) -> np.ndarray:
         return np.ones(1)
+
+    def _steady_cost(self, value: RelativeValue) -> float:
+        """The population's mean running cost."""
+        return sum(self.cost_parts().values())
 
     def _slow_to(self, speeds: Mapping[Move, float]) -> bool:
         """Lower the rate, if the ranges of the controls made it far more than a policy's moves."""

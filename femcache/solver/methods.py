@@ -26,7 +26,7 @@ from femcache.solver.method import (
 )
 from femcache.support.launcher import on_root
 
-_DOUBLE_HISTORY_BYTES = 64e6  # beyond the processor's cache, single precision is also faster
+_DOUBLE_HISTORY_BYTES = 32e6  # beyond the processor's cache, single precision is also faster
 _COARSEST_CELLS = 24  # along the longest axis; a coarser level is too poor a first guess
 _WORTH_HALVING = 20_000  # cells, from which a solve gains by a level at half of them
 _UNKNOWNS_PER_STEP = 4  # that the fastest drift passes: the errors of time and space are then alike
@@ -49,10 +49,9 @@ class Lattice(Method):
         require_indices(problem, unknowns, (problem.mode_count + 8) * unknowns, ranks)
         lines = self.grid.vertices(problem.axes)
         spacings = {n: spacing_at(lines[n], axis.initial.mean) for n, axis in problem.axes.items()}
-        # Where a policy costs no more than a substep, one for each cell is worth having.
-        cells, cheap = max(self.grid.cells.values()), _choice_seconds(problem) < 2e-8
-        each = max(cells / 3, 32, min(cells, 96) * (cheap and len(problem.axes) > 1))
-        steps = _first_steps(problem, self, each)
+        # Where a policy costs no more than a substep, more of them are worth having.
+        cells_per_step = 2 if _choice_seconds(problem) < 2e-8 else 3
+        steps = _first_steps(problem, self, max(max(self.grid.cells.values()) / cells_per_step, 48))
         times = self.stored_times(problem, unknowns)
         plan = Plan(problem, self, unknowns, steps, times, 0.0, available, spacings, ranks)
         # Rounding to single precision must stay well below the tolerance.

@@ -34,7 +34,7 @@ def test_a_file_reads_the_same_however_it_was_saved(tmp_path, encoding, newline)
         ("model.storage_weight=1e308", "overflows"),
         ("time.horizon=-1", r"time\.horizon.*greater than 0"),
         ("time.horizon.x=1", r"time\.horizon\.x"),
-        ("time.horizon=1e12", r"GB of memory, and .* GB is available"),
+        ("time.steps=1000000000000", r"GB of memory, and .* GB is available"),
         ("states.storage.cells=1000000000", r"GB of memory, and .* GB is available"),
         ("states.storage.cells=2.5", r"states\.storage\.cells.*integer"),
         ("states.storage.value=0.5", r"states\.storage.*no value"),

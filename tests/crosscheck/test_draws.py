@@ -4,15 +4,15 @@ from functools import cache
 
 import pytest
 from crosscheck.draws import AGENTS, COUNT, FEATURES, features_of, mesh_keys, pairs_missing
-from crosscheck.verdicts import against_nash, against_play, against_scheme, judge
+from crosscheck.verdicts import REFLECTED, against_nash, against_play, against_scheme, judge
 from evidence import figure
 
 import femcache
 
 QUICK = (77, 114, 127, 134, 138, 157, 161, 162, 172, 174)
 QUICK_AGENTS = (214, 215, 237, 248)
-# Warnings that name why an answer is further off than its stated errors.
-CAUSES = ("does not vanish at a constrained wall", "between resting places")
+# Warnings that mark an answer as not converged, and say why it is further off than its errors.
+CAUSES = (REFLECTED, "carried the population away")
 
 pytestmark = pytest.mark.filterwarnings("ignore::femcache.FemcacheWarning")
 verdict_of = cache(judge)
@@ -34,26 +34,14 @@ def test_every_comparison_tells_a_slightly_different_game_apart():
 
 
 def marked(seed):
-    marks = [] if seed in QUICK + QUICK_AGENTS else [pytest.mark.slow]
-    if seed == 82:
-        reason = "without noise, the stationary lattice's error is 1.7 times what it states"
-        marks.append(pytest.mark.xfail(reason=reason, strict=True))
-    return pytest.param(seed, marks=marks)
+    return pytest.param(seed, marks=[] if seed in QUICK + QUICK_AGENTS else [pytest.mark.slow])
 
 
 @pytest.mark.parametrize("seed", [marked(seed) for seed in (*range(COUNT), *AGENTS)])
 def test_no_draw_is_wrong_without_a_warning_that_names_the_cause(seed):
     verdict = verdict_of(seed)
     assert verdict.converged or seed not in (*QUICK, *AGENTS)
-    # Without noise these agents rest by alternating between two wells, which nodes do not.
-    resting = [features_of(seed)[key] for key in ("model", "stationary", "noise")] == [
-        "Startup",
-        True,
-        False,
-    ]
     for name, miss in verdict.misses.items():
-        if name == "play" and resting:
-            continue
         # Of two schemes that differ, the one that warns is the wrong one.
         told = verdict.warnings + verdict.others * (name in ("cost", "means"))
         assert miss <= 1 or any(cause in each for cause in CAUSES for each in told), verdict

@@ -10,6 +10,7 @@ from femcache.games import play
 from femcache.models import Agent
 from femcache.results import Catalogue
 
+REFLECTED = "does not vanish at a constrained wall"
 ROUNDING = 1e-5  # ten times the iteration's tolerance
 
 
@@ -60,7 +61,9 @@ def against_nash(solution, nash):
 def judge(seed):
     features, result = features_of(seed), femcache.solve(case_of(seed))
     misses, others = {}, []
-    if not result.summary["converged"]:
+    # Such a result is no answer to the constrained game, but the schemes and the nodes must agree.
+    reflected = any(REFLECTED in each for each in result.warnings) and result.summary["cost_error"]
+    if not (result.summary["converged"] or reflected):
         return Verdict(False, misses, result.warnings, others)
     scheme = "galerkin-2" if features["scheme"] == "lattice" else "lattice"
     # A planner who discounts minds the way to the steady state too, and one who pays a price, that.

@@ -102,11 +102,11 @@ def test_an_error_on_one_rank_ends_the_job(launch, tmp_path):
     program = """
         import femcache, femcache.solver.ranks
         from mpi4py import MPI
-        from femcache.solver.lattice.sweeps import FokkerPlanck
+        from femcache.solver.lattice.sweeps import Sweeps
 
         femcache.solver.ranks._PATIENCE = 0.5
         if MPI.COMM_WORLD.rank == 1:
-            FokkerPlanck.sweep = lambda *_: 1 / 0
+            Sweeps.forward = lambda *_: 1 / 0
         femcache.solve("lq-1d", "out")
     """
     done = launch(*script(tmp_path, program), ranks=2, code=None, cwd=tmp_path, timeout=60)

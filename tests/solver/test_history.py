@@ -37,12 +37,11 @@ def test_any_step_comes_back_within_the_memory_and_the_sweeps_promised(
 @given(st.lists(st.floats(0, 1), min_size=1, max_size=20, unique=True), st.booleans())
 def test_snapshots_interpolate_as_numpy_does(times, forward):
     levels, found = np.linspace(0, 1, 8) ** 2, {}
-    fields = np.random.default_rng(0).normal(size=(8, 2))
+    fields = np.random.default_rng(0).normal(size=(8, 1))
     snapshots = Snapshots(np.array(times), levels, lambda row, x: found.update({row: x.item()}))
     for level in range(8)[:: 1 if forward else -1]:
-        for half in fields[level]:
-            snapshots.add(level, np.array([half]), 0.5)
-    wanted = np.interp(times, levels, fields.mean(axis=1))
+        snapshots.add(level, fields[level])
+    wanted = np.interp(times, levels, fields[:, 0])
     assert [found[row] for row in range(len(times))] == pytest.approx(wanted, abs=1e-8)
 
 

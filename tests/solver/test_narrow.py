@@ -37,7 +37,7 @@ def test_the_cost_of_a_narrow_start_between_two_nodes_is_right(riccati):
 def test_the_advice_names_the_cells_that_end_the_warning():
     case = read_case("udcn-1d", {"states.storage.cells": 16, "states.storage.initial.std": 0.01})
     _, advice = solved(case)
-    assert "states.storage.cells = 125 or more" in advice
+    assert "states.storage.cells = 125 keeps it" in advice
     solution, advice = solved(case.updated({"states.storage.cells": 125}))
     assert not advice
     assert solution.std("storage", 0.0) == pytest.approx(0.01, rel=1e-3)

@@ -63,7 +63,7 @@ def test_a_guide_that_misleads_is_dropped(monkeypatch):
 def test_a_mesh_that_is_expected_to_be_too_coarse_is_not_summed_up(monkeypatch):
     measured, measure = [], DiscreteGame.exploitability
     monkeypatch.setattr(
-        DiscreteGame, "exploitability", lambda game, x: measured.append(game) or measure(game, x)
+        DiscreteGame, "exploitability", lambda game, *x: measured.append(game) or measure(game, *x)
     )
     solution = femcache.solve("lq-2d", overrides={"solver.accuracy": 1e-3})
     assert len({record["level"] for record in solution.history}) > 2

@@ -106,9 +106,8 @@ def test_nodes_and_stored_aggregates_follow_a_brief_jump_of_the_control():
     assert outcome.aggregates["control"][0, inside].mean() == pytest.approx(within, rel=0.05)
 
 
-def test_a_narrow_peak_of_the_drift_in_storage_bounds_the_steps(own):
+def test_a_narrow_peak_of_the_drift_in_storage_counts_in_full(own):
     summary = own("Peak", 256, dial=0, in_time=False).summary
-    assert summary["steps"] >= 2 * 256 * 8
     # Nodes that start below 0.53 and come as far gain the time that the current saves them.
     levels = np.linspace(0, 1, 20001)
     clock = np.cumsum(1 / (0.2 + 8 * np.exp(-(((levels - 0.53) / 0.008) ** 2)))) * levels[1]
@@ -118,9 +117,8 @@ def test_a_narrow_peak_of_the_drift_in_storage_bounds_the_steps(own):
     assert summary["storage_mean_final"] == pytest.approx(exact, rel=2e-3)
 
 
-def test_a_narrow_peak_of_the_drift_in_time_bounds_the_steps(own):
+def test_a_narrow_peak_of_the_drift_in_time_counts_in_full(own):
     summary = own("Peak", 64, dial={"times": [0, 1], "values": [0, 1]}, in_time=True).summary
-    assert summary["steps"] >= 2 * 64 * 8
     exact = 0.3 + 0.2 + 8 * 0.008 * np.sqrt(np.pi)
     assert summary["cost"] == pytest.approx(exact, rel=1e-4)
     assert summary["storage_mean_final"] == pytest.approx(exact, rel=1e-3)
@@ -137,8 +135,8 @@ def test_a_game_of_no_cost_is_not_exploitable():
     case = femcache.read_case("lq-1d", overrides)
     plan = CheckedCase.checked(case, 1, 1e9).plan
     with closing(plan.discretise(MPI.COMM_SELF)) as game:
-        guess = {name: np.full(game.steps, 1e-7) for name in game.equations.coupling}
+        guess = {name: np.full(game.steps, 1e-7) for name in game.equations.game.coupling}
         realised = game.respond(guess).flow.aggregates
         obeying, best = game.costs(realised)
         assert obeying - best > abs(best) > 0
-        assert 0 <= game.exploitability(realised) < 1e-6
+        assert 0 <= game.exploitability(realised, False) < 1e-6

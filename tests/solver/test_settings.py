@@ -113,24 +113,21 @@ def test_a_linear_solve_that_fails_stops_the_solve():
 
 
 def test_history_shrinks_to_fit():
-    case = femcache.read_case("fran-3d", {"time.horizon": 20})
+    case = femcache.read_case("fran-3d", {"time.horizon": 20, "time.steps": 3000})
     roomy, tight = (CheckedCase.checked(case, 1, memory).plan for memory in (1e10, 1e9))
     assert (roomy.itemsize, roomy.segments.depth, tight.segments.depth) == (4, 0, 1)
     assert tight.memory < roomy.memory / 4
 
 
-def test_sweeps_allocate_no_field(monkeypatch):
-    monkeypatch.setattr("femcache.solver.lattice.coefficients._BLOCK_VALUES", 1)
+def test_sweeps_allocate_no_field():
     sizes = {"time.horizon": 0.05, "states.storage.cells": 96, "output.snapshots": 2}
     plan = CheckedCase.checked(femcache.read_case("fran-3d", sizes), 1, 1e10).plan
     with closing(plan.discretise(MPI.COMM_SELF)) as game:
-        action, hjb = game.history.blank(), game.history.hjb
-        hjb.start(idle := game.idle_aggregates(), game.at_horizon(idle))
-        hjb.step(7, action)
+        game.respond(idle := game.idle_aggregates())
+        state = game._terminal(idle)
         tracemalloc.start()
-        for step in (6, 5, 4):
-            hjb.step(step, action)
-        game.follow(lambda _: action, idle)
+        for run in reversed(range(len(game._runs))):
+            game._backward(idle, None, True, run, state, None)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-    assert peak < 8 * action.control.size / 2
+    assert peak < 8 * game.unknowns / 2

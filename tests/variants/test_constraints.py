@@ -59,7 +59,8 @@ def test_a_steady_planner_at_the_wall_spends_what_is_charged(scheme):
 def test_what_noise_supplies_at_a_wall_is_told_and_balances_the_storage(mesh, stationary):
     solution = wells(mesh | {"time.stationary": stationary, "solver.check_stability": False})
     (warning,) = (each for each in solution.warnings if "settles" not in each)
-    assert "noise" in warning and "states.storage.volatility = 0" in warning
+    assert "noise" in warning and "Let the volatility fall to 0" in warning
+    assert not solution.summary["converged"]
     assert "Raise" not in warning
 
     summary = solution.summary

@@ -82,10 +82,10 @@ def test_fran_without_noise_settles_at_any_discount(discount, cost):
     assert solution.summary["cost"] == pytest.approx(cost, rel=1e-3)
 
 
-def test_oscillations_that_move_nodes_between_resting_places_are_told():
+def test_oscillations_that_move_nodes_between_resting_places_are_no_answer():
     solution = femcache.solve("fran-1d", overrides=QUIET | galerkin(2, 32) | {"time.discount": 1.0})
-    told = any("between resting places" in each for each in solution.warnings)
-    assert told or solution.summary["cost"] == pytest.approx(205.7, rel=1e-2)
+    assert solution.summary["cost"] < 200 and not solution.summary["converged"]
+    assert "carried the population away" in solution.warnings[0]
 
 
 @pytest.mark.slow

@@ -156,29 +156,36 @@ INLINE double doubt(const Hamiltonian *h, const Gradients *gradients, const Jet 
 }
 
 /* As `find_plain_minima`, where the best controls under each gradient are known at once. */
-INLINE void compare_ways(Block *block, int k) {
+INLINE void compare_ways(Block *block, int k, int concave) {
     INDEPENDENT(i, block->count) {
         Hamiltonian h = hamiltonian_in(block, i);
         Gradients g = gradients_in(block, k, i);
         Controls idle = within_ranges(&h.agent, (Controls){{0}}), best[3];
-        double gradients[3] = {g.above, g.below, g.central}, drifts[3];
+        double gradients[3] = {g.above, g.below, g.central}, drifts[3], sum = 0;
         Jet terms[TERMS], jet;
         differentiate(&h.agent, idle, terms);
         ALL(way, 3) {
             h.costates[k] = gradients[way];
             best[way] = stepped(&h, terms, idle, &jet);
+            if (!OFFERED && concave) { /* then an end is the best, unless the two nearly tie */
+                double low = LOW(&h.agent, 0), high = HIGH(&h.agent, 0), bend = jet.curvature[0][0];
+                double tilt = jet.slope[0] + bend * ((low + high) / 2 - idle.x[0]);
+                best[way].x[0] = bend > 0 ? best[way].x[0] : tilt > 0 ? low : high;
+                sum += greatest(0, -bend * (high - low) / 8 - fabs(tilt));
+            }
             drifts[way] = move_after(terms + 1 + k, idle, best[way]);
         }
         double rise = greatest(0, drifts[0] - g.floor), fall = greatest(0, -drifts[1] - g.floor);
         double beyond = fabs(drifts[2]) - g.floor;
         Controls u = {{rise ? best[0].x[0] : fall ? best[1].x[0] : best[2].x[0]}};
         h.costates[k] = rise ? g.above : fall ? g.below : g.central;
-        double sum = least(rise, fall) + greatest(0, rise + fall ? -beyond : beyond);
+        sum += least(rise, fall) + greatest(0, rise + fall ? -beyond : beyond);
         sum += greatest(0, drifts[2] * g.barred);
         if (!OFFERED) {
             jet = combined(&h, terms);
             jet.slope[0] += jet.curvature[0][0] * (u.x[0] - idle.x[0]);
-            sum += lacking(&h, u, terms, &jet, 0) + greatest(0, -jet.curvature[0][0]);
+            sum += lacking(&h, u, terms, &jet, 0);
+            sum += concave ? 0 : greatest(0, -jet.curvature[0][0]);
         }
         block->best[0][i] = u.x[0], block->costates[k][i] = h.costates[k], block->doubts[i] = sum;
     }
@@ -186,7 +193,13 @@ INLINE void compare_ways(Block *block, int k) {
 
 /* Fill `best`, `costates` and `doubts`. */
 INLINE void find_plain_minima(Block *block) {
-    if (CLOSED) return compare_ways(block, LONE_AXIS * CLOSED);
+    if (CLOSED) { /* the first point tells which of the two loops will leave few doubts */
+        Hamiltonian h = hamiltonian_in(block, 0);
+        Jet terms[TERMS];
+        differentiate(&h.agent, within_ranges(&h.agent, (Controls){{0}}), terms);
+        int k = LONE_AXIS * CLOSED, concave = !OFFERED && terms->curvature[0][0] < 0;
+        return concave ? compare_ways(block, k, 1) : compare_ways(block, k, 0);
+    }
     memcpy(block->costates, block->central, sizeof block->costates);
     if (!QUADRATIC && !OFFERED) start_from_scan(block);
     _Pragma("GCC unroll 1") EACH(step, PLAIN_STEPS) INDEPENDENT(i, block->count) {

@@ -32,7 +32,7 @@ _BUDGET = 0.06  # seconds of an iteration on a finer mesh: more judges better, a
 _TO_ERROR = {2: 2.5, 4: 2.0}
 _ACROSS = 1.5  # for twice the cells along an axis with no control, where the value is smoother
 _ORDERS = np.linspace(0.7, 2.7, 41)  # that may be assumed: a wider range trusts chance more
-_UNCANCELLED = 0.25  # of errors of opposite sign: trusting them to cancel further is riskier
+_WIDTH = 3  # standard deviations: a population that narrows to 2% of that counts as a point
 _CELLS = "_cells"  # the direction of all axes together
 
 
@@ -68,8 +68,12 @@ def estimate_error(prober: Prober, free: Collection[str], target: float, shares:
     found = max(estimates, key=lambda found: found.total)
     # Each of two solves that are compared is good only to the iteration's tolerance, and what the
     # residual leaves is a share of the cost's terms.
-    left = _relative(prober.own.search.least * prober.outline.cost_size, prober.own.cost)
-    return found._replace(total=max(found.total, 2 * prober.plan.method.tolerance, 8 * left))
+    search, outline = prober.own.search, prober.outline
+    share = search.least * max(
+        x / max(outline.sizes[n], x / 2048) for n, x in search.scales.items()
+    )
+    left = _relative(2 * share * outline.cost_size, prober.own.cost)
+    return found._replace(total=max(found.total, 2 * prober.plan.method.tolerance, left))
 
 
 def probe_plans(plan: Plan, strict: bool, comm: MPI.Intracomm) -> list[Plan]:
@@ -134,7 +138,7 @@ def _summed(
     """The errors of the directions, beside the sizes of the figures."""
     cost, rows = prober.own.cost, len(prober.own.figures)
     whole = np.abs(list(errors.values())).sum(axis=0)
-    sizes, names = _sizes(prober, whole[:rows])
+    sizes, names = _sizes(prober, whole[:rows], free)
     shares = {name: _relative(error[0], cost) for name, error in errors.items()}
     worst = 1 + int(np.argmax((whole[:rows] / sizes)[1 : 1 + len(prober.names)]))
     # Refinement need not take a figure's error far below what the fixed directions leave.
@@ -146,10 +150,10 @@ def _summed(
     relaxed = np.maximum(measures, fixed / target / 2)
     needs = {n: np.abs(x[:rows]) / (relaxed if n in free else measures) for n, x in errors.items()}
     needs |= {n: x[: 1 + len(prober.names)] for n, x in needs.items() if n not in free}
-    net = _relative(sum(error[0] for error in errors.values()), cost)
-    unsigned = prober.strict or _CELLS in errors
+    # Errors of opposite signs do not add up, but nor are they trusted to cancel.
+    sides = [sum(x for n, x in shares.items() if sign * errors[n][0] > 0) for sign in (1, -1)]
     return Estimate(
-        max(net, sum(shares.values()) * (1 if unsigned else _UNCANCELLED)),
+        sum(sides) if prober.strict or _CELLS in errors else max(sides),
         {} if _CELLS in errors else shares,
         dict(zip(prober.names, whole[rows:].tolist(), strict=False)),
         {name: float(need.max()) for name, need in needs.items()},
@@ -158,28 +162,34 @@ def _summed(
     )
 
 
-def _sizes(prober: Prober, errors: np.ndarray) -> tuple[np.ndarray, list[str]]:
+def _sizes(
+    prober: Prober, errors: np.ndarray, free: Collection[str]
+) -> tuple[np.ndarray, list[str]]:
     """The size and the name of each row of the figures.
 
-    That is its mean size in time, or a quarter of its peak. One that cannot be told from 0 is
-    measured by what it is made of: a cost by its terms, a mean by its quantity, and a deviation by
-    the largest or the initial one.
+    That is its mean size in time, or half of its peak. One that cannot be told from 0 is measured
+    by what it is made of: a cost by its terms, a mean by its quantity, and a deviation by the
+    population's greatest width.
     """
-    outline, axes = prober.outline, prober.plan.problem.axes
+    outline, plan = prober.outline, prober.plan
+    axes = plan.problem.axes
     spreads = {n: max(outline.deviations[n].max(), x.initial.std) for n, x in axes.items()}
-    means = {name: max(size, spreads.get(name, 0.0)) for name, size in outline.sizes.items()}
-    named = [("the cost", outline.cost_size)]
-    named += [(f"the mean of {name}", means[name]) for name in prober.names]
-    named += [(f"the deviation of {name}", size) for name, size in spreads.items()]
-    for name, size in spreads.items():
-        named += [
-            (f"the final mean of {name}", means[name]),
-            (f"the final deviation of {name}", size),
-        ]
-    own, parts = np.abs(prober.own.figures) @ prober.weights, np.array([size for _, size in named])
-    own = np.maximum(own, np.abs(prober.own.figures).max(axis=1) / 4)
+
+    def mean(name: str, which: str = "") -> tuple[str, float, float]:
+        return f"the {which}mean of {name}", max(outline.sizes[name], spreads.get(name, 0.0)), 0.0
+
+    def deviation(name: str, which: str = "") -> tuple[str, float, float]:
+        # Cells that are to stay show no narrower population than two of them.
+        least = 2 * plan.spacings[name] * (name not in free)
+        return f"the {which}deviation of {name}", _WIDTH * spreads[name], least
+
+    rows = [("the cost", outline.cost_size, 0.0), *map(mean, prober.names), *map(deviation, axes)]
+    rows += [row(name, "final ") for name in axes for row in (mean, deviation)]
+    names, parts, least = map(np.array, zip(*rows, strict=True))
+    own = np.abs(prober.own.figures)
+    own = np.maximum(own @ prober.weights, own.max(axis=1) / 2)
     sizes = np.maximum(own, np.where(errors > own / 2, parts, 0.01 * parts))
-    return np.maximum(sizes, 1e-300), [name for name, _ in named]
+    return np.maximum(sizes, least + 1e-300), names.tolist()
 
 
 def _change(prober: Prober, difference: np.ndarray) -> np.ndarray:

@@ -110,7 +110,7 @@ def expected_need(plan: Plan, tried: list[dict[str, Any]]) -> float:
 
 def _leap(name: str, factor: float) -> float:
     """All the way to a factor, or else so far that the next mesh is much finer again."""
-    most = _LEAP * (4 if name in (TIME, SMOOTHING) else 1)  # these are cheap
+    most = _LEAP * {TIME: 2, SMOOTHING: 4}.get(name, 1)  # these are cheap
     return max(factor, _LEAST_LEAP) if factor <= most else min(factor / 2, most)
 
 

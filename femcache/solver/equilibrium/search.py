@@ -21,9 +21,8 @@ _KEPT_SECANTS = 8  # for the same game at another multiplier, whose derivative i
 _LARGE = 1e-3  # a steady crowd with a larger residual may have tipped, and tells nothing of a mesh
 _NEAR = 0.02  # a first residual beyond this might let Newton's steps leap to another equilibrium
 _MIXED = 0.15  # about what a step of mixing leaves of the residual
-_SCALE = (
-    16  # times a quantity's mean size, by which its aggregate is measured if its range is wider
-)
+_SCALE = 16  # times a quantity's mean size: its aggregate's scale, unless its range is less
+_STUCK = 64  # times that, once mixing is stuck: a minute mean may hold the scheme's own noise
 _FADED = 1e-6  # of the largest scale so far: an aggregate that fades to 0 is measured by this
 _ATTEMPTS = 2  # iterations that may be taken for the last in vain, each at the cost of its fields
 
@@ -57,6 +56,8 @@ class Search:
     """The least that each scale may become."""
     gradings: dict[str, Any] = field(default_factory=dict)
     """For each axis that refinement has graded, the fields of its `Grading`."""
+    divisions: np.ndarray | None = None
+    """Those of the game on this mesh."""
 
     @classmethod
     def starting_at(cls, game: DiscreteGame, aggregates: Aggregates) -> "Search":
@@ -91,6 +92,7 @@ class Search:
         for name, scale in self.scales.items():
             size = _SCALE * max(response.flow.sizes[name], np.abs(response.assumed[name]).max())
             if name in bounds:
+                size *= _STUCK if isinstance(self.mixing, Continuation) else 1
                 size = min(size, np.max(bounds[name][1] - bounds[name][0]) or size)
             self.floors[name] = max(self.floors.get(name, 0.0), _FADED * float(size))
             size = max(float(size), self.floors[name]) or scale
@@ -127,6 +129,7 @@ class Search:
         self.best, moves, changes = (self.resampled(x, times, game.problem) for x in carried)
         self.mixing = type(self.mixing)(self.best, moves, changes)
         self.level, self.times, self.least, self.settled = level, times, np.inf, False
+        self.divisions = None
 
     def resampled(self, vectors: np.ndarray, times: np.ndarray, problem: Problem) -> np.ndarray:
         """Vectors of this search, for other time levels. They may jump at the agent's knots."""
@@ -178,6 +181,9 @@ def iterate(
         rescaling: If false, the search keeps its scales, so that it can be compared with others.
     """
     comm, attempts = game.comm, _ATTEMPTS
+    if search.divisions is not None:
+        game.divisions[:] = search.divisions
+    search.divisions = game.divisions
     if search.settled and search.least <= tolerance:
         # It has been resumed. No checkpoint holds fields, so one sweep each way restores them.
         response: Response = comm.bcast(game.respond(search.unpack(search.best), recorder))

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Collection
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -141,7 +140,6 @@ class _Solve:
         if settings.accuracy:
             self._goal = Goal(first.sizes, settings.accuracy, _HOURS)
         self._estimate: Estimate | None = None
-        self._following: Plan | None = None
         self._failures: dict[str, str] = {}
 
     def refine(self, recorder: Recorder, itemise: bool) -> Level:
@@ -156,13 +154,16 @@ class _Solve:
             expected = expected_need(plan, tried) if accuracy or tried else 0.0
             if expected > _PESSIMISM * target:
                 loose = max(_PASSING * min(expected, 10 * target), plan.method.tolerance)
-                self._judge(level := sequence.pass_through(plan, number, loose))
+                level = sequence.pass_through(plan, number, loose)
             else:
-                self._judge(level := conclude(plan, number))
-            if not self._following:
-                break
-            plan, number = self._following, number + 1
-        return level if level.record else conclude(plan, number)
+                level = conclude(plan, number)
+            self._measure(level)
+            following = self._following(level)
+            if not (following or level.record):  # the stored fields may still ask for more steps
+                following = self._following(level := conclude(plan, number))
+            if not following:
+                return level
+            plan, number = following, number + 1
 
     def finish(self, level: Level) -> Equilibrium:
         """Check the last mesh's stability, and complete its summary."""
@@ -193,31 +194,38 @@ class _Solve:
         unmet = needs if excess > 1 else {}
         return Equilibrium(level, search, estimate, self._failures, unmet, unheeded)
 
-    def _judge(self, level: Level) -> None:
-        """Estimate a level's error, and plan the next if one is to follow."""
-        settings, goal, search = self._settings, self._goal, self._sequence.search
-        self._estimate, self._following, self._failures = None, None, {}
-        if not (settings.accuracy or self._shares or settings.estimate_error):
-            return
-        if level.summary["converged"]:
+    @property
+    def _estimating(self) -> bool:
+        return bool(self._settings.accuracy or self._shares or self._settings.estimate_error)
+
+    def _measure(self, level: Level) -> None:
+        """Estimate a level's error."""
+        self._estimate, self._failures, goal = None, {}, self._goal
+        if self._estimating and level.summary["converged"]:
+            strict, search = bool(self._settings.accuracy), self._sequence.search
             try:
-                prober = Prober(level, search, bool(settings.accuracy), self._comm, self._poll)
+                prober = Prober(level, search, strict, self._comm, self._poll)
                 self._estimate = estimate_error(prober, goal.free, goal.target, self._shares)
             except InputError as error:
                 self._failures["error"] = str(error)
-        if not (wanted := goal.next_sizes(level, search, self._estimate)):
-            return
+
+    def _following(self, level: Level) -> Plan | None:
+        """The next level's plan, if one is to follow."""
+        goal, search, estimate = self._goal, self._sequence.search, self._estimate
+        if not (self._estimating and (wanted := goal.next_sizes(level, search, estimate))):
+            return None
         wanted = search.sizes | wanted  # a caller may have asked for more steps
-        gradings = search.gradings | goal.gradings(level, self._estimate)
-        with suppress(InputError):  # for want of memory
-            self._following = replanned(self._first, wanted, gradings, self._comm)
-            if self._estimate:
-                needs = goal.needs(level, self._estimate)
-                vectors = {name: error.tolist() for name, error in self._estimate.errors.items()}
-                search.tried.append(
-                    {"sizes": level.plan.sizes, "shares": needs, "vectors": vectors}
-                )
-            search.sizes, search.gradings = wanted, gradings
+        gradings = search.gradings | goal.gradings(level, estimate)
+        try:
+            plan = replanned(self._first, wanted, gradings, self._comm)
+        except InputError:  # for want of memory
+            return None
+        if estimate:
+            needs = goal.needs(level, estimate)
+            vectors = {name: error.tolist() for name, error in estimate.errors.items()}
+            search.tried.append({"sizes": level.plan.sizes, "shares": needs, "vectors": vectors})
+        search.sizes, search.gradings = wanted, gradings
+        return plan
 
 
 def _worst_share(level: Level, estimate: Estimate) -> float:

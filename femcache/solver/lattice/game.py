@@ -41,6 +41,7 @@ from femcache.support.errors import InputError
 # The steps of a run, and a rank's unknowns times those. A longer run returns to Python less often,
 # has larger tables, and is slower to stop at a signal.
 _RUN_STEPS, _RUN_WORK = 64, 2**18
+_CLOSING = np.array([1 / 8, 1 / 4, 1 / 2, 1])  # further levels, in steps before the horizon
 
 
 class LatticeGame(DiscreteGame):
@@ -51,7 +52,11 @@ class LatticeGame(DiscreteGame):
 
     def __init__(self, plan: Plan, scheme: LatticeScheme, poll: Poll) -> None:
         problem, comm, self.scheme = plan.problem, scheme.comm, scheme
-        levels = structure_of(problem).levels(plan.steps)
+        # A terminal cost gives the value a corner at the walls, which the last steps must resolve.
+        closing = _CLOSING * bool(problem.formulas.terminal["terminal"].names("state"))
+        levels = structure_of(problem).levels(
+            plan.steps, problem.horizon * (1 - closing / plan.steps)
+        )
         super().__init__(problem, comm, levels, scheme.unknowns, 1 / plan.method.sharpness)
         self._plan, self._poll, self._total = plan, poll, partial(total, comm)
         self._initial, self._weights = scheme.initial_mass(), scheme.cost_weights()
@@ -65,7 +70,13 @@ class LatticeGame(DiscreteGame):
         self._slots = plan.segments.lengths(self.steps)[-1]
         try:
             self._sweeps = Sweeps(
-                scheme, self.equations, plan, levels, self._slots, self._require_room
+                scheme,
+                self.equations,
+                plan,
+                levels,
+                self.divisions,
+                self._slots,
+                self._require_room,
             )
         except InputError:  # of PETSc's options, or of the compiler
             scheme.destroy()
@@ -100,10 +111,10 @@ class LatticeGame(DiscreteGame):
             self._history.hold(number)
             self._sweeps.obey(self._tabulate(run, faced, False), run, run.start, obeying)
         # A search for the best answer must not change how the last response is recomputed.
-        counts = self._sweeps.counts.copy()
+        divisions = self.divisions.copy()
         for number in reversed(range(len(self._runs))):
             self._backward(faced, None, False, number, best, None)
-        self._sweeps.counts[:] = counts
+        self.divisions[:] = divisions
         paid = self._paid if answered else self._total(obeying * self._initial)
         return paid, self._total(best[0] * self._initial)
 
@@ -249,10 +260,10 @@ class LatticeGame(DiscreteGame):
         self.comm.Allreduce(MPI.IN_PLACE, sums)
         return dict(zip(names, sums.T, strict=True))
 
-    def _require_room(self, counts: np.ndarray) -> None:
+    def _require_room(self) -> None:
         """Refuse more policies in the steps than the memory can hold."""
         plan = self._plan
-        further = np.sort(counts)[-self._slots :].sum() - self._slots
+        further = np.sort(self.divisions)[-self._slots :].sum() - self._slots
         needed = plan.memory + plan.segments.step * self.unknowns * further
         require_memory(self.problem, needed, plan.available, plan.method.grid)
 

@@ -227,6 +227,10 @@ class StationaryLattice(StationaryGame):
         least = self.scheme.comm.allreduce(least, MPI.MIN)
         return SteadyState(agents, abs(mass - 1), float(least), moving, sound, tied)
 
+    def _steady_cost(self, value: RelativeValue) -> float:
+        # That is the discount times the mean value, which is smoother than the running cost.
+        return float(self.discount * self._steady_mean(value.w) + value.gain)
+
     def _steady_mean(self, field: np.ndarray) -> float:
         return self._total(self._steady * field)
 
@@ -246,6 +250,8 @@ class StationaryLattice(StationaryGame):
         self._size = self._newton.residual.norm(largest)
         rounding = 1e-15 * self._chain.sparse.norm(largest) * self._value.norm(largest)
         wanted = self._tolerance * self._scale + rounding
+        # Without a step the value would ignore a small change of the crowd, which may tip agents.
+        wanted = wanted if iteration else 0.0
         if self._size <= self._newton.tightest("snes", atol=wanted, rtol=0.0, stol=0.0)["atol"]:
             return int(reasons.CONVERGED_FNORM_ABS)
         return int(reasons.DIVERGED_MAX_IT if iteration >= snes.max_it else reasons.ITERATING)

@@ -45,11 +45,9 @@ class Sweeps:
     """Each method takes a field, in place, through a run of time steps. `close` it after use.
 
     Args:
+        counts: Each step's number of policies, which the sweeps may raise.
         slots: The number of steps whose policies are held at once.
-        require_room: Is told each step's number of policies, whenever one of those has risen.
-
-    Attributes:
-        counts: Those numbers.
+        require_room: Is called whenever a count has risen.
     """
 
     def __init__(
@@ -58,8 +56,9 @@ class Sweeps:
         equations: Equations,
         plan: Plan,
         levels: np.ndarray,
+        counts: np.ndarray,
         slots: int,
-        require_room: Callable[[np.ndarray], None],
+        require_room: Callable[[], None],
     ) -> None:
         problem, structure = equations.problem, equations.structure
         self._scheme, self._equations, self._options = scheme, equations, plan.method.options
@@ -73,13 +72,12 @@ class Sweeps:
         self._noise, self._noise_time = list[Implicit](), np.nan
         # Lengths that differ by rounding become equal, to share their factors.
         self._lengths = equalised(np.diff(levels))
-        self.counts = np.ones(len(self._lengths), "l")
         self._propagators = list(self._implicit_steps(mild))
         self._weights = pointer(np.multiply(*scheme.weights))
 
         self._kept: list[Any] = []
         self._lattice = interface().new("Lattice *", {"single": plan.itemsize == 4, "slots": slots})
-        self._describe_game(levels)
+        self._describe_game(levels, counts)
         self._describe_lines([name for name in explicit if name in structure.own_drifts])
         self._give_room([name for name in explicit if name not in structure.own_drifts])
         self._connect(require_room)
@@ -144,7 +142,7 @@ class Sweeps:
     def _room(self, size: int) -> Any:
         return self._keep(pointer(np.zeros(size) if size else None))
 
-    def _describe_game(self, levels: np.ndarray) -> None:
+    def _describe_game(self, levels: np.ndarray, counts: np.ndarray) -> None:
         lattice, kernels, keep = self._lattice, self.kernels, self._keep
         problem, switches = self._equations.problem, self._equations.structure.switches
         lattice.size, lattice.axes, lattice.moves = (
@@ -157,7 +155,7 @@ class Sweeps:
         modes = [problem.mode_values.index(mode) for switch in switches for mode in switch]
         lattice.switches = keep(interface().new("long[]", modes))
         lattice.lengths = keep(pointer(self._lengths))
-        lattice.counts = keep(pointer(self.counts, "long"))
+        lattice.counts = keep(pointer(counts, "long"))
         lattice.unforeseen = keep(
             pointer(np.isin(levels[1:], [*problem.knots, levels[-1]]), "char")
         )
@@ -192,7 +190,7 @@ class Sweeps:
         views = [line.span.view for line in self._lines.values()]
         lattice.room = self._room(2 * max((layers + 2) * stride for _, layers, stride in views))
 
-    def _connect(self, require_room: Callable[[np.ndarray], None]) -> None:
+    def _connect(self, require_room: Callable[[], None]) -> None:
         """Give the C the game's kernels, and its calls to Python."""
         lattice, kernels = self._lattice, self.kernels
         lattice.choose, lattice.follow = kernels.compiled.choose, kernels.compiled.follow
@@ -202,7 +200,7 @@ class Sweeps:
             "exchange": self._exchange,
             "implicit": self._implicit,
             "observe": self._observe,
-            "grow": lambda _: require_room(self.counts),
+            "grow": lambda _: require_room(),
         }
         calls |= {"largest": self._largest} if self._scheme.comm.size > 1 else {}
         for name, function in calls.items():

@@ -93,13 +93,16 @@ def test_it_holds_on_random_cases():
     ],
 )
 def test_a_large_error_names_what_to_refine(name, overrides, key):
-    with pytest.warns(femcache.FemcacheWarning, match=f"estimated error is .* Raise {key}"):
+    with pytest.warns(
+        femcache.FemcacheWarning, match=f"estimated error of the cost is .* Raise {key}"
+    ):
         femcache.solve(name, overrides=overrides | {"output.snapshots": 2})
 
 
 def test_long_steps_are_named_too():
     """This population crosses a sharp threshold at full speed."""
     case = random_case(18, (24, 64)).updated(galerkin(2, 20) | {"model.sharpness": 30.0})
+    case = case.updated({"time.steps": 16})
     shares = femcache.solve(case).error_shares
     assert max(shares, key=shares.get) == "time"
 

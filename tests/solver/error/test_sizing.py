@@ -51,9 +51,10 @@ def test_caches_that_fill_up_get_the_cells_of_first_order():
 def test_each_axis_gets_what_it_needs_and_the_result_knows_its_mesh():
     solution = femcache.solve("udcn-2d", overrides={"solver.accuracy": 1e-4})
     summary, states = solution.summary, solution.case.states
-    assert (states.storage.cells, summary["storage_cells"]) == (40, 40)  # its value is linear
+    # The value is linear in storage, so only the means and the deviations need those cells.
+    assert states.storage.cells == summary["storage_cells"] > 40
     assert 12 < states.popularity.cells == summary["popularity_cells"] < 48
-    assert len(solution.points) == 41 * (states.popularity.cells + 1)
+    assert len(solution.points) == (states.storage.cells + 1) * (states.popularity.cells + 1)
     outcome = play(solution, nodes=5000, seed=0)
     assert abs(outcome.cost - summary["cost"]) < 4 * outcome.stderr
 
@@ -86,7 +87,7 @@ def test_ranks_and_resumes_choose_the_same_mesh(cli, tmp_path, monkeypatch):
 
 def test_an_accuracy_out_of_reach_is_marked_and_exits_3(monkeypatch, tmp_path, capsys):
 
-    monkeypatch.setattr("femcache.solver.equilibrium.solve._WORTH_ASKING", 0.02)
+    monkeypatch.setattr("femcache.solver.equilibrium.solve._HOURS", 0.02)
     arguments = ["solve", "fran-1d", "-o", str(tmp_path), "--set=solver.accuracy=1e-9", "--json"]
     with pytest.warns(femcache.FemcacheWarning, match="1e-09 is not reached"):
         done = invoke(arguments)

@@ -28,6 +28,7 @@ THIRD_PARTY = {
     "box": "udcn-3d",
     "cube_oriented_sub": "udcn-3d",
 }
+SPOT = MESHES / "spot.msh"
 
 
 def solve(case, mesh, **overrides):
@@ -35,7 +36,7 @@ def solve(case, mesh, **overrides):
 
 
 def test_a_result_reads_back_in_the_files_order():
-    solution, mesh = solve("udcn-2d", MESHES / "spot.msh"), read_mesh(MESHES / "spot.msh")
+    solution, mesh = solve("udcn-2d", SPOT, **{"solver.degree": 1}), read_mesh(SPOT)
     np.testing.assert_allclose(unit_box(solution.points), mesh.points, atol=1e-14)
     np.testing.assert_array_equal(solution.cells, mesh.cells)
     popularity, storage = solution.points.T

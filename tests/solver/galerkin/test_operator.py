@@ -83,7 +83,7 @@ def test_the_varying_terms_are_those_of_the_weak_form(game):
 
 def test_the_density_pays_what_the_value_promises(game):
     """The forward sweep is the adjoint of the backward one, whatever the crowd."""
-    assumed = dict.fromkeys(game.equations.coupling, 0.3 + 0.2 * game.midpoints)
+    assumed = dict.fromkeys(game.equations.game.coupling, 0.3 + 0.2 * game.midpoints)
     response = game.respond(assumed)
     obeying, best = game.costs(assumed)
     assert response.sound and response.flow.mass_error < 1e-12
