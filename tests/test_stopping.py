@@ -48,9 +48,9 @@ def test_a_command_stops_cleanly(tmp_path, name):
 
 
 def test_a_signal_after_a_solves_last_iteration_is_not_lost(monkeypatch, tmp_path):
-    def signalled(folder):
+    def signalled(folder, trust):
         os.kill(os.getpid(), signal.SIGTERM)
-        return femcache.load(folder)
+        return femcache.load(folder, trust=trust)
 
     monkeypatch.setattr("femcache.runs.api.open_result", signalled)
     with pytest.raises(SystemExit, match="143"):

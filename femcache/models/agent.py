@@ -35,6 +35,8 @@ class StatedAgent:
     HOOKS: ClassVar[tuple[str, ...]] = ("volatility", "terminal_cost", "switches", "aggregates")
     """The user's methods that may be left out, so that a misspelt one would go unnoticed."""
 
+    MORE_MEANS: ClassVar = "the method aggregates adds others"
+
     def __init__(self, model: Any, states: Any = None) -> None:
         self.model, self._states = model, states
 
@@ -54,6 +56,10 @@ class StatedAgent:
     def shown(self) -> list[str]:
         """The axes that a summary describes."""
         return list(self._states.ranges)
+
+    def ordered(self, state: Position, control: Controls) -> Named:
+        """Both together, in the order in which a result lists their means."""
+        return {**state, **control}
 
     def controls(self) -> dict[str, tuple[Array, Array]]:
         found = self._dict("controls")
@@ -131,6 +137,7 @@ class ModelAgent(StatedAgent):
         *("drift", "control_cost", "state_costs", "terminal_cost", "control_range"),
         *("extra_aggregates", "check_states", *MOTIONS.values()),
     )
+    MORE_MEANS: ClassVar = "extra_aggregates takes others with its argument mean(…)"
 
     def label(self, method: str, key: object) -> str:
         moved = method == "volatility" or (method == "drift" and key != "storage")
@@ -141,10 +148,14 @@ class ModelAgent(StatedAgent):
             "drift": "drift",
         }
         name = self.MOTIONS[str(key)] if moved else own.get(method, "control_range")
-        return f"{type(self.model).__name__}.{name}"
+        named = method == "aggregates" and not str(key).startswith(INNER)
+        return f"{type(self.model).__name__}.{name}{f', for {key!r},' * named}"
 
     def shown(self) -> list[str]:
         return ["storage"]  # no policy changes the others
+
+    def ordered(self, state: Position, control: Controls) -> Named:
+        return {**control, **state}
 
     def controls(self) -> dict[str, tuple[Array, Array]]:
         ends = self.call("control_range")
@@ -291,7 +302,7 @@ def _fixed(arrays: Mapping[str, Array]) -> SimpleNamespace:
 
 
 def _own_copy(array: Array) -> Array:
-    return array.copy() if isinstance(array, Traced) else np.array(array, float)[()]
+    return array.copy() if isinstance(array, Traced) else np.array(array, float, subok=True)[()]
 
 
 def _failed_in(error: Exception, hooks: tuple[str, ...]) -> str | None:

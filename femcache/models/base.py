@@ -1,5 +1,6 @@
 """The interface between a cost model and everything that uses one."""
 
+import copy
 import functools
 import inspect
 import itertools
@@ -198,7 +199,8 @@ class Model(Parameters):
         Returns:
             The parts that `state_costs` names, and the control's cost under "control".
         """
-        parts = {"control": self.control_cost(state, crowd)(control)}
+        own = State(*map(copy.copy, state))  # the first method may change it in place
+        parts = {"control": self.control_cost(own, crowd)(control)}
         for name, part in self.state_costs(state, crowd).items():
             parts[name] = parts[name] + part if name in parts else part
         return parts

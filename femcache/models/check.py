@@ -9,7 +9,8 @@ import numpy as np
 
 from femcache.case import Case, CaseLike, read_case
 from femcache.case.own_states import NAMING, is_name
-from femcache.models.agent import Named, StatedAgent, agent_of
+from femcache.models.agent import ModelAgent, Named, StatedAgent, agent_of
+from femcache.models.control import Linear, LogBarrier, Quadratic
 from femcache.models.own.guard import own_classes
 from femcache.models.own.spelling import check_spelling
 from femcache.models.recording import Watched, record
@@ -53,10 +54,12 @@ def formulas_of(case: Case, model: Any) -> Formulas:
         with np.errstate(all="ignore"):
             sample, found = _usable_sample(agent, case)
             _check_names(found, list(sample.control), case, type(model).__name__)
-            if own:
-                _check_elementwise(agent, sample, found)
-                _check_minimiser(agent, sample)
             formulas = record(agent, case, sample)
+            if own and isinstance(agent, ModelAgent):
+                _check_in_place(agent, sample, found)
+                _check_minimiser(agent, _stirred(sample, found))
+            if own and formulas.stored() is None:  # a graph is elementwise by its making
+                _check_elementwise(agent, _stirred(sample, found))
     except InputError as error:
         raise InputError(f"{case.source}: {error}") from error.__cause__
     if case.time.stationary and any(TIME in node.reads for node in formulas.running):
@@ -73,13 +76,12 @@ def _stated(agent: StatedAgent, sample: Values) -> Stated:
     for method in _METHODS:
         found[method] = getattr(now, method)(sample.state, sample.control, Watched(sample.crowd))
         for key, values in found[method].items():
+            if (values := np.asarray(values)).dtype.kind not in "biuf":
+                raise InputError(f"{agent.label(method, key)} must return a number or an array.")
             try:
-                values = np.asarray(values).astype(float, casting="same_kind")
-                found[method][key] = np.broadcast_to(values, shape)
-            except (TypeError, ValueError):
-                raise InputError(
-                    f"{agent.label(method, key)} must give a number for each agent, elementwise."
-                ) from None
+                found[method][key] = np.broadcast_to(values.astype(float), shape)
+            except ValueError:
+                raise _not_elementwise(agent, method, key) from None
     return found
 
 
@@ -101,23 +103,43 @@ def _usable_sample(agent: StatedAgent, case: Case) -> tuple[Values, Stated]:
             raise InputError(f"{label} must give a least value below the greatest, both finite.")
     sample = Values(times, state, {name: drawn(*ends) for name, ends in bounds.items()})
 
-    failure = ""
+    failures = []
     for crowd in _crowds(agent, case, sample):
         sample = sample._replace(crowd={n: np.full(_SAMPLES, x) for n, x in crowd.items()})
         found = _stated(agent, sample)
         entries = ((method, key, x) for method in found for key, x in found[method].items())
-        wrong = [(method, key) for method, key, x in entries if not np.all(np.abs(x) < 1e150)]
+        wrong = [(method, key) for method, key, x in entries if not _is_finite(x).all()]
         if not wrong:
             return sample, found
-        method, key = wrong[0]
-        getattr(agent.at(times), method)(state, sample.control, watched := Watched(crowd))
-        means = " and ".join(f"{name} = {crowd[name]:.3g}" for name in sorted(watched.read))
-        failure = failure or (
-            f"{agent.label(method, key)} overflows or is NaN somewhere in the ranges of the states "
-            f"and the controls{f', where the crowd has {means}' * bool(means)}. Narrow those "
-            "ranges, check the sizes of the parameters, or guard the formula."
-        )
-    raise InputError(failure)
+        failures.append((sample, *wrong[0]))
+    raise _not_finite(agent, *failures[0])
+
+
+def _is_finite(values: np.ndarray) -> np.ndarray:
+    return np.abs(values) < 1e150
+
+
+def _not_finite(agent: StatedAgent, sample: Values, method: str, key: Any) -> InputError:
+    """The error for a formula that fails, with the coordinates and the means that make it fail."""
+    coordinates = {"time": sample.time, **sample.state, **sample.control}
+
+    def finite(moved: Named) -> np.ndarray:
+        state, control = ({n: moved.get(n, x) for n, x in group.items()} for group in sample[1:3])
+        there = Values(moved.get("time", sample.time), state, control, sample.crowd)
+        return _is_finite(_stated(agent, there)[method][key])
+
+    usual = finite({})
+    causes = [name for name, x in coordinates.items() if any(finite({name: x[::-1]}) != usual)]
+    row = min(np.flatnonzero(~usual), key=lambda row: [coordinates[name][row] for name in causes])
+    place = " and ".join(f"{name} = {coordinates[name][row]:.3g}" for name in causes)
+    crowd = Watched(sample.crowd)
+    getattr(agent.at(sample.time), method)(sample.state, sample.control, crowd)
+    means = " and ".join(f"{name} = {sample.crowd[name][0]:.3g}" for name in sorted(crowd.read))
+    return InputError(
+        f"{agent.label(method, key)} overflows or is NaN {f'at {place}' if place else 'everywhere'}"
+        f"{f', where the crowd has {means}' * bool(means)}. Narrow the ranges of the states and "
+        "the controls, check the sizes of the parameters, or guard the formula."
+    )
 
 
 def _crowds(agent: StatedAgent, case: Case, sample: Values) -> Iterator[dict[str, float]]:
@@ -154,52 +176,94 @@ def _mean(quantity: Any) -> float:
     return float(array.mean()) if array.dtype.kind in "biuf" else 1.0
 
 
-def _check_elementwise(agent: StatedAgent, sample: Values, whole: Stated) -> None:
+def _stirred(sample: Values, found: Stated) -> Values:
+    """Agents that each face a slightly different crowd, as those of different times do."""
+    own = {**sample.state, **sample.control, **found["aggregates"]}
+    shares = np.linspace(0, 0.01, _SAMPLES)
+    crowd = {name: x + shares * (x + own.get(name, x)) for name, x in sample.crowd.items()}
+    return sample._replace(crowd=crowd)
+
+
+def _disagreeing(found: Stated, whole: Stated, chosen: slice) -> Iterator[tuple[str, Any]]:
+    """The formulas that give some agents other values than they gave them among all."""
+    for method, key in ((method, key) for method in whole for key in whole[method]):
+        expected = whole[method][key]
+        # Loose enough for a formula that iterates until all of its array has converged.
+        slack = 1e-6 * (np.abs(expected) + np.median(np.abs(np.nan_to_num(expected)))) + 1e-300
+        close = np.abs(found[method].get(key, np.nan) - expected[chosen]) <= slack[chosen]
+        if not np.all(close | ~_is_finite(expected[chosen])):
+            yield method, key
+
+
+def _check_elementwise(agent: StatedAgent, sample: Values) -> None:
     """Refuse a formula whose value for one agent depends on the others, or on chance."""
+    whole = _stated(agent, sample)
     for chosen in (slice(1), slice(100, 101), slice(None, None, -3)):
         named = ({name: x[chosen] for name, x in group.items()} for group in sample[1:4])
         part = _stated(agent, Values(sample.time[chosen], *named))
-        for method, key in [(name, key) for name in whole for key in whole[name]]:
-            expected = whole[method][key]
-            # Loose enough for a formula that iterates until all of its array has converged.
-            slack = 1e-6 * (np.abs(expected[chosen]) + np.median(np.abs(expected))) + 1e-300
-            if not np.all(np.abs(part[method].get(key, np.nan) - expected[chosen]) <= slack):
-                raise InputError(
-                    f"{agent.label(method, key)} is not elementwise: its value at one state "
-                    "depends on the other entries of the arrays, or on chance. Remove np.mean, "
-                    "sum, max, indexing and the like. The population's means are in crowd."
-                )
+        for method, key in _disagreeing(part, whole, chosen):
+            raise _not_elementwise(agent, method, key)
 
 
-def _check_minimiser(agent: StatedAgent, sample: Values) -> None:
+def _not_elementwise(agent: StatedAgent, method: str, key: Any) -> InputError:
+    return InputError(
+        f"{agent.label(method, key)} is not elementwise: its value at one state depends on the "
+        "other entries of the arrays, or on chance. Remove np.mean, sum, max, indexing and the "
+        f"like. The population's means are in crowd, and {agent.MORE_MEANS}."
+    )
+
+
+class _Rebinding(np.ndarray):
+    """An array on which `x += y` leaves other names for x alone, as it does for a number."""
+
+    __iadd__: Any = np.ndarray.__add__
+    __isub__: Any = np.ndarray.__sub__
+    __imul__: Any = np.ndarray.__mul__
+    __itruediv__: Any = np.ndarray.__truediv__
+    __ipow__: Any = np.ndarray.__pow__
+
+
+def _check_in_place(agent: ModelAgent, sample: Values, whole: Stated) -> None:
+    """Refuse a formula that reads a state after changing it. An `Agent` can change none."""
+    state = {name: x.view(_Rebinding) for name, x in sample.state.items()}
+    rebound = _stated(agent, sample._replace(state=state))
+    for method, key in _disagreeing(rebound, whole, slice(None)):
+        _check_elementwise(agent, sample)  # chance is another cause
+        raise InputError(
+            f"{agent.label(method, key)} changes an array in place that is used again. "
+            "Write x = x + y in place of x += y."
+        )
+
+
+def _check_minimiser(agent: ModelAgent, sample: Values) -> None:
     """Refuse a stated minimiser that a search over the stated cost can beat."""
-    state, crowd = ({name: x[:32] for name, x in group.items()} for group in sample[1:4:2])
-    now = agent.at(sample.time[:32])
-    for name in now.minimisers(state, dict.fromkeys(sample.control, np.ones(32)), crowd):
-        low, high = now.controls()[name]
+    state, crowd = ({name: x[::8] for name, x in group.items()} for group in sample[1:4:2])
+    now = agent.at(times := sample.time[::8])
+    if type(stated := now.control_cost(state, crowd)) in (Linear, LogBarrier, Quadratic):
+        return
+    low, high = now.controls()["control"]
 
-        def cost(control: np.ndarray) -> np.ndarray:
-            return np.asarray(sum(now.costs(state, {name: control}, crowd).values()))  # noqa: B023
+    def cost(control: np.ndarray) -> np.ndarray:
+        return np.asarray(now.call("control_cost", control, method=stated) + 0 * control)
 
-        controls = low + (high - low) * np.linspace(0, 1, 129)[:, None] * np.ones(32)
-        costs = np.array(list(map(cost, controls)))
-        # Each of these slopes puts the true minimum inside the range, or just beyond one end.
-        chords = -np.diff(costs, axis=0) / np.diff(controls, axis=0)
-        margin = np.abs(chords[::16]).max(axis=0)
-        for slope in (*chords[::8], chords[0] + margin, chords[-1] - margin):
-            searched = costs + slope * controls
-            answer = (
-                np.clip(now.minimisers(state, {name: slope}, crowd)[name], low, high) + 0 * slope
+    controls = low + (high - low) * np.linspace(0, 1, 129)[:, None] * np.ones_like(times)
+    costs = np.array(list(map(cost, controls)))
+    # Each of these slopes puts the true minimum inside the range, or just beyond one end.
+    chords = -np.diff(costs, axis=0) / np.diff(controls, axis=0)
+    margin = np.abs(chords[::16]).max(axis=0)
+    for slope in (*chords[::8], chords[0] + margin, chords[-1] - margin):
+        searched = costs + slope * controls
+        offered = now.minimisers(state, {"control": slope}, crowd)["control"]
+        answer = np.clip(offered + 0 * slope, low, high)
+        excess = cost(answer) + slope * answer - searched.min(axis=0)
+        slack = 1e-9 * (np.abs(costs) + np.abs(searched)).max(axis=0)
+        for at in np.flatnonzero(~(excess <= slack) & np.isfinite(slack)):
+            raise InputError(
+                f"{agent.label('costs', 'control')}: the minimiser of {type(stated).__name__} "
+                f"disagrees with its cost. At slope {slope[at]:.4g} it gives control "
+                f"{answer[at]:.4g}, but {controls[searched[:, at].argmin(), at]:.4g} makes "
+                "cost + slope · control lower. Fix one of the two."
             )
-            excess = cost(answer) + slope * answer - searched.min(axis=0)
-            slack = 1e-9 * (np.abs(costs) + np.abs(searched)).max(axis=0)
-            for at in np.flatnonzero(~(excess <= slack)):
-                raise InputError(
-                    f"{agent.label('costs', name)}: its minimiser disagrees with its cost. At "
-                    f"slope {slope[at]:.4g} it gives control {answer[at]:.4g}, but "
-                    f"{controls[searched[:, at].argmin(), at]:.4g} makes cost + slope · control "
-                    "lower. Fix one of the two."
-                )
 
 
 def _check_names(found: Stated, controls: list[str], case: Case, owner: str) -> None:

@@ -74,7 +74,8 @@ def record(agent: StatedAgent, case: Case, sample: Values) -> Formulas:
     moves: dict[Any, Node] = {name: drifts.get(name, ZERO) for name in states.meshed}
     for name in states.discrete:
         for switch, rate in recorded("switches").items():
-            moves[switch] = apply(np.multiply, rate, apply(np.equal, state[name], switch[0]))
+            start, end = map(float, switch)  # JSON cannot hold NumPy's integers
+            moves[start, end] = apply(np.multiply, rate, apply(np.equal, state[name], start))
     terminal = {"terminal": ZERO}
     if not case.time.stationary:
         terminal = _Recorder(agent, sample._replace(time=case.time.horizon), state, {})("terminal")
@@ -82,9 +83,9 @@ def record(agent: StatedAgent, case: Case, sample: Values) -> Formulas:
     return Formulas(
         lows=bounds("lows"),
         highs=bounds("highs"),
-        quantities=control | state | recorded("aggregates"),
+        quantities=agent.ordered(state, control) | recorded("aggregates"),
         moves=moves,
-        costs=recorded("costs"),
+        costs={str(name): part for name, part in recorded("costs").items()},
         volatilities={name: volatilities.get(name, ZERO) for name in states.meshed},
         terminal=terminal,
         minimisers={name: substituted(x, slopes) for name, x in recorded("minimisers").items()},

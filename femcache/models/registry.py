@@ -8,6 +8,7 @@ from femcache.case.instances import UNIMPORTABLE
 from femcache.case.schema import installed_models
 from femcache.case.states import Reverting, States
 from femcache.case.tables import Table, parameter, validate
+from femcache.models.agent import ModelAgent
 from femcache.models.base import Model
 from femcache.models.fran import Fran
 from femcache.models.general import Agent
@@ -113,9 +114,9 @@ def _built(found: Found, case: Case) -> Model | Agent:
     if isinstance(model, Model):
         model._frozen = case.states.filled.frozen
         try:
-            model.check_states(case.states.filled)
+            ModelAgent(model).call("check_states", case.states.filled)
         except InputError as error:
-            raise InputError(f"{case.source}: {error}") from None
+            raise InputError(f"{case.source}: {error}") from error.__cause__
     if case.time.stationary and schedules:
         raise InputError(
             f"{case.source}: time.stationary needs a model that stays the same, and "

@@ -53,10 +53,12 @@ def cost_of(formula):
         ("def terminal_cost(self, state): return state.storage.std()", "terminal_cost is not"),
         (
             "def extra_aggregates(self, s, u, c, mean): return {'m': np.mean(s.storage)}",
-            "'m' of extra_aggregates is not a mean",
+            r"extra_aggregates, for 'm', is not elementwise.*its argument mean\(",
         ),
         (cost_of("s -= 1; return {'a': s * state.storage}"), "in place"),
         (cost_of("c = crowd['control']; c *= 2; return {'a': c}"), "in place"),
+        (cost_of("return {'a': np.log(s)}"), "state_costs overflows or is NaN at storage = 0\\. "),
+        (cost_of("return {'a': s + 1e200}"), "state_costs overflows or is NaN everywhere"),
         (cost_of("return s"), "state_costs must return a dict"),
         ("def drift(self, state): return -state.storage", r"must return \(base, gain\)"),
         ("def terminal_cost(self, state): pass", "terminal_cost must return a number"),
@@ -86,6 +88,22 @@ def test_helpers_pass_and_a_likely_synonym_warns(case_with, recwarn):
     assert not recwarn
     with pytest.warns(FemcacheWarning, match="final_cost.*mean 'terminal_cost'"):
         check_model(case_with("def final_cost(self, state): return 1.0"))
+
+
+def test_a_change_in_place_reaches_no_other_method(case_with):
+    shifting = """
+    def control_cost(self, state, crowd):
+        s = state.storage
+        s -= 1
+        return Quadratic(0 * s, 2.0)
+
+    def state_costs(self, state, crowd):
+        return {"rent": state.storage}
+    """
+    solution = femcache.solve(case_with(shifting))
+    # No download pays, so storage decays at the rate 1.
+    exact = solution.mean("storage", 0.0) * -np.expm1(-1)
+    assert solution.summary["cost"] == pytest.approx(exact, rel=1e-2)
 
 
 ORNATE = """

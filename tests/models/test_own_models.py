@@ -78,7 +78,6 @@ def test_model_by_import_path_and_by_entry_point(tmp_path, monkeypatch):
     [
         ("-slope / weight", "-slope / (1.1 * weight)", "minimiser of Effort disagrees"),
         ("-slope / weight", "slope / weight", "minimiser of Effort disagrees"),
-        ("-state.storage, 1.0", "0.0, 0.0", "gain"),
         ("def drift", "def drifts", "must also define drift"),
         ("class Mine", "class Yours", "no subclass"),
         ("import ControlCost", "import Nothing", "ImportError"),
@@ -90,10 +89,17 @@ def test_mistakes_are_explained(tmp_path, old, new, message):
         check_model(case_for(f"{tmp_path}/wrong.py:Mine", reward=1.0))
 
 
-def test_a_cost_that_numba_cannot_compile_is_explained(tmp_path):
+def test_a_minimiser_may_be_any_python(tmp_path):
     (tmp_path / "slow.py").write_text(MODULE.replace("-slope / weight", "-eval('slope') / weight"))
-    with pytest.raises(InputError, match="Numba cannot compile"):
-        femcache.solve(case_for(f"{tmp_path}/slow.py:Mine", reward=1.0))
+    assert_exact(femcache.solve(case_for(f"{tmp_path}/slow.py:Mine", reward=1.0)))
+
+
+def test_a_control_without_a_gain_is_not_used(tmp_path):
+    (tmp_path / "idle.py").write_text(MODULE.replace("-state.storage, 1.0", "-state.storage, 0.0"))
+    solution = femcache.solve(case_for(f"{tmp_path}/idle.py:Mine", reward=1.0))
+    assert solution.field("control") == pytest.approx(0, abs=1e-12)
+    decayed = solution.mean("storage", 0.0) / np.e
+    assert solution.summary["cost"] == pytest.approx(-decayed, rel=1e-4)
 
 
 class Disguised(LinearQuadratic):

@@ -40,8 +40,8 @@ def folder_of(version, name):
     return STORED / f"format-{version}" / name
 
 
-def solution_in(version, name):
-    result = femcache.load(folder_of(version, name))
+def solution_in(version, name, **options):
+    result = femcache.load(folder_of(version, name), **options)
     return next(iter(result.values())) if isinstance(result, femcache.Catalogue) else result
 
 
@@ -98,7 +98,7 @@ def test_the_header_is_kept_and_the_result_exports(version, name, tmp_path):
 
 @pytest.mark.parametrize("name", ["walls", "own", "upwind", "script"])
 def test_nodes_play_a_released_result(name):
-    solution = solution_in(2, name)
+    solution = solution_in(2, name, **({"trust": True} if name in ("own", "script") else {}))
     outcome, cost = play(solution, 2000), solution.summary["cost"]
     assert outcome.cost == pytest.approx(cost, rel=2 * solution.summary["cost_error"] + 0.03)
 
@@ -146,7 +146,7 @@ def test_an_upwind_result_is_repeated_only_in_galerkins_scheme(version, name):
     stored = femcache.load(folder := folder_of(version, name))
     with pytest.raises(femcache.InputError, match=r"upwind.*Galerkin's scheme"):
         femcache.solve(folder)
-    again = femcache.solve(folder, overrides={"solver.method": "galerkin"})
+    again = femcache.solve(folder, overrides={"solver.method": "galerkin", "solver.degree": 1})
     np.testing.assert_array_equal(again.points, stored.points)
 
 

@@ -23,6 +23,7 @@ def axes():
 def box(request):
     cells = {"states.storage.cells": 16, "states.popularity.cells": 8, "states.channel.cells": 6}
     graded = {"states.storage.grading.at": [0.3], "mesh.simplices": request.param}
+    cells |= {"solver.degree": 1}  # the tests interpolate linearly between the points
     return femcache.solve("udcn-3d", overrides=UNCHECKED | cells | graded | {"output.snapshots": 5})
 
 

@@ -116,7 +116,6 @@ def test_the_commands_repeat_and_play_a_result_elsewhere(home, tmp_path, cli):
     )
     done = cli("play", "out", "--nodes", 200, "--steps", 20, "--json", cwd=tmp_path)
     assert json.loads(done.stdout)["cost"] == pytest.approx(first.summary["cost"], rel=0.05)
-    assert "result's copy" in done.stderr
 
     (tmp_path / "out" / "solved-from" / "code" / "mine.py").write_text("raise SystemExit")
     assert femcache.load(tmp_path / "out").summary == first.summary
@@ -147,9 +146,11 @@ def test_a_change_in_data_that_the_model_reads_is_said_plainly(home, tmp_path, m
     monkeypatch.setenv("REWARD", "1")
     solution = femcache.solve(case_in(home), tmp_path / "out")
     assert reward_of(solution.model) == 1
+    played = play(solution, nodes=20, steps=20).cost
     monkeypatch.setenv("REWARD", "2")
+    assert play(femcache.load(tmp_path / "out"), nodes=20, steps=20).cost == played
     for action in (
-        lambda: play(solution),
+        lambda: solution.model,
         lambda: femcache.solve(tmp_path / "out"),
         lambda: femcache.solve(case_in(home), tmp_path / "out", resume=True),
     ):
@@ -185,14 +186,16 @@ def test_a_class_typed_in_is_told_from_its_edit(tmp_path, monkeypatch, kept):
     old = femcache.solve(case, tmp_path)
     assert type(old.model) is main.Mine
     assert femcache.solve(case, tmp_path, resume=True).summary == old.summary
+    played = play(old, nodes=20, steps=20).cost
     run("cell-2", "REWARD = 0.5")
+    assert play(femcache.load(tmp_path), nodes=20, steps=20).cost == played
     with pytest.raises(InputError, match="has changed"):
         femcache.solve(case, tmp_path, resume=True)
     if kept:
         assert reward_of(old.model) == 1
     else:
         with pytest.raises(InputError, match=r"has changed.*could not be stored"):
-            play(old)
+            reward_of(old.model)
 
 
 @pytest.mark.parametrize("name", ["content", "triangles", "catalogue"])

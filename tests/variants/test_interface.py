@@ -8,6 +8,7 @@ from scipy.stats import rayleigh, truncnorm
 import femcache
 from femcache import InputError, report
 from femcache.games import play
+from femcache.models.lq import LinearQuadratic
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(oscillates|too coarse)")
 
@@ -124,12 +125,40 @@ def test_a_constraint_stops_paying_for_drift_that_is_lost(own, scheme):
     assert own("Earning", keys).summary["cost"] == pytest.approx(-0.5, rel=1e-6)
 
 
+def test_a_motion_may_vary_in_time(own, scheme):
+    """With dx = (t − x) dt + 0.1 dW, the mean is t − 1 + (its start + 1) e^(−t)."""
+    solution = own("Restless", scheme | {"states.storage.cells": 16}, "lq-2d")
+    times = np.array([0.5, 1.0])
+    assert solution.mean("popularity", times) == pytest.approx(
+        times - 1 + 1.5 * np.exp(-times), rel=1e-3
+    )
+
+
+class Squared(LinearQuadratic):
+    def extra_aggregates(self, state, control, crowd, mean):
+        return {"power": mean(control**2)}
+
+    def state_costs(self, state, crowd):
+        return {"noise": crowd["power"] * state.storage}
+
+    def terminal_cost(self, state, crowd):
+        return 2 * (1 - crowd["storage"]) ** 2
+
+
+def test_a_planner_prices_an_aggregate_that_is_not_linear_in_the_control(own, scheme):
+    """All nodes act alike, so with the mean storage s they pay ∫ c² (1/2 + s) dt + 2 (1 − s)²."""
+    solution = own("Squared", scheme | SOCIAL | {"model.name": f"{__file__}:Squared"})
+    # A planner keeps c √(1/2 + s) constant, so the running cost is the square of this length.
+    ends = np.linspace(0.3, 1, 1001)
+    lengths = 2 / 3 * ((0.5 + ends) ** 1.5 - 0.8**1.5)
+    assert solution.summary["cost"] == pytest.approx(min(lengths**2 + 2 * (1 - ends) ** 2), rel=1e-3)
+
+
 @pytest.mark.parametrize(
     ("name", "keys", "message"),
     [
-        ("Restless", {"states.popularity.range": [0.1, 1.0]}, "popularity_motion varies in time"),
+        ("Restless", {"time.stationary": True}, "stays the same, and it reads the time"),
         ("LogNormal", {}, r"popularity_motion overflows or is NaN at popularity = -0\.3"),
-        ("Squared", SOCIAL, "not linear in the control"),
         ("Timed", {"time.stationary": True}, "stays the same, and it reads the time"),
         ("Mirrored", {"time.stationary": True, "output.times": [0.0]}, "has no times"),
         (

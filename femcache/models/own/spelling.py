@@ -7,11 +7,13 @@ import warnings
 from collections.abc import Sequence
 from types import FunctionType
 
+from femcache.models.general import Agent
 from femcache.models.own.guard import functions_of, own_classes
 from femcache.support.errors import FemcacheWarning, InputError
 from femcache.support.reach import names_in
 
 _SLIP, _LIKENESS = 0.88, 0.7  # how alike two names are, for an error and for a warning
+_AGENT_SLIP = 0.85  # an agent has few hooks, so fewer helpers resemble one
 _SYNONYMS = {"final": "terminal", "running": "state", "bounds": "range", "limits": "range"}
 
 
@@ -40,7 +42,8 @@ def check_spelling(kind: type, hooks: Sequence[str], subject: str) -> None:
             usual, theirs = _parameters(getattr(ours, hook)), _parameters(function)
             if hook in ("drift", "terminal_cost"):
                 usual = usual[: max(len(theirs), 1)]  # the crowd may be left out
-            if _likeness(name, hook) >= _SLIP and len(theirs) == len(usual):
+            slip = _AGENT_SLIP if ours is Agent else _SLIP
+            if _likeness(name, hook) >= slip and (ours is Agent or len(theirs) == len(usual)):
                 raise InputError(message)
             if _likeness(meant, hook) >= (_LIKENESS if theirs == usual != [] else _SLIP):
                 warnings.warn(message, FemcacheWarning, stacklevel=3)
