@@ -15,10 +15,9 @@ from femcache.games.population.motion import Policy
 from femcache.games.population.playing import Estimate, require_whole
 from femcache.games.population.policies import baselines, exported
 from femcache.games.replanning import Solve, require_model, solved, starting_from
-from femcache.models import Array, Model, State
+from femcache.models import Array, Model, State, build_model
 from femcache.models.check import formulas_of
 from femcache.models.pricing import Pricing
-from femcache.models.registry import model_for
 from femcache.support.errors import InputError
 from femcache.support.memory import require_memory
 
@@ -101,7 +100,7 @@ def ultra_dense(solve: Solve, **parameters: float) -> Strategy:
 
     def policy(case: Case) -> Policy:
         popularity = case.states.frozen["popularity"]
-        base, gain = model_for(case, "the market").drift(State(1.0, popularity, 0.0))
+        base, gain = build_model(case).drift(State(1.0, popularity, 0.0))
         drift = {"capacity": 1 / gain, "discard_rate": max(-base, 0.0) / gain}
         return exported(solved(solve, case.updated({"model": table | drift | parameters})))
 
@@ -147,7 +146,7 @@ def random_replacement(cached: int) -> Strategy:
 
 def _filling(case: Case, chosen: Array) -> Policy:
     """Where chosen, download at the full rate, easing off as the content becomes whole."""
-    holding = baselines(model_for(case, "the market"))["hold"]
+    holding = baselines(build_model(case))["hold"]
 
     def policy(time: float, state: State, choices: Generator) -> Array:
         hold = holding(time, state, choices)
@@ -188,7 +187,7 @@ def run_market(
         What each provider earned and paid.
     """
     case = read_case(case, {"states.popularity.value": 1.0})
-    model = model_for(case, "the market")
+    model = build_model(case)
     require_model(case, "pricing", isinstance(model, Pricing))
     assert isinstance(model, Pricing)
     for key in ("requests", "timeliness", "file_size"):
@@ -219,11 +218,9 @@ def run_market(
         policies = dict(zip(wanted.tolist(), chosen, strict=True))
         for content, own in enumerate(cases):
             start = states[content]._replace(popularity=popularity[epoch, content])
-            policy, own_model = policies.get(content, lambda *_: 0.0), model_for(own, "the market")
-            dynamics, peers = (
-                Dynamics(own, formulas_of(own, own_model)),
-                _draw_peers(providers, noise),
-            )
+            policy, own_model = policies.get(content, lambda *_: 0.0), build_model(own)
+            dynamics = Dynamics(own, formulas_of(own, own_model))
+            peers = _draw_peers(providers, noise)
             levels = dynamics.levels(steps or dynamics.steps)
             frames = dynamics.walk(policy, start, levels, noise, choices)
             account, states[content] = _trade(own_model, frames, asked[content], peers, levels[-1])

@@ -57,9 +57,9 @@ def formulas_of(case: Case, model: Any) -> Formulas:
             formulas = record(agent, case, sample)
             if own and isinstance(agent, ModelAgent):
                 _check_in_place(agent, sample, found)
-                _check_minimiser(agent, _stirred(sample, found))
+                _check_minimiser(agent, sample)
             if own and formulas.stored() is None:  # a graph is elementwise by its making
-                _check_elementwise(agent, _stirred(sample, found))
+                _check_elementwise(agent, sample)
     except InputError as error:
         raise InputError(f"{case.source}: {error}") from error.__cause__
     if case.time.stationary and any(TIME in node.reads for node in formulas.running):
@@ -176,12 +176,14 @@ def _mean(quantity: Any) -> float:
     return float(array.mean()) if array.dtype.kind in "biuf" else 1.0
 
 
-def _stirred(sample: Values, found: Stated) -> Values:
+def _stirred(agent: StatedAgent, sample: Values) -> Values:
     """Agents that each face a slightly different crowd, as those of different times do."""
-    own = {**sample.state, **sample.control, **found["aggregates"]}
-    shares = np.linspace(0, 0.01, _SAMPLES)
-    crowd = {name: x + shares * (x + own.get(name, x)) for name, x in sample.crowd.items()}
-    return sample._replace(crowd=crowd)
+    shares, now = np.linspace(0, 0.02, _SAMPLES), agent.at(sample.time)
+    for _ in range(2):  # the second pass reaches the aggregates that follow from others
+        own = {**sample.state, **sample.control, **now.aggregates(*sample[1:4])}
+        crowd = {name: x + shares * (own[name] - x) for name, x in sample.crowd.items()}
+        sample = sample._replace(crowd=crowd)
+    return sample
 
 
 def _disagreeing(found: Stated, whole: Stated, chosen: slice) -> Iterator[tuple[str, Any]]:
@@ -197,7 +199,7 @@ def _disagreeing(found: Stated, whole: Stated, chosen: slice) -> Iterator[tuple[
 
 def _check_elementwise(agent: StatedAgent, sample: Values) -> None:
     """Refuse a formula whose value for one agent depends on the others, or on chance."""
-    whole = _stated(agent, sample)
+    whole = _stated(agent, sample := _stirred(agent, sample))
     for chosen in (slice(1), slice(100, 101), slice(None, None, -3)):
         named = ({name: x[chosen] for name, x in group.items()} for group in sample[1:4])
         part = _stated(agent, Values(sample.time[chosen], *named))
@@ -237,6 +239,7 @@ def _check_in_place(agent: ModelAgent, sample: Values, whole: Stated) -> None:
 
 def _check_minimiser(agent: ModelAgent, sample: Values) -> None:
     """Refuse a stated minimiser that a search over the stated cost can beat."""
+    sample = _stirred(agent, sample)
     state, crowd = ({name: x[::8] for name, x in group.items()} for group in sample[1:4:2])
     now = agent.at(times := sample.time[::8])
     if type(stated := now.control_cost(state, crowd)) in (Linear, LogBarrier, Quadratic):

@@ -39,6 +39,7 @@ from femcache.problem.graph import (
     symbol,
 )
 from femcache.support.errors import InputError
+from femcache.support.text import visible
 
 type Method = Callable[[StatedAgent, Position, Controls, Crowd], Mapping[Any, Array]]
 
@@ -85,7 +86,7 @@ def record(agent: StatedAgent, case: Case, sample: Values) -> Formulas:
         highs=bounds("highs"),
         quantities=agent.ordered(state, control) | recorded("aggregates"),
         moves=moves,
-        costs={str(name): part for name, part in recorded("costs").items()},
+        costs={visible(str(name)): part for name, part in recorded("costs").items()},
         volatilities={name: volatilities.get(name, ZERO) for name in states.meshed},
         terminal=terminal,
         minimisers={name: substituted(x, slopes) for name, x in recorded("minimisers").items()},

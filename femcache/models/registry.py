@@ -19,7 +19,7 @@ from femcache.models.own.identity import Code, model_hash
 from femcache.models.pricing import Pricing
 from femcache.models.schedule import Schedule
 from femcache.models.udcn import Udcn
-from femcache.support.errors import InputError, needs_model, suggest
+from femcache.support.errors import InputError, suggest
 
 BUILT_IN: dict[str, type[Model]] = {
     "udcn": Udcn,
@@ -66,13 +66,6 @@ def build_model(case: Case) -> Any:
             f"{case.source}: making {found.kind.__name__} raised {describe_failure(error)}. "
             "Fix the model's code."
         ) from error
-
-
-def model_for(case: Case, feature: str) -> Model:
-    """As `build_model`, for a feature that an `Agent` lacks."""
-    if not isinstance(model := build_model(case), Model):
-        raise needs_model(case.source, feature)
-    return model
 
 
 def is_packaged(name: str) -> bool:

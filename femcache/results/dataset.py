@@ -11,6 +11,7 @@ from femcache.case.schema import model_name
 from femcache.results.catalogue import StoredContents
 from femcache.results.fields import StoredFields
 from femcache.results.format import Stored
+from femcache.results.sampling import covered, sample
 from femcache.support.errors import InputError
 
 try:
@@ -78,13 +79,10 @@ def _sampled(solution: StoredFields, points: Mapping[str, ArrayLike]) -> xr.Data
     along = {axis: solution._along(axis, points[axis]) for axis in solution.axes}
     if any(nodes.ndim != 1 or not nodes.size for nodes in along.values()):
         raise InputError("the points along an axis must be a flat list, like storage=[0.2, 0.4].")
-    state = dict(zip(along, np.meshgrid(*along.values(), indexing="ij"), strict=True))
-    inside = solution._grid.holds([x.ravel() for x in state.values()])
-    fields = {}
+    inside, fields = covered(solution, along), {}
     for name in solution._fields:
-        values = np.array([solution._interpolate(name, t, state, True) for t in solution.times])
-        held = np.where(inside.reshape(values.shape[1:]), values, np.nan)
-        fields[name] = (("time", *along), held)
+        values = sample(solution, name, solution.times, along)
+        fields[name] = (("time", *along), np.where(inside, values, np.nan))
     return xr.Dataset(fields, along)
 
 

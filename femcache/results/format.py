@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree as xml
 
 import numpy as np
 
@@ -146,43 +145,36 @@ def write_xdmf(
     for name, (file, columns) in zip(names, point_copies(arrays["points"]).items(), strict=False):
         arrays[name], copies[name] = columns if name == "points" else columns[:, 0], file
 
-    def add_data(parent: xml.Element, name: str, row: int | None = None) -> None:
+    def data(name: str, row: int | None = None) -> str:
         array = arrays[name]
-        shape = array.shape if row is None else array.shape[1:]
+        shape = " ".join(map(str, array.shape if row is None else array.shape[1:]))
         file, seek = copies.get(name, f"{name}.npy"), 0 if name in copies else array.offset
         seek += (row or 0) * array.strides[0]
         if row is not None and (copy := row_copy(name, row, seek)):
             file, seek = copy, 0
-        attributes = {
-            "Format": "Binary",
-            "Endian": "Little",
-            "NumberType": "Float" if array.dtype.kind == "f" else "Int",
-            "Precision": str(array.itemsize),
-            "Dimensions": " ".join(map(str, shape)),
-            "Seek": str(seek),
-        }
-        xml.SubElement(parent, "DataItem", attributes).text = file
+        kind = "Float" if array.dtype.kind == "f" else "Int"
+        return (
+            f'<DataItem Format="Binary" Endian="Little" NumberType="{kind}" '
+            f'Precision="{array.itemsize}" Dimensions="{shape}" Seek="{seek}">{file}</DataItem>'
+        )
 
-    root = xml.Element("Xdmf", Version="3.0")
-    domain = xml.SubElement(root, "Domain")
-    series = xml.SubElement(
-        domain, "Grid", Name="femcache", GridType="Collection", CollectionType="Temporal"
+    # Names are identifiers, so none needs escaping. ElementTree took a tenth of a small solve.
+    count, corners = arrays["cells"].shape
+    mesh = (
+        f'<Topology TopologyType="{_TOPOLOGIES[cell_type]}" NumberOfElements="{count}" '
+        f'NodesPerElement="{corners}">{data("cells")}</Topology>\n'
+        f'<Geometry GeometryType="XYZ">{data("points")}</Geometry>'
     )
-    count, corners = map(str, arrays["cells"].shape)
+    lines = [
+        '<?xml version="1.0" encoding="utf-8"?>\n<Xdmf Version="3.0"><Domain>',
+        '<Grid Name="femcache" GridType="Collection" CollectionType="Temporal">',
+    ]
     for row, time in enumerate(times):
-        grid = xml.SubElement(series, "Grid", Name="states", GridType="Uniform")
-        xml.SubElement(grid, "Time", Value=repr(float(time)))
-        topology = {
-            "TopologyType": _TOPOLOGIES[cell_type],
-            "NumberOfElements": count,
-            "NodesPerElement": corners,
-        }
-        add_data(xml.SubElement(grid, "Topology", topology), "cells")
-        add_data(xml.SubElement(grid, "Geometry", GeometryType="XYZ"), "points")
+        lines += [f'<Grid Name="states" GridType="Uniform"><Time Value="{float(time)}"/>', mesh]
         for name in (*fields, *axes[:-3]):
-            field = xml.SubElement(
-                grid, "Attribute", Name=name, AttributeType="Scalar", Center="Node"
+            item = data(name, row) if name in fields else data(f"axis {name}")
+            lines.append(
+                f'<Attribute Name="{name}" AttributeType="Scalar" Center="Node">{item}</Attribute>'
             )
-            add_data(field, name, row) if name in fields else add_data(field, f"axis {name}")
-    xml.indent(root)
-    xml.ElementTree(root).write(folder / XDMF, encoding="utf-8", xml_declaration=True)
+        lines.append("</Grid>")
+    (folder / XDMF).write_text("\n".join([*lines, "</Grid></Domain></Xdmf>\n"]), "utf-8")

@@ -15,10 +15,11 @@ from femcache.problem.formulas import Formulas
 from femcache.results.answer import brief, catalogue_card, solution_card
 from femcache.results.catalogue import StoredContents
 from femcache.results.fields import StoredFields
-from femcache.results.format import GRAPH, damaged, read_manifest
+from femcache.results.format import GRAPH, read_manifest
+from femcache.results.graph import graph_text, restored
 from femcache.support import launcher
 from femcache.support.errors import FemcacheWarning, InputError
-from femcache.support.text import counted, read_json, visible
+from femcache.support.text import counted, visible
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -51,10 +52,8 @@ class Solution(StoredFields):
     def __init__(self, path: Path, manifest: dict[str, Any], trust: bool = False) -> None:
         super().__init__(path, manifest)
         self._trusted = trust
-        try:  # now, as a temporary folder may soon be gone
-            self._graph = read_json(path / GRAPH) if GRAPH in manifest["files"] else None
-        except (OSError, ValueError):
-            raise damaged(path / GRAPH) from None
+        # Read now, as a temporary folder may soon be gone.
+        self._graph = graph_text(path / GRAPH) if GRAPH in manifest["files"] else None
         self._built: tuple[Case, Any] | None = None
         self._spaces: list[tuple[Any, Any]] = []
 
@@ -81,16 +80,15 @@ class Solution(StoredFields):
         from femcache.models.check import formulas_of
         from femcache.models.registry import build_model, is_packaged
 
-        if self._graph:
-            try:
-                return Formulas.restored(self._graph)
-            except (ValueError, TypeError, LookupError):
-                raise damaged(self.path / GRAPH) from None
+        if self._graph is not None:
+            means = self.aggregates().keys() - {"time"}
+            return restored(self._graph, self.path / GRAPH, self.case, self._controls, means)
         name = str(self.case.model["name"])
-        if not (self._trusted or is_packaged(name)):
+        # A hash leads to the stored code, whatever the name.
+        if not self._trusted and ("model_hash" in self.provenance or not is_packaged(name)):
             raise InputError(
                 f"{self._folder}: this result has no complete graph of its formulas, so using it "
-                f"would run the code of {name}. If you trust whoever made it, add --trust, or "
+                f"would run the code of {visible(name)}. If you trust whoever made it, add --trust, or "
                 "open it with femcache.load(path, trust=True)."
             )
         with warnings.catch_warnings():

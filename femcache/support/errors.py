@@ -59,14 +59,6 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     return f"Did you mean '{nearest[0]}'?" if nearest else f"Choose from: {', '.join(names)}."
 
 
-def needs_model(subject: object, feature: str) -> InputError:
-    """The error for what a game that is stated as an `Agent` cannot do."""
-    return InputError(
-        f"{subject}: {feature} is not available for an Agent. Do without it, or state the game "
-        "as a Model."
-    )
-
-
 def negative_rate(subject: object) -> InputError:
     """The error for a rate of switching that a solve finds below 0."""
     return InputError(

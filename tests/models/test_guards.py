@@ -48,6 +48,11 @@ def cost_of(formula):
         (cost_of("return {'a': s / s.max()}"), "state_costs is not elementwise"),
         (cost_of("return {'a': s[0]}"), "state_costs is not elementwise"),
         (cost_of("return {'a': s * np.max(crowd['storage'])}"), "not elementwise"),
+        (
+            "def extra_aggregates(self, s, u, c, mean): return {'m': 2 * mean(u)}\n"
+            + cost_of("return {'a': s * np.max(crowd['m'])}"),
+            "state_costs is not elementwise",
+        ),
         (cost_of("return {'a': np.random.random(s.shape)}"), "not elementwise"),
         ("def drift(self, state): return -np.cumsum(state.storage), 1", "drift is not element"),
         ("def terminal_cost(self, state): return state.storage.std()", "terminal_cost is not"),

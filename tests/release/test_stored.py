@@ -13,12 +13,13 @@ import pytest
 
 import femcache
 from femcache.games import play
+from femcache.problem.formulas import Values
 from femcache.results.export import export
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(too coarse|estimated error|oscillates)")
 
 STORED = Path(__file__).parents[1] / "results"
-AGENTS = ("agent", "script")
+AGENTS = ("agent", "script", "recorded", "unrecorded")
 NAMES = {
     1: ("content", "triangles", "catalogue"),
     2: (
@@ -32,6 +33,7 @@ NAMES = {
         "upwind",
         "script",
     ),
+    3: ("mixtures", "recorded", "unrecorded"),
 }
 RESULTS = [(version, name) for version, names in NAMES.items() for name in names]
 
@@ -51,7 +53,7 @@ def readings(version, name):
     time, low, high = 0.37, solution.points.min(axis=0), solution.points.max(axis=0)
     state = dict(zip(solution.axes, low + 0.43 * (high - low), strict=True))
     found = {name: getattr(solution, name) for name in ("times", "points", "cells")}
-    state |= {"flash": 1} if name == "agent" else {}
+    state |= {"flash": 1} if "flash" in state else {}
     for field in ("value", "control", "density"):
         found[field] = getattr(solution, field)(time, **state)
         found[f"field {field}"] = solution.field(field)
@@ -65,6 +67,16 @@ def readings(version, name):
         found["holdings"] = list(result.holdings(time).values())
     if name == "walls":
         found["mixture"] = solution._extras["walls"]
+    if name == "mixtures":
+        found["mixture"] = solution._extras["mixtures"]
+    if name in ("mixtures", "recorded"):
+        formulas = solution._formulas
+        control = dict.fromkeys(formulas.lows, 0.3)
+        agents = Values(time, state, control, solution.aggregates(time))
+        for group in ("highs", "quantities", "moves", "costs", "volatilities", "terminal"):
+            found[f"graph {group}"] = list(formulas(group, agents).values())
+    if name.endswith("recorded"):  # the agent's code now lies only in the result
+        found["misses"] = solution.model.at(time)._misses(state["storage"])
     if name.startswith("own"):  # the model's code now lies only in the result
         axis = solution.case.states.popularity
         found["motion"] = solution.model.popularity_motion(state["popularity"], axis)
@@ -103,17 +115,32 @@ def test_nodes_play_a_released_result(name):
     assert outcome.cost == pytest.approx(cost, rel=2 * solution.summary["cost_error"] + 0.03)
 
 
+@pytest.mark.parametrize("name", NAMES[3])
+def test_nodes_play_a_result_of_format_3(name):
+    solution = solution_in(3, name, trust=name == "unrecorded")
+    assert (solution.path / "graph.json").exists() == (name != "unrecorded")
+    outcome, summary = play(solution, 2000), solution.summary
+    allowed = 4 * outcome.stderr + 2 * summary["cost_error"] * abs(summary["cost"])
+    assert outcome.cost == pytest.approx(summary["cost"], abs=allowed)
+
+
+@pytest.mark.parametrize(("version", "name"), [(2, "own"), (2, "script"), (3, "unrecorded")])
+def test_a_released_result_without_a_graph_needs_trust(version, name):
+    with pytest.raises(femcache.InputError, match=r"no complete graph.*--trust"):
+        play(solution_in(version, name))
+
+
 def test_nodes_play_a_released_agent_that_switches():
     outcome = play(solution := solution_in(2, "agent"), 2000)
     assert outcome.cost == pytest.approx(solution.summary["cost"], abs=4 * outcome.stderr)
 
 
-@pytest.mark.parametrize("name", sorted({*NAMES[2]} - {"upwind"}))
-def test_a_released_case_keeps_its_hash(name, tmp_path):
+@pytest.mark.parametrize(("version", "name"), [x for x in RESULTS if x[0] > 1 and x[1] != "upwind"])
+def test_a_released_case_keeps_its_hash(version, name, tmp_path):
     """With any other hash, the folder would be refused."""
-    folder = shutil.copytree(folder_of(2, name), tmp_path / name)
-    resumed = femcache.solve(folder_of(2, name), folder, resume=True)
-    assert resumed.provenance == femcache.load(folder_of(2, name)).provenance
+    folder = shutil.copytree(folder_of(version, name), tmp_path / name)
+    resumed = femcache.solve(folder_of(version, name), folder, resume=True)
+    assert resumed.provenance == femcache.load(folder_of(version, name)).provenance
 
 
 @pytest.mark.parametrize(

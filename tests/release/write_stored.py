@@ -1,9 +1,10 @@
-"""How the results in tests/results/format-2 were written, apart from `galerkin`.
+"""How the results in tests/results/format-2 and format-3 were written, apart from `galerkin`.
 
     PYTHONPATH=CHECKOUT python tests/release/write_stored.py FOLDER NAME...
 
-CHECKOUT held commit 6f0b720 for `agent`, `upwind` and `script`, and 6e35461 for the others. The
-results must never be written again.
+CHECKOUT held commit 6f0b720 for `agent`, `upwind` and `script`, and 6e35461 for the others of
+format 2. For those of format 3 it held the commit that added them. The results must never be
+written again.
 """
 
 import itertools
@@ -63,6 +64,45 @@ class LogNormal(Stale):
         return pull * x, axis.volatility * x
 """
 
+AGENTS = """\
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.special import expit
+
+from femcache.models import Agent
+
+
+class Recorded(Agent):
+    weight: float = 6.0
+
+    def controls(self):
+        return {"download": (0.0, 1.0)}
+
+    def drift(self, state, control, crowd):
+        return {"storage": control.download - 0.5 * state.storage}
+
+    def volatility(self, state):
+        return {"storage": 0.1}
+
+    def switches(self, state, control, crowd):
+        return {(0, 1): 0.5, (1, 0): 1.0}
+
+    def aggregates(self, state, control):
+        return {"held": expit(4 * state.storage - 2)}
+
+    def costs(self, state, control, crowd):
+        link = control.download**2 * (1 + crowd["held"])
+        return {"link": link, "misses": np.where(state.flash, 2, 1) * self._misses(state.storage)}
+
+    def _misses(self, storage):
+        return self.weight * np.interp(storage, [0, 0.5, 1], [1, 0.25, 0])
+
+
+class Unrecorded(Recorded):
+    def _misses(self, storage):
+        return self.weight * CubicSpline([0, 0.5, 1], [1, 0.25, 0])(storage)
+"""
+
 SMALL = {"states.storage.cells": 12, "states.storage.initial.std": 0.2, "output.snapshots": 3}
 POPULARITY = {"range": [0.1, 0.9], "mean": 0.4, "reversion": 1.0, "volatility": 0.3, "cells": 4}
 MOVING = {"states.popularity": POPULARITY | {"initial": {"mean": 0.4, "std": 0.25}}}
@@ -75,6 +115,14 @@ def own(name):
     return {"model": {"name": f"released_model:{name}"}} | MOVING
 
 
+def own_agent(name, **keys):
+    states = {"flash": {"values": [0, 1], "initial": [0.8, 0.2]}, "storage": STORAGE}
+    model = {"name": f"released_agents:{name}", **keys}
+    return {"model": model, "time": {"horizon": 1.0}, "states": states}
+
+
+RAMP = {"times": [0.0, 0.5], "values": [3.0, 6.0]}
+FORMAT_3 = {"output.snapshots": 11, "states.storage.cells": 24}
 CASES = {
     "walls": ("udcn-1d", {"states.storage.initial": {"mean": 0.0, "std": 1e-4}}),
     "stationary": ("lq-1d", {"time.stationary": True, "time.discount": 0.5}),
@@ -85,6 +133,9 @@ CASES = {
     "agent": ("flash-crowd", {}),
     "upwind": ("udcn-2d", MOVING | {"mesh.simplices": True, "solver.method": "upwind"}),
     "script": ({"model": Cache(), "time": {"horizon": 2.0}, "states": {"storage": STORAGE}}, {}),
+    "mixtures": ("udcn-1d", FORMAT_3 | {"states.storage.initial": {"mean": 0.0, "std": 1e-4}}),
+    "recorded": (own_agent("Recorded", weight=RAMP), FORMAT_3),
+    "unrecorded": (own_agent("Unrecorded"), FORMAT_3),
 }
 UNFINISHED = {"unfinished": ("social", 4), "unfinished-capacity": ("capacity", 14)}
 """The case of each, and how often a checkpoint had been saved when it was interrupted."""
@@ -110,6 +161,7 @@ def interrupt(name, saves, folder):
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as code:
         Path(code, "released_model.py").write_text(MODEL)
+        Path(code, "released_agents.py").write_text(AGENTS)
         sys.path.append(code)
         for name in sys.argv[2:]:
             if name in UNFINISHED:

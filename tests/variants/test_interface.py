@@ -151,7 +151,9 @@ def test_a_planner_prices_an_aggregate_that_is_not_linear_in_the_control(own, sc
     # A planner keeps c √(1/2 + s) constant, so the running cost is the square of this length.
     ends = np.linspace(0.3, 1, 1001)
     lengths = 2 / 3 * ((0.5 + ends) ** 1.5 - 0.8**1.5)
-    assert solution.summary["cost"] == pytest.approx(min(lengths**2 + 2 * (1 - ends) ** 2), rel=1e-3)
+    assert solution.summary["cost"] == pytest.approx(
+        min(lengths**2 + 2 * (1 - ends) ** 2), rel=1e-3
+    )
 
 
 @pytest.mark.parametrize(

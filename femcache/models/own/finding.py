@@ -5,6 +5,7 @@ rest of the script can change without changing the model.
 """
 
 import ast
+import functools
 import inspect
 import linecache
 import math
@@ -144,13 +145,18 @@ def _definition(item: Any) -> ast.stmt:
     file = codes[0].co_filename if codes else getattr(sys.modules["__main__"], "__file__", "")
     found = [
         node
-        for node in ast.walk(ast.parse("".join(linecache.getlines(file))))
-        if isinstance(node, ast.ClassDef | ast.FunctionDef) and node.name == item.__qualname__
+        for node in _definitions("".join(linecache.getlines(file)))
+        if node.name == item.__qualname__
         if not codes or _first_line(node) <= codes[0].co_firstlineno <= (node.end_lineno or 0)
     ]
     if len(found) != 1:
         raise _UnwritableError
     return found[0]
+
+
+@functools.lru_cache(16)
+def _definitions(text: str) -> list[ast.ClassDef | ast.FunctionDef]:
+    return [x for x in ast.walk(ast.parse(text)) if isinstance(x, ast.ClassDef | ast.FunctionDef)]
 
 
 def _first_line(node: ast.ClassDef | ast.FunctionDef) -> int:
