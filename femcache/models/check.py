@@ -188,7 +188,7 @@ def _stirred(agent: StatedAgent, sample: Values) -> Values:
 
 def _disagreeing(found: Stated, whole: Stated, chosen: slice) -> Iterator[tuple[str, Any]]:
     """The formulas that give some agents other values than they gave them among all."""
-    for method, key in ((method, key) for method in whole for key in whole[method]):
+    for method, key in ((name, key) for name in whole for key in whole[name]):
         expected = whole[method][key]
         # Loose enough for a formula that iterates until all of its array has converged.
         slack = 1e-6 * (np.abs(expected) + np.median(np.abs(np.nan_to_num(expected)))) + 1e-300

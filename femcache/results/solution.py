@@ -88,8 +88,8 @@ class Solution(StoredFields):
         if not self._trusted and ("model_hash" in self.provenance or not is_packaged(name)):
             raise InputError(
                 f"{self._folder}: this result has no complete graph of its formulas, so using it "
-                f"would run the code of {visible(name)}. If you trust whoever made it, add --trust, or "
-                "open it with femcache.load(path, trust=True)."
+                f"would run the code of {visible(name)}. If you trust whoever made it, add "
+                "--trust, or open it with femcache.load(path, trust=True)."
             )
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*(lies outside|nothing calls)")  # as the solve did

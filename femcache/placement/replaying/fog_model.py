@@ -10,7 +10,7 @@ from femcache.case import Case, CaseLike, read_case
 from femcache.case.states import Reverting
 from femcache.models import Array, Crowd, State, check_model, parameter
 from femcache.models.fran import Fran
-from femcache.models.registry import model_for
+from femcache.models.registry import build_model
 from femcache.placement.replaying.network import Channels, FogNetwork, choose_server
 from femcache.results import Solution
 from femcache.support.errors import FemcacheWarning, InputError
@@ -72,7 +72,7 @@ def replay_case(source: CaseLike | None, overrides: Mapping[str, Any]) -> Case:
             f"{case.source}: model.name = {case.model.get('name')!r}: a replay charges delay and "
             "fronthaul load, so give a fran case. femcache.placement.Knapsack takes any model."
         )
-    if model_for(case, "a replay's game").knots():
+    if build_model(case).knots():
         raise InputError(
             f"{case.source}: a replay plays the same game in every period, so no model parameter "
             "can vary in time. Give each as one number."
@@ -105,7 +105,7 @@ def fog_case(case: Case, network: FogNetwork | None) -> Case:
 
 
 def fog_model(case: Case) -> Fog:
-    model = model_for(case, "a replay's game")
+    model = build_model(case)
     assert isinstance(model, Fog)
     return model
 
