@@ -84,7 +84,7 @@ def _gives_numbers(formulas: Formulas, case: Case) -> bool:
     if not all(-1e150 < low < high < 1e150 for low, high in bounds.values()):
         return False
     state, control = (
-        {name: random.uniform(*ends, 8) for name, ends in ranges.items()}
+        {name: random.uniform(low, high, 8) for name, (low, high) in ranges.items()}
         for ranges in (case.states.ranges, bounds)
     )
     state |= {name: random.choice(axis.values, 8) for name, axis in case.states.discrete.items()}
