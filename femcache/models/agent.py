@@ -17,11 +17,10 @@ from femcache.case.states import Reverting, States
 from femcache.models.base import Model, State, drift_of, terminal_of
 from femcache.models.control import ControlCost, Linear, Quadratic
 from femcache.models.general import Agent
-from femcache.models.own.guard import describe_failure
 from femcache.models.udcn import Udcn
 from femcache.problem.formulas import INNER, Controls, Crowd, Position
 from femcache.problem.graph import Array, Traced
-from femcache.support.errors import InputError, suggest
+from femcache.support.errors import InputError, describe_failure, suggest
 
 type Named = dict[Any, Array]
 

@@ -14,12 +14,11 @@ from femcache.models.fran import Fran
 from femcache.models.general import Agent
 from femcache.models.lq import LinearQuadratic
 from femcache.models.own.finding import NOT_SELF_CONTAINED, Found, find_class, found_as
-from femcache.models.own.guard import describe_failure
 from femcache.models.own.identity import Code, model_hash
 from femcache.models.pricing import Pricing
 from femcache.models.schedule import Schedule
 from femcache.models.udcn import Udcn
-from femcache.support.errors import InputError, suggest
+from femcache.support.errors import InputError, describe_failure, suggest
 
 BUILT_IN: dict[str, type[Model]] = {
     "udcn": Udcn,

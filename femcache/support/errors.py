@@ -5,9 +5,12 @@ import errno
 import logging
 import signal
 import sys
+import traceback
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+_NOT_THE_USERS = {"femcache", "numba", "numpy", "pydantic", "scipy", *sys.stdlib_module_names}
 
 
 class InputError(ValueError):
@@ -50,6 +53,15 @@ def writing(folder: Path) -> Iterator[None]:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         fix = "Free some space; a solve can then --resume." if full else "Choose a folder with -o."
         raise InputError(f"{folder}: cannot write there ({error.strerror}). {fix}") from None
+
+
+def describe_failure(error: BaseException) -> str:
+    """An exception, with the last line of the user's code that it passed through."""
+    place = ""
+    for frame, line in traceback.walk_tb(error.__traceback__):
+        if str(frame.f_globals.get("__name__")).partition(".")[0] not in _NOT_THE_USERS:
+            place = f" at {frame.f_code.co_filename}, line {line}"
+    return f"{type(error).__name__}{place}: {error}"
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

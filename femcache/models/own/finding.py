@@ -20,10 +20,10 @@ from femcache import errors
 from femcache.models.base import Model
 from femcache.models.general import Agent
 from femcache.models.own import importing
-from femcache.models.own.guard import describe_failure, functions_of, own_classes
+from femcache.models.own.guard import functions_of, own_classes
 from femcache.models.own.identity import Code, Source
 from femcache.models.own.importing import import_stored, stored_root
-from femcache.support.errors import InputError, Stopped
+from femcache.support.errors import InputError, Stopped, describe_failure
 from femcache.support.reach import fingerprint, globals_in, python_function
 
 NOT_SELF_CONTAINED = (

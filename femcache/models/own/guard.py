@@ -1,13 +1,9 @@
 """Telling a user's code from femcache's own."""
 
 import inspect
-import sys
-import traceback
 from types import FunctionType
 
 from femcache.support.reach import is_library, package_of, python_function
-
-_NOT_THE_USERS = {"femcache", "numba", "numpy", "pydantic", "scipy", *sys.stdlib_module_names}
 
 
 def own_classes(kind: type) -> list[type]:
@@ -27,12 +23,3 @@ def functions_of(space: object) -> dict[str, FunctionType]:
         if function := python_function(member):
             found[name] = inspect.unwrap(function)
     return {name: item for name, item in found.items() if isinstance(item, FunctionType)}
-
-
-def describe_failure(error: BaseException) -> str:
-    """An exception, with the last line of the user's code that it passed through."""
-    place = ""
-    for frame, line in traceback.walk_tb(error.__traceback__):
-        if str(frame.f_globals.get("__name__")).partition(".")[0] not in _NOT_THE_USERS:
-            place = f" at {frame.f_code.co_filename}, line {line}"
-    return f"{type(error).__name__}{place}: {error}"
