@@ -8,17 +8,17 @@ from femcache.case.instances import UNIMPORTABLE
 from femcache.case.schema import installed_models
 from femcache.case.states import Reverting, States
 from femcache.case.tables import Table, parameter, validate
+from femcache.models.agent import ModelAgent
 from femcache.models.base import Model
 from femcache.models.fran import Fran
 from femcache.models.general import Agent
 from femcache.models.lq import LinearQuadratic
 from femcache.models.own.finding import NOT_SELF_CONTAINED, Found, find_class, found_as
-from femcache.models.own.guard import describe_failure
 from femcache.models.own.identity import Code, model_hash
 from femcache.models.pricing import Pricing
 from femcache.models.schedule import Schedule
 from femcache.models.udcn import Udcn
-from femcache.support.errors import InputError, needs_model, suggest
+from femcache.support.errors import InputError, describe_failure, suggest
 
 BUILT_IN: dict[str, type[Model]] = {
     "udcn": Udcn,
@@ -67,13 +67,6 @@ def build_model(case: Case) -> Any:
         ) from error
 
 
-def model_for(case: Case, feature: str) -> Model:
-    """As `build_model`, for a feature that an `Agent` lacks."""
-    if not isinstance(model := build_model(case), Model):
-        raise needs_model(case.source, feature)
-    return model
-
-
 def is_packaged(name: str) -> bool:
     """Whether a model's name leads to none but femcache's own code."""
     return name in BUILT_IN or bool(
@@ -113,9 +106,9 @@ def _built(found: Found, case: Case) -> Model | Agent:
     if isinstance(model, Model):
         model._frozen = case.states.filled.frozen
         try:
-            model.check_states(case.states.filled)
+            ModelAgent(model).call("check_states", case.states.filled)
         except InputError as error:
-            raise InputError(f"{case.source}: {error}") from None
+            raise InputError(f"{case.source}: {error}") from error.__cause__
     if case.time.stationary and schedules:
         raise InputError(
             f"{case.source}: time.stationary needs a model that stays the same, and "

@@ -5,9 +5,12 @@ import errno
 import logging
 import signal
 import sys
+import traceback
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+_NOT_THE_USERS = {"femcache", "numba", "numpy", "pydantic", "scipy", *sys.stdlib_module_names}
 
 
 class InputError(ValueError):
@@ -52,19 +55,20 @@ def writing(folder: Path) -> Iterator[None]:
         raise InputError(f"{folder}: cannot write there ({error.strerror}). {fix}") from None
 
 
+def describe_failure(error: BaseException) -> str:
+    """An exception, with the last line of the user's code that it passed through."""
+    place = ""
+    for frame, line in traceback.walk_tb(error.__traceback__):
+        if str(frame.f_globals.get("__name__")).partition(".")[0] not in _NOT_THE_USERS:
+            place = f" at {frame.f_code.co_filename}, line {line}"
+    return f"{type(error).__name__}{place}: {error}"
+
+
 def suggest(word: str, choices: Iterable[str]) -> str:
     """A sentence that offers the choice nearest to a mistyped word, or else lists them all."""
     names = list(choices)
     nearest = difflib.get_close_matches(word.lower(), names, n=1)
     return f"Did you mean '{nearest[0]}'?" if nearest else f"Choose from: {', '.join(names)}."
-
-
-def needs_model(subject: object, feature: str) -> InputError:
-    """The error for what a game that is stated as an `Agent` cannot do."""
-    return InputError(
-        f"{subject}: {feature} is not available for an Agent. Do without it, or state the game "
-        "as a Model."
-    )
 
 
 def negative_rate(subject: object) -> InputError:
