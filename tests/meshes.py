@@ -3,9 +3,10 @@
 import numpy as np
 from conftest import ROOT
 
+from femcache.case.problem import axes_of
 from femcache.mesh.files.formats import write_file
 from femcache.mesh.geometry import PRODUCT_TYPES, SIMPLEX_TYPES, oriented, product_mesh, split
-from femcache.runs.adapter import axes_of, grid_of
+from femcache.runs.adapter import grid_of
 
 MESHES = ROOT / "meshes"
 SHAPES = {

@@ -175,10 +175,11 @@ class Case(Table):
             tables["model"]["name"] = model_hash
         tables["solver"] = {"tolerance": self.solver.tolerance}
         if self.method == "galerkin":  # the mesh tells the other schemes apart
-            degree = self.solver.degree if self._states_degree else 1
-            tables["solver"] |= {"method": self.method, "degree": degree}
+            tables["solver"] |= {"method": self.method, "degree": self.solver.degree}
         if self.solver.accuracy:
             tables["solver"]["accuracy"] = self.solver.accuracy
+        elif not self.mesh.file and (chosen := [name for name in self._open if name != "time"]):
+            tables["solver"]["chosen"] = chosen
         idle = [key for key, value in _NEUTRAL.items() if _value_at(tables, key) == value]
         idle += [f"states.{axis}.{key}" for axis in self.states.ranges for key in ("label", "unit")]
         idle.append("time.unit")

@@ -25,9 +25,10 @@ def generate(
 ) -> None:
     """Write a case's mesh. For triangles or tetrahedra, add --set mesh.simplices=true."""
     from femcache.case import read_case
+    from femcache.case.problem import axes_of
     from femcache.case.tables import parse_overrides
     from femcache.mesh import tools
-    from femcache.runs.adapter import axes_of, grid_of, warn_if_left_uniform
+    from femcache.runs.adapter import grid_of, warn_if_left_uniform
 
     checked = read_case(case, parse_overrides(overrides or ()))
     if len(checked.states.meshed) > 3:

@@ -114,13 +114,17 @@ class _Recorder:
         sample, state, watched = self._sample, self._state, Watched(self._sample.crowd)
         expected = method(self._agent.at(sample.time), sample.state, sample.control, watched)
         crowd = {key: symbol("crowd", key) for key in sample.crowd if key in watched.read}
-        for way in (self._traced, self._traced_in_controls) if expected else ():
+        # What is not recorded may read other aggregates in a branch that the sample has missed.
+        running = name in ("drift", "costs", "switches") and varies(self._agent.model)
+        whole = {key: symbol("crowd", key) for key in sample.crowd} if running else crowd
+        ways = (self._traced, crowd), (self._traced_in_controls, whole)
+        for way, read in ways if expected else ():
             with suppress(Exception):  # a formula can fail in any way on what is not an array
-                nodes = way(method, state, crowd)
+                nodes = way(method, state, read)
                 found = Program(nodes[key] for key in expected)(sample.by_symbol())
                 if all(map(_agree, found, expected.values())):
                     return nodes
-        call = self._call(method, state, self._control, crowd)
+        call = self._call(method, state, self._control, whole)
         return {key: apply(operator.itemgetter(key), call) for key in expected}
 
     def _traced(self, method: Method, state: Nodes, crowd: Nodes) -> dict[Any, Node]:

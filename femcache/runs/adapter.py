@@ -1,54 +1,16 @@
-"""From a case to the solver's two objects, a `Problem` and a `Method`, and back."""
+"""From a case to the solver's `Method` and `Settings`, and back."""
 
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from femcache.case import Case
-from femcache.case.states import Axes
 from femcache.mesh.grid import Grading, Grid
-from femcache.problem.definition import Axis, Modes, Multiplier, Normal, Problem
-from femcache.problem.formulas import Formulas
 from femcache.support.errors import FemcacheWarning, InputError
 
 if TYPE_CHECKING:  # importing the solver starts MPI, which `femcache mesh` does without
     from femcache.solver.equilibrium.solve import Settings
     from femcache.solver.method import Method
-
-
-def axes_of(states: Axes) -> dict[str, Axis]:
-    """The continuous axes that are not frozen."""
-    return {
-        name: Axis(
-            states.ranges[name],
-            Normal(table.initial.mean, table.initial.std),
-            constrained=getattr(table, "walls", "") == "constrain",
-        )
-        for name, table in states.meshed.items()
-    }
-
-
-def problem_of(case: Case, formulas: Formulas) -> Problem:
-    """The game that a case states."""
-    states, time = case.states, case.time
-    modes = {n: Modes(tuple(x.values), tuple(x.initial)) for n, x in states.discrete.items()}
-    axes: dict[str, Any] = {**states.frozen, **modes, **axes_of(states)}
-    multiplier = None
-    if price := case.price:
-        size = size_of(case, formulas)
-        multiplier = Multiplier(
-            "storage", lambda levels: size * price.means(levels), size * price.final
-        )
-    return Problem(
-        name=case.source,
-        states={name: axes[name] for name in states.ranges},
-        formulas=formulas,
-        horizon=time.horizon,
-        discount=time.discount,
-        stationary=time.stationary,
-        social=case.game.objective == "social",
-        multiplier=multiplier,
-    )
 
 
 def grid_of(case: Case) -> Grid:
@@ -127,13 +89,3 @@ def as_solved(case: Case, method: "Method") -> Case:
     given = keys(method_of(case))
     chosen = {key: item for key, item in keys(method).items() if item != given.get(key)}
     return case.updated(chosen) if chosen else case
-
-
-def size_of(case: Case, formulas: Formulas) -> float:
-    """The space that a whole copy takes."""
-    if isinstance(case.model.get("file_size"), dict) or not formulas.size > 0:
-        raise InputError(
-            f"{case.source}: model.file_size: under catalogue.capacity or a price, a content's "
-            "size must be one positive number, and no schedule. Give one size for all times."
-        )
-    return formulas.size

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 from mpi4py import MPI
 
 from femcache.case import Case
+from femcache.case.problem import problem_of
 from femcache.models import build_model
 from femcache.models.check import formulas_of
 from femcache.models.own.identity import model_hash
@@ -17,7 +18,6 @@ from femcache.runs import advice
 from femcache.runs.adapter import (
     as_solved,
     method_of,
-    problem_of,
     require_offered,
     settings_of,
     warn_if_left_uniform,

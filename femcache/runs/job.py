@@ -1,7 +1,9 @@
 """The ranks of a job: failing and stopping together, sharing memory, and working in groups."""
 
 import ctypes
+import functools
 import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -9,7 +11,7 @@ from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from femcache.solver.ranks import failing_together
 from femcache.support.errors import InputError, Stopped
@@ -37,9 +39,16 @@ class Job(NamedTuple):
 @contextmanager
 def start_job(comm: MPI.Intracomm) -> Iterator[Job]:
     """Run collective work with one thread a rank, failing together and noting SIGTERM."""
-    with failing_together(comm), threadpool_limits(1), noting_sigterm() as stopping:
+    pools = _thread_pools(len(sys.modules))
+    with failing_together(comm), pools.limit(limits=1), noting_sigterm() as stopping:
         yield (job := Job(comm, _memory_per_rank(comm), stopping))
         job.poll()  # or a late signal would be lost, and a loop of solves would go on
+
+
+@functools.lru_cache(1)
+def _thread_pools(modules: int) -> ThreadpoolController:
+    """Finding them takes a tenth of a small solve, and only an import can add one."""
+    return ThreadpoolController()
 
 
 def _memory_per_rank(comm: MPI.Intracomm) -> float:

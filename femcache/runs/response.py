@@ -5,10 +5,11 @@ from contextlib import closing
 
 import numpy as np
 
+from femcache.case.problem import problem_of
 from femcache.problem.structure import structure_of
 from femcache.results import Solution
 from femcache.results.sources import with_solved_mesh
-from femcache.runs.adapter import method_of, problem_of, require_offered
+from femcache.runs.adapter import method_of, require_offered
 from femcache.support import launcher
 from femcache.support.errors import InputError
 

@@ -3,10 +3,10 @@
 import numpy as np
 
 import femcache
+from femcache.case.problem import problem_of
 from femcache.models import Agent, build_model
 from femcache.models.check import formulas_of
 from femcache.problem.equations import Equations
-from femcache.runs.adapter import problem_of
 from femcache.solver.control.kernels import Costates, Kernels, Outcome
 
 AXIS = {"range": [0, 1], "cells": 4, "initial": {"mean": 0.5, "std": 0.2}}

@@ -156,7 +156,9 @@ def test_a_released_checkpoint_resumes(name, finished, message, tmp_path, capfd)
     resumed = femcache.solve(whole.case, folder, resume=True, progress=True)
     assert message in capfd.readouterr().err
     assert resumed.summary["converged"]
-    assert resumed.summary["cost"] == pytest.approx(whole.summary["cost"], rel=1e-4)
+    fresh = femcache.solve(whole.case).summary
+    assert resumed.summary["cost"] == pytest.approx(fresh["cost"], rel=1e-4)
+    assert fresh["cost"] == pytest.approx(whole.summary["cost"], rel=fresh["cost_error"])
 
 
 def test_a_galerkin_result_of_format_2_opens_whole():

@@ -12,6 +12,7 @@ from scipy import special
 
 import femcache
 from femcache import InputError
+from femcache.case.problem import problem_of
 from femcache.case.reading import examples
 from femcache.games import play
 from femcache.models import Agent, build_model
@@ -20,7 +21,6 @@ from femcache.placement import Knapsack
 from femcache.problem import serial
 from femcache.problem.graph import Traced, node_of, symbol
 from femcache.results.graph import restored
-from femcache.runs.adapter import problem_of
 from femcache.solver.control.generating import Source
 
 pytestmark = pytest.mark.filterwarnings("ignore::femcache.FemcacheWarning")

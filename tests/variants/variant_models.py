@@ -114,14 +114,6 @@ class Restless(LogNormal):
         return self.time - popularity, 0.1
 
 
-class Squared(LinearQuadratic):
-    def extra_aggregates(self, state, control, crowd, mean):
-        return {"power": mean(control**2)}
-
-    def state_costs(self, state, crowd):
-        return {"noise": crowd["power"] * state.storage}
-
-
 class Earning(LinearQuadratic):
     def control_cost(self, state, crowd):
         return Quadratic(-1.0, 1.0)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.random import Generator
 
 from femcache.case import Case
+from femcache.case.problem import problem_of
 from femcache.games.population.motion import (
     Policy,
     draw_normal,
@@ -22,7 +23,6 @@ from femcache.problem.graph import Array
 from femcache.problem.structure import structure_of
 from femcache.problem.timeline import middles
 from femcache.results import Solution
-from femcache.runs.adapter import problem_of
 from femcache.support.errors import InputError, suggest
 
 _SETTLING = (1, 2, 4, 8)  # spells without a score; they grow, so that a slow change shows too

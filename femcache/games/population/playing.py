@@ -268,7 +268,7 @@ def _score(
     paid[-1] += np.mean(terminal)
     aggregates = {
         name: np.hstack([np.broadcast_to(crowd[name], (runs, 1)) for crowd in crowds])
-        for name in crowds[0]
+        for name in dict.fromkeys([*formulas.lows, *crowds[0]])
         if not name.startswith(INNER)
     }
     cost, stderr = estimate_cost(costs)

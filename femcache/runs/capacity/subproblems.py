@@ -10,10 +10,11 @@ import numpy as np
 
 from femcache.case import Case
 from femcache.case.catalogue import Price
+from femcache.case.problem import problem_of, size_of
 from femcache.models.own.identity import model_hash
 from femcache.problem.structure import structure_of
 from femcache.results.format import SEARCHES
-from femcache.runs.adapter import problem_of, settings_of, size_of
+from femcache.runs.adapter import settings_of
 from femcache.runs.arguments import Start, guess_from
 from femcache.runs.capacity.ascent import foresight
 from femcache.runs.content import CheckedCase

@@ -1,0 +1,54 @@
+"""From a case to the mathematics that it states."""
+
+from typing import Any
+
+from femcache.case.schema import Case
+from femcache.case.states import Axes
+from femcache.problem.definition import Axis, Modes, Multiplier, Normal, Problem
+from femcache.problem.formulas import Formulas
+from femcache.support.errors import InputError
+
+
+def axes_of(states: Axes) -> dict[str, Axis]:
+    """The continuous axes that are not frozen."""
+    return {
+        name: Axis(
+            states.ranges[name],
+            Normal(table.initial.mean, table.initial.std),
+            constrained=getattr(table, "walls", "") == "constrain",
+        )
+        for name, table in states.meshed.items()
+    }
+
+
+def problem_of(case: Case, formulas: Formulas) -> Problem:
+    """The game that a case states."""
+    states, time = case.states, case.time
+    modes = {n: Modes(tuple(x.values), tuple(x.initial)) for n, x in states.discrete.items()}
+    axes: dict[str, Any] = {**states.frozen, **modes, **axes_of(states)}
+    multiplier = None
+    if price := case.price:
+        size = size_of(case, formulas)
+        multiplier = Multiplier(
+            "storage", lambda levels: size * price.means(levels), size * price.final
+        )
+    return Problem(
+        name=case.source,
+        states={name: axes[name] for name in states.ranges},
+        formulas=formulas,
+        horizon=time.horizon,
+        discount=time.discount,
+        stationary=time.stationary,
+        social=case.game.objective == "social",
+        multiplier=multiplier,
+    )
+
+
+def size_of(case: Case, formulas: Formulas) -> float:
+    """The space that a whole copy takes."""
+    if isinstance(case.model.get("file_size"), dict) or not formulas.size > 0:
+        raise InputError(
+            f"{case.source}: model.file_size: under catalogue.capacity or a price, a content's "
+            "size must be one positive number, and no schedule. Give one size for all times."
+        )
+    return formulas.size
