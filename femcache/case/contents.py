@@ -1,6 +1,7 @@
 """From a fit of demand to a case with a catalogue, and from that to one case for each content."""
 
 import json
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from femcache.case.schema import Case
 from femcache.case.states import Frozen, Reverting
 from femcache.case.tables import validate
 from femcache.demand import DemandFit, zipf_shares
+from femcache.demand.periods import period_unit
 from femcache.support.errors import InputError, suggest
 from femcache.support.text import parsed, read_text
 
@@ -109,19 +111,28 @@ def _from_fit(path: Path) -> list[dict[str, Any]]:
         ) from None
 
 
-def fitted_case(base: Case, fit: DemandFit) -> str:
-    """The text of `base` with the catalogue of a `FIT_FILE` beside it, in place of any other."""
+def fitted_case(base: Case, fit: DemandFit, keys: Collection[str] = ()) -> str:
+    """The text of `base` with the catalogue of a `FIT_FILE` beside it, in place of any other.
+
+    The fit also sets those of model.requests and time.unit that are among `keys`.
+    """
     if not fit.popularity:
         raise InputError(
             f"{fit.demand.source}: every count is 0, so there is no catalogue to write."
         )
     summary = fit.summary()
     tables = base.model_dump(exclude_defaults=True)
+    for name in base.states.meshed.keys() - base._open:  # or else the solve would refine them
+        tables["states"][name]["cells"] = base.states.meshed[name].cells
     # Without its catalogue, the case then solves the most requested content.
     tables["states"]["popularity"] = summary["fits"][0]["popularity"]
     tables["catalogue"] = {"fit": FIT_FILE}
+    if "model.requests" in keys:
+        tables["model"]["requests"] = float(f"{fit.rate:.6g}")
+    if "time.unit" in keys:
+        tables["time"]["unit"] = period_unit(fit.binned.period, fit.binned.dated)
     return (
         f"# Each content of {FIT_FILE} replaces states.popularity with its own.\n"
-        f"# The unit of time is the fit's period, {summary['period']}. "
-        "The other values are the base case's.\n\n" + tomli_w.dumps(tables)
+        f"# The unit of time is the fit's period, {summary['period']}, in which a node got "
+        f"{fit.rate:.6g} requests.\n\n" + tomli_w.dumps(tables)
     )

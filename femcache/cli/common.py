@@ -149,7 +149,10 @@ Time = Annotated[
     _option("--time", "COL", "Column of times: a name, a number from 1, or none for row order."),
 ]
 Content = Annotated[
-    str | None, _option("--content", "COL", "Column of content ids, or header for a wide table.")
+    str | None,
+    _option(
+        "--content", "COL", "Column of ids, SITE+PATH, path alone, or header for a wide table."
+    ),
 ]
 Count = Annotated[
     str | None, _option("--count", "COL", "Column of counts, or none if each row is one request.")

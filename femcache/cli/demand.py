@@ -73,7 +73,8 @@ def command(
         raise InputError("--base and --set shape the case that is written. Add -o DIR.")
     if output:
         check_output(output, "demand", _FILES, force, [*expand(files), Path(base)])
-    case = read_case(base, parse_overrides(overrides or ())) if output else None
+    changes = parse_overrides(overrides or ())
+    case = read_case(base, changes) if output else None
     read = partial(
         read_demand,
         files,
@@ -100,7 +101,7 @@ def command(
         fit = fit_demand(demand, period, top)
         summary = fit.summary()
         if output and case:
-            _write(output, case, fit)
+            _write(output, case, fit, _open_keys(case, changes, packaged=not Path(base).is_file()))
             say(f"next: femcache solve {output / _FILES[0]} -o DIR")
     (print_json if as_json else _print)(summary)
 
@@ -123,16 +124,29 @@ def _totals_despite(doubt: "AmbiguousDates", read: Callable[..., "Demand"]) -> d
     }
 
 
-def _write(output: Path, base: "Case", fit: "DemandFit") -> None:
+def _open_keys(base: "Case", changes: dict[str, Any], packaged: bool) -> list[str]:
+    """The keys that the fit sets. A rate from --set or from a user's own case file stays."""
+    from femcache.models.registry import model_class
+
+    keys = [] if "time.unit" in changes else ["time.unit"]
+    if "requests" in base.model and (not packaged or changes.keys() & {"model", "model.requests"}):
+        say(f"model.requests stays at {base.model['requests']}, as you set it.")
+    elif "requests" in model_class(base).model_fields:
+        keys.append("model.requests")
+    return keys
+
+
+def _write(output: Path, base: "Case", fit: "DemandFit", keys: list[str]) -> None:
     from femcache.case.contents import fitted_case
     from femcache.models import build_model
     from femcache.report.demand import save_fit
 
-    text, summary = fitted_case(base, fit), fit.summary()
-    build_model(base.updated({"states.popularity": summary["fits"][0]["popularity"]}))
+    text, summary = fitted_case(base, fit, keys), fit.summary()
+    rate = {"model.requests": fit.rate} if "model.requests" in keys else {}
+    build_model(base.updated({"states.popularity": summary["fits"][0]["popularity"]} | rate))
     cases = {Path(): (text, summary)}
     for number, (name, part) in enumerate(fit.by_node.items(), start=1):
-        cases[Path(_NODES, f"{number}")] = fitted_case(base, part), summary["by_node"][name]
+        cases[Path(_NODES, f"{number}")] = fitted_case(base, part, keys), summary["by_node"][name]
     with drafted(output, "demand", [*_FILES, *[f"{_NODES}/"] * bool(fit.by_node)]) as draft:
         for folder, (text, summary) in cases.items():
             (draft / folder).mkdir(parents=True, exist_ok=True)
@@ -153,6 +167,8 @@ def _print(summary: dict[str, Any]) -> None:
             f"{summary['periods']:,} of {summary['period']}; {summary['missing_periods']:,} "
             f"missing, {summary['zero_periods']:,} with every count 0"
         )
+        each = " at the average node" * ("nodes" in summary)
+        lines["rate"] = f"{summary['rate']:,.6g} requests a period{each}"
         for law, keys in {
             "zipf": ["exponent"],
             "restaurant": ["concentration", "discount"],
@@ -184,13 +200,14 @@ def _print(summary: dict[str, Any]) -> None:
                 name,
                 number,
                 node["requests"],
+                node["rate"],
                 node["contents"],
                 node["zipf"] and _estimate(node["zipf"], "exponent"),
                 node["fits"][0]["id"],
             ]
             for number, (name, node) in enumerate(nodes.items(), start=1)
         ]
-        print_table(["node", "no.", "requests", "contents", "zipf", "most requested"], rows)
+        print_table(["node", "no.", "requests", "rate", "contents", "zipf", "most requested"], rows)
 
 
 def _listed(items: dict[str, Any]) -> str:

@@ -13,7 +13,7 @@ MONTH = 30.436875 * DAY  # the mean month; bins of this length follow the calend
 _UNITS = {"mo": MONTH, "w": 7 * DAY, "d": DAY, "h": 3600.0, "min": 60.0, "s": 1.0}
 _WORDS = {"month": "mo", "week": "w", "day": "d", "hour": "h", "minute": "min", "second": "s"}
 _ROUND = (1.0, 10.0, 60.0, 600.0, 3600.0, 6 * 3600.0, DAY, 7 * DAY, MONTH)
-_ENOUGH, _TOO_MANY = 50, 10_000  # periods, when the choice is ours
+ENOUGH, _TOO_MANY = 50, 10_000  # periods, when the choice is ours
 
 
 def period_length(period: str | float, dated: bool = True) -> float:
@@ -45,6 +45,13 @@ def period_name(length: float, dated: bool) -> str:
     return f"{length / _UNITS[unit]:.12g}{unit}"
 
 
+def period_unit(length: float, dated: bool) -> str:
+    """A period as a unit of time, such as day or 10min."""
+    words = {f"1{unit}": word for word, unit in _WORDS.items()}
+    name = period_name(length, dated)
+    return words.get(name, name) if dated else "period"
+
+
 def natural_period(time: NDArray[np.float64], dated: bool, single: bool = False) -> float:
     """The spacing of a table's sorted times, or a round length that gives a log enough periods.
 
@@ -54,19 +61,38 @@ def natural_period(time: NDArray[np.float64], dated: bool, single: bool = False)
     steps = steps[steps > 0]
     if not steps.size:
         return DAY if dated else 1.0
+    _refuse_strays(time, dated)
     span, spacing = time[-1] - time[0], float(f"{np.quantile(steps, 0.5, method='lower'):.9g}")
     if dated and steps.min() >= 27 * DAY and spacing <= 31 * DAY and np.any(steps % (7 * DAY)):
         return MONTH
     # A busy log is evenly spaced too, by the second of its clock.
     regular = np.mean(np.isclose(steps, spacing)) > 0.5 and not (dated and spacing <= 1)
     # So is one that numbers its rows, and a period of one request has no shares to speak of.
-    numbered = single and 10 * _ENOUGH <= len(time) < 2 * len(steps)
+    numbered = single and 10 * ENOUGH <= len(time) < 2 * len(steps)
     if regular and not numbered and span / spacing < _TOO_MANY:
         return spacing
-    longest = max(span / _ENOUGH, spacing)
+    longest = max(span / ENOUGH, spacing)
     if dated and 1 <= longest < 12 * MONTH:
         return max(length for length in _ROUND if length <= longest)
     return 10.0 ** math.floor(math.log10(longest))
+
+
+def _refuse_strays(time: NDArray[np.float64], dated: bool) -> None:
+    """A few times far from the rest would squeeze that into a few periods, and freeze every fit."""
+    few = max(len(time) // 50, 1)
+    if len(time) < 20 or not (core := time[-1 - few] - time[few]):
+        return
+    for end, rows in ((time[0], time[: few + 1]), (time[-1], time[-1 - few :])):
+        if np.diff(rows).max() > 5 * core:
+            raise InputError(
+                f"the time {moment(end, dated)} lies far from nearly all others, which are around "
+                f"{moment(time[len(time) // 2], dated)}. Delete such rows, or give a --period."
+            )
+
+
+def moment(time: float, dated: bool) -> str | float:
+    """A time as a summary gives it."""
+    return f"{np.datetime64(int(time // 1), 's')}Z" if dated else float(time)
 
 
 def period_index(time: NDArray[np.float64], length: float, dated: bool) -> NDArray[np.float64]:

@@ -1,6 +1,6 @@
 """Every fit of one demand, and the document that reports them."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,10 @@ from numpy.typing import NDArray
 from femcache.demand.data import Binned, Demand
 from femcache.demand.fitting.laws import RestaurantFit, ZipfFit, fit_restaurant, fit_zipf
 from femcache.demand.fitting.popularity import NOTES, PopularityFit, fit_popularity
-from femcache.demand.periods import period_name
+from femcache.demand.periods import ENOUGH, moment, period_name
 
 _MOST_NODES = 20
+_BUSY = 10  # requests a period, with which chance leaves only 1 period in 20,000 empty
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +25,7 @@ class DemandFit:
         popularity: Each content's fit by id, most requested first. One without requests has none.
         zipf: Zipf's law over all contents, or `None` if there are too few.
         restaurant: The Chinese restaurant process, likewise.
+        rate: The requests that a node gets in a period, on average.
         by_node: The fits of the busiest nodes' own demand, the busiest first.
     """
 
@@ -32,6 +34,7 @@ class DemandFit:
     popularity: dict[str, PopularityFit]
     zipf: ZipfFit | None
     restaurant: RestaurantFit | None
+    rate: float
     by_node: dict[str, "DemandFit"] = field(default_factory=dict)
 
     def summary(self) -> dict[str, Any]:
@@ -48,12 +51,13 @@ class DemandFit:
             **_extent(demand, demand.count > 0),
             "reading": dict(demand.reading),
             "skipped": dict(demand.skipped),
-            "first": _moment(demand.time[0], demand.dated),
-            "last": _moment(demand.time[-1], demand.dated),
+            "first": moment(demand.time[0], demand.dated),
+            "last": moment(demand.time[-1], demand.dated),
             "period": period_name(binned.period, binned.dated),
             "periods": len(binned.start),
             "missing_periods": int(binned.missing.sum()),
             "zero_periods": int(np.sum((binned.totals == 0) & ~binned.missing)),
+            "rate": self.rate,
             "zipf": self.zipf and _known(self.zipf),
             "restaurant": self.restaurant and _known(self.restaurant),
             "notes": {note: meaning for note, meaning in NOTES.items() if note in notes},
@@ -96,11 +100,24 @@ def fit_demand(demand: Demand, period: str | float | None = None, top: int = 20)
             # Where a blank spoils every period with requests, the part that is there must do.
             known = known if counts[known].any() else ~binned.missing
             popularity[name] = fit_popularity(np.where(known, counts, np.nan), binned.totals)
-    by_node = {
-        name: fit_demand(demand.at_node(name), binned.period, top) for name in _busiest(demand)
-    }
+    duration, by_node = _duration(demand, binned), {}
+    for name in _busiest(demand):
+        # A node was also watched in the periods in which only others had requests.
+        part = fit_demand(demand.at_node(name), binned.period, top)
+        by_node[name] = replace(part, rate=part.demand.requests / duration)
     laws = fit_zipf(demand.totals), fit_restaurant(demand.totals)
-    return DemandFit(demand, binned, popularity, *laws, by_node)
+    rate = demand.requests / duration / max(len(demand.nodes), 1)
+    return DemandFit(demand, binned, popularity, *laws, rate, by_node)
+
+
+def _duration(demand: Demand, binned: Binned) -> float:
+    """For how many periods the requests were recorded."""
+    periods = float(len(binned.start))
+    # Among few periods, it matters that the data cover only a part of the first and the last.
+    if periods < ENOUGH and (span := np.ptp(demand.time)):
+        periods = min(periods, (span + np.diff(demand.time).max()) / binned.period)
+    quiet = np.all(demand.count == 1) and np.median(binned.totals[~binned.missing]) < _BUSY
+    return float(periods if quiet else periods - binned.missing.sum())
 
 
 def _busiest(demand: Demand) -> list[str]:
@@ -125,7 +142,3 @@ def _extent(demand: Demand, rows: NDArray[np.bool_]) -> dict[str, Any]:
 
 def _known(fit: Any) -> dict[str, Any]:
     return {key: value if value == value else None for key, value in asdict(fit).items()}
-
-
-def _moment(time: float, dated: bool) -> str | float:
-    return f"{np.datetime64(int(time // 1), 's')}Z" if dated else float(time)

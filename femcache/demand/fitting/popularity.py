@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -69,24 +70,43 @@ class PopularityFit:
         """State the fit in the keys of a case.
 
         Returns:
-            A `states.popularity` table that starts from the forecast.
+            A `states.popularity` table whose initial density has the forecast for its mean.
         """
         if self.frozen:
             return {"value": _short(self.mean)}
-        floor = self.mean / 20  # some costs are singular at 0
-        start = min(max(self.forecast, floor), 1.0)
-        low = _short(max(min(start, self.mean) - _REACH * self.spread, floor / 2))
+        start = min(max(self.forecast, self.mean / 1000), 0.999)
+        floor = min(self.mean / 40, start / 4)  # some costs are singular at 0
+        low = _short(max(min(start, self.mean) - _REACH * self.spread, floor))
         high = _short(min(max(start, self.mean) + _REACH * self.spread, 1.0))
-        std = max(self.forecast_std, _CELLS_PER_STD * (high - low) / _MOST_CELLS)
-        cells = 8 * math.ceil(_CELLS_PER_STD * (high - low) / std / 8 - 1e-9)
-        return {
+        finest = _CELLS_PER_STD * (high - low) / _MOST_CELLS
+        # A normal that is cut to the range has its mean 0.8 deviations or more from a wall.
+        std = _short(min(max(self.forecast_std, finest), start - low, high - start))
+        cells = 8 * math.ceil(_CELLS_PER_STD * (high - low) / std / 8 - 1e-5)
+        table = {
             "range": [low, high],
             "mean": _short(self.mean),
             "reversion": _short(self.reversion),
             "volatility": _short(self.volatility),
-            "initial": {"mean": _short(start), "std": _short(std)},
-            "cells": max(cells, _FEWEST_CELLS),
+            "initial": {"mean": _short(_centre(start, std, low, high)), "std": std},
+            "cells": min(max(cells, _FEWEST_CELLS), _MOST_CELLS),
         }
+        if cells > _MOST_CELLS:
+            width = max(3 * std / (high - low), 1e-3)
+            ratio = min(2 * cells / _MOST_CELLS, 100.0)
+            table["grading"] = {"at": [_short(start)], "ratio": ratio, "width": _short(width)}
+        return table
+
+
+def _centre(mean: float, std: float, low: float, high: float) -> float:
+    """The centre of the normal density that has this mean once it is cut to the range."""
+    from scipy.optimize import brentq
+
+    def excess(centre: float) -> float:
+        normal = NormalDist(centre, std)
+        mass = normal.cdf(high) - normal.cdf(low)
+        return centre + std**2 * (normal.pdf(low) - normal.pdf(high)) / mass - mean
+
+    return float(brentq(excess, low, high, xtol=1e-9 * std))
 
 
 def _short(number: float) -> float:

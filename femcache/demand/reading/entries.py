@@ -1,10 +1,12 @@
 """From the cells of a table to entries of time, content and count, less the unusable ones."""
 
 import gc
+import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import lru_cache
 from itertools import repeat
 from typing import Any, NamedTuple
 
@@ -13,23 +15,27 @@ from numpy.typing import NDArray
 
 from femcache.demand.data import LARGEST_COUNT
 from femcache.demand.periods import DAY
-from femcache.demand.reading.evidence import TOTAL
+from femcache.demand.reading.evidence import TOTAL, words
 from femcache.demand.reading.roles import Roles
 from femcache.demand.reading.table import Fault, Table, require_room
 from femcache.demand.reading.times import (
     CLOCK,
+    NO_YEAR,
     TEXT,
     Times,
     clock_times,
     numeric_times,
     written_times,
 )
-from femcache.demand.reading.values import Ids, as_texts, is_number, parse_numbers
+from femcache.demand.reading.values import Ids, as_id, as_texts, is_number, parse_numbers
 from femcache.support.errors import InputError
 
-ID_ROLES = ("content", "group", "user", "node")
+ID_ROLES = ("content", "group", "user", "node", "label")
 _REMEMBERED = 500_000
 _NO_CONTENT = ["", "-", "- - -", "*"]  # empty requests, and the markers of a trace
+
+_PATH = re.compile(r"(?:https?://[^/]*)?(/[^?]*).*")
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}\.\d{3}")
 
 _FAULTS = {
     Fault.UNREADABLE: ("unreadable row", "Such a row is cut short, or in another format."),
@@ -38,7 +44,7 @@ _FAULTS = {
         "Name every column, and put quotes round cells that hold the separator.",
     ),
     Fault.HEADER: ("repeated header", "Files need not be joined: name them all."),
-    Fault.TOTAL: ("row of totals", "If it is a content, move it up."),
+    Fault.TOTAL: ("row of totals", "It is no content."),
 }
 
 
@@ -81,16 +87,19 @@ def _without_collections() -> Iterator[None]:
 def gather(name: str, table: Table, roles: Roles, ids: Mapping[str, Ids]) -> Cells:
     """Read a table to its end. `ids` number the contents, groups, users and nodes of all files."""
     growing = {
-        role: _GrowingIds(ids[role]) if role in ID_ROLES else _GrowingColumn()
+        role: _Growing(ids[role] if role in ID_ROLES else None)
         for role in [*roles.columns, *["count"] * bool(roles.series)]
-        if role != "query"
+        if role not in ("site", "query")
     }
     faults, cells, checked = [np.zeros(0, np.int8)], 0, 0
     for chunk in table.take([*roles.columns.values(), *roles.series]):
         columns = dict(zip(roles.columns, chunk.columns, strict=False))
-        if "query" in columns:
-            paths, queries = _as_objects(columns["content"]), _as_objects(columns.pop("query"))
-            columns["content"] = np.array(list(map(_url, paths, queries)), object)
+        for role, join in {"query": _with_query, "site": _with_site}.items():
+            if role in columns:
+                parts = _as_objects(columns["content"]), _as_objects(columns.pop(role))
+                columns["content"] = np.array(list(map(join, *parts)), object)
+        if roles.paths:
+            columns["content"] = np.array(list(map(_path, _as_objects(columns["content"]))), object)
         for role, column in columns.items():
             growing[role].extend(column)
         if roles.series:
@@ -99,7 +108,7 @@ def gather(name: str, table: Table, roles: Roles, ids: Mapping[str, Ids]) -> Cel
         cells += len(chunk.faults) * max(len(roles.series), 1)
         if cells > checked + 1_000_000:
             require_room(checked := cells)
-    finished: dict[str, Any] = {role: column.finish() for role, column in growing.items()}
+    finished = {role: growing.pop(role).finish() for role in list(growing)}
     named = {role: finished.pop(role) for role in ID_ROLES if role in finished}
     if roles.series:
         titles = np.array(list(map(table.label, roles.series)), object)
@@ -110,9 +119,23 @@ def gather(name: str, table: Table, roles: Roles, ids: Mapping[str, Ids]) -> Cel
     return Cells(name, table, roles, np.concatenate(faults), named, finished)
 
 
-def _url(path: str, query: str) -> str:
+def _with_query(path: str, query: str) -> str:
     whole = "?" in path or {path.strip(), query.strip()} & {"", "-"}
     return path if whole else f"{path.strip()}?{query.strip().removeprefix('?')}"
+
+
+def _with_site(url: str, site: str) -> str:
+    url = url if url[:1] == "/" else as_id(url)
+    return _site(site) + url if url[:1] == "/" else url
+
+
+@lru_cache(maxsize=4096)
+def _site(text: str) -> str:
+    return re.sub(r"^https?://|^-$|\.?(:80|:443)?/?$", "", text.strip().lower())
+
+
+def _path(url: str) -> str:
+    return match[1] if (match := _PATH.fullmatch(as_id(url))) else url
 
 
 def _row_by_row(columns: list[NDArray[Any]]) -> NDArray[Any]:
@@ -126,47 +149,23 @@ def _as_objects(cells: NDArray[Any]) -> NDArray[Any]:
 
 
 class _Growing:
-    """Stored numbers and dates wait as they are, unless text follows them."""
+    """A column as it is read. Stored numbers and dates wait as they are, unless text follows."""
 
-    def __init__(self) -> None:
+    def __init__(self, ids: Ids | None) -> None:
+        self.ids, self.size = ids, 0
         self.stored: list[NDArray[Any]] = []
         self.codes: list[NDArray[np.int32]] = []
+        self.texts: list[NDArray[Any]] = []
+        self.known: dict[str, int] = {}
 
     def extend(self, cells: NDArray[Any]) -> None:
         self.stored.append(cells)
         if cells.dtype == object or self.codes:
-            self.codes += [self.encode(_as_objects(waiting)) for waiting in self.stored]
+            encode = self.ids.number if self.ids else self._encode
+            self.codes += [encode(_as_objects(waiting)) for waiting in self.stored]
             self.stored = []
 
-    def encode(self, cells: NDArray[Any]) -> NDArray[np.int32]:
-        raise NotImplementedError
-
-    def drain(self) -> NDArray[Any]:
-        whole = np.concatenate(self.codes or self.stored or [np.zeros(0, np.int32)])
-        self.codes, self.stored = [], []
-        return whole
-
-
-class _GrowingIds(_Growing):
-    def __init__(self, ids: Ids) -> None:
-        super().__init__()
-        self.ids = ids
-
-    def encode(self, cells: NDArray[Any]) -> NDArray[np.int32]:
-        return self.ids.number(cells)
-
-    def finish(self) -> NDArray[np.int32]:
-        return self.drain() if self.codes else self.ids.number(self.drain())
-
-
-class _GrowingColumn(_Growing):
-    def __init__(self) -> None:
-        super().__init__()
-        self.texts: list[NDArray[Any]] = []
-        self.known: dict[str, int] = {}
-        self.size = 0
-
-    def encode(self, cells: NDArray[Any]) -> NDArray[np.int32]:
+    def _encode(self, cells: NDArray[Any]) -> NDArray[np.int32]:
         import pandas as pd
 
         local, distinct = pd.factorize(cells)
@@ -180,11 +179,15 @@ class _GrowingColumn(_Growing):
         self.texts.append(np.strings.strip(texts.astype(TEXT)))
         return codes[local]
 
-    def finish(self) -> Column:
-        if not self.codes:
-            return Column(slice(None), self.drain())
-        texts, self.texts, self.known = self.texts, [], {}
-        return Column(self.drain(), np.concatenate(texts))
+    def finish(self) -> Any:
+        """The codes of ids, or else a `Column`."""
+        whole = np.concatenate(self.codes or self.stored or [np.zeros(0, np.int32)])
+        self.stored, self.known = [], {}
+        if self.ids:
+            return whole if self.codes else self.ids.number(whole)
+        if self.codes:
+            return Column(whole, np.concatenate(self.texts))
+        return Column(slice(None), whole)
 
 
 @dataclass
@@ -212,6 +215,9 @@ def read_times(cells: Cells, time_format: str | None, decimal: str | None) -> Ti
     """The time of each row."""
     codes, values = cells.values["time"]
     times = _parse_times(values, time_format, decimal)
+    named = "date" in words(cells.table.label(cells.roles.columns["time"])).split()
+    if named and not (times.dated or time_format or np.any(abs(times.values - 45_000) > 20_000)):
+        times = numeric_times(times.values, "excel")
     time = times.values[codes]
     if "clock" in cells.values:
         codes, texts = cells.values["clock"]
@@ -220,8 +226,10 @@ def read_times(cells: Cells, time_format: str | None, decimal: str | None) -> Ti
         time = time + clock_times(texts).values[codes]
     elif times.spelling == "clock":
         time = _past_midnight(time)
-    if times.dated:  # outside the years 1700 to 2300 lie only placeholders, like 9999-12-31
-        time[(time < -8.5e9) | (time > 1.04e10)] = np.nan
+    if times.dated and times.spelling != NO_YEAR:
+        # Placeholders lie outside 1700 to 2300, or before 1973 in a log that starts after 1980.
+        recent = np.any(time >= 3e8) and not np.any((time >= 1e8) & (time < 3e8))
+        time[(time < (1e8 if recent else -8.5e9)) | (time > 1.04e10)] = np.nan
     return times._replace(values=time)
 
 
@@ -289,14 +297,10 @@ class _Reader:
         if texts.dtype != TEXT:
             values = texts.astype(float) if texts.dtype.kind != "M" else np.full(len(texts), np.inf)
             return values, np.isnan(values)
-        values = parse_numbers(texts, self.decimal, likely)
-        if likely and not self.decimal and not np.any(np.strings.find(texts, ".") >= 0):
-            for index in np.flatnonzero((np.strings.find(texts, ",") >= 0) & (values >= 0))[:1]:
-                self.entries.notes.append(
-                    f"read {texts[index]!r} as {values[index]:.12g}. "
-                    "State the decimal mark with --decimal."
-                )
-        return values, texts == ""
+        dotted = texts[np.strings.find(texts, ".") >= 0]
+        if self.cells.table.format == "delimited text" and dotted.size:
+            likely = None if all(map(_THOUSANDS.fullmatch, dotted)) else likely
+        return parse_numbers(texts, self.decimal, likely), texts == ""
 
     def sizes(self) -> NDArray[np.float64]:
         column = self.cells.values["size"]
@@ -323,23 +327,43 @@ class _Reader:
             values[fault] = np.nan
         return values[column.codes]
 
-    def drop_total_column(self) -> None:
-        """Leave out a wide table's column that is named as a total and is the sum of the others."""
-        entries, cells = self.entries, self.cells
-        table = np.nan_to_num(entries.columns["count"]).reshape(-1, self.per_row)
-        for column, name in enumerate(map(cells.table.label, cells.roles.series)):
-            if TOTAL.fullmatch(name) and np.allclose(2 * table[:, column], table.sum(axis=1)):
-                entries.notes.append(f"column {name} is the sum of the others; skipped.")
-                total = entries.columns["content"] == cells.ids["content"][column]
-                entries.remove("total of other columns", total)
+    def drop_totals(self, role: str, ids: Ids, excluded: set[str]) -> None:
+        """Leave out what is named as a total, unless its counts show that it is none."""
+        entries, codes = self.entries, self.entries.columns[role]
+        counts = np.where(entries.kept, np.nan_to_num(entries.columns["count"]), 0)
+        sums = np.bincount(codes, counts)
+        found = ((code, TOTAL.fullmatch(ids.names[code])) for code in np.flatnonzero(sums).tolist())
+        totals = {code: match for code, match in found if match}
+        others = counts[~np.isin(codes, list(totals))]
+        for code, match in totals.items() if others.any() else ():
+            # A total may exceed the rows that are listed, and rounding may leave it a little short.
+            rows, share = codes == code, sums[code] / others.sum()
+            if share > 0.98 and (match["sure"] or share < 1.02):
+                reason = "total of other columns" if self.per_row > 1 else "row of totals"
+                entries.notes.append(f"{match[0]!r} is the total of the others; skipped.")
+                entries.remove(reason, rows)
+            elif match[0] not in excluded and (
+                counts[rows].max() >= others.max() if match["sure"] else share > 0.98
+            ):
+                fix = f"give --exclude '{match[0]}'" if role == "content" else "delete its rows"
+                raise InputError(
+                    f"{match[0]!r} is named as a total, but has {share:.0%} of the others' counts. "
+                    f"If it is one, {fix}. If not, rename it."
+                )
 
 
 def read_entries(
-    cells: Cells, times: Times | None, ids: Mapping[str, Ids], decimal: str | None
+    cells: Cells,
+    times: Times | None,
+    ids: Mapping[str, Ids],
+    decimal: str | None,
+    excluded: set[str],
 ) -> Entries:
     """Parse and check the cells of one file, which are then let go."""
     reader, wide = _Reader(cells, decimal), bool(cells.roles.series)
     columns = reader.entries.columns
+    if "count" in cells.values and 0 in map(cells.roles.columns.get, cells.ids):
+        cells.faults[cells.faults == Fault.TOTAL] = Fault.NONE  # its counts will tell
     for fault, (reason, fix) in _FAULTS.items():
         reader.drop(reason, cells.faults == fault, None, fix)
     if times is not None:
@@ -351,13 +375,14 @@ def read_entries(
             columns[role] = np.tile(codes, len(cells.faults))
         else:
             columns[role] = reader.spread(codes)
-            blanks = _NO_CONTENT if role == "content" else [""]
+            blanks = {"content": _NO_CONTENT, "label": []}.get(role, [""])
             reader.drop(f"no {role}", ids[role].blank(codes, blanks), None, f"See --{role}.")
     if "size" in cells.values:
         columns["size"] = reader.sizes()
     if "count" in cells.values:
         columns["count"] = reader.counts()
-    if wide:
-        reader.drop_total_column()
+        for role in cells.ids:
+            reader.drop_totals(role, ids[role], excluded)
+    columns.pop("label", None)
     cells.values, cells.ids = {}, {}
     return reader.entries

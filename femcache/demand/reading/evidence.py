@@ -1,13 +1,12 @@
 """What the name and the first cells of a column say about its role."""
 
 import re
-from collections import Counter
-from itertools import pairwise
+from statistics import mode
 
 import numpy as np
 from numpy.typing import NDArray
 
-from femcache.demand.reading.times import TEXT, UNIX, is_file_time, unix_unit, written_times
+from femcache.demand.reading.times import TEXT, numeric_times, written_times
 from femcache.demand.reading.values import as_number
 
 # Where several columns have such names, the earlier pattern wins.
@@ -46,20 +45,28 @@ CONTENT = (
     ),
     (r"((cache|hashed|anon|anonymi[sz]ed) ?)?key( hash| id)?|sku|oid", r"lbn|lba|block( no)?"),
 )
-CONTENT_LIKE = (rf".* ({_THING}|{_PART}) ?id", r"title")
+CONTENT_LIKE = (rf".* ({_THING}|{_PART}) ?id", rf"(({_THING}|{_PART}|show) )?title")
 VAGUE = r"id|name"
 
+_SPAN = r"total|cumulative|hourly|daily|weekly|monthly|yearly|annual"
 COUNT = (
-    r"((n|num|number of|total|daily|cumulative) )?"
-    r"(counts?|(request|view|hit|download|play|click|visit|page ?view)(s| ?count))|demand|n"
+    rf"((n|num|number of|count|sum|sum of|{_SPAN}) )?((page|video) ?)?"
+    r"(counts?|(request|view|hit|download|play|click|visit|stream|listen)(s| ?count))"
+    rf"( ({_SPAN}|sum|per (hour|day|week|month)))?|demand|n|aufrufe|vues|visualizaciones"
 )
+RANK = r"(.* )?(rank|ranking|position|pos|place)( .*)?"
 COUNT_LIKE = r"(op|req|access|repeat) ?(count|cnt)|cnt|freq|frequency|accesses|reqs|repeats"
 
 METHOD = "GET|HEAD|POST|PUT|DELETE|OPTIONS|PATCH|CONNECT|PURGE|PROPFIND|TRACE"
 QUERY = r"(.* )?(query( ?string)?|args)"
+# The name that the client asked for comes first. A bare `host` may be the client or the machine.
 SITE = (
-    r"(?!(client|remote|upstream|origin) host)(.* )?(site|v?host( header)?|server name|authority)"
+    r"(.* )?host header",
+    r"(.* )?(http|cs|req|request|headers?|ur[il]|virtual|target) (host|host ?name|domain)",
+    r"vhost|(web ?|s )?site( ?name)?|domain( name)?|server name|(.* )?authority",
 )
+DOMAIN = r"[\w.-]+\.[A-Za-z]{2,}(?::\d+)?"
+CLIENT = r"(?!(server|s|upstream) )(.* )?(ip|addr|address|client|remote)( ?(ip|host|addr))?"
 OF_REQUEST = r"(.* )?(method|status|ip|addr|client|agent)( .*)?"
 _WHO = r"user|client|host|ip|node|region|session|category"
 # In a table with a row a day, only these cannot be the titles of contents.
@@ -71,7 +78,11 @@ OTHER = (
     r"version|protocol|flags?|hit|result|level|agent|refer+er|addr|port|pop|log|message|msg|"
     rf"rw|code)( .*)?|{DURATION}|{OTHER_DATE}"
 )
-TOTAL = re.compile(r"((grand )?totals?|sum|all):?", re.IGNORECASE)
+TOTAL = re.compile(
+    r"(?i)[\W_]*(?:sum|all|overall|(?P<sure>(?:grand |sub-? ?)?tota(?:ls?|le|al)|(?:ins)?gesamt|"
+    r"summe|合計))(?: (?:all|g[eé]n[eé]ral|views|videos|pages|titles|items))?"
+    r"(?: ?\(\D.*\)|: \d.*)?[\W_]*"
+)
 NOTES = r"remarks?|notes?|comments?|weekday"
 
 _ANY_CONTENT = "|".join([CONTENT_ID, *(name for family in CONTENT for name in family), VAGUE])
@@ -129,9 +140,8 @@ def are_urls(cells: Cells) -> bool:
     return mostly(_URL, cells)
 
 
-def are_several_sites(cells: Cells) -> bool:
-    found = (re.fullmatch(r"([\w.-]*[a-z])(:\d+)?", cell.lower()) for cell in cells)
-    return len({match[1] for match in found if match}) > 1
+def name_a_total(cells: Cells) -> bool:
+    return any(map(TOTAL.fullmatch, cells))
 
 
 def are_few(cells: Cells) -> bool:
@@ -158,13 +168,15 @@ def agree(first: Cells, second: Cells) -> bool:
     return len(set(first)) == len(set(second)) == len(set(zip(first, second, strict=True)))
 
 
+def describe(contents: Cells, cells: Cells) -> bool:
+    """Whether recurring contents nearly always have the same cell, as they have the same size."""
+    changes = len(set(zip(contents, cells, strict=True))) - len(set(contents))
+    return changes < 0.2 * (len(contents) - len(set(contents)))
+
+
 def _numbers(cells: Cells) -> NDArray[np.float64]:
     values = np.array(list(map(as_number, cells)))
     return values[np.abs(values) < 1e100]
-
-
-def _per_second(stamps: NDArray[np.float64]) -> float:
-    return UNIX[unix_unit(float(np.median(stamps))) or "seconds"]
 
 
 def rise(cells: Cells) -> bool:
@@ -178,21 +190,24 @@ def exceed_one(cells: Cells) -> bool:
 
 
 def number_the_rows(cells: Cells) -> bool:
-    return len(cells) >= 10 and set(np.diff(_numbers(cells)).tolist()) == {1}
+    """Whether numbers mostly go up by one."""
+    return bool(np.sum(np.diff(_numbers(cells)) == 1) >= max(0.5 * len(cells), 1))
+
+
+def are_durations(cells: Cells) -> bool:
+    """Whether numbers are in no order, and are small fractions or mostly far below the largest."""
+    values = _numbers(cells)
+    if min(np.sum(np.diff(values) < 0), np.sum(np.diff(values) > 0)) <= max(10, 0.3 * len(values)):
+        return False
+    small = values.max() < 10 and np.any(values % 1)
+    return bool(small or np.median(values) - values.min() < 0.25 * np.ptp(values))
 
 
 def are_recent(cells: Cells) -> bool:
     """Whether Unix times lie between 1990 and 2040, which sizes and offsets seldom all do."""
-    values = _numbers(cells)
-    if is_file_time(float(np.median(values))):
-        return True
-    seconds = values / _per_second(values)
-    return bool(np.mean((seconds > 6.3e8) & (seconds < 2.2e9)) > 0.98)
-
-
-def recur_unevenly(cells: Cells) -> bool:
-    """Whether numbers of the size of Unix times recur as keys do, and not on whole minutes."""
-    return repeat(cells) and bool(np.any(_numbers(cells) % 60))
+    seconds = moments(cells, "unix")
+    seconds = seconds[seconds > 1e8]
+    return seconds.size > 0 and bool(np.mean((seconds > 6.3e8) & (seconds < 2.2e9)) > 0.98)
 
 
 def moments(cells: Cells, kind: str) -> NDArray[np.float64]:
@@ -201,32 +216,13 @@ def moments(cells: Cells, kind: str) -> NDArray[np.float64]:
         texts = np.array(cells, TEXT)
         readings = [written_times(texts, order).values for order in ("ymd", "dmy", "mdy")]
         return max(readings, key=lambda values: np.isfinite(values).sum())
-    values = np.array(list(map(as_number, cells)))
-    return values / _per_second(_numbers(cells)) if kind == "unix" else values
+    return numeric_times(np.array(list(map(as_number, cells))), None).values
 
 
 def are_periods(cells: Cells, kind: str) -> bool:
-    """Whether times are evenly spaced, and by a minute or more if they have a unit."""
+    """Whether dates or times of day are evenly spaced, by a minute or more."""
     if kind == "clock":
         return all(re.fullmatch(r"\d+:\d\d(:00)?\D*", cell) for cell in cells)
-    times, shortest = moments(cells, kind), 60 * (kind != "number")
-    steps = [float(f"{b - a:.6g}") for a, b in pairwise(np.unique(times[np.abs(times) < 1e100]))]
-    if not steps:
-        return True
-    step, number = Counter(steps).most_common(1)[0]
-    return step >= shortest and 2 * number >= len(steps)
-
-
-def look_like_ids(columns: list[Cells]) -> bool:
-    """Whether some column's numbers recur too exactly for counts, or fix those of another."""
-    for cells in columns:
-        distinct = Counter(cells)
-        if len(distinct) < 5 or len(distinct) > 0.7 * len(cells):
-            continue
-        favourite, times = distinct.most_common(1)[0]
-        if abs(as_number(favourite)) >= 1000 and times >= max(3, 0.05 * len(cells)):
-            return True
-        others = (other for other in columns if other is not cells and len(set(other)) > 2)
-        if any(len(set(zip(cells, other, strict=True))) == len(distinct) for other in others):
-            return True
-    return False
+    times = moments(cells, kind)
+    steps = np.diff(np.unique(times[np.isfinite(times)].round())).tolist() or [60]
+    return mode(steps) >= 60 and 2 * steps.count(mode(steps)) >= len(steps)

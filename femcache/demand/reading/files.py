@@ -2,19 +2,20 @@
 
 import warnings
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
+from femcache.demand.periods import DAY
 from femcache.demand.reading.entries import Cells, Entries, gather, read_entries, read_times
 from femcache.demand.reading.formats import open_tables
 from femcache.demand.reading.formats.grid import NoRows
 from femcache.demand.reading.packing import naming, unpack
-from femcache.demand.reading.roles import Choice, Roles, find_roles
+from femcache.demand.reading.roles import EXTRAS, Choice, Roles, find_roles
 from femcache.demand.reading.table import Table, require_room
-from femcache.demand.reading.times import AmbiguousDates, Times
+from femcache.demand.reading.times import NO_YEAR, AmbiguousDates, Times, give_years
 from femcache.demand.reading.values import Ids, natural
 from femcache.support.errors import FemcacheWarning, InputError
 
@@ -25,6 +26,7 @@ _MOST_WARNINGS = 20
 class Options:
     choices: Mapping[str, Choice]
     cumulative: bool
+    excluded: set[str]
     time_format: str | None
     decimal: str | None
     separator: str | None
@@ -44,15 +46,15 @@ class Log:
 def read_files(paths: Sequence[Path], options: Options) -> Log:
     ids: Mapping[str, Ids] = defaultdict(Ids)
     notes: dict[str, str] = {}  # each warning once, with the first file that it is about
-    parts = _gather_all(paths, options, ids, notes)
+    parts = _gather_all(paths, options, ids)
     times = _all_times(parts, options)
     entries = []
     for part, time in zip(parts, times, strict=True):
         with naming(part.name):
-            entries.append(read_entries(part, time, ids, options.decimal))
+            entries.append(read_entries(part, time, ids, options.decimal, options.excluded))
         for note in part.table.notes:
             notes.setdefault(note, part.name)
-    notes |= dict(_copies(parts, entries))
+    _refuse_copies(parts, entries)
     lines = [f"{name}: {note}" for note, name in notes.items()]
     if len(lines) > _MOST_WARNINGS:
         lines[_MOST_WARNINGS:] = [f"and {len(lines) - _MOST_WARNINGS:,} more warnings."]
@@ -63,17 +65,11 @@ def read_files(paths: Sequence[Path], options: Options) -> Log:
     return Log(_join(entries), ids, bool(times[0] and times[0].dated), _reading(parts, times))
 
 
-def _gather_all(
-    paths: Sequence[Path], options: Options, ids: Mapping[str, Ids], notes: dict[str, str]
-) -> list[Cells]:
+def _gather_all(paths: Sequence[Path], options: Options, ids: Mapping[str, Ids]) -> list[Cells]:
     parts: list[Cells] = []
-    seen, empty, rows = set(), [], 0
+    empty, rows = [], 0
     numbered = any(str(choice).isdecimal() for choice in options.choices.values())
     for path in paths:
-        if (real := path.resolve()) in seen:
-            notes["it is named twice, and was read once."] = str(path)
-            continue
-        seen.add(real)
         before = len(parts)
         for stream in unpack(path):
             try:
@@ -95,7 +91,7 @@ def _roles(table: Table, first: Cells | None, options: Options) -> Roles:
     if first is None:
         return find_roles(table, options.choices, options.cumulative)
     model = first.table
-    if (table.format, len(table.kinds)) == (model.format, len(model.kinds)):
+    if not table.fixed and (table.format, len(table.kinds)) == (model.format, len(model.kinds)):
         # A file that was cut into pieces has its header in the first alone.
         if table.header is None and model.header and table.kinds == model.kinds:
             table.header = model.header
@@ -106,7 +102,7 @@ def _roles(table: Table, first: Cells | None, options: Options) -> Roles:
     nested = table.format == "JSON Lines" or own <= others or others <= own
     known = table.fixed or model.fixed or roles.series or options.choices["content"] is not None
     alike = known or (nested and roles.labels(table) == first.roles.labels(model))
-    if not alike or ({*roles.columns} ^ {*first.roles.columns}) - {"clock", "query"}:
+    if not alike or ({*roles.columns} ^ {*first.roles.columns}) - {*EXTRAS}:
         raise InputError(
             f"its columns ({_listed(table)}) differ from those of {first.name} ({_listed(model)}). "
             "Name only files of one kind; unpack an archive to choose among its files."
@@ -120,7 +116,6 @@ def _listed(table: Table) -> str:
 
 
 def _all_times(parts: list[Cells], options: Options) -> list[Times | None]:
-    """Each file's times. One file's dates may settle the order of day and month for another."""
     if "time" not in parts[0].values:
         return [None] * len(parts)
 
@@ -128,41 +123,47 @@ def _all_times(parts: list[Cells], options: Options) -> list[Times | None]:
         with naming(part.name):
             return read_times(part, time_format, options.decimal)
 
-    found: list[Times | AmbiguousDates] = []
-    for part in parts:
+    times: dict[int, Times] = {}
+    doubts: dict[int, AmbiguousDates] = {}
+    for index, part in enumerate(parts):
         try:
-            found.append(parse(part, options.time_format))
+            times[index] = parse(part, options.time_format)
         except AmbiguousDates as doubt:
-            found.append(doubt)
-    fitting = [set(each.orders) for each in found if each.orders]
-    orders = set.intersection(*fitting) if fitting else set()
-    times = []
-    for part, each in zip(parts, found, strict=True):
-        if isinstance(each, AmbiguousDates):
-            if len(orders) != 1:
-                raise each
-            each = parse(part, min(orders))._replace(orders=tuple(orders))
-        if len(each.orders) == 1:
-            part.table.notes.append(
-                f"read the dates as {each.spelling}, the only order that fits them all. "
-                "State it with --time-format."
-            )
-        times.append(each)
-        if each.dated != times[0].dated:
+            doubts[index] = doubt
+    if doubts:
+        first, sure = next(iter(doubts.values())), list(times.values())
+        if not sure:
+            raise first
+        # Files need not share an order, so the right one must leave no gap in the others' days.
+        tried = [{at: parse(parts[at], order) for at in doubts} for order in first.orders]
+        fits = [each for each in tried if _widest_gap([*sure, *each.values()]) <= _widest_gap(sure)]
+        if len(fits) != 1:
+            raise InputError(f"{first} If the files differ in that, write dates as 2024-01-31.")
+        times |= fits[0]
+    for index, each in times.items():
+        if (each.dated, each.spelling == NO_YEAR) != (times[0].dated, times[0].spelling == NO_YEAR):
             raise InputError(
-                f"{part.name}: its times ({each.spelling}) do not compare with those of "
+                f"{parts[index].name}: its times ({each.spelling}) do not compare with those of "
                 f"{parts[0].name} ({times[0].spelling}). Give one --time-format for all."
             )
-    return list(times)
+    if times[0].spelling == NO_YEAR:
+        with naming(parts[0].name):
+            give_years([each.values for each in times.values()])
+    return [times[index] for index in range(len(parts))]
 
 
-def _copies(parts: list[Cells], entries: list[Entries]) -> Iterator[tuple[str, str]]:
-    """A warning for each file that repeats another, as a log beside its packed copy does."""
+def _widest_gap(times: list[Times]) -> float:
+    days = np.unique(np.concatenate([each.values // DAY for each in times]))
+    return float(np.nanmax(np.diff(days), initial=1))
+
+
+def _refuse_copies(parts: list[Cells], entries: list[Entries]) -> None:
+    """A log beside its packed copy would double the demand."""
     first: dict[int, str] = {}
     for part, each in zip(parts, entries, strict=True) if len(parts) > 1 else ():
         key = hash(tuple(hash(column[each.kept].tobytes()) for column in each.columns.values()))
-        if key in first and "time" in each.columns:
-            yield f"it has the same rows as {first[key]}, and both were counted.", part.name
+        if key in first and "time" in each.columns and each.kept.any():
+            raise InputError(f"{part.name}: it has the same rows as {first[key]}. Name only one.")
         first.setdefault(key, part.name)
 
 
@@ -194,6 +195,9 @@ def _reading(parts: list[Cells], times: list[Times | None]) -> dict[str, str]:
         counted = "long table" if "count" in roles.columns else "request log"
         reading = {"layout": "wide table" if roles.series else counted, "format": part.table.format}
         reading |= roles.labels(part.table) | ({"content": "header"} if roles.series else {})
+        reading.pop("label", None)
+        if site := reading.pop("site", None):
+            reading["content"] = f"{site}+{reading['content']}"
         if query := reading.pop("query", None):
             reading["content"] += f"?{query}"
         reading["time_format"] = time.spelling if time else "row order"

@@ -15,6 +15,7 @@ import zipfile
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager, suppress
+from functools import partial
 from itertools import chain
 from pathlib import Path, PurePosixPath
 from typing import IO, Any, NamedTuple
@@ -40,6 +41,10 @@ FREE_BYTES, MOST_RATIO = 256_000_000, 200
 
 _HEAD, _DEEPEST, _TRIAL = 1 << 16, 5, 2_000_000
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zstd.ZstdError, tarfile.TarError)
+_DAMAGED = (
+    "cannot read it, as it is cut short, damaged or locked ({}). "
+    "Fetch it again, or unpack what you can and name the result."
+)
 # zipfile raises the last four for an encrypted member, an unknown method or a bad offset.
 _ZIP_DAMAGE = (zipfile.BadZipFile, RuntimeError, ValueError, OverflowError, NotImplementedError)
 # What archivers and publishers add to the data.
@@ -70,8 +75,8 @@ class Stream(NamedTuple):
 
 
 def expand(names: Iterable[str | Path]) -> list[Path]:
-    """The files of some paths and patterns. A name that exists is never a pattern."""
-    paths = []
+    """The files of some paths and patterns, each once. A name that exists is never a pattern."""
+    paths: list[Path] = []
     for path in map(resolve, names):
         with naming(path):
             if path.exists() or not re.search(r"[*?[]", str(path)):
@@ -83,7 +88,7 @@ def expand(names: Iterable[str | Path]) -> list[Path]:
                 raise InputError("no file matches this pattern. Check the folder and the name.")
             data = [name for name in found if not _ENCLOSURE.fullmatch(Path(name).name)]
             paths += map(Path, sorted(data or found, key=natural))
-    return paths
+    return list({path.resolve(): path for path in paths}.values())
 
 
 @contextmanager
@@ -202,17 +207,17 @@ def _check(unpacked: int, packed: int) -> None:
 
 
 @contextmanager
-def _explaining(*more: type[Exception]) -> Iterator[None]:
-    damage: tuple[type[Exception], ...] = (*_DAMAGE, *more)
+def explaining(message: str, *kinds: type[Exception]) -> Iterator[None]:
+    """Turn a library's errors into an `InputError`, whose message has {} for their words."""
     try:
         yield
     except InputError:
         raise
-    except damage as error:
-        raise InputError(
-            f"cannot read it, as it is cut short, damaged or locked ({error}). "
-            "Fetch it again, or unpack what you can and name the result."
-        ) from None
+    except kinds as error:
+        raise InputError(message.format(error)) from None
+
+
+_explaining = partial(explaining, _DAMAGED, *_DAMAGE)
 
 
 def _decompressor(stream: Stream) -> Any:
@@ -252,10 +257,8 @@ class Lines:
         self.notes: list[str] = []
         rest = self._split(self._decode(stream, encoding))
         first: list[str] = []
-        for block in rest:
+        while len(first) < 20 and (block := next(rest, None)):
             first += block
-            if len(first) >= 20:
-                break
         self.blocks: Iterator[list[str]] = chain([first], rest)
         self.head: list[str] = []
         size = 0

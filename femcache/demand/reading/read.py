@@ -19,9 +19,8 @@ from femcache.demand.reading.roles import Choice
 from femcache.demand.reading.values import Ids, clean, natural
 from femcache.support.errors import FemcacheWarning, InputError
 
-# #NAME?, #REF!, #DIV/0!, #N/A and their translations.
-_SPREADSHEET_ERROR = re.compile(r"#[¿¡]?[^\W\d_a-z]+(/0)?[?!]|#N/[ADV]|#NV")
-_ROUNDED = re.compile(r"-?\d[.,]\d+[eE]\+\d+")
+# What a spreadsheet leaves of an id: #NAME?, #REF!, #DIV/0!, #N/A in any language, or 1.2E+18.
+_LOST_ID = re.compile(r"#[¿¡]?[^\W\d_a-z]+(/0)?[?!]|#N/[ADV]|#NV|-?\d[.,]\d+[eE]\+\d+")
 
 
 def read_demand(
@@ -49,7 +48,8 @@ def read_demand(
     Args:
         path: A file, a pattern or `sample:NAME`; or several, which are read as one.
         time: The column of times, or "none" for the order of the rows.
-        content: The column of ids, or "header" if each column is one content.
+        content: The column of ids; "header" if each column is one content; "path" for URLs without
+            their site and query; or the columns of the site and the path, like "host+url".
         count: The column of counts, or "none" if each row is one request.
         cumulative: Whether the counts are running totals, whose rises are the requests.
         group: A column whose values replace the contents, after the rises are taken.
@@ -78,12 +78,13 @@ def read_demand(
     separator = {"tab": "\t", r"\t": "\t", "space": " "}.get(separator or "", separator or None)
     choices = {"time": time, "content": content, "count": count, "group": group}
     choices |= {"size": size, "user": user, "node": node}
-    options = Options(choices, cumulative, time_format, decimal, separator, encoding)
+    excluded = set(map(clean, [exclude] if isinstance(exclude, str) else exclude or ()))
+    options = Options(choices, cumulative, excluded, time_format, decimal, separator, encoding)
     with naming(source):
         _check(options)
     log = read_files(expand(names), options)
     with naming(source):
-        _exclude(log, [exclude] if isinstance(exclude, str) else exclude or (), cumulative)
+        _exclude(log, options)
         demand = _demand(log, options, source)
     for note in log.entries.notes:
         warnings.warn(f"{source}: {note}", FemcacheWarning, stacklevel=2)
@@ -103,30 +104,21 @@ def _check(options: Options) -> None:
         ) from None
 
 
-def _exclude(log: Log, exclude: Iterable[str], cumulative: bool) -> None:
+def _exclude(log: Log, options: Options) -> None:
     entries, ids, content = log.entries, log.ids["content"], log.entries.columns["content"]
-    if unwanted := set(map(clean, exclude)):
-        for name in sorted(unwanted.difference(ids.names)):
+    if options.excluded:
+        for name in sorted(options.excluded.difference(ids.names)):
             entries.notes.append(f"--exclude {name}: no content has that id.")
-        entries.remove("excluded", ids.among(content, unwanted))
-    if rounded := next(filter(_ROUNDED.fullmatch, ids.names), None):
-        entries.notes.append(
-            f"ids like {rounded} seem to have been rounded by a spreadsheet, which merges "
-            "contents. Use the original file."
-        )
-    if not (errors := list(filter(_SPREADSHEET_ERROR.fullmatch, ids.names))):
+        entries.remove("excluded", ids.among(content, options.excluded))
+    needed = options.cumulative or "group" not in entries.columns
+    if not (needed and (errors := list(filter(_LOST_ID.fullmatch, ids.names)))):
         return
-    if not (broken := ids.among(content, errors) & entries.kept).any():
-        return
-    name = ids.names[content[broken.argmax()]]
-    fix = f"Leave them out with --exclude '{name}'."
-    if cumulative:
-        fix = "They are left out, since counters of different contents have no difference."
-        entries.remove("spreadsheet error for an id", broken)
-    entries.notes.append(
-        f"{broken.sum():,} rows have a spreadsheet error, {name}, for an id, "
-        f"and may belong to many contents. {fix}"
-    )
+    if (lost := ids.among(content, errors) & entries.kept).any():
+        fault = f"a spreadsheet has replaced {lost.sum():,} rows' ids by the like of {errors[0]}"
+        if 2 * lost.sum() > entries.kept.sum():
+            raise InputError(f"{fault}. Use the original file.")
+        entries.notes.append(f"{fault}; skipped. Use the original file to keep them.")
+        entries.remove("spreadsheet error for an id", lost)
 
 
 def _demand(log: Log, options: Options, source: str) -> Demand:
@@ -140,13 +132,11 @@ def _demand(log: Log, options: Options, source: str) -> Demand:
     entries.kept &= present[columns[role]]
     if "time" not in columns:
         columns["time"] = _row_order(entries)
-    elif not log.dated:
-        _notice_odd_times(entries, reading["time"], options)
     if options.cumulative:
         take_rises(entries)
         reading["layout"] += " of counters"
     elif "count" in columns:
-        notice_counters(entries)
+        notice_counters(entries, None if options.choices["count"] else reading.get("count"))
     kept = slice(None) if entries.kept.all() else entries.kept
     rows = {name: columns.pop(name)[kept] for name in list(columns)}
     if not entries.kept.any() or np.isnan(rows.get("count", 1)).all():
@@ -176,23 +166,6 @@ def _row_order(entries: Entries) -> NDArray[np.float64]:
     return np.arange(float(len(content)))
 
 
-def _notice_odd_times(entries: Entries, name: str, options: Options) -> None:
-    """Warn of plain numbers that may be dates, or no times at all."""
-    time = entries.columns["time"]
-    if "date" in name.lower() and not options.time_format and np.all(abs(time - 45_000) < 20_000):
-        entries.notes.append(
-            f"read column {name} as plain numbers. If they are the days of a spreadsheet, "
-            "give --time-format excel."
-        )
-    # A latency may be called `time` too. It shows by falling as often as it rises.
-    guessed = options.choices["time"] is None and "count" not in entries.columns
-    if guessed and np.sum(np.diff(time) < 0) > max(10, 0.3 * len(time)):
-        entries.notes.append(
-            f"sorted the rows by column {name}, whose numbers are in no order. If they are not "
-            "times, give --time, or --time none for the order of the rows."
-        )
-
-
 def _in_natural_order(
     codes: NDArray[np.int32], ids: Ids
 ) -> tuple[NDArray[np.int32], tuple[str, ...]]:
@@ -220,10 +193,11 @@ def take_rises(entries: Entries) -> None:
     earlier, later = _consecutive(entries)
     rise = count[later] - count[earlier]
     if clashes := np.count_nonzero((time[later] == time[earlier]) & (rise != 0)):
-        entries.notes.append(
-            f"{clashes:,} times a counter has two values at one time; took them in file order. "
-            "--content should name what each counter counts, and --group its category."
-        )
+        fault = f"{clashes:,} times a counter has two values at one time"
+        fix = "--content should name what each counter counts, and --group its category."
+        if clashes > 0.1 * len(rise):
+            raise InputError(f"{fault}. {fix}")
+        entries.notes.append(f"{fault}; took them in file order. {fix}")
     first = ~np.isnan(count)
     first[later] = False
     entries.remove("first reading of a counter", first)
@@ -232,10 +206,14 @@ def take_rises(entries: Entries) -> None:
     count.clip(0, out=count)
 
 
-def notice_counters(entries: Entries) -> None:
+def notice_counters(entries: Entries, guessed: str | None) -> None:
+    """Ask about a guessed column of counts that behave as running totals."""
     earlier, later = _consecutive(entries)
     rise = entries.columns["count"][later] - entries.columns["count"][earlier]
-    if np.sum(rise > 0) >= 20 + 50 * np.sum(rise < 0):
-        entries.notes.append(
-            "the counts hardly ever fall. If they are running totals, give --cumulative."
-        )
+    rising = np.sum(rise > 0) >= 20 + 50 * np.sum(rise < 0)
+    doubt = "the counts may be running totals. If they are, give --cumulative."
+    # Real requests raise a counter by uneven steps.
+    if guessed and ("cumul" in guessed.lower() or (rising and len(np.unique(rise)) >= 20)):
+        raise InputError(f"{doubt} If not, give --count '{guessed}'.")
+    if rising:
+        entries.notes.append(doubt)

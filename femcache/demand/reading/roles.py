@@ -18,7 +18,9 @@ _ZONE = re.compile(r"[-+]\d\d:?\d\d\]")
 
 type Choice = str | int | None
 
-_ROLES = ("time", "clock", "content", "query", "count", "group", "size", "user", "node")
+# Three of the extras complete the time or the id, and a label marks the rows of totals.
+EXTRAS = ("clock", "site", "query", "label")
+_ROLES = ("time", "content", "count", "group", "size", "user", "node", *EXTRAS)
 # What an option may say in place of a column.
 _WORDS = {"time": "none", "count": "none", "content": "header"}
 
@@ -58,8 +60,8 @@ class Search:
         return [column for column in columns if test(self.sample[column])]
 
     def keys(self, *columns: int) -> list[str]:
-        """What tells rows apart: some columns, with the clock, node and user if there are any."""
-        more = (self.found.get(role) for role in ("clock", "node", "user"))
+        """What tells rows apart: some columns, with any clock, site, node and user."""
+        more = (self.found.get(role) for role in ("clock", "site", "node", "user"))
         cells = (self.sample[column] for column in (*columns, *more) if column is not None)
         return list(map("\n".join, zip(*cells, strict=True)))
 
@@ -68,6 +70,16 @@ class Search:
         if time is None or self.found.get("clock") is not None:
             return False
         return self.kinds[time] == "date" and evidence.are_days(self.sample[time])
+
+    def is_periodic(self) -> bool:
+        """Whether the times are named as periods, or are dates on whole minutes."""
+        if (time := self.found["time"]) is None:
+            return False
+        if (clock := self.found.get("clock")) is not None:
+            return evidence.are_periods(self.sample[clock], "clock")
+        if self.kinds[time] not in ("date", "unix"):
+            return bool(self.named([time], evidence.PERIOD))
+        return not np.nansum(evidence.moments(self.sample[time], self.kinds[time]) % 60)
 
     def is_table(self, *columns: int) -> bool:
         """Whether rows share their times, if any, yet no two at one time agree in the columns."""
@@ -82,22 +94,20 @@ class Search:
         replies = self.named(self.free, r".*(status|code|response)")
         signs = self.where(replies, partial(evidence.mostly, r"[1-5]\d\d"))
         signs += self.where(self.free, partial(evidence.mostly, rf"({evidence.METHOD})( .*)?"))
-        time, seconds = self.found["time"], 0.0
-        if signs and time is not None and self.kinds[time] in ("date", "unix"):
-            seconds = np.nansum(evidence.moments(self.sample[time], self.kinds[time]) % 60)
-        return bool(signs and (seconds or not self.is_table(content, *signs)))
+        timed = self.found["time"] is not None and not self.is_periodic()
+        return bool(signs) and (timed or not self.is_table(content, *signs))
 
-    def note(self, message: str) -> None:
-        self.table.notes.append(message)
-
-    def ask(self, role: str, option: str, otherwise: str = "") -> InputError:
-        columns = ", ".join(
-            f"{self.table.label(column)[:40]} ({''.join(cells[:1])[:40]!r})"
-            for column, cells in enumerate(self.sample[:40])
+    def ask(self, role: str, otherwise: str = "", among: list[int] | None = None) -> InputError:
+        """The question for a role, which lists the likely columns, or else all."""
+        columns = among or range(len(self.sample))
+        listed = ", ".join(
+            f"{self.table.label(column)[:40]} ({''.join(self.sample[column][:1])[:40]!r})"
+            for column in columns[:40]
         )
         return InputError(
-            f"cannot tell which column holds the {role}. Give {option} with a name or a number "
-            f"from 1{otherwise}. The columns are: {columns}{', ...' * (len(self.sample) > 40)}."
+            f"cannot tell which column holds the {role}. Give --{role} with a name or a number "
+            f"from 1{otherwise}. The {'candidates' if among else 'columns'} are: "
+            f"{listed}{', ...' * (len(columns) > 40)}."
         )
 
 
@@ -123,50 +133,24 @@ def named_contents(search: Search) -> list[int]:
 
 
 def guess_content(search: Search) -> int:
-    sample = search.sample
     if found := named_contents(search):
-        sure = all(evidence.agree(sample[found[0]], sample[column]) for column in found)
-        content = found[0] if sure else None
-    else:
-        content = _by_elimination(search)
-    if content is None:
-        raise search.ask("content", "--content")
-    return content
-
-
-def _by_elimination(search: Search) -> int | None:
-    filled = search.where(search.free, any)
-    left = search.unnamed(
-        filled, evidence.COUNT, evidence.COUNT_LIKE, evidence.OTHER, evidence.NOTES
-    )
-    if len(filled) == 1:
-        return next(iter(left), None)
-    left = candidates = search.where(left, evidence.may_be_ids)
-    counted = search.found.get("count") is not None or bool(search.named(filled, evidence.COUNT))
-    urls = search.where(left, evidence.are_urls)
-    if not urls and (vague := search.named(left, "id", "name")):
-        cells = search.sample[vague[0]]
-        recurs = search.words[vague[0]] == "id" and evidence.repeat(cells)
-        sure = counted or recurs or len(left) == 1
-        return vague[0] if sure and not evidence.number_the_rows(cells) else None
-    # Of a word and a number, the number is the count, or else the user is asked what it is.
-    words = search.of_kind(left, "text", "empty")
-    paired = len(filled) == 2 and len(words) == len(search.of_kind(filled, "number")) == 1
-    paired = paired and "count" not in search.found
-    left = urls or (words if paired else left)
-    if not left and counted:  # a table by region or category
-        left = search.of_kind(search.unnamed(filled, evidence.COUNT, evidence.NOTES), "text")
-    if len(left) != 1:
-        return None
-    cells = search.sample[left[0]]
-    table = counted or (paired and search.found["time"] is not None and search.is_table(left[0]))
-    sure = table or len(urls) == len(candidates) == 1
-    if not sure and (evidence.are_few(cells) or evidence.number_the_rows(cells)):
-        return None
-    if not (table and len(filled) == 2):
-        name = search.table.label(left[0])
-        search.note(f"took column {name} for the content. If it is not, give --content.")
-    return left[0]
+        if all(evidence.agree(search.sample[found[0]], search.sample[at]) for at in found):
+            return found[0]
+        raise search.ask("content", among=found)
+    filled = search.unnamed(search.where(search.free, any), evidence.COUNT, evidence.NOTES)
+    others = search.unnamed(filled, evidence.COUNT_LIKE, evidence.OTHER, evidence.RANK)
+    likely = search.where(others, evidence.may_be_ids)
+    counted = search.found.get("count") is not None or search.named(search.free, evidence.COUNT)
+    varied = [at for at in likely if counted or not evidence.are_few(search.sample[at])]
+    urls = search.where(varied if len(likely) > 1 else likely, evidence.are_urls)
+    vague = search.named(likely, "id", "name")
+    recurring = search.where(search.named(likely, "id"), evidence.repeat)
+    found = urls or (vague if counted or len(likely) == 1 else recurring)
+    if not found and len(filled) == 1:  # there is no choice: a list of ids, or a table's key
+        found = (varied or search.of_kind(filled, "text")) if counted else others
+    if len(found) != 1 or (len(filled) > 1 and search.where(found, evidence.number_the_rows)):
+        raise search.ask("content", among=likely if len(likely) > 1 else None)
+    return found[0]
 
 
 def guess_time(search: Search) -> int | None:
@@ -186,24 +170,18 @@ def guess_time(search: Search) -> int | None:
         or search.where(rising, evidence.vary)
         or search.of_kind(instants, "clock")
     )
+    latencies = search.where(search.named(plain, "time"), evidence.are_durations)
+    found = [column for column in found if column not in latencies]
     if found and (time := _finest(search, found)) is not None:
         return time
     # Out of order, large numbers may as well be keys.
     has_content = (
         search.found.get("content") is not None
         or named_contents(search)
-        or search.where(free, evidence.are_urls)
+        or search.where(search.of_kind(free, "text"), evidence.may_be_ids)
     )
-    keys = search.where(nameless, evidence.recur_unevenly)
-    words = search.of_kind(free, "text") if len(free) == 2 else []
-    if not found and len(nameless) == 1 and not keys and (has_content or words):
-        search.note(
-            f"took column {search.table.label(nameless[0])} for the time, though it is out of "
-            "order. If it is not, give --time, or --time none for the order of the rows."
-        )
-        return nameless[0]
     if found or plain or (nameless and has_content):
-        raise search.ask("time", "--time", ", or --time none for the order of the rows")
+        raise search.ask("time", ", or --time none for the order of the rows")
     return None
 
 
@@ -228,8 +206,6 @@ def guess_clock(search: Search) -> int | None:
     time, free = search.found["time"], search.free
     if time is None:
         return None
-    if evidence.mostly(rf"(?i){MONTH} \d+ 2000 .*", search.sample[time]):
-        search.note("its dates seem to have no year, and lie in 2000. Split it at each New Year.")
     if time + 1 in free and all(map(_ZONE.fullmatch, search.sample[time + 1][:5])):
         return time + 1
     if search.kinds[time] == "clock":  # it must not lose its date
@@ -238,10 +214,10 @@ def guess_clock(search: Search) -> int | None:
             search.found["time"] = days[0]
             return time
         if search.where({time - 1, time - 2} & {*free}, partial(evidence.mostly, f"(?i){MONTH}")):
-            cut = "its dates are spread over several columns, and its times would lose them."
-            if "time" not in search.given:
-                raise InputError(f"{cut} Put quotes round each time, or give --time none.")
-            search.note(f"{cut} Put quotes round each time to keep them.")
+            raise InputError(
+                "its dates are spread over several columns, and its times would lose them. "
+                "Put quotes round each time, or give --time none."
+            )
     clocks = search.unnamed(search.of_kind(free, "clock"), evidence.DURATION, "length")
     return clocks[0] if clocks and search.is_daily() else None
 
@@ -256,79 +232,59 @@ def guess_query(search: Search, content: int) -> int | None:
     return None
 
 
-def note_sites(search: Search, content: int) -> None:
+def guess_site(search: Search, content: int) -> int | None:
+    """The column of the sites on which the content's paths lie."""
+    if not any(re.match(r"([A-Z]+ )?/", cell) for cell in search.sample[content]):
+        return None
+    if sites := search.named(search.where(search.free, any), *evidence.SITE):
+        return sites[0]
+    hosts = search.named(search.free, "host", "host ?name")
+    hosts = search.where(hosts, partial(evidence.mostly, rf"{evidence.DOMAIN}|localhost.*|-?"))
     columns = list(range(len(search.kinds)))
-    sites = search.named(columns, evidence.SITE)
-    if not search.named(columns, r"(.* )?(ip|addr|address|client|remote)( .*)?"):
-        sites = search.unnamed(sites, "host")  # then that is the client
-    paths = evidence.mostly(r"([A-Z]+ )?/.*|-?", search.sample[content])
-    if paths and search.where(sites, evidence.are_several_sites):
-        search.note(
-            "it logs several sites, whose equal paths count as one content. "
-            "To tell them apart, split the log by site."
-        )
-
-
-def note_row_order(search: Search) -> None:
-    numbers = search.unnamed(search.of_kind(search.free, "number", "unix"), evidence.ROLE)
-    dates = search.named(search.of_kind(search.free, "date", "unix"), evidence.OTHER_DATE)
-    hint = " If one of its other columns is the time, give --time." * bool(numbers or dates)
-    search.note(f"it has no time column, so the order of its rows stands for time.{hint}")
-
-
-def guess_count(search: Search, cumulative: bool) -> int | None:
-    table, free, content = search.table, search.free, search.found["content"]
-    if table.fixed or content is None:
+    # The Common Log Format calls its client the host, and follows it with a login name.
+    if not hosts or search.named(columns, "log ?name|ident|rfc ?931|auth ?user"):
         return None
-    table_like = search.found["time"] is not None and search.is_table(content)
-    # Who names the time and the content has named all that they want, and a log has no counts.
-    literal = not cumulative and ({"time", "content"} <= search.given or search.is_log(content))
-    named = search.named(free, evidence.COUNT)
-    if not cumulative and search.named(free, evidence.OF_REQUEST):  # serial numbers count nothing
-        named = [at for at in named if not evidence.number_the_rows(search.sample[at])]
-    if named and not literal:
-        # Beside a client or a status, hits may be those that the cache has had.
-        in_log = search.named(named, "hits") and search.named(free, evidence.OF_REQUEST)
-        if len(named) > 1 or (in_log and not table_like):
-            raise search.ask("count", "--count", ", or --count none if each row is a request")
-        return named[0]
-    likely = search.where(search.named(free, evidence.COUNT_LIKE), evidence.exceed_one)
-    lone = [] if literal else _lone_number(search)
-    unused = [] if named or likely or lone else _unused_numbers(search, content)
-    if not (doubtful := named or likely or lone or unused):
-        return None
-    name = table.label(doubtful[0])
-    if lone and table_like:
-        search.note(f"took column {name} for the counts. If rows are requests, give --count none.")
-        return lone[0]
-    cells = search.sample[content]
-    is_log = evidence.repeat(cells) and evidence.vary(cells)
-    if literal or unused or ("content" in search.given and (likely or is_log)):
-        search.note(f"each row counts as one request. To add up {name}, give --count {name}.")
-        return None
+    if search.named(hosts, "host") and search.named(columns, evidence.CLIENT):
+        return hosts[0]
+    if not evidence.vary(search.sample[hosts[0]]):
+        return hosts[0]
+    host, path = map(search.table.label, (hosts[0], content))
     raise InputError(
-        f"column {name} may hold counts, or something else such as sizes or ids. Give --count "
-        f"{name}, or --count none to count each row as one request. The content is column "
-        f"{table.label(content)}, unless --content names another."
+        f"column {host} may name the site, which is part of a content's id, or else a client or "
+        f"a machine. Give --content {host}+{path} if it is the site, and else --content path."
     )
 
 
-def _unused_numbers(search: Search, content: int) -> list[int]:
-    """The columns that may be counts, if no row repeats the words of another, as in a table."""
-    numbers = search.unnamed(search.of_kind(search.free, "number"), evidence.ROLE)
-    listed = search.is_table(content, *search.of_kind(search.free, "text"))
-    return search.where(numbers, evidence.exceed_one) if listed else []
-
-
-def _lone_number(search: Search) -> list[int]:
-    """The only column left, if it holds numbers and its name does not say of what."""
-    rest = [column for column in search.free if search.kinds[column] != "empty"]
-    if len(rest) != 1 or (search.table.header and not search.table.header[rest[0]]):
-        return []
-    if search.named(rest, evidence.COUNT_LIKE):
-        return rest
-    known = (evidence.ROLE, evidence.NO_TITLE, evidence.TIME_LIKE)
-    return search.unnamed(search.of_kind(rest, "number"), *known)
+def guess_count(search: Search, content: int, cumulative: bool) -> int | None:
+    """The column that is named as the count. Other numbers that may be counts raise a question."""
+    if search.table.fixed:
+        return None
+    free, words = search.free, search.of_kind(search.free, "text")
+    named = search.named(free, evidence.COUNT)
+    numbers = search.where(search.of_kind(free, "number"), evidence.exceed_one)
+    known = (evidence.ROLE, evidence.NO_TITLE, evidence.TIME_LIKE, "")
+    unknown = search.unnamed(numbers, *known) if search.table.header else numbers
+    is_table = search.is_table(content, *search.where(words, evidence.repeat))
+    if not cumulative and search.is_log(content):
+        # A server numbers its requests, and counts the hits that its cache has had.
+        serials = search.where(numbers, evidence.rise) + search.named(numbers, "request count|hits")
+        doubtful = [column for column in named if column in numbers and column not in serials]
+    elif len(named) == 1 and (
+        cumulative or is_table or not search.named(free, evidence.OF_REQUEST)
+    ):
+        return named[0]
+    else:
+        if {"time", "content"} <= search.given and not (is_table and search.is_periodic()):
+            unknown = []  # the user has named all that a trace needs
+        elif not is_table:  # a log's other numbers describe its requests, but a lone one may not
+            sizes = search.where(unknown, partial(evidence.describe, search.sample[content]))
+            unknown = [] if sizes or len(search.where(free, any)) > 1 else unknown
+        doubtful = named or search.named(numbers, evidence.COUNT_LIKE) or unknown
+    if not doubtful:
+        return None
+    candidates = search.unnamed(doubtful, evidence.RANK)
+    ranks = " (a rank is no count)" * (candidates != doubtful)
+    raise search.ask("count", f"{ranks}, or --count none if each row is one request", candidates)
 
 
 def guess_series(search: Search) -> list[int]:
@@ -345,7 +301,8 @@ def guess_series(search: Search) -> list[int]:
     if "content" not in search.given and not (possible and _is_wide(search, columns)):
         return []
     for column in sorted(set(search.of_kind(free, "number", "unix")).difference(columns)):
-        search.note(f"column {column + 1} has no name; skipped. Name it if it is a content.")
+        if not evidence.number_the_rows(search.sample[column]):
+            raise InputError(f"column {column + 1} has numbers but no name. Name it, or delete it.")
     return columns
 
 
@@ -360,23 +317,14 @@ def _is_wide(search: Search, columns: list[int]) -> bool:
     # One row a day is no log, so there a column named Video is a content.
     roles = (evidence.CONTENT_ID, evidence.COUNT, evidence.NO_TITLE)
     titles = search.unnamed(columns, *(roles if daily and len(columns) > 1 else [evidence.ROLE]))
-    if len(titles) < 0.9 * len(columns):
+    if len(search.unnamed(titles, r"(\w+ly |chart )?(rank|position)")) < 0.9 * len(columns):
         return False
     plain = search.kinds[time] == "number"
     if daily or len(columns) >= 10 or (plain and search.named([time], evidence.PERIOD)):
         return True
     steps = search.found["clock"] or time
-    if (
-        not evidence.are_periods(search.sample[steps], search.kinds[steps])
-        or evidence.look_like_ids([search.sample[column] for column in columns])
-        or (plain and len(columns) == 1)
-    ):
-        raise search.ask("content", "--content", ", or --content header if each column is one")
-    if plain:
-        search.note(
-            "took each column for one content's counts, as with --content header. "
-            "If each row is a request, name the column of ids with --content."
-        )
+    if plain or not evidence.are_periods(search.sample[steps], search.kinds[steps]):
+        raise search.ask("content", ", or --content header if each column is one")
     return True
 
 
@@ -386,6 +334,8 @@ class Roles:
 
     columns: dict[str, int]
     series: list[int]
+    paths: bool
+    """Whether a URL stands for its path alone."""
 
     def labels(self, table: Table) -> dict[str, str]:
         return {role: table.label(column) for role, column in self.columns.items()}
@@ -393,6 +343,12 @@ class Roles:
 
 def find_roles(table: Table, choices: Mapping[str, Choice], cumulative: bool) -> Roles:
     """Follow the user's choices, by role, and recognise the rest or ask for it."""
+    choices, wanted = dict(choices), str(choices["content"]).lower()
+    names = [name.lower() for name in table.header or ()]
+    if wanted == "path" and wanted not in names:
+        choices["content"] = None
+    elif "+" in wanted and wanted not in names:
+        choices["site"], choices["content"] = str(choices["content"]).split("+", 1)
     given = {role: _index(table, role, c) for role, c in choices.items() if c is not None}
     main = [given[role] for role in _WORDS if given.get(role) is not None]
     if len(set(main)) < len(main):
@@ -409,16 +365,21 @@ def find_roles(table: Table, choices: Mapping[str, Choice], cumulative: bool) ->
     if not series and "content" not in found:
         found["content"] = guess_content(search)
     if (content := found.get("content")) is not None:
-        note_sites(search, content)
-        if "content" not in given or str(choices["content"]).lower() in table.aliases:
+        if wanted != "path" and "site" not in found:
+            found["site"] = guess_site(search, content)
+        whole = "content" not in given or "site" in given or wanted in table.aliases
+        if wanted != "path" and whole:
             found["query"] = guess_query(search, content)
-    if not series and "count" not in found:
-        found["count"] = guess_count(search, cumulative)
+        if "count" not in found:
+            found["count"] = guess_count(search, content, cumulative)
     if not series and cumulative and found["count"] is None:
-        raise search.ask("counter", "--count")
+        raise search.ask("count")
+    if series or found["count"] is not None:
+        found["label"] = next(iter(search.where(search.free, evidence.name_a_total)), None)
     if found["time"] is None and "time" not in given:
-        note_row_order(search)
-    return Roles({role: at for role in _ROLES if (at := found.get(role)) is not None}, series)
+        table.notes.append("it has no time column (see --time), so row order stands for time.")
+    columns = {role: at for role in _ROLES if (at := found.get(role)) is not None}
+    return Roles(columns, series, paths=wanted == "path")
 
 
 def _index(table: Table, role: str, choice: str | int) -> int | None:
@@ -435,5 +396,6 @@ def _index(table: Table, role: str, choice: str | int) -> int | None:
         return header.index(table.aliases[name.lower()])
     if name == _WORDS.get(role):
         return None
+    role = "content" if role == "site" else role
     hint = suggest(name, header[:40]) if header else "The file has no header."
     raise InputError(f"--{role} {choice}: no such column. {hint} Numbers run from 1 to {width}.")

@@ -58,7 +58,7 @@ class Table:
     """The cells of some columns, from the first row to the last. It works once."""
     start: int = 0
     """How many rows come before the data."""
-    fixed: dict[str, int] = field(default_factory=dict)
+    fixed: dict[str, int | None] = field(default_factory=dict)
     """The columns of the time, clock and content, in a format that fixes them."""
     aliases: dict[str, str] = field(default_factory=dict)
     """Other names by which the user may ask for a column."""

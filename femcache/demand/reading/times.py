@@ -20,7 +20,7 @@ _ORDERS = {
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]*\.?"
 _DATE = (
-    rf"\d{{1,4}}[-./] ?\d\d?[-./] ?\d{{1,4}}|\d{{4}}-\d\d|"
+    rf"{MONTH} +\d\d?(?= \d\d?:)|\d{{1,4}}[-./] ?\d\d?[-./] ?\d{{1,4}}|\d{{4}}-\d\d|"
     rf"(?:\d{{1,4}}(?:st|nd|rd|th|\.)?[-/ ]?)?{MONTH}[-/ ]?"
     rf"(?:\d\d?(?:st|nd|rd|th)?,?[-/ ])?\d{{1,4}}"
 )
@@ -31,13 +31,15 @@ CLOCK = re.compile(
 )
 STAMP = re.compile(
     rf"\[?(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?(?P<date>{_DATE})"
-    rf"(?:(?:T|:|_|,? +){CLOCK.pattern})?\]?",
+    rf"(?:(?:T|:|_|,?\s+){CLOCK.pattern})?\]?",
     re.IGNORECASE,
 )
 _COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 UNIX = {"seconds": 1.0, "milliseconds": 1e3, "microseconds": 1e6, "nanoseconds": 1e9}
 _WINDOWS_EPOCH = 11_644_473_600  # seconds from 1601 to 1970
 _BLOCK = 200_000
+NO_YEAR = "dates without a year"
+_LEAP_YEAR, _LEAP_DAY = 366 * DAY, 59 * DAY
 TEXT = np.dtypes.StringDType()
 
 
@@ -59,8 +61,6 @@ class Times(NamedTuple):
     """NaN where a text is no time."""
     spelling: str
     dated: bool = True
-    orders: tuple[str, ...] = ()
-    """The orders that fit, if day and month were told apart by the values alone."""
 
 
 def unix_unit(number: float) -> str | None:
@@ -68,16 +68,11 @@ def unix_unit(number: float) -> str | None:
     return next((unit for unit, scale in UNIX.items() if 1e8 <= number / scale < 4.1e9), None)
 
 
-def is_file_time(number: float) -> bool:
-    """Whether a number is one of Windows' ticks. As Unix nanoseconds, it would lie in 1974."""
-    return 1.2e17 < number < 1.5e17
-
-
 def numeric_times(numbers: NDArray[Any], time_format: str | None) -> Times:
     """Unix times, spreadsheet days, dates like 20240131, or else plain numbers."""
     if time_format == "excel":
         return Times(np.round((numbers.clip(-1e9, 1e9) - 25569) * DAY, 3), "spreadsheet days")
-    known = numbers[np.isfinite(numbers)]
+    known = numbers[np.isfinite(numbers) & (numbers > 0)]
     middle = float(np.median(known)) if known.size else 0.0
     digits = f"{middle:.0f}"
     if time_format is None and len(digits) in _COMPACT and "1970" <= digits[:4] < "2100":
@@ -85,20 +80,16 @@ def numeric_times(numbers: NDArray[Any], time_format: str | None) -> Times:
         compact = _by_format(whole.astype(np.int64).astype(TEXT), _COMPACT[len(digits)])
         if np.isfinite(compact).sum() > 0.9 * known.size:
             return Times(compact, _COMPACT[len(digits)])
-    if time_format is None and is_file_time(middle):
+    if time_format is None and 1.2e17 < middle < 1.5e17:  # as Unix nanoseconds, these lie in 1974
         return Times(numbers / 1e7 - _WINDOWS_EPOCH, "Windows file times")
     unit = unix_unit(middle) or ("seconds" if time_format == "unix" else None)
     # A trace's own clock starts near 0, and may run up to the size of Unix times.
-    if unit and time_format is None and _starts_at_zero(known, UNIX[unit]):
-        unit = None
+    if unit and time_format is None:
+        early = known < 1e8 * UNIX[unit]
+        unit = None if early.mean() > 0.02 and early[: len(early) // 50 + 2].mean() >= 0.5 else unit
     if unit and time_format != "number":
         return Times(numbers / UNIX[unit], f"Unix {unit}")
     return Times(np.where(np.abs(numbers) < 1e100, numbers, np.nan), "plain numbers", dated=False)
-
-
-def _starts_at_zero(numbers: NDArray[Any], per_second: float) -> bool:
-    early = (numbers > 0) & (numbers < 1e8 * per_second)
-    return bool(early.mean() > 0.02 and early[: len(early) // 50 + 2].mean() >= 0.5)
 
 
 def written_times(texts: NDArray[Any], time_format: str | None) -> Times:
@@ -121,22 +112,21 @@ def written_times(texts: NDArray[Any], time_format: str | None) -> Times:
         if match := STAMP.fullmatch(text):
             date[index] = dates.setdefault(match["date"], len(dates))
             seconds[index] = _seconds(match)
+    if seconds.any() and all(re.fullmatch(rf"(?i)|{MONTH} +\d\d?", text) for text in dates):
+        days = np.array([_midnight(f"{text} 2000", "mdy") for text in dates])
+        if np.isfinite(days).any():
+            return Times(days[date] - _midnight("2000-01-01", "ymd") + seconds, NO_YEAR)
     readings = {
         option: np.array([_midnight(text, option) for text in dates])
         for option in ([order] if order else _ORDERS)
     }
-    fits = (order,) if order else _orders_that_agree(list(dates), readings)
-    chosen = fits[0]
-    numeric = [text for text in dates if re.fullmatch(r"[-./ \d]+", text)]
-    usual = chosen == "ymd" and all(re.match(r"\d{4}", text) for text in numeric)
-    spelling = _ORDERS[chosen] if numeric else "month names"
-    return Times(readings[chosen][date] + seconds, spelling, orders=() if order or usual else fits)
+    order = order or _order_that_fits(list(dates), readings)
+    numeric = any(re.fullmatch(r"[-./ \d]+", text) for text in dates)
+    return Times(readings[order][date] + seconds, _ORDERS[order] if numeric else "month names")
 
 
-def _orders_that_agree(
-    dates: list[str], readings: dict[str, NDArray[np.float64]]
-) -> tuple[str, ...]:
-    """The orders that read every date that any order reads. They must read them alike."""
+def _order_that_fits(dates: list[str], readings: dict[str, NDArray[np.float64]]) -> str:
+    """An order that reads every date that any reads. All such orders must read them alike."""
     readable = np.isfinite(list(readings.values())).any(axis=0)
     fits = [order for order, days in readings.items() if np.isfinite(days[readable]).all()]
     if not fits:
@@ -160,7 +150,31 @@ def _orders_that_agree(
         raise AmbiguousDates(
             f"the dates are ambiguous: {dates[first]!r} may be {choices}. Say which.", tuple(fits)
         )
-    return tuple(fits)
+    return fits[0]
+
+
+def give_years(files: list[NDArray[np.float64]]) -> None:
+    """Turn seconds since New Year into dates from 2001 on, or so that 29 February exists."""
+    known = [(time, np.isfinite(time)) for time in files if np.isfinite(time).any()]
+    # The files' first days lie round a circle, and the log begins after the widest gap.
+    starts = np.sort([time[rows][0] for time, rows in known])
+    begin = starts[np.diff(starts, prepend=starts[-1] - _LEAP_YEAR).argmax()]
+    for time, rows in known:
+        time += _LEAP_YEAR * (time[rows][0] < begin)
+        time[rows] = np.unwrap(time[rows], period=_LEAP_YEAR)
+        if np.any(np.diff(time[rows]) < -62 * DAY):
+            raise InputError(
+                "the dates have no year, and jump by months, so their order is unclear. "
+                "Add the years, or give --time none for the order of the rows."
+            )
+    years, seconds = np.divmod(np.concatenate([time[rows] for time, rows in known]), _LEAP_YEAR)
+    leaps = years[seconds // DAY == _LEAP_DAY // DAY]
+    first = 2004 - int(leaps[0]) if leaps.size else 2001 - int(years.min())
+    for time, rows in known:
+        years, seconds = np.divmod(time[rows], _LEAP_YEAR)
+        year = years + first - 1970
+        start, end = np.array([year, year + 1], int).astype("M8[Y]").astype("M8[s]").astype(float)
+        time[rows] = np.where(seconds < _LEAP_DAY, start, end - _LEAP_YEAR) + seconds
 
 
 def clock_times(texts: NDArray[Any]) -> Times:

@@ -28,10 +28,14 @@ _SPELLINGS = {
 _BLANK = re.compile(r"|-+|n/?a|nan|null|none", re.IGNORECASE)
 
 _REQUEST = re.compile(r"[A-Z]{3,9} (.+) HTTP/[\d.]+")
+_UNSEEN = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\xad"), "")
+_UNSEEN |= dict.fromkeys([0xA0, *range(0x2000, 0x200B), 0x202F], " ")
 
 
 def _number(text: str, mark: str) -> float:
     text = unicodedata.normalize("NFKC", text)
+    if text.startswith("<"):  # a small count that is withheld, like <1 in Google Trends
+        return _number(text.lstrip("< "), mark) / 2
     if not _SPELLINGS[mark].fullmatch(text):
         return math.nan
     return float(re.sub(rf"[^-+\deE{mark}]", "", text).replace(mark, "."))
@@ -88,7 +92,9 @@ def parse_numbers(texts: NDArray[Any], decimal: str | None, likely: str | None) 
 
 def clean(text: str) -> str:
     """Text without the differences that nobody can see."""
-    return unicodedata.normalize("NFC", text.strip().strip("\ufeff\0"))
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text.translate(_UNSEEN))
+    return text.strip().strip("\0")
 
 
 @functools.lru_cache(maxsize=4096)
@@ -137,7 +143,7 @@ class Ids:
         numbers.update(zip(self.names[len(numbers) :], count(len(numbers))))
         codes = np.fromiter(map(numbers.get, texts, repeat(-1)), np.int32, len(texts))
         for index in np.flatnonzero(codes < 0).tolist():
-            name = _id(texts[index])
+            name = as_id(texts[index])
             codes[index] = numbers.setdefault(name, len(numbers))
             if len(numbers) > len(self.names):
                 self.names.append(name)
@@ -155,7 +161,7 @@ class Ids:
         self._numbers = {}
 
 
-def _id(text: str) -> str:
+def as_id(text: str) -> str:
     """A whole HTTP request line stands for its URL, whatever the method and the protocol."""
     text = clean(text)
     return match[1] if " HTTP/" in text and (match := _REQUEST.fullmatch(text)) else text

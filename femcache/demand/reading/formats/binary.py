@@ -7,7 +7,7 @@ records of 24 bytes, with no header and no magic number.
 import datetime
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from itertools import islice
 from typing import IO, Any
 
@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from femcache.demand.reading.evidence import is_known
 from femcache.demand.reading.formats.grid import NoRows, Row, grid_table
-from femcache.demand.reading.packing import Stream
+from femcache.demand.reading.packing import Stream, explaining
 from femcache.demand.reading.table import SAMPLE_ROWS, Chunk, Fault, Table, require_room
 from femcache.demand.reading.values import as_texts, clean
 from femcache.support.errors import InputError
@@ -25,17 +25,20 @@ _CHUNK_CELLS = 240_000
 _RECORD = np.dtype([("time", "<u4"), ("id", "<u8"), ("size", "<u4"), ("next_access", "<i8")])
 _HEADER = list(_RECORD.names or ())
 _ALIASES = {"obj_id": "id", "content": "id", "obj_size": "size", "bytes": "size"}
+_NO_PARQUET = "cannot read it as Parquet ({}). Export it again."
+_NO_XLSX = "it is a binary file that cannot be read as an xlsx workbook ({}). Save it as CSV."
 
 
 def parquet_table(data: IO[bytes]) -> Table:
     try:
-        from pyarrow import parquet
+        from pyarrow import ArrowException, parquet
     except ImportError:
         raise InputError(
             "reading Parquet needs pyarrow. Run pip install pyarrow, or install femcache with "
             "its 'parquet' extra."
         ) from None
-    with _explaining_parquet():
+    damage = (ArrowException, OSError, ValueError, KeyError, OverflowError)
+    with explaining(_NO_PARQUET, *damage):
         file = parquet.ParquetFile(data, pre_buffer=False)
         require_room(file.metadata.num_rows)
         first = next(file.iter_batches(SAMPLE_ROWS, use_threads=False), None)
@@ -49,24 +52,12 @@ def parquet_table(data: IO[bytes]) -> Table:
         names = [header[column] for column in columns]
         wanted = list(dict.fromkeys(tops[name] for name in names))
         rows = _CHUNK_CELLS // len(names) + 1
-        with _explaining_parquet():
+        with explaining(_NO_PARQUET, *damage):
             for batch in file.iter_batches(rows, columns=wanted, use_threads=False):
                 flat = _flat(batch)
                 yield Chunk([_cells(flat[name]) for name in names], np.zeros(len(batch), np.int8))
 
     return Table("Parquet", header, sample, read)
-
-
-@contextmanager
-def _explaining_parquet() -> Iterator[None]:
-    import pyarrow as pa
-
-    try:
-        yield
-    except InputError:
-        raise
-    except (pa.ArrowException, OSError, ValueError, KeyError, OverflowError) as error:
-        raise InputError(f"cannot read it as Parquet ({error}). Export it again.") from None
 
 
 def _flat(batch: Any) -> dict[str, Any]:
@@ -108,7 +99,8 @@ def workbook_tables(data: IO[bytes]) -> Iterator[Table]:
     """The sheets that hold the data. A log too long for one goes on in others like it."""
     import openpyxl
 
-    with _explaining_workbook():
+    # openpyxl passes on whatever a damaged part makes it meet, and warns of styles.
+    with explaining(_NO_XLSX, Exception), warnings.catch_warnings(action="ignore"):
         book = openpyxl.load_workbook(data, read_only=True, data_only=True, keep_links=False)
         sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
     tables = {}
@@ -142,12 +134,10 @@ def _promise(table: Table) -> tuple[bool, ...]:
 
 
 def _blocks(sheet: Any) -> Iterator[list[Row]]:
-    with _explaining_workbook():
-        sheet.reset_dimensions()  # some writers state them wrongly
-        rows = sheet.iter_rows(values_only=True)
-    width = 0
+    sheet.reset_dimensions()  # some writers state them wrongly
+    rows, width = sheet.iter_rows(values_only=True), 0
     while True:
-        with _explaining_workbook():
+        with explaining(_NO_XLSX, Exception), warnings.catch_warnings(action="ignore"):
             block = [_row(cells) for cells in islice(rows, 5 * SAMPLE_ROWS)]
         if not block:
             return
@@ -172,19 +162,6 @@ def _cell_text(value: Any) -> str:
     if isinstance(value, float):
         return repr(value).removesuffix(".0")
     return "" if value is None else str(value)
-
-
-@contextmanager
-def _explaining_workbook() -> Iterator[None]:
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # of styles and extensions
-            yield
-    except Exception as error:  # openpyxl passes on whatever a damaged part makes it meet
-        raise InputError(
-            f"it is a binary file that cannot be read as an xlsx workbook ({error}). "
-            "Save it as xlsx or CSV."
-        ) from None
 
 
 def is_oracle(stream: Stream) -> bool:

@@ -5,7 +5,6 @@ import re
 from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
-from itertools import chain
 from statistics import mode
 
 from femcache.demand.reading.evidence import is_known
@@ -143,10 +142,6 @@ class Splitter:
             at = match.end()
 
 
-def split_head(splitter: Splitter, lines: list[str]) -> list[Row]:
-    return list(chain.from_iterable(splitter.rows(iter([lines]))))
-
-
 def delimited_table(lines: Lines, separator: str | None) -> Table:
     if re.match(r"\s*<[?!a-zA-Z]", "".join(lines.head[:1])):
         raise InputError("it looks like markup, not a table. Save it as CSV.")
@@ -171,7 +166,7 @@ def delimited_table(lines: Lines, separator: str | None) -> Table:
 
 
 def _rows(separator: str, head: list[str]) -> list[Row]:
-    return [list(map(clean, row)) for row in split_head(Splitter(separator), head)]
+    return [list(map(clean, row)) for row in next(Splitter(separator).rows(iter([head])))]
 
 
 def _separator(head: list[str]) -> str:

@@ -2,7 +2,7 @@
 
 import re
 
-from femcache.demand.reading.evidence import METHOD
+from femcache.demand.reading.evidence import DOMAIN, METHOD
 from femcache.demand.reading.table import Fault
 
 _URLS = (
@@ -41,7 +41,13 @@ _FIELDS = {
         r'\0(?: HTTP/[\d.]+)?"? [1-5]\d\d (\d+|-)(?= \D|\s*$)',
         r' [1-5]\d\d(?: \d+)* (\d+)(?: - .*)? +"[A-Z]+ \0',
     ),
-    "site": (r'\bhttps? (\S+) "?\0', r'(?<![^ ])host="?([\w.-]+)'),
+    "site": (
+        r'\bhttps? (\S+) "?\0',
+        r'(?i)(?<![^ \[])(?:http_|v)?host(?:=|: ?)"?([\w.:-]*\w)',
+        rf"(?<![^ ])({DOMAIN}) (?:{_ADDRESS}) ",
+        rf'(?<![^ ])"({DOMAIN})"',
+        rf"[{{|]({DOMAIN})[|}}]",
+    ),
 }
 _PATTERNS = {name: list(map(re.compile, each)) for name, each in (_FIELDS | {"url": _URLS}).items()}
 _HEADERS = re.compile(r"\{[^{}\0]*\}")  # as HAProxy captures them; they may hold anything
@@ -52,16 +58,17 @@ def fields(names: list[str], line: str) -> list[str] | Fault:
     """Some of `COLUMNS`, if the line has a request."""
     if not (request := _search("url", line)):
         return Fault.of(line)
-    rest = _HEADERS.sub("", f"{line[: request.start('url')]}\0{line[request.end('url') :]}")
+    whole = f"{line[: request.start('url')]}\0{line[request.end('url') :]}"
+    rest = _HEADERS.sub("", whole)
     known = {"url": request["url"], "path": request["url"].partition("?")[0]}
-    return [known[name] if name in known else field(name, rest) for name in names]
+    return [known.get(name) or field(name, whole if name == "site" else rest) for name in names]
 
 
 def field(name: str, text: str) -> str:
     """A field other than the URL, or "" if the text has none."""
     parts = list(filter(None, match.groups())) if (match := _search(name, text)) else []
-    if len(parts) > 1 and re.fullmatch(_DAY, parts[0]):  # ctime's year comes last; syslog has none
-        parts = [*parts[0].split(), [*parts, "2000"][2], parts[1]]
+    if len(parts) == 3:  # ctime's year comes last
+        parts = [*parts[0].split(), parts[2], parts[1]]
     return " ".join(parts)
 
 

@@ -42,10 +42,8 @@ def body_of(rows: list[Row]) -> list[Row]:
 def grid_table(name: str, blocks: Iterator[list[Row]], notes: list[str]) -> Table:
     """The table in some blocks of rows."""
     first: list[Row] = []
-    for block in blocks:
+    while len(first) < 20 and (block := next(blocks, None)):
         first += block
-        if len(first) >= 20:
-            break
     head, filled, cells = [], 0, 0
     for row in first:
         head.append(list(map(clean, row)))
@@ -147,7 +145,7 @@ def _chunks(
     blocks: Iterator[list[Row]], header: Row, width: int, notes: list[str], columns: Sequence[int]
 ) -> Iterator[Chunk]:
     pick = itemgetter(*columns, columns[0])  # with one index, it would not give a tuple
-    for rows, following in pairwise(chain(_whole(blocks), [None])):
+    for number, (rows, following) in enumerate(pairwise(chain(_whole(blocks), [None]))):
         assert rows
         lengths = Counter(map(len, rows))
         last = next((index for index in reversed(range(len(rows))) if any(rows[index])), 0)
@@ -162,8 +160,9 @@ def _chunks(
         for index, cell in enumerate(chunk.columns.pop()):
             if not cell.strip() and not "".join(rows[index]).strip():
                 chunk.faults[index] = Fault.BLANK
-        if not following and _is_total(rows[last]):
-            chunk.faults[last] = Fault.TOTAL
+        for end in [0] * (number == 0) + [last] * (not following):
+            if _is_total(rows[end]):
+                chunk.faults[end] = Fault.TOTAL
         yield chunk
 
 
@@ -180,7 +179,8 @@ def _whole(blocks: Iterator[list[Row]]) -> Iterator[list[Row]]:
 
 def _is_total(row: Row) -> bool:
     dated = any(cell_kind(clean(cell)) in ("date", "unix") for cell in row)
-    return len(row) > 1 and bool(TOTAL.fullmatch(clean(row[0]))) and not dated
+    total = len(row) > 1 and TOTAL.fullmatch(clean(row[0]))
+    return bool(total and total["sure"]) and not dated
 
 
 def _fault(row: Row, header: Row, width: int) -> Fault:

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from femcache.demand.reading.evidence import are_urls, holds_content
+from femcache.demand.reading.evidence import DOMAIN, are_urls, holds_content
 from femcache.demand.reading.formats.fields import COLUMNS, field, fields
 from femcache.demand.reading.formats.grid import NoRows
 from femcache.demand.reading.packing import Lines
@@ -38,6 +38,8 @@ _COMMON = re.compile(rf"""(?x)
 _COMBINED = re.compile(
     rf'{_COMMON.pattern}(?:\s++"(?P<referer>{_QUOTED})"\s++"(?P<agent>{_QUOTED}))?'
 )
+_SITE_BEFORE = re.compile(rf"(?:.*\s(?={DOMAIN}$))?([\w.-]*[A-Za-z][\w.-]*(?::\d+)?)")
+_SITE_AFTER = re.compile(rf'(?:\s++"{_QUOTED}"){{2}}.*?[\s"](?:\w*host="?)?({DOMAIN})(?![^\s"])')
 # The first ten are numbered as if spaces parted them.
 _COMMON_COLUMNS = "client ident login time zone url status bytes referer agent method path site"
 _STAMP = re.compile(r"(\d\d?/[A-Za-z]{3}/\d{4}):([01]\d|2[0-3]):([0-5]\d):([0-6]\d(?:\.\d+)?)(.*)")
@@ -91,6 +93,8 @@ def _web_table(name: str, lines: Lines, header: list[str], parse: Parser) -> Tab
     """The table of a log, if at least a third of its first lines have a time and a URL."""
     table, time = _table(name, lines, header, parse), header.index("time")
     table.fixed, table.aliases = {"time": time, "content": header.index("url")}, _WEB_ALIASES
+    if "site" in header and 2 * sum(map(bool, sites := table.sample[-1])) <= len(sites):
+        table.fixed["site"] = None  # a few lines have something that looks like one
     return table if 3 * sum(map(bool, table.sample[time])) >= len(lines.head) > 0 else None
 
 
@@ -107,14 +111,23 @@ def server_table(lines: Lines) -> Table | None:
 
 def _common(names: list[str], line: str) -> list[str] | Fault:
     got = (_COMBINED if "referer" in names or "agent" in names else _COMMON).match(line)
-    return [got[name] or "" for name in names] if got else Fault.of(line)
+    if not got:
+        return Fault.of(line)
+    return [_site(got) if name == "site" else got[name] or "" for name in names]
+
+
+def _site(got: re.Match[str]) -> str:
+    """Apache puts the site first, lighttpd after the client, and nginx often after the agent."""
+    site = got["site"] and _SITE_BEFORE.fullmatch(got["site"])
+    site = site or _SITE_AFTER.match(got.string, got.end("bytes"))
+    return site[1] if site else got["ident"] * ("." in got["ident"])
 
 
 def common_table(lines: Lines) -> Table | None:
     table = _web_table("Common Log Format", lines, _COMMON_COLUMNS.split(), _common)
     if table is None:
         return None
-    stamps = table.sample[time := table.fixed["time"]]
+    stamps = table.sample[time := _COMMON_COLUMNS.split().index("time")]
     if 2 * sum(bool(_STAMP.fullmatch(text)) for text in stamps) > len(stamps):
         table.read = partial(_with_dates, table.read, time)
     return table
