@@ -14,6 +14,7 @@ from femcache.demand.periods import (
     period_length,
     period_name,
     period_start,
+    refuse_strays,
 )
 from femcache.support.errors import InputError, suggest
 
@@ -214,6 +215,7 @@ class Demand:
         blank_time, blank_content = np.asarray(self.blanks[0]), np.asarray(self.blanks[1], int)
         if period is None:
             times = np.sort(np.concatenate([self.time, blank_time]))
+            refuse_strays(times, dated, self.source)
             length = natural_period(times, dated, single=bool(np.all(self.count == 1)))
         else:
             length = period_length(period, dated)

@@ -61,7 +61,6 @@ def natural_period(time: NDArray[np.float64], dated: bool, single: bool = False)
     steps = steps[steps > 0]
     if not steps.size:
         return DAY if dated else 1.0
-    _refuse_strays(time, dated)
     span, spacing = time[-1] - time[0], float(f"{np.quantile(steps, 0.5, method='lower'):.9g}")
     if dated and steps.min() >= 27 * DAY and spacing <= 31 * DAY and np.any(steps % (7 * DAY)):
         return MONTH
@@ -77,7 +76,7 @@ def natural_period(time: NDArray[np.float64], dated: bool, single: bool = False)
     return 10.0 ** math.floor(math.log10(longest))
 
 
-def _refuse_strays(time: NDArray[np.float64], dated: bool) -> None:
+def refuse_strays(time: NDArray[np.float64], dated: bool, source: str) -> None:
     """A few times far from the rest would squeeze that into a few periods, and freeze every fit."""
     few = max(len(time) // 50, 1)
     if len(time) < 20 or not (core := time[-1 - few] - time[few]):
@@ -85,8 +84,9 @@ def _refuse_strays(time: NDArray[np.float64], dated: bool) -> None:
     for end, rows in ((time[0], time[: few + 1]), (time[-1], time[-1 - few :])):
         if np.diff(rows).max() > 5 * core:
             raise InputError(
-                f"the time {moment(end, dated)} lies far from nearly all others, which are around "
-                f"{moment(time[len(time) // 2], dated)}. Delete such rows, or give a --period."
+                f"{source}: the time {moment(end, dated)} lies far from nearly all others, which "
+                f"are around {moment(time[len(time) // 2], dated)}. Delete such rows, or give a "
+                "--period."
             )
 
 

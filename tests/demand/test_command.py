@@ -4,10 +4,12 @@ import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
+import femcache
 from femcache.case import read_case
 from femcache.case.contents import content_case, fitted_case, list_contents
-from femcache.demand import fit_demand, read_demand
+from femcache.demand import Demand, fit_demand, read_demand
 from femcache.models import build_model
+from femcache.placement import Knapsack
 from femcache.report.demand import plot_popularity
 from femcache.results.plots.style import literal
 
@@ -63,6 +65,49 @@ def test_each_node_is_fitted_alone(command, save, tmp_path):
     assert means == {"north": {"a": 0.9, "b": 0.1}, "東": {"b": 0.75, "a": 0.25}, "west": {"a": 1}}
     second = read_case(out / "nodes" / "2" / "case.toml")
     assert [content.id for content in list_contents(second)] == ["b", "a"]
+    assert second.model["requests"] == 20
+    assert read_case(out / "case.toml").model["requests"] == pytest.approx(121 / 3)
+
+
+def test_the_case_has_the_rate_of_the_log_unless_the_user_sets_one(command, tmp_path):
+    def written(name, *options):
+        command("demand", "sample:zipf", "--top", 1, "-o", tmp_path / name, *options)
+        return read_case(tmp_path / name / "case.toml")
+
+    case = written("default")
+    assert (case.model["requests"], case.time.unit) == (4800 / 60, "day")
+    case = written("set", "--set", "model.requests=7.0", "--period", "6h")
+    assert (case.model["requests"], case.time.unit) == (7, "6h")
+    assert written("own", "--base", tmp_path / "set" / "case.toml").model["requests"] == 7
+
+
+DAY = 86400
+
+
+@pytest.mark.parametrize(
+    ("times", "period", "rate"),
+    [
+        (range(DAY // 2, 3 * DAY // 2, 60), "1d", 1440),  # one day, in two periods
+        ([*range(0, 30 * DAY, 3600), *range(40 * DAY, 70 * DAY, 3600)], "1d", 24),  # an outage
+        (range(0, 1000 * DAY, 4 * DAY), "1d", 0.25),  # so quiet that most days are empty
+    ],
+)
+def test_the_rate_is_over_the_time_that_was_recorded(times, period, rate):
+    demand = Demand.from_rows(["a"], times, [0] * len(times), dated=True)
+    assert fit_demand(demand, period).rate == pytest.approx(rate, rel=0.005)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["movietweetings_60K_ratings.dat", "nasa_http_19950801.tsv"])
+def test_a_real_log_fills_a_knapsack_without_options(cli, real_data, tmp_path, name):
+    cli("demand", real_data / name, "--top", 8, "-o", tmp_path)
+    catalogue = femcache.solve(tmp_path / "case.toml", tmp_path / "run")
+    knapsack = Knapsack(catalogue, 3 * catalogue.case.model["file_size"], slots=10)
+    storage = [[catalogue[each].mean("storage", 0.0) for each in knapsack.ids]]
+    for slot in range(10):
+        popularity = [catalogue[each].mean("popularity", slot / 10) for each in knapsack.ids]
+        storage, _ = knapsack.step(slot, storage, popularity=popularity)
+    assert storage.sum() == pytest.approx(3, abs=0.01)
 
 
 def test_a_wide_table_may_have_a_row_for_each_node(read):
@@ -100,6 +145,7 @@ def test_an_id_that_cannot_be_drawn_is_a_number_with_a_key(read):
 def test_the_report_says_what_was_frozen(cli):
     text = cli("demand", "sample:zipf", "--period", "2w").stdout
     assert "4,800" in text
+    assert "requests a period" in text
     assert "too short: frozen" in text
 
 

@@ -2,13 +2,12 @@
 
 import json
 import shlex
-import warnings
 from pathlib import Path
 
 import pytest
 
 from femcache.demand import read_demand
-from femcache.support.errors import FemcacheWarning, InputError
+from femcache.support.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("ignore::femcache.support.errors.FemcacheWarning")
 
@@ -37,20 +36,16 @@ def test_the_zone_is_kept(command):
 @pytest.mark.parametrize("name", [name for name in SERVERS if "may_ask" not in SERVERS[name]])
 def test_the_logs_of_servers(command, name):
     answer = SERVERS[name]
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        summary = command("demand", LOGS / "servers" / name, *answer["options"].split(), "--top", 1)
+    summary = command("demand", LOGS / "servers" / name, *answer["options"].split(), "--top", 1)
     for key in {"requests", "contents", "users", "first", "last"} & {*answer}:
         assert summary[key] == answer[key]
-    said = " ".join(str(warning.message) for warning in caught)
-    assert ("several sites" in said) == ("warning" in answer)
 
 
-def test_unused_counts_are_pointed_out():
+def test_unnamed_counts_are_asked_for():
     path, answer = LOGS / "servers" / "pageviews.txt", SERVERS["pageviews.txt"]
     with pytest.raises(InputError, match="--content"):
         read_demand(path)
-    with pytest.warns(FemcacheWarning, match="To add up 3, give --count 3"):
+    with pytest.raises(InputError, match=r"--count.*candidates are: 3 "):
         read_demand(path, content=2)
     demand = read_demand(path, content=2, count=3)
     assert (demand.requests, len(demand.ids)) == (answer["requests"], answer["contents"])

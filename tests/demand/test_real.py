@@ -5,6 +5,7 @@ import pytest
 
 from femcache.case import read_case
 from femcache.demand import fit_demand, read_demand
+from femcache.support.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("ignore::femcache.support.errors.FemcacheWarning")
 
@@ -36,7 +37,9 @@ def test_sizes_and_users(real_data):
 
 
 def test_the_missing_days_of_youtube(real_data):
-    binned = read_demand(real_data / YOUTUBE, time_format="%y.%d.%m").bin(top=1)
+    with pytest.raises(InputError, match="--cumulative"):
+        read_demand(real_data / YOUTUBE)
+    binned = read_demand(real_data / YOUTUBE, count="views").bin(top=1)
     days = binned.start[binned.missing].astype("datetime64[s]").astype("datetime64[D]").astype(str)
     assert list(days) == ["2018-01-10", "2018-01-11", *(f"2018-04-{d:02}" for d in range(8, 14))]
 

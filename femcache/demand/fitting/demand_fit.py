@@ -115,7 +115,8 @@ def _duration(demand: Demand, binned: Binned) -> float:
     periods = float(len(binned.start))
     # Among few periods, it matters that the data cover only a part of the first and the last.
     if periods < ENOUGH and (span := np.ptp(demand.time)):
-        periods = min(periods, (span + np.diff(demand.time).max()) / binned.period)
+        covered = (span + np.diff(demand.time).max()) / binned.period
+        periods = covered if covered < periods - 0.1 else periods  # months differ by as much
     quiet = np.all(demand.count == 1) and np.median(binned.totals[~binned.missing]) < _BUSY
     return float(periods if quiet else periods - binned.missing.sum())
 

@@ -45,14 +45,18 @@ CONTENT = (
     ),
     (r"((cache|hashed|anon|anonymi[sz]ed) ?)?key( hash| id)?|sku|oid", r"lbn|lba|block( no)?"),
 )
-CONTENT_LIKE = (rf".* ({_THING}|{_PART}) ?id", rf"(({_THING}|{_PART}|show) )?title")
+CONTENT_LIKE = (
+    rf".* ({_THING}|{_PART}) ?id",
+    rf"(({_THING}|{_PART}|show) )?title",
+    r"show|episode",
+)
 VAGUE = r"id|name"
 
 _SPAN = r"total|cumulative|hourly|daily|weekly|monthly|yearly|annual"
 COUNT = (
     rf"((n|num|number of|count|sum|sum of|{_SPAN}) )?((page|video) ?)?"
     r"(counts?|(request|view|hit|download|play|click|visit|stream|listen)(s| ?count))"
-    rf"( ({_SPAN}|sum|per (hour|day|week|month)))?|demand|n|aufrufe|vues|visualizaciones"
+    rf"( ({_SPAN}|sum|per (hour|day|week|month)))?|demand|n"
 )
 RANK = r"(.* )?(rank|ranking|position|pos|place)( .*)?"
 COUNT_LIKE = r"(op|req|access|repeat) ?(count|cnt)|cnt|freq|frequency|accesses|reqs|repeats"

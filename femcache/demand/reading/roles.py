@@ -146,8 +146,8 @@ def guess_content(search: Search) -> int:
     vague = search.named(likely, "id", "name")
     recurring = search.where(search.named(likely, "id"), evidence.repeat)
     found = urls or (vague if counted or len(likely) == 1 else recurring)
-    if not found and len(filled) == 1:  # there is no choice: a list of ids, or a table's key
-        found = (varied or search.of_kind(filled, "text")) if counted else others
+    if not found and len(filled) == 1 and (len(search.kinds) == 1 or not search.table.header):
+        found = others  # a bare list of ids, with or without times
     if len(found) != 1 or (len(filled) > 1 and search.where(found, evidence.number_the_rows)):
         raise search.ask("content", among=likely if len(likely) > 1 else None)
     return found[0]

@@ -112,7 +112,8 @@ def written_times(texts: NDArray[Any], time_format: str | None) -> Times:
         if match := STAMP.fullmatch(text):
             date[index] = dates.setdefault(match["date"], len(dates))
             seconds[index] = _seconds(match)
-    if seconds.any() and all(re.fullmatch(rf"(?i)|{MONTH} +\d\d?", text) for text in dates):
+    clocked = any(":" in text for text in texts[:20])  # alone, Jan 24 may be a month
+    if clocked and all(re.fullmatch(rf"(?i)|{MONTH} +\d\d?", text) for text in dates):
         days = np.array([_midnight(f"{text} 2000", "mdy") for text in dates])
         if np.isfinite(days).any():
             return Times(days[date] - _midnight("2000-01-01", "ymd") + seconds, NO_YEAR)

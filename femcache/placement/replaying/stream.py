@@ -14,6 +14,7 @@ from femcache.demand.periods import (
     period_length,
     period_name,
     period_start,
+    refuse_strays,
 )
 from femcache.support.errors import InputError
 
@@ -151,6 +152,8 @@ def _slots_by_time(
 ) -> tuple[np.ndarray, str]:
     """The slot of each time, and the period's length in words."""
     dated = demand.dated
+    if period is None:
+        refuse_strays(time, dated, demand.source)
     length = natural_period(time, dated) if period is None else period_length(period, dated)
     with np.errstate(over="ignore", invalid="ignore"):
         index = period_index(time, length, dated)

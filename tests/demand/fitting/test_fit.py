@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 from evidence import table
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import optimize, stats
 
@@ -18,6 +18,7 @@ from femcache.demand import (
     ornstein_uhlenbeck_step,
     zipf_requests,
 )
+from femcache.mesh.grid import axis_vertices
 from femcache.models import build_model
 
 PROCESS = {"mean": 0.3, "reversion": 0.3, "volatility": 0.04}
@@ -119,12 +120,19 @@ def test_laws_take_any_totals(totals):
 
 
 @given(st.lists(st.integers(0, 1000), min_size=10, max_size=40).filter(any), st.integers(3, 12))
-def test_every_fit_is_a_resolved_axis_that_udcn_takes(counts, digits):
-    table = fit_popularity(counts, np.full(len(counts), 10**digits)).table()
+@example([0, 0, 900, 1000, 800, 500, 300, 100, 30, 9, 3, 1] + [0] * 28, 4)  # it has faded
+def test_every_fit_is_a_resolved_axis_that_starts_at_its_forecast(counts, digits):
+    fit = fit_popularity(counts, np.full(len(counts), 10**digits))
+    table = fit.table()
     case = read_case("udcn-2d", {"states.popularity": table})
     build_model(case)
     low, high = case.states.popularity.range
     assert 0 < low <= high <= 1
     if "cells" in table:
         assert low <= table["mean"] <= high
-        assert table["initial"]["std"] >= 1.5 * (high - low) / table["cells"]
+        centre, std = table["initial"]["mean"], table["initial"]["std"]
+        start = stats.truncnorm.mean((low - centre) / std, (high - centre) / std, centre, std)
+        assert start == pytest.approx(np.clip(fit.forecast, fit.mean / 1000, 0.999), rel=1e-4)
+        grading = case.states.popularity.grading
+        vertices = axis_vertices((low, high), table["cells"], grading)
+        assert std >= 1.5 * np.diff(vertices)[np.searchsorted(vertices, centre).clip(1) - 1]

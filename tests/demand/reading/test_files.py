@@ -13,7 +13,7 @@ from demand.writers import FORMATS, PACKINGS, arrow, example, tarred, zipped, zs
 from femcache.demand import AmbiguousDates, read_demand
 from femcache.demand.reading import files, packing
 from femcache.support import memory
-from femcache.support.errors import FemcacheWarning, InputError
+from femcache.support.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -87,17 +87,43 @@ def test_counters_and_dates_run_on_across_files(folder):
     days = {"a": "date,id,views\n01/02/2024,x,10\n", "b": "date,id,views\n02/03/2024,x,15\n"}
     with pytest.raises(AmbiguousDates):
         read_demand(folder(days), cumulative=True)
-    with pytest.warns(FemcacheWarning, match="day-month-year"):
-        demand = read_demand(folder({"c": "date,id,views\n13/03/2024,x,22\n"}), cumulative=True)
+    days = {"c": "date,id,views\n13/03/2024,x,22\n"}
+    demand = read_demand(folder(days), cumulative=True, time_format="dmy")
     assert (demand.count.tolist(), demand.time[1] - demand.time[0]) == ([5, 7], 11 * 86400)
 
 
-def test_nothing_is_counted_twice_in_silence(folder, tmp_path):
+def dated(*dates):
+    return "date,video,views\n" + "".join(f"{date},a,1\n" for date in dates)
+
+
+@pytest.mark.parametrize("later", [("04/01/2024", "04/02/2024"), ("01/04/2024", "02/04/2024")])
+def test_a_file_in_doubt_takes_the_order_in_which_it_adjoins_the_others(folder, later):
+    demand = read_demand(folder({"a": dated("30/03/2024", "31/03/2024"), "b": dated(*later)}))
+    days = demand.time.astype("M8[s]").astype("M8[D]").astype(str).tolist()
+    assert days == ["2024-03-30", "2024-03-31", "2024-04-01", "2024-04-02"]
+
+
+def test_the_order_of_one_file_is_not_forced_on_a_distant_one(folder):
+    with pytest.raises(InputError, match=r"b: the dates are ambiguous.*--time-format"):
+        read_demand(folder({"a": dated("13/01/2024"), "b": dated("01/06/2024")}))
+
+
+def test_rotated_syslogs_pass_new_year(folder):
+    line = '{} 06:00:00 edge proxy: "GET {} HTTP/1.1" 200 5\n'.format
+    demand = read_demand(folder({"log": line("Jan  1", "/new"), "log.1": line("Dec 31", "/old")}))
+    assert (ids(demand), demand.time[1] - demand.time[0]) == (["/old", "/new"], 86400)
+
+
+def test_each_file_has_its_own_sites(folder):
+    line = '192.0.2.1 - - [05/Mar/2024:10:00:00 +0000] "GET /a HTTP/1.1" 200 5\n'
+    pattern = folder({"0": line, "1": f"a.org {line}", "2": f"b.org {line}"})
+    assert ids(read_demand(pattern)) == ["/a", "a.org/a", "b.org/a"]
+
+
+def test_nothing_is_counted_twice(folder, tmp_path):
     data = FORMATS["squid"](example())
-    pattern = folder({"log": data})
-    with pytest.warns(FemcacheWarning, match="named twice"):
-        assert read_demand([tmp_path / "log", pattern]).requests == 40
-    with pytest.warns(FemcacheWarning, match="log.gz: it has the same rows as"):
+    assert read_demand([tmp_path / "log", folder({"log": data})]).requests == 40
+    with pytest.raises(InputError, match=r"log\.gz: it has the same rows as"):
         read_demand(folder({"log.gz": gzip.compress(data)}))
 
 

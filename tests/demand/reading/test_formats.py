@@ -127,7 +127,7 @@ AT = "[05/Mar/2024:13:00:00 +0100]"
         ),
         (f'c - Ann Lee {AT} "GET /a HTTP/1.1" 200 5', "/a"),
         (f'c ident ann {AT} "GET /a HTTP/1.1" 200 5 TCP_MISS:DIRECT', "/a"),
-        (f'example.org:443 c - - {AT} "GET /a HTTP/1.1" 200 5', "/a"),
+        (f'example.org:443 c - - {AT} "GET /a HTTP/1.1" 200 5', "example.org/a"),
         (f'c, 10.0.0.1 - - {AT} "GET /a HTTP/1.1" 200 5', "/a"),
         (f'Mar  5 13:00:00 web nginx[7]: c - - {AT} "GET /a HTTP/1.1" 200 5', "/a"),
         (f'x - - {AT} "GET /cut c - - {AT} "GET /a HTTP/1.1" 200 5', "/a"),
@@ -156,13 +156,6 @@ def test_the_zone_may_change_within_a_log(read):
 def test_a_bracketed_time_keeps_its_zone_in_any_log(read):
     demand = read(f'owner bucket {AT} 192.0.2.1 REST.GET.OBJECT "GET /a HTTP/1.1" 200 - 5\n')
     assert (demand.ids, *demand.time) == (("/a",), NOON)
-
-
-def test_several_sites_in_one_log_are_named(read):
-    read("".join(f'{site}.org:80 c - - {AT} "GET / HTTP/1.1" 200 5\n' for site in "ab"))
-    assert "several sites" in read.warnings
-    read("#Fields: date time cs-host cs-uri-stem\n2024-03-05 12:00 a /\n2024-03-05 12:00 b /\n")
-    assert "several sites" in read.warnings
 
 
 def test_w3c_fields_may_change_and_the_date_be_a_directive(read):

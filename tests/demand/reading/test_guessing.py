@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from femcache.support.errors import InputError
 
-ROWS = 80
+ROWS, COLUMNS = 80, {"content": 2, "count": 3}
 _rng = random.Random(0)
 ITEMS = [int(40 ** _rng.random()) for _ in range(ROWS)]
 
@@ -93,7 +93,7 @@ def is_the_log(demand):
         ("request:row time:unix thing:url", "time"),
         ("relative_unix:one key:hash", "relative_unix"),
         ("bytes:big url:url", None),
-        ("Zeit:unix Datei:hash", "Zeit"),
+        ("Zeit:unix Datei:url", "Zeit"),
         ("unix url", "1"),
         ("unix op url size ip", "1"),
         ("number", None),
@@ -114,8 +114,8 @@ def test_usual_columns_need_no_options(read, columns, time):
     [
         ("time:seconds foo:kind bar:number", {"content": "bar"}),
         ("time:row foo:small bar:size", {"content": "foo"}),
-        ("time:unix foo:small bar:who", {"content": "foo"}),
-        ("time:uneven foo:small bar:who", {"content": "foo"}),
+        ("time:unix foo:small bar:who", {"content": "foo", "count": "none"}),
+        ("time:uneven foo:small bar:who", {"time": "time", "content": "foo"}),
         ("time:row foo:number bar:one", {"content": "foo"}),
         ("time:row foo:small", {"content": "foo"}),
         ("time:unix user:hash size:size flavour:kind", {"content": "user"}),
@@ -123,7 +123,7 @@ def test_usual_columns_need_no_options(read, columns, time):
         ("time:unix product:kind url:url", {"content": "url"}),
         ("time:unix key:who path:url", {"content": "path"}),
         ("device_id:few opcode:op offset:number length:size timestamp:unix", {"content": "offset"}),
-        ("key:key op:op op_count:few", {"content": "key"}),
+        ("key:key op:op op_count:few", {"count": "none"}),
         ("time:date url:url status:few hits:who", {"count": "none"}),
         ("fetched:old stored:old key:hash", {"time": "none"}),
         ("my_time:latency key:hash", {"time": "none"}),
@@ -176,11 +176,27 @@ def test_other_columns_never_mislead(read, time, name, cells, noise, order):
         assert is_the_log(demand), demand.reading
 
 
-def test_a_guess_by_elimination_is_announced(read):
-    assert is_the_log(read(table("time:unix thing:hash size:size")))
-    assert "took column thing for the content" in read.warnings
-    read(table("time:latency url:url"))
-    assert "in no order" in read.warnings
+@pytest.mark.parametrize(
+    ("columns", "question"),
+    [
+        ("time:unix thing:hash size:size", "--content"),
+        ("time:unix country:eight", "--content"),
+        ("time:date country:eight views:few", "--content"),
+        ("time:unix foo:hash bar:kind size:size", r"candidates are: foo \S+ bar \S+$"),
+        ("time:unix url:url quantity:few", "candidates are: quantity"),
+        ("time:latency url:url", "--time"),
+        ("old url", "--time"),
+    ],
+)
+def test_no_column_gets_a_role_for_being_the_last_one_left(read, columns, question):
+    with pytest.raises(InputError, match=question):
+        read(table(columns))
+
+
+def test_plain_times_may_be_in_any_order(read):
+    times = random.Random(0).sample(range(ROWS), ROWS)
+    demand = read("time,key\n" + "".join(f"{time},k{time}\n" for time in times))
+    assert [demand.ids[index] for index in demand.content] == [f"k{t}" for t in range(ROWS)]
 
 
 def test_a_wide_table_in_doubt_can_be_named(read):
@@ -206,7 +222,7 @@ def test_joined_files_do_not_request_their_header(read):
     [
         ("Total,12\n", 2, "row of totals"),
         ("End of file", 2, "unreadable row"),
-        ("1.23457E+18,5\n", 3, "rounded by a spreadsheet"),
+        ("1.23457E+18,5\n", 2, "a spreadsheet has replaced"),
         ("12", 3, "may be cut short"),
     ],
 )
@@ -220,7 +236,7 @@ def test_what_is_no_request_is_not_one_in_silence(read, ending, requests, warnin
     [
         ("1,2a,50\n2,28,51\n3,28,50\n4,2b,50\n5,28,52\n6,2c,1\n7,28,1\n", {"content": 3}, 7),
         ("a1\nb2\nname\nc3\n", {}, 4),
-        ("Date,2024-02-01\nTag,Inhalt,Aufrufe\n2024-01-01,a,3\n2024-01-02,a,4\n", {}, 7),
+        ("Date,2024-02-01\nTag,Inhalt,Zahl\n2024-01-01,a,3\n2024-01-02,a,4\n", COLUMNS, 7),
         ("A note\n" * 30 + "day,a,b\n1,5,6\n2,7,8\n", {}, 26),
         ("tail\n#Fields: date time cs-uri-stem\n" + "2024-01-01 10:00:00 /a\n" * 2, {}, 2),
         ("#Fields: see below, as of May\ntime,url\n1,a\n", {}, 1),

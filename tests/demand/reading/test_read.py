@@ -35,8 +35,7 @@ def totals(demand):
         ('time\turl\n1\t"a\n2\t"b" c\n3\td\n', {'"a': 1, '"b" c': 1, "d": 1}),
         ("1::007::8::1365029107\n2::007::9::1365029100\n", {"007": 2}),
         ("1700000000 a\n1700000001   b\n 1700000002 a \n", {"a": 2, "b": 1}),
-        ("2024-01-01,a,3\n2024-01-01,b,4\n2024-01-02,a,2\n", {"a": 5, "b": 4}),
-        ("Datum;Inhalt;Aufrufe\n2024-01-01;a;3\n2024-01-02;a;4\n", {"a": 7}),
+        ("Datum;Video;Views\n2024-01-01;a;3\n2024-01-02;a;4\n", {"a": 7}),
         ("id,time,url\n1,5,a\n2,6,a\n", {"a": 2}),
         (",time,item\n0,5,11\n1,6,11\n2,7,12\n", {"11": 2, "12": 1}),
         ("userId,movieId,rating,timestamp\n1,5,4.0,964982703\n2,5,3.5,964982704\n", {"5": 2}),
@@ -49,6 +48,7 @@ def totals(demand):
         ("t,id\n10:00:01,a\n10:00:02,a\n", {"a": 2}),
         ("time,content,count\n1,x|2,5\n2,x|2,6\n", {"x|2": 11}),
         ('time::content\n1::"a::b"\n', {"a::b": 1}),
+        ("time,content\n1,a\xa0b\n2,a b\n3,a\u202fb\u200b\n", {"a b": 3}),
         ("url\na\nb\na\n", {"a": 2, "b": 1}),
         ("time,content\n1,caf\u00e9\n2,cafe\u0301\n", {"café": 2}),
     ],
@@ -63,9 +63,9 @@ def test_columns_by_name_or_number(read):
     assert totals(read(text, time=1, content=3, count="c")) == {"8": 4, "7": 3}
 
 
-def test_naming_time_and_content_alone_counts_rows(read):
-    assert read(COUNTERS, time="day", content="video").requests == 7
-    assert "--count views" in read.warnings
+def test_a_named_count_is_read_whatever_else_is_given(read):
+    assert read(COUNTERS, time="day", content="video").requests == 351
+    assert read(COUNTERS, count="none").requests == 7
 
 
 def test_equal_times_keep_the_order_of_the_file(read):
@@ -103,8 +103,8 @@ def test_a_counter_rises_across_a_blank(read):
 
 def test_spreadsheet_errors_for_ids(read):
     text = COUNTERS + "1,#NAME?,x,5\n2,#NAME?,x,900\n"
-    assert totals(read(text))["#NAME?"] == 905
-    assert "--exclude '#NAME?'" in read.warnings
+    assert read(text).skipped == {"spreadsheet error for an id": 2}
+    assert totals(read(text, group="kind"))["x"] == 970
     assert read(text, exclude=["#NAME?"]).skipped == {"excluded": 2}
     assert not read.warnings
     assert read(text, cumulative=True).requests == 31
@@ -139,7 +139,10 @@ def test_skipped_rows_are_counted_and_placed(read):
         (b"\x1f\x8b\x08\x00", {}, "cannot read"),
         ("<html>\n", {}, "markup"),
         ("time,a,b\n1,x,y\n2,x,z\n", {}, "--content"),
-        ("1700000000,a,512\n1700000001,b,100\n", {}, "--count 3"),
+        ("1700000000,a,512\n1700000001,b,100\n", {"content": 2}, "--count.*are: 3"),
+        ("date,,a\n2024-01-01,7,2\n2024-01-02,3,2\n", {}, "column 2 has numbers but no name"),
+        ("key\n1.2E+18\n1.2E+18\n7\n", {}, "original file"),
+        (COUNTERS + "1,c,x,9\n", {"content": "kind", "cumulative": True}, "two values at one time"),
         ("date,a,a\n2024-01-01,1,2\n", {}, "named 'a'"),
         ("time,content\n1,a\n", {"cumulative": True}, "--count"),
         (COUNTERS, {"count": "view"}, "Did you mean 'views'"),

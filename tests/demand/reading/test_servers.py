@@ -2,7 +2,9 @@
 
 import json
 from datetime import UTC, datetime
+from itertools import accumulate, pairwise
 
+import numpy as np
 import pytest
 from demand.writers import ZONE, Request, arrow
 from hypothesis import HealthCheck, example, given, settings
@@ -75,7 +77,8 @@ def test_prefixes_and_extra_fields_change_nothing(read, kind, rows, prefix):
     users = [demand.users[user] for user in demand.user]
     log = sorted((r for r, _ in rows), key=lambda r: r.time)
     found = list(zip(demand.time, ids(demand), demand.size, users, strict=True))
-    assert found == [(r.time, r.url, r.size, r.client) for r in log]
+    site = "shop.example" * ("shop.example" in LINES[kind])
+    assert found == [(r.time, site + r.url, r.size, r.client) for r in log]
     assert not read.warnings
     assert read(text, group="status").ids == ("200",)
 
@@ -120,14 +123,79 @@ def test_a_number_still_names_a_column_between_spaces(read):
 
 def test_a_date_is_never_dropped(read):
     demand = read("Mar 14 09:00:02 web app: GET /a\nMar 16 09:00:01 web app: GET /b\n")
-    assert (demand.time[1] - demand.time[0], "no year" in read.warnings) == (2 * 86400 - 1, True)
+    assert demand.time[1] - demand.time[0] == 2 * 86400 - 1
     demand = read("day,at,url\n2024-03-14,09:00:02,/a\n2024-03-16,09:00:01,/b\n", time="at")
     assert demand.time[1] - demand.time[0] == 2 * 86400 - 1
     text = "Mar 14 09:00:02 fetched /a\nMar 16 09:00:01 fetched /b\n"
-    with pytest.raises(InputError, match="spread over several columns"):
-        read(text)
-    read(text, time=3, content=5)
-    assert "spread over several columns" in read.warnings
+    for options in ({}, {"time": 3, "content": 5}):
+        with pytest.raises(InputError, match="spread over several columns"):
+            read(text, **options)
+
+
+@settings(max_examples=30, derandomize=True, suppress_health_check=[*HealthCheck])
+@given(
+    start=st.integers(1_700_000_000, 1_800_000_000),
+    steps=st.lists(st.integers(0, 40 * 86400), min_size=1, max_size=20),
+    newest_first=st.booleans(),
+)
+@example(start=1_703_980_800, steps=[86400] * 20, newest_first=False)
+@example(start=1_709_078_400, steps=[86400] * 3, newest_first=False)
+def test_dates_without_a_year_keep_their_distances(read, start, steps, newest_first):
+    moments = [datetime.fromtimestamp(time, UTC) for time in accumulate([start, *steps])]
+    lines = [f'{at:%b %e %T} edge proxy: "GET /a HTTP/1.1" 200 5\n' for at in moments]
+    time = read("".join(lines[::-1] if newest_first else lines)).time
+    # A leap day shows only if a line falls on it.
+    unseen = not any((at.month, at.day) == (2, 29) for at in moments)
+    leap_day = datetime(2024, 2, 29, tzinfo=UTC)
+    lost = [86400 * (unseen and a < leap_day < b) for a, b in pairwise(moments)]
+    assert (np.diff(time) + lost).tolist() == steps
+
+
+def test_dates_without_a_year_that_jump_are_refused(read):
+    with pytest.raises(InputError, match="no year"):
+        read("time,url\nJan  5 06:00:00,/a\nAug 20 06:00:00,/a\n")
+
+
+REQUEST = '192.0.2.1 - - [05/Mar/2024:10:00:00 +0000] "GET /a?b HTTP/1.1" 200 5 "-" "x"'
+HOSTS = ["a.example", "B.example:443", "b.example"]
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        f"HOST {REQUEST}",
+        f"Mar  5 10:00:00 web.example.net nginx: HOST {REQUEST}",
+        f'{REQUEST} "MISS" "HOST"',
+        f"{REQUEST} rt=0.1 host=HOST",
+        REQUEST.replace("- -", "HOST -"),
+        REQUEST.replace("] ", "] HOST "),
+        '192.0.2.1:5 [05/Mar/2024:10:00:00.000] f b/s 200 7 {HOST|x} "GET /a?b HTTP/1.1"',
+        '{"ts": 1700000000, "http_host": "HOST", "request": "GET /a?b HTTP/1.1"}',
+        '{"ts": 1700000000, "remote_addr": "192.0.2.1", "host": "HOST", "uri": "/a?b"}',
+        "#Fields: date time cs-host cs-uri-stem cs-uri-query\n2024-03-05 12:00 HOST /a b",
+    ],
+)
+def test_the_site_is_part_of_the_id(read, form):
+    text = "".join(form.replace("HOST", host) + "\n" for host in HOSTS)
+    assert ids(read(text)) == ["a.example/a?b", "b.example/a?b", "b.example/a?b"]
+    assert read(text, content="path").ids == ("/a",)
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        REQUEST.replace("192.0.2.1", "HOST"),
+        REQUEST.replace('"-"', '"HOST"'),
+        f"Mar  5 10:00:00 HOST nginx: {REQUEST}",
+        '{"host": "HOST", "logname": "-", "time": 807256800, "url": "/a?b"}',
+    ],
+)
+def test_a_client_a_referer_or_a_machine_is_no_site(read, form):
+    assert read("".join(form.replace("HOST", host) + "\n" for host in HOSTS)).ids == ("/a?b",)
+
+
+def test_the_path_of_a_whole_url(read):
+    assert read("time,url\n1,http://a.org/x?y\n2,https://b.org/x\n", content="path").ids == ("/x",)
 
 
 def as_csv(columns):
@@ -159,20 +227,22 @@ def test_a_whole_url_is_preferred_to_its_path(read):
 
 
 @TABLES
-def test_several_sites_draw_a_warning_and_several_clients_do_not(read, write):
-    log = {"time": TIMES, "url": ["/a", "/b"] * 2, "host": ["a.example", "b.example"] * 2}
-    read(write(log))
-    assert not read.warnings
-    read(write(log | {"client_ip": ["192.0.2.1"] * 4}))
-    assert "several sites" in read.warnings
+def test_a_host_that_may_be_the_client_is_a_question(read, write):
+    log = {"time": TIMES, "url": ["/a"] * 4, "host": ["a.example", "b.example"] * 2}
+    with pytest.raises(InputError, match=r"--content host\+url"):
+        read(write(log))
+    demand = read(write(log), content="host+url")
+    assert (demand.ids, demand.reading["content"]) == (("a.example/a", "b.example/a"), "host+url")
+    assert read(write(log), user="host").ids == read(write(log), content="path").ids == ("/a",)
 
 
 @TABLES
 @pytest.mark.parametrize("sign", [{"method": ["GET"] * 4}, {"status": [200, 200, 304, 404]}])
-def test_a_log_of_single_requests_has_no_counts_unless_asked(read, write, sign):
+def test_a_log_of_single_requests_has_no_counts_unless_told(read, write, sign):
     log = {"time": TIMES, "url": ["/a", "/b", "/c", "/a"], "requests": [7, 2, 9, 1]} | sign
-    assert (read(write(log)).requests, "--count requests" in read.warnings) == (4, True)
+    with pytest.raises(InputError, match="candidates are: requests"):
+        read(write(log))
+    assert read(write(log | {"requests": [7, 8, 10, 11]})).requests == 4  # serial numbers
     assert read(write(log), count="requests").requests == 19
     days = {"time": ["2024-03-14", "2024-03-14", "2024-03-15", "2024-03-15"]}
     assert read(write(log | days)).requests == 19
-    assert read(write(log | {"time": TIMES[:1] * 4, "url": ["/a", "/b"] * 2})).requests == 4

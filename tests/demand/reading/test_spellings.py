@@ -47,7 +47,6 @@ VARIANTS = {
     "trailing separators in rows": HEADER + "".join(ROWS).replace("\n", ",,\n"),
     "line breaks": CLEAN.replace("\n", ',"two\n2024-01-05,lines,1"\n'),
     "unsorted": HEADER + "".join(reversed(ROWS)),
-    "no header": "".join(ROWS),
 }
 
 
@@ -59,6 +58,12 @@ def rows(demand):
 def test_variants_give_the_clean_result(read, name):
     days = [datetime(2024, 1, day, tzinfo=UTC).timestamp() for day in (2, 13, 14)]
     assert rows(read(VARIANTS[name])) == (("café", "NA", "007"), days, [0, 2, 1], [1200, 3.5, 12])
+
+
+def test_a_table_without_a_header_needs_its_columns_named(read):
+    with pytest.raises(InputError, match="--content"):
+        read("".join(ROWS))
+    assert rows(read("".join(ROWS), content=2, count=3)) == rows(read(CLEAN))
 
 
 def test_a_code_page_is_never_assumed_silently(read):
@@ -92,7 +97,8 @@ def test_a_doubtful_decimal_mark_is_named(read):
     with pytest.raises(InputError, match="decimal mark is unclear"):
         read(text + "2024-01-03;a;1,5\n2024-01-04;a;1.5\n")
     assert read('date,content,count\n2024-01-01,a,"1,200"\n').requests == 1200
-    assert "'1,200' as 1200" in read.warnings
+    with pytest.raises(InputError, match=r"'1\.200' is ambiguous"):
+        read(text.replace(";", ","))
 
 
 def log(*times):
@@ -136,14 +142,13 @@ def test_numbers_are_plain_unless_a_format_says_otherwise(read):
     assert not read(log(25570.5)).dated
     assert read(log(25570.5), time_format="excel").time[0] == 1.5 * 86400
     assert read(log(25570.5), time_format="unix").dated
-    assert not read("date,url\n45301,a\n").dated
-    assert "--time-format excel" in read.warnings
+    assert read("date,url\n45301,a\n").time[0] == datetime(2024, 1, 10, tzinfo=UTC).timestamp()
 
 
 def test_the_only_order_that_fits_is_used_and_named(read):
     demand = read(log("17.14.11", "17.01.12"))
     assert demand.time[1] == datetime(2017, 12, 1, tzinfo=UTC).timestamp()
-    assert "year-day-month" in read.warnings
+    assert demand.reading["time_format"] == "year-day-month"
 
 
 def test_a_late_row_decides_the_order(read):
@@ -162,3 +167,24 @@ def test_ambiguous_dates_need_a_format(read, form, month):
 def test_mixed_orders_are_refused(read):
     with pytest.raises(InputError, match="'01/15/2024' fits only another order"):
         read(log("13/01/2024", "14/01/2024", "01/15/2024"))
+
+
+@pytest.mark.parametrize("unset", [[0], [-1], [0] * 9, [17_000_000]])
+@pytest.mark.parametrize("scale", [1, 1000])
+def test_an_unset_clock_is_a_bad_row(read, unset, scale):
+    times = [1_700_000_000 + 20 * row for row in range(60)]
+    demand = read(log(*unset, *(scale * time for time in times)))
+    assert (demand.time.tolist(), demand.skipped) == (times, {"unreadable time": len(unset)})
+
+
+def test_an_unset_clock_among_written_dates(read):
+    assert read(log("1970-01-01", "2024-01-01", "2024-01-02")).skipped == {"unreadable time": 1}
+    assert not read(log("1970-01-01", "1975-01-01", "2024-01-02")).skipped
+
+
+@pytest.mark.parametrize("stray", [946_684_800, 2**31 - 1])
+def test_a_stray_time_does_not_choose_the_period(read, stray):
+    demand = read(log(stray, *range(1_700_000_000, 1_700_006_000, 20)))
+    with pytest.raises(InputError, match=r"demand\.csv: the time .* lies far.*--period"):
+        demand.bin()
+    assert demand.bin("1d").totals.sum() == 301

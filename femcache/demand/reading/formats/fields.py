@@ -45,7 +45,7 @@ _FIELDS = {
         r'\bhttps? (\S+) "?\0',
         r'(?i)(?<![^ \[])(?:http_|v)?host(?:=|: ?)"?([\w.:-]*\w)',
         rf"(?<![^ ])({DOMAIN}) (?:{_ADDRESS}) ",
-        rf'(?<![^ ])"({DOMAIN})"',
+        rf'\] ({DOMAIN}) "[A-Z]+ \0|(?<![^ ])"({DOMAIN})"',
         rf"[{{|]({DOMAIN})[|}}]",
     ),
 }
