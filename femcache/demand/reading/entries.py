@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from femcache.demand.data import LARGEST_COUNT
 from femcache.demand.periods import DAY
 from femcache.demand.reading.evidence import TOTAL, words
-from femcache.demand.reading.roles import Roles
+from femcache.demand.reading.roles import Options, Roles
 from femcache.demand.reading.table import Fault, Table, require_room
 from femcache.demand.reading.times import (
     CLOCK,
@@ -215,7 +215,8 @@ def read_times(cells: Cells, time_format: str | None, decimal: str | None) -> Ti
     """The time of each row."""
     codes, values = cells.values["time"]
     times = _parse_times(values, time_format, decimal)
-    named = "date" in words(cells.table.label(cells.roles.columns["time"])).split()
+    name = words(cells.table.label(cells.roles.columns["time"]))
+    named = {"date", "day", "week", "month"} & {*name.split()}
     if named and not (times.dated or time_format or np.any(abs(times.values - 45_000) > 20_000)):
         times = numeric_times(times.values, "excel")
     time = times.values[codes]
@@ -225,7 +226,9 @@ def read_times(cells: Cells, time_format: str | None, decimal: str | None) -> Ti
         texts = np.where(zones, "00:00" + np.strings.rstrip(texts, "]"), texts)
         time = time + clock_times(texts).values[codes]
     elif times.spelling == "clock":
-        time = _past_midnight(time)
+        carried = np.unwrap(time[known := np.isfinite(time)], period=DAY)
+        if np.all(np.diff(carried) > -2 * 3600):  # a log that is in order may pass midnight
+            time[known] = carried
     if times.dated and times.spelling != NO_YEAR:
         # Placeholders lie outside 1700 to 2300, or before 1973 in a log that starts after 1980.
         recent = np.any(time >= 3e8) and not np.any((time >= 1e8) & (time < 3e8))
@@ -247,16 +250,6 @@ def _parse_times(values: NDArray[Any], time_format: str | None, decimal: str | N
     if time_format is None and 2 * len(list(filter(CLOCK.fullmatch, sample))) > len(sample):
         return clock_times(values)
     return written_times(values, time_format)
-
-
-def _past_midnight(time: NDArray[np.float64]) -> NDArray[np.float64]:
-    """Times of day, carried into the next day where a log that is in order passes midnight."""
-    known = np.isfinite(time)
-    steps = np.diff(time[known], prepend=0)
-    wraps = steps < -0.9 * DAY
-    if np.sum((steps < -60) & ~wraps) == 0 and 100 * wraps.sum() <= max(len(steps), 100):
-        time[known] += DAY * np.cumsum(wraps)
-    return time
 
 
 class _Reader:
@@ -353,14 +346,10 @@ class _Reader:
 
 
 def read_entries(
-    cells: Cells,
-    times: Times | None,
-    ids: Mapping[str, Ids],
-    decimal: str | None,
-    excluded: set[str],
+    cells: Cells, times: Times | None, ids: Mapping[str, Ids], options: Options
 ) -> Entries:
     """Parse and check the cells of one file, which are then let go."""
-    reader, wide = _Reader(cells, decimal), bool(cells.roles.series)
+    reader, wide = _Reader(cells, options.decimal), bool(cells.roles.series)
     columns = reader.entries.columns
     if "count" in cells.values and 0 in map(cells.roles.columns.get, cells.ids):
         cells.faults[cells.faults == Fault.TOTAL] = Fault.NONE  # its counts will tell
@@ -382,7 +371,7 @@ def read_entries(
     if "count" in cells.values:
         columns["count"] = reader.counts()
         for role in cells.ids:
-            reader.drop_totals(role, ids[role], excluded)
+            reader.drop_totals(role, ids[role], options.excluded)
     columns.pop("label", None)
     cells.values, cells.ids = {}, {}
     return reader.entries

@@ -144,10 +144,6 @@ def are_urls(cells: Cells) -> bool:
     return mostly(_URL, cells)
 
 
-def name_a_total(cells: Cells) -> bool:
-    return any(map(TOTAL.fullmatch, cells))
-
-
 def are_few(cells: Cells) -> bool:
     """So few distinct values that they are more likely categories than contents."""
     return len(cells) >= 30 and len(set(cells)) <= max(5, len(cells) / 10)

@@ -13,24 +13,13 @@ from femcache.demand.reading.entries import Cells, Entries, gather, read_entries
 from femcache.demand.reading.formats import open_tables
 from femcache.demand.reading.formats.grid import NoRows
 from femcache.demand.reading.packing import naming, unpack
-from femcache.demand.reading.roles import EXTRAS, Choice, Roles, find_roles
+from femcache.demand.reading.roles import EXTRAS, Options, Roles, find_roles
 from femcache.demand.reading.table import Table, require_room
 from femcache.demand.reading.times import NO_YEAR, AmbiguousDates, Times, give_years
 from femcache.demand.reading.values import Ids, natural
 from femcache.support.errors import FemcacheWarning, InputError
 
 _MOST_WARNINGS = 20
-
-
-@dataclass(frozen=True)
-class Options:
-    choices: Mapping[str, Choice]
-    cumulative: bool
-    excluded: set[str]
-    time_format: str | None
-    decimal: str | None
-    separator: str | None
-    encoding: str | None
 
 
 @dataclass
@@ -51,7 +40,7 @@ def read_files(paths: Sequence[Path], options: Options) -> Log:
     entries = []
     for part, time in zip(parts, times, strict=True):
         with naming(part.name):
-            entries.append(read_entries(part, time, ids, options.decimal, options.excluded))
+            entries.append(read_entries(part, time, ids, options))
         for note in part.table.notes:
             notes.setdefault(note, part.name)
     _refuse_copies(parts, entries)
@@ -89,7 +78,7 @@ def _gather_all(paths: Sequence[Path], options: Options, ids: Mapping[str, Ids])
 def _roles(table: Table, first: Cells | None, options: Options) -> Roles:
     """A file's roles: those of the first file if it has the same columns, and never others."""
     if first is None:
-        return find_roles(table, options.choices, options.cumulative)
+        return find_roles(table, options)
     model = first.table
     if not table.fixed and (table.format, len(table.kinds)) == (model.format, len(model.kinds)):
         # A file that was cut into pieces has its header in the first alone.
@@ -97,7 +86,7 @@ def _roles(table: Table, first: Cells | None, options: Options) -> Roles:
             table.header = model.header
         if table.header == model.header:
             return first.roles
-    roles = find_roles(table, options.choices, options.cumulative)
+    roles = find_roles(table, options)
     own, others = set(table.header or ()), set(model.header or ())
     nested = table.format == "JSON Lines" or own <= others or others <= own
     known = table.fixed or model.fixed or roles.series or options.choices["content"] is not None

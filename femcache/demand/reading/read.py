@@ -7,15 +7,16 @@ from collections.abc import Iterable, Sequence
 from itertools import compress
 from pathlib import Path
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 from numpy.typing import NDArray
 
 from femcache.demand.data import Demand
 from femcache.demand.reading.entries import Entries
-from femcache.demand.reading.files import Log, Options, read_files
+from femcache.demand.reading.files import Log, read_files
 from femcache.demand.reading.packing import expand, naming
-from femcache.demand.reading.roles import Choice
+from femcache.demand.reading.roles import Choice, Options
 from femcache.demand.reading.values import Ids, clean, natural
 from femcache.support.errors import FemcacheWarning, InputError
 
@@ -86,6 +87,8 @@ def read_demand(
     with naming(source):
         _exclude(log, options)
         demand = _demand(log, options, source)
+    if "request log" not in log.reading["layout"]:  # people edit tables, and ids must stay exact
+        log.entries.notes += _lookalikes(demand.ids[:10_000])[:1]
     for note in log.entries.notes:
         warnings.warn(f"{source}: {note}", FemcacheWarning, stacklevel=2)
     return demand
@@ -119,6 +122,12 @@ def _exclude(log: Log, options: Options) -> None:
             raise InputError(f"{fault}. Use the original file.")
         entries.notes.append(f"{fault}; skipped. Use the original file to keep them.")
         entries.remove("spreadsheet error for an id", lost)
+
+
+def _lookalikes(ids: Sequence[str]) -> list[str]:
+    seen: dict[str, str] = {}
+    pairs = ((seen.setdefault(normalize("NFKC", x).casefold().rstrip("."), x), x) for x in ids)
+    return [f"{a!r} and {b!r} count as two contents." for a, b in pairs if a != b]
 
 
 def _demand(log: Log, options: Options, source: str) -> Demand:

@@ -25,6 +25,17 @@ _ROLES = ("time", "content", "count", "group", "size", "user", "node", *EXTRAS)
 _WORDS = {"time": "none", "count": "none", "content": "header"}
 
 
+@dataclass(frozen=True)
+class Options:
+    choices: Mapping[str, Choice]
+    cumulative: bool
+    excluded: set[str]
+    time_format: str | None
+    decimal: str | None
+    separator: str | None
+    encoding: str | None
+
+
 class Search:
     """`found` has the roles that are settled, None for one that the file lacks.
 
@@ -341,9 +352,9 @@ class Roles:
         return {role: table.label(column) for role, column in self.columns.items()}
 
 
-def find_roles(table: Table, choices: Mapping[str, Choice], cumulative: bool) -> Roles:
+def find_roles(table: Table, options: Options) -> Roles:
     """Follow the user's choices, by role, and recognise the rest or ask for it."""
-    choices, wanted = dict(choices), str(choices["content"]).lower()
+    choices, wanted = dict(options.choices), str(options.choices["content"]).lower()
     names = [name.lower() for name in table.header or ()]
     if wanted == "path" and wanted not in names:
         choices["content"] = None
@@ -371,11 +382,12 @@ def find_roles(table: Table, choices: Mapping[str, Choice], cumulative: bool) ->
         if wanted != "path" and whole:
             found["query"] = guess_query(search, content)
         if "count" not in found:
-            found["count"] = guess_count(search, content, cumulative)
-    if not series and cumulative and found["count"] is None:
+            found["count"] = guess_count(search, content, options.cumulative)
+    if not series and options.cumulative and found["count"] is None:
         raise search.ask("count")
     if series or found["count"] is not None:
-        found["label"] = next(iter(search.where(search.free, evidence.name_a_total)), None)
+        labels = (at for at in search.free if any(map(evidence.TOTAL.fullmatch, table.sample[at])))
+        found["label"] = next(labels, None)
     if found["time"] is None and "time" not in given:
         table.notes.append("it has no time column (see --time), so row order stands for time.")
     columns = {role: at for role in _ROLES if (at := found.get(role)) is not None}

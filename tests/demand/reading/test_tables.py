@@ -96,3 +96,13 @@ def test_counts_that_never_fall_are_a_question(read):
     assert read(text, count="views").requests == sum(counters)
     with pytest.raises(InputError, match="--cumulative"):
         read(chart(cumulative_views=[3, 2, 1]))
+
+
+def test_ids_that_look_alike_stay_apart_but_not_in_silence(read):
+    assert totals(read("title,views\nNews,3\nnews.,2\n")) == {"News": 3, "news.": 2}
+    assert "'News' and 'news.'" in read.warnings
+
+
+def test_weeks_that_a_spreadsheet_has_numbered_are_dates(read):
+    serials = chart(views=[3, 2, 1]).replace("2024-01-07", "45298").replace("2024-01-14", "45305")
+    assert read(serials).time.tolist() == read(chart(views=[3, 2, 1])).time.tolist()

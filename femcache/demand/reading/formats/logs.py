@@ -38,7 +38,8 @@ _COMMON = re.compile(rf"""(?x)
 _COMBINED = re.compile(
     rf'{_COMMON.pattern}(?:\s++"(?P<referer>{_QUOTED})"\s++"(?P<agent>{_QUOTED}))?'
 )
-_SITE_BEFORE = re.compile(rf"(?:.*\s(?={DOMAIN}$))?([\w.-]*[A-Za-z][\w.-]*(?::\d+)?)")
+_SITE_BEFORE = re.compile(rf"(?:.*\s(?={DOMAIN}$))??((?=[\d.-]*+[^:])[\w.-]++(?::\d++)?)")
+_site_before = lru_cache(maxsize=4096)(_SITE_BEFORE.fullmatch)
 _SITE_AFTER = re.compile(rf'(?:(?: "{_QUOTED}"){{2}})?+.*?[ "](?:\w*host="?)?({DOMAIN})(?![^\s"])')
 # The first ten are numbered as if spaces parted them.
 _COMMON_COLUMNS = "client ident login time zone url status bytes referer agent method path site"
@@ -118,7 +119,7 @@ def _common(names: list[str], line: str) -> list[str] | Fault:
 
 def _site(got: re.Match[str]) -> str:
     """Apache puts the site first, lighttpd after the client, and nginx often after the agent."""
-    site = got["site"] and _SITE_BEFORE.fullmatch(got["site"])
+    site = got["site"] and _site_before(got["site"])
     site = site or _SITE_AFTER.match(got.string, max(got.end("status"), got.end("bytes")))
     return site[1] if site else got["ident"] * ("." in got["ident"])
 
