@@ -1,5 +1,6 @@
 """Every fit of one demand, and the document that reports them."""
 
+import math
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -25,8 +26,8 @@ class DemandFit:
         popularity: Each content's fit by id, most requested first. One without requests has none.
         zipf: Zipf's law over all contents, or `None` if there are too few.
         restaurant: The Chinese restaurant process, likewise.
-        rate: The requests that a node gets in a period, on average.
         by_node: The fits of the busiest nodes' own demand, the busiest first.
+        rate: The requests that a node gets in a period, on average.
     """
 
     demand: Demand
@@ -34,8 +35,8 @@ class DemandFit:
     popularity: dict[str, PopularityFit]
     zipf: ZipfFit | None
     restaurant: RestaurantFit | None
-    rate: float
     by_node: dict[str, "DemandFit"] = field(default_factory=dict)
+    rate: float = math.nan
 
     def summary(self) -> dict[str, Any]:
         """Give the fits as plain data.
@@ -107,7 +108,7 @@ def fit_demand(demand: Demand, period: str | float | None = None, top: int = 20)
         by_node[name] = replace(part, rate=part.demand.requests / duration)
     laws = fit_zipf(demand.totals), fit_restaurant(demand.totals)
     rate = demand.requests / duration / max(len(demand.nodes), 1)
-    return DemandFit(demand, binned, popularity, *laws, rate, by_node)
+    return DemandFit(demand, binned, popularity, *laws, by_node, rate)
 
 
 def _duration(demand: Demand, binned: Binned) -> float:

@@ -255,10 +255,11 @@ def guess_site(search: Search, content: int) -> int | None:
     # The Common Log Format calls its client the host, and follows it with a login name.
     if not hosts or search.named(columns, "log ?name|ident|rfc ?931|auth ?user"):
         return None
-    if search.named(hosts, "host") and search.named(columns, evidence.CLIENT):
+    varies = evidence.vary(search.sample[hosts[0]])
+    if search.named(hosts, "host") and (search.named(columns, evidence.CLIENT) or not varies):
         return hosts[0]
-    if not evidence.vary(search.sample[hosts[0]]):
-        return hosts[0]
+    if not varies:  # loggers call their own machine the hostname
+        return None
     host, path = map(search.table.label, (hosts[0], content))
     raise InputError(
         f"column {host} may name the site, which is part of a content's id, or else a client or "

@@ -188,6 +188,7 @@ def test_the_site_is_part_of_the_id(read, form):
         REQUEST.replace('"-"', '"HOST"'),
         f"Mar  5 10:00:00 HOST nginx: {REQUEST}",
         '{"host": "HOST", "logname": "-", "time": 807256800, "url": "/a?b"}',
+        '{"hostname": "web1.example.net", "time": 807256800, "url": "/a?b"}',
     ],
 )
 def test_a_client_a_referer_or_a_machine_is_no_site(read, form):
