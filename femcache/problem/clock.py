@@ -54,7 +54,7 @@ class Clock:
             count *= 8
         self._bends = functools.partial(np.interp, xp=times, fp=bends)
         self._times_of = functools.partial(np.interp, xp=bends, fp=times)
-        self.least_steps = max(int(_STEPS_PER_BEND * bends[-1]), len(self.knots))
+        self.least_steps = max(int(_STEPS_PER_BEND * bends[-1]), 4 * (len(self.knots) + 1))
 
     def levels(self, steps: int, listed: Iterable[float] = ()) -> np.ndarray:
         """Times that include the knots and any `listed`, at most horizon / steps apart.
@@ -65,7 +65,7 @@ class Clock:
             return time_levels(self._horizon, steps, listed)
         ends = time_levels(self._horizon, 1, [*self.knots, *listed])
         # Even a brief spell between two knots is refined in its turn.
-        brief = steps // 8 // max(len(ends) - 1, 4)
+        brief = steps // 4 // max(len(ends) - 1, 4)
         fine = time_levels(self._horizon, 4 * steps, ends)
         whole = self._bends(ends)[-1] or 1.0
         fine = np.union1d(fine, self._times_of(np.linspace(0, whole, 4 * steps)))

@@ -75,3 +75,9 @@ def test_a_stationary_game_without_noise_along_an_axis_is_of_second_order():
     keys = ({"states.x.cells": n, "states.speed.cells": n} for n in (24, 48, 96))
     errors = [abs(solved("swing", **each).summary["cost"] - 0.5) for each in keys]
     assert np.log2(errors[0] / errors[2]) / 2 > 1.8
+
+
+def test_a_steady_population_holds_still_by_switching_on_and_off():
+    summary = solved("on-off", **{"time.stationary": True}).summary
+    assert summary["converged"]
+    assert (summary["cost"], summary["u_mean"]) == pytest.approx((0.5, 0.5), rel=2e-3)

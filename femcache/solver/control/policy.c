@@ -197,12 +197,18 @@ static Mixture parted(Choice *choice, int axis, double edge, Mixture up, Mixture
     resting.drifts[axis] = edge;
     resting.costates[axis] = choice->gradients[axis].central;
     double gains[2] = {worth(resting) - mean_worth(&up), worth(resting) - mean_worth(&down)};
-    EACH(way, 2) gains[way] = greatest(gains[way], 1e-300);
+    double lead = gains[0] - up.penalty - gains[1] + down.penalty; /* of going up */
+    /* A gain must fade with its drift, even where wells or smoothing make resting a poor guide. */
+    double gap = fabs(choice->gradients[axis].above - choice->gradients[axis].below);
+    EACH(way, 2) {
+        double most = gap * (way ? -fall : rise) + 1e-300;
+        gains[way] = clip(gains[way], most / 32, most);
+    }
     double downward = gains[1] / (gains[0] + gains[1]), penalty = 0;
     int outward = choice->outward[axis];
     if (outward) {
         double width = LEAVING * gains[outward < 0];
-        double leaving = clip(gains[outward > 0] - gains[outward < 0], 0, width) / width;
+        double leaving = clip(-outward * lead, 0, width) / width;
         downward = outward > 0 ? leaving : 1 - leaving;
         penalty = width * leaving * leaving / 2;
     }

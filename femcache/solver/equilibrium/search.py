@@ -22,7 +22,7 @@ _LARGE = 1e-3  # a steady crowd with a larger residual may have tipped, and tell
 _NEAR = 0.02  # a first residual beyond this might let Newton's steps leap to another equilibrium
 _MIXED = 0.15  # about what a step of mixing leaves of the residual
 _SCALE = 16  # times a quantity's mean size: its aggregate's scale, unless its range is less
-_STUCK = 64  # times that, once mixing is stuck: a minute mean may hold the scheme's own noise
+_SLACK, _STALLED = 64, 12  # the most that scales widen, and the idle iterations before each step
 _FADED = 1e-6  # of the largest scale so far: an aggregate that fades to 0 is measured by this
 _ATTEMPTS = 2  # iterations that may be taken for the last in vain, each at the cost of its fields
 
@@ -56,6 +56,8 @@ class Search:
     """The least that each scale may become."""
     gradings: dict[str, Any] = field(default_factory=dict)
     """For each axis that refinement has graded, the fields of its `Grading`."""
+    slack: float = 1.0
+    """By which the scales have been widened on this mesh."""
     divisions: np.ndarray | None = None
     """Those of the game on this mesh."""
 
@@ -87,15 +89,21 @@ class Search:
         return sizes[-1] ** 2 / sizes[-2] / 4
 
     def rescale(self, game: DiscreteGame, response: Response) -> None:
-        """Measure each aggregate by its own size, so that neither units nor ranges matter."""
+        """Measure each aggregate by its own size, so that neither units nor ranges matter.
+
+        A response with a small jump has no exact fixed point. So where the residual has stalled at
+        a small size, the scales widen. What it then leaves counts in the error bars.
+        """
+        before, latest = self.residuals[:-_STALLED], self.residuals[-_STALLED:]
+        if before and 0.7 * min(before) < min(latest) < 1e-4 / self.slack:
+            self.slack = min(4 * self.slack, _SLACK)
         bounds, factors = bounds_of(game, self.scales), []
         for name, scale in self.scales.items():
             size = _SCALE * max(response.flow.sizes[name], np.abs(response.assumed[name]).max())
             if name in bounds:
-                size *= _STUCK if isinstance(self.mixing, Continuation) else 1
                 size = min(size, np.max(bounds[name][1] - bounds[name][0]) or size)
             self.floors[name] = max(self.floors.get(name, 0.0), _FADED * float(size))
-            size = max(float(size), self.floors[name]) or scale
+            size = self.slack * max(float(size), self.floors[name]) or scale
             # A change at every iteration would blur the comparison of their residuals.
             self.scales[name] = scale if 0.5 < size / scale < 2 and self.history else size
             factors.append(scale / self.scales[name])
@@ -129,7 +137,7 @@ class Search:
         self.best, moves, changes = (self.resampled(x, times, game.problem) for x in carried)
         self.mixing = type(self.mixing)(self.best, moves, changes)
         self.level, self.times, self.least, self.settled = level, times, np.inf, False
-        self.divisions = None
+        self.slack, self.divisions = 1.0, None
 
     def resampled(self, vectors: np.ndarray, times: np.ndarray, problem: Problem) -> np.ndarray:
         """Vectors of this search, for other time levels. They may jump at the agent's knots."""

@@ -257,9 +257,10 @@ class StationaryLattice(StationaryGame):
         return int(reasons.DIVERGED_MAX_IT if iteration >= snes.max_it else reasons.ITERATING)
 
     def _linearise(self, snes: Any, *_: Any) -> None:
-        # Far from the answer a larger shift makes each step an implicit one in time.
+        # Far from the answer a larger shift makes each step an implicit one in time. It returns
+        # now and then, since without it two resting places of equal cost can take turns for ever.
         scale = structure_of(self.problem).cost_scale or 1.0
-        damping = self.rate * min(self._size / scale, 0.5**snes.its)
+        damping = self.rate * min(self._size / scale, 0.5 ** (snes.its % 20))
         self._chain.reshift(self.discount + damping, _SHIFT * self.rate)
 
     def _two_steps(self, rates: Rates) -> tuple[bool, np.ndarray, np.ndarray]:
