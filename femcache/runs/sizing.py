@@ -13,7 +13,7 @@ from femcache.support.errors import InputError
 
 _INTERPRETER_BYTES = 0.26e9
 _START_SECONDS = 2.0
-_ITERATIONS = 7  # of the case's own mesh, with the coarse ones and the checks counted in
+_ITERATIONS = 9  # of the case's own mesh, with the coarse ones and the checks counted in
 _PRICED = 3  # times the work, under a capacity
 
 

@@ -35,7 +35,7 @@ _LIMITED_BYTES, _MOST_LIMITED = 32, 32  # for each of the densities that are lim
 _FORM_BYTES = 15e6  # on each rank, in buffers whose size does not follow the mesh
 _READ_BYTES = 600  # for a simplex of a file, while it is read and checked
 
-_RECOMPUTING_BYTES = 370  # for an unknown, that `recompute` aims at: memory against further sweeps
+_RECOMPUTING_BYTES = 550  # for an unknown, that `recompute` aims at: memory against further sweeps
 _DEEPEST = 7  # levels of segments; more would save little
 
 
@@ -61,7 +61,7 @@ class Footprint(NamedTuple):
         options = [self.held._replace(depth=depth) for depth in depths.get(history, [0])]
         least = min(options, key=lambda each: each.memory(self.steps))
         if history == "recompute":
-            most = max(_RECOMPUTING_BYTES - self.working, self.working / 2)
+            most = max(_RECOMPUTING_BYTES - self.working, self.working)
             options = [each for each in options if each.memory(self.steps) <= most]
 
         def needed(segments: Segments) -> float:

@@ -166,17 +166,18 @@ class DiscreteGame(ABC):
         variances = {n: agents.mean((agents.state[n] - agents.means[n]) ** 2) for n in names}
         return {n: (float(agents.means[n]), max(x, 0.0) ** 0.5) for n, x in variances.items()}
 
-    def exploitability(self, realised: Aggregates, settled: bool) -> float:
+    def exploitability(self, realised: Aggregates, settled: bool, least: float = 0.0) -> float:
         """What an agent gains by leaving the last response, relative to the size of the best cost.
 
         A cost too small to tell from 0 counts as a thousandth of `Equations.cost_size`.
 
         Args:
             settled: Whether the realised aggregates are the assumed ones, within a millionth.
+            least: What it counts as at least, in a game whose every term has faded to 0.
         """
         obeying, best = self.costs(realised)
         size = self.equations.cost_size(self.weights(), self.midpoints, realised)
-        return (obeying - best) / (max(abs(best), 1e-3 * size) or 1.0)
+        return (obeying - best) / (max(abs(best), 1e-3 * size, least) or 1.0)
 
     def _at_rest(self, agents: Population) -> Aggregates:
         """The aggregates of a population that never changes."""

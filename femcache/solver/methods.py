@@ -49,9 +49,10 @@ class Lattice(Method):
         require_indices(problem, unknowns, (problem.mode_count + 8) * unknowns, ranks)
         lines = self.grid.vertices(problem.axes)
         spacings = {n: spacing_at(lines[n], axis.initial.mean) for n, axis in problem.axes.items()}
-        # Where a policy costs no more than a substep, more of them are worth having.
-        cells_per_step = 2 if _choice_seconds(problem) < 2e-8 else 3
-        steps = _first_steps(problem, self, max(max(self.grid.cells.values()) / cells_per_step, 48))
+        # Where a policy costs no more than a substep, or little at all, more are worth having.
+        choice, cells = _choice_seconds(problem), max(self.grid.cells.values())
+        each = max(cells / (2 if choice < 2e-8 else 3), 48 if choice * unknowns < 2e-3 else 32)
+        steps = _first_steps(problem, self, each)
         times = self.stored_times(problem, unknowns)
         plan = Plan(problem, self, unknowns, steps, times, 0.0, available, spacings, ranks)
         # Rounding to single precision must stay well below the tolerance.

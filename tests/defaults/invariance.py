@@ -79,7 +79,8 @@ def draw(seed):
 
     def stated(length=1.0, hour=1.0, **units):
         initial = {"mean": mean * length, "std": 0.15 * length}
-        states = {"y": {"range": [-1, 1], "initial": {"mean": 0, "std": 0.2}}} if moving else {}
+        y = {"range": [-1, 1], "cells": 10, "initial": {"mean": 0, "std": 0.25}}
+        states = {"y": y} if moving else {}
         states["x"] = {"range": [-length, 3 * length], "initial": initial}
         time = {"stationary": True} if stationary else {"horizon": horizon * hour}
         return {

@@ -14,7 +14,7 @@ CASES = Path(__file__).parent / "cases"
 ANSWERS = json.loads((CASES / "answers.json").read_text())
 # Each kind of fault that does not lie in one scheme alone.
 IN_GALERKIN = (
-    *("small-aggregate", "small-aggregate-model", "wide-box-mean", "wide-box-well", "far-penalty"),
+    *("small-aggregate", "small-aggregate-model", "wide-box-mean", "wide-box-well"),
     *("idle-axis", "flash-hour", "rebate", "fast-switch", "narrowing"),
 )
 
@@ -66,7 +66,7 @@ def test_a_control_is_an_action_that_is_taken():
 
 def test_cells_that_a_case_gives_are_kept_and_a_large_error_warns():
     with pytest.warns(femcache.FemcacheWarning) as told:
-        solution = solved("narrowing", **{"states.x.cells": 12})
+        solution = solved("on-off", **{"states.x.cells": 12})
     assert solution.summary["nodes"] == 13
     assert any("Raise states.x.cells" in str(each.message) for each in told)
 

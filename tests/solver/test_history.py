@@ -67,12 +67,12 @@ def test_every_scheme_recomputes_the_same_answer(case, keys, within):
 
 @pytest.mark.parametrize("horizon", [0.1, 1, 5, 20])
 @pytest.mark.parametrize("cells", [(464, 464, 464), (1000, 1000, 24), (200, 200, 500)])
-def test_recompute_plans_for_at_most_400_bytes_an_unknown(cells, horizon):
+def test_recompute_plans_for_at_most_560_bytes_an_unknown(cells, horizon):
     axes = ("channel", "popularity", "storage")
     keys = {f"states.{axis}.cells": count for axis, count in zip(axes, cells, strict=True)}
     keys |= {"solver.history": "recompute", "time.horizon": horizon}
     plan = CheckedCase.checked(femcache.read_case("fran-3d", keys), 1, 1e30).plan
-    assert plan.steps <= 20_000 and plan.memory / plan.unknowns <= 400
+    assert plan.steps <= 4000 and plan.memory / plan.unknowns <= 560
 
 
 def test_galerkins_history_shrinks_to_fit():

@@ -1,16 +1,11 @@
 """Parameters that jump or ramp briefly, and drifts with narrow peaks, in the explicit schemes."""
 
-from contextlib import closing
-
-from mpi4py import MPI
-
 import numpy as np
 import pytest
 from scipy.integrate import quad
 
 import femcache
 from femcache.games import play
-from femcache.runs.content import CheckedCase
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(too coarse|cost_error|error of)")
 
@@ -132,11 +127,6 @@ def test_an_aggregate_that_is_read_only_later_is_coupled(own):
 def test_a_game_of_no_cost_is_not_exploitable():
     """A guess within the tolerance leaves a gain and a cost that are both of its size squared."""
     overrides = {"states.storage.cells": 32, "model.tracking_cost": 0, "model.congestion_cost": 0.5}
-    case = femcache.read_case("lq-1d", overrides)
-    plan = CheckedCase.checked(case, 1, 1e9).plan
-    with closing(plan.discretise(MPI.COMM_SELF)) as game:
-        guess = {name: np.full(game.steps, 1e-7) for name in game.equations.game.coupling}
-        realised = game.respond(guess).flow.aggregates
-        obeying, best = game.costs(realised)
-        assert obeying - best > abs(best) > 0
-        assert 0 <= game.exploitability(realised, False) < 1e-6
+    summary = femcache.solve("lq-1d", overrides=overrides, start={"control": 0.3}).summary
+    assert summary["converged"] and abs(summary["cost"]) < 1e-12
+    assert abs(summary["exploitability"]) < 1e-6

@@ -52,7 +52,7 @@ def test_the_gallery_meets_its_exact_costs(name, exact, limit, keys):
 
 @pytest.mark.parametrize("keys", [{}, pytest.param(GALERKIN, marks=pytest.mark.slow)])
 def test_herding_has_three_and_one_is_unstable(tmp_path, keys):
-    keys, column, errors = keys | {"solver.tolerance": 1e-7}, 1 + bool(keys), []
+    keys, column, errors = keys | {"solver.tolerance": 1e-7, "time.steps": 256}, 1 + bool(keys), []
     found = femcache.equilibria(gallery("herding"), tmp_path, overrides=QUICK | keys)
     exact = [(0.908585, -1.037174), (-0.784444, -0.633364), (-0.120150, -0.006242)]
     for solution, (mean, cost) in zip(found, exact, strict=True):
@@ -67,10 +67,12 @@ def test_herding_has_three_and_one_is_unstable(tmp_path, keys):
     assert repeated["cost"] == pytest.approx(found[1].summary["cost"], rel=1e-5)
 
 
-def test_a_solve_warns_of_an_unstable_equilibrium_and_a_start_chooses_another():
+def test_a_solve_is_stable_unless_a_start_chooses_otherwise():
     keys = FOLLOWERS | QUICK | {"states.storage.cells": 64}
+    assert femcache.solve("lq-1d", overrides=keys).summary["stable"] is True
     with pytest.warns(FemcacheWarning, match="unstable.*study equilibria"):
-        assert femcache.solve("lq-1d", overrides=keys).summary["stable"] is False
+        balanced = femcache.solve("lq-1d", overrides=keys, start={"storage": 0.3, "control": 0})
+    assert balanced.summary["stable"] is False
     summary = femcache.solve("lq-1d", overrides=keys, start={"storage": 1.5, "control": 1}).summary
     assert summary["stable"] is True and summary["storage_mean_final"] > 1
 

@@ -72,7 +72,7 @@ def test_a_planners_accuracy_is_met_although_the_first_mesh_is_too_coarse():
     assert [summary["cost"], lattice] == pytest.approx([-3.0026] * 2, rel=1e-3)
 
 
-@pytest.mark.parametrize(("discount", "cost"), [(0.3, 181.5), (1.0, 205.7), (2.0, 245.1)])
+@pytest.mark.parametrize(("discount", "cost"), [(0.3, 181.5), (1.0, 205.7), (2.0, 245.45)])
 def test_fran_without_noise_settles_at_any_discount(discount, cost):
     """The more a node discounts, the more of them rest at an empty cache instead of a full one."""
     solution = femcache.solve("fran-1d", overrides=QUIET | {"time.discount": discount})

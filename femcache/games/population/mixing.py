@@ -11,10 +11,9 @@ from femcache.results.fields import Corner, heaviest
 class Mixing:
     """Nodes whose nearest mesh point has a mixture take one of its two controls, at random.
 
-    At a wall the minority's share stands for a rate of leaving, and a node that draws anew at every
-    step would never get away. So there a node keeps its draw for as long as the faster control
-    takes to cross the wall's half of a cell. Call it with times that increase; an earlier one
-    starts afresh.
+    At a wall a share stands for a rate of leaving, and a node that draws anew at every step would
+    never get away. So there nodes leave at that rate, and keep going until they have crossed a
+    cell. Call it with times that increase; an earlier one starts afresh.
     """
 
     def __init__(self, solution: Solution) -> None:
@@ -25,7 +24,7 @@ class Mixing:
         table = solution._extras["mixtures"] if "mixtures" in solution._extras else self._upgraded()
         keys = table[:, 0].astype(int) * len(solution.points) + table[:, 1].astype(int)
         self._keys, self._table = np.sort(keys), table[keys.argsort()]
-        self._time, self._draws = np.inf, np.zeros((2, 0))
+        self._time, self._leaving = np.inf, np.zeros((1, 0))
 
     def __call__(
         self,
@@ -36,37 +35,37 @@ class Mixing:
     ) -> dict[str, np.ndarray]:
         """Some nodes' controls, given their corners and what interpolation has made of those."""
         (rows, nodes), solution = heaviest(corners), self._solution
-        if time <= self._time or self._draws.shape[1] != len(rows):
-            self._draws = np.full((2, len(rows)), -np.inf)
-        self._time, (numbers, until), keys = time, self._draws, rows * len(solution.points) + nodes
+        if time <= self._time or self._leaving.shape[1] != len(rows):
+            # Until when each node is leaving a wall, and by which controls.
+            self._time, self._leaving = time, np.full((1 + len(control), len(rows)), -np.inf)
+        step, self._time, keys = time - self._time, time, rows * len(solution.points) + nodes
         entries = np.searchsorted(self._keys, keys).clip(max=len(self._keys) - 1)
-        mixed = np.flatnonzero(self._keys[entries] == keys)
+        mixed = np.flatnonzero((self._keys[entries] == keys) & (self._leaving[0] <= time))
         share, *others = self._table[entries[mixed], 2:].T
-        usual = {name: solution.field(name)[rows[mixed], nodes[mixed]] for name in control}
-        other = dict(zip(control, others, strict=True))
+        ways = np.array([[solution.field(n)[rows[mixed], nodes[mixed]] for n in control], others])
 
-        spent = until[mixed] <= time
-        numbers[mixed[spent]] = choices.random(spent.sum())
-        lasting = self._crossing_times(time, nodes[mixed], usual, other)
-        # A draw ends with a step, so the next is shorter by what the last one overran.
-        overran = np.where(time - until[mixed] < lasting, time - until[mixed], 0.0)
-        until[mixed[spent]] = (time + lasting - overran)[spent]
-        found = {name: np.array(x) for name, x in control.items()}
-        for name, x in found.items():
-            x.flat[mixed] = np.where(numbers[mixed] < share, other[name], usual[name])
-        return found
+        paces = [self._pace(time, nodes[mixed], dict(zip(control, x, strict=True))) for x in ways]
+        pace, swapped = np.maximum(*paces), paces[0] > paces[1]
+        ways, share = np.where(swapped, ways[::-1], ways), np.where(swapped, 1 - share, share)
+        drawn = choices.random(len(mixed)) < np.where(pace, -np.expm1(-share * pace * step), share)
+        left = drawn & (pace > 0)
+        self._leaving[:, mixed[left]] = [time + 2 / pace[left], *ways[1][:, left]]
 
-    def _crossing_times(self, time: float, nodes: np.ndarray, *controls: Position) -> np.ndarray:
-        """At each of some mesh points, how long the faster control takes to leave a wall; or 0."""
+        found = np.array([np.ravel(x) for x in control.values()])
+        found[:, mixed] = np.where(drawn, ways[1], ways[0])
+        found = np.where(self._leaving[0] > time, self._leaving[1:], found)
+        return {n: x.reshape(np.shape(control[n])) for n, x in zip(control, found, strict=True)}
+
+    def _pace(self, time: float, nodes: np.ndarray, control: Position) -> np.ndarray:
+        """At each of some mesh points, the rate at which controls empty a wall's cell; or 0."""
         state = dict(zip(self._solution.axes, self._solution.points[nodes].T, strict=True))
         crowd = {**self._formulas.crowd, **self._solution.aggregates(time)}
-        drifts = [self._formulas("moves", Values(time, state, x, crowd)) for x in controls]
+        drifts = self._formulas("moves", Values(time, state, control, crowd))
         found = np.zeros(len(nodes))
         for name in self._formulas.volatilities:
             for wall, nearest in (self._axes[name][:2], self._axes[name][:-3:-1]):
-                pace = np.maximum(*(2 * each[name] / (nearest - wall) for each in drifts))
-                leaving = (state[name] == wall) & (pace > 0)
-                found = np.maximum(found, leaving / np.where(leaving, pace, 1.0))
+                pace = 2 * drifts[name] / (nearest - wall)
+                found = np.maximum(found, pace * (state[name] == wall))
         return found
 
     def _upgraded(self) -> np.ndarray:
@@ -82,8 +81,8 @@ class Mixing:
             nodes = first + np.arange(plane)
             for row, time in enumerate(solution.times):
                 ways = walls[row, side, 1], controls[row, nodes + inward]
-                lasting = self._crossing_times(time, nodes, *({"control": x} for x in ways))
-                leaving = np.minimum(rates[row, side] * lasting, 1.0)
+                pace = self._pace(time, nodes, {"control": ways[1]})
+                leaving = np.minimum(rates[row, side] / np.where(pace, pace, np.inf), 1.0)
                 # The stored control is the better of the two, so the other is the minority's.
                 waits = np.abs(controls[row, nodes] - ways[0]) < np.abs(
                     controls[row, nodes] - ways[1]

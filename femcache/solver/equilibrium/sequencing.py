@@ -137,12 +137,13 @@ class GridSequence:
             seen = self._passing_summary(plan.method.tolerance, game, response)
             flow, search, record = response.flow, self.search, game.record(recorder)
             parts = game.cost_parts() if itemise else {}
+            faded = 1e-9 * max(abs(each["cost"]) for each in search.history)
             summary = {
                 "converged": seen[0]["converged"],
                 "iterations": search.iterations,
                 "coarse_iterations": len(search.history) - search.iterations,
                 "residual": search.least,
-                "exploitability": game.exploitability(flow.aggregates, search.least <= 1e-6),
+                "exploitability": game.exploitability(flow.aggregates, search.least <= 1e-6, faded),
                 "cost": response.cost,
                 "cost_error": None,
                 "aggregates_error": None,

@@ -118,9 +118,10 @@ class LatticeGame(DiscreteGame):
         paid = self._paid if answered else self._total(obeying * self._initial)
         return paid, self._total(best[0] * self._initial)
 
-    def exploitability(self, realised: Aggregates, settled: bool) -> float:
+    def exploitability(self, realised: Aggregates, settled: bool, least: float = 0.0) -> float:
         # The gain is of second order in the residual, so the assumed crowd serves and saves work.
-        return super().exploitability(realised | self._assumed if settled else realised, settled)
+        faced = realised | self._assumed if settled else realised
+        return super().exploitability(faced, settled, least)
 
     def moments(self, measure: Measure, snapshots: Snapshots | None = None) -> Aggregates:
         rows: list[list[dict[str, Array]]] = [[] for _ in range(self.steps)]

@@ -31,7 +31,7 @@ def ratio(solution, exact):
     [
         ("lq-1d", cells(24)),
         ("lq-1d", {}),
-        ("lq-1d", cells(96) | {"states.storage.grading": {"adaptive": True}}),
+        ("lq-1d", cells(96) | {"states.storage.grading": {"adaptive": True}, "time.steps": 384}),
         ("lq-2d", cells(96, 8)),
         ("lq-3d", cells(32, 12, 8)),
         ("lq-2d", galerkin(1, "square.msh")),
@@ -102,9 +102,9 @@ def test_a_large_error_names_what_to_refine(name, overrides, key):
 def test_long_steps_are_named_too():
     """This population crosses a sharp threshold at full speed."""
     case = random_case(18, (24, 64)).updated(galerkin(2, 20) | {"model.sharpness": 30.0})
-    case = case.updated({"time.steps": 16})
-    shares = femcache.solve(case).error_shares
-    assert max(shares, key=shares.get) == "time"
+    long, short = (femcache.solve(case, overrides={"time.steps": n}) for n in (16, 128))
+    change = abs(long.summary["cost"] / short.summary["cost"] - 1)
+    assert 1e-3 < change < long.error_shares["time"] < 5 * change
 
 
 @pytest.mark.slow

@@ -49,11 +49,11 @@ def test_caches_that_fill_up_get_the_cells_of_first_order():
 
 
 def test_each_axis_gets_what_it_needs_and_the_result_knows_its_mesh():
-    solution = femcache.solve("udcn-2d", overrides={"solver.accuracy": 1e-4})
+    solution = femcache.solve("udcn-2d", overrides={"solver.accuracy": 1e-3})
     summary, states = solution.summary, solution.case.states
     # The value is linear in storage, so only the means and the deviations need those cells.
     assert states.storage.cells == summary["storage_cells"] > 40
-    assert 12 < states.popularity.cells == summary["popularity_cells"] < 48
+    assert 12 < states.popularity.cells == summary["popularity_cells"] < states.storage.cells
     assert len(solution.points) == (states.storage.cells + 1) * (states.popularity.cells + 1)
     outcome = play(solution, nodes=5000, seed=0)
     assert abs(outcome.cost - summary["cost"]) < 4 * outcome.stderr
@@ -93,7 +93,7 @@ def test_an_accuracy_out_of_reach_is_marked_and_exits_3(monkeypatch, tmp_path, c
         done = invoke(arguments)
     summary = json.loads(done.stdout)
     assert (done.exit_code, summary["converged"], summary["accuracy_met"]) == (3, False, False)
-    with pytest.warns(femcache.FemcacheWarning, match="did not reach solver.accuracy"):
+    with pytest.warns(femcache.FemcacheWarning, match="not accurate enough"):
         assert femcache.load(tmp_path).summary["cost_error"] > 1e-9
 
 

@@ -190,7 +190,7 @@ def test_a_burst_between_two_steps_is_resolved():
 
 def test_a_bound_on_the_control_far_beyond_its_use_costs_no_accuracy():
     found, summary = error("lq-1d", galerkin(2, 32) | {"model.max_control": 1e6})
-    assert abs(found) < 1e-4 and summary["steps"] <= 128
+    assert abs(found) < 1e-4 and summary["steps"] <= 2 * 128  # half go to the two ends
 
 
 @pytest.mark.parametrize("seeds", [(1, 2, 8, 15), slow(range(100))])

@@ -87,5 +87,7 @@ def test_the_density_pays_what_the_value_promises(game):
     response = game.respond(assumed)
     obeying, best = game.costs(assumed)
     assert response.sound and response.flow.mass_error < 1e-12
-    assert obeying == pytest.approx(response.cost, abs=1e-7)
-    assert best == pytest.approx(response.cost, abs=1e-7)
+    # Both of these pay for the smoothing, which the cost leaves out.
+    promised = response.cost + game.weights() @ game.moments(lambda x: {"": x.penalty})[""]
+    assert obeying == pytest.approx(promised, abs=1e-7)
+    assert best == pytest.approx(promised, abs=1e-7)
