@@ -34,7 +34,7 @@ def count(name: str) -> None:
     from mpi4py import MPI
 
     from femcache.runs.content import CheckedCase
-    from femcache.solver.lattice.block import Ghosted, Span
+    from femcache.solver.lattice.block import Span
 
     comm, case = MPI.COMM_WORLD, femcache.read_case(name, cells(*[SAMPLE] * 3))
     louder = math.sqrt(CELLS / SAMPLE)
@@ -62,16 +62,11 @@ def count(name: str) -> None:
         if span.rank(step) != MPI.PROC_NULL:
             add(span.comm, array)
 
-    def haloed(field: Ghosted) -> None:
-        for _, edge, _ in field._sides:
-            add(field._comm, edge)
-
     with closing(plan.discretise(comm)) as game:
         spans, aggregates = list(game.scheme.block.spans.values()), game.idle_aggregates()
         assert all(span.comm.size == 2 for span in spans)
         game.respond(aggregates)  # which factorises
-        Span.pass_on, Ghosted.send = timed(Span.pass_on, passed), timed(Ghosted.send, haloed)
-        Ghosted.update_ghosts = timed(Ghosted.update_ghosts, lambda _: None)
+        Span.pass_on = timed(Span.pass_on, passed)
         began = time.process_time()
         game.respond(aggregates)
         work = comm.allreduce(time.process_time() - began - waited[0]) / game.unknowns / game.steps

@@ -20,6 +20,9 @@ import numpy as np
 from femcache.solver.equilibrium.probes import Probe, Prober, Rehearsal
 from femcache.solver.method import MESH, SMOOTHING, TIME, Plan
 
+TARGET = 2e-3
+"""The relative error of the cost that refinement aims at, unless an accuracy is asked for."""
+
 NOTABLE = 0.01
 """An error beyond this share of the cost is worth a warning."""
 
@@ -146,7 +149,9 @@ def _summed(
     fixed = sum(
         (np.abs(x[:rows]) for name, x in errors.items() if name not in free), np.zeros(rows)
     )
+    spread = np.char.find(names, "deviation") >= 0
     measures = sizes * np.where(np.arange(rows), LOOSER, 1)
+    measures[spread] *= max(TARGET / target, 1)  # an accuracy asks no more of these than usual
     relaxed = np.maximum(measures, fixed / target / 2)
     needs = {n: np.abs(x[:rows]) / (relaxed if n in free else measures) for n, x in errors.items()}
     needs |= {n: x[: 1 + len(prober.names)] for n, x in needs.items() if n not in free}

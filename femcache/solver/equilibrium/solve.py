@@ -15,7 +15,7 @@ from femcache.problem.structure import structure_of
 from femcache.solver import solvers
 from femcache.solver.equilibrium.derivative import largest_eigenvalue
 from femcache.solver.equilibrium.equilibria import stable_guess
-from femcache.solver.equilibrium.estimate import Estimate, estimate_error
+from femcache.solver.equilibrium.estimate import TARGET, Estimate, estimate_error
 from femcache.solver.equilibrium.probes import Prober
 from femcache.solver.equilibrium.refining import Goal, expected_need, replanned
 from femcache.solver.equilibrium.search import Observer, Search
@@ -25,10 +25,7 @@ from femcache.solver.method import MESH, SMOOTHING, TIME, Method, Plan
 from femcache.solver.recording import Recorder
 from femcache.support.errors import InputError
 
-TARGET = 2e-3
-"""The relative error of the cost that refinement aims at, unless an accuracy is asked for."""
-
-_FAILING = 10  # times that, beyond which a solve is marked as inaccurate
+_FAILING = 10  # times the target, beyond which a solve is marked as inaccurate
 _SECONDS, _HOURS = 3.0, 3600.0  # of `Plan.seconds`, at which it stops without an accuracy, and with
 _PESSIMISM = 5  # by which a coarser mesh commonly overstates the next one's error
 _PASSING = 1e-3  # of a passing mesh's error, its residual: work against noise in its shares
