@@ -48,7 +48,7 @@ class Clock:
         while True:
             times = self._samples(terms, count)
             found = signals(agents._replace(time=middles(times)).by_symbol())
-            bends = self._bending(times, np.vstack(found))
+            bends = self._bending(times, np.vstack([x + 0 * times[1:] for x in found]))
             if 16 * bends[-1] < count or count >= _MOST_SAMPLES:
                 break
             count *= 8

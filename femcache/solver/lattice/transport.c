@@ -114,7 +114,7 @@ INLINE void carry_in(Stretch s, const double *value, const double *drift, const 
     }
 }
 
-/* target ← start + factor · (the change of a value that agents carry at some drift and speed). */
+/* target ← start + factor · (the change of a value carried at some drift and speed). */
 static void add_carried(const Line *line, const double *value, const double *drift,
                         const double *speed, Start start, double factor, double *restrict target) {
     EACH(slab, line->slabs)
