@@ -3,22 +3,22 @@
 from functools import cache
 
 import pytest
-from defaults.invariance import CHANGES, draw, figures, misses
+from defaults.invariance import draw, figures, misses
 
-COUNT, QUICK = 200, len(CHANGES)
+COUNT, QUICK = 200, (0, 1, 2, 3, 4, 5, 8, 15, 25)  # those have each change once
 
 pytestmark = pytest.mark.filterwarnings("ignore::femcache.FemcacheWarning")
 misses_of = cache(misses)
 
 
 def marked(seed):
-    return pytest.param(seed, marks=[pytest.mark.slow] * (seed >= QUICK))
+    return pytest.param(seed, marks=[pytest.mark.slow] * (seed not in QUICK))
 
 
 @pytest.mark.parametrize("seed", map(marked, range(COUNT)))
 def test_no_draw_is_wrong_and_marked_as_converged(seed):
     found = misses_of(seed)
-    assert found or seed >= QUICK
+    assert found or seed not in QUICK
     assert max((found or {}).values(), default=0) <= 1, (draw(seed), found)
 
 

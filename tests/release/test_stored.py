@@ -158,7 +158,7 @@ def test_a_released_checkpoint_resumes(name, finished, message, tmp_path, capfd)
     assert resumed.summary["converged"]
     fresh = femcache.solve(whole.case).summary
     assert resumed.summary["cost"] == pytest.approx(fresh["cost"], rel=1e-4)
-    assert fresh["cost"] == pytest.approx(whole.summary["cost"], rel=fresh["cost_error"])
+    assert fresh["cost"] == pytest.approx(whole.summary["cost"], rel=whole.summary["cost_error"])
 
 
 def test_a_galerkin_result_of_format_2_opens_whole():

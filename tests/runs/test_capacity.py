@@ -230,7 +230,7 @@ def test_a_capacity_that_no_policy_keeps(tmp_path):
 
 def test_an_unfinished_price_is_marked_and_resumes(small, tmp_path):
     hurried = {"solver.max_iterations": 3, "solver.coarse_start": False}
-    with pytest.warns(FemcacheWarning, match="no price was found.*exceed it by"):
+    with pytest.warns(FemcacheWarning, match="no price was found.*miss it by"):
         first = solve(hurried, tmp_path)
     assert not first.summary["converged"] and first.summary["cost_error"] is None
     assert first.summary["capacity_excess"] == pytest.approx(overshoot(first), abs=1e-3)

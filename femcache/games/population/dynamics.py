@@ -182,7 +182,7 @@ def _fastest_rate(problem: Problem, solution: Solution | None) -> float:
     """The rate of which 200 steps resolve one unit of time."""
     structure, horizon = structure_of(problem), problem.horizon
     rates = [
-        problem.clock.least_steps / (50 * horizon),
+        max(problem.clock.least_steps, 75 * bool(problem.knots)) / (50 * horizon),
         problem.discount / 4 * (not problem.stationary),
     ]
     noises = problem.formulas("volatilities", problem.sample(256))
