@@ -179,11 +179,15 @@ INLINE void compare_ways(Block *block, int k, int concave) {
         double beyond = fabs(drifts[2]) - g.floor;
         Controls u = {{rise ? best[0].x[0] : fall ? best[1].x[0] : best[2].x[0]}};
         h.costates[k] = rise ? g.above : fall ? g.below : g.central;
-        sum += least(rise, fall) + greatest(0, rise + fall ? -beyond : beyond);
+        /* If each way's best goes the other way, agents hold still, which only one control does. */
+        double held = PRICED || concave || g.floor ? 0 : greatest(0, least(-drifts[0], drifts[1]));
+        double still = idle.x[0] - terms[1 + k].value * (1 / terms[1 + k].slope[0]);
+        u.x[0] = held ? still : u.x[0];
+        sum += held ? 0 : least(rise, fall) + greatest(0, rise + fall ? -beyond : beyond);
         sum += greatest(0, drifts[2] * g.barred);
         if (!OFFERED) {
             jet = combined(&h, terms);
-            jet.slope[0] += jet.curvature[0][0] * (u.x[0] - idle.x[0]);
+            jet.slope[0] = held ? 0 : jet.slope[0] + jet.curvature[0][0] * (u.x[0] - idle.x[0]);
             sum += lacking(&h, u, terms, &jet, 0);
             sum += concave ? 0 : greatest(0, -jet.curvature[0][0]);
         }

@@ -134,14 +134,6 @@ static Mixture hold(Choice *choice, int axis, double edge, Mixture high, Mixture
     Mixture ends[2] = {high, low};
     double excess[2] = {MEAN(high, drifts[axis]) - edge, MEAN(low, drifts[axis]) - edge};
     double weights[2] = {1, 1}, small = 1e-12 * (excess[0] - excess[1]);
-    if (CLOSED && !PRICED && excess[0] > small && excess[1] < -small) {
-        /* One control has that drift. If the cost is convex, nothing beats it. */
-        Action mean = mean_action(high.first, low.first, excess[0] / (excess[0] - excess[1]));
-        choice->h.costates[axis] = mean.costates[axis];
-        Action held = action_of(&choice->h, mean.controls);
-        if (held.rest < mean.rest - 1e-9 * fabs(mean.rest) && !high.share && !low.share)
-            return (Mixture){held, held};
-    }
     int last = -1;
     EACH(trial, MOST_TRIALS) {
         EACH(end, 2) if (!(fabs(excess[end]) > small)) return ends[end];

@@ -17,6 +17,7 @@ from femcache.solver.method import SMOOTHING, TIME, Plan, Sizes, scaled
 
 _AIM = 0.8  # of the target: nearer to 1 needs fewer cells, and a near miss costs a further solve
 _LEAST_LEAP, _LEAP = 1.2, 4.0  # by which a size grows: more solves against overshooting
+_USUAL_ITERATIONS = 10
 _SHARPEST = 2**16  # beyond which ties are too narrow for the iteration
 _MISPLACED = 0.1  # of the population, by the time steps in the stored densities
 _CROWDED = 1 / 3  # of an axis: a population that keeps to less gets a graded mesh
@@ -29,7 +30,7 @@ class Goal(NamedTuple):
     Attributes:
         free: The directions that it may change.
         target: For the sum of their `Estimate.needs`.
-        seconds: The most that `Plan.seconds` may become.
+        seconds: The most that an iteration may take, in a game that needs the usual number.
     """
 
     free: Collection[str]
@@ -63,7 +64,10 @@ class Goal(NamedTuple):
         leaps = {name: _leap(name, k) for name, k in factors.items() if k > least}
         if sizes[SMOOTHING] >= _SHARPEST:
             leaps.pop(SMOOTHING, None)
-        while leaps and plan.seconds(leaps) > self.seconds:
+        # A game that has needed many iterations, or many policies in a step, will again.
+        assert search.divisions is not None
+        effort = max(search.iterations / _USUAL_ITERATIONS, 1) * search.divisions.mean()
+        while leaps and effort * plan.seconds(leaps) > self.seconds:
             leaps = {name: k**0.8 for name, k in leaps.items() if k**0.8 >= _LEAST_LEAP}
         return scaled(sizes, leaps) if leaps else None
 
