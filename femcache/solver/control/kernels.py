@@ -17,7 +17,10 @@ from femcache.solver.control.generating import Source, Table, source_of
 from femcache.support.native import library
 
 _MINORITY = np.dtype(
-    [("point", "l"), ("parts", "l"), ("share", "f8"), ("control", "f8", 3), ("costates", "f8", 4)]
+    [
+        *(("point", "l"), ("parts", "l"), ("apart", "f8"), ("share", "f8")),
+        *(("control", "f8", 3), ("costates", "f8", 4)),
+    ]
 )
 
 

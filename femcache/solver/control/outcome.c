@@ -47,14 +47,18 @@ INLINE void follow_few(Agent *agent, long number, const void *given) {
     evaluate(agent, 1, few->control, others);
     if (outcome->cost) outcome->cost[point] += share * (others[0] - most[0]);
     EACH(k, MOVES) if (outcome->moves[k]) {
-        int parts = k < AXES && few->parts >> k & 1;
         double *move = outcome->moves[k] + point, usual = *move;
-        double *speed = parts && outcome->speeds[k] ? outcome->speeds[k] + point : NULL;
-        double usual_speed = speed ? *speed : 0;
-        double mean = most[1 + k] + share * (others[1 + k] - most[1 + k]);
-        write_move(agent->at, outcome, k, point, 1, parts ? others + 1 + k : &mean);
-        if (parts) *move = usual + share * (*move - usual);
-        if (speed) *speed = usual_speed + share * (*speed - usual_speed);
+        double *speed = k < AXES && outcome->speeds[k] ? outcome->speeds[k] + point : NULL;
+        double usual_speed = speed ? *speed : 0, mean = most[1 + k];
+        mean += share * (others[1 + k] - mean);
+        write_move(agent->at, outcome, k, point, 1, &mean);
+        if (!(k < AXES && few->parts >> k & 1)) continue;
+        double joint = *move, joint_speed = speed ? *speed : 0;
+        write_move(agent->at, outcome, k, point, 1, others + 1 + k);
+        *move = joint + few->apart * (usual + share * (*move - usual) - joint);
+        if (!speed) continue;
+        double own = usual_speed + share * (*speed - usual_speed);
+        *speed = joint_speed + few->apart * (own - joint_speed);
     }
 }
 

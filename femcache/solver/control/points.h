@@ -38,6 +38,7 @@ typedef struct {
 typedef struct {
     long point;
     long parts; /* one bit for each axis along which they go the other way, or wait at a wall */
+    double apart; /* how far they do so, from 0 to 1, and do not act as one with the mean drift */
     double share;
     double control[MOST_CONTROLS], costates[MOST_AXES];
 } Minority;

@@ -32,7 +32,8 @@ typedef struct {
 typedef struct {
     Action first, second;
     double share, penalty;
-    long parts; /* as in `Minority` */
+    long parts; /* these two as in `Minority` */
+    double apart;
 } Mixture;
 
 #define MEAN(mixture, field) \
@@ -115,7 +116,8 @@ OUTLINE Mixture blended(const Agent *agent, Mixture one, Mixture other, double s
         actions[merged] = actions[count - 1], shares[merged] = shares[count - 1];
     }
     return (Mixture){actions[0], actions[count - 1], count > 1 ? shares[1] : 0,
-                     one.penalty + share * (other.penalty - one.penalty), one.parts | other.parts};
+                     one.penalty + share * (other.penalty - one.penalty), one.parts | other.parts,
+                     one.apart + share * (other.apart - one.apart)};
 }
 
 static Mixture along(Choice *choice, int axis);
@@ -154,6 +156,7 @@ static Mixture hold(Choice *choice, int axis, double edge, Mixture high, Mixture
     Mixture held = blended(&choice->h.agent, ends[0], ends[1], share, most);
     ALL(k, AXES) if (k > axis && held.first.costates[k] != held.second.costates[k])
         held.parts |= (held.first.drifts[k] * held.second.drifts[k] < 0) << k;
+    held.apart = held.parts ? 1 : 0;
     return held;
 }
 
@@ -207,6 +210,11 @@ static Mixture parted(Choice *choice, int axis, double edge, Mixture up, Mixture
     Mixture mixture = blended(&choice->h.agent, up, down, downward, 2);
     mixture.penalty += penalty;
     mixture.parts |= 1 << axis;
+    /* Agents who only mix two wells must not come apart at once, when the first few turn round. */
+    double turning = least(downward, 1 - downward), mixing = 0;
+    if (!up.parts) mixing += (1 - downward) * least(up.share, 1 - up.share);
+    if (!down.parts) mixing += downward * least(down.share, 1 - down.share);
+    mixture.apart = mixing ? turning / (turning + mixing) : 1;
     return mixture;
 }
 
@@ -273,7 +281,7 @@ OUTLINE void choose_at(Agent *agent, long number, const void *given) {
     policy->penalties[point] = mixture.penalty;
     if (!(mixture.share > 0)) return;
     Minority *minority = policy->minorities + policy->count++;
-    *minority = (Minority){point, mixture.parts, mixture.share};
+    *minority = (Minority){point, mixture.parts, mixture.apart, mixture.share};
     ALL(a, CONTROLS) minority->control[a] = few->controls.x[a];
     ALL(k, AXES) minority->costates[k] = few->costates[k];
 }

@@ -121,6 +121,10 @@ def _errors(prober: Prober, together: bool) -> dict[str, np.ndarray]:
         errors[TIME] *= (base.sizes[TIME] / own.sizes[TIME]) ** 1.5  # between the usual orders
     if prober.outline.tied:
         errors[SMOOTHING] = _by_refining(prober, base, SMOOTHING, 2)
+        # Wide cells can make a tie as wide as it may be. Its own share shows only on finer ones.
+        finer = next(({n: k} for n in plan.sharp if (k := factors.get(n))), None)
+        if finer and abs(errors[SMOOTHING][0]) < 1e-8 * abs(own.cost):
+            errors[SMOOTHING] = _by_refining(prober, prober(own, finer, 0.02), SMOOTHING, 4)
     return errors
 
 
@@ -152,6 +156,8 @@ def _summed(
     spread = np.char.find(names, "deviation") >= 0
     measures = sizes * np.where(np.arange(rows), LOOSER, 1)
     measures[spread] *= max(TARGET / target, 1)  # an accuracy asks no more of these than usual
+    if prober.strict and not prober.plan.method.limited:
+        measures[spread] = np.inf  # which a polynomial's oscillations round a pile could not give
     relaxed = np.maximum(measures, fixed / target / 2)
     needs = {n: np.abs(x[:rows]) / (relaxed if n in free else measures) for n, x in errors.items()}
     needs |= {n: x[: 1 + len(prober.names)] for n, x in needs.items() if n not in free}
