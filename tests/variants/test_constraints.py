@@ -55,7 +55,9 @@ def test_a_steady_planner_at_the_wall_spends_what_is_charged(scheme):
 
 
 @pytest.mark.parametrize("stationary", [False, True])
-@pytest.mark.parametrize("mesh", [{"states.storage.cells": 256, "time.steps": 600}, galerkin(2, 64)])
+@pytest.mark.parametrize(
+    "mesh", [{"states.storage.cells": 256, "time.steps": 600}, galerkin(2, 64)]
+)
 def test_what_noise_supplies_at_a_wall_is_told_and_balances_the_storage(mesh, stationary):
     solution = wells(mesh | {"time.stationary": stationary, "solver.check_stability": False})
     (warning,) = (each for each in solution.warnings if "settles" not in each)

@@ -121,10 +121,6 @@ def _errors(prober: Prober, together: bool) -> dict[str, np.ndarray]:
         errors[TIME] *= (base.sizes[TIME] / own.sizes[TIME]) ** 1.5  # between the usual orders
     if prober.outline.tied:
         errors[SMOOTHING] = _by_refining(prober, base, SMOOTHING, 2)
-        # Wide cells can make a tie as wide as it may be. Its own share shows only on finer ones.
-        finer = next(({n: k} for n in plan.sharp if (k := factors.get(n))), None)
-        if finer and abs(errors[SMOOTHING][0]) < 1e-8 * abs(own.cost):
-            errors[SMOOTHING] = _by_refining(prober, prober(own, finer, 0.02), SMOOTHING, 4)
     return errors
 
 
@@ -134,6 +130,8 @@ def _remembered(prober: Prober) -> dict[str, np.ndarray]:
     axes = [name for name in last.get("vectors", ()) if name in prober.plan.problem.axes]
     if prober.plan.problem.multiplier or any(sizes[n] > 2 * last["sizes"][n] for n in axes):
         return {}
+    if axes and sizes[SMOOTHING] != last["sizes"].get(SMOOTHING):  # narrower ties need finer cells
+        axes = [name for name in axes if name not in prober.plan.sharp]
     return {
         name: np.array(last["vectors"][name]) for name in axes if sizes[name] == last["sizes"][name]
     }
