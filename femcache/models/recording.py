@@ -5,6 +5,7 @@ controls, and what it does with the controls is recorded. If that fails too, the
 node that calls it. Either way, what is not recorded is taken to read the whole state.
 """
 
+import functools
 import operator
 from collections import UserDict
 from collections.abc import Callable, Mapping
@@ -35,6 +36,7 @@ from femcache.problem.graph import (
     apply,
     node_of,
     ordered,
+    searched,
     substituted,
     symbol,
 )
@@ -175,7 +177,10 @@ class _Recorder:
             return {key: x.reshape(shape) if x.size != 1 else x.item() for key, x in arrays.items()}
 
         time = TIME if varies(self._agent.model) else ZERO
-        return Node(call, (time, *(node for group in groups for node in group.values())))
+        read = [time, *(node for group in groups for node in group.values())]
+        if knots := self._agent.model.knots():  # the call hides its schedules, which end steps
+            read.append(apply(functools.partial(searched, np.array(knots), 1), TIME))
+        return Node(call, tuple(read))
 
 
 class _Trace:
