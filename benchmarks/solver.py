@@ -18,7 +18,7 @@ def target(repeats: int) -> None:
     """solver.accuracy on the 3-D examples."""
     rows = []
     for name in (f"{model}-3d" for model in MODELS):
-        accuracy = 5e-4 if name == "fran-3d" else 1e-4  # fran is of first order
+        accuracy = 1e-4 if name in ("lq-3d", "udcn-3d") else 1e-3  # their means converge slowly
         run = solve(name, repeats, {"solver.accuracy": accuracy})
         chosen = " × ".join(str(run[key]) for key in run if key.endswith("_cells"))
         errors = (f"{x:.1e}" for x in (run["cost_error"], run["error"]))
