@@ -46,7 +46,9 @@ def test_it_is_near_the_true_error(name, overrides):
     assert 0.5 < ratio(solution, stored()[name]["cost"]) < 10
 
 
-@pytest.mark.parametrize("overrides", [cells(32), cells(128), galerkin(2, 32)])
+@pytest.mark.parametrize(
+    "overrides", [cells(32), cells(128), pytest.param(galerkin(2, 32), marks=pytest.mark.slow)]
+)
 def test_it_covers_caches_that_fill_up(overrides):
     assert 0.5 < ratio(femcache.solve("udcn-1d", overrides=FILLING | overrides), 0.64732) < 10
 
