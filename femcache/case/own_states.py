@@ -4,14 +4,25 @@ import keyword
 from collections.abc import Iterator
 from typing import Annotated, Any, Self
 
-from pydantic import BeforeValidator, RootModel, model_validator
+from pydantic import BeforeValidator, RootModel, field_validator, model_validator
 
-from femcache.case.states import AXES, PAIR, Axes, Discrete, Frozen, Reverting, Storage
+from femcache.case.states import (
+    AXES,
+    PAIR,
+    Axes,
+    Discrete,
+    Frozen,
+    Grading,
+    Normal,
+    Reverting,
+    Storage,
+)
 from femcache.case.tables import parameter
 from femcache.problem.formulas import FINAL_TOLL, TOLL
 from femcache.support.errors import suggest
 
 _TAKEN = ("time", "mesh", "clamp", "self", "value", "density", "weight")  # by results' own names
+_WALLS = ("reflect", "constrain", "absorb", "periodic")
 NAMING = (
     "Use letters, digits and underscores. Start with a letter, and not with toll_ or final_toll_. "
     f"Avoid Python's keywords and {', '.join(_TAKEN)}."
@@ -21,13 +32,33 @@ NAMING = (
 class OwnAxis(Storage):
     """A continuous axis of an agent, whose methods state how it moves."""
 
-    range: list[float] = parameter("The reflecting walls, [low, high].", "axis", **PAIR)
+    range: list[float] = parameter("Where the walls are, [low, high].", "axis", **PAIR)
+    initial: Normal | None = parameter(  # type: ignore[assignment]
+        "The initial density, as { mean = …, std = … }; uniform if absent.", "", default=None
+    )
+    walls: str | list[str] = parameter(  # type: ignore[assignment]
+        "reflect or constrain, as for storage. absorb: an agent pays its exit_cost and leaves. "
+        "periodic: the axis is a ring. A pair gives the lower wall and the upper one.",
+        "",
+        default="reflect",
+    )
     cells: int = parameter(
         "Cells along this axis. If absent, the solve refines from the default.",
         default=32,
         ge=2,
         le=10**9,
     )
+
+    @field_validator("walls", mode="plain")
+    @classmethod
+    def _known(cls, walls: Any) -> Any:
+        sides = walls if isinstance(walls, list) else [walls] * 2
+        if len(sides) != 2 or any(x not in _WALLS for x in sides) or sides.count("periodic") == 1:
+            raise ValueError(
+                f"{walls!r:.60} is no kind of walls. Give one of {', '.join(_WALLS)}, or a pair of "
+                "the first three."
+            )
+        return walls
 
 
 def _own_axis(table: Any) -> OwnAxis | Discrete | Frozen:
@@ -38,6 +69,12 @@ def _own_axis(table: Any) -> OwnAxis | Discrete | Frozen:
         if key in Reverting.model_fields and key not in OwnAxis.model_fields:
             raise ValueError(f"{key}: an Agent states all motion in its methods. Remove the key.")
         raise ValueError(f"{key}: unknown key. {suggest(str(key), kind.model_fields)}")
+    for key, own in (("initial", Normal), ("grading", Grading)) if kind is OwnAxis else ():
+        for name in table[key] if key in keys and isinstance(table[key], dict) else ():
+            if name not in own.model_fields:
+                raise ValueError(
+                    f"{key}.{name}: unknown key. {suggest(str(name), own.model_fields)}"
+                )
     return kind.model_validate(table)
 
 
@@ -55,6 +92,8 @@ class OwnStates(
             "storage" not in table
             or table.keys() - AXES
             or table["storage"].keys() & {"value", "values"}
+            or "initial" not in table["storage"]
+            or table["storage"].get("walls", "reflect") not in _WALLS[:2]
         ):
             return True
         return any(
@@ -67,8 +106,11 @@ class OwnStates(
         for name in self.root:
             if not is_name(name):
                 raise ValueError(f"{name!r} cannot name an axis. {NAMING}")
-        if not 1 <= len(self.meshed) <= 4:
-            raise ValueError(f"there are {len(self.meshed)} continuous axes. Give one to four.")
+        if len(self.meshed) > 4 or not (self.meshed or self.discrete):
+            raise ValueError(
+                f"there are {len(self.meshed)} continuous axes. Give one to four, or a discrete "
+                "axis alone."
+            )
         if len(self.discrete) > 1:
             raise ValueError(
                 f"{' and '.join(self.discrete)} are discrete, and only one axis may be. Number "

@@ -1,31 +1,38 @@
 """From a case to the mathematics that it states."""
 
+import math
 from typing import Any
 
 from femcache.case.schema import Case
 from femcache.case.states import Axes
 from femcache.problem.definition import Axis, Modes, Multiplier, Normal, Problem
 from femcache.problem.formulas import Formulas
-from femcache.support.errors import InputError
+from femcache.support.errors import InputError, suggest
 
 
 def axes_of(states: Axes) -> dict[str, Axis]:
     """The continuous axes that are not frozen."""
-    return {
-        name: Axis(
-            states.ranges[name],
-            Normal(table.initial.mean, table.initial.std),
-            constrained=getattr(table, "walls", "") == "constrain",
-        )
-        for name, table in states.meshed.items()
-    }
+    axes = {}
+    for name, table in states.meshed.items():
+        given, uniform = table.initial, Normal(sum(table.range) / 2, math.inf)
+        initial = Normal(given.mean, given.std) if given else uniform
+        axes[name] = Axis(states.ranges[name], initial, walls=table.sides)
+    return axes
 
 
 def problem_of(case: Case, formulas: Formulas) -> Problem:
     """The game that a case states."""
     states, time = case.states, case.time
-    modes = {n: Modes(tuple(x.values), tuple(x.initial)) for n, x in states.discrete.items()}
+    modes = {n: Modes(tuple(x.values), tuple(x.shares)) for n, x in states.discrete.items()}
     axes: dict[str, Any] = {**states.frozen, **modes, **axes_of(states)}
+    rules = ["idle", *dict.fromkeys(rule for rule, _ in formulas.policies)]
+    if (policy := case.game.policy) not in (None, *rules):
+        reason = (
+            "only play draws controls at random" if policy == "random" else "there is none such"
+        )
+        raise InputError(
+            f"{case.source}: game.policy = {policy!r}: {reason}. {suggest(str(policy), rules)}"
+        )
     multiplier = None
     if price := case.price:
         size = size_of(case, formulas)
@@ -41,6 +48,7 @@ def problem_of(case: Case, formulas: Formulas) -> Problem:
         stationary=time.stationary,
         social=case.game.objective == "social",
         multiplier=multiplier,
+        policy=policy,
     )
 
 

@@ -93,9 +93,35 @@ class Case(Table):
             raise ValueError("price: catalogue.capacity finds its own price. Remove one of them.")
         if self.price and self.time.stationary and not self.price.is_constant:
             raise ValueError("price: a stationary game has one price. Remove times and final.")
+        self._check_combined()
         if self.method == "galerkin" and not self._states_degree:
             vars(self.solver)["degree"] = 2  # it reaches nearly any accuracy with less work
         return self
+
+    def _check_combined(self) -> None:
+        """Refuse the walls and the policy where they cannot go with the rest."""
+        states, capacity = self.states, self.catalogue and self.catalogue.capacity is not None
+        for name in states.walled("absorb"):
+            if self.time.stationary:
+                raise ValueError(
+                    f"states.{name}.walls: nobody enters a stationary game, so it loses everyone "
+                    "whom a wall can absorb. Give a time.horizon, or reset agents by a Jump."
+                )
+            if self.price or capacity:
+                raise ValueError(
+                    f"states.{name}.walls: nodes that leave can pay no price, and fill no "
+                    "catalogue.capacity. Remove that, or let the wall reflect."
+                )
+        if self.method == "galerkin" and (states.walled("periodic") or not states.meshed):
+            raise ValueError(
+                "Galerkin's scheme needs a continuous axis, and has no periodic walls. Use "
+                'solver.method = "lattice", without mesh.file and mesh.simplices.'
+            )
+        if self.game.policy and (self.game.objective == "social" or capacity):
+            raise ValueError(
+                'game.policy: nobody optimises, so neither objective = "social" nor the price of '
+                "a catalogue.capacity can act. Remove one of them."
+            )
 
     @property
     def _states_degree(self) -> bool:
@@ -241,12 +267,8 @@ def with_unit(number: float, unit: str | None, spec: str = "g") -> str:
 
 def or_noise(case: Case) -> str:
     """A further cure for a search that fails. At a constrained wall it would change the game."""
-    reflects = isinstance(case.states, States) and not _is_constrained(case)
+    reflects = isinstance(case.states, States) and not case.states.walled("constrain")
     return ", or add a little states.storage.volatility" * reflects
-
-
-def _is_constrained(case: Case) -> bool:
-    return any(getattr(axis, "walls", "") == "constrain" for _, axis in case.states)
 
 
 def headline(case: Case) -> str:
@@ -255,16 +277,23 @@ def headline(case: Case) -> str:
         f"{model_name(case)} over {' × '.join(case.states.discrete | case.states.meshed)}",
         _timing(case),
     ]
-    return ", ".join(parts + ["social optimum"] * (case.game.objective == "social"))
+    return ", ".join(parts + [_goal(case)] * bool(case.game.model_dump(exclude_defaults=True)))
+
+
+def _goal(case: Case) -> str:
+    if case.game.policy:
+        return f"policy {case.game.policy}"
+    return "social optimum" if case.game.objective == "social" else "Nash equilibrium"
 
 
 def setting(case: Case) -> dict[str, str]:
     """What is solved and how, by topic."""
-    goal = "social optimum" if case.game.objective == "social" else "Nash equilibrium"
-    topics = {"model": model_name(case), "game": f"{goal}, {_timing(case)}"}
+    topics = {"model": model_name(case), "game": f"{_goal(case)}, {_timing(case)}"}
     for name, axis in case.states:
         if isinstance(axis, Discrete):
-            topics[name] = f"one of {', '.join(f'{value:g}' for value in axis.values)}"
+            shown = [f"{value:g}" for value in axis.values]
+            shown[10:-1] = ["…"] if len(shown) > 12 else shown[10:-1]
+            topics[name] = f"one of {', '.join(shown)}"
         elif axis:
             topics[name] = (
                 _axis(case, axis) if isinstance(axis, Axis) else f"frozen at {axis.value:g}"
@@ -296,6 +325,8 @@ def _timing(case: Case) -> str:
 def _axis(case: Case, axis: Axis) -> str:
     low, high = axis.range
     parts = [axis.label, f"from {low:g} to {with_unit(high, axis.unit)}"]
+    if {"absorb", "periodic"} & {*axis.sides}:
+        parts.append(f"walls {' and '.join(dict.fromkeys(axis.sides))}")
     if not case.mesh.file:
         parts.append(counted(axis.cells, "graded cell" if axis.grading else "cell"))
     return ", ".join(filter(None, parts))

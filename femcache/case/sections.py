@@ -41,6 +41,12 @@ class Objective(Table):
         "",
         default="nash",
     )
+    policy: str | None = parameter(
+        "A rule that every node follows, in place of optimising: a baseline, or one of an agent's "
+        "policies.",
+        "",
+        default=None,
+    )
 
 
 class Mesh(Table):

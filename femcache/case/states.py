@@ -23,7 +23,7 @@ class Normal(Table):
     """An initial density along one axis: a normal, cut to the range and renormalised."""
 
     mean: float = parameter("Centre of the initial normal density.", "axis")
-    std: float = parameter("Standard deviation of the initial normal density.", "axis", gt=0)
+    std: float = parameter("Its standard deviation; 0 is a point.", "axis", ge=0)
 
 
 class Grading(Table):
@@ -75,6 +75,12 @@ class Axis(Table):
     label: str | None = parameter("The axis's name in figures.", "", default=None, min_length=1)
     unit: str | None = parameter("The axis's unit in figures.", "", default=None, min_length=1)
 
+    @property
+    def sides(self) -> tuple[str, str]:
+        """What the lower wall does, and what the upper one does."""
+        walls = getattr(self, "walls", "reflect")
+        return (walls, walls) if isinstance(walls, str) else (walls[0], walls[1])
+
     @model_validator(mode="after")
     def _check(self) -> Self:
         low, high = self.range
@@ -83,7 +89,7 @@ class Axis(Table):
             raise ValueError(
                 f"a number here is beyond {_HUGE:g}. Choose units that bring it near 1."
             )
-        points = [("initial.mean", self.initial.mean)]
+        points = [("initial.mean", self.initial.mean)] if self.initial else []
         points += [("grading.at", at) for at in (self.grading.at if self.grading else [])]
         for key, point in points:
             if not low <= point <= high:
@@ -178,7 +184,9 @@ class Discrete(Table):
     """The discrete axis of an agent."""
 
     values: list[float] = parameter("The numbers that stand for the modes.", "axis", min_length=2)
-    initial: list[float] = parameter("The population's share of each at time 0.")
+    initial: list[float] | None = parameter(
+        "The population's share of each at time 0; equal shares if absent.", default=None
+    )
     label: str | None = parameter("The axis's name in figures.", "", default=None, min_length=1)
     unit: str | None = parameter("The axis's unit in figures.", "", default=None, min_length=1)
 
@@ -186,15 +194,19 @@ class Discrete(Table):
     def _check(self) -> Self:
         if any(earlier >= later for earlier, later in pairwise(self.values)):
             raise ValueError("values must increase. Sort them, with initial, and remove repeats.")
-        if len(self.initial) != len(self.values) or min(self.initial) < 0:
+        if len(self.shares) != len(self.values) or min(self.shares) < 0:
             raise ValueError("initial: give one share for each value, 0 or more.")
-        if not math.isclose(total := sum(self.initial), 1, abs_tol=1e-6):
+        if not math.isclose(total := sum(self.shares), 1, abs_tol=1e-6):
             raise ValueError(f"initial: the shares sum to {total:g}. Make them sum to 1.")
         return self
 
     @property
     def range(self) -> list[float]:
         return [self.values[0], self.values[-1]]
+
+    @property
+    def shares(self) -> list[float]:
+        return [1 / len(self.values)] * len(self.values) if self.initial is None else self.initial
 
 
 class Axes:
@@ -212,7 +224,7 @@ class Axes:
     @property
     def _main(self) -> str:
         """The axis that figures show first."""
-        return "storage" if "storage" in self.meshed else list(self.meshed)[-1]
+        return "storage" if "storage" in self.meshed else [*self.discrete, *self.meshed][-1]
 
     @property
     def meshed(self) -> dict[str, Axis]:
@@ -223,6 +235,10 @@ class Axes:
     def ranges(self) -> dict[str, tuple[float, float]]:
         """The least and the greatest value of every axis, frozen or not."""
         return {name: (axis.range[0], axis.range[1]) for name, axis in self._tables if axis}
+
+    def walled(self, kind: str) -> list[str]:
+        """The axes that have a wall of some kind."""
+        return [name for name, axis in self.meshed.items() if kind in axis.sides]
 
     @property
     def frozen(self) -> dict[str, float]:

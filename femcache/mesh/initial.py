@@ -9,7 +9,8 @@ from femcache.mesh import distributed
 from femcache.mesh.distributed import ALONE
 from femcache.mesh.elements import ElementMesh
 from femcache.mesh.locate import ElementLocator
-from femcache.problem.definition import Axis
+from femcache.problem.definition import Axis, Normal, Problem
+from femcache.problem.formulas import Values
 from femcache.support.errors import InputError
 
 _REACH = 8.0  # deviations beyond which a normal density is taken to be 0
@@ -28,14 +29,42 @@ def _normalised(masses: np.ndarray, comm: Any) -> np.ndarray:
 
 
 def initial_loads(
-    mesh: ElementMesh, axes: list[Axis], comm: Any = ALONE, owned: int | None = None
+    mesh: ElementMesh, problem: Problem, comm: Any = ALONE, owned: int | None = None
 ) -> np.ndarray:
-    """The integral of each basis function against the initial density. They sum to 1.
+    """By node and mode, the integral of a basis function against the initial density. They sum to 1.
 
     Args:
         mesh: With `comm`, this rank's part, of which the first `owned` cells are its own. Each
             rank then has a share of the integrals.
     """
+    if not problem.formulas.initial:
+        # A point and a flat density are the limits of a normal one.
+        axes = [
+            x._replace(
+                initial=Normal(x.initial.mean, np.clip(x.initial.std, 1e-9 * x.span, 1e5 * x.span))
+            )
+            for x in problem.axes.values()
+        ]
+        shares = next((x.initial for x in problem.modes.values()), 1.0)
+        return _normalised(np.outer(normal_loads(mesh, axes, comm, owned), shares), comm)
+    loads, cells = np.zeros((len(mesh.points), problem.mode_count)), len(mesh.elements[:owned])
+    each = (_LOAD_SAMPLES / sum(comm.allgather(cells))) ** (1 / len(problem.axes))
+    for part in mesh.samples(int(np.clip(each, mesh.element.degree + 3, 32)), np.arange(cells)):
+        state = {
+            name: part.points[:, None, :, k].clip(*x.range)
+            for k, (name, x) in enumerate(problem.axes.items())
+        }
+        state |= {name: np.array(x.values)[:, None] for name, x in problem.modes.items()}
+        density = problem.formulas("initial", Values(0.0, state))["initial"]
+        masses = part.weights[:, None] * np.maximum(density, np.zeros((problem.mode_count, 1)))
+        np.add.at(loads, part.elements, (masses @ part.basis).swapaxes(1, 2))
+    return _normalised(loads, comm)
+
+
+def normal_loads(
+    mesh: ElementMesh, axes: list[Axis], comm: Any = ALONE, owned: int | None = None
+) -> np.ndarray:
+    """Those of the axes' own normal densities, by node."""
     mean, std = np.transpose([axis.initial for axis in axes])
     # Rounding gives a cell the same figures on any rank.
     corners = ((mesh.points[mesh.corners[:owned]] - mean) / std).round(9)

@@ -7,6 +7,7 @@ from femcache.models.control import ControlCost, Linear, LogBarrier, Quadratic
 from femcache.models.general import Agent
 from femcache.models.radio import Radio, rayleigh_rate
 from femcache.models.registry import build_model
+from femcache.models.terms import Conditional, Density, Jump, Nonlocal
 from femcache.problem.formulas import Crowd
 from femcache.problem.graph import Array
 from femcache.problem.population import Mean
@@ -14,12 +15,16 @@ from femcache.problem.population import Mean
 __all__ = [
     "Agent",
     "Array",
+    "Conditional",
     "ControlCost",
     "Crowd",
+    "Density",
+    "Jump",
     "Linear",
     "LogBarrier",
     "Mean",
     "Model",
+    "Nonlocal",
     "Quadratic",
     "Radio",
     "State",

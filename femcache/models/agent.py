@@ -4,8 +4,9 @@ This is the edge at which the two kinds meet. `recording.py` then turns either i
 """
 
 import copy
+import inspect
 import traceback
-from collections import ChainMap
+from collections import ChainMap, defaultdict
 from collections.abc import Mapping
 from types import SimpleNamespace
 from typing import Any, ClassVar, Self
@@ -17,12 +18,22 @@ from femcache.case.states import Reverting, States
 from femcache.models.base import Model, State, drift_of, terminal_of
 from femcache.models.control import ControlCost, Linear, Quadratic
 from femcache.models.general import Agent
+from femcache.models.terms import Jump, StatedField
 from femcache.models.udcn import Udcn
 from femcache.problem.formulas import INNER, Controls, Crowd, Position
 from femcache.problem.graph import Array, Traced
 from femcache.support.errors import InputError, describe_failure, suggest
 
 type Named = dict[Any, Array]
+
+_STATED_IN = {
+    "lows": "controls",
+    "highs": "controls",
+    "terminal": "terminal_cost",
+    "targets": "jumps",
+    "exits": "exit_cost",
+    "initial": "initial_density",
+}
 
 
 class StatedAgent:
@@ -31,7 +42,10 @@ class StatedAgent:
     Each public method takes a state, controls and a crowd, and gives a dict.
     """
 
-    HOOKS: ClassVar[tuple[str, ...]] = ("volatility", "terminal_cost", "switches", "aggregates")
+    HOOKS: ClassVar[tuple[str, ...]] = (
+        *("volatility", "terminal_cost", "switches", "aggregates"),
+        *("jumps", "exit_cost", "initial_density", "policies"),
+    )
     """The user's methods that may be left out, so that a misspelt one would go unnoticed."""
 
     MORE_MEANS: ClassVar = "the method aggregates adds others"
@@ -47,9 +61,7 @@ class StatedAgent:
 
     def label(self, method: str, key: object) -> str:
         """The user's method behind an entry of one of these, for messages."""
-        method = {"lows": "controls", "highs": "controls", "terminal": "terminal_cost"}.get(
-            method, method
-        )
+        method = _STATED_IN.get(method, method)
         return f"{type(self.model).__name__}.{method}, for {key!r},"
 
     def shown(self) -> list[str]:
@@ -71,7 +83,16 @@ class StatedAgent:
         return {name: ends[1] for name, ends in self.controls().items()}
 
     def aggregates(self, state: Position, control: Controls, crowd: Crowd) -> Named:
-        return self._dict("aggregates", _fixed(state), _fixed(control))
+        """The quantities of the means and of the fields. Without a crowd, all of that is 1."""
+        stated = self._aggregates(state, control, crowd or defaultdict(lambda: np.float64(1.0)))
+        return {name: x.quantity if isinstance(x, StatedField) else x for name, x in stated.items()}
+
+    def fields(self, state: Position, control: Controls, crowd: Crowd) -> dict[str, StatedField]:
+        stated = self._aggregates(state, control, crowd)
+        return {name: x for name, x in stated.items() if isinstance(x, StatedField)}
+
+    def kernel(self, field: StatedField, here: Position, there: Position) -> Array:
+        return self.call("aggregates", _fixed(here), _fixed(there), method=field.kernel)
 
     def drift(self, state: Position, control: Controls, crowd: Crowd) -> Named:
         return self._dict("drift", _fixed(state), _fixed(control), crowd)
@@ -80,13 +101,37 @@ class StatedAgent:
         return self._dict("costs", _fixed(state), _fixed(control), crowd)
 
     def volatility(self, state: Position, control: Controls, crowd: Crowd) -> Named:
+        if self._takes("volatility", 2):
+            raise InputError(
+                f"{type(self.model).__name__}.volatility takes only the state. femcache has no "
+                "noise that is controlled, or that the crowd sets."
+            )
         return self._dict("volatility", _fixed(state))
 
     def switches(self, state: Position, control: Controls, crowd: Crowd) -> Named:
         return self._dict("switches", _fixed(state), _fixed(control), crowd)
 
+    def jumps(self, state: Position, control: Controls, crowd: Crowd) -> Named:
+        """Their rates."""
+        return {name: jump.rate for name, jump in self._jumps(state, control, crowd).items()}
+
+    def targets(self, state: Position, control: Controls, crowd: Crowd) -> Named:
+        """Where they end, by jump and axis. Without controls, those nearest to 0 are taken."""
+        control = control or {name: np.clip(0.0, *x) for name, x in self.controls().items()}
+        jumps = self._jumps(state, control, crowd).items()
+        return {(name, axis): x for name, jump in jumps for axis, x in jump.ends.items()}
+
     def terminal(self, state: Position, control: Controls, crowd: Crowd) -> Named:
         return {"terminal": self.call("terminal_cost", _fixed(state), crowd)}
+
+    def exits(self, state: Position, control: Controls, crowd: Crowd) -> Named:
+        if not self._states.walled("absorb"):
+            return {}
+        return {"exit": self.call("exit_cost", _fixed(state), crowd)}
+
+    def initial(self, state: Position, control: Controls, crowd: Crowd) -> Named:
+        found = self.call("initial_density", _fixed(state))
+        return {} if found is None else {"initial": found}
 
     def minimisers(self, state: Position, slopes: Controls, crowd: Crowd) -> Named:
         """If it is known, the lone control that minimises the cost + slope · control."""
@@ -94,11 +139,29 @@ class StatedAgent:
 
     def policies(self, state: Position, control: Controls, crowd: Crowd) -> Named:
         """The controls under some rules to compare with, by rule and control."""
-        return {}
+        rules = self._dict("policies", _fixed(state), crowd)
+        for name, rule in rules.items():
+            if not (isinstance(rule, Mapping) and rule.keys() == self.controls().keys()):
+                raise InputError(
+                    f"{self.label('policies', name)} must give a dict with a value for each "
+                    f"control: {', '.join(self.controls())}."
+                )
+        return {(name, key): x for name, rule in rules.items() for key, x in rule.items()}
 
-    def rules(self) -> list[str]:
-        """The names of those rules."""
-        return []
+    def _aggregates(self, state: Position, control: Controls, crowd: Crowd) -> Named:
+        given = _fixed(state), _fixed(control), crowd
+        return self._dict("aggregates", *given[: 2 + self._takes("aggregates", 3)])
+
+    def _jumps(self, state: Position, control: Controls, crowd: Crowd) -> dict[str, Jump]:
+        jumps = self._dict("jumps", _fixed(state), _fixed(control), crowd)
+        for name in (name for name, jump in jumps.items() if not isinstance(jump, Jump)):
+            raise InputError(f"{self.label('jumps', name)} must give a Jump(rate, AXIS=value).")
+        return jumps
+
+    def _takes(self, name: str, count: int) -> bool:
+        """Whether a method of the user's wants at least so many arguments."""
+        last = list(inspect.signature(getattr(self.model, name)).parameters.values())[count - 1 :]
+        return bool(last) and (last[0].default is last[0].empty or last[0].name == "crowd")
 
     def _dict(self, name: str, *arguments: Any, method: Any = None) -> Named:
         if not isinstance(found := self.call(name, *arguments, method=method), Mapping):
@@ -145,6 +208,7 @@ class ModelAgent(StatedAgent):
             "aggregates": "extra_aggregates",
             "terminal": "terminal_cost",
             "drift": "drift",
+            "policies": "drift",
         }
         name = self.MOTIONS[str(key)] if moved else own.get(method, "control_range")
         named = method == "aggregates" and not str(key).startswith(INNER)
@@ -185,8 +249,10 @@ class ModelAgent(StatedAgent):
     def volatility(self, state: Position, control: Controls, crowd: Crowd) -> Named:
         return {name: self.motion(name, state[name])[1] for name in self._states.meshed}
 
-    def switches(self, state: Position, control: Controls, crowd: Crowd) -> Named:
+    def _none(self, state: Position, control: Controls, crowd: Crowd) -> Named:
         return {}
+
+    switches = jumps = targets = exits = initial = fields = _none
 
     def terminal(self, state: Position, control: Controls, crowd: Crowd) -> Named:
         given = self.model, self.state(state), self._crowd(crowd)
@@ -205,9 +271,6 @@ class ModelAgent(StatedAgent):
         if isinstance(self.model, Udcn):
             found["popularity", "control"] = self.model.popularity_control(self.state(state))
         return found
-
-    def rules(self) -> list[str]:
-        return ["hold", *["popularity"] * isinstance(self.model, Udcn)]
 
     def motion(self, name: str, x: Array) -> tuple[Array, Array]:
         """The drift that no control affects along an axis, and the volatility."""

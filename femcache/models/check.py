@@ -2,29 +2,29 @@
 
 import warnings
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from femcache.case import Case, CaseLike, read_case
-from femcache.case.own_states import NAMING, is_name
 from femcache.models.agent import ModelAgent, Named, StatedAgent, agent_of
 from femcache.models.control import Linear, LogBarrier, Quadratic
 from femcache.models.own.guard import own_classes
 from femcache.models.own.spelling import check_spelling
+from femcache.models.names import check_fields, check_names
 from femcache.models.recording import Watched, record
 from femcache.models.registry import build_model
 from femcache.problem.formulas import TIME, Formulas, Values
 from femcache.problem.graph import Array
-from femcache.support.errors import FemcacheWarning, InputError, suggest
+from femcache.support.errors import FemcacheWarning, InputError
 
 type Stated = dict[str, Named]
 """What each method gives, by its name."""
 
 _SAMPLES = 256
-_MOST_SWITCHES = 4000  # the kernels keep their rates on the stack
-_METHODS = ("aggregates", "drift", "costs", "volatility", "switches", "terminal")
+_METHODS: tuple[str, ...] = ("aggregates", "drift", "costs", "volatility", "switches", "terminal")
+_METHODS += ("jumps", "targets", "exits", "policies", "initial")
 
 
 def check_model(case: CaseLike) -> None:
@@ -53,7 +53,9 @@ def formulas_of(case: Case, model: Any) -> Formulas:
     try:
         with np.errstate(all="ignore"):
             sample, found = _usable_sample(agent, case)
-            _check_names(found, list(sample.control), case, type(model).__name__)
+            check_names(found, list(sample.control), case, type(model).__name__)
+            check_fields(agent.at(sample.time), case, *sample[1:4])
+            _check_targets(agent, sample, found)
             formulas = record(agent, case, sample)
             if own and isinstance(agent, ModelAgent):
                 _check_in_place(agent, sample, found)
@@ -146,9 +148,9 @@ def _crowds(agent: StatedAgent, case: Case, sample: Values) -> Iterator[dict[str
     """Those of the initial population at ever other controls, and then those of the sample."""
     random, now, initial = np.random.default_rng(0), agent.at(0.0), dict(sample.state)
     for name, axis in case.states.meshed.items():
-        initial[name] = random.normal(axis.initial.mean, axis.initial.std, _SAMPLES).clip(
-            *case.states.ranges[name]
-        )
+        if axis.initial:
+            initial[name] = random.normal(axis.initial.mean, axis.initial.std, _SAMPLES)
+            initial[name] = initial[name].clip(*case.states.ranges[name])
     bounds = now.controls()
     idle = {name: np.clip(0.0, *ends) for name, ends in bounds.items()}
     shares = [(1, 1e-2), (1, 1e-4), (1, 1e-6), (1, 0.0), (1, 0.5), (1, 1.0), (0, 1e-2), (0, 0.5)]
@@ -165,6 +167,8 @@ def _crowds(agent: StatedAgent, case: Case, sample: Values) -> Iterator[dict[str
             )
             own = now.aggregates(state, control, known)
             crowd |= {name: _mean(x) for name, x in own.items()}
+            for name, factor in check_fields(now, case, state, control, known).items():
+                crowd[name] *= factor
             if passes >= len(own):
                 break
         yield crowd
@@ -181,6 +185,7 @@ def _stirred(agent: StatedAgent, sample: Values) -> Values:
     shares, now = np.linspace(0, 0.02, _SAMPLES), agent.at(sample.time)
     for _ in range(2):  # the second pass reaches the aggregates that follow from others
         own = {**sample.state, **sample.control, **now.aggregates(*sample[1:4])}
+        own |= {name: sample.crowd[name] for name in now.fields(*sample[1:4])}
         crowd = {name: x + shares * (own[name] - x) for name, x in sample.crowd.items()}
         sample = sample._replace(crowd=crowd)
     return sample
@@ -269,42 +274,10 @@ def _check_minimiser(agent: ModelAgent, sample: Values) -> None:
             )
 
 
-def _check_names(found: Stated, controls: list[str], case: Case, owner: str) -> None:
-    """Refuse names that clash, and moves that do not fit the case's axes."""
-    names = [*case.states.ranges, *controls, *found["aggregates"]]
-    for name in names:
-        if not is_name(name):
-            raise InputError(f"{owner}: {name!r} cannot name a control or an aggregate. {NAMING}")
-        if names.count(name) > 1:
-            raise InputError(
-                f"{owner}: {name!r} is used twice among the axes, the controls and the "
-                "aggregates. Give each a name of its own."
-            )
-    if not 1 <= len(controls) <= 3:
-        raise InputError(f"{owner} has {len(controls)} controls. Give it one to three.")
-    moving = [*case.states.meshed, *case.states.frozen]  # freezing an axis stops its motion
-    for method in ("drift", "volatility"):
-        for name in (name for name in found[method] if name not in moving):
-            raise InputError(
-                f"{owner}.{method} names {name!r}, which is no continuous axis of the case. "
-                + suggest(str(name), moving)
-            )
-    _check_switches(found["switches"], case, owner)
-
-
-def _check_switches(rates: Mapping[Any, np.ndarray], case: Case, owner: str) -> None:
-    if len(rates) > _MOST_SWITCHES:
+def _check_targets(agent: StatedAgent, sample: Values, found: Stated) -> None:
+    idle = agent.at(sample.time).targets(sample.state, {}, sample.crowd) if found["targets"] else {}
+    for _, key in _disagreeing({"targets": idle}, {"targets": found["targets"]}, slice(None)):
         raise InputError(
-            f"{owner} has {len(rates):,} switches, and the limit is {_MOST_SWITCHES:,}. Merge "
-            "modes, or make the axis a continuous one."
+            f"{agent.label('targets', key[0])} ends at a value of {key[1]} that a control sets. "
+            "femcache has no such jumps. Let the controls set the rates of jumps of fixed sizes."
         )
-    values = [value for axis in case.states.discrete.values() for value in axis.values]
-    known = f"two different ones of {values}" if values else "values of a discrete axis in [states]"
-    for pair, rate in rates.items():
-        if not (isinstance(pair, tuple) and len(pair) == 2 == len({*pair} & {*values})):
-            raise InputError(f"{owner}.switches names {pair!r}. Give (from, to), {known}.")
-        if rate.min() < 0:
-            raise InputError(
-                f"{owner}.switches, for {pair!r}, gives a negative rate, {rate.min():.3g}. Keep "
-                "it at 0 or above."
-            )

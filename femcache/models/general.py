@@ -4,6 +4,7 @@ from abc import abstractmethod
 from typing import Any
 
 from femcache.models.schedule import Parameters
+from femcache.models.terms import Jump
 from femcache.problem.formulas import Crowd
 from femcache.problem.graph import Array
 
@@ -87,13 +88,61 @@ class Agent(Parameters):
         """
         return {}
 
+    def jumps(self, state: Any, control: Any, crowd: Crowd) -> dict[str, Jump]:
+        """State how the state jumps. A rate may read the controls, and where a jump ends may not.
+
+        Args:
+            state, control, crowd: As for `drift`.
+
+        Returns:
+            A `Jump` for each name of your choice; by default none.
+        """
+        return {}
+
+    def exit_cost(self, state: Any, crowd: Crowd) -> Array:
+        """State what an agent pays when a wall absorbs it.
+
+        Args:
+            state, crowd: As for `drift`.
+
+        Returns:
+            The cost; by default 0.
+        """
+        return 0.0
+
+    def initial_density(self, state: Any) -> Array:
+        """State the joint density at time 0, in place of the axes' `initial`.
+
+        Args:
+            state: As for `drift`.
+
+        Returns:
+            The density, up to a factor. By default None, which leaves it to the case.
+        """
+        return None
+
+    def policies(self, state: Any, crowd: Crowd) -> dict[str, dict[str, Array]]:
+        """State rules to compare the equilibrium with, for `game.policy` and for `play`.
+
+        Args:
+            state, crowd: As for `drift`.
+
+        Returns:
+            For each rule's name, the value of every control. That is clipped to its range.
+
+        Example:
+            return {"top-up": {"download": 1 - state.storage}}
+        """
+        return {}
+
     def aggregates(self, state: Any, control: Any) -> dict[str, Array]:
-        """State further quantities whose means the other methods can read from `crowd`.
+        """State what else the methods can read from `crowd`. This may take `crowd` too.
 
         Args:
             state, control: As for `drift`.
 
         Returns:
-            The quantities by name; by default none.
+            By name, quantities to take the means of, and fields: a `Density`, a `Conditional` or a
+            `Nonlocal`. By default none.
         """
         return {}

@@ -7,8 +7,8 @@ node that calls it. Either way, what is not recorded is taken to read the whole 
 
 import functools
 import operator
-from collections import UserDict
-from collections.abc import Callable, Mapping
+from collections import UserDict, defaultdict
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -17,6 +17,8 @@ import numpy as np
 from femcache.case import Case
 from femcache.models.agent import StatedAgent, read_only
 from femcache.models.schedule import varies
+from femcache.models.terms import StatedField
+from femcache.problem.fields import Field
 from femcache.problem.formulas import (
     SLOPE,
     TIME,
@@ -33,7 +35,9 @@ from femcache.problem.graph import (
     Node,
     Program,
     Traced,
+    aggregate,
     apply,
+    interpolated,
     node_of,
     ordered,
     searched,
@@ -71,18 +75,29 @@ def record(agent: StatedAgent, case: Case, sample: Values) -> Formulas:
     frozen = {name: node_of(x) for name, x in states.frozen.items()}
     state = {name: frozen.get(name) or symbol("state", name) for name in states.ranges}
     control = {name: symbol("control", name) for name in sample.control}
-    recorded = _Recorder(agent, sample, state, control)
-    uncontrolled = _Recorder(agent, sample, state, {})
+    stated, axes = agent.at(sample.time).fields(*sample[1:4]), [*states.discrete, *states.meshed]
+    fields = {n: Field(x.kind, tuple(sorted(x.axes, key=axes.index))) for n, x in stated.items()}
+    crowd = {
+        name: aggregate(name, fields[name].axes if name in fields else ()) for name in sample.crowd
+    }
+    recorded = _Recorder(agent, sample, state, control, crowd)
+    uncontrolled = _Recorder(agent, sample, state, {}, crowd)
     drifts, volatilities = recorded("drift"), uncontrolled("volatility")
+    ends = uncontrolled("targets")
+    jumps = [
+        (rate, {axis: x for (jump, axis), x in ends.items() if jump == name})
+        for name, rate in recorded("jumps").items()
+    ]
+    for name, table in states.discrete.items():
+        switches = _merged(recorded("switches"), state[name], np.array(table.values))
+        jumps += [(rate, {name: end}) for rate, end in switches]
     moves: dict[Any, Node] = {name: drifts.get(name, ZERO) for name in states.meshed}
-    for name in states.discrete:
-        for switch, rate in recorded("switches").items():
-            start, end = map(float, switch)  # JSON cannot hold NumPy's integers
-            moves[start, end] = apply(np.multiply, rate, apply(np.equal, state[name], start))
-    terminal = {"terminal": ZERO}
-    if not case.time.stationary:
-        terminal = _Recorder(agent, sample._replace(time=case.time.horizon), state, {})("terminal")
-    bounds, slopes = _Recorder(agent, sample, {}, {}), dict.fromkeys(control.values(), SLOPE)
+    moves |= {number: rate for number, (rate, _) in enumerate(jumps)}
+    first, last = (
+        _Recorder(agent, sample._replace(time=time), state, {}, crowd)
+        for time in (0.0, case.time.horizon)
+    )
+    bounds, slopes = _Recorder(agent, sample, {}, {}, {}), dict.fromkeys(control.values(), SLOPE)
     return Formulas(
         lows=bounds("lows"),
         highs=bounds("highs"),
@@ -90,13 +105,71 @@ def record(agent: StatedAgent, case: Case, sample: Values) -> Formulas:
         moves=moves,
         costs={visible(str(name)): part for name, part in recorded("costs").items()},
         volatilities={name: volatilities.get(name, ZERO) for name in states.meshed},
-        terminal=terminal,
+        terminal={"terminal": ZERO} if case.time.stationary else last("terminal"),
         minimisers={name: substituted(x, slopes) for name, x in recorded("minimisers").items()},
         policies=uncontrolled("policies"),
         crowd={name: float(np.mean(mean)) for name, mean in sample.crowd.items()},
         shown=agent.shown(),
         size=_size(agent, case),
+        # Freezing an axis stops its motion.
+        targets={(k, n): x for k, (_, to) in enumerate(jumps) for n, x in to.items() if n in axes},
+        exits=uncontrolled("exits"),
+        initial=first("initial"),
+        kernels={name: _kernel(agent, x, sample) for name, x in stated.items() if x.kernel},
+        fields=fields,
     )
+
+
+def _merged(rates: Nodes, mode: Node, values: np.ndarray) -> Iterator[tuple[Node, Node]]:
+    """The rates and the ends of as few jumps as make some switches.
+
+    Switches from different modes are one jump if their rates differ only in their constants. So a
+    long queue has two jumps, and not two for each of its lengths.
+    """
+
+    def by_mode(numbers: Mapping[float, float]) -> Node:
+        starts = sorted(numbers)
+        tables = np.array(starts, float), np.array([numbers[x] for x in starts], float)
+        return apply(functools.partial(interpolated, *tables), mode)
+
+    alike: dict[Any, list[dict[float, tuple[float, _Trace]]]] = defaultdict(list)
+    for (start, end), rate in rates.items():
+        jumps = alike[(trace := _Trace({"": rate})).form]
+        if all(start in jump for jump in jumps):
+            jumps.append({})
+        next(jump for jump in jumps if start not in jump)[start] = end, trace
+    for jump in (jump for jumps in alike.values() for jump in jumps):
+        (_, first), *others = jump.values()
+        new: dict[Node, Node] = {}
+        for k, node in enumerate(first.nodes if others else ()):
+            if node.operation:
+                new[node] = Node(node.operation, tuple(new.get(x, x) for x in node.arguments))
+            elif not node.reads:
+                new[node] = by_mode({start: x.nodes[k].value for start, (_, x) in jump.items()})
+        rate = new.get(first.outputs[""], first.outputs[""])
+        yield (
+            apply(np.multiply, rate, by_mode({x: x in jump for x in values})),
+            by_mode({x: jump[x][0] if x in jump else x for x in values}),
+        )
+
+
+def _kernel(agent: StatedAgent, field: StatedField, sample: Values) -> Node:
+    """The graph of a nonlocal field's kernel, or else one node that calls it."""
+    symbols = [{name: symbol(kind, name) for name in field.axes} for kind in ("state", "there")]
+
+    def call(*values: Array) -> np.ndarray:
+        arrays = np.broadcast_arrays(*values)
+        given = (x.ravel() for x in arrays)
+        found = agent.kernel(field, *({name: next(given) for name in each} for each in symbols))
+        return np.broadcast_to(np.asarray(found, float), arrays[0].size).reshape(arrays[0].shape)
+
+    opaque = Node(call, tuple(node for each in symbols for node in each.values()))
+    with suppress(Exception):  # as in `_Recorder`
+        traced = node_of(agent.kernel(field, *map(_as_arguments, symbols)))
+        pairs = sample._replace(there={name: x[::-1] for name, x in sample.state.items()})
+        if _agree(*Program([traced, opaque])(pairs.by_symbol())):
+            return traced
+    return opaque
 
 
 def _size(agent: StatedAgent, case: Case) -> float:
@@ -108,17 +181,20 @@ def _size(agent: StatedAgent, case: Case) -> float:
 class _Recorder:
     """Records an agent's methods, by their names, as formulas of some symbols."""
 
-    def __init__(self, agent: StatedAgent, sample: Values, state: Nodes, control: Nodes) -> None:
-        self._agent, self._sample, self._state, self._control = agent, sample, state, control
+    def __init__(
+        self, agent: StatedAgent, sample: Values, state: Nodes, control: Nodes, crowd: Nodes
+    ) -> None:
+        self._agent, self._sample = agent, sample
+        self._state, self._control, self._crowd = state, control, crowd
 
     def __call__(self, name: str) -> dict[Any, Node]:
         method: Method = getattr(type(self._agent), name)
         sample, state, watched = self._sample, self._state, Watched(self._sample.crowd)
         expected = method(self._agent.at(sample.time), sample.state, sample.control, watched)
-        crowd = {key: symbol("crowd", key) for key in sample.crowd if key in watched.read}
+        crowd = {key: node for key, node in self._crowd.items() if key in watched.read}
         # What is not recorded may read other aggregates in a branch that the sample has missed.
-        running = name in ("drift", "costs", "switches") and varies(self._agent.model)
-        whole = {key: symbol("crowd", key) for key in sample.crowd} if running else crowd
+        running = name in ("drift", "costs", "switches", "jumps") and varies(self._agent.model)
+        whole = self._crowd if running else crowd
         ways = (self._traced, crowd), (self._traced_in_controls, whole)
         for way, read in ways if expected else ():
             with suppress(Exception):  # a formula can fail in any way on what is not an array
@@ -194,8 +270,8 @@ class _Trace:
     def __init__(self, outputs: dict[Any, Node]) -> None:
         self.outputs, self.nodes = outputs, ordered(outputs.values())
         place = {node: k for k, node in enumerate(self.nodes)}
-        operations = [(x.operation, x.reads, [*map(place.get, x.arguments)]) for x in self.nodes]
-        self.form = operations, {key: place[node] for key, node in outputs.items()}
+        operations = ((x.operation, x.reads, *map(place.get, x.arguments)) for x in self.nodes)
+        self.form = *operations, frozenset((key, place[node]) for key, node in outputs.items())
 
 
 def _as_arguments(nodes: Nodes) -> dict[str, Traced]:

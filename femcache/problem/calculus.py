@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from femcache.problem.graph import ONE, ZERO, Node, Traced, apply, chain, ordered, total
+from femcache.problem.graph import ONE, ZERO, Node, Traced, apply, chain, field_at, ordered, total
 
 _LN2, _LN10 = math.log(2), math.log(10)
 
@@ -78,6 +78,8 @@ def _slope(node: Node, slopes: list[Node]) -> Node:
     if operation is np.divide:
         numerator = apply(np.subtract, slopes[0], times(node, slopes[1]))
         return apply(np.divide, numerator, arguments[1])
+    if operation is field_at:  # by the field's value at the agent's own place
+        return slopes[0]
     if operation is np.where:
         return apply(np.where, arguments[0], *slopes[1:])
     if operation in (np.maximum, np.minimum):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from femcache.problem.formulas import TIME, Formulas, Values
+from femcache.problem.formulas import TIME, Values
 from femcache.problem.graph import Node, Program, apply, interpolated, ordered, searched
 from femcache.problem.timeline import middles, time_levels
 
@@ -36,10 +36,10 @@ class Clock:
         least_steps: Even steps that miss no cycle, and with which a pulse gets enough of its own.
     """
 
-    def __init__(self, formulas: Formulas, horizon: float, agents: Values) -> None:
+    def __init__(self, formulas: Iterable[Node], horizon: float, agents: Values) -> None:
         self._horizon, self.knots, self.least_steps = horizon, list[float](), 1
         self._bends: Callable[..., Any] | None = None
-        timed = [node for node in formulas.running if TIME in node.reads]
+        timed = [node for node in formulas if TIME in node.reads]
         if not timed:
             return
         terms = [node for node in ordered(timed, _is_timed) if _is_timed(node)]

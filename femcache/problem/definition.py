@@ -1,9 +1,8 @@
 """A mean-field game: its axes, its agent, its time and its objective.
 
-Each axis x follows dx = b dt + σ dW between reflecting walls. The agent's control c changes the
-drifts, and the rates of switching along a discrete axis. With a(t) the aggregates of the
-population, the value v and the density m solve the coupled Hamilton-Jacobi-Bellman (HJB) and
-Fokker-Planck equations
+Each axis x follows dx = b dt + σ dW between its walls. The agent's control c changes the drifts,
+and the rates at which the state jumps. With a(t) the aggregates of the population, the value v and
+the density m solve the coupled Hamilton-Jacobi-Bellman (HJB) and Fokker-Planck equations
 
     −∂v/∂t + ρ v = min over c of [cost(t, x, c, a) + L(c) v],     ∂m/∂t = L(c)* m,
 
@@ -20,12 +19,18 @@ import numpy as np
 
 from femcache.problem.clock import Clock
 from femcache.problem.formulas import Formulas, Values
-from femcache.problem.graph import Array
+from femcache.problem.graph import ZERO, Array, Node
 from femcache.problem.timeline import at_horizon, middles
+from femcache.support.errors import InputError
+
+_SAMPLES = (
+    2**18
+)  # of an initial density, as far as the cells leave a choice: its jumps against time
+_OSCILLATION = 2e-3  # of the mass: so much of an earlier solution's density may be negative
 
 
 class Normal(NamedTuple):
-    """A normal density, cut to the range of its axis."""
+    """A normal density, cut to its axis or wrapped round it. It may be a point, or flat."""
 
     mean: float
     std: float
@@ -38,8 +43,23 @@ class Axis(NamedTuple):
     initial: Normal
     coefficients: Callable[[np.ndarray], tuple[Array, Array]] = lambda _: (0.0, 0.0)
     """The drift and the volatility that a scheme takes apart, as they read only this axis."""
-    constrained: bool = False
-    """Whether the walls forbid the controls that push into them, rather than stop the drift."""
+    walls: tuple[str, str] = ("reflect", "reflect")
+    """What the lower and the upper wall do. One that does "reflect" stops the drift, "constrain"
+    forbids the controls that push into it, "absorb" ends an agent's game, and "periodic" leads to
+    the other."""
+
+    @property
+    def periodic(self) -> bool:
+        return "periodic" in self.walls
+
+    def wrapped(self, x: Array) -> Array:
+        """Places taken round a periodic axis into its range."""
+        return self.range[0] + (x - self.range[0]) % self.span if self.periodic else x
+
+    def facing(self, outward: Array, *kinds: str) -> Array:
+        """Some directions of walls, −1 or 1, with 0 in place of those that are of other kinds."""
+        lower, upper = (wall in kinds for wall in self.walls)
+        return outward * np.where(outward < 0, lower, upper)
 
     @property
     def span(self) -> float:
@@ -93,6 +113,7 @@ class Problem:
         states: Each coordinate of the state: an axis, or the value that it is frozen at.
         horizon: When the game ends. A stationary game does not, and only labels its one step so.
         social: Whether one planner minimises the mean cost, in place of a Nash equilibrium.
+        policy: The name of a rule that everyone follows, in place of the best controls.
     """
 
     name: str
@@ -103,6 +124,7 @@ class Problem:
     stationary: bool = False
     social: bool = False
     multiplier: Multiplier | None = None
+    policy: str | None = None
 
     @functools.cached_property
     def axes(self) -> dict[str, Axis]:
@@ -111,8 +133,27 @@ class Problem:
 
     @property
     def last(self) -> str:
-        """The name of the last continuous axis."""
-        return list(self.axes)[-1]
+        """The name of the last continuous axis, or else of the discrete one."""
+        return [*self.modes, *self.axes][-1]
+
+    @property
+    def periodic(self) -> list[str]:
+        return [name for name, axis in self.axes.items() if axis.periodic]
+
+    @functools.cached_property
+    def absorbs(self) -> bool:
+        return any("absorb" in axis.walls for axis in self.axes.values())
+
+    @property
+    def ends_in_a_corner(self) -> bool:
+        """Whether the value has one on the walls at the horizon, which wants shorter last steps."""
+        return self.absorbs or bool(self.formulas.terminal["terminal"].names("state"))
+
+    @property
+    def rule(self) -> list[Node]:
+        """The formula of each control under the `policy`, if there is one. "idle" has none."""
+        controls = self.formulas.lows if self.policy else ()
+        return [self.formulas.policies.get((self.policy, name), ZERO) for name in controls]
 
     @property
     def priced(self) -> str:
@@ -157,7 +198,7 @@ class Problem:
     @functools.cached_property
     def clock(self) -> Clock:
         with np.errstate(all="ignore"):
-            return Clock(self.formulas, self.horizon, self.sample(4))
+            return Clock([*self.formulas.running, *self.rule], self.horizon, self.sample(4))
 
     @property
     def knots(self) -> list[float]:
@@ -165,8 +206,67 @@ class Problem:
         return self.clock.knots
 
     def bounds(self, time: Array) -> dict[str, tuple[Array, Array]]:
-        """The range of every control and of every coordinate, and so of their means."""
-        return self.formulas.bounds(time) | self.ranges
+        """The range of the mean of every control and every coordinate. Leavers count as 0."""
+        ranges = self.formulas.bounds(time) | self.ranges
+        if not self.absorbs:
+            return ranges
+        return {
+            n: (np.minimum(low, 0.0), np.maximum(high, 0.0)) for n, (low, high) in ranges.items()
+        }
+
+    def initial_masses(self, borders: Mapping[str, np.ndarray], cells: int) -> np.ndarray:
+        """The agent's own initial density times the volume, in a box of cells.
+
+        Args:
+            borders: Those of the cells along each continuous axis.
+            cells: The number of cells in all such boxes together.
+
+        Returns:
+            An array whose axes are the discrete one, if any, and then the continuous ones.
+        """
+        parts = int(np.clip((_SAMPLES / cells) ** (1 / (len(borders) or 1)), 1, 64))
+        shares = (np.arange(parts) + 0.5) / parts
+        lines = {name: np.array(x.values) for name, x in self.modes.items()}
+        lines |= {
+            n: (x[:-1, None] + np.outer(np.diff(x), shares)).ravel() for n, x in borders.items()
+        }
+        lines |= {name: axis.wrapped(lines[name]) for name, axis in self.axes.items()}
+        state = dict(zip(lines, np.ix_(*lines.values()), strict=True))
+        masses = self.formulas("initial", Values(0.0, state))["initial"]
+        masses = np.broadcast_to(masses, tuple(map(len, lines.values())))
+        for axis, x in enumerate(borders.values(), len(self.modes)):
+            by_part = np.moveaxis(masses, axis, -1)
+            by_cell = by_part.reshape(*by_part.shape[:-1], -1, parts).mean(axis=-1)
+            masses = np.moveaxis(by_cell * np.diff(x), -1, axis)
+        return np.asarray(masses)
+
+    def even_cells(self, count: int) -> dict[str, np.ndarray]:
+        """The borders of about so many equal cells, along each continuous axis."""
+        each = round(count ** (1 / (len(self.axes) or 1)))
+        return {name: axis.points(each + 1) for name, axis in self.axes.items()}
+
+    @functools.cached_property
+    def start(self) -> dict[str, Normal]:
+        """Roughly where along each axis the population starts, and a width that is not 0."""
+        found = {name: axis.initial for name, axis in self.axes.items()}
+        if self.formulas.initial:
+            cells = _SAMPLES // 4 // self.mode_count
+            masses = self.initial_masses(borders := self.even_cells(cells), cells)
+            if not -masses.clip(max=0).sum() < _OSCILLATION * masses.sum() < np.inf:
+                raise InputError(
+                    f"{self.name}: initial_density is negative or not finite somewhere, or 0 "
+                    "everywhere. Give a density that is at least 0, and positive in some region."
+                )
+            for k, (name, x) in enumerate(borders.items(), len(self.modes)):
+                shares = masses.clip(0).swapaxes(0, k).reshape(len(x) - 1, -1).sum(axis=1)
+                mean = np.average(middles(x), weights=shares)
+                found[name] = Normal(
+                    mean, np.average((middles(x) - mean) ** 2, weights=shares) ** 0.5
+                )
+        for name, (mean, std) in found.items():
+            span = self.axes[name].span
+            found[name] = Normal(mean, span / 12**0.5 if std == np.inf else std or span / 32)
+        return found
 
     def position(self, coordinates: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Some points of a mesh, with the frozen coordinates filled in."""

@@ -1,30 +1,38 @@
 """The equations of a game under every variant, and the means that close them.
 
-A *move* is a drift along an axis or a switch of mode. Its *costate* is what a unit of it changes
-the value by: a gradient, or the difference between two modes. The Hamiltonian is the least, over
-the controls, of cost + Σ move · costate.
+A *move* is a drift along an axis or a jump. Its *costate* is what a unit of it changes the value
+by: a gradient, or the difference between the jump's ends. The Hamiltonian is the least, over the
+controls, of cost + Σ move · costate.
 
 In the social optimum an agent also pays the toll Σ μₐ (φₐ − a), where aggregate a is the mean of
 φₐ, and μₐ is the mean derivative by a of the Hamiltonian and of Σ μ φ. That is the optimality
 condition of mean-field control (Bensoussan, Frehse and Yam, Mean Field Games and Mean Field Type
 Control Theory, 2013). Tolls and the multiplier charge only for what an agent has beyond the mean.
 That changes no choice, and leaves the value's mean as the cost without them.
+
+The toll on a field is that derivative carried back by the field's adjoint, which makes it a field
+of the same kind. It is charged in full, as are all tolls where agents can leave, because there a
+rebate would pay them to stay. What that adds to the value's mean is measured, and taken off.
 """
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Container, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from femcache.problem.calculus import NoRule, derivative
 from femcache.problem.definition import Problem
+from femcache.problem.fields import FieldGrid, Gridded, Ranks
 from femcache.problem.formulas import FINAL_TOLL, TOLL, Crowd, Nodes, Position, Values
 from femcache.problem.graph import (
+    ONE,
     Array,
     Node,
     Program,
     Traced,
+    aggregate,
     apply,
     degree,
     substituted,
@@ -39,9 +47,13 @@ from femcache.support.errors import InputError
 PRICE = symbol("price")
 """The multiplier, at the time in question."""
 
-SIZE, SQUARE = "size of ", "square of "
-"""How the names of further means start: that of a quantity's size, by which its aggregate is
-measured, and that of an axis's squared distance from its initial mean."""
+SIZE, SQUARE, FELT, BASE = "size of ", "square of ", "field ", "base of "
+"""How the names of further aggregates start: the mean size of a quantity, by which its aggregate is
+measured; the mean of an axis's squared distance from its initial mean; the mean of what agents read
+of a field; and the masses among which a conditional field is a mean."""
+
+MASS, CHARGED, FINALLY_CHARGED = "remaining mass", "charged tolls", "charged final tolls"
+"""The share that no wall has absorbed, and the means of the tolls that are charged in full."""
 
 _STEP = 1e-5  # of an aggregate, in a toll's differences: truncation against rounding
 _WITNESSES = 32  # agents at which a crowd is tried
@@ -54,7 +66,9 @@ class Game:
         coupling: The aggregates that the iteration must find. The rest are outputs.
         usual: Values for all aggregates and tolls, at which the formulas are finite.
         charges, cost: The tolls and the price, and the running cost with them.
+        fields, kernels: The agent's, and those of the tolls.
         measured: The formulas whose means are taken: quantities, running tolls, and their sizes.
+        deposited: Likewise, those that are shared among the points of a field, with its name.
         needs_gradients: Whether those read the costates.
         groups: These and further named formulas, for `Equations` to evaluate.
     """
@@ -62,76 +76,148 @@ class Game:
     def __init__(self, problem: Problem) -> None:
         self._problem, structure, formulas = problem, structure_of(problem), problem.formulas
         quantities, terminal = formulas.quantities, formulas.terminal["terminal"]
-        # One that reads other aggregates alone follows from their realised values.
-        derived = {n: x for n, x in quantities.items() if len(x.names("crowd")) == len(x.reads) > 0}
+        self.fields, self.kernels = dict(formulas.fields), dict(formulas.kernels)
+        derived = self._derived()
         taken = {name: x for name, x in quantities.items() if name not in derived}
         running = structure.in_drift | structure.in_costs
         tolled, finally_tolled = self._tolled(running), self._tolled(structure.in_terminal)
-        read = running | structure.in_terminal | total(taken.values()).names("crowd")
-        read |= total(quantities[name] for name in tolled + finally_tolled).names("crowd")
+        self._require_priced(finally_tolled)
+        read = running | structure.in_terminal | self.fields.keys()
+        reading = [
+            *taken.values(),
+            *problem.rule,
+            *(quantities[n] for n in tolled + finally_tolled),
+        ]
+        read |= total(reading).names("crowd")
         read |= {problem.priced} if problem.multiplier or not read else set()
-        if any(quantities[name].names("control") for name in finally_tolled):
-            raise InputError(
-                f'{problem.name}: game.objective = "social" cannot price a terminal cost that '
-                "reads a mean of a control, which a planner could set freely at the last instant. "
-                "Let it read means of the state."
-            )
         self.needs_gradients = bool(structure.in_drift & set(tolled))
 
         cost = total(formulas.costs.values())
-        self.charges = self._charges(TOLL, tolled)
-        self.cost = total([cost, self.charges])
         moving = [move for move, node in formulas.moves.items() if node.names("crowd")]
         earned = (apply(np.multiply, formulas.moves[x], symbol("costate", x)) for x in moving)
         tolls = self._tolls(TOLL, tolled, total([cost, *earned]) if self.needs_gradients else cost)
         final_tolls = self._tolls(FINAL_TOLL, finally_tolled, terminal)
+        self.charges, in_full = self._charges(TOLL, tolled, CHARGED)
+        final_charges, finally_in_full = self._charges(FINAL_TOLL, finally_tolled, FINALLY_CHARGED)
+        self.cost = total([cost, self.charges])
         self.coupling = [*(name for name in quantities if name in read), *tolls, *final_tolls]
         self.usual = {**formulas.crowd, **dict.fromkeys([*tolls, *final_tolls], 0.0)}
-        self.measured = self._with_sizes(taken | tolls)
-        for name, axis in problem.axes.items():
-            self.measured[SQUARE + name] = apply(np.square, Traced(taken[name]) - axis.initial.mean)
+
+        felt = {FELT + name: self._read(name) for name in formulas.fields}
+        self.measured = self._with_sizes(taken | tolls | felt) | in_full | self._spreads()
+        self.deposited = {
+            prefix + name: name
+            for name, field in self.fields.items()
+            for prefix in ("", BASE)[: 1 + (field.kind == "conditional")]
+        }
+        plain = {n for n in problem.states if self.measured[n] is quantities[n]}
         self.groups: dict[str, Nodes] = {
-            "measured": {n: x for n, x in self.measured.items() if n not in problem.states},
+            "measured": {n: x for n, x in self.measured.items() if n not in plain},
             "derived": self._with_sizes(derived),
-            "final tolls": self._with_sizes(final_tolls),
+            "final tolls": self._with_sizes(final_tolls) | finally_in_full,
             "costs": formulas.costs,
             "charged": {"": self.cost},
             "sizes": {"running": _size(cost), "terminal": _size(terminal)},
             "terminal": formulas.terminal,
-            "charged terminal": {"": total([terminal, self._charges(FINAL_TOLL, finally_tolled)])},
+            "charged terminal": {"": total([terminal, final_charges])},
+            "exit": formulas.exits,
+            "targets": formulas.targets,
         }
+        self.groups |= {f"field {name}": {"": self._read(name)} for name in formulas.fields}
         self.groups |= {f"noise {n}": {"": node} for n, node in formulas.volatilities.items()}
         # A polynomial is finite for any crowd.
         means = [symbol("crowd", name) for name in quantities]
-        delicate = (x for x in (*formulas.running, terminal) if degree(x, means) == np.inf)
+        delicate = (
+            x for x in (*formulas.running, *problem.rule, terminal) if degree(x, means) == np.inf
+        )
         self.groups["delicate"] = dict(enumerate(delicate))
         groups = self.groups
         self.program = functools.cache(lambda group: Program(groups[group].values()))
 
+    def _read(self, name: str) -> Node:
+        return aggregate(name, self.fields[name].axes if name in self.fields else ())
+
+    def _derived(self) -> dict[str, Node]:
+        """The quantities that read only the means of agents' states and controls, and so follow."""
+        problem = self._problem
+        own = problem.formulas.quantities.items()
+        common = {n: x for n, x in own if len(x.names("crowd")) == len(x.reads) > 0}
+        return {
+            name: x
+            for name, x in common.items()
+            if not (problem.absorbs or name in self.fields or x.names("crowd") & common.keys())
+        }
+
     def _with_sizes(self, named: Nodes) -> dict[str, Node]:
-        varying = (name for name in named if name not in self._problem.states)
-        return {**named, **{SIZE + name: apply(np.absolute, named[name]) for name in varying}}
+        """With the sizes of the means among them, and the bases of the conditional fields."""
+        means = (n for n in named if n not in self._problem.states and n not in self.fields)
+        bases = (n for n, x in self.fields.items() if n in named and x.kind == "conditional")
+        sizes = {SIZE + name: apply(np.absolute, named[name]) for name in means}
+        return {**named, **sizes, **{BASE + name: ONE for name in bases}}
+
+    def _spreads(self) -> dict[str, Node]:
+        """What the standard deviations follow from."""
+        found = {MASS: ONE} if self._problem.absorbs else {}
+        for name, axis in self._problem.axes.items():
+            x, (low, high) = Traced(symbol("state", name)), axis.range
+            distance = x - axis.initial.mean
+            if axis.periodic:  # that along the chord; and the seam lies at both ends
+                distance = axis.span / np.pi * np.sin(np.pi / axis.span * distance)
+                found[name] = apply(np.where, x == low, (low + high) / 2, x)
+            found[SQUARE + name] = apply(np.square, distance)
+        return found
 
     def _tolled(self, read: set[str]) -> list[str]:
         """Some aggregates and those that they read, as far as a policy can change them."""
         problem, quantities = self._problem, self._problem.formulas.quantities
+        if not problem.social:
+            return []
         for _ in quantities:
             read = read | total(quantities[name] for name in read).names("crowd")
-        fixed = problem.states.keys() - set(structure_of(problem).varying) - problem.modes.keys()
-        return [name for name in quantities if problem.social and name in read - fixed]
+        moved = {*structure_of(problem).varying, *(axis for _, axis in problem.formulas.targets)}
+        fixed = set() if problem.absorbs else problem.states.keys() - moved - problem.modes.keys()
+        return [name for name in quantities if name in read - fixed]
 
-    def _charges(self, prefix: str, names: list[str]) -> Node:
-        """What an agent pays for having more of some quantities than the mean."""
-        rates = [(name, symbol("crowd", prefix + name)) for name in names]
-        rates += [(self._problem.priced, PRICE)] if self._problem.multiplier else []
-        quantities = self._problem.formulas.quantities
-        excess = {name: Traced(quantities[name]) - symbol("crowd", name) for name, _ in rates}
-        return total(apply(np.multiply, rate, excess[name]) for name, rate in rates)
+    def _require_priced(self, finally_tolled: list[str]) -> None:
+        """Refuse a social optimum whose tolls are not known."""
+        problem, formulas = self._problem, self._problem.formulas
+        subject = f'{problem.name}: game.objective = "social" cannot price'
+        if any(formulas.quantities[name].names("control") for name in finally_tolled):
+            raise InputError(
+                f"{subject} a terminal cost that reads a mean of a control, which a planner could "
+                "set freely at the last instant. Let it read means of the state."
+            )
+        ends = total([*formulas.targets.values(), *formulas.exits.values()])
+        if problem.social and ends.names("crowd"):
+            raise InputError(
+                f"{subject} an exit_cost, or the end of a jump, that reads the crowd. Let only the "
+                "running costs, the drifts and the rates read it."
+            )
+
+    def _charges(self, prefix: str, names: list[str], key: str) -> tuple[Node, Nodes]:
+        """What an agent pays for some quantities; and under a key, any part that has no rebate."""
+        problem, charges, in_full = self._problem, [], []
+        rates = [(name, self._read(prefix + name)) for name in names]
+        for name, rate in [*rates, *[(problem.priced, PRICE)] * bool(problem.multiplier)]:
+            kind = self.fields[name].kind if name in self.fields else "mean"
+            rebated = kind == "conditional" or (kind == "mean" and not problem.absorbs)
+            amount = Traced(problem.formulas.quantities[name])
+            charges.append(
+                apply(np.multiply, rate, amount - self._read(name) if rebated else amount)
+            )
+            in_full += [] if rebated else charges[-1:]
+        return total(charges), {key: total(in_full)} if in_full else {}
 
     def _tolls(self, prefix: str, names: list[str], cost: Node) -> dict[str, Node]:
-        """The formulas whose means are the tolls on some aggregates."""
+        """The quantities of the tolls on some aggregates. Those on fields join `fields`."""
+        for name in (name for name in names if name in self.fields):
+            self.fields[prefix + name] = self.fields[name]
+            if kernel := self.kernels.get(name):
+                pairs = [(symbol("state", x), symbol("there", x)) for x in self.fields[name].axes]
+                swapped = dict(pairs) | {there: here for here, there in pairs}
+                self.kernels[prefix + name] = substituted(kernel, swapped)
         quantities = self._problem.formulas.quantities
-        passed_on = (apply(np.multiply, symbol("crowd", prefix + n), quantities[n]) for n in names)
+        passed_on = (apply(np.multiply, self._read(prefix + n), quantities[n]) for n in names)
         whole = total([cost, *passed_on])
         return {prefix + name: self._derivative(whole, name) for name in names}
 
@@ -149,15 +235,16 @@ class Game:
 
     def _difference(self, cost: Node, name: str) -> Node:
         """A cost's central difference by an aggregate, within its range and on its side of 0."""
-        mean, formulas = Traced(symbol("crowd", name)), self._problem.formulas
+        mean, formulas = Traced(self._read(name)), self._problem.formulas
         ends: dict[str, tuple[Any, Any]] = dict(self._problem.ranges)
         ends |= {key: (formulas.lows[key], formulas.highs[key]) for key in formulas.lows}
         least = 1e-2 * _STEP * (abs(formulas.crowd[name]) or 1.0)
         step = np.maximum(_STEP * np.abs(mean), least)
         below, above = mean - step * ((mean < 0) | (mean > step)), mean + step
-        if name in ends:
+        if name in ends and not self._problem.absorbs:
             below, above = ((mean + k * step).clip(*ends[name]) for k in (-1, 1))
-        lower, upper = (Traced(substituted(cost, {mean.node: x.node})) for x in (below, above))
+        moved = ({symbol("crowd", name): x.node} for x in (below, above))
+        lower, upper = (Traced(substituted(cost, each)) for each in moved)
         return apply(np.divide, upper - lower, above - below)
 
 
@@ -173,16 +260,42 @@ class Equations:
 
     Args:
         smoothing: The share of its terms' sizes within which a choice counts as a tie.
+        lines: For the fields' grids, the points along each axis.
+
+    Attributes:
+        grids: That of each field.
+        obeying: Whether agents follow the problem's `policy`.
     """
 
-    def __init__(self, problem: Problem, levels: np.ndarray, smoothing: float) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        levels: np.ndarray,
+        smoothing: float,
+        lines: Mapping[str, np.ndarray] = {},
+        ranks: Ranks = Ranks(),  # noqa: B008
+    ) -> None:
         self.problem, self._levels, self.smoothing = problem, levels, smoothing
         self.game, self.structure = game_of(problem), structure_of(problem)
         self._prices = problem.multiplier.rates(levels) if problem.multiplier else None
+        self.obeying, self.grids = bool(problem.policy), dict[str, FieldGrid]()
+        for name, field in self.game.fields.items():
+            own, kernel = {axis: lines[axis] for axis in field.axes}, self.game.kernels.get(name)
+            self.grids[name] = FieldGrid(own, problem.modes, problem.periodic, kernel, ranks)
+
+    @contextmanager
+    def optimising(self) -> Iterator[None]:
+        """For a while, let agents take the best controls, whatever the problem's `policy`."""
+        obeying, self.obeying = self.obeying, False
+        try:
+            yield
+        finally:
+            self.obeying = obeying
 
     def given(self, time: Array, crowd: Crowd) -> dict[Node, Array]:
         """The symbols that are the same for all agents."""
-        found = Values(time, crowd={**self.game.usual, **crowd}).by_symbol()
+        fields = {n: Gridded(x, crowd[n]) for n, x in self.grids.items() if np.ndim(crowd.get(n))}
+        found = Values(time, crowd={**self.game.usual, **crowd, **fields}).by_symbol()
         if self._prices is not None:
             found[PRICE] = self._prices[np.searchsorted(self._levels[1:-1], time, side="right")]
         return found
@@ -191,6 +304,10 @@ class Equations:
         """σ²/2 along an axis."""
         return np.square(self.game.program(f"noise {name}")(Values(time, state).by_symbol())[0]) / 2
 
+    def at(self, group: str, given: Mapping[Node, Array], state: Position) -> list[Array]:
+        """The formulas of a group that reads no control, for the symbols that are `given`."""
+        return self.game.program(group)({**Values(0.0, state).by_symbol(), **given})
+
     def idle(self, time: float) -> Policy:
         """The controls nearest to 0."""
         return Policy(self.problem.formulas.idle(time), dict.fromkeys(self.structure.speeds, 0.0))
@@ -198,9 +315,9 @@ class Equations:
     def terminal(self, state: Position, crowd: Crowd) -> Array:
         """What an agent pays at the horizon."""
         problem = self.problem
-        given = Values(problem.horizon, state, {}, {**self.game.usual, **crowd}).by_symbol()
+        given = self.given(problem.horizon, crowd)
         given[PRICE] = problem.multiplier and problem.multiplier.final
-        return self.game.program("charged terminal")(given)[0]
+        return self.at("charged terminal", given, state)[0]
 
     def unusable(self, times: np.ndarray, crowds: Crowd) -> np.ndarray:
         """At which of some times a formula is not finite for the crowd."""
@@ -217,7 +334,10 @@ class Equations:
         step, usual = int(self.unusable(times, crowds).argmax()), self.game.usual
         crowd = {name: crowds[name][step] for name in self.game.coupling}
         alone = [n for n, x in crowd.items() if self.unusable(times[[step]], {**usual, n: x}).any()]
-        means = " and ".join(f"{name} = {crowd[name]:.4g}" for name in alone or crowd)
+        ranges = {name: np.unique([np.min(x), np.max(x)]) for name, x in crowd.items()}
+        means = " and ".join(
+            f"{name} = {' to '.join(f'{x:.4g}' for x in ranges[name])}" for name in alone or crowd
+        )
         return InputError(
             f"{self.problem.name}: a formula overflows or is NaN where the crowd has {means}, "
             "which the population reaches. Guard the formula, or narrow the ranges."
@@ -226,23 +346,20 @@ class Equations:
     def measure(self, agents: Population) -> dict[str, Array]:
         """The means that `Game.measured` names."""
         own = self.problem.formulas.quantities.keys() - self.problem.formulas.lows.keys()
-        found = self._expected("measured", agents, agents.faced)
-        return agents.means | {
-            name: (agents.signed_mean if name in own else agents.mean)(x)
-            for name, x in found.items()
-        }
+        return agents.means | self._means("measured", agents, agents.faced, own)
 
     def completed(self, times: Array, means: Crowd) -> dict[str, Array]:
-        """Measured means, with those that follow from them, and controls kept to their ranges."""
-        bounds = self.problem.formulas.bounds(times)
-        found = {**means, **{name: np.clip(means[name], *ends) for name, ends in bounds.items()}}
+        """What has been measured, with what follows from it, and controls kept to their ranges."""
+        bounds, controls = self.problem.bounds(times), self.problem.formulas.lows
+        found = self._finished(means) | {n: np.clip(means[n], *bounds[n]) for n in controls}
         derived = self.game.program("derived")(self.given(times, found))
         found |= dict(zip(self.game.groups["derived"], derived, strict=True))
         return {name: found[name] for name in (*self.problem.formulas.quantities, *found)}
 
     def measure_final(self, agents: Population) -> dict[str, Array]:
         """The tolls at the horizon, if there are any."""
-        return self._means("final tolls", agents._replace(time=self.problem.horizon), agents.faced)
+        agents = agents._replace(time=self.problem.horizon)
+        return self._finished(self._means("final tolls", agents, agents.faced))
 
     def running_mean(self, agents: Population, crowd: Crowd) -> float:
         """The mean running cost against a crowd, with any toll."""
@@ -264,8 +381,8 @@ class Equations:
         """
         problem, some = self.problem, slice(None, None, max(len(times) // 64, 1))
         state, random = dict(problem.sample(_WITNESSES).state), np.random.default_rng(0)
-        for name, axis in problem.axes.items():
-            state[name] = random.normal(*axis.initial, (_WITNESSES, 1)).clip(*axis.range)
+        for name, start in problem.start.items():
+            state[name] = random.normal(*start, (_WITNESSES, 1)).clip(*problem.ranges[name])
         crowd = {name: row[some] for name, row in crowds.items()}
         control = {name: crowd[name] for name in problem.formulas.lows}
         given = Values(0.0, state, control).by_symbol() | self.given(times[some], crowd)
@@ -279,11 +396,26 @@ class Equations:
         sample = self.problem.sample(_WITNESSES)
         return sample._replace(control=self.problem.formulas.idle(self._levels[0])).by_symbol()
 
-    def _expected(self, group: str, agents: Population, crowd: Crowd) -> dict[str, Array]:
-        names: Iterable[str] = self.game.groups[group]
-        given = self.given(agents.time, crowd)
-        found = agents.policy.expected(self.game.program(group), given, agents.state)
-        return dict(zip(names, found, strict=True))
+    def _finished(self, measured: Crowd) -> dict[str, Array]:
+        """With fields in place of their deposits."""
+        found, quantities = dict(measured), self.problem.formulas.quantities
+        for name in (name for name in self.grids if name in found):
+            amounts = found[name]
+            if name in quantities and not quantities[name].reads:  # its sign cannot change
+                amounts = np.where(amounts * amounts.sum() < 0, 0.0, amounts)
+            found[name] = self.grids[name].finished(amounts, found.pop(BASE + name, None))
+        return found
 
-    def _means(self, group: str, agents: Population, crowd: Crowd) -> dict[str, Array]:
-        return {name: agents.mean(x) for name, x in self._expected(group, agents, crowd).items()}
+    def _means(
+        self, group: str, agents: Population, crowd: Crowd, signed: Container[str] = ()
+    ) -> dict[str, Array]:
+        """Those of a group's formulas. For what makes a field, the deposits."""
+        given, found = self.given(agents.time, crowd), {}
+        expected = agents.policy.expected(self.game.program(group), given, agents.state)
+        for name, x in zip(self.game.groups[group], expected, strict=True):
+            if name in self.game.deposited and group != "costs":
+                grid = self.grids[self.game.deposited[name]]
+                found[name] = grid.deposit(agents.state, agents.masses * x)
+            else:
+                found[name] = agents.signed_mean(x) if name in signed else agents.mean(x)
+        return found

@@ -5,13 +5,14 @@ The symbols are the time, and each continuous or discrete axis, control and aggr
 
 import functools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from types import MappingProxyType
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from femcache.problem.graph import Array, Node, Program, symbol
+from femcache.problem.fields import Field
+from femcache.problem.graph import Array, Node, Program, aggregate, symbol
 from femcache.problem.serial import from_rows, to_rows
 
 type Position = Mapping[str, Array]
@@ -23,8 +24,8 @@ type Controls = Mapping[str, Array]
 type Crowd = Mapping[str, Array]
 """The aggregates: the means of each control and each axis, and any that the agent adds."""
 
-type Move = str | tuple[float, float]
-"""A way in which the state changes: along an axis, or by a switch from one mode to another."""
+type Move = str | int
+"""A way in which the state changes: along the axis of that name, or by the jump of that number."""
 
 type Nodes = Mapping[Any, Node]
 
@@ -45,6 +46,8 @@ class Values(NamedTuple):
     control: Controls = NOTHING
     crowd: Crowd = NOTHING
     costate: Mapping[Any, Array] = NOTHING
+    there: Position = NOTHING
+    """Where the other agent of a kernel is."""
 
     def by_symbol(self) -> dict[Node, Array]:
         kinds = zip(self._fields[1:], self[1:], strict=True)
@@ -59,7 +62,7 @@ class Formulas:
     Attributes:
         lows, highs: The ends of each control's range.
         quantities: Those whose means are aggregates: the controls, the axes and the agent's own.
-        moves: The drift along each axis, then the rate of each switch, which is 0 in other modes.
+        moves: The drift along each axis, then the rate of each jump. A switch of mode is one too.
         costs: The parts of the running cost.
         volatilities: Along each axis.
         terminal: The cost at the horizon, under "terminal".
@@ -68,6 +71,10 @@ class Formulas:
         crowd: Aggregates for which all these are finite.
         shown: The axes that a summary describes.
         size: The space that a whole copy of a content takes.
+        targets: Where the jumps end, by jump and axis. An axis that is left out stays.
+        exits: If a wall absorbs, what an agent pays there, under "exit".
+        initial: Any joint initial density, up to a factor, under "initial".
+        fields, kernels: For the quantities that make fields, how; and those of the nonlocal ones.
     """
 
     lows: Nodes
@@ -82,6 +89,11 @@ class Formulas:
     crowd: Mapping[str, float]
     shown: list[str]
     size: float
+    targets: Nodes = field(default_factory=dict)
+    exits: Nodes = field(default_factory=dict)
+    initial: Nodes = field(default_factory=dict)
+    kernels: Nodes = field(default_factory=dict)
+    fields: Mapping[str, Field] = field(default_factory=dict)
 
     def __call__(self, group: str, values: Values) -> dict[Any, Array]:
         """Evaluate the formulas of one attribute."""
@@ -97,19 +109,17 @@ class Formulas:
         """The controls nearest to 0."""
         return {name: np.clip(0.0, *ends) for name, ends in self.bounds(time).items()}
 
-    def crowd_of(self, agents: Values, mean: Callable[[Array], Array]) -> dict[str, Array]:
-        """The aggregates of some agents. Those that read others follow them, in further passes."""
-        crowd: dict[str, Array] = dict(self.crowd)
-        for _ in range(1 + sum(bool(x.names("crowd")) for x in self.quantities.values())):
-            found = self("quantities", agents._replace(crowd=crowd))
-            crowd = {name: mean(x) for name, x in found.items()}
-        return crowd
-
     @property
     def running(self) -> list[Node]:
         """The formulas that act during the game."""
         groups = self.lows, self.highs, self.quantities, self.moves, self.costs, self.volatilities
-        return [node for group in groups for node in group.values()]
+        return [node for group in (*groups, self.targets, self.exits) for node in group.values()]
+
+    @property
+    def stored_fields(self) -> list[str]:
+        """The names of what a result has at the points of its mesh."""
+        controls = (field_name(self.lows, name) for name in self.lows)
+        return ["value", *controls, "density", *(f"crowd.{name}" for name in self.fields)]
 
     def stored(self) -> dict[str, Any] | None:
         """The formulas as plain data; None if some have not been recorded."""
@@ -118,19 +128,22 @@ class Formulas:
             return None
         rows, places = found
         named = {name: [[k, places[x]] for k, x in group.items()] for name, group in groups.items()}
-        return {"nodes": rows, **named, "crowd": self.crowd, "shown": self.shown, "size": self.size}
+        plain = {name: getattr(self, name) for name in ("crowd", "shown", "size", "fields")}
+        return {"nodes": rows, **named, **plain}
 
     @classmethod
     def restored(cls, data: Mapping[str, Any]) -> Self:
         """The inverse of `stored`. Other data raise `ValueError`, `TypeError` or `LookupError`."""
-        nodes = from_rows(data["nodes"])
-        groups = {
-            name: {tuple(key) if isinstance(key, list) else key: nodes[k] for key, k in data[name]}
-            for name in _GROUPS
-        }
+        stated = dict(data.get("fields", {})).items()
+        own = {name: Field(kind, tuple(axes)) for name, (kind, axes) in stated}
+        read = {symbol("crowd", name): aggregate(name, x.axes) for name, x in own.items()}
+        nodes = from_rows(data["nodes"], read)
+        groups = {name: {_key(key): nodes[k] for key, k in data.get(name, ())} for name in _GROUPS}
         crowd = {name: float(mean) for name, mean in dict(data["crowd"]).items()}
-        formulas = cls(**groups, crowd=crowd, shown=list(data["shown"]), size=float(data["size"]))
-        known = {TIME, SLOPE, *(symbol(k, n) for k in ("state", "control", "crowd") for n in crowd)}
+        plain = {"crowd": crowd, "shown": list(data["shown"]), "size": float(data["size"])}
+        formulas = cls(**groups, **plain, fields=own)  # type: ignore[arg-type]
+        kinds = "state", "there", "control", "crowd"
+        known = {TIME, SLOPE, *(symbol(kind, name) for kind in kinds for name in crowd)}
         if (
             not all(node.reads <= known for node in nodes)
             or crowd.keys() != groups["quantities"].keys()
@@ -145,6 +158,10 @@ class Formulas:
 
 
 _GROUPS = [each.name for each in fields(Formulas) if each.type is Nodes]
+
+
+def _key(stored: Any) -> Any:
+    return tuple(stored) if isinstance(stored, list) else stored
 
 
 def field_name(controls: Mapping[str, Any], name: str) -> str:

@@ -97,6 +97,18 @@ def total(nodes: Iterable[Node]) -> Node:
     return functools.reduce(functools.partial(apply, np.add), nodes, ZERO)
 
 
+@functools.cache
+def aggregate(name: str, axes: tuple[str, ...] = ()) -> Node:
+    """What an agent reads as an aggregate. A field over some axes is read at the agent's state."""
+    place = (symbol("state", axis) for axis in axes)
+    return Node(field_at, (symbol("crowd", name), *place)) if axes else symbol("crowd", name)
+
+
+def field_at(field: Any, *coordinates: Array) -> Array:
+    """A field at some places. Numbers that are given in its place are its values there."""
+    return field(*coordinates) if callable(field) else field
+
+
 def chain(outer: Array, inner: Array) -> Array:
     """The chain rule's product. It is 0 where the inner function is flat, whatever the outer."""
     return np.where(inner == 0, 0.0, outer * inner)
@@ -269,6 +281,8 @@ def degree(output: Node, variables: Iterable[Node]) -> float:
         each, operation = [degrees.get(x, 0) for x in node.arguments], node.operation
         if operation in (np.add, np.subtract, np.negative, np.positive):
             degrees[node] = max(each)
+        elif operation is field_at and not any(each[1:]):
+            degrees[node] = each[0]
         elif operation is np.multiply:
             degrees[node] = sum(each)
         elif (operation is np.divide and not each[1]) or (operation is np.where and not each[0]):

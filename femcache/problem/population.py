@@ -73,6 +73,8 @@ class Population(NamedTuple):
     time: float
     state: Position
     policy: Policy
+    masses: np.ndarray
+    """Those of this rank's agents."""
     mean: Mean
     signed_mean: Mean
     """A mean that keeps a quantity's sign, even where the density is negative."""
@@ -86,3 +88,15 @@ class Population(NamedTuple):
 
 type Measure = Callable[[Population], dict[str, Array]]
 """Takes some moments of a population."""
+
+
+def circular(mean: Mean, x: Array, low: float, high: float) -> tuple[Array, Array]:
+    """The mean and the standard deviation round a periodic axis (Mardia and Jupp, 2000).
+
+    An even spread has no direction. Its mean is given as `low`, and its deviation as about the range.
+    """
+    radius = (high - low) / (2 * np.pi)
+    cosine, sine = (np.round(mean(f((x - low) / radius)), 9) for f in (np.cos, np.sin))
+    length = np.clip(np.hypot(cosine, sine), 1e-9, 1)
+    angle = np.arctan2(sine + 0.0, cosine + 0.0) % (2 * np.pi)
+    return low + radius * angle, radius * np.sqrt(np.abs(2 * np.log(length)))

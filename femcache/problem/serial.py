@@ -1,18 +1,28 @@
 """A graph as rows of plain data. Reading them runs nothing but NumPy's and SciPy's functions.
 
 A row is ["number", x], ["symbol", kind, name], or an operation's name with the numbers of the rows
-that are its arguments. "interp" and "searchsorted" then have their tables.
+that are its arguments. "interp" and "searchsorted" then have their tables. A field is read as its
+symbol alone.
 """
 
 import functools
 import importlib
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from femcache.problem.graph import ONE, ZERO, Node, interpolated, ordered, searched, symbol
+from femcache.problem.graph import (
+    ONE,
+    ZERO,
+    Node,
+    field_at,
+    interpolated,
+    ordered,
+    searched,
+    symbol,
+)
 
 MOST_ENTRIES = 400_000
 """Of a stored graph: its rows, the symbols that each depends on, and the numbers in its tables."""
@@ -33,11 +43,11 @@ _OTHERS: dict[str, tuple[Any, int]] = {
 
 def to_rows(outputs: Iterable[Node]) -> tuple[list[Any], dict[Node, int]] | None:
     """The rows of some formulas and each node's number; None if `from_rows` would refuse them."""
-    nodes = ordered([ZERO, ONE, *outputs])
+    nodes = ordered([ZERO, ONE, *outputs], lambda node: node.operation is field_at)
     if sum(map(_entries, nodes)) > MOST_ENTRIES:
         return None
     places, rows = {node: k for k, node in enumerate(nodes)}, list[Any]()
-    for node in nodes:
+    for node in (each.arguments[0] if each.operation is field_at else each for each in nodes):
         if not node.operation:
             # As text, because JSON has no infinite numbers.
             rows.append(["symbol", *node.value] if node.reads else ["number", _text(node.value)])
@@ -49,12 +59,17 @@ def to_rows(outputs: Iterable[Node]) -> tuple[list[Any], dict[Node, int]] | None
     return rows, places
 
 
-def from_rows(rows: Sequence[Any]) -> list[Node]:
-    """The nodes of `to_rows`. Other data raise `ValueError`, `TypeError` or `LookupError`."""
+def from_rows(rows: Sequence[Any], fields: Mapping[Node, Node]) -> list[Node]:
+    """The nodes of `to_rows`. Other data raise `ValueError`, `TypeError` or `LookupError`.
+
+    Args:
+        fields: For the symbol of each field, the node that reads it.
+    """
     nodes, entries = [ZERO, ONE], 2
     for name, first, *more in rows[2:]:
         if name == "symbol":
-            nodes.append(symbol(first, *filter(None, more)))
+            read = symbol(first, *filter(None, more))
+            nodes.append(fields.get(read, read))
         elif name == "number":
             nodes.append(Node(value=float(first)))
         else:

@@ -29,6 +29,8 @@ class Structure:
         steered: The moves that read a control.
         own_drifts, own_volatilities: For each axis on which nothing else has a bearing, that
             coefficient as a function of its coordinate.
+        switches: For each jump that leads from a mode to a mode whatever else is, the number of the
+            mode that it leads to from each.
         quadratic: Whether the costs are quadratic in the controls, and the moves affine.
         speeds: The largest drift or rate that was seen of each move.
         cost_scale: How far the running cost was seen to vary.
@@ -38,10 +40,15 @@ class Structure:
     def __init__(self, problem: Problem) -> None:
         self._problem, formulas = problem, problem.formulas
         cost, moves = total(formulas.costs.values()), formulas.moves
-        self.in_drift, self.in_costs = total(moves.values()).names("crowd"), cost.names("crowd")
+        self.in_drift = total([*moves.values(), *formulas.targets.values()]).names("crowd")
+        self.in_costs = total([cost, *formulas.exits.values()]).names("crowd")
         self.in_terminal = formulas.terminal["terminal"].names("crowd")
         self.steered = [move for move, node in moves.items() if node.names("control")]
         self.own_drifts, self.own_volatilities = self._own(moves), self._own(formulas.volatilities)
+        for name in (name for name, axis in problem.axes.items() if "absorb" in axis.walls):
+            self.own_drifts.pop(name, None)  # it meets the exit cost, and so goes with the costs
+        self.jumps = [move for move in moves if not isinstance(move, str)]
+        self.switches = {jump: ends for jump in self.jumps if len(ends := self._ends(jump))}
         self._paid = total([cost, *(formulas.quantities.values() if problem.social else ())])
         controls = [symbol("control", name) for name in formulas.lows]
         self.quadratic = degree(self._paid, controls) <= 2
@@ -57,16 +64,12 @@ class Structure:
             max(self.speeds[name] / axis.span, (np.abs(noises[name]).max() / axis.span) ** 2)
             for name, axis in problem.axes.items()
         ]
-        rates.append(max((self.speeds[switch] for switch in self.switches), default=0.0))
+        rates.append(max((self.speeds[jump] for jump in self.jumps), default=0.0))
         self.rate = float(min(filter(None, rates), default=1.0))
 
     @property
-    def switches(self) -> list[tuple[float, float]]:
-        return [move for move in self.speeds if not isinstance(move, str)]
-
-    @property
     def varying(self) -> list[Move]:
-        """The switches, and the axes whose drift or noise depends on more than the axis."""
+        """The jumps, and the axes whose drift or noise depends on more than the axis."""
         own = self.own_drifts.keys() & self.own_volatilities.keys()
         return [move for move in self.speeds if move not in own]
 
@@ -75,6 +78,26 @@ class Structure:
         problem, lasting = self._problem, self.rate * self._problem.horizon / _LONG
         depth = int(np.clip(np.log2(lasting), 0, 8))
         return problem.clock.levels(steps, [*listed, *layers(problem.horizon, steps, depth)])
+
+    @functools.cached_property
+    def populations(self) -> np.ndarray:
+        """For each mode, the number of its group: those that jumps were seen to lead among."""
+        problem = self._problem
+        if not problem.modes or not self.jumps:
+            return np.arange(problem.mode_count)
+        from scipy.sparse import coo_array, csgraph  # slow to import
+
+        ((name, (values, _)),) = problem.modes.items()
+        sample = problem.sample(count := len(values) * max(_SAMPLES // len(values), 8))
+        starts = np.arange(count)[:, None] % len(values)
+        sample = sample._replace(state={**sample.state, name: np.take(values, starts)})
+        rates, targets = problem.formulas("moves", sample), problem.formulas("targets", sample)
+        links = coo_array((len(values),) * 2)
+        for jump in (jump for jump in self.jumps if (jump, name) in targets):
+            ends = np.searchsorted(values[:-1], targets[jump, name])
+            taken, *pairs = (x.ravel() for x in np.broadcast_arrays(rates[jump] > 0, starts, ends))
+            links = links + coo_array((1.0 * taken, tuple(pairs)), links.shape)
+        return np.asarray(csgraph.connected_components(links > 0, directed=False)[1])
 
     def own_axes(self, drifting: Container[str]) -> dict[str, Axis]:
         """The axes with their own volatilities as coefficients, and some with their own drifts."""
@@ -129,6 +152,17 @@ class Structure:
             return even
         inner = np.linspace(start, end, len(even) - int(start > 0) - int(end < 1))
         return np.hstack([[0.0] * int(start > 0), inner, [1.0] * int(end < 1)])
+
+    def _ends(self, jump: Move) -> np.ndarray:
+        """A jump's entry in `switches`; empty if it is no switch."""
+        targets = {
+            axis: x for (move, axis), x in self._problem.formulas.targets.items() if move == jump
+        }
+        for name, (values, _) in self._problem.modes.items():
+            if targets.keys() == {name} and targets[name].reads <= {mode := symbol("state", name)}:
+                (ends,) = Program(targets.values())({mode: np.array(values)})
+                return np.searchsorted(values[:-1], ends + np.zeros(len(values)))
+        return np.empty(0)
 
     def _own(self, nodes: Nodes) -> dict[str, Callable[..., Array]]:
         def along(node: Node, name: str, axis: Axis) -> Callable[..., Array]:

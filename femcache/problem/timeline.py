@@ -4,6 +4,9 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
+from femcache.problem.fields import along
+from femcache.problem.graph import Array
+
 _RAMP_SHARE = 0.25  # of the steps, shared out by how much a parameter changes
 
 
@@ -45,11 +48,11 @@ def equalised(lengths: np.ndarray) -> np.ndarray:
     return np.asarray((np.bincount(run, lengths) / np.bincount(run))[run])
 
 
-def at_horizon(levels: np.ndarray, values: np.ndarray) -> float:
+def at_horizon(levels: np.ndarray, values: np.ndarray) -> Array:
     """What is known in the middle of each step, extrapolated from the last two to the end."""
     times = middles(levels[-3:])
     ahead = (levels[-1] - times[-1]) / (np.ptp(times) or np.inf)
-    return float(values[-1] + ahead * (values[-1] - values[-2:][0]))
+    return values[-1] + ahead * (values[-1] - values[-2:][0])
 
 
 def lengths_of(midpoints: np.ndarray) -> np.ndarray:
@@ -66,14 +69,16 @@ def horizon_of(midpoints: np.ndarray) -> float:
 def interpolate(
     wanted: np.ndarray, times: np.ndarray, values: np.ndarray, knots: Iterable[float]
 ) -> np.ndarray:
-    """Linear interpolation that mixes no values from the two sides of a knot."""
+    """Linear interpolation along the first array axis, which never mixes the two sides of a knot."""
     knots = sorted(knots)
     if knots:
         spans, own = (np.searchsorted(knots, t, side="right") for t in (times, wanted))
         first, stop = (np.searchsorted(spans, own, side=side) for side in ("left", "right"))
         within = np.clip(wanted, times[first.clip(max=len(times) - 1)], times[stop - 1])
         wanted = np.where(stop > first, within, wanted)
-    return np.interp(wanted, times, values)
+    if np.ndim(values) == 1:
+        return np.interp(wanted, times, values)
+    return along(values, np.interp(wanted, times, np.arange(len(times))))
 
 
 def extrapolate(
@@ -86,4 +91,5 @@ def extrapolate(
     after = np.clip(np.searchsorted(times, wanted), first + 1, stop - 1).clip(0)
     before = np.maximum(after - 1, first).clip(max=after)
     lengths = np.where(after > before, times[after] - times[before], np.inf)
-    return values[after] + (wanted - times[after]) * (values[after] - values[before]) / lengths
+    changes = (wanted - times[after]) * (values[after] - values[before]).T / lengths
+    return np.asarray(values[after] + changes.T)

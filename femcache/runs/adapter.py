@@ -58,7 +58,7 @@ def method_of(case: Case) -> "Method":
         grid=grid_of(case),
         degree=case.solver.degree,
         steps=case.time.steps,
-        sharpness=max(64, *(axis.cells for axis in case.states.meshed.values())),
+        sharpness=max((64, *(axis.cells for axis in case.states.meshed.values()))),
         tolerance=case.solver.tolerance,
         options=case.solver.petsc,
         history=case.solver.history,

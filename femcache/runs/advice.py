@@ -49,11 +49,11 @@ def faults(case: Case, level: Level) -> list[str]:
 
 def warn_if_coarse(case: Case, plan: Plan) -> None:
     """Warn of each axis whose given cells cannot hold the initial density."""
-    for name, axis in () if case.time.stationary else case.states.meshed.items():
+    stated = not (case.time.stationary or plan.problem.formulas.initial)
+    for name, axis in case.states.meshed.items() if stated else ():
         spacing, least = plan.spacings[name], 0.4 if case.method == "galerkin" else 1.25
-        if axis.initial.std < least * spacing * (1 - 1e-9) and (
-            name not in case._open or case.mesh.file
-        ):
+        given = name not in case._open or case.mesh.file
+        if given and axis.initial and 0 < axis.initial.std < least * spacing * (1 - 1e-9):
             cells = math.ceil(axis.cells * min(least * spacing / axis.initial.std, 1e30))
             cure = (
                 "Raise mesh.refine" if case.mesh.file else f"states.{name}.cells = {cells} keeps it"

@@ -12,7 +12,6 @@ from femcache.case.problem import problem_of
 from femcache.models import build_model
 from femcache.models.check import formulas_of
 from femcache.models.own.identity import model_hash
-from femcache.problem.formulas import field_name
 from femcache.results.format import ARRAYS, CHECKPOINT, GRAPH, OPTIONAL_ARRAYS, XDMF
 from femcache.runs import advice
 from femcache.runs.adapter import (
@@ -109,7 +108,7 @@ def compute(
     if saved:
         report(f"resuming after {len(saved.history)} iterations", 0.0)
     given = plan, settings_of(case), job.comm, saved or start, observe, poll
-    solved = find_equilibrium(*given, shares, itemise, recorder, prefer_stable=start is None)
+    solved = find_equilibrium(*given, shares, recorder, prefer_stable=start is None)
     if advice.faults(case, solved.level):
         solved.level.summary["converged"] = False
     solved.level.summary["seconds"] = job.comm.bcast(time.perf_counter() - began)
@@ -135,8 +134,7 @@ def solve_content(
         temporary: Whether the folder ends with the process, so that nothing can resume from it.
     """
     sources = gathered(job, problem.case, [(problem.case, problem.model)])
-    controls = problem.plan.problem.formulas.lows
-    arrays = (*ARRAYS, *OPTIONAL_ARRAYS, *(field_name(controls, name) for name in controls))
+    arrays = (*ARRAYS, *OPTIONAL_ARRAYS, *problem.plan.problem.formulas.stored_fields)
     names = [XDMF, GRAPH, *sources.files, *(f"{name}.npy" for name in arrays)]
     with claimed(job, folder):
         if job.on_root(lambda: prepare(folder, problem.digest, resume, force, names)):

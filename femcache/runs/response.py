@@ -57,6 +57,8 @@ def _require_gap(solution: Solution) -> None:
     for lacking, what in (
         (case.time.stationary, "time.stationary, as a sample's aggregates are not constant"),
         (case.game.objective == "social", 'objective = "social", which is no equilibrium'),
+        (solution._formulas.fields, "fields, of which a small population has no good estimate"),
+        (case.game.policy, "game.policy, which is no equilibrium; see its exploitability"),
         (
             steered,
             "a drift or a rate that reads the crowd in Galerkin's scheme; the lattice has it",

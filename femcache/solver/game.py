@@ -13,20 +13,21 @@ from mpi4py import MPI
 import numpy as np
 
 from femcache.problem.definition import Problem
-from femcache.problem.equations import SIZE, SQUARE, Equations
+from femcache.problem.equations import CHARGED, FINALLY_CHARGED, MASS, SIZE, SQUARE, Equations
 from femcache.problem.formulas import Crowd, Move, Position
 from femcache.problem.graph import Array
-from femcache.problem.population import Measure, Population
+from femcache.problem.population import Measure, Population, circular
 from femcache.problem.structure import structure_of
-from femcache.problem.timeline import at_horizon, interpolate, middles
-from femcache.solver.recording import Record, Recorder
+from femcache.problem.timeline import at_horizon, extrapolate, interpolate, middles
+from femcache.solver.moments import ranks_of
+from femcache.solver.recording import Piece, Record, Recorder
 
 type Poll = Callable[[MPI.Intracomm, int, float], None]
 """Called now and then on every rank of a game, with those ranks, its unknowns and the share of an
 iteration that is done. It may raise to stop the work."""
 
 type Aggregates = dict[str, np.ndarray]
-"""Each aggregate at the middle of each time step."""
+"""Each aggregate at the middle of each time step. A field has further array axes."""
 
 SETTLING = 3e4
 """The steady density is the initial one after two implicit steps of so many characteristic times.
@@ -46,7 +47,9 @@ class Flow(NamedTuple):
     sizes: dict[str, float]
     """For each aggregate, the mean size of its quantity at the worst time."""
     deviations: Aggregates
-    """The standard deviation along each continuous axis."""
+    """The standard deviation along each continuous axis, times the root of the remaining mass."""
+    charged: float
+    """What tolls without a rebate have added to the value's mean."""
     mass_error: float
     density_min: float
     unsettled: float = 0.0
@@ -70,12 +73,17 @@ class DiscreteGame(ABC):
         comm: The ranks that share the mesh.
         levels: The times that the steps lie between, from 0 to the horizon.
         unknowns: Those of one field, on all ranks.
-        smoothing: As for `Equations`.
+        smoothing, lines: As for `Equations`.
 
     Attributes:
         divisions: The parts that each step has needed so far. A scheme may raise them, and a search
             keeps them so that it resumes on the same game.
+        departures: By step, the mass that walls absorbed in the last response, and what it paid.
     """
+
+    _assumed: Aggregates
+    _itemised: Aggregates | None = None
+    """The named costs of the last response, if a scheme has measured them on its way."""
 
     def __init__(
         self,
@@ -84,11 +92,13 @@ class DiscreteGame(ABC):
         levels: np.ndarray,
         unknowns: int,
         smoothing: float,
+        lines: Mapping[str, np.ndarray] = {},
     ) -> None:
         self.problem, self.comm, self.levels, self.unknowns = problem, comm, levels, unknowns
         self.steps, self.midpoints = len(levels) - 1, middles(levels)
-        self.divisions = np.ones(self.steps, "l")
-        self.equations = Equations(problem, levels, smoothing)
+        self.divisions, self.departures = np.ones(self.steps, "l"), np.zeros((self.steps, 2))
+        self.ranks = ranks_of(comm)
+        self.equations = Equations(problem, levels, smoothing, lines, self.ranks)
 
     @abstractmethod
     def idle_aggregates(self) -> Aggregates:
@@ -141,30 +151,44 @@ class DiscreteGame(ABC):
 
     def cost_parts(self) -> dict[str, float]:
         """The named costs in the last response. They sum to its cost, within its error."""
-        problem, running = self.problem, self.moments(self.equations.itemise)
+        problem, running = self.problem, self._itemised or self.moments(self.equations.itemise)
         parts = {name: float(self.weights() @ row) for name, row in running.items()}
         if not problem.stationary:
             terminal = self.equations.terminal_mean(self.final_population())
-            parts["terminal"] = terminal * float(np.exp(-problem.discount * problem.horizon))
+            terminal *= float(np.exp(-problem.discount * problem.horizon))
+            parts["terminal"] = parts.get("terminal", 0.0) + terminal
+        if problem.absorbs:
+            paid = np.exp(-problem.discount * self.midpoints) @ self.departures[:, 1]
+            parts["exit"] = parts.get("exit", 0.0) + float(paid)
         return parts
 
     def weights(self) -> np.ndarray:
         """What the running cost of each step counts for in the whole cost."""
         return np.diff(self.levels) * np.exp(-self.problem.discount * self.midpoints)
 
-    def at_horizon(self, aggregates: Aggregates) -> dict[str, float]:
+    def at_horizon(self, aggregates: Aggregates) -> dict[str, Array]:
         """Aggregates extrapolated from the last two steps, and kept to what they can be."""
         bounds = self.problem.bounds(self.levels[-1])
+        for name in (n for n in self.equations.grids if np.min(aggregates.get(n, 0.0)) > 0):
+            bounds[name] = aggregates[name][-1] / 2, np.inf
         return {
             name: np.clip(at_horizon(self.levels, row), *bounds.get(name, (-np.inf, np.inf)))
             for name, row in aggregates.items()
         }
 
-    def final_spreads(self, names: Iterable[str]) -> dict[str, tuple[float, float]]:
-        """The mean and the standard deviation of some coordinates at the end."""
-        agents = self.final_population()
-        variances = {n: agents.mean((agents.state[n] - agents.means[n]) ** 2) for n in names}
-        return {n: (float(agents.means[n]), max(x, 0.0) ** 0.5) for n, x in variances.items()}
+    def final_spreads(self, names: Iterable[str]) -> tuple[float, dict[str, tuple[float, float]]]:
+        """The mass at the end, and some coordinates' means and standard deviations within it."""
+        agents, problem, found = self.final_population(), self.problem, {}
+        mass = max(float(agents.mean(1.0)), 0.0) if problem.absorbs else 1.0
+        for name in names:
+            x, ends = agents.state[name], problem.ranges[name]
+            if name in problem.periodic:
+                mean, std = circular(lambda y: agents.mean(y) / (mass or 1.0), x, *ends)
+            else:
+                mean = np.clip(agents.means[name] / (mass or 1.0), *ends)
+                std = (max(agents.mean((x - mean) ** 2), 0.0) / (mass or 1.0)) ** 0.5
+            found[name] = float(mean), float(std)
+        return mass, found
 
     def exploitability(self, realised: Aggregates, settled: bool, least: float = 0.0) -> float:
         """What an agent gains by leaving the last response, relative to the size of the best cost.
@@ -185,30 +209,52 @@ class DiscreteGame(ABC):
 
     def _flow_of(self, measured: Aggregates, final: Population | None, *figures: float) -> Flow:
         """Given the measured means, the population for any tolls at the horizon, and the rest."""
+        problem, grids = self.problem, self.equations.grids
         means = self.equations.completed(self.midpoints, measured)
-        means |= self.equations.measure_final(final) if final and self.problem.social else {}
-        rows = {name: row + np.zeros(self.steps) for name, row in means.items()}
-        deviations = {
-            name: np.sqrt(
-                np.maximum(rows.pop(SQUARE + name) - (rows[name] - x.initial.mean) ** 2, 0)
-            )
-            for name, x in self.problem.axes.items()
+        means |= self.equations.measure_final(final) if final and problem.social else {}
+        rows = {
+            name: row + np.zeros((self.steps, *(grids[name].shape if name in grids else ())))
+            for name, row in means.items()
         }
+        mass, deviations = np.maximum(rows.get(MASS, 1.0), 1e-300), {}
+        for name, axis in problem.axes.items():
+            offset = 0.0 if axis.periodic else rows[name] - mass * axis.initial.mean
+            deviations[name] = np.sqrt(np.maximum(rows.pop(SQUARE + name) - offset**2 / mass, 0))
+        none = np.zeros(self.steps)
+        charged = self.weights() @ rows.pop(CHARGED, none)
+        charged += np.exp(-problem.discount * problem.horizon) * rows.pop(FINALLY_CHARGED, none)[0]
         sizes = {
             name: np.abs(rows[name]) + deviations.get(name, 0.0) for name in self.problem.states
         }
         sizes |= {n.removeprefix(SIZE): rows.pop(n) for n in list(rows) if n.startswith(SIZE)}
-        largest = {name: float(np.abs(row).max()) for name, row in sizes.items()}
+        largest = {name: size_of(row) for name, row in (rows | sizes).items()}
         for name, (low, high) in self.problem.formulas.bounds(self.midpoints).items():
             largest[name] = max(largest[name], _ROUNDING * float(np.max(high - low)))
-        return Flow(rows, largest, deviations, *(figures or (0.0, 0.0)))
+        return Flow(rows, largest, deviations, float(charged), *(figures or (0.0, 0.0)))
+
+    def _unaccounted(self, mass: float) -> float:
+        """The error of the mass that remains after the `departures`."""
+        return float(abs(mass + self.departures[:, 0].sum() - 1))
+
+    def _record_fields(
+        self, recorder: Recorder, times: np.ndarray, state: Position, piece: Callable[..., Piece]
+    ) -> None:
+        """Hand over the fields of the last response, at some times and this rank's points."""
+        shape = np.broadcast_shapes(*map(np.shape, state.values()))
+        for name in self.problem.formulas.fields:
+            least = 0.0 if (assumed := self._assumed[name]).min() >= 0 else -np.inf
+            for row, time in enumerate(times):
+                (now,) = extrapolate(time[None], self.midpoints, assumed, self.problem.knots)
+                given = self.equations.given(time, {name: now.clip(least)})
+                (field,) = self.equations.at(f"field {name}", given, state)
+                recorder.field(f"crowd.{name}", row, piece(field + np.zeros(shape)))
 
     def _columns(self, rows: list[dict[str, Any]]) -> Aggregates:
         """Means by step, as aggregates."""
         return {n: np.array([np.squeeze(row[n]) for row in rows], float) for n in rows[0]}
 
     def _constant(self, means: dict[str, Any]) -> Aggregates:
-        return {name: np.full(self.steps, np.squeeze(mean), float) for name, mean in means.items()}
+        return {name: np.repeat([np.squeeze(x) * 1.0], self.steps, 0) for name, x in means.items()}
 
 
 class SteadyState(NamedTuple):
@@ -257,11 +303,12 @@ class StationaryGame(DiscreteGame):
         return max(self.problem.discount, _LEAST_DISCOUNT * self.rate)
 
     def respond(self, assumed: Aggregates, recorder: Recorder | None = None) -> Response:
+        self._assumed = assumed
         self._answered = value = self._optimise(crowd := in_step(assumed, 0))
         agents, *figures, sound, tied = self._settle(value)
         self._agents = agents._replace(faced=crowd)
         flow = self._flow_of(self.moments(self.equations.measure), None, *figures)
-        return Response(assumed, self._steady_cost(value), flow, value.sound and sound, tied)
+        return Response(assumed, self._steady_cost(value, flow), flow, value.sound and sound, tied)
 
     def moments(self, measure: Measure) -> Aggregates:
         return self._constant(measure(self._agents))
@@ -275,7 +322,7 @@ class StationaryGame(DiscreteGame):
     def weights(self) -> np.ndarray:
         return np.ones(1)
 
-    def _steady_cost(self, value: RelativeValue) -> float:
+    def _steady_cost(self, value: RelativeValue, flow: Flow) -> float:
         """The population's mean running cost."""
         return sum(self.cost_parts().values())
 
@@ -299,15 +346,17 @@ class StationaryGame(DiscreteGame):
         return np.asarray(w - sum(part * mean(part * w) / (mean(part) or 1.0) for part in parts))
 
     def _populations_at(self, state: Position) -> list[Array]:
-        """For each group of modes that no switch leaves or enters, 1 in it and 0 elsewhere."""
+        """For each group of modes that no jump leaves or enters, 1 in it and 0 elsewhere."""
         for name, modes in self.problem.modes.items():
-            groups = {value: {value} for value in modes.values}
-            for start, end in structure_of(self.problem).switches:
-                if structure_of(self.problem).speeds[start, end]:
-                    groups |= dict.fromkeys(joined := groups[start] | groups[end], joined)
-            firsts = (group for value, group in groups.items() if value == min(group))
-            return [1.0 * np.isin(state[name], list(group)) for group in firsts]
+            groups = structure_of(self.problem).populations
+            own = groups[np.searchsorted(modes.values, state[name])]
+            return [1.0 * (own == group) for group in np.unique(groups)]
         return [1.0]
+
+
+def size_of(aggregate: np.ndarray) -> float:
+    """Its size at the worst time; for a field, the root mean square over its grid."""
+    return float(np.sqrt(np.square(aggregate).reshape(len(aggregate), -1).mean(axis=1).max()))
 
 
 def in_step(aggregates: Aggregates, step: int) -> Crowd:

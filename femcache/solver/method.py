@@ -4,6 +4,7 @@ A method is refined along *directions*: each axis of a generated mesh, or `MESH`
 `TIME` and `SMOOTHING`. The solver changes a method only through what is defined here.
 """
 
+import functools
 import math
 import warnings
 from abc import ABC, abstractmethod
@@ -18,7 +19,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from femcache.mesh.grid import Grid
+from femcache.problem.convolution import is_convolution
 from femcache.problem.definition import Problem
+from femcache.problem.equations import game_of
 from femcache.problem.structure import structure_of
 from femcache.solver.game import DiscreteGame, Poll
 from femcache.solver.history import Segments
@@ -34,6 +37,11 @@ _SNAPSHOT_BYTES = 140e6  # the default number of stored times: smooth plots agai
 _RANK_UNKNOWNS = 1000  # fewer are not worth the messages of a rank of their own
 _MOST_UNKNOWNS = int(np.iinfo(PETSc.IntType).max)
 _MOST_ON_A_RANK = int(np.iinfo(np.int32).max)  # DOLFINx's local numbers have 32 bits in any build
+_FIELD_SECONDS, _ENTRY_SECONDS = (
+    1.5e-7,
+    1e-10,
+)  # in a step, for a field's point and a kernel's entry
+_MAKING = 60  # steps that take as long as an iteration's share of making a kernel's matrix
 _IMBALANCE = 1.25  # a rank's share over the mean, with its ghosts
 
 
@@ -187,14 +195,47 @@ class Plan:
     @property
     def sharp(self) -> list[str]:
         """The axes along which the value may have kinks, or else the last."""
-        steered = structure_of(self.problem).steered
-        return [name for name in self.problem.axes if name in steered] or [self.problem.last]
+        axes, steered = list(self.problem.axes), structure_of(self.problem).steered
+        return [name for name in axes if name in steered] or axes[-1:]
+
+    @functools.cached_property
+    def lines(self) -> dict[str, np.ndarray]:
+        """The points along each axis for the fields: a box's, or as many as a file's mesh has."""
+        problem, grid = self.problem, self.method.grid
+        if grid.file:
+            widths = {name: self.method.degree * x for name, x in self.spacings.items()}
+            grid = Grid({n: max(round(x.span / widths[n]), 2) for n, x in problem.axes.items()})
+        modes = {name: np.array(each.values) for name, each in problem.modes.items()}
+        return modes | grid.vertices(problem.axes, self.indicators)
+
+    @functools.cached_property
+    def fields(self) -> dict[str, tuple[int, int]]:
+        """For each field, its points, and the entries of its kernel if that is a matrix."""
+        game, found = game_of(self.problem), {}
+        for name, (_, axes) in game.fields.items():
+            points, kernel = (
+                math.prod(len(self.lines[axis]) for axis in axes),
+                game.kernels.get(name),
+            )
+            continuous = [axis for axis in axes if axis in self.problem.axes]
+            even = not {*continuous} & {*self.method.grid.adaptive}
+            dense = kernel and not (even and is_convolution(kernel, self.lines, continuous))
+            found[name] = points, points**2 if dense else 0
+        return found
 
     def seconds(self, factors: Mapping[str, float] | None = None, ranks: int = 1) -> float:
         """About how long an iteration takes, with some directions scaled."""
         sizes = {name: size * (factors or {}).get(name, 1) for name, size in self.sizes.items()}
         growth = (k ** self.method.growth(self.problem, n)[0] for n, k in (factors or {}).items())
         fixed, each = self.method.work(self.problem, sizes)
+        for name, (points, entries) in self.fields.items():
+            axes = (
+                MESH if self.method.grid.file else x
+                for x in game_of(self.problem).fields[name].axes
+            )
+            more = math.prod((factors or {}).get(axis, 1) for axis in axes)
+            fixed += sizes.get(TIME, 1) * points * more * _FIELD_SECONDS
+            fixed += (sizes.get(TIME, 1) + _MAKING) * entries * more**2 * _ENTRY_SECONDS / ranks
         return float(fixed + each * self.unknowns * math.prod(growth) / ranks)
 
     def remade(self, method: Method, sizes: Sizes, comm: MPI.Intracomm) -> "Plan":

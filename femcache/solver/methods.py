@@ -43,14 +43,16 @@ class Lattice(Method):
     limited = True
 
     def plan(self, problem: Problem, ranks: int, available: float, comm: MPI.Intracomm) -> Plan:
-        unknowns = problem.mode_count * math.prod(count + 1 for count in self.grid.cells.values())
+        unknowns = math.prod(self._sizes(problem))
         require_memory(problem, 100 * unknowns, available, self.grid)  # before any axis is made
         # PETSc's matrices join a vertex to its neighbours along the axes, and factors to more.
-        require_indices(problem, unknowns, (problem.mode_count + 8) * unknowns, ranks)
+        require_indices(
+            problem, unknowns, (9 + 2 * len(problem.formulas.targets)) * unknowns, ranks
+        )
         lines = self.grid.vertices(problem.axes)
-        spacings = {n: spacing_at(lines[n], axis.initial.mean) for n, axis in problem.axes.items()}
+        spacings = {name: spacing_at(lines[name], x.mean) for name, x in problem.start.items()}
         # Where a policy costs no more than a substep, or little at all, more are worth having.
-        choice, cells = _choice_seconds(problem), max(self.grid.cells.values())
+        choice, cells = _choice_seconds(problem), max(self.grid.cells.values(), default=0)
         each = max(cells / (2 if choice < 2e-8 else 3), 48 if choice * unknowns < 2e-3 else 32)
         steps = _first_steps(problem, self, each)
         times = self.stored_times(problem, unknowns)
@@ -64,7 +66,7 @@ class Lattice(Method):
     def shares(self, plan: Plan, ranks: int) -> Shares:
         blocks = self._blocks(plan.problem, ranks)
         parts = " × ".join(map(str, blocks.parts[len(plan.problem.modes) :]))
-        words = f"{parts} blocks along {', '.join(plan.problem.axes)}"
+        words = f"{parts} blocks along {', '.join(plan.problem.axes)}" if parts else "one block"
         return Shares(blocks.ranks, words, blocks.owned, blocks.ghosts)
 
     def discretise(self, plan: Plan, comm: MPI.Intracomm, poll: Poll) -> DiscreteGame:
@@ -77,7 +79,10 @@ class Lattice(Method):
         return kind(plan, LatticeScheme(plan.problem, axes, comm), poll)
 
     def order(self, problem: Problem, direction: str) -> tuple[float, float]:
+        formulas = problem.formulas
         if direction in structure_of(problem).varying or problem.stationary:
+            return 2, 3
+        if direction in problem.axes and (formulas.fields or formulas.targets or formulas.initial):
             return 2, 3
         # The error of an axis's own diffusion fades fast once the tails are resolved.
         return (8, 8) if direction in problem.axes else (2, 2)
@@ -85,14 +90,14 @@ class Lattice(Method):
     def coarser(self, problem: Problem) -> Method | None:
         # Small meshes cost by the step rather than by the unknown, so halving gains too little.
         ratio, cells = 2 if len(problem.axes) >= 3 else 4, self.grid.cells.values()
-        if max(cells) >= ratio * _COARSEST_CELLS:
+        if max(cells, default=0) >= ratio * _COARSEST_CELLS:
             return coarsened(self, ratio)
         return coarsened(self, 2) if math.prod(cells) > _WORTH_HALVING else None
 
     def work(self, problem: Problem, sizes: Mapping[str, float]) -> tuple[float, float]:
         choice = _choice_seconds(problem)
         if problem.stationary:
-            return 5e-3, 8 * choice + (4e-6, 2e-5, 4e-5, 6e-5)[len(problem.axes) - 1]
+            return 5e-3, 8 * choice + (4e-6, 4e-6, 2e-5, 4e-5, 6e-5)[len(problem.axes)]
         # Each cell that the fastest drift crosses takes two substeps.
         rates = _crossing_rates(problem)
         cells = sum(
@@ -103,10 +108,13 @@ class Lattice(Method):
     def least_cells(self, problem: Problem) -> int:
         return 40 if len(structure_of(problem).steered) < 2 or len(problem.axes) < 3 else 20
 
+    def _sizes(self, problem: Problem) -> tuple[int, ...]:
+        """The vertices along each axis."""
+        along = (self.grid.cells[name] + (not x.periodic) for name, x in problem.axes.items())
+        return *(len(each.values) for each in problem.modes.values()), *along
+
     def _blocks(self, problem: Problem, ranks: int) -> Blocks:
-        modes = [len(each.values) for each in problem.modes.values()]
-        sizes = (*modes, *(self.grid.cells[name] + 1 for name in problem.axes))
-        return cut(sizes, ranks, len(modes))
+        return cut(self._sizes(problem), ranks, len(problem.modes))
 
 
 class Galerkin(Method):
@@ -118,6 +126,11 @@ class Galerkin(Method):
     def plan(self, problem: Problem, ranks: int, available: float, comm: MPI.Intracomm) -> Plan:
         from femcache.mesh.building import outline
 
+        if set(structure_of(problem).jumps) - structure_of(problem).switches.keys():
+            raise InputError(
+                f"{problem.name}: Galerkin's scheme has no jumps, other than from a mode to a mode. "
+                'Use solver.method = "lattice", without mesh.file and mesh.simplices.'
+            )
         # Only the first rank ever reads a file.
         mesh = on_root(comm, lambda: outline(self.grid, problem.axes, self.degree))
         unknowns = problem.mode_count * mesh.nodes
@@ -146,9 +159,9 @@ class Galerkin(Method):
         return (StationaryGalerkin if plan.problem.stationary else GalerkinGame)(plan, comm, poll)
 
     def order(self, problem: Problem, direction: str) -> tuple[float, float]:
-        return (
-            (2, 2) if direction in (TIME, SMOOTHING) else (min(2 * self.degree, 3), 2 * self.degree)
-        )
+        if direction in (TIME, SMOOTHING):
+            return 2, 2
+        return 2 if problem.formulas.fields else min(2 * self.degree, 3), 2 * self.degree
 
     def work(self, problem: Problem, sizes: Mapping[str, float]) -> tuple[float, float]:
         steps = sizes.get(TIME, 20)
@@ -177,7 +190,7 @@ def _choice_seconds(problem: Problem) -> float:
 
 
 def _crossing_rates(problem: Problem) -> dict[Move, float]:
-    """How often an agent may cross each range, or switch. Few go at their top speed."""
+    """How often an agent may cross each range, or jump. Few go at their top speed."""
     spans: dict[Move, float] = {name: axis.span for name, axis in problem.axes.items()}
     return {move: x / spans.get(move, 4.0) / 2 for move, x in structure_of(problem).speeds.items()}
 
@@ -187,7 +200,7 @@ def _first_steps(problem: Problem, method: Method, each: float) -> int:
     if problem.stationary:
         return 1
     crossings = min(
-        max(problem.horizon * max(_crossing_rates(problem).values()), 1), _MOST_CROSSINGS
+        max(problem.horizon * max((0, *_crossing_rates(problem).values())), 1), _MOST_CROSSINGS
     )
     crossings = max(crossings, min(problem.horizon * problem.discount, 1e9))
     return max(math.ceil(crossings * each * (1 - 1e-9)), problem.clock.least_steps, method.steps)
@@ -205,7 +218,8 @@ def stand_in(problem: Problem, method: Method, across: int, along: int) -> Latti
     Aggregates hardly depend on the scheme, so the cheap lattice can stand in for any method.
     """
     steered = [name for name in problem.axes if name in structure_of(problem).steered]
-    cells = dict.fromkeys(problem.axes, across) | {(steered or [problem.last])[-1]: along}
+    cells = dict.fromkeys(problem.axes, across)
+    cells |= dict.fromkeys((steered or [*problem.axes])[-1:], along)
     gradings = {name: x for name, x in method.grid.gradings.items() if x.at}
     return _lattice(method, Grid(cells, gradings))
 

@@ -5,6 +5,7 @@ from mpi4py import MPI
 import numpy as np
 
 from femcache.problem.definition import Problem
+from femcache.problem.fields import Ranks
 from femcache.problem.formulas import Position
 from femcache.problem.graph import Array
 from femcache.problem.population import Policy, Population
@@ -16,6 +17,14 @@ def total(comm: MPI.Intracomm, terms: Array) -> float:
     """The sum of an array over all ranks."""
     part = float(np.sum(terms))
     return part if comm.size == 1 else float(comm.allreduce(part))
+
+
+def ranks_of(comm: MPI.Intracomm) -> Ranks:
+    def summed(part: np.ndarray) -> np.ndarray:
+        comm.Allreduce(MPI.IN_PLACE, whole := np.array(part, order="C"))
+        return whole
+
+    return Ranks(comm.rank, comm.size, summed)
 
 
 def population(
@@ -43,6 +52,6 @@ def population(
         rising, falling = (max(total(comm, x), _LEAST_SHARE * total(comm, abs(x))) for x in parts)
         return rising - falling
 
-    ranges = problem.ranges
+    ranges = problem.bounds(time) if problem.absorbs else problem.ranges
     means = {name: min(max(mean(x), ranges[name][0]), ranges[name][1]) for name, x in state.items()}
-    return Population(time, state, policy, mean, signed_mean if signed else mean, means)
+    return Population(time, state, policy, masses, mean, signed_mean if signed else mean, means)

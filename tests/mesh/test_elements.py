@@ -11,7 +11,7 @@ from femcache import InputError, read_case
 from femcache.mesh.building import element_mesh
 from femcache.mesh.elements import ElementMesh, Lagrange
 from femcache.mesh.files.formats import write_file
-from femcache.mesh.initial import initial_loads
+from femcache.mesh.initial import normal_loads
 from femcache.mesh.locate import ElementLocator
 from femcache.results.elements import ElementGrid
 from meshes import SHAPES, galerkin, mesh_of, shaken, shaken_file
@@ -78,7 +78,7 @@ def test_initial_density_keeps_its_moments_however_narrow(mesh, std):
     case = read_case("udcn-2d", galerkin(2, *mesh) | initial)
     mesh = elements_of(case)
     loads, exact = (
-        initial_loads(mesh, list(mesh_of(case)[1].values())),
+        normal_loads(mesh, list(mesh_of(case)[1].values())),
         truncnorm(-0.03 / std, 0.97 / std, 0.03, std),
     )
     storage = mesh.points[:, 1] - exact.mean()

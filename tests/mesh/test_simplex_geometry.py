@@ -22,7 +22,7 @@ from femcache.mesh.geometry import (
     signed_volumes,
     split,
 )
-from femcache.mesh.initial import initial_loads
+from femcache.mesh.initial import normal_loads
 from femcache.mesh.refining import refined
 from femcache.results.elements import ElementGrid
 from femcache.results.grid import ProductGrid
@@ -119,7 +119,7 @@ def test_the_initial_density_keeps_its_mean_however_narrow(std):
     grid, axes = mesh_of(read_case("udcn-2d", overrides))
     mesh = ElementMesh.from_cells(*linear_cells(grid, axes, simplices=True), 1)
     exact = 0.3 if std < 0.1 else truncnorm.mean(-0.3 / std, 0.7 / std, 0.3, std)
-    assert initial_loads(mesh, list(axes.values())) @ mesh.points[:, 1] == pytest.approx(
+    assert normal_loads(mesh, list(axes.values())) @ mesh.points[:, 1] == pytest.approx(
         exact, abs=5e-4
     )
 
@@ -128,7 +128,7 @@ def test_an_initial_density_in_a_hole_is_refused():
     initial = {"mean": 0.4, "std": 0.01}
     case = read_case("udcn-2d", {f"states.{a}.initial": initial for a in ("popularity", "storage")})
     with pytest.raises(InputError, match="outside the mesh"):
-        initial_loads(
+        normal_loads(
             ElementMesh.from_cells(*notched((8, 8)), 1),
             list(mesh_of(case)[1].values()),
         )

@@ -8,7 +8,8 @@ import numpy as np
 
 from femcache.case import Case
 from femcache.models import Model
-from femcache.problem.formulas import INNER, field_name
+from femcache.problem.equations import FELT, MASS
+from femcache.problem.formulas import INNER
 from femcache.results.format import FORMAT, GRAPH, MANIFEST, write_xdmf
 from femcache.results.sources import Sources, gather
 from femcache.runs.advice import on_equilibrium
@@ -47,13 +48,11 @@ def store(
     def finish() -> bool:
         assert record
         problem = level.plan.problem
-        means = {name: row for name, row in level.aggregates.items() if not name.startswith(INNER)}
+        means = _shown({name: row for name, row in level.aggregates.items() if row.ndim == 1})
         np.save(draft.path / "aggregates.npy", np.rec.fromarrays([*means.values()], names=[*means]))
         if graph := problem.formulas.stored():
             (draft.path / GRAPH).write_text(json.dumps(graph, separators=(",", ":")), "utf-8")
-        controls = problem.formulas.lows
-        fields = ["value", *(field_name(controls, name) for name in controls), "density"]
-        axes = [*problem.modes, *problem.axes]
+        fields, axes = problem.formulas.stored_fields, [*problem.modes, *problem.axes]
         write_xdmf(draft.path, level.plan.times, record.cell_type, fields, axes)
         files = [*draft.path.glob("*.npy"), *draft.path.glob(GRAPH)]
         details = {
@@ -66,7 +65,7 @@ def store(
             "error_shares": {n.lstrip("_"): x for n, x in estimate.shares.items()}
             if estimate
             else {},
-            "aggregate_errors": estimate.aggregates if estimate else {},
+            "aggregate_errors": _shown(estimate.aggregates) if estimate else {},
             "warnings": on_equilibrium(case, solved),
             "cost_parts": level.parts,
             "started": started,
@@ -80,6 +79,11 @@ def store(
 
     if job.on_root(writing(draft.folder)(finish)):
         clear_derived(job, draft.folder)
+
+
+def _shown[T](means: dict[str, T]) -> dict[str, T]:
+    """Those that a user has named. A field has the mean of what agents read of it."""
+    return {n.removeprefix(FELT): x for n, x in means.items() if not n.startswith((INNER, MASS))}
 
 
 def describe(

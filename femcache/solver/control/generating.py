@@ -36,6 +36,7 @@ from femcache.problem.graph import (
 )
 from femcache.problem.structure import structure_of
 
+_ITEMISED = 2  # as in points.h
 _MOST_NODES = 20_000  # more take longer to compile than NumPy takes to evaluate them
 
 _OPERATORS = {
@@ -92,6 +93,7 @@ class Source:
         compiled: Whether all formulas have C.
         terms: If not, this evaluates the cost and each move in NumPy.
         tables: The terms in each table.
+        means, deposits: The names in `Game.measured` of either kind, in the order of their sums.
         sizes, text: The C, in the parts that go before and after `prelude.h` and `points.h`.
         programs: For each table, one for what depends on neither time nor crowd, and one that
             finds its terms from that.
@@ -102,6 +104,8 @@ class Source:
         self._coordinates = (*problem.modes, *problem.axes)
         self._controls = [symbol("control", name) for name in formulas.lows]
         self.tables: dict[Table, list[Node]] = defaultdict(list)
+        self.means = [name for name in game.measured if name not in game.deposited]
+        self.deposits = [name for name in game.measured if name in game.deposited]
         parts = summands(game.cost)
         rest = total(part for part in parts if not part.names("control"))
         # Over a horizon, both schemes take an axis's own motion apart.
@@ -116,7 +120,7 @@ class Source:
             terms[0], rest = game.cost, ZERO
 
         # Whatever else reads no control is a coefficient, found once for each point.
-        coefficients = [rest, *formulas.lows.values(), *formulas.highs.values()]
+        coefficients = [rest, *formulas.lows.values(), *formulas.highs.values(), *problem.rule]
         needed = ordered(itertools.chain(*groups.values()), _is_coefficient)
         coefficients += [x for x in needed if _is_coefficient(x) and x not in (ZERO, ONE)]
         known = {x: f"c[{k}]" for k, x in enumerate(coefficients)} | {SLOPE: "slope"}
@@ -125,7 +129,10 @@ class Source:
             _function(head, outputs, _is_coefficient, known.__getitem__)
             for head, outputs in groups.items()
         ]
-        functions += [self._measured(problem)] if self.compiled else []
+        means, deposits = ([game.measured[n] for n in x] for x in (self.means, self.deposits))
+        costs = list(formulas.costs.values())
+        measured = [*means, *[ZERO] * len(costs), *deposits]
+        functions += [self._measured("measured", measured, problem)] if self.compiled else []
         functions.append(_function(f"prepare({_WHERE}", coefficients, _is_tabled, self._entry))
 
         sizes: dict[str, Sized] = {
@@ -133,22 +140,26 @@ class Source:
             "AXES": problem.axes,
             "MOVES": formulas.moves,
             "COEFFICIENTS": coefficients,
-            "MEASURED": game.measured,
+            "MEANS": means,
+            "PARTS": costs,
+            "FIELDS": deposits,
             "STATEMENTS": "\n".join(functions).splitlines(),
         }
+        if self.compiled:
+            functions.append(self._measured("itemised", [ZERO] * len(means) + costs, problem))
         self.sizes = "\n".join(f"#define {name} {len(items)}" for name, items in sizes.items())
         switches: dict[str, int] = {
             "COMPILED": self.compiled,
             "QUADRATIC": self.compiled and structure_of(problem).quadratic,
             "OFFERED": _MINIMISER in groups,
             "PRICED": game.needs_gradients,
+            "RULED": bool(problem.policy),
         }
-        flags = {
+        acting = [int(bool(x.names("control") | x.names("costate"))) for x in (*means, *deposits)]
+        flags: dict[str, Sequence[int]] = {
             "STEERED": [move in structure_of(problem).steered for move in formulas.moves],
             "WEIGHED": [move in weighed for move in formulas.moves],
-            "ACTING": [
-                bool(x.names("control") | x.names("costate")) for x in game.measured.values()
-            ],
+            "WHICH": [*acting[: len(means)], *[_ITEMISED] * len(costs), *acting[len(means) :]],
             "VARIES": [bool(each.names("state")) for each in coefficients],
         }
         axes = [k for k, name in enumerate(problem.axes) if name in weighed]
@@ -181,18 +192,15 @@ class Source:
                 groups[_MINIMISER] = [substituted(offer, {SLOPE: slope})]
         return groups if _has_c(jets) else {}
 
-    def _measured(self, problem: Problem) -> str:
-        """The C for `Game.measured`. A control in single precision may have left its range."""
+    def _measured(self, name: str, nodes: list[Node], problem: Problem) -> str:
+        """The C for formulas of a policy. A control in single precision may have left its range."""
         formulas = problem.formulas
         ends = zip(self._controls, formulas.lows.values(), formulas.highs.values(), strict=True)
         within = {x: apply(np.minimum, apply(np.maximum, x, low), high) for x, low, high in ends}
-        outputs = [
-            node if degree(node, within) <= 2 else substituted(node, within)
-            for node in game_of(problem).measured.values()
-        ]
+        outputs = [x if degree(x, within) <= 2 else substituted(x, within) for x in nodes]
         acting = {x: f"u[{k}]" for k, x in enumerate(self._controls)}
         acting |= {symbol("costate", x): f"p[{k}]" for k, x in enumerate(formulas.moves)}
-        head = f"measured({_WHERE}, const double *u, const double *p"
+        head = f"{name}({_WHERE}, const double *u, const double *p"
         return _function(head, outputs, _is_tabled, lambda x: acting.get(x) or self._entry(x))
 
     def _entry(self, node: Node) -> str:

@@ -120,7 +120,7 @@ class Kernels:
         for k, (name, axis) in enumerate(problem.axes.items()):
             points.outward[k] = self._everywhere(outward.get(name), np.int8, "signed char")
             points.floors[k] = self._everywhere(floors.get(name))
-            points.constrained[k] = axis.constrained
+            points.constrained[k] = [wall == "constrain" for wall in axis.walls]
 
         self._known_rows: dict[tuple[str, ...], _Rows] = {}
         self._fixed: dict[Table, dict[Node, Array]] = {}
@@ -142,6 +142,32 @@ class Kernels:
             "Policy *", [*arrays, pointer(self._minorities, "Minority"), 0, pointer(self.penalties)]
         )
 
+    def bin(self) -> int:
+        """Let the C deposit at points that lie on the fields' grids. Give the number of its sums."""
+        game, count = self.equations.game, len(self._source.means)
+        count, bins = count + len(game.groups["costs"]), []
+        for grid in (self.equations.grids[game.deposited[name]] for name in self._source.deposits):
+            ((points, _),) = grid.stencil(*(self.state[name] for name in grid.lines))
+            bins.append(count + np.broadcast_to(points, self.shape))
+            count += grid.size
+        self._kept.append(numbers := pointer(np.array(bins, "i"), "int"))
+        self._points.bins = numbers
+        return count
+
+    def named(self, sums: np.ndarray) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+        """From a row of those sums for each time, what `Game.measured` names, and the costs."""
+        game, columns = self.equations.game, iter(sums.T)
+        found, costs = (
+            dict(zip(names, columns, strict=False))
+            for names in (self._source.means, game.groups["costs"])
+        )
+        start = len(found) + len(costs)
+        for name in self._source.deposits:
+            grid = self.equations.grids[game.deposited[name]]
+            found[name] = sums[:, start : start + grid.size].reshape(-1, *grid.shape)
+            start += grid.size
+        return found, costs
+
     def _everywhere(self, array: Array, dtype: Any = float, kind: str = "double") -> Any:
         """A pointer to an array's value at every point, which lasts as long as the kernels."""
         if array is not None:
@@ -161,13 +187,14 @@ class Kernels:
         given = self.equations.given(times, crowds)
         points = interface().new("Points *", self._points[0])
         points.smoothing = self.equations.smoothing * smoothed
+        points.obeying = self.equations.obeying
         tables = enumerate(self._source.tables)
         kept = [self._fill(points.tables[k], x, given, count) for k, x in tables if x.timed]
         if not self._source.compiled:
             ask = functools.partial(self._answer, given)
             kept.append(self.callbacks.wrap(interface().typeof(points.ask), ask))
             points.ask = kept[-1]
-        return Tables(points, kept)
+        return Tables(points, kept, given)
 
     def choose(
         self,
@@ -240,7 +267,7 @@ class Kernels:
         self, given: Mapping[Node, Array], time: int, count: int, points: Any, asked: Any, out: Any
     ) -> None:
         """Evaluate the terms in NumPy, for formulas that have no C."""
-        values = {node: x[time, 0] if np.ndim(x) else x for node, x in given.items()}
+        values = _at(given, time)
         points, asked = view(points, count, kind="l"), view(asked, count, len(self._controls))
         problem = self.equations.problem
         for name in (*problem.modes, *problem.axes):
@@ -262,11 +289,21 @@ class _Rows(NamedTuple):
     places: Any
 
 
-class Tables:
+class Tables(NamedTuple):
     """The C's record of the points and their tables, with the arrays that it leads to."""
 
-    def __init__(self, points: Any, kept: list[Any]) -> None:
-        self.points, self._kept = points, kept
+    points: Any
+    kept: list[Any]
+    given: Mapping[Node, Array]
+    """The symbols that they were filled for."""
+
+    def at(self, time: int) -> dict[Node, Array]:
+        """Those of the time with some index."""
+        return _at(self.given, time)
+
+
+def _at(given: Mapping[Node, Array], time: int) -> dict[Node, Array]:
+    return {node: x[time, 0] if np.ndim(x) else x for node, x in given.items()}
 
 
 class Costates:

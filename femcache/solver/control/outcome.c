@@ -83,44 +83,63 @@ int follow(const Points *given, long time, const Policy *policy, const Outcome *
 
 #if COMPILED
 
-INLINE void measured_at(const Points *at, long time, const Policy *policy, long point,
-                        double *found) {
-    double controls[CONTROLS] = {0}, costates[MOVES] = {0};
-    if (policy) ALL(a, CONTROLS) controls[a] = policy->controls[a * at->size + point];
-    if (policy && PRICED) ALL(k, MOVES) costates[k] = policy->costates[k * at->size + point];
-    measured(at, time, point, controls, costates, found);
+/* The sums are those of the means, of the named costs, and then of the fields' deposits. */
+enum { DEPOSITS = MEANS + PARTS, FORMULAS = DEPOSITS + FIELDS };
+
+INLINE void measured_for(const Points *at, long time, int which, long point, const double *controls,
+                         const double *costates, double *found) {
+    if (which == ITEMISED) itemised(at, time, point, controls, costates, found);
+    else measured(at, time, point, controls, costates, found);
 }
 
-/* Add up either the formulas that read the policy, or the others, for what most agents do. */
-INLINE void add_measured(const Points *at, long time, const Policy *policy, const double *masses,
-                         double *sums) {
+INLINE void measured_at(const Points *at, long time, const Policy *policy, int which, long point,
+                        double *found) {
+    double controls[CONTROLS] = {0}, costates[MOVES] = {0};
+    if (which != RESTING) ALL(a, CONTROLS) controls[a] = policy->controls[a * at->size + point];
+    if (which == ACTING && PRICED) ALL(k, MOVES) costates[k] = policy->costates[k * at->size + point];
+    measured_for(at, time, which, point, controls, costates, found);
+}
+
+INLINE long sum_of(const Points *at, long formula, long point) {
+    return formula < DEPOSITS ? formula : at->bins[(formula - DEPOSITS) * at->size + point];
+}
+
+/* As `measure`, for what most agents do. */
+INLINE void add_measured(const Points *at, long time, const Policy *policy, int which,
+                         const double *masses, double *sums) {
     enum { LANES = 64 }; /* separate sums, so that the loop can be vectorised */
-    double lanes[MEASURED][LANES] = {{0}};
+    double lanes[FORMULAS][LANES] = {{0}};
     for (long first = 0; first < at->size; first += LANES) {
         long count = at->size - first < LANES ? at->size - first : LANES;
         INDEPENDENT(i, count) {
-            double found[MEASURED];
-            measured_at(at, time, policy, first + i, found);
-            ALL(n, MEASURED) if (ACTING[n] == !!policy) lanes[n][i] += masses[first + i] * found[n];
+            double found[FORMULAS];
+            measured_at(at, time, policy, which, first + i, found);
+            ALL(n, FORMULAS) if (WHICH[n] == which)
+                lanes[n][i] = (n < DEPOSITS ? lanes[n][i] : 0) + masses[first + i] * found[n];
         }
+        ALL(n, FORMULAS) if (n >= DEPOSITS && WHICH[n] == which)
+            EACH(i, count) sums[sum_of(at, n, first + i)] += lanes[n][i];
     }
-    EACH(n, MEASURED) EACH(i, LANES) sums[n] += lanes[n][i];
+    EACH(n, DEPOSITS) if (WHICH[n] == which) EACH(i, LANES) sums[n] += lanes[n][i];
 }
 
-void measure(const Points *given, long time, const Policy *policy, const double *masses,
+void measure(const Points *given, long time, const Policy *policy, int which, const double *masses,
              double *sums) {
     const Points at = *given;
-    if (!policy) return add_measured(&at, time, NULL, masses, sums);
+    if (which == RESTING) return add_measured(&at, time, NULL, RESTING, masses, sums);
     const Policy most = *policy;
-    add_measured(&at, time, &most, masses, sums);
+    if (which == ACTING) add_measured(&at, time, &most, ACTING, masses, sums);
+    else add_measured(&at, time, &most, ITEMISED, masses, sums);
     EACH(m, policy->count) {
         const Minority *few = policy->minorities + m;
-        double costates[MOVES] = {0}, usual[MEASURED], other[MEASURED];
+        double costates[MOVES] = {0}, usual[FORMULAS], other[FORMULAS];
         if (PRICED) ALL(k, MOVES)
             costates[k] = k < AXES ? few->costates[k] : policy->costates[k * at.size + few->point];
-        measured_at(&at, time, policy, few->point, usual);
-        measured(&at, time, few->point, few->control, costates, other);
-        EACH(n, MEASURED) sums[n] += few->share * masses[few->point] * (other[n] - usual[n]);
+        measured_at(&at, time, policy, which, few->point, usual);
+        measured_for(&at, time, which, few->point, few->control, costates, other);
+        EACH(n, FORMULAS) if (WHICH[n] == which)
+            sums[sum_of(&at, n, few->point)] +=
+                few->share * masses[few->point] * (other[n] - usual[n]);
     }
 }
 

@@ -16,7 +16,9 @@ typedef struct {
 } Gradients;
 
 /* A reflecting wall stops the drift into it, which is as if the gradient there were 0. */
-INLINE Gradients walled(double below, double above, double floor, double outward, int constrained) {
+INLINE Gradients walled(double below, double above, double floor, double outward,
+                        const double *walls) {
+    double lower = walls[0], upper = walls[1], constrained = outward > 0 ? upper : lower;
     double inward = outward > 0 ? below : above, lost = constrained ? inward : 0;
     return (Gradients){outward < 0 ? lost : below, outward > 0 ? lost : above,
                        outward ? inward : (below + above) / 2, outward ? 0 : floor,

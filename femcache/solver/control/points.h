@@ -9,7 +9,7 @@ typedef struct {
     const int *places; /* the row of each point */
 } Table;
 
-/* Agents at some points, who face some crowds. Moves are the axes' drifts, then the switches. */
+/* Agents at some points, who face some crowds. Moves are the axes' drifts, then the jumps. */
 typedef struct {
     long size;
     Table tables[MOST_TABLES];
@@ -17,7 +17,10 @@ typedef struct {
     /* By axis. Any of the arrays may be absent. */
     const signed char *outward[MOST_AXES]; /* the direction of its wall at each point, or else 0 */
     const double *floors[MOST_AXES];       /* the least speed, which the noise sets in a chain */
-    int constrained[MOST_AXES];
+    double constrained[MOST_AXES][2];      /* whether the lower wall is, and the upper one */
+
+    int obeying;     /* whether agents follow the game's rule */
+    const int *bins; /* by field and point, the place of its deposit among the measured sums */
 
     /* The share of its terms' sizes within which a choice is a tie. At 0 agents never mix. */
     double smoothing;
@@ -72,7 +75,8 @@ int choose(const Points *at, long time, const Costates *costates, Policy *policy
 /* Find the outcome of a policy. */
 int follow(const Points *at, long time, const Policy *policy, const Outcome *outcome);
 
-/* Add up the formulas whose means close the game, weighted by some masses: those that read the
-policy or, without one, the others. */
-void measure(const Points *at, long time, const Policy *policy, const double *masses,
+/* Add up some formulas, weighted by masses: of those whose means close the game, the ones that do
+not read the policy or the ones that do; or else the named costs. */
+enum { RESTING, ACTING, ITEMISED };
+void measure(const Points *at, long time, const Policy *policy, int which, const double *masses,
              double *sums);

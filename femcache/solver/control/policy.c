@@ -286,6 +286,30 @@ OUTLINE void choose_at(Agent *agent, long number, const void *given) {
     ALL(k, AXES) minority->costates[k] = few->costates[k];
 }
 
+/* Follow the game's rule. Where that pushes into a constrained wall, each control in turn gives way
+by Newton's step. */
+INLINE void obey_at(Agent *agent, long point, const void *given) {
+    const Job *job = given;
+    const Points *at = agent->at;
+    Controls u;
+    place(agent, job->time, point);
+    ALL(a, CONTROLS) u.x[a] = agent->coefficients[RULE * RULED + a];
+    u = within_ranges(agent, u);
+    EACH(k, AXES) if (at->outward[k] && at->outward[k][point]) {
+        int outward = at->outward[k][point];
+        if (at->constrained[k][outward > 0]) EACH(step, 4 * CONTROLS) {
+            Jet terms[TERMS];
+            differentiate(agent, u, terms);
+            double drift = terms[1 + k].value, slope = terms[1 + k].slope[step % CONTROLS];
+            if (!(outward * drift > 0)) break;
+            if (slope) u.x[step % CONTROLS] -= drift / slope;
+            u = within_ranges(agent, u);
+        }
+    }
+    ALL(a, CONTROLS) job->policy->controls[a * at->size + point] = u.x[a];
+    job->policy->penalties[point] = 0;
+}
+
 /* A block's part of an array, or zeros if that is absent. */
 INLINE const double *part_of(const double *array, long first) {
     static const double zeros[BLOCK];
@@ -345,6 +369,7 @@ int choose(const Points *given, long time, const Costates *costates, Policy *pol
     long left[BLOCK];
     Job job = {time, costates, policy, left};
     policy->count = 0;
+    if (RULED && at.obeying) return run(&at, time, at.size, obey_at, &job);
     if (PRICED) EACH(k, MOVES) if (k >= AXES && WEIGHED[k])
         memcpy(policy->costates + k * at.size, costates->below[k], sizeof(double) * at.size);
     for (long first = 0; first < at.size; first += BLOCK) {

@@ -9,7 +9,8 @@ these functions:
     jets      the terms with their first and second derivatives
     sizes     the cost's slopes, if none of their sums cancelled
     minimiser the best control for a slope, if the agent has OFFERED one
-    measured  the formulas whose means close the game
+    measured  the formulas whose means close the game, and then those of the fields
+    itemised  the named costs
 
 If the formulas have no C, then Python evaluates the terms. It can do that quickly only for many
 points at once. So a task runs until it lacks an answer, leaves a request and is abandoned. Once the
@@ -35,7 +36,7 @@ typedef struct {
 typedef void Task(Agent *agent, long number, const void *job);
 
 /* The first coefficients. `REST` is the part of the cost that no control changes. */
-enum { REST, LOWS, HIGHS = LOWS + CONTROLS };
+enum { REST, LOWS, HIGHS = LOWS + CONTROLS, RULE = HIGHS + CONTROLS /* if it is RULED */ };
 
 typedef struct {
     double x[CONTROLS];

@@ -1,6 +1,5 @@
 """The derivative of a game's map, by differences on a coarse mesh, and two uses of it."""
 
-import copy
 import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -50,12 +49,12 @@ def two_grid(plan: Plan, comm: MPI.Intracomm) -> Guide | None:
 
     def guide(comm: MPI.Intracomm, search: Search, residual: np.ndarray) -> np.ndarray | None:
         def step(game: DiscreteGame) -> np.ndarray:
-            there = replace(copy.deepcopy(search), best=search.mixing.guess)
+            there = replace(search.forked(), best=search.mixing.guess)
             there.enter(search.level + 1, game)
             derivative, weights = _derivative(game, there)
-            coarse = weights * search.resampled(residual, there.times, problem)
+            coarse = weights * there.taken(search, residual, problem)
             further = (_gmres(derivative, coarse) - coarse) / weights
-            return residual + there.resampled(further, search.times, problem)
+            return residual + search.taken(there, further, problem)
 
         # A failure of the small lattice says nothing of the plan's own mesh.
         with suppress(InputError):
@@ -76,7 +75,7 @@ def largest_eigenvalue(plan: Plan, search: Search, comm: MPI.Intracomm, poll: Po
     """
 
     def look(game: DiscreteGame) -> float:
-        there = copy.deepcopy(search)
+        there = search.forked()
         there.enter(search.level + 1, game)
         derivative, weights = _derivative(game, there)
         smooth = 1 + np.sin(1 + 3.7 * len(search.scales) * np.linspace(0, 1, len(weights))) / 2
@@ -115,9 +114,7 @@ def _derivative(game: DiscreteGame, search: Search) -> tuple[Derivative, np.ndar
             raise InputError("A solve failed near the equilibrium.")
         return found
 
-    # Weights make the plain product of two vectors that of the functions of time.
-    weights = np.tile(np.sqrt(np.diff(search.times)), len(search.scales))
-    here = realised(search.best)
+    weights, here = search.weights(), realised(search.best)
 
     def derivative(direction: np.ndarray) -> np.ndarray:
         return weights * (realised(search.best + _NUDGE * direction / weights) - here) / _NUDGE

@@ -1,6 +1,5 @@
 """Finding all the equilibria of a game, on a coarse mesh."""
 
-import copy
 import itertools
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -25,7 +24,7 @@ APART = 2e-3
 """Two equilibria differ by more than this in some aggregate, relative to its scale."""
 
 # Cells across and along a steered axis. More tell nearer equilibria apart, and take longer.
-_SEARCH_CELLS = ((0, 96), (16, 64), (10, 48))  # by dimension
+_SEARCH_CELLS = ((0, 0), (0, 96), (16, 64), (10, 48))  # by dimension
 _TOLERANCE, _MOST_ITERATIONS = 1e-5, 60  # of one search: far below APART, and enough for most
 _NEAR = 0.02  # a search this near a known equilibrium is given up; further would hide a neighbour
 
@@ -71,7 +70,7 @@ def explore(
             With None, only the hints are followed.
         hints: The equilibria of a similar game.
     """
-    box = stand_in(plan.problem, plan.method, *_SEARCH_CELLS[min(len(plan.problem.axes), 3) - 1])
+    box = stand_in(plan.problem, plan.method, *_SEARCH_CELLS[min(len(plan.problem.axes), 3)])
 
     def found(game: DiscreteGame) -> list[Candidate]:
         explorer = _Explorer(game)
@@ -123,7 +122,7 @@ class _Explorer:
         """Search from a guess, and keep what it finds if that is new."""
         if len(self._known) >= MOST_EQUILIBRIA:
             return
-        search = copy.deepcopy(self.base)
+        search = self.base.forked()
         search.mixing, search.best = mixing, mixing.guess
 
         def observe(_: object, search: Search, goes_on: bool) -> None:
@@ -148,7 +147,8 @@ class _Explorer:
         """The answers to crowds at the corners of the ranges, and to random ones between."""
         game, base, random = self._game, self.base, np.random.default_rng(0)
         problem = game.problem
-        moved = [*map(str, structure_of(problem).varying), *problem.modes]
+        moved = [*structure_of(problem).varying, *(x for _, x in problem.formulas.targets)]
+        moved += problem.modes
         bounds = bounds_of(game, {*problem.formulas.lows, *moved} & base.scales.keys())
         idle, times = base.unpack(base.best), game.midpoints / game.levels[-1]
         shares = [

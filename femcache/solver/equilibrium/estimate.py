@@ -142,8 +142,8 @@ def _summed(
 ) -> Estimate:
     """The errors of the directions, beside the sizes of the figures."""
     cost, rows = prober.own.cost, len(prober.own.figures)
-    whole = np.abs(list(errors.values())).sum(axis=0)
-    sizes, names = _sizes(prober, whole[:rows], free)
+    whole = sum(map(np.abs, errors.values()), np.zeros(2 * rows - 1))
+    sizes, names, spread = _sizes(prober, whole[:rows], free)
     shares = {name: _relative(error[0], cost) for name, error in errors.items()}
     worst = 1 + int(np.argmax((whole[:rows] / sizes)[1 : 1 + len(prober.names)]))
     # Refinement need not take a figure's error far below what the fixed directions leave.
@@ -151,7 +151,6 @@ def _summed(
     fixed = sum(
         (np.abs(x[:rows]) for name, x in errors.items() if name not in free), np.zeros(rows)
     )
-    spread = np.char.find(names, "deviation") >= 0
     measures = sizes * np.where(np.arange(rows), LOOSER, 1)
     measures[spread] *= max(TARGET / target, 1)  # an accuracy asks no more of these than usual
     if prober.strict and not prober.plan.method.limited:
@@ -173,32 +172,33 @@ def _summed(
 
 def _sizes(
     prober: Prober, errors: np.ndarray, free: Collection[str]
-) -> tuple[np.ndarray, list[str]]:
-    """The size and the name of each row of the figures.
+) -> tuple[np.ndarray, list[str], np.ndarray]:
+    """The size and the name of each row of the figures, and whether it is a deviation.
 
-    That is its mean size in time, or half of its peak. One that cannot be told from 0 is measured
+    A size is the mean in time, or half of its peak. One that cannot be told from 0 is measured
     by what it is made of: a cost by its terms, a mean by its quantity, and a deviation by the
     population's greatest width.
     """
     outline, plan = prober.outline, prober.plan
-    axes = plan.problem.axes
-    spreads = {n: max(outline.deviations[n].max(), x.initial.std) for n, x in axes.items()}
+    spreads = {n: max(outline.deviations[n].max(), x.std) for n, x in plan.problem.start.items()}
 
-    def mean(name: str, which: str = "") -> tuple[str, float, float]:
-        return f"the {which}mean of {name}", max(outline.sizes[name], spreads.get(name, 0.0)), 0.0
+    def mean(name: str, which: str = "") -> tuple[str, float, float, bool]:
+        parts = max(outline.sizes[name], spreads.get(name, 0.0))
+        return f"the {which}mean of {name}", parts, 0.0, False
 
-    def deviation(name: str, which: str = "") -> tuple[str, float, float]:
+    def deviation(name: str, which: str = "") -> tuple[str, float, float, bool]:
         # Cells that are to stay show no narrower population than two of them.
         least = 2 * plan.spacings[name] * (name not in free)
-        return f"the {which}deviation of {name}", _WIDTH * spreads[name], least
+        return f"the {which}deviation of {name}", _WIDTH * spreads[name], least, True
 
-    rows = [("the cost", outline.cost_size, 0.0), *map(mean, prober.names), *map(deviation, axes)]
-    rows += [row(name, "final ") for name in axes for row in (mean, deviation)]
-    names, parts, least = map(np.array, zip(*rows, strict=True))
+    rows = [("the cost", outline.cost_size, 0.0, False), *map(mean, prober.names)]
+    rows += map(deviation, spreads)
+    rows += [row(name, "final ") for name in outline.finals for row in (mean, deviation)]
+    names, parts, least, spread = map(np.array, zip(*rows, strict=True))
     own = np.abs(prober.own.figures)
     own = np.maximum(own @ prober.weights, own.max(axis=1) / 2)
     sizes = np.maximum(own, np.where(errors > own / 2, parts, 0.01 * parts))
-    return np.maximum(sizes, least + 1e-300), names.tolist()
+    return np.maximum(sizes, least + 1e-300), names.tolist(), spread
 
 
 def _change(prober: Prober, difference: np.ndarray) -> np.ndarray:

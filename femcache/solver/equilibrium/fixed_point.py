@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 _MEMORY = 20  # secants: more resolve more modes, and are staler
+_LONG = 10_000  # entries of x, from which the normal equations save much time for their rounding
 _PATIENCE = 8  # iterations without progress: more waste time, fewer give up on a slow start
 _NARROW = 0.01  # of the others' residual: a bracket or a residual that no longer disturbs them
 _GROWTH = 4.0  # of the stride: faster finds a bracket sooner, and a wider one
@@ -46,7 +47,11 @@ class Secants:
         move = damping * residual
         if len(self.steps):
             scale = np.linalg.norm(changes, axis=1, keepdims=True) + 1e-300
-            weights = np.linalg.lstsq((changes / scale).T, residual, rcond=1e-6)[0]
+            rows = changes / scale
+            if len(residual) < _LONG:
+                weights = np.linalg.lstsq(rows.T, residual, rcond=1e-6)[0]
+            else:
+                weights = np.linalg.lstsq(rows @ rows.T, rows @ residual, rcond=1e-12)[0]
             move -= weights @ ((self.steps + damping * changes) / scale)
         return move
 

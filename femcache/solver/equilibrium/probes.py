@@ -41,7 +41,7 @@ class Prober:
 
     Attributes:
         own: The plan's own solve.
-        names: Those of the aggregates.
+        names: Those of the aggregates that are means. A field counts by what agents read of it.
         weights: Each step's share of the horizon.
         outline: That of the plan's own solve.
     """
@@ -51,7 +51,9 @@ class Prober:
     ) -> None:
         self.plan, self.strict, self._comm, self._poll = level.plan, strict, comm, poll
         self._times = level.aggregates["time"]
-        self.names = [name for name in level.aggregates if name != "time"]
+        self.names = [
+            name for name, x in level.aggregates.items() if name != "time" and x.ndim == 1
+        ]
         self.outline, self.weights = level.outline, np.diff(search.times)
         figures = self._figures(level.summary["cost"], level.aggregates, level.outline)
         self.own = Probe(self.plan.sizes, figures, search)
@@ -105,7 +107,7 @@ class Prober:
         return problem.payment(search.times * problem.horizon, means)
 
     def _solve(self, start: Probe, factors: dict[str, float], reduction: float) -> Probe:
-        sizes, search = scaled(start.sizes, factors), copy.deepcopy(start.search)
+        sizes, search = scaled(start.sizes, factors), start.search.forked()
         plan, search.history = self._plan(sizes), []
         limits = plan.method.tolerance, _MOST_ITERATIONS[plan.problem.stationary]
         guide = two_grid(plan, self._comm)

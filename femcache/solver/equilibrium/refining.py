@@ -74,15 +74,19 @@ class Goal(NamedTuple):
     def gradings(self, level: Level, estimate: Estimate | None) -> dict[str, Any]:
         """For each free axis that needs more cells, and most of which nobody visits, a grading."""
         found, needs = {}, self.needs(level, estimate) if estimate else {}
-        for name, axis in level.plan.problem.axes.items():
-            if needs.get(name, 0.0) <= self.target / 2:
+        problem = level.plan.problem
+        # A field passes between meshes by the numbers of its points, and a kernel wants even ones.
+        even = {
+            *problem.periodic,
+            *(x for each in problem.formulas.fields.values() for x in each.axes),
+        }
+        for name, axis in () if problem.absorbs else problem.axes.items():
+            if name in even or needs.get(name, 0.0) <= self.target / 2:
                 continue
             means, deviations = level.aggregates[name], level.outline.deviations[name]
-            if not level.plan.problem.stationary:
-                means, deviations = (
-                    np.append(means, axis.initial[0]),
-                    np.append(deviations, axis.initial[1]),
-                )
+            if not problem.stationary:
+                mean, std = problem.start[name]
+                means, deviations = np.append(means, mean), np.append(deviations, std)
             reach = _REACH * np.maximum(deviations, level.plan.spacings[name] / 2)
             # Rounding makes the mesh the same on any number of ranks.
             ends = np.array([min(means - reach), max(means + reach)]) - axis.range[0]

@@ -1,5 +1,7 @@
 """The iteration for aggregates that reproduce themselves, on one mesh."""
 
+import copy
+import math
 from collections.abc import Callable, Container
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -9,9 +11,10 @@ from mpi4py import MPI
 import numpy as np
 
 from femcache.problem.definition import Problem
-from femcache.problem.timeline import horizon_of, interpolate, middles
+from femcache.problem.fields import regridded
+from femcache.problem.timeline import horizon_of, middles
 from femcache.solver.equilibrium.fixed_point import Anderson, Bracketing, Continuation
-from femcache.solver.game import Aggregates, DiscreteGame, Response, resample
+from femcache.solver.game import Aggregates, DiscreteGame, Response, resample, size_of
 from femcache.solver.recording import Recorder
 from femcache.support.errors import InputError
 
@@ -24,14 +27,17 @@ _MIXED = 0.15  # about what a step of mixing leaves of the residual
 _SCALE = 16  # times a quantity's mean size: its aggregate's scale, unless its range is less
 _SLACK, _STALLED = 64, 12  # the most that scales widen, and the idle iterations before each step
 _FADED = 1e-6  # of the largest scale so far: an aggregate that fades to 0 is measured by this
+_THINNING = 4  # by which a guess may fall below a positive field: speed against its logarithm
 _ATTEMPTS = 2  # iterations that may be taken for the last in vain, each at the cost of its fields
 
 
 @dataclass
 class Search:
-    """Where the search for an equilibrium stands. No field is in it, so any ranks can go on.
+    """Where the search for an equilibrium stands. Any ranks can go on from it.
 
-    Its vectors hold each aggregate in turn, at the middle of each step, over its scale.
+    Its vectors hold each aggregate in turn, at the middle of each step, over its scale. A field is
+    also divided by the root of its number of points, so that it weighs as much as a mean. Only a
+    game's first rank keeps the secants of fields.
     """
 
     scales: dict[str, float]
@@ -60,12 +66,24 @@ class Search:
     """By which the scales have been widened on this mesh."""
     divisions: np.ndarray | None = None
     """Those of the game on this mesh."""
+    shapes: dict[str, list[int]] = field(default_factory=dict)
+    """Those of the fields' grids on this mesh."""
+    lowest: dict[str, float] = field(default_factory=dict)
+    """For each field that was positive everywhere in the last response, a bound on a guess."""
 
     @classmethod
     def starting_at(cls, game: DiscreteGame, aggregates: Aggregates) -> "Search":
-        scales = {name: float(np.abs(row).max()) or 1.0 for name, row in aggregates.items()}
-        guess = np.concatenate([aggregates[name] / scale for name, scale in scales.items()])
-        return cls(scales, game.levels / game.levels[-1], Anderson.starting_at(guess), guess)
+        scales = {name: size_of(row) or 1.0 for name, row in aggregates.items()}
+        none, times = np.empty(0), game.levels / game.levels[-1]
+        search = cls(scales, times, Anderson.starting_at(none), none, shapes=_shapes(game))
+        search.best = search.pack(aggregates)
+        search.mixing = Anderson.starting_at(search.best)
+        return search
+
+    def forked(self) -> "Search":
+        """A copy that goes its own way. It shares the vectors, which are never changed in place."""
+        shared = {id(x): x for x in vars(self.mixing).values() if isinstance(x, np.ndarray)}
+        return copy.deepcopy(self, shared)
 
     @property
     def steps(self) -> int:
@@ -99,7 +117,7 @@ class Search:
             self.slack = min(4 * self.slack, _SLACK)
         bounds, factors = bounds_of(game, self.scales), []
         for name, scale in self.scales.items():
-            size = _SCALE * max(response.flow.sizes[name], np.abs(response.assumed[name]).max())
+            size = _SCALE * max(response.flow.sizes[name], size_of(response.assumed[name]))
             if name in bounds:
                 size = min(size, np.max(bounds[name][1] - bounds[name][0]) or size)
             self.floors[name] = max(self.floors.get(name, 0.0), _FADED * float(size))
@@ -108,43 +126,64 @@ class Search:
             self.scales[name] = scale if 0.5 < size / scale < 2 and self.history else size
             factors.append(scale / self.scales[name])
         if any(factor != 1 for factor in factors):
-            repeated = np.repeat(factors, self.steps)
+            repeated = np.repeat(factors, self.steps * self._points)
             self.best = self.best * repeated
             for key, item in vars(self.mixing).items():
                 if isinstance(item, np.ndarray):
                     setattr(self.mixing, key, item * repeated)
 
+    @property
+    def _points(self) -> np.ndarray:
+        """The number of each aggregate's; a mean has one."""
+        return np.array([math.prod(self.shapes.get(name, ())) for name in self.scales], int)
+
     def pack(self, aggregates: Aggregates) -> np.ndarray:
-        return np.concatenate([aggregates[name] / scale for name, scale in self.scales.items()])
+        units = zip(self.scales.items(), np.sqrt(self._points), strict=True)
+        return np.concatenate([aggregates[n].ravel() / (scale * k) for (n, scale), k in units])
 
     def unpack(self, vector: np.ndarray) -> Aggregates:
-        rows = vector.reshape(len(self.scales), self.steps)
+        parts = zip(self.scales.items(), self._parts(vector), np.sqrt(self._points), strict=True)
         return {
-            name: row * scale for (name, scale), row in zip(self.scales.items(), rows, strict=True)
+            name: (part * (scale * k)).reshape(self.steps, *self.shapes.get(name, ()))
+            for (name, scale), part, k in parts
         }
+
+    def _parts(self, vector: np.ndarray) -> list[np.ndarray]:
+        """That of each aggregate, by step and point."""
+        parts = np.split(vector, self.steps * self._points.cumsum()[:-1])
+        return [part.reshape(self.steps, -1) for part in parts]
+
+    def weights(self) -> np.ndarray:
+        """Factors that make the plain product of two vectors that of the functions of time."""
+        return np.hstack([np.sqrt(np.diff(self.times)).repeat(count) for count in self._points])
 
     def size(self, residual: np.ndarray) -> float:
         """The root mean square over time of the worst aggregate."""
-        return float(np.sqrt(residual.reshape(-1, self.steps) ** 2 @ np.diff(self.times)).max())
+        squares = np.array([np.square(part).sum(axis=1) for part in self._parts(residual)])
+        return float(np.sqrt(squares @ np.diff(self.times)).max())
 
     def enter(self, level: int, game: DiscreteGame) -> None:
         """Move to a game's mesh and steps, with the best guess and the latest secants."""
-        times = game.levels / game.levels[-1]
-        if (level, game.steps) == (self.level, self.steps) and np.allclose(times, self.times):
+        times, shapes = game.levels / game.levels[-1], _shapes(game)
+        same = (level, game.steps, shapes) == (self.level, self.steps, self.shapes)
+        if same and np.allclose(times, self.times):
             self.settled = self.settled and self.history[-1]["nodes"] == game.unknowns
             return
-        carried = self.best, self.mixing.steps[-_SECANTS:], self.mixing.changes[-_SECANTS:]
-        self.best, moves, changes = (self.resampled(x, times, game.problem) for x in carried)
+        before, self.times, self.shapes = copy.copy(self), times, shapes
+        self.best = self.taken(before, before.best, game.problem)
+        moves, changes = (
+            np.reshape([self.taken(before, x, game.problem) for x in rows], (-1, self.best.size))
+            for rows in (self.mixing.steps[-_SECANTS:], self.mixing.changes[-_SECANTS:])
+        )
         self.mixing = type(self.mixing)(self.best, moves, changes)
-        self.level, self.times, self.least, self.settled = level, times, np.inf, False
+        self.level, self.least, self.settled = level, np.inf, False
         self.slack, self.divisions = 1.0, None
 
-    def resampled(self, vectors: np.ndarray, times: np.ndarray, problem: Problem) -> np.ndarray:
-        """Vectors of this search, for other time levels. They may jump at the agent's knots."""
-        old, new = middles(self.times), middles(times)
+    def taken(self, other: "Search", vector: np.ndarray, problem: Problem) -> np.ndarray:
+        """A vector of a search on another mesh, as one of this. It may jump at the agent's knots."""
         knots = np.divide(problem.knots, problem.horizon)
-        rows = [interpolate(new, old, row, knots) for row in vectors.reshape(-1, self.steps)]
-        return np.reshape(rows, (*vectors.shape[:-1], len(self.scales) * len(new)))
+        found = resample(other.unpack(vector), middles(other.times), middles(self.times), knots)
+        return self.pack(_on_grids(found, self.shapes))
 
     def reopened(self) -> "Search":
         """A search that starts from where this one ended, for the game at another multiplier."""
@@ -159,6 +198,14 @@ class Search:
             tried=[],
             settled=False,
         )
+
+
+def _shapes(game: DiscreteGame) -> dict[str, list[int]]:
+    return {name: list(grid.shape) for name, grid in game.equations.grids.items()}
+
+
+def _on_grids(aggregates: Aggregates, shapes: dict[str, list[int]]) -> Aggregates:
+    return aggregates | {n: regridded(aggregates[n], tuple(x)) for n, x in shapes.items()}
 
 
 type Observer = Callable[[MPI.Intracomm, Search, bool], None]
@@ -207,6 +254,8 @@ def iterate(
         response = comm.bcast(game.respond(search.unpack(guess), recorder if last else None))
         if rescaling and np.isfinite([response.flow.sizes[name] for name in search.scales]).all():
             search.rescale(game, response)
+        least = {name: float(response.flow.aggregates[name].min()) for name in search.shapes}
+        search.lowest = {name: x / _THINNING for name, x in least.items() if x > 0}
         guess = search.mixing.guess
         residual = search.pack(response.flow.aggregates) - guess
         size = search.size(residual)
@@ -229,6 +278,8 @@ def iterate(
         search.mixing.guess = search.mixing.guess if change is None else guess + change
         if isinstance(search.mixing, Anderson) and search.mixing.stuck:
             search.mixing = _successor(search.mixing, search.best, game.problem.stationary)
+        if comm.rank and search.shapes:
+            search.mixing.forget()
         observe(comm, search, True)
     if search.best is not guess:
         response = comm.bcast(game.respond(search.unpack(search.best), recorder))
@@ -242,12 +293,14 @@ def possible(game: DiscreteGame, search: Search, guess: np.ndarray) -> Aggregate
     """
     assumed, equations = search.unpack(guess), game.equations
     assumed |= {n: np.clip(assumed[n], *ends) for n, ends in bounds_of(game, assumed).items()}
-    usual = {name: np.full(game.steps, equations.game.usual[name]) for name in assumed}
+    for name, least in search.lowest.items():
+        assumed[name] = np.maximum(assumed[name], least)
+    usual = {name: np.full_like(row, equations.game.usual[name]) for name, row in assumed.items()}
     for safer in (search.unpack(search.best), usual):
         for _ in range(40):
             if not (wrong := equations.unusable(game.midpoints, assumed)).any():
                 return assumed
-            assumed = {n: np.where(wrong, (x + safer[n]) / 2, x) for n, x in assumed.items()}
+            assumed = {n: np.where(wrong, (x + safer[n]).T / 2, x.T).T for n, x in assumed.items()}
     raise equations.blame(game.midpoints, assumed)
 
 
@@ -286,4 +339,4 @@ def first_guess(game: DiscreteGame, warm: Aggregates | None) -> Aggregates:
         known = resample(warm, times, game.midpoints, game.problem.knots)
     if not known.keys() >= set(names):
         known = game.idle_aggregates() | known
-    return {name: known[name] for name in names}
+    return _on_grids({name: known[name] for name in names}, _shapes(game))

@@ -30,7 +30,7 @@ class Outline(NamedTuple):
     deviations: Aggregates
     """As in `Flow`."""
     finals: dict[str, tuple[float, float]]
-    """Each continuous axis's mean and standard deviation at the end."""
+    """The mean and the deviation at the end, times the mass, along each axis that has walls."""
     sizes: dict[str, float]
     """As in `Flow`."""
     cost_size: float
@@ -42,7 +42,9 @@ class Outline(NamedTuple):
 
     @classmethod
     def of(cls, game: DiscreteGame, response: Response) -> "Outline":
-        flow, finals = response.flow, game.final_spreads(game.problem.axes)
+        flow, problem = response.flow, game.problem
+        mass, spreads = game.final_spreads(n for n in problem.axes if n not in problem.periodic)
+        finals = {name: (mass * mean, mass * std) for name, (mean, std) in spreads.items()}
         size = game.equations.cost_size(game.weights(), game.midpoints, flow.aggregates)
         crowds = game.midpoints, flow.aggregates
         blame = str(game.equations.blame(*crowds)) if game.equations.unusable(*crowds).any() else ""
@@ -64,7 +66,7 @@ class Level(NamedTuple):
     reflection: Mapping[str, float] = {}
     """As `DiscreteGame.reflection`, for each axis whose walls are constrained."""
     parts: Mapping[str, float] = {}
-    """The named costs, if they were asked for."""
+    """The named costs."""
     strayed: str = ""
     """An axis along which a steady density's oscillations have carried the population away."""
 
@@ -129,14 +131,14 @@ class GridSequence:
         self._spent = None if found.summary["converged"] else level
         return found
 
-    def solve(self, plan: Plan, level: int, recorder: Recorder, itemise: bool) -> Level:
+    def solve(self, plan: Plan, level: int, recorder: Recorder) -> Level:
         """Iterate on a plan's own mesh, record the fields, and sum up what was found."""
         plan, problem = replace(plan, indicators=self.indicators), plan.problem
 
         def conclude(game: DiscreteGame, response: Response) -> tuple[Any, ...]:
             seen = self._passing_summary(plan.method.tolerance, game, response)
             flow, search, record = response.flow, self.search, game.record(recorder)
-            parts = game.cost_parts() if itemise else {}
+            parts = game.cost_parts()
             faded = 1e-9 * max(abs(each["cost"]) for each in search.history)
             summary = {
                 "converged": seen[0]["converged"],
@@ -153,7 +155,7 @@ class GridSequence:
                 "mass_error": flow.mass_error,
                 "density_min": flow.density_min,
             }
-            walled = (n for n, x in problem.axes.items() if x.constrained)
+            walled = (n for n, x in problem.axes.items() if "constrain" in x.walls)
             reflection = {name: game.reflection(name) for name in walled}
             summary |= record.figures
             summary |= {"nodes": game.unknowns, "steps": game.steps, "ranks": self._comm.size}
@@ -167,10 +169,12 @@ class GridSequence:
         plan, summary = level.plan, level.summary
         if not plan.problem.stationary or summary["negative_mass"] + summary["limited_mass"] < 1e-3:
             return ""
-        crowd = {name: row for name, row in level.aggregates.items() if name != "time"}
+        crowd = level.aggregates
         across = 24 if len(plan.problem.axes) > 2 else 64
         box = plan.remade(stand_in(plan.problem, plan.method, across, 4 * across), {}, self._comm)
-        flow = box.play_in_passing(self._comm, self._poll, lambda game: game.respond(crowd).flow)
+        flow = box.play_in_passing(
+            self._comm, self._poll, lambda game: game.respond(first_guess(game, crowd)).flow
+        )
         for name in plan.problem.axes:
             slack = 2 * max(plan.spacings[name], box.spacings[name]) + flow.deviations[name][0] / 2
             if abs(flow.aggregates[name][0] - crowd[name][0]) > slack:
@@ -236,10 +240,11 @@ class GridSequence:
 
 
 def _means(game: DiscreteGame, aggregates: Aggregates) -> dict[str, float]:
-    """Where the axes end, and the time average of each control."""
+    """Where the axes end, the time average of each control, and the share that remains."""
     problem, found = game.problem, {}
-    for name, spread in game.final_spreads(problem.formulas.shown).items():
+    mass, spreads = game.final_spreads(problem.formulas.shown)
+    for name, spread in spreads.items():
         found[f"{name}_mean_final"], found[f"{name}_std_final"] = spread
     for name in problem.formulas.lows:
         found[f"{name}_mean"] = float(np.average(aggregates[name], weights=np.diff(game.levels)))
-    return found
+    return found | {"mass_final": mass}

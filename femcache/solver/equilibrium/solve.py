@@ -72,7 +72,7 @@ def first_plan(
     if accuracy:
         sizes = {}
         for name, axis in () if method.grid.file else problem.axes.items():
-            unknowns = min(max(axis.span / axis.initial.std, 8), 16)  # about one to a deviation
+            unknowns = min(max(axis.span / problem.start[name].std, 8), 16)  # one to a deviation
             cells = math.ceil(unknowns / method.degree - 1e-9)
             steered = name in structure_of(problem).steered or name == problem.last
             sizes[name] = method.least_cells(problem) if steered else cells
@@ -89,7 +89,6 @@ def find_equilibrium(
     observe: Observer = lambda *_: None,
     poll: Poll = lambda *_: None,
     shares: bool = False,
-    itemise: bool = False,
     recorder: Recorder | None = None,
     prefer_stable: bool = False,
 ) -> Equilibrium:
@@ -99,7 +98,6 @@ def find_equilibrium(
         plan: From `first_plan`.
         start: A search to resume, or a similar solve's aggregates with their times.
         shares: Measure each direction's share of the error, even where that takes longer.
-        itemise: Measure the named costs, by one more forward sweep.
         recorder: Takes the fields, as they are made.
         prefer_stable: If the equilibrium is unstable, look for one that is not.
     """
@@ -108,7 +106,7 @@ def find_equilibrium(
     def solved(start: Search | Aggregates | None) -> Equilibrium:
         sequence = GridSequence(comm, start, settings.max_iterations, observe, poll)
         solve = _Solve(plan, settings, sequence, comm, poll, shares)
-        return solve.finish(solve.refine(recorder or Recorder(), itemise))
+        return solve.finish(solve.refine(recorder or Recorder()))
 
     found = solved(start)
     unstable = prefer_stable and found.level.summary["stable"] is False
@@ -139,13 +137,13 @@ class _Solve:
         self._estimate: Estimate | None = None
         self._failures: dict[str, str] = {}
 
-    def refine(self, recorder: Recorder, itemise: bool) -> Level:
+    def refine(self, recorder: Recorder) -> Level:
         """Solve until no finer mesh is to follow, and record the last."""
         plan, sequence, accuracy = self._first, self._sequence, self._settings.accuracy
         number = sequence.approach(plan, self._settings.coarse_start)
         if sequence.begun and sequence.search.sizes:
             plan = replanned(plan, sequence.search.sizes, sequence.search.gradings, self._comm)
-        conclude = partial(sequence.solve, recorder=recorder, itemise=itemise)
+        conclude = partial(sequence.solve, recorder=recorder)
         while True:
             tried, target = sequence.search.tried if sequence.begun else [], self._goal.target
             expected = expected_need(plan, tried) if accuracy or tried else 0.0

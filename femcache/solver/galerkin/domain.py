@@ -69,9 +69,9 @@ class Domain:
         # In the input's order, the nodes let every rank cut a bent face into triangles alike.
         order, places = numbers.argsort(), numbers.argsort().argsort()
         mesh = ElementMesh(self.plain.points[order], places[self.plain.elements], run.element)
-        loads = initial_loads(mesh, list(problem.axes.values()), comm, self.cells // count)[places]
-        shares = next((np.divide(x.initial, sum(x.initial)) for x in problem.modes.values()), 1.0)
-        self.initial = self.from_ghosts(np.outer(loads, shares).ravel())
+        self.initial = self.from_ghosts(
+            initial_loads(mesh, problem, comm, self.cells // count)[places].ravel()
+        )
         self.axes: dict[str, np.ndarray] = {}
         if not method.grid.unstructured:
             lines = method.grid.vertices(problem.axes, plan.indicators)

@@ -13,6 +13,7 @@ import numpy as np
 
 from femcache.problem.equations import Equations
 from femcache.problem.formulas import Crowd, Move
+from femcache.problem.graph import Array
 from femcache.problem.population import Policy
 from femcache.solver.control.moves import require_rates, switch_costate
 from femcache.solver.galerkin.domain import Averaging, Domain
@@ -26,6 +27,7 @@ from femcache.support.errors import InputError
 
 _MARGIN = 1e-3  # of the solves' errors below the equilibrium's tolerance: noise against work
 _VISCOSITY = 6.0  # more smears a kink, less lets it ring; a gap of 40% gets twice upwinding's
+_ABSORBING = 1e3  # times noise's own rate in a wall's layer: the wall's place against rounding
 _SMOOTH = 2.0  # times the mean curvature: the most that a quadratic shows on Gmsh's tetrahedra
 
 
@@ -36,6 +38,9 @@ class Decision(NamedTuple):
     sign: int
     """A point on a wall counts twice: with −1 for what its cell does there, and then for itself."""
     choice: Choice
+    leaving: Array = 0.0
+    """The rate at which a wall absorbs agents."""
+    exit_cost: Array = 0.0
 
 
 class Damping(NamedTuple):
@@ -74,7 +79,7 @@ class Equation:
         walls = {name: Walls(domain, problem, name) for name in self.axes}
         self.walls = {name: points for name, points in walls.items() if points.weights.size}
         self._options: dict[Points, Options] = {
-            at: Options(equations, at.state, {name: np.sign(at.normals)})
+            at: Options(equations, at.state, {name: np.sign(at.normals) * (at.exits == 0)})
             for name, at in self.walls.items()
         }
         self._options[self.cells] = Options(equations, self.cells.state, {})
@@ -83,14 +88,12 @@ class Equation:
             domain.local.widths()[: domain.cells].T.copy() / domain.local.element.degree
         )
 
-        self._modes = problem.mode_values
-        switches = [move for move in self.moves if not isinstance(move, str)]
-        links = np.eye(problem.mode_count, dtype=bool)
-        for switch in switches:
-            links[tuple(map(self._modes.index, switch))] = True
+        self._switches, links = structure.switches, np.eye(problem.mode_count, dtype=bool)
+        for ends in self._switches.values():
+            links[np.arange(len(ends)), ends] = True
         form = fixed_terms(domain, list(axes.values()))
         self._operator = operator = Operator(form, domain, self.axes.values(), links)
-        self._varying = VaryingTerms(operator.fixed, self.cells, self.walls, self._modes, switches)
+        self._varying = VaryingTerms(operator.fixed, self.cells, self.walls, self._switches)
         self._newton = LaggedNewton(operator, self._varying, plan, self._steer_by)
         self._unknown, self._load = self._operator.mass.createVecs()
         self._tolerance = max(_MARGIN * min(plan.method.tolerance, 1e-6), 1e-13)
@@ -108,7 +111,7 @@ class Equation:
 
     def face(self, time: float, crowd: Crowd) -> None:
         """Take the agent and the crowd of a time step."""
-        self._time = time
+        self._time, self._crowd = time, crowd
         for options in self._options.values():
             options.face(time, crowd)
 
@@ -131,7 +134,8 @@ class Equation:
         for name in self.axes:
             axis = self._equations.problem.axes[name]
             place = (state[name] - axis.range[0]) / axis.span
-            outward[name] = 1.0 * (place > 1 - 1e-9) - (place < 1e-9)
+            sides = 1.0 * (place > 1 - 1e-9) - (place < 1e-9)
+            outward[name] = axis.facing(sides, "reflect", "constrain")
         return Options(self._equations, state, outward)
 
     def damping(self, value: np.ndarray) -> Damping:
@@ -158,6 +162,7 @@ class Equation:
         self._length, state, diffusion = length, self.domain.state, self._equations.diffusion
         self._spread(damping.spreads)
         rounding = 1e-14 * damping.value * self._operator.prepare(length, list(damping.speeds))
+        rounding *= _ABSORBING if self._equations.problem.absorbs else 1
         noises = {name: diffusion(self._time, state, name) for name in self._noisy}
         self._varying.subtract_diffusion(self._operator.fixed.data, damping.viscosities, noises)
         self._negligible = self._tolerance * damping.cost * self._size + rounding + 1e-300
@@ -207,15 +212,37 @@ class Equation:
         inside = self._options[self.cells].best(costates)
         decisions = [Decision(self.cells, 1, inside)]
         self._varying.steerings = [Steering(self.cells, inside.cost, inside.moves, costates)]
-        for walls in self.walls.values():
-            costates, best = self._costates(walls, value), self._options[walls].best
-            free, walled = best(costates), best(costates, walled=True)
-            decisions += [Decision(walls, -1, free), Decision(walls, 1, walled)]
-            added = {move: walled.moves[move] - free.moves[move] for move in costates}
-            self._varying.steerings.append(
-                Steering(walls, walled.cost - free.cost, added, costates)
-            )
+        for name, walls in self.walls.items():
+            costates = self._costates(walls, value)
+            free = self._options[walls].best(costates)
+            walled, changes = self._on_walls(name, value, costates)
+            decisions += [Decision(walls, -1, free), walled]
+            cost = walled.choice.cost - free.cost + changes
+            added = {move: walled.choice.moves[move] - free.moves[move] for move in costates}
+            leaving = walled.leaving if walls.exits.any() else None
+            self._varying.steerings.append(Steering(walls, cost, added, costates, leaving))
         return decisions
+
+    def _on_walls(
+        self, name: str, value: np.ndarray, costates: dict[Move, np.ndarray]
+    ) -> tuple[Decision, Array]:
+        """The decision on an axis's walls, and what leaving changes the value by.
+
+        A drift through an absorbing wall also meets the step to the exit cost, across the wall's
+        layer. Noise takes agents out at so high a rate that the value there is that cost.
+        """
+        walls, equations = self.walls[name], self._equations
+        if not (exits := walls.exits).any():
+            return Decision(walls, 1, self._options[walls].best(costates, walled=True)), 0.0
+        (paid,) = equations.at("exit", equations.given(self._time, self._crowd), walls.state)
+        gap = paid - walls.values(value)
+        met = costates[name] + exits.clip(max=0) * gap, costates[name] + exits.clip(0) * gap
+        choice = self._options[walls].best(costates, True, {name: met})
+        # Noise that fades towards a wall may still reach it.
+        near = {**walls.state, name: walls.state[name] - 1 / np.where(exits, exits, np.inf)}
+        rate = _ABSORBING * equations.diffusion(self._time, near, name) * exits**2
+        rate += (np.abs(exits) * choice.speeds[name] + exits * choice.moves[name]) / 2
+        return Decision(walls, 1, choice, rate, paid), rate * gap
 
     def _spreads(self, gradients: dict[Move, np.ndarray]) -> dict[str, np.ndarray]:
         """As in `Damping`."""
@@ -235,7 +262,7 @@ class Equation:
         return {
             move: self.averaging.gradient(value, self.axes[move])
             if isinstance(move, str)
-            else switch_costate(value, self._modes, move)
+            else switch_costate(value, self._switches[move])
             for move in self.moves
         }
 

@@ -55,10 +55,14 @@ class _ElementGame(DiscreteGame):
         problem, method = plan.problem, plan.method
         self._domain = domain = Domain(plan, comm)
         levels = step_levels(problem, plan.steps, method.times)
-        super().__init__(problem, comm, levels, domain.unknowns, 1 / method.sharpness)
+        super().__init__(problem, comm, levels, domain.unknowns, 1 / method.sharpness, plan.lines)
         self._times, self._poll, self._tolerance = plan.times, poll, method.tolerance
         self._equation = equation = Equation(self.equations, plan, domain)
         self._initial = self._final = equation.density(domain.initial)
+        for grid in self.equations.grids.values():
+            if grid.lines.keys() >= problem.axes.keys():  # the mesh need not fill its box
+                copies = 1 if grid.lines.keys() >= problem.modes.keys() else problem.mode_count
+                grid.volumes = grid.deposit(equation.cells.state, equation.cells.weights) / copies
 
     def close(self) -> None:
         self._equation.destroy()
@@ -71,7 +75,8 @@ class _ElementGame(DiscreteGame):
         if not (walls := self._equation.walls.get(axis)):
             return self._domain.total(0.0)
         diffusion = self.equations.diffusion(time, walls.state, axis)
-        return self._domain.total(np.abs(walls.normals) * diffusion * walls.values(density))
+        areas = np.abs(self.problem.axes[axis].facing(walls.normals, "constrain"))
+        return self._domain.total(areas * diffusion * walls.values(density))
 
     def _idle(self, time: float, density: np.ndarray) -> Population:
         """A density whose agents all take the control nearest to 0."""
@@ -84,7 +89,7 @@ class _ElementGame(DiscreteGame):
         problem, penalty = self.problem, 0.0
         parts: list[tuple[np.ndarray, Position, Mapping[Any, Array], Mapping[Any, Array]]] = []
         for decisions, presence in stages:
-            for points, sign, choice in decisions:
+            for points, sign, choice, *_ in decisions:
                 masses = sign * points.weights * points.values(presence) / length
                 penalty += masses @ choice.penalty
                 for share, control, costates, places in choice.groups():
@@ -104,11 +109,12 @@ class _ElementGame(DiscreteGame):
         mass = self._domain.total(masses)
         own = self._domain.total(self._equation.volumes @ density[: len(masses)])
         self._final, self._masses = density * (mass / (own or 1.0)), masses
-        return abs(mass - 1)
+        return self._unaccounted(mass)
 
-    def _begin_recording(self, recorder: Recorder, assumed: Aggregates) -> Recording:
+    def _begin_recording(self, recorder: Recorder) -> Recording:
         problem, times = self.problem, self._times
-        crowds = resample(assumed, self.midpoints, times, problem.knots)
+        crowds = resample(self._assumed, self.midpoints, times, problem.knots)
+        self._record_fields(recorder, times, self._domain.state, self._domain.piece)
         return Recording(recorder, self._equation, problem, times, crowds, self.levels)
 
 
@@ -130,7 +136,7 @@ class GalerkinGame(_ElementGame):
         )
         self._equation.take_tied()
         flow, penalty = self._flow(None)
-        cost, sound = self._mean_cost(value) - penalty, not self._equation.failed
+        cost, sound = self._mean_cost(value) - penalty - flow.charged, not self._equation.failed
         return Response(assumed, cost, flow, sound, self._equation.take_tied())
 
     def costs(self, faced: Aggregates) -> tuple[float, float]:
@@ -143,8 +149,11 @@ class GalerkinGame(_ElementGame):
         best, counts = self._at_horizon(faced), self._counts.copy()
         terminal = self._domain.total(self._masses * best[0][: self._domain.owned])
         obeying = float(self.weights() @ running) + self._discounted(self.levels[-1]) * terminal
-        for n in reversed(range(self.steps)):
-            best, _ = self._backward_step(faced, n, best, self._history[n] if self._whole else None)
+        obeying += np.exp(-self.problem.discount * self.midpoints) @ self.departures[:, 1]
+        with self.equations.optimising():
+            for n in reversed(range(self.steps)):
+                similar = self._history[n] if self._whole else None
+                best, _ = self._backward_step(faced, n, best, similar)
         self._counts = counts  # so that the last response is recomputed as it was
         return obeying, self._mean_cost(best[0])
 
@@ -165,7 +174,7 @@ class GalerkinGame(_ElementGame):
         return times, np.insert(ends, within, flow.aggregates[name])
 
     def record(self, recorder: Recorder) -> Record:
-        self._flow(recording := self._begin_recording(recorder, self._assumed))
+        self._flow(recording := self._begin_recording(recorder))
         return recording.finish()
 
     def _backward_step(
@@ -181,10 +190,12 @@ class GalerkinGame(_ElementGame):
 
     def _flow(self, recording: Recording | None) -> tuple[Flow, float]:
         """Sweep forward. The second result is what the regularisation has added to the cost."""
-        problem, domain, rows, penalties = self.problem, self._domain, [], []
+        problem, domain, rows, parts, penalties = self.problem, self._domain, [], [], []
         # The exploitability follows a record, and this spares it a sweep.
         self._paid = list[float]() if recording else None
-        self._reflections = {n: list[float]() for n, x in problem.axes.items() if x.constrained}
+        self._reflections = {
+            n: list[float]() for n, x in problem.axes.items() if "constrain" in x.walls
+        }
         self._final, self._means, mass_error = self._initial, list[float](), 0.0
         moments = self._equation.masses(domain.state[problem.priced])
 
@@ -202,11 +213,12 @@ class GalerkinGame(_ElementGame):
             if self._paid is not None:
                 crowd = self.equations.completed(agents.time, rows[-1])
                 self._paid.append(self.equations.running_mean(agents, crowd) + agents.penalty)
+                parts.append(self.equations.itemise(agents))
             mass_error = max(mass_error, self._arrive(density, masses))
             note(n + 1)
         final = self.final_population() if problem.social else None
         flow = self._flow_of(self._columns(rows), final, mass_error, np.nan)
-        self._realised = flow.aggregates
+        self._realised, self._itemised = flow.aggregates, self._columns(parts) if parts else None
         return flow, float(self.weights() @ penalties)
 
     def _value(self, level: int) -> np.ndarray:
@@ -220,7 +232,7 @@ class GalerkinGame(_ElementGame):
 
     def _populations(self) -> Iterator[tuple[Population, np.ndarray, np.ndarray]]:
         """Sweep forward: the population in each step, and its density and masses at the end."""
-        density, masses = self._initial, self._domain.initial
+        density, masses, self.departures[:] = self._initial, self._domain.initial, 0.0
         for n in range(self.steps):
             parts = self._history[n]  # which may have to enter other steps
             time, stages = self._enter(n, self._assumed, self.steps + n), []
@@ -228,8 +240,17 @@ class GalerkinGame(_ElementGame):
                 density, masses, latest = step_forward(self._equation, density, masses, part)
                 stages += latest
             length = sum(part.length for part in parts)
+            self.departures[n] = self._departures(stages) if self.problem.absorbs else 0.0
             agents = self._population(time, stages, length)
             yield agents._replace(faced=in_step(self._assumed, n)), density, masses
+
+    def _departures(self, stages: list[Stage]) -> np.ndarray:
+        found = np.zeros(2)
+        for decisions, presence in stages:
+            for points, _, _, leaving, paid in (x for x in decisions if np.any(x.leaving)):
+                masses = points.weights * leaving * points.values(presence)
+                found += masses.sum(), np.sum(masses * paid)
+        return self.ranks.summed(found)
 
     def _enter(self, step: int, crowds: Aggregates, passed: int) -> float:
         self._poll(self.comm, self.unknowns, passed / (2 * self.steps))
@@ -259,15 +280,15 @@ class StationaryGalerkin(StationaryGame, _ElementGame):
     def costs(self, faced: Aggregates) -> tuple[float, float]:
         # Under its own steady density, a policy's mean value is its mean cost over the discount.
         obeying = self.equations.running_mean(self._agents, crowd := in_step(faced, 0))
-        w, gain, _ = self._optimise(crowd)
+        with self.equations.optimising():
+            w, gain, _ = self._optimise(crowd)
         return obeying + self._agents.penalty, self._steady_mean(gain + self.discount * w)
 
     def reflection(self, axis: str) -> float:
         return self._reflection_rate(axis, 0.0, self._final) / self.rate
 
     def record(self, recorder: Recorder) -> Record:
-        faced = self._constant(dict(self._agents.faced))
-        recording = self._begin_recording(recorder, faced)
+        recording = self._begin_recording(recorder)
         recording.add(0, self._stored_value(self._domain.state), self._final)
         return recording.finish()
 

@@ -31,6 +31,8 @@ class Choice(NamedTuple):
     penalty: Array
     moves: Mapping[Move, Array]
     groups: Callable[[], list[Group]]
+    speeds: Mapping[Move, Array]
+    """The size of the drift along an axis with exits."""
 
 
 class Options:
@@ -51,12 +53,24 @@ class Options:
         """Take a time and its crowd."""
         self._tables = self.kernels.tabulate(time, crowd)
 
-    def best(self, costates: Mapping[Move, np.ndarray], walled: bool = False) -> Choice:
-        """The best choice, as if there were no walls, or else with them."""
-        kernels, outcome = self.kernels, Outcome(self.kernels, costates)
-        kernels.choose(self._tables, Costates(kernels, costates, {}, self.spreads), outcome, walled)
+    def best(
+        self,
+        costates: Mapping[Move, np.ndarray],
+        walled: bool = False,
+        exits: Mapping[str, tuple[np.ndarray, np.ndarray]] = {},
+    ) -> Choice:
+        """The best choice, as if there were no walls, or else with them.
+
+        Args:
+            exits: For an axis whose walls absorb, the gradients that a fall and a rise meet.
+        """
+        kernels, outcome = self.kernels, Outcome(self.kernels, costates, exits)
+        below, above = ({name: pair[k] for name, pair in exits.items()} for k in (0, 1))
+        met = Costates(kernels, {**costates, **below}, above, self.spreads)  # type: ignore[dict-item]
+        kernels.choose(self._tables, met, outcome, walled)
         outcome.cost += (penalty := kernels.penalties.copy())
-        return Choice(outcome.cost, penalty, outcome.moves, partial(_groups, kernels.read()))
+        groups = partial(_groups, kernels.read())
+        return Choice(outcome.cost, penalty, outcome.moves, groups, outcome.speeds)
 
 
 def _groups(policy: Policy) -> list[Group]:

@@ -12,6 +12,7 @@ from femcache.mesh.elements import Lagrange
 from femcache.problem.definition import Problem
 from femcache.problem.formulas import Move
 from femcache.problem.graph import Array
+from femcache.problem.structure import structure_of
 from femcache.solver.control.moves import switch_costate
 from femcache.solver.galerkin.domain import Domain, state_at
 from femcache.solver.galerkin.kernels import add_at
@@ -59,7 +60,7 @@ class Points:
         self.weights = (np.abs(np.linalg.det(jacobians)) * weights * shares).T[used]
         positions = local.positions(places, cells).swapaxes(0, 1)[used]
         self.state = state_at(problem, positions, cells[used.nonzero()[1]])
-        self._modes, self._basis = problem.mode_values, local.element.basis(places)
+        self._switches, self._basis = structure_of(problem).switches, local.element.basis(places)
 
         slopes = local.element.gradients(places).transpose(2, 0, 1)
         slopes = slopes[:, :1] if local.element.simplex and local.element.degree == 1 else slopes
@@ -90,7 +91,7 @@ class Points:
         """What a unit of a move changes a value by."""
         if isinstance(move, str):
             return self.values(value, move)
-        return self.values(switch_costate(value, self._modes, move))
+        return self.values(switch_costate(value, self._switches[move]))
 
     def by_place(self, numbers: Array) -> np.ndarray:
         """Numbers at the points, with a row for each place and a column for each cell."""
@@ -143,10 +144,11 @@ class Interior(Points):
 
 
 class Walls(Points):
-    """Points on the facets that stop the drift along one axis. They stand for a thin layer.
+    """Points on the facets that face along one axis. They stand for a thin layer.
 
     Attributes:
         normals: The area that each point stands for, times the outward normal along that axis.
+        exits: Where the wall absorbs, that normal over the layer's thickness; elsewhere 0.
     """
 
     def __init__(self, domain: Domain, problem: Problem, axis: str) -> None:
@@ -172,6 +174,7 @@ class Walls(Points):
         super().__init__(domain, problem, places, weights, cells, shares)
         cone = element.dimension if element.simplex else 1
         self.normals = cone * steepness.T[shares.T != 0] * self.weights / shares.T[shares.T != 0]
+        self.exits = problem.axes[axis].facing(self.normals / self.weights, "absorb")
 
 
 def wall_share(element: Lagrange) -> float:

@@ -121,6 +121,7 @@ def axis_moments(equation: Equation, problem: Problem, density: np.ndarray) -> n
     """The mean and the variance along each meshed axis, kept to what they can be."""
     cells, total, moments = equation.cells, equation.domain.total, []
     masses = cells.weights * cells.values(density)
+    masses /= (total(masses) or 1.0) if problem.absorbs else 1.0
     for name in (*problem.modes, *problem.axes):
         x = cells.state[name]
         mean = total(masses @ x)

@@ -49,7 +49,7 @@ def step_levels(problem: Problem, steps: int, listed: Iterable[float]) -> np.nda
     if problem.stationary:
         return np.array([0.0, horizon])
     ends = list(listed)
-    if problem.formulas.terminal["terminal"].names("state"):
+    if problem.ends_in_a_corner:
         # The value meets a wall at a slope, and so starts from a corner, which even steps resolve
         # only at first order. So over the second half they shrink steadily to 0.
         ends.extend(horizon * (1 - (np.arange(1, steps + 1) / steps) ** 2 / 2))

@@ -1,17 +1,19 @@
 """The terms of the weak form that change with the policy and the time.
 
-    Σ ∫ (cost + Σ move · costate) w  −  Σₖ ∫ ∂ₖv ∂ₖ((νₖ + Dₖ) w) dx  +  Σₖ ∫ νₖ ∂ₖv w nₖ ds
+    Σ ∫ (cost + Σ move · costate + rate · (g − v)) w
+        −  Σₖ ∫ ∂ₖv ∂ₖ((νₖ + Dₖ) w) dx  +  Σₖ ∫ νₖ ∂ₖv w nₖ ds
 
-The first sum is over the cells and the walls. νₖ is the artificial viscosity, and Dₖ = σₖ²/2 any
-noise that depends on more than its axis. Both multiply ∂ₖ²v: in divergence form they would act as a
-drift where they vary. Only the noise reflects, so only the viscosity keeps its boundary term.
+The first sum is over the cells and the walls. Agents leave an absorbing wall at some rate, and pay
+the exit cost g. νₖ is the artificial viscosity, and Dₖ = σₖ²/2 any noise that depends on more than
+its axis. Both multiply ∂ₖ²v: in divergence form they would act as a drift where they vary. Only the
+noise reflects, so only the viscosity keeps its boundary term.
 
 A product of two dense tables gives the matrices of all cells at once, which is many times as fast
 as assembling a compiled form whose coefficients have changed.
 """
 
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -28,6 +30,8 @@ class Steering(NamedTuple):
     cost: Array
     moves: Mapping[Move, Array]
     costates: Mapping[Move, np.ndarray]
+    leaving: np.ndarray | None = None
+    """The rate of leaving. What that changes the value by is in `cost`."""
 
 
 class VaryingTerms:
@@ -35,7 +39,7 @@ class VaryingTerms:
 
     Args:
         pattern: That matrix.
-        modes, switches: Those of the discrete axis.
+        switches: As in `Structure`.
 
     Attributes:
         steerings: The policy, which the caller sets.
@@ -46,8 +50,7 @@ class VaryingTerms:
         pattern: sparse.csr_array,
         cells: Interior,
         walls: Mapping[str, Walls],
-        modes: Sequence[float],
-        switches: Sequence[tuple[float, float]],
+        switches: Mapping[Any, np.ndarray],
     ) -> None:
         self._cells, self._walls, self.steerings = cells, walls, list[Steering]()
         keys = entry_keys(pattern)
@@ -65,10 +68,9 @@ class VaryingTerms:
         self._places: dict[tuple[Points, Move | None], np.ndarray] = {}
         for points in (cells, *walls.values()):
             self._places[points, None] = places(points.nodes, 0)
-            for start, end in switches:
-                leaving = points.cells[:, None] % len(modes) == modes.index(start)
-                shifts = leaving * (modes.index(end) - modes.index(start))
-                self._places[points, (start, end)] = places(points.nodes, shifts)
+            for switch, ends in switches.items():
+                modes = points.cells[:, None] % len(ends)
+                self._places[points, switch] = places(points.nodes, ends[modes] - modes)
 
     def subtract_diffusion(
         self,
@@ -89,14 +91,17 @@ class VaryingTerms:
 
     def subtract_hamiltonian(self, loads: np.ndarray) -> None:
         """Subtract the first term, for the value that the policy is that of."""
-        for points, cost, moves, costates in self.steerings:
+        for points, cost, moves, costates, _ in self.steerings:
             points.add_loads(
                 loads, sum((-moves[move] * costates[move] for move in costates), -cost)
             )
 
     def subtract_derivative(self, entries: np.ndarray) -> None:
         """Subtract that term's derivative by the value, with the policy held fixed."""
-        for points, _, moves, costates in self.steerings:
+        for points, _, moves, costates, leaving in self.steerings:
+            if leaving is not None:
+                weights = points.weights * leaving
+                points.add_matrices(entries, self._places[points, None], weights, None, None)
             for move in costates:
                 places, weights = self._places[points, None], points.weights * moves[move]
                 if isinstance(move, str):

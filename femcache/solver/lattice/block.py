@@ -5,7 +5,7 @@ A block's vertices are numbered with the first axis fastest, as those of the who
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -25,36 +25,50 @@ class Span:
     """One axis, as far as a block reaches along it.
 
     Args:
+        points: Those of the whole axis. The last of a periodic one is its first again.
         comm: The ranks whose blocks are in line with this one along the axis, in that order.
         starts: Where each of their parts begins, and where the last ends.
         outer, stride: The block's vertices along all later axes, and along all earlier ones.
 
     Attributes:
-        vertices: Those of the whole axis.
+        vertices, duals: The distinct ones among the points, and the length that each stands for.
+        per_edges: One over the edges below and above each; 0 beyond a wall.
         owned: The numbers of the block's.
         view: The shape of a field whose middle index runs along the axis.
         ghosts: The number of ghost layers below the block, and above it.
     """
 
     def __init__(
-        self, vertices: np.ndarray, comm: Any, starts: np.ndarray, outer: int, stride: int
+        self, points: np.ndarray, comm: Any, starts: np.ndarray, outer: int, stride: int
     ) -> None:
-        self.vertices, self.comm, self.starts, self.cut = vertices, comm, starts, comm.size > 1
+        self.comm, self.starts, self.cut = comm, starts, comm.size > 1
+        self.vertices, self.periodic = points[: starts[-1]], bool(len(points) > starts[-1])
+        self.duals = self.folded(dual_lengths(points))
+        self._edges = np.append(np.diff(points), 0.0)[: starts[-1]]
+        above = 1 / np.where(self._edges, self._edges, np.inf)
+        self.per_edges = np.array([np.roll(above, 1), above])
         self.owned = owned = range(*starts[comm.rank : comm.rank + 2])
         self.view = (outer, len(owned), stride)
-        self.ghosts = GHOST_LAYERS * (comm.rank > 0), GHOST_LAYERS * (comm.rank < comm.size - 1)
+        neighbours = (self.cut and self.rank(step) != MPI.PROC_NULL for step in (-1, 1))
+        self.ghosts = tuple(GHOST_LAYERS * present for present in neighbours)
+
+    def folded(self, amounts: np.ndarray) -> np.ndarray:
+        """Amounts at the points as those at the vertices, along the first array axis."""
+        if not self.periodic:
+            return amounts
+        return np.concatenate([amounts[:1] + amounts[-1:], amounts[1:-1]])
 
     def geometry(self) -> np.ndarray:
         """The rows that `sweeps.h` lists for a line, for the block's layers and their ghosts."""
-        vertices, rows = self.vertices, np.zeros((4, len(self.vertices) + 2 * GHOST_LAYERS))
-        edge, per_edge, per_dual, per_inner_dual = rows[:, GHOST_LAYERS:-GHOST_LAYERS]
-        edge[:-1], per_dual[:] = np.diff(vertices), 1 / dual_lengths(vertices)
-        per_edge[:-1], per_inner_dual[1:-1] = 1 / edge[:-1], per_dual[1:-1]
+        inner = self.per_edges.all(axis=0)
+        rows = np.array([self._edges, self.per_edges[1], 1 / self.duals, inner / self.duals])
+        rows = np.pad(rows, ((0, 0), (GHOST_LAYERS,) * 2), "wrap" if self.periodic else "constant")
         return rows[:, self.owned.start : self.owned.stop + 2 * GHOST_LAYERS]
 
     def rank(self, step: int) -> int:
         """The rank of the block so many further along the axis, or MPI's for none."""
         rank: int = self.comm.rank + step
+        rank = rank % self.comm.size if self.periodic else rank
         return rank if 0 <= rank < self.comm.size else MPI.PROC_NULL
 
     def pass_on(self, sent: np.ndarray, step: int, received: np.ndarray) -> np.ndarray:
@@ -62,6 +76,8 @@ class Span:
         if self.cut:
             sent = np.ascontiguousarray(sent)
             self.comm.Sendrecv(sent, self.rank(step), 0, received, self.rank(-step), 0)
+        elif self.periodic:
+            received[:] = sent
         return received
 
     def neighbours(self, lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -75,7 +91,7 @@ class Block:
     """The vertices that one rank owns, with the cells above them. `free` it after use.
 
     Args:
-        axes: The vertices along each axis of the whole box.
+        axes: The points along each axis of the whole box. A periodic one has a vertex less.
 
     Attributes:
         spans: By the name of the axis.
@@ -83,7 +99,7 @@ class Block:
     """
 
     def __init__(self, axes: Mapping[str, np.ndarray], blocks: Blocks, comm: MPI.Intracomm) -> None:
-        self.comm, self._whole, count = comm, blocks.sizes[::-1], len(axes)
+        self.comm, self._axes, count = comm, axes, len(axes)
         topology = comm.Create_cart(blocks.parts[::-1], reorder=False)
         lines = [topology.Sub([k == n for k in reversed(range(count))]) for n in range(count)]
         topology.Free()
@@ -93,7 +109,12 @@ class Block:
             name: Span(x, line, blocks.starts(k), math.prod(sizes[k + 1 :]), math.prod(sizes[:k]))
             for k, ((name, x), line) in enumerate(zip(axes.items(), lines, strict=True))
         }
-        self._ranges = [span.owned for span in self.spans.values()][::-1]
+        # As it is stored, a periodic axis is closed: the last block has the first layer again.
+        self._whole = tuple(map(len, axes.values()))[::-1]
+        self._ranges = [
+            range(x.owned.start, x.owned.stop + (x.periodic and x.owned.stop == len(x.vertices)))
+            for x in reversed(self.spans.values())
+        ]
 
     def free(self) -> None:
         for span in self.spans.values():
@@ -104,17 +125,34 @@ class Block:
         size = math.prod(self.shape)
         return (self.comm.exscan(size) or 0) + np.arange(size)
 
+    def numbers_at(self, indices: Sequence[np.ndarray]) -> np.ndarray:
+        """Those of any vertices, given the indices of their points along each axis."""
+        local, rank, stride, ranks, sizes = np.zeros(1, int), 0, 1, 1, np.ones(1, int)
+        for span, index in zip(self.spans.values(), indices, strict=True):
+            part = np.searchsorted(span.starts, index := index % len(span.vertices), "right") - 1
+            local, rank = local + stride * (index - span.starts[part]), rank + ranks * part
+            stride, ranks = stride * np.diff(span.starts)[part], ranks * span.comm.size
+            sizes = np.kron(np.diff(span.starts), sizes)
+        return np.asarray((sizes.cumsum() - sizes)[rank] + local)
+
     def stored_numbers(self) -> np.ndarray:
         """Each vertex's number in a stored field."""
-        return np.ravel_multi_index(np.ix_(*self._ranges), self._whole).ravel()
+        owned = (span.owned for span in reversed(self.spans.values()))
+        return np.ravel_multi_index(np.ix_(*owned), self._whole).ravel()
 
     def piece(self, field: np.ndarray) -> Piece:
+        field = field.reshape(self.shape)
+        for axis, span in enumerate(reversed(self.spans.values())):
+            if span.periodic:
+                first = field.take([0], axis)
+                field = np.concatenate([field, span.pass_on(first, -1, first.copy())], axis)
+                field = field.take(range(len(self._ranges[axis])), axis)
         start = tuple(each.start for each in self._ranges)
-        return Piece(field.reshape(self.shape), start, self._whole, (math.prod(self._whole),))
+        return Piece(field, start, self._whole, (math.prod(self._whole),))
 
     def record_mesh(self, recorder: Recorder, dimension: int) -> str:
         """Hand over the points, and the cells along the last few axes. Give the cells' type."""
-        axes = [span.vertices for span in self.spans.values()][::-1]
+        axes = list(self._axes.values())[::-1]
         strides = [math.prod(self._whole[k + 1 :]) for k in range(len(axes))]
         corners = np.array(list(itertools.product((0, 1), repeat=dimension))) @ strides[:dimension]
         cells = tuple(size - (k < dimension) for k, size in enumerate(self._whole))

@@ -52,12 +52,12 @@ class LatticeGame(DiscreteGame):
 
     def __init__(self, plan: Plan, scheme: LatticeScheme, poll: Poll) -> None:
         problem, comm, self.scheme = plan.problem, scheme.comm, scheme
-        # A terminal cost gives the value a corner at the walls, which the last steps must resolve.
-        closing = _CLOSING * bool(problem.formulas.terminal["terminal"].names("state"))
+        closing = _CLOSING * problem.ends_in_a_corner
         levels = structure_of(problem).levels(
             plan.steps, problem.horizon * (1 - closing / plan.steps)
         )
-        super().__init__(problem, comm, levels, scheme.unknowns, 1 / plan.method.sharpness)
+        smoothing = 1 / plan.method.sharpness
+        super().__init__(problem, comm, levels, scheme.unknowns, smoothing, scheme.axes)
         self._plan, self._poll, self._total = plan, poll, partial(total, comm)
         self._initial, self._weights = scheme.initial_mass(), scheme.cost_weights()
         self._initial /= self._total(self._initial)
@@ -98,11 +98,11 @@ class LatticeGame(DiscreteGame):
         value, _ = self._history.sweep(self._terminal(assumed, values), first, again)
         cost, self._paid = self._total(value * self._weights), self._total(value * self._initial)
         means = self._means(masses)
-        least = self.comm.allreduce(self._least, MPI.MIN)
+        least = float(self.comm.allreduce(self._least, MPI.MIN))
         final = self.final_population() if self.problem.social else None
-        flow = self._flow_of(means, final, abs(self._total(self._final) - 1), float(least))
+        flow = self._flow_of(means, final, self._unaccounted(self._total(self._final)), least)
         tied = self.comm.allreduce(self._sweeps.kernels.take_tied(), MPI.LOR)
-        return Response(assumed, cost, flow, tied=tied)
+        return Response(assumed, cost - flow.charged, flow, tied=tied)
 
     def costs(self, faced: Aggregates) -> tuple[float, float]:
         answered = all(faced.get(name) is row for name, row in self._assumed.items())
@@ -112,8 +112,9 @@ class LatticeGame(DiscreteGame):
             self._sweeps.obey(self._tabulate(run, faced, False), run, run.start, obeying)
         # A search for the best answer must not change how the last response is recomputed.
         divisions = self.divisions.copy()
-        for number in reversed(range(len(self._runs))):
-            self._backward(faced, None, False, number, best, None)
+        with self.equations.optimising():
+            for number in reversed(range(len(self._runs))):
+                self._backward(faced, None, False, number, best, None)
         self.divisions[:] = divisions
         paid = self._paid if answered else self._total(obeying * self._initial)
         return paid, self._total(best[0] * self._initial)
@@ -133,7 +134,7 @@ class LatticeGame(DiscreteGame):
             )
 
         self._forward(observe, snapshots)
-        means = [{name: x.mean() for name, x in self._columns(each).items()} for each in rows]
+        means = [{n: x.mean(axis=0) for n, x in self._columns(each).items()} for each in rows]
         return self._columns(means)
 
     def final_population(self) -> Population:
@@ -158,6 +159,7 @@ class LatticeGame(DiscreteGame):
     def record(self, recorder: Recorder) -> Record:
         if not self._recorded:
             self.respond(self._assumed, recorder)
+        self._record_fields(recorder, self._plan.times, self.scheme.state, self.scheme.piece)
         figures = {"negative_mass": 0.0, "limited_mass": 0.0}
         leaps = self._policies.finish(self.comm, self._leaps)
         return Record(self.scheme.record_mesh(recorder), self.scheme.axes, figures, leaps)
@@ -240,26 +242,29 @@ class LatticeGame(DiscreteGame):
 
     def _forward(self, means: np.ndarray | Observer, snapshots: Snapshots | None) -> None:
         """Move the population under the last response, and measure it as `Sweeps.forward` does."""
-        self._final, self._least = self._initial.copy(), np.inf
+        self._final, self._least, self._sweeps.departures[:] = self._initial.copy(), np.inf, 0.0
         if snapshots:
             snapshots.add(0, self._final)
         for number, run in enumerate(self._runs):
             self._history.hold(number)
             tables = self._tabulate(run, self._assumed, True)
             for steps in _parts(run, snapshots):
-                least = self._sweeps.forward(tables, steps, run.start, self._final, means)
+                least = self._sweeps.forward(
+                    tables, steps, run.start, self._final, means, self._recorded
+                )
                 self._least = min(self._least, least)
                 if snapshots:
                     snapshots.add(steps.stop, self._final)
+        self.departures = self.ranks.summed(self._sweeps.departures)
 
     def _means(self, snapshots: Snapshots | None) -> Aggregates:
         """The measured means under the last response."""
         if not self._sweeps.kernels.has_measure:
             return self.moments(self.equations.measure, snapshots)
-        names = self.equations.game.measured
-        self._forward(sums := np.zeros((self.steps, len(names))), snapshots)
-        self.comm.Allreduce(MPI.IN_PLACE, sums)
-        return dict(zip(names, sums.T, strict=True))
+        self._forward(sums := np.zeros((self.steps, self._sweeps.sums)), snapshots)
+        means, costs = self._sweeps.kernels.named(self.ranks.summed(sums))
+        self._itemised = costs if self._recorded else None
+        return means
 
     def _require_room(self) -> None:
         """Refuse more policies in the steps than the memory can hold."""

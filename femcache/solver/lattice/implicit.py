@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 from mpi4py import MPI
 
 import numpy as np
-from petsc4py import PETSc
 from scipy.linalg import expm
 from scipy.linalg.lapack import dpttrf
 
+from femcache.solver import compat
 from femcache.solver.lattice.block import Block, Span
 from femcache.solver.lattice.propagator import Propagator, theta_rule
 from femcache.solver.solvers import has_solver_options
@@ -40,7 +40,7 @@ def implicit_step(
     options: str,
     exact: bool = False,
 ) -> Implicit:
-    """The step for jumps along an axis. A user who has chosen a linear solver gets PETSc's.
+    """The step for jumps along an axis. PETSc takes it round a periodic one, or by a user's solver.
 
     Args:
         rates: Downward and upward: for the whole axis, or else each in the shape of the `view`.
@@ -49,23 +49,20 @@ def implicit_step(
     """
     span = block.spans[name]
     own = rates[:, None, span.owned, None] if rates.ndim == 2 else rates
-    if has_solver_options(options):
+    if span.periodic or has_solver_options(options):
         matrix = _generator(block, span, *np.broadcast_to(own, (2, *span.view)))
-        return Propagator(matrix, lengths, options, span.cut * len(span.vertices))
+        return Propagator(matrix, lengths, options, span.cut * len(span.vertices), span.periodic)
     exact = exact and len(span.vertices) <= _DENSE_VERTICES
     return LineStep(span, own, block.comm, rates if exact else None)
 
 
 def _generator(block: Block, span: Span, down: np.ndarray, up: np.ndarray) -> Any:
-    rows = block.numbers().astype(PETSc.IntType).reshape(span.view)
+    rows = block.numbers().reshape(span.view)
     below, above = span.neighbours(rows)
-    present = np.stack([below != rows, rows == rows, above != rows], axis=-1)
-    csr = (
-        np.append(0, present.sum(axis=-1).cumsum()).astype(rows.dtype),
-        np.stack([below, rows, above], axis=-1)[present],
-        np.stack([down, -down - up, up], axis=-1)[present],
-    )
-    return PETSc.Mat().createAIJ([(rows.size, None)] * 2, csr=csr, comm=block.comm)
+    columns = np.hstack([below.ravel(), rows.ravel(), above.ravel()])
+    matrix = compat.coo_matrix(block.comm, rows.size, np.tile(rows.ravel(), 3), columns)
+    compat.set_entries(matrix, np.ravel([down, -down - up, up]))
+    return matrix
 
 
 class _Pass(NamedTuple):

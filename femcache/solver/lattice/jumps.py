@@ -1,135 +1,82 @@
-"""The rates at which agents jump to neighbouring vertices in a Markov chain approximation.
+"""Where jumps end on the lattice, as matrices that interpolate a value there.
 
-Across an edge of length h the rate is (speed ± drift) / 2h. The speed is the larger of |drift| and
-a floor that the noise sets. So differences are central where that leaves both rates positive, and
-upwind elsewhere (Wang and Forsyth, SIAM J. Numer. Anal. 46, 2008).
-
-The speed beyond the floor acts as noise that the game does not have, an error of first order.
-Defect correction (Stetter, Numer. Math. 29, 1978) takes it out wherever an earlier answer is
-smooth. For the value that changes the cost, and for the masses it scales the rates. So each solve
-is still that of a chain, and no mass is negative.
+Their transposes move the masses. Interpolation is linear, so the order is 2, and no mass is lost or
+becomes negative.
 """
 
-from mpi4py import MPI
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from femcache.problem.equations import Equations
-from femcache.problem.formulas import Crowd, Move
-from femcache.problem.graph import Array
-from femcache.solver.control.kernels import Costates, Outcome
-from femcache.solver.control.moves import require_rates, switch_costate
-from femcache.solver.lattice.lines import Lines
+from femcache.problem.fields import corners
+from femcache.problem.formulas import Move
+from femcache.problem.graph import Array, Node
+from femcache.solver import compat
 from femcache.solver.lattice.scheme import LatticeScheme
 
-type Rates = dict[tuple[str, int], Array]
-"""By axis and step along it. Steps along the discrete axis are upward, and wrap around."""
+
+class Landing(NamedTuple):
+    """By corner and by this rank's vertex: the PETSc row of a vertex, and its weight."""
+
+    columns: np.ndarray
+    weights: np.ndarray
 
 
 class Jumps:
-    """The chain of a policy at the vertices of a block.
+    """Some of a game's jumps. `destroy` it after use.
 
     Attributes:
-        kernels: They hold the latest policy.
+        landings: By jump.
+        moving: Whether any end reads the time or the crowd.
     """
 
-    def __init__(self, scheme: LatticeScheme, equations: Equations) -> None:
-        self._scheme, self._equations = scheme, equations
-        self._lines = lines = Lines(scheme, equations)
-        self._floors = {
-            name: 2 * equations.diffusion(0.0, scheme.state, name) * line.per_dual
-            for name, line in lines.items()
-        }
-        self.kernels = lines.kernels(lines, self._floors)
-        self._outcome = Outcome(self.kernels, self.kernels.moves, lines)
-        self._smooth_gaps: dict[str, np.ndarray] = {}
+    def __init__(self, scheme: LatticeScheme, equations: Equations, jumps: list[Any]) -> None:
+        self._scheme, self._equations, self._jumps = scheme, equations, jumps
+        ends = [x for (jump, _), x in equations.problem.formulas.targets.items() if jump in jumps]
+        self.moving = any(len(x.reads) > len(x.names("state")) for x in ends)
+        self.landings: dict[Move, Landing] = {}
+        self._matrices: dict[Move, Any] = {}
+        self._vectors: tuple[Any, ...] = ()
 
-    def face(self, crowd: Crowd) -> None:
-        self._tables = self.kernels.tabulate(0.0, crowd)
-
-    def correct(self, value: np.ndarray | None) -> None:
-        """Take an earlier value's curvature to correct the Hamiltonian by, or none."""
-        self._smooth_gaps = {}
-        for name, line in () if value is None else self._lines.items():
-            above, below = line.differences(value)  # type: ignore[arg-type]
-            gaps = (above - below) / 2
-            # A wall has no gap of its own, and must not limit its neighbour's.
-            gaps = np.where(line.outward, sum(line.neighbours(gaps)) - gaps, gaps)
-            self._smooth_gaps[name] = line.limited(gaps) * (line.outward == 0)
-
-    def choose(self, value: np.ndarray, smoothed: bool) -> tuple[Rates, Array]:
-        """The rates and the running cost of the very best policy, or of the population's."""
-        below: dict[Move, np.ndarray] = {}
-        above, spreads = {}, {}
-        for move in self._lines.weighed:
-            if not isinstance(move, str):
-                below[move] = switch_costate(value, self._equations.problem.mode_values, move)
-                continue
-            line, gap = self._lines[move], self._smooth_gaps.get(move, 0.0)
-            rise, fall = line.differences(value)
-            above[move], below[move] = rise - gap, fall + gap
-            if smoothed:
-                spreads[move] = np.abs(line.limited((rise - fall) / 2 * (line.outward == 0)))
-        self._tables.points.smoothing = self._equations.smoothing * smoothed
-        self.kernels.choose(
-            self._tables, Costates(self.kernels, below, above, spreads), self._outcome
-        )
-        return self._chain()
-
-    def follow(self) -> tuple[Rates, Array]:
-        """Those of the latest policy, against the crowd that is faced now."""
-        self.kernels.follow(self._tables, self._outcome)
-        return self._chain()
-
-    def speeds(self) -> dict[Move, float]:
-        """The largest of each move under the latest policy. Noise counts by its reach."""
-        largest = {move: np.abs(x).max() for move, x in self._outcome.moves.items()}
-        for name, axis in self._equations.problem.axes.items():
-            noise = np.max(self._floors[name] / self._lines[name].per_dual) / axis.span
-            largest[name] = max(largest[name], noise)
-        self._scheme.comm.Allreduce(MPI.IN_PLACE, found := np.array([*largest.values()]), MPI.MAX)
-        return dict(zip(largest, found.tolist(), strict=True))
-
-    def is_upwind(self, masses: np.ndarray) -> bool:
-        """Whether the latest policy adds any noise where some masses lie."""
-        added = sum(np.sum(masses * (self._excess(name) > 0)) for name in self._lines)
-        return bool(self._scheme.comm.allreduce(added) > 1e-6)
-
-    def sharpened(self, rates: Rates, masses: np.ndarray) -> Rates:
-        """The latest rates, less the flow that the added noise would give to some masses."""
-        found = dict(rates)
-        for name, line in self._lines.items():
-            # Flows are those through the edge above each vertex.
-            added, per_edge = self._excess(name) * masses / 2, line.per_edge[0]
-            excess = line.limited((added - line.neighbours(added)[1]) * per_edge)
-            excess *= (line.outward == 0) & (line.neighbours(line.outward + 0 * masses)[1] == 0)
-            rising, sinking = rates[name, 1] * masses, line.neighbours(rates[name, -1] * masses)[1]
-            # The larger of the two carries the change. It never stops, which would trap mass.
-            change = np.clip(excess / (np.maximum(rising, sinking) + 1e-300), -0.9, 0.9)
-            found[name, 1] = rates[name, 1] * (1 - change * (rising >= sinking))
-            found[name, -1] = rates[name, -1] * (
-                1 + line.neighbours(change * (rising < sinking))[0]
+    def face(self, given: Mapping[Node, Array]) -> bool:
+        """Take the symbols of a time, and say whether that has made the `landings` anew."""
+        if not self._jumps or (self.landings and not self.moving):
+            return False
+        self.destroy()
+        scheme, problem = self._scheme, self._equations.problem
+        found = self._equations.at("targets", given, scheme.state)
+        targets = dict(zip(problem.formulas.targets, found, strict=True))
+        rows, size = scheme.block.numbers(), math.prod(scheme.shape)
+        for jump in self._jumps:
+            ends = {name: targets.get((jump, name), scheme.state[name]) for name in scheme.axes}
+            for name, axis in problem.axes.items():
+                ends[name] = axis.wrapped(ends[name])
+            places = (
+                np.broadcast_to(np.nan_to_num(x), scheme.shape).ravel() for x in ends.values()
             )
-        return found
+            near = corners(scheme.axes.values(), places)
+            columns = np.array([scheme.block.numbers_at(indices) for indices, _ in near])
+            self.landings[jump] = Landing(columns, np.array([weight for _, weight in near]))
+            matrix = compat.coo_matrix(
+                scheme.comm, size, np.tile(rows, len(near)), columns.flatten()
+            )
+            compat.set_entries(matrix, self.landings[jump].weights.ravel())
+            self._matrices[jump] = matrix
+        self._vectors = matrix.createVecs()
+        return True
 
-    def _excess(self, name: str) -> np.ndarray:
-        """The speed beyond the floor."""
-        inside = self._lines[name].outward == 0
-        return np.asarray((self._outcome.speeds[name] - self._floors[name]) * inside)
+    def carry(self, jump: Move, field: np.ndarray, adjoint: bool = False) -> np.ndarray:
+        """A value at the jump's end or, if `adjoint`, where some masses land."""
+        source, target = self._vectors
+        source.array[:] = field.ravel()
+        matrix = self._matrices[jump]
+        (matrix.multTranspose if adjoint else matrix.mult)(source, target)
+        return np.array(target.array_r.reshape(field.shape))
 
-    def _chain(self) -> tuple[Rates, Array]:
-        problem, outcome = self._equations.problem, self._outcome
-        rates: Rates = {}
-        for name, line in self._lines.items():
-            # On a wall the one rate carries the whole drift.
-            drift = outcome.moves[name] * (1 + np.abs(line.outward))
-            speed = np.where(line.outward, self._floors[name], outcome.speeds[name])
-            for step, per_edge in zip((1, -1), line.per_edge, strict=True):
-                rates[name, step] = (speed + step * drift) * (per_edge / 2)
-        require_rates(problem, self._scheme.comm, outcome.moves)
-        for name, (values, _) in problem.modes.items():
-            for switch in self._equations.structure.switches:
-                link = name, (values.index(switch[1]) - values.index(switch[0])) % len(values)
-                rates[link] = rates.get(link, 0.0) + outcome.moves[switch]
-        defects = (self._excess(name) * gaps for name, gaps in self._smooth_gaps.items())
-        return rates, outcome.cost - sum(defects)
+    def destroy(self) -> None:
+        for item in (*self._matrices.values(), *self._vectors):
+            item.destroy()
+        self._matrices, self._vectors = {}, ()

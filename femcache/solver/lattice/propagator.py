@@ -33,9 +33,12 @@ class Propagator:
         matrix: The generator L of dv/dt = L v: its rows sum to 0, and masses move by its transpose.
             It is overwritten, and freed with the propagator.
         overlap: The most links that one of its chains of vertices has on other ranks.
+        closed: Whether the chains are rings, whose factors are not exact.
     """
 
-    def __init__(self, matrix: Any, lengths: Collection[float], options: str, overlap: int) -> None:
+    def __init__(
+        self, matrix: Any, lengths: Collection[float], options: str, overlap: int, closed: bool
+    ) -> None:
         self._matrix = matrix
         # Steps of several lengths refactor as they go, which needs the generator itself.
         self._generator = matrix.copy() if len(lengths) > 1 else None
@@ -51,6 +54,7 @@ class Propagator:
         if self._generator:  # a shorter step may take fewer substeps, each up to this stiff
             stiffness = max(stiffness, 1.0)
         defaults = _default_solver(matrix.comm.size == 1, overlap, stiffness)
+        defaults |= {"ksp_type": "gmres"} if closed else {}
         try:
             with petsc_options(defaults, options):
                 self._solver.setFromOptions()

@@ -1,5 +1,6 @@
 """The lattice: a box of intervals, quadrilaterals or hexahedra, of which each rank has a block."""
 
+import functools
 import math
 from collections import defaultdict
 from collections.abc import Callable
@@ -9,9 +10,10 @@ from mpi4py import MPI
 import numpy as np
 
 from femcache.mesh.blocks import cut
-from femcache.mesh.grid import dual_lengths, normal_masses, normal_weights
+from femcache.mesh.grid import normal_masses, normal_weights
 from femcache.problem.definition import Normal, Problem
 from femcache.problem.equations import Equations
+from femcache.problem.fields import dual_borders
 from femcache.problem.population import Policy, Population
 from femcache.solver.lattice.block import Block
 from femcache.solver.moments import population
@@ -22,11 +24,11 @@ class LatticeScheme:
     """A product of one-dimensional meshes, each uniform or graded, after any discrete axis.
 
     Args:
-        axes: The vertices along each continuous axis.
+        axes: The points along each continuous axis.
         comm: As many ranks as `cut` has blocks for.
 
     Attributes:
-        axes: The vertices along each axis, the discrete one too.
+        axes: The points along each axis, the discrete one too.
         shape: (layers, plane) of the vertices that this rank owns.
         state: Their coordinates, as arrays of shape (layers, 1), (1, plane) or (1, 1).
         weights: The lumped mass matrix, as the product of a line and a plane.
@@ -36,13 +38,11 @@ class LatticeScheme:
     def __init__(self, problem: Problem, axes: dict[str, np.ndarray], comm: MPI.Intracomm) -> None:
         axes = {name: np.array(modes.values) for name, modes in problem.modes.items()} | axes
         self.comm, self.axes, self._problem = comm, axes, problem
-        sizes = tuple(map(len, axes.values()))
+        sizes = tuple(len(x) - (n in problem.periodic) for n, x in axes.items())
         self.block = Block(axes, cut(sizes, comm.size, len(problem.modes)), comm)
         self.shape, self.unknowns = self.block.spans[problem.last].view[1:], math.prod(sizes)
         ones = {name: np.ones_like(vertices) for name, vertices in axes.items()}
-        self.weights = self._product(
-            ones | {name: dual_lengths(axes[name]) for name in problem.axes}
-        )
+        self.weights = self._product(ones | {n: self.block.spans[n].duals for n in problem.axes})
 
         coordinates = {}
         for name, vertices in axes.items():
@@ -67,9 +67,9 @@ class LatticeScheme:
     def reflection_rates(self, equations: Equations, time: float, axis: str) -> np.ndarray:
         """For a unit mass at each vertex, the rate of `DiscreteGame.reflection`."""
         x, vertices = self.state[axis], self.axes[axis]
-        per_dual = (x == vertices[0]) / np.ptp(vertices[:2]) + (x == vertices[-1]) / np.ptp(
-            vertices[-2:]
-        )
+        sides = 1.0 * (x == vertices[-1]) - (x == vertices[0])
+        edges = np.where(sides < 0, np.ptp(vertices[:2]), np.ptp(vertices[-2:]))
+        per_dual = np.abs(self._problem.axes[axis].facing(sides, "constrain")) / edges
         return np.asarray(2 * per_dual * equations.diffusion(time, self.state, axis))
 
     def population(self, time: float, masses: np.ndarray, policy: Policy) -> Population:
@@ -82,7 +82,7 @@ class LatticeScheme:
 
     def record_mesh(self, recorder: Recorder) -> str:
         """Store the mesh. Its cells lie along the last three continuous axes, as VTK needs."""
-        return self.block.record_mesh(recorder, min(len(self._problem.axes), 3))
+        return self.block.record_mesh(recorder, min(len(self._problem.axes), 3) or 1)
 
     def indicators(self, record: Callable[[Recorder], object]) -> dict[str, np.ndarray]:
         """For each axis of a uniform box, the density of vertices that it wants.
@@ -92,7 +92,8 @@ class LatticeScheme:
         the cube root of that product. Both factors are taken as profiles along the axis.
         """
         record(held := _Held())
-        values, masses = (np.array(held.rows(name)) for name in ("value", "density"))
+        owned = (slice(None), *map(slice, self.block.shape))
+        values, masses = (np.array(held.rows(name))[owned] for name in ("value", "density"))
         masses *= np.multiply(*self.weights).reshape(self.block.shape)
 
         def profile(array: np.ndarray) -> np.ndarray:
@@ -115,10 +116,30 @@ class LatticeScheme:
         return indicators
 
     def _initial(self, shares: Callable[[np.ndarray, Normal], np.ndarray]) -> np.ndarray:
-        problem = self._problem
-        factors = {name: shares(self.axes[name], x.initial) for name, x in problem.axes.items()}
+        problem, factors = self._problem, {}
+        if problem.formulas.initial:
+            return self._own_initial.copy()
+        for name, axis in problem.axes.items():
+            points = self.axes[name]
+            if not axis.periodic:
+                factors[name] = shares(points, axis.initial)
+                continue
+            turns = axis.span * np.arange(-6, 7)[:, None]
+            unrolled = np.append(turns + points[:-1], points[-1] + turns[-1])
+            vertices = np.arange(len(unrolled)) % (len(points) - 1)
+            factors[name] = np.bincount(vertices, shares(unrolled, axis.initial))
         factors |= {name: np.array(modes.initial) for name, modes in problem.modes.items()}
         return np.multiply(*self._product({name: factors[name] for name in self.axes}))
+
+    @functools.cached_property
+    def _own_initial(self) -> np.ndarray:
+        """The masses that the agent's own density has in the vertices' shares of the box."""
+        problem, borders = self._problem, {}
+        for name, axis in problem.axes.items():
+            span, whole = self.block.spans[name], dual_borders(self.axes[name])
+            whole[0] = whole[-2] - axis.span if axis.periodic else whole[0]
+            borders[name] = whole[span.owned.start : span.owned.stop + 1]
+        return problem.initial_masses(borders, self.unknowns).T.reshape(self.shape).clip(0)
 
     def _product(self, factors: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """The product of one factor for each axis, as this rank's line and plane."""

@@ -8,10 +8,10 @@ discount and u a multiple of the initial masses, v = w + (u · w) / ρ solves ρ
 
 Newton's method for that is Howard's policy iteration. The steady masses come from the transpose of
 its matrix. The value is that of the very best policy, and the population follows its smoothed form.
-With the corrections of `jumps.py`, the order is 2 where the game is smooth.
+With the corrections of `chain.py`, the order is 2 where the game is smooth.
 """
 
-import math
+from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any
 
@@ -20,18 +20,21 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from femcache.problem.formulas import Crowd
+from femcache.problem.formulas import Crowd, Move
 from femcache.problem.structure import structure_of
+from femcache.solver import compat
 from femcache.solver.game import (
     SETTLING,
     Aggregates,
+    Flow,
     Poll,
     RelativeValue,
     StationaryGame,
     SteadyState,
     in_step,
 )
-from femcache.solver.lattice.jumps import Jumps, Rates
+from femcache.solver.lattice.chain import Hops, Rates
+from femcache.solver.lattice.jumps import Landing
 from femcache.solver.lattice.scheme import LatticeScheme
 from femcache.solver.method import Plan
 from femcache.solver.moments import total
@@ -44,7 +47,7 @@ _FADED = 1e-2  # of what the second step took from a vertex; the rest there is t
 _SHIFT = 1e-2  # of the rate, on the preconditioner's diagonal: sound factors against iterations
 _FORCING = 1e-3  # what a linear solve leaves of the residual: its iterations against Newton's steps
 _CORRECTIONS = 2  # of the masses: each gains an order up to the second, and takes two linear solves
-_DIRECT_UNKNOWNS = (np.inf, 200_000, 1_000)  # by dimension: up to these, exact factors are faster
+_DIRECT_UNKNOWNS = (np.inf, np.inf, 200_000, 1_000)  # by dimension: exact factors are faster
 
 
 class Chain:
@@ -53,7 +56,8 @@ class Chain:
     The last term moves the eigenvalue of the constants away from 0, so a small shift does no harm.
 
     Args:
-        discrete: Whether the first axis is, so that each of its vertices leads to all the others.
+        axes: The continuous ones.
+        landings: Those of the jumps.
 
     Attributes:
         border: u, at this rank's vertices.
@@ -61,37 +65,29 @@ class Chain:
         sparse: Its sparse part with a larger shift, to precondition with.
     """
 
-    def __init__(self, scheme: LatticeScheme, discrete: bool) -> None:
-        self._comm, size = scheme.comm, math.prod(scheme.shape)
-        self.border = np.zeros(size)
-        rows = scheme.block.numbers()
-        # From the most negative offset to the most positive, so that the columns are nearly sorted.
-        links = {("", 0): rows}
-        for k, (name, span) in enumerate(scheme.block.spans.items()):
-            lines = rows.reshape(span.view)
-            if discrete and not k:
-                links |= {(name, n): np.roll(lines, -n, 1).ravel() for n in range(1, len(lines[0]))}
-                continue
-            below, above = (np.where(x == lines, -1, x).ravel() for x in span.neighbours(lines))
-            links = {(name, -1): below} | links | {(name, 1): above}
-        self._links, columns = list(links), np.stack(list(links.values()), axis=1)
-        self._present, self._entries = columns >= 0, np.zeros((*scheme.shape, len(links)))
-        starts = np.append(0, self._present.sum(axis=1).cumsum())
-        self._layout = starts.astype(PETSc.IntType), columns[self._present].astype(PETSc.IntType)
-        csr = (*self._layout, np.zeros(starts[-1]))
-        self.sparse = PETSc.Mat().createAIJ([(size, None)] * 2, csr=csr, comm=scheme.comm)
+    def __init__(
+        self, scheme: LatticeScheme, axes: Iterable[str], landings: Mapping[Move, Landing]
+    ) -> None:
+        self._comm, self._shape, rows = scheme.comm, scheme.shape, scheme.block.numbers()
+        self.border, self._links = np.zeros(len(rows)), {(n, 0): x for n, x in landings.items()}
+        for name, span in ((name, scheme.block.spans[name]) for name in axes):
+            for step, near in zip((-1, 1), span.neighbours(rows.reshape(span.view)), strict=True):
+                self._links[name, step] = Landing(near.reshape(1, -1), np.ones((1, 1)))
+        columns = np.vstack([rows, *(link.columns for link in self._links.values())])
+        self._entries, every = np.zeros(columns.shape), np.tile(rows, len(columns))
+        self.sparse = compat.coo_matrix(scheme.comm, len(rows), every, columns.ravel())
         self.matrix = PETSc.Mat().createPython(self.sparse.sizes, self, scheme.comm)
 
     def assemble(self, rates: Rates, shift: float, least: float) -> None:
         """Take some rates anew. The preconditioner's shift is at least `least`."""
-        for link, rate in rates.items():
-            self._entries[..., self._links.index(link)] = -rate
-        entries, middle = self._entries.reshape(self._present.shape), self._links.index(("", 0))
-        entries[:, middle] = 0.0
-        entries[:, middle] = max(shift, least) - entries.sum(axis=1)
+        entries, first = self._entries, 1
+        for key, (_, weights) in self._links.items():
+            rate = np.broadcast_to(rates.get(key, 0.0), self._shape).ravel()
+            entries[first : first + len(weights)] = -rate * weights
+            first += len(weights)
+        entries[0] = max(shift, least) - entries[1:].sum(axis=0)
         self._shift, self._excess = shift, max(shift, least) - shift
-        self.sparse.setValuesCSR(*self._layout, entries[self._present])
-        self.sparse.assemble()
+        compat.set_entries(self.sparse, entries.ravel())
 
     def reshift(self, shift: float, least: float) -> None:
         """Change the shifts, and keep the rates that `assemble` last took."""
@@ -115,21 +111,27 @@ class Chain:
 
 class StationaryLattice(StationaryGame):
     def __init__(self, plan: Plan, scheme: LatticeScheme, poll: Poll) -> None:
-        problem, method = plan.problem, plan.method
-        levels = np.array([0.0, problem.horizon])
-        super().__init__(problem, scheme.comm, levels, scheme.unknowns, 1 / method.sharpness)
+        problem, method, self._plan = plan.problem, plan.method, plan
+        levels, smoothing = np.array([0.0, problem.horizon]), 1 / method.sharpness
+        super().__init__(problem, scheme.comm, levels, scheme.unknowns, smoothing, scheme.axes)
         self.scheme, self._poll, self._total = scheme, poll, partial(total, scheme.comm)
         self._tolerance = _MARGIN * min(method.tolerance, 1e-6)
         self._initial = scheme.initial_mass()
         self._initial /= self._total(self._initial)
 
-        self._jumps = Jumps(scheme, self.equations)
-        self._chain = chain = Chain(scheme, bool(problem.modes))
-        chain.assemble({}, self.discount, 0.0)
+        self._hops = Hops(scheme, self.equations)
+        self._hops.face({})
         self._guesses = [self._initial] * 2
         self._values = [np.zeros(scheme.shape)]  # without the correction, and with it
+        self._link()
+
+    def _link(self) -> None:
+        """Make the matrices and their solvers, for the present ends of the jumps."""
+        plan, problem, scheme = self._plan, self.problem, self.scheme
+        self._chain = chain = Chain(scheme, problem.axes, self._hops.jumps.landings)
+        chain.assemble({}, self.discount, 0.0)
         self._value, self._masses, self._load = (chain.sparse.createVecRight() for _ in range(3))
-        direct = self.unknowns <= _DIRECT_UNKNOWNS[min(len(problem.axes), 3) - 1]
+        direct = self.unknowns <= _DIRECT_UNKNOWNS[min(len(problem.axes), 3)]
         longest = max(map(len, scheme.axes.values()))
         defaults = {
             "snes_linesearch_type": "basic",
@@ -150,10 +152,19 @@ class StationaryLattice(StationaryGame):
             raise
 
     def close(self) -> None:
+        self._unlink()
+        self._hops.jumps.destroy()
+        self.scheme.destroy()
+
+    def _unlink(self) -> None:
         for item in (self._newton, self._value, self._masses, self._load):
             item.destroy()
         self._chain.free()
-        self.scheme.destroy()
+
+    def _face(self, crowd: Crowd) -> None:
+        if self._hops.face(crowd):
+            self._unlink()
+            self._link()
 
     def idle_aggregates(self) -> Aggregates:
         """The aggregates of the initial density."""
@@ -162,8 +173,9 @@ class StationaryLattice(StationaryGame):
 
     def costs(self, faced: Aggregates) -> tuple[float, float]:
         # What a policy loses is the mean excess of its Hamiltonian, at the best value.
-        self._jumps.face(crowd := in_step(faced, 0))
-        followed = self._jumps.follow()
+        with self.equations.optimising():
+            self._face(crowd := in_step(faced, 0))
+        followed = self._hops.follow()
         self._howard(-1)
         self._residual(*followed, self._value, self._load)
         obeying = self.equations.running_mean(self._agents, crowd)
@@ -177,6 +189,7 @@ class StationaryLattice(StationaryGame):
         scheme = self.scheme
         recorder.field("value", 0, scheme.piece(self._stored_value(scheme.state)))
         recorder.field("density", 0, scheme.piece(scheme.density(self._steady)))
+        self._record_fields(recorder, np.zeros(1), scheme.state, scheme.piece)
         policies = Policies(recorder, scheme.block.stored_numbers())
         policies.add(0, self._agents.policy, scheme.piece)
         leaps = policies.finish(self.comm, self._leaps)
@@ -187,16 +200,16 @@ class StationaryLattice(StationaryGame):
         return self.scheme.indicators(self.record)
 
     def _optimise(self, crowd: Crowd) -> RelativeValue:
-        jumps = self._jumps
-        jumps.face(crowd)
-        jumps.correct(None)
+        hops = self._hops
+        self._face(crowd)
+        hops.correct(None)
         sound = self._howard(0)
-        if self._slow_to(jumps.speeds()):
+        if self._slow_to(hops.speeds()):
             return self._optimise(crowd)
         # Once it is needed it stays, as its going would make the game jump.
-        if sound and (len(self._values) > 1 or jumps.is_upwind(self._initial + self._guesses[-1])):
+        if sound and (len(self._values) > 1 or hops.is_upwind(self._initial + self._guesses[-1])):
             self._values = [self._values[0], self._values[-1]]
-            jumps.correct(self._values[0])
+            hops.correct(self._values[0])
             sound = self._howard(1)
         w = self._values[-1]
         return RelativeValue(w, self.rate * self._total(self._initial * w), sound)
@@ -211,13 +224,13 @@ class StationaryLattice(StationaryGame):
         return bool(self._newton.snes.reason == PETSc.SNES.ConvergedReason.CONVERGED_FNORM_ABS)
 
     def _settle(self, value: RelativeValue) -> SteadyState:
-        jumps, kernels = self._jumps, self._jumps.kernels
+        hops, kernels = self._hops, self._hops.kernels
         kernels.take_leaps()
-        rates, _ = jumps.choose(value.w, smoothed=True)
+        rates, _ = hops.choose(value.w, smoothed=True)
         self._leaps, tied = kernels.take_leaps(), self.comm.allreduce(kernels.take_tied(), MPI.LOR)
         sound, first, masses = self._two_steps(rates)
-        for _ in range(_CORRECTIONS if sound and jumps.is_upwind(masses) else 0):
-            sound, first, masses = self._two_steps(jumps.sharpened(rates, masses.clip(0)))
+        for _ in range(_CORRECTIONS if sound and hops.is_upwind(masses) else 0):
+            sound, first, masses = self._two_steps(hops.sharpened(rates, masses.clip(0)))
         mass, moving = self._total(masses), self._total(np.abs(masses - first)) / 2
         # What the second step has nearly emptied is on its way to 0.
         masses = np.maximum(masses - _FADED * np.maximum(first - 2 * masses, 0.0), 0.0)
@@ -227,15 +240,15 @@ class StationaryLattice(StationaryGame):
         least = self.scheme.comm.allreduce(least, MPI.MIN)
         return SteadyState(agents, abs(mass - 1), float(least), moving, sound, tied)
 
-    def _steady_cost(self, value: RelativeValue) -> float:
+    def _steady_cost(self, value: RelativeValue, flow: Flow) -> float:
         # That is the discount times the mean value, which is smoother than the running cost.
-        return float(self.discount * self._steady_mean(value.w) + value.gain)
+        return float(self.discount * self._steady_mean(value.w) + value.gain) - flow.charged
 
     def _steady_mean(self, field: np.ndarray) -> float:
         return self._total(self._steady * field)
 
     def _evaluate(self, _: Any, value: Any, out: Any) -> None:
-        rates, cost = self._jumps.choose(self._array(value), smoothed=False)
+        rates, cost = self._hops.choose(self._array(value), smoothed=False)
         self._residual(rates, cost, value, out)
         self._scale = self._total(np.abs(cost) * (self._initial + self._guesses[-1].clip(0))) / 2
 

@@ -6,11 +6,11 @@ static const double MOST_SUBSTEPS = 1e6; /* in one step: beyond them a solve wou
 weaker kinks, and slows coarse meshes. */
 static const double KINK = 0.15;
 
-/* Substeps of 1 / rate would keep the masses of switching non-negative, but not their accuracy. */
-static const double SWITCHING = 8;
+/* Substeps of 1 / rate would keep the masses of jumps non-negative, but not their accuracy. */
+static const double JUMPING = 8;
 
 /* The explicit parts of a step. The first are the transport along each axis. */
-enum { CARRYING = MOST_AXES, SWITCHES, PARTS };
+enum { CARRYING = MOST_AXES, JUMPS, PARTS };
 
 /* Call one of the lattice's functions, unless the sweep has stopped. */
 #define CALL(lattice, function, ...) \
@@ -30,6 +30,7 @@ static void over_all_ranks(Lattice *lattice, double *numbers, long count) {
 }
 
 void respond(Lattice *lattice, const Points *at, long time, const double *value) {
+    lattice->time = time;
     EACH(k, lattice->moves) {
         double *costates = lattice->costates->below[k];
         if (!costates) continue;
@@ -39,14 +40,21 @@ void respond(Lattice *lattice, const Points *at, long time, const double *value)
             find_gradients(lattice->lines + k, value, costates, above, spreads);
             continue;
         }
-        long modes = lattice->modes, end = lattice->switches[2 * (k - lattice->axes) + 1];
-        for (long i = 0; i < lattice->size; i += modes)
-            EACH(mode, modes) costates[i + mode] = value[i + end] - value[i + mode];
+        const long modes = lattice->modes, *ends = lattice->ends[k];
+        if (ends) EACH(mode, modes) for (long i = 0; i < lattice->size; i += modes)
+            costates[i + mode] = value[i + ends[mode]] - value[i + mode];
+        else {
+            copy(lattice, costates, value);
+            CALL(lattice, land, k, 0, costates);
+            EACH(i, lattice->size) costates[i] -= value[i];
+        }
     }
+    meet_exits(lattice, value);
     CALL(lattice, choose, at, time, lattice->costates, lattice->policy);
 }
 
 static void take_outcome(Lattice *lattice, const Points *at, long time, const Policy *policy) {
+    lattice->time = time;
     CALL(lattice, follow, at, time, policy, lattice->outcome);
     lattice->outcome->rest_known = 1; /* until the next step begins */
 }
@@ -68,10 +76,33 @@ static void adopt(Lattice *lattice, const Points *at, long time, const double *v
     take_outcome(lattice, at, time, lattice->policy);
 }
 
+/* Add to a field what a jump changes it by. */
+static void add_jump(Lattice *lattice, long move, int adjoint, const double *source, double dt,
+                     double *restrict target) {
+    const double *rates = lattice->outcome->moves[move];
+    const long *ends = lattice->ends[move];
+    double *landed = lattice->landed;
+    if (!ends) {
+        EACH(i, lattice->size) landed[i] = adjoint ? rates[i] * source[i] : source[i];
+        CALL(lattice, land, move, adjoint, landed);
+        EACH(i, lattice->size)
+            target[i] += dt * ((adjoint ? 1 : rates[i]) * landed[i] - rates[i] * source[i]);
+        return;
+    }
+    EACH(mode, lattice->modes) {
+        long onward = ends[mode] - mode;
+        if (onward) for (long i = mode; i < lattice->size; i += lattice->modes) {
+            double share = dt * rates[i];
+            target[i] += share * (adjoint ? -source[i] : source[i + onward] - source[i]);
+            if (adjoint) target[i + onward] += share * source[i];
+        }
+    }
+}
+
 /* A stage of Heun's step: target ← keep · target + (1 − keep) · (source + dt · rate).
 
 A value's cost is one part with all moves that a policy has a bearing on. Split, they would amplify
-the policy's errors, and fast switching would not balance the cost. */
+the policy's errors, and fast jumps would not balance the cost. */
 static void stage(Lattice *lattice, int part, int adjoint, const double *source, double dt,
                   double keep, double *restrict target) {
     const Outcome *outcome = lattice->outcome;
@@ -79,6 +110,7 @@ static void stage(Lattice *lattice, int part, int adjoint, const double *source,
         fetch_ghosts(lattice, part, source, FIELD);
         const double *drift = drift_along(lattice, part);
         move_masses(lattice->lines + part, source, drift, dt, keep, target, lattice->room);
+        flow_out(lattice, part, source, dt, keep, target);
         return;
     }
     /* The first pass over the field also sets it. */
@@ -92,15 +124,9 @@ static void stage(Lattice *lattice, int part, int adjoint, const double *source,
     }
     if (start.keep < 1) EACH(i, lattice->size) target[i] = started(start, source, target, i);
     dt *= 1 - keep;
-    if (part >= CARRYING) for (long k = lattice->axes; k < lattice->moves; k++) {
-        const long *modes = lattice->switches + 2 * (k - lattice->axes);
-        long onward = modes[1] - modes[0];
-        for (long i = modes[0]; i < lattice->size; i += lattice->modes) {
-            double share = dt * outcome->moves[k][i];
-            target[i] += share * (adjoint ? -source[i] : source[i + onward] - source[i]);
-            if (adjoint) target[i + onward] += share * source[i];
-        }
-    }
+    if (part == CARRYING) carry_out(lattice, source, dt, target);
+    if (part >= CARRYING) for (long k = lattice->axes; k < lattice->moves; k++)
+        add_jump(lattice, k, adjoint, source, dt, target);
 }
 
 /* For each explicit part under the present policy, the rate that bounds a substep; or −1 if the
@@ -121,12 +147,11 @@ static void find_rates(Lattice *lattice, int adjoint, int own, double *rates) {
     }
     if (!own) for (long k = lattice->axes; k < lattice->moves; k++, summed = 1) {
         if (!summed) memset(sum, 0, sizeof(double) * size);
-        for (long i = lattice->switches[2 * (k - lattice->axes)]; i < size; i += lattice->modes) {
-            sum[i] += SWITCHING * outcome->moves[k][i];
-            if (outcome->moves[k][i] < 0) *negative = 1;
-        }
+        long below = 0;
+        EACH(i, size) sum[i] += JUMPING * outcome->moves[k][i], below += outcome->moves[k][i] < 0;
+        if (below) *negative = 1;
     }
-    if (summed) rates[adjoint ? SWITCHES : CARRYING] = largest_size(sum, size);
+    if (summed) rates[adjoint ? JUMPS : CARRYING] = largest_size(sum, size);
     else if (!own && !adjoint) rates[CARRYING] = greatest(0, rates[CARRYING]);
     over_all_ranks(lattice, rates, PARTS + 1);
     if (*negative > 0 && !lattice->status) lattice->status = NEGATIVE_RATE;
@@ -157,20 +182,25 @@ static void take_parts(Lattice *lattice, const double *rates, int adjoint, int r
     }
 }
 
+static void discount(const Lattice *lattice, double dt, double *value) {
+    double factor = exp(-lattice->discount * dt);
+    if (factor != 1) EACH(i, lattice->size) value[i] *= factor;
+}
+
 /* The middle of a step: the motion that no policy has a bearing on, and the discount. */
 static void take_middle(Lattice *lattice, long step, int adjoint, double *field) {
     double dt = lattice->lengths[step], rates[PARTS + 1];
     find_rates(lattice, adjoint, 1, rates);
     int first = (step + adjoint) % 2; /* by turns, which is Strang's splitting over two steps */
     if (first) take_parts(lattice, rates, adjoint, 0, dt, field);
+    if (!adjoint) discount(lattice, dt / 2, field);
+    absorb(lattice, adjoint, field);
     if (lattice->has_noise) CALL(lattice, implicit, NOISE, step, dt / 2, adjoint, field);
     if (lattice->has_implicit) CALL(lattice, implicit, IMPLICIT, step, dt, adjoint, field);
     if (lattice->has_noise) CALL(lattice, implicit, NOISE_REVERSED, step, dt / 2, adjoint, field);
+    absorb(lattice, adjoint, field);
+    if (!adjoint) discount(lattice, dt / 2, field);
     if (!first) take_parts(lattice, rates, adjoint, 1, dt, field);
-    if (lattice->discount && !adjoint) {
-        double factor = exp(-lattice->discount * dt);
-        EACH(i, lattice->size) field[i] *= factor;
-    }
 }
 
 /* Take a value backward or masses forward under the present policy, the `k`th of a step's `count`.
@@ -181,9 +211,11 @@ static void advance(Lattice *lattice, long step, long k, long count, int adjoint
     double rates[PARTS + 1], dt = lattice->lengths[step] / (count > 1 ? count : 2);
     find_rates(lattice, adjoint, 0, rates);
     take_parts(lattice, rates, adjoint, k % 2, dt, field);
-    if (count > 1) return;
-    take_middle(lattice, step, adjoint, field);
-    take_parts(lattice, rates, adjoint, 1, dt, field);
+    if (count == 1) {
+        take_middle(lattice, step, adjoint, field);
+        take_parts(lattice, rates, adjoint, 1, dt, field);
+    }
+    if (k == count - 1) absorb(lattice, adjoint, field);
 }
 
 /* In cells, the fastest drift of the present policy where it jumps from one vertex to the next. */
@@ -321,6 +353,7 @@ void forward(Lattice *lattice, const Points *at, long first, long last, long sta
     for (long n = first; n < last; n++) {
         const Step *step = lattice->held + n % lattice->slots;
         double *row = means ? means + n * lattice->measured : NULL;
+        lattice->time = n - start, lattice->departed = lattice->departures + 2 * n;
         for (long k = 0; k < step->count && !lattice->status; k++) {
             if (2 * k == step->count) take_middle(lattice, n, 1, masses);
             Policy policy = recalled(lattice, step->policies[step->count - 1 - k]);
@@ -332,10 +365,12 @@ void forward(Lattice *lattice, const Points *at, long first, long last, long sta
                 between[i] = (between[i] + masses[i]) * half;
                 within[i] = (k ? within[i] : 0) + between[i];
             }
-            if (row) lattice->measure(at, n - start, &policy, between, row);
+            if (row) lattice->measure(at, n - start, &policy, ACTING, between, row);
             else CALL(lattice, observe, n, &policy, between);
+            if (row && lattice->itemising)
+                lattice->measure(at, n - start, &policy, ITEMISED, between, row);
         }
-        if (row) lattice->measure(at, n - start, NULL, within, row);
+        if (row) lattice->measure(at, n - start, NULL, RESTING, within, row);
         EACH(i, lattice->size) if (masses[i] < lowest * weights[i]) lowest = masses[i] / weights[i];
     }
     *least_density = lowest;

@@ -8,6 +8,7 @@ enum { FAILED = 1, TOO_FAST, NEGATIVE_RATE }; /* why a sweep may stop */
 typedef struct {
     long slabs, layers, stride;
     int narrow; /* whether a layer is too short for a loop of its own */
+    int wraps;  /* whether the block reaches all round a periodic axis */
     /* By layer from GHOSTS before the first, and if narrow by vertex too. At and beyond a wall the
     inverses are 0. */
     const double *edge, *per_edge; /* the length of the edge above it */
@@ -19,6 +20,12 @@ typedef struct {
     double *ghosts[2][2];
 } Line;
 
+/* A vertex on an absorbing wall, with the next one inside. */
+typedef struct {
+    long point, inner, axis;
+    double outward, per_edge;
+} Exit;
+
 /* The policies within one time step, latest first. */
 typedef struct {
     long count;
@@ -28,8 +35,16 @@ typedef struct {
 typedef struct {
     long size, axes, moves, modes, controls, measured;
     Line lines[MOST_AXES];
-    const long *switches; /* for each move after the axes, its two modes */
+    const long **ends; /* by move: for a switch, the mode that it leads to from each */
     double discount;
+    int itemising; /* whether the named costs are measured too */
+
+    long time; /* that of the present policy, among those of the tables */
+    long exit_count;
+    const Exit *exits;
+    const double *exit_table; /* by time and exit, its cost and its noise */
+    double *departures;       /* by time step, the mass that has left and what it has paid */
+    double *departed;         /* those of the present step */
 
     /* By time step. */
     const double *lengths;
@@ -42,17 +57,18 @@ typedef struct {
     /* The game's kernels, what they work on, and further room. */
     int (*choose)(const Points *, long, const Costates *, Policy *);
     int (*follow)(const Points *, long, const Policy *, const Outcome *);
-    void (*measure)(const Points *, long, const Policy *, const double *, double *);
+    void (*measure)(const Points *, long, const Policy *, int, const double *, double *);
     Costates *costates;
     Policy *policy;
     Outcome *outcome; /* the moves that it has arrays for are explicit */
-    double *stage, *spare, *room;
+    double *stage, *spare, *room, *landed;
 
     /* Calls to Python, which return 1 if they fail. Those that are not needed are absent. */
     int (*exchange)(long axis, const double *field, int which); /* fill ghosts[which] */
     int (*largest)(double *numbers, long count);                /* over all ranks, in place */
     int (*implicit)(int part, long step, double length, int adjoint, double *field);
     int has_noise, has_implicit;
+    int (*land)(long move, int adjoint, double *field); /* carry it along a jump, in place */
     int (*grow)(long step); /* its count has risen */
     int (*observe)(long step, const Policy *policy, const double *masses);
 

@@ -1,4 +1,4 @@
-"""The compiled sweeps, and what they ask of Python: messages and implicit steps."""
+"""The compiled sweeps, and what they ask of Python: messages, implicit steps and jumps."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -9,7 +9,7 @@ import numpy as np
 
 from femcache.mesh.blocks import GHOST_LAYERS
 from femcache.problem.equations import Equations
-from femcache.problem.formulas import Move
+from femcache.problem.formulas import TIME, Move
 from femcache.problem.population import Policy
 from femcache.problem.timeline import equalised, middles
 from femcache.solver.control.kernels import (
@@ -21,9 +21,9 @@ from femcache.solver.control.kernels import (
     pointer,
     view,
 )
-from femcache.solver.lattice.generators import axis_rates, drift_dominates
-from femcache.solver.lattice.implicit import Implicit, implicit_step
-from femcache.solver.lattice.lines import Lines
+from femcache.solver.lattice.implicit import Implicit
+from femcache.solver.lattice.jumps import Jumps
+from femcache.solver.lattice.lines import Lines, drift_dominates
 from femcache.solver.lattice.scheme import LatticeScheme
 from femcache.solver.method import Plan
 from femcache.support.errors import InputError, negative_rate
@@ -38,7 +38,8 @@ type Observer = Callable[[int, Policy, np.ndarray], None]
 def sweeps_library() -> Any:
     """The C, which is the same for every game."""
     shared = c_text("control", "prelude.h", "points.h")
-    return library(interface(), shared + c_text("lattice", "sweeps.h", "transport.c", "sweeps.c"))
+    own = c_text("lattice", "sweeps.h", "transport.c", "exits.c", "sweeps.c")
+    return library(interface(), shared + own)
 
 
 class Sweeps:
@@ -48,6 +49,10 @@ class Sweeps:
         counts: Each step's number of policies, which the sweeps may raise.
         slots: The number of steps whose policies are held at once.
         require_room: Is called whenever a count has risen.
+
+    Attributes:
+        sums: The number of those that `forward` takes in a step.
+        departures: As a `DiscreteGame`'s, which `forward` adds this rank's part to.
     """
 
     def __init__(
@@ -65,7 +70,7 @@ class Sweeps:
         self._lines, self._midpoints = Lines(scheme, equations), middles(levels)
         # The implicit step takes what depends on an axis alone, but for drifts that outweigh noise.
         own = structure.own_axes(structure.own_drifts)
-        mild = [n for n in structure.own_drifts if not drift_dominates(own[n], problem.horizon)]
+        mild = [n for n in structure.own_drifts if not drift_dominates(own[n], problem, n)]
         explicit = [name for name in problem.axes if name not in mild]
         self.kernels, self._library = self._lines.kernels(explicit), sweeps_library()
         self._noisy = [name for name in problem.axes if name not in structure.own_volatilities]
@@ -74,19 +79,25 @@ class Sweeps:
         self._lengths = equalised(np.diff(levels))
         self._propagators = list(self._implicit_steps(mild))
         self._weights = pointer(np.multiply(*scheme.weights))
+        leaping = [jump for jump in structure.jumps if jump not in structure.switches]
+        self._jumps, self._landing_time = Jumps(scheme, equations, leaping), -1
+        self.sums, self.departures = self.kernels.bin(), np.zeros((len(levels) - 1, 2))
+        self._tables: Tables | None = None
 
         self._kept: list[Any] = []
         self._lattice = interface().new("Lattice *", {"single": plan.itemsize == 4, "slots": slots})
         self._describe_game(levels, counts)
         self._describe_lines([name for name in explicit if name in structure.own_drifts])
         self._give_room([name for name in explicit if name not in structure.own_drifts])
+        self._describe_exits()
         self._connect(require_room)
 
     def close(self) -> None:
         self._library.forget(self._lattice)
+        self._tables = None
         self._kept.clear()  # its callbacks lead back here, so it would wait for the collector
-        for propagator in (*self._noise, *self._propagators):
-            propagator.destroy()
+        for item in (*self._noise, *self._propagators, self._jumps):
+            item.destroy()
 
     def backward(
         self, tables: Tables, steps: range, start: int, state: np.ndarray, keeping: bool
@@ -113,15 +124,16 @@ class Sweeps:
         start: int,
         masses: np.ndarray,
         means: np.ndarray | Observer,
+        itemising: bool,
     ) -> float:
         """Take masses forward under those policies, and give this rank's least density.
 
         Args:
-            means: An array by step and measured formula, to add this rank's part to. Or a function
-                that measures in its place.
+            means: The `sums` by step, to add this rank's part to. Or a function that measures.
+            itemising: Whether the named costs are wanted among the sums.
         """
         least, sums = interface().new("double *", np.inf), None if callable(means) else means
-        self._observer = means
+        self._observer, self._lattice.itemising = means, itemising
         self._run(
             self._library.forward, tables, steps, start, masses, pointer(sums), self._weights, least
         )
@@ -130,6 +142,7 @@ class Sweeps:
 
     def policy(self, tables: Tables, time: int, value: np.ndarray) -> Policy:
         """The best one for a value, at one of some times."""
+        self._face(tables)
         self._library.respond(self._lattice, tables.points, time, pointer(value))
         self._check()
         return self.kernels.read()
@@ -151,9 +164,9 @@ class Sweeps:
             len(kernels.moves),
         )
         lattice.modes, lattice.controls = problem.mode_count, len(problem.formulas.lows)
-        lattice.measured, lattice.discount = len(self._equations.game.measured), problem.discount
-        modes = [problem.mode_values.index(mode) for switch in switches for mode in switch]
-        lattice.switches = keep(interface().new("long[]", modes))
+        lattice.measured, lattice.discount = self.sums, problem.discount
+        ends = [keep(pointer(switches.get(move), "long")) for move in kernels.moves]
+        lattice.ends = keep(interface().new("long *[]", ends))
         lattice.lengths = keep(pointer(self._lengths))
         lattice.counts = keep(pointer(counts, "long"))
         lattice.unforeseen = keep(
@@ -164,7 +177,7 @@ class Sweeps:
     def _describe_lines(self, drifting: list[str]) -> None:
         for (name, line), own in zip(self._lines.items(), self._lattice.lines, strict=False):
             own.slabs, own.layers, own.stride = line.span.view
-            own.narrow = own.stride < _NARROW
+            own.narrow, own.wraps = own.stride < _NARROW, line.span.periodic and not line.span.cut
             if name in drifting:
                 drift = self._equations.structure.own_drifts[name](self._scheme.state[name])
                 drift = drift * (drift * line.outward <= 0) + np.zeros(self._scheme.shape)
@@ -175,12 +188,43 @@ class Sweeps:
             sizes = [own.slabs * layers * own.stride for layers in line.span.ghosts]
             own.ghosts = [list(map(self._room, sizes)) for _ in range(2)]
 
+    def _describe_exits(self) -> None:
+        scheme, lattice, rows = self._scheme, self._lattice, []
+        everywhere = {
+            name: np.broadcast_to(x, scheme.shape).ravel() for name, x in scheme.state.items()
+        }
+        for axis, line in enumerate(self._lines.values()):
+            outward = np.broadcast_to(line.exits, scheme.shape).ravel()
+            per_edge = np.broadcast_to(sum(line.per_edge), scheme.shape).ravel()
+            for point in np.flatnonzero(outward):
+                inner = point - int(outward[point]) * line.span.view[2]
+                rows.append((point, inner, axis, outward[point], per_edge[point]))
+        points, inner, self._exit_axes = np.reshape(rows, (-1, 5)).T[:3].astype(int)
+        self._exits = {name: x[points] for name, x in everywhere.items()}
+        # Noise that fades towards a wall may still reach it.
+        self._near_exits = {name: (x[points] + x[inner]) / 2 for name, x in everywhere.items()}
+        lattice.exit_count, lattice.exits = len(rows), self._keep(interface().new("Exit[]", rows))
+        lattice.departures = self._keep(pointer(self.departures))
+
+    def _face(self, tables: Tables) -> None:
+        """Take the times and the crowds that the next sweep meets."""
+        if tables is self._tables:
+            return
+        self._tables, self._landing_time, equations = tables, -1, self._equations
+        if count := self._lattice.exit_count:
+            table = np.empty((np.size(times := tables.given[TIME]), count, 2))
+            (table[..., 0],) = equations.at("exit", tables.given, self._exits)
+            for k, name in enumerate(self._lines):
+                noise = equations.diffusion(times, self._near_exits, name)
+                np.copyto(table[..., 1], noise, where=self._exit_axes == k)
+            self._lattice.exit_table = self._exit_table = pointer(table)
+
     def _give_room(self, explicit: list[str]) -> None:
         lattice, kernels, weighed = self._lattice, self.kernels, self._lines.weighed
         axes = [move for move in weighed if isinstance(move, str)]
         arrays = ({move: np.zeros(kernels.size) for move in each} for each in (weighed, axes, axes))
         lattice.costates = self._keep(Costates(kernels, *arrays)).pointer
-        moves: list[Move] = [*explicit, *self._equations.structure.switches]
+        moves: list[Move] = [*explicit, *self._equations.structure.jumps]
         lattice.outcome = self._keep(Outcome(kernels, moves, explicit)).pointer
         lattice.policy, lattice.held = (
             kernels.policy,
@@ -188,7 +232,8 @@ class Sweeps:
         )
         lattice.stage, lattice.spare = self._room(kernels.size), self._room(kernels.size)
         views = [line.span.view for line in self._lines.values()]
-        lattice.room = self._room(2 * max((layers + 2) * stride for _, layers, stride in views))
+        lattice.room = self._room(2 * max((0, *((n + 2) * stride for _, n, stride in views))))
+        lattice.landed = self._room(kernels.size * (len(kernels.moves) > len(self._lines)))
 
     def _connect(self, require_room: Callable[[], None]) -> None:
         """Give the C the game's kernels, and its calls to Python."""
@@ -199,6 +244,7 @@ class Sweeps:
         calls: dict[str, Callable[..., None]] = {
             "exchange": self._exchange,
             "implicit": self._implicit,
+            "land": self._land,
             "observe": self._observe,
             "grow": lambda _: require_room(),
         }
@@ -211,14 +257,14 @@ class Sweeps:
         """Those of each axis's own noise, with its own drift if it is among some."""
         structure, lengths = self._equations.structure, {0.0, *self._lengths.tolist()}
         for name, axis in structure.own_axes(drifting).items():
-            drift, volatility = axis.motion(vertices := self._scheme.axes[name])
+            drift, volatility = axis.motion(self._lines[name].span.vertices)
             if np.any((drift, volatility)):
-                rates = axis_rates(vertices, drift, volatility)
-                yield implicit_step(self._scheme.block, name, rates, lengths, self._options, True)
+                yield self._lines[name].motion(drift, volatility**2 / 2, lengths, self._options)
 
     def _run(
         self, sweep: Any, tables: Tables, steps: range, start: int, field: Any, *more: Any
     ) -> None:
+        self._face(tables)
         sweep(self._lattice, tables.points, steps.start, steps.stop, start, pointer(field), *more)
         self._check()
 
@@ -253,6 +299,14 @@ class Sweeps:
             propagators = self._noise_in(step)[:: 1 if part == self._library.NOISE else -1]
         for propagator in propagators:
             propagator.advance(view(field, self.kernels.size), length, bool(adjoint))
+
+    def _land(self, move: int, adjoint: int, field: Any) -> None:
+        assert self._tables
+        if self._lattice.time != self._landing_time:
+            self._landing_time = self._lattice.time
+            self._jumps.face(self._tables.at(self._landing_time))
+        array = view(field, self.kernels.size)
+        array[:] = self._jumps.carry(self.kernels.moves[move], array, bool(adjoint))
 
     def _noise_in(self, step: int) -> list[Implicit]:
         """Implicit steps for the noise that depends on more than its own axis."""

@@ -34,6 +34,7 @@ INLINE long start_of(Stretch s) { return (s.slab * s.line->layers + s.layer) * s
 /* A field some layers above a stretch, perhaps in another block. A wall's layer repeats. */
 INLINE const double *shifted(Stretch s, const double *field, int which, long offset) {
     long j = s.layer + offset, layers = s.line->layers;
+    if (s.line->wraps) j = (j + 2 * layers) % layers;
     int above = j >= layers;
     if (j < 0 || above) {
         const double *ghosts = s.line->ghosts[which][above];
