@@ -35,18 +35,13 @@ def refine(
     as_json: common.Json = False,
 ) -> None:
     """Estimate the order, the limit and the error of each summary figure."""
-    with _started(case, overrides, output) as (job, checked, report):
+    with _started(case, overrides, output, resume, force) as study:
         from femcache.runs.studies.refinement import refine
 
         finer = (4 if tolerance else 1) if finer is None else finer
-        study = refine(
-            job, checked, output, coarser, finer, tolerance, resume, force, report, _draw, shares
-        )
-    _show(
-        study,
-        ["refine" if checked.mesh.file else f"{checked.states._main}_cells", "nodes", "steps"],
-        as_json,
-    )
+        found = refine(study, coarser, finer, tolerance, shares)
+    cells = "refine" if study.case.mesh.file else f"{study.case.states._main}_cells"
+    _show(found, [cells, "nodes", "steps"], as_json)
 
 
 @command.command()
@@ -67,14 +62,11 @@ def sweep(
     as_json: common.Json = False,
 ) -> None:
     """Solve a case for many values of its keys."""
-    with _started(case, overrides, output) as (job, checked, report):
+    with _started(case, overrides, output, resume, force) as study:
         from femcache.runs.studies.sweep import parse_ranges, sweep
 
-        ranges = parse_ranges(vary)
-        study = sweep(
-            job, checked, output, ranges, ranks_per_solve, resume, force, report, _draw, follow
-        )
-    _show(study, study["keys"], as_json)
+        found = sweep(study, parse_ranges(vary), ranks_per_solve, follow)
+    _show(found, found["keys"], as_json)
 
 
 @command.command()
@@ -92,13 +84,12 @@ def equilibria(
     as_json: common.Json = False,
 ) -> None:
     """Search for the distinct equilibria, and store each."""
-    with _started(case, overrides, output) as (job, checked, report):
+    with _started(case, overrides, output, resume, force) as study:
         from femcache.runs.studies.equilibria import equilibria
         from femcache.runs.studies.sweep import parse_ranges
 
-        ranges = parse_ranges(vary or ())
-        study = equilibria(job, checked, output, ranges, starts, resume, force, report, _draw)
-    _show(study, [*study["keys"], "folder", "stable"], as_json)
+        found = equilibria(study, parse_ranges(vary or ()), starts)
+    _show(found, [*found["keys"], "folder", "stable"], as_json)
 
 
 @command.command()
@@ -111,15 +102,18 @@ def anarchy(
     as_json: common.Json = False,
 ) -> None:
     """Set the equilibrium beside the social optimum, with the tolls that close the gap."""
-    with _started(case, overrides, output) as (job, checked, report):
+    with _started(case, overrides, output, resume, force) as study:
         from femcache.runs.studies.anarchy import anarchy
 
-        study = anarchy(job, checked, output, resume, force, report, _draw)
-    _show(study, ["objective"], as_json)
+        found = anarchy(study)
+    _show(found, ["objective"], as_json)
 
 
 @contextmanager
-def _started(case: str, overrides: list[str] | None, output: Path) -> Iterator[tuple[Any, ...]]:
+def _started(
+    case: str, overrides: list[str] | None, output: Path, resume: bool, force: bool
+) -> Iterator[Any]:
+    """Start MPI, and yield the `Study`. Only then can the studies be imported."""
     from femcache import read_case
     from femcache.case.tables import parse_overrides
     from femcache.support import launcher
@@ -128,13 +122,13 @@ def _started(case: str, overrides: list[str] | None, output: Path) -> Iterator[t
     from femcache.results.sources import case_or_result, input_files
     from femcache.runs.job import start_job
     from femcache.runs.progress import reporting
-    from femcache.runs.studies.folder import study_files
+    from femcache.runs.studies.study import Study, study_files
     from femcache.support.ledger import require_apart
 
     with start_job(comm) as job, reporting(comm.rank == 0) as report:
         checked = read_case(case_or_result(case), parse_overrides(overrides or ()))
         job.on_root(lambda: require_apart(input_files(checked, case), study_files(output)))
-        yield job, checked, report
+        yield Study(job, checked, output, resume, force, report, _draw)
 
 
 def _draw(study: dict[str, Any], case: Any, stem: Path) -> None:
@@ -145,7 +139,7 @@ def _draw(study: dict[str, Any], case: Any, stem: Path) -> None:
 
 def _show(study: dict[str, Any], leading: list[str], as_json: bool) -> None:
     from femcache.results.answer import figures_of
-    from femcache.runs.studies.folder import PART
+    from femcache.runs.studies.study import PART
 
     if as_json:
         print_json(study)
@@ -158,10 +152,8 @@ def _show(study: dict[str, Any], leading: list[str], as_json: bool) -> None:
             rows = [(name, *estimate.values()) for name, estimate in study["estimates"].items()]
             print_table(("figure", "finest", "order", "extrapolated", "error"), rows)
         if "tolls" in study:
-            keys = ("difference", "difference_error", "price_of_anarchy")
-            print_table(
-                ("figure", "value"), [*((k, study[k]) for k in keys), *study["tolls"].items()]
-            )
+            rows = [(k, study[k]) for k in ("difference", "difference_error", "price_of_anarchy")]
+            print_table(("figure", "value"), [*rows, *study["tolls"].items()])
     if not study["converged"]:
         if all(row["converged"] for row in study["rows"]):
             say("the tolerance is not met. Add --resume with a larger --finer, or more memory.")

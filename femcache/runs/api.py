@@ -8,7 +8,7 @@ from typing import Any
 from femcache.case import CaseLike, read_case
 from femcache.results import Catalogue, Solution
 from femcache.results.solution import open_result
-from femcache.runs.progress import warn
+from femcache.runs.progress import reporting, warn
 from femcache.support import launcher
 from femcache.support.errors import InputError
 from femcache.support.ledger import require_apart
@@ -51,19 +51,11 @@ def solve(
     from mpi4py import MPI
 
     from femcache.results.sources import case_or_result, input_files
-    from femcache.runs.arguments import (
-        check_options,
-        check_start,
-        guess_from,
-        own_start,
-        read_start,
-    )
-    from femcache.runs.catalogue import Contents, solve_catalogue
-    from femcache.runs.content import CheckedCase, solve_content
+    from femcache.runs.arguments import check_options, own_start, read_start
     from femcache.runs.job import start_job
-    from femcache.runs.progress import reporting
     from femcache.runs.storing.folder import open_scratch, shared_folder
     from femcache.runs.storing.replacing import result_files
+    from femcache.runs.subject import checked, solve_into
 
     if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
         raise InputError(f"comm = {comm!r}: give an mpi4py communicator that has this rank.")
@@ -75,18 +67,9 @@ def solve(
         if output and force:  # without it, a solve can only go on with the folder's own case
             inputs = input_files(case, named, start)
             job.on_root(lambda: require_apart(inputs, result_files(Path(output))))
-        problem = (
-            None if case.catalogue else CheckedCase.checked(case, comm.size, job.memory, job.comm)
-        )
-        if problem:
-            check_start(first, problem.plan.problem.formulas)
+        subject = checked(job, case, ranks_per_solve)
         folder = Path(output).absolute() if output else shared_folder(job)
-        if problem:
-            guess = guess_from(first)
-            solve_content(job, problem, folder, resume, force, guess, report, temporary=not output)
-        else:
-            contents = Contents.checked(case, comm.size, job.memory, comm, ranks_per_solve)
-            solve_catalogue(job, contents, folder, resume, force, first, report)
+        solve_into(job, subject, folder, resume, force, first, report, temporary=not output)
         result = open_result(folder, trust=True) if output else open_scratch(job, folder)
         comm.Barrier()
     warn(case.source, result.warnings)
@@ -122,8 +105,8 @@ def equilibria(
     from femcache.runs.arguments import check_options
     from femcache.runs.job import start_job
     from femcache.runs.storing.folder import open_scratch, shared_folder
-    from femcache.runs.studies import equilibria as study
-    from femcache.runs.studies.folder import study_files
+    from femcache.runs.studies import equilibria as search
+    from femcache.runs.studies.study import Study, study_files
 
     if not isinstance(starts, int) or starts < 0:
         raise InputError(f"starts = {starts!r}: give a whole number, 0 or more.")
@@ -132,7 +115,7 @@ def equilibria(
         checked = read_case(case_or_result(case), overrides)
         folder = Path(output).absolute() if output else shared_folder(job)
         job.on_root(lambda: require_apart(input_files(checked, case), study_files(folder)))
-        found = study.equilibria(job, checked, folder, {}, starts, resume, force, lambda *_: None)
+        found = search.equilibria(Study(job, checked, folder, resume, force), {}, starts)
         places = [folder / row["folder"] for row in found["equilibria"]]
         opened = [open_result(at, trust=True) if output else open_scratch(job, at) for at in places]
         comm.Barrier()

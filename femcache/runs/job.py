@@ -111,3 +111,11 @@ def farm[T](job: Job, groups: int, work: Callable[[Job, int], T]) -> Sequence[T]
         if isinstance(item, InputError | Stopped):
             raise item
     return outcomes
+
+
+def farm_each[Task, T](
+    job: Job, groups: int, tasks: Sequence[Task], work: Callable[[Job, Task], T]
+) -> list[T]:
+    """Deal some tasks to the groups in turn, and give every rank the results in their order."""
+    shares = farm(job, groups, lambda group, k: [work(group, task) for task in tasks[k::groups]])
+    return [shares[k % groups][k // groups] for k in range(len(tasks))]

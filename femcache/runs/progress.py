@@ -69,10 +69,14 @@ def duration(seconds: float) -> str:
     return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:,.1f} h"
 
 
+def silent(line: str, done: float) -> None:
+    """The `Report` that tells nobody."""
+
+
 @contextmanager
 def reporting(enabled: bool) -> Iterator[Report]:
     if not enabled:
-        yield lambda *_: None
+        yield silent
     elif not sys.stderr.isatty():
         yield lambda line, _: print(line, file=sys.stderr, flush=True)
     else:

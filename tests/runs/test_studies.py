@@ -17,14 +17,11 @@ import femcache.games
 from femcache import InputError
 from femcache.runs.job import start_job
 from femcache.runs.studies.refinement import extrapolate, refine
+from femcache.runs.studies.study import Study
 from femcache.runs.studies.sweep import parse_ranges, sweep
 
 SMALL = femcache.read_case("udcn-1d", UNCHECKED | {"states.storage.cells": 32})
 PLAIN = [f"--set={key}=false" for key in UNCHECKED]
-
-
-def quiet(*_):
-    pass
 
 
 @given(st.floats(-5, 5), st.floats(0.1, 10), st.floats(0.6, 2.9))
@@ -57,8 +54,8 @@ def test_error_estimates_are_as_near_as_reported(cli, riccati, tmp_path, name):
 def test_refinement_stops_at_its_tolerance_or_says_it_missed(riccati, tmp_path):
     case = femcache.read_case("lq-1d", UNCHECKED | {"states.storage.cells": 64})
     with start_job(MPI.COMM_SELF) as job:
-        missed = refine(job, case, tmp_path, 2, 1, 1e-4, False, False, quiet)
-        met = refine(job, case, tmp_path, 2, 6, 1e-4, True, False, quiet)
+        missed = refine(Study(job, case, tmp_path), 2, 1, 1e-4)
+        met = refine(Study(job, case, tmp_path, resume=True), 2, 6, 1e-4)
     assert not missed["converged"] and met["converged"]
     assert met["rows"][:4] == missed["rows"]
     assert met["rows"][-1]["storage_cells"] <= 512
@@ -97,10 +94,10 @@ def test_a_study_that_cannot_save_its_figures_keeps_its_earlier_files(tmp_path):
         return {path.name: path.read_bytes() for path in tmp_path.rglob("study.*")}
 
     with start_job(MPI.COMM_SELF) as job:
-        sweep(job, SMALL, tmp_path, {"model.sinr": [5]}, None, False, False, quiet, draw)
+        sweep(Study(job, SMALL, tmp_path, draw=draw), {"model.sinr": [5]})
         before = files()
         with pytest.raises(InputError, match="No space left"):
-            sweep(job, SMALL, tmp_path, {"model.sinr": [5, 6]}, None, True, False, quiet, draw)
+            sweep(Study(job, SMALL, tmp_path, resume=True, draw=draw), {"model.sinr": [5, 6]})
     assert files() == before and len(before) == 3
     assert len(list(tmp_path.glob("points/*"))) == 2
 
@@ -141,27 +138,10 @@ def test_200_solves_leak_no_memory_and_no_communicators(tmp_path):
         memory.append(psutil.Process().memory_info().rss)
 
     with start_job(MPI.COMM_SELF) as job:
-        sweep(
-            job,
-            case,
-            tmp_path / "a",
-            parse_ranges(["model.sinr=50:60:3"]),
-            None,
-            False,
-            False,
-            quiet,
-        )
+        sweep(Study(job, case, tmp_path / "a"), parse_ranges(["model.sinr=50:60:3"]))
         before = free_handles()
-        sweep(
-            job,
-            case,
-            tmp_path / "b",
-            parse_ranges(["model.sinr=50:150:200"]),
-            None,
-            False,
-            False,
-            measure,
-        )
+        study = Study(job, case, tmp_path / "b", report=measure)
+        sweep(study, parse_ranges(["model.sinr=50:150:200"]))
         assert free_handles() == before
     assert len(memory) == 200 and memory[-1] - memory[40] < 2e6
 

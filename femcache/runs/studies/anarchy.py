@@ -1,6 +1,5 @@
 """The equilibrium beside the social optimum: the price of anarchy, and the tolls that remove it."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,63 +10,46 @@ from femcache.problem.timeline import lengths_of
 from femcache.results import Catalogue, Solution
 from femcache.results.solution import open_result
 from femcache.runs.arguments import price_from
-from femcache.runs.job import Job
-from femcache.runs.progress import Report, condensed, warn
-from femcache.runs.studies.folder import (
-    Draw,
-    checked,
-    mean_aggregates,
-    part_columns,
-    point_of,
-    solutions_of,
-    solve_into,
-    study_folder,
-)
+from femcache.runs.progress import condensed, warn
+from femcache.runs.studies.study import Study, mean_aggregates, part_columns, point_of, solutions_of
+from femcache.runs.subject import solve_into
 
 
-def anarchy(
-    job: Job,
-    case: Case,
-    path: Path,
-    resume: bool,
-    force: bool,
-    report: Report,
-    draw: Draw | None = None,
-) -> dict[str, Any]:
+def anarchy(study: Study) -> dict[str, Any]:
     """Solve and store both games. The planner starts from the equilibrium."""
+    case = study.case
     subjects = {
-        name: checked(job, case.updated({"game.objective": name})) for name in ("nash", "social")
+        name: study.checked(case.updated({"game.objective": name})) for name in ("nash", "social")
     }
     solved: dict[str, Solution | Catalogue] = {}
-    with study_folder(job, path, resume, force) as folder:
+    rows, curves = [], {}
+    with study.claimed():
         for name, subject in subjects.items():
-            solve_into(job, subject, path / name, resume, solved.get("nash"), report, itemise=True)
-            solved[name] = open_result(path / name)
-        points = {name: point_of(result) for name, result in solved.items()}
-        curves = {name: mean_aggregates(result) for name, result in solved.items()}
-        rows = [
-            {"objective": name} | point.summary | part_columns(point.parts)
-            for name, point in points.items()
-        ]
-        study: dict[str, Any] = {"kind": "anarchy"}
-        study |= {"converged": all(row["converged"] for row in rows)}
-        study |= _compared(*rows) | _tolls(curves["social"]) | {"rows": rows}
-        study["curves"] = {
+            at, start = study.path / name, solved.get("nash")
+            solve_into(
+                study.job, subject, at, study.resume, True, start, study.report, itemise=True
+            )
+            solved[name] = open_result(at)
+            point = point_of(solved[name])
+            rows.append({"objective": name} | point.summary | part_columns(point.parts))
+            curves[name] = mean_aggregates(solved[name])
+        figures = _compared(*rows) | _tolls(curves["social"])
+        figures["curves"] = {
             name: {key: row.tolist() for key, row in each.items()} for name, each in curves.items()
         }
         if case.catalogue:
             nash, social = map(solutions_of, solved.values())
-            study["by_content"] = {
+            figures["by_content"] = {
                 name: _compared(nash[name].summary, planned.summary) | _tolls(planned.aggregates())
                 for name, planned in social.items()
             }
         if prices := {name: price for name in solved if (price := price_from(solved[name]))}:
-            study["prices"] = {name: price.model_dump() for name, price in prices.items()}
-        folder.finish(job, case, study, draw)
+            figures["prices"] = {name: price.model_dump() for name, price in prices.items()}
+        found = study.finish("anarchy", rows, **figures)
     warn(case.source, condensed({name: each.warnings for name, each in solved.items()}, "solves"))
-    if study["converged"] and study["difference"] < -(study["difference_error"] or 0.0):
+    if found["converged"] and found["difference"] < -(found["difference_error"] or 0.0):
         warn(case.source, [_why_dearer(case)])
-    return study
+    return found
 
 
 def _compared(nash: dict[str, Any], social: dict[str, Any]) -> dict[str, Any]:

@@ -22,20 +22,11 @@ from femcache.results.solution import open_result
 from femcache.runs.arguments import Guesses, price_from
 from femcache.runs.catalogue import Contents
 from femcache.runs.content import CheckedCase
-from femcache.runs.job import Job, farm, group_count
+from femcache.runs.job import Job, farm_each, group_count
 from femcache.runs.progress import Report, condensed, warn
 from femcache.runs.storing.replacing import remove_result, result_files
-from femcache.runs.studies.folder import (
-    Draw,
-    Subject,
-    checked,
-    mean_aggregates,
-    point_of,
-    problems_of,
-    solutions_of,
-    solve_into,
-    study_folder,
-)
+from femcache.runs.studies.study import Study, mean_aggregates, point_of, solutions_of
+from femcache.runs.subject import Subject, problems_of, solve_into
 from femcache.solver.equilibrium.equilibria import APART, MOST_EQUILIBRIA, Candidate, explore
 from femcache.solver.game import Aggregates
 from femcache.support.errors import InputError
@@ -61,17 +52,7 @@ class Found(NamedTuple):
     warnings: list[str]
 
 
-def equilibria(
-    job: Job,
-    case: Case,
-    path: Path,
-    ranges: dict[str, list[Any]],
-    starts: int,
-    resume: bool,
-    force: bool,
-    report: Report,
-    draw: Draw | None = None,
-) -> dict[str, Any]:
+def equilibria(study: Study, ranges: dict[str, list[Any]], starts: int) -> dict[str, Any]:
     """Search on a coarse mesh, then solve and store each equilibrium on the case's own.
 
     Args:
@@ -80,59 +61,53 @@ def equilibria(
     """
     if len(ranges) > 1:
         raise InputError("study equilibria follows branches along one key. Give --vary once.")
-    settings = [{key: value} for key in ranges for value in ranges[key]] or [{}]
+    case, settings = study.case, [{key: x} for key in ranges for x in ranges[key]] or [{}]
     subjects = [
-        checked(job, read_case(case, setting | {"solver.check_stability": True}))
+        study.checked(read_case(case, setting | {"solver.check_stability": True}))
         for setting in settings
     ]
-    with study_folder(job, path, resume, force) as folder:
+    with study.claimed():
         points, doubts = [], []
-        choices = _choices(job, [problems_of(each) for each in subjects], starts, report)
+        choices = _choices(study, [problems_of(each) for each in subjects], starts)
         for number, (subject, own) in enumerate(zip(subjects, choices, strict=True), start=1):
             prefix = f"{_PLACE}/{number}-" if ranges else f"{_PLACE}/"
-            point, left = _solved(job, subject, own, starts, path, prefix, resume, report)
+            point, left = _solved(study, subject, own, starts, prefix)
             points.append(point)
             doubts += left + _beyond_reach(own)
+        branches = _branches(case, points)
         rows: list[dict[str, Any]] = [
-            setting | {"branch": branch, "folder": found.folder} | found.summary
-            for setting, point, branches in zip(
-                settings, points, _branches(case, points), strict=True
-            )
-            for found, branch in zip(point, branches, strict=True)
+            setting | {"branch": branches[found.folder], "folder": found.folder} | found.summary
+            for setting, point in zip(settings, points, strict=True)
+            for found in point
         ]
         curves = {
             found.folder: {name: found.means[name].tolist() for name in ("time", case.states._main)}
             for found in (() if ranges else points[0])
         }
-        study = {"kind": "equilibria", "converged": all(row["converged"] for row in rows)}
-        study |= {"keys": list(ranges), "equilibria": [row for row in rows if row["converged"]]}
-        study |= {"rows": rows, "curves": curves}
-        job.on_root(lambda: _remove_others(path, {row["folder"] for row in rows}))
-        folder.finish(job, case, study, draw)
+        study.job.on_root(lambda: _remove_others(study.path, set(branches)))
+        converged = [row for row in rows if row["converged"]]
+        result = study.finish(
+            "equilibria", rows, keys=[*ranges], equilibria=converged, curves=curves
+        )
     told = {found.folder: found.warnings for point in points for found in point}
     warn(case.source, condensed(told, "equilibria"))
     warn(case.source, dict.fromkeys(doubts))
-    return study
+    return result
 
 
-def _choices(
-    job: Job, points: list[dict[str, CheckedCase]], starts: int, report: Report
-) -> list[Choices]:
+def _choices(study: Study, points: list[dict[str, CheckedCase]], starts: int) -> list[Choices]:
     """Search each content along all the points that have it, on a group of ranks."""
     names = list(dict.fromkeys(name for point in points for name in point))
-    groups = group_count(job.comm.size, len(names), None)
+    groups = group_count(study.job.comm.size, len(names), None)
 
-    def work(group: Job, number: int) -> dict[tuple[int, str], list[Candidate]]:
-        found: dict[tuple[int, str], list[Candidate]] = {}
-        for name in names[number::groups]:
-            label = f"content {name!r}, " if name else ""
-            having = {k: point[name] for k, point in enumerate(points) if name in point}
-            lists = _candidates(group, list(having.values()), starts, report, label)
-            found |= {(k, name): each for k, each in zip(having, lists, strict=True)}
-        return found
+    def work(group: Job, name: str) -> dict[int, list[Candidate]]:
+        label = f"content {name!r}, " if name else ""
+        having = {k: point[name] for k, point in enumerate(points) if name in point}
+        lists = _candidates(group, list(having.values()), starts, study.report, label)
+        return dict(zip(having, lists, strict=True))
 
-    found = {key: each for part in farm(job, groups, work) for key, each in part.items()}
-    return [{name: found[k, name] for name in point} for k, point in enumerate(points)]
+    found = dict(zip(names, farm_each(study.job, groups, names, work), strict=True))
+    return [{name: found[name][k] for name in point} for k, point in enumerate(points)]
 
 
 def _candidates(
@@ -186,28 +161,21 @@ def _beyond_reach(choices: Choices) -> list[str]:
 
 
 def _solved(
-    job: Job,
-    subject: Subject,
-    choices: Choices,
-    starts: int,
-    path: Path,
-    prefix: str,
-    resume: bool,
-    report: Report,
+    study: Study, subject: Subject, choices: Choices, starts: int, prefix: str
 ) -> tuple[list[Found], list[str]]:
     """Solve from the candidates, and say what is left open. Those that merge are listed once."""
-    case, kept, doubts = subject.case, list[Found](), []
+    job, case, kept, doubts = study.job, subject.case, list[Found](), []
     guesses = [Guesses(crowds) for crowds in _combined(subject, choices)]
     unpriced = len(guesses)
     for index, guess in enumerate(guesses):  # which may grow
         name = f"{prefix}{index + 1}"
-        report(f"solving {name}", index / len(guesses))
-        read = functools.partial(_read, path, name)
-        old = job.on_root(read) if resume else None
+        study.report(f"solving {name}", index / len(guesses))
+        read = functools.partial(_read, study.path, name)
+        old = job.on_root(read) if study.resume else None
         # An earlier search with other starts may have numbered them otherwise.
         rivals = {k: each.contents for k, each in enumerate(guesses) if each.price == guess.price}
         same = old is None or [*rivals][_nearest(case, old.crowds, [*rivals.values()])] == index
-        solve_into(job, subject, path / name, resume and same, guess)
+        solve_into(job, subject, study.path / name, study.resume and same, True, guess)
         found = job.on_root(read)
         assert found is not None
         if any(_distance(case, found.crowds, each.crowds) <= APART for each in kept):
@@ -220,7 +188,7 @@ def _solved(
                 name: problem._replace(case=problem.case.updated(priced))
                 for name, problem in problems_of(subject).items()
             }
-            (others,) = _choices(job, [problems], starts, report)
+            (others,) = _choices(study, [problems], starts)
             ways = _combined(subject, others)
             ways.pop(_nearest(case, found.crowds, ways))
             room = 2 * MOST_EQUILIBRIA - len(guesses)
@@ -251,19 +219,17 @@ def _read(path: Path, name: str) -> Found | None:
     return None
 
 
-def _branches(case: Case, points: list[list[Found]]) -> list[list[int]]:
-    """Number the equilibria, so that each keeps the number of its like at the point before."""
+def _branches(case: Case, points: list[list[Found]]) -> dict[str, int]:
+    """A number for each equilibrium's folder. It keeps that of its like at the point before."""
     fresh = itertools.count(1)
-    numbers = [[next(fresh) for _ in points[0]]]
+    numbers = {found.folder: next(fresh) for found in points[0]}
     for before, now in itertools.pairwise(points):
         old, new = ([found.crowds for found in point] for point in (before, now))
-        row = []
         for index, found in enumerate(now):
-            like = _nearest(case, found.crowds, old)
-            mutual = _nearest(case, old[like], new) == index
-            same = mutual and before[like].summary["stable"] == found.summary["stable"]
-            row.append(numbers[-1][like] if same else next(fresh))
-        numbers.append(row)
+            like = before[_nearest(case, found.crowds, old)]
+            mutual = _nearest(case, like.crowds, new) == index
+            same = mutual and like.summary["stable"] == found.summary["stable"]
+            numbers[found.folder] = numbers[like.folder] if same else next(fresh)
     return numbers
 
 

@@ -3,25 +3,16 @@
 import math
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from femcache.case import Case
 from femcache.case.contents import list_contents
 from femcache.case.states import Axis
 from femcache.results.answer import figures_of
-from femcache.runs.job import Job
-from femcache.runs.progress import Report, warn
-from femcache.runs.studies.folder import (
-    Draw,
-    Point,
-    Subject,
-    checked,
-    problems_of,
-    study_folder,
-)
+from femcache.runs.progress import warn
+from femcache.runs.studies.study import Point, Study
+from femcache.runs.subject import Subject, problems_of
 from femcache.solver.equilibrium.estimate import richardson
 from femcache.support.errors import FemcacheWarning, InputError
 
@@ -30,17 +21,7 @@ _ORDERS = (0.5, 3.0)  # any other is chance, and would not go on
 
 
 def refine(
-    job: Job,
-    case: Case,
-    path: Path,
-    coarser: int,
-    finer: int,
-    tolerance: float | None,
-    resume: bool,
-    force: bool,
-    report: Report,
-    draw: Draw | None = None,
-    shares: bool = False,
+    study: Study, coarser: int, finer: int, tolerance: float | None, shares: bool = False
 ) -> dict[str, Any]:
     """Solve on the case's mesh, on `coarser` ones below it and on up to `finer` above.
 
@@ -48,6 +29,7 @@ def refine(
     ones stop once every estimated error is within it: relative for the cost, else absolute.
     With `shares`, each row also has each direction's share of the cost's error.
     """
+    case = study.case
     if case.solver.accuracy:
         raise InputError(
             f"{case.source}: study refine chooses its own meshes. Remove solver.accuracy."
@@ -87,7 +69,7 @@ def refine(
         with warnings.catch_warnings():
             if level != coarser:  # only the case's own mesh is the user's choice
                 warnings.simplefilter("ignore", FemcacheWarning)
-            return checked(job, refined)
+            return study.checked(refined)
 
     def planned(subject: Subject) -> int:
         return max(each.plan.steps for each in problems_of(subject).values())
@@ -98,7 +80,7 @@ def refine(
     problem(max(coarser, 2) if tolerance else levels - 1, steps)  # refuse before any work
     rows: list[dict[str, Any]] = []
     point: Point | None = None
-    with study_folder(job, path, resume, force) as folder:
+    with study.claimed():
         for level in range(levels):
             try:
                 current = problem(level, steps)
@@ -107,26 +89,20 @@ def refine(
                     raise
                 warnings.warn(f"refinement stops here: {error}", FemcacheWarning, stacklevel=2)
                 break
-            point = folder.solve(job, current, point, shares)
+            point = study.solve(study.job, current, point, shares)
             steps = 2 * planned(current)
-            cells = _cells(current)
-            cells = {"refine": current.case.mesh.refine} if case.mesh.file else cells
+            cells = {"refine": current.case.mesh.refine} if case.mesh.file else _cells(current)
             parts = {f"error_{name}": share for name, share in point.shares.items() if shares}
             rows.append(cells | point.summary | parts)
-            report(
-                "{nodes:>9,} unknowns  cost {cost:.8g}".format(**rows[-1]),
-                len(rows) / levels,
-            )
+            line = "{nodes:>9,} unknowns  cost {cost:.8g}".format(**rows[-1])
+            study.report(line, len(rows) / levels)
             if level >= 2 and tolerance and _within(_estimates(rows, floor), tolerance):
                 break
         estimates = _estimates(rows, floor)
         met = tolerance is None or _within(estimates, tolerance)
-        converged = met and all(row["converged"] for row in rows)
-        study = {"kind": "refine", "converged": converged, "tolerance": tolerance}
-        study |= {"estimates": estimates, "rows": rows}
-        folder.finish(job, case, study, draw)
+        found = study.finish("refine", rows, met, tolerance=tolerance, estimates=estimates)
     warn(case.source, point.warnings if point else ())
-    return study
+    return found
 
 
 def extrapolate(values: Sequence[float]) -> dict[str, Any]:
@@ -140,13 +116,8 @@ def extrapolate(values: Sequence[float]) -> dict[str, Any]:
     if earlier * later <= 0 or abs(later) >= abs(earlier):
         return {"value": fine, "order": None, "extrapolated": fine, "error": abs(later)}
     order = math.log2(earlier / later)
-    correction = richardson(later, 2, np.clip(order, *_ORDERS))
-    return {
-        "value": fine,
-        "order": order,
-        "extrapolated": fine + correction,
-        "error": abs(correction),
-    }
+    change = richardson(later, 2, np.clip(order, *_ORDERS))
+    return {"value": fine, "order": order, "extrapolated": fine + change, "error": abs(change)}
 
 
 def _cells(subject: Subject) -> dict[str, int]:

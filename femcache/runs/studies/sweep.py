@@ -2,18 +2,16 @@
 
 import math
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from femcache.case import Case, read_case
+from femcache.case import read_case
 from femcache.case.tables import parse_value
-from femcache.runs.catalogue import Contents
-from femcache.runs.content import CheckedCase
 from femcache.runs.job import Job, farm, group_count
-from femcache.runs.progress import Report, condensed, warn
-from femcache.runs.studies.folder import Draw, Point, Subject, part_columns, study_folder
+from femcache.runs.progress import condensed, warn
+from femcache.runs.studies.study import Point, Study, part_columns
+from femcache.runs.subject import checked
 from femcache.support.errors import InputError
 
 type Index = tuple[int, ...]
@@ -39,15 +37,9 @@ def parse_ranges(assignments: Iterable[str]) -> dict[str, list[Any]]:
 
 
 def sweep(
-    job: Job,
-    case: Case,
-    path: Path,
+    study: Study,
     ranges: dict[str, list[Any]],
-    ranks_per_solve: int | None,
-    resume: bool,
-    force: bool,
-    report: Report,
-    draw: Draw | None = None,
+    ranks_per_solve: int | None = None,
     follow: bool = False,
 ) -> dict[str, Any]:
     """Solve every combination of the keys' values.
@@ -55,7 +47,7 @@ def sweep(
     Args:
         follow: Start each point from the one before, in one group, so as to stay on its branch.
     """
-    shape = [len(values) for values in ranges.values()]
+    job, shape = study.job, [len(values) for values in ranges.values()]
     if math.prod(shape) > _MAX_POINTS:
         raise InputError(f"--vary gives {math.prod(shape):,} points. Keep to {_MAX_POINTS:,}.")
     settings = {
@@ -63,20 +55,14 @@ def sweep(
         for index in _serpentine(shape)
     }
     cases = {
-        index: read_case(case, overrides | {"output": {"snapshots": 2}})
+        index: read_case(study.case, overrides | {"output": {"snapshots": 2}})
         for index, overrides in settings.items()
     }
 
     # Each group takes a run of neighbours, unless the ranks share the contents of catalogues.
     many = any(own.catalogue for own in cases.values())
     groups = 1 if many or follow else group_count(job.comm.size, len(cases), ranks_per_solve)
-    room = (job.comm.size // groups, job.memory, job.comm)
-    subjects: dict[Index, Subject] = {
-        index: Contents.checked(own, *room, ranks_per_solve)
-        if own.catalogue
-        else CheckedCase.checked(own, *room)
-        for index, own in cases.items()
-    }
+    subjects = {index: checked(job, own, ranks_per_solve, groups) for index, own in cases.items()}
 
     def work(group: Job, number: int) -> dict[Index, Point]:
         share = list(cases)[number * len(cases) // groups : (number + 1) * len(cases) // groups]
@@ -84,26 +70,24 @@ def sweep(
         for done, index in enumerate(share, start=1):
             subject = subjects.pop(index)  # so that what its solve caches is freed
             # A neighbouring catalogue may have other contents.
-            point = folder.solve(
+            point = study.solve(
                 group, subject, point if follow and not many else None, itemise=True
             )
             points[index] = point._replace(start=None)
             line = f"{done} of this group's {len(share)}  {_label(settings[index])}"
-            report(f"{line}  cost {point.summary['cost']:.7g}", done / len(share))
+            study.report(f"{line}  cost {point.summary['cost']:.7g}", done / len(share))
         return points
 
-    with study_folder(job, path, resume, force) as folder:
+    with study.claimed():
         solved = {index: point for part in farm(job, groups, work) for index, point in part.items()}
         rows = [
             settings[index] | solved[index].summary | part_columns(solved[index].parts)
             for index in sorted(solved)
         ]
-        converged = all(row["converged"] for row in rows)
-        study = {"kind": "sweep", "converged": converged, "keys": list(ranges), "rows": rows}
-        folder.finish(job, case, study, draw)
+        found = study.finish("sweep", rows, keys=list(ranges))
     told = {_label(settings[index]): solved[index].warnings for index in sorted(solved)}
-    warn(case.source, condensed(told, "points"))
-    return study
+    warn(study.case.source, condensed(told, "points"))
+    return found
 
 
 def _label(setting: dict[str, Any]) -> str:
@@ -112,9 +96,8 @@ def _label(setting: dict[str, Any]) -> str:
 
 def _spaced(text: str) -> list[Any]:
     start, stop, count = map(parse_value, text.split(":"))
-    if not all(isinstance(x, int | float) for x in (start, stop)) or count not in range(
-        2, _MAX_POINTS + 1
-    ):
+    numeric = all(isinstance(x, int | float) for x in (start, stop))
+    if not numeric or count not in range(2, _MAX_POINTS + 1):
         return []
     values = [float(f"{value:.12g}") for value in np.linspace(start, stop, int(count))]
     whole = isinstance(start + stop, int) and all(value.is_integer() for value in values)

@@ -1,4 +1,4 @@
-"""What the studies share: their subject, and a folder of solved points from which they resume.
+"""What the studies share: a folder of solved points from which they resume.
 
 A catalogue's costs are totals. Its other figures, and its aggregates, are means over the contents.
 """
@@ -8,6 +8,7 @@ import json
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,21 +23,19 @@ from femcache.results.format import FORMAT
 from femcache.results.solution import open_result
 from femcache.runs.advice import on_equilibrium
 from femcache.runs.arguments import Start, guess_from
-from femcache.runs.catalogue import Contents, solve_catalogue
-from femcache.runs.content import CheckedCase, compute, solve_content
+from femcache.runs.catalogue import Contents
+from femcache.runs.content import compute
 from femcache.runs.job import Job
-from femcache.runs.progress import Report
+from femcache.runs.progress import Report, silent
 from femcache.runs.storing.checkpoint import load_archive, save_archive
 from femcache.runs.storing.folder import claimed, require_claim
 from femcache.runs.storing.replacing import result_files
+from femcache.runs.subject import Subject, checked, problems_of, solve_into
 from femcache.solver.compat import versions
 from femcache.solver.game import Aggregates
 from femcache.support.errors import InputError, writing
 from femcache.support.ledger import Ledger
 from femcache.support.text import csv_text, read_json
-
-type Subject = CheckedCase | Contents
-
 
 PART = "part_"
 """How the column of a named cost starts."""
@@ -44,9 +43,6 @@ PART = "part_"
 _RESULTS = ("points/*/", "equilibria/*/", "nash/", "social/")
 _FIGURES = ("study.png", "study.pdf", "study-parts.png", "study-parts.pdf")
 _FILES = ("study.json", "study.csv", *_FIGURES)
-
-type Draw = Callable[[dict[str, Any], Case, Path], None]
-"""Saves the figures of a study under a path that lacks a suffix."""
 
 
 class Point(NamedTuple):
@@ -60,45 +56,9 @@ class Point(NamedTuple):
     parts: dict[str, float]
 
 
-def checked(job: Job, case: Case) -> Subject:
-    """Check a case for a solve on all the job's ranks."""
-    kind = Contents if case.catalogue else CheckedCase
-    subject = kind.checked(case, job.comm.size, job.memory, job.comm)
-    if not problems_of(subject):
-        raise InputError(
-            f"{case.source}: no content of the catalogue is requested or stored, so there is "
-            "nothing to study. Give one a popularity above 0."
-        )
-    return subject
-
-
-def problems_of(subject: Subject) -> dict[str, CheckedCase]:
-    """The distinct problems by id. That of a lone content is empty."""
-    return subject.problems if isinstance(subject, Contents) else {"": subject}
-
-
 def solutions_of(result: Solution | Catalogue) -> Mapping[str, Solution]:
-    """The solved contents, by the same ids."""
+    """The solved contents, by the ids that `problems_of` gives them."""
     return result if isinstance(result, Catalogue) else {"": result}
-
-
-def solve_into(
-    job: Job,
-    subject: Subject,
-    folder: Path,
-    resume: bool,
-    start: Start,
-    report: Report = lambda *_: None,
-    itemise: bool = False,
-    shares: bool = False,
-) -> None:
-    """Leave a result in a study's folder, in place of any other."""
-    if isinstance(subject, Contents):
-        solve_catalogue(job, subject, folder, resume, True, start, report, itemise, shares)
-    else:
-        solve_content(
-            job, subject, folder, resume, True, guess_from(start), report, itemise, shares
-        )
 
 
 def point_of(result: Solution | Catalogue) -> Point:
@@ -131,16 +91,54 @@ def mean_aggregates(result: Solution | Catalogue) -> Aggregates:
     return means
 
 
-class StudyFolder:
-    """Points are filed under the hash of their case, so a changed study reuses what it can."""
+@dataclass
+class Study:
+    """A case, the job that studies it, and the folder for what it finds.
 
-    def __init__(self, path: Path, resume: bool) -> None:
-        self.path, self.resume = path, resume
-        self._codes: dict[str, str] = {}
+    Points are filed under the hash of their case, so a changed study reuses what it can.
+    """
+
+    job: Job
+    case: Case
+    path: Path
+    resume: bool = False
+    force: bool = False
+    report: Report = silent
+    draw: Callable[[dict[str, Any], Case, Path], None] | None = None
+    """Saves the figures of the findings under a path that lacks a suffix."""
+    _codes: dict[str, str] = field(default_factory=dict)
+
+    def checked(self, case: Case) -> Subject:
+        """Check a point's case for a solve on all the job's ranks."""
+        subject = checked(self.job, case)
+        if not problems_of(subject):
+            raise InputError(
+                f"{case.source}: no content of the catalogue is requested or stored, so there is "
+                "nothing to study. Give one a popularity above 0."
+            )
+        return subject
+
+    @contextmanager
+    def claimed(self) -> Iterator[None]:
+        """Hold the folder, unless something in it would be lost."""
+
+        def check() -> None:
+            ledger = _ledger_of(self.path)
+            ledger.require_room(_FILES)
+            used = ledger.files or any(self.path.glob("points/*.npz")) or study_files(self.path)
+            if used and not (self.resume or self.force):
+                raise InputError(
+                    f"{self.path} already holds a study. Add --resume to reuse its points, --force "
+                    "to solve them again, or choose another folder."
+                )
+
+        with claimed(self.job, self.path):
+            self.job.on_root(check)
+            yield
 
     def solve(
         self,
-        job: Job,
+        group: Job,
         subject: Subject,
         neighbour: Point | None,
         shares: bool = False,
@@ -151,9 +149,8 @@ class StudyFolder:
         Args:
             shares, itemise: As for `find_equilibrium`.
         """
-        for name, model in {
-            p.case.model["name"]: p.model for p in problems_of(subject).values()
-        }.items():
+        models = {each.case.model["name"]: each.model for each in problems_of(subject).values()}
+        for name, model in models.items():
             code = None if name.startswith("__main__") else code_of(model)
             if code and self._codes.setdefault(name, code.digest()) != code.digest():
                 raise InputError(f"{name} was edited during the study. Run it again with --resume.")
@@ -161,51 +158,42 @@ class StudyFolder:
         if isinstance(subject, Contents):
             # Kept as a whole result, so that it resumes content by content, and price by price.
             place = self.path / "points" / (subject.case.digest()[:16] + "-shares" * shares)
-            solve_into(job, subject, place, self.resume, start, itemise=True, shares=shares)
+            solve_into(group, subject, place, self.resume, True, start, itemise=True, shares=shares)
             return point_of(open_result(place))
         file = self.path / "points" / f"{subject.digest[:16]}.npz"
-        point = job.on_root(lambda: _read_point(file)) if self.resume else None
+        point = group.on_root(lambda: _read_point(file)) if self.resume else None
         if point and (point.shares or not shares) and (point.parts or not itemise):
             return point
-        solved = compute(job, subject, guess_from(start), lambda *_: None, None, shares, itemise)
+        solved = compute(group, subject, guess_from(start), silent, None, shares, itemise)
         level, told = solved.level, on_equilibrium(subject.case, solved)
-        found = solved.estimate.shares if solved.estimate else {}
-        point = Point(level.summary, level.aggregates, found, told, dict(level.parts))
-        header = point.summary | {"shares": point.shares, "warnings": point.warnings}
-        header["parts"] = point.parts
-        job.on_root(writing(self.path)(lambda: save_archive(file, header, level.aggregates)))
-        return point
+        found, parts = solved.estimate.shares if solved.estimate else {}, dict(level.parts)
+        header = level.summary | {"shares": found, "warnings": told, "parts": parts}
+        group.on_root(writing(self.path)(lambda: save_archive(file, header, level.aggregates)))
+        return Point(level.summary, level.aggregates, found, told, parts)
 
-    def finish(self, job: Job, case: Case, study: dict[str, Any], draw: Draw | None) -> None:
-        """Write `study.json`, its rows as `study.csv` and its figures: all of them, or none."""
+    def finish(
+        self, kind: str, rows: list[dict[str, Any]], met: bool = True, **figures: Any
+    ) -> dict[str, Any]:
+        """Write `study.json`, its rows as `study.csv` and its figures: all of them, or none.
+
+        Args:
+            met: False if the study has missed an aim of its own, although every solve converged.
+        """
+        converged = met and all(row["converged"] for row in rows)
+        found = {"kind": kind, "converged": converged, **figures, "rows": rows}
 
         def write() -> None:
             require_claim(self.path)
-            document = {"format": FORMAT, **study, "versions": versions(), "case": case.tables()}
-            ledger = _ledger_of(self.path)
-            with writing(self.path), ledger.drafting(name=".draft-study") as draft:
+            document = {"format": FORMAT, **found, "versions": versions()}
+            document["case"] = self.case.tables()
+            with writing(self.path), _ledger_of(self.path).drafting(name=".draft-study") as draft:
                 (draft / "study.json").write_text(json.dumps(document, indent=1, default=str))
-                _write_rows(draft / "study.csv", study["rows"])
-                if draw:
-                    draw(study, case, draft / "study")
+                _write_rows(draft / "study.csv", rows)
+                if self.draw:
+                    self.draw(found, self.case, draft / "study")
 
-        job.on_root(write)
-
-
-@contextmanager
-def study_folder(job: Job, path: Path, resume: bool, force: bool) -> Iterator[StudyFolder]:
-    def check() -> None:
-        (ledger := _ledger_of(path)).require_room(_FILES)
-        used = ledger.files or any(path.glob("points/*.npz")) or study_files(path)
-        if used and not (resume or force):
-            raise InputError(
-                f"{path} already holds a study. Add --resume to reuse its points, --force to solve "
-                "them again, or choose another folder."
-            )
-
-    with claimed(job, path):
-        job.on_root(check)
-        yield StudyFolder(path, resume)
+        self.job.on_root(write)
+        return found
 
 
 def _ledger_of(path: Path) -> Ledger:
@@ -238,5 +226,4 @@ def _read_point(file: Path) -> Point | None:
     """A converged point, if the file holds one."""
     summary, aggregates = load_archive(file)
     details = (summary.pop("shares", {}), summary.pop("warnings", []), summary.pop("parts", {}))
-    point = Point(summary, aggregates, *details)
-    return point if point.summary.get("converged") else None
+    return Point(summary, aggregates, *details) if summary.get("converged") else None
