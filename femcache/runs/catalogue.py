@@ -16,9 +16,10 @@ from femcache.models.contents import as_typed, content_cases, on_cut
 from femcache.models.registry import model_class
 from femcache.results.format import CONTENTS, MANIFEST, read_manifest
 from femcache.runs.arguments import Start, check_start, guess_from
+from femcache.runs.capacity.subproblems import Rounds
 from femcache.runs.content import CheckedCase, solve_content
-from femcache.runs.job import Job, farm, group_count
-from femcache.runs.progress import Report, condensed
+from femcache.runs.job import Job, farm_each, group_count
+from femcache.runs.progress import Report, condensed, silent
 from femcache.runs.storing.folder import claimed, write_manifest
 from femcache.runs.storing.replacing import (
     clear_derived,
@@ -97,20 +98,15 @@ def solve_catalogue(
     if capacity:
         from femcache.runs.capacity.sharing import Sharing  # slow to import
 
-        shared = Sharing(job, case, groups, named, digests.values(), folder, start)
+        rounds = Rounds(job, case, groups, named, digests.values(), folder, start)
+        shared = Sharing(rounds, digest, report)
 
     def work(group: Job, index: int) -> None:
-        share = list(zip(distinct, problems, strict=True))[index::groups]
-        for count, (name, problem) in enumerate(share):
-            report(
-                f"content {name!r}: problem {count * groups + 1} of {len(problems)}",
-                count / len(share),
-            )
-            guess = (shared and shared.search(group, name)) or guess_from(start, name)
-            place = folder / places[name]
-            solve_content(
-                group, problem, place, resume, True, guess, lambda *_: None, itemise, shares
-            )
+        name, problem = distinct[index], problems[index]
+        report(f"content {name!r}: problem {index + 1} of {len(problems)}", index / len(problems))
+        guess = (shared and shared.search(group, index)) or guess_from(start, name)
+        place = folder / places[name]
+        solve_content(group, problem, place, resume, True, guess, silent, itemise, shares)
 
     def finish() -> bool:
         solved = {place: read_manifest(folder / place) for place in set(places.values())}
@@ -122,16 +118,12 @@ def solve_catalogue(
             "ranks": job.comm.size,
             "seconds": time.perf_counter() - began,
         }
+        theirs = {
+            f"content {name!r}": solved[at].get("warnings", ()) for name, at in places.items()
+        }
         details: dict[str, Any] = {
             "contents": [{"id": name, "folder": places.get(name)} for name in digests],
-            "warnings": told
-            + condensed(
-                {
-                    f"content {name!r}": solved[at].get("warnings", ())
-                    for name, at in places.items()
-                },
-                "contents",
-            ),
+            "warnings": told + condensed(theirs, "contents"),
             "files": {
                 f"{place}/{name}": size
                 for place, manifest in sorted(solved.items())
@@ -154,10 +146,11 @@ def solve_catalogue(
         if job.on_root(lambda: prepare(folder, digest, resume, force, sources.files)):
             report(f"{folder} is finished already", 1.0)
             return
-        problems = shared.priced(digest, report) if shared else problems
+        problems = shared.priced() if shared else problems
         stored = {digests[name]: own.digest for name, own in zip(distinct, problems, strict=True)}
-        places = {name: _place(stored[own]) for name, own in digests.items() if own}
-        farm(job, groups, work)
+        # A folder is named by a hash, because an id may be any text.
+        places = {name: f"{CONTENTS}/{stored[own][:16]}" for name, own in digests.items() if own}
+        farm_each(job, groups, range(len(problems)), work)
         replaces = job.on_root((folder / MANIFEST).exists)
         converged = job.on_root(writing(folder)(finish))
         if shared and not converged:
@@ -179,11 +172,6 @@ def _distinct(cases: dict[str, Case]) -> tuple[dict[str, str | None], list[str]]
     return digests, list(first.values())
 
 
-def _place(digest: str) -> str:
-    """A problem's folder. A hash, because an id may be any text."""
-    return f"{CONTENTS}/{digest[:16]}"
-
-
 def _total_error(rows: Collection[dict[str, Any]], cost: float) -> float | None:
     """The contents' errors added up, as they tend to have one sign; None if any has none."""
     if any(row.get("cost_error") is None for row in rows):
@@ -194,7 +182,14 @@ def _total_error(rows: Collection[dict[str, Any]], cost: float) -> float | None:
 def _summarise(summaries: dict[str, dict[str, Any]]) -> dict[str, Any]:
     """The total cost, and the worst of each measure of quality."""
     rows = summaries.values()
-    worst = ("iterations", "residual", "exploitability", "mass_error")
+    worst = (
+        "iterations",
+        "residual",
+        "exploitability",
+        "mass_error",
+        "negative_mass",
+        "limited_mass",
+    )
     cost = sum(row["cost"] for row in rows)
     met = [row["accuracy_met"] for row in rows if "accuracy_met" in row]
     errors: list[Any] = [row.get("aggregates_error") for row in rows]
@@ -206,11 +201,7 @@ def _summarise(summaries: dict[str, dict[str, Any]]) -> dict[str, Any]:
         "aggregates_error": None if None in errors else max(errors, default=0.0),
         "stable": False if False in stable else None if None in stable else True,
         **({"accuracy_met": all(met)} if met else {}),
-        **{key: max((row[key] for row in rows), default=0) for key in worst},
-        # A content that an earlier release solved has neither.
-        **{
-            key: max((row.get(key, 0.0) for row in rows), default=0)
-            for key in ("negative_mass", "limited_mass")
-        },
+        # A content that an earlier release solved lacks the last two.
+        **{key: max((row.get(key, 0.0) for row in rows), default=0) for key in worst},
         "density_min": min((row["density_min"] for row in rows), default=0),
     }

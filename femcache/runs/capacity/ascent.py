@@ -25,11 +25,6 @@ _FLAT = 0.8  # of the first slope along a line: a point with less is good enough
 _TRIES = 6  # along one line
 
 
-def foresight(time: Time) -> float:
-    """About the sum of the charges of a price of 1."""
-    return 1.0 if time.stationary else time.horizon / max(1.0, time.discount * time.horizon)
-
-
 class Periods(NamedTuple):
     """A vector has an entry for each period, and unless the game is stationary, one for its end.
 

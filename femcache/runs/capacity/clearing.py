@@ -4,19 +4,26 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
-from femcache.case import Case
 from femcache.case.catalogue import Price
 from femcache.results.format import CHECKPOINT
-from femcache.runs.capacity.ascent import Ascent, Periods, foresight
-from femcache.runs.capacity.subproblems import LIMIT, Rounds, capacity_of, overfull, unkeepable
+from femcache.runs.arguments import price_from
+from femcache.runs.capacity.ascent import Ascent, Periods
+from femcache.runs.capacity.subproblems import (
+    LIMIT,
+    Rounds,
+    Subproblem,
+    capacity_of,
+    foresight,
+    overfull,
+    unkeepable,
+)
 from femcache.runs.progress import Report
 from femcache.runs.storing.checkpoint import load_objects, save_objects
 from femcache.runs.storing.folder import require_claim
+from femcache.runs.storing.replacing import remove_searches
 from femcache.solver.method import Sizes
 from femcache.support.errors import InputError, writing
 
@@ -84,24 +91,6 @@ class State:
         self.reopen()
 
 
-def load_state(path: Path) -> State | None:
-    """The saved state, if there is one."""
-    saved = load_objects(path)
-    return State(Ascent(**saved["ascent"]), **saved["price"]) if saved["price"] else None
-
-
-class Clearing(NamedTuple):
-    """The price that was found, or else the best that was tried. The rest is as in `State`."""
-
-    price: Price
-    cleared: bool = True
-    residual: float = 0.0
-    excess: float = 0.0
-    unused: float = 0.0
-    rounds: int = 0
-    periods: int = 1
-
-
 class DualAscent:
     """The search for the price of one catalogue. Every rank makes the same calls.
 
@@ -111,8 +100,8 @@ class DualAscent:
 
     _state: State
 
-    def __init__(self, case: Case, rounds: Rounds, digest: str, report: Report) -> None:
-        self._case, self._capacity = case, capacity_of(case)
+    def __init__(self, rounds: Rounds, digest: str, report: Report) -> None:
+        self._case, self._capacity = rounds.case, capacity_of(rounds.case)
         self._rounds, self._job, self._subproblems = rounds, rounds.job, rounds.subproblems
         self._digest, self._report = digest, report
         cost_scale = np.array(
@@ -121,20 +110,23 @@ class DualAscent:
         shares = np.array([each.space * each.span / self._capacity for each in self._subproblems])
         self._fullness, self._ceiling = shares.sum(), _HOPELESS * cost_scale.max(initial=0.0)
         # A first guess: charges as high as the cost scale move all storage across its range.
-        self._gain = float(np.sum(shares / cost_scale)) / foresight(case.time)
+        self._gain = float(np.sum(shares / cost_scale)) / foresight(self._case.time)
 
-    def clear(self, first: Price | None) -> Clearing:
-        """Search on from the folder's checkpoint, or else from a first guess.
+    def clear(self) -> Price:
+        """Search on from the folder's checkpoint, or else from the start's price.
+
+        Returns:
+            The price that was found, or else the best that was tried.
 
         Raises:
             InputError: If no price can keep the capacity.
         """
-        if not self._subproblems:
-            return Clearing(Price(values=[0.0]))
-        saved = self._job.on_root(lambda: load_state(self._rounds.folder / CHECKPOINT))
-        if saved:
-            self._report(f"resuming after {saved.rounds} prices", 0.0)
-        self._state = saved or self._opening(first)
+        saved = self._job.on_root(lambda: load_objects(self._rounds.folder / CHECKPOINT))
+        if saved["price"]:
+            self._state = State(Ascent(**saved["ascent"]), **saved["price"])
+            self._report(f"resuming after {self._state.rounds} prices", 0.0)
+        else:
+            self._state = self._opening()
         while not self._state.cleared:
             if self._needs_shorter_steps():
                 self._halve_steps()
@@ -145,10 +137,7 @@ class DualAscent:
             else:
                 break
             self._save()
-        state = self._state
-        price = self._periods.price(state.best)
-        figures = (state.least, state.excess, state.unused, state.rounds, self._periods.number)
-        return Clearing(price, state.cleared, *figures)
+        return self._periods.price(self._state.best)
 
     def reopen(self) -> None:
         """Let a resumed run try further."""
@@ -166,11 +155,16 @@ class DualAscent:
         own = min(_TOLERANCE, 100 * solver.tolerance, (solver.accuracy or 1.0) / 20)
         return _COARSE_TOLERANCE if self._state.depth else own
 
-    def _opening(self, first: Price | None) -> State:
+    def _opening(self) -> State:
+        if not self._subproblems:  # every content is idle, so the price is 0
+            free = 0 * Periods(self._case.time, 1).worth
+            ascent = Ascent.starting_at(free, self._gain)
+            return State(ascent, 0, free, free, [], least=0.0, excess=0.0, cleared=True)
         deepest = max(len(subproblem.methods) for subproblem in self._subproblems) - 1
         depth = deepest if self._case.solver.coarse_start else 0
         sizes: list[Sizes] = [{} for _ in self._subproblems]
-        charges = self._periods_for(depth, sizes).charges(first or Price(values=[0.0]))
+        first = price_from(self._rounds.start) or Price(values=[0.0])
+        charges = self._periods_for(depth, sizes).charges(first)
         return State(Ascent.starting_at(charges, self._gain), depth, 0 * charges, charges, sizes)
 
     def _periods_for(self, depth: int, sizes: Sequence[Sizes]) -> Periods:
@@ -202,7 +196,7 @@ class DualAscent:
     def _halve_steps(self) -> None:
         state, before = self._state, self._periods
         self._report("halving the time steps, as storage peaks within them", 0.0)
-        state.sizes = self._rounds.halve_steps(state.rounds)
+        state.sizes = self._rounds.resize(state.rounds, Subproblem.with_halved_steps)
         state.rounds, state.halvings = state.rounds + 1, state.halvings + 1
         state.move(before, self._periods_for(state.depth, state.sizes))
 
@@ -277,7 +271,8 @@ class DualAscent:
             state.depth -= 1
         elif self._case.solver.accuracy or self._case.solver.estimate_error:
             self._report("checking the meshes at this price", 0.0)
-            sizes = self._rounds.refine(state.rounds, before.price(state.best))
+            refined = partial(Subproblem.refined, price=before.price(state.best))
+            sizes = self._rounds.resize(state.rounds, refined)
             state.cleared, state.sizes, state.rounds = sizes == state.sizes, sizes, state.rounds + 1
         else:
             state.cleared = True
@@ -286,7 +281,7 @@ class DualAscent:
 
     def _refusal(self, error: InputError) -> InputError:
         """Leave nothing that would stand in the way of a run with another capacity."""
-        self._job.on_root(self._rounds.discard)
+        self._job.on_root(lambda: remove_searches(self._rounds.folder))
         return error
 
     def _save(self) -> None:

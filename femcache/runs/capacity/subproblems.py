@@ -1,26 +1,26 @@
 """The distinct problems of a catalogue, as they answer the prices that are tried."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from femcache.case import Case
 from femcache.case.catalogue import Price
 from femcache.case.problem import problem_of, size_of
+from femcache.case.schema import Time
 from femcache.models.own.identity import model_hash
 from femcache.problem.structure import structure_of
 from femcache.results.format import SEARCHES
 from femcache.runs.adapter import settings_of
 from femcache.runs.arguments import Start, guess_from
-from femcache.runs.capacity.ascent import foresight
 from femcache.runs.content import CheckedCase
-from femcache.runs.job import Job, farm
+from femcache.runs.job import Job, farm_each
 from femcache.runs.storing.checkpoint import load_checkpoint, save_checkpoint
-from femcache.runs.storing.replacing import remove_searches
 from femcache.solver.equilibrium.refining import replanned
 from femcache.solver.equilibrium.search import Search
 from femcache.solver.equilibrium.sequencing import GridSequence, coarse_methods
@@ -35,10 +35,9 @@ LIMIT = 1e-3
 _MOST_DISCOUNT = 30.0  # times the horizon; later charges are lost in the rounding of earlier ones
 
 
-class Answer(NamedTuple):
-    times: np.ndarray
-    storage: np.ndarray
-    search: Search
+def foresight(time: Time) -> float:
+    """About the sum of the charges of a price of 1."""
+    return 1.0 if time.stationary else time.horizon / max(1.0, time.discount * time.horizon)
 
 
 class Subproblem:
@@ -83,10 +82,6 @@ class Subproblem:
         whole += float(np.ptp(terminal))
         return (whole or 1.0) / (self.size * self.span)
 
-    def steps(self, job: Job, sizes: Sizes) -> int:
-        """The time steps that its own mesh is planned with."""
-        return self._sized(job, 0, sizes).steps
-
     def periods(self, job: Job, depth: int, sizes: Sizes) -> int:
         """How many periods of a price its time steps can tell apart."""
         return self._sized(job, depth, sizes).steps // 2
@@ -98,23 +93,29 @@ class Subproblem:
         depth: int,
         start: Search | Aggregates | None,
         tolerance: float,
-    ) -> Answer:
-        """Find the equilibrium at a price."""
+    ) -> tuple[np.ndarray, np.ndarray, Search]:
+        """The equilibrium at a price: some times, the mean storage then, and its search."""
         known = start if isinstance(start, Search) else None
-        plan = self._at(
-            price,
-            self._sized(job, depth, known.sizes if known else {}, known.gradings if known else {}),
+        sizes, gradings, level = (
+            (known.sizes, known.gradings, known.level) if known else ({}, {}, 0)
         )
-        level = max(len(self.methods) - 1 - depth, known.level if known else 0)
+        plan = self._at(price, self._sized(job, depth, sizes, gradings))
         limit = self.problem.case.solver.max_iterations
         sequence = GridSequence(job.comm, start, limit, job.poll, job.poll)
-        return Answer(*sequence.mean_path(plan, level, tolerance), sequence.search)
+        path = sequence.mean_path(plan, max(len(self.methods) - 1 - depth, level), tolerance)
+        return *path, sequence.search
 
-    def refine(self, job: Job, price: Price, start: Search | None) -> Search:
+    def refined(self, job: Job, start: Search | None, price: Price) -> Search:
         """Let refinement choose the mesh at a price. The search then has its sizes."""
         settings = settings_of(self.problem.case)._replace(check_stability=False)
         plan = self._at(price, self.problem.plan)
         return find_equilibrium(plan, settings, job.comm, start, job.poll, job.poll).search
+
+    def with_halved_steps(self, job: Job, search: Search | None) -> Search:
+        """A search of its own, with twice the time steps."""
+        assert search
+        search.sizes = search.sizes | {TIME: 2 * self._sized(job, 0, search.sizes).steps}
+        return search
 
     def priced(self, job: Job, price: Price) -> CheckedCase:
         """The problem that is stored. Every rank of the job calls this."""
@@ -137,13 +138,27 @@ class Rounds:
     """Numbered rounds. Each problem starts from the search that it saved in the round before.
 
     Rounds take turns in two files, so one that was cut short can be repeated, on any ranks.
+
+    Args:
+        case: The catalogue's. What can be seen to be wrong with its capacity is refused at once.
+        problems: The distinct problems, by the id of the first content that has each.
+        digests: That of each content's problem, or None if it is idle.
     """
 
     def __init__(
-        self, job: Job, groups: int, subproblems: Sequence[Subproblem], folder: Path, start: Start
+        self,
+        job: Job,
+        case: Case,
+        groups: int,
+        problems: Mapping[str, CheckedCase],
+        digests: Iterable[str | None],
+        folder: Path,
+        start: Start,
     ) -> None:
-        self.job, self.subproblems, self.folder = job, subproblems, folder
-        self._groups, self._start = groups, start
+        self.job, self.case, self.folder, self.start = job, case, folder, start
+        self._groups, copies = groups, Counter(digests)
+        self.subproblems = [Subproblem(name, x, copies[x.digest]) for name, x in problems.items()]
+        job.on_root(lambda: _check_capacity(case, self.subproblems))
 
     def total(
         self, number: int, price: Price, depth: int, times: np.ndarray, tolerance: float
@@ -151,56 +166,33 @@ class Rounds:
         """The space that is taken at some times, and the doubt that the residuals leave in it."""
 
         def ask(group: Job, subproblem: Subproblem) -> np.ndarray:
-            start = self.search(group, subproblem, number) or guess_from(
-                self._start, subproblem.name
-            )
-            answer = subproblem.answer(group, price, depth, start, tolerance)
-            self._save(group, subproblem, number, answer.search)
-            storage = np.interp(times, answer.times, answer.storage)
-            return subproblem.space * np.append(storage, subproblem.span * answer.search.least)
+            saved = self.search(group, subproblem, number)
+            start = saved or guess_from(self.start, subproblem.name)
+            known, means, search = subproblem.answer(group, price, depth, start, tolerance)
+            self._save(group, subproblem, number, search)
+            storage = np.interp(times, known, means)
+            return subproblem.space * np.append(storage, subproblem.span * search.least)
 
-        sums = np.sum(self._each(ask), axis=0)
+        sums = np.sum(farm_each(self.job, self._groups, self.subproblems, ask), axis=0)
         return sums[:-1], float(sums[-1])
 
-    def refine(self, number: int, price: Price) -> list[Sizes]:
-        """The meshes that refinement chooses at a price."""
+    def resize(
+        self, number: int, change: Callable[[Subproblem, Job, Search | None], Search]
+    ) -> list[Sizes]:
+        """Change each problem's mesh by a method of `Subproblem`, and give the new sizes."""
 
         def ask(group: Job, subproblem: Subproblem) -> Sizes:
-            search = subproblem.refine(group, price, self.search(group, subproblem, number))
+            search = change(subproblem, group, self.search(group, subproblem, number))
             self._save(group, subproblem, number, search)
             return search.sizes
 
-        return self._each(ask)
-
-    def halve_steps(self, number: int) -> list[Sizes]:
-        """Give every problem twice its time steps."""
-
-        def ask(group: Job, subproblem: Subproblem) -> Sizes:
-            search = self.search(group, subproblem, number)
-            assert search
-            search.sizes = search.sizes | {TIME: 2 * subproblem.steps(group, search.sizes)}
-            self._save(group, subproblem, number, search)
-            return search.sizes
-
-        return self._each(ask)
+        return farm_each(self.job, self._groups, self.subproblems, ask)
 
     def search(self, group: Job, subproblem: Subproblem, number: int) -> Search | None:
         """What a problem starts a round from."""
         path = self._file(subproblem, number - 1)
         saved = group.on_root(lambda: load_checkpoint(path)) if number else None
         return saved and saved.reopened()
-
-    def discard(self) -> None:
-        """Remove the searches. One rank calls this."""
-        remove_searches(self.folder)
-
-    def _each[T](self, ask: Callable[[Job, Subproblem], T]) -> list[T]:
-        """The answers in the problems' order, whatever the groups."""
-        groups, subproblems = self._groups, self.subproblems
-        shares = farm(
-            self.job, groups, lambda group, k: [ask(group, t) for t in subproblems[k::groups]]
-        )
-        return [shares[k % groups][k // groups] for k in range(len(subproblems))]
 
     def _save(self, group: Job, subproblem: Subproblem, number: int, search: Search) -> None:
         path, digest = self._file(subproblem, number), subproblem.problem.digest
@@ -210,8 +202,7 @@ class Rounds:
         return self.folder / SEARCHES / subproblem.problem.digest[:16] / f"{number % 2}.npz"
 
 
-def check_capacity(case: Case, subproblems: Sequence[Subproblem]) -> None:
-    """Refuse what can be seen before any work."""
+def _check_capacity(case: Case, subproblems: Sequence[Subproblem]) -> None:
     time = case.time
     if time.stationary:
         return
