@@ -159,7 +159,7 @@ def _census(
     """
     points, simplices, unsplit = _mapped(path, ranges, version)
     cells, dimension = unsplit if boxes and unsplit is not None else simplices, len(ranges)
-    element = Lagrange(cells.shape[1] == dimension + 1, dimension, 1)
+    element = Lagrange.of(points, cells)
     entities = [len(points)]
     for k in range(1, dimension):
         groups = itertools.combinations(range(cells.shape[1]), k + 1 if element.simplex else 2**k)

@@ -15,7 +15,6 @@ from femcache.mesh.distributed import ALONE
 from femcache.mesh.geometry import (
     PRODUCT_TYPES,
     SIMPLEX_TYPES,
-    extents,
     oriented,
     product_cells,
     product_mesh,
@@ -32,6 +31,11 @@ class Lagrange:
     simplex: bool
     dimension: int
     degree: int
+
+    @classmethod
+    def of(cls, vertices: np.ndarray, cells: np.ndarray, degree: int = 1) -> "Lagrange":
+        """The element for cells that are given by their corners."""
+        return cls(cells.shape[1] == vertices.shape[1] + 1, vertices.shape[1], degree)
 
     @property
     def cell_type(self) -> str:
@@ -145,8 +149,7 @@ class ElementMesh:
 
         The vertices come first, and then the other nodes in the order in which the cells meet them.
         """
-        dimension = vertices.shape[1]
-        element = Lagrange(cells.shape[1] == dimension + 1, dimension, degree)
+        element, dimension = Lagrange.of(vertices, cells, degree), vertices.shape[1]
         if degree == 1:
             return cls(vertices, cells, element)
         # A node is known by the vertices that it is a mean of, with their shares, from whichever
@@ -176,7 +179,7 @@ class ElementMesh:
 
     def widths(self) -> np.ndarray:
         """The width of each cell along each axis."""
-        return extents(self.points, self.corners)
+        return np.ptp(self.points[self.corners.T], axis=0)
 
     def typical_widths(self) -> np.ndarray:
         """The widths of a cell at a random place, on average. A few small cells hardly count."""

@@ -57,11 +57,6 @@ def basis_gradients(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
     return np.concatenate([-others.sum(axis=1, keepdims=True), others], axis=1)
 
 
-def extents(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """The width of each cell along each axis."""
-    return np.ptp(points[cells.T], axis=0)
-
-
 def qualities(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """Volume over that of a regular simplex with the same mean square edge: from 0 to 1."""
     dimension = points.shape[1]

@@ -81,7 +81,9 @@ def _clean(points: np.ndarray, blocks: list[tuple[str, np.ndarray]]) -> Cleaned:
     survivors, numbers = np.unique(_first_twins(unit_box(points)), return_inverse=True)
     points = points[survivors]
     kept = [(shape, numbers[np.searchsorted(used, cells)]) for shape, cells in kept]
-    pieces = np.concatenate([_split(shape, cells, points) for shape, cells in kept])
+    for _, cells in kept:  # a cell that has a node twice cannot be split
+        _refuse_degenerate(points, cells, (np.diff(np.sort(cells, axis=1)) == 0).any(axis=1))
+    pieces = np.concatenate([split(shape, cells) for shape, cells in kept])
     listed = _distinct(pieces)
     unit = unit_box(points)
     cells = oriented(unit, pieces[listed])
@@ -107,9 +109,8 @@ def _boxes(points: np.ndarray, blocks: list[tuple[str, np.ndarray]]) -> np.ndarr
     cells = np.concatenate([cells for _, cells in blocks])
     cells = cells[_distinct(cells)][:, element.pieces[0].argsort()]
     turns = np.linalg.det(ElementMesh(points, cells, element).jacobians(element.nodes, slice(None)))
-    if np.any(
-        turns * turns.mean(axis=1, keepdims=True) <= ROUNDING * turns.max(axis=1)[:, None] ** 2
-    ):
+    least = ROUNDING * turns.max(axis=1, keepdims=True) ** 2
+    if np.any(turns * turns.mean(axis=1, keepdims=True) <= least):
         return None
     mirrored = cells[:, np.arange(cells.shape[1]) ^ 1]
     return np.where(turns[:, :1] < 0, mirrored, cells)
@@ -120,12 +121,6 @@ def _shape(kind: str) -> str:
     if (shape := _LAGRANGE.get(shape, shape)) not in _SHAPES:
         raise InputError(f"it has cells of type {kind}. Mesh it with triangles or tetrahedra.")
     return shape
-
-
-def _split(shape: str, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Split cells, of which none may have a node twice."""
-    _refuse_degenerate(points, cells, (np.diff(np.sort(cells, axis=1)) == 0).any(axis=1))
-    return split(shape, cells)
 
 
 def _flattened(points: np.ndarray, dimension: int) -> np.ndarray:
