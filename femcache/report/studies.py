@@ -5,7 +5,8 @@ three values from their own extrapolation would lie on a straight line, whatever
 """
 
 from collections import defaultdict
-from itertools import zip_longest
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -57,29 +58,30 @@ def draw_study(study: dict[str, Any], case: Case, stem: Path) -> None:
     kinds[study["kind"]](study, case, stem)
 
 
-def draw_refinement(study: dict[str, Any], case: Case, stem: Path) -> None:
-    labels, main = summary_labels(case, study["rows"][0]), case.states._main
-    with figure(stem, (len(labels) + 3) // 2, 2) as grid:
-        cost, cost_changes, *others, changes = panels = grid.ravel()[: len(labels) + 2]
-        for spare in grid.ravel()[len(panels) :]:
+@contextmanager
+def _panels(stem: Path, count: int, columns: int) -> Iterator[list[Axes]]:
+    """As `figure`, for so many panels in reading order. The last row may be short."""
+    with figure(stem, -(-count // columns), columns, squeeze=False) as grid:
+        for spare in grid.flat[count:]:
             spare.remove()
-        cells = [
-            2 ** row["refine"] if "refine" in row else row[f"{main}_cells"] for row in study["rows"]
-        ]
-        study = study | {"cells": np.array(cells)}
+        yield list(grid.flat[:count])
+
+
+def draw_refinement(study: dict[str, Any], case: Case, stem: Path) -> None:
+    rows, main = study["rows"], case.states._main
+    labels, from_file = summary_labels(case, rows[0]), "refine" in rows[0]
+    cells = [2 ** row["refine"] if from_file else row[f"{main}_cells"] for row in rows]
+    study = study | {"cells": np.array(cells)}
+    short = {key: literal(key.removesuffix("_final").replace("_", " ")) for key in [*labels][1:]}
+    across = "parts of each edge" if from_file else f"cells along {axis_name(case, main)}"
+    with _panels(stem, len(labels) + 2, 2) as panels:
+        cost, cost_changes, *others, changes = panels
         for axes, name in zip((cost, *others), labels, strict=True):
             plot_values(axes, study, name)
             axes.set_ylabel(labels[name])
         cost.legend()
         plot_changes(cost_changes, study, {"cost": "cost"})
-        short = {key: literal(key.removesuffix("_final").replace("_", " ")) for key in labels}
-        plot_changes(
-            changes,
-            study,
-            _SHORT if _SHORT.keys() == labels.keys() - {"cost"} else dict([*short.items()][1:]),
-        )
-        from_file = "refine" in study["rows"][0]
-        across = "parts of each edge" if from_file else f"cells along {axis_name(case, main)}"
+        plot_changes(changes, study, _SHORT if _SHORT.keys() == short.keys() else short)
         for axes in panels:
             axes.set_xlabel(across)
 
@@ -136,11 +138,11 @@ def draw_sweep(study: dict[str, Any], case: Case, stem: Path) -> None:
 
 
 def _save(study: dict[str, Any], labels: dict[str, str], stem: Path, columns: int) -> None:
-    with figure(stem, -(-len(labels) // columns), columns, squeeze=False) as panels:
-        for axes, name in zip_longest(panels.flat, labels):
-            plot_sweep(axes, study, name, labels[name]) if name else axes.remove()
-        if len(panels[0, 0].lines) > 1:
-            add_legend(panels[0, 0])
+    with _panels(stem, len(labels), columns) as panels:
+        for axes, name in zip(panels, labels, strict=True):
+            plot_sweep(axes, study, name, labels[name])
+        if len(panels[0].lines) > 1:
+            add_legend(panels[0])
 
 
 def plot_sweep(axes: Axes, study: dict[str, Any], name: str, label: str) -> None:
@@ -182,7 +184,7 @@ def draw_equilibria(study: dict[str, Any], case: Case, stem: Path) -> None:
                 _plot_branches(axes, study, name, labels[name])
         else:
             for row in study["equilibria"]:
-                curve, style = study["curves"][row["folder"]], _style(row)
+                curve, style = study["curves"][row["folder"]], _STABILITY_STYLES[row["stable"]]
                 _plot_curve(left, case, curve, main, markevery=[-1], **style)
                 right.plot(row[final], row["cost"], **style)
             right.set(xlabel=labels[final], ylabel=labels["cost"])
@@ -197,10 +199,7 @@ def draw_anarchy(study: dict[str, Any], case: Case, stem: Path) -> None:
     figures, prices = figures_of(study["rows"][0]), study.get("prices")
     means = [case.states._main, *(k.removesuffix("_mean") for k in figures if k.endswith("_mean"))]
     count = len(means) + bool(tolls) + bool(prices)
-    with figure(stem, *((2, -(-count // 2)) if count > 3 else (1, count))) as grid:
-        panels = grid.ravel()[:count]
-        for spare in grid.ravel()[count:]:
-            spare.remove()
+    with _panels(stem, count, -(-count // 2) if count > 3 else count) as panels:
         for axes, name in zip(panels, means, strict=False):
             for k, (key, label) in enumerate(_ANSWERS.items()):
                 _plot_curve(axes, case, curves[key], name, label=label, **line_style(k))
@@ -230,9 +229,5 @@ def _plot_branches(axes: Axes, study: dict[str, Any], name: str, label: str) -> 
         branches[row["branch"]].append(row)
     for rows in branches.values():
         places = [r[key] if type(r[key]) in (int, float) else literal(str(r[key])) for r in rows]
-        axes.plot(places, [row[name] for row in rows], **_style(rows[0]))
+        axes.plot(places, [row[name] for row in rows], **_STABILITY_STYLES[rows[0]["stable"]])
     axes.set(xlabel=literal(key), ylabel=label)
-
-
-def _style(row: dict[str, Any]) -> Any:
-    return _STABILITY_STYLES[row["stable"]]
