@@ -1,7 +1,6 @@
 """The options and the output that commands share."""
 
 import json
-import math
 import os
 import sys
 import time
@@ -58,17 +57,8 @@ def print_json(document: Any) -> None:
 
 def json_text(document: Any) -> str:
     """Strict JSON, in which a number that is not finite becomes null."""
-    return json.dumps(_strict(document), indent=2)
-
-
-def _strict(item: Any) -> Any:
-    if hasattr(item, "tolist"):
-        item = item.tolist()
-    if isinstance(item, dict):
-        return {key: _strict(value) for key, value in item.items()}
-    if isinstance(item, list | tuple):
-        return [_strict(value) for value in item]
-    return None if isinstance(item, float) and not math.isfinite(item) else item
+    loose = json.dumps(document, default=lambda array: array.tolist())
+    return json.dumps(json.loads(loose, parse_constant=lambda _: None), indent=2)
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

@@ -79,10 +79,6 @@ def compile_once[T](entry: Path, load: Callable[[Path], T]) -> T:
         claim.release()
 
 
-def _sizes(folder: Path) -> dict[str, int]:
-    return {name: (folder / name).stat().st_size for name in files_in(folder)}
-
-
 def _is_whole(entry: Path) -> bool:
     """A crashed host leaves files cut short, and loading such a library kills the process."""
     try:
@@ -93,7 +89,8 @@ def _is_whole(entry: Path) -> bool:
 
 
 def _publish(draft: Path, entry: Path, replace: bool) -> None:
-    (draft / _SIZES).write_text(json.dumps(_sizes(draft)))
+    sizes = {name: (draft / name).stat().st_size for name in files_in(draft)}
+    (draft / _SIZES).write_text(json.dumps(sizes))
     if entry.exists() and (replace or not _is_whole(entry)):
         entry.rename(damaged := entry.with_name(f".draft-{uuid.uuid4().hex}"))
         shutil.rmtree(damaged, ignore_errors=True)

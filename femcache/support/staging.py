@@ -2,7 +2,6 @@
 
 import errno
 import shutil
-import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -23,13 +22,11 @@ def staged(folder: Path, *, last: str | None = None, name: str | None = None) ->
         OSError: As it comes, for the caller to explain.
     """
     folder.mkdir(parents=True, exist_ok=True)
-    if name is None:
-        draft = Path(tempfile.mkdtemp(prefix=".draft-", dir=folder))
-    else:
-        for left in folder.glob(f"{name}-{'[0-9a-f]' * 12}"):
-            shutil.rmtree(left, ignore_errors=True)
-        # A process that was taken for dead may still be writing, but not into this one.
-        (draft := folder / f"{name}-{uuid.uuid4().hex[:12]}").mkdir()
+    for left in folder.glob(f"{name}-{'[0-9a-f]' * 12}") if name else ():
+        shutil.rmtree(left, ignore_errors=True)
+    # A process that was taken for dead may still be writing, but not into this one.
+    draft = folder / f"{name or '.draft'}-{uuid.uuid4().hex[:12]}"
+    draft.mkdir()
     try:
         yield draft
         _move(draft, folder, sorted(files_in(draft), key=lambda file: file == last))

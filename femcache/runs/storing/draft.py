@@ -29,7 +29,7 @@ _HINTS = {
 }
 
 
-class Draft(Recorder):
+class Draft(ExitStack, Recorder):
     """A hidden folder of arrays. It takes the place of a claimed folder's result on `commit`.
 
     Attributes:
@@ -39,22 +39,17 @@ class Draft(Recorder):
     path: Path
 
     def __init__(self, folder: Path) -> None:
-        self.folder, self._stack, self._opened = folder, ExitStack(), False
-
-    def __enter__(self) -> "Draft":
-        return self
-
-    def __exit__(self, *failure: object) -> None:
-        self._stack.__exit__(*failure)  # type: ignore[arg-type]
+        super().__init__()
+        self.folder, self._opened = folder, False
 
     def commit(self) -> None:
         """Only the first rank holds the draft, and calls this."""
-        self._stack.close()
+        self.close()
 
     def begin(self, comm: MPI.Intracomm, times: np.ndarray) -> None:
         def emptied() -> Path:
             if not self._opened:
-                self.path, self._opened = self._stack.enter_context(result_draft(self.folder)), True
+                self.path, self._opened = self.enter_context(result_draft(self.folder)), True
             shutil.rmtree(self.path)
             self.path.mkdir()
             return self.path
@@ -127,9 +122,8 @@ def _write_together(comm: MPI.Intracomm, path: Path, offset: int, piece: Piece) 
         for key, hint in _HINTS.items():
             hints.Set(key, hint)
         try:
-            file = MPI.File.Open(
-                comm, stack.enter_context(_without_colons(path)), MPI.MODE_WRONLY, hints
-            )
+            name = stack.enter_context(_without_colons(path))
+            file = MPI.File.Open(comm, name, MPI.MODE_WRONLY, hints)
             try:
                 file.Set_view(offset, item, box)
                 file.Write_all([values, item])

@@ -17,11 +17,7 @@ from typing import IO, Any
 
 from femcache.models.own.importing import SOURCES
 from femcache.results import Catalogue, Solution
-from femcache.results.format import (
-    MANIFEST,
-    SUMMARY,
-    XDMF_ROWS,
-)
+from femcache.results.format import MANIFEST, SUMMARY, XDMF_ROWS
 from femcache.results.solution import open_result
 from femcache.runs.job import Job
 from femcache.support.claim import Claim, shows
