@@ -26,12 +26,8 @@ def _locate(name: str | os.PathLike[str]) -> Path:
         return path
     if str(path) in examples():
         return examples()[str(path)]
-    hint = (
-        "Check the path."
-        if path.suffix
-        else f"Nor is it an example. {suggest(str(path), examples())}"
-    )
-    raise InputError(f"{path}: no such case file. {hint}")
+    nor = f"Nor is it an example. {suggest(str(path), examples())}"
+    raise InputError(f"{path}: no such case file. {'Check the path.' if path.suffix else nor}")
 
 
 class RawCase(NamedTuple):

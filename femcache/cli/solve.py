@@ -62,7 +62,14 @@ def command(
         print_json(summary)
     else:
         print_table(("result", str(output)), (i for i in summary.items() if i[0] != "by_content"))
-    _judge(result.case, summary)
+    if not summary["converged"]:
+        say(_why_failed(result.case, summary))
+        raise typer.Exit(common.NOT_CONVERGED)
+    if abs(summary["exploitability"]) > 1e-2:
+        say(
+            f"warning: the exploitability is {summary['exploitability']:.1e}. Unless the cost is "
+            "near 0, the mesh is too coarse: raise the cells of the states, or time.steps."
+        )
 
 
 def _size(
@@ -91,27 +98,18 @@ def _size(
         say("that is more memory than is available here.")
 
 
-def _judge(case: "Case", summary: dict[str, Any]) -> None:
+def _why_failed(case: "Case", summary: dict[str, Any]) -> str:
     from femcache.case.schema import or_noise
 
-    if not summary["converged"] and summary.get("cost_error") is not None:
-        say("the accuracy is not reached. The finest solve is stored and marked.")
-        raise typer.Exit(common.NOT_CONVERGED)
-    if not summary["converged"] and summary["residual"] <= case.solver.tolerance:
-        say("the result is stored and marked as failed. The warning above has the reason.")
-        raise typer.Exit(common.NOT_CONVERGED)
-    if not summary["converged"]:
-        failed = [n for n, row in summary.get("by_content", {}).items() if not row["converged"]]
-        say(
-            f"not converged{f' for {", ".join(map(repr, failed))}' if failed else ''}: the least "
-            f"residual was {summary['residual']:.1e}, and that iterate is stored and marked. Add "
-            "--resume to iterate further, or raise solver.max_iterations. If the residual has "
-            "stalled, raise the cells of the states, shorten time.horizon or weaken the coupling"
-            f"{or_noise(case)}. Without noise there may be no equilibrium."
-        )
-        raise typer.Exit(common.NOT_CONVERGED)
-    if abs(summary["exploitability"]) > 1e-2:
-        say(
-            f"warning: the exploitability is {summary['exploitability']:.1e}. Unless the cost is "
-            "near 0, the mesh is too coarse: raise the cells of the states, or time.steps."
-        )
+    if summary.get("cost_error") is not None:
+        return "the accuracy is not reached. The finest solve is stored and marked."
+    if summary["residual"] <= case.solver.tolerance:
+        return "the result is stored and marked as failed. The warning above has the reason."
+    failed = [n for n, row in summary.get("by_content", {}).items() if not row["converged"]]
+    return (
+        f"not converged{f' for {", ".join(map(repr, failed))}' if failed else ''}: the least "
+        f"residual was {summary['residual']:.1e}, and that iterate is stored and marked. Add "
+        "--resume to iterate further, or raise solver.max_iterations. If the residual has "
+        "stalled, raise the cells of the states, shorten time.horizon or weaken the coupling"
+        f"{or_noise(case)}. Without noise there may be no equilibrium."
+    )

@@ -10,8 +10,9 @@ import sys
 import sysconfig
 import tempfile
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 from femcache.runs import transport
 from femcache.support import launcher, native
@@ -78,41 +79,34 @@ def check_caches() -> str:
 
 
 def compile_everything() -> str:
-    """Fill the caches by solving a tiny case for each form and kernel."""
-    with warnings.catch_warnings(action="ignore", category=FemcacheWarning):
-        for name, dimension in (("fran", 1), ("fran", 2), ("fran", 3), ("udcn", 1)):
-            axes = ("storage", "popularity", "channel")[:dimension]
-            cells = {f"states.{axis}.cells": 4 for axis in axes}
-            for history in ("double", "single"):
-                _solve(f"{name}-{dimension}d", cells | {"solver.history": history})
-        _solve("flash-crowd", {"states.storage.cells": 4})  # for the sweeps that all agents share
-        _compile_galerkin()
-    return "the built-in models' kernels, and every form but those of degree 3, are compiled"
-
-
-def _compile_galerkin() -> None:
-    """Its forms depend on the cell and the degree, and not on the model."""
-    shapes = [(1, False), (2, False), (2, True), (3, False), (3, True)]
-    for (dimension, simplices), degree in itertools.product(shapes, (1, 2)):
-        settings: dict[str, object] = {"solver.method": "galerkin", "solver.degree": degree}
-        settings |= {"mesh.simplices": simplices, "solver.coarse_start": False}
-        settings |= {"solver.max_iterations": 1, "output.snapshots": 2}
-        settings |= {
-            f"states.{axis}.cells": 2 for axis in ("popularity", "channel")[: dimension - 1]
-        }
-        settings["states.storage.cells"] = 4
-        _solve(f"lq-{dimension}d", settings)
-
-
-def _solve(example: str, overrides: Mapping[str, object]) -> None:
-    """Each rank solves alone: its host may have a cache of its own, and share no folder."""
+    """Fill the caches. Each rank solves alone: its host may have a cache of its own."""
     launcher.world()
     from mpi4py import MPI
 
     from femcache.runs.api import solve
 
     unchecked = {"solver.estimate_error": False, "solver.check_stability": False}
-    solve(example, overrides={**overrides, **unchecked}, comm=MPI.COMM_SELF)
+    with warnings.catch_warnings(action="ignore", category=FemcacheWarning):
+        for example, overrides in _tiny_cases():
+            solve(example, overrides=overrides | unchecked, comm=MPI.COMM_SELF)
+    return "the built-in models' kernels, and every form but those of degree 3, are compiled"
+
+
+def _tiny_cases() -> Iterator[tuple[str, dict[str, Any]]]:
+    """An example with its overrides, for each form and kernel."""
+    cells = [f"states.{axis}.cells" for axis in ("storage", "popularity", "channel")]
+    for name, dimension in (("fran", 1), ("fran", 2), ("fran", 3), ("udcn", 1)):
+        keys: dict[str, Any] = dict.fromkeys(cells[:dimension], 4)
+        for history in ("double", "single"):
+            yield f"{name}-{dimension}d", keys | {"solver.history": history}
+    yield "flash-crowd", {cells[0]: 4}  # for the sweeps that all agents share
+    # Galerkin's forms depend on the cell and the degree, and not on the model.
+    shapes = [(1, False), (2, False), (2, True), (3, False), (3, True)]
+    for (dimension, simplices), degree in itertools.product(shapes, (1, 2)):
+        keys = dict(zip(cells[:dimension], (4, 2, 2), strict=False))
+        keys |= {"solver.method": "galerkin", "solver.degree": degree, "mesh.simplices": simplices}
+        keys |= {"solver.coarse_start": False, "solver.max_iterations": 1, "output.snapshots": 2}
+        yield f"lq-{dimension}d", keys
 
 
 CHECKS: dict[str, Callable[[], str]] = {

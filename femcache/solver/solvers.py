@@ -18,10 +18,8 @@ SOURCES = "solver.petsc or PETSC_OPTIONS"
 
 _REDUNDANT_UNKNOWNS = 20_000  # up to these, each rank factoring all beats sharing the work
 _MOST_FACTORS = 4e9  # bytes of exact factors. Larger ones take hours, on however many ranks
-_ENTRY_BYTES, _INCOMPLETE_FILL = (
-    16,
-    5,
-)  # of a factor's entry; the entries of ILU(2) over the matrix's
+_ENTRY_BYTES = 16  # of a factor's entry
+_INCOMPLETE_FILL = 5  # the entries of ILU(2) over the matrix's
 _TOLERANCES = ("ksp_rtol", "ksp_atol", "snes_rtol", "snes_atol", "snes_stol")
 _READ_AT_EXIT = ("-log_", "-options_", "-malloc_", "-memory_", "-objects_", "-citations")
 # An option with its value, or a word that belongs to none.
@@ -109,10 +107,8 @@ class Newton:
                 self.snes.solve(load, unknown)
             except PETSc.Error as error:  # which wraps whatever a callback raises
                 raise error.__cause__ or error from None
-        if (
-            self.snes.reason == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE
-            and self.fall_back()
-        ):
+        stuck = self.snes.reason == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE
+        if stuck and self.fall_back():
             return self.solve(load, unknown, forcing, tolerance)
         return bool(self.snes.reason > 0)
 

@@ -62,7 +62,7 @@ class Sheet(NamedTuple):
 def draw(result: StoredFields | StoredContents[Any], name: str) -> Canvas:
     """One of a result's figures, by its name."""
     if isinstance(result, StoredFields):
-        sheets = [_glance(result), *solution_sheets(result)]
+        sheets = [_overview(result), *solution_sheets(result)]
     else:
         sheets = list(catalogue_sheets(result))
     for sheet in sheets:
@@ -167,7 +167,7 @@ def _maps(solution: StoredFields) -> list[Part]:
     return [_part(plot_evolution, solution, x) for x in ("density", *solution._controls.values())]
 
 
-def _glance(solution: StoredFields) -> Sheet:
+def _overview(solution: StoredFields) -> Sheet:
     last = _part(plot_aggregate, solution, solution.case.states._main)
     if solution.case.time.stationary:
         last = _part(plot_profiles, solution, "value")

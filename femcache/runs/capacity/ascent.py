@@ -50,7 +50,7 @@ class Periods(NamedTuple):
         return self._ended(middles(self.ends), self.time.horizon)
 
     @property
-    def worth(self) -> np.ndarray:
+    def unit_charges(self) -> np.ndarray:
         """The charges of a price of 1."""
         if self.time.stationary:
             return np.ones(1)
@@ -60,13 +60,13 @@ class Periods(NamedTuple):
         )
 
     def price(self, charges: np.ndarray) -> Price:
-        rates = charges / self.worth
+        rates = charges / self.unit_charges
         changes = np.flatnonzero(np.diff(rates[: self.number], prepend=np.nan))
         final = float(rates[self.number :].sum())
         return Price(values=rates[changes].tolist(), times=self.ends[changes].tolist(), final=final)
 
     def charges(self, price: Price) -> np.ndarray:
-        return np.asarray(self.worth * self._ended(price.means(self.ends), price.final))
+        return np.asarray(self.unit_charges * self._ended(price.means(self.ends), price.final))
 
     def means(self, storage: np.ndarray) -> np.ndarray:
         """From the storage at the `samples` to its mean in each period, and its last value."""
@@ -89,7 +89,7 @@ class Periods(NamedTuple):
         # Within a period, part of its own charge has already passed.
         times -= np.diag(self._ended(np.diff(self.ends) / 6, 0.0))
         free = times * exprel(self.time.discount * times)
-        pull = free * self._ended(self.worth[:-1], 0.0) / self.time.horizon**2
+        pull = free * self._ended(self.unit_charges[:-1], 0.0) / self.time.horizon**2
         rates = 2.0 ** np.arange(1, np.log2(self.number))
         held = (np.linalg.solve(np.eye(len(free)) + rate**2 * pull, free) for rate in rates)
         return [free, *((each + each.T) / 2 for each in held)]

@@ -157,7 +157,7 @@ class DualAscent:
 
     def _opening(self) -> State:
         if not self._subproblems:  # every content is idle, so the price is 0
-            free = 0 * Periods(self._case.time, 1).worth
+            free = 0 * Periods(self._case.time, 1).unit_charges
             ascent = Ascent.starting_at(free, self._gain)
             return State(ascent, 0, free, free, [], least=0.0, excess=0.0, cleared=True)
         deepest = max(len(subproblem.methods) for subproblem in self._subproblems) - 1
