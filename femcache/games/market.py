@@ -238,7 +238,7 @@ def _trade(
     """One content's accounts for an epoch, and the final state. Requests come at an even rate."""
     providers = len(peers)
     account: dict[str, Array] = defaultdict(lambda: np.zeros(providers))
-    for now, weight, state, controls in frames:
+    for now, weight, state, controls, _ in frames:
         model, control = own.at(now), controls["control"]
         assert isinstance(model, Pricing)
         # The model's own formulas, with real providers in the place of the population's means.

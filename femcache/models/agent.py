@@ -148,6 +148,11 @@ class StatedAgent:
                 )
         return {(name, key): x for name, rule in rules.items() for key, x in rule.items()}
 
+    def rules(self) -> list[str]:
+        """The names of those rules, which need no case."""
+        with np.errstate(all="ignore"):
+            return list(self._dict("policies", _Anywhere(), defaultdict(lambda: np.ones(1))))
+
     def _aggregates(self, state: Position, control: Controls, crowd: Crowd) -> Named:
         given = _fixed(state), _fixed(control), crowd
         return self._dict("aggregates", *given[: 2 + self._takes("aggregates", 3)])
@@ -272,6 +277,9 @@ class ModelAgent(StatedAgent):
             found["popularity", "control"] = self.model.popularity_control(self.state(state))
         return found
 
+    def rules(self) -> list[str]:
+        return ["hold", *["popularity"] * isinstance(self.model, Udcn)]
+
     def motion(self, name: str, x: Array) -> tuple[Array, Array]:
         """The drift that no control affects along an axis, and the volatility."""
         axis, hook = self._states.meshed[name], self.MOTIONS[name]
@@ -315,6 +323,13 @@ class ModelAgent(StatedAgent):
     def _absent(self) -> Named:
         names = self._states.absent if isinstance(self._states, States) else ()
         return {name: _Absent(name, type(self.model).__name__) for name in names}
+
+
+class _Anywhere:
+    """A state with any axes."""
+
+    def __getattr__(self, name: str) -> np.ndarray:
+        return np.ones(1)
 
 
 class _Absent(NDArrayOperatorsMixin):

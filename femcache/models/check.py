@@ -10,9 +10,9 @@ import numpy as np
 from femcache.case import Case, CaseLike, read_case
 from femcache.models.agent import ModelAgent, Named, StatedAgent, agent_of
 from femcache.models.control import Linear, LogBarrier, Quadratic
+from femcache.models.names import check_fields, check_names
 from femcache.models.own.guard import own_classes
 from femcache.models.own.spelling import check_spelling
-from femcache.models.names import check_fields, check_names
 from femcache.models.recording import Watched, record
 from femcache.models.registry import build_model
 from femcache.problem.formulas import TIME, Formulas, Values

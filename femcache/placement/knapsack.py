@@ -210,8 +210,14 @@ def _download(solution: Solution, time: Array, state: dict[str, Array]) -> Downl
     """Of the one control that moves storage. The drift is taken as linear from 0 to the policy."""
     formulas, source = solution._formulas, solution.case.source
     chosen = solution._read_controls(*solution._stencil(time, state, clamp=True))
-    agents = Values(time, state, chosen, {**formulas.crowd, **solution.aggregates(time)})
-    bounds = formulas.bounds(time)
+    agents = Values(time, state, chosen, solution._crowd(time, state))
+    bounds, states = formulas.bounds(time), solution.case.states
+    leaps = any(axis == "storage" for _, axis in formulas.targets)
+    if leaps or "storage" in (*states.walled("absorb"), *states.walled("periodic")):
+        raise InputError(
+            f"{source}: a knapsack moves storage only by its drift, between walls that keep it in. "
+            "Restate the agent without jumps of storage, and without such walls."
+        )
 
     def under(group: str, name: str, control: Array) -> dict[str, Array]:
         return formulas(group, agents._replace(control=chosen | {name: control}))

@@ -7,6 +7,7 @@ from itertools import islice
 from typing import Any
 
 from femcache.case.schema import setting, with_unit
+from femcache.case.states import States
 from femcache.results.catalogue import StoredContents
 from femcache.results.fields import StoredFields
 from femcache.results.format import Stored
@@ -113,15 +114,18 @@ def catalogue_answer(catalogue: StoredContents[Any]) -> list[str]:
 def _cost(result: Stored, subject: str) -> str:
     time = result.case.time
     where = "social optimum" if result.case.game.objective == "social" else "equilibrium"
+    where = f"At the {where}"
+    if result.case.game.policy:
+        where = f"Under the policy {result.case.game.policy}"
     if caveat(result.summary) == NOT_CONVERGED:
-        where = "last iteration"
+        where = "At the last iteration"
     cost = cost_with_error(result.summary)
     if time.stationary:
         each = time.unit or "unit of time"
-        return f"At the {where}, {subject} is {cost} per {each}, in the steady state."
+        return f"{where}, {subject} is {cost} per {each}, in the steady state."
     discounted = f", discounted at the rate {time.discount:g}" if time.discount else ""
     span = f"from time 0 to {with_unit(time.horizon, time.unit)}"
-    return f"At the {where}, {subject} {span} is {cost}{discounted}."
+    return f"{where}, {subject} {span} is {cost}{discounted}."
 
 
 def _error(result: Stored) -> str:
@@ -150,9 +154,12 @@ def _capacity(catalogue: StoredContents[Any]) -> str:
 
 
 def _population(solution: StoredFields) -> str:
-    if any(key != "storage_mean_final" for key in solution.summary if key.endswith("_mean_final")):
-        means = (f"{name} {solution.summary[f'{name}_mean_final']:.3g}" for name in solution.axes)
-        return f"{_finally(solution)}, the means are: {', '.join(means)}."
+    summary, states = solution.summary, solution.case.states
+    others = any(key != "storage_mean_final" for key in summary if key.endswith("_mean_final"))
+    if others or not isinstance(states, States):
+        means = (f"{name} {summary[f'{name}_mean_final']:.3g}" for name in solution.axes)
+        left = f" {_percent(summary['mass_final'])} remain, and" if states.walled("absorb") else ""
+        return f"{_finally(solution)},{left} the means are: {', '.join(means)}."
     mean = _amount(solution, solution.summary["storage_mean_final"])
     text = f"{_finally(solution)}, the mean {_storage(solution)} is {mean}"
     time = solution.case.time
@@ -165,6 +172,9 @@ def _population(solution: StoredFields) -> str:
 def _stability(result: Stored) -> list[str]:
     summary, sentences = result.summary, []
     social = result.case.game.objective == "social"
+    if result.case.game.policy:
+        gain = _percent(max(summary["exploitability"], 0))
+        return [f"A node that alone optimised would gain {gain} of its best cost."]
     if social:
         sentences.append("A planner minimises the mean cost of all nodes; tolls are not in it.")
     rows = summary.get("by_content", {}).values()

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from femcache.problem.population import circular
 from femcache.problem.timeline import interpolate
 from femcache.results.format import ARRAYS, MANIFEST, OPTIONAL_ARRAYS, Stored, damaged
 from femcache.results.grid import Grid, ModalGrid, ProductGrid, bracket
@@ -36,18 +37,25 @@ class StoredFields(Stored):
         except KeyError:
             raise damaged(path / MANIFEST) from None
         self.error_shares: dict[str, float] = manifest.get("error_shares", {})
+        self.cost_parts: dict[str, float] = manifest.get("cost_parts", {})
         self._aggregate_errors: dict[str, float] = manifest.get("aggregate_errors", {})
+        self._spans: dict[str, list[str]] = manifest.get("fields", {})
         self._leaps: dict[str, float] = manifest.get("leaps", {})
         # Earlier formats have only those of the schedules.
         tables = (table for table in self.case.model.values() if isinstance(table, dict))
         self._knots = manifest.get("knots", [x for table in tables for x in table.get("times", ())])
         self._arrays = {n: _mapped(path / f"{n}.npy") for n in ARRAYS if n != "control"}
-        named = {name: f"control.{name}" for name in self._arrays["aggregates"].dtype.names or ()}
-        # The field of each control, by its name among the means.
-        self._controls = {k: x for k, x in named.items() if f"{x}.npy" in manifest["files"]}
+        means = self._arrays["aggregates"].dtype.names or ()
+        # What each control and each field of the crowd is stored as, by its name among the means.
+        self._controls, self._felt = (
+            {name: f"{kind}.{name}" for name in means if f"{kind}.{name}.npy" in manifest["files"]}
+            for kind in ("control", "crowd")
+        )
         self._controls = self._controls or {"control": "control"}
-        self._arrays |= {name: _mapped(path / f"{name}.npy") for name in self._controls.values()}
-        self._fields = ("value", *self._controls.values(), "density")
+        self._fields = ("value", *self._controls.values(), "density", *self._felt.values())
+        self._arrays |= {
+            n: _mapped(path / f"{n}.npy") for n in self._fields if n not in self._arrays
+        }
         present = (name for name in OPTIONAL_ARRAYS if f"{name}.npy" in manifest["files"])
         self._extras = {name: _mapped(path / f"{name}.npy") for name in present}
         self.points, self.cells = self._arrays["points"][:, : len(self.axes)], self._arrays["cells"]
@@ -95,11 +103,30 @@ class StoredFields(Stored):
         """
         return self._interpolate("density", time, state, clamp)
 
+    def crowd(self, name: str, time: ArrayLike, *, clamp: bool = False, **state: ArrayLike) -> Any:
+        """Read one of an agent's fields, such as a `Density`: what `crowd[name]` is at a state.
+
+        Args:
+            name: Its name among the agent's aggregates.
+            time, clamp, state: As for `value`. The axes that the field does not span may be left out.
+
+        Returns:
+            A number, or an array of the broadcast shape.
+        """
+        if name not in self._felt:
+            hint = (
+                suggest(str(name), self._felt) if self._felt else "Its means are in aggregates()."
+            )
+            raise InputError(f"this result's crowd has no field {name!r}. {hint}")
+        unread = (axis for axis in self.axes if axis not in self._spans[name])
+        middle = {axis: np.quantile(self._coordinate(axis), 0.5, method="lower") for axis in unread}
+        return self._interpolate(self._felt[name], time, middle | state, clamp)
+
     def field(self, name: str, time: ArrayLike | None = None) -> np.ndarray:
         """Read a whole field.
 
         Args:
-            name: "value", "control" or "density". An `Agent`'s controls go by their names.
+            name: "value", "control" or "density". An `Agent`'s controls and fields go by their names.
             time: One time or an array of times; by default, every stored time.
 
         Returns:
@@ -107,17 +134,21 @@ class StoredFields(Stored):
         """
         return self._at(time, self._arrays[self._field_name(name)])
 
-    def marginal(self, axis: str, time: ArrayLike | None = None) -> tuple[np.ndarray, np.ndarray]:
+    def marginal(
+        self, axis: str, time: ArrayLike | None = None, **mode: float
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Integrate the density over all axes but one.
 
         Args:
             axis: The axis to keep, one of `axes`.
             time: One time or an array of times; by default, every stored time.
+            **mode: A value of the discrete axis, such as `stale=1`, to take only that mode.
 
         Returns:
-            Points along the axis, and the density there, with one row for each time.
+            Points along the axis, and the density there, with one row for each time. It integrates
+            to the share of the population that is in the mode, and that has not left.
         """
-        return self._grid.marginal(self.field("density", time), self._column(axis))
+        return self._grid.marginal(self._density(time, mode), self._column(axis))
 
     def quantile(self, axis: str, share: ArrayLike, time: ArrayLike | None = None) -> Any:
         """The place along an axis below which a share of the population lies.
@@ -149,28 +180,29 @@ class StoredFields(Stored):
         places = [np.interp(shares, row, borders) for row in below.reshape(-1, len(borders))]
         return np.stack(places, axis=-1).reshape(shares.shape + below.shape[:-1])[()]
 
-    def mean(self, axis: str, time: ArrayLike | None = None) -> Any:
-        """Give the population's mean along an axis.
+    def mean(self, axis: str, time: ArrayLike | None = None, **mode: float) -> Any:
+        """Give the population's mean along an axis, among those who have not left.
 
         Args:
-            axis: Any axis of the case. It may be frozen.
+            axis: Any axis of the case. It may be frozen. A periodic one has a circular mean.
             time: One time or an array of times; by default, every stored time.
+            **mode: As for `marginal`.
 
         Returns:
             One number for each time.
         """
-        return self._moments(axis, time)[0]
+        return self._moments(axis, time, mode)[0]
 
-    def std(self, axis: str, time: ArrayLike | None = None) -> Any:
+    def std(self, axis: str, time: ArrayLike | None = None, **mode: float) -> Any:
         """Give the population's standard deviation along an axis.
 
         Args:
-            axis, time: As for `mean`.
+            axis, time, mode: As for `mean`.
 
         Returns:
             One number for each time.
         """
-        return np.sqrt(np.maximum(self._moments(axis, time)[1], 0.0))
+        return np.sqrt(np.maximum(self._moments(axis, time, mode)[1], 0.0))
 
     def aggregates(self, time: ArrayLike | None = None) -> dict[str, Any]:
         """Give the aggregates: the population's means, which each node's cost depends on.
@@ -181,6 +213,7 @@ class StoredFields(Stored):
 
         Returns:
             Arrays by name, such as "control" and "storage". Without `time`, "time" is among them.
+            A field has the mean of what agents read of it.
         """
         table = self._arrays["aggregates"]
         columns = {name: np.array(table[name]) for name in table.dtype.names or ()}
@@ -189,6 +222,15 @@ class StoredFields(Stored):
         times, wanted = columns.pop("time"), self._when(time, 0, self.case.time.horizon)
         return {name: interpolate(wanted, times, row, self._knots) for name, row in columns.items()}
 
+    def _density(self, time: ArrayLike | None, mode: dict[str, float]) -> np.ndarray:
+        density, discrete = self.field("density", time), self.case.states.discrete
+        for axis, value in mode.items():
+            if axis not in discrete or np.ndim(value):
+                known = "".join(f" Give one value of {name}." for name in discrete)
+                raise InputError(f"{axis} = {value!r:.40} is no mode of a discrete axis.{known}")
+            density = density * (self._coordinate(axis) == self._along(axis, value))
+        return density
+
     def _cumulative(self, axis: str, time: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
         return self._grid.cumulative(self.field("density", time), self._column(axis))
 
@@ -196,7 +238,7 @@ class StoredFields(Stored):
         """The name that a field is stored under. A lone control is also just "control"."""
         if name == "control" and len(self._controls) == 1:
             return next(iter(self._controls.values()))
-        if (name := self._controls.get(name, name)) not in self._fields:
+        if (name := (self._controls | self._felt).get(name, name)) not in self._fields:
             raise InputError(f"there is no field {name!r}. {suggest(str(name), self._fields)}")
         return name
 
@@ -212,7 +254,11 @@ class StoredFields(Stored):
             places, modes.values
         ).all():
             raise InputError(f"{axis} is discrete. Give one of {modes.values}.")
-        return inside(axis, places, *self.case.states.ranges[axis], clamp)
+        low, high = self.case.states.ranges[axis]
+        if axis in self.case.states.walled("periodic"):
+            x = np.asarray(places, float)
+            places = np.where(x == high, high, low + (x - low) % (high - low))
+        return inside(axis, places, low, high, clamp)
 
     @functools.cached_property
     def _grid(self) -> Grid:
@@ -255,13 +301,20 @@ class StoredFields(Stored):
         """Times to read at. A stationary result is the same at all."""
         return inside("time", time, first, last, clamp or self.case.time.stationary)
 
-    def _moments(self, axis: str, time: ArrayLike | None) -> tuple[Any, Any]:
-        """The mean and the variance along an axis."""
+    def _moments(
+        self, axis: str, time: ArrayLike | None, mode: dict[str, float]
+    ) -> tuple[Any, Any]:
+        """The mean and the variance along an axis. They are NaN where nobody is."""
         # Measuring from the wall makes a frozen axis give exactly 0.
-        wall = self._coordinate(axis).min()
-        if "moments" not in self._extras:
-            density, offset = self.field("density", time), self._coordinate(axis) - wall
-            first, second = (density @ (self._grid.weights * offset**k) for k in (1, 2))
+        wall, states = self._coordinate(axis).min(), self.case.states
+        if mode or "moments" not in self._extras:
+            masses = self._density(time, mode) * self._grid.weights
+            total = masses.sum(axis=-1, keepdims=True)
+            masses, x = masses / np.where(total > 0, total, np.nan), self._coordinate(axis)
+            if axis in states.walled("periodic"):
+                mean, std = circular(lambda y: masses @ y, x, *states.ranges[axis])
+                return mean, std**2
+            first, second = ((masses * (x - wall) ** k).sum(axis=-1) for k in (1, 2))
         else:  # those of the solve, which limiting the stored density has not touched
             stored = np.zeros((len(self.times), 2))
             if axis in self.axes:

@@ -28,7 +28,8 @@ XDMF_ROWS = "fields-xdmf"
 """A folder with copies of what ParaView cannot read in place, such as rows too deep in a file."""
 FIELDS = ("value", "control", "density")
 ARRAYS = (*FIELDS, "points", "cells", "aggregates")
-"""An agent has control.NAME for each of its controls, in place of control."""
+"""An agent has control.NAME for each of its controls, in place of control, and crowd.NAME for each
+of its fields."""
 OPTIONAL_ARRAYS = ("elements", "moments", "mixtures", "walls")
 """Those that only some results have. Format 2 had "walls" in place of "mixtures"."""
 
@@ -52,7 +53,6 @@ class Stored:
         self.provenance: dict[str, Any] = manifest["provenance"]
         self._sources: dict[str, Any] = manifest.get("sources", {})
         self._started: bool = manifest.get("started", False)
-        self._parts: dict[str, float] = manifest.get("cost_parts", {})
         self.warnings: list[str] = manifest.get("warnings", [])
         self.case = Case._from_tables(manifest["case"], {}, str(path / MANIFEST))
 

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from femcache.case import Case
+from femcache.problem.fields import KINDS
 from femcache.problem.formulas import INNER, SLOPE, TIME, Formulas, Values
 from femcache.problem.graph import symbol
 from femcache.problem.serial import MOST_BYTES, MOST_ENTRIES, TooLarge
@@ -55,25 +56,45 @@ def _fits(
     faced = state | {symbol("crowd", name) for name in quantities}
     acting = faced | {symbol("control", name) for name in controls}
     own = quantities & {*means, *(f"{INNER}{k + 1}" for k in range(len(quantities)))}
-    modes = {value for axis in states.discrete.values() for value in axis.values}
-    switches = {move for move in formulas.moves if len(move) == 2 == len({*move} & modes)}
+    axes, fields = [*states.discrete, *states.meshed], formulas.fields
+    jumps = range(len(formulas.moves) - len(states.meshed))
+    ends = formulas.targets.keys() & {*itertools.product(jumps, axes)}
+    nonlocals = {name for name, field in fields.items() if field.kind == "nonlocal"}
     names = [*formulas.costs, *(rule for rule, _ in formulas.policies)]
     rules = set(itertools.product(names[len(formulas.costs) :], controls))
     groups = (
         (formulas.lows, {*controls}, {TIME}),
         (formulas.highs, {*controls}, {TIME}),
         (formulas.quantities, {*controls, *states.ranges, *own}, acting),
-        (formulas.moves, {*states.meshed, *switches}, acting),
+        (formulas.moves, {*states.meshed, *jumps}, acting),
         (formulas.costs, formulas.costs.keys(), acting),
         (formulas.volatilities, {*states.meshed}, state),
         (formulas.terminal, {"terminal"}, faced),
         (formulas.minimisers, formulas.minimisers.keys() & controls, faced | {SLOPE}),
         (formulas.policies, rules, faced),
+        (formulas.targets, ends, faced),
+        (formulas.exits, {"exit"} if states.walled("absorb") else set(), faced),
+        (formulas.initial, formulas.initial.keys() & {"initial"}, state),
+        *(
+            (
+                {name: x},
+                {name},
+                {symbol(kind, axis) for kind in ("state", "there") for axis in fields[name].axes},
+            )
+            for name, x in formulas.kernels.items()
+        ),
     )
     return (
         all(group.keys() == keys for group, keys, _ in groups)
         and all(node.reads <= known for group, _, known in groups for node in group.values())
         and all(isinstance(name, str) and name.isprintable() for name in names)
+        and formulas.kernels.keys() == nonlocals
+        and fields.keys() <= own - {*controls, *states.ranges}
+        and all(
+            x.kind in KINDS and x.axes == tuple(n for n in axes if n in x.axes)
+            for x in fields.values()
+        )
+        and all(x.axes and len({*x.axes} & {*states.meshed}) <= 2 for x in fields.values())
         and {*formulas.shown} <= states.ranges.keys()
     )
 

@@ -64,11 +64,11 @@ class ProductGrid(Grid):
 
     @functools.cached_property
     def weights(self) -> np.ndarray:
-        return functools.reduce(np.kron, map(self.lengths, self._axes[::-1]))
+        return functools.reduce(np.kron, map(self.lengths, self._axes[::-1]), np.ones(1))
 
     @functools.cached_property
     def volumes(self) -> np.ndarray:
-        return functools.reduce(np.kron, map(dual_lengths, self._axes[::-1]))
+        return functools.reduce(np.kron, map(dual_lengths, self._axes[::-1]), np.ones(1))
 
     def locate(self, coordinates: list[np.ndarray], clamp: bool) -> Stencil:
         stencil: Stencil = [(np.zeros(1, int), np.ones(1))]

@@ -3,6 +3,7 @@
 import functools
 import os
 import warnings
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -17,6 +18,7 @@ from femcache.results.catalogue import StoredContents
 from femcache.results.fields import StoredFields
 from femcache.results.format import GRAPH, read_manifest
 from femcache.results.graph import graph_text, restored
+from femcache.results.sampling import lattice
 from femcache.support import launcher
 from femcache.support.errors import FemcacheWarning, InputError
 from femcache.support.text import counted, visible
@@ -38,6 +40,8 @@ class Solution(StoredFields):
         summary: What `summary.json` holds.
         provenance: Versions, ranks, date and the hash of the case.
         warnings: What the solve warned about, as text.
+        cost_parts: The named costs, with "terminal" and any "exit". They sum to the cost, within
+            its error. A result of an earlier release may have none.
         error_shares: The share of `cost_error` that each axis has, if they were measured apart.
         history: The level, nodes, residual and cost of each iteration.
         axes: The names of the axes that are not frozen. A discrete one comes first.
@@ -97,6 +101,22 @@ class Solution(StoredFields):
                 *self._solved() if self._trusted else (self.case, build_model(self.case))
             )
 
+    def _crowd(self, time: ArrayLike, state: Mapping[str, Any]) -> dict[str, Any]:
+        """What agents at some states read as the crowd."""
+        fields = {name: self.crowd(name, time, clamp=True, **state) for name in self._felt}
+        return {**self._formulas.crowd, **self.aggregates(time), **fields}
+
+    def _guess(self) -> dict[str, np.ndarray]:
+        """The aggregates with their times, and the fields whole, to start a solve from."""
+        found, nodes = self.aggregates(), lattice(self) if self._felt else {}
+        for name, axes in self._spans.items():
+            lines = [nodes[axis] for axis in axes]
+            state = dict(zip(axes, np.ix_(*lines), strict=True))
+            found[name] = np.array(
+                [self.crowd(name, t, clamp=True, **state) for t in found["time"]]
+            )
+        return found
+
     def _solved(self) -> "tuple[Case, Any]":
         from femcache.models.own.identity import model_hash
         from femcache.results.sources import solved_case
@@ -128,10 +148,10 @@ class Solution(StoredFields):
             density = solution.function("density", 0.5)
             mass = dolfinx.fem.assemble_scalar(dolfinx.fem.form(density * ufl.dx))
         """
-        if len(self.case.states.meshed) > 3:
+        if not 1 <= len(self.case.states.meshed) <= 3:
             raise InputError(
-                f"{self._folder}: function is not available for four axes, as a DOLFINx mesh has "
-                "at most three. Use to_xarray or field."
+                f"{self._folder}: function is not available for four axes or for no continuous "
+                "one, as a DOLFINx mesh has one to three. Use to_xarray or field."
             )
         if np.ndim(time) or time is None:
             raise InputError(f"time = {time!r}: a function holds one time. Give one number.")

@@ -68,7 +68,7 @@ def own_start(result: Any) -> Start:
     """For a result to repeat that was given a start: itself, so as to find the same equilibrium."""
     with suppress(InputError):  # its case can be repeated even if its fields are lost
         stored = open_result(Path(result).absolute())
-        return stored.aggregates() if stored._started else None
+        return stored._guess() if stored._started else None
     return None
 
 
@@ -95,7 +95,7 @@ def guess_from(start: Start, content: str = "") -> Guess | None:
     if isinstance(start, Guesses):
         return start.contents.get(content)
     similar = start.get(content) if isinstance(start, Catalogue) else start
-    return similar.aggregates() if isinstance(similar, Solution) else similar
+    return similar._guess() if isinstance(similar, Solution) else similar
 
 
 def price_from(start: Start) -> Price | None:

@@ -80,7 +80,6 @@ def solve_catalogue(
     force: bool,
     start: Start,
     report: Report,
-    itemise: bool = False,
     shares: bool = False,
 ) -> None:
     """Leave the result of a catalogue in a folder. The options are as for `solve_content`."""
@@ -106,7 +105,7 @@ def solve_catalogue(
         report(f"content {name!r}: problem {index + 1} of {len(problems)}", index / len(problems))
         guess = (shared and shared.search(group, index)) or guess_from(start, name)
         place = folder / places[name]
-        solve_content(group, problem, place, resume, True, guess, silent, itemise, shares)
+        solve_content(group, problem, place, resume, True, guess, silent, shares)
 
     def finish() -> bool:
         solved = {place: read_manifest(folder / place) for place in set(places.values())}

@@ -72,13 +72,12 @@ def compute(
     report: Report,
     checkpoint: Path | None = None,
     shares: bool = False,
-    itemise: bool = False,
     recorder: Recorder | None = None,
 ) -> Equilibrium:
     """Find the equilibrium, resuming from `checkpoint` and keeping it up to date.
 
     Args:
-        shares, itemise, recorder: As for `find_equilibrium`.
+        shares, recorder: As for `find_equilibrium`.
     """
     began = time.perf_counter()
     case, _, plan, digest = problem
@@ -123,14 +122,13 @@ def solve_content(
     force: bool,
     start: Search | Aggregates | None,
     report: Report,
-    itemise: bool = False,
     shares: bool = False,
     temporary: bool = False,
 ) -> None:
     """Leave the result of one content in a folder.
 
     Args:
-        itemise, shares: As for `find_equilibrium`.
+        shares: As for `find_equilibrium`.
         temporary: Whether the folder ends with the process, so that nothing can resume from it.
     """
     sources = gathered(job, problem.case, [(problem.case, problem.model)])
@@ -142,6 +140,6 @@ def solve_content(
             return
         with Draft(folder) as draft:
             checkpoint = None if temporary else folder / CHECKPOINT
-            solved = compute(job, problem, start, report, checkpoint, shares, itemise, draft)
+            solved = compute(job, problem, start, report, checkpoint, shares, draft)
             case = as_solved(problem.case, solved.level.plan.method)
             store(job, draft, case, problem.digest, solved, sources, start is not None)

@@ -33,16 +33,13 @@ def solve_into(
     force: bool,
     start: Start,
     report: Report = silent,
-    itemise: bool = False,
     shares: bool = False,
     temporary: bool = False,
 ) -> None:
     """Leave a result in a folder. The options are as for `solve_content`."""
     if isinstance(subject, Contents):
-        solve_catalogue(job, subject, folder, resume, force, start, report, itemise, shares)
+        solve_catalogue(job, subject, folder, resume, force, start, report, shares)
     else:
         check_start(start, subject.plan.problem.formulas)
         guess = guess_from(start)
-        solve_content(
-            job, subject, folder, resume, force, guess, report, itemise, shares, temporary
-        )
+        solve_content(job, subject, folder, resume, force, guess, report, shares, temporary)

@@ -1,4 +1,4 @@
-"""Compiling UFL forms safely under concurrent jobs, and the form of an axis's own motion."""
+"""Compiling UFL forms safely under concurrent jobs."""
 
 import sysconfig
 import tempfile
@@ -11,15 +11,11 @@ from mpi4py import MPI
 
 import ffcx
 import numpy as np
-import ufl
 from dolfinx import fem, jit
-from petsc4py import PETSc
 
 from femcache.solver import compat
 from femcache.support.compiler_cache import cache_entry, compile_once
 from femcache.support.errors import InputError
-
-_VERTICES = {"quadrature_rule": "vertex", "quadrature_degree": 1}  # lumps the mass matrix
 
 
 def compile_form(form: Any) -> Any:
@@ -52,23 +48,3 @@ def _explained() -> Iterator[None]:
             f"the form compiler failed ({error}). It needs a C compiler and the headers of "
             "libc and Python; femcache doctor checks them."
         ) from error
-
-
-def generator_form(space: Any, drift: np.ndarray, diffusion: np.ndarray) -> Any:
-    """∫ (drift · ∇u) w − Σ diffusion ∂u ∂w, with one number for each axis. Reflection is natural.
-
-    A row is the generator at its vertex, so it can be scaled by coefficients that vary.
-    """
-    u, w = ufl.TrialFunction(space), ufl.TestFunction(space)
-    # As constants, the parameters leave one compiled form to serve every problem.
-    b, d = (fem.Constant(space.mesh, np.array(each, float)) for each in (drift, diffusion))
-    integrand = sum((b[k] * w - d[k] * w.dx(k)) * u.dx(k) for k in range(len(drift)))
-    return compile_form(integrand * ufl.dx(metadata=_VERTICES))
-
-
-def input_numbers(space: Any) -> np.ndarray:
-    """For each local row of an assembled form, the number of its vertex in the mesh's input."""
-    dofs, geometry = space.dofmap.index_map, space.mesh.geometry
-    numbers = np.empty(dofs.size_local + dofs.num_ghosts, dtype=PETSc.IntType)
-    numbers[space.dofmap.list] = geometry.input_global_indices[compat.geometry_nodes(space.mesh)]
-    return numbers

@@ -87,7 +87,7 @@ def test_a_packaged_model_restated_meets_its_reference(example):
 def test_the_density_pays_the_named_costs_that_the_value_promises():
     plan = CheckedCase.checked(femcache.read_case("delivery"), 1, 1e10).plan
     settings = Settings(estimate_error=False, check_stability=False)
-    level = find_equilibrium(plan, settings, MPI.COMM_SELF, itemise=True).level
+    level = find_equilibrium(plan, settings, MPI.COMM_SELF).level
     assert level.parts.keys() == {"energy", "delay", "terminal"}
     assert level.parts["energy"] == pytest.approx(level.summary["power_mean"])
     assert sum(level.parts.values()) == pytest.approx(level.summary["cost"], rel=2e-3)

@@ -9,14 +9,8 @@ from numpy.random import Generator
 
 from femcache.case import Case
 from femcache.case.problem import problem_of
-from femcache.games.population.motion import (
-    Policy,
-    draw_normal,
-    mover,
-    nodes_at,
-    position,
-    run_mean,
-)
+from femcache.games.population.census import Census, fixed_point
+from femcache.games.population.motion import Mover, Policy, Rule, draw_initial, nodes_at, position
 from femcache.problem.definition import Problem
 from femcache.problem.formulas import Controls, Formulas, Move, Values
 from femcache.problem.graph import Array
@@ -38,6 +32,8 @@ class Frame(NamedTuple):
     """The instant's weight in an integral over time."""
     state: Any
     control: Controls
+    present: Array = 1.0
+    """For each node, whether no wall has absorbed it."""
 
 
 class Dynamics:
@@ -47,23 +43,21 @@ class Dynamics:
         solution: Its result, which shows how much of the controls' ranges is used.
 
     Attributes:
-        steps: Enough for the fastest drift, switching and noise, whatever mesh a solve used.
+        steps: Enough for the fastest drift, jumps and noise, whatever mesh a solve used.
+        census: Takes the nodes' aggregates.
     """
 
     def __init__(self, case: Case, formulas: Formulas, solution: Solution | None = None) -> None:
         self._case, self.formulas = case, formulas
         self._problem = problem = problem_of(case.model_copy(update={"price": None}), formulas)
-        self._rate = _fastest_rate(problem, solution)
+        self._rate, self.census = _fastest_rate(problem, solution), Census(problem)
         self.steps = 100 * math.ceil(2 * max(1.0, problem.horizon * self._rate) - 1e-9)
 
     def initial(self, shape: tuple[int, ...], noise: Generator) -> Any:
         """Nodes drawn from the initial density. A frozen axis holds one value, which broadcasts."""
         states = self._case.states
         drawn = {name: np.full((1,) * len(shape), x) for name, x in states.frozen.items()}
-        drawn |= {name: draw_normal(axis, shape, noise) for name, axis in states.meshed.items()}
-        for name, axis in states.discrete.items():
-            shares = np.divide(axis.initial, sum(axis.initial))
-            drawn[name] = noise.choice(axis.values, shape, p=shares)
+        drawn |= draw_initial(self._problem, shape, noise)
         return nodes_at({name: drawn[name] for name in states.ranges}, self.formulas.lows)
 
     def steady(self, solution: Solution, shape: tuple[int, ...], noise: Generator) -> Any:
@@ -85,8 +79,11 @@ class Dynamics:
             before, levels = state, np.linspace(0, count * span, count * self.steps + 1)
             for frame in self.walk(policy, state, levels, noise, noise):
                 state = frame.state
-            axes = self._problem.axes.items()
-            if all(_is_still(getattr(before, n), getattr(state, n), x.span) for n, x in axes):
+            spans = {
+                n: np.ptp(self._problem.ranges[n])
+                for n in self._problem.axes or self._problem.modes
+            }
+            if all(_is_still(getattr(before, n), getattr(state, n), x) for n, x in spans.items()):
                 break
         return state
 
@@ -94,68 +91,108 @@ class Dynamics:
         """The times that so many steps lie between. Each knot of the formulas ends one."""
         return self._problem.clock.levels(steps)
 
-    def values(self, time: float, state: Any, control: Controls) -> Values:
+    def values(self, time: float, state: Any, control: Controls, present: Array) -> Values:
         """Nodes as their formulas read them, with their own aggregates as the crowd."""
         agents = Values(time, position(state, self._problem.states), control)
-        return agents._replace(crowd=self.formulas.crowd_of(agents, run_mean))
+        return agents._replace(crowd=self.census(agents, present))
 
     def walk(
         self, policy: Policy, state: Any, levels: np.ndarray, noise: Generator, choices: Generator
     ) -> Iterator[Frame]:
         """The nodes at time 0, in the middle of every step and at the end.
 
-        Each axis takes Heun's step, with the policy read once, at the predicted state. Switches
-        have the rates of a step's start. The numbers that are drawn from `noise` do not depend on
-        the policy, so all policies meet the same ones.
+        Jumps come at a step's start, with the rates that hold then. Each axis then takes Heun's
+        step, with the policy read once, at the predicted state. The numbers that are drawn from
+        `noise` do not depend on the policy, so all policies meet the same ones.
         """
-        axes, times = self._case.states.meshed, frame_times(levels)
-        weights = np.diff(levels, append=levels[-1]).tolist()
-        control, moves = self._act(policy, 0.0, state, weights[0], choices)
-        yield Frame(0.0, 0.0, state, control)
+        axes, times = self._problem.axes, frame_times(levels)
+        weights, shape = np.diff(levels, append=levels[-1]).tolist(), self._shape(state)
+        present = np.ones(shape, bool) if self._problem.absorbs else 1.0
+        agents, moves = self._act(policy, 0.0, state, present, weights[0], choices)
+        yield Frame(0.0, 0.0, state, agents.control, present)
         for start, time, before, weight in zip(
             times, times[1:].tolist(), [0.0, *weights], weights, strict=False
         ):
             step, place = time - start, position(state, self._problem.states)
             noises = self.formulas("volatilities", Values(start, place))
             movers = {
-                n: mover(x, place[n], np.square(noises[n]) * step, noise) for n, x in axes.items()
+                n: Mover(x, shape, np.square(noises[n]) * step, noise) for n, x in axes.items()
             }
-            moved = {
-                name: _switched(place[name], moves, step, noise) for name in self._problem.modes
-            }
-            moved |= {name: move(step * moves[name]) for name, move in movers.items()}
-            state = state._replace(**moved)
-            control, ahead = self._act(policy, time, state, weight or before, choices)
+            place |= self._jumped(agents._replace(state=place), moves, step * present, noise)
+            guess = {n: move(place[n], step * moves[n])[0] for n, move in movers.items()}
+            there = state._replace(**place | guess)
+            agents, ahead = self._act(policy, time, there, present, weight or before, choices)
             # Each drift holds for its own step's half of the way, as it may jump between the two.
-            share = before / (before + weight) if before and weight else 0.5
-            shifts = {n: step * (share * moves[n] + (1 - share) * ahead[n]) for n in axes}
-            state, moves = (
-                state._replace(**{n: move(shifts[n]) for n, move in movers.items()}),
-                ahead,
-            )
-            yield Frame(time, weight, state, control)
+            share, staying = before / (before + weight) if before and weight else 0.5, present
+            for name, move in movers.items():
+                end, absorbed = move(
+                    place[name], step * (share * moves[name] + (1 - share) * ahead[name])
+                )
+                place[name] = np.where(present, end, place[name]) if np.ndim(present) else end
+                staying = staying & ~absorbed if np.ndim(absorbed) else staying
+            state, moves, present = state._replace(**place), ahead, staying
+            yield Frame(time, weight, state, agents.control, present)
+
+    def _shape(self, state: Any) -> tuple[int, ...]:
+        return np.shape(getattr(state, self._problem.last))
+
+    def _jumped(
+        self, agents: Values, moves: Mapping[Move, Array], step: Array, noise: Generator
+    ) -> dict[str, Array]:
+        """Where nodes are after any jump. Its chance is rate · step, which keeps steady states."""
+        problem, found = self._problem, dict(agents.state)
+        if not (jumps := structure_of(problem).jumps):
+            return found
+        left = noise.uniform(size=np.shape(found[problem.last]))
+        targets = self.formulas("targets", agents)
+        for jump in jumps:
+            taken, left = (left >= 0) & (left < moves[jump] * step), left - moves[jump] * step
+            for name, end in ((name, x) for (own, name), x in targets.items() if own == jump):
+                end = problem.axes[name].wrapped(end) if name in problem.axes else end
+                found[name] = np.where(taken, np.clip(end, *problem.ranges[name]), found[name])
+        return found
 
     def _act(
-        self, policy: Policy, time: float, state: Any, span: float, choices: Generator
-    ) -> tuple[Controls, dict[Move, Array]]:
-        """The controls that a policy leads to for a span of time, and the moves under them."""
-        bounds, shape = self.formulas.bounds(time), getattr(state, self._problem.last).shape
-        chosen = policy(time, state, choices)
+        self,
+        policy: Policy,
+        time: float,
+        state: Any,
+        present: Array,
+        span: float,
+        choices: Generator,
+    ) -> tuple[Values, dict[Move, Array]]:
+        """The nodes with the controls that a policy leads to for a span of time, and their moves."""
+
+        def ruled(control: Controls) -> dict[str, Array]:
+            assert isinstance(policy, Rule)
+            crowd = self.values(time, state, control, present).crowd
+            return self._clipped(policy.controls(time, state, crowd), time, state)
+
+        if isinstance(policy, Rule):
+            control = fixed_point(ruled, ruled(self.formulas.idle(time)), self._problem.name)
+        else:
+            control = self._clipped(policy(time, state, choices), time, state)
+        agents = Values(time, position(state, self._problem.states), control)
+        if structure_of(self._problem).in_drift:
+            agents = self.values(time, state, control, present)
+        for name in self._case.states.walled("constrain"):
+            agents = self._kept_within(name, agents, span / 2)
+        return agents, self.formulas("moves", agents)
+
+    def _clipped(self, chosen: Array, time: float, state: Any) -> dict[str, Array]:
+        """What a policy has given, as controls within their ranges."""
+        bounds, shape = self.formulas.bounds(time), self._shape(state)
         named: Controls = chosen if isinstance(chosen, Mapping) else dict.fromkeys(bounds, chosen)
         for name in named.keys() ^ bounds.keys():
             hint = "Give every control." if name in bounds else suggest(str(name), bounds)
             raise InputError(f"the policy and the agent disagree on the control {name!r}. {hint}")
-        control = {n: np.broadcast_to(np.clip(named[n], *x), shape) for n, x in bounds.items()}
-        agents = Values(time, position(state, self._problem.states), control)
-        if structure_of(self._problem).in_drift:
-            agents = self.values(time, state, control)
-        for name in (name for name, axis in self._problem.axes.items() if axis.constrained):
-            agents = self._kept_within(name, agents, span / 2)
-        return agents.control, self.formulas("moves", agents)
+        return {n: np.broadcast_to(np.clip(named[n], *x), shape) for n, x in bounds.items()}
 
     def _kept_within(self, axis: str, agents: Values, span: float) -> Values:
         """Change each control in turn, by Newton's step, until nodes cross no constrained wall."""
-        room = [(wall - agents.state[axis]) / span for wall in self._problem.ranges[axis]]
+        own, x = self._problem.axes[axis], agents.state[axis]
+        walls = np.where(np.array(own.walls) == "constrain", own.range, [-np.inf, np.inf])
+        room = [(wall - x) / span for wall in walls]
 
         def drift(control: Controls) -> Array:
             return self.formulas("moves", agents._replace(control=control))[axis]
@@ -194,7 +231,7 @@ def _fastest_rate(problem: Problem, solution: Solution | None) -> float:
         else:  # nothing makes this drift jump
             rates.append(crossing / 10)
         rates.append(4 * (np.abs(noises[name]).max() / axis.span) ** 2)
-    return float(max(*rates, sum(structure.speeds[switch] for switch in structure.switches) / 8))
+    return float(max(*rates, sum(structure.speeds[jump] for jump in structure.jumps) / 8))
 
 
 def _used_speed(problem: Problem, solution: Solution, axis: str) -> float:
@@ -202,7 +239,7 @@ def _used_speed(problem: Problem, solution: Solution, axis: str) -> float:
     some, time = slice(None, None, max(len(solution.points) // 4096, 1)), solution.times[0]
     state = dict(zip(solution.axes, solution.points[some].T, strict=True))
     control = {name: solution.field(name)[0, some] for name in problem.formulas.lows}
-    agents = Values(time, state, control, {**problem.formulas.crowd, **solution.aggregates(time)})
+    agents = Values(time, state, control, solution._crowd(time, state))
     return float(np.abs(problem.formulas("moves", agents)[axis]).max())
 
 
@@ -213,14 +250,3 @@ def _is_still(before: np.ndarray, after: np.ndarray, width: float) -> bool:
         abs(each.mean()) <= 3 * each.std() / math.sqrt(each.size) + _STILL * width
         for each in changes
     )
-
-
-def _switched(
-    modes: np.ndarray, moves: Mapping[Move, Array], step: float, noise: Generator
-) -> np.ndarray:
-    """A switch has the chance rate · step, which keeps the steady shares of the modes exact."""
-    left, after = noise.uniform(size=modes.shape), modes
-    for switch in (move for move in moves if not isinstance(move, str)):
-        chance = moves[switch] * step
-        after, left = np.where((left >= 0) & (left < chance), switch[1], after), left - chance
-    return after

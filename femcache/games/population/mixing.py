@@ -59,11 +59,12 @@ class Mixing:
     def _pace(self, time: float, nodes: np.ndarray, control: Position) -> np.ndarray:
         """At each of some mesh points, the rate at which controls empty a wall's cell; or 0."""
         state = dict(zip(self._solution.axes, self._solution.points[nodes].T, strict=True))
-        crowd = {**self._formulas.crowd, **self._solution.aggregates(time)}
+        crowd = self._solution._crowd(time, state)
         drifts = self._formulas("moves", Values(time, state, control, crowd))
         found = np.zeros(len(nodes))
-        for name in self._formulas.volatilities:
-            for wall, nearest in (self._axes[name][:2], self._axes[name][:-3:-1]):
+        for name, axis in self._solution.case.states.meshed.items():
+            ends = zip(axis.sides, (self._axes[name][:2], self._axes[name][:-3:-1]), strict=True)
+            for wall, nearest in (x for kind, x in ends if kind in ("reflect", "constrain")):
                 pace = 2 * drifts[name] / (nearest - wall)
                 found = np.maximum(found, pace * (state[name] == wall))
         return found

@@ -3,21 +3,38 @@
 import math
 from collections.abc import Callable, Collection, Iterable
 from types import SimpleNamespace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.random import Generator
 from scipy.special import erf, erfinv
 
-from femcache.case.states import Axis
 from femcache.models import Array, State
-from femcache.problem.formulas import Position
+from femcache.problem.definition import Axis, Problem
+from femcache.problem.formulas import Controls, Crowd, Position
 
 type Policy = Callable[[float, State, Generator], Array]
 """The nodes' controls, given the time, their states, and random numbers of the policy's own.
 
 For an `Agent`, the state has an attribute for each axis, and several controls come as a dict.
 """
+
+_CELLS = 2**20  # in which an agent's own initial density is taken as constant
+
+
+class Rule(NamedTuple):
+    """A policy that reads the crowd, which `play` gives it. Called as a policy, it finds its own."""
+
+    controls: Callable[[float, Any, Crowd], Controls]
+    crowd: Callable[[float, Any], Crowd]
+
+    def __call__(self, time: float, state: Any, _: Generator) -> Array:
+        return lone(self.controls(time, state, self.crowd(time, state)))
+
+
+def lone(control: Controls) -> Array:
+    """Several controls as they are, and one without its name."""
+    return control if len(control) > 1 else next(iter(control.values()))
 
 
 class Place(SimpleNamespace):
@@ -43,35 +60,64 @@ def position(state: Any, axes: Iterable[str]) -> dict[str, Array]:
     return {name: getattr(state, name) for name in axes}
 
 
-def draw_normal(axis: Axis, shape: tuple[int, ...], noise: Generator) -> np.ndarray:
-    """Places drawn from an axis's initial density."""
+def draw_initial(problem: Problem, shape: tuple[int, ...], noise: Generator) -> dict[str, Array]:
+    """Places drawn from the initial density, along the axes that are not frozen."""
+    if not problem.formulas.initial:
+        drawn = {name: _draw_normal(axis, shape, noise) for name, axis in problem.axes.items()}
+        for name, (values, shares) in problem.modes.items():
+            drawn[name] = noise.choice(values, shape, p=np.divide(shares, sum(shares)))
+        return drawn
+    borders = problem.even_cells(_CELLS // problem.mode_count)
+    masses = problem.initial_masses(borders, _CELLS).clip(0)
+    cells = noise.choice(masses.size, shape, p=masses.ravel() / masses.sum())
+    indices = iter(np.unravel_index(cells, masses.shape))
+    drawn = {name: np.take(modes.values, next(indices)) for name, modes in problem.modes.items()}
+    for (name, x), cell in zip(borders.items(), indices, strict=True):
+        drawn[name] = noise.uniform(x[cell], x[cell + 1])
+    return drawn
+
+
+def _draw_normal(axis: Axis, shape: tuple[int, ...], noise: Generator) -> np.ndarray:
     mean, scale = axis.initial.mean, math.sqrt(2) * axis.initial.std
+    if scale == np.inf:
+        return noise.uniform(*axis.range, shape)
+    if axis.periodic or not scale:
+        return np.asarray(axis.wrapped(noise.normal(*axis.initial, shape)))
     low, high = erf((np.array(axis.range) - mean) / scale)
     drawn: Array = mean + scale * erfinv(noise.uniform(low, high, shape))
     return np.asarray(drawn.clip(*axis.range))
 
 
-def mover(
-    axis: Axis, value: np.ndarray, variance: Array, noise: Generator
-) -> Callable[[Array], np.ndarray]:
-    """Draw one step's noise, and return the map from the step's drift to where it ends.
+class Mover:
+    """One step's noise along an axis.
 
     A wall takes back what the path overshot at its extreme, which is drawn from the Brownian
     bridge. That is exact for a constant drift; clipping alone errs by the root of the step.
     """
-    low, high = axis.range
-    if not np.any(variance):
-        return lambda shift: np.clip(value + shift, low, high)
-    kick = np.sqrt(variance) * noise.standard_normal(value.shape)
-    swing = 2 * variance * noise.standard_exponential(value.shape)
 
-    def move(shift: Array) -> np.ndarray:
-        change = shift + kick
-        middle, reach = value + change / 2, np.sqrt(change**2 + swing) / 2
+    def __init__(
+        self, axis: Axis, shape: tuple[int, ...], variance: Array, noise: Generator
+    ) -> None:
+        self._axis, self._kick, self._swing = axis, 0.0, 0.0
+        if np.any(variance):
+            self._kick = np.sqrt(variance) * noise.standard_normal(shape)
+            self._swing = 2 * variance * noise.standard_exponential(shape)
+
+    def __call__(self, value: np.ndarray, shift: Array) -> tuple[np.ndarray, Array]:
+        """Where nodes end, given the step's drift, and whether a wall has absorbed them there."""
+        axis, change = self._axis, shift + self._kick
+        if axis.periodic:
+            return axis.wrapped(value + change), False
+        if not (np.ndim(self._swing) or "absorb" in axis.walls):
+            return np.clip(value + change, *axis.range), False
+        middle, reach = value + change / 2, np.sqrt(change**2 + self._swing) / 2
+        low, high = axis.range
         push = np.maximum(low - middle + reach, 0.0) - np.maximum(middle + reach - high, 0.0)
-        return np.clip(value + change + push, low, high)
-
-    return move
+        end = np.clip(value + change + push, low, high)
+        if "absorb" not in axis.walls:
+            return end, False
+        absorbed = np.abs(axis.facing(-push, "absorb")) > 1e-12 * axis.span
+        return np.where(absorbed, np.where(push > 0, low, high), end), absorbed
 
 
 def run_mean(quantity: Array) -> Array:

@@ -11,10 +11,10 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from femcache.games.population.dynamics import Dynamics, Frame, frame_times
-from femcache.games.population.motion import Policy
-from femcache.games.population.policies import exported
+from femcache.games.population.motion import Policy, run_mean
+from femcache.games.population.policies import baselines_of, exported
 from femcache.models import Array, Mean, State
-from femcache.problem.formulas import INNER
+from femcache.problem.formulas import INNER, Values
 from femcache.results import Solution
 from femcache.support.errors import FemcacheWarning, InputError
 from femcache.support.memory import require_memory
@@ -102,6 +102,7 @@ def density_distance(solution: Solution, axis: str, time: float, values: np.ndar
     """
     if axis in solution.case.states.discrete:
         modes, shares = solution.marginal(axis, time)
+        shares = shares / shares.sum()
         return float(
             np.abs((values[..., None] == modes).mean(axis=-2) - shares).sum(axis=-1).mean() / 2
         )
@@ -120,13 +121,13 @@ class Outcome:
     Attributes:
         cost: The mean cost of a node.
         stderr: Its standard error; NaN for one run of one node.
-        parts: The model's named costs and the terminal one, which sum to `cost`.
+        parts: The model's named costs, the terminal one, and any `exit`. They sum to `cost`.
         distances: For each axis, the Wasserstein-1 distance between the nodes and the solved
             density, as a share of the range and averaged over time.
         times: The times at which the nodes were scored.
         paid: The cost so far at each of `times`.
         aggregates: The nodes' own aggregates, each by run and time.
-        final: The nodes' states at the horizon, by run and node.
+        final: The nodes' states at the horizon, by run and node. One that has left is on its wall.
     """
 
     cost: float
@@ -175,8 +176,8 @@ def play(
         solution: The solved game.
         nodes: The size of the population.
         seed: Decides the initial states and the noise, whatever the policy.
-        policy: What every node follows; by default, the exported policy. For an `Agent` with
-            several controls, it returns a dict of them.
+        policy: What every node follows; by default, the exported policy, or the case's
+            `game.policy`. For an `Agent` with several controls, it returns a dict of them.
         runs: Independent populations of `nodes` each.
         steps: Time steps; by default 200, or more for fast dynamics. A jump in time adds its own.
         start: The `final` states of an earlier outcome, in place of the initial density. They are
@@ -210,9 +211,9 @@ def play(
             raise InputError(f"start does not hold {runs} runs of {nodes} nodes. Make them agree.")
         state = state._replace(**{axis: getattr(start, axis) for axis in solution.axes})
     elif case.time.stationary:
-        state = dynamics.settled(exported(solution), state, unscored)
+        state = dynamics.settled(_solved(solution), state, unscored)
     levels = dynamics.levels(steps)
-    frames = dynamics.walk(policy or exported(solution), state, levels, noise, choices)
+    frames = dynamics.walk(policy or _solved(solution), state, levels, noise, choices)
     outcome = _score(solution, dynamics, frames, frame_times(levels), (runs, nodes))
     if not np.isfinite(outcome.cost):
         raise InputError(
@@ -221,6 +222,11 @@ def play(
         )
     _warn_if_off_mesh(solution, outcome.final)
     return outcome
+
+
+def _solved(solution: Solution) -> Policy:
+    rule = solution.case.game.policy
+    return baselines_of(solution._formulas)[rule] if rule else exported(solution)
 
 
 def _score(
@@ -239,33 +245,42 @@ def _score(
         axis: {} for axis in solution.case.states.meshed
     }
     game = solution.case.time
-    for time, span, state, control in frames:
-        weight = span / game.horizon if game.stationary else span * np.exp(-game.discount * time)
-        agents = dynamics.values(time, state, control)
-        crowds.append(agents.crowd)
-        named = formulas("costs", agents)
-        costs[0] += weight * sum(named.values())
-        if runs == 1:
-            apart = agents._replace(crowd=formulas.crowd_of(agents, in_section))
-            costs[1] += weight * sum(formulas("costs", apart).values())
-        means = {name: weight * float(np.mean(part)) for name, part in named.items()}
-        rates.append(sum(means.values()))
-        for name, mean in means.items():
-            parts[name] += mean
-        for axis in solution.axes if time in compared else ():
-            distance = density_distance(solution, axis, compared[time], getattr(state, axis))
-            distances[axis] += distance / len(compared)
-            if axis in histograms:
-                histograms[axis][compared[time]] = histogram(solution, axis, getattr(state, axis))
 
-    worth = 0.0 if game.stationary else np.exp(-game.discount * game.horizon)
-    terminal = worth * formulas("terminal", agents)["terminal"]
-    costs[0] += terminal
-    if runs == 1:
-        costs[1] += worth * formulas("terminal", apart)["terminal"]
-    parts["terminal"] += float(np.mean(terminal))
+    def charge(group: str, weight: Array, agents: Values, apart: Values) -> float:
+        """Add some costs to the nodes' accounts, and give their mean."""
+        named = {n: np.where(weight, weight * x, 0.0) for n, x in formulas(group, agents).items()}
+        costs[0] += sum(named.values())
+        if runs == 1:
+            costs[1] += np.where(weight, weight * sum(formulas(group, apart).values()), 0.0)
+        for name, part in named.items():
+            parts[name] += float(np.mean(part))
+        return float(np.mean(sum(named.values())))
+
+    before: Array = 1.0
+    for time, span, state, control, present in frames:
+        worth = 1 / game.horizon if game.stationary else np.exp(-game.discount * time)
+        apart = agents = dynamics.values(time, state, control, present)
+        if runs == 1:
+            apart = agents._replace(crowd=dynamics.census(agents, present, in_section))
+        crowds.append(
+            {**agents.crowd} | {n: run_mean(present * agents.crowd[n]) for n in formulas.fields}
+        )
+        rates.append(charge("costs", span * worth * present, agents, apart))
+        if formulas.exits:
+            rates[-1] += charge("exits", worth * (1.0 * before - present), agents, apart)
+        before = present
+        for axis in solution.axes if time in compared and np.any(present) else ():
+            places = getattr(state, axis)
+            places = places[present][None] if np.ndim(present) else places
+            distances[axis] += density_distance(solution, axis, compared[time], places) / len(
+                compared
+            )
+            if axis in histograms:
+                histograms[axis][compared[time]] = histogram(solution, axis, places)
+
+    terminal = charge("terminal", worth * present * (not game.stationary), agents, apart)
     paid = np.cumsum(rates) - np.divide(rates, 2)
-    paid[-1] += np.mean(terminal)
+    paid[-1] += terminal
     aggregates = {
         name: np.hstack([np.broadcast_to(crowd[name], (runs, 1)) for crowd in crowds])
         for name in dict.fromkeys([*formulas.lows, *crowds[0]])

@@ -10,16 +10,16 @@ import numpy as np
 from numpy.random import Generator
 
 from femcache.games.population.mixing import Mixing
-from femcache.games.population.motion import Policy, position, run_mean
+from femcache.games.population.motion import Policy, Rule, lone, position, run_mean
 from femcache.models import Agent, Array, Model, State
 from femcache.models.agent import agent_of
-from femcache.problem.formulas import TIME, Controls, Formulas, Values
+from femcache.problem.formulas import TIME, Controls, Crowd, Formulas, Values
 from femcache.results import Solution
 from femcache.support.errors import FemcacheWarning, InputError
 
 type Bounds = Callable[[float], Mapping[str, tuple[Array, Array]]]
-type Rules = Callable[[float, Any], Mapping[tuple[str, str], Array]]
-"""At a time and a state, the controls by the names of a rule and of a control."""
+type Rules = Callable[[float, Any, Crowd], Mapping[tuple[str, str], Array]]
+"""At a time and a state, against a crowd, the controls by the names of a rule and of a control."""
 
 
 def exported(solution: Solution) -> Policy:
@@ -48,7 +48,7 @@ def exported(solution: Solution) -> Policy:
         for name, ends in formulas.bounds(time).items() if moving else ():
             between = [np.interp(time, times, end + 0 * times) for end in stored[name]]
             control[name] = np.interp(control[name], between, ends)
-        return _lone(control)
+        return lone(control)
 
     return policy
 
@@ -58,7 +58,7 @@ def baselines(model: Model | Agent) -> dict[str, Policy]:
 
     `idle` takes the control nearest to 0, `hold` keeps storage where it is, and `random` draws the
     control uniformly from its range at every step. For `udcn` there is also `popularity`, the
-    baseline of Kim et al. An `Agent` has `idle` and `random`.
+    baseline of Kim et al. An `Agent` has `idle`, `random` and its own `policies`.
 
     Args:
         model: The game's model, such as `solution.model`.
@@ -68,40 +68,39 @@ def baselines(model: Model | Agent) -> dict[str, Policy]:
     """
     agent = agent_of(model)
 
-    def rules(time: float, state: Any) -> Mapping[tuple[str, str], Array]:
-        now = agent.at(time)
-        idle = np.clip(0.0, *now.controls()["control"])
-        crowd = now.model.aggregates(state, idle, run_mean)
-        return now.policies(state._asdict(), {}, crowd)
+    def rules(time: float, state: Any, crowd: Crowd) -> Mapping[tuple[str, str], Array]:
+        return agent.at(time).policies(state._asdict(), {}, crowd)
 
-    return _baselines(lambda time: agent.at(time).controls(), agent.rules(), rules)
+    def idle_crowd(time: float, state: Any) -> Crowd:
+        if isinstance(now := model.at(time), Agent):
+            return {name: run_mean(x) for name, x in state._asdict().items()}
+        return now.aggregates(state, np.clip(0.0, *now.control_range()), run_mean)
+
+    return _baselines(lambda time: agent.at(time).controls(), agent.rules(), rules, idle_crowd)
 
 
 def baselines_of(formulas: Formulas) -> dict[str, Policy]:
-    """As `baselines`, from a graph."""
-    axes = [name for name, node in formulas.quantities.items() if node.names("state") == {name}]
+    """As `baselines`, from a graph. They are for `play` alone."""
 
-    def rules(time: float, state: Any) -> Mapping[tuple[str, str], Array]:
-        agents = Values(time, position(state, axes), formulas.idle(time))
-        return formulas("policies", agents._replace(crowd=formulas.crowd_of(agents, run_mean)))
+    def rules(time: float, state: Any, crowd: Crowd) -> Mapping[tuple[str, str], Array]:
+        return formulas("policies", Values(time, state._asdict(), {}, crowd))
 
-    return _baselines(formulas.bounds, [rule for rule, _ in formulas.policies], rules)
+    names = [rule for rule, _ in formulas.policies]
+    return _baselines(formulas.bounds, names, rules, lambda *_: formulas.crowd)
 
 
-def _baselines(bounds: Bounds, names: list[str], rules: Rules) -> dict[str, Policy]:
+def _baselines(
+    bounds: Bounds, names: list[str], rules: Rules, crowd: Callable[[float, Any], Crowd]
+) -> dict[str, Policy]:
     def uniform(time: float, state: Any, choices: Generator) -> Array:
         shape = np.broadcast_shapes(*map(np.shape, state._asdict().values()))
-        return _lone({name: choices.uniform(*ends, shape) for name, ends in bounds(time).items()})
+        return lone({name: choices.uniform(*ends, shape) for name, ends in bounds(time).items()})
 
-    def following(name: str, time: float, state: Any, _: Generator) -> Array:
-        return _lone({key[1]: x for key, x in rules(time, state).items() if key[0] == name})
+    def following(name: str, time: float, state: Any, faced: Crowd) -> Controls:
+        return {key[1]: x for key, x in rules(time, state, faced).items() if key[0] == name}
 
-    return {"idle": lambda *_: 0.0, **{n: partial(following, n) for n in names}, "random": uniform}
-
-
-def _lone(control: Controls) -> Array:
-    """Several controls as they are, and one without its name."""
-    return control if len(control) > 1 else next(iter(control.values()))
+    own = {name: Rule(partial(following, name), crowd) for name in names}
+    return {"idle": lambda *_: 0.0, **own, "random": uniform}
 
 
 def misinformed(policy: Policy, bias: float = 0.2, std: float = 0.001) -> Policy:

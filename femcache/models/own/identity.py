@@ -104,7 +104,9 @@ def _behaviour(case: Case, model: Model | Agent) -> list[object]:
 
 def _of_agent(case: Case, model: Agent) -> list[Any]:
     random, levels = np.random.default_rng(0), model.time_levels(case.time.horizon, 8)
-    now = StatedAgent(model).at(random.choice(np.union1d(levels, middles(levels)), _SAMPLES))
+    now = StatedAgent(model, case.states).at(
+        random.choice(np.union1d(levels, middles(levels)), _SAMPLES)
+    )
 
     def drawn(low: Any, high: Any) -> np.ndarray:
         shares = random.uniform(-0.1, 1.1, _SAMPLES).clip(0, 1)
@@ -115,9 +117,19 @@ def _of_agent(case: Case, model: Agent) -> list[Any]:
     control = {name: drawn(*ends) for name, ends in now.controls().items()}
     means = control | state | now.aggregates(state, control, {})
     crowd = {name: np.full(_SAMPLES, np.mean(x)) for name, x in means.items()}
-    methods = now.aggregates, now.drift, now.costs, now.volatility, now.switches, now.terminal
-    widths = [np.full(_SAMPLES, high - low) for low, high in now.controls().values()]
-    return widths + [row for method in methods for row in method(state, control, crowd).values()]
+    methods: tuple[Any, ...] = (
+        now.aggregates,
+        now.drift,
+        now.costs,
+        now.volatility,
+        now.switches,
+        now.terminal,
+    )
+    methods += now.jumps, now.targets, now.exits, now.initial, now.policies
+    rows = [np.full(_SAMPLES, high - low) for low, high in now.controls().values()]
+    rows += [row for method in methods for row in method(state, control, crowd).values()]
+    there, fields = {name: x[::-1] for name, x in state.items()}, now.fields(state, control, crowd)
+    return rows + [now.kernel(field, state, there) for field in fields.values() if field.kernel]
 
 
 def _of_model(case: Case, model: Model) -> list[Any]:

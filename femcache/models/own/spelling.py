@@ -2,6 +2,7 @@
 
 import difflib
 import inspect
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -14,6 +15,7 @@ from femcache.support.reach import names_in
 
 _SLIP, _LIKENESS = 0.88, 0.7  # how alike two names are, for an error and for a warning
 _AGENT_SLIP = 0.85  # an agent has few hooks, so fewer helpers resemble one
+_LACKING = re.compile(r"common_(noise|volatility)|correlat|covariance|major")
 _SYNONYMS = {"final": "terminal", "running": "state", "bounds": "range", "limits": "range"}
 
 
@@ -32,6 +34,12 @@ def check_spelling(kind: type, hooks: Sequence[str], subject: str) -> None:
             builds_on_it = hook in reads and "super" not in reads
             only_upward = name in reads and "super" in reads
             used = name.startswith("_") or (name in called and not only_upward)
+            if not (used or hasattr(ours, name)) and _LACKING.search(name):
+                raise InputError(
+                    f"{subject}: nothing calls {base.__name__}.{name}. femcache has no common "
+                    "noise, no correlated noise and no major player. If it is a helper, start its "
+                    "name with an underscore."
+                )
             if used or builds_on_it or hook in vars(base) or hasattr(ours, name):
                 continue
             message = (

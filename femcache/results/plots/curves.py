@@ -35,7 +35,9 @@ def plot_aggregate(axes: Axes, solution: StoredFields, name: str = "control") ->
         solution: The solved content.
         name: A key of `solution.aggregates()`.
     """
-    case, spread = solution.case, name in solution.case.states.meshed
+    case = solution.case
+    # Where nodes leave, a mean counts them as 0, and so is not among the quantiles.
+    spread = name in case.states.meshed and not case.states.walled("absorb")
     times, values = lasting(case, solution.aggregates()["time"], aggregate(solution, name))
     (line,) = axes.plot(times, values, color="black" if spread else None, label="mean", zorder=3)
     if error := solution._aggregate_errors.get(name):

@@ -38,6 +38,7 @@ _COLOUR_MAPS: dict[str, Any] = {
     ),
     "control": "viridis",
     "value": "cividis",
+    "crowd": "plasma",
 }
 
 
@@ -77,13 +78,10 @@ def section(
                 f"{', '.join(solution.axes)}: show or hold each at most once."
             )
         free.remove(axis)
-    for axis in discrete.keys() & shown:
+    for axis in discrete.keys() & shown if solution.case.states.meshed else ():
         raise InputError(f"{axis} is discrete. Hold it, as in {axis}={discrete[axis].values[0]:g}.")
     if field == "density" and len(shown) == 1 and state.keys() <= discrete.keys():
-        density = solution.field(field, times)
-        for axis, mode in state.items():
-            density = density * (solution._coordinate(axis) == solution._along(axis, mode))
-        along, values = solution._grid.marginal(density, solution._column(shown[0]))
+        along, values = solution.marginal(shown[0], times, **state)
         return Section(field, times, shown, [along], values, dict(state))
 
     held = dict(state)
@@ -143,7 +141,7 @@ def plot_evolution(
     Args:
         axes: Where to draw.
         solution: The solved content.
-        field: "density", "control", "value", or the name of one of an agent's controls.
+        field: "density", "control", "value", or the name of an agent's control or field.
         axis: The axis that runs upwards; by default storage, or else the last.
         **state: Where to hold other axes, such as `popularity=0.4`. By default the density is
             integrated over them, and the other fields are cut at the population's mean.
@@ -156,23 +154,21 @@ def plot_evolution(
     cut = section(solution, field, times, (axis,), state)
     image = _paint(axes, cut, times, cut.points[0], cut.values.T, _scale(solution, cut))
     _add_colour_bar(axes, image, solution, cut)
-    crowd, rim = solution.aggregates(), withStroke(linewidth=2.2, foreground="white")
-    if mode := {name: cut.held[name] for name in case.states.discrete.keys() & cut.held}:
-        own = section(solution, "density", times, (axis,), mode)
-        masses = own.values * solution._grid.lengths(own.points[0])
-        shares = masses.sum(axis=1)
-        crowd = {
-            "time": times,
-            axis: masses @ own.points[0] / np.where(shares > 1e-9, shares, np.nan),
-        }
-    axes.plot(crowd["time"], crowd[axis], "k", lw=0.9, path_effects=[rim], label="mean")
-    late = 0.2 * times[0] + 0.8 * times[-1]
-    height = float(np.interp(late, crowd["time"], crowd[axis]))
-    inward = 7 if height < cut.points[0][[0, -1]].mean() else -7
-    look: Any = {"ha": "center", "va": "center", "fontsize": "small", "path_effects": [rim]}
-    axes.annotate("mean", (late, height), (0, inward), textcoords="offset points", **look)
+    mode = {name: cut.held[name] for name in case.states.discrete.keys() & cut.held}
+    if axis not in case.states.walled("periodic"):  # whose mean may leap round
+        _plot_mean(axes, times, solution.mean(axis, times, **mode), cut.points[0][[0, -1]].mean())
     axes.set(xlabel=axis_label(case, "time"), ylabel=axis_label(case, axis))
     axes.set(title=_title(solution, cut), xlim=times[[0, -1]], ylim=cut.points[0][[0, -1]])
+
+
+def _plot_mean(axes: Axes, times: np.ndarray, means: np.ndarray, middle: float) -> None:
+    rim = withStroke(linewidth=2.2, foreground="white")
+    axes.plot(times, means, "k", lw=0.9, path_effects=[rim], label="mean")
+    late = 0.2 * times[0] + 0.8 * times[-1]
+    height = float(np.interp(late, times, means))
+    inward = 7 if height < middle else -7
+    look: Any = {"ha": "center", "va": "center", "fontsize": "small", "path_effects": [rim]}
+    axes.annotate("mean", (late, height), (0, inward), textcoords="offset points", **look)
 
 
 def plot_profiles(
@@ -188,7 +184,7 @@ def plot_profiles(
     Args:
         axes: Where to draw.
         solution: The solved content.
-        field: "density", "control", "value", or the name of one of an agent's controls.
+        field: "density", "control", "value", or the name of an agent's control or field.
         axis: The axis that runs across; by default storage, or else the last.
         times: By default, five of the stored times.
         **state: Where to hold other axes, as in `plot_evolution`.
@@ -223,7 +219,7 @@ def plot_plane(
     Args:
         axes: Where to draw.
         solution: The solved content.
-        field: "density", "control", "value", or the name of one of an agent's controls.
+        field: "density", "control", "value", or the name of an agent's control or field.
         axis: The axis that runs upwards, such as "popularity".
         time: When.
         **state: Where to hold further axes, as in `plot_evolution`.
@@ -239,12 +235,12 @@ def plot_planes(
     row: Sequence[Axes],
     solution: StoredFields,
     field: str,
-    axis: str,
+    shown: tuple[str, str],
     times: np.ndarray,
     **state: float,
 ) -> None:
-    """The same at several times side by side, with one colour bar after the last."""
-    cut = section(solution, field, times, (axis, solution.case.states._main), state)
+    """The same over two axes at several times side by side, with one colour bar after the last."""
+    cut = section(solution, field, times, shown, state)
     scale = _scale(solution, cut)
     images = [_plane(axes, solution, cut, k, scale) for k, axes in enumerate(row)]
     _add_colour_bar(row[-1], images[-1], solution, cut)
@@ -306,4 +302,6 @@ def _label(solution: StoredFields, cut: Section) -> str:
 
 
 def _title(solution: StoredFields, cut: Section, *first: str) -> str:
-    return ", ".join([*first, *(place(solution.case, *held) for held in cut.held.items())])
+    spanned = solution._spans.get(cut.field.removeprefix("crowd."), cut.held)
+    held = (place(solution.case, axis, at) for axis, at in cut.held.items() if axis in spanned)
+    return ", ".join([*first, *held])

@@ -33,7 +33,7 @@ def field_label(case: Case, field: str, over: tuple[str, ...] = ()) -> str:
         return "relative value"
     units = [unit for axis in over if axis in case.states.meshed and (unit := _unit(case, axis))]
     return labelled(
-        literal(field.removeprefix("control.")),
+        literal(field.rpartition(".")[2]),
         f"per {' · '.join(units)}" if units and field == "density" else None,
     )
 

@@ -24,8 +24,10 @@ from femcache.results.plots.curves import (
 )
 from femcache.results.plots.fields import FEW_TIMES, plot_evolution, plot_planes, plot_profiles
 from femcache.results.plots.style import Canvas, add_heading, add_key, drawing
+from femcache.results.sampling import thinned
 from femcache.support.errors import InputError, suggest
 
+_MOST_MODES = 12  # that get panels of their own
 _BANDS = "A tenth of the nodes lies between each two of the quantiles."
 
 
@@ -77,7 +79,8 @@ def solution_sheets(solution: StoredFields) -> Iterator[Sheet]:
     states, stationary = solution.case.states, solution.case.time.stationary
     main, evolves = states._main, len(solution.times) >= FEW_TIMES
     others = [axis for axis in states.meshed if axis != main]
-    modes: list[dict[str, Any]] = [{solution.axes[0]: mode} for mode in solution._modes] or [{}]
+    some = thinned(np.array(solution._modes), _MOST_MODES) if states.meshed else ()
+    modes: list[dict[str, Any]] = [{solution.axes[0]: mode} for mode in some] or [{}]
 
     def views(field: str, axis: str = main, held: Any = modes) -> list[Part]:
         plots = (plot_evolution, plot_profiles) if evolves else (plot_profiles,)
@@ -85,27 +88,38 @@ def solution_sheets(solution: StoredFields) -> Iterator[Sheet]:
             _part(partial(plot, **mode), solution, field, axis) for mode in held for plot in plots
         ]
 
-    def planes(name: str, field: str, caption: str, shares: list[float]) -> Iterator[Sheet]:
+    def planes(
+        name: str,
+        field: str,
+        caption: str,
+        shares: list[float],
+        pairs: Any = tuple((axis, main) for axis in others),
+        held: Any = modes,
+    ) -> Iterator[Sheet]:
         wanted = solution.times[0] + np.ptp(solution.times) * np.array(shares)
         times = np.unique(solution.times[np.abs(solution.times - wanted[:, None]).argmin(axis=1)])
         if len(times) > 1:
             caption += " All times share one scale of colours."
         parts = [
-            _part(partial(plot_planes, **mode), solution, field, axis, times, row=len(times))
-            for mode in modes
-            for axis in others
+            _part(partial(plot_planes, **mode), solution, field, pair, times, row=len(times))
+            for mode in held
+            for pair in pairs
         ]
         if parts:
             yield Sheet(f"{name}-planes", caption, parts, len(times) if times[1:].size else 3)
 
     columns, parts = 2 if evolves else 3, views("density")
-    shares = [_part(plot_shares, solution)] * bool(states.discrete)
+    shares = [_part(plot_shares, solution)] * (0 < len(solution._modes) <= _MOST_MODES)
     if stationary:
         yield Sheet("density", f"The population's steady density over {main}.", parts + shares)
     else:
-        caption = f"The population's density over {main}, and the share of it at the walls. "
+        walled = bool(states.meshed) and main not in states.walled("periodic")
+        caption = (
+            f"The population's density over {main}{', and the share of it at the walls' * walled}. "
+        )
         caption += "Colours follow the square root, and saturate where mass piles up. " * evolves
-        parts += [_part(plot_walls, solution), _part(plot_aggregate, solution, main), *shares]
+        parts += [_part(plot_walls, solution)] * walled
+        parts += [_part(plot_aggregate, solution, main), *shares]
         yield Sheet("density", caption + _BANDS, parts, columns)
     if others:
         parts = [part for axis in states.meshed for part in views("density", axis, [{}])]
@@ -122,6 +136,19 @@ def solution_sheets(solution: StoredFields) -> Iterator[Sheet]:
         yield Sheet(name, f"{what}{held}.", views(field), columns)
         # At the horizon both are often 0 everywhere.
         yield from planes(name, field, f"{what} {pairs}.", [0, 0.4, 0.8])
+
+    for name, spanned in solution._spans.items():
+        caption, along = (
+            f"The field {name}, as agents read it.",
+            [x for x in spanned if x in states.meshed],
+        )
+        own = modes if len(along) < len(spanned) else [{}]
+        if len(along) == 2:
+            yield from planes(
+                f"crowd-{name}", name, caption, [0, 0.5, 1], [tuple(along[::-1])], own
+            )
+        else:
+            yield Sheet(f"crowd-{name}", caption, views(name, [main, *along][-1], own), columns)
 
     if not stationary:
         yield from _aggregates(solution)

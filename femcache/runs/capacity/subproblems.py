@@ -13,6 +13,7 @@ from femcache.case import Case
 from femcache.case.catalogue import Price
 from femcache.case.problem import problem_of, size_of
 from femcache.case.schema import Time
+from femcache.mesh.grid import normal_masses
 from femcache.models.own.identity import model_hash
 from femcache.problem.structure import structure_of
 from femcache.results.format import SEARCHES
@@ -68,11 +69,11 @@ class Subproblem:
 
     def initial(self) -> float:
         """The mean storage at time 0, on a mesh that fills its box."""
-        from scipy.stats import truncnorm  # slow to import
-
-        axis = self.problem.case.states.storage
-        mean, std = axis.initial.mean, axis.initial.std
-        return float(truncnorm.mean(*(np.array(axis.range) - mean) / std, mean, std))
+        problem = self.problem.plan.problem
+        if problem.formulas.initial:
+            return problem.start["storage"].mean
+        points = (axis := problem.axes["storage"]).points(2**14)
+        return float(normal_masses(points, axis.initial) @ points)
 
     def cost_scale(self) -> float:
         """A rough size of the charges, per unit of space, that change what a node does."""

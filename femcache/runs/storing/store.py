@@ -60,6 +60,7 @@ def store(
             "cell_type": record.cell_type,
             "axes": {name: nodes.tolist() for name, nodes in record.axes.items()},
             "knots": problem.knots,
+            "fields": {name: field.axes for name, field in problem.formulas.fields.items()},
             "leaps": record.leaps,
             "history": solved.search.history,
             "error_shares": {n.lstrip("_"): x for n, x in estimate.shares.items()}

@@ -26,9 +26,7 @@ def anarchy(study: Study) -> dict[str, Any]:
     with study.claimed():
         for name, subject in subjects.items():
             at, start = study.path / name, solved.get("nash")
-            solve_into(
-                study.job, subject, at, study.resume, True, start, study.report, itemise=True
-            )
+            solve_into(study.job, subject, at, study.resume, True, start, study.report)
             solved[name] = open_result(at)
             point = point_of(solved[name])
             rows.append({"objective": name} | point.summary | part_columns(point.parts))

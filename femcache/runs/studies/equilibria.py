@@ -11,6 +11,7 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,6 +19,9 @@ import numpy as np
 
 from femcache.case import Case, read_case
 from femcache.case.catalogue import Price
+from femcache.case.problem import problem_of
+from femcache.problem.fields import regridded
+from femcache.problem.timeline import interpolate
 from femcache.results.solution import open_result
 from femcache.runs.arguments import Guesses, price_from
 from femcache.runs.catalogue import Contents
@@ -183,11 +187,7 @@ def _solved(
         kept.append(found)
         if index < unpriced and found.price and not found.price.is_free:
             # At this price the contents may have equilibria that they lack without one.
-            priced = {"price": found.price.model_dump()}
-            problems = {
-                name: problem._replace(case=problem.case.updated(priced))
-                for name, problem in problems_of(subject).items()
-            }
+            problems = {name: _priced(x, found.price) for name, x in problems_of(subject).items()}
             (others,) = _choices(study, [problems], starts)
             ways = _combined(subject, others)
             ways.pop(_nearest(case, found.crowds, ways))
@@ -209,11 +209,17 @@ def _solved(
     return kept, doubts
 
 
+def _priced(content: CheckedCase, price: Price) -> CheckedCase:
+    case = content.case.updated({"price": price.model_dump()})
+    problem = problem_of(case, content.plan.problem.formulas)
+    return content._replace(case=case, plan=replace(content.plan, problem=problem))
+
+
 def _read(path: Path, name: str) -> Found | None:
     with suppress(InputError):
         result = open_result(path / name)
         told = [message for message in result.warnings if "study equilibria" not in message]
-        crowds = {content: each.aggregates() for content, each in solutions_of(result).items()}
+        crowds = {content: each._guess() for content, each in solutions_of(result).items()}
         summary = point_of(result).summary
         return Found(name, summary, crowds, mean_aggregates(result), price_from(result), told)
     return None
@@ -248,12 +254,12 @@ def _gap(case: Case, first: Aggregates, second: Aggregates) -> float:
     times, distances = np.linspace(0, 1, 65), []
     for name in first.keys() & second.keys() - {"time"}:
         one, other = (
-            np.interp(times * each["time"][-1], each["time"], each[name])
+            interpolate(times * each["time"][-1], each["time"], each[name], ())
             for each in (first, second)
         )
         size = np.ptp(case.states.ranges[name]) if name in case.states.meshed else 0.0
-        size = size or max(1.0, np.abs(one).max())
-        distances.append(np.sqrt(np.mean((one - other) ** 2)) / size)
+        size = size or max(1.0 if one.ndim == 1 else 1e-300, np.abs(one).max())
+        distances.append(np.sqrt(np.mean((one - regridded(other, one.shape[1:])) ** 2)) / size)
     return float(max(distances))
 
 

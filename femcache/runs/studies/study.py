@@ -64,7 +64,9 @@ def solutions_of(result: Solution | Catalogue) -> Mapping[str, Solution]:
 def point_of(result: Solution | Catalogue) -> Point:
     """A stored result as a point."""
     if isinstance(result, Solution):
-        return Point(result.summary, result, result.error_shares, result.warnings, result._parts)
+        return Point(
+            result.summary, result, result.error_shares, result.warnings, result.cost_parts
+        )
     summary = dict(result.summary)
     rows = summary.pop("by_content").values()
     summary |= {name: sum(row[name] / len(rows) for row in rows) for name in shared_figures(rows)}
@@ -72,7 +74,7 @@ def point_of(result: Solution | Catalogue) -> Point:
     parts: defaultdict[str, float] = defaultdict(float)
     shares: defaultdict[str, float] = defaultdict(float)
     for solution in result.values():
-        for name, cost in solution._parts.items():
+        for name, cost in solution.cost_parts.items():
             parts[name] += cost
         for name, share in solution.error_shares.items():  # each is relative to its own cost
             shares[name] += share * abs(solution.summary["cost"] / (summary["cost"] or 1.0))
@@ -142,12 +144,11 @@ class Study:
         subject: Subject,
         neighbour: Point | None,
         shares: bool = False,
-        itemise: bool = False,
     ) -> Point:
         """The point of a subject: from an earlier run, or solved from a neighbour's answer.
 
         Args:
-            shares, itemise: As for `find_equilibrium`.
+            shares: As for `find_equilibrium`.
         """
         models = {each.case.model["name"]: each.model for each in problems_of(subject).values()}
         for name, model in models.items():
@@ -158,13 +159,13 @@ class Study:
         if isinstance(subject, Contents):
             # Kept as a whole result, so that it resumes content by content, and price by price.
             place = self.path / "points" / (subject.case.digest()[:16] + "-shares" * shares)
-            solve_into(group, subject, place, self.resume, True, start, itemise=True, shares=shares)
+            solve_into(group, subject, place, self.resume, True, start, shares=shares)
             return point_of(open_result(place))
         file = self.path / "points" / f"{subject.digest[:16]}.npz"
         point = group.on_root(lambda: _read_point(file)) if self.resume else None
-        if point and (point.shares or not shares) and (point.parts or not itemise):
+        if point and (point.shares or not shares):
             return point
-        solved = compute(group, subject, guess_from(start), silent, None, shares, itemise)
+        solved = compute(group, subject, guess_from(start), silent, None, shares)
         level, told = solved.level, on_equilibrium(subject.case, solved)
         found, parts = solved.estimate.shares if solved.estimate else {}, dict(level.parts)
         header = level.summary | {"shares": found, "warnings": told, "parts": parts}

@@ -70,9 +70,7 @@ def sweep(
         for done, index in enumerate(share, start=1):
             subject = subjects.pop(index)  # so that what its solve caches is freed
             # A neighbouring catalogue may have other contents.
-            point = study.solve(
-                group, subject, point if follow and not many else None, itemise=True
-            )
+            point = study.solve(group, subject, point if follow and not many else None)
             points[index] = point._replace(start=None)
             line = f"{done} of this group's {len(share)}  {_label(settings[index])}"
             study.report(f"{line}  cost {point.summary['cost']:.7g}", done / len(share))
