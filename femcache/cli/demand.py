@@ -1,5 +1,6 @@
 """`femcache demand`: from a demand file to its fits and a case."""
 
+import inspect
 import json
 import warnings
 from collections.abc import Callable
@@ -10,16 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from femcache.cli import common
-from femcache.cli.common import (
-    Force,
-    Json,
-    Overrides,
-    check_output,
-    drafted,
-    print_json,
-    print_table,
-    say,
-)
+from femcache.cli.common import check_output, drafted, print_json, print_table, say
 from femcache.support.errors import FemcacheWarning, InputError
 
 if TYPE_CHECKING:
@@ -28,9 +20,11 @@ if TYPE_CHECKING:
 
 _BASE, _NODES = "fran-2d", "nodes"
 _FILES = ("case.toml", "fit.json", "fit.png", "fit.pdf")
+_LAWS = {"zipf": ["exponent"], "restaurant": ["concentration", "discount"]}
 
 
 def command(
+    context: typer.Context,
     files: common.DemandFiles,
     time: common.Time = None,
     content: common.Content = None,
@@ -56,9 +50,9 @@ def command(
     base: Annotated[
         str, typer.Option(metavar="CASE", help="The example or case file that the case extends.")
     ] = _BASE,
-    overrides: Overrides = None,
-    force: Force = False,
-    as_json: Json = False,
+    overrides: common.Overrides = None,
+    force: common.Force = False,
+    as_json: common.Json = False,
 ) -> None:
     """Read demand, fit its popularity, and write a case that is ready to solve."""
     from femcache.case import read_case
@@ -75,24 +69,9 @@ def command(
         check_output(output, "demand", _FILES, force, [*expand(files), Path(base)])
     changes = parse_overrides(overrides or ())
     case = read_case(base, changes) if output else None
-    read = partial(
-        read_demand,
-        files,
-        time=time,
-        content=content,
-        count=count,
-        size=size,
-        user=user,
-        node=node,
-        cumulative=cumulative,
-        group=group,
-        exclude=exclude,
-        decimal=decimal,
-        separator=separator,
-        encoding=encoding,
-    )
+    read = partial(read_demand, files, **reading_options(context))
     try:
-        demand = read(time_format=time_format)
+        demand = read()
     except AmbiguousDates as doubt:
         if output or period:
             raise
@@ -104,6 +83,14 @@ def command(
             _write(output, case, fit, _open_keys(case, changes, packaged=not Path(base).is_file()))
             say(f"next: femcache solve {output / _FILES[0]} -o DIR")
     (print_json if as_json else _print)(summary)
+
+
+def reading_options(context: typer.Context) -> dict[str, Any]:
+    """The options of a command that are keywords of `read_demand`."""
+    from femcache.demand import read_demand
+
+    keywords = inspect.signature(read_demand).parameters
+    return {name: value for name, value in context.params.items() if name in keywords}
 
 
 def _totals_despite(doubt: "AmbiguousDates", read: Callable[..., "Demand"]) -> dict[str, Any]:
@@ -169,10 +156,7 @@ def _print(summary: dict[str, Any]) -> None:
         )
         each = " at the average node" * ("nodes" in summary)
         lines["rate"] = f"{summary['rate']:,.6g} requests a period{each}"
-        for law, keys in {
-            "zipf": ["exponent"],
-            "restaurant": ["concentration", "discount"],
-        }.items():
+        for law, keys in _LAWS.items():
             estimates = summary[law] and {key: _estimate(summary[law], key) for key in keys}
             lines[law] = _listed(estimates) if estimates else "too few contents or requests to fit"
     for name, text in lines.items():
@@ -180,34 +164,21 @@ def _print(summary: dict[str, Any]) -> None:
     if fits := summary["fits"]:
         keys = ["mean", "reversion", "volatility"]
         print("\nPopularity, with rates per period and standard errors:")
-        rows = [
-            [
-                fit["id"],
-                number,
-                fit["requests"],
-                *(_estimate(fit, key) for key in keys),
-                ", ".join(fit["notes"]),
-            ]
-            for number, fit in enumerate(fits, start=1)
-        ]
+        rows = []
+        for fit in fits:
+            estimates = [_estimate(fit, key) for key in keys]
+            notes = ", ".join(fit["notes"])
+            rows.append([fit["id"], fit["number"], fit["requests"], *estimates, notes])
         print_table(["content", "no.", "requests", *keys, "notes"], rows)
         for note, meaning in summary["notes"].items():
             print(f"{note}: {meaning}.")
     if nodes := summary.get("by_node"):
         print(f"\nThe {len(nodes)} busiest nodes, each fitted alone:")
-        rows = [
-            [
-                name,
-                number,
-                node["requests"],
-                node["rate"],
-                node["contents"],
-                node["zipf"] and _estimate(node["zipf"], "exponent"),
-                node["fits"][0]["id"],
-            ]
-            for number, (name, node) in enumerate(nodes.items(), start=1)
-        ]
-        print_table(["node", "no.", "requests", "rate", "contents", "zipf", "most requested"], rows)
+        keys, rows = ["requests", "rate", "contents"], []
+        for number, (name, node) in enumerate(nodes.items(), start=1):
+            zipf = node["zipf"] and _estimate(node["zipf"], "exponent")
+            rows.append([name, number, *map(node.get, keys), zipf, node["fits"][0]["id"]])
+        print_table(["node", "no.", *keys, "zipf", "most requested"], rows)
 
 
 def _listed(items: dict[str, Any]) -> str:

@@ -9,25 +9,17 @@ from typing import Annotated, Any
 import typer
 
 from femcache.cli import common
-from femcache.cli.common import (
-    NOT_CONVERGED,
-    Force,
-    Json,
-    Overrides,
-    Seed,
-    check_output,
-    drafted,
-    print_json,
-    print_table,
-    say,
-)
+from femcache.cli.common import NOT_CONVERGED, check_output, drafted, print_json, print_table, say
+from femcache.cli.demand import reading_options
 from femcache.support.errors import InputError
 
 _FILES = ("replay.json", "totals.csv", "periods.csv", "replay.png", "replay.pdf")
+_COLUMNS = ("time", "content", "count", "size", "user", "node", "group")
 _WITH_UNIT = re.compile(r"(\d+\.?\d*|\.\d+) ?(?:([kmgtp])(i?)b?|b)", re.IGNORECASE)
 
 
 def command(
+    context: typer.Context,
     files: Annotated[
         list[str],
         typer.Argument(
@@ -70,7 +62,7 @@ def command(
         str | None,
         typer.Option("--case", metavar="CASE", help="A fran case: the costs, game and sizes."),
     ] = None,
-    overrides: Overrides = None,
+    overrides: common.Overrides = None,
     period: Annotated[
         str | None,
         typer.Option(metavar="LENGTH", help="Like 15min or 1d. Default for a log: by requests."),
@@ -95,20 +87,20 @@ def command(
     decimal: common.Decimal = None,
     separator: common.Separator = None,
     encoding: common.Encoding = None,
-    seed: Seed = 0,
+    seed: common.Seed = 0,
     output: Annotated[
         Path | None,
         typer.Option("--output", "-o", metavar="DIR", help="Write the results and their plots."),
     ] = None,
-    force: Force = False,
-    as_json: Json = False,
+    force: common.Force = False,
+    as_json: common.Json = False,
 ) -> None:
     """Run caching policies against demand, on one node or in a fog network."""
     from femcache.case.tables import parse_overrides
     from femcache.demand import read_demand
     from femcache.demand.reading.packing import expand
     from femcache.placement import POLICIES, replay, sample_requests
-    from femcache.placement.replaying.options import check_options
+    from femcache.placement.replaying.options import check_options, check_policies
     from femcache.placement.replaying.result import summarise
     from femcache.placement.replaying.sampling import generate
 
@@ -116,7 +108,8 @@ def command(
     options: dict[str, Any] = {"slots": slots, "memory": memory}
     options |= {"goal": goal, "warmup": warmup, "q": q}
     for each in capacities:
-        names = check_options(each, policy or POLICIES, **options).policies
+        check_options(each, **options)
+    names = check_policies(policy or POLICIES, q)
     keys = parse_overrides(overrides or ())
     fog, shape = _take(keys, "network."), _take(keys, "demand.")
     if output:
@@ -125,30 +118,13 @@ def command(
     if any(file.startswith("generate:") for file in files):
         if len(files) > 1:
             raise InputError("generated demand cannot be joined to other files. Give it alone.")
-        named = {"time": time, "content": content, "count": count, "size": size, "user": user}
-        named |= {"node": node, "group": group}
-        if unused := [role for role, column in named.items() if column is not None]:
+        if unused := [role for role in _COLUMNS if context.params[role] is not None]:
             raise InputError(f"--{unused[0]} names a column, and {files[0]} has none. Remove it.")
         demand = generate(files[0].removeprefix("generate:"), shape, seed)
     elif shape:
         raise InputError(f"--set demand.{min(shape)} shapes generate:zipf, not a file. Remove it.")
     else:
-        demand = read_demand(
-            files,
-            time=time,
-            content=content,
-            count=count,
-            size=size,
-            user=user,
-            node=node,
-            cumulative=cumulative,
-            group=group,
-            exclude=exclude,
-            time_format=time_format,
-            decimal=decimal,
-            separator=separator,
-            encoding=encoding,
-        )
+        demand = read_demand(files, **reading_options(context))
         if not as_json:
             left_out = ", ".join(f"{number:,} {why}" for why, number in demand.skipped.items())
             say(f"Read as {common.describe(demand.reading)}. Skipped: {left_out or 'nothing'}.")
@@ -204,10 +180,8 @@ def _print(summaries: list[dict[str, Any]]) -> None:
         f"{requests:,} requests for {first['contents']:,} contents{periods}{counted}. "
         "Cost, delay, load and traffic are per request."
     )
-    ratios = ["hit_ratio"]
-    ratios += ["byte_hit_ratio"] * any(
-        "byte_hit_ratio" in row for row in first["policies"].values()
-    )
+    totals = next(iter(first["policies"].values()))
+    ratios = [key for key in ("hit_ratio", "byte_hit_ratio") if key in totals]
     means = ["cost", "delay", "load", "traffic"]
     means += ["local", "neighbour", "cloud"] * (first["nodes"] > 1)
     rows = [

@@ -1,12 +1,14 @@
 """One accounting for every policy: equations (7), (9) and (11) of Jiang et al."""
 
-from typing import NamedTuple, Protocol
+from abc import ABC, abstractmethod
+from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
 
 from femcache.models import Array
 from femcache.placement.replaying.fog_model import Fog
-from femcache.placement.replaying.network import Links, choose_server
+from femcache.placement.replaying.network import Layout, Links, choose_server
 from femcache.placement.replaying.stream import Requests
 
 _SUMS = ("hits", "local", "neighbour", "cloud", "delay", "load", "downloaded", "traffic")
@@ -17,6 +19,7 @@ class Setting(NamedTuple):
     """What all policies of a replay share. Sizes are in the unit of the capacity."""
 
     model: Fog
+    layout: Layout
     sizes: np.ndarray
     """Of each content, at its first request."""
     fitting: np.ndarray
@@ -26,9 +29,13 @@ class Setting(NamedTuple):
     """The data in one unit of the capacity: `model.file_size`, or 1 if the log has sizes."""
     sized: bool
     """Whether the log or the case gives any size."""
+    regional: bool
+    """Whether the log decides which node a request comes to."""
     nodes: int
     slots: int
     periods: int
+    memory: float
+    goal: str
 
     @property
     def room(self) -> float:
@@ -106,10 +113,15 @@ class Accounts:
                 self._sums[name][period] += np.sum(amount)
 
 
-class Policy(Protocol):
+class Policy(ABC):
     """The caches of all nodes, under one rule."""
 
-    accounts: Accounts
+    converged: Collection[bool] = ()
+    """For each game that it has played, whether that converged."""
 
+    def __init__(self, setting: Setting) -> None:
+        self.setting, self.accounts = setting, Accounts(setting)
+
+    @abstractmethod
     def serve(self, requests: Requests, links: Links) -> None:
         """Take the next requests, and charge for them."""

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -19,33 +19,15 @@ POLICIES = (
     *("lru", "fifo", "lfu", "random", "mpc", "mpc-recent", "mean-field"),
     *("s3-fifo", "sieve", "q-lru", "greedy", "priced", "belady"),
 )
-GOALS = ("cost", "hits")
 
 _PERIODIC = {"mpc", "mpc-recent", "mean-field"}
 _SOLVING = ("mean-field", "priced")
 _MOST_CELLS = 30_000_000  # nodes × contents
 
 
-class Options(NamedTuple):
-    """Arguments of `replay`, with the policies' names each once."""
-
-    policies: list[str]
-    memory: float
-    goal: str
-    q: float | None
-
-
 def check_options(
-    capacity: float,
-    policies: Iterable[str],
-    *,
-    slots: int,
-    memory: float,
-    goal: str,
-    warmup: float,
-    q: float | None,
-    own_solver: bool = False,
-) -> Options:
+    capacity: float, slots: int, memory: float, goal: str, warmup: float, q: float | None
+) -> None:
     """Refuse what is wrong whatever the demand."""
     if not 0 < capacity < math.inf:
         raise InputError(f"--capacity {capacity:g}: give a finite number above 0.")
@@ -53,30 +35,32 @@ def check_options(
         raise InputError(f"--slots {slots}: give a number from 1 to 1000.")
     if not 1 <= memory <= 1e6:
         raise InputError(f"--memory {memory:g}: give a number of periods from 1 to 1e6.")
-    if goal not in GOALS:
+    if goal not in ("cost", "hits"):
         raise InputError(f"--goal {goal}: give cost or hits.")
     if not 0 <= warmup < 1:
         raise InputError(
             f"--warmup {warmup:g}: give a share of the requests from 0 to below 1, such as 0.2."
         )
+    if q is not None and not 0 < q <= 1:
+        raise InputError(f"--q {q:g}: give a probability above 0 and at most 1.")
+
+
+def check_policies(policies: Iterable[str], q: float | None, own_solver: bool = False) -> list[str]:
+    """The policies' names, each once."""
     given = [policies] if isinstance(policies, str) else policies
     names = list(dict.fromkeys(name.strip().lower() for name in given))
     for name in names or [""]:
         if name not in POLICIES:
             raise InputError(f"--policy {name}: no such policy. {suggest(name, POLICIES)}")
-    if q is not None and not 0 < q <= 1:
-        raise InputError(f"--q {q:g}: give a probability above 0 and at most 1.")
     if q is not None and "q-lru" not in names:
         raise InputError(f"--q {q:g} is for q-lru alone. Add --policy q-lru, or remove it.")
-    solving = [name for name in _SOLVING if name in names]
+    solving = " and ".join(name for name in _SOLVING if name in names)
     if solving and not own_solver:
         try:
             require_solver()
         except InputError as error:
-            raise InputError(
-                f"{' and '.join(solving)}: {error} Or choose the others with --policy."
-            ) from None
-    return Options(names, memory, goal, q)
+            raise InputError(f"{solving}: {error} Or choose the others with --policy.") from None
+    return names
 
 
 def check_network(keys: Mapping[str, Any] | None, demand: Demand) -> tuple[FogNetwork | None, int]:

@@ -2,14 +2,14 @@
 
 import functools
 import json
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 
 import numpy as np
 
 from femcache.case import Case, read_case
 from femcache.models import State
 from femcache.placement.knapsack import Tables, tabulate
-from femcache.placement.replaying.accounts import Accounts, Setting
+from femcache.placement.replaying.accounts import Policy, Setting
 from femcache.placement.replaying.fog_model import WarmSolve
 from femcache.placement.replaying.network import Links
 from femcache.placement.replaying.stream import Requests, requests_per_period
@@ -64,11 +64,11 @@ def _solved(solve: WarmSolve, tables: str, level: int) -> Solution:
     return solve(case, start=_solved(solve, tables, level - 1) if level else None)
 
 
-class Periodic(ABC):
+class Periodic(Policy):
     """Each node counts its own users' requests, and old counts fade by 1/`memory` a period."""
 
     def __init__(self, setting: Setting, memory: float) -> None:
-        self.setting, self.accounts = setting, Accounts(setting)
+        super().__init__(setting)
         self.storage = np.zeros((setting.nodes, len(setting.sizes)))
         self._counts = np.zeros(self.storage.shape)
         self._keep = 1 - 1 / memory
@@ -76,12 +76,13 @@ class Periodic(ABC):
         self._remembered = np.zeros(0, int)
         self._pending: list[Requests] = []
         self._slot = -1
+        self._contents = np.zeros(0, int)  # those that the last plan gave any room
 
     @abstractmethod
     def plan(self, period: int, requested: np.ndarray) -> None:
         """Begin a period, given the contents that were requested in the last."""
 
-    def place(self, period: int, slot: int) -> None:  # noqa: B027
+    def place(self, period: int, slot: int) -> None:
         """Begin a slot."""
 
     def serve(self, requests: Requests, links: Links) -> None:
@@ -116,13 +117,9 @@ class Periodic(ABC):
 class MostPopular(Periodic):
     """Each period, a node holds the whole contents with the highest counts, as far as they fit."""
 
-    def __init__(self, setting: Setting, memory: float) -> None:
-        super().__init__(setting, memory)
-        self._held = np.zeros(0, int)
-
     def plan(self, period: int, requested: np.ndarray) -> None:
         # Only a request can lift a content above those that are held.
-        contents = np.union1d(self._held, requested)
+        contents = np.union1d(self._contents, requested)
         sizes, before = self.setting.sizes[contents], self.storage[:, contents]
         counts = self._counts[:, contents]
         order = np.lexsort((-before, -counts))  # a tie is not worth a download
@@ -131,7 +128,7 @@ class MostPopular(Periodic):
         np.put_along_axis(after, order, _pack(sizes[order], wanted, self.setting.room), axis=1)
         self.accounts.download_whole(period, sizes * (after > before))
         self.storage[:, contents] = after
-        self._held = contents[after.any(axis=0)]
+        self._contents = contents[after.any(axis=0)]
 
 
 def _pack(sizes: np.ndarray, wanted: np.ndarray, room: float) -> np.ndarray:
@@ -146,10 +143,9 @@ def _pack(sizes: np.ndarray, wanted: np.ndarray, room: float) -> np.ndarray:
 class MeanField(Periodic):
     """Each slot, a node solves a knapsack over what its contents' games would download."""
 
-    def __init__(self, setting: Setting, memory: float, games: GameClasses) -> None:
-        super().__init__(setting, memory)
-        self.games = games
-        self._contents = np.zeros(0, int)
+    def __init__(self, setting: Setting, games: GameClasses) -> None:
+        super().__init__(setting, setting.memory)
+        self.games, self.converged = games, games.converged.values()
 
     def plan(self, period: int, requested: np.ndarray) -> None:
         stored = self._contents[self.storage[:, self._contents].any(axis=0)]

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _SHOWN = ("hit_ratio", "byte_hit_ratio", "cost_per_request")
+_TABLES = ("totals", "periods")
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,20 +65,14 @@ class Replay:
         """
         import pandas as pd
 
+        if table not in _TABLES:
+            raise InputError(f"there is no table {table!r}. {suggest(str(table), _TABLES)}")
         if table == "totals":
-            summary = self.summary()
-            rows = {
-                k: {"requests": summary["requests"]} | v for k, v in summary["policies"].items()
-            }
-            return pd.DataFrame.from_dict(rows, orient="index").rename_axis("policy")
-        if table == "periods":
-            sums = {
-                k: pd.DataFrame({"requests": self.requests} | v) for k, v in self.policies.items()
-            }
-            return pd.concat(sums, names=["policy", "period"])
-        raise InputError(
-            f"there is no table {table!r}. {suggest(str(table), ['totals', 'periods'])}"
-        )
+            totals = pd.DataFrame.from_dict(self.summary()["policies"], orient="index")
+            totals.insert(0, "requests", _total(self.requests))
+            return totals.rename_axis("policy")
+        sums = {k: pd.DataFrame({"requests": self.requests} | v) for k, v in self.policies.items()}
+        return pd.concat(sums, names=["policy", "period"])
 
     def __repr__(self) -> str:
         rows = self.summary()["policies"].items()

@@ -3,8 +3,8 @@
 import functools
 import math
 import warnings
-from collections.abc import Callable, Hashable, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable, Mapping
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -13,14 +13,13 @@ import femcache
 from femcache.case import Case, CaseLike
 from femcache.case.schema import or_noise
 from femcache.demand import Demand
-from femcache.placement.replaying import options, reactive
+from femcache.placement.replaying import options
 from femcache.placement.replaying.accounts import Policy, Setting
 from femcache.placement.replaying.fog_model import WarmSolve, fog_case, fog_model, replay_case
-from femcache.placement.replaying.network import Apart, Channels, Layout, Links
-from femcache.placement.replaying.options import Options
+from femcache.placement.replaying.network import Apart, Channels, Links
 from femcache.placement.replaying.periodic import GameClasses, MeanField, MostPopular
 from femcache.placement.replaying.priced.policy import ByWorth
-from femcache.placement.replaying.reactive import LazyLru, Reactive
+from femcache.placement.replaying.reactive import RULES, Belady, LazyLru, Random, Reactive
 from femcache.placement.replaying.result import Replay
 from femcache.placement.replaying.stream import Requests, arrange, cut_warmup, require_requests
 from femcache.support.errors import FemcacheWarning
@@ -76,16 +75,8 @@ def replay(
         result = replay(zipf_requests(), 10, ["s3-fifo", "priced"], goal="hits")
         result.summary()["policies"]["priced"]["hit_ratio"]
     """
-    chosen = options.check_options(
-        capacity,
-        policies,
-        slots=slots,
-        memory=memory,
-        goal=goal,
-        warmup=warmup,
-        q=q,
-        own_solver=solve is not None,
-    )
+    options.check_options(capacity, slots, memory, goal, warmup, q)
+    names = options.check_policies(policies, q, own_solver=solve is not None)
     require_requests(demand)
     case = replay_case(case, overrides or {})
     fog, nodes = options.check_network(network, demand)
@@ -102,41 +93,45 @@ def replay(
     sizes = np.array([listed.get(name, 1.0) for name in demand.ids])
     stream = arrange(demand, sizes, capacity, period, slots, nodes, layout.home, for_users)
     options.check_stream(demand, stream, capacity, nodes)
-    chosen = chosen._replace(policies=options.applicable(chosen.policies, stream, fog))
+    names = options.applicable(names, stream, fog)
     requests, early = cut_warmup(stream.requests, warmup)
     counted = requests.rows(slice(early, None))
     setting = Setting(
         model=model,
+        layout=layout,
         sizes=stream.sizes,
         fitting=stream.fitting,
         capacity=capacity,
         unit=model.file_size if demand.size is None else 1.0,
         sized=bool(listed) or demand.size is not None,
+        regional=nodes > 1 and (demand.user is not None or demand.node is not None),
         nodes=nodes,
         slots=slots,
         periods=int(requests.slot[-1]) // slots + 1,
+        memory=memory,
+        goal=goal,
     )
-    options.warn_of_limits(demand, stream, chosen.policies, nodes, setting.periods)
+    options.warn_of_limits(demand, stream, names, nodes, setting.periods)
 
-    regional = nodes > 1 and (demand.user is not None or demand.node is not None)
-    solver = functools.partial(_solver, solve)
-    entrants = Entrants(chosen, setting, game, layout, requests, regional, for_caches, solver)
-    _serve(entrants.policies, requests.rows(slice(early)), layout, setting)
-    for policy in entrants.policies:
+    tried = {name: _build(name, setting, game, solve, requests, q, for_caches) for name in names}
+    entrants = list(chain(*tried.values()))
+    _serve(entrants, requests.rows(slice(early)), setting)
+    for policy in entrants:
         policy.accounts.clear()
-    _serve(entrants.policies, counted, layout, setting)
+    _serve(entrants, counted, setting)
 
-    games = entrants.games()
+    games = [converged for policy in entrants for converged in policy.converged]
     if not all(games):
         message = (
             f"{games.count(False)} of {len(games)} games did not converge, and their best iterates "
             f"were played. Raise solver.max_iterations{or_noise(game)}."
         )
         warnings.warn(message, FemcacheWarning, stacklevel=2)
-    columns, best_q = entrants.results()
+    best = {name: min(variants, key=_loss) for name, variants in tried.items()}
+    lazy = best.get("q-lru")
     return Replay(
         requests=np.bincount(counted.slot // slots, counted.weight),
-        policies=columns,
+        policies={name: policy.accounts.columns() for name, policy in best.items()},
         details={
             "contents": len(stream.sizes),
             "capacity": capacity,
@@ -146,7 +141,7 @@ def replay(
             "memory": memory,
             "goal": goal,
             "warmup": warmup,
-            "q": best_q,
+            "q": lazy.q if isinstance(lazy, LazyLru) else None,
             "seed": seed,
             "network": fog and fog.model_dump(),
             "reading": dict(demand.reading),
@@ -157,6 +152,34 @@ def replay(
     )
 
 
+def _build(
+    name: str,
+    setting: Setting,
+    game: Case,
+    solve: WarmSolve | None,
+    requests: Requests,
+    q: float | None,
+    rng: np.random.Generator,
+) -> list[Policy]:
+    """The policy of a name, or for q-lru one for each q. Only belady may look at the requests."""
+    if name == "mean-field":
+        return [MeanField(setting, GameClasses(game, setting.slots, _solver(solve)))]
+    if name in ("mpc", "mpc-recent"):
+        return [MostPopular(setting, math.inf if name == "mpc" else setting.memory)]
+    if name in ("greedy", "priced"):
+        return [ByWorth(setting, len(requests.home), _solver(solve) if name == "priced" else None)]
+    if name == "q-lru":
+        seed = int(rng.spawn(1)[0].integers(2**63))  # which leaves the draws of `random`
+        return [LazyLru(setting, each, seed) for each in (Q_VALUES if q is None else [q])]
+    room, nodes = setting.room, range(setting.nodes)
+    if name == "belady":
+        futures = (requests.content[requests.home == node] for node in nodes)
+        return [Reactive(setting, [Belady(room, future) for future in futures])]
+    if name == "random":
+        return [Reactive(setting, [Random(room, rng) for _ in nodes])]
+    return [Reactive(setting, [RULES[name](room) for _ in nodes])]
+
+
 def _solver(solve: WarmSolve | None) -> WarmSolve:
     """The solver is part of the key under which its games are remembered, so it needs a hash."""
     if solve is None:
@@ -164,8 +187,13 @@ def _solver(solve: WarmSolve | None) -> WarmSolve:
     return solve if isinstance(solve, Hashable) else functools.partial(solve)
 
 
-def _serve(policies: list[Policy], requests: Requests, layout: Layout, setting: Setting) -> None:
-    rows = max(_BLOCK // setting.nodes, 1)
+def _loss(policy: Policy) -> float:
+    sums = policy.accounts.columns()
+    return sums["cost"].sum() if policy.setting.goal == "cost" else -sums["hits"].sum()
+
+
+def _serve(policies: list[Policy], requests: Requests, setting: Setting) -> None:
+    layout, rows = setting.layout, max(_BLOCK // setting.nodes, 1)
     for begin in range(0, len(requests.slot), rows):
         block = requests.rows(slice(begin, begin + rows))
         if isinstance(layout, Apart):
@@ -175,74 +203,3 @@ def _serve(policies: list[Policy], requests: Requests, layout: Layout, setting: 
             links = Links(*map(np.concatenate, zip(*parts, strict=True)))
         for policy in policies:
             policy.serve(block, links)
-
-
-@dataclass
-class Entrants:
-    """Each name enters one policy, except q-lru, which enters one for each q."""
-
-    options: Options
-    setting: Setting
-    game: Case
-    layout: Layout
-    requests: Requests
-    """All of them, which only belady may see."""
-    regional: bool
-    """Whether the log decides which node a request comes to."""
-    rng: np.random.Generator
-    solver: Callable[[], WarmSolve]
-    """Called only if a policy has games, since the default solver loads DOLFINx."""
-
-    def __post_init__(self) -> None:
-        self._named = {name: self._build(name) for name in self.options.policies}
-        self.policies = [policy for tried in self._named.values() for policy in tried]
-
-    def games(self) -> list[bool]:
-        """For each game that was played, whether it converged."""
-        found: list[bool] = []
-        for policy in self.policies:
-            if isinstance(policy, MeanField):
-                found += policy.games.converged.values()
-            elif isinstance(policy, ByWorth):
-                found += policy.games
-        return found
-
-    def results(self) -> tuple[dict[str, dict[str, np.ndarray]], float | None]:
-        """The sums of each name's best entrant, and the q that was best."""
-
-        def loss(policy: Policy) -> float:
-            sums = policy.accounts.columns()
-            return sums["cost"].sum() if self.options.goal == "cost" else -sums["hits"].sum()
-
-        best = {name: min(tried, key=loss) for name, tried in self._named.items()}
-        lazy = best.get("q-lru")
-        columns = {name: policy.accounts.columns() for name, policy in best.items()}
-        return columns, lazy.q if isinstance(lazy, LazyLru) else None
-
-    def _build(self, name: str) -> list[Policy]:
-        setting, (_, memory, goal, q) = self.setting, self.options
-        if name == "mean-field":
-            return [
-                MeanField(setting, memory, GameClasses(self.game, setting.slots, self.solver()))
-            ]
-        if name in ("mpc", "mpc-recent"):
-            return [MostPopular(setting, math.inf if name == "mpc" else memory)]
-        if name in ("greedy", "priced"):
-            pairs = self.regional * min(len(self.requests.home), setting.nodes * len(setting.sizes))
-            solve = self.solver() if name == "priced" else None
-            return [ByWorth(setting, self.layout, goal, pairs, solve)]
-        if name == "q-lru":
-            seed = int(self.rng.spawn(1)[0].integers(2**63))  # which leaves the draws of `random`
-            return [LazyLru(setting, each, seed) for each in (Q_VALUES if q is None else [q])]
-        of_node: dict[str, Callable[[int], reactive.Rule]] = {
-            "lru": lambda _: reactive.Lru(),
-            "fifo": lambda _: reactive.Fifo(),
-            "lfu": lambda _: reactive.Lfu(),
-            "random": lambda _: reactive.Random(self.rng),
-            "s3-fifo": lambda _: reactive.S3Fifo(setting.room),
-            "sieve": lambda _: reactive.Sieve(),
-            "belady": lambda node: reactive.Belady(
-                self.requests.content[self.requests.home == node]
-            ),
-        }
-        return [Reactive(setting, [of_node[name](node) for node in range(setting.nodes)])]

@@ -59,9 +59,9 @@ class Popularity(NamedTuple):
     work: np.ndarray
 
 
-def blank(contents: int, nodes: int, pairs: int) -> Popularity:
-    """Before any request. `nodes` have scopes of their own, with at most `pairs` rows in all."""
-    rows, terms = contents + pairs, (GRADES, len(_TRACES), SCALES)
+def blank(contents: int, nodes: int, requests: int) -> Popularity:
+    """Before any request. `nodes` have scopes of their own, and a request adds at most one row."""
+    rows, terms = contents + min(requests, nodes * contents), (GRADES, len(_TRACES), SCALES)
     levels = 2 if nodes else 1
     return Popularity(
         clock=np.zeros(1 + nodes),
