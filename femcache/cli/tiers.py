@@ -5,19 +5,8 @@ from typing import Annotated, Any
 
 import typer
 
-from femcache.cli.common import (
-    NOT_CONVERGED,
-    Force,
-    Json,
-    Overrides,
-    Seed,
-    check_output,
-    describe,
-    drafted,
-    print_json,
-    print_table,
-    say,
-)
+from femcache.cli import common
+from femcache.cli.common import NOT_CONVERGED, check_output, drafted, print_json, print_table, say
 
 _FILES = ("tiers.json", "probabilities.csv", "tiers.png", "tiers.pdf")
 
@@ -33,10 +22,10 @@ def command(
     simulate: Annotated[
         int, typer.Option(min=0, metavar="N", help="Also simulate each design in N networks.")
     ] = 0,
-    seed: Seed = 0,
-    overrides: Overrides = None,
-    force: Force = False,
-    as_json: Json = False,
+    seed: common.Seed = 0,
+    overrides: common.Overrides = None,
+    force: common.Force = False,
+    as_json: common.Json = False,
 ) -> None:
     """Compare joint, competitive and baseline caching in a two-tier network."""
     from femcache.case.tables import parse_overrides
@@ -71,7 +60,7 @@ def _print(summary: dict[str, Any]) -> None:
     when = "" if summary["time"] is None else f"Time {summary['time']:g}: "
     print(f"{when}{summary['files']:,} files, caches of {first:,} and {second:,}")
     if "reading" in summary:
-        print(f"Demand was read as {describe(summary['reading'])}.")
+        print(f"Demand was read as {common.describe(summary['reading'])}.")
     rows = [{"design": name} | _columns(score) for name, score in designs.items()]
     print_table(list(rows[0]), [list(row.values()) for row in rows])
     nash = designs["nash"]

@@ -35,30 +35,23 @@ def plot_probabilities(axes: Axes, designs: Mapping[str, Design]) -> None:
         axes: Where to draw.
         designs: By the name of a rule, such as "joint". Its marker tells each from the others.
     """
-    last = max(_last_cached(design) for design in designs.values())
-    for number, (name, design) in enumerate(designs.items()):
-        ranked = design.probabilities[:, np.argsort(-design.game.popularity, kind="stable")]
-        ranks = np.arange(1, design.game.files + 1)
-        # Staggered, as designs often coincide.
-        stride = max(last // 5, 1)
-        look: Any = {
-            "color": _COLOURS[name],
-            "markevery": (number * stride // len(designs), stride),
-        }
-        look |= {"marker": _MARKERS[name], "markerfacecolor": "none"}
+    ranked = {
+        name: design.probabilities[:, np.argsort(-design.game.popularity, kind="stable")]
+        for name, design in designs.items()
+    }
+    last = 1 + max(np.flatnonzero(held.any(axis=0)).max(initial=0) for held in ranked.values())
+    stride = max(int(last) // 5, 1)
+    for number, (name, held) in enumerate(ranked.items()):
+        ranks = np.arange(1, held.shape[1] + 1)
+        look: Any = {"color": _COLOURS[name], "marker": _MARKERS[name], "markerfacecolor": "none"}
+        look["markevery"] = (number * stride // len(designs), stride)  # designs often coincide
         for tier, line in enumerate(("-", "--")):
             label = f"{_LABELS[name]}, tier {tier + 1}"
-            axes.step(ranks, ranked[tier], line, where="mid", label=label, **look)
+            axes.step(ranks, held[tier], line, where="mid", label=label, **look)
     axes.set(xlabel="rank of file", ylabel="caching probability")
     axes.set_xlim(0.5, min(1.6 * last, len(ranks)) + 0.5)
     axes.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
     axes.legend(loc="upper right", fontsize="small")
-
-
-def _last_cached(design: Design) -> int:
-    """The rank of the least popular file that a tier caches."""
-    cached = design.probabilities.any(axis=0)[np.argsort(-design.game.popularity, kind="stable")]
-    return int(np.flatnonzero(cached).max(initial=0)) + 1
 
 
 def plot_success(

@@ -7,15 +7,7 @@ from typing import Any
 import numpy as np
 
 from femcache.games.tiers.combinations import Caching, Uniform
-from femcache.games.tiers.designs import (
-    Design,
-    best_response,
-    hybrid,
-    iid,
-    most_popular,
-    rescale,
-    uniform,
-)
+from femcache.games.tiers.designs import BASELINES, Design, best_response, rescale
 from femcache.games.tiers.game import Array, Game
 from femcache.games.tiers.general import general_success
 from femcache.games.tiers.optimisation import convergence_condition, joint, nash, remaining_gains
@@ -64,13 +56,11 @@ def compare(
 def _compare(case: TiersCase, snapshot: Snapshot, networks: int, seed: int) -> Comparison:
     game, options = snapshot.game, case.solver.model_dump()
     designs = {"joint": joint(game, **options), "nash": nash(game, **options)}
-    designs |= {rule.__name__: rule(game) for rule in (most_popular, iid, hybrid, uniform)}
-    extras: dict[str, Any] = {}
+    designs |= {rule.__name__: rule(game) for rule in BASELINES}
+    scores = {name: _score(name, design, networks, seed) for name, design in designs.items()}
     if snapshot.storage is not None:
         designs["mean_field"], extras = _mean_field(game, snapshot.storage, case.popularity.tier)
-    scores = {name: _score(name, design, networks, seed) for name, design in designs.items()}
-    if extras:
-        scores["mean_field"] |= extras
+        scores["mean_field"] = _score("mean_field", designs["mean_field"], networks, seed) | extras
     condition = convergence_condition(game)
     scores["nash"] |= {
         "remaining_gains": remaining_gains(designs["nash"]).tolist(),

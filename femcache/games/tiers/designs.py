@@ -199,6 +199,9 @@ def hybrid(game: Game) -> Design:
     return best
 
 
+BASELINES = (most_popular, iid, hybrid, uniform)
+
+
 def _overlapping_hybrid(game: Game) -> Design:
     """The second tier holds all that the run leaves, and spreads its spare room over the run."""
     length = game.caches[0]

@@ -43,31 +43,33 @@ class Links(NamedTuple):
 class Stations(NamedTuple):
     """The stations of one tier that have been drawn, nearest first, and their files end to end."""
 
+    law: TierLaw
     places: list[complex]
     files: list[int]
 
 
-def _serve(
-    requests: np.ndarray, tiers: tuple[TierLaw, TierLaw], links: Links, rng: Generator
-) -> Array:
+type Tiers = tuple[Stations, Stations]
+
+
+def _serve(requests: np.ndarray, laws: tuple[TierLaw, ...], links: Links, rng: Generator) -> Array:
     """How many of the requests each tier delivers, each request in a network of its own."""
     served = np.zeros(2)
-    drawn = (Stations([0j], [0]), Stations([0j], [0]))
+    drawn = (Stations(laws[0], [0j], [0]), Stations(laws[1], [0j], [0]))
     for file in requests:
         for stations in drawn:
             stations.places.clear()
             stations.files.clear()
         serving, index, remoteness = -1, -1, math.sqrt(links.horizon / links.strength)
         # The likelier holder goes first, which cuts short the search in the other tier.
-        first = int(tiers[1].held[file] > tiers[0].held[file])
+        first = int(laws[1].held[file] > laws[0].held[file])
         for j in (first, 1 - first):
-            found = _holder(drawn[j], tiers[j], file, 0j, remoteness, -1, rng)
+            found = _holder(drawn[j], file, 0j, remoteness, -1, rng)
             if found >= 0:
-                serving, index, remoteness = j, found, abs(drawn[j].places[found]) / tiers[j].reach
+                serving, index, remoteness = j, found, abs(drawn[j].places[found]) / laws[j].reach
         if serving < 0:
             continue
-        sinr = _sinr(drawn, tiers, links, serving, index, remoteness, rng)
-        size = tiers[serving].size
+        sinr = _sinr(drawn, links, serving, index, remoteness, rng)
+        size = laws[serving].size
         load = size if links.saturated else 1
         # The other users matter only while the outcome is open.
         for slot in range(size):
@@ -75,7 +77,7 @@ def _serve(
                 break
             other = drawn[serving].files[index * size + slot]
             if other != file and other != EMPTY:
-                load += _is_asked(drawn, tiers, links, serving, index, other, rng)
+                load += _is_asked(drawn, links, serving, index, other, rng)
         served[serving] += sinr >= links.thresholds[load]
     return served
 
@@ -88,9 +90,10 @@ def _next_point(distance: float, density: float, rng: Generator) -> complex:
 
 
 @_helper
-def _draw(stations: Stations, tier: TierLaw, rng: Generator) -> None:
+def _draw(stations: Stations, rng: Generator) -> None:
     """Add the next station outwards, with its cache."""
-    places, files, caches = stations.places, stations.files, tier.caches
+    tier, places, files = stations
+    caches = tier.caches
     places.append(_next_point(abs(places[-1]) if len(places) else 0.0, tier.density, rng))
     row = 0
     if len(tier.cumulative):
@@ -105,49 +108,38 @@ def _draw(stations: Stations, tier: TierLaw, rng: Generator) -> None:
 
 @_helper
 def _holder(
-    stations: Stations,
-    tier: TierLaw,
-    file: int,
-    user: complex,
-    limit: float,
-    skip: int,
-    rng: Generator,
+    tier: Stations, file: int, user: complex, limit: float, skip: int, rng: Generator
 ) -> int:
     """The first station but `skip` that holds a file within a remoteness of a user, or −1."""
-    if tier.held[file] == 0:
+    law, places, files = tier
+    if law.held[file] == 0:
         return -1
-    radius, index = limit * tier.reach, 0
+    radius, index = limit * law.reach, 0
     while True:
-        if index == len(stations.places):
-            _draw(stations, tier, rng)
-        place = stations.places[index]
+        if index == len(places):
+            _draw(tier, rng)
+        place = places[index]
         if abs(place) > abs(user) + radius:
             return -1
         if index != skip and abs(place - user) < radius:
-            for slot in range(index * tier.size, (index + 1) * tier.size):
-                if stations.files[slot] == file:
+            for slot in range(index * law.size, (index + 1) * law.size):
+                if files[slot] == file:
                     return index
         index += 1
 
 
 @_helper
 def _sinr(
-    drawn: tuple[Stations, Stations],
-    tiers: tuple[TierLaw, TierLaw],
-    links: Links,
-    serving: int,
-    server: int,
-    remoteness: float,
-    rng: Generator,
+    drawn: Tiers, links: Links, serving: int, server: int, remoteness: float, rng: Generator
 ) -> float:
     """Equation (3) with Rayleigh fading. The far field, whose variance is slight, adds its mean."""
     edge, exponent = math.sqrt(4 * remoteness**2 + 64 / links.strength), links.path_loss
     far = 2 * links.strength * edge**2 * (remoteness / edge) ** exponent / (exponent - 2)
     unwanted = far + links.noise * remoteness**exponent
     for j in range(2):
-        places, reach = drawn[j].places, tiers[j].reach
+        places, reach = drawn[j].places, drawn[j].law.reach
         while len(places) == 0 or abs(places[-1]) < edge * reach:
-            _draw(drawn[j], tiers[j], rng)
+            _draw(drawn[j], rng)
         for index in range(len(places)):
             other = abs(places[index]) / reach
             if other < edge and (j != serving or index != server):
@@ -157,18 +149,12 @@ def _sinr(
 
 @_helper
 def _is_asked(
-    drawn: tuple[Stations, Stations],
-    tiers: tuple[TierLaw, TierLaw],
-    links: Links,
-    serving: int,
-    server: int,
-    file: int,
-    rng: Generator,
+    drawn: Tiers, links: Links, serving: int, server: int, file: int, rng: Generator
 ) -> bool:
     """Whether some user wants a file, and hears no station that holds it better than the server."""
     if links.requesters[file] == 0:
         return False
-    centre, tier = drawn[serving].places[server], tiers[serving]
+    centre, tier = drawn[serving].places[server], drawn[serving].law
     # A user this far away belongs to the cell with a chance below e⁻¹².
     limit = 2 * abs(centre) + math.sqrt(12 * tier.cells[file] / math.pi)
     offset = 0j
@@ -178,8 +164,8 @@ def _is_asked(
             return False
         user, remoteness, other = centre + offset, abs(offset) / tier.reach, 1 - serving
         if (
-            _holder(drawn[serving], tier, file, user, remoteness, server, rng) < 0
-            and _holder(drawn[other], tiers[other], file, user, remoteness, -1, rng) < 0
+            _holder(drawn[serving], file, user, remoteness, server, rng) < 0
+            and _holder(drawn[other], file, user, remoteness, -1, rng) < 0
         ):
             return True
 

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -14,19 +14,11 @@ from femcache.case.tables import validate, with_overrides
 from femcache.demand import AmbiguousDates, read_demand, zipf_shares
 from femcache.demand.reading.packing import expand
 from femcache.games.tiers.game import Array, Game
-from femcache.games.tiers.schema import DemandOptions, Popularity, TiersCase
+from femcache.games.tiers.schema import DemandOptions, TiersCase
 from femcache.results import Catalogue, load
 from femcache.support.errors import FemcacheWarning, InputError
 
 type Source = Mapping[str, Any] | str | os.PathLike[str]
-
-
-class _Library(NamedTuple):
-    weights: Array
-    ids: Sequence[str] = ()
-    time: float | None = None
-    storage: Array | None = None
-    demand: Mapping[str, Any] = {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +57,7 @@ def read_snapshots(
 ) -> tuple[TiersCase, list[Snapshot]]:
     raw, case = _checked(source, overrides)
     try:
-        return case, [_snapshot(case, library) for library in _libraries(case.popularity, raw)]
+        return case, _snapshots(case, raw)
     except InputError as error:
         raise InputError(f"{raw.name}: {error}") from None
 
@@ -80,37 +72,38 @@ def _checked(source: Source, overrides: Mapping[str, Any] | None) -> tuple[RawCa
     return raw, validate(TiersCase, with_overrides(raw.tables, overrides or {}), raw.name)
 
 
-def _snapshot(case: TiersCase, library: _Library) -> Snapshot:
-    game = Game(
-        library.weights,
+def _game(case: TiersCase, popularity: Array) -> Game:
+    return Game(
+        popularity,
         caches=tuple(tier.cache for tier in case.tiers),
         densities=tuple(tier.density for tier in case.tiers),
         powers_dbm=tuple(tier.power_dbm for tier in case.tiers),
         **case.network.model_dump(),
     )
-    ids = library.ids or [str(number) for number in range(1, game.files + 1)]
-    return Snapshot(game, ids, library.time, library.storage, demand=library.demand)
 
 
-def _libraries(table: Popularity, raw: RawCase) -> list[_Library]:
+def _snapshots(case: TiersCase, raw: RawCase) -> list[Snapshot]:
+    table = case.popularity
     if table.catalogue is not None:
-        return _from_catalogue(raw.path(table.catalogue), table.times)
+        return _from_catalogue(case, raw.path(table.catalogue))
     if table.demand is not None:
         packaged = table.demand.startswith("sample:")
-        return [_from_demand(table.demand if packaged else raw.path(table.demand), table)]
+        return [_from_demand(case, table.demand if packaged else raw.path(table.demand))]
     if table.zipf is not None and table.files is not None:
-        return [_Library(zipf_shares(table.files, table.zipf))]
-    return [_Library(np.array(table.weights))]
+        game = _game(case, zipf_shares(table.files, table.zipf))
+    else:
+        game = _game(case, np.array(table.weights))
+    return [Snapshot(game, [str(number) for number in range(1, game.files + 1)], None, None)]
 
 
-def _from_demand(path: Path | str, table: Popularity) -> _Library:
-    options = table.model_dump(include=set(DemandOptions.model_fields))
+def _from_demand(case: TiersCase, path: Path | str) -> Snapshot:
+    options = case.popularity.model_dump(include=set(DemandOptions.model_fields))
     doubts = {}
     try:
         try:
             demand = read_demand(path, **options)
         except AmbiguousDates as doubt:
-            if table.cumulative:
+            if case.popularity.cumulative:
                 raise
             # Plain totals are the same whichever of day and month comes first.
             options["time_format"] = doubt.orders[0]
@@ -120,17 +113,17 @@ def _from_demand(path: Path | str, table: Popularity) -> _Library:
         hint = " In this case file, each --option is a key of [popularity]." * ("--" in str(error))
         raise InputError(f"popularity.demand: {error}{hint}") from None
     record = {"reading": {**demand.reading, **doubts}, "skipped": dict(demand.skipped)}
-    return _Library(demand.totals, demand.ids, demand=record)
+    return Snapshot(_game(case, demand.totals), demand.ids, None, None, demand=record)
 
 
-def _from_catalogue(folder: Path, times: Sequence[float] | None) -> list[_Library]:
+def _from_catalogue(case: TiersCase, folder: Path) -> list[Snapshot]:
     catalogue = load(folder)
     if not isinstance(catalogue, Catalogue):
         raise InputError(
             f"popularity.catalogue: {folder} holds one content. Solve a case with a [catalogue]."
         )
     horizon = catalogue.case.time.horizon
-    times = times or np.linspace(0, horizon, 5).tolist()
+    times = case.popularity.times or np.linspace(0, horizon, 5).tolist()
     if outside := [time for time in times if not 0 <= time <= horizon]:
         raise InputError(
             f"popularity.times: {outside[0]:g} was not solved. Choose times from 0 to {horizon:g}."
@@ -145,4 +138,4 @@ def _from_catalogue(folder: Path, times: Sequence[float] | None) -> list[_Librar
     if not np.allclose(storage, fractions, atol=1e-6):
         message = f"{folder}: the mean storage leaves [0, 1], so it is clipped to a probability."
         warnings.warn(message, FemcacheWarning, stacklevel=2)
-    return [_Library(popularity[i], ids, time, fractions[i]) for i, time in enumerate(times)]
+    return [Snapshot(_game(case, popularity[i]), ids, t, fractions[i]) for i, t in enumerate(times)]
