@@ -48,7 +48,7 @@ _FAULTS = {
 }
 
 
-class Column(NamedTuple):
+class Coded(NamedTuple):
     """The cells are `values[codes]`, so that a text that recurs is mostly parsed once."""
 
     codes: NDArray[np.int32] | slice
@@ -68,7 +68,7 @@ class Cells:
     roles: Roles
     faults: NDArray[np.int8]
     ids: dict[str, NDArray[np.int32]]
-    values: dict[str, Column]
+    values: dict[str, Coded]
 
 
 @contextmanager
@@ -180,14 +180,14 @@ class _Growing:
         return codes[local]
 
     def finish(self) -> Any:
-        """The codes of ids, or else a `Column`."""
+        """The codes of ids, or else a `Coded` column."""
         whole = np.concatenate(self.codes or self.stored or [np.zeros(0, np.int32)])
         self.stored, self.known = [], {}
         if self.ids:
             return whole if self.codes else self.ids.number(whole)
         if self.codes:
-            return Column(whole, np.concatenate(self.texts))
-        return Column(slice(None), whole)
+            return Coded(whole, np.concatenate(self.texts))
+        return Coded(slice(None), whole)
 
 
 @dataclass
@@ -284,7 +284,7 @@ class _Reader:
         self.report(reason, where := self.spread(rows), role, fix)
         self.entries.kept &= ~where
 
-    def numbers(self, column: Column) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
+    def numbers(self, column: Coded) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
         """The values of a column, and which of them are blank."""
         texts, likely = column.values, self.cells.table.decimal
         if texts.dtype != TEXT:

@@ -1,6 +1,8 @@
 """What the name and the first cells of a column say about its role."""
 
 import re
+from collections.abc import Callable
+from dataclasses import dataclass
 from statistics import mode
 
 import numpy as np
@@ -103,6 +105,40 @@ _ATTRIBUTE = re.compile(
 _URL = re.compile(r"([A-Z]+ )?(/|https?://).*")
 
 
+@dataclass(frozen=True, eq=False)
+class Column:
+    index: int
+    label: str
+    name: str
+    """In `words`, or empty."""
+    kind: str
+    cells: Cells
+
+    def is_named(self, *patterns: str) -> bool:
+        return bool(re.fullmatch("|".join(patterns), self.name))
+
+
+class Columns(list[Column]):
+    """Candidates for a role. Each method gives fewer of them."""
+
+    def named(self, *patterns: str) -> "Columns":
+        """Those that the first pattern to match any matches."""
+        matches = (Columns(c for c in self if c.is_named(pattern)) for pattern in patterns)
+        return next(filter(None, matches), Columns())
+
+    def unnamed(self, *patterns: str) -> "Columns":
+        return Columns(column for column in self if not column.is_named(*patterns))
+
+    def of_kind(self, *kinds: str) -> "Columns":
+        return Columns(column for column in self if column.kind in kinds)
+
+    def where(self, test: Callable[[Cells], bool]) -> "Columns":
+        return Columns(column for column in self if test(column.cells))
+
+    def holding(self, pattern: str) -> "Columns":
+        return Columns(column for column in self if _mostly(pattern, column.cells))
+
+
 def words(name: str) -> str:
     """A name in lower case, with spaces for its punctuation and between its humps."""
     return re.sub(r"[\W_]+|(?<=[a-z])(?=[A-Z])", " ", name[:200]).strip().lower()
@@ -127,13 +163,13 @@ def holds_content(name: str, cells: Cells) -> bool:
     return bool(named) or are_urls(cells)
 
 
-def mostly(pattern: re.Pattern[str] | str, cells: Cells) -> bool:
+def _mostly(pattern: re.Pattern[str] | str, cells: Cells) -> bool:
     return sum(bool(re.fullmatch(pattern, cell)) for cell in cells) > 0.8 * len(cells)
 
 
 def may_be_ids(cells: Cells) -> bool:
     """They are not operations, media types, addresses or the like, which describe a request."""
-    return not mostly(_ATTRIBUTE, cells)
+    return not _mostly(_ATTRIBUTE, cells)
 
 
 def vary(cells: Cells) -> bool:
@@ -141,12 +177,12 @@ def vary(cells: Cells) -> bool:
 
 
 def are_urls(cells: Cells) -> bool:
-    return mostly(_URL, cells)
+    return _mostly(_URL, cells)
 
 
-def are_few(cells: Cells) -> bool:
-    """So few distinct values that they are more likely categories than contents."""
-    return len(cells) >= 30 and len(set(cells)) <= max(5, len(cells) / 10)
+def are_many(cells: Cells) -> bool:
+    """Not so few distinct values that they are more likely categories than contents."""
+    return len(cells) < 30 or len(set(cells)) > max(5, len(cells) / 10)
 
 
 def repeat(cells: Cells) -> bool:

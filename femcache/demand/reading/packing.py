@@ -15,6 +15,7 @@ import zipfile
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass
 from functools import partial
 from itertools import chain
 from pathlib import Path, PurePosixPath
@@ -123,11 +124,12 @@ def unpack(path: Path) -> Iterator[Stream]:
             yield from _Unpacker(file).streams(str(path), file)
 
 
+@dataclass
 class _Unpacker:
     """Peels the layers off one file, and counts the bytes that come out."""
 
-    def __init__(self, file: IO[bytes]) -> None:
-        self.file, self.unpacked = file, 0
+    file: IO[bytes]
+    unpacked: int = 0
 
     def streams(self, name: str, data: Any, depth: int = 0) -> Any:
         if depth > _DEEPEST:
@@ -148,7 +150,7 @@ class _Unpacker:
                 archive = zipfile.ZipFile(data)
             members, names = archive.infolist(), set(archive.namelist())
             data.seek(0, io.SEEK_END)
-            _check(self.unpacked + sum(member.file_size for member in members), self.file.tell())
+            self.check(sum(member.file_size for member in members))
             if names & {"[Content_Types].xml", "mimetype"}:  # a document, and not an archive
                 data.seek(0)
                 yield stream._replace(data=data)
@@ -175,9 +177,12 @@ class _Unpacker:
     def _guarded(self, inner: Any, counted: bool = True) -> IO[bytes]:
         return io.BufferedReader(_Guarded(inner, self if counted else None), _HEAD)
 
-    def count(self, size: int) -> None:
-        self.unpacked += size
-        _check(self.unpacked, self.file.tell())
+    def check(self, coming: int = 0) -> None:
+        if self.unpacked + coming > FREE_BYTES + MOST_RATIO * self.file.tell():
+            raise InputError(
+                f"it unpacks past the limit of {FREE_BYTES // 10**6} MB plus {MOST_RATIO} times "
+                "its packed size. If you trust it, unpack it yourself and name the result."
+            )
 
 
 class _Guarded(io.RawIOBase):
@@ -193,17 +198,10 @@ class _Guarded(io.RawIOBase):
         with _explaining(zipfile.BadZipFile):
             data = self.inner.read(len(buffer))
         if self.unpacker:
-            self.unpacker.count(len(data))
+            self.unpacker.unpacked += len(data)
+            self.unpacker.check()
         buffer[: len(data)] = data
         return len(data)
-
-
-def _check(unpacked: int, packed: int) -> None:
-    if unpacked > FREE_BYTES + MOST_RATIO * packed:
-        raise InputError(
-            f"it unpacks past the limit of {FREE_BYTES // 10**6} MB plus {MOST_RATIO} times its "
-            "packed size. If you trust it, unpack it yourself and name the result."
-        )
 
 
 @contextmanager

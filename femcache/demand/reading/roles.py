@@ -1,7 +1,7 @@
 """Which columns hold the time, the content and the count. A guess is right, or is a question."""
 
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from femcache.demand.periods import DAY
 from femcache.demand.reading import evidence
+from femcache.demand.reading.evidence import Column, Columns
 from femcache.demand.reading.table import Table
 from femcache.demand.reading.times import MONTH
 from femcache.demand.reading.values import clean
@@ -42,79 +43,61 @@ class Search:
     `given` names those that the user settled.
     """
 
-    def __init__(self, table: Table, given: set[str], found: dict[str, int | None]) -> None:
-        self.table, self.given, self.found = table, given, found
-        self.sample, self.kinds = table.sample, table.kinds
-        self.words = [evidence.words(name) for name in table.header or [""] * len(self.kinds)]
+    def __init__(self, table: Table, given: set[str], settled: dict[str, int | None]) -> None:
+        self.table, self.given = table, given
+        names = map(evidence.words, table.header or [""] * len(table.kinds))
+        self.all = Columns(
+            Column(at, table.label(at), name, table.kinds[at], table.sample[at])
+            for at, name in enumerate(names)
+        )
+        self.found = {role: None if at is None else self.all[at] for role, at in settled.items()}
 
     @property
-    def free(self) -> list[int]:
+    def free(self) -> Columns:
         taken = set(self.found.values())
-        return [column for column in range(len(self.kinds)) if column not in taken]
+        return Columns(column for column in self.all if column not in taken)
 
-    def named(self, columns: list[int], *patterns: str) -> list[int]:
-        """The columns that the first pattern to match any matches."""
-        for pattern in patterns:
-            if found := [column for column in columns if re.fullmatch(pattern, self.words[column])]:
-                return found
-        return []
-
-    def unnamed(self, columns: list[int], *patterns: str) -> list[int]:
-        """The columns that no pattern matches."""
-        named = set(self.named(columns, "|".join(patterns)))
-        return [column for column in columns if column not in named]
-
-    def of_kind(self, columns: Iterable[int], *kinds: str) -> list[int]:
-        return [column for column in columns if self.kinds[column] in kinds]
-
-    def where(self, columns: Iterable[int], test: Callable[[list[str]], bool]) -> list[int]:
-        return [column for column in columns if test(self.sample[column])]
-
-    def keys(self, *columns: int) -> list[str]:
+    def keys(self, *columns: Column) -> list[str]:
         """What tells rows apart: some columns, with any clock, site, node and user."""
         more = (self.found.get(role) for role in ("clock", "site", "node", "user"))
-        cells = (self.sample[column] for column in (*columns, *more) if column is not None)
+        cells = (column.cells for column in (*columns, *more) if column)
         return list(map("\n".join, zip(*cells, strict=True)))
 
     def is_daily(self) -> bool:
         time = self.found["time"]
-        if time is None or self.found.get("clock") is not None:
+        if not time or self.found.get("clock"):
             return False
-        return self.kinds[time] == "date" and evidence.are_days(self.sample[time])
+        return time.kind == "date" and evidence.are_days(time.cells)
 
     def is_periodic(self) -> bool:
         """Whether the times are named as periods, or are dates on whole minutes."""
-        if (time := self.found["time"]) is None:
+        time, clock = self.found["time"], self.found["clock"]
+        if not time:
             return False
-        if (clock := self.found.get("clock")) is not None:
-            return evidence.are_periods(self.sample[clock], "clock")
-        if self.kinds[time] not in ("date", "unix"):
-            return bool(self.named([time], evidence.PERIOD))
-        return not np.nansum(evidence.moments(self.sample[time], self.kinds[time]) % 60)
+        if clock:
+            return evidence.are_periods(clock.cells, "clock")
+        if time.kind not in ("date", "unix"):
+            return time.is_named(evidence.PERIOD)
+        return not np.nansum(evidence.moments(time.cells, time.kind) % 60)
 
-    def is_table(self, *columns: int) -> bool:
+    def is_table(self, *columns: Column) -> bool:
         """Whether rows share their times, if any, yet no two at one time agree in the columns."""
-        if (time := self.found["time"]) is None:
-            return len(set(rows := self.keys(*columns))) == len(rows)
-        clock, rows = self.found.get("clock"), self.keys(time, *columns)
-        coarse = self.is_daily() or evidence.are_coarse(self.sample[clock or time])
+        time, clock = self.found["time"], self.found["clock"]
+        rows = self.keys(time, *columns) if time else self.keys(*columns)
+        coarse = not time or self.is_daily() or evidence.are_coarse((clock or time).cells)
         return coarse and len(set(rows)) == len(rows)
 
-    def is_log(self, content: int) -> bool:
+    def is_log(self, content: Column) -> bool:
         """Whether rows are single requests: they have a method or a status, and are no totals."""
-        replies = self.named(self.free, r".*(status|code|response)")
-        signs = self.where(replies, partial(evidence.mostly, r"[1-5]\d\d"))
-        signs += self.where(self.free, partial(evidence.mostly, rf"({evidence.METHOD})( .*)?"))
-        timed = self.found["time"] is not None and not self.is_periodic()
+        signs = self.free.named(r".*(status|code|response)").holding(r"[1-5]\d\d")
+        signs += self.free.holding(rf"({evidence.METHOD})( .*)?")
+        timed = bool(self.found["time"]) and not self.is_periodic()
         return bool(signs) and (timed or not self.is_table(content, *signs))
 
-    def ask(self, role: str, otherwise: str = "", among: list[int] | None = None) -> InputError:
+    def ask(self, role: str, otherwise: str = "", among: list[Column] | None = None) -> InputError:
         """The question for a role, which lists the likely columns, or else all."""
-        columns = among or range(len(self.sample))
-        listed = ", ".join(
-            f"{self.table.label(column)[:40]} ({''.join(self.sample[column][:1])[:40]!r})"
-            for column in columns[:40]
-        )
+        columns = among or self.all
+        listed = ", ".join(f"{c.label[:40]} ({''.join(c.cells[:1])[:40]!r})" for c in columns[:40])
         return InputError(
             f"cannot tell which column holds the {role}. Give --{role} with a name or a number "
             f"from 1{otherwise}. The {'candidates' if among else 'columns'} are: "
@@ -122,89 +105,80 @@ class Search:
         )
 
 
-def named_contents(search: Search) -> list[int]:
+def named_contents(search: Search) -> list[Column]:
     """The columns that are named as the content, and are equally likely to hold it."""
-    filled = search.where(search.unnamed(search.free, evidence.COUNT), any)
-    requests = search.named(filled, evidence.REQUEST)  # whole request lines, or else their numbers
-    filled = search.unnamed(filled, evidence.REQUEST) + search.where(requests, evidence.are_urls)
-    likely = search.where(filled, evidence.may_be_ids)
-    varied = search.where(likely, evidence.vary)
-    found = search.named(likely, evidence.CONTENT_ID)
-    if set(found) & set(varied):
-        return found
-    # A column that starts with one value may be a constant, or what the file is sorted by.
-    urls = search.where(varied, evidence.are_urls)
-    if found:
-        return found + urls
+    filled = search.free.unnamed(evidence.COUNT).where(any)
+    requests = filled.named(evidence.REQUEST)  # whole request lines, or else their numbers
+    filled = Columns(filled.unnamed(evidence.REQUEST) + requests.where(evidence.are_urls))
+    likely = filled.where(evidence.may_be_ids)
+    varied = likely.where(evidence.vary)
+    urls = varied.where(evidence.are_urls)
+    if ids := likely.named(evidence.CONTENT_ID):
+        # A column that starts with one value may be a constant, or what the file is sorted by.
+        return ids if ids.where(evidence.vary) else ids + urls
     for columns in ([varied] if urls else []) + [likely, filled]:
-        found = [column for family in evidence.CONTENT for column in search.named(columns, *family)]
-        if found := found or search.named(columns, evidence.CONTENT_ID, *evidence.CONTENT_LIKE):
+        found = [column for family in evidence.CONTENT for column in columns.named(*family)]
+        if found := found or columns.named(evidence.CONTENT_ID, *evidence.CONTENT_LIKE):
             return found
     return []
 
 
-def guess_content(search: Search) -> int:
-    if found := named_contents(search):
-        if all(evidence.agree(search.sample[found[0]], search.sample[at]) for at in found):
-            return found[0]
-        raise search.ask("content", among=found)
-    filled = search.unnamed(search.where(search.free, any), evidence.COUNT, evidence.NOTES)
-    others = search.unnamed(filled, evidence.COUNT_LIKE, evidence.OTHER, evidence.RANK)
-    likely = search.where(others, evidence.may_be_ids)
-    counted = search.found.get("count") is not None or search.named(search.free, evidence.COUNT)
-    varied = [at for at in likely if counted or not evidence.are_few(search.sample[at])]
-    urls = search.where(varied if len(likely) > 1 else likely, evidence.are_urls)
-    vague = search.named(likely, "id", "name")
-    recurring = search.where(search.named(likely, "id"), evidence.repeat)
-    found = urls or (vague if counted or len(likely) == 1 else recurring)
-    if not found and len(filled) == 1 and (len(search.kinds) == 1 or not search.table.header):
+def guess_content(search: Search) -> Column:
+    if named := named_contents(search):
+        if all(evidence.agree(named[0].cells, column.cells) for column in named):
+            return named[0]
+        raise search.ask("content", among=named)
+    filled = search.free.where(any).unnamed(evidence.COUNT, evidence.NOTES)
+    others = filled.unnamed(evidence.COUNT_LIKE, evidence.OTHER, evidence.RANK)
+    likely = others.where(evidence.may_be_ids)
+    if search.found.get("count") or search.free.named(evidence.COUNT) or len(likely) == 1:
+        found = likely.where(evidence.are_urls) or likely.named("id", "name")
+    else:
+        urls = likely.where(evidence.are_many).where(evidence.are_urls)
+        found = urls or likely.named("id").where(evidence.repeat)
+    if not found and len(filled) == 1 and (len(search.all) == 1 or not search.table.header):
         found = others  # a bare list of ids, with or without times
-    if len(found) != 1 or (len(filled) > 1 and search.where(found, evidence.number_the_rows)):
+    if len(found) != 1 or (len(filled) > 1 and found.where(evidence.number_the_rows)):
         raise search.ask("content", among=likely if len(likely) > 1 else None)
     return found[0]
 
 
-def guess_time(search: Search) -> int | None:
-    free = search.unnamed(search.free, evidence.OTHER_DATE)
-    dates, stamps = search.of_kind(free, "date"), search.of_kind(free, "unix")
-    instants = search.unnamed(free, evidence.DURATION)
-    plain = search.named(search.of_kind(instants, "number"), evidence.TIME_LIKE)
-    rising = search.where(plain, evidence.rise)
-    plain = search.where(plain, evidence.vary)
-    nameless = search.where(search.unnamed(stamps, evidence.ROLE), evidence.are_recent)
+def guess_time(search: Search) -> Column | None:
+    free = search.free.unnamed(evidence.OTHER_DATE)
+    instants = free.unnamed(evidence.DURATION)
+    plain = instants.of_kind("number").named(evidence.TIME_LIKE)
+    rising, varying = plain.where(evidence.rise), plain.where(evidence.vary)
+    nameless = free.of_kind("unix").unnamed(evidence.ROLE).where(evidence.are_recent)
     found = (
-        search.named(sorted(dates + stamps), *evidence.TIME, evidence.TIME_LIKE)
-        or search.unnamed(dates, evidence.CONTENT_ID)
-        or search.named(search.of_kind(free, "number", "clock", "text"), *evidence.TIME[:2])
-        or search.named(search.of_kind(free, "clock", "text") + rising, *evidence.TIME)
-        or search.where(nameless, evidence.rise)
-        or search.where(rising, evidence.vary)
-        or search.of_kind(instants, "clock")
+        free.of_kind("date", "unix").named(*evidence.TIME, evidence.TIME_LIKE)
+        or free.of_kind("date").unnamed(evidence.CONTENT_ID)
+        or free.of_kind("number", "clock", "text").named(*evidence.TIME[:2])
+        or Columns(free.of_kind("clock", "text") + rising).named(*evidence.TIME)
+        or nameless.where(evidence.rise)
+        or rising.where(evidence.vary)
+        or instants.of_kind("clock")
     )
-    latencies = search.where(search.named(plain, "time"), evidence.are_durations)
-    found = [column for column in found if column not in latencies]
-    if found and (time := _finest(search, found)) is not None:
+    latencies = varying.named("time").where(evidence.are_durations)
+    found = Columns(column for column in found if column not in latencies)
+    if found and (time := _finest(found)):
         return time
     # Out of order, large numbers may as well be keys.
-    has_content = (
-        search.found.get("content") is not None
-        or named_contents(search)
-        or search.where(search.of_kind(free, "text"), evidence.may_be_ids)
-    )
-    if found or plain or (nameless and has_content):
+    texts = free.of_kind("text").where(evidence.may_be_ids)
+    has_content = search.found.get("content") or named_contents(search) or texts
+    if found or varying or (nameless and has_content):
         raise search.ask("time", ", or --time none for the order of the rows")
     return None
 
 
-def _finest(search: Search, columns: list[int]) -> int | None:
+def _finest(columns: Columns) -> Column | None:
     """Of several times, the first that is not a mere date, if they all tell the same moment."""
     if len(columns) == 1:
         return columns[0]
-    if search.of_kind(columns, "date", "unix") != columns:
+    if columns.of_kind("date", "unix") != columns:
         return None
-    days = search.where(search.of_kind(columns, "date"), evidence.are_days)
+    days = columns.of_kind("date").where(evidence.are_days)
     best = min(columns, key=days.__contains__)
-    times = {at: evidence.moments(search.sample[at], search.kinds[at]) for at in columns}
+    times = {column: evidence.moments(column.cells, column.kind) for column in columns}
     for column in columns:
         slack = 1.6 * DAY if column in days and best not in days else 2.0  # a day has zones
         if np.mean(np.abs(times[column] - times[best]) <= slack) < 0.9:
@@ -212,89 +186,84 @@ def _finest(search: Search, columns: list[int]) -> int | None:
     return best
 
 
-def guess_clock(search: Search) -> int | None:
+def guess_clock(search: Search) -> Column | None:
     """The column that completes the time: a time of day, or a zone that a space has cut off."""
     time, free = search.found["time"], search.free
-    if time is None:
+    if not time:
         return None
-    if time + 1 in free and all(map(_ZONE.fullmatch, search.sample[time + 1][:5])):
-        return time + 1
-    if search.kinds[time] == "clock":  # it must not lose its date
-        dates = search.unnamed(search.of_kind(free, "date"), evidence.OTHER_DATE)
-        if days := search.where(dates, evidence.are_days):
+    for column in free:
+        if column.index == time.index + 1 and all(map(_ZONE.fullmatch, column.cells[:5])):
+            return column
+    if time.kind == "clock":  # it must not lose its date
+        if days := free.of_kind("date").unnamed(evidence.OTHER_DATE).where(evidence.are_days):
             search.found["time"] = days[0]
             return time
-        if search.where({time - 1, time - 2} & {*free}, partial(evidence.mostly, f"(?i){MONTH}")):
+        if any(time.index - month.index in (1, 2) for month in free.holding(f"(?i){MONTH}")):
             raise InputError(
                 "its dates are spread over several columns, and its times would lose them. "
                 "Put quotes round each time, or give --time none."
             )
-    clocks = search.unnamed(search.of_kind(free, "clock"), evidence.DURATION, "length")
+    clocks = free.of_kind("clock").unnamed(evidence.DURATION, "length")
     return clocks[0] if clocks and search.is_daily() else None
 
 
-def guess_query(search: Search, content: int) -> int | None:
+def guess_query(search: Search, content: Column) -> Column | None:
     """The column that has the rest of the URL. A search engine's queries are no such thing."""
-    for column in search.named(search.free, evidence.QUERY):
-        cells = [cell for cell in search.sample[column] if cell not in ("", "-")]
+    for column in search.free.named(evidence.QUERY):
+        cells = [cell for cell in column.cells if cell not in ("", "-")]
         plain = search.table.fixed or not cells or any(re.match(r"\?|\S*=", cell) for cell in cells)
-        if plain and search.named([content], *evidence.CONTENT[1]):
+        if plain and content.is_named(*evidence.CONTENT[1]):
             return column
     return None
 
 
-def guess_site(search: Search, content: int) -> int | None:
+def guess_site(search: Search, content: Column) -> Column | None:
     """The column of the sites on which the content's paths lie."""
-    if not any(re.match(r"([A-Z]+ )?/", cell) for cell in search.sample[content]):
+    if not any(re.match(r"([A-Z]+ )?/", cell) for cell in content.cells):
         return None
-    if sites := search.named(search.where(search.free, any), *evidence.SITE):
+    if sites := search.free.where(any).named(*evidence.SITE):
         return sites[0]
-    hosts = search.named(search.free, "host", "host ?name")
-    hosts = search.where(hosts, partial(evidence.mostly, rf"{evidence.DOMAIN}|localhost.*|-?"))
-    columns = list(range(len(search.kinds)))
+    hosts = search.free.named("host", "host ?name").holding(rf"{evidence.DOMAIN}|localhost.*|-?")
     # The Common Log Format calls its client the host, and follows it with a login name.
-    if not hosts or search.named(columns, "log ?name|ident|rfc ?931|auth ?user"):
+    if not hosts or search.all.named("log ?name|ident|rfc ?931|auth ?user"):
         return None
-    varies = evidence.vary(search.sample[hosts[0]])
-    if search.named(hosts, "host") and (search.named(columns, evidence.CLIENT) or not varies):
-        return hosts[0]
+    host, varies = hosts[0], evidence.vary(hosts[0].cells)
+    if host.is_named("host") and (search.all.named(evidence.CLIENT) or not varies):
+        return host
     if not varies:  # loggers call their own machine the hostname
         return None
-    host, path = map(search.table.label, (hosts[0], content))
     raise InputError(
-        f"column {host} may name the site, which is part of a content's id, or else a client or "
-        f"a machine. Give --content {host}+{path} if it is the site, and else --content path."
+        f"column {host.label} may name the site, which is part of a content's id, or else a client "
+        f"or a machine. Give --content {host.label}+{content.label} if it is the site, and else "
+        "--content path."
     )
 
 
-def guess_count(search: Search, content: int, cumulative: bool) -> int | None:
+def guess_count(search: Search, content: Column, cumulative: bool) -> Column | None:
     """The column that is named as the count. Other numbers that may be counts raise a question."""
     if search.table.fixed:
         return None
-    free, words = search.free, search.of_kind(search.free, "text")
-    named = search.named(free, evidence.COUNT)
-    numbers = search.where(search.of_kind(free, "number"), evidence.exceed_one)
+    free = search.free
+    named, numbers = free.named(evidence.COUNT), free.of_kind("number").where(evidence.exceed_one)
     known = (evidence.ROLE, evidence.NO_TITLE, evidence.TIME_LIKE, "")
-    unknown = search.unnamed(numbers, *known) if search.table.header else numbers
-    is_table = search.is_table(content, *search.where(words, evidence.repeat))
+    unknown = numbers.unnamed(*known) if search.table.header else numbers
+    is_table = search.is_table(content, *free.of_kind("text").where(evidence.repeat))
     if not cumulative and search.is_log(content):
         # A server numbers its requests, and counts the hits that its cache has had.
-        serials = search.where(numbers, evidence.rise) + search.named(numbers, "request count|hits")
-        doubtful = [column for column in named if column in numbers and column not in serials]
-    elif len(named) == 1 and (
-        cumulative or is_table or not search.named(free, evidence.OF_REQUEST)
-    ):
+        serials = numbers.where(evidence.rise) + numbers.named("request count|hits")
+        doubtful = Columns(c for c in named if c in numbers and c not in serials)
+    elif len(named) == 1 and (cumulative or is_table or not free.named(evidence.OF_REQUEST)):
         return named[0]
     else:
         if {"time", "content"} <= search.given and not (is_table and search.is_periodic()):
-            unknown = []  # the user has named all that a trace needs
+            unknown = Columns()  # the user has named all that a trace needs
         elif not is_table:  # a log's other numbers describe its requests, but a lone one may not
-            sizes = search.where(unknown, partial(evidence.describe, search.sample[content]))
-            unknown = [] if sizes or len(search.where(free, any)) > 1 else unknown
-        doubtful = named or search.named(numbers, evidence.COUNT_LIKE) or unknown
+            sizes = unknown.where(partial(evidence.describe, content.cells))
+            unknown = Columns() if sizes or len(free.where(any)) > 1 else unknown
+        doubtful = named or numbers.named(evidence.COUNT_LIKE) or unknown
     if not doubtful:
         return None
-    candidates = search.unnamed(doubtful, evidence.RANK)
+    candidates = doubtful.unnamed(evidence.RANK)
     ranks = " (a rank is no count)" * (candidates != doubtful)
     raise search.ask("count", f"{ranks}, or --count none if each row is one request", candidates)
 
@@ -302,8 +271,8 @@ def guess_count(search: Search, content: int, cumulative: bool) -> int | None:
 def guess_series(search: Search) -> list[int]:
     """The contents' columns, if the table has one row a time and one column a content."""
     header, free = search.table.header, search.free
-    notes = search.named(search.of_kind(free, "text"), evidence.NOTES)
-    columns = [column for column in free if column not in notes and header and header[column]]
+    notes = free.of_kind("text").named(evidence.NOTES)
+    columns = Columns(c for c in free if header and header[c.index] and c not in notes)
     possible = columns and not {"count", "group", "size"} & search.given
     if "content" in search.given and not possible:
         raise InputError(
@@ -312,30 +281,32 @@ def guess_series(search: Search) -> list[int]:
         )
     if "content" not in search.given and not (possible and _is_wide(search, columns)):
         return []
-    for column in sorted(set(search.of_kind(free, "number", "unix")).difference(columns)):
-        if not evidence.number_the_rows(search.sample[column]):
-            raise InputError(f"column {column + 1} has numbers but no name. Name it, or delete it.")
-    return columns
+    for column in free.of_kind("number", "unix"):
+        if header and not header[column.index] and not evidence.number_the_rows(column.cells):
+            raise InputError(
+                f"column {column.label} has numbers but no name. Name it, or delete it."
+            )
+    return [column.index for column in columns]
 
 
-def _is_wide(search: Search, columns: list[int]) -> bool:
+def _is_wide(search: Search, columns: Columns) -> bool:
     time, daily = search.found["time"], search.is_daily()
-    if time is None or search.of_kind(columns, "text", "date", "clock"):
+    if not time or columns.of_kind("text", "date", "clock"):
         return False
     if evidence.are_coarse(search.keys(time)):
         return False
-    if len(columns) == 1 and search.named(columns, evidence.COUNT):
+    if len(columns) == 1 and columns.named(evidence.COUNT):
         return True
     # One row a day is no log, so there a column named Video is a content.
     roles = (evidence.CONTENT_ID, evidence.COUNT, evidence.NO_TITLE)
-    titles = search.unnamed(columns, *(roles if daily and len(columns) > 1 else [evidence.ROLE]))
-    if len(search.unnamed(titles, r"(\w+ly |chart )?(rank|position)")) < 0.9 * len(columns):
+    titles = columns.unnamed(*(roles if daily and len(columns) > 1 else [evidence.ROLE]))
+    if len(titles.unnamed(r"(\w+ly |chart )?(rank|position)")) < 0.9 * len(columns):
         return False
-    plain = search.kinds[time] == "number"
-    if daily or len(columns) >= 10 or (plain and search.named([time], evidence.PERIOD)):
+    plain = time.kind == "number"
+    if daily or len(columns) >= 10 or (plain and time.is_named(evidence.PERIOD)):
         return True
     steps = search.found["clock"] or time
-    if plain or not evidence.are_periods(search.sample[steps], search.kinds[steps]):
+    if plain or not evidence.are_periods(steps.cells, steps.kind):
         raise search.ask("content", ", or --content header if each column is one")
     return True
 
@@ -365,10 +336,11 @@ def find_roles(table: Table, options: Options) -> Roles:
     main = [given[role] for role in _WORDS if given.get(role) is not None]
     if len(set(main)) < len(main):
         raise InputError("--time, --content and --count must name different columns.")
-    found = {role: column for role, column in table.fixed.items() if column not in main} | given
-    if found.get("time") != table.fixed.get("time"):
-        found.pop("clock", None)
-    search = Search(table, set(given), found)
+    settled = {role: column for role, column in table.fixed.items() if column not in main} | given
+    if settled.get("time") != table.fixed.get("time"):
+        settled.pop("clock", None)
+    search = Search(table, set(given), settled)
+    found = search.found
     if "time" not in found:
         found["time"] = guess_time(search)
     if "clock" not in found:
@@ -376,7 +348,7 @@ def find_roles(table: Table, options: Options) -> Roles:
     series = guess_series(search) if found.get("content") is None else []
     if not series and "content" not in found:
         found["content"] = guess_content(search)
-    if (content := found.get("content")) is not None:
+    if content := found.get("content"):
         if wanted != "path" and "site" not in found:
             found["site"] = guess_site(search, content)
         whole = "content" not in given or "site" in given or wanted in table.aliases
@@ -387,11 +359,11 @@ def find_roles(table: Table, options: Options) -> Roles:
     if not series and options.cumulative and found["count"] is None:
         raise search.ask("count")
     if series or found["count"] is not None:
-        labels = (at for at in search.free if any(map(evidence.TOTAL.fullmatch, table.sample[at])))
+        labels = (c for c in search.free if any(map(evidence.TOTAL.fullmatch, c.cells)))
         found["label"] = next(labels, None)
     if found["time"] is None and "time" not in given:
         table.notes.append("it has no time column (see --time), so row order stands for time.")
-    columns = {role: at for role in _ROLES if (at := found.get(role)) is not None}
+    columns = {role: column.index for role in _ROLES if (column := found.get(role))}
     return Roles(columns, series, paths=wanted == "path")
 
 

@@ -86,13 +86,7 @@ def _cells(column: Any) -> NDArray[Any]:
     try:
         return column.cast(pa.large_string()).fill_null("").to_numpy()
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError):  # raw hashes, and lists
-        return np.fromiter(map(_item_text, column.to_pylist()), object)
-
-
-def _item_text(item: Any) -> str:
-    if isinstance(item, bytes):
-        return item.decode(errors="backslashreplace")
-    return "" if item is None else str(item)
+        return np.fromiter(map(_cell_text, column.to_pylist()), object)
 
 
 def workbook_tables(data: IO[bytes]) -> Iterator[Table]:
@@ -155,6 +149,8 @@ def _row(cells: Sequence[Any]) -> Row:
 
 
 def _cell_text(value: Any) -> str:
+    if isinstance(value, bytes):
+        return value.decode(errors="backslashreplace")
     if isinstance(value, datetime.datetime):
         return value.isoformat().removesuffix("T00:00:00")
     if isinstance(value, datetime.timedelta):
