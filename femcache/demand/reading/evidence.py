@@ -105,7 +105,7 @@ _ATTRIBUTE = re.compile(
 _URL = re.compile(r"([A-Z]+ )?(/|https?://).*")
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Column:
     index: int
     label: str
@@ -123,11 +123,14 @@ class Columns(list[Column]):
 
     def named(self, *patterns: str) -> "Columns":
         """Those that the first pattern to match any matches."""
-        matches = (Columns(c for c in self if c.is_named(pattern)) for pattern in patterns)
-        return next(filter(None, matches), Columns())
+        for pattern in map(re.compile, patterns):
+            if found := Columns(column for column in self if pattern.fullmatch(column.name)):
+                return found
+        return Columns()
 
     def unnamed(self, *patterns: str) -> "Columns":
-        return Columns(column for column in self if not column.is_named(*patterns))
+        pattern = re.compile("|".join(patterns))
+        return Columns(column for column in self if not pattern.fullmatch(column.name))
 
     def of_kind(self, *kinds: str) -> "Columns":
         return Columns(column for column in self if column.kind in kinds)

@@ -63,6 +63,11 @@ class Search:
         cells = (column.cells for column in (*columns, *more) if column)
         return list(map("\n".join, zip(*cells, strict=True)))
 
+    def steps(self, time: Column) -> Column:
+        """What shows how far apart rows are: the clock, unless it is the first column."""
+        clock = self.found["clock"]
+        return clock if clock and clock.index > 0 else time
+
     def is_daily(self) -> bool:
         time = self.found["time"]
         if not time or self.found.get("clock"):
@@ -82,9 +87,9 @@ class Search:
 
     def is_table(self, *columns: Column) -> bool:
         """Whether rows share their times, if any, yet no two at one time agree in the columns."""
-        time, clock = self.found["time"], self.found["clock"]
+        time = self.found["time"]
         rows = self.keys(time, *columns) if time else self.keys(*columns)
-        coarse = not time or self.is_daily() or evidence.are_coarse((clock or time).cells)
+        coarse = not time or self.is_daily() or evidence.are_coarse(self.steps(time).cells)
         return coarse and len(set(rows)) == len(rows)
 
     def is_log(self, content: Column) -> bool:
@@ -198,7 +203,8 @@ def guess_clock(search: Search) -> Column | None:
         if days := free.of_kind("date").unnamed(evidence.OTHER_DATE).where(evidence.are_days):
             search.found["time"] = days[0]
             return time
-        if any(time.index - month.index in (1, 2) for month in free.holding(f"(?i){MONTH}")):
+        before = Columns(column for column in free if time.index - column.index in (1, 2))
+        if before.holding(f"(?i){MONTH}"):
             raise InputError(
                 "its dates are spread over several columns, and its times would lose them. "
                 "Put quotes round each time, or give --time none."
@@ -305,7 +311,7 @@ def _is_wide(search: Search, columns: Columns) -> bool:
     plain = time.kind == "number"
     if daily or len(columns) >= 10 or (plain and time.is_named(evidence.PERIOD)):
         return True
-    steps = search.found["clock"] or time
+    steps = search.steps(time)
     if plain or not evidence.are_periods(steps.cells, steps.kind):
         raise search.ask("content", ", or --content header if each column is one")
     return True
