@@ -11,7 +11,7 @@ from femcache.games.population.motion import Policy
 from femcache.games.population.playing import Estimate, Outcome, play, require_whole
 from femcache.games.population.policies import exported
 from femcache.games.replanning import Solve, require_model, solved, starting_from
-from femcache.models import Model, State, build_model
+from femcache.models import Model, State
 from femcache.models.radio import Radio
 from femcache.models.udcn import Udcn
 from femcache.problem.timeline import lengths_of
@@ -84,7 +84,7 @@ def play_periods(
         For each period, a pair of the contents' mean popularities and their outcomes.
     """
     case = read_case(case)
-    require_model(case, "udcn", isinstance(build_model(case), Udcn))
+    require_model(case, Udcn)
     require_whole(1, periods=periods, contents=contents)
     require_whole(0, arrivals=arrivals, seed=seed)
     random, history = np.random.default_rng(seed), np.zeros(contents, np.int64)

@@ -187,9 +187,7 @@ def run_market(
         What each provider earned and paid.
     """
     case = read_case(case, {"states.popularity.value": 1.0})
-    model = build_model(case)
-    require_model(case, "pricing", isinstance(model, Pricing))
-    assert isinstance(model, Pricing)
+    model = require_model(case, Pricing)
     for key in ("requests", "timeliness", "file_size"):
         if isinstance(case.model[key], dict):
             raise InputError(f"{case.source}: model.{key}: give the market one number for it.")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from femcache.case import Case
-from femcache.models import State
+from femcache.models import Model, State, build_model
 from femcache.results import Solution
 from femcache.support.errors import FemcacheWarning, InputError
 
@@ -15,9 +15,10 @@ type Solve = Callable[[Case], Solution]
 """Such as `femcache.solve`."""
 
 
-def require_model(case: Case, name: str, fits: bool) -> None:
-    """Refuse a case unless it is one content of the model that a study is about."""
-    if not fits:
+def require_model[M: Model](case: Case, kind: type[M]) -> M:
+    """The model of a case, which must be one content of the kind that a study is about."""
+    model, name = build_model(case), kind.__name__.lower()
+    if not isinstance(model, kind):
         raise InputError(f"{case.source}: model.name: this study needs the {name} model.")
     if case.catalogue:
         raise InputError(f"{case.source}: this study makes its own contents. Remove [catalogue].")
@@ -26,6 +27,7 @@ def require_model(case: Case, name: str, fits: bool) -> None:
             f"{case.source}: this study adds up the costs of periods. Remove time.stationary and "
             "time.discount."
         )
+    return model
 
 
 def starting_from(case: Case, state: State) -> dict[str, Any]:
