@@ -240,10 +240,8 @@ def _worth(valuation: Valuation, rate: float, marginal: float, horizon: float) -
     if not (len(rates) and marginal > 0):
         return rate * horizon
     popularity = valuation.threshold * rate / marginal
-    low, high = 0, len(rates) - 1
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (middle, high) if rates[middle] <= popularity else (low, middle)
+    high = 1 + np.searchsorted(rates[1:-1], popularity, side="right")
+    low = high - 1
     slope = (worths[high] - worths[low]) / (rates[high] - rates[low])
     return worths[low] + slope * (popularity - rates[low])
 
