@@ -31,7 +31,7 @@ def _normalised(masses: np.ndarray, comm: Any) -> np.ndarray:
 def initial_loads(
     mesh: ElementMesh, problem: Problem, comm: Any = ALONE, owned: int | None = None
 ) -> np.ndarray:
-    """By node and mode, the integral of a basis function against the initial density. They sum to 1.
+    """By node and mode, a basis function's integral against the initial density. They sum to 1.
 
     Args:
         mesh: With `comm`, this rank's part, of which the first `owned` cells are its own. Each

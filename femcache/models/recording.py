@@ -18,12 +18,12 @@ from femcache.case import Case
 from femcache.models.agent import StatedAgent, read_only
 from femcache.models.schedule import varies
 from femcache.models.terms import StatedField
-from femcache.problem.fields import Field
 from femcache.problem.formulas import (
     SLOPE,
     TIME,
     Controls,
     Crowd,
+    Field,
     Formulas,
     Nodes,
     Position,

@@ -9,15 +9,12 @@ Fourier transform. Any other kernel is a matrix, whose rows the ranks share.
 import itertools
 import math
 from collections.abc import Collection, Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from femcache.problem.graph import Array, Node, Program, ordered, symbol
+from femcache.problem.population import Ranks
 from femcache.support.errors import InputError
-
-if TYPE_CHECKING:
-    from femcache.problem.fields import Ranks
 
 _SAMPLES = 2**22  # of a kernel, as far as its grid leaves a choice: its jumps against time
 _MOST_PARTS = 64  # of a point's share along an axis
@@ -45,12 +42,15 @@ class Convolution:
         kernel: Node,
         lines: Mapping[str, np.ndarray],
         borders: Mapping[str, np.ndarray],
-        ranks: "Ranks",
+        ranks: Ranks,
     ) -> None:
         self._program, self._lines, self._ranks = Program([kernel]), lines, ranks
         self._shape, self._fast = tuple(map(len, lines.values())), False
         if is_convolution(kernel, lines, borders):
             self._fast, self._counts = True, [len(lines[name]) for name in borders]
+            # Room for all differences, in a length that has only small factors.
+            units = (1 << max(count.bit_length() - 2, 0) for count in self._counts)
+            self._padded = [-(-2 * n // k) * k for n, k in zip(self._counts, units, strict=True)]
             self._table = self._spectrum(borders)
             return
         size = math.prod(self._shape)
@@ -62,23 +62,18 @@ class Convolution:
             found = np.zeros_like(flat := masses.reshape(-1, math.prod(self._shape)))
             found[:, self._rows] = flat @ self._table.T
             return self._ranks.summed(found).reshape(masses.shape)
-        from scipy import fft  # slow to import
-
         counts, axes = self._counts, range(-len(self._counts), 0)
-        padded = [fft.next_fast_len(2 * count - 1, True) for count in counts]
         by_mode = masses.reshape(-1, len(self._table), *counts)
         found = np.empty_like(by_mode)
         for row, each in zip(found, by_mode, strict=True):
-            spectrum = (self._table * fft.rfftn(each, padded, axes)).sum(axis=1)
-            row[:] = fft.irfftn(spectrum, padded, axes)[
+            spectrum = (self._table * np.fft.rfftn(each, self._padded, axes)).sum(axis=1)
+            row[:] = np.fft.irfftn(spectrum, self._padded, axes)[
                 :, *(slice(n - 1, 2 * n - 1) for n in counts)
             ]
         return found.reshape(masses.shape)
 
     def _spectrum(self, borders: Mapping[str, np.ndarray]) -> np.ndarray:
         """The transform of the kernel by the mode here, the mode there, and the differences."""
-        from scipy import fft
-
         modes = next((x for name, x in self._lines.items() if name not in borders), np.zeros(1))
         spacings = [np.ptp(x) / (len(x) - 2) for x in borders.values()]
         differences = (h * np.arange(1 - n, n) for h, n in zip(spacings, self._counts, strict=True))
@@ -87,8 +82,9 @@ class Convolution:
         ends = {name: (-h / 2, h / 2) for name, h in zip(borders, spacings, strict=True)}
         shape = np.broadcast_shapes(*map(np.shape, (own, other, *apart)))
         table = self._averaged(here, dict.fromkeys(self._lines, other), ends, math.prod(shape))
-        padded = [fft.next_fast_len(2 * count - 1, True) for count in self._counts]
-        return np.asarray(fft.rfftn(np.broadcast_to(table, shape), padded, range(2, len(shape))))
+        return np.asarray(
+            np.fft.rfftn(np.broadcast_to(table, shape), self._padded, range(2, len(shape)))
+        )
 
     def _matrix(self, borders: Mapping[str, np.ndarray]) -> np.ndarray:
         """This rank's rows."""

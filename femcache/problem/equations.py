@@ -24,7 +24,7 @@ import numpy as np
 
 from femcache.problem.calculus import NoRule, derivative
 from femcache.problem.definition import Problem
-from femcache.problem.fields import FieldGrid, Gridded, Ranks
+from femcache.problem.fields import FieldGrid, Gridded
 from femcache.problem.formulas import FINAL_TOLL, TOLL, Crowd, Nodes, Position, Values
 from femcache.problem.graph import (
     ONE,
@@ -40,7 +40,7 @@ from femcache.problem.graph import (
     symbol,
     total,
 )
-from femcache.problem.population import Policy, Population
+from femcache.problem.population import Policy, Population, Ranks
 from femcache.problem.structure import structure_of
 from femcache.support.errors import InputError
 
@@ -194,7 +194,7 @@ class Game:
                 "running costs, the drifts and the rates read it."
             )
 
-    def _charges(self, prefix: str, names: list[str], key: str) -> tuple[Node, Nodes]:
+    def _charges(self, prefix: str, names: list[str], key: str) -> tuple[Node, dict[str, Node]]:
         """What an agent pays for some quantities; and under a key, any part that has no rebate."""
         problem, charges, in_full = self._problem, [], []
         rates = [(name, self._read(prefix + name)) for name in names]
@@ -294,7 +294,9 @@ class Equations:
 
     def given(self, time: Array, crowd: Crowd) -> dict[Node, Array]:
         """The symbols that are the same for all agents."""
-        fields = {n: Gridded(x, crowd[n]) for n, x in self.grids.items() if np.ndim(crowd.get(n))}
+        fields = {
+            n: Gridded(x, crowd[n]) for n, x in self.grids.items() if np.ndim(crowd.get(n, 0))
+        }
         found = Values(time, crowd={**self.game.usual, **crowd, **fields}).by_symbol()
         if self._prices is not None:
             found[PRICE] = self._prices[np.searchsorted(self._levels[1:-1], time, side="right")]

@@ -13,37 +13,20 @@ Computer Simulation Using Particles, 1988), so the order is 2.
 
 import functools
 import math
-from collections.abc import Callable, Collection, Iterable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any
 
 import numpy as np
 
 from femcache.problem.convolution import Convolution
 from femcache.problem.graph import Array, Node
+from femcache.problem.population import Ranks
 
 type Corner = tuple[tuple[np.ndarray, ...], Array]
 """For each of some places, the indices of a point of a grid, and that point's weight."""
 
-KINDS = ("density", "conditional", "nonlocal")
-
 _EMPTY = 1e-5  # of the greatest density: less is too uncertain to take a mean among
 _ROUNDING = 1e-13  # of a field's greatest value
-
-
-class Field(NamedTuple):
-    """What makes a field of a quantity."""
-
-    kind: str
-    axes: tuple[str, ...]
-
-
-class Ranks(NamedTuple):
-    """The processes that share a population."""
-
-    rank: int = 0
-    size: int = 1
-    summed: Callable[[np.ndarray], np.ndarray] = np.asarray
-    """Adds up their arrays."""
 
 
 def corners(lines: Iterable[np.ndarray], coordinates: Iterable[Array]) -> list[Corner]:
@@ -140,7 +123,7 @@ class FieldGrid:
 
 
 class Gridded:
-    """A field's values as a formula reads them. Any earlier array axes broadcast with the agents."""
+    """A field's values as a formula reads them. Earlier array axes broadcast with the agents."""
 
     def __init__(self, grid: FieldGrid, values: np.ndarray) -> None:
         self._grid, self._values = grid, values

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from femcache.problem.fields import Field
 from femcache.problem.graph import Array, Node, Program, aggregate, symbol
 from femcache.problem.serial import from_rows, to_rows
 
@@ -53,6 +52,13 @@ class Values(NamedTuple):
         kinds = zip(self._fields[1:], self[1:], strict=True)
         found = {symbol(kind, name): x for kind, named in kinds for name, x in named.items()}
         return found | {TIME: self.time}
+
+
+class Field(NamedTuple):
+    """What makes a field of a quantity: one of the kinds in `fields.py`, and the axes."""
+
+    kind: str
+    axes: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)

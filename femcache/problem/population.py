@@ -12,6 +12,15 @@ type Mean = Callable[[Array], Array]
 """The population's mean of a quantity."""
 
 
+class Ranks(NamedTuple):
+    """The processes that share a population."""
+
+    rank: int = 0
+    size: int = 1
+    summed: Callable[[np.ndarray], np.ndarray] = np.asarray
+    """Adds up their arrays."""
+
+
 class Minority(NamedTuple):
     """At some points, a share of the agents that act otherwise."""
 
@@ -93,7 +102,7 @@ type Measure = Callable[[Population], dict[str, Array]]
 def circular(mean: Mean, x: Array, low: float, high: float) -> tuple[Array, Array]:
     """The mean and the standard deviation round a periodic axis (Mardia and Jupp, 2000).
 
-    An even spread has no direction. Its mean is given as `low`, and its deviation as about the range.
+    An even spread has no direction. It gets the mean `low`, and a deviation of about the range.
     """
     radius = (high - low) / (2 * np.pi)
     cosine, sine = (np.round(mean(f((x - low) / radius)), 9) for f in (np.cos, np.sin))

@@ -85,19 +85,18 @@ class Structure:
         problem = self._problem
         if not problem.modes or not self.jumps:
             return np.arange(problem.mode_count)
-        from scipy.sparse import coo_array, csgraph  # slow to import
-
         ((name, (values, _)),) = problem.modes.items()
         sample = problem.sample(count := len(values) * max(_SAMPLES // len(values), 8))
         starts = np.arange(count)[:, None] % len(values)
         sample = sample._replace(state={**sample.state, name: np.take(values, starts)})
         rates, targets = problem.formulas("moves", sample), problem.formulas("targets", sample)
-        links = coo_array((len(values),) * 2)
+        groups = np.arange(len(values))
         for jump in (jump for jump in self.jumps if (jump, name) in targets):
-            ends = np.searchsorted(values[:-1], targets[jump, name])
-            taken, *pairs = (x.ravel() for x in np.broadcast_arrays(rates[jump] > 0, starts, ends))
-            links = links + coo_array((1.0 * taken, tuple(pairs)), links.shape)
-        return np.asarray(csgraph.connected_components(links > 0, directed=False)[1])
+            ends = np.searchsorted(values[:-1], targets[jump, name]) + 0 * starts
+            taken = (rates[jump] > 0) & (ends != starts)
+            for start, end in np.unique([starts[taken], ends[taken]], axis=1).T:
+                groups[groups == groups[end]] = groups[start]
+        return groups
 
     def own_axes(self, drifting: Container[str]) -> dict[str, Axis]:
         """The axes with their own volatilities as coefficients, and some with their own drifts."""

@@ -69,7 +69,7 @@ def horizon_of(midpoints: np.ndarray) -> float:
 def interpolate(
     wanted: np.ndarray, times: np.ndarray, values: np.ndarray, knots: Iterable[float]
 ) -> np.ndarray:
-    """Linear interpolation along the first array axis, which never mixes the two sides of a knot."""
+    """Linear interpolation along the first array axis that never mixes the sides of a knot."""
     knots = sorted(knots)
     if knots:
         spans, own = (np.searchsorted(knots, t, side="right") for t in (times, wanted))

@@ -108,7 +108,7 @@ class StoredFields(Stored):
 
         Args:
             name: Its name among the agent's aggregates.
-            time, clamp, state: As for `value`. The axes that the field does not span may be left out.
+            time, clamp, state: As for `value`. An axis that it does not span may be left out.
 
         Returns:
             A number, or an array of the broadcast shape.
@@ -126,7 +126,7 @@ class StoredFields(Stored):
         """Read a whole field.
 
         Args:
-            name: "value", "control" or "density". An `Agent`'s controls and fields go by their names.
+            name: "value", "control" or "density". Or the name of an agent's control or field.
             time: One time or an array of times; by default, every stored time.
 
         Returns:

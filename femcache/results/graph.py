@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 
 from femcache.case import Case
-from femcache.problem.fields import KINDS
 from femcache.problem.formulas import INNER, SLOPE, TIME, Formulas, Values
 from femcache.problem.graph import symbol
 from femcache.problem.serial import MOST_BYTES, MOST_ENTRIES, TooLarge
@@ -56,10 +55,9 @@ def _fits(
     faced = state | {symbol("crowd", name) for name in quantities}
     acting = faced | {symbol("control", name) for name in controls}
     own = quantities & {*means, *(f"{INNER}{k + 1}" for k in range(len(quantities)))}
-    axes, fields = [*states.discrete, *states.meshed], formulas.fields
+    axes = [*states.discrete, *states.meshed]
     jumps = range(len(formulas.moves) - len(states.meshed))
     ends = formulas.targets.keys() & {*itertools.product(jumps, axes)}
-    nonlocals = {name for name, field in fields.items() if field.kind == "nonlocal"}
     names = [*formulas.costs, *(rule for rule, _ in formulas.policies)]
     rules = set(itertools.product(names[len(formulas.costs) :], controls))
     groups = (
@@ -75,27 +73,25 @@ def _fits(
         (formulas.targets, ends, faced),
         (formulas.exits, {"exit"} if states.walled("absorb") else set(), faced),
         (formulas.initial, formulas.initial.keys() & {"initial"}, state),
-        *(
-            (
-                {name: x},
-                {name},
-                {symbol(kind, axis) for kind in ("state", "there") for axis in fields[name].axes},
-            )
-            for name, x in formulas.kernels.items()
-        ),
     )
     return (
         all(group.keys() == keys for group, keys, _ in groups)
         and all(node.reads <= known for group, _, known in groups for node in group.values())
         and all(isinstance(name, str) and name.isprintable() for name in names)
-        and formulas.kernels.keys() == nonlocals
-        and fields.keys() <= own - {*controls, *states.ranges}
-        and all(
-            x.kind in KINDS and x.axes == tuple(n for n in axes if n in x.axes)
-            for x in fields.values()
-        )
-        and all(x.axes and len({*x.axes} & {*states.meshed}) <= 2 for x in fields.values())
+        and formulas.fields.keys() <= own - {*controls, *states.ranges}
+        and all(_field_fits(formulas, case, name) for name in formulas.fields)
         and {*formulas.shown} <= states.ranges.keys()
+    )
+
+
+def _field_fits(formulas: Formulas, case: Case, name: str) -> bool:
+    (kind, axes), kernel, states = formulas.fields[name], formulas.kernels.get(name), case.states
+    known = {symbol(place, axis) for place in ("state", "there") for axis in axes}
+    return (
+        kind in (("nonlocal",) if kernel else ("density", "conditional"))
+        and () != axes == tuple(x for x in (*states.discrete, *states.meshed) if x in axes)
+        and len(states.meshed.keys() & axes) <= 2
+        and (not kernel or kernel.reads <= known)
     )
 
 

@@ -93,8 +93,8 @@ def _too_large(plan: Plan, field: str, needed: float) -> InputError:
     points, entries = plan.fields[field]
     cure = ", or let its kernel read only differences such as here.x - there.x, on an even mesh"
     return InputError(
-        f"{plan.problem.name}: the field {field!r} has {points:,} points in each time step. The "
-        f"fields need about {needed / 1e9:,.2f} GB of memory, and {plan.available / 1e9:,.2f} GB is "
+        f"{plan.problem.name}: the field {field!r} has {points:,} points in each time step. Fields "
+        f"need about {needed / 1e9:,.2f} GB of memory, and {plan.available / 1e9:,.2f} GB is "
         f"available. Lower the cells of its axes or time.steps{cure * bool(entries)}."
     )
 

@@ -24,6 +24,7 @@ from femcache.solver.method import (
     require_indices,
     require_memory,
 )
+from femcache.support.errors import InputError
 from femcache.support.launcher import on_root
 
 _DOUBLE_HISTORY_BYTES = 32e6  # beyond the processor's cache, single precision is also faster
@@ -128,7 +129,7 @@ class Galerkin(Method):
 
         if set(structure_of(problem).jumps) - structure_of(problem).switches.keys():
             raise InputError(
-                f"{problem.name}: Galerkin's scheme has no jumps, other than from a mode to a mode. "
+                f"{problem.name}: Galerkin's scheme has no jumps but those from mode to mode. "
                 'Use solver.method = "lattice", without mesh.file and mesh.simplices.'
             )
         # Only the first rank ever reads a file.

@@ -5,10 +5,9 @@ from mpi4py import MPI
 import numpy as np
 
 from femcache.problem.definition import Problem
-from femcache.problem.fields import Ranks
 from femcache.problem.formulas import Position
 from femcache.problem.graph import Array
-from femcache.problem.population import Policy, Population
+from femcache.problem.population import Policy, Population, Ranks
 
 _LEAST_SHARE = 0.02  # of the oscillations: more biases a small mean, less lets it near 0
 

@@ -74,6 +74,6 @@ def suggest(word: str, choices: Iterable[str]) -> str:
 def negative_rate(subject: object) -> InputError:
     """The error for a rate of a jump that a solve finds below 0."""
     return InputError(
-        f"{subject}: the rate of a switch or a jump is negative during the solve. Keep it at 0 or above for "
-        "every crowd, with np.maximum if need be."
+        f"{subject}: a rate of switches or jumps is negative during the solve. Keep it at 0 or "
+        "above for every crowd, with np.maximum if need be."
     )

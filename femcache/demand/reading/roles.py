@@ -64,9 +64,8 @@ class Search:
         return list(map("\n".join, zip(*cells, strict=True)))
 
     def steps(self, time: Column) -> Column:
-        """What shows how far apart rows are: the clock, unless it is the first column."""
-        clock = self.found["clock"]
-        return clock if clock and clock.index > 0 else time
+        """What shows how far apart rows are: the clock, if there is one."""
+        return self.found["clock"] or time
 
     def is_daily(self) -> bool:
         time = self.found["time"]

@@ -9,10 +9,10 @@ import numpy as np
 from femcache.games.population.motion import run_mean
 from femcache.problem.convolution import is_convolution
 from femcache.problem.definition import Problem
-from femcache.problem.fields import FieldGrid, Gridded, Ranks
+from femcache.problem.fields import FieldGrid, Gridded
 from femcache.problem.formulas import Values
 from femcache.problem.graph import Array
-from femcache.problem.population import Mean
+from femcache.problem.population import Mean, Ranks
 from femcache.support.errors import InputError
 
 type Named = dict[str, Array]
@@ -39,19 +39,15 @@ class Census:
 
         Args:
             present: For each node, whether no wall has absorbed it.
-            mean: Takes the means. The fields are always those of a whole run.
+            mean: Takes the means. Any fields that the nodes have as their crowd are kept.
         """
 
         def measured(crowd: Named) -> Named:
             found = self._formulas("quantities", agents._replace(crowd=crowd))
             if np.ndim(present):
                 found = {name: np.where(present, x, 0.0) for name, x in found.items()}
-            return {
-                name: self._field(name, x, agents, present)
-                if name in self._formulas.fields
-                else mean(x)
-                for name, x in found.items()
-            }
+            fields = {n: self._field(n, found[n], agents, present) for n in self._formulas.fields}
+            return {name: fields[name] if name in fields else mean(x) for name, x in found.items()}
 
         crowd: Named = dict(self._formulas.crowd)
         for _ in range(self._passes):
@@ -59,6 +55,8 @@ class Census:
         return fixed_point(measured, crowd, self._problem.name) if self._circular else crowd
 
     def _field(self, name: str, quantity: Array, agents: Values, present: Array) -> Array:
+        if name in agents.crowd:
+            return agents.crowd[name]
         kind, axes = self._formulas.fields[name]
         places = {axis: agents.state[axis] for axis in axes}
         runs, nodes = shape = np.shape(places[axes[0]])

@@ -161,7 +161,7 @@ class Dynamics:
         span: float,
         choices: Generator,
     ) -> tuple[Values, dict[Move, Array]]:
-        """The nodes with the controls that a policy leads to for a span of time, and their moves."""
+        """The nodes under the controls that a policy has for a span of time, and their moves."""
 
         def ruled(control: Controls) -> dict[str, Array]:
             assert isinstance(policy, Rule)

@@ -23,7 +23,7 @@ _CELLS = 2**20  # in which an agent's own initial density is taken as constant
 
 
 class Rule(NamedTuple):
-    """A policy that reads the crowd, which `play` gives it. Called as a policy, it finds its own."""
+    """A policy that reads the crowd, which `play` gives it. Called alone, it finds its own."""
 
     controls: Callable[[float, Any, Crowd], Controls]
     crowd: Callable[[float, Any], Crowd]

@@ -99,7 +99,7 @@ def _baselines(
     def following(name: str, time: float, state: Any, faced: Crowd) -> Controls:
         return {key[1]: x for key, x in rules(time, state, faced).items() if key[0] == name}
 
-    own = {name: Rule(partial(following, name), crowd) for name in names}
+    own: dict[str, Any] = {name: Rule(partial(following, name), crowd) for name in names}
     return {"idle": lambda *_: 0.0, **own, "random": uniform}
 
 

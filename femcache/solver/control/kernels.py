@@ -143,7 +143,7 @@ class Kernels:
         )
 
     def bin(self) -> int:
-        """Let the C deposit at points that lie on the fields' grids. Give the number of its sums."""
+        """Let the C deposit, as the points lie on the fields' grids. Give its number of sums."""
         game, count = self.equations.game, len(self._source.means)
         count, bins = count + len(game.groups["costs"]), []
         for grid in (self.equations.grids[game.deposited[name]] for name in self._source.deposits):

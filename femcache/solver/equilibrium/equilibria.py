@@ -147,7 +147,10 @@ class _Explorer:
         """The answers to crowds at the corners of the ranges, and to random ones between."""
         game, base, random = self._game, self.base, np.random.default_rng(0)
         problem = game.problem
-        moved = [*structure_of(problem).varying, *(x for _, x in problem.formulas.targets)]
+        moved = [
+            *map(str, structure_of(problem).varying),
+            *(x for _, x in problem.formulas.targets),
+        ]
         moved += problem.modes
         bounds = bounds_of(game, {*problem.formulas.lows, *moved} & base.scales.keys())
         idle, times = base.unpack(base.best), game.midpoints / game.levels[-1]

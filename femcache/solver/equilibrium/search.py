@@ -180,7 +180,7 @@ class Search:
         self.slack, self.divisions = 1.0, None
 
     def taken(self, other: "Search", vector: np.ndarray, problem: Problem) -> np.ndarray:
-        """A vector of a search on another mesh, as one of this. It may jump at the agent's knots."""
+        """A vector of a search on another mesh, as one of this. It may jump at a knot."""
         knots = np.divide(problem.knots, problem.horizon)
         found = resample(other.unpack(vector), middles(other.times), middles(self.times), knots)
         return self.pack(_on_grids(found, self.shapes))

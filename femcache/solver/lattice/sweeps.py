@@ -199,7 +199,7 @@ class Sweeps:
             for point in np.flatnonzero(outward):
                 inner = point - int(outward[point]) * line.span.view[2]
                 rows.append((point, inner, axis, outward[point], per_edge[point]))
-        points, inner, self._exit_axes = np.reshape(rows, (-1, 5)).T[:3].astype(int)
+        points, inner, self._exit_axes = np.array(rows).reshape(-1, 5).T[:3].astype(int)
         self._exits = {name: x[points] for name, x in everywhere.items()}
         # Noise that fades towards a wall may still reach it.
         self._near_exits = {name: (x[points] + x[inner]) / 2 for name, x in everywhere.items()}
