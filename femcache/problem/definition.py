@@ -174,6 +174,11 @@ class Problem:
     def mode_count(self) -> int:
         return len(self.mode_values) or 1
 
+    @property
+    def mode_steps(self) -> int:
+        """The jumps that crossing the discrete axis may take; at least one."""
+        return max(self.mode_count - 1, 1)
+
     @functools.cached_property
     def ranges(self) -> dict[str, tuple[float, float]]:
         """The least and the greatest value of every coordinate."""

@@ -64,7 +64,7 @@ class Structure:
             max(self.speeds[name] / axis.span, (np.abs(noises[name]).max() / axis.span) ** 2)
             for name, axis in problem.axes.items()
         ]
-        rates.append(max((self.speeds[jump] for jump in self.jumps), default=0.0))
+        rates.append(max((self.speeds[x] for x in self.jumps), default=0.0) / problem.mode_steps)
         self.rate = float(min(filter(None, rates), default=1.0))
 
     @property

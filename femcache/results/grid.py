@@ -124,7 +124,7 @@ class ModalGrid(Grid):
         return self._plain.volumes.repeat(len(self._values))
 
     def holds(self, coordinates: list[np.ndarray]) -> np.ndarray:
-        return self._plain.holds(coordinates[1:])
+        return self._plain.holds(coordinates[1:] or coordinates)
 
     def locate(self, coordinates: list[np.ndarray], clamp: bool) -> Stencil:
         mode, count = np.searchsorted(self._values, coordinates[0]), len(self._values)

@@ -6,6 +6,7 @@ from typing import Any
 
 from femcache.case import Case
 from femcache.case.schema import or_noise, with_unit
+from femcache.solver.equilibrium.derivative import NEUTRAL
 from femcache.solver.equilibrium.estimate import LOOSER, NOTABLE, Estimate
 from femcache.solver.equilibrium.sequencing import Level
 from femcache.solver.equilibrium.solve import Equilibrium
@@ -120,7 +121,7 @@ def _on_settling(unsettled: float) -> list[str]:
 
 
 def _on_stability(eigenvalue: float) -> list[str]:
-    if eigenvalue < 1:
+    if eigenvalue < NEUTRAL:
         return []
     return [
         f"this equilibrium is unstable, with an eigenvalue of {eigenvalue:.3g}: a crowd that "

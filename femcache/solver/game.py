@@ -199,7 +199,9 @@ class DiscreteGame(ABC):
             settled: Whether the realised aggregates are the assumed ones, within a millionth.
             least: What it counts as at least, in a game whose every term has faded to 0.
         """
-        obeying, best = self.costs(realised)
+        # Where a field is too thin to count in the residual, its logarithm need not have settled.
+        fields = {name: self._assumed[name] for name in self.equations.grids if settled}
+        obeying, best = self.costs(realised | fields)
         size = self.equations.cost_size(self.weights(), self.midpoints, realised)
         return (obeying - best) / (max(abs(best), 1e-3 * size, least) or 1.0)
 
@@ -331,7 +333,9 @@ class StationaryGame(DiscreteGame):
         spans = {name: axis.span for name, axis in self.problem.axes.items()}
         crossing = [speed / spans[move] for move, speed in speeds.items() if isinstance(move, str)]
         switching = max((x for move, x in speeds.items() if not isinstance(move, str)), default=0.0)
-        slowest = min(filter(None, [*crossing, switching]), default=np.inf)
+        slowest = min(
+            filter(None, [*crossing, switching / self.problem.mode_steps]), default=np.inf
+        )
         if not 1e-12 * self.rate < slowest < self.rate / 64:
             return False
         self.rate = 4.0 ** np.ceil(np.log(slowest) / np.log(4) + 1)  # alike on every mesh

@@ -19,7 +19,7 @@ type Named = dict[str, Array]
 
 _FINEST = (0, 512, 96)  # cells along each of a field's continuous axes, by their number
 _DENSE = (0, 256, 32)  # likewise, where a kernel is a matrix
-_MOST_PASSES = 500
+_MOST_PASSES, _PATIENCE = 1000, 8  # the second are those in which the change should fall
 
 
 class Census:
@@ -107,15 +107,16 @@ class Census:
 def fixed_point(step: Callable[[Named], Named], start: Named, subject: str) -> Named:
     """What a step leaves as it is, by an iteration that is damped as far as need be."""
     share, last = 1.0, np.inf
-    for _ in range(_MOST_PASSES):
+    for number in range(_MOST_PASSES):
         found = step(start)
-        change = max(
-            np.max(np.abs(x - start[n])) / (np.max(np.abs(x) + np.abs(start[n])) + 1e-300)
-            for n, x in found.items()
-        )
+        sizes = {
+            name: np.max(np.abs(x) + np.abs(start[name])) + 1e-300 for name, x in found.items()
+        }
+        change = max(np.max(np.abs(x - start[name])) / sizes[name] for name, x in found.items())
         if not change > 1e-7:
             return found
-        share, last = share if change < 0.95 * last else max(share / 2, 1 / 64), change
+        if number % _PATIENCE == _PATIENCE - 1:
+            share, last = share / 2 if change > min(0.9 * last, 0.5) else share, change
         start = {name: start[name] + share * (x - start[name]) for name, x in found.items()}
     raise InputError(
         f"{subject}: an aggregate or a policy reads what it makes itself, and the nodes find no "

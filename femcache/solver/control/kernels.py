@@ -38,6 +38,14 @@ def interface() -> cffi.FFI:
     return ffi
 
 
+@functools.cache
+def sweeps_library() -> Any:
+    """The lattice's C, which is the same for every game."""
+    shared = c_text("control", "prelude.h", "points.h")
+    own = c_text("lattice", "sweeps.h", "transport.c", "exits.c", "sweeps.c", "thomas.c")
+    return library(interface(), shared + own)
+
+
 class Callbacks:
     """Python functions that C can call. An exception ends the C, and `check` then raises it."""
 

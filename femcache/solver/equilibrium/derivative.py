@@ -18,6 +18,9 @@ from femcache.support.errors import InputError
 
 type Derivative = Callable[[np.ndarray], np.ndarray]
 
+NEUTRAL = 1.001
+"""An eigenvalue up to this is stable. A symmetry gives one of 1, which differences blur."""
+
 # Cells across and along a steered axis.
 _FIRST_LOOK, _SECOND_LOOK = (8, 32), (16, 128)
 _GUIDES = (12, 64), (8, 32)  # for the two-grid iteration, which takes the finest that pays
@@ -67,7 +70,7 @@ def two_grid(plan: Plan, comm: MPI.Intracomm) -> Guide | None:
 def largest_eigenvalue(plan: Plan, search: Search, comm: MPI.Intracomm, poll: Poll) -> float:
     """The largest real part of an eigenvalue of the game's derivative, at a search's answer.
 
-    The equilibrium is stable if that is below 1. Arnoldi's method (Quart. Appl. Math. 9, 1951)
+    The equilibrium is stable if that is below `NEUTRAL`. Arnoldi's method (Quart. Appl. Math. 9, 1951)
     takes one response for each step, and few steps, because the game smooths what it is given.
 
     Raises:
@@ -79,7 +82,12 @@ def largest_eigenvalue(plan: Plan, search: Search, comm: MPI.Intracomm, poll: Po
         there.enter(search.level + 1, game)
         derivative, weights = _derivative(game, there)
         smooth = 1 + np.sin(1 + 3.7 * len(search.scales) * np.linspace(0, 1, len(weights))) / 2
-        return _rightmost(derivative, weights * smooth)
+        # A field changes in proportion to itself, as its logarithm may be read where it is thin.
+        sizes = {
+            name: np.abs(x) if name in there.shapes else there.scales[name] + 0 * x
+            for name, x in there.unpack(there.best).items()
+        }
+        return _rightmost(derivative, weights * smooth * (there.pack(sizes) + 1e-300))
 
     found = math.inf
     for method in _looks(plan):

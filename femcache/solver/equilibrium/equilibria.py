@@ -11,7 +11,7 @@ from mpi4py import MPI
 import numpy as np
 
 from femcache.problem.structure import structure_of
-from femcache.solver.equilibrium.derivative import largest_eigenvalue
+from femcache.solver.equilibrium.derivative import NEUTRAL, largest_eigenvalue
 from femcache.solver.equilibrium.fixed_point import Anderson, Continuation
 from femcache.solver.equilibrium.search import Search, bounds_of, first_guess, iterate, possible
 from femcache.solver.game import Aggregates, DiscreteGame, Poll
@@ -88,7 +88,7 @@ def stable_guess(plan: Plan, comm: MPI.Intracomm, poll: Poll) -> Aggregates | No
     """The cheapest equilibrium on a coarse mesh that is stable, if one is found."""
     with suppress(InputError):  # a failure there says nothing of the plan's own mesh
         for candidate in explore(plan, comm, poll, starts=2):
-            if largest_eigenvalue(plan, candidate.search, comm, poll) < 1:
+            if largest_eigenvalue(plan, candidate.search, comm, poll) < NEUTRAL:
                 return candidate.aggregates
     return None
 

@@ -69,7 +69,7 @@ class Search:
     shapes: dict[str, list[int]] = field(default_factory=dict)
     """Those of the fields' grids on this mesh."""
     lowest: dict[str, float] = field(default_factory=dict)
-    """For each field that was positive everywhere in the last response, a bound on a guess."""
+    """For each aggregate that was nowhere negative in the last response, a bound on a guess."""
 
     @classmethod
     def starting_at(cls, game: DiscreteGame, aggregates: Aggregates) -> "Search":
@@ -131,6 +131,11 @@ class Search:
             for key, item in vars(self.mixing).items():
                 if isinstance(item, np.ndarray):
                     setattr(self.mixing, key, item * repeated)
+
+    def bound(self, realised: Aggregates) -> None:
+        """Keep the next guess to the sign of a response, and a positive field well above 0."""
+        least = {name: float(realised[name].min()) for name in self.scales}
+        self.lowest = {n: x / _THINNING * (n in self.shapes) for n, x in least.items() if x >= 0}
 
     @property
     def _points(self) -> np.ndarray:
@@ -254,8 +259,7 @@ def iterate(
         response = comm.bcast(game.respond(search.unpack(guess), recorder if last else None))
         if rescaling and np.isfinite([response.flow.sizes[name] for name in search.scales]).all():
             search.rescale(game, response)
-        least = {name: float(response.flow.aggregates[name].min()) for name in search.shapes}
-        search.lowest = {name: x / _THINNING for name, x in least.items() if x > 0}
+        search.bound(response.flow.aggregates)
         guess = search.mixing.guess
         residual = search.pack(response.flow.aggregates) - guess
         size = search.size(residual)

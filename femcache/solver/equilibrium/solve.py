@@ -13,7 +13,7 @@ import numpy as np
 from femcache.problem.definition import Problem
 from femcache.problem.structure import structure_of
 from femcache.solver import solvers
-from femcache.solver.equilibrium.derivative import largest_eigenvalue
+from femcache.solver.equilibrium.derivative import NEUTRAL, largest_eigenvalue
 from femcache.solver.equilibrium.equilibria import stable_guess
 from femcache.solver.equilibrium.estimate import TARGET, Estimate, estimate_error
 from femcache.solver.equilibrium.probes import Prober
@@ -169,7 +169,7 @@ class _Solve:
         if summary["converged"] and settings.check_stability:
             try:
                 largest = largest_eigenvalue(level.plan, search, self._comm, self._poll)
-                summary |= {"stable": largest < 1, "largest_eigenvalue": largest}
+                summary |= {"stable": largest < NEUTRAL, "largest_eigenvalue": largest}
             except InputError as error:
                 self._failures["stability"] = str(error)
         needs = self._goal.needs(level, estimate) if estimate else {}

@@ -9,7 +9,7 @@ import numpy as np
 from femcache.problem.definition import Problem
 from femcache.solver.galerkin.domain import Averaging, Domain
 from femcache.solver.galerkin.equation import Equation
-from femcache.solver.galerkin.kernels import cancelling_kernel
+from femcache.solver.galerkin.kernels import cancelled
 from femcache.solver.galerkin.stepping import ERROR_CONSTANT
 from femcache.solver.game import Aggregates, in_step
 from femcache.solver.recording import Piece, Policies, Record, Recorder, Snapshots
@@ -171,10 +171,9 @@ class Limiter:
         for lane, density in enumerate(densities):
             coefficients[:, lane] = self._converted(density, self._inverse)
         for _ in range(_PASSES if densities else 0):
-            masses, work = np.zeros_like(coefficients), np.zeros((3, len(densities)))
-            cancelling_kernel()(coefficients, domain.nodes, averaging.volumes, masses, work)
-            domain.comm.Allreduce(MPI.IN_PLACE, work[0])
-            if not (lacking := work[0] >= _SLIGHT).any():
+            masses, negative = cancelled(coefficients, domain.nodes, averaging.volumes)
+            domain.comm.Allreduce(MPI.IN_PLACE, negative)
+            if not (lacking := negative >= _SLIGHT).any():
                 break
             masses = domain.with_ghosts(domain.from_ghosts(masses))
             np.divide(masses, averaging.totals[:, None], out=coefficients, where=lacking)

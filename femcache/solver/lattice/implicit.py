@@ -6,7 +6,6 @@ it would pass on by itself, and then adds what reaches it, as in the partition m
 Trans. Math. Softw. 7, 1981). So all blocks work at once, and the answer is that of one rank.
 """
 
-import functools
 import math
 from collections.abc import Collection
 from typing import Any, NamedTuple
@@ -18,10 +17,10 @@ from scipy.linalg import expm
 from scipy.linalg.lapack import dpttrf
 
 from femcache.solver import compat
+from femcache.solver.control.kernels import interface, pointer, sweeps_library
 from femcache.solver.lattice.block import Block, Span
-from femcache.solver.lattice.propagator import Propagator, theta_rule
+from femcache.solver.lattice.propagator import Propagator, most_substeps, theta_rule
 from femcache.solver.solvers import has_solver_options
-from femcache.support.jit import compile_kernel
 
 _NEGLIGIBLE = 1e-18  # the influence of a vertex that rounding hides
 _DENSE_VERTICES = 100  # along a longer axis, a product with the exponential is too slow
@@ -100,16 +99,19 @@ class LineStep:
         outer, count, stride = span.view
         # The kernel's inner loop runs across the lines, so it should be long.
         self._turned, varies = stride < min(outer, _VECTOR), rates[0].size > count
-        self._kernel = _thomas_kernel(self._turned, varies)
-        self._work = np.zeros((count, _TURNED_TILE if self._turned else min(_TILE, stride)))
-        self._faces = np.zeros((2, stride, outer) if self._turned else (2, outer, stride))
+        shape, steps = (outer, count, stride), (count * stride, stride, 1)
+        shape, steps = (shape[::-1], steps[::-1]) if self._turned else (shape, steps)
+        tile = min(_TURNED_TILE if self._turned else _TILE, shape[2])
+        self._work, self._faces = pointer(np.zeros(count * tile)), np.zeros((2, *shape[::2]))
+        self._systems = interface().new("Systems *", [*shape, *steps, tile, varies, self._work])
+        self._most = most_substeps(comm.allreduce(math.prod(shape)))
         self._factors: dict[tuple[float, bool], _Factors] = {}
         self._exponentials: dict[float, np.ndarray] = {}
         self._room = 2 if varies else 16  # the lengths of steps whose factors are kept
 
     def advance(self, field: np.ndarray, dt: float, adjoint: bool) -> None:
         lines = field.reshape(self._span.view)
-        substeps, theta = theta_rule(dt * self._fastest)
+        substeps, theta = theta_rule(dt * self._fastest, self._most)
         if substeps > 1 and self._whole is not None:
             self._multiply(lines, self._exponential(dt).T if adjoint else self._exponential(dt))
             return
@@ -117,25 +119,31 @@ class LineStep:
             if len(self._factors) >= self._room:
                 self._factors.clear()
             self._factors[key] = self._factorised(*key)
-        for _ in range(substeps):
-            self._solve(lines.T if self._turned else lines, self._factors[key], 1 / theta)
+        repeats = 1 if self._span.cut else substeps  # blocks talk between two substeps
+        for _ in range(substeps // repeats):
+            self._solve(field, self._factors[key], 1 / theta, repeats)
 
     def destroy(self) -> None:
         """There is nothing of PETSc's to free."""
 
-    def _solve(self, lines: np.ndarray, factors: _Factors, extrapolation: float) -> None:
-        kernel = functools.partial(self._kernel, lines, factors.table, self._work)
-        (below, above), count = self._faces, lines.shape[1]
+    def _solve(
+        self, field: np.ndarray, factors: _Factors, extrapolation: float, repeats: int
+    ) -> None:
+        def passes(below: np.ndarray, above: np.ndarray, *more: float) -> None:
+            arrays = map(pointer, (field, factors.table, below, above))
+            sweeps_library().thomas(self._systems, *arrays, *more, repeats)
+
+        (below, above), count = self._faces, self._systems.layers
         self._faces[:] = 0.0
         if factors.passes:
             forward, backward = factors.passes
             if self._span.ghosts[1]:
-                kernel(below, np.zeros_like(above), count - forward.layers, count, 0.0)
+                passes(below, np.zeros_like(above), count - forward.layers, count, 0.0)
             if self._span.ghosts[0]:
-                kernel(np.zeros_like(below), above, 0, backward.layers, 0.0)
+                passes(np.zeros_like(below), above, 0, backward.layers, 0.0)
             below = self._reaching(below, forward, 1)
             above = self._reaching(above + factors.echo * below, backward, -1)
-        kernel(below, above, 0, count, extrapolation)
+        passes(below, above, 0, count, extrapolation)
 
     def _reaching(self, own: np.ndarray, crossing: _Pass, step: int) -> np.ndarray:
         """What a pass brings into this block, given what each would pass on by itself."""
@@ -199,43 +207,3 @@ class LineStep:
             sent = np.empty(0) if span.rank(step) == MPI.PROC_NULL else part_for(span.rank(step))
             found += span.pass_on(sent, step, np.zeros_like(found))
         lines[:] = found.reshape(lines.shape)
-
-
-@functools.cache
-def _thomas_kernel(turned: bool, varies: bool) -> Any:
-    """lines ← lines + extrapolation · (solution − lines), on the layers from `first` to `last`.
-
-    `below` and `above` hold what the two passes bring in, and receive what they pass on.
-    """
-
-    def thomas(
-        lines: Any, table: Any, work: Any, below: Any, above: Any,
-        first: int, last: int, extrapolation: float,
-    ) -> None:  # fmt: skip
-        for k in range(lines.shape[0]):
-            for start in range(0, lines.shape[2], work.shape[1]):
-                stop = min(start + work.shape[1], lines.shape[2])
-                own, low, high = (k, start, stop) if varies else (0, 0, 1)
-                carried = below[k, start:stop]
-                for j in range(first, last):
-                    row, made = lines[k, j, start:stop], work[j]
-                    scales, lowers = table[0, own, j, low:high], table[1, own, j, low:high]
-                    scale, lower = scales[0], lowers[0]
-                    for i in range(len(row)):
-                        if varies:
-                            scale, lower = scales[i], lowers[i]
-                        made[i] = carried[i] = scale * row[i] + lower * carried[i]
-                carried = above[k, start:stop]
-                for j in range(last - 1, first - 1, -1):
-                    row, made, uppers = lines[k, j, start:stop], work[j], table[2, own, j, low:high]
-                    upper = uppers[0]
-                    for i in range(len(row)):
-                        if varies:
-                            upper = uppers[i]
-                        carried[i] = solution = made[i] + upper * carried[i]
-                        if extrapolation:
-                            row[i] += extrapolation * (solution - row[i])
-
-    lines, face = "f8[:, :, :]" if turned else "f8[:, :, ::1]", "f8[:, ::1]"
-    arguments = f"{lines}, f8[:, :, :, ::1], {face}, {face}, {face}, i8, i8, f8"
-    return compile_kernel(thomas, f"void({arguments})")

@@ -10,11 +10,15 @@ from petsc4py import PETSc
 from femcache.solver.solvers import SOURCES, petsc_options, require_converged, require_exact
 from femcache.support.errors import InputError
 
-_MAX_SUBSTEPS = 8  # more keep second order on a stiffer axis, at a solve each
 _CURE = f"Raise -ksp_max_it, or choose -pc_type lu, in {SOURCES}."
 
 
-def theta_rule(stiffness: float) -> tuple[int, float]:
+def most_substeps(unknowns: int) -> int:
+    """More keep second order on a stiffer axis, at a solve each, which a small mesh can afford."""
+    return min(max(2**15 // unknowns, 8), 64)
+
+
+def theta_rule(stiffness: float, most: int) -> tuple[int, float]:
     """The substeps and their implicitness, for a step times the fastest rate of leaving a vertex.
 
     The rule is Crank and Nicolson's (Proc. Camb. Phil. Soc. 43, 1947), of second order. It keeps
@@ -22,7 +26,7 @@ def theta_rule(stiffness: float) -> tuple[int, float]:
     when those would be too many, just enough implicitness.
     """
     stiffness = max(stiffness, 1e-300)
-    substeps = min(math.ceil(stiffness / 2), _MAX_SUBSTEPS)
+    substeps = min(math.ceil(stiffness / 2), most)
     return substeps, max(0.5, 1 - substeps / stiffness)
 
 
@@ -39,7 +43,7 @@ class Propagator:
     def __init__(
         self, matrix: Any, lengths: Collection[float], options: str, overlap: int, closed: bool
     ) -> None:
-        self._matrix = matrix
+        self._matrix, self._most = matrix, most_substeps(matrix.size[0])
         # Steps of several lengths refactor as they go, which needs the generator itself.
         self._generator = matrix.copy() if len(lengths) > 1 else None
         self._state, self._solution = matrix.createVecs()
@@ -85,7 +89,7 @@ class Propagator:
 
     def _prepare(self, dt: float) -> None:
         """Turn the generator's matrix into that of one substep."""
-        self._dt, (self._substeps, self._theta) = dt, theta_rule(dt * self._rate)
+        self._dt, (self._substeps, self._theta) = dt, theta_rule(dt * self._rate, self._most)
         self._matrix.scale(-self._theta * dt / self._substeps)
         self._matrix.shift(1.0)
 

@@ -139,6 +139,7 @@ class StationaryLattice(StationaryGame):
             "ksp_type": "gmres",
             "ksp_gmres_restart": 100,
             "ksp_max_it": 1000,
+            "ksp_divtol": 1e300,  # a narrow initial density is a poor first guess
             "pc_factor_levels" if scheme.comm.size == 1 else "sub_pc_factor_levels": 1,
         }
         self._newton: Newton = Newton(

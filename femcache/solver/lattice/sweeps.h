@@ -93,3 +93,16 @@ void respond(Lattice *lattice, const Points *at, long time, const double *value)
 
 /* Free the policies that are held. */
 void forget(Lattice *lattice);
+
+/* Tridiagonal systems along the layers of a field, one for each slab and lane. */
+typedef struct {
+    long slabs, layers, lanes, per_slab, per_layer, per_lane;
+    long tile;  /* lanes at a time */
+    int varies; /* whether each has factors of its own */
+    double *work;
+} Systems;
+
+/* So many times, field ← field + extrapolation · (solution − field), on the layers from `first` to
+before `last`. `below` and `above` hold what the two passes bring in, and take what they pass on. */
+void thomas(const Systems *systems, double *field, const double *table, double *below,
+            double *above, long first, long last, double extrapolation, long repeats);

@@ -16,9 +16,9 @@ from femcache.solver.control.kernels import (
     Costates,
     Outcome,
     Tables,
-    c_text,
     interface,
     pointer,
+    sweeps_library,
     view,
 )
 from femcache.solver.lattice.implicit import Implicit
@@ -27,19 +27,11 @@ from femcache.solver.lattice.lines import Lines, drift_dominates
 from femcache.solver.lattice.scheme import LatticeScheme
 from femcache.solver.method import Plan
 from femcache.support.errors import InputError, negative_rate
-from femcache.support.native import library
 
 _NARROW = 32  # vertices in a layer: below this, starting a loop costs more than reading geometry
 
 type Observer = Callable[[int, Policy, np.ndarray], None]
 """Is given a time step, one of its policies, and the mean masses under that policy."""
-
-
-def sweeps_library() -> Any:
-    """The C, which is the same for every game."""
-    shared = c_text("control", "prelude.h", "points.h")
-    own = c_text("lattice", "sweeps.h", "transport.c", "exits.c", "sweeps.c")
-    return library(interface(), shared + own)
 
 
 class Sweeps:

@@ -140,6 +140,22 @@ INLINE void outflow_in(Stretch s, const double *masses, const double *drift, dou
     }
 }
 
+/* A wall has no slope of the flux beyond it. So what leaves it is limited by the next one inside. */
+static void outflow_from_wall(Stretch s, int inward, const double *masses, const double *drift,
+                              double dt, double *out) {
+    const double *m[3], *b[3];
+    ALL(k, 3) m[k] = shifted(s, masses, FIELD, k * inward), b[k] = shifted(s, drift, DRIFT, k * inward);
+    long first = inward > 0 ? 0 : -1;
+    EACH(i, s.count) {
+        double flux[3];
+        ALL(k, 3) flux[k] = inward * b[k][i] * m[k][i] * (dt * GEOMETRY(per_dual, k * inward));
+        double near = (flux[1] - flux[0]) * GEOMETRY(per_edge, first);
+        double far = (flux[2] - flux[1]) * GEOMETRY(per_edge, first + inward);
+        double found = flux[0] + GEOMETRY(edge, first) / 2 * koren(near, far);
+        out[s.layer * s.line->stride + i] = clip(found, 0, m[0][i]);
+    }
+}
+
 /* target ← keep · target + (1 − keep) · (masses, moved for dt). No mass becomes negative.
 `room` holds two slabs, each with a further layer on either side. */
 static void move_masses(const Line *line, const double *masses, const double *drift, double dt,
@@ -148,6 +164,10 @@ static void move_masses(const Line *line, const double *masses, const double *dr
     double *up = room + stride, *down = up + size + 2 * stride;
     EACH(slab, line->slabs) {
         ALONG(line, slab, 1, outflow_in, masses, drift, dt, up, down);
+        EACH(upper, 2) if (!line->wraps && !line->ghosts[FIELD][upper]) {
+            Stretch wall = {line, slab, upper * (line->layers - 1), stride, line->narrow};
+            outflow_from_wall(wall, upper ? -1 : 1, masses, drift, dt, upper ? down : up);
+        }
         const double *before = masses + slab * size;
         double *after = target + slab * size;
         INDEPENDENT(i, size) {
