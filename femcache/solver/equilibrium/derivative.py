@@ -28,6 +28,7 @@ _DOUBT = 0.7  # a first look that finds more is checked: the margin for its coar
 _AFFORDABLE = 0.3  # seconds of an iteration, up to which the second look is on the plan's own mesh
 _LEAST_STEPS, _MOST_STEPS = 4, 24  # of Arnoldi's method: a missed eigenvalue against the time
 _NUDGE = 1e-4  # of the aggregates' scales: curvature against the solves' own errors
+_BORNE_OUT = 0.2  # of an eigenvalue, the residual of its vector
 _GUIDED = 20  # times the work of the coarse mesh, from which its guidance pays
 _GUIDING_STEPS, _LEFT = 6, 0.01  # of GMRES, and of the residual: the coarse mesh is no more exact
 
@@ -146,7 +147,11 @@ def _arnoldi(derivative: Derivative, start: np.ndarray) -> Iterator[tuple[np.nda
 
 
 def _rightmost(derivative: Derivative, start: np.ndarray) -> float:
-    """The rightmost Ritz value, once it is clearly on one side of 1."""
+    """The rightmost Ritz value, once it is clearly on one side of 1.
+
+    Where the map has corners, differences are not linear, and give spurious values. So one beyond 1
+    counts only if a further difference bears its vector out.
+    """
     for basis, matrix in _arnoldi(derivative, start):
         values, vectors = np.linalg.eig(matrix[:-1])
         errors, rightmost = matrix[-1, -1] * np.abs(vectors[-1]), values.real.argmax()
@@ -155,7 +160,14 @@ def _rightmost(derivative: Derivative, start: np.ndarray) -> float:
         above = values.real[rightmost] - 10 * errors[rightmost] > 1
         if len(basis) >= _LEAST_STEPS and (below or above):
             break
-    return float(values.real[rightmost])
+    for k in np.argsort(-values.real):
+        if values.real[k] < 1:
+            return float(values.real[k])
+        vector = vectors[:, k] @ basis
+        image = derivative(vector.real) + (1j * derivative(vector.imag) if values[k].imag else 0)
+        if np.linalg.norm(image - values[k] * vector) < _BORNE_OUT * values.real[k]:
+            return float(values.real[k])
+    return 0.0  # the map smooths, so its eigenvalues gather there
 
 
 def _gmres(derivative: Derivative, residual: np.ndarray) -> np.ndarray:

@@ -10,7 +10,8 @@ _LONG = 10_000  # entries of x, from which the normal equations save much time f
 _PATIENCE = 8  # iterations without progress: more waste time, fewer give up on a slow start
 _NARROW = 0.01  # of the others' residual: a bracket or a residual that no longer disturbs them
 _GROWTH = 4.0  # of the stride: faster finds a bracket sooner, and a wider one
-_ENOUGH = 0.3  # of the anchor's residual, left in a step: less follows the path closer, and slower
+_ENOUGH = 0.7  # of the anchor's residual, left in a step: less follows the path closer, and slower
+_OVERSHOOT = 5  # that a step may have along the steepest secant. It took the fewest on 21 games.
 _FACTOR = 3.0  # by which δτ changes: more reaches plain mixing sooner, and fails more steps
 _STRONGEST = 1e6  # 1 / δτ: more follows a steeper g, by steps that hardly move
 
@@ -147,6 +148,9 @@ class Continuation(Secants):
         """Move the guess, given its residual."""
         self.remember(residual)
         self.tries += 1
+        # Damping by the steepest secant keeps what none has explored within the linear region.
+        moved, changed = (np.linalg.norm(x, axis=1) for x in (self.steps, self.changes))
+        steepest = np.max(changed / (moved + 1e-300), initial=_OVERSHOOT)
         here = np.stack([self.guess, residual])
         if self.anchor is None:
             self.anchor, self.tries = here, 0
@@ -159,7 +163,8 @@ class Continuation(Secants):
             self.tries = 0
             self.forget()
         changes = self.changes - self.inverse_step * self.steps
-        self.guess = here[0] + self.move(self._left(here), changes, 1 / (1 + self.inverse_step))
+        damping = 1 / (steepest / _OVERSHOOT + self.inverse_step)
+        self.guess = here[0] + self.move(self._left(here), changes, damping)
 
     def _left(self, point: np.ndarray) -> np.ndarray:
         """The residual of the step's own equation, given an x and its g(x) − x."""

@@ -109,7 +109,8 @@ class Prober:
     def _solve(self, start: Probe, factors: dict[str, float], reduction: float) -> Probe:
         sizes, search = scaled(start.sizes, factors), start.search.forked()
         plan, search.history = self._plan(sizes), []
-        limits = plan.method.tolerance, _MOST_ITERATIONS[plan.problem.stationary]
+        most = max(_MOST_ITERATIONS[plan.problem.stationary], self.own.search.iterations)
+        limits = plan.method.tolerance, most
         guide = two_grid(plan, self._comm)
 
         def solved(game: DiscreteGame) -> Probe:

@@ -15,9 +15,13 @@ from femcache.solver.equilibrium.search import Search
 from femcache.solver.equilibrium.sequencing import Level
 from femcache.solver.method import SMOOTHING, TIME, Plan, Sizes, scaled
 
+FAILING = 10
+"""Times the target, beyond which a solve is marked as inaccurate."""
+
 _AIM = 0.8  # of the target: nearer to 1 needs fewer cells, and a near miss costs a further solve
 _LEAST_LEAP, _LEAP = 1.2, 4.0  # by which a size grows: more solves against overshooting
 _USUAL_ITERATIONS = 10
+_TIED = 3  # times the usual work, as the points at a tie are taken one at a time
 _SHARPEST = 2**16  # beyond which ties are too narrow for the iteration
 _MISPLACED = 0.1  # of the population, by the time steps in the stored densities
 _CROWDED = 1 / 3  # of an axis: a population that keeps to less gets a graded mesh
@@ -47,6 +51,11 @@ class Goal(NamedTuple):
     def next_sizes(self, level: Level, search: Search, estimate: Estimate | None) -> Sizes | None:
         """Sizes nearer to the target, unless that is met or out of reach."""
         plan, sizes = level.plan, level.plan.sizes
+        if any(each["sizes"] == sizes for each in search.tried):
+            return None
+        if not estimate and search.tried:  # narrow ties can defeat the iteration, so it goes back
+            fair = sum(search.tried[-1]["shares"].values()) <= FAILING * self.target
+            return search.tried[-1]["sizes"] if fair and not level.summary["converged"] else None
         if not estimate:
             # A first mesh may be so coarse that it has no equilibrium, or fails Newton's method.
             leaps = {name: 4.0 for name in plan.problem.axes if name in self.free}
@@ -67,6 +76,7 @@ class Goal(NamedTuple):
         # A game that has needed many iterations, or many policies in a step, will again.
         assert search.divisions is not None
         effort = max(search.iterations / _USUAL_ITERATIONS, 1) * search.divisions.mean()
+        effort *= _TIED if level.outline.tied else 1
         while leaps and effort * plan.seconds(leaps) > self.seconds:
             leaps = {name: k**0.8 for name, k in leaps.items() if k**0.8 >= _LEAST_LEAP}
         return scaled(sizes, leaps) if leaps else None
@@ -118,7 +128,7 @@ def expected_need(plan: Plan, tried: list[dict[str, Any]]) -> float:
 
 def _leap(name: str, factor: float) -> float:
     """All the way to a factor, or else so far that the next mesh is much finer again."""
-    most = _LEAP * {TIME: 2, SMOOTHING: 4}.get(name, 1)  # these are cheap
+    most = _LEAP * (1 + (name in (TIME, SMOOTHING)))  # these are cheap
     return max(factor, _LEAST_LEAP) if factor <= most else min(factor / 2, most)
 
 

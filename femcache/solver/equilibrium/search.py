@@ -27,6 +27,7 @@ _MIXED = 0.15  # about what a step of mixing leaves of the residual
 _SCALE = 16  # times a quantity's mean size: its aggregate's scale, unless its range is less
 _SLACK, _STALLED = 64, 12  # the most that scales widen, and the idle iterations before each step
 _FADED = 1e-6  # of the largest scale so far: an aggregate that fades to 0 is measured by this
+_GONE = 8  # times the way that a guess has gone, which a gentle map's first residual stays below
 _THINNING = 4  # by which a guess may fall below a positive field: speed against its logarithm
 _ATTEMPTS = 2  # iterations that may be taken for the last in vain, each at the cost of its fields
 
@@ -235,7 +236,8 @@ def iterate(
     """Iterate to the tolerance or so many times, and leave the game at the best guess.
 
     Args:
-        reduction: It may also stop at this share of the first residual.
+        reduction: It may also stop at this share of the first residual, or of the way that it has
+            gone. A steep map makes the first far larger than the distance from the answer.
         recorder: For `DiscreteGame.respond`, whenever that is likely to be the last.
         guide: It takes the place of mixing for as long as it does well on this mesh.
         rescaling: If false, the search keeps its scales, so that it can be compared with others.
@@ -248,7 +250,7 @@ def iterate(
         # It has been resumed. No checkpoint holds fields, so one sweep each way restores them.
         response: Response = comm.bcast(game.respond(search.unpack(search.best), recorder))
         return response._replace(cost=search.history[-1]["cost"])
-    search.settled, guess = False, None
+    search.settled, guess, start = False, None, search.mixing.guess
     for _ in range(limit):
         assumed = possible(game, search, search.mixing.guess)
         # Every rank takes rank 0's numbers, so that rounding can never part their ways.
@@ -273,6 +275,7 @@ def iterate(
         if size < search.least:
             search.best, search.least = guess, size
         first = min(search.history[0]["residual"], _LARGE if game.problem.stationary else np.inf)
+        first = min(first, _GONE * search.size(guess - start)) if reduction else first
         if size <= max(tolerance, reduction * first) or not response.sound:
             search.settled = bool(response.sound)
             observe(comm, search, False)
@@ -281,7 +284,7 @@ def iterate(
         search.mixing.update(residual)
         search.mixing.guess = search.mixing.guess if change is None else guess + change
         if isinstance(search.mixing, Anderson) and search.mixing.stuck:
-            search.mixing = _successor(search.mixing, search.best, game.problem.stationary)
+            search.mixing = _successor(search.mixing, search.best, game.problem.stationary and not search.shapes)
         if comm.rank and search.shapes:
             search.mixing.forget()
         observe(comm, search, True)

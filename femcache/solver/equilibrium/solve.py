@@ -17,7 +17,7 @@ from femcache.solver.equilibrium.derivative import NEUTRAL, largest_eigenvalue
 from femcache.solver.equilibrium.equilibria import stable_guess
 from femcache.solver.equilibrium.estimate import TARGET, Estimate, estimate_error
 from femcache.solver.equilibrium.probes import Prober
-from femcache.solver.equilibrium.refining import Goal, expected_need, replanned
+from femcache.solver.equilibrium.refining import FAILING, Goal, expected_need, replanned
 from femcache.solver.equilibrium.search import Observer, Search
 from femcache.solver.equilibrium.sequencing import GridSequence, Level
 from femcache.solver.game import Aggregates, Poll
@@ -25,7 +25,6 @@ from femcache.solver.method import MESH, SMOOTHING, TIME, Method, Plan
 from femcache.solver.recording import Recorder
 from femcache.support.errors import InputError
 
-_FAILING = 10  # times the target, beyond which a solve is marked as inaccurate
 _SECONDS, _HOURS = 3.0, 3600.0  # of `Plan.seconds`, at which it stops without an accuracy, and with
 _PESSIMISM = 5  # by which a coarser mesh commonly overstates the next one's error
 _PASSING = 1e-3  # of a passing mesh's error, its residual: work against noise in its shares
@@ -179,7 +178,7 @@ class _Solve:
                 "cost_error": estimate.total,
                 "aggregates_error": _worst_share(level, estimate),
             }
-            summary["converged"] = excess <= _FAILING
+            summary["converged"] = excess <= FAILING
         if settings.accuracy:
             met = bool(estimate and excess <= 1)
             summary |= {"converged": met, "accuracy_met": met}
