@@ -5,6 +5,7 @@ import os
 import runpy
 import tempfile
 import time
+import warnings
 from pathlib import Path
 
 import tomli_w
@@ -55,6 +56,33 @@ def small(_: int) -> None:
     publish("small-solves", ("case", "unknowns", "first solve, s", "second solve, s"), rows)
 
 
+def fields(repeats: int) -> None:
+    """The processor time of hotspot's iteration, over that with a mean in the density's place."""
+    hotspot = runpy.run_path(str(ROOT / "tests" / "fields" / "cases" / "games.py"))["Hotspot"]
+    averaged = type(
+        "Averaged", (hotspot,), {"aggregates": lambda _, state, __: {"here": state.place}}
+    )
+
+    def iteration(kind: type, cells: int) -> float:
+        states = {"place": {"range": [0, 1], "cells": cells}}
+        case = femcache.read_case({"model": kind(), "time": {"horizon": 1.0}, "states": states})
+        began, times = time.process_time(), []
+        with warnings.catch_warnings(action="ignore"):
+            for count in (1, 1, 6):  # the first compiles
+                keys = {"solver.max_iterations": count, "solver.tolerance": 1e-300}
+                femcache.solve(case, overrides=PLAIN | keys | {"solver.coarse_start": False})
+                times.append(time.process_time() - began)
+        return (times[2] - 2 * times[1] + times[0]) / 5
+
+    rows = []
+    for cells in (64, 256, 1024):
+        field, mean = (
+            min(iteration(x, cells) for _ in range(repeats)) for x in (hotspot, averaged)
+        )
+        rows.append((cells, f"{field / mean:.1f}"))
+    publish("field-speed", ("cells", "time of an iteration, over that with a mean"), rows)
+
+
 def accuracy(_: int) -> None:
     """With solver.accuracy = 1e-3: the cost's true and stated errors, and the worst mean's."""
     for name, wanted in REFERENCE.items():
@@ -66,4 +94,4 @@ def accuracy(_: int) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, speed, small, accuracy)
+    main(__doc__, speed, small, fields, accuracy)

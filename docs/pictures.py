@@ -30,6 +30,8 @@ SOURCES = {
     "fit": (TUTORIAL.format("log-to-placement"), "out/fit/fit.png"),
     "own-model": (TUTORIAL.format("own-model"), "out/stale/maps.png"),
     "paper-to-figure": (TUTORIAL.format("paper-to-figure"), "out/sender.png"),
+    "neighbours": (TUTORIAL.format("neighbours"), "out/road.png"),
+    "city": (DEMO.format("agents/city"), "out/city/city.png"),
     "flash-crowds": (DEMO.format("agents/flash_crowds"), "out/flash_crowds/flash_crowds.png"),
     "two-tiers": (DEMO.format("agents/two_tiers"), "out/two_tiers/two_tiers.png"),
     "graded-meshes": (DEMO.format("tutorial/graded_meshes"), "out/graded_meshes/graded_meshes.png"),

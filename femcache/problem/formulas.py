@@ -140,11 +140,11 @@ class Formulas:
     @classmethod
     def restored(cls, data: Mapping[str, Any]) -> Self:
         """The inverse of `stored`. Other data raise `ValueError`, `TypeError` or `LookupError`."""
-        stated = dict(data.get("fields", {})).items()
+        stated = dict(data["fields"]).items()
         own = {name: Field(kind, tuple(axes)) for name, (kind, axes) in stated}
         read = {symbol("crowd", name): aggregate(name, x.axes) for name, x in own.items()}
         nodes = from_rows(data["nodes"], read)
-        groups = {name: {_key(key): nodes[k] for key, k in data.get(name, ())} for name in _GROUPS}
+        groups = {name: {_key(key): nodes[k] for key, k in data[name]} for name in _GROUPS}
         crowd = {name: float(mean) for name, mean in dict(data["crowd"]).items()}
         plain = {"crowd": crowd, "shown": list(data["shown"]), "size": float(data["size"])}
         formulas = cls(**groups, **plain, fields=own)  # type: ignore[arg-type]

@@ -59,7 +59,7 @@ def to_rows(outputs: Iterable[Node]) -> tuple[list[Any], dict[Node, int]] | None
     return rows, places
 
 
-def from_rows(rows: Sequence[Any], fields: Mapping[Node, Node]) -> list[Node]:
+def from_rows(rows: Sequence[Any], fields: Mapping[Node, Node] = {}) -> list[Node]:
     """The nodes of `to_rows`. Other data raise `ValueError`, `TypeError` or `LookupError`.
 
     Args:

@@ -4,6 +4,7 @@ import itertools
 import json
 from collections.abc import Collection
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -32,7 +33,7 @@ def restored(
     try:
         if len(text) > MOST_BYTES:
             raise TooLarge
-        formulas = Formulas.restored(parsed(json.loads, text, path))
+        formulas = Formulas.restored(_upgraded(dict(parsed(json.loads, text, path)), case))
         if _fits(formulas, case, controls, means) and _gives_numbers(formulas, case):
             return formulas
     except TooLarge:
@@ -44,6 +45,17 @@ def restored(
     except (ValueError, TypeError, LookupError, OverflowError):
         pass
     raise damaged(path)
+
+
+def _upgraded(data: dict[str, Any], case: Case) -> dict[str, Any]:
+    """The first graphs named a switch by its two modes, and had no other jumps."""
+    if "targets" not in data:
+        data["targets"] = []
+        for number, move in enumerate(x for x in data["moves"] if isinstance(x[0], list)):
+            data["targets"].append([[number, *case.states.discrete], len(data["nodes"])])
+            data["nodes"].append(["number", move[0][1]])
+            move[0] = number
+    return {"fields": {}, "exits": [], "initial": [], "kernels": []} | data
 
 
 def _fits(

@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 from femcache.mesh.blocks import Blocks
-from femcache.problem.equations import game_of
+from femcache.problem.variants import game_of
 from femcache.solver.history import Segments
 from femcache.solver.method import Plan, Shares, require_memory
 from femcache.support.errors import InputError

@@ -13,12 +13,13 @@ from mpi4py import MPI
 import numpy as np
 
 from femcache.problem.definition import Problem
-from femcache.problem.equations import CHARGED, FINALLY_CHARGED, MASS, SIZE, SQUARE, Equations
+from femcache.problem.equations import Equations
 from femcache.problem.formulas import Crowd, Move, Position
 from femcache.problem.graph import Array
 from femcache.problem.population import Measure, Population, circular
 from femcache.problem.structure import structure_of
 from femcache.problem.timeline import at_horizon, extrapolate, interpolate, middles
+from femcache.problem.variants import CHARGED, FINALLY_CHARGED, MASS, SIZE, SQUARE
 from femcache.solver.moments import ranks_of
 from femcache.solver.recording import Piece, Record, Recorder
 

@@ -21,8 +21,8 @@ from petsc4py import PETSc
 from femcache.mesh.grid import Grid
 from femcache.problem.convolution import is_convolution
 from femcache.problem.definition import Problem
-from femcache.problem.equations import game_of
 from femcache.problem.structure import structure_of
+from femcache.problem.variants import game_of
 from femcache.solver.game import DiscreteGame, Poll
 from femcache.solver.history import Segments
 from femcache.solver.ranks import on_first

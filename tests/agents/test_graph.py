@@ -56,10 +56,11 @@ def in_kernels(formulas):
     kernels = kernels_of({"a": POINTS[0], "b": POINTS[1]}, "u", aggregates=aggregates)
     assert kernels.has_measure
     kernels.policy.controls, tables = pointer(POINTS[2]), kernels.tabulate(0.0, {})
-    sums = np.zeros((POINTS.shape[1], len(kernels.equations.game.measured)))
+    sums = np.zeros((POINTS.shape[1], kernels.bin()))
     for masses, row in zip(np.eye(len(sums)), sums, strict=True):
-        for policy in (kernels.policy, pointer(None)):
-            kernels.compiled.measure(tables.points, 0, policy, pointer(masses), pointer(row))
+        for which in (kernels.compiled.RESTING, kernels.compiled.ACTING):
+            given = kernels.policy, which, pointer(masses), pointer(row)
+            kernels.compiled.measure(tables.points, 0, *given)
     return sums.T[3 : 3 + len(formulas)]
 
 

@@ -12,6 +12,8 @@ OWN = Path(__file__).with_name("own_games.py")
 COUNT = 200
 AGENTS = range(COUNT, COUNT + 60)
 """The draws of agents, which follow those of models."""
+FIELDS = range(AGENTS.stop, AGENTS.stop + 24)
+"""Those of agents with fields, jumps, exits and policies."""
 
 # The values of each feature, with their odds. The dear ones are rarer.
 FEATURES = {
@@ -31,6 +33,11 @@ AGENT_FEATURES = FEATURES | {
     "scheme": {"lattice": 3, "galerkin-1": 1, "galerkin-2": 1},
     "catalogue": {"none": 10, "listed": 1, "capacity": 1},
     "axes": {1: 3, 2: 1},
+}
+FIELD_FEATURES = AGENT_FEATURES | {
+    "model": {"Overlapping": 2, "Evicted": 1, "Retiring": 1},
+    "constrained": {False: 1},
+    "policy": {False: 3, True: 1},
 }
 SCHEMES = {
     "lattice": {"solver.method": "lattice", "solver.degree": 1, "mesh.simplices": False},
@@ -56,15 +63,25 @@ def features_of(seed):
     random = np.random.default_rng([seed, 0])
     # The last draws of models fill the gaps.
     missing = pairs_missing(seed) if COUNT - 10 <= seed < COUNT else None
+    known = FIELD_FEATURES if seed in FIELDS else AGENT_FEATURES if seed in AGENTS else FEATURES
     while True:
         features = {
             name: list(odds)[
                 random.choice(len(odds), p=np.divide([*odds.values()], sum(odds.values())))
             ]
-            for name, odds in (AGENT_FEATURES if seed in AGENTS else FEATURES).items()
+            for name, odds in known.items()
         }
-        if not missing or missing & pairs_of(features):
+        if (not missing or missing & pairs_of(features)) and not is_refused(features):
             return features
+
+
+def is_refused(features):
+    capacity = features["catalogue"] == "capacity"
+    return (
+        (features["model"] == "Evicted" and features["scheme"] != "lattice")
+        or (features["model"] == "Retiring" and (features["stationary"] or capacity))
+        or (features.get("policy") and (features["social"] or capacity))
+    )
 
 
 def mesh_keys(scheme, axes):
@@ -81,7 +98,7 @@ def case_of(seed):
         return float(random.uniform(low, high))
 
     name = features["model"]
-    if seed in AGENTS:
+    if seed >= COUNT:
         return agent_case(features, between)
     parameters = {
         "udcn": {"terminal_weight": between(1, 3), "neighbours": between(5, 60)},
@@ -120,6 +137,7 @@ def agent_case(features, between):
     model = {"name": f"{OWN.with_name('own_agents.py')}:{features['model']}", "noise": noise}
     model |= {"weight": between(2, 6), "crowding": between(0, 1)}
     walls = "constrain" if features["constrained"] else "reflect"
+    walls = [walls, "absorb"] if features["model"] == "Retiring" else walls
     states = {
         "popularity": {"range": [0, 1], "initial": {"mean": 0.4, "std": 0.12}},
         "storage": {"range": [0, 1], "initial": {"mean": start, "std": 0.1}, "walls": walls},
@@ -133,6 +151,7 @@ def agent_case(features, between):
         "time.stationary": features["stationary"],
         "game.objective": "social" if features["social"] else "nash",
         "solver.accuracy": 1e-2 if features["accuracy"] else None,
+        "game.policy": "follow" if features.get("policy") else None,
     }
     if features["catalogue"] != "none":
         keys["catalogue.contents"] = [{"id": "a"}, {"id": "b", "model": {"weight": between(1, 2)}}]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from femcache.models import Agent, parameter
+from femcache.models import Agent, Conditional, Density, Jump, Nonlocal, parameter
 
 
 class Cache(Agent):
@@ -92,3 +92,50 @@ class Startup(Cache):
         u = control.download
         link = 0.1 * np.tanh(6 * u) + u * (u / 2 + self.crowding * crowd["download"])
         return self._misses(state) | {"link": link}
+
+
+class Filling(Cache):
+    def controls(self):
+        return {"download": (0.0, 1.5)}
+
+    def drift(self, state, control, crowd):
+        return self._usual(state) | {"storage": control.download - 0.6 * state.storage}
+
+    def volatility(self, state):
+        return super().volatility(state) | {"storage": 0.1 + self.noise}
+
+    def costs(self, state, control, crowd):
+        link = control.download * (control.download / 2 + self.crowding * crowd["download"])
+        return self._misses(state) | {"link": link}
+
+    def policies(self, state, crowd):
+        return {"follow": {"download": 0.6 + crowd["storage"] - state.storage}}
+
+
+class Overlapping(Filling):
+    """It minds the caches that hold as much as it does, those that hold more, and their traffic."""
+
+    def aggregates(self, state, control):
+        fuller = Nonlocal(state.storage, "storage", kernel=lambda a, b: b.storage > a.storage)
+        traffic = Conditional(control.download, "storage")
+        return {"alike": Density("storage"), "fuller": fuller, "traffic": traffic}
+
+    def costs(self, state, control, crowd):
+        overlap = crowd["alike"] / 10 + crowd["fuller"] + control.download * crowd["traffic"] / 4
+        return super().costs(state, control, crowd) | {"overlap": self.crowding * overlap}
+
+
+class Evicted(Filling):
+    """Half of its copy goes at a rate that downloads raise."""
+
+    def jumps(self, state, control, crowd):
+        return {
+            "eviction": Jump(0.5 + control.download * crowd["storage"], storage=state.storage / 2)
+        }
+
+
+class Retiring(Filling):
+    """A full cache leaves the game."""
+
+    def exit_cost(self, state, crowd):
+        return 0.1 * state.popularity

@@ -3,14 +3,14 @@
 from functools import cache
 
 import pytest
-from crosscheck.draws import AGENTS, COUNT, FEATURES, features_of, mesh_keys, pairs_missing
+from crosscheck.draws import AGENTS, COUNT, FEATURES, FIELDS, features_of, mesh_keys, pairs_missing
 from crosscheck.verdicts import REFLECTED, against_nash, against_play, against_scheme, judge
 from evidence import figure
 
 import femcache
 
 QUICK = (77, 114, 127, 134, 138, 157, 161, 162, 172, 174)
-QUICK_AGENTS = (214, 215, 237, 248)
+QUICK_AGENTS = (214, 215, 237, 248, 260)
 # Warnings that mark an answer as not converged, and say why it is further off than its errors.
 CAUSES = (REFLECTED, "carried the population away")
 
@@ -37,10 +37,10 @@ def marked(seed):
     return pytest.param(seed, marks=[] if seed in QUICK + QUICK_AGENTS else [pytest.mark.slow])
 
 
-@pytest.mark.parametrize("seed", [marked(seed) for seed in (*range(COUNT), *AGENTS)])
+@pytest.mark.parametrize("seed", [marked(seed) for seed in (*range(COUNT), *AGENTS, *FIELDS)])
 def test_no_draw_is_wrong_without_a_warning_that_names_the_cause(seed):
     verdict = verdict_of(seed)
-    assert verdict.converged or seed not in (*QUICK, *AGENTS)
+    assert verdict.converged or seed not in (*QUICK, *AGENTS, *FIELDS)
     for name, miss in verdict.misses.items():
         # Of two schemes that differ, the one that warns is the wrong one.
         told = verdict.warnings + verdict.others * (name in ("cost", "means"))

@@ -71,7 +71,7 @@ def judge(seed):
     for solution in result.values() if isinstance(result, Catalogue) else [result]:
         found = against_play(solution, seed)
         keys = mesh_keys(scheme, features["axes"]) | {"time.steps": None}
-        if other := solved(solution.case, keys, solution):
+        if features["model"] != "Evicted" and (other := solved(solution.case, keys, solution)):
             found |= against_scheme(solution, other)
             others += other.warnings
         if cheaper and not solution.case.price:

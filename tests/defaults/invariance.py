@@ -3,9 +3,12 @@
 import numpy as np
 
 import femcache
-from femcache.models import Agent, parameter
+from femcache.models import Agent, Density, Jump, Nonlocal, parameter
 
 CHANGES = ("axis", "cost", "aggregate", "time", "box", "idle axis", "idle mode", "penalty", "order")
+EXTRAS = ("density", "kernel", "jump", "exit")
+COUNT, WITH_EXTRAS = 200, 36
+"""The plain draws, and those after them, in which each extra meets each change."""
 
 
 class Drawn(Agent):
@@ -20,6 +23,7 @@ class Drawn(Agent):
     congestion: float = parameter("Price of the crowd's effort.")
     noise: float = parameter("Volatility of x.")
     pulse: float = parameter("When the distance costs ten times as much for a while; or -1.")
+    extra: str = parameter("One of EXTRAS, or none.", default="")
     length: float = parameter("Of x.", default=1.0)
     money: float = parameter("Of the cost.", default=1.0)
     watt: float = parameter("Of the aggregate.", default=1.0)
@@ -41,7 +45,22 @@ class Drawn(Agent):
         return {name: noise / self.hour**0.5 for name, noise in noises.items()}
 
     def aggregates(self, state, control):
-        return {"load": self.watt * control.u}
+        def near(here, there):
+            return np.exp(-(((here.x - there.x) / self.length) ** 2) / 0.1)
+
+        fields = {
+            "density": Density("x", weight=self.watt * self.length / 10),
+            "kernel": Nonlocal(self.watt / 2, "x", kernel=near),
+        }
+        return {"load": self.watt * control.u} | (
+            {"near": fields[self.extra]} if self.extra in fields else {}
+        )
+
+    def jumps(self, state, control, crowd):
+        return {"loss": Jump(1 / self.hour, x=state.x / 3)} if self.extra == "jump" else {}
+
+    def exit_cost(self, state, crowd):
+        return self.money / 2
 
     def costs(self, state, control, crowd):
         u, x, time = control.u, state.x / self.length, self.time / self.hour
@@ -55,6 +74,7 @@ class Drawn(Agent):
         parts = {
             "effort": 0.2 + effort + self.congestion * u * crowd["load"] / self.watt,
             "distance": self.weight * rush * (x - self.target - getattr(state, "y", 0.0) / 2) ** 2,
+            "crowding": crowd.get("near", 0.0) / self.watt,
             "penalty": self.penalty * np.maximum(x - 2.6, 0) ** 2,
         }
         return {name: self.money / self.hour * part for name, part in parts.items()}
@@ -73,6 +93,10 @@ def draw(seed):
         "noise": float(random.choice([0.0, 0.1, 0.25], p=[0.2, 0.3, 0.5])) or 0.1 * galerkin,
         "pulse": random.uniform(0.1, 0.9) if random.random() < 0.3 and not stationary else -1.0,
     }
+    if seed >= COUNT:
+        game["extra"] = extra = EXTRAS[seed % len(EXTRAS)]
+        game |= {"effort": efforts[seed % 5 % 2], "noise": game["noise"] or 0.25}
+        stationary, galerkin = stationary and extra != "exit", galerkin and extra != "jump"
     mean, horizon, discount = random.uniform(0, 0.4), random.uniform(1, 2), random.choice([0, 0.5])
     moving = change == "order" or (random.random() < 0.2 and not galerkin)
     factor = 10 ** (random.choice([-1, 1]) * random.uniform(1, 6))
@@ -82,6 +106,8 @@ def draw(seed):
         y = {"range": [-1, 1], "cells": 10, "initial": {"mean": 0, "std": 0.25}}
         states = {"y": y} if moving else {}
         states["x"] = {"range": [-length, 3 * length], "initial": initial}
+        if game.get("extra") == "exit":
+            states["x"] |= {"range": [-0.3 * length, 3 * length], "walls": ["absorb", "reflect"]}
         time = {"stationary": True} if stationary else {"horizon": horizon * hour}
         return {
             "model": Drawn(**game, length=length, hour=hour, **units),

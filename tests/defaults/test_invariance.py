@@ -3,9 +3,9 @@
 from functools import cache
 
 import pytest
-from defaults.invariance import draw, figures, misses
+from defaults.invariance import COUNT, WITH_EXTRAS, draw, figures, misses
 
-COUNT, QUICK = 200, (0, 1, 2, 3, 4, 5, 8, 15, 25)  # those have each change once
+QUICK = (0, 1, 2, 3, 4, 5, 8, 15, 25, 207, 209, 210, 216)  # those have each change and each extra
 
 pytestmark = pytest.mark.filterwarnings("ignore::femcache.FemcacheWarning")
 misses_of = cache(misses)
@@ -15,7 +15,7 @@ def marked(seed):
     return pytest.param(seed, marks=[pytest.mark.slow] * (seed not in QUICK))
 
 
-@pytest.mark.parametrize("seed", map(marked, range(COUNT)))
+@pytest.mark.parametrize("seed", map(marked, range(COUNT + WITH_EXTRAS)))
 def test_no_draw_is_wrong_and_marked_as_converged(seed):
     found = misses_of(seed)
     assert found or seed not in QUICK

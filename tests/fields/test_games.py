@@ -68,7 +68,7 @@ def test_the_schemes_agree(name, keys):
 @pytest.mark.parametrize(
     ("name", "cells"),
     [
-        ("hotspot", {"place": 16}),
+        ("hotspot", {"place": 32}),
         ("neighbours", {"place": 8, "storage": 48}),
         ("aversion", {"x": 32}),
     ],
@@ -122,7 +122,8 @@ def test_an_agent_s_policy_is_a_baseline_of_play():
 _RANKS = """
 import json, sys, femcache
 from mpi4py import MPI
-found = [femcache.solve(path, overrides=json.loads(keys)) for path, keys in zip(*[iter(sys.argv[1:])] * 2)]
+cases = zip(sys.argv[1::2], map(json.loads, sys.argv[2::2]))
+found = [femcache.solve(path, overrides=keys) for path, keys in cases]
 if MPI.COMM_WORLD.rank == 0:
     print(json.dumps([[x.summary, [x.field(name).sum() for name in x._fields]] for x in found]))
 """

@@ -106,11 +106,11 @@ class Census:
 
 def fixed_point(step: Callable[[Named], Named], start: Named, subject: str) -> Named:
     """What a step leaves as it is, by an iteration that is damped as far as need be."""
-    share, last = 1.0, np.inf
+    share, last, least = 1.0, np.inf, {name: np.max(np.abs(x)) for name, x in start.items()}
     for number in range(_MOST_PASSES):
         found = step(start)
         sizes = {
-            name: np.max(np.abs(x) + np.abs(start[name])) + 1e-300 for name, x in found.items()
+            name: np.max(np.abs(x) + np.abs(start[name])) + least[name] + 1e-300 for name, x in found.items()
         }
         change = max(np.max(np.abs(x - start[name])) / sizes[name] for name, x in found.items())
         if not change > 1e-7:

@@ -8,8 +8,8 @@ import numpy as np
 
 from femcache.case import Case
 from femcache.models import Model
-from femcache.problem.equations import FELT, MASS
 from femcache.problem.formulas import INNER
+from femcache.problem.variants import FELT, MASS
 from femcache.results.format import FORMAT, GRAPH, MANIFEST, write_xdmf
 from femcache.results.sources import Sources, gather
 from femcache.runs.advice import on_equilibrium

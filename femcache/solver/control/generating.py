@@ -17,7 +17,6 @@ import numpy as np
 
 from femcache.problem.calculus import NoRule, derivative
 from femcache.problem.definition import Problem
-from femcache.problem.equations import game_of
 from femcache.problem.formulas import SLOPE, Move
 from femcache.problem.graph import (
     ONE,
@@ -35,6 +34,7 @@ from femcache.problem.graph import (
     total,
 )
 from femcache.problem.structure import structure_of
+from femcache.problem.variants import game_of
 
 _ITEMISED = 2  # as in points.h
 _MOST_NODES = 20_000  # more take longer to compile than NumPy takes to evaluate them

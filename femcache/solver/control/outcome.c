@@ -96,7 +96,8 @@ INLINE void measured_at(const Points *at, long time, const Policy *policy, int w
                         double *found) {
     double controls[CONTROLS] = {0}, costates[MOVES] = {0};
     if (which != RESTING) ALL(a, CONTROLS) controls[a] = policy->controls[a * at->size + point];
-    if (which == ACTING && PRICED) ALL(k, MOVES) costates[k] = policy->costates[k * at->size + point];
+    if (which == ACTING && PRICED)
+        ALL(k, MOVES) costates[k] = policy->costates[k * at->size + point];
     measured_for(at, time, which, point, controls, costates, found);
 }
 

@@ -71,8 +71,8 @@ def two_grid(plan: Plan, comm: MPI.Intracomm) -> Guide | None:
 def largest_eigenvalue(plan: Plan, search: Search, comm: MPI.Intracomm, poll: Poll) -> float:
     """The largest real part of an eigenvalue of the game's derivative, at a search's answer.
 
-    The equilibrium is stable if that is below `NEUTRAL`. Arnoldi's method (Quart. Appl. Math. 9, 1951)
-    takes one response for each step, and few steps, because the game smooths what it is given.
+    The equilibrium is stable if that is below `NEUTRAL`. Arnoldi's method (Quart. Appl. Math. 9,
+    1951) takes one response for each step, and few steps, as the game smooths what it is given.
 
     Raises:
         InputError: If a solve fails.

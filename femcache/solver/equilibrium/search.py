@@ -284,7 +284,9 @@ def iterate(
         search.mixing.update(residual)
         search.mixing.guess = search.mixing.guess if change is None else guess + change
         if isinstance(search.mixing, Anderson) and search.mixing.stuck:
-            search.mixing = _successor(search.mixing, search.best, game.problem.stationary and not search.shapes)
+            search.mixing = _successor(
+                search.mixing, search.best, game.problem.stationary and not search.shapes
+            )
         if comm.rank and search.shapes:
             search.mixing.forget()
         observe(comm, search, True)

@@ -12,6 +12,7 @@ import numpy as np
 
 from femcache.problem.definition import Problem
 from femcache.problem.structure import structure_of
+from femcache.problem.variants import FELT, MASS
 from femcache.solver import solvers
 from femcache.solver.equilibrium.derivative import NEUTRAL, largest_eigenvalue
 from femcache.solver.equilibrium.equilibria import stable_guess
@@ -223,10 +224,10 @@ class _Solve:
 
 
 def _worst_share(level: Level, estimate: Estimate) -> float:
-    """The largest error of a control's mean or of an axis's, as a share of its range."""
+    """The largest error of a mean as a share of its range, or of a field as a share of its size."""
     problem = level.plan.problem
-    bounds = problem.bounds(level.aggregates["time"])
-    return max(
-        float(estimate.aggregates[name] / np.max(bounds[name][1] - bounds[name][0]))
-        for name in (*problem.formulas.lows, *problem.axes, *problem.modes)
-    )
+    bounds, names = problem.bounds(level.aggregates["time"]), (*problem.formulas.lows, *problem.axes)
+    spans = {name: np.max(bounds[name][1] - bounds[name][0]) for name in (*names, *problem.modes)}
+    spans |= {FELT + n: level.outline.sizes[FELT + n] or 1.0 for n in problem.formulas.fields}
+    spans |= {MASS: 1.0} if problem.absorbs else {}
+    return max(float(estimate.aggregates[name] / span) for name, span in spans.items())

@@ -1,8 +1,8 @@
 /* Absorbing walls.
 
-A drift through such a wall meets the gradient towards the exit cost, by a simultaneous approximation
-term (Carpenter, Gottlieb and Abarbanel, J. Comput. Phys. 111, 1994). That is of second order, and
-its transpose lets mass flow out. Agents who do not drift through stay, unless there is noise.
+A drift through such a wall meets the gradient towards the exit cost, by a simultaneous
+approximation term (Carpenter, Gottlieb and Abarbanel, J. Comput. Phys. 111, 1994). That is of
+second order, and its transpose lets mass out. Without noise, those who do not drift through stay.
 */
 
 /* At the present time, what an agent pays at an exit, and whether noise takes everyone there. */

@@ -140,11 +140,12 @@ INLINE void outflow_in(Stretch s, const double *masses, const double *drift, dou
     }
 }
 
-/* A wall has no slope of the flux beyond it. So what leaves it is limited by the next one inside. */
+/* The flux has no slope beyond a wall, so what leaves one is limited by the next slope inside. */
 static void outflow_from_wall(Stretch s, int inward, const double *masses, const double *drift,
                               double dt, double *out) {
     const double *m[3], *b[3];
-    ALL(k, 3) m[k] = shifted(s, masses, FIELD, k * inward), b[k] = shifted(s, drift, DRIFT, k * inward);
+    ALL(k, 3) m[k] = shifted(s, masses, FIELD, k * inward);
+    ALL(k, 3) b[k] = shifted(s, drift, DRIFT, k * inward);
     long first = inward > 0 ? 0 : -1;
     EACH(i, s.count) {
         double flux[3];

@@ -1,4 +1,8 @@
-"""Games in which agents feel more than a few means, jump or leave. The parameters are ours, except those of `Aversion`."""
+"""Games in which agents feel more than a few means, jump or leave.
+
+The answers of those with a horizon are extrapolated central differences, good to 1e-5. That of
+`Age` is from its ordinary differential equations, and that of `Offload` from its Markov chain.
+"""
 
 import numpy as np
 
@@ -71,7 +75,7 @@ class Hotspot(Agent):
 
 
 class Expiry(Agent):
-    """A content expires at random, which empties the cache. Those behind the crowd buy from it, at a price that demand sets."""
+    """A content expires at random. Those behind the crowd buy from it, at a price set by demand."""
 
     expiry: float = parameter("Rate at which a copy expires.", default=1.0)
 
@@ -103,7 +107,7 @@ class Expiry(Agent):
 
 
 class Depletion(Agent):
-    """Providers sell from a battery, at a price that all supply lowers. One whose battery is empty leaves, and pays a fine."""
+    """Providers sell from a battery, at a price that supply lowers. An empty one pays to leave."""
 
     fine: float = parameter("Cost of leaving.", default=0.05)
 
@@ -145,7 +149,7 @@ class Age(Agent):
 
 
 class Offload(Agent):
-    """A job joins the local queue of up to 8, or goes to a cloud that slows with its load. No axis is continuous."""
+    """A job joins the local queue of up to 8, or goes to a cloud that slows with its load."""
 
     price: float = parameter("Price of the cloud.", default=5.0)
 
@@ -169,7 +173,7 @@ class Offload(Agent):
 
 
 class Aversion(Agent):
-    """After Almulla, Ferreira and Gomes. The value is -sin 2πx, and the density exp(2 sin 2πx) / I₀(2)."""
+    """After Almulla, Ferreira and Gomes: v = -sin 2πx, and m = exp(2 sin 2πx) / I₀(2)."""
 
     def controls(self):
         return {"speed": (-15.0, 15.0)}
