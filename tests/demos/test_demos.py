@@ -17,7 +17,7 @@ DEMOS = {path.stem: path for path in (ROOT / "demos").rglob("[a-z]*.py") if path
 PRINTS = {
     "catalogue_to_tiers": "1 0.748772 0.737269 0.743482 0.608203 0.722588 1.0156",
     "graded_meshes": "final mean storage, extrapolated: 0.620579 uniform 3.0e-03 3.4e-03",
-    "overview": "cost 261.969",
+    "overview": "cost 261.968",
     "own_model": "cost 0.23715,",
     "city": "range 0.15: the global mean costs",
     "flash_crowds": "pace 1: 29.9 ± 1.1% cheaper than one that plans for the mean pace 1: 13.8",

@@ -19,7 +19,7 @@ def assert_played(solution, exact, nodes=8000):
     assert outcome.cost == pytest.approx(exact, abs=4 * outcome.stderr + 2e-3 * abs(exact))
 
 
-@pytest.mark.parametrize("method", SCHEMES)
+@pytest.mark.parametrize("method", ["lattice", pytest.param("galerkin", marks=pytest.mark.slow)])
 def test_noise_takes_agents_out_through_both_walls(method):
     model = agent(
         volatility=lambda self, x: {"x": 0.5},
@@ -331,7 +331,9 @@ def test_an_aggregate_that_reads_itself():
     assert play(solution, 20_000, steps=2).cost == pytest.approx(1.3**2, rel=0.01)
 
 
-@pytest.mark.parametrize(("refine", "within"), [(0, 0.02), pytest.param(1, 0.005, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    ("refine", "within"), [(0, 0.02), pytest.param(1, 0.005, marks=pytest.mark.slow)]
+)
 def test_fields_exits_and_a_start_on_an_irregular_mesh(tmp_path, refine, within):
     def aggregates(self, x, c):
         near = Nonlocal(

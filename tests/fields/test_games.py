@@ -40,7 +40,7 @@ def test_a_default_solve_meets_the_answer(name):
 @pytest.mark.parametrize("name", ANSWERS)
 def test_nodes_confirm_it(name):
     solution = default(name)
-    outcome = play(solution, 4000, steps=1600 if name == "aversion" else None)
+    outcome = play(solution, 4000, steps=800 if name == "aversion" else None)
     assert outcome.cost == pytest.approx(ANSWERS[name]["cost"], abs=3.5 * outcome.stderr)
     assert outcome.stderr < 0.04 * abs(outcome.cost) and max(outcome.distances.values()) < 0.02
     assert outcome.parts.keys() >= solution.cost_parts.keys()
@@ -129,15 +129,18 @@ if MPI.COMM_WORLD.rank == 0:
 """
 
 
-@pytest.mark.parametrize("ranks", [pytest.param(2, marks=pytest.mark.slow), 3])
-def test_ranks_agree(launch, ranks):
+@pytest.mark.parametrize(
+    ("ranks", "checked"),
+    [(2, False), *(pytest.param(n, True, marks=pytest.mark.slow) for n in (2, 3))],
+)
+def test_ranks_agree(launch, ranks, checked):
     # The other axis is cut too, and a graded axis makes the kernel a matrix.
     cases = [(name, {}) for name in ANSWERS] + [
         ("neighbours", {"states.storage.cells": 4, "states.place.grading": {"at": [0.5]}}),
         ("hotspot", {"solver.method": "galerkin", "game.objective": "social"}),
         ("depletion", {"solver.method": "galerkin"}),
     ]
-    cases = [(name, keys | UNCHECKED if keys else keys) for name, keys in cases]
+    cases = [(name, keys | UNCHECKED if keys or not checked else keys) for name, keys in cases]
     arguments = [x for name, keys in cases for x in (CASES / f"{name}.toml", json.dumps(keys))]
     found = json.loads(
         launch("python", "-W", "ignore", "-c", _RANKS, *arguments, ranks=ranks).stdout

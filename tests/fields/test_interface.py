@@ -125,7 +125,12 @@ def test_a_catalogue_of_contents_that_expire_keeps_a_capacity():
 
 @pytest.mark.parametrize(
     ("name", "figure"),
-    [("neighbours", "crowd-nearby"), ("offload", "control"), ("depletion", "density")],
+    [
+        pytest.param("neighbours", "crowd-nearby", marks=pytest.mark.slow),
+        ("offload", "control"),
+        ("hotspot", "crowd-here"),
+        pytest.param("depletion", "density", marks=pytest.mark.slow),
+    ],
 )
 def test_every_command_takes_the_result_without_its_code(tmp_path, name, figure):
     shutil.copytree(CASES, tmp_path / "cases")

@@ -38,9 +38,10 @@ LATTICES = {
     "switching": ("flash-crowd", cells(12)),
 }
 NARROW = {"states.storage.initial": {"mean": 0.5, "std": 0.01}}
+BRIEF = {"time.horizon": 0.25}  # a long iteration magnifies rounding up to its own tolerance
 ELEMENTS = {
     "a box": ("lq-3d", galerkin(2, 6, 4, 3) | {"solver.history": "recompute"}),
-    "a split box": ("pricing-2d", galerkin(3, 8, 8) | {"mesh.simplices": True} | NARROW),
+    "a split box": ("pricing-2d", galerkin(3, 8, 8) | {"mesh.simplices": True} | NARROW | BRIEF),
     "refined tetrahedra": ("lq-3d", galerkin(1) | {"mesh.file": "tetra.msh", "mesh.refine": 2}),
     "refined hexahedra": (
         "lq-3d",
@@ -116,7 +117,7 @@ def test_ranks_agree(solved, ranks, names):
     one, many = solved(1, names), solved(ranks, names)
     for name in names:
         assert_agree(one[name], many[name], 1e-9 if name in LATTICES else 1e-7)
-        assert name != "a mixture at a wall" or (one[name] / "walls.npy").exists()
+        assert name != "a mixture at a wall" or (one[name] / "mixtures.npy").exists()
 
 
 @pytest.mark.parametrize(

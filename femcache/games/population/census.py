@@ -110,7 +110,8 @@ def fixed_point(step: Callable[[Named], Named], start: Named, subject: str) -> N
     for number in range(_MOST_PASSES):
         found = step(start)
         sizes = {
-            name: np.max(np.abs(x) + np.abs(start[name])) + least[name] + 1e-300 for name, x in found.items()
+            name: np.max(np.abs(x) + np.abs(start[name])) + least[name] + 1e-300
+            for name, x in found.items()
         }
         change = max(np.max(np.abs(x - start[name])) / sizes[name] for name, x in found.items())
         if not change > 1e-7:

@@ -226,7 +226,10 @@ class _Solve:
 def _worst_share(level: Level, estimate: Estimate) -> float:
     """The largest error of a mean as a share of its range, or of a field as a share of its size."""
     problem = level.plan.problem
-    bounds, names = problem.bounds(level.aggregates["time"]), (*problem.formulas.lows, *problem.axes)
+    bounds, names = (
+        problem.bounds(level.aggregates["time"]),
+        (*problem.formulas.lows, *problem.axes),
+    )
     spans = {name: np.max(bounds[name][1] - bounds[name][0]) for name in (*names, *problem.modes)}
     spans |= {FELT + n: level.outline.sizes[FELT + n] or 1.0 for n in problem.formulas.fields}
     spans |= {MASS: 1.0} if problem.absorbs else {}
