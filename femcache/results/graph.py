@@ -108,7 +108,7 @@ def _field_fits(formulas: Formulas, case: Case, name: str) -> bool:
 
 
 def _gives_numbers(formulas: Formulas, case: Case) -> bool:
-    """Whether each range rises, and each move and cost is finite for one of a few agents."""
+    """Whether each range rises, and a few agents have finite moves and costs and land on modes."""
     random, bounds = np.random.default_rng(0), formulas.bounds(0.0)
     if not all(-1e150 < low < high < 1e150 for low, high in bounds.values()):
         return False
@@ -118,5 +118,9 @@ def _gives_numbers(formulas: Formulas, case: Case) -> bool:
     )
     state |= {name: random.choice(axis.values, 8) for name, axis in case.states.discrete.items()}
     agents = Values(0.0, state, control, formulas.crowd)
+    for (_, name), ends in formulas("targets", agents).items():
+        modes = case.states.discrete.get(name)
+        if modes and not np.isin(np.clip(ends, *modes.range), modes.values).all():
+            return False
     groups = (formulas(group, agents) for group in ("moves", "volatilities", "costs"))
     return all(np.any(np.abs(x) < 1e150) for group in groups for x in group.values())

@@ -348,6 +348,7 @@ def test_fields_exits_and_a_start_on_an_irregular_mesh(tmp_path, refine, within)
         aggregates=aggregates,
         costs=lambda self, x, c, z: {"all": c.u * (c.u + z["along"]) / 2 + z["m"] / 4 + z["near"]},
         exit_cost=lambda self, x, z: 0.2 * x.y + z["x"] / 4,
+        terminal_cost=lambda self, x, z: 0.2 * x.y + z["x"] / 4,
     )
     states = {"x": UNIT | {"cells": 32, "walls": ["reflect", "absorb"]}, "y": UNIT | {"cells": 32}}
     keys = {"solver__estimate_error": False, "solver__check_stability": False}

@@ -157,7 +157,7 @@ def test_a_file_that_is_no_graph_is_refused_and_the_fields_still_read(with_graph
         ('"highs":[["download",3]]', '"highs":[["download",5]]'),
         ('"highs":[["download",3]]', '"highs":[]'),
         ('["storage",36]', '["storage",6]'),
-        ("[[0.0,1.0],18]", "[[0.0,2.0],18]"),
+        ("[[0.0,1.0],18]", "[[0.0,0.5],18]"),
         ('["storage",14],', ""),
         ('["terminal",37]', '["final",37]'),
         ('"policies":[]', '"policies":[[["hold","other"],0]]'),
