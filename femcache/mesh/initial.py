@@ -22,8 +22,8 @@ def _normalised(masses: np.ndarray, comm: Any) -> np.ndarray:
     """The initial masses over their sum, unless the density has missed the mesh."""
     if not (total := sum(comm.allgather(masses.sum()))):
         raise InputError(
-            "the initial density lies outside the mesh of mesh.file. "
-            "Move the initial means of the states inside it."
+            "the initial density lies outside the mesh of mesh.file, or is too narrow for the "
+            "cells. Move the initial means of the states inside it, or give more cells."
         )
     return np.asarray(masses / total)
 

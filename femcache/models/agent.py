@@ -326,10 +326,10 @@ class ModelAgent(StatedAgent):
 
 
 class _Anywhere:
-    """A state with any axes."""
+    """No agents, with any axes."""
 
     def __getattr__(self, name: str) -> np.ndarray:
-        return np.ones(1)
+        return np.ones(0)
 
 
 class _Absent(NDArrayOperatorsMixin):

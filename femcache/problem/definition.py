@@ -219,6 +219,14 @@ class Problem:
             n: (np.minimum(low, 0.0), np.maximum(high, 0.0)) for n, (low, high) in ranges.items()
         }
 
+    def past_exits(self, state: Mapping[str, Array]) -> np.ndarray:
+        """Which of some states lie beyond an absorbing wall."""
+        past = np.zeros(np.shape(state[self.last]), bool)
+        for name, axis in self.axes.items():
+            beyond = state[name] - np.clip(state[name], *axis.range)
+            past |= np.abs(axis.facing(beyond, "absorb")) > 1e-12 * axis.span
+        return past
+
     def initial_masses(self, borders: Mapping[str, np.ndarray], cells: int) -> np.ndarray:
         """The agent's own initial density times the volume, in a box of cells.
 

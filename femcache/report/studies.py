@@ -70,10 +70,12 @@ def _panels(stem: Path, count: int, columns: int) -> Iterator[list[Axes]]:
 def draw_refinement(study: dict[str, Any], case: Case, stem: Path) -> None:
     rows, main = study["rows"], case.states._main
     labels, from_file = summary_labels(case, rows[0]), "refine" in rows[0]
-    cells = [2 ** row["refine"] if from_file else row[f"{main}_cells"] for row in rows]
+    count, across = f"{main}_cells", f"cells along {axis_name(case, main)}"
+    if not case.states.meshed:
+        count, across = "steps", "time steps"
+    cells = [2 ** row["refine"] if from_file else row[count] for row in rows]
     study = study | {"cells": np.array(cells)}
     short = {key: literal(key.removesuffix("_final").replace("_", " ")) for key in [*labels][1:]}
-    across = "parts of each edge" if from_file else f"cells along {axis_name(case, main)}"
     with _panels(stem, len(labels) + 2, 2) as panels:
         cost, cost_changes, *others, changes = panels
         for axes, name in zip((cost, *others), labels, strict=True):
@@ -83,7 +85,7 @@ def draw_refinement(study: dict[str, Any], case: Case, stem: Path) -> None:
         plot_changes(cost_changes, study, {"cost": "cost"})
         plot_changes(changes, study, _SHORT if _SHORT.keys() == short.keys() else short)
         for axes in panels:
-            axes.set_xlabel(across)
+            axes.set_xlabel("parts of each edge" if from_file else across)
 
 
 def plot_values(axes: Axes, study: dict[str, Any], name: str) -> None:

@@ -39,6 +39,11 @@ def faults(case: Case, level: Level) -> list[str]:
     if not level.sound:
         return [_on_failure(case)]
     told = [_on_reflection(case, *each) for each in _supplied(level).items()]
+    if (made := level.summary["mass_error"]) > 0.01:
+        told.append(
+            f"the scheme has gained or lost {made:.0%} of the population, so the result is marked "
+            'as not converged. Give more cells, or use solver.method = "lattice".'
+        )
     if case.time.stationary and level.strayed:
         told.append(
             "the density oscillates, and in a stationary game that has carried the population away "

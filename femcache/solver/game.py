@@ -236,8 +236,8 @@ class DiscreteGame(ABC):
         return Flow(rows, largest, deviations, float(charged), *(figures or (0.0, 0.0)))
 
     def _unaccounted(self, mass: float) -> float:
-        """The error of the mass that remains after the `departures`."""
-        return float(abs(mass + self.departures[:, 0].sum() - 1))
+        """The error of the mass that remains after the `departures`. Nobody comes back."""
+        return float(abs(mass + self.departures[:, 0].clip(0).sum() - 1))
 
     def _record_fields(
         self, recorder: Recorder, times: np.ndarray, state: Position, piece: Callable[..., Piece]

@@ -19,7 +19,7 @@ PRINTS = {
     "graded_meshes": "final mean storage, extrapolated: 0.620579 uniform 3.0e-03 3.4e-03",
     "overview": "cost 261.968",
     "own_model": "cost 0.23715,",
-    "city": "range 0.15: the global mean costs",
+    "city": "range 0.6: the global mean costs 4.0 ± 1.7% more",
     "flash_crowds": "pace 1: 29.9 ± 1.1% cheaper than one that plans for the mean pace 1: 13.8",
     "two_tiers": "optimum: cost 0.3896; small cells end at 0.40, macro at 0.59",
     "exhaustible_resource": "cost -0.22",

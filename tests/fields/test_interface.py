@@ -99,6 +99,18 @@ def test_a_solve_resumes_to_the_same_answer(tmp_path):
     assert again["iterations"] < whole.summary["iterations"] - 2
 
 
+def test_a_game_of_modes_alone_is_refined_in_time(tmp_path):
+    found = run("study", "refine", CASES / "offload.toml", "-o", tmp_path)
+    assert found["estimates"]["cost"]["error"] < 1e-3 * found["estimates"]["cost"]["value"]
+
+
+def test_a_start_that_no_cell_sees_is_refused():
+    model = agent(initial_density=lambda self, x: 1.0 * (abs(x.x - 0.5137) < 1e-4))
+    with pytest.raises(InputError, match="too narrow for the cells"):
+        solved(model, {"x": UNIT | {"cells": 8}})
+
+
+@pytest.mark.slow
 def test_the_studies_take_fields(tmp_path):
     path = CASES / "hotspot.toml"
     anarchy = run("study", "anarchy", path, "-o", tmp_path / "a")

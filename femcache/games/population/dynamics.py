@@ -119,6 +119,9 @@ class Dynamics:
                 n: Mover(x, shape, np.square(noises[n]) * step, noise) for n, x in axes.items()
             }
             place |= self._jumped(agents._replace(state=place), moves, step * present, noise)
+            if self._problem.absorbs:
+                present = present & ~self._problem.past_exits(place)
+            place |= {n: np.clip(place[n], *x.range) for n, x in axes.items()}
             guess = {n: move(place[n], step * moves[n])[0] for n, move in movers.items()}
             there = state._replace(**place | guess)
             agents, ahead = self._act(policy, time, there, present, weight or before, choices)
@@ -148,8 +151,9 @@ class Dynamics:
         for jump in jumps:
             taken, left = (left >= 0) & (left < moves[jump] * step), left - moves[jump] * step
             for name, end in ((name, x) for (own, name), x in targets.items() if own == jump):
-                end = problem.axes[name].wrapped(end) if name in problem.axes else end
-                found[name] = np.where(taken, np.clip(end, *problem.ranges[name]), found[name])
+                axis = problem.axes.get(name)
+                end = axis.wrapped(end) if axis else np.clip(end, *problem.ranges[name])
+                found[name] = np.where(taken, end, found[name])
         return found
 
     def _act(

@@ -34,6 +34,11 @@ def refine(
         raise InputError(
             f"{case.source}: study refine chooses its own meshes. Remove solver.accuracy."
         )
+    if case.time.stationary and not case.states.meshed:
+        raise InputError(
+            f"{case.source}: a stationary game with no continuous axis has no cells or steps to "
+            "refine. Use femcache solve."
+        )
     if case.mesh.file:  # it has no coarser versions than those of mesh.refine
         missing = max(coarser - case.mesh.refine, 0)
         coarser, finer = coarser - missing, finer + missing

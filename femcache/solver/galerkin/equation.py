@@ -152,6 +152,11 @@ class Equation:
         for (name, k), speed in zip(self.axes.items(), speeds, strict=True):
             kinks = self._kinks(smooth.moves[name] - choice.moves[name], self._spacings[k])
             damping = np.minimum(_VISCOSITY * kinks**2 / (speed + 1e-300), speed)
+            if name in self.walls and (walls := self.walls[name]).exits.any():
+                # Agents who flee an exit leave a layer there, and an unresolved one makes mass.
+                fled, _ = self._on_walls(name, value, self._costates(walls, value))
+                fleeing = -np.sign(walls.exits) * fled.choice.moves[name] * (fled.leaving > 0)
+                np.maximum.at(damping, walls.from_cells(np.arange(len(damping))), fleeing)
             noise = cells.by_place(diffusion(self._time, cells.state, name)).min(axis=0)
             lacking = np.maximum(self._spacings[k] * damping - noise, 0.0)
             viscosities[name] = self.averaging.blurred(lacking)

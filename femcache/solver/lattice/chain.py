@@ -132,6 +132,6 @@ class Hops:
             for step, per_edge in zip((1, -1), line.per_edge, strict=True):
                 rates[name, step] = (speed + step * drift) * (per_edge / 2)
         require_rates(problem, self._scheme.comm, outcome.moves)
-        rates |= {(jump, 0): outcome.moves[jump] for jump in self.jumps.landings}
+        rates |= {(jump, 0): outcome.moves[jump].copy() for jump in self.jumps.landings}
         defects = (self._excess(name) * gaps for name, gaps in self._smooth_gaps.items())
         return rates, outcome.cost - sum(defects)

@@ -19,10 +19,15 @@ from femcache.solver.lattice.scheme import LatticeScheme
 
 
 class Landing(NamedTuple):
-    """By corner and by this rank's vertex: the PETSc row of a vertex, and its weight."""
+    """Where a jump takes this rank's vertices."""
 
     columns: np.ndarray
+    """By corner and vertex, a PETSc row."""
     weights: np.ndarray
+    out: np.ndarray
+    """The vertices that it takes past an absorbing wall. Their weights are 0."""
+    paid: np.ndarray
+    """Their exit costs."""
 
 
 class Jumps:
@@ -30,12 +35,13 @@ class Jumps:
 
     Attributes:
         landings: By jump.
-        moving: Whether any end reads the time or the crowd.
+        moving: Whether any end, or the exit cost, reads the time or the crowd.
     """
 
     def __init__(self, scheme: LatticeScheme, equations: Equations, jumps: list[Any]) -> None:
         self._scheme, self._equations, self._jumps = scheme, equations, jumps
         ends = [x for (jump, _), x in equations.problem.formulas.targets.items() if jump in jumps]
+        ends += equations.problem.formulas.exits.values()
         self.moving = any(len(x.reads) > len(x.names("state")) for x in ends)
         self.landings: dict[Move, Landing] = {}
         self._matrices: dict[Move, Any] = {}
@@ -54,16 +60,19 @@ class Jumps:
             ends = {name: targets.get((jump, name), scheme.state[name]) for name in scheme.axes}
             for name, axis in problem.axes.items():
                 ends[name] = axis.wrapped(ends[name])
-            places = (
-                np.broadcast_to(np.nan_to_num(x), scheme.shape).ravel() for x in ends.values()
-            )
-            near = corners(scheme.axes.values(), places)
+            ends = {
+                n: np.broadcast_to(np.nan_to_num(x), scheme.shape).ravel() for n, x in ends.items()
+            }
+            near, out = corners(scheme.axes.values(), ends.values()), problem.past_exits(ends)
             columns = np.array([scheme.block.numbers_at(indices) for indices, _ in near])
-            self.landings[jump] = Landing(columns, np.array([weight for _, weight in near]))
+            weights, out = np.array([weight * ~out for _, weight in near]), np.flatnonzero(out)
+            walls = {name: x[out].clip(*problem.ranges[name]) for name, x in ends.items()}
+            paid = sum(self._equations.at("exit", given, walls), np.zeros(len(out)))
+            self.landings[jump] = Landing(columns, weights, out, paid)
             matrix = compat.coo_matrix(
                 scheme.comm, size, np.tile(rows, len(near)), columns.flatten()
             )
-            compat.set_entries(matrix, self.landings[jump].weights.ravel())
+            compat.set_entries(matrix, weights.ravel())
             self._matrices[jump] = matrix
         self._vectors = matrix.createVecs()
         return True

@@ -18,6 +18,7 @@ from femcache.problem.population import Policy, Population
 from femcache.solver.lattice.block import Block
 from femcache.solver.moments import population
 from femcache.solver.recording import Piece, Recorder
+from femcache.support.errors import InputError
 
 
 class LatticeScheme:
@@ -139,7 +140,13 @@ class LatticeScheme:
             span, whole = self.block.spans[name], dual_borders(self.axes[name])
             whole[0] = whole[-2] - axis.span if axis.periodic else whole[0]
             borders[name] = whole[span.owned.start : span.owned.stop + 1]
-        return problem.initial_masses(borders, self.unknowns).T.reshape(self.shape).clip(0)
+        masses = problem.initial_masses(borders, self.unknowns).T.reshape(self.shape).clip(0)
+        if not self.comm.allreduce(int(masses.any())):
+            raise InputError(
+                f"{problem.name}: initial_density is too narrow for the cells to see it. "
+                "Give more cells, or start from a point with initial.std = 0."
+            )
+        return masses
 
     def _product(self, factors: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """The product of one factor for each axis, as this rank's line and plane."""

@@ -69,11 +69,12 @@ class Chain:
         self, scheme: LatticeScheme, axes: Iterable[str], landings: Mapping[Move, Landing]
     ) -> None:
         self._comm, self._shape, rows = scheme.comm, scheme.shape, scheme.block.numbers()
-        self.border, self._links = np.zeros(len(rows)), {(n, 0): x for n, x in landings.items()}
+        self.border = np.zeros(len(rows))
+        self._links = {(n, 0): (x.columns, x.weights) for n, x in landings.items()}
         for name, span in ((name, scheme.block.spans[name]) for name in axes):
             for step, near in zip((-1, 1), span.neighbours(rows.reshape(span.view)), strict=True):
-                self._links[name, step] = Landing(near.reshape(1, -1), np.ones((1, 1)))
-        columns = np.vstack([rows, *(link.columns for link in self._links.values())])
+                self._links[name, step] = near.reshape(1, -1), np.ones((1, 1))
+        columns = np.vstack([rows, *(ends for ends, _ in self._links.values())])
         self._entries, every = np.zeros(columns.shape), np.tile(rows, len(columns))
         self.sparse = compat.coo_matrix(scheme.comm, len(rows), every, columns.ravel())
         self.matrix = PETSc.Mat().createPython(self.sparse.sizes, self, scheme.comm)
@@ -204,7 +205,7 @@ class StationaryLattice(StationaryGame):
         hops = self._hops
         self._face(crowd)
         hops.correct(None)
-        sound = self._howard(0)
+        sound = self._howard(0) or self._howard(0)  # a value far from the start takes long
         if self._slow_to(hops.speeds()):
             return self._optimise(crowd)
         # Once it is needed it stays, as its going would make the game jump.

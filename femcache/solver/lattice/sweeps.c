@@ -78,21 +78,22 @@ static void adopt(Lattice *lattice, const Points *at, long time, const double *v
 
 /* Add to a field what a jump changes it by. */
 static void add_jump(Lattice *lattice, long move, int adjoint, const double *source, double dt,
-                     double *restrict target) {
+                     double keep, double *restrict target) {
     const double *rates = lattice->outcome->moves[move];
     const long *ends = lattice->ends[move];
     double *landed = lattice->landed;
     if (!ends) {
-        EACH(i, lattice->size) landed[i] = adjoint ? rates[i] * source[i] : source[i];
+        EACH(i, lattice->size) landed[i] = adjoint ? dt * rates[i] * source[i] : source[i];
         CALL(lattice, land, move, adjoint, landed);
         EACH(i, lattice->size)
-            target[i] += dt * ((adjoint ? 1 : rates[i]) * landed[i] - rates[i] * source[i]);
+            target[i] += (1 - keep) * (adjoint ? landed[i] - dt * rates[i] * source[i]
+                                               : dt * rates[i] * (landed[i] - source[i]));
         return;
     }
     EACH(mode, lattice->modes) {
         long onward = ends[mode] - mode;
         if (onward) for (long i = mode; i < lattice->size; i += lattice->modes) {
-            double share = dt * rates[i];
+            double share = (1 - keep) * dt * rates[i];
             target[i] += share * (adjoint ? -source[i] : source[i + onward] - source[i]);
             if (adjoint) target[i + onward] += share * source[i];
         }
@@ -123,10 +124,9 @@ static void stage(Lattice *lattice, int part, int adjoint, const double *source,
         start = (Start){1, source, 0};
     }
     if (start.keep < 1) EACH(i, lattice->size) target[i] = started(start, source, target, i);
-    dt *= 1 - keep;
-    if (part == CARRYING) carry_out(lattice, source, dt, target);
+    if (part == CARRYING) carry_out(lattice, source, (1 - keep) * dt, target);
     if (part >= CARRYING) for (long k = lattice->axes; k < lattice->moves; k++)
-        add_jump(lattice, k, adjoint, source, dt, target);
+        add_jump(lattice, k, adjoint, source, dt, keep, target);
 }
 
 /* For each explicit part under the present policy, the rate that bounds a substep; or −1 if the

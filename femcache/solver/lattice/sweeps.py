@@ -297,8 +297,12 @@ class Sweeps:
         if self._lattice.time != self._landing_time:
             self._landing_time = self._lattice.time
             self._jumps.face(self._tables.at(self._landing_time))
-        array = view(field, self.kernels.size)
-        array[:] = self._jumps.carry(self.kernels.moves[move], array, bool(adjoint))
+        array, jump = view(field, self.kernels.size), self.kernels.moves[move]
+        *_, out, paid = self._jumps.landings[jump]
+        if adjoint:  # each stage is half of a step
+            view(self._lattice.departed, 2)[:] += array[out].sum() / 2, array[out] @ paid / 2
+        array[:] = self._jumps.carry(jump, array, bool(adjoint))
+        array[out] += 0.0 if adjoint else paid
 
     def _noise_in(self, step: int) -> list[Implicit]:
         """Implicit steps for the noise that depends on more than its own axis."""

@@ -1,0 +1,68 @@
+"""Agents who jump past an exit, flee one, or end in one of several closed sets of modes."""
+
+import math
+
+import pytest
+from fields.stating import UNIT, agent, assert_cost, solved
+
+from femcache.games import baselines, play
+from femcache.models import Jump
+
+
+def test_a_jump_past_an_absorbing_wall_is_ruin():
+    """Those who start below 0.6 are ruined by one claim, and the others by two."""
+    model = agent(
+        jumps=lambda self, x, c, z: {"claim": Jump(1.0, x=x.x - 0.6)},
+        exit_cost=lambda self, x, z: 1.0 + x.x,
+    )
+    solution, left = solved(model, {"x": UNIT | {"walls": "absorb"}}), 1.4 / math.e
+    assert_cost(solution, 1 - left)
+    assert solution.summary["mass_final"] == pytest.approx(left, rel=0.01)
+    assert solution.summary["mass_error"] < 1e-10
+    assert play(solution, 40_000).cost == pytest.approx(1 - left, abs=0.008)
+
+
+@pytest.mark.filterwarnings("ignore::femcache.FemcacheWarning")
+@pytest.mark.parametrize(("noise", "cells"), [(0.3, 12), (0.3, 20), (0.1, 32)])
+def test_elements_make_no_mass_in_a_layer_that_they_do_not_resolve(noise, cells):
+    model = agent(
+        drift=lambda self, x, c, z: {"x": c.u},
+        volatility=lambda self, x: {"x": noise},
+        costs=lambda self, x, c, z: {"all": c.u**2 + 1 + x.x},
+        exit_cost=lambda self, x, z: 2.0,
+    )
+    states = {"x": UNIT | {"walls": "absorb"}}
+    fine = solved(model, states, states__x__cells=512).summary
+    coarse = solved(model, states, states__x__cells=cells, solver__method="galerkin").summary
+    assert coarse["mass_final"] < fine["mass_final"]
+    assert abs(coarse["cost"] / fine["cost"] - 1) < min(0.04, 2 * coarse["cost_error"])
+
+
+@pytest.mark.parametrize(("policy", "cost"), [("idle", 3.0), ("eager", 1.875)])
+def test_the_exploitability_of_a_steady_rule_for_repairs(policy, cost):
+    """The best rate u solves u² + 2u = 6, and the least cost is u."""
+    model = agent(
+        controls=lambda self: {"u": (0.0, 3.0)},
+        switches=lambda self, x, c, z: {(0, 1): 1.0, (1, 0): c.u},
+        costs=lambda self, x, c, z: {"all": c.u**2 / 2 + 3 * x.broken},
+        policies=lambda self, x, z: {"eager": {"u": 3.0 * x.broken}},
+    )
+    summary = solved(model, {"broken": {"values": [0, 1]}}, None, game__policy=policy).summary
+    assert summary["cost"] == pytest.approx(cost)
+    assert summary["exploitability"] == pytest.approx(cost / (7**0.5 - 1) - 1, rel=1e-4)
+
+
+def test_a_steady_population_may_end_in_two_closed_sets():
+    model = agent(
+        switches=lambda self, x, c, z: {(1, 0): 1.0, (1, 2): 3.0},
+        costs=lambda self, x, c, z: {"all": c.u**2 + x.n},
+    )
+    states = {"n": {"values": [0, 1, 2], "initial": [0, 1, 0]}}
+    assert solved(model, states, None).summary["cost"] == pytest.approx(1.5)
+
+
+def test_an_earlier_policy_is_a_baseline_on_any_range():
+    moving = {"drift": lambda self, x, c, z: {"x": c.u}}
+    earlier = solved(agent(**moving), {"x": {"range": [-0.5, 0.5], "cells": 8}})
+    model = agent(**moving, policies=lambda self, x, z: {"old": {"u": earlier.control(0, x=x.x)}})
+    assert list(baselines(model)) == ["idle", "old", "random"]
