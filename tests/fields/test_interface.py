@@ -100,8 +100,11 @@ def test_a_solve_resumes_to_the_same_answer(tmp_path):
 
 
 def test_a_game_of_modes_alone_is_refined_in_time(tmp_path):
-    found = run("study", "refine", CASES / "offload.toml", "-o", tmp_path)
-    assert found["estimates"]["cost"]["error"] < 1e-3 * found["estimates"]["cost"]["value"]
+    command = ("study", "refine", CASES / "offload.toml", "-o", tmp_path)
+    with pytest.raises(InputError, match="no cells or steps to refine"):
+        run(*command)
+    found = run(*command, "--set", "time={horizon=1.0}")["estimates"]["cost"]
+    assert 0 < found["error"] < 1e-3 * found["value"]
 
 
 def test_a_start_that_no_cell_sees_is_refused():

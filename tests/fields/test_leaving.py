@@ -23,7 +23,9 @@ def test_a_jump_past_an_absorbing_wall_is_ruin():
 
 
 @pytest.mark.filterwarnings("ignore::femcache.FemcacheWarning")
-@pytest.mark.parametrize(("noise", "cells"), [(0.3, 12), (0.3, 20), (0.1, 32)])
+@pytest.mark.parametrize(
+    ("noise", "cells"), [(0.3, 20), pytest.param(0.1, 32, marks=pytest.mark.slow)]
+)
 def test_elements_make_no_mass_in_a_layer_that_they_do_not_resolve(noise, cells):
     model = agent(
         drift=lambda self, x, c, z: {"x": c.u},

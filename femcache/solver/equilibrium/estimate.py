@@ -130,6 +130,8 @@ def _remembered(prober: Prober) -> dict[str, np.ndarray]:
     axes = [name for name in last.get("vectors", ()) if name in prober.plan.problem.axes]
     if prober.plan.problem.multiplier or any(sizes[n] > 2 * last["sizes"][n] for n in axes):
         return {}
+    if axes and sizes.get(TIME, 0) > 4 * last["sizes"].get(TIME, 0):  # long steps hid them
+        return {}
     if axes and sizes[SMOOTHING] != last["sizes"].get(SMOOTHING):  # narrower ties need finer cells
         axes = [name for name in axes if name not in prober.plan.sharp]
     return {
