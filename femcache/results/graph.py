@@ -120,7 +120,7 @@ def _gives_numbers(formulas: Formulas, case: Case) -> bool:
     agents = Values(0.0, state, control, formulas.crowd)
     for (_, name), ends in formulas("targets", agents).items():
         modes = case.states.discrete.get(name)
-        if modes and not np.isin(np.clip(ends, *modes.range), modes.values).all():
+        if modes and not np.isin(np.clip(ends, *case.states.ranges[name]), modes.values).all():
             return False
     groups = (formulas(group, agents) for group in ("moves", "volatilities", "costs"))
     return all(np.any(np.abs(x) < 1e150) for group in groups for x in group.values())
