@@ -26,7 +26,7 @@ REFERENCES = json.loads(Path(__file__).with_name("reference.json").read_text())
 
 
 def pairs():
-    quick = {"lattice": {"day-cycle", "flash-crowd", "freshness"}, "galerkin": set()}
+    quick = {"lattice": {"flash-crowd", "freshness"}, "galerkin": set()}
     for method, names in quick.items():
         for name in REFERENCES:
             if (name, method) != ("harvesting", "galerkin"):

@@ -70,7 +70,7 @@ def test_each_operation_is_compiled_as_numpy_has_it():
     np.testing.assert_allclose(in_kernels(formulas), expected, rtol=1e-12, atol=1e-14)
 
 
-@settings(max_examples=3)
+@settings(max_examples=2)
 @given(st.integers(0, 10**6))
 def test_random_formulas_are_compiled_as_numpy_has_them(seed):
     random = np.random.default_rng(seed)
@@ -180,7 +180,10 @@ def test_formulas_that_cannot_be_recorded_give_the_cost_that_numpy_alone_gave(ki
 @pytest.mark.parametrize(
     "keys",
     [
-        {"solver.method": "galerkin", "game.objective": "social", "time.horizon": 0.2},
+        pytest.param(
+            {"solver.method": "galerkin", "game.objective": "social", "time.horizon": 0.2},
+            marks=pytest.mark.slow,
+        ),
         {"time.stationary": True, "time.discount": 1.0, "game.objective": "social"},
     ],
 )

@@ -1,5 +1,6 @@
 """With default settings, ordinary games get their known answers. `cases/games.py` derives them."""
 
+import functools
 import json
 from pathlib import Path
 
@@ -21,6 +22,7 @@ IN_GALERKIN = (
 pytestmark = pytest.mark.filterwarnings("ignore:.*(oscillates|too coarse|estimated error)")
 
 
+@functools.cache
 def solved(name, **overrides):
     return femcache.solve(CASES / f"{name}.toml", overrides=overrides)
 

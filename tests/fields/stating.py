@@ -2,11 +2,14 @@
 
 from pathlib import Path
 
+import pytest
+
 import femcache
 from femcache.models import Agent
 
 CASES = Path(__file__).parent / "cases"
 SCHEMES = ("lattice", "galerkin")
+LATTICE_FIRST = ("lattice", pytest.param("galerkin", marks=pytest.mark.slow))
 UNIT = {"range": [0.0, 1.0]}
 
 

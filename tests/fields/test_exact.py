@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from fields.stating import SCHEMES, UNIT, agent, assert_cost, shared, solved
+from fields.stating import LATTICE_FIRST, SCHEMES, UNIT, agent, assert_cost, shared, solved
 from scipy.integrate import quad
 from scipy.interpolate import CubicSpline
 
@@ -19,7 +19,7 @@ def assert_played(solution, exact, nodes=8000):
     assert outcome.cost == pytest.approx(exact, abs=4 * outcome.stderr + 2e-3 * abs(exact))
 
 
-@pytest.mark.parametrize("method", ["lattice", pytest.param("galerkin", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", LATTICE_FIRST)
 def test_noise_takes_agents_out_through_both_walls(method):
     model = agent(
         volatility=lambda self, x: {"x": 0.5},
@@ -45,7 +45,7 @@ def test_noise_takes_agents_out_through_both_walls(method):
     assert_played(solution, spent + paid)
 
 
-@pytest.mark.parametrize("method", SCHEMES)
+@pytest.mark.parametrize("method", LATTICE_FIRST)
 @pytest.mark.parametrize(("fine", "cost", "mass"), [(0.5, 0.875, 0.5), (1.5, 1.0, 1.0)])
 def test_without_noise_only_those_leave_who_choose_to(method, fine, cost, mass):
     # Leaving takes the speed 1 and costs the fine plus the distance. Staying costs 1.
@@ -114,7 +114,7 @@ def test_a_jump_to_where_the_crowd_is(horizon):
 
 
 @pytest.mark.parametrize("horizon", [0.5, None])
-@pytest.mark.parametrize("as_jumps", [False, True])
+@pytest.mark.parametrize("as_jumps", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_a_queue_of_a_thousand_lengths(as_jumps, horizon):
     def switches(self, x, c, z):
         rising = {(n, n + 1): 0.9 * (1 + c.u**2) for n in range(999)}
@@ -158,7 +158,7 @@ def test_the_neighbours_within_a_range(kernel, cells, within):
     assert solution.crowd("near", 0, x=0.5, y=0.5) == pytest.approx(np.pi * 0.09, rel=within)
 
 
-@pytest.mark.parametrize("method", SCHEMES)
+@pytest.mark.parametrize("method", LATTICE_FIRST)
 def test_fields_over_the_modes_too(method):
     # Kind 1 lies at x with the density 2x, and kind 3 evenly. Only the other kind is heard.
     def aggregates(self, x, c):
@@ -235,7 +235,8 @@ PLANNED = {
     [
         *((name, 1.0, "lattice") for name in PLANNED),
         ("density", 1.0, "galerkin"),
-        *(("density", None, method) for method in SCHEMES),
+        ("density", None, "lattice"),
+        pytest.param("density", None, "galerkin", marks=pytest.mark.slow),
     ],
 )
 def test_the_social_optimum_is_the_equilibrium_of_the_marginal_cost(name, horizon, method):
@@ -251,7 +252,7 @@ def test_the_social_optimum_is_the_equilibrium_of_the_marginal_cost(name, horizo
     )
 
 
-@pytest.mark.parametrize("method", SCHEMES)
+@pytest.mark.parametrize("method", LATTICE_FIRST)
 def test_a_planner_of_agents_who_leave_pays_no_toll_in_the_end(method):
     # The income is u (1 − u − 0.8 ū), so the planner acts as agents who met 1.6 ū would.
     social = shared("depletion", game__objective="social", solver__method=method)

@@ -37,7 +37,9 @@ def test_a_default_solve_meets_the_answer(name):
     assert summary["cost_error"] == printed["its estimate"]
 
 
-@pytest.mark.parametrize("name", ANSWERS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[pytest.mark.slow] * (x == "aversion")) for x in ANSWERS]
+)
 def test_nodes_confirm_it(name):
     solution = default(name)
     outcome = play(solution, 4000, steps=800 if name == "aversion" else None)
@@ -51,7 +53,11 @@ def test_nodes_confirm_it(name):
     [
         ("hotspot", {}),
         ("depletion", {}),
-        ("neighbours", {"states__place__walls": "reflect", "states__storage__cells": 24}),
+        pytest.param(
+            "neighbours",
+            {"states__place__walls": "reflect", "states__storage__cells": 24},
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_the_schemes_agree(name, keys):
@@ -69,7 +75,7 @@ def test_the_schemes_agree(name, keys):
     ("name", "cells"),
     [
         ("hotspot", {"place": 32}),
-        ("neighbours", {"place": 8, "storage": 48}),
+        pytest.param("neighbours", {"place": 8, "storage": 48}, marks=pytest.mark.slow),
         ("aversion", {"x": 32}),
     ],
 )

@@ -99,6 +99,7 @@ def test_a_solve_resumes_to_the_same_answer(tmp_path):
     assert again["iterations"] < whole.summary["iterations"] - 2
 
 
+@pytest.mark.slow
 def test_a_game_of_modes_alone_is_refined_in_time(tmp_path):
     command = ("study", "refine", CASES / "offload.toml", "-o", tmp_path)
     with pytest.raises(InputError, match="no cells or steps to refine"):

@@ -205,6 +205,7 @@ class DifferenceGame(DiscreteGame):
         pass
 
 
+@pytest.mark.slow
 def test_a_new_method_gets_the_error_estimate_the_refinement_and_the_variants(exact):
     method = Differences(Grid({"x": 48}))
     summary = solved(rowing(), method, accuracy=2e-3)

@@ -101,6 +101,7 @@ def test_a_large_error_names_what_to_refine(name, overrides, key):
         femcache.solve(name, overrides=overrides | {"output.snapshots": 2})
 
 
+@pytest.mark.slow
 def test_long_steps_are_named_too():
     """This population crosses a sharp threshold at full speed."""
     case = random_case(18, (24, 64)).updated(galerkin(2, 20) | {"model.sharpness": 30.0})
