@@ -1,7 +1,7 @@
 """Where jumps end on the lattice, as matrices that interpolate a value there.
 
-Their transposes move the masses. Interpolation is linear, so the order is 2, and no mass is lost or
-becomes negative.
+Their transposes move the masses. Interpolation is linear, so the order is 2, no mass becomes
+negative, and only an exit takes any.
 """
 
 import math
