@@ -40,7 +40,14 @@ def assert_meets(solution, answer):
         assert played.cost == pytest.approx(summary["cost"], rel=0.01, abs=4 * played.stderr)
 
 
-@pytest.mark.parametrize("name", [name for name, x in ANSWERS.items() if "must_fail" not in x])
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * (name == "long-horizon"))
+        for name, x in ANSWERS.items()
+        if "must_fail" not in x
+    ],
+)
 def test_a_default_solve_meets_the_answer(name):
     assert_meets(solved(name), ANSWERS[name])
 

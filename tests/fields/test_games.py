@@ -146,6 +146,7 @@ def test_ranks_agree(launch, ranks, checked):
         ("hotspot", {"solver.method": "galerkin", "game.objective": "social"}),
         ("depletion", {"solver.method": "galerkin"}),
     ]
+    cases = cases if checked else [x for x in cases if x[0] in ("age", "neighbours", "depletion")]
     cases = [(name, keys | UNCHECKED if keys or not checked else keys) for name, keys in cases]
     arguments = [x for name, keys in cases for x in (CASES / f"{name}.toml", json.dumps(keys))]
     found = json.loads(

@@ -193,7 +193,7 @@ def test_a_bound_on_the_control_far_beyond_its_use_costs_no_accuracy():
     assert abs(found) < 1e-4 and summary["steps"] <= 2 * 128  # half go to the two ends
 
 
-@pytest.mark.parametrize("seeds", [(1, 2, 8, 15), slow(range(100))])
+@pytest.mark.parametrize("seeds", [(1, 2), slow(range(100))])
 def test_random_cases_converge(seeds):
     failed = [seed for seed in seeds if seed in (0, 92)]  # too slow to wait for
     for seed in (seed for seed in seeds if seed not in (0, 92)):
