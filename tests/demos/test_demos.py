@@ -35,7 +35,7 @@ PRINTS = {
     "cui_random_games": "damped steps settle in 6 of 6, within 39 iterations",
     "jiang_fig2_density": "unpopular, stored 0.960432 0.603881 0.5997 ± 0.0049",
     "jiang_fig3_distance": "mean-field 1.3 9.74 ± 4.99 8.57 ± 9.60 1.78 ± 0.26 3.47 ± 0.24",
-    "jiang_fig4_capacity": "mean-field: saving, % 0.3 -0.6 ± 0.8 -3.1 ± 5.2",
+    "jiang_fig4_capacity": "mean-field: saving, % 0.3 -0.6 ± 0.9 -3.1 ± 5.3",
     "jiang_fig5_periods": "mean-field 1064 ± 1632 10.06 ± 16.22 0.481 ± 0.080",
     "kim_fig3_iterations": "with terminal cost, remaining space 0.3: [4, 6] iterations",
     "kim_fig4_control": "popularity 0.4: the control reaches 0.707, and its mean is 0.663",
