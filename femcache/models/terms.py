@@ -75,7 +75,8 @@ class Jump:
 
     Args:
         rate: How often it happens, for each unit of time.
-        **ends: The new value of some axes. The others stay, and a value beyond a wall ends on it.
+        **ends: The new value of some axes. The others stay. A value beyond a wall ends on it, and
+            the agent leaves if that wall absorbs.
 
     Example:
         return {"refresh": Jump(control.attempts, age=0.0)}

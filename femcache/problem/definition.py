@@ -23,9 +23,7 @@ from femcache.problem.graph import ZERO, Array, Node
 from femcache.problem.timeline import at_horizon, middles
 from femcache.support.errors import InputError
 
-_SAMPLES = (
-    2**18
-)  # of an initial density, as far as the cells leave a choice: its jumps against time
+_SAMPLES = 2**18  # of an initial density, where the cells leave a choice: its jumps against time
 _OSCILLATION = 2e-3  # of the mass: so much of an earlier solution's density may be negative
 
 
@@ -60,6 +58,10 @@ class Axis(NamedTuple):
         """Some directions of walls, −1 or 1, with 0 in place of those that are of other kinds."""
         lower, upper = (wall in kinds for wall in self.walls)
         return outward * np.where(outward < 0, lower, upper)
+
+    def absorbs(self, overshoot: Array) -> Array:
+        """Whether agents leave who pass a wall by so much. It is negative at the lower one."""
+        return np.abs(self.facing(overshoot, "absorb")) > 1e-12 * self.span
 
     @property
     def span(self) -> float:
@@ -223,8 +225,7 @@ class Problem:
         """Which of some states lie beyond an absorbing wall."""
         past = np.zeros(np.shape(state[self.last]), bool)
         for name, axis in self.axes.items():
-            beyond = state[name] - np.clip(state[name], *axis.range)
-            past |= np.abs(axis.facing(beyond, "absorb")) > 1e-12 * axis.span
+            past |= axis.absorbs(state[name] - np.clip(state[name], *axis.range))
         return past
 
     def initial_masses(self, borders: Mapping[str, np.ndarray], cells: int) -> np.ndarray:

@@ -116,7 +116,7 @@ class Mover:
         end = np.clip(value + change + push, low, high)
         if "absorb" not in axis.walls:
             return end, False
-        absorbed = np.abs(axis.facing(-push, "absorb")) > 1e-12 * axis.span
+        absorbed = axis.absorbs(-push)
         return np.where(absorbed, np.where(push > 0, low, high), end), absorbed
 
 
