@@ -4,6 +4,7 @@ import os
 import shlex
 import signal
 import subprocess
+import sys
 import time
 
 import pytest
@@ -45,6 +46,31 @@ def test_a_command_stops_cleanly(tmp_path, name):
     assert "stopped by SIGTERM" in messages and "PETSC" not in messages
     assert ("--resume" in messages) == command.startswith("study")
     assert not [*tmp_path.rglob(".claim"), *tmp_path.rglob(".draft*"), *tmp_path.rglob(".stag*")]
+
+
+SWALLOWING = """
+import contextlib, os, signal, time
+from femcache import cli
+
+def command():
+    with contextlib.suppress(BaseException):
+        os.kill(os.getpid(), signal.SIGTERM)
+        time.sleep(5)
+    try:
+        sum(n for n in range(10**8))
+    finally:
+        sum(n for n in range(10**7))
+        print("cleaned up")
+
+cli.build_app = lambda: command
+cli.main()
+"""
+
+
+def test_a_signal_that_a_library_swallows_still_stops_the_command_and_lets_it_clean_up():
+    job = subprocess.run([sys.executable, "-c", SWALLOWING], capture_output=True, text=True)
+    assert job.returncode == 128 + signal.SIGTERM, job.stderr
+    assert job.stdout == "cleaned up\n" and "stopped by SIGTERM" in job.stderr
 
 
 def test_a_signal_after_a_solves_last_iteration_is_not_lost(monkeypatch, tmp_path):

@@ -88,8 +88,19 @@ def _in_ascii(error: UnicodeError) -> tuple[str, int]:
 
 def _stop(*_: object) -> None:
     """Leave by an exception, which removes drafts and claims. A solve has a handler of its own."""
-    signal.alarm(15)  # in case something swallows it
+    signal.alarm(15)  # in case the cleaning up is stuck
+    # A library may swallow the exception, so it is raised again for as long as work goes on.
+    signal.signal(signal.SIGVTALRM, _insist)
+    signal.setitimer(signal.ITIMER_VIRTUAL, 0.05, 0.05)
     raise Stopped
+
+
+def _insist(*_: object) -> None:
+    error = sys.exception()
+    while error and not isinstance(error, Stopped):
+        error = error.__context__
+    if not error:  # or else drafts and claims are being removed
+        raise Stopped
 
 
 def main() -> None:
@@ -122,6 +133,7 @@ def main() -> None:
             launcher.let_first_explain()
         raise
     finally:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
         gc.freeze()  # spares the exit a slow walk over everything that was imported
 
 
