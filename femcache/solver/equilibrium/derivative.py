@@ -22,8 +22,8 @@ NEUTRAL = 1.001
 """An eigenvalue up to this is stable. A symmetry gives one of 1, which differences blur."""
 
 # Cells across and along a steered axis.
-_FIRST_LOOK, _SECOND_LOOK = (8, 32), (16, 128)
-_GUIDES = (12, 64), (8, 32)  # for the two-grid iteration, which takes the finest that pays
+_FIRST_LOOKS, _SECOND_LOOK = (*[(8, 32)] * 4, (6, 16)), (16, 128)  # the first by dimension
+_GUIDE = 12, 64  # for the two-grid iteration, if it pays; or else that of the first look
 _DOUBT = 0.7  # a first look that finds more is checked: the margin for its coarse mesh
 _AFFORDABLE = 0.3  # seconds of an iteration, up to which the second look is on the plan's own mesh
 _LEAST_STEPS, _MOST_STEPS = 4, 24  # of Arnoldi's method: a missed eigenvalue against the time
@@ -44,7 +44,8 @@ def two_grid(plan: Plan, comm: MPI.Intracomm) -> Guide | None:
     if problem.stationary:
         return None
     # With the same steps, it also knows how the map answers the finest changes in time.
-    boxes = (stand_in(problem, plan.method, *cells) for cells in _GUIDES)
+    choices = _GUIDE, _FIRST_LOOKS[len(problem.axes)]
+    boxes = (stand_in(problem, plan.method, *cells) for cells in choices)
     smalls = (_small(plan, replace(box, steps=plan.steps), comm) for box in boxes)
     try:
         small = next(each for each in smalls if _GUIDED * each.seconds() < plan.seconds())
@@ -99,8 +100,9 @@ def largest_eigenvalue(plan: Plan, search: Search, comm: MPI.Intracomm, poll: Po
 
 
 def _looks(plan: Plan) -> Iterator[Method]:
-    own = plan.method
-    first, second = (stand_in(plan.problem, own, *cells) for cells in (_FIRST_LOOK, _SECOND_LOOK))
+    own, problem = plan.method, plan.problem
+    first = stand_in(problem, own, *_FIRST_LOOKS[len(problem.axes)])
+    second = stand_in(problem, own, *_SECOND_LOOK)
     smaller = math.prod(count + 1 for count in first.grid.cells.values()) < plan.unknowns
     if smaller or type(first) is not type(own):
         yield first

@@ -50,12 +50,11 @@ class Recording:
     def add(self, level: int, value: np.ndarray, density: np.ndarray) -> None:
         self._snapshots.add(level, np.array([value, density]))
         self._recent.append(density)
-        cells = self._equation.cells
         for order in range(2, len(self._recent)):
             near = self._levels[level - order : level + 1]
             weights = 1 / (near[:, None] - near + np.eye(order + 1)).prod(axis=1)
-            difference = cells.values(weights @ list(self._recent)[-order - 1 :])
-            self._differences[order].append(self._domain.total(cells.weights @ np.abs(difference)))
+            difference = weights @ list(self._recent)[-order - 1 :]
+            self._differences[order].append(self._resolved_size(difference))
 
     def finish(self) -> Record:
         self._limit()
@@ -101,6 +100,13 @@ class Recording:
         figures["density_min"] = min(figures["density_min"], float(density.min()))
         figures["negative_mass"] = max(figures["negative_mass"], after)
         figures["limited_mass"] = max(figures["limited_mass"], before - after)
+
+    def _resolved_size(self, field: np.ndarray) -> float:
+        """A field's norm in L1, less what is finer than the cells, which no step can make right."""
+        cells, averaging = self._equation.cells, self._equation.averaging
+        masses = cells.by_place(cells.weights * cells.values(field)).sum(axis=0)
+        blurred = averaging.blurred(masses / averaging.volumes.sum(axis=1))
+        return self._domain.total(cells.weights @ np.abs(cells.values(blurred)))
 
     def _step_error(self) -> float:
         """The error in L1 that the steps leave in the stored densities, by divided differences.
