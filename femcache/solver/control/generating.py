@@ -154,10 +154,12 @@ class Source:
             "OFFERED": _MINIMISER in groups,
             "PRICED": game.needs_gradients,
             "RULED": bool(problem.policy),
+            "FLOORED": problem.stationary,
         }
         acting = [int(bool(x.names("control") | x.names("costate"))) for x in (*means, *deposits)]
         flags: dict[str, Sequence[int]] = {
             "STEERED": [move in structure_of(problem).steered for move in formulas.moves],
+            "MOVING": [move not in apart for move in formulas.moves],
             "WEIGHED": [move in weighed for move in formulas.moves],
             "WHICH": [*acting[: len(means)], *[_ITEMISED] * len(costs), *acting[len(means) :]],
             "VARIES": [bool(each.names("state")) for each in coefficients],

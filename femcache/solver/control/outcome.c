@@ -18,6 +18,7 @@ typedef struct {
     const Policy *policy;
     const Outcome *outcome;
     double (*terms)[BLOCK]; /* by term, for the points from the first on */
+    int costed;             /* whether the cost is wanted among them */
 } Following;
 
 INLINE void terms_of_most(Agent *agent, long point, const Following *job, double *terms) {
@@ -32,7 +33,7 @@ INLINE void follow_most(Agent *agent, long number, const void *given) {
     const Following *job = given;
     double terms[TERMS];
     terms_of_most(agent, job->first + number, job, terms);
-    ALL(k, TERMS) job->terms[k][number] = terms[k];
+    ALL(k, TERMS) if (k ? MOVING[k - 1] : job->costed) job->terms[k][number] = terms[k];
 }
 
 /* Replace the outcome at the point of a minority by the mean over both kinds of agent. Where they
@@ -67,8 +68,9 @@ int follow(const Points *given, long time, const Policy *policy, const Outcome *
     double terms[TERMS][BLOCK];
     for (long first = 0; first < at.size; first += BLOCK) {
         long count = least(at.size - first, BLOCK);
-        if (run(&at, time, count, follow_most, &(Following){time, first, policy, outcome, terms}))
-            return 1;
+#define FOLLOW(costed) \
+    run(&at, time, count, follow_most, &(Following){time, first, policy, outcome, terms, costed})
+        if (outcome->cost ? FOLLOW(1) : FOLLOW(0)) return 1; /* each is compiled by itself */
         double *cost = outcome->cost + first, *rest = outcome->rest + first;
         if (outcome->cost && !outcome->rest_known) INDEPENDENT(i, count) {
             Agent agent = {&at};
@@ -76,7 +78,7 @@ int follow(const Points *given, long time, const Policy *policy, const Outcome *
             rest[i] = agent.coefficients[REST];
         }
         if (outcome->cost) INDEPENDENT(i, count) cost[i] = terms[0][i] + rest[i];
-        EACH(k, MOVES) write_move(&at, outcome, k, first, count, terms[1 + k]);
+        EACH(k, MOVES) if (MOVING[k]) write_move(&at, outcome, k, first, count, terms[1 + k]);
     }
     return run(&at, time, policy->count, follow_few, &(Following){time, 0, policy, outcome});
 }

@@ -43,9 +43,15 @@ typedef struct {
     double doubts[BLOCK];  /* 0 where `best` is the minimum */
 } Block;
 
+INLINE void meet(Block *block, int k, long i, Gradients g) {
+    block->below[k][i] = g.below, block->above[k][i] = g.above;
+    block->central[k][i] = g.central, block->barred[k][i] = g.barred;
+    if (FLOORED) block->floors[k][i] = g.floor;
+}
+
 INLINE Gradients gradients_in(const Block *block, int k, long i) {
     return (Gradients){block->below[k][i], block->above[k][i], block->central[k][i],
-                       block->floors[k][i], block->barred[k][i]};
+                       FLOORED ? block->floors[k][i] : 0, block->barred[k][i]};
 }
 
 INLINE Hamiltonian hamiltonian_in(const Block *block, long i) {
@@ -163,7 +169,8 @@ INLINE void compare_ways(Block *block, int k, int concave) {
         Hamiltonian h = hamiltonian_in(block, i);
         Gradients g = gradients_in(block, k, i);
         Controls idle = within_ranges(&h.agent, (Controls){{0}}), best[3];
-        double gradients[3] = {g.above, g.below, g.central}, drifts[3], sum = 0;
+        /* Without a floor no drift meets the central gradient, so the third way costs nothing. */
+        double gradients[3] = {g.above, g.below, FLOORED ? g.central : g.above}, drifts[3], sum = 0;
         Jet terms[TERMS], jet;
         differentiate(&h.agent, idle, terms);
         ALL(way, 3) {

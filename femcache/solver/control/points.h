@@ -51,7 +51,7 @@ typedef struct {
     double *costates; /* by move and point, if the tolls need them */
     Minority *minorities;
     long count;        /* of those */
-    double *penalties; /* the smoothing's: with it, the policy is the best */
+    double *penalties; /* the smoothing's, if they are wanted: with them, the policy is the best */
 
     /* Until the caller clears them. */
     double leaps[MOST_CONTROLS]; /* the widest that two rival wells have been apart */

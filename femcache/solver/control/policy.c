@@ -278,7 +278,7 @@ OUTLINE void choose_at(Agent *agent, long number, const void *given) {
 
     ALL(a, CONTROLS) policy->controls[a * at->size + point] = most->controls.x[a];
     if (PRICED) ALL(k, AXES) policy->costates[k * at->size + point] = most->costates[k];
-    policy->penalties[point] = mixture.penalty;
+    if (policy->penalties) policy->penalties[point] = mixture.penalty;
     if (!(mixture.share > 0)) return;
     Minority *minority = policy->minorities + policy->count++;
     *minority = (Minority){point, mixture.parts, mixture.apart, mixture.share};
@@ -307,7 +307,6 @@ INLINE void obey_at(Agent *agent, long point, const void *given) {
         }
     }
     ALL(a, CONTROLS) job->policy->controls[a * at->size + point] = u.x[a];
-    job->policy->penalties[point] = 0;
 }
 
 /* A block's part of an array, or zeros if that is absent. */
@@ -336,14 +335,12 @@ INLINE long choose_plainly(const Points *at, const Job *job, long first, long co
     ALL(k, AXES) if (WEIGHED[k]) {
         const double *below = costates->below[k] + first, *floors = part_of(at->floors[k], first);
         const double *above = costates->above[k] ? costates->above[k] + first : below;
-        double outward[BLOCK];
-        EACH(i, count) outward[i] = at->outward[k] ? at->outward[k][first + i] : 0;
-        EACH(i, count) {
-            Gradients g = walled(below[i], above[i], floors[i], outward[i], at->constrained[k]);
-            block.below[k][i] = g.below, block.above[k][i] = g.above;
-            block.central[k][i] = g.central, block.floors[k][i] = g.floor;
-            block.barred[k][i] = g.barred;
-        }
+        const signed char *outward = at->outward[k], nowhere[BLOCK] = {0};
+        if (outward && memcmp(outward + first, nowhere, count)) EACH(i, count) {
+            double side = outward[first + i];
+            meet(&block, k, i, walled(below[i], above[i], floors[i], side, at->constrained[k]));
+        } else EACH(i, count)
+            meet(&block, k, i, walled(below[i], above[i], floors[i], 0, at->constrained[k]));
         block.spreads[k] = part_of(costates->spreads[k], first);
     }
     long size = sizeof(double) * count, others = 0;
@@ -356,7 +353,6 @@ INLINE long choose_plainly(const Points *at, const Job *job, long first, long co
     ALL(a, CONTROLS) memcpy(policy->controls + a * at->size + first, block.best[a], size);
     if (PRICED) ALL(k, AXES)
         memcpy(policy->costates + k * at->size + first, block.costates[k], size);
-    memset(policy->penalties + first, 0, size);
     unsigned long long bits[BLOCK], any = 0; /* most blocks have no doubt, which is quick to see */
     memcpy(bits, block.doubts, size);
     EACH(i, count) any |= bits[i];
@@ -369,6 +365,7 @@ int choose(const Points *given, long time, const Costates *costates, Policy *pol
     long left[BLOCK];
     Job job = {time, costates, policy, left};
     policy->count = 0;
+    if (policy->penalties) memset(policy->penalties, 0, sizeof(double) * at.size);
     if (RULED && at.obeying) return run(&at, time, at.size, obey_at, &job);
     if (PRICED) EACH(k, MOVES) if (k >= AXES && WEIGHED[k])
         memcpy(policy->costates + k * at.size, costates->below[k], sizeof(double) * at.size);

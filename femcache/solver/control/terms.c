@@ -1,8 +1,8 @@
 /* The cost and the moves of an agent at one point, for any controls.
 
 The generated code above has the game's sizes. Its flags say which moves a control changes
-(STEERED) and which have a costate (WEIGHED), and which coefficients read the state (VARIES). It has
-these functions:
+(STEERED), which the scheme does not take apart (MOVING) and which have a costate (WEIGHED), and
+which coefficients read the state (VARIES). It has these functions:
 
     prepare   the coefficients at a point: all that reads no control
     formulas  the terms, which are the cost and then each move

@@ -20,7 +20,7 @@ from femcache.problem.formulas import NOTHING, Crowd
 from femcache.problem.graph import ZERO, Array
 from femcache.problem.population import Measure, Policy, Population
 from femcache.problem.structure import structure_of
-from femcache.solver.control.kernels import Tables
+from femcache.solver.control.kernels import Tables, pointer
 from femcache.solver.game import (
     Aggregates,
     DiscreteGame,
@@ -92,7 +92,9 @@ class LatticeGame(DiscreteGame):
 
     def respond(self, assumed: Aggregates, recorder: Recorder | None = None) -> Response:
         self._assumed, self._recorded = assumed, recorder is not None
-        self._sweeps.kernels.take_tied()
+        kernels = self._sweeps.kernels
+        kernels.take_tied()
+        kernels.policy.penalties = pointer(kernels.penalties if recorder else None)
         values, masses = self._snapshots(recorder) if recorder else (None, None)
         first, again = (partial(self._backward, assumed, each, True) for each in (values, None))
         value, _ = self._history.sweep(self._terminal(assumed, values), first, again)
@@ -101,7 +103,7 @@ class LatticeGame(DiscreteGame):
         least = float(self.comm.allreduce(self._least, MPI.MIN))
         final = self.final_population() if self.problem.social else None
         flow = self._flow_of(means, final, self._unaccounted(self._total(self._final)), least)
-        tied = self.comm.allreduce(self._sweeps.kernels.take_tied(), MPI.LOR)
+        tied = self.comm.allreduce(kernels.take_tied(), MPI.LOR)
         return Response(assumed, cost - flow.charged, flow, tied=tied)
 
     def costs(self, faced: Aggregates) -> tuple[float, float]:

@@ -192,8 +192,13 @@ INLINE Size larger(Size size, double number) {
 
 /* The largest size among some numbers; infinite if any is NaN. */
 static double largest_size(const double *numbers, long count) {
-    Size largest = {0};
-    EACH(i, count) largest = larger(largest, numbers[i]);
+    Size largest;
+    long long most = 0;
+    EACH(i, count) {
+        long long bits = (Size){fabs(numbers[i])}.bits;
+        most = bits > most ? bits : most;
+    }
+    largest.bits = most;
     return isnan(largest.number) ? INFINITY : largest.number;
 }
 
