@@ -1,10 +1,10 @@
 """`femcache demand`: from a demand file to its fits and a case."""
 
-import inspect
 import json
 import warnings
 from collections.abc import Callable
-from functools import partial
+from functools import partial, wraps
+from inspect import Parameter, Signature, signature
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -23,29 +23,68 @@ _FILES = ("case.toml", "fit.json", "fit.png", "fit.pdf")
 _LAWS = {"zipf": ["exponent"], "restaurant": ["concentration", "discount"]}
 
 
+def _option(name: str, metavar: str | None, text: str, kind: Any = str | None) -> Parameter:
+    option = typer.Option(f"--{name.replace('_', '-')}", metavar=metavar, help=text)
+    default = False if kind is bool else None
+    return Parameter(
+        name, Parameter.KEYWORD_ONLY, default=default, annotation=Annotated[kind, option]
+    )
+
+
+_READING = (
+    _option("time", "COL", "Column of times: a name, a number from 1, or none for row order."),
+    _option("content", "COL", "Column of ids, SITE+PATH, path alone, or header for a wide table."),
+    _option("count", "COL", "Column of counts, or none if each row is one request."),
+    _option("size", "COL", "Column of each request's size."),
+    _option("user", "COL", "Column of the users who made the requests."),
+    _option("node", "COL", "Column of the caches or regions that they came to."),
+    _option("cumulative", None, "The counts are running totals: take their rises.", bool),
+    _option("group", "COL", "Add contents up by this column, such as a category."),
+    _option("exclude", "ID", "Leave a content out; may repeat.", list[str] | None),
+    _option("time_format", "FORMAT", "dmy, mdy, ymd, ydm, unix, excel, number, or like %y.%d.%m."),
+    _option("decimal", "MARK", "The decimal mark: . or ,"),
+    _option("separator", "TEXT", "What parts the cells, like ; or :: or tab."),
+    _option("encoding", "NAME", "The code page of a file that is not Unicode."),
+)
+
+
+def reads_demand(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the keywords of `read_demand` as options. It gets them as `reading`."""
+
+    @wraps(command)
+    def gathering(**given: Any) -> None:
+        reading = {option.name: given.pop(option.name) for option in _READING}
+        command(reading=reading, **given)
+
+    parameters: list[Parameter] = []
+    for name, parameter in signature(command).parameters.items():
+        parameters += _READING if name == "reading" else [parameter]
+    vars(gathering)["__signature__"] = Signature(parameters)  # which Typer reads
+    return gathering
+
+
+@reads_demand
 def command(
-    context: typer.Context,
-    files: common.DemandFiles,
-    time: common.Time = None,
-    content: common.Content = None,
-    count: common.Count = None,
-    size: common.Size = None,
-    user: common.User = None,
-    node: common.Node = None,
-    cumulative: common.Cumulative = False,
-    group: common.Group = None,
-    exclude: common.Exclude = None,
-    time_format: common.TimeFormat = None,
-    decimal: common.Decimal = None,
-    separator: common.Separator = None,
-    encoding: common.Encoding = None,
-    period: common.Period = None,
+    files: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="FILE...",
+            help="Logs, tables of counts or patterns, read as one; sample:zipf; sample:two-scale.",
+        ),
+    ],
+    *,
+    reading: dict[str, Any],
+    period: Annotated[
+        str | None,
+        typer.Option(
+            metavar="LENGTH", help="Like 15min, 6h, 1d, 2w or 1mo. By default it suits the times."
+        ),
+    ] = None,
     top: Annotated[
         int, typer.Option(min=1, metavar="N", help="Fit and keep the N most requested contents.")
     ] = 20,
     output: Annotated[
-        Path | None,
-        typer.Option("--output", "-o", metavar="DIR", help="Write the case, the fit and its plot."),
+        Path | None, common.output_option("Write the case, the fit and its plot.")
     ] = None,
     base: Annotated[
         str, typer.Option(metavar="CASE", help="The example or case file that the case extends.")
@@ -69,7 +108,7 @@ def command(
         check_output(output, "demand", _FILES, force, [*expand(files), Path(base)])
     changes = parse_overrides(overrides or ())
     case = read_case(base, changes) if output else None
-    read = partial(read_demand, files, **reading_options(context))
+    read = partial(read_demand, files, **reading)
     try:
         demand = read()
     except AmbiguousDates as doubt:
@@ -83,14 +122,6 @@ def command(
             _write(output, case, fit, _open_keys(case, changes, packaged=not Path(base).is_file()))
             say(f"next: femcache solve {output / _FILES[0]} -o DIR")
     (print_json if as_json else _print)(summary)
-
-
-def reading_options(context: typer.Context) -> dict[str, Any]:
-    """The options of a command that are keywords of `read_demand`."""
-    from femcache.demand import read_demand
-
-    keywords = inspect.signature(read_demand).parameters
-    return {name: value for name, value in context.params.items() if name in keywords}
 
 
 def _totals_despite(doubt: "AmbiguousDates", read: Callable[..., "Demand"]) -> dict[str, Any]:

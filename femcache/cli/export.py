@@ -5,15 +5,12 @@ from typing import Annotated, Any
 
 import typer
 
-from femcache.cli.common import Force, Json, Result, print_json, print_table, say
+from femcache.cli.common import Force, Json, Result, output_option, print_json, print_table, say
 
 
 def command(
     result: Result,
-    output: Annotated[
-        Path | None,
-        typer.Option("--output", "-o", metavar="DIR", help="Where to write; DIR/export if absent."),
-    ] = None,
+    output: Annotated[Path | None, output_option("Where to write; DIR/export if absent.")] = None,
     formats: Annotated[
         list[str] | None,
         typer.Option("--format", metavar="vtu|csv|policy", help="Only this format; may repeat."),

@@ -6,18 +6,8 @@ from typing import Annotated, Any
 
 import typer
 
-from femcache.cli.common import (
-    Force,
-    Json,
-    Result,
-    Seed,
-    check_output,
-    drafted,
-    json_text,
-    print_json,
-    print_table,
-    say,
-)
+from femcache.cli import common
+from femcache.cli.common import check_output, drafted, json_text, print_json, print_table, say
 from femcache.support.errors import InputError
 from femcache.support.launcher import require_solver
 
@@ -29,9 +19,9 @@ def _option(name: str, metavar: str, text: str, **rules: Any) -> Any:
 
 
 def command(
-    result: Result,
+    result: common.Result,
     nodes: Annotated[int, _option("--nodes", "N", "Nodes in the population.", min=1)] = 1000,
-    seed: Seed = 0,
+    seed: common.Seed = 0,
     runs: Annotated[int, _option("--runs", "R", "Independent populations.", min=1)] = 1,
     steps: Annotated[
         int | None, _option("--steps", "K", "Time steps; 200 or more by default.", min=1)
@@ -50,14 +40,12 @@ def command(
     content: Annotated[
         str | None, _option("--content", "ID", "Play one content of a catalogue.")
     ] = None,
-    output: Annotated[
-        Path | None, typer.Option("--output", "-o", metavar="DIR", help="Write JSON and a plot.")
-    ] = None,
-    force: Force = False,
+    output: Annotated[Path | None, common.output_option("Write JSON and a plot.")] = None,
+    force: common.Force = False,
     trust: Annotated[
         bool, typer.Option("--trust", help="Run the model's code, if the result has no graph.")
     ] = False,
-    as_json: Json = False,
+    as_json: common.Json = False,
 ) -> None:
     """Let N nodes follow the exported policy and interact through their own aggregates."""
     from femcache import Catalogue, Solution, load
@@ -80,13 +68,11 @@ def command(
     if output:
         check_output(output, "play", _FILES, force)
 
-    notes: set[str] = set()
     histograms: dict[str | None, Any] = {}
 
     def figures(name: str | None, *stream: int) -> dict[str, Any]:
         solution: Solution = loaded if name is None else loaded[name]
         outcomes = compare(solution, baseline or (), nodes, (seed, *stream), runs, steps)
-        notes.add("" if solution._graph else _note_on_model(solution))
         histograms[name] = outcomes[EQUILIBRIUM]._histograms
         gaps = nash_gap(solution, deviation_gains, sizes, (seed, *stream), steps=steps)
         return summarise(solution, outcomes, gaps)
@@ -102,29 +88,13 @@ def command(
         print_json(document)
     else:
         _print(document)
-    for note in sorted(notes - {""}):
-        say(note)
     _judge(*(document[key] for key in ("cost", "cost_stderr", "solved_cost")))
     if output:
-        _write(output, document, loaded, histograms)
+        from femcache.report.play import save_play
 
-
-def _note_on_model(solution: Any) -> str:
-    """What to know of a user's model, before the mesh is blamed for a difference."""
-    from femcache.models.own.identity import code_of
-
-    name, (case, model) = solution.case.model["name"], solution._solved()
-    if case.model["name"] != name:
-        return (
-            f"note: {name} has changed since the solve, or is not here. The nodes played the "
-            "result's copy of it, which is the model that was solved."
-        )
-    if code_of(model) and "model_hash" not in solution.provenance:
-        return (
-            f"note: an earlier release stored this result without the code of {name}. If that has "
-            "changed since, the costs will disagree: solve again."
-        )
-    return ""
+        with drafted(output, "play", _FILES) as draft:
+            (draft / "play.json").write_text(json_text(document) + "\n")
+            save_play(draft / "play", document, loaded, histograms)
 
 
 def _judge(cost: float, stderr: float, solved: float) -> None:
@@ -146,14 +116,6 @@ def _require_deviator() -> None:
             f"--gap solves for the deviator's best answer, but {error} Without --gap and "
             "--gap-nodes, play needs none of them."
         ) from None
-
-
-def _write(output: Path, document: dict[str, Any], played: Any, histograms: Any) -> None:
-    from femcache.report.play import save_play
-
-    with drafted(output, "play", _FILES) as draft:
-        (draft / "play.json").write_text(json_text(document) + "\n")
-        save_play(draft / "play", document, played, histograms)
 
 
 def _print(document: dict[str, Any]) -> None:

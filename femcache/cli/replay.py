@@ -10,7 +10,7 @@ import typer
 
 from femcache.cli import common
 from femcache.cli.common import NOT_CONVERGED, check_output, drafted, print_json, print_table, say
-from femcache.cli.demand import reading_options
+from femcache.cli.demand import reads_demand
 from femcache.support.errors import InputError
 
 _FILES = ("replay.json", "totals.csv", "periods.csv", "replay.png", "replay.pdf")
@@ -18,8 +18,8 @@ _COLUMNS = ("time", "content", "count", "size", "user", "node", "group")
 _WITH_UNIT = re.compile(r"(\d+\.?\d*|\.\d+) ?(?:([kmgtp])(i?)b?|b)", re.IGNORECASE)
 
 
+@reads_demand
 def command(
-    context: typer.Context,
     files: Annotated[
         list[str],
         typer.Argument(
@@ -74,23 +74,11 @@ def command(
     sample: Annotated[
         int | None, typer.Option(metavar="N", help="Replay N of the requests, drawn at random.")
     ] = None,
-    time: common.Time = None,
-    content: common.Content = None,
-    count: common.Count = None,
-    size: common.Size = None,
-    user: common.User = None,
-    node: common.Node = None,
-    cumulative: common.Cumulative = False,
-    group: common.Group = None,
-    exclude: common.Exclude = None,
-    time_format: common.TimeFormat = None,
-    decimal: common.Decimal = None,
-    separator: common.Separator = None,
-    encoding: common.Encoding = None,
+    *,
+    reading: dict[str, Any],
     seed: common.Seed = 0,
     output: Annotated[
-        Path | None,
-        typer.Option("--output", "-o", metavar="DIR", help="Write the results and their plots."),
+        Path | None, common.output_option("Write the results and their plots.")
     ] = None,
     force: common.Force = False,
     as_json: common.Json = False,
@@ -104,7 +92,7 @@ def command(
     from femcache.placement.replaying.result import summarise
     from femcache.placement.replaying.sampling import generate
 
-    capacities = sorted({_capacity(text, sized=size is not None) for text in capacity})
+    capacities = sorted({_capacity(text, sized=reading["size"] is not None) for text in capacity})
     options: dict[str, Any] = {"slots": slots, "memory": memory}
     options |= {"goal": goal, "warmup": warmup, "q": q}
     for each in capacities:
@@ -118,18 +106,19 @@ def command(
     if any(file.startswith("generate:") for file in files):
         if len(files) > 1:
             raise InputError("generated demand cannot be joined to other files. Give it alone.")
-        if unused := [role for role in _COLUMNS if context.params[role] is not None]:
+        if unused := [role for role in _COLUMNS if reading[role] is not None]:
             raise InputError(f"--{unused[0]} names a column, and {files[0]} has none. Remove it.")
         demand = generate(files[0].removeprefix("generate:"), shape, seed)
     elif shape:
         raise InputError(f"--set demand.{min(shape)} shapes generate:zipf, not a file. Remove it.")
     else:
-        demand = read_demand(files, **reading_options(context))
+        demand = read_demand(files, **reading)
         if not as_json:
             left_out = ", ".join(f"{number:,} {why}" for why, number in demand.skipped.items())
             say(f"Read as {common.describe(demand.reading)}. Skipped: {left_out or 'nothing'}.")
     if sample is not None:
         demand = sample_requests(demand, sample, seed)
+    node = reading["node"]
     if nodes is not None or node is None:  # or else that column decides how many there are
         fog = {"nodes": 1 if nodes is None else nodes} | fog
     network = None if not fog or (fog == {"nodes": 1} and node is None) else fog
@@ -145,7 +134,7 @@ def command(
         from femcache.report.replay import save_replay
 
         with drafted(output, "replay", _FILES) as draft:
-            save_replay(draft, *results)
+            save_replay(draft, document, results)
     if not document["converged"]:
         raise typer.Exit(NOT_CONVERGED)
 

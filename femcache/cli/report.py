@@ -5,15 +5,12 @@ from typing import Annotated
 
 import typer
 
-from femcache.cli.common import Force, Json, Result, print_json, say
+from femcache.cli.common import Force, Json, Result, output_option, print_json, say
 
 
 def command(
     result: Result,
-    output: Annotated[
-        Path | None,
-        typer.Option("--output", "-o", metavar="DIR", help="Where to write; DIR itself if absent."),
-    ] = None,
+    output: Annotated[Path | None, output_option("Where to write; DIR itself if absent.")] = None,
     contents: Annotated[
         list[str] | None,
         typer.Option("--content", metavar="ID", help="All figures of this content; may repeat."),

@@ -15,9 +15,7 @@ if TYPE_CHECKING:
 
 def command(
     case: common.CaseName,
-    output: Annotated[
-        Path | None, typer.Option("--output", "-o", metavar="DIR", help="Folder to write to.")
-    ] = None,
+    output: Annotated[Path | None, common.output_option()] = None,
     overrides: common.Overrides = None,
     resume: common.Resume = False,
     force: common.Force = False,
@@ -40,8 +38,9 @@ def command(
     from femcache import solve
     from femcache.case.tables import parse_overrides
 
+    keys = parse_overrides(overrides or ())
     if dry_run:
-        _size(case, parse_overrides(overrides or ()), ranks, ranks_per_solve, as_json)
+        _size(case, keys, ranks, ranks_per_solve, as_json)
         return
     if output is None:
         raise InputError("-o DIR is missing. Give the folder to write the result to.")
@@ -50,7 +49,7 @@ def command(
     result = solve(
         case,
         output,
-        overrides=parse_overrides(overrides or ()),
+        overrides=keys,
         resume=resume,
         force=force,
         start=start,

@@ -12,11 +12,13 @@ from femcache.cli.common import print_json, print_table, say
 
 command = typer.Typer(help="Many solves of one case.", no_args_is_help=True)
 
+_Output = Annotated[Path, common.output_option()]
+
 
 @command.command()
 def refine(
     case: common.CaseName,
-    output: common.Output,
+    output: _Output,
     coarser: Annotated[int, typer.Option(min=0, max=20, help="Halvings of the case's mesh.")] = 1,
     finer: Annotated[
         int | None,
@@ -47,7 +49,7 @@ def refine(
 @command.command()
 def sweep(
     case: common.CaseName,
-    output: common.Output,
+    output: _Output,
     vary: Annotated[
         list[str],
         typer.Option(metavar="KEY=VALUES", help="A,B,C or START:STOP:COUNT; repeat it for a grid."),
@@ -72,7 +74,7 @@ def sweep(
 @command.command()
 def equilibria(
     case: common.CaseName,
-    output: common.Output,
+    output: _Output,
     vary: Annotated[
         list[str] | None,
         typer.Option(metavar="KEY=VALUES", help="Draw the branches: A,B,C or START:STOP:COUNT."),
@@ -95,7 +97,7 @@ def equilibria(
 @command.command()
 def anarchy(
     case: common.CaseName,
-    output: common.Output,
+    output: _Output,
     overrides: common.Overrides = None,
     resume: common.Resume = False,
     force: common.Force = False,

@@ -16,8 +16,7 @@ def command(
         str, typer.Argument(metavar="CASE", help="A two-tier case file, or tiers-paper.")
     ],
     output: Annotated[
-        Path | None,
-        typer.Option("--output", "-o", metavar="DIR", help="Write the designs and their plot."),
+        Path | None, common.output_option("Write the designs and their plot.")
     ] = None,
     simulate: Annotated[
         int, typer.Option(min=0, metavar="N", help="Also simulate each design in N networks.")

@@ -9,7 +9,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from femcache.demand import DemandFit, zipf_shares
 from femcache.demand.periods import period_name
-from femcache.results.plots.style import add_key, content_label, figure
+from femcache.results.plots.style import add_key, content_label, figure_of
 
 _SHOWN = 4
 
@@ -17,14 +17,11 @@ _SHOWN = 4
 def save_fit(stem: Path, fit: DemandFit) -> None:
     """Save the requests over time, the Zipf law and the leading contents' processes."""
     names = list(fit.popularity)[:_SHOWN]
-    with figure(stem, 1 + (len(names) + 1) // 2, 2, squeeze=False) as grid:
-        volume, ranks, *rest = grid.ravel()
+    with figure_of(stem, 2 + len(names), 2) as (volume, ranks, *rest):
         plot_requests(volume, fit)
         plot_ranks(ranks, fit)
-        for axes, name in zip(rest, names, strict=False):
+        for axes, name in zip(rest, names, strict=True):
             plot_popularity(axes, fit, name)
-        for axes in rest[len(names) :]:
-            axes.remove()
 
 
 def plot_requests(axes: Axes, fit: DemandFit) -> None:

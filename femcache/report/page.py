@@ -23,11 +23,8 @@ from femcache.results.plots.sheets import (
     controls_of,
     solution_sheets,
 )
-from femcache.results.plots.style import Canvas, content_label, save
+from femcache.results.plots.style import content_label, save
 from femcache.support.text import Html, counted, identifier, row, table, tag
-
-__all__ = ["write_report"]
-
 
 _HEAD = Html(
     '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
@@ -94,7 +91,7 @@ def write_report(
     Returns:
         The paths that were written, the page's first.
     """
-    require_contents(result, list(contents))
+    require_contents(result, contents)
     folder = result.path if output is None else Path(output)
     with tracked(result, folder, "report", force) as draft:
         if isinstance(result, Solution):
@@ -148,11 +145,28 @@ def _number(value: float | None, spec: str) -> str:
 def _figure(
     sheet: Sheet, folder: Path, result: Solution | Catalogue, prefix: str = "", title: str = ""
 ) -> Html:
-    """Save a figure, and embed it."""
-    name = f"figures/{prefix}{sheet.name}"
-    save(canvas := sheet.draw(result, title), folder / name)
-    caption = tag("figcaption", sheet.caption, " ", tag("code", f"{name}.pdf"))
-    return tag("figure", *picture(canvas, folder / f"{name}.png", sheet.caption), caption)
+    """Save a figure, and embed it: whole for wide screens, and panel by panel for narrow ones.
+
+    Scaled down whole, its lettering would be 5 pixels high on a phone. The panels are windows on
+    the one embedded image, so they cost neither time nor space.
+    """
+    canvas, stem = sheet.draw(result, title), folder / "figures" / f"{prefix}{sheet.name}"
+    save(canvas, stem)
+    width, height = canvas.get_size_inches()
+
+    def window(box: Bbox, content: Html, **attributes: str) -> Html:
+        corner_and_size = (box.x0, height - box.y1, box.width, box.height)
+        view = " ".join(f"{_PIXELS * inches:.1f}" for inches in corner_and_size)
+        return tag("svg", content, viewBox=view, width=f"{_PIXELS * box.width:.0f}", **attributes)
+
+    data = f"data:image/png;base64,{base64.b64encode(Path(f'{stem}.png').read_bytes()).decode()}"
+    name, across, down = f"figure-{stem.name}", f"{_PIXELS * width:.1f}", f"{_PIXELS * height:.1f}"
+    image = tag("image", id=name, href=data, width=across, height=down)
+    panels = (window(box.padded(_MARGIN), tag("use", href=f"#{name}")) for box in canvas.boxes())
+    named = {"role": "img", "aria_label": sheet.caption}
+    whole = window(Bbox.from_bounds(0, 0, width, height), image, class_="whole", **named)
+    caption = tag("figcaption", sheet.caption, " ", tag("code", f"figures/{stem.name}.pdf"))
+    return tag("figure", whole, tag("div", *panels, class_="panels", **named), caption)
 
 
 def _catalogue(
@@ -251,28 +265,6 @@ def facts(items: Mapping[str, Any]) -> Html:
     values = (identifier(item) if isinstance(item, str) else item for item in items.values())
     pairs = zip(items, values, strict=True)
     return tag("dl", *(tag("div", tag("dt", key), tag("dd", item)) for key, item in pairs))
-
-
-def picture(canvas: Canvas, png: Path, description: str) -> list[Html]:
-    """A saved figure, whole for wide screens and panel by panel for narrow ones.
-
-    Scaled down whole, its lettering would be 5 pixels high on a phone. The panels are windows on
-    the one embedded image, so they cost neither time nor space.
-    """
-    width, height = canvas.get_size_inches()
-
-    def window(box: Bbox, content: Html, **attributes: str) -> Html:
-        corner_and_size = (box.x0, height - box.y1, box.width, box.height)
-        view = " ".join(f"{_PIXELS * inches:.1f}" for inches in corner_and_size)
-        return tag("svg", content, viewBox=view, width=f"{_PIXELS * box.width:.0f}", **attributes)
-
-    data = f"data:image/png;base64,{base64.b64encode(png.read_bytes()).decode()}"
-    name, across, down = f"figure-{png.stem}", f"{_PIXELS * width:.1f}", f"{_PIXELS * height:.1f}"
-    image = tag("image", id=name, href=data, width=across, height=down)
-    panels = (window(box.padded(_MARGIN), tag("use", href=f"#{name}")) for box in canvas.boxes())
-    named = {"role": "img", "aria_label": description}
-    whole = window(Bbox.from_bounds(0, 0, width, height), image, class_="whole", **named)
-    return [whole, tag("div", *panels, class_="panels", **named)]
 
 
 def sparkline(values: np.ndarray, low: float, high: float) -> Html:

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 
 from femcache.results import Catalogue, Solution
 from femcache.results.answer import caveat
+from femcache.results.plots.curves import KEY, plot_bars
 from femcache.results.plots.labels import axis_label, cost_label, field_label, place
 from femcache.results.plots.style import (
     COLOURS,
@@ -17,7 +18,7 @@ from femcache.results.plots.style import (
     add_key,
     content_label,
     drawing,
-    literal,
+    mark_counts,
     save,
 )
 from femcache.results.sampling import thinned
@@ -26,35 +27,15 @@ type Histograms = Mapping[str, Mapping[float, np.ndarray]]
 """The nodes' shares of equal bins, by axis and time."""
 
 
-def plot_bars(
-    axes: Axes, values: Mapping[str, float], label: str, errors: list[float] | None = None
-) -> None:
-    """Draw one bar for each name, with its value beside it.
-
-    Args:
-        axes: Where to draw.
-        values: The bars' lengths, by name.
-        label: What the values are.
-        errors: Half the length of each bar's error bar.
-    """
-    bars = axes.barh([literal(name) for name in values], list(values.values()), xerr=errors)
-    axes.bar_label(bars, fmt="%.4g", padding=3, fontsize="small")
-    axes.axvline(0, color="black", linewidth=0.8)
-    axes.margins(x=0.35)
-    axes.invert_yaxis()
-    axes.set_xlabel(label)
-
-
 def plot_gaps(axes: Axes, gaps: Mapping[int, tuple[float, float]]) -> None:
     """The deviator's gain with its standard error against N, beside a line that falls like 1/N."""
     nodes, (gains, errors) = np.array(list(gaps)), np.transpose(list(gaps.values()))
     axes.errorbar(nodes, gains, errors, marker="o", label="measured")
-    axes.set(xlabel="nodes N", ylabel="gain of a deviator", xscale="log")
+    axes.set(xlabel="nodes N", ylabel="gain of a deviator")
     if gains.min() > 0:
         level = np.exp(np.log(gains * nodes).mean())
         axes.loglog(nodes, level / nodes, "--", color=COLOURS[-1], linewidth=0.8, label="∝ 1/N")
-    axes.set_xticks(nodes, map(str, nodes))
-    axes.set_xticks([], minor=True)
+    mark_counts(axes, nodes)
     axes.legend()
 
 
@@ -138,7 +119,7 @@ def save_play(
         add_heading(
             canvas, heading, caveat((played if "by_content" in document else solution).summary)
         )
-        add_key(canvas, [heading], "the table of report.html")
+        add_key(canvas, [heading], KEY)
     save(canvas, stem)
 
 

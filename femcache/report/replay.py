@@ -1,19 +1,23 @@
 """Figures and files of a replay."""
 
 import json
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, LogLocator, NullLocator
 
-from femcache.placement import Replay
-from femcache.placement.replaying.result import summarise
 from femcache.results.answer import NOT_CONVERGED
+from femcache.results.plots.curves import plot_bars
 from femcache.results.plots.style import COLOURS, add_heading, add_legend, drawing, save
 from femcache.support.errors import InputError, suggest
+
+if TYPE_CHECKING:  # both are slow to import
+    import pandas as pd
+
+    from femcache.placement import Replay
 
 _LOOKS = {
     "lru": ("LRU", COLOURS[0], "s"),
@@ -53,7 +57,7 @@ def policy_style(name: str) -> dict[str, Any]:
     return dict(zip(("label", "color", "marker"), _LOOKS[name], strict=True))
 
 
-def plot_course(axes: Axes, result: Replay, quantity: str, label: str) -> None:
+def plot_course(axes: Axes, result: "Replay", quantity: str, label: str) -> None:
     """A quantity per request as the replay goes on, over runs of periods."""
     before = np.cumsum(result.requests) - result.requests
     _, run = np.unique(before * _POINTS // result.requests.sum(), return_inverse=True)
@@ -67,22 +71,16 @@ def plot_course(axes: Axes, result: Replay, quantity: str, label: str) -> None:
     axes.locator_params(axis="x", nbins=5)
 
 
-def plot_totals(axes: Axes, result: Replay) -> None:
+def plot_totals(axes: Axes, result: "Replay") -> None:
     """Each policy's cost per request."""
     totals = result.summary()["policies"]
-    styles = [policy_style(name) for name in totals]
-    bars = axes.barh(
-        [style["label"] for style in styles],
-        [row["cost_per_request"] for row in totals.values()],
-        color=[style["color"] for style in styles],
-    )
-    axes.bar_label(bars, fmt="%.4g", padding=2, fontsize="small")
-    axes.margins(x=0.3)
-    axes.invert_yaxis()
-    axes.set_xlabel("cost per request")
+    costs = {policy_style(name)["label"]: row["cost_per_request"] for name, row in totals.items()}
+    plot_bars(axes, costs, "cost per request")
+    for bar, name in zip(axes.patches, totals, strict=True):
+        bar.set_facecolor(policy_style(name)["color"])
 
 
-def plot_curve(axes: Axes, totals: pd.DataFrame, quantity: str) -> None:
+def plot_curve(axes: Axes, totals: "pd.DataFrame", quantity: str) -> None:
     """A column of the totals against the capacity."""
     for name, rows in totals.groupby("policy", sort=False):
         axes.plot(rows["capacity"], rows[quantity], linewidth=1, **policy_style(str(name)))
@@ -95,9 +93,11 @@ def plot_curve(axes: Axes, totals: pd.DataFrame, quantity: str) -> None:
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
 
 
-def save_replay(folder: Path, *results: Replay) -> None:
+def save_replay(folder: Path, document: Mapping[str, Any], results: Sequence["Replay"]) -> None:
     """Write the totals, the periods and the figure, which for several capacities is their curve."""
-    (folder / "replay.json").write_text(json.dumps(summarise(results), indent=2) + "\n")
+    import pandas as pd
+
+    (folder / "replay.json").write_text(json.dumps(document, indent=2) + "\n")
     capacities = [result.details["capacity"] for result in results]
     tables = [result.to_dataframe() for result in results]
     totals = pd.concat(tables, keys=capacities, names=["capacity"]).reset_index()
@@ -118,6 +118,5 @@ def save_replay(folder: Path, *results: Replay) -> None:
             plot_course(panels["b"], results[0], "cost", "cost per request")
             plot_course(panels["c"], results[0], "hits", "hit ratio")
         add_legend(canvas.axes[-1])
-        converged = all(result.details["converged"] for result in results)
-        add_heading(canvas, "", "" if converged else NOT_CONVERGED)
+        add_heading(canvas, "", "" if document["converged"] else NOT_CONVERGED)
     save(canvas, folder / "replay")

@@ -5,8 +5,6 @@ three values from their own extrapolation would lie on a straight line, whatever
 """
 
 from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -31,8 +29,10 @@ from femcache.results.plots.style import (
     MARKERS,
     add_legend,
     figure,
+    figure_of,
     line_style,
     literal,
+    mark_counts,
 )
 
 _SHORT = {"storage_mean_final": "mean", "storage_std_final": "deviation", "control_mean": "control"}
@@ -58,15 +58,6 @@ def draw_study(study: dict[str, Any], case: Case, stem: Path) -> None:
     kinds[study["kind"]](study, case, stem)
 
 
-@contextmanager
-def _panels(stem: Path, count: int, columns: int) -> Iterator[list[Axes]]:
-    """As `figure`, for so many panels in reading order. The last row may be short."""
-    with figure(stem, -(-count // columns), columns, squeeze=False) as grid:
-        for spare in grid.flat[count:]:
-            spare.remove()
-        yield list(grid.flat[:count])
-
-
 def draw_refinement(study: dict[str, Any], case: Case, stem: Path) -> None:
     rows, main = study["rows"], case.states._main
     labels, from_file = summary_labels(case, rows[0]), "refine" in rows[0]
@@ -76,7 +67,7 @@ def draw_refinement(study: dict[str, Any], case: Case, stem: Path) -> None:
     cells = [2 ** row["refine"] if from_file else row[count] for row in rows]
     study = study | {"cells": np.array(cells)}
     short = {key: literal(key.removesuffix("_final").replace("_", " ")) for key in [*labels][1:]}
-    with _panels(stem, len(labels) + 2, 2) as panels:
+    with figure_of(stem, len(labels) + 2, 2) as panels:
         cost, cost_changes, *others, changes = panels
         for axes, name in zip((cost, *others), labels, strict=True):
             plot_values(axes, study, name)
@@ -102,7 +93,7 @@ def plot_values(axes: Axes, study: dict[str, Any], name: str) -> None:
     axes.set_title(f"{limit:.7g} ± {error:.1e}, {order}")
     axes.ticklabel_format(axis="y", useOffset=False)
     axes.use_sticky_edges = False
-    _mark_meshes(axes, cells)
+    mark_counts(axes, cells)
 
 
 def plot_changes(axes: Axes, study: dict[str, Any], labels: dict[str, str]) -> None:
@@ -121,13 +112,7 @@ def plot_changes(axes: Axes, study: dict[str, Any], labels: dict[str, str]) -> N
         )
     axes.set(yscale="log", ylabel="change from the mesh before")
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1), borderaxespad=0)
-    _mark_meshes(axes, cells)
-
-
-def _mark_meshes(axes: Axes, cells: np.ndarray) -> None:
-    axes.set_xscale("log")
-    axes.set_xticks(cells, map(str, cells))
-    axes.set_xticks([], minor=True)
+    mark_counts(axes, cells)
 
 
 def draw_sweep(study: dict[str, Any], case: Case, stem: Path) -> None:
@@ -140,7 +125,7 @@ def draw_sweep(study: dict[str, Any], case: Case, stem: Path) -> None:
 
 
 def _save(study: dict[str, Any], labels: dict[str, str], stem: Path, columns: int) -> None:
-    with _panels(stem, len(labels), columns) as panels:
+    with figure_of(stem, len(labels), columns) as panels:
         for axes, name in zip(panels, labels, strict=True):
             plot_sweep(axes, study, name, labels[name])
         if len(panels[0].lines) > 1:
@@ -201,7 +186,7 @@ def draw_anarchy(study: dict[str, Any], case: Case, stem: Path) -> None:
     figures, prices = figures_of(study["rows"][0]), study.get("prices")
     means = [case.states._main, *(k.removesuffix("_mean") for k in figures if k.endswith("_mean"))]
     count = len(means) + bool(tolls) + bool(prices)
-    with _panels(stem, count, -(-count // 2) if count > 3 else count) as panels:
+    with figure_of(stem, count, -(-count // 2) if count > 3 else count) as panels:
         for axes, name in zip(panels, means, strict=False):
             for k, (key, label) in enumerate(_ANSWERS.items()):
                 _plot_curve(axes, case, curves[key], name, label=label, **line_style(k))

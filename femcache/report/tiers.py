@@ -1,18 +1,20 @@
 """Figures and tables of the two-tier game."""
 
-import csv
 import json
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from femcache.games.tiers import Comparison, Design
+from femcache.results.export.writer import write_csv
 from femcache.results.plots.style import COLOURS, MARKERS, figure
 from femcache.support.text import csv_text
+
+if TYPE_CHECKING:  # slow to import
+    from femcache.games.tiers import Comparison, Design
 
 _LABELS = {
     "joint": "joint",
@@ -28,7 +30,7 @@ _COLOURS = dict(zip(_LABELS, COLOURS, strict=True))
 _MARKERS = dict(zip(_LABELS, MARKERS, strict=True))
 
 
-def plot_probabilities(axes: Axes, designs: Mapping[str, Design]) -> None:
+def plot_probabilities(axes: Axes, designs: Mapping[str, "Design"]) -> None:
     """Draw both tiers' caching probabilities by rank of popularity, as far as any file is cached.
 
     Args:
@@ -55,7 +57,7 @@ def plot_probabilities(axes: Axes, designs: Mapping[str, Design]) -> None:
 
 
 def plot_success(
-    axes: Axes, values: Sequence[Any], designs: Sequence[Mapping[str, Design]], label: str
+    axes: Axes, values: Sequence[Any], designs: Sequence[Mapping[str, "Design"]], label: str
 ) -> None:
     """Draw the success probability of each design along a parameter.
 
@@ -72,7 +74,7 @@ def plot_success(
     axes.legend(fontsize="small", ncols=2)
 
 
-def plot_tier_success(axes: Axes, designs: Mapping[str, Design]) -> None:
+def plot_tier_success(axes: Axes, designs: Mapping[str, "Design"]) -> None:
     """The success of each design, split by the tier that delivers."""
     labels = [_LABELS[name] for name in designs]
     first, second = np.transpose([design.tier_success for design in designs.values()])
@@ -88,7 +90,7 @@ def plot_tier_success(axes: Axes, designs: Mapping[str, Design]) -> None:
 
 
 def save_comparisons(
-    folder: Path, document: Mapping[str, Any], comparisons: Sequence[Comparison]
+    folder: Path, document: Mapping[str, Any], comparisons: Sequence["Comparison"]
 ) -> None:
     """Write tiers.json, probabilities.csv, tiers.png and tiers.pdf."""
     (folder / "tiers.json").write_text(json.dumps(document, indent=2) + "\n")
@@ -104,13 +106,12 @@ def save_comparisons(
         plot_probabilities(right, {name: designs[name] for name in ("joint", "nash")})
 
 
-def _save_probabilities(path: Path, comparisons: Sequence[Comparison]) -> None:
+def _save_probabilities(path: Path, comparisons: Sequence["Comparison"]) -> None:
     timed = comparisons[0].time is not None
     names = [f"{name}_{tier}" for name in comparisons[0].designs for tier in (1, 2)]
-    with path.open("w", encoding="utf-8", newline="") as stream:
-        writer = csv.writer(stream)
-        writer.writerow(["time"] * timed + ["file", "popularity", *names])
-        for each in comparisons:
-            held = (design.probabilities for design in each.designs.values())
-            for name, row in zip(each.ids, np.vstack([each.game.popularity, *held]).T, strict=True):
-                writer.writerow([each.time] * timed + [csv_text(name), *row.tolist()])
+    rows = []
+    for each in comparisons:
+        held = (design.probabilities for design in each.designs.values())
+        for name, row in zip(each.ids, np.vstack([each.game.popularity, *held]).T, strict=True):
+            rows.append([each.time] * timed + [csv_text(name), *row.tolist()])
+    write_csv(path, ["time"] * timed + ["file", "popularity", *names], rows)

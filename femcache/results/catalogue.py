@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from femcache.case.catalogue import Price
 from femcache.case.tables import validate
-from femcache.results.fields import StoredFields, inside
+from femcache.results.fields import StoredFields, within_horizon
 from femcache.results.format import MANIFEST, Stored, damaged, read_manifest
 from femcache.support.errors import InputError
 
@@ -55,7 +55,7 @@ class StoredContents[Content: StoredFields](Stored, Mapping[str, Content]):
         Returns:
             The price then, in money of that time.
         """
-        return self._require_price().at(self._when(time))[()]
+        return self._require_price().at(within_horizon(self, time))[()]
 
     def holdings(self, time: ArrayLike) -> dict[str, Any]:
         """The space that each content takes of `catalogue.capacity`: size times mean storage.
@@ -70,16 +70,13 @@ class StoredContents[Content: StoredFields](Stored, Mapping[str, Content]):
             free = catalogue.case.catalogue.capacity - sum(catalogue.holdings(0.5).values())
         """
         self._require_price()
-        times = self._when(time)
+        times = within_horizon(self, time)
         return {name: self._sizes[name] * mean_storage(self[name], times) for name in self}
 
     def _require_price(self) -> Price:
         if self._price is None:
             raise InputError(f"{self.path} has no capacity. Solve with catalogue.capacity set.")
         return self._price
-
-    def _when(self, time: ArrayLike) -> np.ndarray:
-        return inside("time", time, 0.0, self.case.time.horizon, self.case.time.stationary)
 
 
 def mean_storage(solution: StoredFields, times: np.ndarray) -> np.ndarray:

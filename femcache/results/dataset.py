@@ -11,7 +11,7 @@ from femcache.case.schema import model_name
 from femcache.results.catalogue import StoredContents
 from femcache.results.fields import StoredFields
 from femcache.results.format import Stored
-from femcache.results.sampling import covered, sample
+from femcache.results.sampling import sample
 from femcache.support.errors import InputError
 
 try:
@@ -79,10 +79,9 @@ def _sampled(solution: StoredFields, points: Mapping[str, ArrayLike]) -> xr.Data
     along = {axis: solution._along(axis, points[axis]) for axis in solution.axes}
     if any(nodes.ndim != 1 or not nodes.size for nodes in along.values()):
         raise InputError("the points along an axis must be a flat list, like storage=[0.2, 0.4].")
-    inside, fields = covered(solution, along), {}
+    fields = {}
     for name in solution._fields:
-        values = sample(solution, name, solution.times, along)
-        fields[name] = (("time", *along), np.where(inside, values, np.nan))
+        fields[name] = (("time", *along), sample(solution, name, solution.times, along, np.nan))
     return xr.Dataset(fields, along)
 
 

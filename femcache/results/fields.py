@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from femcache.problem.population import circular
 from femcache.problem.timeline import interpolate
-from femcache.results.format import ARRAYS, MANIFEST, OPTIONAL_ARRAYS, Stored, damaged
+from femcache.results.format import MANIFEST, OPTIONAL_ARRAYS, Stored, damaged
 from femcache.results.grid import Grid, ModalGrid, ProductGrid, bracket
 from femcache.support.errors import InputError, suggest
 
@@ -44,8 +44,10 @@ class StoredFields(Stored):
         # Earlier formats have only those of the schedules.
         tables = (table for table in self.case.model.values() if isinstance(table, dict))
         self._knots = manifest.get("knots", [x for table in tables for x in table.get("times", ())])
-        self._arrays = {n: _mapped(path / f"{n}.npy") for n in ARRAYS if n != "control"}
-        means = self._arrays["aggregates"].dtype.names or ()
+        self.points = _mapped(path / "points.npy")[:, : len(self.axes)]
+        self.cells = _mapped(path / "cells.npy")
+        self._aggregates = _mapped(path / "aggregates.npy")
+        means = self._aggregates.dtype.names or ()
         # What each control and each field of the crowd is stored as, by its name among the means.
         self._controls, self._felt = (
             {name: f"{kind}.{name}" for name in means if f"{kind}.{name}.npy" in manifest["files"]}
@@ -53,12 +55,9 @@ class StoredFields(Stored):
         )
         self._controls = self._controls or {"control": "control"}
         self._fields = ("value", *self._controls.values(), "density", *self._felt.values())
-        self._arrays |= {
-            n: _mapped(path / f"{n}.npy") for n in self._fields if n not in self._arrays
-        }
+        self._arrays = {name: _mapped(path / f"{name}.npy") for name in self._fields}
         present = (name for name in OPTIONAL_ARRAYS if f"{name}.npy" in manifest["files"])
         self._extras = {name: _mapped(path / f"{name}.npy") for name in present}
-        self.points, self.cells = self._arrays["points"][:, : len(self.axes)], self._arrays["cells"]
 
     def value(self, time: ArrayLike, *, clamp: bool = False, **state: ArrayLike) -> Any:
         """Read the value: the cost that a node in a given state still has to pay.
@@ -148,7 +147,11 @@ class StoredFields(Stored):
             Points along the axis, and the density there, with one row for each time. It integrates
             to the share of the population that is in the mode, and that has not left.
         """
-        return self._grid.marginal(self._density(time, mode), self._column(axis))
+        if axis not in self.axes:
+            raise InputError(
+                f"{axis!r} is not an axis of this mesh. Choose from: {', '.join(self.axes)}."
+            )
+        return self._grid.marginal(self._density(time, mode), self.axes.index(axis))
 
     def quantile(self, axis: str, share: ArrayLike, time: ArrayLike | None = None) -> Any:
         """The place along an axis below which a share of the population lies.
@@ -215,11 +218,11 @@ class StoredFields(Stored):
             Arrays by name, such as "control" and "storage". Without `time`, "time" is among them.
             A field has the mean of what agents read of it.
         """
-        table = self._arrays["aggregates"]
+        table = self._aggregates
         columns = {name: np.array(table[name]) for name in table.dtype.names or ()}
         if time is None:
             return columns
-        times, wanted = columns.pop("time"), self._when(time, 0, self.case.time.horizon)
+        times, wanted = columns.pop("time"), within_horizon(self, time)
         return {name: interpolate(wanted, times, row, self._knots) for name, row in columns.items()}
 
     def _density(self, time: ArrayLike | None, mode: dict[str, float]) -> np.ndarray:
@@ -232,7 +235,13 @@ class StoredFields(Stored):
         return density
 
     def _cumulative(self, axis: str, time: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
-        return self._grid.cumulative(self.field("density", time), self._column(axis))
+        """The borders between a marginal's points, and the share of the mass below each."""
+        points, values = self.marginal(axis, time)
+        lengths = self._grid.lengths(points)
+        below = np.insert(np.cumsum(values * lengths, axis=-1), 0, 0.0, axis=-1)
+        borders = np.concatenate([points[:1], points[0] + np.cumsum(lengths[:-1]), points[-1:]])
+        # Where Galerkin's density dips below 0, the share rests and does not fall.
+        return borders, np.maximum.accumulate(np.clip(below / below[..., -1:], 0, 1), axis=-1)
 
     def _field_name(self, name: str) -> str:
         """The name that a field is stored under. A lone control is also just "control"."""
@@ -241,13 +250,6 @@ class StoredFields(Stored):
         if (name := (self._controls | self._felt).get(name, name)) not in self._fields:
             raise InputError(f"there is no field {name!r}. {suggest(str(name), self._fields)}")
         return name
-
-    def _column(self, axis: str) -> int:
-        if axis not in self.axes:
-            raise InputError(
-                f"{axis!r} is not an axis of this mesh. Choose from: {', '.join(self.axes)}."
-            )
-        return self.axes.index(axis)
 
     def _along(self, axis: str, places: ArrayLike, clamp: bool = False) -> np.ndarray:
         if (modes := self.case.states.discrete.get(axis)) and not np.isin(
@@ -294,12 +296,14 @@ class StoredFields(Stored):
         """Rows that were stored at `times`: all of them, or interpolated at `time`."""
         if time is None:
             return stored
-        stencil = bracket(self.times, self._when(time, self.times[0], self.times[-1]))
+        stencil = bracket(self.times, self._when(time))
         return np.asarray(sum(stored[index] * share[..., None] for index, share in stencil))
 
-    def _when(self, time: ArrayLike, first: float, last: float, clamp: bool = False) -> np.ndarray:
-        """Times to read at. A stationary result is the same at all."""
-        return inside("time", time, first, last, clamp or self.case.time.stationary)
+    def _when(self, time: ArrayLike, clamp: bool = False) -> np.ndarray:
+        """Times to read the fields at. A stationary result is the same at all."""
+        return inside(
+            "time", time, self.times[0], self.times[-1], clamp or self.case.time.stationary
+        )
 
     def _moments(
         self, axis: str, time: ArrayLike | None, mode: dict[str, float]
@@ -356,19 +360,15 @@ class StoredFields(Stored):
     ) -> tuple[list[Corner], tuple[int, ...]]:
         """The stored values that some times and states lie among, and the shape of those."""
         for axis in state:
-            if (
-                axis not in self.axes
-                and np.any(state[axis] != self._coordinate(axis))
-                and not clamp
-            ):
-                raise InputError(
-                    f"{axis} is frozen at {self._coordinate(axis)[0]} here. Leave it out."
-                )
+            if axis not in self.axes:
+                frozen = self._coordinate(axis)
+                if np.any(state[axis] != frozen) and not clamp:
+                    raise InputError(f"{axis} is frozen at {frozen[0]} here. Leave it out.")
         if missing := [axis for axis in self.axes if axis not in state]:
             raise InputError(
                 f"this result also varies with {' and '.join(missing)}. Give {missing[0]}=…."
             )
-        when = self._when(time, self.times[0], self.times[-1], clamp)
+        when = self._when(time, clamp)
         where = [self._along(axis, state[axis], clamp) for axis in self.axes]
         shape = np.broadcast_shapes(when.shape, *map(np.shape, state.values()))
         stencil = self._grid.locate([np.broadcast_to(x, shape).ravel() for x in where], clamp)
@@ -379,9 +379,8 @@ class StoredFields(Stored):
 
 def heaviest(corners: list[Corner]) -> tuple[np.ndarray, np.ndarray]:
     """For each point, the row and the node of its nearest corner."""
-    rows, nodes, weights = np.array([np.broadcast_arrays(*corner) for corner in corners]).swapaxes(
-        0, 1
-    )
+    table = np.array([np.broadcast_arrays(*corner) for corner in corners])
+    rows, nodes, weights = table.swapaxes(0, 1)
     nearest = weights.argmax(axis=0), np.arange(weights.shape[1])
     return rows[nearest].astype(int), nodes[nearest].astype(int)
 
@@ -397,13 +396,17 @@ def _mapped(path: Path) -> np.ndarray:
         raise damaged(path) from None
 
 
+def within_horizon(result: Stored, time: ArrayLike) -> np.ndarray:
+    return inside("time", time, 0.0, result.case.time.horizon, result.case.time.stationary)
+
+
 def inside(
     name: str, values: ArrayLike, low: float, high: float, clamp: bool = False
 ) -> np.ndarray:
     """Values within [low, high]. Those outside by more than rounding are an error, or clamped."""
     array = np.asarray(values, dtype=float)
     if np.isnan(array).any():
-        raise InputError(f"{name} is NaN. Give numbers in [{low:g}, {high:g}].")
+        raise InputError(f"{name} is NaN, which lies outside [{low:g}, {high:g}]. Give a number.")
     clamped = np.clip(array, low, high)
     outside = np.abs(clamped - array) > 1e-9 * max(abs(low), abs(high))
     if outside.any() and not clamp:

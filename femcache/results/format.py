@@ -47,7 +47,10 @@ class Stored:
     """What every result has, once its files are seen to be whole."""
 
     def __init__(self, path: Path, manifest: dict[str, Any]) -> None:
-        _require_whole(path, manifest)
+        # An interrupted copy leaves files missing or cut short.
+        for name, size in manifest["files"].items():
+            if not (path / name).is_file() or (path / name).stat().st_size != size:
+                raise damaged(path / name)
         self.path, self._format = path, manifest["format"]
         self.summary: dict[str, Any] = manifest["summary"]
         self.provenance: dict[str, Any] = manifest["provenance"]
@@ -73,19 +76,16 @@ def read_manifest(folder: Path) -> dict[str, Any]:
     try:
         manifest = read_json(path)
         version = int(manifest["format"])
+        require_known(version, path)
+        if not manifest.keys() >= {"kind", "case", "provenance", "summary", "files"}:
+            raise damaged(path)
+        if version == 1:
+            format_1.upgrade_case(manifest["case"])
     except OSError as error:
         raise InputError(f"{path}: cannot read it ({error.strerror}).") from None
     except InputError:
         raise
-    except (ValueError, KeyError, TypeError):
-        raise damaged(path) from None
-    require_known(version, path)
-    if not manifest.keys() >= {"kind", "case", "provenance", "summary", "files"}:
-        raise damaged(path)
-    try:
-        if version == 1:
-            format_1.upgrade_case(manifest["case"])
-    except (KeyError, TypeError, AttributeError):
+    except (ValueError, KeyError, TypeError, AttributeError):
         raise damaged(path) from None
     return manifest
 
@@ -98,25 +98,10 @@ def require_known(version: int, path: Path) -> None:
         )
 
 
-def _require_whole(folder: Path, manifest: dict[str, Any]) -> None:
-    """Refuse a result with a file missing or cut short, as an interrupted copy leaves it."""
-    for name, size in manifest["files"].items():
-        path = folder / name
-        if not path.is_file() or path.stat().st_size != size:
-            raise damaged(path)
-
-
 def damaged(path: Path) -> InputError:
     return InputError(
         f"{path} is missing, truncated or damaged. Copy the result again, or solve with --force."
     )
-
-
-def in_space(points: np.ndarray, axes: Sequence[str]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Three coordinates of each point for VTK. Any axes before the last three become fields."""
-    hidden = {name: points[:, k] for k, name in enumerate(axes[:-3])}
-    shown = points[:, len(hidden) :]
-    return np.pad(shown, ((0, 0), (0, 3 - shown.shape[1]))), hidden
 
 
 def row_copy(name: str, row: int, seek: int) -> str | None:

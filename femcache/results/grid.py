@@ -46,15 +46,6 @@ class Grid(ABC):
         """The length that each point of a marginal stands for. Its mass is that times its value."""
         return dual_lengths(nodes)
 
-    def cumulative(self, density: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
-        """The borders between a marginal's points, and the share of the mass below each."""
-        points, values = self.marginal(density, axis)
-        lengths = self.lengths(points)
-        below = np.insert(np.cumsum(values * lengths, axis=-1), 0, 0.0, axis=-1)
-        borders = np.concatenate([points[:1], points[0] + np.cumsum(lengths[:-1]), points[-1:]])
-        # Where Galerkin's density dips below 0, the share rests and does not fall.
-        return borders, np.maximum.accumulate(np.clip(below / below[..., -1:], 0, 1), axis=-1)
-
 
 class ProductGrid(Grid):
     """A generated mesh, whose nodes are numbered with the first axis fastest."""

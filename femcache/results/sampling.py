@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -28,25 +27,24 @@ def thinned(points: np.ndarray, most: int) -> np.ndarray:
 
 
 def sample(
-    solution: StoredFields, field: str, times: np.ndarray, points: Mapping[str, np.ndarray]
+    solution: StoredFields,
+    field: str,
+    times: np.ndarray,
+    points: Mapping[str, np.ndarray],
+    outside: float | None = None,
 ) -> np.ndarray:
     """A field on the product of times and points, with one array axis for each, in that order.
 
-    Where a mesh does not fill its bounding box, the field is carried on from the nearest cell.
+    Where a mesh does not fill its bounding box, the field is `outside`, or without that is carried
+    on from the nearest cell.
     """
-    name, state = solution._field_name(field), _product(points)
-    return np.array([solution._interpolate(name, time, state, True) for time in times])
-
-
-def covered(solution: StoredFields, points: Mapping[str, np.ndarray]) -> np.ndarray:
-    """Which of a product of points the mesh holds."""
-    shape = [len(along) for along in points.values()]
-    state = _product(points)
-    return solution._grid.holds([state[axis].ravel() for axis in solution.axes]).reshape(shape)
-
-
-def _product(points: Mapping[str, np.ndarray]) -> dict[str, Any]:
-    return dict(zip(points, np.meshgrid(*points.values(), indexing="ij"), strict=True))
+    state = dict(zip(points, np.meshgrid(*points.values(), indexing="ij"), strict=True))
+    name = solution._field_name(field)
+    values = np.array([solution._interpolate(name, time, state, True) for time in times])
+    if outside is not None:
+        covered = solution._grid.holds([state[axis].ravel() for axis in solution.axes])
+        values[:, ~covered.reshape(values.shape[1:])] = outside
+    return values
 
 
 def interpolate(knots: np.ndarray, values: np.ndarray, x: np.ndarray, axis: int) -> np.ndarray:

@@ -20,7 +20,7 @@ from femcache.results.format import GRAPH, read_manifest
 from femcache.results.graph import graph_text, restored
 from femcache.results.sampling import lattice
 from femcache.support import launcher
-from femcache.support.errors import FemcacheWarning, InputError
+from femcache.support.errors import FemcacheWarning, InputError, suggest
 from femcache.support.text import counted, visible
 
 if TYPE_CHECKING:
@@ -29,6 +29,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from femcache.case import Case
+
+_TABLES = ["aggregates", "history", "fields"]
 
 
 class Solution(StoredFields):
@@ -190,9 +192,18 @@ class Solution(StoredFields):
         Returns:
             A new data frame, indexed by time or by iteration.
         """
-        from femcache.results.frames import solution_frame
+        import pandas as pd
 
-        return solution_frame(self, table)
+        _require_table(table, _TABLES)
+        if table == "aggregates":
+            return pd.DataFrame(self.aggregates()).set_index("time")
+        if table == "history":
+            iterations = pd.RangeIndex(1, len(self.history) + 1, name="iteration")
+            return pd.DataFrame(self.history, index=iterations)
+        times, points = self.times, self.points
+        columns = dict(zip(self.axes, np.tile(points.T, len(times)), strict=True))
+        columns |= {name: self.field(name).ravel() for name in self._fields}
+        return pd.DataFrame(columns, index=pd.Index(times.repeat(len(points)), name="time"))
 
     def to_xarray(self, **points: ArrayLike) -> "xr.Dataset":
         """The value, control and density with named axes. This needs the extra `xarray`.
@@ -260,9 +271,14 @@ class Catalogue(StoredContents[Solution]):
         Returns:
             A new data frame, whose first index is the content's id.
         """
-        from femcache.results.frames import catalogue_frame
+        import pandas as pd
 
-        return catalogue_frame(self, table)
+        _require_table(table, ["summary", *_TABLES])
+        if table == "summary" or not self:
+            rows = [self.summary["by_content"][name] for name in self]
+            return pd.DataFrame(rows, index=pd.Index(list(self), name="content"))
+        frames = {name: solution.to_dataframe(table) for name, solution in self.items()}
+        return pd.concat(frames, names=["content"])
 
     def to_xarray(self, **points: ArrayLike) -> "xr.Dataset":
         """The fields of all solved contents, with named axes. This needs the extra `xarray`.
@@ -277,6 +293,11 @@ class Catalogue(StoredContents[Solution]):
         from femcache.results.dataset import catalogue_dataset
 
         return catalogue_dataset(self, points)
+
+
+def _require_table(table: str, known: list[str]) -> None:
+    if table not in known:
+        raise InputError(f"there is no table {table!r}. {suggest(str(table), known)}")
 
 
 def open_result(folder: Path, trust: bool = False) -> Any:

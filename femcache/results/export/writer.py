@@ -13,7 +13,6 @@ import numpy as np
 from femcache.results import Catalogue, Solution
 from femcache.results.derived import tracked
 from femcache.results.export.policy_table import TOLERANCE, require_tolerance, write_policy_table
-from femcache.results.format import in_space
 from femcache.results.sampling import thinned
 from femcache.support.errors import InputError, suggest
 from femcache.support.text import csv_text
@@ -55,7 +54,7 @@ def export(
         if name not in _FORMATS:
             raise InputError(f"--format: there is no format {name!r}. {suggest(name, _FORMATS)}")
     require_tolerance(tolerance)
-    require_contents(result, list(contents))
+    require_contents(result, contents)
     folder = result.path / "export" if output is None else Path(output)
     if times and all_times:
         raise InputError("--time and --all-times exclude each other. Give one of them.")
@@ -147,7 +146,10 @@ def write_series(solution: Solution, folder: Path, rows: list[int]) -> None:
     import meshio
 
     (folder / "vtu").mkdir()
-    points, hidden = in_space(solution.points, solution.axes)
+    # VTK takes three coordinates, so any axes before the last three become fields.
+    hidden = {name: solution.points[:, k] for k, name in enumerate(solution.axes[:-3])}
+    shown = solution.points[:, -3:]
+    points = np.pad(shown, ((0, 0), (0, 3 - shown.shape[1])))
     cells = [(solution.cell_type, solution.cells.astype(np.int32))]
     root = xml.Element("VTKFile", type="Collection", version="0.1")
     series = xml.SubElement(root, "Collection")
@@ -192,7 +194,7 @@ def content_numbers(catalogue: Catalogue) -> dict[str, str]:
     return {name: f"{number:0{width}}" for number, name in enumerate(catalogue, start=1)}
 
 
-def require_contents(result: Solution | Catalogue, names: list[str]) -> None:
+def require_contents(result: Solution | Catalogue, names: Sequence[str]) -> None:
     """Refuse ids that a result does not hold."""
     for name in names:
         if isinstance(result, Solution):

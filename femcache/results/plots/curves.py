@@ -1,5 +1,6 @@
 """Plots of the population over time, of the iteration, and across a catalogue's contents."""
 
+from collections.abc import Mapping
 from itertools import groupby
 from typing import Any
 
@@ -13,7 +14,14 @@ from femcache.results.catalogue import StoredContents
 from femcache.results.fields import StoredFields
 from femcache.results.plots.fields import FEW_TIMES, WALL, lasting, off_walls
 from femcache.results.plots.labels import aggregate_label, axis_label, cost_label, place
-from femcache.results.plots.style import COLOURS, MARKERS, add_key, content_label, line_style
+from femcache.results.plots.style import (
+    COLOURS,
+    MARKERS,
+    add_key,
+    content_label,
+    line_style,
+    literal,
+)
 from femcache.support.errors import InputError, suggest
 
 _SHARES = np.linspace(0.05, 0.95, 10)
@@ -190,6 +198,25 @@ def _bars(axes: Axes, rows: np.ndarray, values: np.ndarray) -> None:
         axes.barh(rows[1:] - 0.5, values)
     else:
         axes.stairs(values, rows, orientation="horizontal", fill=True)
+
+
+def plot_bars(
+    axes: Axes, values: Mapping[str, float], label: str, errors: list[float] | None = None
+) -> None:
+    """Draw one bar for each name, with its value beside it.
+
+    Args:
+        axes: Where to draw.
+        values: The bars' lengths, by name.
+        label: What the values are.
+        errors: Half the length of each bar's error bar.
+    """
+    bars = axes.barh([literal(name) for name in values], list(values.values()), xerr=errors)
+    axes.bar_label(bars, fmt="%.4g", padding=3, fontsize="small")
+    axes.axvline(0, color="black", linewidth=0.8)
+    axes.margins(x=0.35)
+    axes.invert_yaxis()
+    axes.set_xlabel(label)
 
 
 def plot_price(axes: Axes, catalogue: StoredContents[Any]) -> None:

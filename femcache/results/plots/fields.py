@@ -17,15 +17,14 @@ from matplotlib.ticker import MaxNLocator
 
 from femcache.case import Case
 from femcache.problem.timeline import lengths_of
-from femcache.results.fields import StoredFields
+from femcache.results.fields import StoredFields, inside
 from femcache.results.plots.labels import axis_label, field_label, place
 from femcache.results.plots.style import DASHES
-from femcache.results.sampling import covered, interpolate, lattice, sample, thinned
+from femcache.results.sampling import interpolate, lattice, sample, thinned
 from femcache.support.errors import InputError
 
 WALL = 0.02
 """The share of an axis's range, at each end, that counts as the wall."""
-
 
 FEW_TIMES = 5
 """With fewer stored times than this, what lies between them is not drawn."""
@@ -44,7 +43,6 @@ _COLOUR_MAPS: dict[str, Any] = {
 
 class Section(NamedTuple):
     field: str
-    times: np.ndarray
     shown: tuple[str, ...]
     points: list[np.ndarray]
     """Along each axis shown."""
@@ -82,7 +80,7 @@ def section(
         raise InputError(f"{axis} is discrete. Hold it, as in {axis}={discrete[axis].values[0]:g}.")
     if field == "density" and len(shown) == 1 and state.keys() <= discrete.keys():
         along, values = solution.marginal(shown[0], times, **state)
-        return Section(field, times, shown, [along], values, dict(state))
+        return Section(field, shown, [along], values, dict(state))
 
     held = dict(state)
     if field != "density":
@@ -94,20 +92,19 @@ def section(
             held[axis] = modes[shares.sum(axis=0).argmax()]
         free = []
     for axis, at in state.items():
-        _require_inside(axis, at, *solution.case.states.ranges[axis])
-    for time in () if solution.case.time.stationary else times:
-        _require_inside("time", time, solution.times[0], solution.times[-1])
+        inside(axis, at, *solution.case.states.ranges[axis])
+    solution._when(times)
     nodes = lattice(solution)
     points = {axis: nodes[axis] for axis in (*shown, *free)}
     cut = points | {axis: np.array([place]) for axis, place in held.items()}
     outside = 0.0 if field == "density" else np.nan
-    values = np.where(covered(solution, cut), sample(solution, field, times, cut), outside)
+    values = sample(solution, field, times, cut, outside)
     values = values.reshape(len(times), *map(len, points.values()))
     for axis in reversed(free):
         values = (
             values.sum(-1) if axis in discrete else values @ solution._grid.lengths(nodes[axis])
         )
-    return Section(field, times, shown, [nodes[axis] for axis in shown], values, held)
+    return Section(field, shown, [nodes[axis] for axis in shown], values, held)
 
 
 def lasting(case: Case, times: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -120,11 +117,6 @@ def lasting(case: Case, times: np.ndarray, values: np.ndarray) -> tuple[np.ndarr
 def off_walls(points: np.ndarray) -> np.ndarray:
     """Which points lie clear of both walls."""
     return np.minimum(points - points[0], points[-1] - points) > WALL * np.ptp(points)
-
-
-def _require_inside(name: str, value: float, low: float, high: float) -> None:
-    if not low <= value <= high:
-        raise InputError(f"{name} = {value:g} lies outside [{low:g}, {high:g}]. Stay inside it.")
 
 
 def plot_evolution(
@@ -225,10 +217,8 @@ def plot_plane(
         **state: Where to hold further axes, as in `plot_evolution`.
     """
     shown = axis, solution.case.states._main
-    cut = section(solution, field, np.array([time]), shown, state)
-    throughout = section(solution, field, thinned(solution.times, 5), shown, state)
-    image = _plane(axes, solution, cut, 0, _scale(solution, throughout))
-    _add_colour_bar(axes, image, solution, cut)
+    scale = _scale(solution, section(solution, field, thinned(solution.times, 5), shown, state))
+    plot_planes([axes], solution, field, shown, np.array([time]), state, scale)
 
 
 def plot_planes(
@@ -237,29 +227,31 @@ def plot_planes(
     field: str,
     shown: tuple[str, str],
     times: np.ndarray,
-    **state: float,
+    state: Mapping[str, float],
+    scale: Normalize | None = None,
 ) -> None:
     """The same over two axes at several times side by side, with one colour bar after the last."""
-    cut = section(solution, field, times, shown, state)
-    scale = _scale(solution, cut)
-    images = [_plane(axes, solution, cut, k, scale) for k, axes in enumerate(row)]
-    _add_colour_bar(row[-1], images[-1], solution, cut)
-
-
-def _plane(axes: Axes, solution: StoredFields, cut: Section, k: int, scale: Normalize) -> Any:
-    case = solution.case
-    when = [] if case.time.stationary else [place(case, "time", cut.times[k])]
-    axes.set(xlabel=axis_label(case, cut.shown[1]), ylabel=axis_label(case, cut.shown[0]))
-    axes.set_title(_title(solution, cut, *when))
-    return _paint(axes, cut, cut.points[1], cut.points[0], cut.values[k], scale)
+    case, cut = solution.case, section(solution, field, times, shown, state)
+    scale = scale or _scale(solution, cut)
+    for axes, time, values in zip(row, times, cut.values, strict=True):
+        when = [] if case.time.stationary else [place(case, "time", time)]
+        axes.set(xlabel=axis_label(case, shown[1]), ylabel=axis_label(case, shown[0]))
+        axes.set_title(_title(solution, cut, *when))
+        image = _paint(axes, cut, cut.points[1], cut.points[0], values, scale)
+    _add_colour_bar(row[-1], image, solution, cut)
 
 
 def _scale(solution: StoredFields, cut: Section) -> Normalize:
     """One scale of colours for all the times of a section."""
-    if cut.field == "density":
-        return PowerNorm(0.5, 0, _density_top(cut))  # the root keeps a thin tail visible
-    values = solution.field(cut.field) if cut.field != "value" else cut.values
-    return Normalize(np.nanmin(values), np.nanmax(values))
+    if cut.field != "density":
+        values = solution.field(cut.field) if cut.field != "value" else cut.values
+        return Normalize(np.nanmin(values), np.nanmax(values))
+    # The colours saturate, so that piles and spikes do not outshine all else.
+    inner = np.append(cut.values[..., off_walls(cut.points[-1])], 0)
+    usual = np.quantile(inner[inner >= 0.01 * inner.max()], 0.98)
+    uniform = 1 / math.prod(map(np.ptp, cut.points))
+    top = float(min(cut.values.max(), max(1.5 * usual, uniform))) or uniform
+    return PowerNorm(0.5, 0, top)  # the root keeps a thin tail visible
 
 
 def _paint(
@@ -287,14 +279,6 @@ def _add_colour_bar(axes: Axes, image: Any, solution: StoredFields, cut: Section
     ticks = MaxNLocator(5, steps=[1, 2, 5, 10]) if density else None
     label = _label(solution, cut)
     axes.figure.colorbar(image, ax=axes, label=label, ticks=ticks, extend=extend, pad=0.03)
-
-
-def _density_top(cut: Section) -> float:
-    """Where the colours saturate, so that piles and spikes do not outshine all else."""
-    inner = np.append(cut.values[..., off_walls(cut.points[-1])], 0)
-    usual = np.quantile(inner[inner >= 0.01 * inner.max()], 0.98)
-    uniform = 1 / math.prod(map(np.ptp, cut.points))
-    return float(min(cut.values.max(), max(1.5 * usual, uniform))) or uniform
 
 
 def _label(solution: StoredFields, cut: Section) -> str:

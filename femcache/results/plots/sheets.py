@@ -31,11 +31,8 @@ _MOST_MODES = 12  # that get panels of their own
 _BANDS = "A tenth of the nodes lies between each two of the quantiles."
 
 
-class Part(NamedTuple):
-    """Some panels of a figure, and what draws on them."""
-
-    draw: Callable[[Sequence[Axes]], None]
-    panels: int = 1
+type Plot = Callable[[Any, Any], None]
+"""Takes the axes to draw on, and the result."""
 
 
 class Sheet(NamedTuple):
@@ -43,19 +40,22 @@ class Sheet(NamedTuple):
 
     name: str
     caption: str
-    parts: list[Part]
+    plots: Sequence[Plot]
     columns: int = 3
     stretch: float = 1.0
     """Of the usual height."""
+    row: int = 0
+    """How many panels each plot takes together, if it takes a list of them."""
 
     def draw(self, result: StoredFields | StoredContents[Any], title: str = "") -> Canvas:
-        count = sum(part.panels for part in self.parts)
+        count = len(self.plots) * (self.row or 1)
         columns = min(self.columns, count)
         rows = -(-count // columns)
         with drawing(rows * self.stretch, columns) as canvas:
             places = iter(canvas.add_gridspec(rows, columns))
-            for part in self.parts:
-                part.draw([canvas.add_subplot(next(places)) for _ in range(part.panels)])
+            for plot in self.plots:
+                panels = [canvas.add_subplot(next(places)) for _ in range(self.row or 1)]
+                plot(panels if self.row else panels[0], result)
             add_heading(canvas, title, caveat(result.summary))
             add_key(canvas, [title], KEY)
         return canvas
@@ -82,11 +82,9 @@ def solution_sheets(solution: StoredFields) -> Iterator[Sheet]:
     some = thinned(np.array(solution._modes), _MOST_MODES) if states.meshed else ()
     modes: list[dict[str, Any]] = [{solution.axes[0]: mode} for mode in some] or [{}]
 
-    def views(field: str, axis: str = main, held: Any = modes) -> list[Part]:
-        plots = (plot_evolution, plot_profiles) if evolves else (plot_profiles,)
-        return [
-            _part(partial(plot, **mode), solution, field, axis) for mode in held for plot in plots
-        ]
+    def views(field: str, axis: str = main, held: Any = modes) -> list[Plot]:
+        kinds = (plot_evolution, plot_profiles) if evolves else (plot_profiles,)
+        return [partial(kind, field=field, axis=axis, **mode) for mode in held for kind in kinds]
 
     def planes(
         name: str,
@@ -100,30 +98,27 @@ def solution_sheets(solution: StoredFields) -> Iterator[Sheet]:
         times = np.unique(solution.times[np.abs(solution.times - wanted[:, None]).argmin(axis=1)])
         if len(times) > 1:
             caption += " All times share one scale of colours."
-        parts = [
-            _part(partial(plot_planes, **mode), solution, field, pair, times, row=len(times))
-            for mode in held
-            for pair in pairs
-        ]
-        if parts:
-            yield Sheet(f"{name}-planes", caption, parts, len(times) if times[1:].size else 3)
+        plot = partial(plot_planes, field=field, times=times)
+        plots = [partial(plot, shown=pair, state=mode) for mode in held for pair in pairs]
+        if plots:
+            columns = len(times) if len(times) > 1 else 3
+            yield Sheet(f"{name}-planes", caption, plots, columns, row=len(times))
 
-    columns, parts = 2 if evolves else 3, views("density")
-    shares = [_part(plot_shares, solution)] * (0 < len(solution._modes) <= _MOST_MODES)
+    columns, plots = 2 if evolves else 3, views("density")
+    shares: list[Plot] = [plot_shares] * (0 < len(solution._modes) <= _MOST_MODES)
     if stationary:
-        yield Sheet("density", f"The population's steady density over {main}.", parts + shares)
+        yield Sheet("density", f"The population's steady density over {main}.", plots + shares)
     else:
-        walled = bool(states.meshed) and main not in states.walled("periodic")
-        caption = (
-            f"The population's density over {main}{', and the share of it at the walls' * walled}. "
-        )
+        caption = f"The population's density over {main}. "
+        if states.meshed and main not in states.walled("periodic"):
+            caption = f"The population's density over {main}, and the share of it at the walls. "
+            plots.append(plot_walls)
         caption += "Colours follow the square root, and saturate where mass piles up. " * evolves
-        parts += [_part(plot_walls, solution)] * walled
-        parts += [_part(plot_aggregate, solution, main), *shares]
-        yield Sheet("density", caption + _BANDS, parts, columns)
+        plots += [partial(plot_aggregate, name=main), *shares]
+        yield Sheet("density", caption + _BANDS, plots, columns)
     if others:
-        parts = [part for axis in states.meshed for part in views("density", axis, [{}])]
-        yield Sheet("marginals", "The density along each axis.", parts, 3 if len(parts) < 4 else 2)
+        plots = [plot for axis in states.meshed for plot in views("density", axis, [{}])]
+        yield Sheet("marginals", "The density along each axis.", plots, 3 if len(plots) < 4 else 2)
     pairs = f"over {main} and {' or '.join(others)}"
     yield from planes("density", "density", f"The joint density {pairs}.", [0, 0.5, 1])
 
@@ -137,26 +132,20 @@ def solution_sheets(solution: StoredFields) -> Iterator[Sheet]:
         # At the horizon both are often 0 everywhere.
         yield from planes(name, field, f"{what} {pairs}.", [0, 0.4, 0.8])
 
-    for name, spanned in solution._spans.items():
-        caption, along = (
-            f"The field {name}, as agents read it.",
-            [x for x in spanned if x in states.meshed],
-        )
+    for field, spanned in solution._spans.items():
+        name, caption = f"crowd-{field}", f"The field {field}, as agents read it."
+        along = [axis for axis in spanned if axis in states.meshed]
         own = modes if len(along) < len(spanned) else [{}]
         if len(along) == 2:
-            yield from planes(
-                f"crowd-{name}", name, caption, [0, 0.5, 1], [tuple(along[::-1])], own
-            )
+            yield from planes(name, field, caption, [0, 0.5, 1], [tuple(along[::-1])], own)
         else:
-            yield Sheet(f"crowd-{name}", caption, views(name, [main, *along][-1], own), columns)
+            yield Sheet(name, caption, views(field, [main, *along][-1], own), columns)
 
     if not stationary:
         yield from _aggregates(solution)
-    yield Sheet(
-        "convergence",
-        "The equilibrium iteration, from the coarsest mesh to the case's own.",
-        [_part(plot_convergence, solution, quantity) for quantity in ("residual", "cost")],
-    )
+    caption = "The equilibrium iteration, from the coarsest mesh to the case's own."
+    plots = [partial(plot_convergence, quantity=each) for each in ("residual", "cost")]
+    yield Sheet("convergence", caption, plots)
 
 
 def _value(solution: StoredFields) -> str:
@@ -173,39 +162,39 @@ def _value(solution: StoredFields) -> str:
 def _aggregates(solution: StoredFields) -> Iterator[Sheet]:
     left_out = ("time", *solution.case.states.frozen)
     names = [name for name in solution.aggregates() if name not in left_out]
-    tolls = [name for name in names if name.startswith((TOLL, FINAL_TOLL, INNER))]
-    means = [name for name in names if name not in tolls]
+    tolls = [name for name in names if name.startswith((TOLL, FINAL_TOLL))]
+    means = [name for name in names if not name.startswith((TOLL, FINAL_TOLL, INNER))]
     band = ", each within a band of its estimated error" * bool(solution._aggregate_errors)
-    for name, caption, shown in (
-        ("aggregates", f"The population means through which nodes interact{band}. {_BANDS}", means),
-        (
-            "tolls",
+    caption = f"The population means through which nodes interact{band}. {_BANDS}"
+    yield _compact("aggregates", caption, [partial(plot_aggregate, name=name) for name in means])
+    if tolls:
+        caption = (
             "The toll for each unit that makes the nodes act as the planner would. An inner mean "
-            "is one that the model's own aggregates are made of.",
-            [name for name in tolls if not name.startswith(INNER)],
-        ),
-    ):
-        if shown:
-            parts = [_part(plot_aggregate, solution, each) for each in shown]
-            yield Sheet(name, caption, parts, 2 if len(parts) == 4 else 3)
+            "is one that the model's own aggregates are made of."
+        )
+        yield _compact("tolls", caption, [partial(plot_aggregate, name=name) for name in tolls])
 
 
-def _maps(solution: StoredFields) -> list[Part]:
-    return [_part(plot_evolution, solution, x) for x in ("density", *solution._controls.values())]
+def _compact(name: str, caption: str, plots: list[Plot]) -> Sheet:
+    """In three columns, unless that would leave the fourth and last panel alone."""
+    return Sheet(name, caption, plots, 2 if len(plots) == 4 else 3)
+
+
+def _maps(solution: StoredFields) -> list[Plot]:
+    return [partial(plot_evolution, field=x) for x in ("density", *solution._controls.values())]
 
 
 def _overview(solution: StoredFields) -> Sheet:
-    last = _part(plot_aggregate, solution, solution.case.states._main)
+    last = partial(plot_aggregate, name=solution.case.states._main)
     if solution.case.time.stationary:
-        last = _part(plot_profiles, solution, "value")
-    parts = [*_maps(solution), last]
-    return Sheet("overview", "", parts, 2 if len(parts) == 4 else 3)
+        last = partial(plot_profiles, field="value")
+    return _compact("overview", "", [*_maps(solution), last])
 
 
 def brief_sheet(solution: StoredFields) -> Sheet:
     """One content of a catalogue at a glance."""
     caption = "The density over storage, the policy and the iteration."
-    return Sheet("brief", caption, [*_maps(solution), _part(_narrow_convergence, solution)])
+    return Sheet("brief", caption, [*_maps(solution), _narrow_convergence])
 
 
 def _narrow_convergence(axes: Axes, solution: StoredFields) -> None:
@@ -225,15 +214,10 @@ def controls_of(catalogue: StoredContents[Any]) -> list[str]:
 
 def catalogue_sheets(catalogue: StoredContents[Any]) -> Iterator[Sheet]:
     """The figures across all contents."""
-    parts = [_part(plot_contents, catalogue, name) for name in ("storage", *controls_of(catalogue))]
+    plots = [partial(plot_contents, name=name) for name in ("storage", *controls_of(catalogue))]
     caption = "The cost of each content, how much of it is cached, and how fast it is fetched."
     stretch = 1.5 if len(catalogue) > 10 else 1.0  # room for the contents' names
-    yield Sheet("overview", caption, [_part(plot_costs, catalogue), *parts], stretch=stretch)
+    yield Sheet("overview", caption, [plot_costs, *plots], stretch=stretch)
     if "price_mean" in catalogue.summary:
         caption = "The price of storage, and the space that each content holds of the capacity."
-        yield Sheet("capacity", caption, [_part(p, catalogue) for p in (plot_price, plot_holdings)])
-
-
-def _part(plot: Callable[..., None], *arguments: Any, row: int = 0) -> Part:
-    """One panel, or a `row` of them that `plot` takes together."""
-    return Part(lambda panels: plot(panels if row else panels[0], *arguments), row or 1)
+        yield Sheet("capacity", caption, [plot_price, plot_holdings])

@@ -6,7 +6,7 @@ import re
 import string
 import textwrap
 import unicodedata
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -161,6 +161,15 @@ def figure(
 
 
 @contextmanager
+def figure_of(stem: Path, count: int, columns: int) -> Iterator[list[Axes]]:
+    """As `figure`, for so many panels in reading order. The last row may be short."""
+    with figure(stem, -(-count // columns), columns, squeeze=False) as grid:
+        for spare in grid.flat[count:]:
+            spare.remove()
+        yield list(grid.flat[:count])
+
+
+@contextmanager
 def drawing(rows: float, columns: int, width: float | None = None) -> Iterator[Canvas]:
     """An empty figure of the size for so many panels. What the block draws gets the style."""
     width = (COLUMN if columns == 1 else PAGE) if width is None else width
@@ -220,6 +229,13 @@ def content_label(name: str, number: int, longest: int = 16) -> str:
         return literal(name)
     start = longest // 3
     return f"no. {number}: " + literal(f"{name[:start]}…{name[start - longest + 1 :]}").lstrip()
+
+
+def mark_counts(axes: Axes, counts: Collection[int]) -> None:
+    """Make the axis across logarithmic, with ticks at just these numbers."""
+    axes.set_xscale("log")
+    axes.set_xticks(list(counts), map(str, counts))
+    axes.set_xticks([], minor=True)
 
 
 def add_legend(axes: Axes) -> None:
