@@ -6,17 +6,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, RootModel, field_validator, model_validator
 
-from femcache.case.states import (
-    AXES,
-    PAIR,
-    Axes,
-    Discrete,
-    Frozen,
-    Grading,
-    Normal,
-    Reverting,
-    Storage,
-)
+from femcache.case.states import AXES, Axes, Axis, Discrete, Frozen, Grading, Normal, Reverting
 from femcache.case.tables import parameter
 from femcache.problem.formulas import FINAL_TOLL, TOLL
 from femcache.support.errors import suggest
@@ -29,24 +19,18 @@ NAMING = (
 )
 
 
-class OwnAxis(Storage):
+class OwnAxis(Axis):
     """A continuous axis of an agent, whose methods state how it moves."""
 
-    range: list[float] = parameter("Where the walls are, [low, high].", "axis", **PAIR)
+    volatility: float = parameter("Must be 0: the agent states its noise.", default=0.0, ge=0)
     initial: Normal | None = parameter(  # type: ignore[assignment]
         "The initial density, as { mean = …, std = … }; uniform if absent.", "", default=None
     )
-    walls: str | list[str] = parameter(  # type: ignore[assignment]
+    walls: str | list[str] = parameter(
         "reflect or constrain, as for storage. absorb: an agent pays its exit_cost and leaves. "
         "periodic: the axis is a ring. A pair gives the lower wall and the upper one.",
         "",
         default="reflect",
-    )
-    cells: int = parameter(
-        "Cells along this axis. If absent, the solve refines from the default.",
-        default=32,
-        ge=2,
-        le=10**9,
     )
 
     @field_validator("walls", mode="plain")

@@ -11,12 +11,17 @@ from femcache.case.tables import Table, parameter
 AXES = ("channel", "popularity", "storage")
 
 _HUGE = 1e30  # the operators square these numbers
-PAIR: dict[str, Any] = {"min_length": 2, "max_length": 2}
+_PAIR: dict[str, Any] = {"min_length": 2, "max_length": 2}
 
 
 def _check_range(ends: list[float]) -> None:
     if ends[0] >= ends[1]:
         raise ValueError(f"range = {ends} is empty. Write [low, high] with low < high.")
+
+
+def _cells(default: int) -> Any:
+    meaning = "Cells along this axis. If absent, the solve refines from the default."
+    return parameter(meaning, default=default, ge=2, le=10**9)
 
 
 class Normal(Table):
@@ -60,15 +65,10 @@ class Frozen(Table):
 class Axis(Table):
     """An axis of the mesh."""
 
-    range: list[float] = parameter("The reflecting walls, [low, high].", "axis", **PAIR)
+    range: list[float] = parameter("The reflecting walls, [low, high].", "axis", **_PAIR)
     volatility: float = parameter("Strength of the noise.", "axis/√time", ge=0)
     initial: Normal = parameter("The initial density, as { mean = …, std = … }.", "")
-    cells: int = parameter(
-        "Cells along this axis. If absent, the solve refines from the default.",
-        default=32,
-        ge=2,
-        le=10**9,
-    )
+    cells: int = _cells(default=32)
     grading: Grading | None = parameter(
         "Makes some cells smaller; uniform if absent.", "", default=None
     )
@@ -105,7 +105,7 @@ class Scaled(Table):
         "states.",
         gt=0,
     )
-    range: list[float] = parameter("The range of that process.", "axis", **PAIR)
+    range: list[float] = parameter("The range of that process.", "axis", **_PAIR)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -140,15 +140,10 @@ class Storage(Axis):
         "The reflecting walls; [0, 1] unless the model allows others.",
         "axis",
         default=[0.0, 1.0],
-        **PAIR,
+        **_PAIR,
     )
     volatility: float = parameter("Strength of the noise.", "axis/√time", default=0.0, ge=0)
-    cells: int = parameter(
-        "Cells along this axis. If absent, the solve refines from the default.",
-        default=128,
-        ge=2,
-        le=10**9,
-    )
+    cells: int = _cells(default=128)
     walls: Literal["reflect", "constrain"] = parameter(
         "reflect: drift into a wall is lost, and its control is still paid for. constrain: only "
         "controls that keep storage within its range are allowed there.",
@@ -250,11 +245,6 @@ class Axes:
         """The discrete axis, which only an agent can have."""
         return {name: axis for name, axis in self._tables if isinstance(axis, Discrete)}
 
-    @property
-    def absent(self) -> list[str]:
-        """The axes that are left out."""
-        return [name for name, axis in self._tables if axis is None]
-
     def doubts(self) -> list[str]:
         """What defines a game, and so is allowed, but is seldom what was meant."""
         return [
@@ -280,6 +270,11 @@ class States(Table, Axes):
         default=None,
     )
     storage: Storage = parameter("The cached fraction, with its initial density.", "")
+
+    @property
+    def absent(self) -> list[str]:
+        """The axes that are left out."""
+        return [name for name, axis in self if axis is None]
 
     @property
     def filled(self) -> Self:
