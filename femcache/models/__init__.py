@@ -4,10 +4,9 @@ from femcache.case.tables import parameter
 from femcache.models.base import Model, State
 from femcache.models.check import check_model
 from femcache.models.control import ControlCost, Linear, LogBarrier, Quadratic
-from femcache.models.general import Agent
+from femcache.models.general import Agent, Conditional, Density, Jump, Nonlocal
 from femcache.models.radio import Radio, rayleigh_rate
 from femcache.models.registry import build_model
-from femcache.models.terms import Conditional, Density, Jump, Nonlocal
 from femcache.problem.formulas import Crowd
 from femcache.problem.graph import Array
 from femcache.problem.population import Mean

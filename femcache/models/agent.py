@@ -4,7 +4,6 @@ This is the edge at which the two kinds meet. `recording.py` then turns either i
 """
 
 import copy
-import inspect
 import traceback
 from collections import ChainMap, defaultdict
 from collections.abc import Mapping
@@ -14,11 +13,10 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from femcache.case.states import Reverting, States
-from femcache.models.base import Model, State, drift_of, terminal_of
+from femcache.case.states import Reverting
+from femcache.models.base import Model, State, takes, with_crowd
 from femcache.models.control import ControlCost, Linear, Quadratic
-from femcache.models.general import Agent
-from femcache.models.terms import Jump, StatedField
+from femcache.models.general import Agent, Jump, StatedField
 from femcache.models.udcn import Udcn
 from femcache.problem.formulas import INNER, Controls, Crowd, Position
 from femcache.problem.graph import Array, Traced
@@ -26,14 +24,12 @@ from femcache.support.errors import InputError, describe_failure, suggest
 
 type Named = dict[Any, Array]
 
-_STATED_IN = {
-    "lows": "controls",
-    "highs": "controls",
-    "terminal": "terminal_cost",
-    "targets": "jumps",
-    "exits": "exit_cost",
-    "initial": "initial_density",
-}
+SAMPLES = 256
+METHODS = (
+    *("aggregates", "drift", "costs", "volatility", "switches", "terminal_cost"),
+    *("jumps", "targets", "exit_cost", "initial_density", "policies"),
+)
+"""Those of a `StatedAgent` that give its formulas. Their order is part of a stored hash."""
 
 
 class StatedAgent:
@@ -61,7 +57,7 @@ class StatedAgent:
 
     def label(self, method: str, key: object) -> str:
         """The user's method behind an entry of one of these, for messages."""
-        method = _STATED_IN.get(method, method)
+        method = "jumps" if method == "targets" else method
         return f"{type(self.model).__name__}.{method}, for {key!r},"
 
     def shown(self) -> list[str]:
@@ -71,6 +67,13 @@ class StatedAgent:
     def ordered(self, state: Position, control: Controls) -> Named:
         """Both together, in the order in which a result lists their means."""
         return {**state, **control}
+
+    def sample(self, random: np.random.Generator) -> tuple[Named, Named]:
+        """States and controls all over their ranges. A stored hash depends on these draws."""
+        state = {name: drawn(random, *ends) for name, ends in self._states.ranges.items()}
+        for name, axis in self._states.discrete.items():
+            state[name] = random.choice(axis.values, SAMPLES)
+        return state, {name: drawn(random, *ends) for name, ends in self.controls().items()}
 
     def controls(self) -> dict[str, tuple[Array, Array]]:
         found = self._dict("controls")
@@ -101,7 +104,7 @@ class StatedAgent:
         return self._dict("costs", _fixed(state), _fixed(control), crowd)
 
     def volatility(self, state: Position, control: Controls, crowd: Crowd) -> Named:
-        if self._takes("volatility", 2):
+        if takes(self.model.volatility, 2):
             raise InputError(
                 f"{type(self.model).__name__}.volatility takes only the state. femcache has no "
                 "noise that is controlled, or that the crowd sets."
@@ -121,15 +124,15 @@ class StatedAgent:
         jumps = self._jumps(state, control, crowd).items()
         return {(name, axis): x for name, jump in jumps for axis, x in jump.ends.items()}
 
-    def terminal(self, state: Position, control: Controls, crowd: Crowd) -> Named:
+    def terminal_cost(self, state: Position, control: Controls, crowd: Crowd) -> Named:
         return {"terminal": self.call("terminal_cost", _fixed(state), crowd)}
 
-    def exits(self, state: Position, control: Controls, crowd: Crowd) -> Named:
+    def exit_cost(self, state: Position, control: Controls, crowd: Crowd) -> Named:
         if not self._states.walled("absorb"):
             return {}
         return {"exit": self.call("exit_cost", _fixed(state), crowd)}
 
-    def initial(self, state: Position, control: Controls, crowd: Crowd) -> Named:
+    def initial_density(self, state: Position, control: Controls, crowd: Crowd) -> Named:
         found = self.call("initial_density", _fixed(state))
         return {} if found is None else {"initial": found}
 
@@ -155,7 +158,7 @@ class StatedAgent:
 
     def _aggregates(self, state: Position, control: Controls, crowd: Crowd) -> Named:
         given = _fixed(state), _fixed(control), crowd
-        return self._dict("aggregates", *given[: 2 + self._takes("aggregates", 3)])
+        return self._dict("aggregates", *given[: 2 + takes(self.model.aggregates, 3)])
 
     def _jumps(self, state: Position, control: Controls, crowd: Crowd) -> dict[str, Jump]:
         jumps = self._dict("jumps", _fixed(state), _fixed(control), crowd)
@@ -163,13 +166,8 @@ class StatedAgent:
             raise InputError(f"{self.label('jumps', name)} must give a Jump(rate, AXIS=value).")
         return jumps
 
-    def _takes(self, name: str, count: int) -> bool:
-        """Whether a method of the user's wants at least so many arguments."""
-        last = list(inspect.signature(getattr(self.model, name)).parameters.values())[count - 1 :]
-        return bool(last) and (last[0].default is last[0].empty or last[0].name == "crowd")
-
-    def _dict(self, name: str, *arguments: Any, method: Any = None) -> Named:
-        if not isinstance(found := self.call(name, *arguments, method=method), Mapping):
+    def _dict(self, name: str, *arguments: Any) -> Named:
+        if not isinstance(found := self.call(name, *arguments), Mapping):
             raise InputError(f"{type(self.model).__name__}.{name} must return a dict.")
         return dict(found)
 
@@ -211,7 +209,7 @@ class ModelAgent(StatedAgent):
         own = {
             "costs": "control_cost" if key == "control" else "state_costs",
             "aggregates": "extra_aggregates",
-            "terminal": "terminal_cost",
+            "terminal_cost": "terminal_cost",
             "drift": "drift",
             "policies": "drift",
         }
@@ -257,11 +255,11 @@ class ModelAgent(StatedAgent):
     def _none(self, state: Position, control: Controls, crowd: Crowd) -> Named:
         return {}
 
-    switches = jumps = targets = exits = initial = fields = _none
+    switches = jumps = targets = exit_cost = initial_density = fields = _none
 
-    def terminal(self, state: Position, control: Controls, crowd: Crowd) -> Named:
-        given = self.model, self.state(state), self._crowd(crowd)
-        return {"terminal": self.call("terminal_cost", *given, method=terminal_of)}
+    def terminal_cost(self, state: Position, control: Controls, crowd: Crowd) -> Named:
+        given = self.model.terminal_cost, self.state(state), self._crowd(crowd)
+        return {"terminal": self.call("terminal_cost", *given, method=with_crowd)}
 
     def minimisers(self, state: Position, slopes: Controls, crowd: Crowd) -> Named:
         cost = self.control_cost(state, crowd)
@@ -300,8 +298,8 @@ class ModelAgent(StatedAgent):
         return factor * drift, factor * volatility
 
     def storage_drift(self, state: Position, crowd: Crowd) -> tuple[Array, Array]:
-        given = self.model, self.state(state), self._crowd(crowd)
-        return self._pair("drift", self.call("drift", *given, method=drift_of), "(base, gain)")
+        given = self.model.drift, self.state(state), self._crowd(crowd)
+        return self._pair("drift", self.call("drift", *given, method=with_crowd), "(base, gain)")
 
     def control_cost(self, state: Position, crowd: Crowd) -> ControlCost:
         cost = self.call("control_cost", self.state(state), self._crowd(crowd))
@@ -321,7 +319,7 @@ class ModelAgent(StatedAgent):
         return ChainMap(absent, crowd) if (absent := self._absent()) else crowd  # type: ignore[arg-type]
 
     def _absent(self) -> Named:
-        names = self._states.absent if isinstance(self._states, States) else ()
+        names = self._states.absent if self._states else ()
         return {name: _Absent(name, type(self.model).__name__) for name in names}
 
 
@@ -364,6 +362,12 @@ def agent_of(model: Model | Agent, states: Any = None) -> StatedAgent:
 def has_own(kind: type[Model], name: str) -> bool:
     """Whether a model replaces the usual motion along an axis."""
     return getattr(kind, ModelAgent.MOTIONS[name]) is not getattr(Model, ModelAgent.MOTIONS[name])
+
+
+def drawn(random: np.random.Generator, low: Array, high: Array) -> np.ndarray:
+    """Numbers all over a range, some of them at its very ends."""
+    shares = random.uniform(-0.1, 1.1, SAMPLES).clip(0, 1)
+    return np.asarray(low * (1 - shares) + high * shares)
 
 
 def read_only(array: Array) -> Array:

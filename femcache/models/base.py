@@ -1,12 +1,12 @@
 """The interface between a cost model and everything that uses one."""
 
 import copy
-import functools
 import inspect
 import itertools
 from abc import abstractmethod
+from collections.abc import Callable
 from types import MappingProxyType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from pydantic import PrivateAttr
@@ -184,7 +184,8 @@ class Model(Parameters):
         ranges, ends = states.filled.ranges.values(), now.control_range()
         points = points or State(*np.ix_(*(np.linspace(*x, 33) for x in ranges)))
         for *corner, control in itertools.product(*ranges, ends):
-            base, gain = drift_of(now, points, now.aggregates(State(*corner), control, np.asarray))
+            crowd = now.aggregates(State(*corner), control, np.asarray)
+            base, gain = with_crowd(now.drift, points, crowd)
             speeds += [np.abs(base + gain * end).max() for end in ends]
         return float(np.nanmax(speeds))
 
@@ -220,25 +221,13 @@ class Model(Parameters):
         return crowd | self.extra_aggregates(state, control, crowd, mean)
 
 
-def drift_of(model: Model, state: State, crowd: Crowd) -> tuple[Array, Array]:
-    """A model's drift, whether or not its method takes the crowd."""
-    return model.drift(state, crowd) if takes_crowd(type(model), "drift") else model.drift(state)
+def with_crowd(method: Callable[..., Any], state: State, crowd: Crowd) -> Any:
+    """Call a model's method, whether or not that takes the crowd."""
+    return method(state, crowd) if takes(method, 2) else method(state)
 
 
-def terminal_of(model: Model, state: State, crowd: Crowd) -> Array:
-    """A model's terminal cost, whether or not its method takes the crowd."""
-    crowded = takes_crowd(type(model), "terminal_cost")
-    return model.terminal_cost(state, crowd) if crowded else model.terminal_cost(state)
-
-
-@functools.lru_cache(256)
-def takes_crowd(kind: type[Model], name: str) -> bool:
-    """Whether a method has a parameter after the state that is called crowd, or has no default."""
-    if str(getattr(kind, name).__module__).startswith("femcache.models."):
-        # These take it only so that a subclass can pass it on.
-        return False
-    signature = inspect.signature(getattr(kind.model_construct(), name))
-    second = next(itertools.islice(signature.parameters.values(), 1, None), None)
-    if second is None or second.kind not in (second.POSITIONAL_ONLY, second.POSITIONAL_OR_KEYWORD):
-        return False
-    return second.name == "crowd" or second.default is second.empty
+def takes(method: Callable[..., Any], count: int) -> bool:
+    """Whether a method wants so many arguments: the last has no default, or is called crowd."""
+    named = inspect.signature(method).parameters.values()
+    rest = [each for each in named if each.kind <= each.POSITIONAL_OR_KEYWORD][count - 1 :]
+    return bool(rest) and (rest[0].name == "crowd" or rest[0].default is rest[0].empty)

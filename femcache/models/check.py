@@ -1,5 +1,6 @@
 """From a case to its model's formulas, by way of the checks that a model must pass."""
 
+import math
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator
@@ -8,23 +9,22 @@ from typing import Any
 import numpy as np
 
 from femcache.case import Case, CaseLike, read_case
-from femcache.models.agent import ModelAgent, Named, StatedAgent, agent_of
+from femcache.case.own_states import NAMING, is_name
+from femcache.models.agent import METHODS, SAMPLES, ModelAgent, Named, StatedAgent, agent_of, drawn
 from femcache.models.control import Linear, LogBarrier, Quadratic
-from femcache.models.names import check_fields, check_names
-from femcache.models.own.guard import own_classes
 from femcache.models.own.spelling import check_spelling
 from femcache.models.recording import Watched, record
 from femcache.models.registry import build_model
 from femcache.problem.formulas import TIME, Formulas, Values
-from femcache.problem.graph import Array
-from femcache.support.errors import FemcacheWarning, InputError
+from femcache.support.errors import FemcacheWarning, InputError, suggest
+from femcache.support.reach import own_classes
 
 type Stated = dict[str, Named]
 """What each method gives, by its name."""
 
-_SAMPLES = 256
-_METHODS: tuple[str, ...] = ("aggregates", "drift", "costs", "volatility", "switches", "terminal")
-_METHODS += ("jumps", "targets", "exits", "policies", "initial")
+_MOST_SWITCHES = 4000  # the kernels keep their rates on the stack
+_TAKEN = ("equilibrium", "idle", "random", "all")  # by the baselines of `play`
+_PAIRS = 1001  # of places at which a kernel is tried. No other array has that length.
 
 
 def check_model(case: CaseLike) -> None:
@@ -53,9 +53,9 @@ def formulas_of(case: Case, model: Any) -> Formulas:
     try:
         with np.errstate(all="ignore"):
             sample, found = _usable_sample(agent, case)
-            check_names(found, list(sample.control), case, type(model).__name__)
-            check_fields(agent.at(sample.time), case, *sample[1:4])
-            _check_targets(agent, sample, found)
+            _check_names(agent, case, sample, found)
+            _check_jumps(agent, case, sample, found)
+            _check_fields(agent.at(sample.time), case, sample)
             formulas = record(agent, case, sample)
             if own and isinstance(agent, ModelAgent):
                 _check_in_place(agent, sample, found)
@@ -75,7 +75,7 @@ def formulas_of(case: Case, model: Any) -> Formulas:
 def _stated(agent: StatedAgent, sample: Values) -> Stated:
     """What each method gives for some agents, in their shape."""
     now, shape, found = agent.at(sample.time), np.shape(sample.time), {}
-    for method in _METHODS:
+    for method in METHODS:
         found[method] = getattr(now, method)(sample.state, sample.control, Watched(sample.crowd))
         for key, values in found[method].items():
             if (values := np.asarray(values)).dtype.kind not in "biuf":
@@ -89,25 +89,17 @@ def _stated(agent: StatedAgent, sample: Values) -> Stated:
 
 def _usable_sample(agent: StatedAgent, case: Case) -> tuple[Values, Stated]:
     """Agents all over the ranges, with a crowd that can occur and for which all is finite."""
-    random, states = np.random.default_rng(0), case.states
-
-    def drawn(low: Array, high: Array) -> np.ndarray:
-        shares = random.uniform(-0.1, 1.1, _SAMPLES).clip(0, 1)
-        return np.asarray(low * (1 - shares) + high * shares)
-
-    times = drawn(0.0, case.time.horizon)
-    state = {name: drawn(*ends) for name, ends in states.ranges.items()}
-    state |= {name: random.choice(x.values, _SAMPLES) for name, x in states.discrete.items()}
-    bounds = agent.at(times).controls()
-    for name, (low, high) in bounds.items():
+    random = np.random.default_rng(0)
+    now = agent.at(times := drawn(random, 0.0, case.time.horizon))
+    for name, (low, high) in now.controls().items():
         if not np.all((low < high) & (np.subtract(high, low) < 1e150)):
-            label = agent.label("lows", name)
+            label = agent.label("controls", name)
             raise InputError(f"{label} must give a least value below the greatest, both finite.")
-    sample = Values(times, state, {name: drawn(*ends) for name, ends in bounds.items()})
+    sample = Values(times, *now.sample(random))
 
     failures = []
     for crowd in _crowds(agent, case, sample):
-        sample = sample._replace(crowd={n: np.full(_SAMPLES, x) for n, x in crowd.items()})
+        sample = sample._replace(crowd={n: np.full(SAMPLES, x) for n, x in crowd.items()})
         found = _stated(agent, sample)
         entries = ((method, key, x) for method in found for key, x in found[method].items())
         wrong = [(method, key) for method, key, x in entries if not _is_finite(x).all()]
@@ -149,13 +141,13 @@ def _crowds(agent: StatedAgent, case: Case, sample: Values) -> Iterator[dict[str
     random, now, initial = np.random.default_rng(0), agent.at(0.0), dict(sample.state)
     for name, axis in case.states.meshed.items():
         if axis.initial:
-            initial[name] = random.normal(axis.initial.mean, axis.initial.std, _SAMPLES)
+            initial[name] = random.normal(axis.initial.mean, axis.initial.std, SAMPLES)
             initial[name] = initial[name].clip(*case.states.ranges[name])
     bounds = now.controls()
     idle = {name: np.clip(0.0, *ends) for name, ends in bounds.items()}
     shares = [(1, 1e-2), (1, 1e-4), (1, 1e-6), (1, 0.0), (1, 0.5), (1, 1.0), (0, 1e-2), (0, 0.5)]
     controls = (
-        {name: np.full(_SAMPLES, x + share * (bounds[name][end] - x)) for name, x in idle.items()}
+        {name: np.full(SAMPLES, x + share * (bounds[name][end] - x)) for name, x in idle.items()}
         for end, share in shares
     )
     for state, control in (*((initial, each) for each in controls), sample[1:3]):
@@ -167,7 +159,9 @@ def _crowds(agent: StatedAgent, case: Case, sample: Values) -> Iterator[dict[str
             )
             own = now.aggregates(state, control, known)
             crowd |= {name: _mean(x) for name, x in own.items()}
-            for name, factor in check_fields(now, case, state, control, known).items():
+            for name, factor in _check_fields(
+                now, case, Values(0.0, state, control, known)
+            ).items():
                 crowd[name] *= factor
             if passes >= len(own):
                 break
@@ -182,7 +176,7 @@ def _mean(quantity: Any) -> float:
 
 def _stirred(agent: StatedAgent, sample: Values) -> Values:
     """Agents that each face a slightly different crowd, as those of different times do."""
-    shares, now = np.linspace(0, 0.02, _SAMPLES), agent.at(sample.time)
+    shares, now = np.linspace(0, 0.02, SAMPLES), agent.at(sample.time)
     for _ in range(2):  # the second pass reaches the aggregates that follow from others
         own = {**sample.state, **sample.control, **now.aggregates(*sample[1:4])}
         own |= {name: sample.crowd[name] for name in now.fields(*sample[1:4])}
@@ -194,12 +188,15 @@ def _stirred(agent: StatedAgent, sample: Values) -> Values:
 def _disagreeing(found: Stated, whole: Stated, chosen: slice) -> Iterator[tuple[str, Any]]:
     """The formulas that give some agents other values than they gave them among all."""
     for method, key in ((name, key) for name in whole for key in whole[name]):
-        expected = whole[method][key]
-        # Loose enough for a formula that iterates until all of its array has converged.
-        slack = 1e-6 * (np.abs(expected) + np.median(np.abs(np.nan_to_num(expected)))) + 1e-300
-        close = np.abs(found[method].get(key, np.nan) - expected[chosen]) <= slack[chosen]
-        if not np.all(close | ~_is_finite(expected[chosen])):
+        if not _is_close(found[method].get(key, np.nan), whole[method][key], chosen):
             yield method, key
+
+
+def _is_close(found: Any, expected: np.ndarray, chosen: slice = slice(None)) -> bool:
+    # Loose enough for a formula that iterates until all of its array has converged.
+    slack = 1e-6 * (np.abs(expected) + np.median(np.abs(np.nan_to_num(expected)))) + 1e-300
+    close = np.abs(found - expected[chosen]) <= slack[chosen]
+    return bool(np.all(close | ~_is_finite(expected[chosen])))
 
 
 def _check_elementwise(agent: StatedAgent, sample: Values) -> None:
@@ -274,10 +271,110 @@ def _check_minimiser(agent: ModelAgent, sample: Values) -> None:
             )
 
 
-def _check_targets(agent: StatedAgent, sample: Values, found: Stated) -> None:
-    idle = agent.at(sample.time).targets(sample.state, {}, sample.crowd) if found["targets"] else {}
-    for _, key in _disagreeing({"targets": idle}, {"targets": found["targets"]}, slice(None)):
+def _check_names(agent: StatedAgent, case: Case, sample: Values, found: Stated) -> None:
+    """Refuse names that clash, and moves that do not fit the case's axes."""
+    owner, controls = type(agent.model).__name__, sample.control
+    names = [*case.states.ranges, *controls, *found["aggregates"]]
+    for name in names:
+        if not is_name(name):
+            raise InputError(f"{owner}: {name!r} cannot name a control or an aggregate. {NAMING}")
+        if names.count(name) > 1:
+            raise InputError(
+                f"{owner}: {name!r} is used twice among the axes, the controls and the "
+                "aggregates. Give each a name of its own."
+            )
+    if not 1 <= len(controls) <= 3:
+        raise InputError(f"{owner} has {len(controls)} controls. Give it one to three.")
+    for pair in (name for name in found["volatility"] if isinstance(name, tuple)):
         raise InputError(
-            f"{agent.label('targets', key[0])} ends at a value of {key[1]} that a control sets. "
-            "femcache has no such jumps. Let the controls set the rates of jumps of fixed sizes."
+            f"{owner}.volatility names {pair!r}, but femcache has no correlated noise. Give one "
+            "volatility for each axis, on axes along which the noise is independent."
         )
+    moving = [*case.states.meshed, *case.states.frozen]  # freezing an axis stops its motion
+    for method in ("drift", "volatility"):
+        for name in (name for name in found[method] if name not in moving):
+            raise InputError(
+                f"{owner}.{method} names {name!r}, which is no continuous axis of the case. "
+                + suggest(str(name), moving)
+            )
+    _check_switches(found["switches"], case, owner)
+    for rule, _ in found["policies"]:
+        if not (isinstance(rule, str) and rule.isprintable()) or rule in _TAKEN:
+            raise InputError(
+                f"{owner}.policies: {rule!r} cannot name a policy. Give text other than "
+                f"{', '.join(_TAKEN)}."
+            )
+
+
+def _check_switches(rates: Named, case: Case, owner: str) -> None:
+    if len(rates) > _MOST_SWITCHES:
+        raise InputError(
+            f"{owner} has {len(rates):,} switches, and the limit is {_MOST_SWITCHES:,}. Merge "
+            "modes, or state them as jumps."
+        )
+    values = [value for axis in case.states.discrete.values() for value in axis.values]
+    known = f"two different ones of {values}" if values else "values of a discrete axis in [states]"
+    for pair in rates:
+        if not (isinstance(pair, tuple) and len(pair) == 2 == len({*pair} & {*values})):
+            raise InputError(f"{owner}.switches names {pair!r}. Give (from, to), {known}.")
+
+
+def _check_jumps(agent: StatedAgent, case: Case, sample: Values, found: Stated) -> None:
+    states, targets = case.states, found["targets"]
+    for name in found["jumps"].keys() - {name for name, _ in targets}:
+        label = agent.label("jumps", name)
+        raise InputError(f"{label} changes no axis. Give Jump(rate, AXIS=value).")
+    idle = agent.at(sample.time).targets(sample.state, {}, sample.crowd) if targets else {}
+    for (name, axis), ends in targets.items():
+        label = agent.label("jumps", name)
+        if axis not in states.ranges:
+            hint = suggest(axis, states.ranges)
+            raise InputError(f"{label} names {axis!r}, which is no axis of the case. {hint}")
+        if modes := states.discrete.get(axis):
+            for end in np.setdiff1d(ends.clip(*modes.range), modes.values):
+                raise InputError(
+                    f"{label} ends at {axis} = {end:.17g}, which is none of states.{axis}.values. "
+                    "Let it end on one."
+                )
+        if not _is_close(idle.get((name, axis), np.nan), ends):
+            raise InputError(
+                f"{label} ends at a value of {axis} that a control sets. femcache has no such "
+                "jumps. Let the controls set the rates of jumps of fixed sizes."
+            )
+    for method in ("switches", "jumps"):
+        for key, rate in ((key, x) for key, x in found[method].items() if x.min() < 0):
+            raise InputError(
+                f"{agent.label(method, key)} gives a negative rate, {rate.min():.3g}. Keep it at 0 "
+                "or above."
+            )
+
+
+def _check_fields(agent: StatedAgent, case: Case, sample: Values) -> dict[str, float]:
+    """Refuse fields that do not fit a case. Give the usual size of each for a quantity of 1."""
+    states, random, sizes = case.states, np.random.default_rng(0), {}
+    state, known = sample.state, [*states.discrete, *states.meshed]
+    for name, field in agent.fields(state, sample.control, sample.crowd).items():
+        subject = agent.label("aggregates", name)
+        for axis in (axis for axis in field.axes if not isinstance(axis, str) or axis not in known):
+            raise InputError(
+                f"{subject} is a field over {axis!r:.60}, which is frozen or no axis of the case. "
+                + suggest(str(axis), known)
+            )
+        spans = [np.ptp(states.ranges[axis]) for axis in field.axes if axis in states.meshed]
+        if not 0 < len(field.axes) == len({*field.axes}) or len(spans) > 2:
+            raise InputError(
+                f"{subject} is a field over {list(field.axes)}. Name at least one axis, each once, "
+                "and at most two continuous ones."
+            )
+        sizes[name] = 1 / math.prod(spans) if field.kind == "density" else 1.0
+        if field.kind == "nonlocal":
+            here, there = ({x: random.choice(state[x], _PAIRS) for x in field.axes} for _ in "12")
+            try:
+                sizes[name] = np.mean(np.broadcast_to(agent.kernel(field, here, there), _PAIRS))
+            except (InputError, ValueError, TypeError) as error:
+                raise InputError(
+                    f"{subject} has a kernel that fails. It must be an elementwise function of "
+                    "here and there, which have the field's axes, and of parameters that are "
+                    f"constant in time. {error}"
+                ) from error
+    return sizes

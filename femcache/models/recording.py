@@ -16,8 +16,8 @@ import numpy as np
 
 from femcache.case import Case
 from femcache.models.agent import StatedAgent, read_only
+from femcache.models.general import StatedField
 from femcache.models.schedule import varies
-from femcache.models.terms import StatedField
 from femcache.problem.formulas import (
     SLOPE,
     TIME,
@@ -105,7 +105,7 @@ def record(agent: StatedAgent, case: Case, sample: Values) -> Formulas:
         moves=moves,
         costs={visible(str(name)): part for name, part in recorded("costs").items()},
         volatilities={name: volatilities.get(name, ZERO) for name in states.meshed},
-        terminal={"terminal": ZERO} if case.time.stationary else last("terminal"),
+        terminal={"terminal": ZERO} if case.time.stationary else last("terminal_cost"),
         minimisers={name: substituted(x, slopes) for name, x in recorded("minimisers").items()},
         policies=uncontrolled("policies"),
         crowd={name: float(np.mean(mean)) for name, mean in sample.crowd.items()},
@@ -113,8 +113,8 @@ def record(agent: StatedAgent, case: Case, sample: Values) -> Formulas:
         size=_size(agent, case),
         # Freezing an axis stops its motion.
         targets={(k, n): x for k, (_, to) in enumerate(jumps) for n, x in to.items() if n in axes},
-        exits=uncontrolled("exits"),
-        initial=first("initial"),
+        exits=uncontrolled("exit_cost"),
+        initial=first("initial_density"),
         kernels={name: _kernel(agent, x, sample) for name, x in stated.items() if x.kernel},
         fields=fields,
     )

@@ -13,10 +13,9 @@ from pathlib import Path
 
 from femcache.support.claim import Claim
 from femcache.support.errors import InputError
-from femcache.support.staging import files_in
+from femcache.support.staging import files_in, remove_old
 
 _SIZES = "sizes.json"
-_DAY = 86400
 
 
 def cache_folder() -> Path:
@@ -99,10 +98,7 @@ def _publish(draft: Path, entry: Path, replace: bool) -> None:
 
 @contextmanager
 def _draft_beside(entry: Path) -> Iterator[Path]:
-    for other in entry.parent.glob(".draft-*"):
-        with suppress(OSError):
-            if time.time() - other.stat().st_mtime > _DAY:  # a killed job left it
-                shutil.rmtree(other)
+    remove_old(entry.parent.glob(".draft-*"))  # which killed jobs left
     with _explained(entry):
         (draft := entry.with_name(f".draft-{uuid.uuid4().hex}")).mkdir(parents=True)
     try:
@@ -130,13 +126,10 @@ def _writable(folder: Path) -> Path:
 
 def _seed(folder: Path, source: Path) -> None:
     """Create a private folder with a copy of `source`, whole or not at all, as ranks race here."""
-    draft = Path(tempfile.mkdtemp(dir=folder.parent))
-    try:
+    with tempfile.TemporaryDirectory(dir=folder.parent, ignore_cleanup_errors=True) as draft:
         for file in filter(Path.is_file, source.glob("*/[!.]*/**/*")):
             copy = draft / file.relative_to(source)
             copy.parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(file, copy)
         with suppress(OSError):  # another rank was first
-            draft.rename(folder)
-    finally:
-        shutil.rmtree(draft, ignore_errors=True)
+            Path(draft).rename(folder)

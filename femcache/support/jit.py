@@ -16,21 +16,20 @@ from femcache.support.compiler_cache import cache_entry, compile_once
 
 # Without Numba's runtime a kernel cannot allocate, and counts no references in its loops.
 EXACT = {"error_model": "numpy", "_nrt": False}
-FAST = EXACT | {"fastmath": True}
 ALLOCATING = {"_nrt": True}
 
 
-def inline(function: Any, options: dict[str, Any] = FAST) -> Any:
+def inline(function: Any, options: dict[str, Any]) -> Any:
     """A short function that kernels can call."""
     return register_jitable(forceinline=True, **options)(function)
 
 
-def helper(function: Any, options: dict[str, Any] = FAST) -> Any:
+def helper(function: Any, options: dict[str, Any]) -> Any:
     """A function that kernels can call, and that is too long to `inline`."""
     return register_jitable(**options)(function)
 
 
-def compile_kernel(kernel: Any, signature: Any, options: dict[str, Any] = FAST) -> Any:
+def compile_kernel(kernel: Any, signature: Any, options: dict[str, Any]) -> Any:
     """Compile a function with Numba, or load it from the cache."""
     # Numba notices changes only to the kernel's own file, and not to the helpers that it calls.
     fingerprint = hashlib.sha256(f"{signature} {options} {reach.fingerprint(kernel)}".encode())

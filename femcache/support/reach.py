@@ -1,4 +1,4 @@
-"""What a function reads from outside itself, which Numba freezes into compiled code."""
+"""Which code is a user's own, and what a function reads from outside itself."""
 
 import dis
 import enum
@@ -43,6 +43,25 @@ def python_function(item: Any) -> FunctionType | None:
     if package_of(type(item)) == "numba":
         item = getattr(getattr(item, "_dispatcher", item), "py_func", None)
     return item if isinstance(item, FunctionType) and not is_library(item) else None
+
+
+def own_classes(kind: type) -> list[type]:
+    """A class and its bases, as far as a user wrote them."""
+    ours = ("femcache", "pydantic")
+    return [base for base in kind.__mro__ if package_of(base) not in ours and not is_library(base)]
+
+
+def functions_of(space: object) -> dict[str, FunctionType]:
+    """The functions that a class or a module holds, without their decorators."""
+    found = {}
+    for name, member in list(vars(space).items()):
+        if isinstance(member, staticmethod | classmethod):
+            member = member.__func__
+        elif isinstance(member, property):
+            member = member.fget
+        if function := python_function(member):
+            found[name] = inspect.unwrap(function)
+    return {name: item for name, item in found.items() if isinstance(item, FunctionType)}
 
 
 def codes(code: CodeType) -> Iterator[CodeType]:

@@ -2,10 +2,13 @@
 
 import errno
 import shutil
+import time
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
+
+_DAY = 86400
 
 
 @contextmanager
@@ -37,6 +40,14 @@ def staged(folder: Path, *, last: str | None = None, name: str | None = None) ->
 def files_in(draft: Path) -> list[str]:
     """The files at any depth of a draft, as paths relative to it."""
     return [str(path.relative_to(draft)) for path in sorted(draft.rglob("*")) if path.is_file()]
+
+
+def remove_old(folders: Iterable[Path]) -> None:
+    """Remove those of some folders that nobody has written to for a day."""
+    for folder in folders:
+        with suppress(OSError):
+            if time.time() - folder.stat().st_mtime > _DAY:
+                shutil.rmtree(folder)
 
 
 def _move(draft: Path, folder: Path, files: list[str]) -> None:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 from femcache.support.compiler_cache import cache_folder
 from femcache.support.errors import InputError
-from femcache.support.staging import staged
+from femcache.support.staging import remove_old, staged
 
 _RANK_VARIABLES = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK", "SLURM_PROCID")
 _SIZE_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
@@ -24,7 +24,6 @@ _LAUNCHERS = ("mpirun", "mpiexec", "prterun", "orterun")
 _SHELLS = {"sh", "ash", "bash", "dash", "zsh", "ksh", "csh", "tcsh", "fish", "busybox"}
 _STEP = ("JOB_ID", "STEP_ID", "RESTART_COUNT", "SRUN_COMM_HOST", "SRUN_COMM_PORT")
 _PATIENCE = 10.0  # seconds by which the tasks of one step may start apart
-_DAY = 86400
 
 
 class _Process(NamedTuple):
@@ -75,18 +74,9 @@ def announce() -> Path | None:
                 with staged(notes) as draft:
                     (draft / str(rank())).write_text(_command())
             if rank() == 0:
-                _forget_old(notes.parent)
+                remove_old(notes.parent.iterdir())
             return notes
     return None
-
-
-def _forget_old(steps: Path) -> None:
-    for notes in steps.iterdir():
-        with suppress(OSError):
-            if time.time() - notes.stat().st_mtime > _DAY:
-                for note in notes.iterdir():
-                    note.unlink()
-                notes.rmdir()
 
 
 def _number(names: tuple[str, ...], default: int) -> int:

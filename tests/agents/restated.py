@@ -7,7 +7,7 @@ import numpy as np
 
 import femcache
 from femcache.models import Agent, State, build_model, parameter
-from femcache.models.base import drift_of, terminal_of
+from femcache.models.base import with_crowd
 from femcache.models.pricing import Pricing
 
 KNOTS = np.linspace(0, 1, 21)
@@ -31,7 +31,7 @@ class Restated(Agent):
 
     def drift(self, state, control, crowd):
         states, model = packaged(self.tables)
-        base, gain = drift_of(model, place(state), crowd)
+        base, gain = with_crowd(model.drift, place(state), crowd)
         others = [(n, x) for n, x in states.meshed.items() if n != "storage"]
         reverting = {n: x.reversion * (x.mean - getattr(state, n)) for n, x in others}
         return reverting | {"storage": base + gain * control.control}
@@ -43,7 +43,7 @@ class Restated(Agent):
         return packaged(self.tables)[1].cost_parts(place(state), control.control, crowd)
 
     def terminal_cost(self, state, crowd):
-        return terminal_of(packaged(self.tables)[1], place(state), crowd)
+        return with_crowd(packaged(self.tables)[1].terminal_cost, place(state), crowd)
 
 
 class RestatedPricing(Restated):

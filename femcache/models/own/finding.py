@@ -20,11 +20,10 @@ from femcache import errors
 from femcache.models.base import Model
 from femcache.models.general import Agent
 from femcache.models.own import importing
-from femcache.models.own.guard import functions_of, own_classes
 from femcache.models.own.identity import Code, Source
 from femcache.models.own.importing import import_stored, stored_root
+from femcache.support import reach
 from femcache.support.errors import InputError, Stopped, describe_failure
-from femcache.support.reach import fingerprint, globals_in, python_function
 
 NOT_SELF_CONTAINED = (
     "A result keeps a model's Python files, but not the data files that they read, nor values "
@@ -70,9 +69,9 @@ def found_as(kind: Any, module: str, name: str, code: Code | None = None) -> Fou
         )
     if inspect.isabstract(kind):
         raise InputError(f"{name} must also define {', '.join(sorted(kind.__abstractmethods__))}.")
-    if code is None and (classes := own_classes(kind)):
-        methods = [method for base in classes for method in functions_of(base).values()]
-        code = Code({}, "", name, fingerprint(*methods))
+    if code is None and (classes := reach.own_classes(kind)):
+        methods = [method for base in classes for method in reach.functions_of(base).values()]
+        code = Code({}, "", name, reach.fingerprint(*methods))
     return Found(kind, code)
 
 
@@ -98,7 +97,7 @@ def extracted(name: str) -> bytes | None:
         if alias in seen:
             return
         seen.add(alias)
-        named = python_function(item) or item
+        named = reach.python_function(item) or item
         home, own = getattr(named, "__module__", None), getattr(named, "__name__", "")
         if inspect.ismodule(item):
             imports.add(f"import {own}" if own == alias else f"import {own} as {alias}")
@@ -108,7 +107,7 @@ def extracted(name: str) -> bytes | None:
             members = vars(item).items() if inspect.isclass(item) else ()
             numbers = [(k, v) for k, v in members if k[0] != "_" and type(v) in (int, float)]
             text += "".join(f"\n{own}.{key} = {_literal(value)}" for key, value in numbers)
-            for other in globals_in(compile(text, "", "exec", dont_inherit=True)):
+            for other in reach.globals_in(compile(text, "", "exec", dont_inherit=True)):
                 if other in scope and other != own and not other.startswith("__"):
                     define(other, scope[other])
             body.append(text if own == alias else f"{text}\n{alias} = {own}")
@@ -139,7 +138,9 @@ def _exporter(item: Any, alias: str) -> tuple[str, str] | None:
 
 def _definition(item: Any) -> ast.stmt:
     """The statement that made a class or a function. A notebook knows only where functions are."""
-    functions = functions_of(item).values() if inspect.isclass(item) else [inspect.unwrap(item)]
+    functions = (
+        reach.functions_of(item).values() if inspect.isclass(item) else [inspect.unwrap(item)]
+    )
     codes = [each.__code__ for each in functions if each.__module__ == "__main__"]
     codes = [code for code in codes if code.co_qualname.split(".")[0] == item.__qualname__]
     file = codes[0].co_filename if codes else getattr(sys.modules["__main__"], "__file__", "")

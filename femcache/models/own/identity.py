@@ -20,12 +20,10 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from femcache.case import Case
-from femcache.models.agent import ModelAgent, StatedAgent, has_own
+from femcache.models.agent import METHODS, SAMPLES, ModelAgent, StatedAgent, has_own
 from femcache.models.base import Model, State
 from femcache.models.general import Agent
 from femcache.problem.timeline import middles
-
-_SAMPLES = 256
 
 _STANDARD = Path(sysconfig.get_path("stdlib"))
 _GUARDS = ("__name__ == '__main__'", "'__main__' == __name__")
@@ -104,36 +102,20 @@ def _behaviour(case: Case, model: Model | Agent) -> list[object]:
 
 def _of_agent(case: Case, model: Agent) -> list[Any]:
     random, levels = np.random.default_rng(0), model.time_levels(case.time.horizon, 8)
-    now = StatedAgent(model, case.states).at(
-        random.choice(np.union1d(levels, middles(levels)), _SAMPLES)
-    )
-
-    def drawn(low: Any, high: Any) -> np.ndarray:
-        shares = random.uniform(-0.1, 1.1, _SAMPLES).clip(0, 1)
-        return np.asarray(low * (1 - shares) + high * shares)
-
-    state = {name: drawn(*ends) for name, ends in case.states.ranges.items()}
-    state |= {name: random.choice(x.values, _SAMPLES) for name, x in case.states.discrete.items()}
-    control = {name: drawn(*ends) for name, ends in now.controls().items()}
+    times = random.choice(np.union1d(levels, middles(levels)), SAMPLES)
+    now = StatedAgent(model, case.states).at(times)
+    state, control = now.sample(random)
     means = control | state | now.aggregates(state, control, {})
-    crowd = {name: np.full(_SAMPLES, np.mean(x)) for name, x in means.items()}
-    methods: tuple[Any, ...] = (
-        now.aggregates,
-        now.drift,
-        now.costs,
-        now.volatility,
-        now.switches,
-        now.terminal,
-    )
-    methods += now.jumps, now.targets, now.exits, now.initial, now.policies
-    rows = [np.full(_SAMPLES, high - low) for low, high in now.controls().values()]
-    rows += [row for method in methods for row in method(state, control, crowd).values()]
+    crowd = {name: np.full(SAMPLES, np.mean(x)) for name, x in means.items()}
+    rows = [np.full(SAMPLES, high - low) for low, high in now.controls().values()]
+    for method in METHODS:
+        rows += getattr(now, method)(state, control, crowd).values()
     there, fields = {name: x[::-1] for name, x in state.items()}, now.fields(state, control, crowd)
     return rows + [now.kernel(field, state, there) for field in fields.values() if field.kernel]
 
 
 def _of_model(case: Case, model: Model) -> list[Any]:
-    shares = np.sqrt([2, 3, 5, 7, 11])[:, None] * np.arange(1, _SAMPLES + 1) % 1
+    shares = np.sqrt([2, 3, 5, 7, 11])[:, None] * np.arange(1, SAMPLES + 1) % 1
     ranges = zip(case.states.filled.ranges.items(), shares, strict=False)
     state = {name: low + (high - low) * share for (name, (low, high)), share in ranges}
     now = ModelAgent(model, case.states.filled).at(case.time.horizon * shares[3])
@@ -142,11 +124,11 @@ def _of_model(case: Case, model: Model) -> list[Any]:
     crowd = now.call("aggregates", now.state(state), control)
     rows = [low, high, *now.storage_drift(state, crowd), now.control_cost(state, crowd)(control)]
     rows.append(sum(now.call("state_costs", now.state(state), crowd).values()))
-    rows += now.terminal(state, {}, crowd).values()
+    rows += now.terminal_cost(state, {}, crowd).values()
     rows += [crowd[name] for name in sorted(crowd) if name not in State._fields]
     for name in (name for name in case.states.meshed if has_own(type(model), name)):
         drift, volatility = now.motion(name, state[name])
-        rows += [drift + np.zeros(_SAMPLES), np.abs(volatility) + np.zeros(_SAMPLES)]
+        rows += [drift + np.zeros(SAMPLES), np.abs(volatility) + np.zeros(SAMPLES)]
     return rows
 
 

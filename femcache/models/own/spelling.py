@@ -9,9 +9,8 @@ from collections.abc import Sequence
 from types import FunctionType
 
 from femcache.models.general import Agent
-from femcache.models.own.guard import functions_of, own_classes
 from femcache.support.errors import FemcacheWarning, InputError
-from femcache.support.reach import names_in
+from femcache.support.reach import functions_of, names_in, own_classes
 
 _SLIP, _LIKENESS = 0.88, 0.7  # how alike two names are, for an error and for a warning
 _AGENT_SLIP = 0.85  # an agent has few hooks, so fewer helpers resemble one
