@@ -177,9 +177,6 @@ class Demand:
             raise InputError(f"{self.source}: no node is named {name!r}. {known}")
         rows = np.flatnonzero(self.node == self.nodes.index(name))
         used, content = np.unique(self.content[rows], return_inverse=True)
-        # A blank does not know its node, and so is a blank at each.
-        blank_time, blank_content = np.asarray(self.blanks[0]), np.asarray(self.blanks[1], int)
-        blank = np.isin(blank_content, used)
         part = self.from_rows(
             [self.ids[index] for index in used],
             self.time[rows],
@@ -192,10 +189,11 @@ class Demand:
             source=f"{self.source}, node {name}",
             reading=self.reading,
         )
-        rank = np.zeros(len(used), np.int32)
-        rank[content] = part.content  # the rows were in order already
-        blanks = blank_time[blank], rank[np.searchsorted(used, blank_content[blank])]
-        return replace(part, blanks=blanks)
+        rank = np.full(len(self.ids), -1, np.int32)
+        rank[self.content[rows]] = part.content  # the rows were in order already
+        # A blank does not know its node, and so is a blank at each.
+        times, ranks = np.asarray(self.blanks[0]), rank[np.asarray(self.blanks[1], int)]
+        return replace(part, blanks=(times[ranks >= 0], ranks[ranks >= 0]))
 
     def bin(self, period: str | float | None = None, top: int | None = None) -> Binned:
         """Count the requests in each period.

@@ -7,7 +7,6 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import lru_cache
-from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,8 +29,9 @@ from femcache.demand.reading.times import (
 from femcache.demand.reading.values import Ids, as_id, as_texts, is_number, parse_numbers
 from femcache.support.errors import InputError
 
-ID_ROLES = ("content", "group", "user", "node", "label")
-_REMEMBERED = 500_000
+type Cells = NDArray[Any]
+
+_ID_ROLES = ("content", "group", "user", "node", "label")
 _NO_CONTENT = ["", "-", "- - -", "*"]  # empty requests, and the markers of a trace
 
 _PATH = re.compile(r"(?:https?://[^/]*)?(/[^?]*).*")
@@ -49,7 +49,7 @@ _FAULTS = {
 
 
 class Coded(NamedTuple):
-    """The cells are `values[codes]`, so that a text that recurs is mostly parsed once."""
+    """The cells are `values[codes]`, so that a text that recurs is parsed once a chunk."""
 
     codes: NDArray[np.int32] | slice
     values: NDArray[Any]
@@ -57,18 +57,6 @@ class Coded(NamedTuple):
 
     def text(self, index: int) -> str:
         return str(self.values[index if isinstance(self.codes, slice) else self.codes[index]])
-
-
-@dataclass
-class Cells:
-    """What was taken from one table. The counts of a wide one run row by row."""
-
-    name: str
-    table: Table
-    roles: Roles
-    faults: NDArray[np.int8]
-    ids: dict[str, NDArray[np.int32]]
-    values: dict[str, Coded]
 
 
 @contextmanager
@@ -83,40 +71,26 @@ def _without_collections() -> Iterator[None]:
             gc.enable()
 
 
-@_without_collections()
-def gather(name: str, table: Table, roles: Roles, ids: Mapping[str, Ids]) -> Cells:
-    """Read a table to its end. `ids` number the contents, groups, users and nodes of all files."""
-    growing = {
-        role: _Growing(ids[role] if role in ID_ROLES else None)
-        for role in [*roles.columns, *["count"] * bool(roles.series)]
-        if role not in ("site", "query")
-    }
-    faults, cells, checked = [np.zeros(0, np.int8)], 0, 0
-    for chunk in table.take([*roles.columns.values(), *roles.series]):
-        columns = dict(zip(roles.columns, chunk.columns, strict=False))
+def _by_role(table: Table, roles: Roles) -> Iterator[tuple[dict[str, Cells], Cells]]:
+    """The cells of each role, and the faults, a chunk at a time. A wide table becomes long."""
+    titles = [as_id(table.label(column)) for column in roles.series]
+    for title, uses in Counter(titles).most_common(1):
+        if uses > 1:
+            raise InputError(f"several columns are named {title!r}. Give each its own name.")
+    for cells, faults in table.take([*roles.columns.values(), *roles.series]):
+        columns = dict(zip(roles.columns, cells, strict=False))
+        if titles:
+            columns = {role: column.repeat(len(titles)) for role, column in columns.items()}
+            columns["content"] = np.tile(np.array(titles, object), len(faults))
+            columns["count"] = _row_by_row(cells[-len(titles) :])
+            faults = faults.repeat(len(titles))
         for role, join in {"query": _with_query, "site": _with_site}.items():
             if role in columns:
-                parts = _as_objects(columns["content"]), _as_objects(columns.pop(role))
+                parts = as_texts(columns["content"]), as_texts(columns.pop(role))
                 columns["content"] = np.array(list(map(join, *parts)), object)
         if roles.paths:
-            columns["content"] = np.array(list(map(_path, _as_objects(columns["content"]))), object)
-        for role, column in columns.items():
-            growing[role].extend(column)
-        if roles.series:
-            growing["count"].extend(_row_by_row(chunk.columns[len(roles.columns) :]))
-        faults.append(chunk.faults)
-        cells += len(chunk.faults) * max(len(roles.series), 1)
-        if cells > checked + 1_000_000:
-            require_room(checked := cells)
-    finished = {role: growing.pop(role).finish() for role in list(growing)}
-    named = {role: finished.pop(role) for role in ID_ROLES if role in finished}
-    if roles.series:
-        titles = np.array(list(map(table.label, roles.series)), object)
-        named["content"] = ids["content"].number(titles)
-        if (uses := np.bincount(named["content"])).max() > 1:
-            twice = ids["content"].names[uses.argmax()]
-            raise InputError(f"several columns are named {twice!r}. Give each its own name.")
-    return Cells(name, table, roles, np.concatenate(faults), named, finished)
+            columns["content"] = np.array(list(map(_path, as_texts(columns["content"]))), object)
+        yield columns, faults
 
 
 def _with_query(path: str, query: str) -> str:
@@ -138,51 +112,40 @@ def _path(url: str) -> str:
     return match[1] if (match := _PATH.fullmatch(as_id(url))) else url
 
 
-def _row_by_row(columns: list[NDArray[Any]]) -> NDArray[Any]:
-    if any(column.dtype.kind not in "iuf" for column in columns):
-        columns = list(map(_as_objects, columns))
-    return np.stack(columns, axis=1).ravel()
-
-
-def _as_objects(cells: NDArray[Any]) -> NDArray[Any]:
-    return cells if cells.dtype == object else np.array(as_texts(cells), object)
+def _row_by_row(columns: list[Cells]) -> Cells:
+    if all(column.dtype.kind in "iuf" for column in columns):
+        return np.stack(columns, axis=1).ravel()
+    return np.array(list(map(as_texts, columns)), object).T.ravel()
 
 
 class _Growing:
     """A column as it is read. Stored numbers and dates wait as they are, unless text follows."""
 
     def __init__(self, ids: Ids | None) -> None:
-        self.ids, self.size = ids, 0
-        self.stored: list[NDArray[Any]] = []
+        self.ids = ids
+        self.stored: list[Cells] = []
         self.codes: list[NDArray[np.int32]] = []
-        self.texts: list[NDArray[Any]] = []
-        self.known: dict[str, int] = {}
+        self.texts: list[Cells] = []
 
-    def extend(self, cells: NDArray[Any]) -> None:
+    def extend(self, cells: Cells) -> None:
         self.stored.append(cells)
         if cells.dtype == object or self.codes:
             encode = self.ids.number if self.ids else self._encode
-            self.codes += [encode(_as_objects(waiting)) for waiting in self.stored]
+            self.codes += [encode(np.array(as_texts(waiting), object)) for waiting in self.stored]
             self.stored = []
 
-    def _encode(self, cells: NDArray[Any]) -> NDArray[np.int32]:
+    def _encode(self, cells: Cells) -> NDArray[np.int32]:
         import pandas as pd
 
-        local, distinct = pd.factorize(cells)
-        codes = np.fromiter(map(self.known.get, distinct, repeat(-1)), np.int32, len(distinct))
-        new = codes < 0
-        texts = distinct[new]
-        codes[new] = self.size + np.arange(len(texts))
-        if self.size < _REMEMBERED:  # times hardly recur, and would fill the memory
-            self.known.update(zip(texts, codes[new].tolist(), strict=True))
-        self.size += len(texts)
-        self.texts.append(np.strings.strip(texts.astype(TEXT)))
-        return codes[local]
+        codes, distinct = pd.factorize(cells)
+        codes += sum(map(len, self.texts))
+        self.texts.append(np.strings.strip(distinct.astype(TEXT)))
+        return codes.astype(np.int32)
 
     def finish(self) -> Any:
         """The codes of ids, or else a `Coded` column."""
-        whole = np.concatenate(self.codes or self.stored or [np.zeros(0, np.int32)])
-        self.stored, self.known = [], {}
+        whole = np.concatenate(self.codes or self.stored)
+        self.stored = []
         if self.ids:
             return whole if self.codes else self.ids.number(whole)
         if self.codes:
@@ -190,7 +153,7 @@ class _Growing:
         return Coded(slice(None), whole)
 
 
-@dataclass
+@dataclass(eq=False)
 class Entries:
     """One entry a row, or a cell of a wide table. A blank or unusable count is NaN."""
 
@@ -211,29 +174,158 @@ class Entries:
         self.kept &= ~where
 
 
-def read_times(cells: Cells, time_format: str | None, decimal: str | None) -> Times:
-    """The time of each row."""
-    codes, values = cells.values["time"]
-    times = _parse_times(values, time_format, decimal)
-    name = words(cells.table.label(cells.roles.columns["time"]))
-    named = {"date", "day", "week", "month"} & {*name.split()}
-    if named and not (times.dated or time_format or np.any(abs(times.values - 45_000) > 20_000)):
-        times = numeric_times(times.values, "excel")
-    time = times.values[codes]
-    if "clock" in cells.values:
-        codes, texts = cells.values["clock"]
-        zones = np.strings.endswith(texts, "]")
-        texts = np.where(zones, "00:00" + np.strings.rstrip(texts, "]"), texts)
-        time = time + clock_times(texts).values[codes]
-    elif times.spelling == "clock":
-        carried = np.unwrap(time[known := np.isfinite(time)], period=DAY)
-        if np.all(np.diff(carried) > -2 * 3600):  # a log that is in order may pass midnight
-            time[known] = carried
-    if times.dated and times.spelling != NO_YEAR:
-        # Placeholders lie outside 1700 to 2300, or before 1973 in a log that starts after 1980.
-        recent = np.any(time >= 3e8) and not np.any((time >= 1e8) & (time < 3e8))
-        time[(time < (1e8 if recent else -8.5e9)) | (time > 1.04e10)] = np.nan
-    return times._replace(values=time)
+class Part(Entries):
+    """The entries of one table, which is read to its end. They are whole only after `check`.
+
+    `ids` number the contents, groups, users and nodes of all files.
+    """
+
+    @_without_collections()
+    def __init__(
+        self, name: str, table: Table, roles: Roles, ids: Mapping[str, Ids], options: Options
+    ) -> None:
+        self.name, self.table, self.roles, self.ids, self.options = name, table, roles, ids, options
+        self.times: Times | None = None
+        growing: dict[str, _Growing] = {}
+        faults, size, checked = [], 0, 0
+        for columns, fault in _by_role(table, roles):
+            for role, column in columns.items():
+                numbering = ids[role] if role in _ID_ROLES else None
+                growing.setdefault(role, _Growing(numbering)).extend(column)
+            faults.append(fault)
+            size += len(fault)
+            if size > checked + 1_000_000:
+                require_room(checked := size)
+        self._faults = np.concatenate(faults)
+        self._cells = {role: growing.pop(role).finish() for role in list(growing)}
+        super().__init__(self._faults != Fault.BLANK, notes=table.notes)
+
+    def read_times(self, time_format: str | None) -> Times:
+        """The time of each entry."""
+        codes, values = self._cells["time"]
+        times = _parse_times(values, time_format, self.options.decimal)
+        name = words(self.table.label(self.roles.columns["time"]))
+        named = {"date", "day", "week", "month"} & {*name.split()}
+        serial = named and not np.any(abs(times.values - 45_000) > 20_000)
+        if serial and not (times.dated or time_format):
+            times = numeric_times(times.values, "excel")
+        time = times.values[codes]
+        if "clock" in self._cells:
+            codes, texts = self._cells["clock"]
+            zones = np.strings.endswith(texts, "]")
+            texts = np.where(zones, "00:00" + np.strings.rstrip(texts, "]"), texts)
+            time = time + clock_times(texts).values[codes]
+        elif times.spelling == "clock":
+            carried = np.unwrap(time[known := np.isfinite(time)], period=DAY)
+            if np.all(np.diff(carried) > -2 * 3600):  # a log that is in order may pass midnight
+                time[known] = carried
+        if times.dated and times.spelling != NO_YEAR:
+            # Placeholders lie outside 1700 to 2300, or before 1973 in a log that starts after 1980.
+            recent = np.any(time >= 3e8) and not np.any((time >= 1e8) & (time < 3e8))
+            time[(time < (1e8 if recent else -8.5e9)) | (time > 1.04e10)] = np.nan
+        return times._replace(values=time)
+
+    def check(self) -> None:
+        """Parse the cells, which are then let go, and leave out the unusable entries."""
+        named = [role for role in self._cells if role in _ID_ROLES]
+        if "count" in self._cells and 0 in map(self.roles.columns.get, named):
+            self._faults[self._faults == Fault.TOTAL] = Fault.NONE  # its counts will tell
+        for fault, (reason, fix) in _FAULTS.items():
+            self._drop(reason, self._faults == fault, None, fix)
+        if self.times:
+            time = self.columns["time"] = self.times.values
+            self._drop("unreadable time", np.isnan(time), "time", "See --time and --time-format.")
+        for role in named:
+            codes = self.columns[role] = self._cells[role]
+            no_content = [] if self.roles.series else _NO_CONTENT  # any title is a content
+            blanks = {"content": no_content, "label": []}.get(role, [""])
+            self._drop(f"no {role}", self.ids[role].blank(codes, blanks), None, f"See --{role}.")
+        if "size" in self._cells:
+            self.columns["size"] = self._sizes()
+        if "count" in self._cells:
+            self.columns["count"] = self._counts()
+            for role in named:
+                self._drop_totals(role)
+        self.columns.pop("label", None)
+        self._cells = {}
+
+    def _report(self, reason: str, where: NDArray[Any], role: str | None, fix: str) -> None:
+        """Record and warn. If most entries have the fault, the file was misunderstood."""
+        if not (number := self.record(reason, where)):
+            return
+        first, per_row = int(np.argmax(where & self.kept)), max(len(self.roles.series), 1)
+        place = f"row {self.table.start + first // per_row + 1}"
+        if role is not None:
+            place += f", {self._cells[role].text(first)[:60]!r}"
+        total = np.count_nonzero(self.kept)
+        unit = "rows" if per_row == 1 else "cells"
+        message = f"{reason} in {number:,} of {total:,} {unit} (first: {place})"
+        if 2 * number > total and (number == total or reason != "blank count"):
+            raise InputError(f"{message}. {fix}")
+        self.notes.append(f"{message}; skipped. {fix}")
+
+    def _drop(self, reason: str, where: NDArray[Any], role: str | None, fix: str) -> None:
+        self._report(reason, where, role, fix)
+        self.kept &= ~where
+
+    def _numbers(self, texts: Cells) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
+        """The values of a column, and which of them are blank."""
+        if texts.dtype != TEXT:
+            values = texts.astype(float) if texts.dtype.kind != "M" else np.full(len(texts), np.inf)
+            return values, np.isnan(values)
+        dotted, likely = texts[np.strings.find(texts, ".") >= 0], self.table.decimal
+        if self.table.format == "delimited text" and dotted.size:
+            likely = None if all(map(_THOUSANDS.fullmatch, dotted)) else likely
+        return parse_numbers(texts, self.options.decimal, likely), texts == ""
+
+    def _sizes(self) -> NDArray[np.float64]:
+        codes, texts = self._cells["size"]
+        values = self._numbers(texts)[0]
+        if texts.dtype == TEXT:
+            values[texts == "-"] = 0  # a reply without a body
+        sizes = values[codes]
+        unreadable = ~((sizes >= 0) & (sizes <= LARGEST_COUNT))
+        fix = "A size is a number, 0 or more; see --size."
+        self._drop("unreadable size", unreadable, "size", fix)
+        return sizes
+
+    def _counts(self) -> NDArray[np.float64]:
+        codes, texts = self._cells["count"]
+        values, blank = self._numbers(texts)
+        faults = {
+            "blank count": (blank, "A blank means unknown; write 0 for no demand."),
+            "unreadable count": (np.isnan(values) & ~blank, "See --count and --decimal."),
+            "negative count": (values < 0, "A count is 0 or more."),
+            "count too large": (values > LARGEST_COUNT, "A count is at most 9e15."),
+        }
+        for reason, (fault, fix) in faults.items():
+            self._report(reason, fault[codes], "count", fix)
+            values[fault] = np.nan
+        return values[codes]
+
+    def _drop_totals(self, role: str) -> None:
+        """Leave out what is named as a total, unless its counts show that it is none."""
+        codes, names = self.columns[role], self.ids[role].names
+        counts = np.where(self.kept, np.nan_to_num(self.columns["count"]), 0)
+        sums = np.bincount(codes, counts)
+        found = ((code, TOTAL.fullmatch(names[code])) for code in np.flatnonzero(sums).tolist())
+        totals = {code: match for code, match in found if match}
+        others = counts[~np.isin(codes, list(totals))]
+        for code, match in totals.items() if others.any() else ():
+            # A total may exceed the rows that are listed, and rounding may leave it a little short.
+            rows, share = codes == code, sums[code] / others.sum()
+            if share > 0.98 and (match["sure"] or share < 1.02):
+                reason = "total of other columns" if len(self.roles.series) > 1 else "row of totals"
+                self.notes.append(f"{match[0]!r} is the total of the others; skipped.")
+                self.remove(reason, rows)
+            elif match[0] not in self.options.excluded and (
+                counts[rows].max() >= others.max() if match["sure"] else share > 0.98
+            ):
+                fix = f"give --exclude '{match[0]}'" if role == "content" else "delete its rows"
+                raise InputError(
+                    f"{match[0]!r} is named as a total, but has {share:.0%} of the others' counts. "
+                    f"If it is one, {fix}. If not, rename it."
+                )
 
 
 def _parse_times(values: NDArray[Any], time_format: str | None, decimal: str | None) -> Times:
@@ -250,128 +342,3 @@ def _parse_times(values: NDArray[Any], time_format: str | None, decimal: str | N
     if time_format is None and 2 * len(list(filter(CLOCK.fullmatch, sample))) > len(sample):
         return clock_times(values)
     return written_times(values, time_format)
-
-
-class _Reader:
-    """Checks one file's entries, and says where the first of each fault lies."""
-
-    def __init__(self, cells: Cells, decimal: str | None) -> None:
-        self.cells, self.decimal = cells, decimal
-        self.per_row = max(len(cells.roles.series), 1)
-        self.entries = Entries(self.spread(cells.faults != Fault.BLANK), notes=cells.table.notes)
-
-    def spread(self, by_row: NDArray[Any]) -> NDArray[Any]:
-        return by_row if self.per_row == 1 else np.repeat(by_row, self.per_row)
-
-    def report(self, reason: str, where: NDArray[Any], role: str | None, fix: str) -> None:
-        """Record and warn. If most entries have the fault, the file was misunderstood."""
-        entries = self.entries
-        if not (number := entries.record(reason, where)):
-            return
-        first = int(np.argmax(where & entries.kept))
-        place = f"row {self.cells.table.start + first // self.per_row + 1}"
-        if role is not None:
-            text = self.cells.values[role].text(first if role == "count" else first // self.per_row)
-            place += f", {text[:60]!r}"
-        total = np.count_nonzero(entries.kept)
-        unit = "rows" if self.per_row == 1 else "cells"
-        message = f"{reason} in {number:,} of {total:,} {unit} (first: {place})"
-        if 2 * number > total and (number == total or reason != "blank count"):
-            raise InputError(f"{message}. {fix}")
-        entries.notes.append(f"{message}; skipped. {fix}")
-
-    def drop(self, reason: str, rows: NDArray[Any], role: str | None, fix: str) -> None:
-        self.report(reason, where := self.spread(rows), role, fix)
-        self.entries.kept &= ~where
-
-    def numbers(self, column: Coded) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
-        """The values of a column, and which of them are blank."""
-        texts, likely = column.values, self.cells.table.decimal
-        if texts.dtype != TEXT:
-            values = texts.astype(float) if texts.dtype.kind != "M" else np.full(len(texts), np.inf)
-            return values, np.isnan(values)
-        dotted = texts[np.strings.find(texts, ".") >= 0]
-        if self.cells.table.format == "delimited text" and dotted.size:
-            likely = None if all(map(_THOUSANDS.fullmatch, dotted)) else likely
-        return parse_numbers(texts, self.decimal, likely), texts == ""
-
-    def sizes(self) -> NDArray[np.float64]:
-        column = self.cells.values["size"]
-        values = self.numbers(column)[0]
-        if column.values.dtype == TEXT:
-            values[column.values == "-"] = 0  # a reply without a body
-        sizes = values[column.codes]
-        unreadable = ~((sizes >= 0) & (sizes <= LARGEST_COUNT))
-        fix = "A size is a number, 0 or more; see --size."
-        self.drop("unreadable size", unreadable, "size", fix)
-        return sizes
-
-    def counts(self) -> NDArray[np.float64]:
-        column = self.cells.values["count"]
-        values, blank = self.numbers(column)
-        faults = {
-            "blank count": (blank, "A blank means unknown; write 0 for no demand."),
-            "unreadable count": (np.isnan(values) & ~blank, "See --count and --decimal."),
-            "negative count": (values < 0, "A count is 0 or more."),
-            "count too large": (values > LARGEST_COUNT, "A count is at most 9e15."),
-        }
-        for reason, (fault, fix) in faults.items():
-            self.report(reason, fault[column.codes], "count", fix)
-            values[fault] = np.nan
-        return values[column.codes]
-
-    def drop_totals(self, role: str, ids: Ids, excluded: set[str]) -> None:
-        """Leave out what is named as a total, unless its counts show that it is none."""
-        entries, codes = self.entries, self.entries.columns[role]
-        counts = np.where(entries.kept, np.nan_to_num(entries.columns["count"]), 0)
-        sums = np.bincount(codes, counts)
-        found = ((code, TOTAL.fullmatch(ids.names[code])) for code in np.flatnonzero(sums).tolist())
-        totals = {code: match for code, match in found if match}
-        others = counts[~np.isin(codes, list(totals))]
-        for code, match in totals.items() if others.any() else ():
-            # A total may exceed the rows that are listed, and rounding may leave it a little short.
-            rows, share = codes == code, sums[code] / others.sum()
-            if share > 0.98 and (match["sure"] or share < 1.02):
-                reason = "total of other columns" if self.per_row > 1 else "row of totals"
-                entries.notes.append(f"{match[0]!r} is the total of the others; skipped.")
-                entries.remove(reason, rows)
-            elif match[0] not in excluded and (
-                counts[rows].max() >= others.max() if match["sure"] else share > 0.98
-            ):
-                fix = f"give --exclude '{match[0]}'" if role == "content" else "delete its rows"
-                raise InputError(
-                    f"{match[0]!r} is named as a total, but has {share:.0%} of the others' counts. "
-                    f"If it is one, {fix}. If not, rename it."
-                )
-
-
-def read_entries(
-    cells: Cells, times: Times | None, ids: Mapping[str, Ids], options: Options
-) -> Entries:
-    """Parse and check the cells of one file, which are then let go."""
-    reader, wide = _Reader(cells, options.decimal), bool(cells.roles.series)
-    columns = reader.entries.columns
-    if "count" in cells.values and 0 in map(cells.roles.columns.get, cells.ids):
-        cells.faults[cells.faults == Fault.TOTAL] = Fault.NONE  # its counts will tell
-    for fault, (reason, fix) in _FAULTS.items():
-        reader.drop(reason, cells.faults == fault, None, fix)
-    if times is not None:
-        columns["time"] = reader.spread(times.values)
-        fix = "See --time and --time-format."
-        reader.drop("unreadable time", np.isnan(times.values), "time", fix)
-    for role, codes in cells.ids.items():
-        if wide and role == "content":
-            columns[role] = np.tile(codes, len(cells.faults))
-        else:
-            columns[role] = reader.spread(codes)
-            blanks = {"content": _NO_CONTENT, "label": []}.get(role, [""])
-            reader.drop(f"no {role}", ids[role].blank(codes, blanks), None, f"See --{role}.")
-    if "size" in cells.values:
-        columns["size"] = reader.sizes()
-    if "count" in cells.values:
-        columns["count"] = reader.counts()
-        for role in cells.ids:
-            reader.drop_totals(role, ids[role], options.excluded)
-    columns.pop("label", None)
-    cells.values, cells.ids = {}, {}
-    return reader.entries

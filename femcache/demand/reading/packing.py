@@ -1,7 +1,6 @@
 """From paths and patterns to the bytes and lines of files, however those are packed."""
 
 import bz2
-import codecs
 import glob
 import gzip
 import io
@@ -253,7 +252,7 @@ class Lines:
 
     def __init__(self, stream: Stream, encoding: str | None) -> None:
         self.notes: list[str] = []
-        rest = self._split(self._decode(stream, encoding))
+        rest = self._read(stream, encoding)
         first: list[str] = []
         while len(first) < 20 and (block := next(rest, None)):
             first += block
@@ -266,40 +265,30 @@ class Lines:
             if len(self.head) >= (SAMPLE_ROWS if size < _SAMPLE_CHARACTERS else 20):
                 break
 
-    def _decode(self, stream: Stream, encoding: str | None) -> Iterator[str]:
+    def _read(self, stream: Stream, encoding: str | None) -> Iterator[list[str]]:
         name = encoding or encoding_of(stream.head)
-        decoder = codecs.getincrementaldecoder(name)()
-        newlines = io.IncrementalNewlineDecoder(None, translate=True)
-        undecided = not encoding and name == "utf-8"
-        for data in chain(iter(lambda: stream.data.read(_BLOCK), b""), [b""]):
-            # UTF-8 and a code page look the same until their first letter beyond ASCII.
-            if undecided and not data.isascii():
-                data += stream.data.readline(_BLOCK)  # so that no letter is cut in two
-                name, undecided = encoding_of(data, "cp1252"), False
-                decoder = codecs.getincrementaldecoder(name)()
-                if name == "cp1252":
-                    self.notes.append(
-                        "it is not Unicode, and was read as Windows-1252. "
-                        "If ids look wrong, give --encoding, like cp1251 or gbk."
+        # UTF-8 and a code page look the same until their first letter beyond ASCII. Latin-1 keeps
+        # the bytes as they are, for when that is known.
+        undecided, found = not encoding and name == "utf-8", None
+        file = io.TextIOWrapper(stream.data, "latin-1" if undecided else name)
+        with file, explaining("cannot decode it ({}). Give its --encoding.", UnicodeError):
+            while text := file.read(_BLOCK):
+                rest = file.readline(_LONGEST_LINE)
+                if len(rest) == _LONGEST_LINE:
+                    raise InputError(
+                        f"a line has over {_LONGEST_LINE:,} characters. Give each row its own line."
                     )
-            try:
-                text = decoder.decode(data, final=not data)
-            except UnicodeError as error:
-                raise InputError(f"cannot decode it ({error}). Give its --encoding.") from None
-            # Files that were joined have a byte-order mark each, and a console's have colours.
-            text = newlines.decode(text, final=not data).replace("\ufeff", "").replace("\0", "")
-            yield re.sub(r"\x1b\[[\d;]*m", "", text) if "\x1b" in text else text
-
-    @staticmethod
-    def _split(texts: Iterator[str]) -> Iterator[list[str]]:
-        rest = ""
-        for text in texts:
-            *lines, rest = (rest + text).split("\n")
-            if len(rest) > _LONGEST_LINE:
-                raise InputError(
-                    f"a line has over {_LONGEST_LINE:,} characters. Give each row its own line."
-                )
-            if lines:
-                yield lines
-        if rest := rest.removesuffix("\x1a"):  # which ends a file of DOS
-            yield [rest]
+                text += rest
+                if undecided and not text.isascii():
+                    data = text.encode("latin-1")
+                    found = found or encoding_of(data, "cp1252")
+                    text = data.decode(found)
+                    if found == "cp1252":
+                        self.notes.append(
+                            "it is not Unicode, and was read as Windows-1252. "
+                            "If ids look wrong, give --encoding, like cp1251 or gbk."
+                        )
+                # Joined files have a byte-order mark each, a console's have colours, and those of
+                # DOS end in Ctrl-Z.
+                text = re.sub(r"\x1b\[[\d;]*m", "", text.replace("\ufeff", "").replace("\0", ""))
+                yield text.removesuffix("\x1a").removesuffix("\n").split("\n")

@@ -13,8 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femcache.demand.data import Demand
-from femcache.demand.reading.entries import Entries
-from femcache.demand.reading.files import Log, read_files
+from femcache.demand.reading.files import Log
 from femcache.demand.reading.packing import expand, naming
 from femcache.demand.reading.roles import Choice, Options
 from femcache.demand.reading.values import Ids, clean, natural
@@ -83,13 +82,13 @@ def read_demand(
     options = Options(choices, cumulative, excluded, time_format, decimal, separator, encoding)
     with naming(source):
         _check(options)
-    log = read_files(expand(names), options)
+    log = Log(expand(names), options)
     with naming(source):
         _exclude(log, options)
         demand = _demand(log, options, source)
     if "request log" not in log.reading["layout"]:  # people edit tables, and ids must stay exact
-        log.entries.notes += _lookalikes(demand.ids[:10_000])[:1]
-    for note in log.entries.notes:
+        log.notes += _lookalikes(demand.ids[:10_000])[:1]
+    for note in log.notes:
         warnings.warn(f"{source}: {note}", FemcacheWarning, stacklevel=2)
     return demand
 
@@ -108,20 +107,20 @@ def _check(options: Options) -> None:
 
 
 def _exclude(log: Log, options: Options) -> None:
-    entries, ids, content = log.entries, log.ids["content"], log.entries.columns["content"]
+    ids, content = log.ids["content"], log.columns["content"]
     if options.excluded:
         for name in sorted(options.excluded.difference(ids.names)):
-            entries.notes.append(f"--exclude {name}: no content has that id.")
-        entries.remove("excluded", ids.among(content, options.excluded))
-    needed = options.cumulative or "group" not in entries.columns
+            log.notes.append(f"--exclude {name}: no content has that id.")
+        log.remove("excluded", ids.among(content, options.excluded))
+    needed = options.cumulative or "group" not in log.columns
     if not (needed and (errors := list(filter(_LOST_ID.fullmatch, ids.names)))):
         return
-    if (lost := ids.among(content, errors) & entries.kept).any():
+    if (lost := ids.among(content, errors) & log.kept).any():
         fault = f"a spreadsheet has replaced {lost.sum():,} rows' ids by the like of {errors[0]}"
-        if 2 * lost.sum() > entries.kept.sum():
+        if 2 * lost.sum() > log.kept.sum():
             raise InputError(f"{fault}. Use the original file.")
-        entries.notes.append(f"{fault}; skipped. Use the original file to keep them.")
-        entries.remove("spreadsheet error for an id", lost)
+        log.notes.append(f"{fault}; skipped. Use the original file to keep them.")
+        log.remove("spreadsheet error for an id", lost)
 
 
 def _lookalikes(ids: Sequence[str]) -> list[str]:
@@ -131,25 +130,25 @@ def _lookalikes(ids: Sequence[str]) -> list[str]:
 
 
 def _demand(log: Log, options: Options, source: str) -> Demand:
-    entries, columns, reading = log.entries, log.entries.columns, log.reading
+    columns, reading = log.columns, log.reading
     role = "group" if "group" in columns else "content"
     # A counter read once has no requests, yet is a content of the file.
-    counted = entries.kept
+    counted = log.kept
     if "count" in columns and reading["layout"] != "wide table":
         counted = counted & ~np.isnan(columns["count"])
     present = np.bincount(columns[role][counted], minlength=len(log.ids[role].names)) > 0
-    entries.kept &= present[columns[role]]
+    log.kept &= present[columns[role]]
     if "time" not in columns:
-        columns["time"] = _row_order(entries)
+        columns["time"] = _row_order(log)
     if options.cumulative:
-        take_rises(entries)
+        _take_rises(log)
         reading["layout"] += " of counters"
     elif "count" in columns:
-        notice_counters(entries, None if options.choices["count"] else reading.get("count"))
-    kept = slice(None) if entries.kept.all() else entries.kept
+        _notice_counters(log, None if options.choices["count"] else reading.get("count"))
+    kept = slice(None) if log.kept.all() else log.kept
     rows = {name: columns.pop(name)[kept] for name in list(columns)}
-    if not entries.kept.any() or np.isnan(rows.get("count", 1)).all():
-        reasons = ", ".join(f"{reason}: {number:,}" for reason, number in entries.skipped.items())
+    if not log.kept.any() or np.isnan(rows.get("count", 1)).all():
+        reasons = ", ".join(f"{reason}: {number:,}" for reason, number in log.skipped.items())
         raise InputError(f"no usable row is left ({reasons}). Check the file and the options.")
     more: dict[str, Any] = {"size": rows.get("size")}
     for name in {"user", "node"} & set(rows):
@@ -162,15 +161,15 @@ def _demand(log: Log, options: Options, source: str) -> Demand:
         dated=log.dated,
         source=source,
         reading=reading,
-        skipped=dict(entries.skipped),
+        skipped=dict(log.skipped),
         **more,
     )
 
 
-def _row_order(entries: Entries) -> NDArray[np.float64]:
+def _row_order(log: Log) -> NDArray[np.float64]:
     """Times for rows without any. A list of totals, in which ids hardly recur, is one moment."""
-    content = entries.columns["content"]
-    if "count" in entries.columns and np.count_nonzero(np.bincount(content)) > 0.5 * len(content):
+    content = log.columns["content"]
+    if "count" in log.columns and np.count_nonzero(np.bincount(content)) > 0.5 * len(content):
         return np.zeros(len(content))
     return np.arange(float(len(content)))
 
@@ -185,44 +184,44 @@ def _in_natural_order(
     return rank[codes], tuple(ids.names[index] for index in used)
 
 
-def _consecutive(entries: Entries) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+def _consecutive(log: Log) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
     """Each pair of a counter's consecutive readings, as the earlier entries and the later."""
-    columns = entries.columns
+    columns = log.columns
     # Each node and each user has a counter of its own for a content.
     keys = [columns[role] for role in ("content", "node", "user") if role in columns]
-    order = np.flatnonzero(entries.kept & ~np.isnan(columns["count"]))
+    order = np.flatnonzero(log.kept & ~np.isnan(columns["count"]))
     order = order[np.lexsort([key[order] for key in (columns["time"], *keys)])]
     same = np.all([np.diff(key[order]) == 0 for key in keys], axis=0)
     return order[:-1][same], order[1:][same]
 
 
-def take_rises(entries: Entries) -> None:
+def _take_rises(log: Log) -> None:
     """Replace counters by their rises, and drop the first reading of each."""
-    time, count = entries.columns["time"], entries.columns["count"]
-    earlier, later = _consecutive(entries)
+    time, count = log.columns["time"], log.columns["count"]
+    earlier, later = _consecutive(log)
     rise = count[later] - count[earlier]
     if clashes := np.count_nonzero((time[later] == time[earlier]) & (rise != 0)):
         fault = f"{clashes:,} times a counter has two values at one time"
         fix = "--content should name what each counter counts, and --group its category."
         if clashes > 0.1 * len(rise):
             raise InputError(f"{fault}. {fix}")
-        entries.notes.append(f"{fault}; took them in file order. {fix}")
+        log.notes.append(f"{fault}; took them in file order. {fix}")
     first = ~np.isnan(count)
     first[later] = False
-    entries.remove("first reading of a counter", first)
+    log.remove("first reading of a counter", first)
     count[later] = rise
-    entries.record("counter fell", count < 0)
+    log.record("counter fell", count < 0)
     count.clip(0, out=count)
 
 
-def notice_counters(entries: Entries, guessed: str | None) -> None:
+def _notice_counters(log: Log, guessed: str | None) -> None:
     """Ask about a guessed column of counts that behave as running totals."""
-    earlier, later = _consecutive(entries)
-    rise = entries.columns["count"][later] - entries.columns["count"][earlier]
+    earlier, later = _consecutive(log)
+    rise = log.columns["count"][later] - log.columns["count"][earlier]
     rising = np.sum(rise > 0) >= 20 + 50 * np.sum(rise < 0)
     doubt = "the counts may be running totals. If they are, give --cumulative."
     # Real requests raise a counter by uneven steps.
     if guessed and ("cumul" in guessed.lower() or (rising and len(np.unique(rise)) >= 20)):
         raise InputError(f"{doubt} If not, give --count '{guessed}'.")
     if rising:
-        entries.notes.append(doubt)
+        log.notes.append(doubt)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from femcache.demand.reading.times import CLOCK, STAMP, unix_unit
+from femcache.demand.reading.times import CLOCK, STAMP, TEXT, unix_unit
 from femcache.support.errors import InputError
 
 _SPELLINGS = {
@@ -175,8 +175,7 @@ def as_texts(values: NDArray[Any]) -> list[str]:
         return np.where(np.isnat(values), "", np.datetime_as_string(values, "auto")).tolist()
     if values.dtype.kind == "O":
         return values.tolist()
-    parts = np.array_split(values, len(values) // 100_000 + 1)
-    return [str(number) for part in parts for number in part.tolist()]
+    return values.astype(TEXT).tolist()
 
 
 def natural(name: str) -> tuple[str, str]:

@@ -16,8 +16,7 @@ def open_tables(
 ) -> Iterator[Table]:
     """The table of a file, or those of a workbook. Each must be read before the next is taken."""
     if stream.head.startswith(b"PK\x03\x04"):
-        with stream.seekable() as data:
-            yield from binary.workbook_tables(data)
+        yield from binary.workbook_tables(stream.data)
     elif stream.head.startswith(b"PAR1\x15"):
         with stream.seekable() as data:
             yield binary.parquet_table(data)

@@ -40,10 +40,8 @@ def body_of(rows: list[Row]) -> list[Row]:
 
 
 def grid_table(name: str, blocks: Iterator[list[Row]], notes: list[str]) -> Table:
-    """The table in some blocks of rows."""
-    first: list[Row] = []
-    while len(first) < 20 and (block := next(blocks, None)):
-        first += block
+    """The table in some blocks of rows, of which the first shows its layout."""
+    first = next(blocks, [])
     head, filled, cells = [], 0, 0
     for row in first:
         head.append(list(map(clean, row)))
@@ -145,8 +143,7 @@ def _chunks(
     blocks: Iterator[list[Row]], header: Row, width: int, notes: list[str], columns: Sequence[int]
 ) -> Iterator[Chunk]:
     pick = itemgetter(*columns, columns[0])  # with one index, it would not give a tuple
-    for number, (rows, following) in enumerate(pairwise(chain(_whole(blocks), [None]))):
-        assert rows
+    for number, (rows, following) in enumerate(pairwise(chain(blocks, [[]]))):
         lengths = Counter(map(len, rows))
         last = next((index for index in reversed(range(len(rows))) if any(rows[index])), 0)
         cut = len(rows[last]) == max(columns) + 1 < width and lengths[len(rows[last])] == 1
@@ -164,17 +161,6 @@ def _chunks(
             if _is_total(rows[end]):
                 chunk.faults[end] = Fault.TOTAL
         yield chunk
-
-
-def _whole(blocks: Iterator[list[Row]]) -> Iterator[list[Row]]:
-    """Blocks with the file's last line, which may come alone, joined to the one before."""
-    held: list[Row] = []
-    for block in blocks:
-        if len(block) > 1 and held:
-            yield held
-            held = []
-        held += block
-    yield held
 
 
 def _is_total(row: Row) -> bool:

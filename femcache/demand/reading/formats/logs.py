@@ -248,11 +248,9 @@ def json_table(lines: Lines, prefixed: bool = False, timed: bool = False) -> Tab
     if 2 * requests > len(records) or not any(map(holds_content, columns, table.sample)):
         return None  # the object is a mere field of the line
     stamped = any(field("time", f"{prefix}\0") for prefix in prefixes)
-    return (
-        json_table(lines, True, True)
-        if stamped and not {"date", "unix"} & {*table.kinds}
-        else table
-    )
+    if stamped and not {"date", "unix"} & {*table.kinds}:
+        return json_table(lines, prefixed=True, timed=True)
+    return table
 
 
 def _is_document(record: dict[str, Any]) -> bool:
