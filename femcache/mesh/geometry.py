@@ -1,7 +1,7 @@
 """Meshes as points and cells: products of axes, their cut into simplices, and cell geometry."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +9,6 @@ from femcache.mesh.distributed import ALONE, own_rows
 
 SIMPLEX_TYPES = {1: "line", 2: "triangle", 3: "tetra"}
 """meshio's name for the simplex of each dimension."""
-
 
 PRODUCT_TYPES = {1: "line", 2: "quad", 3: "hexahedron"}
 """meshio's name for the cell of a product mesh of each dimension."""
@@ -24,15 +23,6 @@ _FACETS = {
     "wedge": "021 345 0143 1254 2035",
     "pyramid": "0321 014 124 234 304",
 }
-
-
-class Facets(NamedTuple):
-    """How cells meet. Entry [c, k] is about the facet that lies opposite corner k of cell c."""
-
-    neighbours: np.ndarray
-    """The cell beyond the facet, or -1 on the boundary."""
-    overlaps: np.ndarray
-    """Pairs of cells that lie on the same side of a facet which they share."""
 
 
 def unit_box(points: np.ndarray) -> np.ndarray:
@@ -66,7 +56,8 @@ def qualities(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
     return np.abs(signed_volumes(points, cells)) * math.factorial(dimension) / regular.clip(1e-300)
 
 
-def match_facets(points: np.ndarray, cells: np.ndarray) -> Facets:
+def match_facets(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The cell opposite each corner of each cell, or -1; and the pairs that overlap at a facet."""
     corners = cells.shape[1]
     ranks = cells.argsort(axis=1).argsort(axis=1)
     ordered = np.sort(cells, axis=1)
@@ -80,7 +71,7 @@ def match_facets(points: np.ndarray, cells: np.ndarray) -> Facets:
     neighbours = np.full(cells.size, -1)
     neighbours[pairs] = pairs[:, ::-1] // corners
     overlaps = pairs[sides[pairs[:, 0]] == sides[pairs[:, 1]]] // corners
-    return Facets(neighbours.reshape(cells.shape), overlaps)
+    return neighbours.reshape(cells.shape), overlaps
 
 
 def _edges(points: np.ndarray, cells: np.ndarray) -> np.ndarray:

@@ -27,7 +27,7 @@ class Locator:
         centres, gradients = self._unit[cells].mean(axis=1), basis_gradients(self._unit, cells)
         offsets = 1 / (dimension + 1) - np.einsum("cka,ca->ck", gradients, centres)
         self._affine = np.ascontiguousarray(np.dstack([gradients, offsets]))
-        self._neighbours = match_facets(self._unit, cells).neighbours
+        self._neighbours, _ = match_facets(self._unit, cells)
         self._tree = KDTree(centres)
 
         self._side = round(min(4 * len(cells), 2**18) ** (1 / dimension))

@@ -107,9 +107,9 @@ def test_refining_keeps_volume_conformity_and_quality(name):
     fine, dimension = refined(*refined(*coarse)), coarse[0].shape[1]
     assert len(fine[1]) == len(coarse[1]) * 4**dimension
     assert np.abs(signed_volumes(*fine)).sum() == pytest.approx(1)
-    before, after = (match_facets(*mesh) for mesh in (coarse, fine))
-    assert (after.neighbours < 0).sum() == (before.neighbours < 0).sum() * 4 ** (dimension - 1)
-    assert len(after.overlaps) == 0
+    (before, _), (after, overlaps) = (match_facets(*mesh) for mesh in (coarse, fine))
+    assert (after < 0).sum() == (before < 0).sum() * 4 ** (dimension - 1)
+    assert len(overlaps) == 0
     assert qualities(*fine).min() > 0.7 * qualities(*coarse).min()
 
 
