@@ -18,9 +18,8 @@ from femcache.games.market import (
     run_market,
     ultra_dense,
 )
-from femcache.games.population.motion import Policy
 from femcache.games.population.playing import Estimate, Outcome, play
-from femcache.games.population.policies import baselines, exported, misinformed
+from femcache.games.population.policies import Policy, baselines, exported, misinformed
 from femcache.games.population.summary import nash_gap
 
 __all__ = [

@@ -7,9 +7,8 @@ import numpy as np
 
 from femcache.case import CaseLike, read_case
 from femcache.demand import chinese_restaurant, restaurant_means
-from femcache.games.population.motion import Policy
 from femcache.games.population.playing import Estimate, Outcome, play, require_whole
-from femcache.games.population.policies import exported
+from femcache.games.population.policies import Policy, exported
 from femcache.games.replanning import Solve, require_model, solved, starting_from
 from femcache.models import Model, State
 from femcache.models.radio import Radio

@@ -11,9 +11,8 @@ from numpy.typing import ArrayLike
 
 from femcache.case import Case, CaseLike, read_case
 from femcache.games.population.dynamics import Dynamics, Frame
-from femcache.games.population.motion import Policy
 from femcache.games.population.playing import Estimate, require_whole
-from femcache.games.population.policies import baselines, exported
+from femcache.games.population.policies import Policy, baselines, exported
 from femcache.games.replanning import Solve, require_model, solved, starting_from
 from femcache.models import Array, Model, State, build_model
 from femcache.models.check import formulas_of

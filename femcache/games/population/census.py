@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from femcache.games.population.motion import run_mean
 from femcache.problem.convolution import is_convolution
 from femcache.problem.definition import Problem
 from femcache.problem.fields import FieldGrid, Gridded
@@ -20,6 +19,11 @@ type Named = dict[str, Array]
 _FINEST = (0, 512, 96)  # cells along each of a field's continuous axes, by their number
 _DENSE = (0, 256, 32)  # likewise, where a kernel is a matrix
 _MOST_PASSES, _PATIENCE = 1000, 8  # the second are those in which the change should fall
+
+
+def run_mean(quantity: Array) -> Array:
+    """The mean over each run's nodes, which lie along the last axis."""
+    return np.atleast_1d(quantity).mean(axis=-1, keepdims=True)
 
 
 class Census:

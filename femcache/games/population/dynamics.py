@@ -2,16 +2,19 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from types import SimpleNamespace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.random import Generator
+from scipy.special import erf, erfinv
 
 from femcache.case import Case
 from femcache.case.problem import problem_of
 from femcache.games.population.census import Census, fixed_point
-from femcache.games.population.motion import Mover, Policy, Rule, draw_initial, nodes_at, position
-from femcache.problem.definition import Problem
+from femcache.games.population.policies import Policy, Rule
+from femcache.models import State
+from femcache.problem.definition import Axis, Problem
 from femcache.problem.formulas import Controls, Formulas, Move, Values
 from femcache.problem.graph import Array
 from femcache.problem.structure import structure_of
@@ -19,9 +22,20 @@ from femcache.problem.timeline import middles
 from femcache.results import Solution
 from femcache.support.errors import InputError, suggest
 
+_CELLS = 2**20  # in which an agent's own initial density is taken as constant
 _SETTLING = (1, 2, 4, 8)  # spells without a score; they grow, so that a slow change shows too
 _STILL = 1e-4  # of a range; a mean that moves less in a spell has settled
 _MOST_CROSSINGS = 32  # of a range in the horizon; a wide range of a control is no speed of a node
+
+
+class Place(SimpleNamespace):
+    """Where nodes are, with an attribute for each axis, as in a model's `State`."""
+
+    def _replace(self, **changes: Array) -> Self:
+        return type(self)(**vars(self) | changes)
+
+    def _asdict(self) -> dict[str, Array]:
+        return vars(self)
 
 
 class Frame(NamedTuple):
@@ -54,11 +68,17 @@ class Dynamics:
         self.steps = 100 * math.ceil(2 * max(1.0, problem.horizon * self._rate) - 1e-9)
 
     def initial(self, shape: tuple[int, ...], noise: Generator) -> Any:
-        """Nodes drawn from the initial density. A frozen axis holds one value, which broadcasts."""
-        states = self._case.states
-        drawn = {name: np.full((1,) * len(shape), x) for name, x in states.frozen.items()}
-        drawn |= draw_initial(self._problem, shape, noise)
-        return nodes_at({name: drawn[name] for name in states.ranges}, self.formulas.lows)
+        """Nodes drawn from the initial density. A frozen axis holds one value, which broadcasts.
+
+        They come as a policy gets them: a `State` in the caching game, and a `Place` in any other.
+        """
+        states, one = self._case.states, np.ones((1,) * len(shape))
+        drawn = {name: x * one for name, x in states.frozen.items()}
+        drawn |= _draw_initial(self._problem, shape, noise)
+        cache = "storage" in drawn and drawn.keys() <= {*State._fields}
+        if cache and list(self.formulas.lows) == ["control"]:
+            return State(*(drawn.get(name, one) for name in State._fields))
+        return Place(**{name: drawn[name] for name in states.ranges})
 
     def steady(self, solution: Solution, shape: tuple[int, ...], noise: Generator) -> Any:
         """Nodes drawn from the density of a stationary result, at the points of its mesh."""
@@ -93,7 +113,7 @@ class Dynamics:
 
     def values(self, time: float, state: Any, control: Controls, present: Array) -> Values:
         """Nodes as their formulas read them, with their own aggregates as the crowd."""
-        agents = Values(time, position(state, self._problem.states), control)
+        agents = Values(time, self._position(state), control)
         return agents._replace(crowd=self.census(agents, present))
 
     def walk(
@@ -113,7 +133,7 @@ class Dynamics:
         for start, time, before, weight in zip(
             times, times[1:].tolist(), [0.0, *weights], weights, strict=False
         ):
-            step, place = time - start, position(state, self._problem.states)
+            step, place = time - start, self._position(state)
             noises = self.formulas("volatilities", Values(start, place))
             movers = {
                 n: Mover(x, shape, np.square(noises[n]) * step, noise) for n, x in axes.items()
@@ -135,6 +155,9 @@ class Dynamics:
                 staying = staying & ~absorbed if np.ndim(absorbed) else staying
             state, moves, present = state._replace(**place), ahead, staying
             yield Frame(time, weight, state, agents.control, present)
+
+    def _position(self, state: Any) -> dict[str, Array]:
+        return {name: getattr(state, name) for name in self._problem.states}
 
     def _shape(self, state: Any) -> tuple[int, ...]:
         return np.shape(getattr(state, self._problem.last))
@@ -176,7 +199,7 @@ class Dynamics:
             control = fixed_point(ruled, ruled(self.formulas.idle(time)), self._problem.name)
         else:
             control = self._clipped(policy(time, state, choices), time, state)
-        agents = Values(time, position(state, self._problem.states), control)
+        agents = Values(time, self._position(state), control)
         if structure_of(self._problem).in_drift:
             agents = self.values(time, state, control, present)
         for name in self._case.states.walled("constrain"):
@@ -214,9 +237,69 @@ class Dynamics:
         return agents._replace(control=control)
 
 
+class Mover:
+    """One step's noise along an axis.
+
+    A wall takes back what the path overshot at its extreme, which is drawn from the Brownian
+    bridge. That is exact for a constant drift; clipping alone errs by the root of the step.
+    """
+
+    def __init__(
+        self, axis: Axis, shape: tuple[int, ...], variance: Array, noise: Generator
+    ) -> None:
+        self._axis, self._kick, self._swing = axis, 0.0, 0.0
+        if np.any(variance):
+            self._kick = np.sqrt(variance) * noise.standard_normal(shape)
+            self._swing = 2 * variance * noise.standard_exponential(shape)
+
+    def __call__(self, value: np.ndarray, shift: Array) -> tuple[np.ndarray, Array]:
+        """Where nodes end, given the step's drift, and whether a wall has absorbed them there."""
+        axis, change = self._axis, shift + self._kick
+        if axis.periodic:
+            return axis.wrapped(value + change), False
+        if not (np.ndim(self._swing) or "absorb" in axis.walls):
+            return np.clip(value + change, *axis.range), False
+        middle, reach = value + change / 2, np.sqrt(change**2 + self._swing) / 2
+        low, high = axis.range
+        push = np.maximum(low - middle + reach, 0.0) - np.maximum(middle + reach - high, 0.0)
+        end = np.clip(value + change + push, low, high)
+        if "absorb" not in axis.walls:
+            return end, False
+        absorbed = axis.absorbs(-push)
+        return np.where(absorbed, np.where(push > 0, low, high), end), absorbed
+
+
 def frame_times(levels: np.ndarray) -> np.ndarray:
     """Time 0, the middle of every step, and the end."""
     return np.concatenate([[0.0], middles(levels), levels[-1:]])
+
+
+def _draw_initial(problem: Problem, shape: tuple[int, ...], noise: Generator) -> dict[str, Array]:
+    """Places drawn from the initial density, along the axes that are not frozen."""
+    if not problem.formulas.initial:
+        drawn = {name: _draw_normal(axis, shape, noise) for name, axis in problem.axes.items()}
+        for name, (values, shares) in problem.modes.items():
+            drawn[name] = noise.choice(values, shape, p=np.divide(shares, sum(shares)))
+        return drawn
+    borders = problem.even_cells(_CELLS // problem.mode_count)
+    masses = problem.initial_masses(borders, _CELLS).clip(0)
+    cells = noise.choice(masses.size, shape, p=masses.ravel() / masses.sum())
+    indices = iter(np.unravel_index(cells, masses.shape))
+    drawn = {name: np.take(modes.values, next(indices)) for name, modes in problem.modes.items()}
+    for (name, x), cell in zip(borders.items(), indices, strict=True):
+        drawn[name] = noise.uniform(x[cell], x[cell + 1])
+    return drawn
+
+
+def _draw_normal(axis: Axis, shape: tuple[int, ...], noise: Generator) -> np.ndarray:
+    mean, scale = axis.initial.mean, math.sqrt(2) * axis.initial.std
+    if scale == np.inf:
+        return noise.uniform(*axis.range, shape)
+    if axis.periodic or not scale:
+        return np.asarray(axis.wrapped(noise.normal(*axis.initial, shape)))
+    low, high = erf((np.array(axis.range) - mean) / scale)
+    drawn: Array = mean + scale * erfinv(noise.uniform(low, high, shape))
+    return np.asarray(drawn.clip(*axis.range))
 
 
 def _fastest_rate(problem: Problem, solution: Solution | None) -> float:

@@ -10,9 +10,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from femcache.games.population.census import run_mean
 from femcache.games.population.dynamics import Dynamics, Frame, frame_times
-from femcache.games.population.motion import Policy, run_mean
-from femcache.games.population.policies import baselines_of, exported
+from femcache.games.population.policies import Policy, baselines_of, exported
 from femcache.models import Array, Mean, State
 from femcache.problem.formulas import INNER, Values
 from femcache.results import Solution
