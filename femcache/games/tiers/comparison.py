@@ -83,7 +83,7 @@ def _mean_field(game: Game, storage: Array, number: int) -> tuple[Design, dict[s
     """One tier caches in proportion to the mean-field storage, and the other answers it."""
     tier, held = number - 1, np.zeros((2, game.files))
     held[tier] = rescale(storage, game.caches[tier])
-    held[1 - tier] = best_response(game, 1 - tier, held)
+    held = best_response(game, 1 - tier, held)
     unscaled = held.copy()
     unscaled[tier] = storage
     return Design(game, held), {

@@ -75,10 +75,11 @@ def wanted(popularity: Array, own: float, background: Array, price: Array | floa
 
 
 def best_response(game: Game, tier: int, held: Array, penalty: Array | float = 0.0) -> Array:
-    """A tier's best probabilities against the other's, less a linear `penalty`: (23) and (31)."""
-    terms = game.saturated[tier]
+    """Both tiers, once one has best answered the other, less a linear `penalty`: (23) and (31)."""
+    terms, after = game.saturated[tier], held.copy()
     background = terms.background(held[1 - tier])
-    return water_fill(game.popularity, terms.own, background, game.caches[tier], penalty)[0]
+    after[tier], _ = water_fill(game.popularity, terms.own, background, game.caches[tier], penalty)
+    return after
 
 
 def project(point: Array, size: int) -> Array:

@@ -106,9 +106,7 @@ def _gradient_projection(game: Game, held: Array, step: float | None) -> Iterato
 
 def _improve(game: Game, tier: int, held: Array) -> Array:
     """Lemma 2: one tier answers the other, and pays for the harm that it does."""
-    improved = held.copy()
-    improved[tier] = best_response(game, tier, held, harm(game, tier, held))
-    return improved
+    return best_response(game, tier, held, harm(game, tier, held))
 
 
 def _bsum(game: Game, held: Array) -> Iterator[Array]:
@@ -168,12 +166,9 @@ def remaining_gains(design: Design) -> Array:
     Returns:
         The success that each operator would gain by its best response to the other's caches.
     """
-    gains = -design.tier_success
-    for tier in (0, 1):
-        held = design.probabilities.copy()
-        held[tier] = best_response(design.game, tier, held)
-        gains[tier] += design.game.success(held)[tier]
-    return gains.clip(min=0)
+    game, held = design.game, design.probabilities
+    best = [game.success(best_response(game, tier, held))[tier] for tier in (0, 1)]
+    return (best - design.tier_success).clip(min=0)
 
 
 def convergence_condition(game: Game) -> float:
@@ -199,9 +194,9 @@ def _responses(game: Game, held: Array, damped: bool) -> Iterator[Array]:
     weight, last = 1.0, np.zeros(game.files)
     yield held
     while True:
-        held = np.array([best_response(game, 0, held), held[1]])
+        held = best_response(game, 0, held)
         yield held
-        move = best_response(game, 1, held) - held[1]
+        move = best_response(game, 1, held)[1] - held[1]
         if damped:
             swings = (move * last).sum() < -0.5 * (last * last).sum()
             weight = weight / 2 if swings else min(1.1 * weight, 1.0)
