@@ -18,7 +18,7 @@ from femcache.placement.slot import (
     settle_evicting,
     slice_up,
 )
-from femcache.problem.formulas import Values
+from femcache.problem.formulas import Formulas, Values
 from femcache.problem.graph import Array, degree, symbol
 from femcache.results import Solution
 from femcache.results.grid import bracket
@@ -109,7 +109,8 @@ class Knapsack:
                 raise InputError(f"content {name!r} has another time.horizon. Solve all with one.")
             formulas = solution._formulas
             plain = np.array_equal(solution.points, points[:, None]) and len(formulas.lows) == 1
-            if solution.path not in games and plain and _is_uniform(solution):
+            uniform = plain and not formulas.moves["storage"].names("state")
+            if solution.path not in games and uniform and _is_linear(formulas):
                 fields.append(tabulate(solution, self.times, points))
                 drift = _download(solution, self.times, {"storage": points[0]})[1]
                 drifts.append(np.broadcast_arrays(*drift, self.times)[:2])
@@ -141,12 +142,8 @@ class Knapsack:
             The cached fractions at the slot's end, and the controls that lead there.
         """
         storage = self._checked(slot, storage)
-        if self._evict:
-            offer, (widths, worths) = self._interpolated(slot, storage, state)
-            return settle_evicting(offer, widths, worths, self.sizes, self._capacity)
-        if self._tables is None:
-            offer, _ = self._interpolated(slot, storage, state)
-            return settle(offer, storage, self.sizes, self._capacity)
+        if self._evict or self._tables is None:
+            return self._interpolated(slot, storage, state)
         rows = storage.reshape(-1, len(self.ids))
         capacity = np.broadcast_to(self._capacity.ravel(), len(rows))
         base, gain = self._drifts[self._game, :, slot].T
@@ -157,10 +154,8 @@ class Knapsack:
             result[:, some] = settle(offer, rows[some], self.sizes, capacity[some])
         return Slot(*result.reshape(2, *storage.shape))
 
-    def _interpolated(
-        self, slot: int, storage: np.ndarray, state: dict[str, Array]
-    ) -> tuple[Offer, np.ndarray]:
-        """The offer and, to evict, the slices. Each distinct solution is asked once."""
+    def _interpolated(self, slot: int, storage: np.ndarray, state: dict[str, Array]) -> Slot:
+        """A step without the stacked tables. Each distinct solution is asked once."""
         begin, end = self.times[slot : slot + 2]
         parts = np.empty((len(Offer._fields), *storage.shape))
         slices = np.empty((2, (SLICES + 1) * self._evict, *storage.shape))
@@ -174,7 +169,9 @@ class Knapsack:
             parts[..., columns] = np.broadcast_arrays(*offer)
             if self._evict:
                 slices[..., columns] = slice_up(offer, self._duration * cost(), value)
-        return Offer(*parts), slices
+        if self._evict:
+            return settle_evicting(Offer(*parts), slices[0], slices[1], self.sizes, self._capacity)
+        return settle(Offer(*parts), storage, self.sizes, self._capacity)
 
     def _checked(self, slot: int, storage: ArrayLike) -> np.ndarray:
         storage = np.asarray(storage, float)
@@ -195,14 +192,8 @@ def _value(solution: Solution, time: float, state: dict[str, Array], storage: Ar
     return solution.value(time, storage=storage, clamp=True, **state)
 
 
-def _is_uniform(solution: Solution) -> bool:
-    """Whether storage's drift is the same all along it, and linear in the controls."""
-    drift = solution._formulas.moves["storage"]
-    return not drift.names("state") and _is_linear(solution)
-
-
-def _is_linear(solution: Solution) -> bool:
-    formulas = solution._formulas
+def _is_linear(formulas: Formulas) -> bool:
+    """Whether storage's drift is linear in the controls."""
     return degree(formulas.moves["storage"], [symbol("control", x) for x in formulas.lows]) <= 1
 
 
@@ -235,9 +226,8 @@ def _download(solution: Solution, time: Array, state: dict[str, Array]) -> Downl
         )
     (name,) = moving
     control, most = chosen[name], bounds[name][1]
-    probe = (
-        most if _is_linear(solution) else np.where(abs(control) > 1e-6 * most, control, 1e-6 * most)
-    )
+    least = 1e-6 * most
+    probe = most if _is_linear(formulas) else np.where(abs(control) > least, control, least)
     base = under("moves", name, 0.0)["storage"]
     gain = (under("moves", name, probe)["storage"] - base) / probe
     if not np.all(gain > 0):

@@ -49,12 +49,8 @@ class Accounts:
     def __init__(self, setting: Setting) -> None:
         self._setting, self._model = setting, setting.model
         self._files = setting.unit / setting.model.file_size  # in one unit of size
-        self.clear()
-
-    def clear(self) -> None:
-        """Forget what has been served and paid so far."""
-        names = _SUMS + _BYTES * self._setting.sized
-        self._sums = {name: np.zeros(self._setting.periods) for name in names}
+        names = _SUMS + _BYTES * setting.sized
+        self._sums = {name: np.zeros(setting.periods) for name in names}
 
     def deliver(
         self, requests: Requests, links: Links, held: np.ndarray, kept: np.ndarray | None = None

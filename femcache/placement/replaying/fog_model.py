@@ -8,9 +8,8 @@ import numpy as np
 
 from femcache.case import Case, CaseLike, read_case
 from femcache.case.states import Reverting
-from femcache.models import Array, Crowd, State, check_model, parameter
+from femcache.models import Array, Crowd, State, build_model, check_model, parameter
 from femcache.models.fran import Fran
-from femcache.models.registry import build_model
 from femcache.placement.replaying.network import Channels, FogNetwork, choose_server
 from femcache.results import Solution
 from femcache.support.errors import FemcacheWarning, InputError
@@ -46,9 +45,9 @@ class Fog(Fran):
         return self.file_size * (self.delay_weight / self.fronthaul_rate + self.load_weight)
 
     def download_cost(self) -> float:
-        """What it costs to store a whole content, at the greatest rate."""
+        """What it costs to store a whole content at the greatest rate, in misses."""
         _, rate = self.control_range()
-        return self.load_weight * self.download_load(rate) / rate
+        return float(self.load_weight * self.download_load(rate) / rate / self.miss_cost())
 
     def link_rate(self, sinr: Array) -> Array:
         return self.rate(1.0, sinr / self.sinr)
@@ -101,13 +100,7 @@ def fog_case(case: Case, network: FogNetwork | None) -> Case:
             "mesh": None,
         }
     )
-    return case.updated(_survey(network, fog_model(case))) if network else case
-
-
-def fog_model(case: Case) -> Fog:
-    model = build_model(case)
-    assert isinstance(model, Fog)
-    return model
+    return case.updated(_survey(network, build_model(case))) if network else case
 
 
 def _survey(network: FogNetwork, model: Fog) -> dict[str, float]:

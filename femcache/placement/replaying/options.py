@@ -11,7 +11,7 @@ from femcache.case import Case
 from femcache.case.tables import validate
 from femcache.demand import Demand
 from femcache.placement.replaying.network import MOST_NODES, FogNetwork
-from femcache.placement.replaying.stream import Stream
+from femcache.placement.replaying.stream import Requests
 from femcache.support.errors import FemcacheWarning, InputError, suggest
 from femcache.support.launcher import require_solver
 
@@ -102,9 +102,9 @@ def listed_sizes(case: Case, demand: Demand) -> dict[str, float]:
     return given
 
 
-def check_stream(demand: Demand, stream: Stream, capacity: float, nodes: int) -> None:
+def check_requests(demand: Demand, requests: Requests, capacity: float, nodes: int) -> None:
     """Refuse demand that is too large, or of which nothing fits."""
-    contents, size = len(stream.sizes), stream.requests.size
+    contents, size = int(requests.content.max()) + 1, requests.size
     if nodes * contents > _MOST_CELLS:
         raise InputError(
             f"{demand.source}: {nodes:,} nodes by {contents:,} contents exceed the limit of "
@@ -117,15 +117,15 @@ def check_stream(demand: Demand, stream: Stream, capacity: float, nodes: int) ->
         raise InputError(f"--capacity {capacity:g}: no content fits. Give {least:g} or more{unit}.")
 
 
-def applicable(names: list[str], stream: Stream, network: FogNetwork | None) -> list[str]:
+def applicable(names: list[str], requests: Requests, network: FogNetwork | None) -> list[str]:
     """Where belady would be no bound, leave it out of the whole list, or else refuse it."""
     if "belady" not in names:
         return names
     if network and network.nodes > 1 and network.coverage != 1:
         reason = "neighbours can serve. Use one node, or --set network.coverage=1"
-    elif np.ptp(stream.requests.size):
+    elif np.ptp(requests.size):
         reason = "sizes differ. Leave the sizes out"
-    elif np.any(stream.requests.weight % 1):
+    elif np.any(requests.weight % 1):
         reason = "counts are fractions. Draw a log with --sample"
     else:
         return names
@@ -135,7 +135,7 @@ def applicable(names: list[str], stream: Stream, network: FogNetwork | None) -> 
 
 
 def warn_of_limits(
-    demand: Demand, stream: Stream, names: list[str], nodes: int, periods: int
+    demand: Demand, requests: Requests, names: list[str], nodes: int, slots: int
 ) -> None:
     """Say what would make the figures misleading."""
     if set(names) - _PERIODIC and demand.count.max() > 1:
@@ -143,12 +143,12 @@ def warn_of_limits(
             f"{demand.source}: a row's requests are replayed back to back, which flatters caches "
             "that admit every miss. --sample N draws a log in random order instead."
         )
-    if set(names) & _PERIODIC and periods == 1:
+    if set(names) & _PERIODIC and requests.slot[-1] < slots:
         _warn(
             f"{demand.source}: all requests fall in one period, so mpc and mean-field have no past "
             "to plan from and cache nothing. Give a shorter --period."
         )
-    if empty := np.count_nonzero(stream.requests.size == 0):
+    if empty := np.count_nonzero(requests.size == 0):
         _warn(
             f"{demand.source}: {empty:,} rows have a size of 0. A copy keeps the size that it was "
             "admitted with, so these take no room, which flatters every cache. Remove such rows, "

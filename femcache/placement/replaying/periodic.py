@@ -24,46 +24,6 @@ _SPREAD = 0.15
 _FORGOTTEN = 0.05  # a faded count below this is dropped, which keeps the work bounded
 
 
-class GameClasses:
-    """A class is a rate of requests and, where neighbours matter, how much the network holds."""
-
-    def __init__(self, case: Case, slots: int, solve: WarmSolve) -> None:
-        self._solve = solve
-        self._times = np.linspace(0.0, 1.0, slots + 1)
-        self._case = case if case.time.stationary else case.updated({"output.times": self._times})
-        self._starts = _STARTS if case.model.get("reach") else _STARTS[:1]
-        points = np.linspace(0.0, 1.0, case.states.storage.cells + 1)
-        # The game after the last stays 0, for contents that are not worth solving.
-        self._unsolved = len(self._starts) * len(_RATES)
-        self.tables = Tables(points, np.zeros((self._unsolved + 1, 2, slots, len(points))))
-        self.converged: dict[int, bool] = {}
-
-    def classify(self, rate: np.ndarray, mean_storage: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The game of each node and content, now solved, and the factor on that game's value."""
-        level = np.searchsorted(_RATES / np.sqrt(2), rate) - 1
-        start = np.abs(mean_storage[:, None] - self._starts).argmin(axis=1)
-        game = np.where(level < 0, self._unsolved, start * len(_RATES) + level)
-        for number in np.flatnonzero(np.bincount(game.ravel())[: self._unsolved]).tolist():
-            if number not in self.converged:
-                self._load(number)
-        return game, rate / _RATES[level]
-
-    def _load(self, number: int) -> None:
-        start, level = divmod(number, len(_RATES))
-        initial = {"mean": self._starts[start], "std": _SPREAD}
-        tables = self._case.updated({"states.storage.initial": initial}).tables()
-        solution = _solved(self._solve, json.dumps(tables), level)
-        self.tables.fields[number] = tabulate(solution, self._times, self.tables.points)
-        self.converged[number] = solution.summary["converged"]
-
-
-@functools.lru_cache(maxsize=2 * len(_STARTS) * len(_RATES))
-def _solved(solve: WarmSolve, tables: str, level: int) -> Solution:
-    """Each game starts from the one below it, so no answer depends on the order of asking."""
-    case = read_case(json.loads(tables), {"model.requests": _RATES[level]})
-    return solve(case, start=_solved(solve, tables, level - 1) if level else None)
-
-
 class Periodic(Policy):
     """Each node counts its own users' requests, and old counts fade by 1/`memory` a period."""
 
@@ -141,11 +101,22 @@ def _pack(sizes: np.ndarray, wanted: np.ndarray, room: float) -> np.ndarray:
 
 
 class MeanField(Periodic):
-    """Each slot, a node solves a knapsack over what its contents' games would download."""
+    """Each slot, a node solves a knapsack over what its contents' games would download.
 
-    def __init__(self, setting: Setting, games: GameClasses) -> None:
+    A game stands for a rate of requests and, where neighbours matter, how much the network holds.
+    """
+
+    def __init__(self, setting: Setting, case: Case, solve: WarmSolve) -> None:
         super().__init__(setting, setting.memory)
-        self.games, self.converged = games, games.converged.values()
+        self._solve, self._times = solve, np.linspace(0.0, 1.0, setting.slots + 1)
+        self._case = case if case.time.stationary else case.updated({"output.times": self._times})
+        self._starts = _STARTS if setting.model.reach else _STARTS[:1]
+        points = np.linspace(0.0, 1.0, case.states.storage.cells + 1)
+        # The game after the last stays 0, for contents that are not worth solving.
+        self._unsolved = len(self._starts) * len(_RATES)
+        self._tables = Tables(points, np.zeros((self._unsolved + 1, 2, setting.slots, len(points))))
+        self._loaded: dict[int, bool] = {}
+        self.converged = self._loaded.values()
 
     def plan(self, period: int, requested: np.ndarray) -> None:
         stored = self._contents[self.storage[:, self._contents].any(axis=0)]
@@ -153,11 +124,11 @@ class MeanField(Periodic):
         storage, rate = self.storage[:, contents], self._counts[:, contents] / self._periods
         most = requests_per_period(self.setting.fitting[contents.max(initial=0)])
         rate /= np.maximum(rate.sum(axis=1, keepdims=True) / most, 1.0)
-        game, scale = self.games.classify(rate, storage.mean(axis=0))
+        game, scale = self._classify(rate, storage.mean(axis=0))
         model = self.setting.model.model_copy(update={"requests": rate})
         base, gain = model.drift(State(channel=1.0, popularity=1.0, storage=storage))
         # Most contents are absent and would not outrun their discard, so they need no slot's time.
-        rises = base + gain * self.games.tables.most_control_when_empty()[game] > 0
+        rises = base + gain * self._tables.most_control_when_empty()[game] > 0
         moves = ((storage > 0) | rises).any(axis=0)
         self._contents, self._sizes = contents[moves], self.setting.sizes[contents[moves]]
         self._game, self._drift = game[:, moves], (base[:, moves], gain)
@@ -167,8 +138,33 @@ class MeanField(Periodic):
         if not self._contents.size:
             return
         storage, duration = self.storage[:, self._contents], 1 / self.setting.slots
-        offer = self.games.tables.offer(slot, self._game, storage, duration, self._drift)
+        offer = self._tables.offer(slot, self._game, storage, duration, self._drift)
         offer = offer._replace(worth=offer.worth * self._scale)
         storage, control = settle(offer, storage, self._sizes, self.setting.capacity)
         self.storage[:, self._contents] = storage
         self.accounts.download(period, self._sizes, control, duration)
+
+    def _classify(self, rate: np.ndarray, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The game of each node and content, now solved, and the factor on that game's value."""
+        level = np.searchsorted(_RATES / np.sqrt(2), rate) - 1
+        start = np.abs(held[:, None] - self._starts).argmin(axis=1)
+        game = np.where(level < 0, self._unsolved, start * len(_RATES) + level)
+        for number in np.flatnonzero(np.bincount(game.ravel())[: self._unsolved]).tolist():
+            if number not in self._loaded:
+                self._load(number)
+        return game, rate / _RATES[level]
+
+    def _load(self, number: int) -> None:
+        start, level = divmod(number, len(_RATES))
+        initial = {"mean": self._starts[start], "std": _SPREAD}
+        tables = self._case.updated({"states.storage.initial": initial}).tables()
+        solution = _solved(self._solve, json.dumps(tables), level)
+        self._tables.fields[number] = tabulate(solution, self._times, self._tables.points)
+        self._loaded[number] = solution.summary["converged"]
+
+
+@functools.lru_cache(maxsize=2 * len(_STARTS) * len(_RATES))
+def _solved(solve: WarmSolve, tables: str, level: int) -> Solution:
+    """Each game starts from the one below it, so no answer depends on the order of asking."""
+    case = read_case(json.loads(tables), {"model.requests": _RATES[level]})
+    return solve(case, start=_solved(solve, tables, level - 1) if level else None)

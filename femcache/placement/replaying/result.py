@@ -2,15 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from femcache.support.errors import InputError, suggest
 from femcache.support.text import card, counted, row, table
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _SHOWN = ("hit_ratio", "byte_hit_ratio", "cost_per_request")
 _TABLES = ("totals", "periods")
@@ -54,7 +52,7 @@ class Replay:
             "policies": policies,
         }
 
-    def to_dataframe(self, table: str = "totals") -> "pd.DataFrame":
+    def to_dataframe(self, table: str = "totals") -> pd.DataFrame:
         """One of the replay's tables, for pandas.
 
         Args:
@@ -63,8 +61,6 @@ class Replay:
         Returns:
             A new data frame, whose first index is the policy.
         """
-        import pandas as pd
-
         if table not in _TABLES:
             raise InputError(f"there is no table {table!r}. {suggest(str(table), _TABLES)}")
         if table == "totals":

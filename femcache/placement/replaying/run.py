@@ -13,12 +13,12 @@ import femcache
 from femcache.case import Case, CaseLike
 from femcache.case.schema import or_noise
 from femcache.demand import Demand
+from femcache.models import build_model
 from femcache.placement.replaying import options
-from femcache.placement.replaying.accounts import Policy, Setting
-from femcache.placement.replaying.fog_model import WarmSolve, fog_case, fog_model, replay_case
+from femcache.placement.replaying.accounts import Accounts, Policy, Setting
+from femcache.placement.replaying.fog_model import WarmSolve, fog_case, replay_case
 from femcache.placement.replaying.network import Apart, Channels, Links
-from femcache.placement.replaying.periodic import GameClasses, MeanField, MostPopular
-from femcache.placement.replaying.priced.policy import ByWorth
+from femcache.placement.replaying.periodic import MeanField, MostPopular
 from femcache.placement.replaying.reactive import RULES, Belady, LazyLru, Random, Reactive
 from femcache.placement.replaying.result import Replay
 from femcache.placement.replaying.stream import Requests, arrange, cut_warmup, require_requests
@@ -77,11 +77,13 @@ def replay(
     """
     options.check_options(capacity, slots, memory, goal, warmup, q)
     names = options.check_policies(policies, q, own_solver=solve is not None)
+    if not isinstance(solve, Hashable):  # games are remembered under their solver
+        solve = functools.partial(solve)
     require_requests(demand)
     case = replay_case(case, overrides or {})
     fog, nodes = options.check_network(network, demand)
     game = fog_case(case, fog)
-    model = fog_model(game)
+    model = build_model(game)
     for_layout, for_users, for_caches = np.random.default_rng(seed).spawn(3)
     layout = (
         Channels(fog, model.link_rate, for_layout, by_node=demand.node is not None)
@@ -91,16 +93,19 @@ def replay(
 
     listed = options.listed_sizes(case, demand)
     sizes = np.array([listed.get(name, 1.0) for name in demand.ids])
-    stream = arrange(demand, sizes, capacity, period, slots, nodes, layout.home, for_users)
-    options.check_stream(demand, stream, capacity, nodes)
-    names = options.applicable(names, stream, fog)
-    requests, early = cut_warmup(stream.requests, warmup)
+    requests, sizes, fitting, period = arrange(
+        demand, sizes, capacity, period, slots, nodes, layout.home, for_users
+    )
+    options.check_requests(demand, requests, capacity, nodes)
+    names = options.applicable(names, requests, fog)
+    options.warn_of_limits(demand, requests, names, nodes, slots)
+    requests, early = cut_warmup(requests, warmup)
     counted = requests.rows(slice(early, None))
     setting = Setting(
         model=model,
         layout=layout,
-        sizes=stream.sizes,
-        fitting=stream.fitting,
+        sizes=sizes,
+        fitting=fitting,
         capacity=capacity,
         unit=model.file_size if demand.size is None else 1.0,
         sized=bool(listed) or demand.size is not None,
@@ -111,13 +116,12 @@ def replay(
         memory=memory,
         goal=goal,
     )
-    options.warn_of_limits(demand, stream, names, nodes, setting.periods)
 
     tried = {name: _build(name, setting, game, solve, requests, q, for_caches) for name in names}
     entrants = list(chain(*tried.values()))
     _serve(entrants, requests.rows(slice(early)), setting)
     for policy in entrants:
-        policy.accounts.clear()
+        policy.accounts = Accounts(setting)  # the warm-up is not counted
     _serve(entrants, counted, setting)
 
     games = [converged for policy in entrants for converged in policy.converged]
@@ -133,10 +137,10 @@ def replay(
         requests=np.bincount(counted.slot // slots, counted.weight),
         policies={name: policy.accounts.columns() for name, policy in best.items()},
         details={
-            "contents": len(stream.sizes),
+            "contents": len(sizes),
             "capacity": capacity,
             "nodes": nodes,
-            "period": stream.period,
+            "period": period,
             "slots": slots,
             "memory": memory,
             "goal": goal,
@@ -163,11 +167,14 @@ def _build(
 ) -> list[Policy]:
     """The policy of a name, or for q-lru one for each q. Only belady may look at the requests."""
     if name == "mean-field":
-        return [MeanField(setting, GameClasses(game, setting.slots, _solver(solve)))]
+        return [MeanField(setting, game, solve or femcache.solve)]
     if name in ("mpc", "mpc-recent"):
         return [MostPopular(setting, math.inf if name == "mpc" else setting.memory)]
     if name in ("greedy", "priced"):
-        return [ByWorth(setting, len(requests.home), _solver(solve) if name == "priced" else None)]
+        from femcache.placement.replaying.priced.policy import ByWorth  # Numba is slow to import
+
+        solver = (solve or femcache.solve) if name == "priced" else None
+        return [ByWorth(setting, len(requests.home), solver)]
     if name == "q-lru":
         seed = int(rng.spawn(1)[0].integers(2**63))  # which leaves the draws of `random`
         return [LazyLru(setting, each, seed) for each in (Q_VALUES if q is None else [q])]
@@ -178,13 +185,6 @@ def _build(
     if name == "random":
         return [Reactive(setting, [Random(room, rng) for _ in nodes])]
     return [Reactive(setting, [RULES[name](room) for _ in nodes])]
-
-
-def _solver(solve: WarmSolve | None) -> WarmSolve:
-    """The solver is part of the key under which its games are remembered, so it needs a hash."""
-    if solve is None:
-        return femcache.solve
-    return solve if isinstance(solve, Hashable) else functools.partial(solve)
 
 
 def _loss(policy: Policy) -> float:

@@ -44,16 +44,6 @@ class Requests(NamedTuple):
         return [(int(self.slot[begin]), slice(begin, end)) for begin, end in pairwise(edges)]
 
 
-class Stream(NamedTuple):
-    requests: Requests
-    sizes: np.ndarray
-    """Of each content, at its first request."""
-    fitting: np.ndarray
-    """For each content, how many a node holds, as far as is known when that content appears."""
-    period: str | None
-    """Its length, if it is a time."""
-
-
 def arrange(
     demand: Demand,
     sizes: np.ndarray,
@@ -63,12 +53,15 @@ def arrange(
     nodes: int,
     homes: np.ndarray,
     rng: np.random.Generator,
-) -> Stream:
+) -> tuple[Requests, np.ndarray, np.ndarray, str | None]:
     """Give each request a slot, a size and a user.
 
     Args:
         sizes: Of the contents of `demand`, if its rows have none.
         homes: The nearest node of each place that a user can be at.
+
+    Returns:
+        The requests, the `sizes` and `fitting` of a `Setting`, and the period if it is a time.
     """
     kept = slice(None) if demand.count.min() > 0 else demand.count > 0
     time, count = demand.time[kept], demand.count[kept]
@@ -92,7 +85,7 @@ def arrange(
     if not single:
         # The first of a row's requests stands alone, since its miss can make hits of the rest.
         requests = _split(requests, np.minimum(count, 1))
-    return Stream(requests, sizes, fitting, length)
+    return requests, sizes, fitting, length
 
 
 def cut_warmup(requests: Requests, share: float) -> tuple[Requests, int]:

@@ -5,7 +5,7 @@ from scipy import stats
 from femcache.demand import zipf_requests
 from femcache.models import State, build_model
 from femcache.placement import replay
-from femcache.placement.replaying.fog_model import fog_case, fog_model, replay_case
+from femcache.placement.replaying.fog_model import fog_case, replay_case
 from femcache.placement.replaying.network import Channels, FogNetwork, Links, choose_server
 
 
@@ -78,10 +78,10 @@ def test_full_reach_is_the_papers_game_and_none_ignores_the_crowd():
     case = replay_case(None, {})
     state, crowd = State(1.0, 0.4, np.linspace(0, 1, 7)), {"storage": 0.8, "channel": 1.0}
     alone = fog_case(case, None)
-    costs = fog_model(alone.updated({"model.reach": 1.0})).state_costs(state, crowd)
+    costs = build_model(alone.updated({"model.reach": 1.0})).state_costs(state, crowd)
     for name, part in build_model(case).state_costs(state, crowd).items():
         assert costs[name] == pytest.approx(part)
-    load = fog_model(alone).state_costs(state, crowd)["load"]
+    load = build_model(alone).state_costs(state, crowd)["load"]
     assert load == pytest.approx(1e-6 * 3 * 0.4 * 1e8 * (1 - state.storage))
 
 

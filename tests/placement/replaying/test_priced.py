@@ -13,7 +13,7 @@ import femcache
 from femcache.demand import Demand, zipf_requests, zipf_shares
 from femcache.placement import replay
 from femcache.placement.replaying import run
-from femcache.placement.replaying.priced import game
+from femcache.placement.replaying.priced import game, popularity
 from femcache.placement.replaying.priced.policy import ByWorth
 
 BOTH = ("priced", "greedy")
@@ -49,8 +49,6 @@ def estimate(contents, horizon):
     seen = []
     with watching(lambda policy, *_: seen.append(policy._known)):
         replay(log(contents), 5, "greedy")
-    from femcache.placement.replaying.priced import popularity  # after the policy has loaded it
-
     known, lens = seen[-1], np.empty((2, popularity.SCALES))
     popularity.focus(known, 0, horizon, lens)
     return np.array([popularity.rate(known, 0, row, lens) for row in range(len(known.seen))]), known

@@ -29,16 +29,11 @@ class Valuation(NamedTuple):
     """The cost of storing a content, in misses."""
     patience: float
     """The time that a download is given to repay itself, in requests for the marginal content."""
-    threshold: float
+    threshold: float = 1.0
     """The popularity at which a copy is worth nothing. The marginal content is taken to have it."""
-    rates: np.ndarray
+    rates: np.ndarray = np.zeros(0)
     """Rising popularities, or none if a copy is worth the requests expected within the horizon."""
-    worths: np.ndarray
-
-
-def plain_valuation(download: float) -> Valuation:
-    """Look ahead for as long as the marginal content would need to repay a download."""
-    return Valuation(float(download), float(download), 1.0, np.zeros(0), np.zeros(0))
+    worths: np.ndarray = np.zeros(0)
 
 
 @functools.lru_cache(maxsize=16)
@@ -72,7 +67,7 @@ def game_valuation(download: float, solve: WarmSolve) -> tuple[Valuation, bool]:
     keeping, fetching = np.interp([0.0, download], worths, rates)
     # Over this time, the popularity between the two thresholds would earn one download.
     patience = download * keeping / max(fetching - keeping, keeping)
-    valuation = Valuation(float(download), float(patience), float(keeping), rates, worths)
+    valuation = Valuation(download, float(patience), float(keeping), rates, worths)
     return valuation, bool(solution.summary["converged"])
 
 
