@@ -40,20 +40,16 @@ def warn_if_left_uniform(case: Case) -> None:
         )
 
 
-def require_offered(case: Case) -> None:
-    """Refuse a scheme that only stored results have."""
+def method_of(case: Case) -> "Method":
+    """The method that a case names, on its own mesh."""
+    from femcache.solver.methods import Galerkin, Lattice
+
     if case.method == "upwind":
         raise InputError(
             f"{case.source}: the upwind scheme is no longer offered, though its results still "
             "open. Solve with Galerkin's scheme, which takes the same meshes: set "
             'solver.method = "galerkin".'
         )
-
-
-def method_of(case: Case) -> "Method":
-    """The method that a case names, on its own mesh."""
-    from femcache.solver.methods import Galerkin, Lattice
-
     return (Galerkin if case.method == "galerkin" else Lattice)(
         grid=grid_of(case),
         degree=case.solver.degree,

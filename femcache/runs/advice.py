@@ -6,7 +6,6 @@ from typing import Any
 
 from femcache.case import Case
 from femcache.case.schema import or_noise, with_unit
-from femcache.solver.equilibrium.derivative import NEUTRAL
 from femcache.solver.equilibrium.estimate import LOOSER, NOTABLE, Estimate
 from femcache.solver.equilibrium.sequencing import Level
 from femcache.solver.equilibrium.solve import Equilibrium
@@ -23,12 +22,23 @@ def on_equilibrium(case: Case, solved: Equilibrium) -> list[str]:
     """The warnings that are stored with a result."""
     level, estimate, failures = solved.level, solved.estimate, solved.failures
     told = faults(case, level) or _on_density(case, level.summary)
-    told += _on_settling(level.unsettled)
+    if level.unsettled > _UNSETTLED:
+        told.append(
+            f"the population settles very slowly: {min(level.unsettled, 1):.0%} of it is still "
+            "moving after 30,000 times the slowest axis's time scale, where the stored density is "
+            "taken. Only rare events move it, so a long time.horizon describes it better than "
+            "time.stationary."
+        )
     if "error" in failures:
         told.append(f"the cost's error could not be estimated. {failures['error']}")
     if "stability" in failures:
         told.append(f"the equilibrium's stability could not be checked. {failures['stability']}")
-    told += _on_stability(level.summary["largest_eigenvalue"] or 0.0)
+    if level.summary["stable"] is False:
+        told.append(
+            "this equilibrium is unstable, with an eigenvalue of "
+            f"{level.summary['largest_eigenvalue']:.3g}: a crowd that strays from it is led "
+            "further away. Look for stable ones with femcache study equilibria."
+        )
     if estimate and not _supplied(level):  # or finer meshes would make it worse
         told += _on_refinement(case, solved.unmet) or _on_error(case, level.plan, estimate)
     return told + solved.unheeded
@@ -37,7 +47,11 @@ def on_equilibrium(case: Case, solved: Equilibrium) -> list[str]:
 def faults(case: Case, level: Level) -> list[str]:
     """The reasons why the equilibrium on a mesh is no answer to the game, whatever its error."""
     if not level.sound:
-        return [_on_failure(case)]
+        other = ', or try solver.method = "lattice"' * (case.method == "galerkin")
+        return [
+            "Newton's method or a linear solve failed, even in short time steps, so the result is "
+            f"marked as not converged. Check {SOURCES}, raise time.steps{or_noise(case)}{other}."
+        ]
     told = [_on_reflection(case, *each) for each in _supplied(level).items()]
     if (made := level.summary["mass_error"]) > 0.01:
         told.append(
@@ -79,14 +93,6 @@ def _supplied(level: Level) -> dict[str, float]:
     return {n: x for n, x in level.reflection.items() if x > _REFLECTED * deviations[n].max()}
 
 
-def _on_failure(case: Case) -> str:
-    other = ', or try solver.method = "lattice"' * (case.method == "galerkin")
-    return (
-        "Newton's method or a linear solve failed, even in short time steps, so the result is "
-        f"marked as not converged. Check {SOURCES}, raise time.steps{or_noise(case)}{other}."
-    )
-
-
 def _on_reflection(case: Case, name: str, amount: float) -> str:
     supplied = with_unit(amount, case.states.meshed[name].unit, ".2g")
     span = "in each time scale" if case.time.stationary else "over the horizon"
@@ -112,26 +118,6 @@ def _on_density(case: Case, summary: dict[str, Any]) -> list[str]:
     return [
         f"{cause} Raise {finer}, or grade the mesh towards it. The lattice scheme's density is "
         "never negative."
-    ]
-
-
-def _on_settling(unsettled: float) -> list[str]:
-    if unsettled <= _UNSETTLED:
-        return []
-    return [
-        f"the population settles very slowly: {min(unsettled, 1):.0%} of it is still moving after "
-        "30,000 times the slowest axis's time scale, where the stored density is taken. Only rare "
-        "events move it, so a long time.horizon describes it better than time.stationary."
-    ]
-
-
-def _on_stability(eigenvalue: float) -> list[str]:
-    if eigenvalue < NEUTRAL:
-        return []
-    return [
-        f"this equilibrium is unstable, with an eigenvalue of {eigenvalue:.3g}: a crowd that "
-        "strays from it is led further away. Look for stable ones with femcache study "
-        "equilibria."
     ]
 
 
@@ -164,7 +150,8 @@ def _on_error(case: Case, plan: Plan, estimate: Estimate) -> list[str]:
         name, share = "the cost", estimate.total
     worst = max(estimate.needs, key=estimate.needs.__getitem__)
     doubled = plan.sizes[worst].bit_length() if worst == MESH else 2 * plan.sizes[worst]
-    cure = f"Raise {_key_of(worst)} to {doubled} or more"
+    key = {MESH: "mesh.refine", TIME: "time.steps"}.get(worst, f"states.{worst}.cells")
+    cure = f"Raise {key} to {doubled} or more"
     if case.method == "galerkin" and case.solver.degree == 1 and worst != TIME:
         cure = f"Set solver.degree=2, which usually gains most. {cure}"
     return [
@@ -176,10 +163,6 @@ def _on_error(case: Case, plan: Plan, estimate: Estimate) -> list[str]:
 def _in_words(direction: str) -> str:
     words = {MESH: "the mesh", TIME: "the time steps", SMOOTHING: "the smoothing of ties"}
     return words.get(direction, f"the {direction} axis")
-
-
-def _key_of(direction: str) -> str:
-    return {MESH: "mesh.refine", TIME: "time.steps"}.get(direction, f"states.{direction}.cells")
 
 
 def _percent(share: float) -> str:

@@ -8,6 +8,8 @@ from typing import Any
 from femcache.case import CaseLike, read_case
 from femcache.results import Catalogue, Solution
 from femcache.results.solution import open_result
+from femcache.results.sources import case_or_result, input_files
+from femcache.runs.arguments import check_options, own_start, read_start
 from femcache.runs.progress import reporting, warn
 from femcache.support import launcher
 from femcache.support.errors import InputError
@@ -50,12 +52,12 @@ def solve(
     comm = launcher.world() if comm is None else comm
     from mpi4py import MPI
 
-    from femcache.results.sources import case_or_result, input_files
-    from femcache.runs.arguments import check_options, own_start, read_start
+    from femcache.runs.content import Run
     from femcache.runs.job import start_job
+    from femcache.runs.solving import solve_into
     from femcache.runs.storing.folder import open_scratch, shared_folder
     from femcache.runs.storing.replacing import result_files
-    from femcache.runs.subject import checked, solve_into
+    from femcache.runs.subject import checked
 
     if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
         raise InputError(f"comm = {comm!r}: give an mpi4py communicator that has this rank.")
@@ -67,9 +69,9 @@ def solve(
         if output and force:  # without it, a solve can only go on with the folder's own case
             inputs = input_files(case, named, start)
             job.on_root(lambda: require_apart(inputs, result_files(Path(output))))
-        subject = checked(job, case, ranks_per_solve)
+        subject = checked(job, case, comm.size, ranks_per_solve)
         folder = Path(output).absolute() if output else shared_folder(job)
-        solve_into(job, subject, folder, resume, force, first, report, temporary=not output)
+        solve_into(Run(job, folder, resume, force, first, report, temporary=not output), subject)
         result = open_result(folder, trust=True) if output else open_scratch(job, folder)
         comm.Barrier()
     warn(case.source, result.warnings)
@@ -101,8 +103,6 @@ def equilibria(
             print(solution.summary["cost"], solution.summary["stable"])
     """
     comm = launcher.world() if comm is None else comm
-    from femcache.results.sources import case_or_result, input_files
-    from femcache.runs.arguments import check_options
     from femcache.runs.job import start_job
     from femcache.runs.storing.folder import open_scratch, shared_folder
     from femcache.runs.studies import equilibria as search

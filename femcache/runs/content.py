@@ -2,32 +2,31 @@
 
 import math
 import time
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from mpi4py import MPI
 
 from femcache.case import Case
+from femcache.case.catalogue import Price
 from femcache.case.problem import problem_of
 from femcache.models import build_model
 from femcache.models.check import formulas_of
 from femcache.models.own.identity import model_hash
-from femcache.results.format import ARRAYS, CHECKPOINT, GRAPH, OPTIONAL_ARRAYS, XDMF
+from femcache.results.format import ARRAYS, CHECKPOINT, GRAPH, MANIFEST, OPTIONAL_ARRAYS, XDMF
 from femcache.runs import advice
-from femcache.runs.adapter import (
-    as_solved,
-    method_of,
-    require_offered,
-    settings_of,
-    warn_if_left_uniform,
-)
+from femcache.runs.adapter import as_solved, method_of, settings_of, warn_if_left_uniform
+from femcache.runs.arguments import Start
 from femcache.runs.job import Job
-from femcache.runs.progress import Meter, Report
+from femcache.runs.progress import Meter, Report, silent
 from femcache.runs.storing.checkpoint import load_checkpoint, save_checkpoint
 from femcache.runs.storing.draft import Draft
 from femcache.runs.storing.folder import claimed, require_claim
-from femcache.runs.storing.replacing import prepare
-from femcache.runs.storing.store import gathered, store
+from femcache.runs.storing.replacing import clear_derived, prepare
+from femcache.runs.storing.store import gathered, store, write_manifest
 from femcache.solver.compat import require_supported
 from femcache.solver.equilibrium.search import Search
 from femcache.solver.equilibrium.solve import Equilibrium, find_equilibrium, first_plan
@@ -53,7 +52,6 @@ class CheckedCase(NamedTuple):
     ) -> Self:
         """Check a case for a solve on so many ranks. Every rank of `comm` calls this."""
         require_supported()
-        require_offered(case)
         model = build_model(case)
         if case.mesh.simplices:
             warn_if_left_uniform(case)
@@ -63,6 +61,40 @@ class CheckedCase(NamedTuple):
         if not accuracy:  # or else the first mesh is meant to be too coarse
             advice.warn_if_coarse(case, plan)
         return cls(case, model, plan, comm.bcast(case.digest(model_hash(case, model))))
+
+    def priced(self, price: Price) -> Self:
+        """The same content at a price of storage. It keeps its digest."""
+        case = self.case.updated({"price": price.model_dump()})
+        problem = problem_of(case, self.plan.problem.formulas)
+        return self._replace(case=case, plan=replace(self.plan, problem=problem))
+
+
+class Run(NamedTuple):
+    """The ranks and the folder of a solve, and its options, which are as for `femcache.solve`."""
+
+    job: Job
+    folder: Path
+    resume: bool
+    force: bool
+    start: Start = None
+    report: Report = silent
+    shares: bool = False
+    """As for `find_equilibrium`."""
+    temporary: bool = False
+    """Whether the folder ends with the process, so that nothing can resume from it."""
+
+    @contextmanager
+    def replacing(self, digest: str, names: Iterable[str]) -> Iterator[bool]:
+        """Hold the folder for a new result, as `prepare` allows. Yield whether it is finished."""
+        job, folder = self.job, self.folder
+        with claimed(job, folder):
+            finished = job.on_root(lambda: prepare(folder, digest, self.resume, self.force, names))
+            if finished:
+                self.report(f"{folder} is finished already", 1.0)
+            replaces = not finished and job.on_root((folder / MANIFEST).exists)
+            yield finished
+            if replaces:
+                clear_derived(job, folder)
 
 
 def compute(
@@ -114,32 +146,23 @@ def compute(
     return solved
 
 
-def solve_content(
-    job: Job,
-    problem: CheckedCase,
-    folder: Path,
-    resume: bool,
-    force: bool,
-    start: Search | Aggregates | None,
-    report: Report,
-    shares: bool = False,
-    temporary: bool = False,
-) -> None:
-    """Leave the result of one content in a folder.
-
-    Args:
-        shares: As for `find_equilibrium`.
-        temporary: Whether the folder ends with the process, so that nothing can resume from it.
-    """
+def solve_content(run: Run, problem: CheckedCase, start: Search | Aggregates | None) -> None:
+    """Leave the result of one content in the run's folder, given its own part of the start."""
+    job, folder = run.job, run.folder
     sources = gathered(job, problem.case, [(problem.case, problem.model)])
     arrays = (*ARRAYS, *OPTIONAL_ARRAYS, *problem.plan.problem.formulas.stored_fields)
     names = [XDMF, GRAPH, *sources.files, *(f"{name}.npy" for name in arrays)]
-    with claimed(job, folder):
-        if job.on_root(lambda: prepare(folder, problem.digest, resume, force, names)):
-            report(f"{folder} is finished already", 1.0)
+    with run.replacing(problem.digest, names) as finished, Draft(folder) as draft:
+        if finished:
             return
-        with Draft(folder) as draft:
-            checkpoint = None if temporary else folder / CHECKPOINT
-            solved = compute(job, problem, start, report, checkpoint, shares, draft)
-            case = as_solved(problem.case, solved.level.plan.method)
-            store(job, draft, case, problem.digest, solved, sources, start is not None)
+        checkpoint = None if run.temporary else folder / CHECKPOINT
+        solved = compute(job, problem, start, run.report, checkpoint, run.shares, draft)
+        case = as_solved(problem.case, solved.level.plan.method)
+
+        def finish() -> None:
+            # A start may have chosen among equilibria, so a repetition must know of it.
+            details = store(draft.path, case, solved) | {"started": start is not None}
+            write_manifest(draft.path, job, case, problem.digest, sources, details)
+            draft.commit()
+
+        job.on_root(writing(folder)(finish))

@@ -93,14 +93,16 @@ def group_count(ranks: int, tasks: int, ranks_per_solve: int | None) -> int:
     return max(1, min(ranks // (ranks_per_solve or 1), tasks))
 
 
-def farm[T](job: Job, groups: int, work: Callable[[Job, int], T]) -> Sequence[T]:
-    """Call `work` on each group of ranks with its number, and give every rank all the results."""
+def farm[Task, T](
+    job: Job, groups: int, tasks: Sequence[Task], work: Callable[[Job, Task], T]
+) -> list[T]:
+    """Deal some tasks to groups of ranks in turn, and give every rank the results in order."""
     index = job.comm.rank * groups // job.comm.size
     comm: Any = job.comm.Split(index)
     outcome: Any
     try:
         with failing_together(comm):
-            outcome = work(job._replace(comm=comm), index)
+            outcome = [work(job._replace(comm=comm), task) for task in tasks[index::groups]]
     except (InputError, Stopped) as error:
         outcome = error  # the other groups finish and keep their work
     finally:
@@ -110,12 +112,4 @@ def farm[T](job: Job, groups: int, work: Callable[[Job, int], T]) -> Sequence[T]
     for item in outcomes:
         if isinstance(item, InputError | Stopped):
             raise item
-    return outcomes
-
-
-def farm_each[Task, T](
-    job: Job, groups: int, tasks: Sequence[Task], work: Callable[[Job, Task], T]
-) -> list[T]:
-    """Deal some tasks to the groups in turn, and give every rank the results in their order."""
-    shares = farm(job, groups, lambda group, k: [work(group, task) for task in tasks[k::groups]])
-    return [shares[k % groups][k // groups] for k in range(len(tasks))]
+    return [outcomes[k % groups][k // groups] for k in range(len(tasks))]

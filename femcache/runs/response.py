@@ -9,7 +9,7 @@ from femcache.case.problem import problem_of
 from femcache.problem.structure import structure_of
 from femcache.results import Solution
 from femcache.results.sources import with_solved_mesh
-from femcache.runs.adapter import method_of, require_offered
+from femcache.runs.adapter import method_of
 from femcache.support import launcher
 from femcache.support.errors import InputError
 
@@ -27,7 +27,6 @@ def deviation_gains(solution: Solution, crowds: Sequence[Mapping[str, np.ndarray
         The gain against each set, in units of cost.
     """
     _require_gap(solution)
-    require_offered(solution.case)
     launcher.world()
     from mpi4py import MPI
 

@@ -4,9 +4,8 @@ import math
 from typing import Any
 
 from femcache.case import Case
-from femcache.runs.catalogue import Contents
-from femcache.runs.content import CheckedCase
 from femcache.runs.job import Job, group_count
+from femcache.runs.subject import checked
 from femcache.solver.equilibrium.estimate import probe_plans
 from femcache.solver.method import Plan, Shares
 from femcache.support.errors import InputError
@@ -28,16 +27,12 @@ def dry_run(job: Job, case: Case, ranks: int | None, ranks_per_solve: int | None
         ranks, and the time.
     """
     ranks = ranks or job.comm.size
+    group_count(ranks, 1, ranks_per_solve)  # which refuses more than there are
     # The job may be meant for hosts with more memory than this one.
-    if case.catalogue:
-        contents = Contents.checked(case, ranks, math.inf, job.comm, ranks_per_solve)
-        groups, problems = contents.groups, list(contents.problems.values())
-    else:
-        groups = group_count(ranks, 1, ranks_per_solve)
-        problems = [CheckedCase.checked(case, ranks, math.inf, job.comm)]
-    plans, size = [problem.plan for problem in problems], ranks // groups
+    subject = checked(job._replace(memory=math.inf), case, ranks, ranks_per_solve)
+    plans, groups = [problem.plan for problem in subject.problems.values()], subject.groups
     largest = max(plans, key=lambda plan: plan.unknowns, default=None)
-    shares = largest.method.shares(largest, size) if largest else Shares(0, "none", 0, 0)
+    shares = largest.method.shares(largest, ranks // groups) if largest else Shares(0, "none", 0, 0)
     work = sum(_ITERATIONS * plan.seconds(ranks=shares.ranks) for plan in plans)
     work *= _PRICED if case.catalogue and case.catalogue.capacity else 1
     probes, estimate = _probes(job, case, largest)
@@ -45,7 +40,7 @@ def dry_run(job: Job, case: Case, ranks: int | None, ranks_per_solve: int | None
     memory = groups * memory + ranks * _INTERPRETER_BYTES
     return {
         "method": case.method,
-        "problems": len(problems),
+        "problems": len(plans),
         "unknowns": largest.unknowns if largest else 0,
         "steps": max((plan.steps for plan in plans), default=0),
         "ranks": ranks,

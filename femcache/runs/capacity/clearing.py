@@ -1,29 +1,38 @@
 """Finding the price: on coarse meshes first, and at last on the contents' own."""
 
 import math
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
+from femcache.case import Case
 from femcache.case.catalogue import Price
+from femcache.case.schema import or_noise
+from femcache.results.catalogue import mean_storage
 from femcache.results.format import CHECKPOINT
+from femcache.results.solution import open_result
 from femcache.runs.arguments import price_from
 from femcache.runs.capacity.ascent import Ascent, Periods
 from femcache.runs.capacity.subproblems import (
     LIMIT,
-    Rounds,
     Subproblem,
     capacity_of,
+    check_capacity,
     foresight,
     overfull,
     unkeepable,
 )
-from femcache.runs.progress import Report
+from femcache.runs.content import CheckedCase, Run
+from femcache.runs.job import Job, farm
 from femcache.runs.storing.checkpoint import load_objects, save_objects
 from femcache.runs.storing.folder import require_claim
 from femcache.runs.storing.replacing import remove_searches
+from femcache.runs.subject import Subject
+from femcache.solver.equilibrium.search import Search
 from femcache.solver.method import Sizes
 from femcache.support.errors import InputError, writing
 
@@ -37,6 +46,11 @@ _PATIENCE = 25  # rounds without progress; a fifth of them where the residual is
 _FAILURES = 3  # rounds in which the contents' own searches may fail
 _MOST_PERIODS, _MOST_HALVINGS = 256, 2
 _HOPELESS = 1e4  # times the highest cost scale: no node minds its own costs at such a price
+_TIMES = 2049  # at which the stored results are held to the capacity
+_COARSE_PRICE = (
+    "solver.accuracy is not reached, as the time steps are too long for the price to fill the "
+    "capacity closely. Raise time.steps."
+)
 
 
 @dataclass
@@ -100,10 +114,17 @@ class DualAscent:
 
     _state: State
 
-    def __init__(self, rounds: Rounds, digest: str, report: Report) -> None:
-        self._case, self._capacity = rounds.case, capacity_of(rounds.case)
-        self._rounds, self._job, self._subproblems = rounds, rounds.job, rounds.subproblems
-        self._digest, self._report = digest, report
+    def __init__(self, run: Run, subject: Subject, digest: str) -> None:
+        self._run, self._job, self._report = run, run.job, run.report
+        self._subject, self._digest = subject, digest
+        self._case, self._capacity = subject.case, capacity_of(subject.case)
+        copies = Counter(subject.firsts.values())
+        self._named = {
+            name: Subproblem(run, name, problem, copies[name])
+            for name, problem in subject.problems.items()
+        }
+        self._subproblems = list(self._named.values())
+        self._job.on_root(lambda: check_capacity(self._case, self._subproblems))
         cost_scale = np.array(
             self._job.on_root(lambda: [each.cost_scale() for each in self._subproblems])
         )
@@ -112,16 +133,17 @@ class DualAscent:
         # A first guess: charges as high as the cost scale move all storage across its range.
         self._gain = float(np.sum(shares / cost_scale)) / foresight(self._case.time)
 
-    def clear(self) -> Price:
+    def clear(self) -> dict[str, CheckedCase]:
         """Search on from the folder's checkpoint, or else from the start's price.
 
         Returns:
-            The price that was found, or else the best that was tried.
+            The problems to store, at the price that was found or else at the best that was tried.
+            Where it is 0 they are those of the catalogue without a capacity.
 
         Raises:
             InputError: If no price can keep the capacity.
         """
-        saved = self._job.on_root(lambda: load_objects(self._rounds.folder / CHECKPOINT))
+        saved = self._job.on_root(lambda: load_objects(self._run.folder / CHECKPOINT))
         if saved["price"]:
             self._state = State(Ascent(**saved["ascent"]), **saved["price"])
             self._report(f"resuming after {self._state.rounds} prices", 0.0)
@@ -137,7 +159,49 @@ class DualAscent:
             else:
                 break
             self._save()
-        return self._periods.price(self._state.best)
+        if self._price.is_free:
+            return self._subject.problems
+        return {name: each.stored(self._price) for name, each in self._named.items()}
+
+    def search(self, group: Job, name: str) -> Search | None:
+        """What the stored solve of one of those problems starts from."""
+        return None if self._price.is_free else self._named[name].search(group, self._state.rounds)
+
+    def judge(self, details: dict[str, Any], places: dict[str, str]) -> None:
+        """Add the price, and how well it keeps the capacity, to the details of the manifest.
+
+        Args:
+            places: The folder of each solved content's result, by its id.
+        """
+        case, state, price, summary = self._case, self._state, self._price, details["summary"]
+        details["price"] = price.model_dump()
+        for entry in details["contents"]:
+            if (first := self._subject.firsts[entry["id"]]) is not None:
+                entry["size"] = self._named[first].size
+        times = np.linspace(0, case.time.horizon, _TIMES)
+        total, unresolved = np.zeros(_TIMES), 0.0
+        for name, subproblem in self._named.items():
+            solution = open_result(self._run.folder / places[name])
+            total += subproblem.space * mean_storage(solution, times)
+            if not price.is_free:
+                unresolved = max(unresolved, subproblem.unresolved(solution, self._periods.ends))
+        excess = max(float(np.max(total)) / self._capacity - 1, state.excess, 0.0)
+        summary |= {
+            "price_mean": float(price.means(times[[0, -1]])[0] + price.final / case.time.horizon),
+            "capacity_excess": excess,
+            "price_iterations": state.rounds,
+            "price_residual": state.least,
+        }
+        if not state.cleared or excess > LIMIT:
+            residual = max(summary["residual"], state.least, excess)
+            summary |= {"cost_error": None, "aggregates_error": None, "residual": residual}
+            _mark_failed(details, _not_cleared(case, residual, excess))
+        elif summary["cost_error"] is not None:
+            error = state.unused / (abs(summary["cost"]) or 1.0)
+            summary["cost_error"] += error
+            summary["aggregates_error"] += unresolved
+            if case.solver.accuracy and summary["cost_error"] > case.solver.accuracy < 10 * error:
+                _mark_failed(details, _COARSE_PRICE)
 
     def reopen(self) -> None:
         """Let a resumed run try further."""
@@ -148,6 +212,10 @@ class DualAscent:
     def _periods(self) -> Periods:
         time = self._case.time
         return Periods(time, len(self._state.best) - (not time.stationary))
+
+    @property
+    def _price(self) -> Price:
+        return self._periods.price(self._state.best)
 
     @property
     def _tolerance(self) -> float:
@@ -163,7 +231,7 @@ class DualAscent:
         deepest = max(len(subproblem.methods) for subproblem in self._subproblems) - 1
         depth = deepest if self._case.solver.coarse_start else 0
         sizes: list[Sizes] = [{} for _ in self._subproblems]
-        first = price_from(self._rounds.start) or Price(values=[0.0])
+        first = price_from(self._run.start) or Price(values=[0.0])
         charges = self._periods_for(depth, sizes).charges(first)
         return State(Ascent.starting_at(charges, self._gain), depth, 0 * charges, charges, sizes)
 
@@ -173,6 +241,14 @@ class DualAscent:
         pairs = zip(self._subproblems, sizes, strict=True)
         number = min(subproblem.periods(self._job, depth, own) for subproblem, own in pairs)
         return Periods(self._case.time, min(max(number, 1), _MOST_PERIODS))
+
+    def _ask[T](self, method: Callable[..., T], *arguments: Any) -> list[T]:
+        """Play the present round: call a method of each `Subproblem`, on a group of ranks."""
+
+        def work(group: Job, subproblem: Subproblem) -> T:
+            return method(subproblem, group, self._state.rounds, *arguments)
+
+        return farm(self._job, self._subject.groups, self._subproblems, work)
 
     def _has_stopped(self) -> bool:
         """Whether there is no more to gain on the present meshes."""
@@ -196,7 +272,7 @@ class DualAscent:
     def _halve_steps(self) -> None:
         state, before = self._state, self._periods
         self._report("halving the time steps, as storage peaks within them", 0.0)
-        state.sizes = self._rounds.resize(state.rounds, Subproblem.with_halved_steps)
+        state.sizes = self._ask(Subproblem.halve_steps)
         state.rounds, state.halvings = state.rounds + 1, state.halvings + 1
         state.move(before, self._periods_for(state.depth, state.sizes))
 
@@ -207,7 +283,8 @@ class DualAscent:
         wanted = _NOISE * expected / self._fullness
         inner = float(np.clip(wanted, min(case.solver.tolerance, 1e-8), 1e-3))
         price = periods.price(state.ascent.trial)
-        held, doubt = self._rounds.total(state.rounds, price, state.depth, periods.samples, inner)
+        sums = np.sum(self._ask(Subproblem.held, price, state.depth, periods.samples, inner), 0)
+        held, doubt = sums[:-1], float(sums[-1])
         # A coarse mesh may start above the capacity when the case itself does not.
         exact = not state.depth and (case.mesh.file or not case.solver.accuracy)
         if exact and (error := overfull(case, held[0], meshed=True)):
@@ -222,7 +299,7 @@ class DualAscent:
             return
         failed = doubt > inner * self._fullness
         # Every rank takes rank 0's numbers, so that rounding can never part their ways.
-        self._state = state = self._job.on_root(partial(self._judge, held, doubt, failed))
+        self._state = state = self._job.on_root(partial(self._take_in, held, doubt, failed))
         meshes = "coarse" if state.depth else "the contents'"
         done = math.log(state.least + 1e-300) / math.log(self._tolerance)
         self._report(
@@ -239,7 +316,7 @@ class DualAscent:
         excess = self._periods.means(held) + self._state.margins - self._bound(held)
         return self._job.on_root(lambda: charges.sum() > self._ceiling and charges @ excess > 0)
 
-    def _judge(self, held: np.ndarray, doubt: float, failed: bool) -> State:
+    def _take_in(self, held: np.ndarray, doubt: float, failed: bool) -> State:
         """Take in the share of the capacity that is held at the trial, and choose the next.
 
         Args:
@@ -271,8 +348,7 @@ class DualAscent:
             state.depth -= 1
         elif self._case.solver.accuracy or self._case.solver.estimate_error:
             self._report("checking the meshes at this price", 0.0)
-            refined = partial(Subproblem.refined, price=before.price(state.best))
-            sizes = self._rounds.resize(state.rounds, refined)
+            sizes = self._ask(Subproblem.refine, self._price)
             state.cleared, state.sizes, state.rounds = sizes == state.sizes, sizes, state.rounds + 1
         else:
             state.cleared = True
@@ -281,11 +357,11 @@ class DualAscent:
 
     def _refusal(self, error: InputError) -> InputError:
         """Leave nothing that would stand in the way of a run with another capacity."""
-        self._job.on_root(lambda: remove_searches(self._rounds.folder))
+        self._job.on_root(lambda: remove_searches(self._run.folder))
         return error
 
     def _save(self) -> None:
-        folder = self._rounds.folder
+        folder = self._run.folder
 
         def save() -> None:
             require_claim(folder)
@@ -294,3 +370,19 @@ class DualAscent:
                 save_objects(folder / CHECKPOINT, self._digest, objects)
 
         self._job.on_root(save)
+
+
+def _mark_failed(details: dict[str, Any], warning: str) -> None:
+    summary = details["summary"]
+    summary |= {key: False for key in ("converged", "accuracy_met") if key in summary}
+    details["warnings"].insert(0, warning)
+
+
+def _not_cleared(case: Case, residual: float, excess: float) -> str:
+    miss = f"exceed it by {excess:.2%}" if excess > LIMIT else f"miss it by up to {residual:.2%}"
+    return (
+        f"no price was found that just fills catalogue.capacity: at the best, the contents {miss}. "
+        "Add --resume to try further. If that gains nothing, a content's storage may jump as the "
+        "price moves, or its own iteration may fail: refine states.storage.cells"
+        f"{or_noise(case)}."
+    )

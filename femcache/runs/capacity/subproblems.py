@@ -1,8 +1,6 @@
 """The distinct problems of a catalogue, as they answer the prices that are tried."""
 
-from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -11,22 +9,22 @@ import numpy as np
 
 from femcache.case import Case
 from femcache.case.catalogue import Price
-from femcache.case.problem import problem_of, size_of
+from femcache.case.problem import size_of
 from femcache.case.schema import Time
 from femcache.mesh.grid import normal_masses
 from femcache.models.own.identity import model_hash
 from femcache.problem.structure import structure_of
+from femcache.results import Solution
 from femcache.results.format import SEARCHES
 from femcache.runs.adapter import settings_of
-from femcache.runs.arguments import Start, guess_from
-from femcache.runs.content import CheckedCase
-from femcache.runs.job import Job, farm_each
+from femcache.runs.arguments import guess_from
+from femcache.runs.content import CheckedCase, Run
+from femcache.runs.job import Job
 from femcache.runs.storing.checkpoint import load_checkpoint, save_checkpoint
 from femcache.solver.equilibrium.refining import replanned
 from femcache.solver.equilibrium.search import Search
 from femcache.solver.equilibrium.sequencing import GridSequence, coarse_methods
 from femcache.solver.equilibrium.solve import find_equilibrium
-from femcache.solver.game import Aggregates
 from femcache.solver.method import TIME, Method, Plan, Sizes
 from femcache.support.errors import InputError, writing
 
@@ -44,9 +42,12 @@ def foresight(time: Time) -> float:
 class Subproblem:
     """A problem, and the space that its contents take.
 
-    A *depth* counts the coarse meshes below the problem's own, which has depth 0.
+    A *depth* counts the coarse meshes below the problem's own, which has depth 0. Each numbered
+    *round* starts from the search that the round before has saved. They take turns in two files,
+    so one that was cut short can be repeated, on any ranks.
 
     Args:
+        run: That of the catalogue.
         name: The id of its first content.
         copies: How many contents have this problem.
 
@@ -55,8 +56,8 @@ class Subproblem:
         space: That of all its contents.
     """
 
-    def __init__(self, name: str, problem: CheckedCase, copies: int) -> None:
-        self.name, self.problem = name, problem
+    def __init__(self, run: Run, name: str, problem: CheckedCase, copies: int) -> None:
+        self._run, self.name, self.problem = run, name, problem
         self.size = size_of(problem.case, problem.plan.problem.formulas)
         self.space = copies * self.size
         self.span = float(np.ptp(problem.case.states.storage.range))
@@ -87,46 +88,68 @@ class Subproblem:
         """How many periods of a price its time steps can tell apart."""
         return self._sized(job, depth, sizes).steps // 2
 
-    def answer(
-        self,
-        job: Job,
-        price: Price,
-        depth: int,
-        start: Search | Aggregates | None,
-        tolerance: float,
-    ) -> tuple[np.ndarray, np.ndarray, Search]:
-        """The equilibrium at a price: some times, the mean storage then, and its search."""
-        known = start if isinstance(start, Search) else None
+    def held(
+        self, job: Job, number: int, price: Price, depth: int, times: np.ndarray, tolerance: float
+    ) -> np.ndarray:
+        """The space that it takes at some times, and last the doubt that its residual leaves."""
+        known = self.search(job, number)
         sizes, gradings, level = (
             (known.sizes, known.gradings, known.level) if known else ({}, {}, 0)
         )
-        plan = self._at(price, self._sized(job, depth, sizes, gradings))
+        sized = self.problem._replace(plan=self._sized(job, depth, sizes, gradings))
+        start = known or guess_from(self._run.start, self.name)
         limit = self.problem.case.solver.max_iterations
         sequence = GridSequence(job.comm, start, limit, job.poll, job.poll)
-        path = sequence.mean_path(plan, max(len(self.methods) - 1 - depth, level), tolerance)
-        return *path, sequence.search
+        level = max(len(self.methods) - 1 - depth, level)
+        storage = np.interp(times, *sequence.mean_path(sized.priced(price).plan, level, tolerance))
+        self._save(job, number, sequence.search)
+        return self.space * np.append(storage, self.span * sequence.search.least)
 
-    def refined(self, job: Job, start: Search | None, price: Price) -> Search:
-        """Let refinement choose the mesh at a price. The search then has its sizes."""
+    def refine(self, job: Job, number: int, price: Price) -> Sizes:
+        """Let refinement choose the mesh at a price."""
         settings = settings_of(self.problem.case)._replace(check_stability=False)
-        plan = self._at(price, self.problem.plan)
-        return find_equilibrium(plan, settings, job.comm, start, job.poll, job.poll).search
+        plan, start = self.problem.priced(price).plan, self.search(job, number)
+        search = find_equilibrium(plan, settings, job.comm, start, job.poll, job.poll).search
+        self._save(job, number, search)
+        return search.sizes
 
-    def with_halved_steps(self, job: Job, search: Search | None) -> Search:
-        """A search of its own, with twice the time steps."""
+    def halve_steps(self, job: Job, number: int) -> Sizes:
+        """Take twice the time steps from now on."""
+        search = self.search(job, number)
         assert search
         search.sizes = search.sizes | {TIME: 2 * self._sized(job, 0, search.sizes).steps}
-        return search
+        self._save(job, number, search)
+        return search.sizes
 
-    def priced(self, job: Job, price: Price) -> CheckedCase:
-        """The problem that is stored. Every rank of the job calls this."""
-        case, model = self.problem.case.updated({"price": price.model_dump()}), self.problem.model
-        digest = job.on_root(lambda: case.digest(model_hash(case, model)))
-        return CheckedCase(case, model, self._at(price, self.problem.plan), digest)
+    def stored(self, price: Price) -> CheckedCase:
+        """The problem that is stored. Every rank of the run calls this."""
+        own = self.problem.priced(price)
+        digest = self._run.job.on_root(lambda: own.case.digest(model_hash(own.case, own.model)))
+        return own._replace(digest=digest)
 
-    def _at(self, price: Price, plan: Plan) -> Plan:
-        case = self.problem.case.updated({"price": price.model_dump()})
-        return replace(plan, problem=problem_of(case, plan.problem.formulas))
+    def unresolved(self, solution: Solution, ends: np.ndarray) -> float:
+        """What the price's periods leave open of a mean control, as a share of its range.
+
+        The control bends where the cache fills, and that time is known only to a period. So its
+        error is about that of the chords between the periods' ends.
+        """
+        means, worst = solution.aggregates(ends[1:-1]), 0.0
+        for name, (low, high) in self.problem.plan.problem.formulas.bounds(ends).items():
+            bend = np.abs(np.diff(means[name], 2)).max(initial=0.0)
+            worst = max(worst, bend / 8 / np.max(high - low))
+        return float(worst)
+
+    def search(self, job: Job, number: int) -> Search | None:
+        """What it starts a round from."""
+        saved = job.on_root(lambda: load_checkpoint(self._file(number - 1))) if number else None
+        return saved and saved.reopened()
+
+    def _save(self, job: Job, number: int, search: Search) -> None:
+        path, digest = self._file(number), self.problem.digest
+        job.on_root(writing(self._run.folder)(lambda: save_checkpoint(path, digest, search)))
+
+    def _file(self, number: int) -> Path:
+        return self._run.folder / SEARCHES / self.problem.digest[:16] / f"{number % 2}.npz"
 
     def _sized(self, job: Job, depth: int, sizes: Sizes, gradings: Mapping[str, Any] = {}) -> Plan:
         plan, method = self.problem.plan, self.methods[min(depth, len(self.methods) - 1)]
@@ -135,75 +158,8 @@ class Subproblem:
         return plan if method is plan.method else plan.remade(method, {TIME: plan.steps}, job.comm)
 
 
-class Rounds:
-    """Numbered rounds. Each problem starts from the search that it saved in the round before.
-
-    Rounds take turns in two files, so one that was cut short can be repeated, on any ranks.
-
-    Args:
-        case: The catalogue's. What can be seen to be wrong with its capacity is refused at once.
-        problems: The distinct problems, by the id of the first content that has each.
-        digests: That of each content's problem, or None if it is idle.
-    """
-
-    def __init__(
-        self,
-        job: Job,
-        case: Case,
-        groups: int,
-        problems: Mapping[str, CheckedCase],
-        digests: Iterable[str | None],
-        folder: Path,
-        start: Start,
-    ) -> None:
-        self.job, self.case, self.folder, self.start = job, case, folder, start
-        self._groups, copies = groups, Counter(digests)
-        self.subproblems = [Subproblem(name, x, copies[x.digest]) for name, x in problems.items()]
-        job.on_root(lambda: _check_capacity(case, self.subproblems))
-
-    def total(
-        self, number: int, price: Price, depth: int, times: np.ndarray, tolerance: float
-    ) -> tuple[np.ndarray, float]:
-        """The space that is taken at some times, and the doubt that the residuals leave in it."""
-
-        def ask(group: Job, subproblem: Subproblem) -> np.ndarray:
-            saved = self.search(group, subproblem, number)
-            start = saved or guess_from(self.start, subproblem.name)
-            known, means, search = subproblem.answer(group, price, depth, start, tolerance)
-            self._save(group, subproblem, number, search)
-            storage = np.interp(times, known, means)
-            return subproblem.space * np.append(storage, subproblem.span * search.least)
-
-        sums = np.sum(farm_each(self.job, self._groups, self.subproblems, ask), axis=0)
-        return sums[:-1], float(sums[-1])
-
-    def resize(
-        self, number: int, change: Callable[[Subproblem, Job, Search | None], Search]
-    ) -> list[Sizes]:
-        """Change each problem's mesh by a method of `Subproblem`, and give the new sizes."""
-
-        def ask(group: Job, subproblem: Subproblem) -> Sizes:
-            search = change(subproblem, group, self.search(group, subproblem, number))
-            self._save(group, subproblem, number, search)
-            return search.sizes
-
-        return farm_each(self.job, self._groups, self.subproblems, ask)
-
-    def search(self, group: Job, subproblem: Subproblem, number: int) -> Search | None:
-        """What a problem starts a round from."""
-        path = self._file(subproblem, number - 1)
-        saved = group.on_root(lambda: load_checkpoint(path)) if number else None
-        return saved and saved.reopened()
-
-    def _save(self, group: Job, subproblem: Subproblem, number: int, search: Search) -> None:
-        path, digest = self._file(subproblem, number), subproblem.problem.digest
-        group.on_root(writing(self.folder)(lambda: save_checkpoint(path, digest, search)))
-
-    def _file(self, subproblem: Subproblem, number: int) -> Path:
-        return self.folder / SEARCHES / subproblem.problem.digest[:16] / f"{number % 2}.npz"
-
-
-def _check_capacity(case: Case, subproblems: Sequence[Subproblem]) -> None:
+def check_capacity(case: Case, subproblems: Iterable[Subproblem]) -> None:
+    """Refuse what can be seen to be wrong with a catalogue's capacity before any solve."""
     time = case.time
     if time.stationary:
         return

@@ -3,7 +3,6 @@
 import atexit
 import fcntl
 import functools
-import json
 import os
 import shutil
 import socket
@@ -17,9 +16,9 @@ from typing import IO, Any
 
 from femcache.models.own.importing import SOURCES
 from femcache.results import Catalogue, Solution
-from femcache.results.format import MANIFEST, SUMMARY, XDMF_ROWS
+from femcache.results.format import XDMF_ROWS
 from femcache.results.solution import open_result
-from femcache.runs.job import Job
+from femcache.runs.job import Job, farm
 from femcache.support.claim import Claim, shows
 from femcache.support.compiler_cache import cache_folder
 from femcache.support.errors import InputError, writing
@@ -110,11 +109,6 @@ def _taken(folder: Path, who: str) -> InputError:
     )
 
 
-def write_manifest(draft: Path, manifest: dict[str, Any]) -> None:
-    (draft / SUMMARY).write_text(json.dumps(manifest["summary"], indent=2) + "\n")
-    (draft / MANIFEST).write_text(json.dumps(manifest, indent=1, default=str) + "\n")
-
-
 def shared_folder(job: Job) -> Path:
     """A new folder that every rank sees, and that lasts until the first rank's process ends."""
     token = job.comm.bcast(uuid.uuid4().hex)
@@ -145,40 +139,32 @@ def shared_folder(job: Job) -> Path:
 
 def open_scratch(job: Job, folder: Path) -> Solution | Catalogue:
     """Open the result, and free its files as soon as nothing needs their names."""
-    with _neighbours(job) as near:
-        # A file that one host deletes is lost to another that has mapped it, so each takes a copy.
-        if near.comm.size < job.comm.size:
-            shared, failure = folder, None
-            try:
-                folder = near.on_root(writing(Path(tempfile.gettempdir()))(lambda: _copy(shared)))
-            except InputError as error:
-                failure = error
-            if failure := next(filter(None, job.comm.allgather(failure)), None):
-                raise failure
-            job.on_root(lambda: shutil.rmtree(shared, ignore_errors=True))
-        result = open_result(folder, trust=True)
-        job.comm.Barrier()
-        if near.comm.rank == 0 and isinstance(result, Solution):
-            # Mapped files outlive their names. A model's code is needed if the user's is edited.
-            for file in filter(Path.is_file, list(folder.iterdir())):
-                file.unlink()
-            for part in (folder / SOURCES / "mesh", folder / XDMF_ROWS):
-                shutil.rmtree(part, ignore_errors=True)
-            for empty in (folder / SOURCES, folder):
-                with suppress(OSError):
-                    empty.rmdir()
+    places = job.comm.allgather((socket.gethostname(), tempfile.gettempdir()))
+    first = places.index(places[job.comm.rank])  # of the ranks that have this temporary folder
+
+    def copy(*_: object) -> Path | None:
+        if job.comm.rank != first:
+            return None
+        with writing(Path(tempfile.gettempdir())):
+            return Path(shutil.copytree(folder, _temporary_folder(), dirs_exist_ok=True))
+
+    # A file that one host deletes is lost to another that has mapped it, so each takes a copy.
+    if len(set(places)) > 1:
+        copies: list[Any] = farm(job, len(places), places, copy)
+        job.on_root(lambda: shutil.rmtree(folder, ignore_errors=True))
+        folder = copies[first]
+    result = open_result(folder, trust=True)
+    job.comm.Barrier()
+    if job.comm.rank == first and isinstance(result, Solution):
+        # Mapped files outlive their names. A model's code is needed if the user's is edited.
+        for file in filter(Path.is_file, list(folder.iterdir())):
+            file.unlink()
+        for part in (folder / SOURCES / "mesh", folder / XDMF_ROWS):
+            shutil.rmtree(part, ignore_errors=True)
+        for empty in (folder / SOURCES, folder):
+            with suppress(OSError):
+                empty.rmdir()
     return result
-
-
-@contextmanager
-def _neighbours(job: Job) -> Iterator[Job]:
-    """The ranks that have this host and this temporary folder."""
-    own = (socket.gethostname(), tempfile.gettempdir())
-    comm: Any = job.comm.Split(job.comm.allgather(own).index(own))
-    try:
-        yield job._replace(comm=comm)
-    finally:
-        comm.Free()
 
 
 def _other_places(job: Job) -> list[Path]:
@@ -193,7 +179,3 @@ def _temporary_folder(place: Path | None = None) -> Path:
     folder = tempfile.mkdtemp(prefix="femcache-", dir=place)
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
     return Path(folder)
-
-
-def _copy(folder: Path) -> Path:
-    return Path(shutil.copytree(folder, _temporary_folder(), dirs_exist_ok=True))

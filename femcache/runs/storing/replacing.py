@@ -79,7 +79,8 @@ def prepare(folder: Path, digest: str, resume: bool, force: bool, names: Iterabl
         if resume and marked == digest:
             return False
         # A run that failed before its first iteration has left nothing to lose.
-        pending = bool(marked and (load_checkpoint(checkpoint) or _has_problems(folder)))
+        has_problems = problem_folders(folder) or (folder / SEARCHES).is_dir()
+        pending = bool(marked and (load_checkpoint(checkpoint) or has_problems))
         manifest = read_manifest(folder) if (folder / MANIFEST).exists() else None
         if resume and manifest and manifest["provenance"]["case_hash"] == digest and not pending:
             if manifest["summary"]["converged"]:
@@ -93,10 +94,6 @@ def prepare(folder: Path, digest: str, resume: bool, force: bool, names: Iterabl
         ledger.save()
         save_checkpoint(checkpoint, digest)
     return False
-
-
-def _has_problems(folder: Path) -> bool:
-    return bool(problem_folders(folder)) or (folder / SEARCHES).is_dir()
 
 
 def _refuse_to_replace(ledger: Ledger, resume: bool, pending: bool) -> None:

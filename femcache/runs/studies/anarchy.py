@@ -10,9 +10,10 @@ from femcache.problem.timeline import lengths_of
 from femcache.results import Catalogue, Solution
 from femcache.results.solution import open_result
 from femcache.runs.arguments import price_from
+from femcache.runs.content import Run
 from femcache.runs.progress import condensed, warn
+from femcache.runs.solving import solve_into
 from femcache.runs.studies.study import Study, mean_aggregates, part_columns, point_of, solutions_of
-from femcache.runs.subject import solve_into
 
 
 def anarchy(study: Study) -> dict[str, Any]:
@@ -26,7 +27,7 @@ def anarchy(study: Study) -> dict[str, Any]:
     with study.claimed():
         for name, subject in subjects.items():
             at, start = study.path / name, solved.get("nash")
-            solve_into(study.job, subject, at, study.resume, True, start, study.report)
+            solve_into(Run(study.job, at, study.resume, True, start, study.report), subject)
             solved[name] = open_result(at)
             point = point_of(solved[name])
             rows.append({"objective": name} | point.summary | part_columns(point.parts))

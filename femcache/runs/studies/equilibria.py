@@ -9,9 +9,7 @@ import heapq
 import itertools
 import math
 from collections import Counter
-from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,18 +17,17 @@ import numpy as np
 
 from femcache.case import Case, read_case
 from femcache.case.catalogue import Price
-from femcache.case.problem import problem_of
 from femcache.problem.fields import regridded
 from femcache.problem.timeline import interpolate
 from femcache.results.solution import open_result
 from femcache.runs.arguments import Guesses, price_from
-from femcache.runs.catalogue import Contents
-from femcache.runs.content import CheckedCase
-from femcache.runs.job import Job, farm_each, group_count
-from femcache.runs.progress import Report, condensed, warn
+from femcache.runs.content import CheckedCase, Run
+from femcache.runs.job import Job, farm, group_count
+from femcache.runs.progress import condensed, warn
+from femcache.runs.solving import solve_into
 from femcache.runs.storing.replacing import remove_result, result_files
 from femcache.runs.studies.study import Study, mean_aggregates, point_of, solutions_of
-from femcache.runs.subject import Subject, problems_of, solve_into
+from femcache.runs.subject import Subject
 from femcache.solver.equilibrium.equilibria import APART, MOST_EQUILIBRIA, Candidate, explore
 from femcache.solver.game import Aggregates
 from femcache.support.errors import InputError
@@ -72,7 +69,7 @@ def equilibria(study: Study, ranges: dict[str, list[Any]], starts: int) -> dict[
     ]
     with study.claimed():
         points, doubts = [], []
-        choices = _choices(study, [problems_of(each) for each in subjects], starts)
+        choices = _choices(study, [each.problems for each in subjects], starts)
         for number, (subject, own) in enumerate(zip(subjects, choices, strict=True), start=1):
             prefix = f"{_PLACE}/{number}-" if ranges else f"{_PLACE}/"
             point, left = _solved(study, subject, own, starts, prefix)
@@ -100,49 +97,41 @@ def equilibria(study: Study, ranges: dict[str, list[Any]], starts: int) -> dict[
 
 
 def _choices(study: Study, points: list[dict[str, CheckedCase]], starts: int) -> list[Choices]:
-    """Search each content along all the points that have it, on a group of ranks."""
+    """Search each content along all the points that have it, on a group of ranks.
+
+    Each point's search starts from its neighbours' equilibria too, first one way, then back.
+    """
     names = list(dict.fromkeys(name for point in points for name in point))
     groups = group_count(study.job.comm.size, len(names), None)
 
     def work(group: Job, name: str) -> dict[int, list[Candidate]]:
+        def search(k: int, count: int | None, known: list[Candidate]) -> list[Candidate]:
+            hints = [candidate.aggregates for candidate in known]
+            return explore(points[k][name].plan, group.comm, group.poll, count, hints)
+
         label = f"content {name!r}, " if name else ""
-        having = {k: point[name] for k, point in enumerate(points) if name in point}
-        lists = _candidates(group, list(having.values()), starts, study.report, label)
-        return dict(zip(having, lists, strict=True))
+        having = [k for k, point in enumerate(points) if name in point]
+        found, last = {}, list[Candidate]()
+        for done, k in enumerate(having, start=1):
+            found[k] = last = search(k, starts, last)
+            line = f"point {done} of {len(having)}: {len(last)} found on a coarse mesh"
+            study.report(label + line, done / len(having))
+        for later, k in itertools.pairwise(reversed(having)):
+            if len(found[k]) < len(found[later]):
+                found[k] = search(k, None, [*found[k], *found[later]])
+        return found
 
-    found = dict(zip(names, farm_each(study.job, groups, names, work), strict=True))
+    found = dict(zip(names, farm(study.job, groups, names, work), strict=True))
     return [{name: found[name][k] for name in point} for k, point in enumerate(points)]
-
-
-def _candidates(
-    job: Job, problems: list[CheckedCase], starts: int, report: Report, label: str
-) -> list[list[Candidate]]:
-    """Each point's search starts from its neighbours' equilibria too, first one way, then back."""
-    found: list[list[Candidate]] = []
-
-    def search(index: int, count: int | None, known: Sequence[Candidate]) -> list[Candidate]:
-        hints = [candidate.aggregates for candidate in known]
-        return explore(problems[index].plan, job.comm, job.poll, count, hints)
-
-    for index in range(len(problems)):
-        found.append(search(index, starts, found[-1] if found else ()))
-        line = f"point {index + 1} of {len(problems)}: {len(found[-1])} found on a coarse mesh"
-        report(label + line, (index + 1) / len(problems))
-    for index in reversed(range(len(problems) - 1)):
-        if len(found[index]) < len(found[index + 1]):
-            found[index] = search(index, None, [*found[index], *found[index + 1]])
-    return found
 
 
 def _combined(subject: Subject, choices: Choices) -> list[Crowds]:
     """The cheapest ways to take one candidate of each problem. Equal contents take the same."""
-    copies = Counter(
-        subject.digests.values() if isinstance(subject, Contents) else [subject.digest]
-    )
+    copies = Counter(subject.firsts.values())
     best: list[tuple[float, Crowds]] = [(0.0, {})]
-    for name, problem in problems_of(subject).items():
+    for name in subject.problems:
         ways = [
-            (cost + copies[problem.digest] * each.cost, crowds | {name: each.aggregates})
+            (cost + copies[name] * each.cost, crowds | {name: each.aggregates})
             for cost, crowds in best
             for each in choices[name]
         ]
@@ -179,7 +168,7 @@ def _solved(
         # An earlier search with other starts may have numbered them otherwise.
         rivals = {k: each.contents for k, each in enumerate(guesses) if each.price == guess.price}
         same = old is None or [*rivals][_nearest(case, old.crowds, [*rivals.values()])] == index
-        solve_into(job, subject, study.path / name, study.resume and same, True, guess)
+        solve_into(Run(job, study.path / name, study.resume and same, True, guess), subject)
         found = job.on_root(read)
         assert found is not None
         if any(_distance(case, found.crowds, each.crowds) <= APART for each in kept):
@@ -187,7 +176,7 @@ def _solved(
         kept.append(found)
         if index < unpriced and found.price and not found.price.is_free:
             # At this price the contents may have equilibria that they lack without one.
-            problems = {name: _priced(x, found.price) for name, x in problems_of(subject).items()}
+            problems = {name: x.priced(found.price) for name, x in subject.problems.items()}
             (others,) = _choices(study, [problems], starts)
             ways = _combined(subject, others)
             ways.pop(_nearest(case, found.crowds, ways))
@@ -207,12 +196,6 @@ def _solved(
             )
         kept = sorted(settled, key=lambda each: each.summary["cost"])
     return kept, doubts
-
-
-def _priced(content: CheckedCase, price: Price) -> CheckedCase:
-    case = content.case.updated({"price": price.model_dump()})
-    problem = problem_of(case, content.plan.problem.formulas)
-    return content._replace(case=case, plan=replace(content.plan, problem=problem))
 
 
 def _read(path: Path, name: str) -> Found | None:

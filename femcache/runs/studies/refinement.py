@@ -12,7 +12,7 @@ from femcache.case.states import Axis
 from femcache.results.answer import figures_of
 from femcache.runs.progress import warn
 from femcache.runs.studies.study import Point, Study
-from femcache.runs.subject import Subject, problems_of
+from femcache.runs.subject import Subject
 from femcache.solver.equilibrium.estimate import richardson
 from femcache.support.errors import FemcacheWarning, InputError
 
@@ -77,7 +77,7 @@ def refine(
             return study.checked(refined)
 
     def planned(subject: Subject) -> int:
-        return max(each.plan.steps for each in problems_of(subject).values())
+        return max(each.plan.steps for each in subject.problems.values())
 
     steps = math.ceil(case.time.steps / shrink)
     if case.catalogue:  # all take the steps of the fastest, so that each one's steps double
@@ -128,7 +128,7 @@ def extrapolate(values: Sequence[float]) -> dict[str, Any]:
 def _cells(subject: Subject) -> dict[str, int]:
     """The cells along each axis; for a catalogue, the most that a content has."""
     cells: dict[str, int] = {}
-    for problem in problems_of(subject).values():
+    for problem in subject.problems.values():
         for name, axis in problem.case.states.meshed.items():
             cells[f"{name}_cells"] = max(axis.cells, cells.get(f"{name}_cells", 0))
     return cells

@@ -23,14 +23,14 @@ from femcache.results.format import FORMAT
 from femcache.results.solution import open_result
 from femcache.runs.advice import on_equilibrium
 from femcache.runs.arguments import Start, guess_from
-from femcache.runs.catalogue import Contents
-from femcache.runs.content import compute
+from femcache.runs.content import Run, compute
 from femcache.runs.job import Job
 from femcache.runs.progress import Report, silent
+from femcache.runs.solving import solve_into
 from femcache.runs.storing.checkpoint import load_archive, save_archive
 from femcache.runs.storing.folder import claimed, require_claim
 from femcache.runs.storing.replacing import result_files
-from femcache.runs.subject import Subject, checked, problems_of, solve_into
+from femcache.runs.subject import Subject, checked
 from femcache.solver.compat import versions
 from femcache.solver.game import Aggregates
 from femcache.support.errors import InputError, writing
@@ -57,7 +57,7 @@ class Point(NamedTuple):
 
 
 def solutions_of(result: Solution | Catalogue) -> Mapping[str, Solution]:
-    """The solved contents, by the ids that `problems_of` gives them."""
+    """The solved contents, by the ids that a `Subject` gives them."""
     return result if isinstance(result, Catalogue) else {"": result}
 
 
@@ -112,8 +112,8 @@ class Study:
 
     def checked(self, case: Case) -> Subject:
         """Check a point's case for a solve on all the job's ranks."""
-        subject = checked(self.job, case)
-        if not problems_of(subject):
+        subject = checked(self.job, case, self.job.comm.size)
+        if not subject.problems:
             raise InputError(
                 f"{case.source}: no content of the catalogue is requested or stored, so there is "
                 "nothing to study. Give one a popularity above 0."
@@ -139,33 +139,30 @@ class Study:
             yield
 
     def solve(
-        self,
-        group: Job,
-        subject: Subject,
-        neighbour: Point | None,
-        shares: bool = False,
+        self, group: Job, subject: Subject, neighbour: Point | None, shares: bool = False
     ) -> Point:
         """The point of a subject: from an earlier run, or solved from a neighbour's answer.
 
         Args:
             shares: As for `find_equilibrium`.
         """
-        models = {each.case.model["name"]: each.model for each in problems_of(subject).values()}
+        models = {each.case.model["name"]: each.model for each in subject.problems.values()}
         for name, model in models.items():
             code = None if name.startswith("__main__") else code_of(model)
             if code and self._codes.setdefault(name, code.digest()) != code.digest():
                 raise InputError(f"{name} was edited during the study. Run it again with --resume.")
         start = neighbour.start if neighbour and neighbour.summary["converged"] else None
-        if isinstance(subject, Contents):
+        if subject.case.catalogue:
             # Kept as a whole result, so that it resumes content by content, and price by price.
             place = self.path / "points" / (subject.case.digest()[:16] + "-shares" * shares)
-            solve_into(group, subject, place, self.resume, True, start, shares=shares)
+            solve_into(Run(group, place, self.resume, True, start, shares=shares), subject)
             return point_of(open_result(place))
-        file = self.path / "points" / f"{subject.digest[:16]}.npz"
+        problem = subject.problems[""]
+        file = self.path / "points" / f"{problem.digest[:16]}.npz"
         point = group.on_root(lambda: _read_point(file)) if self.resume else None
         if point and (point.shares or not shares):
             return point
-        solved = compute(group, subject, guess_from(start), silent, None, shares)
+        solved = compute(group, problem, guess_from(start), silent, None, shares)
         level, told = solved.level, on_equilibrium(subject.case, solved)
         found, parts = solved.estimate.shares if solved.estimate else {}, dict(level.parts)
         header = level.summary | {"shares": found, "warnings": told, "parts": parts}

@@ -1,4 +1,4 @@
-"""Parameter sweeps: each group of ranks takes a run of neighbouring points."""
+"""Parameter sweeps: groups of ranks share the points."""
 
 import math
 from collections.abc import Iterable
@@ -59,25 +59,26 @@ def sweep(
         for index, overrides in settings.items()
     }
 
-    # Each group takes a run of neighbours, unless the ranks share the contents of catalogues.
+    # One group takes all points if the ranks share the contents of catalogues.
     many = any(own.catalogue for own in cases.values())
     groups = 1 if many or follow else group_count(job.comm.size, len(cases), ranks_per_solve)
-    subjects = {index: checked(job, own, ranks_per_solve, groups) for index, own in cases.items()}
+    ranks = job.comm.size // groups
+    subjects = {index: checked(job, own, ranks, ranks_per_solve) for index, own in cases.items()}
+    last: Point | None = None
 
-    def work(group: Job, number: int) -> dict[Index, Point]:
-        share = list(cases)[number * len(cases) // groups : (number + 1) * len(cases) // groups]
-        points, point = {}, None
-        for done, index in enumerate(share, start=1):
-            subject = subjects.pop(index)  # so that what its solve caches is freed
-            # A neighbouring catalogue may have other contents.
-            point = study.solve(group, subject, point if follow and not many else None)
-            points[index] = point._replace(start=None)
-            line = f"{done} of this group's {len(share)}  {_label(settings[index])}"
-            study.report(f"{line}  cost {point.summary['cost']:.7g}", done / len(share))
-        return points
+    def work(group: Job, task: tuple[int, Index]) -> Point:
+        nonlocal last
+        done, index = task
+        subject = subjects.pop(index)  # so that what its solve caches is freed
+        # A neighbouring catalogue may have other contents.
+        last = study.solve(group, subject, last if follow and not many else None)
+        line = f"{done} of {len(cases)}  {_label(settings[index])}"
+        study.report(f"{line}  cost {last.summary['cost']:.7g}", done / len(cases))
+        return last._replace(start=None)
 
     with study.claimed():
-        solved = {index: point for part in farm(job, groups, work) for index, point in part.items()}
+        points = farm(job, groups, list(enumerate(cases, start=1)), work)
+        solved = dict(zip(cases, points, strict=True))
         rows = [
             settings[index] | solved[index].summary | part_columns(solved[index].parts)
             for index in sorted(solved)
