@@ -68,11 +68,13 @@ def command(
     if output:
         check_output(output, "play", _FILES, force)
 
+    notes: set[str] = set()
     histograms: dict[str | None, Any] = {}
 
     def figures(name: str | None, *stream: int) -> dict[str, Any]:
         solution: Solution = loaded if name is None else loaded[name]
         outcomes = compare(solution, baseline or (), nodes, (seed, *stream), runs, steps)
+        notes.add("" if solution._graph else _note_on_model(solution))
         histograms[name] = outcomes[EQUILIBRIUM]._histograms
         gaps = nash_gap(solution, deviation_gains, sizes, (seed, *stream), steps=steps)
         return summarise(solution, outcomes, gaps)
@@ -88,6 +90,8 @@ def command(
         print_json(document)
     else:
         _print(document)
+    for note in sorted(notes - {""}):
+        say(note)
     _judge(*(document[key] for key in ("cost", "cost_stderr", "solved_cost")))
     if output:
         from femcache.report.play import save_play
@@ -95,6 +99,24 @@ def command(
         with drafted(output, "play", _FILES) as draft:
             (draft / "play.json").write_text(json_text(document) + "\n")
             save_play(draft / "play", document, loaded, histograms)
+
+
+def _note_on_model(solution: Any) -> str:
+    """What to know of a user's model, before the mesh is blamed for a difference."""
+    from femcache.models.own.identity import code_of
+
+    name, (case, model) = solution.case.model["name"], solution._solved()
+    if case.model["name"] != name:
+        return (
+            f"note: {name} has changed since the solve, or is not here. The nodes played the "
+            "result's copy of it, which is the model that was solved."
+        )
+    if code_of(model) and "model_hash" not in solution.provenance:
+        return (
+            f"note: an earlier release stored this result without the code of {name}. If that has "
+            "changed since, the costs will disagree: solve again."
+        )
+    return ""
 
 
 def _judge(cost: float, stderr: float, solved: float) -> None:

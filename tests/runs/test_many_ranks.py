@@ -165,7 +165,7 @@ def test_no_rank_makes_or_pickles_much_of_a_mesh(launch, tmp_path):
         import json, pickle, tracemalloc, femcache
         from mpi4py import MPI
         from femcache.mesh.building import element_mesh
-        from femcache.models.agent import axes_of
+        from femcache.case.problem import axes_of
         from femcache.runs.adapter import grid_of
 
         sizes = [0]
