@@ -5,8 +5,10 @@ from typing import Any
 
 from femcache.case.schema import Case
 from femcache.case.states import Axes
+from femcache.problem.clock import thresholds
 from femcache.problem.definition import Axis, Modes, Multiplier, Normal, Problem
 from femcache.problem.formulas import Formulas
+from femcache.problem.graph import symbol
 from femcache.support.errors import InputError, suggest
 
 
@@ -24,7 +26,8 @@ def problem_of(case: Case, formulas: Formulas) -> Problem:
     """The game that a case states."""
     states, time = case.states, case.time
     modes = {n: Modes(tuple(x.values), tuple(x.shares)) for n, x in states.discrete.items()}
-    axes: dict[str, Any] = {**states.frozen, **modes, **axes_of(states)}
+    axes: dict[str, Any] = {**states.frozen, **modes}
+    axes |= {n: _with_thresholds(x, n, formulas) for n, x in axes_of(states).items()}
     rules = ["idle", *dict.fromkeys(rule for rule, _ in formulas.policies)]
     if (policy := case.game.policy) not in (None, *rules):
         reason = (
@@ -50,6 +53,15 @@ def problem_of(case: Case, formulas: Formulas) -> Problem:
         multiplier=multiplier,
         policy=policy,
     )
+
+
+def _with_thresholds(axis: Axis, name: str, formulas: Formulas) -> Axis:
+    """A kernel over several axes is only practical on even cells, so those get none."""
+    kernels = (formulas.fields[field].axes for field in formulas.kernels)
+    if any(name in axes and len(axes) > 1 for axes in kernels):
+        return axis
+    nodes = [*formulas.running, *formulas.terminal.values(), *formulas.policies.values()]
+    return axis._replace(thresholds=tuple(thresholds(nodes, symbol("state", name), axis.range)))
 
 
 def size_of(case: Case, formulas: Formulas) -> float:

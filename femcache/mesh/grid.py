@@ -1,6 +1,6 @@
 """Which mesh a method uses; the vertices along one axis, and what lives on them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -10,6 +10,7 @@ import numpy as np
 from femcache.problem.definition import Axis, Normal
 
 _SAMPLES = 4097
+_APART = 1e-3  # of a range: nearer thresholds count as one, as their cells would take many substeps
 
 
 class Grading(NamedTuple):
@@ -30,6 +31,8 @@ class Grid:
     Attributes:
         simplices: Whether the cells are split into triangles or tetrahedra.
         refinements: How often every edge of the file's mesh is halved.
+        fitted: The axes whose vertices give way to thresholds, as those of a graded one do.
+        dual: Whether a scheme's cells lie round the vertices, and not between them.
     """
 
     cells: Mapping[str, int]
@@ -37,6 +40,8 @@ class Grid:
     simplices: bool = False
     file: Path | None = None
     refinements: int = 0
+    fitted: frozenset[str] = frozenset()
+    dual: bool = False
 
     @property
     def unstructured(self) -> bool:
@@ -51,11 +56,39 @@ class Grid:
         self, axes: Mapping[str, Axis], indicators: Mapping[str, np.ndarray] | None = None
     ) -> dict[str, np.ndarray]:
         """The vertices of the box along each axis, with the `indicators` of `axis_vertices`."""
-        wanted, gradings = indicators or {}, self.gradings
-        return {
-            name: axis_vertices(axis.range, self.cells[name], gradings.get(name), wanted.get(name))
-            for name, axis in axes.items()
-        }
+        lines = {}
+        for name, axis in axes.items():
+            grading, wanted = self.gradings.get(name), (indicators or {}).get(name)
+            lines[name] = axis_vertices(axis.range, self.cells[name], grading, wanted)
+            if axis.thresholds and (grading or name in self.fitted):
+                lines[name] = _fitted(lines[name], axis.thresholds, self.dual)
+        return lines
+
+
+def _fitted(vertices: np.ndarray, thresholds: Sequence[float], dual: bool) -> np.ndarray:
+    """Vertices moved so that each threshold lies on one or, if `dual`, halfway between two.
+
+    A jump within a cell leaves an error of first order, whose size is a matter of chance. On a
+    border it leaves one of second order. Too few cells for all the thresholds stay as they are.
+    """
+    numbers, last = np.arange(len(vertices)), len(vertices) - 1
+    apart, kept = _APART * np.ptp(vertices), [vertices[0]]
+    for threshold in thresholds:
+        if kept[-1] + apart < threshold < vertices[-1] - apart:
+            kept.append(threshold)
+    places, gaps = np.array(kept[1:]), 2 * np.arange(len(kept) - 1)
+    if not 0 < 2 * len(places) < last:
+        return vertices
+    # Each gets an inner edge of its own, which begins at the vertex `firsts`.
+    present = np.interp(places, vertices, numbers)
+    nearest = np.rint(present - dual / 2).astype(int) - gaps
+    firsts = gaps + np.maximum.accumulate(nearest).clip(1, last - 2 - gaps[-1])
+    warped = np.interp(numbers, [0, *(firsts + dual / 2), last], [0, *present, last])
+    moved = np.interp(warped, numbers, vertices)
+    if dual:
+        half = np.minimum(places - moved[firsts], moved[firsts + 1] - places)
+        moved[firsts], moved[firsts + 1] = places - half, places + half
+    return moved
 
 
 def axis_vertices(

@@ -331,7 +331,8 @@ def _check_jumps(agent: StatedAgent, case: Case, sample: Values, found: Stated) 
             hint = suggest(axis, states.ranges)
             raise InputError(f"{label} names {axis!r}, which is no axis of the case. {hint}")
         if modes := states.discrete.get(axis):
-            for end in np.setdiff1d(ends.clip(*modes.range), modes.values):
+            misses = np.abs(ends.clip(*modes.range)[..., None] - modes.values).min(axis=-1)
+            for end in ends[misses > 1e-9 * np.ptp(modes.range)]:
                 raise InputError(
                     f"{label} ends at {axis} = {end:.17g}, which is none of states.{axis}.values. "
                     "Let it end on one."

@@ -89,7 +89,11 @@ def record(agent: StatedAgent, case: Case, sample: Values) -> Formulas:
         for name, rate in recorded("jumps").items()
     ]
     for name, table in states.discrete.items():
-        switches = _merged(recorded("switches"), state[name], np.array(table.values))
+        values = np.array(table.values)
+        for to in (to for _, to in jumps if name in to):  # as 0.2 + 0.1 is not quite 0.3
+            nearest = np.searchsorted((values[1:] + values[:-1]) / 2, Traced(to[name]))
+            to[name] = node_of(np.interp(nearest, np.arange(len(values)), values))
+        switches = _merged(recorded("switches"), state[name], values)
         jumps += [(rate, {name: end}) for rate, end in switches]
     moves: dict[Any, Node] = {name: drifts.get(name, ZERO) for name in states.meshed}
     moves |= {number: rate for number, (rate, _) in enumerate(jumps)}

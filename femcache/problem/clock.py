@@ -1,4 +1,4 @@
-"""What an agent's formulas do in time: where they jump or bend, and how finely to read them."""
+"""Where an agent's formulas jump or bend, in time or along an axis, and how finely to read them."""
 
 import functools
 from collections.abc import Callable, Iterable
@@ -90,7 +90,7 @@ class Clock:
             if table and node.arguments[0] is TIME:  # a schedule
                 found = table[0]
             elif phase := _phase(node):
-                found = _changes(Program([phase]), times)
+                found = _changes(phase, TIME, times)
             else:
                 continue
             found = found[(found > 0) & (found < horizon)]
@@ -122,6 +122,16 @@ def layers(horizon: float, steps: int, depth: int) -> np.ndarray:
     return np.hstack([lengths.cumsum(), horizon - lengths.cumsum()])
 
 
+def thresholds(formulas: Iterable[Node], axis: Node, ends: tuple[float, float]) -> list[float]:
+    """Where some formulas jump along an axis, whatever the time and the other symbols are."""
+    samples, found = np.linspace(*ends, _SAMPLES), list[float]()
+    with np.errstate(all="ignore"):
+        for node in ordered(formulas):
+            if node.reads == {axis} and _phase(node) is node:
+                found += _changes(node, axis, samples).tolist()
+    return sorted(found)
+
+
 def _is_timed(node: Node) -> bool:
     return node.reads == {TIME}
 
@@ -144,13 +154,14 @@ def _phase(node: Node) -> Node | None:
     return None
 
 
-def _changes(phase: Program, times: np.ndarray) -> np.ndarray:
-    """Where a phase changes between two of some times, by bisection."""
-    (values,) = phase({TIME: times})
+def _changes(phase: Node, symbol: Node, samples: np.ndarray) -> np.ndarray:
+    """Where a phase changes between two samples of the one symbol that it reads, by bisection."""
+    program = Program([phase])
+    (values,) = program({symbol: samples})
     (places,) = np.nonzero(np.abs(np.diff(values)) > 0)
-    before, after = times[places], times[places + 1]
+    before, after = samples[places], samples[places + 1]
     for _ in range(44 if len(places) else 0):
         middle = (before + after) / 2
-        same = phase({TIME: middle})[0] == values[places]
+        same = program({symbol: middle})[0] == values[places]
         before, after = np.where(same, middle, before), np.where(same, after, middle)
     return np.asarray(after)

@@ -45,6 +45,8 @@ class Axis(NamedTuple):
     """What the lower and the upper wall do. One that does "reflect" stops the drift, "constrain"
     forbids the controls that push into it, "absorb" ends an agent's game, and "periodic" leads to
     the other."""
+    thresholds: tuple[float, ...] = ()
+    """Where a formula jumps, in rising order. A mesh may put the borders of cells there."""
 
     @property
     def periodic(self) -> bool:

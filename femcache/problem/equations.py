@@ -9,16 +9,14 @@ import numpy as np
 from femcache.problem.definition import Problem
 from femcache.problem.fields import FieldGrid, Gridded
 from femcache.problem.formulas import Crowd, Position, Values
-from femcache.problem.graph import (
-    Array,
-    Node,
-)
+from femcache.problem.graph import Array, Node
 from femcache.problem.population import Policy, Population, Ranks
 from femcache.problem.structure import structure_of
 from femcache.problem.variants import BASE, PRICE, game_of
 from femcache.support.errors import InputError
 
 _WITNESSES = 32  # agents at which a crowd is tried
+_NEAR = 1e-6  # of a range: where the noise at a wall is read, well clear of rounding
 
 
 class Equations:
@@ -71,6 +69,19 @@ class Equations:
     def diffusion(self, time: float, state: Position, name: str) -> Array:
         """σ²/2 along an axis."""
         return np.square(self.game.program(f"noise {name}")(Values(time, state).by_symbol())[0]) / 2
+
+    def wall_pull(self, time: float, state: Position, name: str, outward: Array) -> Array:
+        """The least drift away from a wall that keeps the noise from reaching it.
+
+        It is σ²/2 over the distance, as that falls to 0 (Feller, Ann. Math. 54, 1951). Noise that
+        is in proportion to the distance never gets there.
+        """
+        gap = _NEAR * self.problem.axes[name].span
+        near, further = (
+            self.diffusion(time, {**state, name: state[name] - outward * k * gap}, name)
+            for k in (1, 2)
+        )
+        return near / gap * (further < 3.9 * near)
 
     def at(self, group: str, given: Mapping[Node, Array], state: Position) -> list[Array]:
         """The formulas of a group that reads no control, for the symbols that are `given`."""

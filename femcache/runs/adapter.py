@@ -10,7 +10,7 @@ from femcache.support.errors import FemcacheWarning, InputError
 
 if TYPE_CHECKING:  # importing the solver starts MPI, which `femcache mesh` does without
     from femcache.solver.equilibrium.solve import Settings
-    from femcache.solver.method import Method
+    from femcache.solver.method import Method, Plan
 
 
 def grid_of(case: Case) -> Grid:
@@ -26,6 +26,8 @@ def grid_of(case: Case) -> Grid:
         simplices=mesh.simplices,
         file=None if mesh.file is None else Path(mesh.file),
         refinements=mesh.refine,
+        fitted=frozenset(meshed if case.solver.accuracy else meshed.keys() & case._open),
+        dual=case.method == "lattice",
     )
 
 
@@ -72,7 +74,7 @@ def settings_of(case: Case) -> "Settings":
     return Settings(**{key: getattr(case.solver, key) for key in Settings._fields[:-1]}, free=free)
 
 
-def as_solved(case: Case, method: "Method") -> Case:
+def as_solved(case: Case, plan: "Plan") -> Case:
     """A case with the sizes and the tolerance that its solve has chosen."""
 
     def keys(method: "Method") -> dict[str, Any]:
@@ -82,6 +84,10 @@ def as_solved(case: Case, method: "Method") -> Case:
             sizes[f"states.{name}.grading"] = {"at": list(at), "ratio": ratio, "width": width}
         return cells | sizes | {"solver.tolerance": method.tolerance}
 
-    given = keys(method_of(case))
-    chosen = {key: item for key, item in keys(method).items() if item != given.get(key)}
+    given, grid = keys(method_of(case)), plan.method.grid
+    chosen = {key: item for key, item in keys(plan.method).items() if item != given.get(key)}
+    for name, axis in () if grid.file else plan.problem.axes.items():
+        # With its cells given, only a graded axis still gives way to its thresholds.
+        if axis.thresholds and name in grid.fitted - grid.gradings.keys():
+            chosen[f"states.{name}.grading"] = {"at": [axis.thresholds[0]], "ratio": 1.0}
     return case.updated(chosen) if chosen else case

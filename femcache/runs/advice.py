@@ -7,6 +7,7 @@ from typing import Any
 from femcache.case import Case
 from femcache.case.schema import or_noise, with_unit
 from femcache.solver.equilibrium.estimate import LOOSER, NOTABLE, Estimate
+from femcache.solver.equilibrium.refining import MISPLACED
 from femcache.solver.equilibrium.sequencing import Level
 from femcache.solver.equilibrium.solve import Equilibrium
 from femcache.solver.method import MESH, SMOOTHING, TIME, Plan
@@ -22,6 +23,13 @@ def on_equilibrium(case: Case, solved: Equilibrium) -> list[str]:
     """The warnings that are stored with a result."""
     level, estimate, failures = solved.level, solved.estimate, solved.failures
     told = faults(case, level) or _on_density(case, level.summary)
+    if level.record and level.record.step_error > MISPLACED and TIME not in solved.unmet:
+        steps = level.summary["steps"]
+        told.append(
+            f"the {steps} time steps are too few for the stored fields: the density may be "
+            f"{min(level.record.step_error, 2):.0%} off in L1. The cost needs them much less. "
+            f"Raise time.steps to {4 * steps}, or leave it to the error estimate to choose them."
+        )
     if level.unsettled > _UNSETTLED:
         told.append(
             f"the population settles very slowly: {min(level.unsettled, 1):.0%} of it is still "

@@ -157,7 +157,7 @@ def solve_content(run: Run, problem: CheckedCase, start: Search | Aggregates | N
             return
         checkpoint = None if run.temporary else folder / CHECKPOINT
         solved = compute(job, problem, start, run.report, checkpoint, run.shares, draft)
-        case = as_solved(problem.case, solved.level.plan.method)
+        case = as_solved(problem.case, solved.level.plan)
 
         def finish() -> None:
             # A start may have chosen among equilibria, so a repetition must know of it.

@@ -222,11 +222,12 @@ def stand_in(problem: Problem, method: Method, across: int, along: int) -> Latti
     cells = dict.fromkeys(problem.axes, across)
     cells |= dict.fromkeys((steered or [*problem.axes])[-1:], along)
     gradings = {name: x for name, x in method.grid.gradings.items() if x.at}
-    return _lattice(method, Grid(cells, gradings))
+    return _lattice(method, Grid(cells, gradings, fitted=method.grid.fitted))
 
 
 def _lattice(method: Method, grid: Grid) -> Lattice:
     # Options for Newton's method would not suit it.
     options = method.options if isinstance(method, Lattice) else ""
     kept = ("sharpness", "tolerance", "history", "times", "snapshots")
+    grid = replace(grid, dual=True)
     return Lattice(grid, options=options, **{key: getattr(method, key) for key in kept})

@@ -2,8 +2,9 @@
 
 import math
 
+import numpy as np
 import pytest
-from fields.stating import UNIT, agent, assert_cost, solved
+from fields.stating import SCHEMES, UNIT, agent, assert_cost, solved
 
 from femcache.games import baselines, play
 from femcache.models import Jump
@@ -20,6 +21,38 @@ def test_a_jump_past_an_absorbing_wall_is_ruin():
     assert solution.summary["mass_final"] == pytest.approx(left, rel=0.01)
     assert solution.summary["mass_error"] < 1e-10
     assert play(solution, 40_000).cost == pytest.approx(1 - left, abs=0.008)
+
+
+@pytest.mark.filterwarnings("ignore::femcache.FemcacheWarning")
+@pytest.mark.parametrize("method", SCHEMES)
+def test_noise_that_fades_reaches_a_wall_only_by_fellers_test(method):
+    """With no drift, the root's process survives by the chance 1 − exp(−2 x / σ² t)."""
+
+    def survivors(drift, power):
+        model = agent(
+            drift=lambda self, x, c, z: {"x": drift},
+            volatility=lambda self, x: {"x": 0.5 * x.x**power},
+        )
+        axis = {"range": [0, 2], "cells": 64, "walls": ["absorb", "reflect"]}
+        axis["initial"] = {"mean": 0.2, "std": 0}
+        keys = {"solver__method": method, "solver__estimate_error": False}
+        return solved(model, {"x": axis}, **keys).summary["mass_final"]
+
+    assert survivors(0.13, 0.5) == pytest.approx(1, abs=1e-10)
+    assert survivors(0.0, 1.0) == pytest.approx(1, abs=1e-10)
+    assert survivors(0.12, 0.5) < 0.99
+    assert survivors(0.0, 0.5) == pytest.approx(1 - math.exp(-1.6), abs=0.05)
+
+
+def test_a_jump_may_miss_a_mode_by_rounding():
+    model = agent(
+        jumps=lambda self, x, c, z: {"up": Jump(1.0, n=x.n + 0.1)},
+        costs=lambda self, x, c, z: {"all": x.n + c.u**2},
+    )
+    modes = {"values": (np.arange(11) / 10).tolist(), "initial": [1] + [0] * 10}
+    solution = solved(model, {"n": modes})
+    assert_cost(solution, 0.05)
+    assert play(solution, 20_000).cost == pytest.approx(0.05, abs=0.002)
 
 
 @pytest.mark.filterwarnings("ignore::femcache.FemcacheWarning")

@@ -131,6 +131,9 @@ class Prober:
         # Implicit steps end on the listed times, which would keep them from growing longer.
         if not (method.times and sizes.get(TIME, 0) >= own.get(TIME, 1)):
             method = method.storing_little()
+        # Even cells may err at a threshold just as those of the plan do, by chance.
+        fitted = method.grid.fitted | {name for name in sizes if sizes[name] != own[name]}
+        method = replace(method, grid=replace(method.grid, fitted=fitted))
         plan = self.plan.remade(method, sizes, self._comm)
         return replace(plan, indicators=self.plan.indicators)
 

@@ -18,12 +18,14 @@ from femcache.solver.method import SMOOTHING, TIME, Plan, Sizes, scaled
 FAILING = 10
 """Times the target, beyond which a solve is marked as inaccurate."""
 
+MISPLACED = 0.1
+"""The share of the population that the time steps may misplace in the stored densities."""
+
 _AIM = 0.8  # of the target: nearer to 1 needs fewer cells, and a near miss costs a further solve
 _LEAST_LEAP, _LEAP = 1.2, 4.0  # by which a size grows: more solves against overshooting
 _USUAL_ITERATIONS = 10
 _TIED = 3  # times the usual work, as the points at a tie are taken one at a time
 _SHARPEST = 2**16  # beyond which ties are too narrow for the iteration
-_MISPLACED = 0.1  # of the population, by the time steps in the stored densities
 _CROWDED = 1 / 3  # of an axis: a population that keeps to less gets a graded mesh
 _REACH = 3  # standard deviations from the mean, within which a population is taken to lie
 
@@ -45,7 +47,7 @@ class Goal(NamedTuple):
         """Those of the free directions."""
         needs = {name: need for name, need in estimate.needs.items() if name in self.free}
         if level.record and TIME in needs:
-            needs[TIME] = max(needs[TIME], self.target * level.record.step_error / _MISPLACED)
+            needs[TIME] = max(needs[TIME], self.target * level.record.step_error / MISPLACED)
         return needs
 
     def next_sizes(self, level: Level, search: Search, estimate: Estimate | None) -> Sizes | None:

@@ -246,6 +246,8 @@ class Equation:
         # Noise that fades towards a wall may still reach it.
         near = {**walls.state, name: walls.state[name] - 1 / np.where(exits, exits, np.inf)}
         rate = _ABSORBING * equations.diffusion(self._time, near, name) * exits**2
+        pull = equations.wall_pull(self._time, walls.state, name, np.sign(exits))
+        rate *= pull > np.maximum(-np.sign(exits) * choice.moves[name], 0.0)
         rate += (np.abs(exits) * choice.speeds[name] + exits * choice.moves[name]) / 2
         return Decision(walls, 1, choice, rate, paid), rate * gap
 

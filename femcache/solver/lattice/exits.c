@@ -11,7 +11,9 @@ static double exit_cost(const Lattice *lattice, long n) {
 }
 
 static int is_noisy(const Lattice *lattice, long n) {
-    return lattice->exit_table[2 * (lattice->time * lattice->exit_count + n) + 1] > 0;
+    Exit exit = lattice->exits[n];
+    double away = greatest(0, -exit.outward * lattice->outcome->moves[exit.axis][exit.point]);
+    return lattice->exit_table[2 * (lattice->time * lattice->exit_count + n) + 1] > away;
 }
 
 /* The value's derivative through the wall. */
@@ -57,7 +59,7 @@ static void flow_out(Lattice *lattice, long axis, const double *masses, double d
     }
 }
 
-/* Where there is noise, the value on a wall is the exit cost, and no mass stays there. */
+/* Where noise reaches a wall, the value on it is the exit cost, and no mass stays there. */
 static void absorb(Lattice *lattice, int adjoint, double *field) {
     EACH(n, lattice->exit_count) if (is_noisy(lattice, n)) {
         long point = lattice->exits[n].point;

@@ -42,7 +42,7 @@ typedef struct {
     long time; /* that of the present policy, among those of the tables */
     long exit_count;
     const Exit *exits;
-    const double *exit_table; /* by time and exit, its cost and its noise */
+    const double *exit_table; /* by time and exit, its cost and its `Equations.wall_pull` */
     double *departures;       /* by time step, the mass that has left and what it has paid */
     double *departed;         /* those of the present step */
 

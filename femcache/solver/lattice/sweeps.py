@@ -191,10 +191,8 @@ class Sweeps:
             for point in np.flatnonzero(outward):
                 inner = point - int(outward[point]) * line.span.view[2]
                 rows.append((point, inner, axis, outward[point], per_edge[point]))
-        points, inner, self._exit_axes = np.array(rows).reshape(-1, 5).T[:3].astype(int)
+        points, _, self._exit_axes, self._outward, _ = np.array(rows).reshape(-1, 5).T.astype(int)
         self._exits = {name: x[points] for name, x in everywhere.items()}
-        # Noise that fades towards a wall may still reach it.
-        self._near_exits = {name: (x[points] + x[inner]) / 2 for name, x in everywhere.items()}
         lattice.exit_count, lattice.exits = len(rows), self._keep(interface().new("Exit[]", rows))
         lattice.departures = self._keep(pointer(self.departures))
 
@@ -207,8 +205,9 @@ class Sweeps:
             table = np.empty((np.size(times := tables.given[TIME]), count, 2))
             (table[..., 0],) = equations.at("exit", tables.given, self._exits)
             for k, name in enumerate(self._lines):
-                noise = equations.diffusion(times, self._near_exits, name)
-                np.copyto(table[..., 1], noise, where=self._exit_axes == k)
+                own = self._exit_axes == k
+                pull = equations.wall_pull(times, self._exits, name, self._outward * own)
+                np.copyto(table[..., 1], pull, where=own)
             self._lattice.exit_table = self._exit_table = pointer(table)
 
     def _give_room(self, explicit: list[str]) -> None:
