@@ -15,6 +15,7 @@ from femcache.solver.game import Aggregates, in_step
 from femcache.solver.recording import Piece, Policies, Record, Recorder, Snapshots
 
 _SLIGHT = 1e-3  # negative mass that is left as it is: limiting less would smear more
+_OSCILLATING = 0.05  # negative mass. If long steps made so much, their error has passed its limit
 _PASSES = 200  # which carry a deficit across about six cells; further would hide a coarse mesh
 _LANES = 32  # densities that are limited at once: vector instructions and fewer sums against memory
 
@@ -45,16 +46,19 @@ class Recording:
         self._figures = {"density_min": np.inf, "negative_mass": 0.0, "limited_mass": 0.0}
         self._waiting: list[tuple[int, np.ndarray, float]] = []
         self._recent = deque[np.ndarray](maxlen=4)
+        self._resolved: list[bool] = []
         self._differences: dict[int, list[float]] = {2: [], 3: []}
 
     def add(self, level: int, value: np.ndarray, density: np.ndarray) -> None:
         self._snapshots.add(level, np.array([value, density]))
         self._recent.append(density)
+        self._resolved.append(self._limiter.negative_mass(density) < _OSCILLATING)
+        cells = self._equation.cells
         for order in range(2, len(self._recent)):
             near = self._levels[level - order : level + 1]
             weights = 1 / (near[:, None] - near + np.eye(order + 1)).prod(axis=1)
-            difference = weights @ list(self._recent)[-order - 1 :]
-            self._differences[order].append(self._resolved_size(difference))
+            difference = cells.values(weights @ list(self._recent)[-order - 1 :])
+            self._differences[order].append(self._domain.total(cells.weights @ np.abs(difference)))
 
     def finish(self) -> Record:
         self._limit()
@@ -101,23 +105,17 @@ class Recording:
         figures["negative_mass"] = max(figures["negative_mass"], after)
         figures["limited_mass"] = max(figures["limited_mass"], before - after)
 
-    def _resolved_size(self, field: np.ndarray) -> float:
-        """A field's norm in L1, less what is finer than the cells, which no step can make right."""
-        cells, averaging = self._equation.cells, self._equation.averaging
-        masses = cells.by_place(cells.weights * cells.values(field)).sum(axis=0)
-        blurred = averaging.blurred(masses / averaging.volumes.sum(axis=1))
-        return self._domain.total(cells.weights @ np.abs(cells.values(blurred)))
-
     def _step_error(self) -> float:
         """The error in L1 that the steps leave in the stored densities, by divided differences.
 
         The local errors of the steps add up, and a time between two levels has that of a chord.
+        A step from a density that oscillates does not count, as shorter ones would not mend that.
         """
         if not self._differences[3]:
             return 0.0
         starts, ends, times = self._levels[:-1], self._levels[1:], self._times[:, None]
-        seconds = np.pad(self._differences[2], (0, 1), mode="edge")
-        thirds = np.pad(self._differences[3], 1, mode="edge")
+        seconds = np.pad(self._differences[2], (0, 1), mode="edge") * self._resolved[:-1]
+        thirds = np.pad(self._differences[3], 1, mode="edge") * self._resolved[:-1]
         local = 6 * ERROR_CONSTANT * (ends - starts) ** 3 * thirds
         chords = ((times - starts) * (ends - times)).max(axis=0, initial=0.0) * seconds
         return float(max(local[starts < times.max(initial=0.0)].sum(), chords.max()))
