@@ -104,7 +104,7 @@ def test_warm_loads_do_not_wait_for_each_other(launch, tmp_path):
     program = f"""
 import femcache, json
 from mpi4py import MPI
-from femcache.support import compiler_cache, jit
+from femcache.support import compiler_cache, native
 from femcache.solver import forms
 
 kinds = set()
@@ -118,9 +118,9 @@ def meeting(entry, load):
 
     return compiler_cache.compile_once(entry, together)
 
-forms.compile_once = jit.compile_once = meeting
+forms.compile_once = native.compile_once = meeting
 femcache.solve("lq-1d", overrides={SMALL!r}, comm=MPI.COMM_SELF)
-assert kinds == {{"forms", "kernels"}}
+assert kinds == {{"forms", "libraries"}}
 print("met")
 """
     done = launch(sys.executable, "-c", program, ranks=2, env=THROTTLE, timeout=120, cwd=tmp_path)

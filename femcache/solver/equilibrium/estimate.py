@@ -189,8 +189,7 @@ def _sizes(
         return f"the {which}mean of {name}", parts, 0.0, False
 
     def deviation(name: str, which: str = "") -> tuple[str, float, float, bool]:
-        # Cells that are to stay show no narrower population than two of them.
-        least = 2 * plan.spacings[name] * (name not in free)
+        least = 2 * plan.method.degree * plan.spacings[name] * (name not in free)
         return f"the {which}deviation of {name}", _WIDTH * spreads[name], least, True
 
     rows = [("the cost", outline.cost_size, 0.0, False), *map(mean, prober.names)]
@@ -200,7 +199,10 @@ def _sizes(
     own = np.abs(prober.own.figures)
     own = np.maximum(own @ prober.weights, own.max(axis=1) / 2)
     sizes = np.maximum(own, np.where(errors > own / 2, parts, 0.01 * parts))
-    return np.maximum(sizes, least + 1e-300), names.tolist(), spread
+    # Cells that are to stay show no narrower population than two of them. A change of so narrow a
+    # one counts by what it adds to the variance of that.
+    sizes += 1e-300
+    return np.maximum(sizes, least**2 / sizes), names.tolist(), spread
 
 
 def _change(prober: Prober, difference: np.ndarray) -> np.ndarray:
