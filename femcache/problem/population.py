@@ -1,7 +1,7 @@
 """Agents at some points: where they are, what they do, and how much each weighs."""
 
-from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -43,6 +43,22 @@ class Policy(NamedTuple):
     costates: Mapping[Move, Array] = {}
     """The costates that the tolls need. On a wall, a gradient is less the wall's multiplier."""
     minority: Minority | None = None
+
+    @classmethod
+    def joined(cls, policies: Sequence["Policy"]) -> "Policy":
+        """Policies at as many points each, as one at all of those in turn."""
+
+        def by_name(parts: Sequence[Mapping[Any, Array]]) -> dict[Any, np.ndarray]:
+            return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+        controls, costates, minorities = zip(*policies, strict=True)
+        size, minority = np.size(next(iter(controls[0].values()))), None
+        if few := [(x.places + k * size, *x[1:]) for k, x in enumerate(minorities) if x]:
+            places, shares, *named = zip(*few, strict=True)
+            minority = Minority(
+                np.concatenate(places), np.concatenate(shares), *map(by_name, named)
+            )
+        return cls(by_name(controls), by_name(costates), minority)
 
     def expected(
         self, program: Program, given: Mapping[Node, Array], state: Position

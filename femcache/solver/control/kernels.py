@@ -138,7 +138,6 @@ class Kernels:
             if not table.timed:
                 self._kept.append(self._fill(points.tables[k], table, {}, 1))
 
-        self._no_walls = [ffi.NULL] * len(points.outward)
         self._chosen = np.zeros((len(self._controls), *self.shape))
         self.penalties = np.zeros(self.shape)
         self._minorities = np.empty(self.size, _MINORITY)
@@ -204,15 +203,8 @@ class Kernels:
             points.ask = kept[-1]
         return Tables(points, kept, given)
 
-    def choose(
-        self,
-        tables: "Tables",
-        costates: "Costates",
-        outcome: "Outcome",
-        walled: bool = True,
-    ) -> None:
-        """Find the best policy at one time, and its outcome, with or without the walls."""
-        tables.points.outward = self._points.outward if walled else self._no_walls
+    def choose(self, tables: "Tables", costates: "Costates", outcome: "Outcome") -> None:
+        """Find the best policy at one time, and its outcome."""
         self.callbacks.check(self.compiled.choose(tables.points, 0, costates.pointer, self.policy))
         self.follow(tables, outcome)
 

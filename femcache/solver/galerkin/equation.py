@@ -5,6 +5,7 @@ It fades where the value is smooth.
 """
 
 import functools
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
@@ -12,15 +13,15 @@ from mpi4py import MPI
 import numpy as np
 
 from femcache.problem.equations import Equations
-from femcache.problem.formulas import Crowd, Move
+from femcache.problem.formulas import Crowd, Move, Position
 from femcache.problem.graph import Array
 from femcache.problem.population import Policy
+from femcache.solver.control.kernels import Costates, Kernels, Outcome
 from femcache.solver.control.moves import require_rates, switch_costate
 from femcache.solver.galerkin.domain import Averaging, Domain
 from femcache.solver.galerkin.form import fixed_terms
 from femcache.solver.galerkin.operator import LaggedNewton, Operator
-from femcache.solver.galerkin.options import Choice, Options
-from femcache.solver.galerkin.points import Interior, Points, Walls
+from femcache.solver.galerkin.points import Interior, Points, Quadrature, Walls
 from femcache.solver.galerkin.varying import Steering, VaryingTerms
 from femcache.solver.method import Plan
 from femcache.support.errors import InputError
@@ -31,16 +32,46 @@ _ABSORBING = 1e3  # times noise's own rate in a wall's layer: the wall's place a
 _SMOOTH = 2.0  # times the mean curvature: the most that a quadratic shows on Gmsh's tetrahedra
 
 
-class Decision(NamedTuple):
-    """A choice at some of the quadrature points."""
+class Options:
+    """The choices at some points, as the game's kernels find them. So one form serves every agent.
 
-    points: Points
-    sign: int
-    """A point on a wall counts twice: with −1 for what its cell does there, and then for itself."""
-    choice: Choice
-    leaving: Array = 0.0
+    Args:
+        outward: By axis, the direction of its wall at each point, or else 0.
+
+    Attributes:
+        spreads: By axis, how far the value's gradient changes near each point.
+    """
+
+    def __init__(self, equations: Equations, state: Position, outward: Mapping[str, Array]) -> None:
+        self.kernels = Kernels(equations, state, equations.structure.varying, outward)
+        self.spreads: dict[str, np.ndarray] = {}
+
+    def face(self, time: float, crowd: Crowd) -> None:
+        """Take a time and its crowd."""
+        self._tables = self.kernels.tabulate(time, crowd)
+
+    def best(
+        self, costates: Mapping[Move, np.ndarray], rising: Mapping[str, np.ndarray] = {}
+    ) -> Outcome:
+        """The outcome of the best choice. Its cost includes the smoothing's penalty.
+
+        Args:
+            rising: For an axis whose walls absorb, the gradient that a rise meets.
+        """
+        kernels, outcome = self.kernels, Outcome(self.kernels, costates, rising)
+        kernels.choose(self._tables, Costates(kernels, costates, rising, self.spreads), outcome)
+        outcome.cost += kernels.penalties
+        return outcome
+
+
+class Decision(NamedTuple):
+    """What agents do at the points of the `Quadrature`."""
+
+    policy: Policy
+    penalty: np.ndarray
+    leaving: Array
     """The rate at which a wall absorbs agents."""
-    exit_cost: Array = 0.0
+    exit_cost: Array
 
 
 class Damping(NamedTuple):
@@ -63,6 +94,7 @@ class Equation:
         moves: Those in the Hamiltonian. The form has the motion along the other axes.
         axes: The axes among them, with their numbers.
         walls: Their walls, as far as this rank has any.
+        points: Those of the walls and of the `cells` together.
         speeds: The largest size of each of those moves, at the latest `damping`.
         failed: Set when a solve has not converged; the caller clears it.
     """
@@ -78,11 +110,13 @@ class Equation:
         self.averaging = Averaging(domain, self.axes.values())
         walls = {name: Walls(domain, problem, name) for name in self.axes}
         self.walls = {name: points for name, points in walls.items() if points.weights.size}
-        self._options: dict[Points, Options] = {
-            at: Options(equations, at.state, {name: np.sign(at.normals) * (at.exits == 0)})
+        self.points = points = Quadrature(problem, self.cells, self.walls)
+        self._exits = {name: at.exits for name, at in self.walls.items() if at.exits.any()}
+        outward = {
+            name: points.on_wall(name, np.sign(at.normals) * (at.exits == 0))
             for name, at in self.walls.items()
         }
-        self._options[self.cells] = Options(equations, self.cells.state, {})
+        self._options = Options(equations, points.state, outward)
         self._shares = self.averaging.volumes.sum(axis=1) / domain.total(self.averaging.volumes)
         self._spacings = (
             domain.local.widths()[: domain.cells].T.copy() / domain.local.element.degree
@@ -112,21 +146,19 @@ class Equation:
     def face(self, time: float, crowd: Crowd) -> None:
         """Take the agent and the crowd of a time step."""
         self._time, self._crowd = time, crowd
-        for options in self._options.values():
-            options.face(time, crowd)
+        self._options.face(time, crowd)
 
     def policy(self, time: float, crowd: Crowd, value: np.ndarray) -> Policy:
         """The best one at the nodes."""
         nodes, gradients = self.at_nodes, self._averaged(value)
         nodes.spreads = {n: self.averaging.blurred(x) for n, x in self._spreads(gradients).items()}
         nodes.face(time, crowd)
-        nodes.best(gradients, walled=True)
+        nodes.best(gradients)
         return nodes.kernels.read()
 
     def take_tied(self) -> bool:
         """Whether the smoothing has changed any choice since this was last called."""
-        tied = [options.kernels.take_tied() for options in self._options.values()]
-        return bool(self.domain.comm.allreduce(any(tied), MPI.LOR))
+        return bool(self.domain.comm.allreduce(self._options.kernels.take_tied(), MPI.LOR))
 
     @functools.cached_property
     def at_nodes(self) -> Options:
@@ -139,23 +171,26 @@ class Equation:
         return Options(self._equations, state, outward)
 
     def damping(self, value: np.ndarray) -> Damping:
-        cells, options, diffusion = self.cells, self._options[self.cells], self._equations.diffusion
+        cells, points, diffusion = self.cells, self.points, self._equations.diffusion
         self._spread(spreads := self._spreads(gradients := self._averaged(value)))
-        choice = options.best(self._costates(cells, value))
-        smooth = options.best({k: cells.values(x) for k, x in gradients.items()})
-        require_rates(self._equations.problem, self.domain.comm, choice.moves)
-        sizes = (choice.cost, value, *choice.moves.values())
+        smooth = self._options.best(
+            {k: points.joined(Points.values, x) for k, x in gradients.items()}
+        )
+        outcome, _, leaving, _ = self._choose(value)
+        moves = {move: x[points.inside] for move, x in outcome.moves.items()}
+        require_rates(self._equations.problem, self.domain.comm, moves)
+        sizes = (outcome.cost[points.inside], value, *moves.values())
         largest = np.array([np.abs(each).max() for each in sizes])
         self.domain.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
         (cost, size), speeds, viscosities = largest[:2], largest[2 : 2 + len(self.axes)], {}
-        self.speeds = dict(zip(choice.moves, largest[2:].tolist(), strict=True))
+        self.speeds = dict(zip(moves, largest[2:].tolist(), strict=True))
         for (name, k), speed in zip(self.axes.items(), speeds, strict=True):
-            kinks = self._kinks(smooth.moves[name] - choice.moves[name], self._spacings[k])
+            kinks = self._kinks(smooth.moves[name][points.inside] - moves[name], self._spacings[k])
             damping = np.minimum(_VISCOSITY * kinks**2 / (speed + 1e-300), speed)
-            if name in self.walls and (walls := self.walls[name]).exits.any():
+            if name in self._exits:
                 # Agents who flee an exit leave a layer there, and an unresolved one makes mass.
-                fled, _ = self._on_walls(name, value, self._costates(walls, value))
-                fleeing = -np.sign(walls.exits) * fled.choice.moves[name] * (fled.leaving > 0)
+                walls, walled = self.walls[name], points.walled[name]
+                fleeing = -np.sign(walls.exits) * (outcome.moves[name] * (leaving > 0))[walled]
                 np.maximum.at(damping, walls.from_cells(np.arange(len(damping))), fleeing)
             noise = cells.by_place(diffusion(self._time, cells.state, name)).min(axis=0)
             lacking = np.maximum(self._spacings[k] * damping - noise, 0.0)
@@ -185,7 +220,7 @@ class Equation:
     def adjoint(
         self, masses: np.ndarray, guess: np.ndarray, slack: float = 1.0
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The density one stage after some masses, and its own, under the policy of `steer`.
+        """The density one stage after some masses, and its own, under the policy of `decide`.
 
         Args:
             slack: A factor on the tolerance, for a stage so long that its load is nearly 0.
@@ -211,45 +246,61 @@ class Equation:
         self._operator.project(self._load, self._unknown)
         return self.domain.with_ghosts(self._unknown.array_r)
 
-    def steer(self, value: np.ndarray) -> list[Decision]:
-        """Give the form the best policy for a value."""
-        costates = self._costates(self.cells, value)
-        inside = self._options[self.cells].best(costates)
-        decisions = [Decision(self.cells, 1, inside)]
-        self._varying.steerings = [Steering(self.cells, inside.cost, inside.moves, costates)]
-        for name, walls in self.walls.items():
-            costates = self._costates(walls, value)
-            free = self._options[walls].best(costates)
-            walled, changes = self._on_walls(name, value, costates)
-            decisions += [Decision(walls, -1, free), walled]
-            cost = walled.choice.cost - free.cost + changes
-            added = {move: walled.choice.moves[move] - free.moves[move] for move in costates}
-            leaving = walled.leaving if walls.exits.any() else None
-            self._varying.steerings.append(Steering(walls, cost, added, costates, leaving))
-        return decisions
+    def decide(self, value: np.ndarray) -> Decision:
+        """Give the form the best policy for a value, and say what agents then do."""
+        leaving, paid = self._steer(value)
+        kernels = self._options.kernels
+        return Decision(kernels.read(), kernels.penalties.copy(), leaving, paid)
 
-    def _on_walls(
-        self, name: str, value: np.ndarray, costates: dict[Move, np.ndarray]
-    ) -> tuple[Decision, Array]:
-        """The decision on an axis's walls, and what leaving changes the value by.
+    def _steer(self, value: np.ndarray) -> tuple[Array, Array]:
+        """Give the form the best policy for a value. The results are as in `Decision`."""
+        outcome, costates, leaving, paid = self._choose(value)
+        points, cost, moves = self.points, outcome.cost, outcome.moves
+
+        def part(arrays: Mapping[Move, np.ndarray], which: slice) -> dict[Move, np.ndarray]:
+            return {move: x[which] for move, x in arrays.items()}
+
+        inside = points.inside
+        steerings = [
+            Steering(self.cells, cost[inside], part(moves, inside), part(costates, inside))
+        ]
+        for name, walls in self.walls.items():
+            free, walled = points.free[name], points.walled[name]
+            change, rate = cost[walled] - cost[free], None
+            if name in self._exits:
+                rate = leaving[walled]
+                change += rate * (paid[walled] - walls.values(value))
+            added = {move: x[walled] - x[free] for move, x in moves.items()}
+            steerings.append(Steering(walls, change, added, part(costates, walled), rate))
+        self._varying.steerings = steerings
+        return leaving, paid
+
+    def _choose(self, value: np.ndarray) -> tuple[Outcome, dict[Move, np.ndarray], Array, Array]:
+        """The outcome of the best choice, the costates, the rate of leaving and the exit cost.
 
         A drift through an absorbing wall also meets the step to the exit cost, across the wall's
         layer. Noise takes agents out at so high a rate that the value there is that cost.
         """
-        walls, equations = self.walls[name], self._equations
-        if not (exits := walls.exits).any():
-            return Decision(walls, 1, self._options[walls].best(costates, walled=True)), 0.0
-        (paid,) = equations.at("exit", equations.given(self._time, self._crowd), walls.state)
-        gap = paid - walls.values(value)
-        met = costates[name] + exits.clip(max=0) * gap, costates[name] + exits.clip(0) * gap
-        choice = self._options[walls].best(costates, True, {name: met})
-        # Noise that fades towards a wall may still reach it.
-        near = {**walls.state, name: walls.state[name] - 1 / np.where(exits, exits, np.inf)}
-        rate = _ABSORBING * equations.diffusion(self._time, near, name) * exits**2
-        pull = equations.wall_pull(self._time, walls.state, name, np.sign(exits))
-        rate *= pull > np.maximum(-np.sign(exits) * choice.moves[name], 0.0)
-        rate += (np.abs(exits) * choice.speeds[name] + exits * choice.moves[name]) / 2
-        return Decision(walls, 1, choice, rate, paid), rate * gap
+        points, equations, time = self.points, self._equations, self._time
+        costates = {move: points.joined(Points.costate, value, move) for move in self.moves}
+        falling, rising, leaving, paid = dict(costates), {}, 0.0, 0.0
+        for name, exits in self._exits.items():
+            walls = self.walls[name]
+            (cost,) = equations.at("exit", equations.given(time, self._crowd), walls.state)
+            steps = exits * (cost - walls.values(value))
+            falling[name] = costates[name] + points.on_wall(name, steps * (exits < 0))
+            rising[name] = costates[name] + points.on_wall(name, steps * (exits > 0))
+            paid += points.on_wall(name, cost)
+        outcome = self._options.best(falling, rising)
+        for name, exits in self._exits.items():
+            state, walled, sides = self.walls[name].state, points.walled[name], np.sign(exits)
+            drift, speed = outcome.moves[name][walled], outcome.speeds[name][walled]
+            reached = equations.wall_pull(time, state, name, sides) > np.maximum(-sides * drift, 0)
+            # Noise that fades towards a wall may still reach it.
+            near = {**state, name: state[name] - 1 / np.where(exits, exits, np.inf)}
+            rate = _ABSORBING * reached * equations.diffusion(time, near, name) * exits**2
+            leaving += points.on_wall(name, rate + (np.abs(exits) * speed + exits * drift) / 2)
+        return outcome, costates, leaving, paid
 
     def _spreads(self, gradients: dict[Move, np.ndarray]) -> dict[str, np.ndarray]:
         """As in `Damping`."""
@@ -258,11 +309,8 @@ class Equation:
         return {name: np.ptp(gradients[name].take(nodes.T), axis=0) / degree for name in steered}
 
     def _spread(self, spreads: dict[str, np.ndarray]) -> None:
-        for points, options in self._options.items():
-            options.spreads = {name: points.from_cells(x) for name, x in spreads.items()}
-
-    def _costates(self, points: Points, value: np.ndarray) -> dict[Move, np.ndarray]:
-        return {move: points.costate(value, move) for move in self.moves}
+        joined = self.points.joined
+        self._options.spreads = {name: joined(Points.from_cells, x) for name, x in spreads.items()}
 
     def _averaged(self, value: np.ndarray) -> dict[Move, np.ndarray]:
         """The costates as continuous fields."""
@@ -286,5 +334,5 @@ class Equation:
         return np.asarray(np.maximum(gaps - _SMOOTH * curvature * spacings, 0.0))
 
     def _steer_by(self, vector: Any) -> np.ndarray:
-        self.steer(value := self.domain.with_ghosts(vector.array_r))
+        self._steer(value := self.domain.with_ghosts(vector.array_r))
         return value

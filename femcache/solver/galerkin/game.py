@@ -5,19 +5,19 @@ equation's linearisation. So no mass is lost, and the value's mean is exactly th
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 
-from femcache.problem.formulas import Crowd, Position
+from femcache.problem.formulas import Crowd
 from femcache.problem.graph import Array
 from femcache.problem.population import Measure, Policy, Population
 from femcache.solver.galerkin.domain import Domain
 from femcache.solver.galerkin.equation import Damping, Equation
+from femcache.solver.galerkin.points import Points
 from femcache.solver.galerkin.recording import Recording
 from femcache.solver.galerkin.stepping import Stage, Step, step_back, step_forward, step_levels
 from femcache.solver.game import (
@@ -86,22 +86,18 @@ class _ElementGame(DiscreteGame):
 
     def _population(self, time: float, stages: list[Stage], length: float) -> Population:
         """The agents in the stages of a step, by the form's own quadrature."""
-        problem, penalty = self.problem, 0.0
-        parts: list[tuple[np.ndarray, Position, Mapping[Any, Array], Mapping[Any, Array]]] = []
-        for decisions, presence in stages:
-            for points, sign, choice, *_ in decisions:
-                masses = sign * points.weights * points.values(presence) / length
-                penalty += masses @ choice.penalty
-                for share, control, costates, places in choice.groups():
-                    at = {n: points.state[n][places] for n in (*problem.modes, *problem.axes)}
-                    parts.append((masses[places] * share, at, control, costates))
-        masses, *named = zip(*parts, strict=True)
-        state, control, costates = (
-            {n: np.concatenate([x[n] for x in each]) for n in each[0]} for each in named
-        )
-        located = problem, self._domain.comm, time, problem.position(state)
-        agents = population(*located, Policy(control, costates), np.concatenate(masses), True)
-        return agents._replace(penalty=self._domain.total(penalty))
+        masses = np.concatenate([self._presence(stage) for stage in stages]) / length
+        penalties = np.concatenate([stage.decision.penalty for stage in stages])
+        policy = Policy.joined([stage.decision.policy for stage in stages])
+        problem, once = self.problem, self._equation.points.state
+        state = {name: np.tile(once[name], len(stages)) for name in (*problem.modes, *problem.axes)}
+        agents = population(problem, self.comm, time, problem.position(state), policy, masses, True)
+        return agents._replace(penalty=self._domain.total(masses @ penalties))
+
+    def _presence(self, stage: Stage) -> np.ndarray:
+        """The mass at each point, times the time that a stage stands for."""
+        points = self._equation.points
+        return np.asarray(points.weights * points.joined(Points.values, stage.presence))
 
     def _arrive(self, density: np.ndarray, masses: np.ndarray) -> float:
         """Make a density the `_final` one, and give the error of its mass."""
@@ -246,10 +242,9 @@ class GalerkinGame(_ElementGame):
 
     def _departures(self, stages: list[Stage]) -> np.ndarray:
         found = np.zeros(2)
-        for decisions, presence in stages:
-            for points, _, _, leaving, paid in (x for x in decisions if np.any(x.leaving)):
-                masses = points.weights * leaving * points.values(presence)
-                found += masses.sum(), np.sum(masses * paid)
+        for stage in stages:
+            masses = self._presence(stage) * stage.decision.leaving
+            found += masses.sum(), np.sum(masses * stage.decision.exit_cost)
         return self.ranks.summed(found)
 
     def _enter(self, step: int, crowds: Aggregates, passed: int) -> float:
@@ -327,14 +322,14 @@ class StationaryGalerkin(StationaryGame, _ElementGame):
         equation, domain = self._equation, self._domain
         equation.begin(equation.damping(value.w), SETTLING / self.rate)
         equation.take_tied()
-        decisions = equation.steer(value.w)
+        decision = equation.decide(value.w)
         _, first = equation.adjoint(domain.initial, none := 0 * self._initial, slack=1e3)
         density, masses = equation.adjoint(first, none, slack=1e3)
         # So long a step magnifies rounding. As on the lattice, the mass is held at 1, and its error
         # is what one characteristic time loses.
         mass = domain.total(masses) or 1.0
         mass_error = abs(mass - 1) / (2 * SETTLING) + self._arrive(density, masses / mass)
-        agents = self._population(0.0, [Stage(decisions, self._final)], 1.0)
+        agents = self._population(0.0, [Stage(decision, self._final)], 1.0)
         moving = domain.total(np.abs(masses - first)) / 2
         return SteadyState(
             agents, mass_error, np.nan, moving, not equation.failed, equation.take_tied()

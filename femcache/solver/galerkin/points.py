@@ -1,6 +1,7 @@
 """The quadrature points at which the agent is evaluated: inside the cells, and on the walls."""
 
 import math
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import basix
@@ -175,6 +176,42 @@ class Walls(Points):
         cone = element.dimension if element.simplex else 1
         self.normals = cone * steepness.T[shares.T != 0] * self.weights / shares.T[shares.T != 0]
         self.exits = problem.axes[axis].facing(self.normals / self.weights, "absorb")
+
+
+class Quadrature:
+    """All the points as one set: those inside the cells, and then those on each axis's walls twice.
+
+    A wall's layer takes back what its cell does there, and puts its own choice in the place of it.
+
+    Attributes:
+        inside: The part of the set that is inside the cells.
+        free, walled: By axis, the parts that do as the cell does, and that heed the wall.
+        state: The points' coordinates.
+        weights: Theirs, which are negative in the free parts.
+    """
+
+    def __init__(self, problem: Problem, cells: Interior, walls: Mapping[str, Walls]) -> None:
+        self._sets = [cells, *walls.values()]
+        self.inside, self.free, self.walled = slice(end := len(cells.weights)), {}, {}
+        for name, points in walls.items():
+            start, middle, end = end + len(points.weights) * np.arange(3)
+            self.free[name], self.walled[name] = slice(start, middle), slice(middle, end)
+        names = (*problem.modes, *problem.axes)
+        self.state = problem.position({n: self.joined(lambda at, n=n: at.state[n]) for n in names})
+        self.weights = self.joined(lambda at: at.weights)
+        for part in self.free.values():
+            self.weights[part] *= -1
+
+    def joined(self, read: Callable[..., np.ndarray], *given: Any) -> np.ndarray:
+        """What a function of `Points`, and of some further arguments, gives at all points."""
+        inside, *others = (read(points, *given) for points in self._sets)
+        return np.concatenate([inside, *(each for each in others for _ in range(2))])
+
+    def on_wall(self, axis: str, numbers: Array) -> np.ndarray:
+        """Some numbers in an axis's walled part, and 0 elsewhere."""
+        found = np.zeros(len(self.weights))
+        found[self.walled[axis]] = numbers
+        return found
 
 
 def wall_share(element: Lagrange) -> float:

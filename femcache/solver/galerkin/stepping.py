@@ -38,7 +38,7 @@ class Step(NamedTuple):
 class Stage(NamedTuple):
     """What a population did in a stage."""
 
-    decisions: list[Decision]
+    decision: Decision
     presence: np.ndarray
     """The density times the time that the stage stands for."""
 
@@ -106,12 +106,12 @@ def step_forward(
     """The transpose of a step, with its policy held fixed: the density, its masses, the stages."""
     length = STAGE * step.length
     equation.begin(step.damping, length)
-    decisions = equation.steer(step.earlier)
+    decision = equation.decide(step.earlier)
     first, first_masses = equation.adjoint(masses, (step.densities or [density])[0])
-    stages = [Stage(decisions, length * first)]
-    decisions = equation.steer(step.between)
+    stages = [Stage(decision, length * first)]
+    decision = equation.decide(step.between)
     guess = step.densities[1] if step.densities else _LEAP * (2 * first - density)
     second, second_masses = equation.adjoint(_LEAP * first_masses, guess)
     step.densities[:] = first, second
-    stages.append(Stage(decisions, length * second))
+    stages.append(Stage(decision, length * second))
     return (1 - _LEAP) * first + second, (1 - _LEAP) * first_masses + second_masses, stages
