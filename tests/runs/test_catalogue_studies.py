@@ -111,7 +111,9 @@ def rising_herd(price, steps=1000):
 @pytest.mark.parametrize("ranks", [None, 2])
 def test_a_capacity_holds_back_only_the_herd_that_rises(study, ranks):
     cost, final = rising_herd(0.02)
-    case = HERDING.updated({"catalogue": {"contents": [{"id": "a"}], "capacity": final}})
+    # The price is three times as far off as the mesh leaves the final mean.
+    catalogue = {"contents": [{"id": "a"}], "capacity": final}
+    case = HERDING.updated({"catalogue": catalogue, "states.storage.cells": 128})
     rows = study("equilibria", case, "--starts=1", ranks=ranks)["equilibria"]
     assert [row["cost"] for row in rows] == pytest.approx([cost, *HERD_COSTS[1:]], abs=5e-3)
     assert [row["price_mean"] for row in rows] == pytest.approx([0.02, 0, 0], abs=5e-3)

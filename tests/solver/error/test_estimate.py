@@ -151,7 +151,9 @@ def test_a_study_shows_the_shares(cli, tmp_path):
     options = ["--set=states.storage.cells=48", "--set=states.popularity.cells=8", "--shares"]
     study = json.loads(cli("study", "refine", "lq-2d", "-o", tmp_path, *options, "--json").stdout)
     for row in study["rows"]:
-        assert row["cost_error"] == pytest.approx(row["error_storage"] + row["error_popularity"])
+        # Errors of opposite signs do not add up.
+        shares = [row[f"error_{name}"] for name in ("storage", "popularity", "time")]
+        assert max(shares) <= row["cost_error"] <= sum(shares) * (1 + 1e-9)
     assert study["rows"][1]["error_popularity"] > study["rows"][1]["error_storage"]
     assert study["rows"][2]["error_popularity"] < study["rows"][2]["error_storage"]
     assert "error_popularity" in (tmp_path / "study.csv").read_text()

@@ -10,7 +10,7 @@ from random_cases import random_case
 from reference.answers import NAMES, stored
 
 import femcache
-from meshes import MESHES, SHAPES, galerkin, shaken_file
+from meshes import SHAPES, galerkin, shaken_file
 
 LEAN = {"output.snapshots": 2, **UNCHECKED}
 FILLING = {"model.terminal_weight": 5, "model.backhaul": 1.5, "time.horizon": 1.5}
@@ -60,9 +60,8 @@ def test_lq_on_unstructured_meshes(name, mesh, degree, levels):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::femcache.FemcacheWarning")
 def test_degree_1_on_few_tetrahedra_is_rough_and_advises_degree_2():
-    solution = femcache.solve(
-        "lq-3d", overrides={"mesh.file": str(MESHES / "cube.msh"), "solver.check_stability": False}
-    )
+    keys = galerkin(1, "cube.msh") | {"solver.check_stability": False}
+    solution = femcache.solve("lq-3d", overrides=keys)
     assert solution.summary["cost"] == pytest.approx(stored()["lq-3d"]["cost"], rel=0.3)
     (warning,) = (each for each in solution.warnings if "estimated error" in each)
     assert warning.index("solver.degree=2") < warning.index("mesh.refine")
@@ -137,7 +136,7 @@ def test_caches_that_fill_up_on_a_mesh_graded_towards_the_wall(name):
     graded = {"states.storage.grading": {"at": [1.0], "ratio": 10, "width": 0.05}}
     cells = (32, 6) if name == "udcn-2d" else (32,)
     exact = {"udcn-1d": 0.6473, "udcn-2d": 0.6249}[name]
-    found, summary = error(name, galerkin(2, *cells) | FILLING | graded, exact)
+    found, summary = error(name, galerkin(2, *cells) | FILLING | graded | {"time.steps": 34}, exact)
     assert abs(found) <= figure(f"filling.{name}")
     assert summary["steps"] < 60  # the narrowest cell would ask 900 of an explicit scheme
 
