@@ -10,7 +10,6 @@ import numpy as np
 from femcache.problem.definition import Axis, Normal
 
 _SAMPLES = 4097
-_APART = 1e-3  # of a range: nearer thresholds count as one, as their cells would take many substeps
 
 
 class Grading(NamedTuple):
@@ -72,12 +71,8 @@ def _fitted(vertices: np.ndarray, thresholds: Sequence[float], dual: bool) -> np
     border it leaves one of second order. Too few cells for all the thresholds stay as they are.
     """
     numbers, last = np.arange(len(vertices)), len(vertices) - 1
-    apart, kept = _APART * np.ptp(vertices), [vertices[0]]
-    for threshold in thresholds:
-        if kept[-1] + apart < threshold < vertices[-1] - apart:
-            kept.append(threshold)
-    places, gaps = np.array(kept[1:]), 2 * np.arange(len(kept) - 1)
-    if not 0 < 2 * len(places) < last:
+    places, gaps = np.array(thresholds), 2 * np.arange(len(thresholds))
+    if 2 * len(places) >= last:
         return vertices
     # Each gets an inner edge of its own, which begins at the vertex `firsts`.
     present = np.interp(places, vertices, numbers)

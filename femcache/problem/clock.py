@@ -15,6 +15,7 @@ _MOST_SAMPLES = 2**19
 _CLOSING = 2.0 ** -np.arange(5, 30, 0.25)  # of the horizon: further samples round a landmark
 _MOST_LANDMARKS = 64  # a signal with more is a cycle, which even samples show
 _STEPS_PER_BEND = 6  # about 20 steps for a cycle
+_APART = 1e-3  # of a range: nearer thresholds count as one, as their cells would take many substeps
 
 _STEPWISE = (
     *(np.less, np.less_equal, np.greater, np.greater_equal),
@@ -129,7 +130,11 @@ def thresholds(formulas: Iterable[Node], axis: Node, ends: tuple[float, float]) 
         for node in ordered(formulas):
             if node.reads == {axis} and _phase(node) is node:
                 found += _changes(node, axis, samples).tolist()
-    return sorted(found)
+    apart, kept = _APART * (ends[1] - ends[0]), [ends[0]]
+    for place in sorted(found):
+        if kept[-1] + apart < place < ends[1] - apart:
+            kept.append(place)
+    return kept[1:]
 
 
 def _is_timed(node: Node) -> bool:

@@ -159,8 +159,7 @@ class DiscreteGame(ABC):
             terminal *= float(np.exp(-problem.discount * problem.horizon))
             parts["terminal"] = parts.get("terminal", 0.0) + terminal
         if problem.absorbs:
-            paid = np.exp(-problem.discount * self.midpoints) @ self.departures[:, 1]
-            parts["exit"] = parts.get("exit", 0.0) + float(paid)
+            parts["exit"] = parts.get("exit", 0.0) + self._exit_costs()
         return parts
 
     def weights(self) -> np.ndarray:
@@ -234,6 +233,10 @@ class DiscreteGame(ABC):
         for name, (low, high) in self.problem.formulas.bounds(self.midpoints).items():
             largest[name] = max(largest[name], _ROUNDING * float(np.max(high - low)))
         return Flow(rows, largest, deviations, float(charged), *(figures or (0.0, 0.0)))
+
+    def _exit_costs(self) -> float:
+        """What the `departures` have paid, discounted."""
+        return float(np.exp(-self.problem.discount * self.midpoints) @ self.departures[:, 1])
 
     def _unaccounted(self, mass: float) -> float:
         """The error of the mass that remains after the `departures`. Nobody comes back."""

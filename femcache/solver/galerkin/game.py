@@ -145,7 +145,7 @@ class GalerkinGame(_ElementGame):
         best, counts = self._at_horizon(faced), self._counts.copy()
         terminal = self._domain.total(self._masses * best[0][: self._domain.owned])
         obeying = float(self.weights() @ running) + self._discounted(self.levels[-1]) * terminal
-        obeying += np.exp(-self.problem.discount * self.midpoints) @ self.departures[:, 1]
+        obeying += self._exit_costs()
         with self.equations.optimising():
             for n in reversed(range(self.steps)):
                 similar = self._history[n] if self._whole else None
