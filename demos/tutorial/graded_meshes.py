@@ -38,23 +38,19 @@ def main() -> None:
         label: [solve(cells, grading) for cells in sizes] for label, grading in GRADINGS.items()
     }
 
-    with figure(options.output / "graded_meshes", 2, 2, sharex="col", sharey="row") as panels:
-        for (by_nodes, by_work), (key, name) in zip(panels, FIGURES.items(), strict=True):
+    with figure(options.output / "graded_meshes", 1, 2) as panels:
+        for panel, (key, name) in zip(panels, FIGURES.items(), strict=True):
             coarse, middle, fine = (run[key] for run in finest)
             exact = fine - (fine - middle) ** 2 / (fine - 2 * middle + coarse)
             print(f"{name}, extrapolated: {exact:.6g}")
             for (label, series), style in zip(runs.items(), STYLES, strict=True):
                 errors = [abs(run[key] / exact - 1) for run in series]
-                by_nodes.loglog([run["nodes"] for run in series], errors, style, label=label)
-                by_work.loglog([run["nodes"] * run["steps"] for run in series], errors, style)
-                figures = "  ".join(f"{error:.1e}" for error in errors)
-                print(f"  {label:24}{figures}  ({series[-1]['steps']} steps on the finest)")
-            by_nodes.set_ylabel(f"relative error of {name}")
-        by_nodes.set_xticks([cells + 1 for cells in sizes], [str(cells + 1) for cells in sizes])
-        by_nodes.set_xticks([], minor=True)
-        by_nodes.set_xlabel("vertices")
-        by_work.set_xlabel("vertices × steps")
-        by_nodes.legend()
+                panel.loglog([run["nodes"] for run in series], errors, style, label=label)
+                print(f"  {label:24}" + "  ".join(f"{error:.1e}" for error in errors))
+            panel.set(xlabel="vertices", ylabel=f"relative error of {name}")
+            panel.set_xticks([cells + 1 for cells in sizes], [str(cells + 1) for cells in sizes])
+            panel.set_xticks([], minor=True)
+        panel.legend()
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ DEMOS = {path.stem: path for path in (ROOT / "demos").rglob("[a-z]*.py") if path
 # Something that each one prints. Spaces may repeat, and … stands for a range of times.
 PRINTS = {
     "catalogue_to_tiers": "1 0.748774 0.737271 0.743483 0.608216 0.722588 1.0156",
-    "graded_meshes": "final mean storage, extrapolated: 0.620579 uniform 3.0e-03 3.4e-03",
+    "graded_meshes": "final mean storage, extrapolated: 0.619492 uniform 4.2e-04 6.2e-04",
     "overview": "cost 261.968",
     "own_model": "cost 0.23715,",
     "city": "range 0.6: the global mean costs 4.0 ± 1.7% more",
