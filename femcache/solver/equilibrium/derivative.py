@@ -46,7 +46,8 @@ def two_grid(plan: Plan, comm: MPI.Intracomm) -> Guide | None:
     # With the same steps, it also knows how the map answers the finest changes in time.
     choices = _GUIDE, _FIRST_LOOKS[len(problem.axes)]
     boxes = (stand_in(problem, plan.method, *cells) for cells in choices)
-    smalls = (_small(plan, replace(box, steps=plan.steps), comm) for box in boxes)
+    sized = (_small(plan, replace(box, steps=plan.steps), comm) for box in boxes)
+    smalls = (replace(each, steps=plan.steps) for each in sized)
     try:
         small = next(each for each in smalls if _GUIDED * each.seconds() < plan.seconds())
     except (StopIteration, InputError):  # none pays, or memory is short
