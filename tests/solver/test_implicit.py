@@ -12,7 +12,7 @@ def check(seed, comm):
     from femcache.mesh.blocks import Blocks
     from femcache.solver.lattice.block import Block
     from femcache.solver.lattice.implicit import implicit_step
-    from femcache.solver.lattice.propagator import theta_rule
+    from femcache.solver.lattice.propagator import most_substeps, theta_rule
 
     random = np.random.default_rng(seed)
     axis, adjoint, kind = seed % 3, bool(seed // 3 % 2), seed // 6 % 3
@@ -30,7 +30,7 @@ def check(seed, comm):
     implicit_step(block, name, own, [dt], "", exact=kind == 1).advance(field, dt, adjoint)
     block.free()
 
-    substeps, theta = theta_rule(dt * rates.sum(axis=0).max())
+    substeps, theta = theta_rule(dt * rates.sum(axis=0).max(), most_substeps(whole.size))
     for i, k in np.ndindex(span.view[0], span.view[2]):
         line, (down, up) = whole[i, :, k], np.broadcast_to(rates, (2, *whole.shape))[:, i, :, k]
         generator = np.diag(down[1:], -1) + np.diag(up[:-1], 1) - np.diag(down + up)

@@ -9,17 +9,17 @@ def test_stale_damaged_and_unwritable_caches(cli, tmp_path):
 
     def cost(**environment):
         arguments = ("solve", "lq-1d", "--set", "states.storage.cells=48", "--force", "--json")
+        arguments += ("--set", "solver.method=galerkin")
         environment = {"FEMCACHE_CACHE": str(cache)} | environment
         return json.loads(cli(*arguments, "-o", tmp_path / "out", env=environment).stdout)["cost"]
 
     fresh = cost()
-    compiled = {path: path.stat().st_mtime_ns for path in cache.rglob("*.nbc")}
+    compiled = {path: path.stat().st_mtime_ns for path in cache.rglob("*.so")}
     assert cost() == fresh
-    assert {path: path.stat().st_mtime_ns for path in cache.rglob("*.nbc")} == compiled
+    assert {path: path.stat().st_mtime_ns for path in cache.rglob("*.so")} == compiled
 
-    (marker,) = cache.rglob("*.c.cached")
-    marker.unlink()  # what a kill during compilation leaves
-    min(cache.rglob("*.nbc"), key=lambda path: path.stat().st_size).write_bytes(b"cut")
+    min(cache.rglob("*.c.cached")).unlink()  # what a kill during compilation leaves
+    min(cache.rglob("library.so")).write_bytes(b"cut")
     assert cost() == fresh
 
     # Not even root can make a folder under a file.

@@ -1,7 +1,6 @@
 """Populations that start narrow, or that narrow for lack of noise."""
 
 import json
-import re
 import warnings
 
 import numpy as np
@@ -57,12 +56,10 @@ def test_an_axis_without_noise_narrows_as_it_should(axis, riccati):
 
 
 @pytest.mark.slow
-def test_an_axis_that_narrows_below_a_cell_is_named_with_the_cells_it_needs():
-    _, advice = solved(noiseless("channel", 16, reversion=2.0))
-    cells = int(re.search(r"states.channel.cells = (\d+)", advice)[1])
-    solution, advice = solved(noiseless("channel", cells, reversion=2.0))
+def test_an_axis_that_narrows_is_given_the_cells_that_it_needs():
+    solution, advice = solved(noiseless("channel", None, reversion=2.0))
     assert not advice
-    assert solution.std("channel", 1.0) == pytest.approx(0.15 / np.e**2, rel=0.25)
+    assert solution.std("channel", 1.0) == pytest.approx(0.15 / np.e**2, rel=0.02)
 
 
 @pytest.mark.slow

@@ -50,7 +50,7 @@ def test_ranks_give_the_same_result(cli, tmp_path, name, mesh, ranks):
     )
     # The iterates agree as well, and few of them keep the job short.
     overrides |= {"solver.tolerance": 1e-2, "solver.coarse_start": False, "output.snapshots": 3}
-    overrides |= {"solver.tolerance": 1e-6} if mesh == "square.msh" else {}
+    overrides |= {"solver.tolerance": 1e-8} if mesh == "square.msh" else {}
     alone = femcache.solve(name, overrides=overrides)
     cli("solve", name, "-o", tmp_path / "out", *options(overrides), ranks=ranks)
     shared = femcache.load(tmp_path / "out")
