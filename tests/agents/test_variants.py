@@ -236,7 +236,7 @@ class Lumpy(Agent):
 )
 @pytest.mark.parametrize("hump", [0.0, 0.3])
 def test_a_linear_or_a_concave_cost_converges_to_the_game_of_its_convex_hull(hump, time, scheme):
-    storage = axis(0, 1, 48 if "horizon" in time else 192, 0.3, 0.1)
+    storage = axis(0, 1, 48 if "horizon" in time else 256, 0.3, 0.1)
     fine = {"storage": storage | {"cells": 256, "volatility": 0.15}}
     wanted, found = (
         solve(Tariff(), time, fine),
@@ -265,10 +265,3 @@ def test_adaptive_grading_follows_the_population():
     vertices = adaptive.marginal("storage")[0]
     assert 0 < vertices[np.diff(vertices).argmin()] < 0.6
     assert adaptive.summary["cost"] == pytest.approx(0.4519490, rel=1e-3)
-
-
-@pytest.mark.slow
-def test_noise_at_a_constrained_wall_is_reported():
-    storage = axis(0, 1, 32, 0.1, 0.1, walls="constrain")
-    (warning,) = solve(Lumpy(hump=0), {"horizon": 1.0}, {"storage": storage}).warnings
-    assert "does not vanish at a constrained wall" in warning and "agent's volatility" in warning

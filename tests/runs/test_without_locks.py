@@ -100,7 +100,8 @@ def test_code_that_was_cut_short_is_never_loaded(tmp_path):
 @pytest.mark.slow
 def test_warm_loads_do_not_wait_for_each_other(launch, tmp_path):
     """Both ranks meet inside every load, which they could not if they took turns."""
-    femcache.solve("lq-1d", overrides=SMALL)
+    keys = SMALL | {"solver.method": "galerkin"}
+    femcache.solve("lq-1d", overrides=keys)
     program = f"""
 import femcache, json
 from mpi4py import MPI
@@ -119,7 +120,7 @@ def meeting(entry, load):
     return compiler_cache.compile_once(entry, together)
 
 forms.compile_once = native.compile_once = meeting
-femcache.solve("lq-1d", overrides={SMALL!r}, comm=MPI.COMM_SELF)
+femcache.solve("lq-1d", overrides={keys!r}, comm=MPI.COMM_SELF)
 assert kinds == {{"forms", "libraries"}}
 print("met")
 """

@@ -40,7 +40,7 @@ def test_lq_converges_at_second_order(riccati, name, cells, grading):
     for count in cells:
         sizes = {f"states.{axis}.cells": count // 3 for axis in case.states.meshed}
         if grading and "adaptive" in grading:  # or the steps' error would cancel that of its cells
-            sizes["time.steps"] = 8 * count
+            sizes |= {"time.steps": 8 * count, "solver.tolerance": 1e-9}
         summary = femcache.solve(
             case, overrides=UNCHECKED | sizes | {"states.storage.cells": count}
         ).summary

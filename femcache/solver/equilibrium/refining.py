@@ -23,8 +23,7 @@ MISPLACED = 0.1
 
 _AIM = 0.8  # of the target: nearer to 1 needs fewer cells, and a near miss costs a further solve
 _LEAST_LEAP, _LEAP = 1.2, 4.0  # by which a size grows: more solves against overshooting
-_USUAL_ITERATIONS = 10
-_TIED = 3  # times the usual work, as the points at a tie are taken one at a time
+_WORTH_A_MESH = 0.7  # of the needs: a mesh that would leave more, for want of work, is not solved
 _SHARPEST = 2**16  # beyond which ties are too narrow for the iteration
 _CROWDED = 1 / 3  # of an axis: a population that keeps to less gets a graded mesh
 _REACH = 3  # standard deviations from the mean, within which a population is taken to lie
@@ -75,13 +74,13 @@ class Goal(NamedTuple):
         leaps = {name: _leap(name, k) for name, k in factors.items() if k > least}
         if sizes[SMOOTHING] >= _SHARPEST:
             leaps.pop(SMOOTHING, None)
-        # A game that has needed many iterations, or many policies in a step, will again.
-        assert search.divisions is not None
-        effort = max(search.iterations / _USUAL_ITERATIONS, 1) * search.divisions.mean()
-        effort *= _TIED if level.outline.tied else 1
-        while leaps and effort * plan.seconds(leaps) > self.seconds:
+        if level.work(search, leaps) <= self.seconds:
+            return scaled(sizes, leaps) if leaps else None
+        while leaps and level.work(search, leaps) > self.seconds:
             leaps = {name: k**0.8 for name, k in leaps.items() if k**0.8 >= _LEAST_LEAP}
-        return scaled(sizes, leaps) if leaps else None
+        left = sum(need * leaps.get(name, 1.0) ** -orders[name] for name, need in needs.items())
+        worth_it = left <= max(self.target, _WORTH_A_MESH * sum(needs.values()))
+        return scaled(sizes, leaps) if worth_it else None
 
     def gradings(self, level: Level, estimate: Estimate | None) -> dict[str, Any]:
         """For each free axis that needs more cells, and most of which nobody visits, a grading."""
