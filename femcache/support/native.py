@@ -12,9 +12,11 @@ from typing import Any
 from femcache.support.compiler_cache import cache_entry, compile_once
 from femcache.support.errors import InputError
 
-# Without contraction or reordering, wider vectors leave the arithmetic as it is.
-_FLAGS = ("-O3", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=off", "-fPIC", "-shared")
-_FLAGS += ("--param=vect-epilogues-nomask=0",)  # a fifth less time to compile, and no more to run
+_FLAGS = (
+    *("-O3", "-fno-math-errno", "-fno-trapping-math", "-fPIC", "-shared"),
+    "-ffp-contract=off",  # with no contraction, wider vectors leave the arithmetic as it is
+    "--param=vect-epilogues-nomask=0",  # a fifth less time to compile, and no more to run
+)
 
 
 def compiler() -> list[str]:

@@ -194,7 +194,7 @@ class Quadrature:
         self._sets = [cells, *walls.values()]
         self.inside, self.free, self.walled = slice(end := len(cells.weights)), {}, {}
         for name, points in walls.items():
-            start, middle, end = end + len(points.weights) * np.arange(3)
+            start, middle, end = (end + k * len(points.weights) for k in range(3))
             self.free[name], self.walled[name] = slice(start, middle), slice(middle, end)
         names = (*problem.modes, *problem.axes)
         self.state = problem.position({n: self.joined(lambda at, n=n: at.state[n]) for n in names})
