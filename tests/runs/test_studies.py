@@ -40,6 +40,11 @@ def test_oscillating_values_have_no_order():
     }
 
 
+def test_errors_that_cancel_by_chance_do_not_shrink_the_estimate():
+    values = [1.25 * h**3 - 0.7 * h**2 for h in (1, 0.5, 0.25)]
+    assert extrapolate(values)["error"] >= abs(values[-1])
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["lq-1d", "lq-2d", "lq-3d"])
 def test_error_estimates_are_as_near_as_reported(cli, riccati, tmp_path, name):
@@ -47,7 +52,8 @@ def test_error_estimates_are_as_near_as_reported(cli, riccati, tmp_path, name):
     exact = riccati(femcache.read_case(name))
     for key, ratio in zip(exact, cells("refinement-errors", name), strict=True):
         estimate = study["estimates"][key]
-        assert estimate["error"] / abs(estimate["value"] - exact[key]) == ratio, key
+        found = estimate["error"] / abs(estimate["value"] - exact[key])
+        assert found == ratio and found > 0.5, key
     assert {path.suffix for path in tmp_path.glob("study.*")} == {".json", ".csv", ".png", ".pdf"}
 
 

@@ -114,15 +114,18 @@ def extrapolate(values: Sequence[float]) -> dict[str, Any]:
     """Richardson's estimate from the last three of a sequence whose mesh size halves.
 
     Where they do not approach a limit from one side there is no order, and the last change
-    stands for the error.
+    stands for the error. That change may be small by chance, as errors in space and time cancel. So
+    the error is at least what second order would leave of the change before.
     """
     coarse, middle, fine = values[-3:]
     earlier, later = middle - coarse, fine - middle
-    if earlier * later <= 0 or abs(later) >= abs(earlier):
-        return {"value": fine, "order": None, "extrapolated": fine, "error": abs(later)}
-    order = math.log2(earlier / later)
-    change = richardson(later, 2, np.clip(order, *_ORDERS))
-    return {"value": fine, "order": order, "extrapolated": fine + change, "error": abs(change)}
+    order, change, error = None, 0.0, abs(later)
+    if earlier * later > 0 and abs(later) < abs(earlier):
+        order = math.log2(earlier / later)
+        change = richardson(later, 2, np.clip(order, *_ORDERS))
+        error = abs(change)
+    error = max(error, abs(richardson(earlier / 4, 2, 2)))
+    return {"value": fine, "order": order, "extrapolated": fine + change, "error": error}
 
 
 def _cells(subject: Subject) -> dict[str, int]:
