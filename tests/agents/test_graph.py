@@ -170,7 +170,10 @@ def solved(agent, **keys):
     return femcache.solve(case, overrides=UNCHECKED | keys).summary["cost"]
 
 
-@pytest.mark.parametrize("kind", [Spline, Masked, Branching, Special])
+@pytest.mark.parametrize(
+    "kind",
+    [Spline, Masked, *(pytest.param(x, marks=pytest.mark.slow) for x in (Branching, Special))],
+)
 def test_formulas_that_cannot_be_recorded_give_the_cost_that_numpy_alone_gave(kind):
     assert solved(kind()) == pytest.approx(
         2.7695256, rel=1e-5
@@ -208,7 +211,7 @@ def test_the_c_holds_no_parameter_and_no_name_of_the_users():
             return {name: weight * getattr(control, name) ** 2 + weight * state.a * state.b}
 
         kernels = kernels_of({"a": POINTS[0], "b": POINTS[1]}, [name], costs=costs)
-        return kernels.compiled, source_of(kernels.equations.problem, ()).text
+        return kernels.compiled, source_of(kernels.equations.problem, (), False).text
 
     assert source(0.0, "u") == source(1.0, "u") == source(2.5, "system")
 

@@ -15,7 +15,7 @@ def marked(seed):
     return pytest.param(seed, marks=[pytest.mark.slow] * (seed not in QUICK))
 
 
-@pytest.mark.parametrize("seed", map(marked, range(COUNT + WITH_EXTRAS)))
+@pytest.mark.parametrize("seed", list(map(marked, range(COUNT + WITH_EXTRAS))))
 def test_no_draw_is_wrong_and_marked_as_converged(seed):
     found = misses_of(seed)
     assert found or seed not in QUICK

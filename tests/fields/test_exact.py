@@ -97,7 +97,7 @@ def test_a_controlled_jump_between_the_vertices():
     assert_played(solution, exact)
 
 
-@pytest.mark.parametrize("horizon", [1.0, None])
+@pytest.mark.parametrize("horizon", [pytest.param(1.0, marks=pytest.mark.slow), None])
 def test_a_jump_to_where_the_crowd_is(horizon):
     model = agent(
         drift=lambda self, x, c, z: {"x": 1 - x.x},
@@ -234,8 +234,8 @@ PLANNED = {
     ("name", "horizon", "method"),
     [
         *((name, 1.0, "lattice") for name in PLANNED),
-        ("density", 1.0, "galerkin"),
-        ("density", None, "lattice"),
+        pytest.param("density", 1.0, "galerkin", marks=pytest.mark.slow),
+        pytest.param("density", None, "lattice", marks=pytest.mark.slow),
         pytest.param("density", None, "galerkin", marks=pytest.mark.slow),
     ],
 )

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from fields.stating import SCHEMES, UNIT, agent, assert_cost, solved
+from fields.stating import LATTICE_FIRST, UNIT, agent, assert_cost, solved
 
 from femcache.games import baselines, play
 from femcache.models import Jump
@@ -24,7 +24,7 @@ def test_a_jump_past_an_absorbing_wall_is_ruin():
 
 
 @pytest.mark.filterwarnings("ignore::femcache.FemcacheWarning")
-@pytest.mark.parametrize("method", SCHEMES)
+@pytest.mark.parametrize("method", LATTICE_FIRST)
 def test_noise_that_fades_reaches_a_wall_only_by_fellers_test(method):
     """With no drift, the root's process survives by the chance 1 − exp(−2 x / σ² t)."""
 

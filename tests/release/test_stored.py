@@ -170,7 +170,9 @@ def test_a_galerkin_result_of_format_2_opens_whole():
     assert (solution.case.method, len(solution.error_shares)) == ("galerkin", 3)
 
 
-@pytest.mark.parametrize(("version", "name"), [(1, "triangles"), (2, "upwind")])
+@pytest.mark.parametrize(
+    ("version", "name"), [pytest.param(1, "triangles", marks=pytest.mark.slow), (2, "upwind")]
+)
 def test_an_upwind_result_is_repeated_only_in_galerkins_scheme(version, name):
     stored = femcache.load(folder := folder_of(version, name))
     with pytest.raises(femcache.InputError, match=r"upwind.*Galerkin's scheme"):

@@ -207,7 +207,7 @@ def test_a_formula_may_be_deeper_than_pythons_stack(with_graph):
 
 def test_no_text_of_a_graph_reaches_the_c(with_graph):
     def source(result):
-        found = Source(problem_of(result.case, result._formulas), ["storage"])
+        found = Source(problem_of(result.case, result._formulas), ["storage"], False)
         assert found.compiled
         return found.sizes + found.text
 

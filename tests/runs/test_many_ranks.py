@@ -195,6 +195,7 @@ def test_no_rank_makes_or_pickles_much_of_a_mesh(launch, tmp_path):
     assert 0 < max(size for _, size in shared) < 10_000
 
 
+@pytest.mark.slow
 def test_a_dry_run_cuts_a_hundred_million_unknowns_for_a_thousand_ranks(cli):
     def size(keys, ranks=1024):
         options = (f"--set={key}={value}" for key, value in keys.items())

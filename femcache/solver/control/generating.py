@@ -88,6 +88,7 @@ class Source:
 
     Args:
         weighed: The moves that will have a costate.
+        floored: Whether any drift will have a floor.
 
     Attributes:
         compiled: Whether all formulas have C.
@@ -99,7 +100,7 @@ class Source:
             finds its terms from that.
     """
 
-    def __init__(self, problem: Problem, weighed: Collection[Move]) -> None:
+    def __init__(self, problem: Problem, weighed: Collection[Move], floored: bool) -> None:
         game, formulas = game_of(problem), problem.formulas
         self._coordinates = (*problem.modes, *problem.axes)
         self._controls = [symbol("control", name) for name in formulas.lows]
@@ -154,7 +155,7 @@ class Source:
             "OFFERED": _MINIMISER in groups,
             "PRICED": game.needs_gradients,
             "RULED": bool(problem.policy),
-            "FLOORED": problem.stationary,
+            "FLOORED": floored,
         }
         acting = [int(bool(x.names("control") | x.names("costate"))) for x in (*means, *deposits)]
         flags: dict[str, Sequence[int]] = {

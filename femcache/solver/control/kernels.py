@@ -118,7 +118,7 @@ class Kernels:
         self.shape = np.broadcast_shapes(*map(np.shape, state.values()))
         self.size, self.moves = math.prod(self.shape), list(structure.speeds)
         self._controls = list(problem.formulas.lows)
-        self._source = source = source_of(problem, tuple(weighed))
+        self._source = source = source_of(problem, tuple(weighed), bool(floors))
         self.compiled, self.has_measure = _library(source), source.compiled
         self._kept: list[Any] = []
 

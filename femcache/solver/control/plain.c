@@ -130,13 +130,12 @@ INLINE double move_after(const Jet *move, Controls from, Controls to) {
     return found;
 }
 
-/* How far a drift's gradient would change under another one, with a margin for the step's own
-error. That is slight if the cost is quadratic. */
+/* How far a drift's gradient would change under another one, with a margin. */
 INLINE double turned(Hamiltonian h, const Jet *terms, Controls from, int k, Gradients g,
                      double other) {
     Jet jet;
     double own = h.costates[k];
-    h.costates[k] = other + (QUADRATIC ? 0.125 : 1) * (other - own);
+    h.costates[k] = 2 * other - own;
     return fabs(met(g, move_after(terms + 1 + k, from, stepped(&h, terms, from, &jet))) - own);
 }
 

@@ -30,7 +30,7 @@ LOOSER = 10
 """How many times the cost's relative error the means and the deviations may have."""
 
 _BUDGET = 0.06  # seconds of an iteration on a finer mesh: more judges better, and delays the answer
-_HARD_BUDGET = 0.75  # likewise of `Level.work`, which a game with kinks and ties reaches sooner
+_HARD_BUDGET = 1.5  # likewise of `Level.work`, which a game with kinks and ties reaches sooner
 # The error over the change of the cost, by the factor of the size. These allow for an order below
 # 1, which games with a jump have. At second order they are about twice too large.
 _TO_ERROR = {2: 2.5, 4: 2.0}

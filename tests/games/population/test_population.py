@@ -93,7 +93,10 @@ def test_a_barrier_that_jumps_between_two_stored_times():
 
 @pytest.mark.parametrize(
     ("name", "mesh"),
-    [("udcn-2d", {"mesh.simplices": True}), ("fran-2d", {"states.storage.grading": {"at": [0.5]}})],
+    [
+        pytest.param("udcn-2d", {"mesh.simplices": True}, marks=pytest.mark.slow),
+        ("fran-2d", {"states.storage.grading": {"at": [0.5]}}),
+    ],
 )
 def test_other_meshes(name, mesh):
     cells = {"states.storage.cells": 48, "states.popularity.cells": 20}

@@ -67,6 +67,7 @@ def test_degree_1_on_few_tetrahedra_is_rough_and_advises_degree_2():
     assert warning.index("solver.degree=2") < warning.index("mesh.refine")
 
 
+@pytest.mark.slow
 def test_degree_1_on_another_programs_tetrahedra(real_data):
     assert abs(error("lq-3d", {"mesh.file": str(real_data / "box.msh")})[0]) < 0.3
 
