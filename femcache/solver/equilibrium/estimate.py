@@ -30,7 +30,6 @@ LOOSER = 10
 """How many times the cost's relative error the means and the deviations may have."""
 
 _BUDGET = 0.06  # seconds of an iteration on a finer mesh: more judges better, and delays the answer
-_HARD_BUDGET = 1.5  # likewise of `Level.work`, which a game with kinks and ties reaches sooner
 # The error over the change of the cost, by the factor of the size. These allow for an order below
 # 1, which games with a jump have. At second order they are about twice too large.
 _TO_ERROR = {2: 2.5, 4: 2.0}
@@ -218,8 +217,7 @@ def _finer(prober: Prober, name: str) -> int | None:
     smooth = 128 if name in prober.plan.sharp else 2 if name == MESH else 24
     factors = (2,) if prober.own.sizes[name] >= smooth else (4, 2)
     budget = _BUDGET * (1 if prober.plan.method.limited else 4)
-    affordable = (k for k in factors if prober.plan.seconds({name: k}) <= budget)
-    return next((k for k in affordable if prober.work({name: k}) <= _HARD_BUDGET), None)
+    return next((k for k in factors if prober.plan.seconds({name: k}) <= budget), None)
 
 
 def _by_refining(prober: Prober, base: Probe, name: str, factor: int) -> np.ndarray:

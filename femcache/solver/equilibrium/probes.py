@@ -2,7 +2,6 @@
 
 import copy
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple, Self
 
 from mpi4py import MPI
@@ -44,14 +43,13 @@ class Prober:
         own: The plan's own solve.
         names: Those of the aggregates that are means. A field counts by what agents read of it.
         weights: Each step's share of the horizon.
-        outline, work: Those of the plan's own solve.
+        outline: That of the plan's own solve.
     """
 
     def __init__(
         self, level: Level, search: Search, strict: bool, comm: MPI.Intracomm, poll: Poll
     ) -> None:
         self.plan, self.strict, self._comm, self._poll = level.plan, strict, comm, poll
-        self.work = partial(level.work, search)
         self._times = level.aggregates["time"]
         self.names = [
             name for name, x in level.aggregates.items() if name != "time" and x.ndim == 1

@@ -23,6 +23,8 @@ MISPLACED = 0.1
 
 _AIM = 0.8  # of the target: nearer to 1 needs fewer cells, and a near miss costs a further solve
 _LEAST_LEAP, _LEAP = 1.2, 4.0  # by which a size grows: more solves against overshooting
+_USUAL_ITERATIONS = 10
+_TIED = 3  # times the usual work, as the points at a tie are taken one at a time
 _WORTH_A_MESH = 0.7  # of the needs: a mesh that would leave more, for want of work, is not solved
 _SHARPEST = 2**16  # beyond which ties are too narrow for the iteration
 _CROWDED = 1 / 3  # of an axis: a population that keeps to less gets a graded mesh
@@ -74,12 +76,14 @@ class Goal(NamedTuple):
         leaps = {name: _leap(name, k) for name, k in factors.items() if k > least}
         if sizes[SMOOTHING] >= _SHARPEST:
             leaps.pop(SMOOTHING, None)
-        if level.work(search, leaps) <= self.seconds:
+        if _work(level, search, leaps) <= self.seconds:
             return scaled(sizes, leaps) if leaps else None
-        while leaps and level.work(search, leaps) > self.seconds:
+        while leaps and _work(level, search, leaps) > self.seconds:
             leaps = {name: k**0.8 for name, k in leaps.items() if k**0.8 >= _LEAST_LEAP}
         left = sum(need * leaps.get(name, 1.0) ** -orders[name] for name, need in needs.items())
-        worth_it = left <= max(self.target, _WORTH_A_MESH * sum(needs.values()))
+        whole = sum(needs.values())
+        enough = self.target * (FAILING if whole > FAILING * self.target else 1)
+        worth_it = left <= max(enough, _WORTH_A_MESH * whole)
         return scaled(sizes, leaps) if worth_it else None
 
     def gradings(self, level: Level, estimate: Estimate | None) -> dict[str, Any]:
@@ -125,6 +129,20 @@ def expected_need(plan: Plan, tried: list[dict[str, Any]]) -> float:
         need * (before[name] / plan.sizes[name]) ** plan.method.order(plan.problem, name)[0]
         for name, need in needs.items()
     )
+
+
+def _work(level: Level, search: Search, leaps: Mapping[str, float]) -> float:
+    """As `Plan.seconds`, for a game that is as hard as the search has found this one.
+
+    One that has needed many iterations will again. Where a kink has needed several policies in a
+    step, it crosses more of finer cells.
+    """
+    assert search.divisions is not None
+    if (policies := search.divisions.mean()) > 1:
+        finer = max(leaps.get(name, 1.0) for name in level.plan.sharp)
+        policies = max(policies * finer / leaps.get(TIME, 1.0), 1.0)
+    effort = max(search.iterations / _USUAL_ITERATIONS, 1) * policies
+    return float(effort * (_TIED if level.outline.tied else 1) * level.plan.seconds(leaps))
 
 
 def _leap(name: str, factor: float) -> float:

@@ -17,13 +17,11 @@ from femcache.problem.definition import Problem
 from femcache.solver.equilibrium.derivative import two_grid
 from femcache.solver.equilibrium.search import Observer, Search, first_guess, iterate
 from femcache.solver.game import Aggregates, DiscreteGame, Poll, Response
-from femcache.solver.method import TIME, Method, Plan
+from femcache.solver.method import Method, Plan
 from femcache.solver.methods import coarsened, stand_in
 from femcache.solver.recording import Record, Recorder
 
 _COARSE_TOLERANCE = 1e-5  # well below the difference between two meshes; less is wasted
-_USUAL_ITERATIONS = 10
-_TIED = 3  # times the usual work, as the points at a tie are taken one at a time
 
 
 class Outline(NamedTuple):
@@ -71,19 +69,6 @@ class Level(NamedTuple):
     """The named costs."""
     strayed: str = ""
     """An axis along which a steady density's oscillations have carried the population away."""
-
-    def work(self, search: Search, factors: Mapping[str, float]) -> float:
-        """As `Plan.seconds`, for a game that is as hard as the search has found this one.
-
-        One that has needed many iterations will again. Where a kink has needed several policies in
-        a step, it crosses more of finer cells.
-        """
-        policies = 1.0 if search.divisions is None else search.divisions.mean()
-        if policies > 1:
-            finer = max(factors.get(name, 1.0) for name in self.plan.sharp)
-            policies = max(policies * finer / factors.get(TIME, 1.0), 1.0)
-        effort = max(search.iterations / _USUAL_ITERATIONS, 1) * policies
-        return float(effort * (_TIED if self.outline.tied else 1) * self.plan.seconds(factors))
 
 
 def coarse_methods(problem: Problem, method: Method) -> list[Method]:
