@@ -9,6 +9,7 @@ import numpy as np
 
 from femcache.problem.definition import Problem
 from femcache.problem.graph import Array
+from femcache.solver.moments import total
 from femcache.support.errors import negative_rate
 
 
@@ -21,5 +22,5 @@ def switch_costate(value: np.ndarray, ends: np.ndarray) -> np.ndarray:
 def require_rates(problem: Problem, comm: MPI.Intracomm, moves: Mapping[Any, Array]) -> None:
     """Refuse a negative rate of a jump. Every rank calls this."""
     rates = [np.min(x, initial=0.0) for move, x in moves.items() if not isinstance(move, str)]
-    if rates and comm.allreduce(min(rates), MPI.MIN) < 0:
+    if rates and total(comm, min(rates) < 0):
         raise negative_rate(problem.name)
