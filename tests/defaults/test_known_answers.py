@@ -43,7 +43,7 @@ def assert_meets(solution, answer):
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(name, marks=[pytest.mark.slow] * (name in ("long-horizon", "heading")))
+        pytest.param(name, marks=[pytest.mark.slow] * (name == "long-horizon"))
         for name, x in ANSWERS.items()
         if "must_fail" not in x
     ],
