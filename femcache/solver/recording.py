@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from femcache.mesh import distributed
 from femcache.problem.formulas import field_name
 from femcache.problem.population import Policy
 
@@ -84,8 +85,12 @@ class Policies:
     def finish(self, comm: MPI.Intracomm, leaps: list[float]) -> dict[str, float]:
         """Hand over the table, and give the largest of the ranks' leaps by control."""
         rows = np.vstack([np.empty((0, 3 + len(self._controls))), *self._rows])
-        if (piece := Piece.run(comm, rows)).whole[0]:
-            self._recorder.array("mixtures", piece)
+        if distributed.length(comm, rows):
+            # By time and then by point, so that the table is the same on any number of ranks.
+            times, points = rows[:, :2].T.astype(np.int64)
+            keys, numbers = distributed.unique(comm, (times << 40) + points)
+            rows = distributed.Rows(comm, numbers, distributed.length(comm, keys)).collect(rows)
+            self._recorder.array("mixtures", Piece.run(comm, rows))
         return dict(
             zip(self._controls, np.max(comm.allgather(leaps), axis=0).tolist(), strict=True)
         )

@@ -64,7 +64,4 @@ def test_it_resumes_on_other_ranks_to_the_same_answer(cli, tmp_path):
     for key in ("cost", "control_mean"):
         assert resumed[key] == pytest.approx(whole[key], abs=1e-5)
     alone = femcache.solve("udcn-1d", overrides=WAITING)._extras["mixtures"]
-    shared = femcache.load(tmp_path)._extras["mixtures"]
-    assert shared[np.lexsort(shared.T[1::-1])] == pytest.approx(
-        alone[np.lexsort(alone.T[1::-1])], abs=1e-3
-    )
+    assert femcache.load(tmp_path)._extras["mixtures"] == pytest.approx(alone, abs=1e-3)
