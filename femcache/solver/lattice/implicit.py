@@ -76,8 +76,8 @@ class _Pass(NamedTuple):
 
 
 class _Factors(NamedTuple):
-    table: np.ndarray
-    """One over the pivots, and the multipliers of the forward pass and of the backward one."""
+    table: Any
+    """A pointer to one over the pivots, and the multipliers of the forward and backward passes."""
     passes: tuple[_Pass, ...] = ()
     echo: np.ndarray | float = 0.0
     """What the backward pass sends back of what the forward one has brought."""
@@ -103,47 +103,49 @@ class LineStep:
         shape, steps = (shape[::-1], steps[::-1]) if self._turned else (shape, steps)
         tile = min(_TURNED_TILE if self._turned else _TILE, shape[2])
         self._work, self._faces = pointer(np.zeros(count * tile)), np.zeros((2, *shape[::2]))
-        self._systems = interface().new("Systems *", [*shape, *steps, tile, varies, self._work])
+        described = [*shape, *steps, tile, varies, not span.cut, self._work]
+        self._systems, self._thomas = interface().new("Systems *", described), sweeps_library().thomas
+        self._own_faces = [pointer(face) for face in self._faces]
         self._most = most_substeps(comm.allreduce(math.prod(shape)))
         self._factors: dict[tuple[float, bool], _Factors] = {}
         self._exponentials: dict[float, np.ndarray] = {}
         self._room = 2 if varies else 16  # the lengths of steps whose factors are kept
 
     def advance(self, field: np.ndarray, dt: float, adjoint: bool) -> None:
-        lines = field.reshape(self._span.view)
         substeps, theta = theta_rule(dt * self._fastest, self._most)
         if substeps > 1 and self._whole is not None:
-            self._multiply(lines, self._exponential(dt).T if adjoint else self._exponential(dt))
+            matrix = self._exponential(dt)
+            self._multiply(field.reshape(self._span.view), matrix.T if adjoint else matrix)
             return
         if (key := (theta * dt / substeps, adjoint)) not in self._factors:
             if len(self._factors) >= self._room:
                 self._factors.clear()
             self._factors[key] = self._factorised(*key)
-        repeats = 1 if self._span.cut else substeps  # blocks talk between two substeps
-        for _ in range(substeps // repeats):
-            self._solve(field, self._factors[key], 1 / theta, repeats)
+        factors, count = self._factors[key], self._systems.layers
+        given = self._systems, pointer(field), factors.table, *self._own_faces
+        if not self._span.cut:
+            self._thomas(*given, 0, count, 1 / theta, substeps)
+            return
+        for _ in range(substeps):  # blocks talk between two of them
+            self._receive_faces(given, factors)
+            self._thomas(*given, 0, count, 1 / theta, 1)
 
     def destroy(self) -> None:
         """There is nothing of PETSc's to free."""
 
-    def _solve(
-        self, field: np.ndarray, factors: _Factors, extrapolation: float, repeats: int
-    ) -> None:
-        def passes(below: np.ndarray, above: np.ndarray, *more: float) -> None:
-            arrays = map(pointer, (field, factors.table, below, above))
-            sweeps_library().thomas(self._systems, *arrays, *more, repeats)
+    def _receive_faces(self, given: tuple[Any, ...], factors: _Factors) -> None:
+        """Fill the faces with what the two passes bring in from other blocks."""
+        (forward, backward), count, faces = factors.passes, self._systems.layers, self._faces
 
-        (below, above), count = self._faces, self._systems.layers
-        self._faces[:] = 0.0
-        if factors.passes:
-            forward, backward = factors.passes
-            if self._span.ghosts[1]:
-                passes(below, np.zeros_like(above), count - forward.layers, count, 0.0)
-            if self._span.ghosts[0]:
-                passes(np.zeros_like(below), above, 0, backward.layers, 0.0)
-            below = self._reaching(below, forward, 1)
-            above = self._reaching(above + factors.echo * below, backward, -1)
-        passes(below, above, 0, count, extrapolation)
+        def passed_on(face: int, first: int, last: int) -> np.ndarray:
+            faces[:] = 0.0
+            if self._span.ghosts[1 - face]:
+                self._thomas(*given, first, last, 0.0, 1)
+            return np.array(faces[face])
+
+        below, above = passed_on(0, count - forward.layers, count), passed_on(1, 0, backward.layers)
+        faces[0] = self._reaching(below, forward, 1)
+        faces[1] = self._reaching(above + factors.echo * faces[0], backward, -1)
 
     def _reaching(self, own: np.ndarray, crossing: _Pass, step: int) -> np.ndarray:
         """What a pass brings into this block, given what each would pass on by itself."""
@@ -170,10 +172,11 @@ class LineStep:
         table = np.array([1 / pivots, lower / pivots, upper / pivots])
         table = np.ascontiguousarray(table.swapaxes(1, 3) if self._turned else table)
         if not span.cut:
-            return _Factors(table)
+            return _Factors(pointer(table))
         inward, outward = np.cumprod(table[1:], axis=2)
         echo = inward[:, 0] + (inward[:, 1:] * outward[:, :-1]).sum(axis=1)
-        return _Factors(table, (self._crossing(table[1, :, ::-1]), self._crossing(table[2])), echo)
+        passes = self._crossing(table[1, :, ::-1]), self._crossing(table[2])
+        return _Factors(pointer(table), passes, echo)
 
     def _crossing(self, multipliers: np.ndarray) -> _Pass:
         """Given those of a pass, from the end at which it leaves the block."""

@@ -99,6 +99,7 @@ typedef struct {
     long slabs, layers, lanes, per_slab, per_layer, per_lane;
     long tile;  /* lanes at a time */
     int varies; /* whether each has factors of its own */
+    int whole;  /* whether each lies within this block, so that nothing is brought in */
     double *work;
 } Systems;
 

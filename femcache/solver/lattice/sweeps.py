@@ -288,8 +288,9 @@ class Sweeps:
         propagators = self._propagators
         if part != self._library.IMPLICIT:
             propagators = self._noise_in(step)[:: 1 if part == self._library.NOISE else -1]
+        array = view(field, self.kernels.size)
         for propagator in propagators:
-            propagator.advance(view(field, self.kernels.size), length, bool(adjoint))
+            propagator.advance(array, length, bool(adjoint))
 
     def _land(self, move: int, adjoint: int, field: Any) -> None:
         assert self._tables

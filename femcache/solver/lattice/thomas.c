@@ -30,7 +30,7 @@ void thomas(const Systems *s, double *field, const double *table, double *below,
         double *lines = field + slab * s->per_slab + start * s->per_lane;
         const double *own = table + s->varies * (slab * s->layers * s->lanes + start);
         EACH(repeat, repeats) {
-            if (repeat) EACH(i, lanes) below[face + i] = above[face + i] = 0;
+            if (s->whole) EACH(i, lanes) below[face + i] = above[face + i] = 0;
 #define TILE(...) solve_tile(s, lines, own, __VA_ARGS__, below + face, above + face, first, last, \
                              extrapolation)
             /* Constants let the compiler make each case's own loops. */

@@ -6,11 +6,10 @@ Advection-Diffusion Problems, Vieweg, 1993).
 
 enum { FIELD, DRIFT }; /* the two sets of ghosts */
 
-/* Koren's limiter: third-order where the two differences agree, 0 where their signs differ. */
+/* Half of Koren's limiter: third-order where two differences agree, 0 where their signs differ. */
 INLINE double koren(double near, double far) {
-    double smooth = (2 * near + far) * (1.0 / 3);
-    return greatest(least(2 * least(near, far), smooth), 0) +
-           least(greatest(2 * greatest(near, far), smooth), 0);
+    double low = least(greatest(near, far), 0), high = greatest(least(near, far), 0);
+    return clip((2 * near + far) * (1.0 / 6), low, high);
 }
 
 /* The vertices that one vectorised loop takes. That is a layer or, where layers are short, all the
@@ -18,15 +17,17 @@ inner layers of a slab. */
 typedef struct {
     const Line *line;
     long slab, layer, count;
-    int narrow; /* as the line is, but known to the compiler */
+    /* For the compiler to know: as the line is, and whether no wall is within a layer of it. */
+    int narrow, inner;
 } Stretch;
 
 /* Take the stretches of a slab, with `beyond` further layers on either side. */
-#define ALONG(line, slab, beyond, action, ...)                                                  \
-    for (long j = -(beyond), taken; j < line->layers + (beyond); j += taken) {                  \
-        taken = line->narrow && j == GHOSTS ? greatest(line->layers - 2 * GHOSTS, 1) : 1;       \
-        if (line->narrow) action((Stretch){line, slab, j, taken * line->stride, 1}, __VA_ARGS__); \
-        else action((Stretch){line, slab, j, line->stride, 0}, __VA_ARGS__);                    \
+#define ALONG(line, slab, beyond, action, ...)                                                 \
+    for (long j = -(beyond), taken; j < line->layers + (beyond); j += taken) {                 \
+        int inner = j >= GHOSTS && j < line->layers - GHOSTS;                                  \
+        taken = line->narrow && inner ? line->layers - 2 * GHOSTS : 1;                         \
+        ALL(kind, 4) if (kind == 2 * line->narrow + inner) action(                             \
+            (Stretch){line, slab, j, taken * line->stride, kind / 2, kind % 2}, __VA_ARGS__);  \
     }
 
 INLINE long start_of(Stretch s) { return (s.slab * s.line->layers + s.layer) * s.line->stride; }
@@ -62,13 +63,16 @@ INLINE Gradients gradients(Stretch s, const double **values, long i) {
     ALL(k, 3) per_dual[k] = GEOMETRY(per_inner_dual, k - 1);
     double lower = (slopes[1] - slopes[0]) * per_dual[0];
     double upper = (slopes[3] - slopes[2]) * per_dual[2];
+    double middle = (slopes[2] - slopes[1]) * per_dual[1];
     /* A wall has no second difference of its own, and takes that of its neighbour. */
-    double middle = per_dual[1] ? (slopes[2] - slopes[1]) * per_dual[1] : lower + upper;
-    lower = per_dual[0] ? lower : middle, upper = per_dual[2] ? upper : middle;
+    if (!s.inner) {
+        middle = per_dual[1] ? middle : lower + upper;
+        lower = per_dual[0] ? lower : middle, upper = per_dual[2] ? upper : middle;
+    }
     double bend = least(least(fabs(lower), fabs(upper)), fabs(middle));
     return (Gradients){
-        slopes[2] - GEOMETRY(edge, 0) / 2 * koren(middle, upper),
-        slopes[1] + GEOMETRY(edge, -1) / 2 * koren(middle, lower),
+        slopes[2] - GEOMETRY(edge, 0) * koren(middle, upper),
+        slopes[1] + GEOMETRY(edge, -1) * koren(middle, lower),
         bend * (GEOMETRY(edge, -1) + GEOMETRY(edge, 0)) / 4,
     };
 }
@@ -132,11 +136,11 @@ INLINE void outflow_in(Stretch s, const double *masses, const double *drift, dou
         double flux[3], per_below = GEOMETRY(per_edge, -1), per_above = GEOMETRY(per_edge, 0);
         ALL(k, 3) flux[k] = b[k][i] * m[k][i] * (dt * GEOMETRY(per_dual, k - 1));
         double below = (flux[1] - flux[0]) * per_below, above = (flux[2] - flux[1]) * per_above;
-        double rising = clip(flux[1] + GEOMETRY(edge, 0) / 2 * koren(above, below), 0, m[1][i]);
-        double sinking = GEOMETRY(edge, -1) / 2 * koren(below, above) - flux[1];
+        double rising = clip(flux[1] + GEOMETRY(edge, 0) * koren(above, below), 0, m[1][i]);
+        double sinking = GEOMETRY(edge, -1) * koren(below, above) - flux[1];
         sinking = clip(sinking, 0, m[1][i] - rising);
-        up[start + i] = per_above * GEOMETRY(per_dual, 0) > 0 ? rising : 0;
-        down[start + i] = per_below * GEOMETRY(per_dual, 0) > 0 ? sinking : 0;
+        up[start + i] = s.inner || per_above * GEOMETRY(per_dual, 0) > 0 ? rising : 0;
+        down[start + i] = s.inner || per_below * GEOMETRY(per_dual, 0) > 0 ? sinking : 0;
     }
 }
 
@@ -152,7 +156,7 @@ static void outflow_from_wall(Stretch s, int inward, const double *masses, const
         ALL(k, 3) flux[k] = inward * b[k][i] * m[k][i] * (dt * GEOMETRY(per_dual, k * inward));
         double near = (flux[1] - flux[0]) * GEOMETRY(per_edge, first);
         double far = (flux[2] - flux[1]) * GEOMETRY(per_edge, first + inward);
-        double found = flux[0] + GEOMETRY(edge, first) / 2 * koren(near, far);
+        double found = flux[0] + GEOMETRY(edge, first) * koren(near, far);
         out[s.layer * s.line->stride + i] = clip(found, 0, m[0][i]);
     }
 }
