@@ -1,6 +1,7 @@
-"""The exact derivative of a recorded formula, as another formula."""
+"""The exact derivative of a recorded formula, and bounds on it, as other formulas."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -46,10 +47,15 @@ _STEPWISE = (
     *(np.logical_and, np.logical_or, np.logical_not, np.sign, np.heaviside),
     *(np.floor, np.ceil, np.rint, np.trunc),
 )
+# Smooth, and monotone in each argument, for any divisor but 0 and any base that is not negative.
+_MONOTONE = (
+    *(np.add, np.subtract, np.negative, np.positive, np.multiply, chain, np.divide, np.power),
+    *(np.sqrt, np.exp, np.exp2, np.expm1, np.log, np.log2, np.log10, np.log1p, np.logaddexp),
+)
 
 
 class NoRule(LookupError):
-    """A formula has an operation whose derivative is not known."""
+    """A formula has an operation whose derivative or bounds are not known."""
 
 
 def derivative(output: Node, variable: Node) -> Node:
@@ -63,6 +69,32 @@ def derivative(output: Node, variable: Node) -> Node:
         if variable in node.reads and node is not variable:
             slopes[node] = _slope(node, [slopes.get(each, ZERO) for each in node.arguments])
     return slopes.get(output, ZERO)
+
+
+def curvature_bounds(output: Node, variable: Node, low: Node, high: Node) -> tuple[Node, Node]:
+    """Bounds on a formula's second derivative by a symbol, while that keeps within a range.
+
+    This is interval arithmetic (Moore, Interval Analysis, 1966). A pole in the range gives NaN.
+
+    Raises:
+        NoRule: If the variable passes through an operation that may have a corner or turn round.
+    """
+    curvature = derivative(derivative(output, variable), variable)
+    ends = {variable: (low, high)}
+    for node in ordered([output, curvature], lambda node: variable not in node.reads):
+        if variable not in node.reads or node is variable:
+            continue
+        if node.operation not in _MONOTONE:
+            raise NoRule(node.operation)
+        ranges = [ends.get(each, (each,)) for each in node.arguments]
+        corners = [Traced(apply(node.operation, *each)) for each in itertools.product(*ranges)]
+        if node.operation is np.divide and len(ranges[1]) == 2:
+            corners[0] = np.where(Traced(apply(np.multiply, *ranges[1])) > 0, corners[0], np.nan)
+        if node.operation is np.power:
+            corners[0] = np.where(Traced(ranges[0][0]) >= 0, corners[0], np.nan)
+        least, greatest = (functools.reduce(pick, corners) for pick in (np.minimum, np.maximum))
+        ends[node] = least.node, greatest.node
+    return ends.get(curvature, (curvature, curvature))
 
 
 def _slope(node: Node, slopes: list[Node]) -> Node:

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from femcache.problem.calculus import NoRule, derivative
+from femcache.problem.calculus import NoRule, curvature_bounds, derivative
 from femcache.problem.definition import Problem
 from femcache.problem.formulas import SLOPE, Move
 from femcache.problem.graph import (
@@ -121,7 +121,9 @@ class Source:
             terms[0], rest = game.cost, ZERO
 
         # Whatever else reads no control is a coefficient, found once for each point.
+        bends = self._bends(problem, terms) if self.compiled and _MINIMISER not in groups else []
         coefficients = [rest, *formulas.lows.values(), *formulas.highs.values(), *problem.rule]
+        coefficients += bends
         needed = ordered(itertools.chain(*groups.values()), _is_coefficient)
         coefficients += [x for x in needed if _is_coefficient(x) and x not in (ZERO, ONE)]
         known = {x: f"c[{k}]" for k, x in enumerate(coefficients)} | {SLOPE: "slope"}
@@ -155,6 +157,7 @@ class Source:
             "OFFERED": _MINIMISER in groups,
             "PRICED": game.needs_gradients,
             "RULED": bool(problem.policy),
+            "BOUNDED": bool(bends),
             "FLOORED": floored,
         }
         acting = [int(bool(x.names("control") | x.names("costate"))) for x in (*means, *deposits)]
@@ -194,6 +197,17 @@ class Source:
                 slope = apply(np.add, SLOPE, derivative(charges, controls[0]))
                 groups[_MINIMISER] = [substituted(offer, {SLOPE: slope})]
         return groups if _has_c(jets) else {}
+
+    def _bends(self, problem: Problem, terms: list[Node]) -> list[Node]:
+        """Each term's least and greatest curvature in a lone control, if tables can hold them."""
+        if len(self._controls) > 1 or structure_of(problem).quadratic:
+            return []
+        box = *self._controls, *problem.formulas.lows.values(), *problem.formulas.highs.values()
+        try:
+            bounds = [bound for term in terms for bound in curvature_bounds(term, *box)]
+        except NoRule:
+            return []
+        return bounds if all(len(bound.names("state")) <= 1 for bound in bounds) else []
 
     def _measured(self, name: str, nodes: list[Node], problem: Problem) -> str:
         """The C for formulas of a policy. A control in single precision may have left its range."""

@@ -72,6 +72,26 @@ INLINE Controls best_in(const Block *block, const Agent *agent, long i) {
     return within_ranges(agent, u);
 }
 
+/* Whether the Hamiltonian is convex over the whole range at every point, under any of its
+gradients. It then has one well, and needs no scan to find it. */
+INLINE int is_convex_throughout(Block *block) {
+    long others = 0;
+    EACH(i, block->count) {
+        Hamiltonian h = hamiltonian_in(block, i);
+        const double *bends = h.agent.coefficients + BENDS * BOUNDED;
+        double sum = bends[0];
+        ALL(k, MOVES) if (BOUNDED && STEERED[k]) {
+            double one = k < AXES ? block->below[k][i] : h.costates[k];
+            double other = k < AXES ? block->above[k][i] : one;
+            double low = bends[2 + 2 * k], high = bends[3 + 2 * k];
+            sum += least(least(one * low, one * high), least(other * low, other * high));
+        }
+        others += sum >= 0 ? 0 : 1;
+        block->ceiling[i] = INFINITY;
+    }
+    return !others;
+}
+
 /* Start from the lowest point of the scan, if that shows one well and no NaN. The controls of the
 last choice, which `best` holds, are a better start if they are as low. */
 INLINE void start_from_scan(Block *block) {
@@ -204,17 +224,8 @@ INLINE void compare_ways(Block *block, int k, int concave) {
     }
 }
 
-/* Fill `best`, `costates` and `doubts`. */
-INLINE void find_plain_minima(Block *block) {
-    if (CLOSED) { /* the first point tells which of the two loops will leave few doubts */
-        Hamiltonian h = hamiltonian_in(block, 0);
-        Jet terms[TERMS];
-        differentiate(&h.agent, within_ranges(&h.agent, (Controls){{0}}), terms);
-        int k = LONE_AXIS * CLOSED, concave = !OFFERED && terms->curvature[0][0] < 0;
-        return concave ? compare_ways(block, k, 1) : compare_ways(block, k, 0);
-    }
-    memcpy(block->costates, block->central, sizeof block->costates);
-    if (!QUADRATIC && !OFFERED) start_from_scan(block);
+/* As `find_plain_minima`, by Newton's steps from the controls that `best` holds. */
+INLINE void take_newton_steps(Block *block) {
     _Pragma("GCC unroll 1") EACH(step, PLAIN_STEPS) INDEPENDENT(i, block->count) {
         Hamiltonian h = hamiltonian_in(block, i);
         Jet terms[TERMS], jet;
@@ -236,5 +247,25 @@ INLINE void find_plain_minima(Block *block) {
         ALL(k, AXES) if (WEIGHED[k]) gradients[k] = gradients_in(block, k, i);
         block->doubts[i] = doubt(&h, gradients, terms, jet, from, to, block->ceiling[i]);
         ALL(a, CONTROLS) block->best[a][i] = to.x[a];
+    }
+}
+
+/* Fill `best`, `costates` and `doubts`. */
+INLINE void find_plain_minima(Block *block) {
+    if (CLOSED) { /* the first point tells which of the two loops will leave few doubts */
+        Hamiltonian h = hamiltonian_in(block, 0);
+        Jet terms[TERMS];
+        differentiate(&h.agent, within_ranges(&h.agent, (Controls){{0}}), terms);
+        int k = LONE_AXIS * CLOSED, concave = !OFFERED && terms->curvature[0][0] < 0;
+        return concave ? compare_ways(block, k, 1) : compare_ways(block, k, 0);
+    }
+    for (int scanning = !BOUNDED || !is_convex_throughout(block);; scanning = 1) {
+        memcpy(block->costates, block->central, sizeof block->costates);
+        if (scanning && !QUADRATIC && !OFFERED) start_from_scan(block);
+        take_newton_steps(block);
+        /* Where the last choice was a poor start, a scan is quicker than taking points singly. */
+        long doubts = 0;
+        if (!scanning) EACH(i, block->count) doubts += block->doubts[i] != 0;
+        if (doubts <= block->count / 32) return;
     }
 }

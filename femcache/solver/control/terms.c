@@ -37,6 +37,7 @@ typedef void Task(Agent *agent, long number, const void *job);
 
 /* The first coefficients. `REST` is the part of the cost that no control changes. */
 enum { REST, LOWS, HIGHS = LOWS + CONTROLS, RULE = HIGHS + CONTROLS /* if it is RULED */ };
+enum { BENDS = RULE + RULED * CONTROLS }; /* each term's least and greatest curvature, if BOUNDED */
 
 typedef struct {
     double x[CONTROLS];

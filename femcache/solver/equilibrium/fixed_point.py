@@ -1,6 +1,7 @@
 """Three iterations for x = g(x). Each object is its whole state, so a copy resumes exactly."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -32,6 +33,10 @@ class Secants:
     @classmethod
     def starting_at(cls, guess: np.ndarray) -> Self:
         return cls(guess, np.empty((0, guess.size)), np.empty((0, guess.size)))
+
+    def restarted(self, guess: np.ndarray, steps: np.ndarray, changes: np.ndarray) -> Self:
+        """An iteration of this kind for a similar g, of which some secants are known."""
+        return type(self)(guess, steps, changes)
 
     def remember(self, residual: np.ndarray) -> None:
         """Add the secant that ends at the guess."""
@@ -89,7 +94,7 @@ class Bracketing(Anderson):
     Without noise, the whole of a steady population can tip from one resting place to another. The
     equilibrium then lies on the jump, where some agents rest in each. No secant finds that. So one
     unknown is bracketed, and mixing moves the others along the jump. The bracket shrinks at least
-    linearly, by regula falsi with bisection as a safeguard (Brent, Comput. J. 14, 1971).
+    linearly, by secants with bisection as a safeguard (Brent, Comput. J. 14, 1971).
     """
 
     index: int = -1
@@ -100,32 +105,49 @@ class Bracketing(Anderson):
     """The latest at which it should fall."""
     stride: float = 1e-3
     """Of the next step towards the end that is missing."""
+    latest: np.ndarray | None = None
+    """The last x, with its residual."""
+    slope: float = 0.0
+    """Of that unknown's residual, along the last secant."""
+
+    def restarted(self, guess: np.ndarray, steps: np.ndarray, changes: np.ndarray) -> Self:
+        fresh = super().restarted(guess, steps, changes)
+        return replace(fresh, index=self.index, slope=self.slope)
 
     def update(self, residual: np.ndarray) -> None:
         """Move the guess, given its residual."""
         k = self.index = int(np.abs(residual).argmax()) if self.index < 0 else self.index
         here, rising = np.stack([self.guess, residual]), residual[k] > 0
-        replaced = self.below if rising else self.above
         self.below, self.above = (here, self.above) if rising else (self.below, here)
+        step = self._secant_step(here)
         if self.below is None or self.above is None:
             estimate, trial, doubt = here, self.guess.copy(), abs(residual[k])
-            trial[k] += np.copysign(self.stride, residual[k])
-            self.stride *= _GROWTH
+            trial[k] += np.copysign(min(abs(step), self.stride), residual[k])
+            self.stride *= _GROWTH if abs(step) > self.stride else 1
         else:
-            share = self.below[1, k] / (self.below[1, k] - self.above[1, k])
-            estimate = self.below + share * (self.above - self.below)
-            doubt = min(abs(residual[k]), abs(self.above[0, k] - self.below[0, k]))
-            # Regula falsi while it halves the residual, and bisection otherwise.
-            gaining = replaced is not None and abs(residual[k]) < abs(replaced[1, k]) / 2
-            trial = estimate[0] if gaining else (self.below[0] + self.above[0]) / 2
+            across = self.above - self.below
+            estimate = self.below - self.below[1, k] / across[1, k] * across
+            doubt = min(abs(residual[k]), abs(across[0, k]))
+            share = (self.guess[k] + step - self.below[0, k]) / (across[0, k] or np.inf)
+            trial = self.below[0] + (share if 0 < share < 1 else 0.5) * across[0]
         others = estimate[1] * (np.arange(len(residual)) != k)
         if doubt > _NARROW * np.linalg.norm(others):
             self.guess = trial
             return
         self.guess = estimate[0]
         super().update(others)
-        self.below = self.above = None
+        self.below = self.above = self.latest = None
         self.stride = _NARROW * float(np.linalg.norm(self.guess - estimate[0]))
+
+    def _secant_step(self, here: np.ndarray) -> float:
+        """Where the last secant leads. It is infinite unless the last step halved the residual."""
+        (x, residual), before, self.latest = here[:, self.index], self.latest, here
+        gaining = True
+        if before is not None:
+            start, left = before[:, self.index]
+            self.slope = float((residual - left) / (x - start)) if x != start else 0.0
+            gaining = abs(residual) < abs(left) / 2
+        return float(-residual / self.slope) if gaining and self.slope < 0 else math.inf
 
 
 @dataclass

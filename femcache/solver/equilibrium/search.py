@@ -181,7 +181,7 @@ class Search:
             np.reshape([self.taken(before, x, game.problem) for x in rows], (-1, self.best.size))
             for rows in (self.mixing.steps[-_SECANTS:], self.mixing.changes[-_SECANTS:])
         )
-        self.mixing = type(self.mixing)(self.best, moves, changes)
+        self.mixing = self.mixing.restarted(self.best, moves, changes)
         self.level, self.least, self.settled = level, np.inf, False
         self.slack, self.divisions = 1.0, None
 

@@ -104,7 +104,10 @@ class LineStep:
         tile = min(_TURNED_TILE if self._turned else _TILE, shape[2])
         self._work, self._faces = pointer(np.zeros(count * tile)), np.zeros((2, *shape[::2]))
         described = [*shape, *steps, tile, varies, not span.cut, self._work]
-        self._systems, self._thomas = interface().new("Systems *", described), sweeps_library().thomas
+        self._systems, self._thomas = (
+            interface().new("Systems *", described),
+            sweeps_library().thomas,
+        )
         self._own_faces = [pointer(face) for face in self._faces]
         self._most = most_substeps(comm.allreduce(math.prod(shape)))
         self._factors: dict[tuple[float, bool], _Factors] = {}
