@@ -5,10 +5,10 @@ from typing import Any
 
 from femcache.case.schema import Case
 from femcache.case.states import Axes
-from femcache.problem.clock import thresholds
 from femcache.problem.definition import Axis, Modes, Multiplier, Normal, Problem
 from femcache.problem.formulas import Formulas
 from femcache.problem.graph import symbol
+from femcache.problem.landmarks import peaks, thresholds
 from femcache.support.errors import InputError, suggest
 
 
@@ -27,7 +27,7 @@ def problem_of(case: Case, formulas: Formulas) -> Problem:
     states, time = case.states, case.time
     modes = {n: Modes(tuple(x.values), tuple(x.shares)) for n, x in states.discrete.items()}
     axes: dict[str, Any] = {**states.frozen, **modes}
-    axes |= {n: _with_thresholds(x, n, formulas) for n, x in axes_of(states).items()}
+    axes |= {n: _surveyed(x, n, states, formulas) for n, x in axes_of(states).items()}
     rules = ["idle", *dict.fromkeys(rule for rule, _ in formulas.policies)]
     if (policy := case.game.policy) not in (None, *rules):
         reason = (
@@ -55,13 +55,19 @@ def problem_of(case: Case, formulas: Formulas) -> Problem:
     )
 
 
-def _with_thresholds(axis: Axis, name: str, formulas: Formulas) -> Axis:
-    """A kernel over several axes is only practical on even cells, so those get none."""
+def _surveyed(axis: Axis, name: str, states: Axes, formulas: Formulas) -> Axis:
+    """With its peaks and thresholds. A kernel over several axes needs even cells, so not those."""
     kernels = (formulas.fields[field].axes for field in formulas.kernels)
     if any(name in axes and len(axes) > 1 for axes in kernels):
         return axis
     nodes = [*formulas.running, *formulas.terminal.values(), *formulas.policies.values()]
-    return axis._replace(thresholds=tuple(thresholds(nodes, symbol("state", name), axis.range)))
+    ranges = {symbol("state", n): states.ranges[n] for n in states.meshed}
+    values = {symbol("state", n): x.values for n, x in states.discrete.items()}
+    values |= {symbol("state", n): [x] for n, x in states.frozen.items()}
+    narrow = peaks(nodes, symbol("state", name), ranges, values)
+    apart = min((width for _, width in narrow), default=math.inf)
+    jumps = thresholds(nodes, symbol("state", name), axis.range, apart)
+    return axis._replace(thresholds=tuple(jumps), peaks=tuple(narrow))
 
 
 def size_of(case: Case, formulas: Formulas) -> float:

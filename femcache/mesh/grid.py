@@ -10,6 +10,7 @@ import numpy as np
 from femcache.problem.definition import Axis, Normal
 
 _SAMPLES = 4097
+_AT_PEAKS = 0.25  # of the cells: with more, a finer mesh that is fitted would gain little elsewhere
 
 
 class Grading(NamedTuple):
@@ -30,7 +31,7 @@ class Grid:
     Attributes:
         simplices: Whether the cells are split into triangles or tetrahedra.
         refinements: How often every edge of the file's mesh is halved.
-        fitted: The axes whose vertices give way to thresholds, as those of a graded one do.
+        fitted: The axes whose vertices follow peaks and thresholds, as those of a graded one do.
         dual: Whether a scheme's cells lie round the vertices, and not between them.
     """
 
@@ -59,9 +60,24 @@ class Grid:
         for name, axis in axes.items():
             grading, wanted = self.gradings.get(name), (indicators or {}).get(name)
             lines[name] = axis_vertices(axis.range, self.cells[name], grading, wanted)
+            if axis.peaks and (grading or name in self.fitted):
+                lines[name] = _crowded(lines[name], axis.peaks)
             if axis.thresholds and (grading or name in self.fitted):
                 lines[name] = _fitted(lines[name], axis.thresholds, self.dual)
         return lines
+
+
+def _crowded(vertices: np.ndarray, peaks: Sequence[tuple[float, float]]) -> np.ndarray:
+    """Vertices moved towards some peaks, so that cells shrink with their distance from one.
+
+    This is the stretching by sinh of Tavella and Randall (Pricing Financial Instruments, 2000).
+    """
+    places, widths = np.array(peaks).T[:, :, None]
+    first, last = np.arcsinh((vertices[[0, -1], None, None] - places) / widths)
+    x = places + widths * np.sinh(first + (last - first) * np.linspace(0, 1, _SAMPLES)[1:-1])
+    x, even = np.union1d(vertices, x), np.linspace(0, 1, len(vertices))
+    near = (np.arcsinh((x - places) / widths) - first).sum(axis=0) / (last - first).sum()
+    return np.interp(even, _AT_PEAKS * near + (1 - _AT_PEAKS) * np.interp(x, vertices, even), x)
 
 
 def _fitted(vertices: np.ndarray, thresholds: Sequence[float], dual: bool) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Where an agent's formulas jump or bend, in time or along an axis, and how finely to read them."""
+"""Where an agent's formulas jump or bend in time, and how finely to read them."""
 
 import functools
 from collections.abc import Callable, Iterable
@@ -7,20 +7,12 @@ from typing import Any
 import numpy as np
 
 from femcache.problem.formulas import TIME, Values
-from femcache.problem.graph import Node, Program, apply, interpolated, ordered, searched
+from femcache.problem.graph import Node, Program, ordered
+from femcache.problem.landmarks import MOST_LANDMARKS, SAMPLES, changes, phase_of, round_landmarks
 from femcache.problem.timeline import middles, time_levels
 
-_SAMPLES = 2**13  # times at which signals are read at first: narrower features against time
 _MOST_SAMPLES = 2**19
-_CLOSING = 2.0 ** -np.arange(5, 30, 0.25)  # of the horizon: further samples round a landmark
-_MOST_LANDMARKS = 64  # a signal with more is a cycle, which even samples show
 _STEPS_PER_BEND = 6  # about 20 steps for a cycle
-_APART = 1e-3  # of a range: nearer thresholds count as one, as their cells would take many substeps
-
-_STEPWISE = (
-    *(np.less, np.less_equal, np.greater, np.greater_equal),
-    *(np.floor, np.ceil, np.rint, np.trunc, np.floor_divide, np.sign, np.heaviside),
-)
 
 
 class Clock:
@@ -45,7 +37,7 @@ class Clock:
             return
         terms = [node for node in ordered(timed, _is_timed) if _is_timed(node)]
         signals = Program([*terms, *timed])
-        count = _SAMPLES
+        count = SAMPLES
         while True:
             times = self._samples(terms, count)
             found = signals(agents._replace(time=middles(times)).by_symbol())
@@ -78,10 +70,7 @@ class Clock:
         return np.union1d(ends, np.interp(np.concatenate(list(spans)), place, fine))
 
     def _samples(self, terms: list[Node], count: int) -> np.ndarray:
-        """Times at which to read the signals. This also finds the knots.
-
-        A sum that changes its sign, such as t − 18, is a *landmark*: a pulse is written round one.
-        """
+        """Times at which to read the signals. This also finds the knots."""
         horizon, knots = self._horizon, list[float]()
         # Uneven, so that no cycle looks constant.
         times = np.sort(np.append(np.random.default_rng(0).random(count), np.linspace(0, 1, count)))
@@ -90,16 +79,16 @@ class Clock:
             table = getattr(node.operation, "args", ())
             if table and node.arguments[0] is TIME:  # a schedule
                 found = table[0]
-            elif phase := _phase(node):
-                found = _changes(phase, TIME, times)
+            elif phase := phase_of(node):
+                found = changes(phase, TIME, times)
             else:
                 continue
             found = found[(found > 0) & (found < horizon)]
             if node.operation not in (np.add, np.subtract):
                 knots += found.tolist()
-            elif len(found) <= _MOST_LANDMARKS:
-                found = np.add.outer(found, horizon * np.hstack([0, _CLOSING, -_CLOSING]))
-            times = np.union1d(times, found.clip(0, horizon))
+            elif len(found) <= MOST_LANDMARKS:
+                times = round_landmarks(times, found)
+            times = np.union1d(times, found)
         self.knots = time_levels(horizon, 1, knots)[1:-1].tolist()
         return times[np.diff(times, append=np.inf) > 1e-12 * horizon]
 
@@ -109,11 +98,11 @@ class Clock:
         sizes = np.maximum(np.ptp(signals, axis=1), 1e-6 * np.abs(signals).max(axis=1) + 1e-300)
         between = middles(times)
         smooth = np.diff(np.searchsorted(self.knots, between)) == 0
-        changes = np.diff(signals / sizes[:, None]) * smooth
-        turns = np.abs(np.diff(changes / np.diff(between))).max(axis=0) * (smooth[1:] & smooth[:-1])
+        rises = np.diff(signals / sizes[:, None]) * smooth
+        turns = np.abs(np.diff(rises / np.diff(between))).max(axis=0) * (smooth[1:] & smooth[:-1])
         # Where a jump was not found as a knot, its slope alone stands for it.
         bends = np.minimum(np.sqrt(turns * np.diff(times)[1:-1]), 0.1)
-        bends = np.maximum(bends, np.abs(changes).max(axis=0)[1:] / 2)
+        bends = np.maximum(bends, np.abs(rises).max(axis=0)[1:] / 2)
         return np.pad(bends, (2, 1)).cumsum()
 
 
@@ -123,50 +112,5 @@ def layers(horizon: float, steps: int, depth: int) -> np.ndarray:
     return np.hstack([lengths.cumsum(), horizon - lengths.cumsum()])
 
 
-def thresholds(formulas: Iterable[Node], axis: Node, ends: tuple[float, float]) -> list[float]:
-    """Where some formulas jump along an axis, whatever the time and the other symbols are."""
-    samples, found = np.linspace(*ends, _SAMPLES), list[float]()
-    with np.errstate(all="ignore"):
-        for node in ordered(formulas):
-            if node.reads == {axis} and _phase(node) is node:
-                found += _changes(node, axis, samples).tolist()
-    apart, kept = _APART * (ends[1] - ends[0]), [ends[0]]
-    for place in sorted(found):
-        if kept[-1] + apart < place < ends[1] - apart:
-            kept.append(place)
-    return kept[1:]
-
-
 def _is_timed(node: Node) -> bool:
     return node.reads == {TIME}
-
-
-def _phase(node: Node) -> Node | None:
-    """A formula that is constant wherever an operation is smooth, or a sum keeps its sign."""
-    operation, arguments = node.operation, node.arguments
-    if operation in _STEPWISE or getattr(operation, "func", None) is searched:
-        return node
-    if operation in (np.add, np.subtract):
-        return apply(np.greater, node, 0.0)
-    if operation in (np.absolute, np.fabs):
-        return apply(np.greater, *arguments, 0.0)
-    if operation in (np.maximum, np.minimum):
-        return apply(np.greater, *arguments)
-    if operation in (np.remainder, np.fmod):
-        return apply(np.floor_divide, *arguments)
-    if getattr(operation, "func", None) is interpolated:
-        return apply(functools.partial(searched, operation.args[0], 1), *arguments)
-    return None
-
-
-def _changes(phase: Node, symbol: Node, samples: np.ndarray) -> np.ndarray:
-    """Where a phase changes between two samples of the one symbol that it reads, by bisection."""
-    program = Program([phase])
-    (values,) = program({symbol: samples})
-    (places,) = np.nonzero(np.abs(np.diff(values)) > 0)
-    before, after = samples[places], samples[places + 1]
-    for _ in range(44 if len(places) else 0):
-        middle = (before + after) / 2
-        same = program({symbol: middle})[0] == values[places]
-        before, after = np.where(same, middle, before), np.where(same, after, middle)
-    return np.asarray(after)

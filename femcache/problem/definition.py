@@ -47,6 +47,8 @@ class Axis(NamedTuple):
     the other."""
     thresholds: tuple[float, ...] = ()
     """Where a formula jumps, in rising order. A mesh may put the borders of cells there."""
+    peaks: tuple[tuple[float, float], ...] = ()
+    """The place and the half-width of each narrow peak of a formula. A mesh may crowd there."""
 
     @property
     def periodic(self) -> bool:

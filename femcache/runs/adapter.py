@@ -87,7 +87,7 @@ def as_solved(case: Case, plan: "Plan") -> Case:
     given, grid = keys(method_of(case)), plan.method.grid
     chosen = {key: item for key, item in keys(plan.method).items() if item != given.get(key)}
     for name, axis in () if grid.file else plan.problem.axes.items():
-        # With its cells given, only a graded axis still gives way to its thresholds.
-        if axis.thresholds and name in grid.fitted - grid.gradings.keys():
-            chosen[f"states.{name}.grading"] = {"at": [axis.thresholds[0]], "ratio": 1.0}
+        # With its cells given, only a graded axis still follows its peaks and thresholds.
+        if (axis.peaks or axis.thresholds) and name in grid.fitted - grid.gradings.keys():
+            chosen[f"states.{name}.grading"] = {"at": [axis.range[0]], "ratio": 1.0}
     return case.updated(chosen) if chosen else case

@@ -1,0 +1,135 @@
+"""Where formulas do what even samples would miss: they jump, or have a narrow peak.
+
+A *landmark* is where a sum such as x − 0.3 changes its sign, since a peak is written round one.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+
+from femcache.problem.graph import Node, Program, apply, degree, interpolated, ordered, searched
+
+SAMPLES = 2**13
+"""The places at which a formula is read at first: narrower features against time."""
+
+MOST_LANDMARKS = 64
+"""A formula with more is a cycle, which even samples show."""
+
+_CLOSING = 2.0 ** -np.arange(5, 30, 0.25)  # of a range: further samples round a landmark
+_APART = 1e-3  # of a range: nearer thresholds count as one, as their cells would take many substeps
+_NARROW = 1 / 128  # of a range: the usual cells see a peak that reaches further
+_POLE = 2.0**-27  # of a range: a peak that narrows with the samples has no width to resolve
+_STEPWISE = (
+    *(np.less, np.less_equal, np.greater, np.greater_equal),
+    *(np.floor, np.ceil, np.rint, np.trunc, np.floor_divide, np.sign, np.heaviside),
+)
+
+
+def thresholds(
+    formulas: Iterable[Node], axis: Node, ends: Sequence[float], apart: float = math.inf
+) -> list[float]:
+    """Where some formulas jump along an axis, whatever the time and the other symbols are.
+
+    Args:
+        apart: A distance at which two are still to be told apart.
+    """
+    samples, found = np.linspace(*ends, SAMPLES), list[float]()
+    nodes = [node for node in ordered(formulas) if node.reads == {axis}]
+    if stepwise := [node for node in nodes if phase_of(node) is node]:
+        samples = round_landmarks(samples, _landmarks(nodes, axis, ends))
+    for node in stepwise:
+        found += changes(node, axis, samples).tolist()
+    apart, kept = min(apart, _APART * np.ptp(ends)), [ends[0]]
+    for place in sorted(found):
+        if kept[-1] + apart < place < ends[1] - apart:
+            kept.append(place)
+    return kept[1:]
+
+
+def peaks(
+    formulas: Iterable[Node],
+    axis: Node,
+    ranges: Mapping[Node, Sequence[float]],
+    values: Mapping[Node, Sequence[float]],
+) -> list[tuple[float, float]]:
+    """The place and the half-width of each narrow peak or dip of a term that reads only the state.
+
+    Args:
+        ranges: Those of the continuous axes. A term is read at the landmarks of the others.
+        values: Those of the other coordinates.
+    """
+    nodes = [node for node in ordered(formulas) if node.reads <= {*ranges, *values}]
+    terms = [x for x in nodes if axis in x.reads and x.operation and degree(x, [axis]) == math.inf]
+    if not terms:
+        return []
+    places = {each: _landmarks(nodes, each, ends) for each, ends in ranges.items()} | {**values}
+    span, found = np.ptp(ranges[axis]), list[tuple[float, float]]()
+    x = round_landmarks(np.linspace(*ranges[axis], SAMPLES), places[axis])
+    for others in {term.reads - {axis} for term in terms}:
+        program = Program(term for term in terms if term.reads - {axis} == others)
+        for place in itertools.islice(itertools.product(*map(places.get, others)), MOST_LANDMARKS):
+            for signal in program({axis: x, **dict(zip(others, place, strict=True))}):
+                found += _narrow_peaks(x, signal, _NARROW * span)
+    kept: list[tuple[float, float]] = []
+    for width, middle in sorted(found):
+        if width > _POLE * span and all(abs(middle - other) > width for other, _ in kept):
+            kept.append((middle, width))
+    return sorted(kept) if len(kept) <= MOST_LANDMARKS else []
+
+
+def _narrow_peaks(x: np.ndarray, signal: np.ndarray, reach: float) -> list[tuple[float, float]]:
+    """The half-width and the middle of each stretch that stands out on both sides, within reach."""
+    signal = np.nan_to_num(signal, posinf=1e300, neginf=-1e300)
+    below, above = (signal - np.interp(x + shift, x, signal) for shift in (-reach, reach))
+    height = np.minimum(np.abs(below), np.abs(above)) * (np.sign(below) == np.sign(above))
+    standing = height > max(np.ptp(signal) / 4, 1e-9 * np.abs(signal).max())
+    (borders,) = np.nonzero(np.diff(standing))
+    starts, ends = ((x[borders] + x[borders + 1]) / 2).reshape(-1, 2).T
+    return list(zip(((ends - starts) / 2).tolist(), ((ends + starts) / 2).tolist(), strict=True))
+
+
+def _landmarks(nodes: Iterable[Node], axis: Node, ends: Sequence[float]) -> Sequence[float]:
+    """Those of the sums that read nothing but one axis."""
+    sums = [x for x in nodes if x.reads == {axis} and x.operation in (np.add, np.subtract)]
+    found = (changes(apply(np.greater, x, 0.0), axis, np.linspace(*ends, SAMPLES)) for x in sums)
+    return sorted({place for each in found if len(each) <= MOST_LANDMARKS for place in each})
+
+
+def round_landmarks(samples: np.ndarray, landmarks: Iterable[float]) -> np.ndarray:
+    """Some samples in rising order, with further ones that close in on each landmark."""
+    closing = np.ptp(samples) * np.hstack([0, _CLOSING, -_CLOSING])
+    return np.union1d(samples, np.add.outer([*landmarks], closing).clip(samples[0], samples[-1]))
+
+
+def phase_of(node: Node) -> Node | None:
+    """A formula that is constant wherever an operation is smooth, or a sum keeps its sign."""
+    operation, arguments = node.operation, node.arguments
+    if operation in _STEPWISE or getattr(operation, "func", None) is searched:
+        return node
+    if operation in (np.add, np.subtract):
+        return apply(np.greater, node, 0.0)
+    if operation in (np.absolute, np.fabs):
+        return apply(np.greater, *arguments, 0.0)
+    if operation in (np.maximum, np.minimum):
+        return apply(np.greater, *arguments)
+    if operation in (np.remainder, np.fmod):
+        return apply(np.floor_divide, *arguments)
+    if getattr(operation, "func", None) is interpolated:
+        return apply(functools.partial(searched, operation.args[0], 1), *arguments)
+    return None
+
+
+def changes(phase: Node, symbol: Node, samples: np.ndarray) -> np.ndarray:
+    """Where a phase changes between two samples of the one symbol that it reads, by bisection."""
+    program = Program([phase])
+    (values,) = program({symbol: samples})
+    (places,) = np.nonzero(np.abs(np.diff(values)) > 0)
+    before, after = samples[places], samples[places + 1]
+    for _ in range(44 if len(places) else 0):
+        middle = (before + after) / 2
+        same = program({symbol: middle})[0] == values[places]
+        before, after = np.where(same, middle, before), np.where(same, after, middle)
+    return np.asarray(after)
