@@ -6,7 +6,7 @@ from typing import Any
 from femcache.case.schema import Case
 from femcache.case.states import Axes
 from femcache.problem.definition import Axis, Modes, Multiplier, Normal, Problem
-from femcache.problem.formulas import Formulas
+from femcache.problem.formulas import Formulas, Values
 from femcache.problem.graph import symbol
 from femcache.problem.landmarks import peaks, thresholds
 from femcache.support.errors import InputError, suggest
@@ -62,9 +62,10 @@ def _surveyed(axis: Axis, name: str, states: Axes, formulas: Formulas) -> Axis:
         return axis
     nodes = [*formulas.running, *formulas.terminal.values(), *formulas.policies.values()]
     ranges = {symbol("state", n): states.ranges[n] for n in states.meshed}
-    values = {symbol("state", n): x.values for n, x in states.discrete.items()}
-    values |= {symbol("state", n): [x] for n, x in states.frozen.items()}
-    narrow = peaks(nodes, symbol("state", name), ranges, values)
+    usual = Values(0.0, states.frozen, formulas.idle(0.0), formulas.crowd).by_symbol()
+    values: dict[Any, Any] = {each: [x] for each, x in usual.items()}
+    values |= {symbol("state", n): x.values for n, x in states.discrete.items()}
+    narrow = peaks([*nodes, *formulas.initial.values()], symbol("state", name), ranges, values)
     apart = min((width for _, width in narrow), default=math.inf)
     jumps = thresholds(nodes, symbol("state", name), axis.range, apart)
     return axis._replace(thresholds=tuple(jumps), peaks=tuple(narrow))

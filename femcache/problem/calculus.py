@@ -87,7 +87,7 @@ def curvature_bounds(output: Node, variable: Node, low: Node, high: Node) -> tup
         if node.operation not in _MONOTONE:
             raise NoRule(node.operation)
         ranges = [ends.get(each, (each,)) for each in node.arguments]
-        corners = [Traced(apply(node.operation, *each)) for each in itertools.product(*ranges)]
+        corners: list[Any] = [Traced(apply(node.operation, *x)) for x in itertools.product(*ranges)]
         if node.operation is np.divide and len(ranges[1]) == 2:
             corners[0] = np.where(Traced(apply(np.multiply, *ranges[1])) > 0, corners[0], np.nan)
         if node.operation is np.power:

@@ -189,7 +189,12 @@ def searched(places: np.ndarray, right: Array, x: Array) -> Array:
 
 
 def _interp(x: Any, places: Any, values: Any) -> Traced:
-    tables = np.array(places, float), np.array(values, float)
+    tables = places, values = np.array(places, float), np.array(values, float)
+    if node_of(x).names("control") and len(places) <= 32 and np.all(np.diff(places) > 0):
+        # As a sum of ramps it has C, derivatives, and corners that the minimiser knows of.
+        turns = np.diff(np.diff(values) / np.diff(places), prepend=0, append=0)
+        ramps = (turn * np.maximum(x, place) for turn, place in zip(turns, places, strict=True))
+        return sum(ramps, Traced(node_of(values[0] - turns @ places)))
     return Traced(apply(functools.partial(interpolated, *tables), x))
 
 
@@ -274,8 +279,13 @@ def magnitude(output: Node) -> Node:
 
 def degree(output: Node, variables: Iterable[Node]) -> float:
     """The degree of a formula as a polynomial in some symbols; infinite if it is none."""
+    return degrees_in([output], variables).get(output, 0)
+
+
+def degrees_in(outputs: Iterable[Node], variables: Iterable[Node]) -> dict[Node, float]:
+    """The `degree` of each node of some formulas that reads any of the symbols."""
     degrees: dict[Node, float] = dict.fromkeys(variables := set(variables), 1)
-    for node in ordered([output], lambda node: node.reads.isdisjoint(variables)):
+    for node in ordered(outputs, lambda node: node.reads.isdisjoint(variables)):
         if node in variables or node.reads.isdisjoint(variables):
             continue
         each, operation = [degrees.get(x, 0) for x in node.arguments], node.operation
@@ -289,7 +299,7 @@ def degree(output: Node, variables: Iterable[Node]) -> float:
             degrees[node] = max(each)
         else:
             degrees[node] = math.inf
-    return degrees.get(output, 0)
+    return degrees
 
 
 class Program:

@@ -1,16 +1,31 @@
 """Where formulas do what even samples would miss: they jump, or have a narrow peak.
 
-A *landmark* is where a sum such as x − 0.3 changes its sign, since a peak is written round one.
+A *landmark* is where a term jumps or has a corner, or a sum such as x − 0.3 changes its sign. A
+peak is written round one.
 """
 
 import functools
 import itertools
 import math
+import operator
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from femcache.problem.graph import Node, Program, apply, degree, interpolated, ordered, searched
+from femcache.problem.calculus import derivative
+from femcache.problem.graph import (
+    ZERO,
+    Node,
+    Program,
+    Traced,
+    apply,
+    degree,
+    degrees_in,
+    interpolated,
+    ordered,
+    searched,
+    substituted,
+)
 
 SAMPLES = 2**13
 """The places at which a formula is read at first: narrower features against time."""
@@ -22,14 +37,18 @@ _CLOSING = 2.0 ** -np.arange(5, 30, 0.25)  # of a range: further samples round a
 _APART = 1e-3  # of a range: nearer thresholds count as one, as their cells would take many substeps
 _NARROW = 1 / 128  # of a range: the usual cells see a peak that reaches further
 _POLE = 2.0**-27  # of a range: a peak that narrows with the samples has no width to resolve
+_SHORT = 32  # nodes of a term: a longer one is a formula's total, and no distance from a place
+_BESIDE = 1e-10  # of a control's size: the way from a jump to a place on either side of it
+_COMPARING = (np.less, np.less_equal, np.greater, np.greater_equal)
+_ENDING = (np.log, np.log2, np.log10, np.log1p, np.sqrt, np.divide)  # a root is no inner point
 _STEPWISE = (
-    *(np.less, np.less_equal, np.greater, np.greater_equal),
+    *_COMPARING,
     *(np.floor, np.ceil, np.rint, np.trunc, np.floor_divide, np.sign, np.heaviside),
 )
 
 
 def thresholds(
-    formulas: Iterable[Node], axis: Node, ends: Sequence[float], apart: float = math.inf
+    formulas: Iterable[Node], axis: Node, ends: tuple[float, float], apart: float = math.inf
 ) -> list[float]:
     """Where some formulas jump along an axis, whatever the time and the other symbols are.
 
@@ -50,34 +69,61 @@ def thresholds(
 
 
 def peaks(
-    formulas: Iterable[Node],
+    formulas: Sequence[Node],
     axis: Node,
-    ranges: Mapping[Node, Sequence[float]],
+    ranges: Mapping[Node, tuple[float, float]],
     values: Mapping[Node, Sequence[float]],
 ) -> list[tuple[float, float]]:
-    """The place and the half-width of each narrow peak or dip of a term that reads only the state.
+    """The place and the half-width of each narrow peak or dip of a term along an axis.
 
     Args:
         ranges: Those of the continuous axes. A term is read at the landmarks of the others.
-        values: Those of the other coordinates.
+        values: At which to read it, for every other symbol.
     """
-    nodes = [node for node in ordered(formulas) if node.reads <= {*ranges, *values}]
-    terms = [x for x in nodes if axis in x.reads and x.operation and degree(x, [axis]) == math.inf]
-    if not terms:
+    curved = [node for node, power in degrees_in(formulas, [axis]).items() if power == math.inf]
+    hidden = [node for node in curved if isinstance(node.operation, operator.itemgetter)]
+    # What has not been recorded may only seem to read a control. It is an item of a call's result.
+    terms = {*hidden, *(x for x in curved if not x.names("control"))}
+    if not (terms := terms - {call for node in hidden for call in node.arguments}):
         return []
-    places = {each: _landmarks(nodes, each, ends) for each, ends in ranges.items()} | {**values}
+    places = {x: _landmarks(formulas, x, ends) or [np.mean(ends)] for x, ends in ranges.items()}
     span, found = np.ptp(ranges[axis]), list[tuple[float, float]]()
     x = round_landmarks(np.linspace(*ranges[axis], SAMPLES), places[axis])
     for others in {term.reads - {axis} for term in terms}:
         program = Program(term for term in terms if term.reads - {axis} == others)
-        for place in itertools.islice(itertools.product(*map(places.get, others)), MOST_LANDMARKS):
-            for signal in program({axis: x, **dict(zip(others, place, strict=True))}):
-                found += _narrow_peaks(x, signal, _NARROW * span)
+        listed = sorted(others, key=lambda other: other.value)  # alike on every rank
+        agents = itertools.product(*(places.get(other) or values[other] for other in listed))
+        for agent in itertools.islice(agents, MOST_LANDMARKS):
+            for signal in program({axis: x, **dict(zip(listed, agent, strict=True))}):
+                found += _narrow_peaks(x, signal + np.zeros_like(x), _NARROW * span)
     kept: list[tuple[float, float]] = []
     for width, middle in sorted(found):
         if width > _POLE * span and all(abs(middle - other) > width for other, _ in kept):
             kept.append((middle, width))
     return sorted(kept) if len(kept) <= MOST_LANDMARKS else []
+
+
+def control_landmarks(formulas: Iterable[Node], control: Node) -> list[Node]:
+    """Formulas for the values of a control at which some terms may jump, turn or peak.
+
+    They are the roots of what is affine in it, within an operation that is no polynomial. A jump
+    has one on either side.
+    """
+    degrees = degrees_in(formulas, [control])
+    linear = (np.add, np.subtract, np.negative, np.multiply, np.where)
+    within = ordered(x for x in degrees if degrees[x] == math.inf and x.operation not in linear)
+    found: dict[Node, None] = {}
+    for node in (node for node in within if degrees.get(node, 0) > 1):
+        parts = node.arguments if node.operation not in _ENDING else ()
+        if node.operation in (*_COMPARING, np.equal, np.not_equal, np.maximum, np.minimum):
+            parts = (apply(np.subtract, *parts),)
+        for part in (x for x in parts if len(x.names("control")) == 1 == degree(x, [control])):
+            offset, slope = substituted(part, {control: ZERO}), derivative(part, control)
+            root = -Traced(offset) / Traced(slope)
+            step = _BESIDE * np.abs(root) + 1e-300
+            places = (root - step, root + step) if node.operation in _COMPARING else (root,)
+            found |= dict.fromkeys(place.node for place in places)
+    return list(found)
 
 
 def _narrow_peaks(x: np.ndarray, signal: np.ndarray, reach: float) -> list[tuple[float, float]]:
@@ -91,10 +137,14 @@ def _narrow_peaks(x: np.ndarray, signal: np.ndarray, reach: float) -> list[tuple
     return list(zip(((ends - starts) / 2).tolist(), ((ends + starts) / 2).tolist(), strict=True))
 
 
-def _landmarks(nodes: Iterable[Node], axis: Node, ends: Sequence[float]) -> Sequence[float]:
-    """Those of the sums that read nothing but one axis."""
-    sums = [x for x in nodes if x.reads == {axis} and x.operation in (np.add, np.subtract)]
-    found = (changes(apply(np.greater, x, 0.0), axis, np.linspace(*ends, SAMPLES)) for x in sums)
+def _landmarks(formulas: Iterable[Node], axis: Node, ends: tuple[float, float]) -> list[float]:
+    """Those of the short terms that read nothing but one axis."""
+    sizes: dict[Node, int] = {}
+    for node in ordered(formulas):
+        sizes[node] = min(1 + sum(map(sizes.__getitem__, node.arguments)), _SHORT)
+    short = (node for node, size in sizes.items() if size < _SHORT and node.reads == {axis})
+    samples = np.linspace(*ends, SAMPLES)
+    found = (changes(phase, axis, samples) for phase in map(phase_of, short) if phase)
     return sorted({place for each in found if len(each) <= MOST_LANDMARKS for place in each})
 
 

@@ -13,12 +13,14 @@ from femcache.problem.clock import layers
 from femcache.problem.definition import Axis, Problem
 from femcache.problem.formulas import Move, Nodes, Values
 from femcache.problem.graph import Array, Node, Program, degree, symbol, total
+from femcache.problem.landmarks import thresholds
 
 _SAMPLES = 257  # of the states and the controls: surer scales against the time to plan
 _SURVEYED = 48  # of those, for the shape of the formulas in the controls
 _NEAR = 2.0 ** -np.arange(4, 34, 0.2)  # of a control's range: places near its ends and near 0
 _LONG = 16  # characteristic times, beyond which a horizon gets shorter steps at its ends
-_SCAN = (17, 7, 5)  # points along each of one, two or three controls, as in minimum.c
+# The least and the most points along each of one, two or three controls: more wells against time.
+_SCAN = ((17, 1025), (7, 49), (5, 17))
 
 
 class Structure:
@@ -113,15 +115,19 @@ class Structure:
         """For each control, the shares of its range at which to look for wells.
 
         Two wells have an inflection of some formula between them. So where those are crowded into
-        a part of the range, the scan is too.
+        a part of the range, the scan is too. It has further points wherever it would miss a well.
         """
         formulas = self._problem.formulas
-        even = np.linspace(0, 1, _SCAN[len(formulas.lows) - 1])
+        count, most = _SCAN[len(formulas.lows) - 1]
+        even = np.linspace(0, 1, count)
         if self.quadratic or formulas.minimisers:
             return [even] * len(formulas.lows)
         levels = self._problem.clock.levels(8)
         sample = self._problem.sample(_SURVEYED, (levels[1:] + levels[:-1]) / 2)
-        return [self._scan(sample, name, even) for name in formulas.lows]
+        scans = [self._scan(sample, name, even) for name in formulas.lows]
+        while count < min(max(map(len, scans)), most):  # few sizes, as each is compiled anew
+            count = 2 * count - 1
+        return [_filled(scan, count) for scan in scans]
 
     def _scan(self, sample: Values, name: str, even: np.ndarray) -> np.ndarray:
         formulas, control = self._problem.formulas, symbol("control", name)
@@ -133,24 +139,15 @@ class Structure:
         there = formulas.idle(sample.time) | {name: low + (high - low) * shares}
         curved = [x for x in (self._paid, *formulas.moves.values()) if degree(x, [control]) > 2]
         found = Program(curved)(sample._replace(control=there).by_symbol())
-        rows = np.vstack([np.zeros_like(shares), *found])
-        slopes = np.diff(rows) / np.diff(shares)
-        noise = 1e-13 * np.abs(rows[:, 1:]) / np.diff(shares)
-        with np.errstate(invalid="ignore"):
-            bends = np.diff(slopes)
-        row, column = np.nonzero(np.abs(bends) > noise[:, 1:] + noise[:, :-1])
-        signs = np.sign(bends[row, column])
-        turning = (np.diff(signs) != 0) & (np.diff(row) == 0)
-        turns = shares[1 + np.append(column[:-1][turning], column[1:][turning])]
-        if not len(turns):
-            return even
-        first, last = turns.min(), turns.max()
-        margin = max(last - first, min(np.abs(np.array([0, zero, 1]) - first)))
-        start, end = max(first - margin, 0.0), min(last + margin, 1.0)
-        if end - start > 0.5:
-            return even
-        inner = np.linspace(start, end, len(even) - int(start > 0) - int(end < 1))
-        return np.hstack([[0.0] * int(start > 0), inner, [1.0] * int(end < 1)])
+        row, before, after = _inflections(shares, np.vstack([np.zeros_like(shares), *found]))
+        scan = _crowded(even, np.append(before, after), zero)
+        # Between two inflections of one formula lies a bowl or a dome.
+        starts, ends = (x[np.diff(row) == 0] for x in (after[:-1], before[1:]))
+        missed = np.searchsorted(scan, starts) == np.searchsorted(scan, ends, "right")
+        box = np.min(low), np.max(high)
+        jumps = (np.array(thresholds(curved, control, box, 0.0)) - box[0]) / np.ptp(box)
+        further = np.outer(jumps, [1 - 1e-10, 1 + 1e-10]), (starts + ends)[missed] / 2
+        return np.unique(np.concatenate([scan, *further], axis=None).clip(0, 1))
 
     def _ends(self, jump: Move) -> np.ndarray:
         """A jump's entry in `switches`; empty if it is no switch."""
@@ -173,6 +170,37 @@ class Structure:
             for name, axis in self._problem.axes.items()
             if nodes[name].reads <= {symbol("state", name)}
         }
+
+
+def _inflections(x: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each change of sign of a row's curvature: that row, and the samples on either side."""
+    with np.errstate(invalid="ignore"):
+        bends = np.diff(np.diff(rows) / np.diff(x))
+    noise = 1e-13 * np.abs(rows[:, 1:]) / np.diff(x)
+    row, column = np.nonzero(np.abs(bends) > noise[:, 1:] + noise[:, :-1])
+    (turning,) = np.nonzero((np.diff(np.sign(bends[row, column])) != 0) & (np.diff(row) == 0))
+    return row[turning], x[1 + column[turning]], x[1 + column[turning + 1]]
+
+
+def _crowded(even: np.ndarray, turns: np.ndarray, zero: float) -> np.ndarray:
+    """As many shares as some even ones, round some turns if those keep to a part of the range."""
+    if not len(turns):
+        return even
+    first, last = turns.min(), turns.max()
+    margin = max(last - first, min(np.abs(np.array([0, zero, 1]) - first)))
+    start, end = max(first - margin, 0.0), min(last + margin, 1.0)
+    if end - start > 0.5:
+        return even
+    inner = np.linspace(start, end, len(even) - int(start > 0) - int(end < 1))
+    return np.hstack([[0.0] * int(start > 0), inner, [1.0] * int(end < 1)])
+
+
+def _filled(scan: np.ndarray, count: int) -> np.ndarray:
+    """A scan with so many points: more in its widest gaps, or else even ones."""
+    while len(scan) < count:
+        widest = np.diff(scan).argmax()
+        scan = np.insert(scan, widest + 1, scan[widest : widest + 2].mean())
+    return scan if len(scan) == count else np.linspace(0, 1, count)
 
 
 @functools.lru_cache(8)

@@ -187,7 +187,10 @@ def _choice_seconds(problem: Problem) -> float:
     """For the best controls at one point."""
     structure, count = structure_of(problem), len(problem.formulas.lows)
     closed = structure.quadratic or problem.formulas.minimisers
-    return float((1.5e-8 if closed else 1e-7) * 3 ** (count - 1))
+    scanned = math.prod(map(len, structure.scans))
+    return float(
+        1.5e-8 * 3 ** (count - 1) if closed else max(1e-7 * 3 ** (count - 1), 5e-9 * scanned)
+    )
 
 
 def _crossing_rates(problem: Problem) -> dict[Move, float]:

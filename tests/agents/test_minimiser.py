@@ -6,6 +6,7 @@ from agents.kernels import choose, kernels_of
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import lsq_linear
+from scipy.stats import norm
 
 pytestmark = pytest.mark.filterwarnings("ignore:overflow")
 
@@ -38,6 +39,13 @@ ONE_CONTROL = {
     "root": lambda u, a, b, c: u - 3 * a * np.sqrt(u),
     "overflowing": lambda u, a, b, c: (u - a) ** 2 + b / (1 + np.exp(1e4 * (2 - u))),
     "linear": lambda u, a, b, c: (a - 0.5) * u,
+    "convex or not": lambda u, a, b, c: np.exp(6 * u) * (a - 0.5) - 30 * np.log(u + 0.01 + a) * a,
+    "pole": lambda u, a, b, c: u**2 + 1e-3 / ((u - 0.5) * (u - 0.5) + 1e-6) - 2 * a * u,
+    "narrow well": lambda u, a, b, c: u**2 - np.exp(-(((u - a) / 1e-3) ** 2)),
+    "narrow window": lambda u, a, b, c: u**2 - b * ((u > a) & (u < a + 1e-3)),
+    "narrow well, not recorded": lambda u, a, b, c: u**2 - a * norm.pdf(u, 0.4713, 0.005),
+    "table": lambda u, a, b, c: a * u - np.interp(u, [0, 0.46, 0.47, 0.48, 1], [0, 0, 1, 0, 0.9]),
+    "stairs": lambda u, a, b, c: a * u**2 - np.floor(50.3 * u) / 50,
 }
 
 
@@ -62,6 +70,14 @@ def test_the_minimum_is_found_in_a_box_that_is_far_too_wide(formula, width):
     searched = formula(np.linspace(0, 8, 80_001)[:, None], *ROWS[:, :60]).min(axis=0)
     found = minimised(formula, ROWS[:, :60], box=(0.0, width)).control["u"]
     assert np.all(formula(found, *ROWS[:, :60]) <= searched + 1e-6)
+
+
+def test_a_narrow_well_in_two_controls_is_found():
+    def well(u, v, a, b):
+        return u**2 + v - 3 * np.exp(-((u - a) ** 2 + (v - b) ** 2) / 1e-8)
+
+    found = minimised(well, ROWS[:2], "uv").control
+    np.testing.assert_allclose([found["u"], found["v"]], ROWS[:2], atol=1e-6)
 
 
 def test_a_corner_is_found():

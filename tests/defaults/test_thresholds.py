@@ -1,4 +1,4 @@
-"""An answer and its error bar do not depend on where the vertices fall beside a jump."""
+"""An answer and its error bar do not depend on where the vertices fall beside a jump or a peak."""
 
 import numpy as np
 import pytest
@@ -16,23 +16,36 @@ from femcache.problem.definition import Axis, Normal
 LINE = {"range": [-0.2, 1.2], "initial": {"mean": 0.4, "std": 0.1}}
 
 
-def in_a_band(low, high):
-    """An Ornstein-Uhlenbeck process that pays while it is in a band, and its exact cost."""
-    model = agent(
+def reverting(cost):
+    """An Ornstein-Uhlenbeck process that pays a function of its place."""
+    return agent(
         drift=lambda self, x, c, z: {"x": 0.5 - x.x},
         volatility=lambda self, x: {"x": 0.15},
-        costs=lambda self, x, c, z: {"all": c.u**2 + 1.0 * ((low < x.x) & (x.x < high))},
+        costs=lambda self, x, c, z: {"all": c.u**2 + cost(x.x)},
     )
 
-    def chance(t):
-        law = norm(0.5 - 0.1 * np.exp(-t), np.sqrt(0.01125 - 0.00125 * np.exp(-2 * t)))
-        return law.cdf(high) - law.cdf(low)
 
-    return model, quad(chance, 0, 1)[0]
+def law(t, blur=0.0):
+    return norm(0.5 - 0.1 * np.exp(-t), np.sqrt(0.01125 - 0.00125 * np.exp(-2 * t) + blur**2))
+
+
+def in_a_band(low, high):
+    """That process if it pays while it is in a band, and its exact cost."""
+    model = reverting(lambda x: 1.0 * ((low < x) & (x < high)))
+    return model, quad(lambda t: law(t).cdf(high) - law(t).cdf(low), 0, 1)[0]
+
+
+def bell(x, width):
+    return np.exp(-(((x - 0.4713) / width) ** 2) / 2) / width / np.sqrt(2 * np.pi)
+
+
+def at_a_peak(width, formula=bell):
+    model = reverting(lambda x: 0.5 + formula(x, width))
+    return model, 0.5 + quad(lambda t: law(t, width).pdf(0.4713), 0, 1)[0]
 
 
 @pytest.mark.parametrize("method", SCHEMES)
-@pytest.mark.parametrize("band", [(0.553, 2.0), (0.4711, 0.4751)], ids=["outage", "narrow"])
+@pytest.mark.parametrize("band", [(0.553, 2.0), (0.4711, 0.4751), (0.4711, 0.4712)], ids=str)
 def test_a_cost_that_jumps_takes_few_cells(band, method):
     model, exact = in_a_band(*band)
     solution = solved(model, {"x": LINE}, solver__method=method)
@@ -40,10 +53,47 @@ def test_a_cost_that_jumps_takes_few_cells(band, method):
     assert solution.summary["nodes"] < 500
 
 
-def test_the_stored_case_has_the_same_mesh():
-    first = solved(in_a_band(0.553, 2.0)[0], {"x": LINE})
+@pytest.mark.parametrize(
+    ("method", "width"), [("lattice", 3e-4), ("lattice", 1e-5), ("galerkin", 3e-4)]
+)
+def test_a_narrow_peak_between_the_vertices_is_found(method, width):
+    model, exact = at_a_peak(width)
+    assert_cost(solved(model, {"x": LINE}, solver__method=method), exact)
+
+
+def test_a_narrow_peak_that_is_not_recorded_is_found():
+    model, exact = at_a_peak(3e-4, lambda x, width: norm.pdf(x, 0.4713, width))
+    assert_cost(solved(model, {"x": LINE}), exact)
+
+
+def test_even_cells_that_miss_a_peak_say_so():
+    model, exact = at_a_peak(3e-4)
+    with pytest.warns(femcache.FemcacheWarning, match="states.x.cells"):
+        assert_cost(solved(model, {"x": LINE | {"cells": 128}}), exact, within=1)
+
+
+def test_a_narrow_barrier_in_the_drift_gives_gibbs_s_density():
+    model = agent(
+        drift=lambda self, x, c, z: {"x": 0.5 - x.x + 0.01 * bell(x.x, 1e-4)},
+        volatility=lambda self, x: {"x": 0.15},
+        costs=lambda self, x, c, z: {"all": c.u**2 + (x.x - 0.3) ** 2},
+    )
+    x = np.linspace(*LINE["range"], 400_001)
+    density = np.exp((0.02 * norm.cdf(x, 0.4713, 1e-4) - (x - 0.5) ** 2) / 0.15**2)
+    assert_cost(solved(model, {"x": LINE}, None), np.average((x - 0.3) ** 2, weights=density))
+
+
+@pytest.mark.parametrize(
+    ("game", "within"),
+    [(in_a_band(0.553, 2.0), 1e-9), (at_a_peak(3e-4), 1e-4)],
+    ids=["jump", "peak"],
+)
+def test_the_stored_case_has_the_same_mesh(game, within):
+    """Many cells that are given take more time steps than they did when they were chosen."""
+    first = solved(game[0], {"x": LINE})
     again = femcache.solve(first.case)
-    assert again.summary["cost"] == pytest.approx(first.summary["cost"], rel=1e-9)
+    np.testing.assert_allclose(again.points, first.points, atol=1e-12)
+    assert again.summary["cost"] == pytest.approx(first.summary["cost"], rel=within)
 
 
 @pytest.mark.filterwarnings("ignore::femcache.FemcacheWarning")

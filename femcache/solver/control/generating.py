@@ -33,10 +33,12 @@ from femcache.problem.graph import (
     symbol,
     total,
 )
+from femcache.problem.landmarks import control_landmarks
 from femcache.problem.structure import structure_of
 from femcache.problem.variants import game_of
 
 _ITEMISED = 2  # as in points.h
+_MOST_MARKS = (32, 4, 2)  # along each of one, two or three controls: more make the scan slow
 _MOST_NODES = 20_000  # more take longer to compile than NumPy takes to evaluate them
 
 _OPERATORS = {
@@ -121,9 +123,10 @@ class Source:
             terms[0], rest = game.cost, ZERO
 
         # Whatever else reads no control is a coefficient, found once for each point.
-        bends = self._bends(problem, terms) if self.compiled and _MINIMISER not in groups else []
+        scanned = self.compiled and not (structure_of(problem).quadratic or _MINIMISER in groups)
+        bends, marks = (self._bends(problem, terms), self._marks(terms)) if scanned else ([], [])
         coefficients = [rest, *formulas.lows.values(), *formulas.highs.values(), *problem.rule]
-        coefficients += bends
+        coefficients += marks + bends
         needed = ordered(itertools.chain(*groups.values()), _is_coefficient)
         coefficients += [x for x in needed if _is_coefficient(x) and x not in (ZERO, ONE)]
         known = {x: f"c[{k}]" for k, x in enumerate(coefficients)} | {SLOPE: "slope"}
@@ -143,6 +146,8 @@ class Source:
             "AXES": problem.axes,
             "MOVES": formulas.moves,
             "COEFFICIENTS": coefficients,
+            "UNMARKED": structure_of(problem).scans[0],
+            "MARKS": marks[:: len(self._controls)],
             "MEANS": means,
             "PARTS": costs,
             "FIELDS": deposits,
@@ -158,6 +163,7 @@ class Source:
             "PRICED": game.needs_gradients,
             "RULED": bool(problem.policy),
             "BOUNDED": bool(bends),
+            "MARKS_VARY": any(mark.names("state") for mark in marks),
             "FLOORED": floored,
         }
         acting = [int(bool(x.names("control") | x.names("costate"))) for x in (*means, *deposits)]
@@ -200,7 +206,7 @@ class Source:
 
     def _bends(self, problem: Problem, terms: list[Node]) -> list[Node]:
         """Each term's least and greatest curvature in a lone control, if tables can hold them."""
-        if len(self._controls) > 1 or structure_of(problem).quadratic:
+        if len(self._controls) > 1:
             return []
         box = *self._controls, *problem.formulas.lows.values(), *problem.formulas.highs.values()
         try:
@@ -208,6 +214,12 @@ class Source:
         except NoRule:
             return []
         return bounds if all(len(bound.names("state")) <= 1 for bound in bounds) else []
+
+    def _marks(self, terms: list[Node]) -> list[Node]:
+        """Further points of the scan, in rows that have one for each control."""
+        each = (control_landmarks(terms, control) for control in self._controls)
+        rows = list(itertools.zip_longest(*each, fillvalue=ZERO))
+        return [mark for row in rows[: _MOST_MARKS[len(self._controls) - 1]] for mark in row]
 
     def _measured(self, name: str, nodes: list[Node], problem: Problem) -> str:
         """The C for formulas of a policy. A control in single precision may have left its range."""

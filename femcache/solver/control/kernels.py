@@ -124,7 +124,7 @@ class Kernels:
 
         self._points = points = ffi.new("Points *", {"size": self.size})
         for k, shares in enumerate(structure.scans):
-            points.scans[k][0 : len(shares)] = shares.tolist()
+            points.scans[k] = pointer(shares)  # which the structure keeps
         for k, (name, axis) in enumerate(problem.axes.items()):
             points.outward[k] = self._everywhere(outward.get(name), np.int8, "signed char")
             points.floors[k] = self._everywhere(floors.get(name))
@@ -228,6 +228,10 @@ class Kernels:
         if costates:
             theirs.update(zip(self.equations.problem.axes, few["costates"].T, strict=False))
         return Policy(control, costates, Minority(few["point"], few["share"], others, theirs))
+
+    def keep_penalties(self, wanted: bool) -> None:
+        """Say whether the choices from now on are to fill `penalties`, which takes time."""
+        self.policy.penalties = pointer(self.penalties if wanted else None)
 
     def take_tied(self) -> bool:
         """Whether the smoothing has changed any choice since this was last called."""

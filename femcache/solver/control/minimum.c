@@ -9,9 +9,6 @@ So agents mix two wells that nearly tie, and a cost that is nearly linear is giv
 A tie is measured by the terms at the point itself, so that nothing elsewhere has a bearing on it.
 */
 
-/* Points of the scan along each control: narrower wells against time. */
-enum { SCAN = CONTROLS == 1 ? 17 : CONTROLS == 2 ? 7 : 5 };
-enum { SCANNED = CONTROLS == 1 ? SCAN : CONTROLS == 2 ? SCAN * SCAN : SCAN * SCAN * SCAN };
 enum { AROUND = CONTROLS == 1 ? 3 : CONTROLS == 2 ? 9 : 27 }; /* a point of it, with itself */
 enum { MOST_STEPS = 100 };   /* backtracking to a corner in a wide box needs about half of these */
 enum { MOST_SWEEPS = 1000 }; /* of coordinate descent, which nearly always needs a few */
@@ -217,22 +214,39 @@ OUTLINE double descend(const Hamiltonian *h, Controls *best, double radius) {
 
 /* The two deepest local minima from one or two starts. */
 static Wells refined(const Hamiltonian *h, int count, Controls first, Controls second) {
-    double radius = 1.0 / (SCAN - 1), lowest = descend(h, &first, radius);
+    double radius = 1.0 / (UNMARKED - 1), lowest = descend(h, &first, radius);
     double other = count > 1 ? descend(h, &second, radius) : INFINITY;
     Wells wells = other < lowest ? (Wells){second, first} : (Wells){first, second};
     wells.excess = is_small(&h->agent, first, second, 1e-3) ? INFINITY : fabs(other - lowest);
     return wells;
 }
 
-/* The shares of the ranges at which a point of the scan lies. */
-INLINE Controls scan_shares(const Points *at, int n) {
-    Controls shares;
-    for (int a = CONTROLS - 1; a >= 0; a--, n /= SCAN) shares.x[a] = at->scans[a][n % SCAN];
-    return shares;
+/* Along each control, the points of the scan in rising order. */
+typedef struct {
+    double lines[CONTROLS][SCAN];
+} Scan;
+
+INLINE Scan scan_of(const Agent *agent) {
+    Scan scan;
+    ALL(a, CONTROLS) {
+        double *line = scan.lines[a], low = LOW(agent, a), high = HIGH(agent, a);
+        EACH(n, UNMARKED) line[n] = least(low + (high - low) * agent->at->scans[a][n], high);
+        EACH(k, MARKS) {
+            double mark = agent->coefficients[MARKED + k * CONTROLS + a];
+            int fresh = low < mark && mark < high;
+            EACH(n, UNMARKED + k) fresh &= mark != line[n];
+            if (!fresh) mark = low + (high - low) * (k + 0.618) / (MARKS + 1); /* any other place */
+            long n = UNMARKED + k;
+            for (; n > 0 && line[n - 1] > mark; n--) line[n] = line[n - 1];
+            line[n] = mark;
+        }
+    }
+    return scan;
 }
 
-INLINE Controls at_shares(const Agent *agent, Controls u) {
-    ALL(a, CONTROLS) u.x[a] = least(LOW(agent, a) + RANGE(agent, a) * u.x[a], HIGH(agent, a));
+INLINE Controls scan_point(const Scan *scan, int n) {
+    Controls u;
+    for (int a = CONTROLS - 1; a >= 0; a--, n /= SCAN) u.x[a] = scan->lines[a][n % SCAN];
     return u;
 }
 
@@ -256,7 +270,8 @@ static int is_well(const double *values, int n) {
 OUTLINE Wells scanned(const Hamiltonian *h) {
     Controls points[SCANNED], starts[2];
     double values[SCANNED], depths[2] = {INFINITY, INFINITY};
-    EACH(n, SCANNED) points[n] = at_shares(&h->agent, scan_shares(h->agent.at, n));
+    const Scan scan = scan_of(&h->agent);
+    EACH(n, SCANNED) points[n] = scan_point(&scan, n);
     values_at(h, SCANNED, points, values);
     starts[0] = starts[1] = points[0];
     EACH(n, SCANNED) {

@@ -96,21 +96,22 @@ INLINE int is_convex_throughout(Block *block) {
 last choice, which `best` holds, are a better start if they are as low. */
 INLINE void start_from_scan(Block *block) {
     double values[SCANNED][BLOCK], wells[BLOCK] = {0}, is_well[BLOCK], last[BLOCK];
-    const Hamiltonian any = hamiltonian_in(block, 0); /* all have the same ranges */
+    Scan scans[MARKS_VARY ? BLOCK : 1]; /* all have the same ranges */
+    EACH(i, MARKS_VARY ? block->count : 1) {
+        const Hamiltonian h = hamiltonian_in(block, i);
+        scans[i] = scan_of(&h.agent);
+    }
     EACH(i, block->count) {
         Hamiltonian h = hamiltonian_in(block, i);
         Controls u = best_in(block, &h.agent, i);
         values_at(&h, 1, &u, last + i);
     }
-    EACH(n, SCANNED) {
-        Controls u = at_shares(&any.agent, scan_shares(block->at, n));
-        EACH(i, block->count) {
-            Hamiltonian h = hamiltonian_in(block, i);
-            values_at(&h, 1, &u, &values[n][i]);
-        }
+    EACH(n, SCANNED) EACH(i, block->count) {
+        Hamiltonian h = hamiltonian_in(block, i);
+        Controls u = scan_point(scans + MARKS_VARY * i, n);
+        values_at(&h, 1, &u, &values[n][i]);
     }
     EACH(n, SCANNED) {
-        Controls u = at_shares(&any.agent, scan_shares(block->at, n));
         const double *here = values[n];
         EACH(i, block->count) is_well[i] = 1;
         EACH(way, AROUND) {
@@ -119,6 +120,7 @@ INLINE void start_from_scan(Block *block) {
             EACH(i, block->count) is_well[i] = there[i] < here[i] ? 0 : is_well[i];
         }
         EACH(i, block->count) {
+            Controls u = scan_point(scans + MARKS_VARY * i, n);
             double lower = last[i] <= here[i] ? 0 : is_well[i];
             wells[i] += isnan(here[i]) ? 2 : is_well[i];
             block->ceiling[i] = is_well[i] ? here[i] : block->ceiling[i];

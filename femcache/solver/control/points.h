@@ -1,6 +1,6 @@
 /* What Python, a game's kernels and the lattice's sweeps share. CFFI reads this too. */
 
-enum { MOST_AXES = 4, MOST_CONTROLS = 3, MOST_TABLES = 14, MOST_SCAN = 17 };
+enum { MOST_AXES = 4, MOST_CONTROLS = 3, MOST_TABLES = 14 };
 
 /* Terms that NumPy has evaluated, by time, row and term. */
 typedef struct {
@@ -24,7 +24,7 @@ typedef struct {
 
     /* The share of its terms' sizes within which a choice is a tie. At 0 agents never mix. */
     double smoothing;
-    double scans[MOST_CONTROLS][MOST_SCAN]; /* where to look for wells, as shares of the ranges */
+    const double *scans[MOST_CONTROLS]; /* where to look for wells, as shares of the ranges */
 
     /* For formulas without C. Gives the cost and the moves of each request, or fails with 1. */
     int (*ask)(long time, long count, const long *points, const double *controls, double *terms);

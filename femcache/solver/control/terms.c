@@ -19,6 +19,11 @@ requests of a whole block are answered, each task starts again, and reads the an
 
 enum { TERMS = 1 + MOVES };
 
+/* The points of the scan along each control, and in all. All agents share those that are UNMARKED.
+The MARKS lie where the graph shows that a formula may jump, turn or peak. */
+enum { SCAN = UNMARKED + MARKS };
+enum { SCANNED = CONTROLS == 1 ? SCAN : CONTROLS == 2 ? SCAN * SCAN : SCAN * SCAN * SCAN };
+
 /* A function of the controls near a point. */
 typedef struct {
     double value, slope[CONTROLS], curvature[CONTROLS][CONTROLS];
@@ -37,7 +42,8 @@ typedef void Task(Agent *agent, long number, const void *job);
 
 /* The first coefficients. `REST` is the part of the cost that no control changes. */
 enum { REST, LOWS, HIGHS = LOWS + CONTROLS, RULE = HIGHS + CONTROLS /* if it is RULED */ };
-enum { BENDS = RULE + RULED * CONTROLS }; /* each term's least and greatest curvature, if BOUNDED */
+enum { MARKED = RULE + RULED * CONTROLS };  /* the MARKS, by mark and control */
+enum { BENDS = MARKED + MARKS * CONTROLS }; /* if BOUNDED, each term's least and most curvature */
 
 typedef struct {
     double x[CONTROLS];
@@ -66,7 +72,7 @@ INLINE void place(Agent *agent, long time, long point) {
 #if COMPILED
 
 /* Points at a time: long loops against the processor's caches, and the stack. */
-enum { BLOCK = TERMS + COEFFICIENTS < 500 ? 128 : 4 };
+enum { BLOCK = TERMS + COEFFICIENTS + SCANNED / 2 < 500 ? 128 : 4 };
 
 /* The terms of some sets of controls. */
 INLINE void evaluate(const Agent *agent, int count, const double *controls, double *terms) {
@@ -98,8 +104,9 @@ INLINE int run(const Points *at, long time, long count, Task *task, const void *
 
 #else
 
-enum { BLOCK = 32768 / (8 + TERMS) }; /* tasks at a time: fewer calls to Python against memory */
-enum { MOST_REQUESTS = 125 };         /* of one task, for a scan */
+/* A task's requests at once, and the tasks at a time: fewer calls to Python against memory. */
+enum { MOST_REQUESTS = SCANNED > 125 ? SCANNED : 125 };
+enum { BLOCK = 1 + 32768 * 125 / MOST_REQUESTS / (8 + TERMS) };
 
 struct Tape {
     double *terms;

@@ -76,15 +76,14 @@ class Goal(NamedTuple):
         leaps = {name: _leap(name, k) for name, k in factors.items() if k > least}
         if sizes[SMOOTHING] >= _SHARPEST:
             leaps.pop(SMOOTHING, None)
-        if _work(level, search, leaps) <= self.seconds:
-            return scaled(sizes, leaps) if leaps else None
+        wanted = leaps
         while leaps and _work(level, search, leaps) > self.seconds:
             leaps = {name: k**0.8 for name, k in leaps.items() if k**0.8 >= _LEAST_LEAP}
         left = sum(need * leaps.get(name, 1.0) ** -orders[name] for name, need in needs.items())
         whole = sum(needs.values())
         enough = self.target * (FAILING if whole > FAILING * self.target else 1)
-        worth_it = left <= max(enough, _WORTH_A_MESH * whole)
-        return scaled(sizes, leaps) if worth_it else None
+        worth_it = leaps is wanted or left <= max(enough, _WORTH_A_MESH * whole)
+        return scaled(sizes, leaps) if leaps and worth_it else None
 
     def gradings(self, level: Level, estimate: Estimate | None) -> dict[str, Any]:
         """For each free axis that needs more cells, and most of which nobody visits, a grading."""

@@ -20,7 +20,7 @@ from femcache.problem.formulas import NOTHING, Crowd
 from femcache.problem.graph import ZERO, Array
 from femcache.problem.population import Measure, Policy, Population
 from femcache.problem.structure import structure_of
-from femcache.solver.control.kernels import Tables, pointer
+from femcache.solver.control.kernels import Tables
 from femcache.solver.game import (
     Aggregates,
     DiscreteGame,
@@ -94,7 +94,7 @@ class LatticeGame(DiscreteGame):
         self._assumed, self._recorded = assumed, recorder is not None
         kernels = self._sweeps.kernels
         kernels.take_tied()
-        kernels.policy.penalties = pointer(kernels.penalties if recorder else None)
+        kernels.keep_penalties(self._recorded)
         values, masses = self._snapshots(recorder) if recorder else (None, None)
         first, again = (partial(self._backward, assumed, each, True) for each in (values, None))
         value, _ = self._history.sweep(self._terminal(assumed, values), first, again)
