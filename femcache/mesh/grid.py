@@ -74,7 +74,8 @@ def _crowded(vertices: np.ndarray, peaks: Sequence[tuple[float, float]]) -> np.n
     """
     places, widths = np.array(peaks).T[:, :, None]
     first, last = np.arcsinh((vertices[[0, -1], None, None] - places) / widths)
-    x = places + widths * np.sinh(first + (last - first) * np.linspace(0, 1, _SAMPLES)[1:-1])
+    shares = np.linspace(0, 1, _SAMPLES // len(peaks))[1:-1]
+    x = places + widths * np.sinh(first + (last - first) * shares)
     x, even = np.union1d(vertices, x), np.linspace(0, 1, len(vertices))
     near = (np.arcsinh((x - places) / widths) - first).sum(axis=0) / (last - first).sum()
     return np.interp(even, _AT_PEAKS * near + (1 - _AT_PEAKS) * np.interp(x, vertices, even), x)

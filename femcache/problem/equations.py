@@ -152,17 +152,23 @@ class Equations:
         """The mean of each of the named running costs."""
         return self._means("costs", agents, agents.faced)
 
-    def cost_size(self, weights: np.ndarray, times: np.ndarray, crowds: Crowd) -> float:
+    def cost_size(
+        self, weights: np.ndarray, times: np.ndarray, crowds: Crowd, deviations: Crowd | None = None
+    ) -> float:
         """How large the cost would be if its terms did not cancel, and nobody moved.
 
         Args:
             weights: What the running cost at each of the times counts for.
+            deviations: With those along the axes at these times, agents are where the crowd is.
         """
         problem, some = self.problem, slice(None, None, max(len(times) // 64, 1))
         state, random = dict(problem.sample(_WITNESSES).state), np.random.default_rng(0)
-        for name, start in problem.start.items():
-            state[name] = random.normal(*start, (_WITNESSES, 1)).clip(*problem.ranges[name])
         crowd = {name: row[some] for name, row in crowds.items()}
+        for name, (mean, std) in problem.start.items():
+            mean, std = (crowd[name], deviations[name][some]) if deviations else (mean, std)
+            state[name] = (mean + std * random.normal(size=(_WITNESSES, 1))).clip(
+                *problem.ranges[name]
+            )
         control = {name: crowd[name] for name in problem.formulas.lows}
         given = Values(0.0, state, control).by_symbol() | self.given(times[some], crowd)
         running, terminal = (np.nanmean(x) for x in self.game.program("sizes")(given))

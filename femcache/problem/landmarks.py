@@ -100,7 +100,9 @@ def peaks(
     for width, middle in sorted(found):
         if width > _POLE * span and all(abs(middle - other) > width for other, _ in kept):
             kept.append((middle, width))
-    return sorted(kept) if len(kept) <= MOST_LANDMARKS else []
+        if len(kept) == MOST_LANDMARKS:  # uneven cells are enough to show a cycle
+            break
+    return sorted(kept)
 
 
 def control_landmarks(formulas: Iterable[Node], control: Node) -> list[Node]:
@@ -129,9 +131,10 @@ def control_landmarks(formulas: Iterable[Node], control: Node) -> list[Node]:
 def _narrow_peaks(x: np.ndarray, signal: np.ndarray, reach: float) -> list[tuple[float, float]]:
     """The half-width and the middle of each stretch that stands out on both sides, within reach."""
     signal = np.nan_to_num(signal, posinf=1e300, neginf=-1e300)
-    below, above = (signal - np.interp(x + shift, x, signal) for shift in (-reach, reach))
-    height = np.minimum(np.abs(below), np.abs(above)) * (np.sign(below) == np.sign(above))
-    standing = height > max(np.ptp(signal) / 4, 1e-9 * np.abs(signal).max())
+    shifts = reach * np.array([[1], [0.618]])  # no cycle has both as its period
+    below, above = (signal - np.interp(x + each, x, signal) for each in (-shifts, shifts))
+    heights = np.minimum(np.abs(below), np.abs(above)) * (np.sign(below) == np.sign(above))
+    standing = heights.max(axis=0) > max(np.ptp(signal) / 4, 1e-9 * np.abs(signal).max())
     (borders,) = np.nonzero(np.diff(standing))
     starts, ends = ((x[borders] + x[borders + 1]) / 2).reshape(-1, 2).T
     return list(zip(((ends - starts) / 2).tolist(), ((ends + starts) / 2).tolist(), strict=True))

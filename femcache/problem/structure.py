@@ -35,6 +35,7 @@ class Structure:
             mode that it leads to from each.
         quadratic: Whether the costs are quadratic in the controls, and the moves affine.
         speeds: The largest drift or rate that was seen of each move.
+        noisy: Whether every axis was seen to have noise everywhere.
         cost_scale: How far the running cost was seen to vary.
         rate: The characteristic rate, that of the slowest axis. Its inverse is a unit of time.
     """
@@ -62,6 +63,7 @@ class Structure:
             move: float(np.abs(x).max()) for move, x in formulas("moves", sample).items()
         }
         noises = formulas("volatilities", sample)
+        self.noisy = bool(problem.axes) and all(np.all(noises[name]) for name in problem.axes)
         rates = [
             max(self.speeds[name] / axis.span, (np.abs(noises[name]).max() / axis.span) ** 2)
             for name, axis in problem.axes.items()

@@ -30,13 +30,6 @@ def on_equilibrium(case: Case, solved: Equilibrium) -> list[str]:
             f"{min(level.record.step_error, 2):.0%} off in L1. The cost needs them much less. "
             f"Raise time.steps to {4 * steps}, or leave it to the error estimate to choose them."
         )
-    if level.unsettled > _UNSETTLED:
-        told.append(
-            f"the population settles very slowly: {min(level.unsettled, 1):.0%} of it is still "
-            "moving after 30,000 times the slowest axis's time scale, where the stored density is "
-            "taken. Only rare events move it, so a long time.horizon describes it better than "
-            "time.stationary."
-        )
     if "error" in failures:
         told.append(f"the cost's error could not be estimated. {failures['error']}")
     if "stability" in failures:
@@ -47,7 +40,7 @@ def on_equilibrium(case: Case, solved: Equilibrium) -> list[str]:
             f"{level.summary['largest_eigenvalue']:.3g}: a crowd that strays from it is led "
             "further away. Look for stable ones with femcache study equilibria."
         )
-    if estimate and not _supplied(level):  # or finer meshes would make it worse
+    if not _supplied(level):  # or finer meshes would make it worse
         told += _on_refinement(case, solved.unmet) or _on_error(case, level.plan, estimate)
     return told + solved.unheeded
 
@@ -65,6 +58,13 @@ def faults(case: Case, level: Level) -> list[str]:
         told.append(
             f"the scheme has gained or lost {made:.0%} of the population, so the result is marked "
             'as not converged. Give more cells, or use solver.method = "lattice".'
+        )
+    if level.unsettled > _UNSETTLED:
+        lattice = ', or use solver.method = "lattice"' * (case.method == "galerkin")
+        told.append(
+            f"only rare events settle the population: {min(level.unsettled, 1):.0%} of it is still "
+            "on its way after the longest time that the scheme can follow. So the result is marked "
+            f"as not converged. Give a time.horizon in place of time.stationary{lattice}."
         )
     if case.time.stationary and level.strayed:
         told.append(
@@ -149,11 +149,11 @@ def _on_refinement(case: Case, unmet: dict[str, float]) -> list[str]:
     ]
 
 
-def _on_error(case: Case, plan: Plan, estimate: Estimate) -> list[str]:
+def _on_error(case: Case, plan: Plan, estimate: Estimate | None) -> list[str]:
     """What to say of a mesh that the case has given."""
-    name, share = estimate.worst
-    if sum(estimate.needs.values()) <= NOTABLE or case.solver.accuracy:
+    if not estimate or sum(estimate.needs.values()) <= NOTABLE or case.solver.accuracy:
         return []
+    name, share = estimate.worst
     if share <= LOOSER * estimate.total:
         name, share = "the cost", estimate.total
     worst = max(estimate.needs, key=estimate.needs.__getitem__)

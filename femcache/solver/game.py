@@ -37,6 +37,9 @@ Where several densities are steady, that finds the one which the initial density
 steps settle rarer events, and are worse conditioned.
 """
 
+RARE = 1e4
+"""Noise along every axis leaves one steady density. Events so many times rarer are then heeded."""
+
 _LEAST_DISCOUNT = 1e-6  # of the characteristic rate: an ergodic game's bias against conditioning
 _ROUNDING = 1e-9  # of a control's range: a smaller size cannot be told from 0
 
@@ -302,6 +305,11 @@ class StationaryGame(DiscreteGame):
     @abstractmethod
     def _steady_mean(self, field: np.ndarray) -> float:
         """A field's mean under the density just found."""
+
+    @property
+    def rarity(self) -> float:
+        """`RARE` if noise leads from everywhere to everywhere, or else 1."""
+        return RARE if structure_of(self.problem).noisy else 1.0
 
     @property
     def discount(self) -> float:

@@ -66,6 +66,11 @@ def test_a_narrow_peak_that_is_not_recorded_is_found():
     assert_cost(solved(model, {"x": LINE}), exact)
 
 
+def test_a_cycle_whose_period_is_that_of_the_cells_is_seen():
+    model = reverting(lambda x: 1.1 + np.cos(2 * np.pi * 128 * (x + 0.2) / 1.4))
+    assert_cost(solved(model, {"x": LINE}), 1.1)
+
+
 def test_even_cells_that_miss_a_peak_say_so():
     model, exact = at_a_peak(3e-4)
     with pytest.warns(femcache.FemcacheWarning, match="states.x.cells"):

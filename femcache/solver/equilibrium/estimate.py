@@ -17,6 +17,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from femcache.problem.structure import structure_of
 from femcache.solver.equilibrium.probes import Probe, Prober, Rehearsal
 from femcache.solver.method import MESH, SMOOTHING, TIME, Plan
 
@@ -35,6 +36,7 @@ _BUDGET = 0.06  # seconds of an iteration on a finer mesh: more judges better, a
 _TO_ERROR = {2: 2.5, 4: 2.0}
 _ACROSS = 1.5  # for twice the cells along an axis with no control, where the value is smoother
 _ORDERS = np.linspace(0.7, 2.7, 41)  # that may be assumed: a wider range trusts chance more
+_TELLING = 0.1  # seconds of an iteration, up to which a cost that may be 0 is refined all the same
 _WIDTH = 3  # standard deviations: a population that narrows to 2% of that counts as a point
 _CELLS = "_cells"  # the direction of all axes together
 
@@ -75,7 +77,7 @@ def estimate_error(prober: Prober, free: Collection[str], target: float, shares:
     share = search.least * max(
         x / max(outline.sizes[n], x / 2048) for n, x in search.scales.items()
     )
-    left = _relative(2 * share * outline.cost_size, prober.own.cost)
+    left = _relative(2 * share * outline.cost_sizes[0], prober.own.cost)
     return found._replace(total=max(found.total, 2 * prober.plan.method.tolerance, left))
 
 
@@ -192,7 +194,11 @@ def _sizes(
         least = 2 * plan.method.degree * plan.spacings[name] * (name not in free)
         return f"the {which}deviation of {name}", _WIDTH * spreads[name], least, True
 
-    rows = [("the cost", outline.cost_size, 0.0, False), *map(mean, prober.names)]
+    # Terms that all fade to 0 may yet be those of a rare event, which only finer cells can tell.
+    terms = outline.cost_sizes[0]
+    if errors[0] > abs(prober.own.cost) / 2 and plan.seconds() > _TELLING:
+        terms = max(*outline.cost_sizes, 1e-12 * structure_of(plan.problem).cost_scale)
+    rows = [("the cost", terms, 0.0, False), *map(mean, prober.names)]
     rows += map(deviation, spreads)
     rows += [row(name, "final ") for name in outline.finals for row in (mean, deviation)]
     names, parts, least, spread = map(np.array, zip(*rows, strict=True))

@@ -144,7 +144,7 @@ class Rehearsal(Prober):
     def __init__(self, plan: Plan, strict: bool, comm: MPI.Intracomm) -> None:
         search = Search({}, np.arange(2.0), Anderson.starting_at(np.zeros(0)), np.zeros(0))
         level = Level(
-            plan, {"cost": 1.0}, {"time": np.zeros(1)}, True, Outline({}, {}, {}, 1.0, False)
+            plan, {"cost": 1.0}, {"time": np.zeros(1)}, True, Outline({}, {}, {}, (1.0, 1.0), False)
         )
         super().__init__(level, search, strict, comm, lambda *_: None)
         self.plans: list[Plan] = []

@@ -33,8 +33,8 @@ class Outline(NamedTuple):
     """The mean and the deviation at the end, times the mass, along each axis that has walls."""
     sizes: dict[str, float]
     """As in `Flow`."""
-    cost_size: float
-    """As `Equations.cost_size`."""
+    cost_sizes: tuple[float, float]
+    """As `Equations.cost_size`: where the population is, and if it had stayed at its start."""
     tied: bool
     """As in `Response`."""
     blame: str = ""
@@ -45,10 +45,17 @@ class Outline(NamedTuple):
         flow, problem = response.flow, game.problem
         mass, spreads = game.final_spreads(n for n in problem.axes if n not in problem.periodic)
         finals = {name: (mass * mean, mass * std) for name, (mean, std) in spreads.items()}
-        size = game.equations.cost_size(game.weights(), game.midpoints, flow.aggregates)
         crowds = game.midpoints, flow.aggregates
+        size = partial(game.equations.cost_size, game.weights(), *crowds)
         blame = str(game.equations.blame(*crowds)) if game.equations.unusable(*crowds).any() else ""
-        return cls(flow.deviations, finals, flow.sizes, size, response.tied, blame)
+        return cls(
+            flow.deviations,
+            finals,
+            flow.sizes,
+            (size(flow.deviations), size()),
+            response.tied,
+            blame,
+        )
 
 
 class Level(NamedTuple):

@@ -173,13 +173,15 @@ class _Solve:
             except InputError as error:
                 self._failures["stability"] = str(error)
         needs = self._goal.needs(level, estimate) if estimate else {}
+        if "error" in self._failures and search.tried:  # all that is known is the last mesh's
+            needs = search.tried[-1]["shares"]
         excess = sum(needs.values()) / self._goal.target
+        summary["converged"] = summary["converged"] and excess <= FAILING
         if estimate:
             summary |= {
                 "cost_error": estimate.total,
                 "aggregates_error": _worst_share(level, estimate),
             }
-            summary["converged"] = excess <= FAILING
         if settings.accuracy:
             met = bool(estimate and excess <= 1)
             summary |= {"converged": met, "accuracy_met": met}

@@ -323,14 +323,18 @@ class StationaryGalerkin(StationaryGame, _ElementGame):
         equation.begin(equation.damping(value.w), SETTLING / self.rate)
         equation.take_tied()
         decision = equation.decide(value.w)
-        _, first = equation.adjoint(domain.initial, none := 0 * self._initial, slack=1e3)
-        density, masses = equation.adjoint(first, none, slack=1e3)
+        masses, moves = domain.initial, list[float]()
+        while len(moves) < 2 or (self.rarity > 1 and moves[-1] > 1e-7 and len(moves) < 32):
+            before = masses
+            density, masses = equation.adjoint(before, 0 * self._initial, slack=1e3)
+            moves.append(domain.total(np.abs(masses - before)) / 2)
         # So long a step magnifies rounding. As on the lattice, the mass is held at 1, and its error
         # is what one characteristic time loses.
         mass = domain.total(masses) or 1.0
-        mass_error = abs(mass - 1) / (2 * SETTLING) + self._arrive(density, masses / mass)
+        mass_error = abs(mass - 1) / (len(moves) * SETTLING) + self._arrive(density, masses / mass)
         agents = self._population(0.0, [Stage(decision, self._final)], 1.0)
-        moving = domain.total(np.abs(masses - first)) / 2
+        # Longer steps would drown in rounding, so a slow leak is summed as a geometric series.
+        moving = moves[-1] / max(1 - moves[-1] / (moves[-2] or 1.0), 1 / self.rarity)
         return SteadyState(
             agents, mass_error, np.nan, moving, not equation.failed, equation.take_tied()
         )

@@ -280,7 +280,7 @@ class StationaryLattice(StationaryGame):
 
     def _two_steps(self, rates: Rates) -> tuple[bool, np.ndarray, np.ndarray]:
         """Whether the solves succeeded, and the masses after each of two long steps."""
-        newton, shift, masses = self._newton, self.rate / SETTLING, [self._initial]
+        newton, shift, masses = self._newton, self.rate / SETTLING / self.rarity, [self._initial]
         self._chain.assemble(rates, shift, _SHIFT * self.rate)
         newton.ksp.setOperators(self._chain.matrix, self._chain.sparse)
         newton.ksp.setInitialGuessNonzero(newton.ksp.type != "preonly")
@@ -293,7 +293,8 @@ class StationaryLattice(StationaryGame):
         self._guesses = masses[1:]
         self._chain.multTranspose(None, self._masses, newton.residual)
         newton.residual.axpy(-1.0, self._load)
-        return newton.residual.norm() < 1e-8 * self._load.norm(), masses[1], masses[2]
+        rounding = 1e-15 * self._chain.sparse.norm(PETSc.NormType.INFINITY) * self._masses.norm()
+        return newton.residual.norm() < 1e-8 * self._load.norm() + rounding, masses[1], masses[2]
 
     def _array(self, vector: Any) -> np.ndarray:
         return np.asarray(vector.array_r.reshape(self.scheme.shape))
