@@ -74,7 +74,7 @@ class Clock:
         horizon, knots = self._horizon, list[float]()
         # Uneven, so that no cycle looks constant.
         times = np.sort(np.append(np.random.default_rng(0).random(count), np.linspace(0, 1, count)))
-        times *= horizon
+        times = round_landmarks(times * horizon, (0.0, horizon))
         for node in (node for node in ordered(terms) if TIME in node.reads and node.operation):
             table = getattr(node.operation, "args", ())
             if table and node.arguments[0] is TIME:  # a schedule

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Container, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 
@@ -10,8 +11,10 @@ from femcache.problem.definition import Problem
 from femcache.problem.fields import FieldGrid, Gridded
 from femcache.problem.formulas import Crowd, Position, Values
 from femcache.problem.graph import Array, Node
+from femcache.problem.landmarks import SAMPLES
 from femcache.problem.population import Policy, Population, Ranks
 from femcache.problem.structure import structure_of
+from femcache.problem.timeline import extrapolate, middles
 from femcache.problem.variants import BASE, PRICE, game_of
 from femcache.support.errors import InputError
 
@@ -162,19 +165,44 @@ class Equations:
             deviations: With those along the axes at these times, agents are where the crowd is.
         """
         problem, some = self.problem, slice(None, None, max(len(times) // 64, 1))
-        state, random = dict(problem.sample(_WITNESSES).state), np.random.default_rng(0)
         crowd = {name: row[some] for name, row in crowds.items()}
-        for name, (mean, std) in problem.start.items():
-            mean, std = (crowd[name], deviations[name][some]) if deviations else (mean, std)
-            state[name] = (mean + std * random.normal(size=(_WITNESSES, 1))).clip(
-                *problem.ranges[name]
-            )
-        control = {name: crowd[name] for name in problem.formulas.lows}
-        given = Values(0.0, state, control).by_symbol() | self.given(times[some], crowd)
-        running, terminal = (np.nanmean(x) for x in self.game.program("sizes")(given))
-        return float(
-            running * weights.sum() + terminal * np.exp(-problem.discount * problem.horizon)
-        )
+        places = {n: (crowd[n], x[some]) for n, x in (deviations or {}).items()} or problem.start
+        running, terminal = self.game.program("sizes")(self._typical(times[some], crowd, places))
+        by_time = np.nanmean(running + np.zeros((_WITNESSES, len(times[some]))), axis=0)
+        whole = np.nansum(by_time * np.add.reduceat(weights, np.arange(len(times))[some]))
+        return float(whole + np.nanmean(terminal) * np.exp(-problem.discount * problem.horizon))
+
+    def sampling_error(self, crowds: Crowd, deviations: Crowd) -> float:
+        """The cost's error from reading formulas in the middles of the steps, and not throughout.
+
+        That is of first order if one jumps as an aggregate passes a threshold, and twice the steps
+        may make just the same error. A move's relative error is taken to be the cost's.
+        """
+        problem, levels = self.problem, self._levels
+        if problem.stationary or not (tipping := self.structure.tipping):
+            return 0.0
+
+        def integrals(parts: int) -> np.ndarray:
+            ends = np.interp(np.arange(parts * len(levels[1:]) + 1) / parts, *numbered)
+            read = partial(extrapolate, middles(ends), middles(levels), knots=problem.knots)
+            crowd = {name: read(row) for name, row in crowds.items() if row.ndim == 1}
+            places = {name: (crowd[name], read(row)) for name, row in deviations.items()}
+            found = tipping(self._typical(middles(ends), crowd, places))
+            terms = np.array([x + np.zeros((_WITNESSES, len(ends) - 1)) for x in found])
+            return np.nan_to_num([terms, np.abs(terms)]).mean(axis=2) @ np.diff(ends)
+
+        numbered = np.arange(len(levels)), levels
+        (coarse, _), (fine, size) = integrals(1), integrals(max(SAMPLES // len(levels), 8))
+        return float(np.max(np.abs(coarse - fine) / (size + 1e-300)) * size[0])
+
+    def _typical(self, times: np.ndarray, crowd: Crowd, places: Crowd) -> dict[Node, Array]:
+        """Agents who take the mean controls, and lie about a mean by a deviation on each axis."""
+        state, random = dict(self.problem.sample(_WITNESSES).state), np.random.default_rng(0)
+        for name, (mean, std) in places.items():
+            drawn = mean + std * random.normal(size=(_WITNESSES, 1))
+            state[name] = drawn.clip(*self.problem.ranges[name])
+        control = {name: crowd[name] for name in self.problem.formulas.lows}
+        return Values(0.0, state, control).by_symbol() | self.given(times, crowd)
 
     @functools.cached_property
     def _witnesses(self) -> dict[Node, Array]:

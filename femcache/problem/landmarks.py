@@ -105,6 +105,12 @@ def peaks(
     return sorted(kept)
 
 
+def jumps_with_the_crowd(formula: Node) -> bool:
+    """Whether a formula jumps where the aggregates pass a threshold that no agent has a part in."""
+    shared = (x for x in ordered([formula]) if not x.names("state") | x.names("control"))
+    return any(node.names("crowd") and phase_of(node) is node for node in shared)
+
+
 def control_landmarks(formulas: Iterable[Node], control: Node) -> list[Node]:
     """Formulas for the values of a control at which some terms may jump, turn or peak.
 

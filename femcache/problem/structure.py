@@ -13,7 +13,7 @@ from femcache.problem.clock import layers
 from femcache.problem.definition import Axis, Problem
 from femcache.problem.formulas import Move, Nodes, Values
 from femcache.problem.graph import Array, Node, Program, degree, symbol, total
-from femcache.problem.landmarks import thresholds
+from femcache.problem.landmarks import jumps_with_the_crowd, thresholds
 
 _SAMPLES = 257  # of the states and the controls: surer scales against the time to plan
 _SURVEYED = 48  # of those, for the shape of the formulas in the controls
@@ -34,6 +34,8 @@ class Structure:
         switches: For each jump that leads from a mode to a mode whatever else is, the number of the
             mode that it leads to from each.
         quadratic: Whether the costs are quadratic in the controls, and the moves affine.
+        tipping: If any formula jumps with the crowd for all agents at once, this evaluates the cost
+            and then those.
         speeds: The largest drift or rate that was seen of each move.
         noisy: Whether every axis was seen to have noise everywhere.
         cost_scale: How far the running cost was seen to vary.
@@ -52,6 +54,8 @@ class Structure:
             self.own_drifts.pop(name, None)  # it meets the exit cost, and so goes with the costs
         self.jumps = [move for move in moves if not isinstance(move, str)]
         self.switches = {jump: ends for jump in self.jumps if len(ends := self._ends(jump))}
+        tipping = [node for node in (cost, *moves.values()) if jumps_with_the_crowd(node)]
+        self.tipping = Program([cost, *tipping]) if tipping else None
         self._paid = total([cost, *(formulas.quantities.values() if problem.social else ())])
         controls = [symbol("control", name) for name in formulas.lows]
         self.quadratic = degree(self._paid, controls) <= 2

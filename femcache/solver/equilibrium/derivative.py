@@ -28,6 +28,7 @@ _DOUBT = 0.7  # a first look that finds more is checked: the margin for its coar
 _AFFORDABLE = 0.3  # seconds of an iteration, up to which the second look is on the plan's own mesh
 _LEAST_STEPS, _MOST_STEPS = 4, 24  # of Arnoldi's method: a missed eigenvalue against the time
 _NUDGE = 1e-4  # of the aggregates' scales: curvature against the solves' own errors
+_PASSING = 40  # plain steps, in which an epidemic's growth by a million has run its course
 _BORNE_OUT = 0.2  # of an eigenvalue, the residual of its vector
 _GUIDED = 20  # times the work of the coarse mesh, from which its guidance pays
 _GUIDING_STEPS, _LEFT = 6, 0.01  # of GMRES, and of the residual: the coarse mesh is no more exact
@@ -83,14 +84,22 @@ def largest_eigenvalue(plan: Plan, search: Search, comm: MPI.Intracomm, poll: Po
     def look(game: DiscreteGame) -> float:
         there = search.forked()
         there.enter(search.level + 1, game)
+        # An aggregate that has faded to 0 must be nudged by enough to make a difference.
+        answer = there.unpack(there.best)
+        there.scales = {n: max(x, 1e3 * there.floors.get(n, 0)) for n, x in there.scales.items()}
+        there.best = there.pack(answer)
         derivative, weights = _derivative(game, there)
         smooth = 1 + np.sin(1 + 3.7 * len(search.scales) * np.linspace(0, 1, len(weights))) / 2
         # A field changes in proportion to itself, as its logarithm may be read where it is thin.
         sizes = {
             name: np.abs(x) if name in there.shapes else there.scales[name] + 0 * x
-            for name, x in there.unpack(there.best).items()
+            for name, x in answer.items()
         }
-        return _rightmost(derivative, weights * smooth * (there.pack(sizes) + 1e-300))
+        start = weights * smooth * (there.pack(sizes) + 1e-300)
+        # Growth that passes would look like an eigenvalue, so it is given the time to pass.
+        for _ in range(_PASSING * (search.plain and not plan.problem.stationary)):
+            start = derivative(start / np.linalg.norm(start)) + 1e-100
+        return _rightmost(derivative, start)
 
     found = math.inf
     for method in _looks(plan):

@@ -121,6 +121,8 @@ def _errors(prober: Prober, together: bool) -> dict[str, np.ndarray]:
             else _by_refining(prober, base, TIME, 2)
         )
         errors[TIME] *= (base.sizes[TIME] / own.sizes[TIME]) ** 1.5  # between the usual orders
+        size = max(abs(errors[TIME][0]), 2 * prober.outline.sampling)
+        errors[TIME][0] = math.copysign(size, errors[TIME][0])
     if prober.outline.tied:
         errors[SMOOTHING] = _by_refining(prober, base, SMOOTHING, 2)
     return errors

@@ -67,12 +67,23 @@ class Anderson(Secants):
     """Anderson mixing: a multisecant method, which on a linear g converges as GMRES does.
 
     Anderson, J. ACM 12, 1965; Walker and Ni, SIAM J. Numer. Anal. 49, 2011.
+
+    Where the crowd feeds its own growth, as an epidemic does, g magnifies an error that is too
+    early and too small for the residual to show. Secants then mislead. Plain steps x ← g(x) settle
+    the early times first, as Picard's do for an initial value problem.
     """
 
     record: float = np.inf
     """The least size of the residual so far."""
     stalled: int = 0
     """Iterations since it last fell noticeably."""
+    plain: bool | None = False
+    """Whether it takes plain steps. With None, it will if the first makes the residual grow."""
+    ratio: float = 0.0
+    """Of the last plain step's residual to the one before."""
+
+    def restarted(self, guess: np.ndarray, steps: np.ndarray, changes: np.ndarray) -> Self:
+        return replace(super().restarted(guess, steps, changes), plain=bool(self.plain))
 
     @property
     def stuck(self) -> bool:
@@ -80,11 +91,22 @@ class Anderson(Secants):
 
     def update(self, residual: np.ndarray) -> None:
         """Move the guess, given its residual."""
+        size, before = float(np.linalg.norm(residual)), self.last
         self.remember(residual)
-        size = float(np.linalg.norm(residual))
         self.stalled = 0 if size < 0.9 * self.record else self.stalled + 1
         self.record = min(self.record, size)
-        self.guess = self.guess + self.move(residual, self.changes, 1.0)
+        stretch = 1.0
+        if before is not None and self.plain is not False:
+            last = float(np.linalg.norm(before[1]))
+            cosine, ratio = float(residual @ before[1]) / (size * last), size / last
+            self.plain = self.plain or (cosine > 0.5 and ratio > 0.8)
+            self.stalled *= not (self.plain and cosine > 0.5)
+            # Where one slow mode is left, the steps to come are a geometric series.
+            if cosine > 0.999 and ratio > 0.8 and abs(ratio - self.ratio) < (1 - ratio) / 20:
+                stretch = 1 / (1 - ratio)
+            self.ratio = ratio
+        move = stretch * residual if self.plain else self.move(residual, self.changes, 1.0)
+        self.guess = self.guess + move
 
 
 @dataclass

@@ -91,6 +91,11 @@ class Search:
         return len(self.times) - 1
 
     @property
+    def plain(self) -> bool:
+        """Whether the crowd feeds its own growth, so that it takes plain steps."""
+        return isinstance(self.mixing, Anderson) and bool(self.mixing.plain)
+
+    @property
     def iterations(self) -> int:
         """How many were made on this mesh."""
         return len(self.residuals)
@@ -194,7 +199,7 @@ class Search:
     def reopened(self) -> "Search":
         """A search that starts from where this one ended, for the game at another multiplier."""
         moves, changes = self.mixing.steps[-_KEPT_SECANTS:], self.mixing.changes[-_KEPT_SECANTS:]
-        mixing = Anderson(self.best, moves, changes)
+        mixing = Anderson(self.best, moves, changes, plain=self.plain)
         return replace(
             self,
             scales={**self.scales},
@@ -316,11 +321,13 @@ def possible(game: DiscreteGame, search: Search, guess: np.ndarray) -> Aggregate
 def _homing(search: Search) -> bool:
     """Whether it is near enough for Newton's steps, and each so far has done better than mixing."""
     sizes = np.array(search.residuals)
-    plain = type(search.mixing) is Anderson and sizes[0] < _NEAR
-    return plain and bool(np.all(sizes[1:] < _MIXED * sizes[:-1]))
+    mixing = type(search.mixing) is Anderson and not search.plain
+    return mixing and sizes[0] < _NEAR and bool(np.all(sizes[1:] < _MIXED * sizes[:-1]))
 
 
-def _successor(stuck: Anderson, best: np.ndarray, steady: bool) -> Bracketing | Continuation:
+def _successor(stuck: Anderson, best: np.ndarray, steady: bool) -> Anderson | Continuation:
+    if stuck.plain:
+        return Anderson.starting_at(best)
     if isinstance(stuck, Bracketing) or not steady:
         return Continuation.starting_at(best)
     bracketing = Bracketing.starting_at(best)

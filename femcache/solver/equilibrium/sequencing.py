@@ -14,7 +14,9 @@ from mpi4py import MPI
 import numpy as np
 
 from femcache.problem.definition import Problem
+from femcache.problem.variants import MASS
 from femcache.solver.equilibrium.derivative import two_grid
+from femcache.solver.equilibrium.fixed_point import Anderson
 from femcache.solver.equilibrium.search import Observer, Search, first_guess, iterate
 from femcache.solver.game import Aggregates, DiscreteGame, Poll, Response
 from femcache.solver.method import Method, Plan
@@ -37,6 +39,8 @@ class Outline(NamedTuple):
     """As `Equations.cost_size`: where the population is, and if it had stayed at its start."""
     tied: bool
     """As in `Response`."""
+    sampling: float = 0.0
+    """As `Equations.sampling_error`."""
     blame: str = ""
     """The complaint, if a formula is not finite for the realised aggregates."""
 
@@ -46,16 +50,12 @@ class Outline(NamedTuple):
         mass, spreads = game.final_spreads(n for n in problem.axes if n not in problem.periodic)
         finals = {name: (mass * mean, mass * std) for name, (mean, std) in spreads.items()}
         crowds = game.midpoints, flow.aggregates
-        size = partial(game.equations.cost_size, game.weights(), *crowds)
+        weights = game.weights() * flow.aggregates.get(MASS, 1)
+        size = partial(game.equations.cost_size, weights, *crowds)
+        sampling = game.equations.sampling_error(flow.aggregates, flow.deviations)
         blame = str(game.equations.blame(*crowds)) if game.equations.unusable(*crowds).any() else ""
-        return cls(
-            flow.deviations,
-            finals,
-            flow.sizes,
-            (size(flow.deviations), size()),
-            response.tied,
-            blame,
-        )
+        sizes = size(flow.deviations), size()
+        return cls(flow.deviations, finals, flow.sizes, sizes, response.tied, sampling, blame)
 
 
 class Level(NamedTuple):
@@ -219,6 +219,8 @@ class GridSequence:
             else:
                 self.search = Search.starting_at(game, first_guess(game, self._warm))
                 self.search.level = level
+                if game.equations.structure.in_drift and not self._warm:
+                    self.search.mixing = replace(Anderson.starting_at(self.search.best), plain=None)
             if recorder:
                 recorder.begin(game.comm, plan.times)
             given = self.search, tolerance, self._limit * (level != self._spent), self._observe
