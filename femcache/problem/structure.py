@@ -37,6 +37,7 @@ class Structure:
         tipping: If any formula jumps with the crowd for all agents at once, this evaluates the cost
             and then those.
         speeds: The largest drift or rate that was seen of each move.
+        spreading: By axis, how often the largest noise that was seen crosses the range.
         noisy: Whether every axis was seen to have noise everywhere.
         cost_scale: How far the running cost was seen to vary.
         rate: The characteristic rate, that of the slowest axis. Its inverse is a unit of time.
@@ -68,10 +69,11 @@ class Structure:
         }
         noises = formulas("volatilities", sample)
         self.noisy = bool(problem.axes) and all(np.all(noises[name]) for name in problem.axes)
-        rates = [
-            max(self.speeds[name] / axis.span, (np.abs(noises[name]).max() / axis.span) ** 2)
-            for name, axis in problem.axes.items()
-        ]
+        spans = {name: axis.span for name, axis in problem.axes.items()}
+        self.spreading = {
+            n: float(np.abs(noises[n]).max() / span) ** 2 for n, span in spans.items()
+        }
+        rates = [max(self.speeds[n] / span, self.spreading[n]) for n, span in spans.items()]
         rates.append(max((self.speeds[x] for x in self.jumps), default=0.0) / problem.mode_steps)
         self.rate = float(min(filter(None, rates), default=1.0))
 

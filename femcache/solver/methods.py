@@ -15,6 +15,7 @@ from femcache.problem.formulas import Move
 from femcache.problem.structure import structure_of
 from femcache.solver import footprint
 from femcache.solver.game import DiscreteGame, Poll
+from femcache.solver.lattice.propagator import most_substeps
 from femcache.solver.method import (
     SMOOTHING,
     TIME,
@@ -104,7 +105,12 @@ class Lattice(Method):
         cells = sum(
             sizes[n] * min(problem.horizon * rates[n], _MOST_CROSSINGS) for n in problem.axes
         )
-        return 1e-3 + 4e-5 * sizes[TIME], (choice + 1e-8) * sizes[TIME] + 6e-8 * cells
+        each = (choice + 1e-8) * sizes[TIME] + 6e-8 * cells
+        # The implicit substeps of a lone axis have no other lines to share a vector with.
+        for name, rate in structure_of(problem).spreading.items() if len(problem.axes) == 1 else ():
+            most = most_substeps(int(sizes[name])) * sizes[TIME]
+            each += 1.2e-8 * min(rate * problem.horizon * sizes[name] ** 2 / 2, most)
+        return 1e-3 + 4e-5 * sizes[TIME], each
 
     def least_cells(self, problem: Problem) -> int:
         return 40 if len(structure_of(problem).steered) < 2 or len(problem.axes) < 3 else 20
