@@ -139,7 +139,7 @@ def compute(
     if saved:
         report(f"resuming after {len(saved.history)} iterations", 0.0)
     given = plan, settings_of(case), job.comm, saved or start, observe, poll
-    solved = find_equilibrium(*given, shares, recorder, prefer_stable=start is None)
+    solved = find_equilibrium(*given, shares, recorder, choosing=start is None)
     if advice.faults(case, solved.level):
         solved.level.summary["converged"] = False
     solved.level.summary["seconds"] = job.comm.bcast(time.perf_counter() - began)

@@ -34,6 +34,17 @@ def test_a_steady_epidemic_is_endemic():
     assert_cost(solved(epidemic(0), states, None), 2 / 3)
 
 
+@pytest.mark.parametrize("horizon", [1.0, None])
+def test_a_planner_does_not_rest_at_a_dear_local_optimum(horizon):
+    """Nobody joining costs 2, and is a local optimum. Everybody joining costs 1/2."""
+    model = agent(
+        controls=lambda self: {"u": (0, 1)},
+        volatility=lambda self, x: {"x": 0.3},
+        costs=lambda self, x, c, z: {"all": 2 + c.u**2 / 2 - 2 * c.u * z["u"] ** 2},
+    )
+    assert_cost(solved(model, {"x": LINE}, horizon, game__objective="social"), 0.5)
+
+
 def paying(cost):
     """The mean is 0.5 − 0.1 exp(−t)."""
     return agent(

@@ -17,7 +17,7 @@ from femcache.runs.studies.study import Study, mean_aggregates, part_columns, po
 
 
 def anarchy(study: Study) -> dict[str, Any]:
-    """Solve and store both games. The planner starts from the equilibrium."""
+    """Solve and store both games. Under a capacity, the planner starts from the equilibrium."""
     case = study.case
     subjects = {
         name: study.checked(case.updated({"game.objective": name})) for name in ("nash", "social")
@@ -27,6 +27,7 @@ def anarchy(study: Study) -> dict[str, Any]:
     with study.claimed():
         for name, subject in subjects.items():
             at, start = study.path / name, solved.get("nash")
+            start = start if start and price_from(start) else None
             solve_into(Run(study.job, at, study.resume, True, start, study.report), subject)
             solved[name] = open_result(at)
             point = point_of(solved[name])

@@ -93,6 +93,17 @@ def stable_guess(plan: Plan, comm: MPI.Intracomm, poll: Poll) -> Aggregates | No
     return None
 
 
+def cheaper_guess(
+    plan: Plan, found: Aggregates, comm: MPI.Intracomm, poll: Poll
+) -> Aggregates | None:
+    """A planner's local optimum on a coarse mesh that is clearly cheaper than one that was found."""
+    with suppress(InputError):  # as above
+        for own in explore(plan, comm, poll, None, [found]):
+            best = explore(plan, comm, poll, 0, [found])[0]
+            return best.aggregates if best.cost < own.cost - APART * abs(own.cost) else None
+    return None
+
+
 class _Explorer:
     def __init__(self, game: DiscreteGame) -> None:
         self._game = game

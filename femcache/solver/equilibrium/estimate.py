@@ -170,7 +170,7 @@ def _summed(
         sum(sides) if prober.strict or _CELLS in errors else max(sides),
         {} if _CELLS in errors else shares,
         dict(zip(prober.names, whole[rows:].tolist(), strict=False)),
-        {name: float(need.max()) for name, need in needs.items()},
+        {name: min(float(need.max()), 1e9) for name, need in needs.items()},
         (names[worst], float(whole[worst] / sizes[worst])),
         errors,
     )

@@ -15,7 +15,7 @@ from femcache.problem.structure import structure_of
 from femcache.problem.variants import FELT, MASS
 from femcache.solver import solvers
 from femcache.solver.equilibrium.derivative import NEUTRAL, largest_eigenvalue
-from femcache.solver.equilibrium.equilibria import stable_guess
+from femcache.solver.equilibrium.equilibria import cheaper_guess, stable_guess
 from femcache.solver.equilibrium.estimate import TARGET, Estimate, estimate_error
 from femcache.solver.equilibrium.probes import Prober
 from femcache.solver.equilibrium.refining import FAILING, Goal, expected_need, replanned
@@ -90,7 +90,7 @@ def find_equilibrium(
     poll: Poll = lambda *_: None,
     shares: bool = False,
     recorder: Recorder | None = None,
-    prefer_stable: bool = False,
+    choosing: bool = False,
 ) -> Equilibrium:
     """Solve a problem. Every rank of `comm` calls this.
 
@@ -99,7 +99,7 @@ def find_equilibrium(
         start: A search to resume, or a similar solve's aggregates with their times.
         shares: Measure each direction's share of the error, even where that takes longer.
         recorder: Takes the fields, as they are made.
-        prefer_stable: If the equilibrium is unstable, look for one that is not.
+        choosing: Look for another equilibrium if this one is unstable, or a planner's may be local.
     """
     solvers.start_watching()
 
@@ -108,13 +108,22 @@ def find_equilibrium(
         solve = _Solve(plan, settings, sequence, comm, poll, shares)
         return solve.finish(solve.refine(recorder or Recorder()))
 
-    found = solved(start)
-    unstable = prefer_stable and found.level.summary["stable"] is False
-    if not (unstable and (guess := stable_guess(found.level.plan, comm, poll))):
+    found, problem = solved(start), plan.problem
+    level, guess = found.level, None
+    # A cost ranks nothing if it leaves out a price, or the discounted way to a steady state.
+    ranked = problem.social and not (
+        problem.multiplier or (problem.stationary and problem.discount)
+    )
+    if choosing and ranked and level.summary["stable"] is not None:
+        guess = cheaper_guess(level.plan, level.aggregates, comm, poll)
+    if choosing and not guess and level.summary["stable"] is False:
+        guess, ranked = stable_guess(level.plan, comm, poll), False
+    if not guess:
         return found
-    other = solved(guess)
+    summary = (other := solved(guess)).level.summary
+    cheaper = summary["converged"] and summary["cost"] < level.summary["cost"]
     # That has taken the place of the first one's fields.
-    return other if other.level.summary["stable"] else solved(found.level.aggregates)
+    return other if (cheaper if ranked else summary["stable"]) else solved(level.aggregates)
 
 
 class _Solve:
