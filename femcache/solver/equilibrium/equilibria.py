@@ -96,7 +96,7 @@ def stable_guess(plan: Plan, comm: MPI.Intracomm, poll: Poll) -> Aggregates | No
 def cheaper_guess(
     plan: Plan, found: Aggregates, comm: MPI.Intracomm, poll: Poll
 ) -> Aggregates | None:
-    """A planner's local optimum on a coarse mesh that is clearly cheaper than one that was found."""
+    """A planner's optimum on a coarse mesh that is clearly cheaper than one that was found."""
     with suppress(InputError):  # as above
         for own in explore(plan, comm, poll, None, [found]):
             best = explore(plan, comm, poll, 0, [found])[0]
