@@ -88,7 +88,7 @@ def peaks(
         return []
     places = {x: _landmarks(formulas, x, ends) or [np.mean(ends)] for x, ends in ranges.items()}
     span, found = np.ptp(ranges[axis]), list[tuple[float, float]]()
-    x = round_landmarks(np.linspace(*ranges[axis], SAMPLES), places[axis])
+    x = round_landmarks(np.linspace(*ranges[axis], SAMPLES), [*places[axis], *ranges[axis]])
     for others in {term.reads - {axis} for term in terms}:
         program = Program(term for term in terms if term.reads - {axis} == others)
         listed = sorted(others, key=lambda other: other.value)  # alike on every rank
@@ -147,14 +147,15 @@ def _narrow_peaks(x: np.ndarray, signal: np.ndarray, reach: float) -> list[tuple
 
 
 def _landmarks(formulas: Iterable[Node], axis: Node, ends: tuple[float, float]) -> list[float]:
-    """Those of the short terms that read nothing but one axis."""
+    """Those of the short terms that read nothing but one axis, and of that axis itself."""
     sizes: dict[Node, int] = {}
     for node in ordered(formulas):
         sizes[node] = min(1 + sum(map(sizes.__getitem__, node.arguments)), _SHORT)
     short = (node for node, size in sizes.items() if size < _SHORT and node.reads == {axis})
     samples = np.linspace(*ends, SAMPLES)
     found = (changes(phase, axis, samples) for phase in map(phase_of, short) if phase)
-    return sorted({place for each in found if len(each) <= MOST_LANDMARKS for place in each})
+    places = {place for each in found if len(each) <= MOST_LANDMARKS for place in each}
+    return sorted(places | {0.0} if ends[0] < 0 < ends[1] else places)
 
 
 def round_landmarks(samples: np.ndarray, landmarks: Iterable[float]) -> np.ndarray:

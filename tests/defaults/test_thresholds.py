@@ -12,6 +12,8 @@ import femcache
 from femcache.mesh.grid import Grid
 from femcache.models import Jump
 from femcache.problem.definition import Axis, Normal
+from femcache.problem.graph import Traced, node_of, symbol
+from femcache.problem.landmarks import peaks
 
 LINE = {"range": [-0.2, 1.2], "initial": {"mean": 0.4, "std": 0.1}}
 
@@ -64,6 +66,14 @@ def test_a_narrow_peak_between_the_vertices_is_found(method, width):
 def test_a_narrow_peak_that_is_not_recorded_is_found():
     model, exact = at_a_peak(3e-4, lambda x, width: norm.pdf(x, 0.4713, width))
     assert_cost(solved(model, {"x": LINE}), exact)
+
+
+def test_a_peak_at_the_origin_is_found_and_a_pole_at_a_wall_is_none():
+    x, ranges = symbol("state", "x"), {symbol("state", "x"): (0.0, 1.0)}
+    pole = node_of(1 / np.where(Traced(x) == 0, np.inf, Traced(x)))
+    assert peaks([pole], x, ranges, {}) == []
+    (peak,) = peaks([node_of(1 / (1e-12 + Traced(x) ** 2))], x, {x: (-1.0, 2.0)}, {})
+    assert peak == pytest.approx((0.0, 3**0.5 * 1e-6), abs=2e-7)
 
 
 def test_a_cycle_whose_period_is_that_of_the_cells_is_seen():
