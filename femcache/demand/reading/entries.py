@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from femcache.demand.data import LARGEST_COUNT
 from femcache.demand.periods import DAY
-from femcache.demand.reading.evidence import TOTAL, words
+from femcache.demand.reading.evidence import TOTAL, are_serials, words
 from femcache.demand.reading.roles import Options, Roles
 from femcache.demand.reading.table import Fault, Table, require_room
 from femcache.demand.reading.times import (
@@ -204,9 +204,7 @@ class Part(Entries):
         """The time of each entry."""
         codes, values = self._cells["time"]
         times = _parse_times(values, time_format, self.options.decimal)
-        name = words(self.table.label(self.roles.columns["time"]))
-        named = {"date", "day", "week", "month"} & {*name.split()}
-        serial = named and not np.any(abs(times.values - 45_000) > 20_000)
+        serial = are_serials(words(self.table.label(self.roles.columns["time"])), times.values)
         if serial and not (times.dated or time_format):
             times = numeric_times(times.values, "excel")
         time = times.values[codes]

@@ -202,6 +202,12 @@ def are_days(cells: Cells) -> bool:
     return not any(":" in cell and not re.search(r"\D00:00(:00)?(?![:\d])", cell) for cell in cells)
 
 
+def are_serials(name: str, numbers: np.ndarray) -> bool:
+    """Whether the numbers of a column with these words for a name are a spreadsheet's dates."""
+    named = {"date", "day", "week", "month"} & {*name.split()}
+    return bool(named) and not np.any(abs(numbers - 45_000) > 20_000)
+
+
 def agree(first: Cells, second: Cells) -> bool:
     """Whether two columns tell the same rows apart."""
     return len(set(first)) == len(set(second)) == len(set(zip(first, second, strict=True)))

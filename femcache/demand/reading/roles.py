@@ -71,6 +71,8 @@ class Search:
         time = self.found["time"]
         if not time or self.found.get("clock"):
             return False
+        if time.kind == "number" and all(map(str.isdecimal, time.cells)):
+            return evidence.are_serials(time.name, np.array(time.cells, float))
         return time.kind == "date" and evidence.are_days(time.cells)
 
     def is_periodic(self) -> bool:

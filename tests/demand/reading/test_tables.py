@@ -103,6 +103,11 @@ def test_ids_that_look_alike_stay_apart_but_not_in_silence(read):
     assert "'News' and 'news.'" in read.warnings
 
 
+def test_a_wide_table_with_a_spreadsheet_s_dates_may_have_a_content_called_film(read):
+    demand = read("date,film,music\n45292,10,20\n45293,12,22\n45294,15,21\n")
+    assert totals(demand) == {"film": 37, "music": 63}
+
+
 def test_weeks_that_a_spreadsheet_has_numbered_are_dates(read):
     serials = chart(views=[3, 2, 1]).replace("2024-01-07", "45298").replace("2024-01-14", "45305")
     assert read(serials).time.tolist() == read(chart(views=[3, 2, 1])).time.tolist()
