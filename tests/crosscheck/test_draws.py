@@ -9,7 +9,7 @@ from evidence import figure
 
 import femcache
 
-QUICK = (77, 114, 127, 134, 138, 157, 161, 162, 172, 174)
+QUICK = (14, 26, 77, 114, 127, 134, 138, 157, 161, 162, 172, 174)
 QUICK_AGENTS = (214, 237, 269)
 # Warnings that mark an answer as not converged, and say why it is further off than its errors.
 CAUSES = (REFLECTED, "carried the population away")

@@ -75,7 +75,8 @@ def estimate_error(prober: Prober, free: Collection[str], target: float, shares:
     # residual leaves is a share of the cost's terms.
     search, outline = prober.own.search, prober.outline
     share = search.least * max(
-        x / max(outline.sizes[n], x / 2048) for n, x in search.scales.items()
+        x / max(outline.sizes[n], search.floors.get(n, 0.0), x / 2048)
+        for n, x in search.scales.items()
     )
     left = _relative(2 * share * outline.cost_sizes[0], prober.own.cost)
     return found._replace(total=max(found.total, 2 * prober.plan.method.tolerance, left))
@@ -189,7 +190,8 @@ def _sizes(
     spreads = {n: max(outline.deviations[n].max(), x.std) for n, x in plan.problem.start.items()}
 
     def mean(name: str, which: str = "") -> tuple[str, float, float, bool]:
-        parts = max(outline.sizes[name], spreads.get(name, 0.0))
+        floor = prober.own.search.floors.get(name, 0.0)
+        parts = max(outline.sizes[name], spreads.get(name, 0.0), floor)
         return f"the {which}mean of {name}", parts, 0.0, False
 
     def deviation(name: str, which: str = "") -> tuple[str, float, float, bool]:

@@ -12,6 +12,7 @@ import numpy as np
 
 from femcache.problem.definition import Problem
 from femcache.problem.fields import regridded
+from femcache.problem.formulas import FINAL_TOLL, TOLL
 from femcache.problem.timeline import horizon_of, middles
 from femcache.solver.equilibrium.fixed_point import Anderson, Bracketing, Continuation
 from femcache.solver.game import Aggregates, DiscreteGame, Response, resample, size_of
@@ -27,8 +28,9 @@ _MIXED = 0.15  # about what a step of mixing leaves of the residual
 _SCALE = 16  # times a quantity's mean size: its aggregate's scale, unless its range is less
 _SLACK, _STALLED = 64, 12  # the most that scales widen, and the idle iterations before each step
 _FADED = 1e-6  # of the largest scale so far: an aggregate that fades to 0 is measured by this
+_IDLE_TOLL = 1e-3  # of the cost over an aggregate's scale: a smaller toll may be 0 but for rounding
 _GONE = 8  # times the way that a guess has gone, which a gentle map's first residual stays below
-_THINNING = 4  # by which a guess may fall below a positive field: speed against its logarithm
+_THINNING = 1e3, 4  # by which a guess may fall below a mean, and a field: speed against logarithms
 _ATTEMPTS = 2  # iterations that may be taken for the last in vain, each at the cost of its fields
 
 
@@ -126,7 +128,11 @@ class Search:
             size = _SCALE * max(response.flow.sizes[name], size_of(response.assumed[name]))
             if name in bounds:
                 size = min(size, np.max(bounds[name][1] - bounds[name][0]) or size)
-            self.floors[name] = max(self.floors.get(name, 0.0), _FADED * float(size))
+            least = _FADED * float(size)
+            if (tolled := name.removeprefix(FINAL_TOLL).removeprefix(TOLL)) != name:
+                largest = self.floors.get(tolled, 0.0) / _FADED or np.inf
+                least = max(least, _IDLE_TOLL * abs(response.cost) / largest)
+            self.floors[name] = max(self.floors.get(name, 0.0), least)
             size = self.slack * max(float(size), self.floors[name]) or scale
             # A change at every iteration would blur the comparison of their residuals.
             self.scales[name] = scale if 0.5 < size / scale < 2 and self.history else size
@@ -139,9 +145,9 @@ class Search:
                     setattr(self.mixing, key, item * repeated)
 
     def bound(self, realised: Aggregates) -> None:
-        """Keep the next guess to the sign of a response, and a positive field well above 0."""
+        """Keep the next guess to the sign of a response, and off 0, which may be a divisor."""
         least = {name: float(realised[name].min()) for name in self.scales}
-        self.lowest = {n: x / _THINNING * (n in self.shapes) for n, x in least.items() if x >= 0}
+        self.lowest = {n: x / _THINNING[n in self.shapes] for n, x in least.items() if x >= 0}
 
     @property
     def _points(self) -> np.ndarray:

@@ -300,6 +300,9 @@ class StationaryGalerkin(StationaryGame, _ElementGame):
             change = equation.solve((inertia * value - self._gain) / rate, value) - value
             if equation.failed:
                 self._length, longest = self._length / _GROWTH**2, self._length / _GROWTH
+                if self._length < 1e-12 * _FIRST:  # no step is short enough
+                    self._length = _FIRST
+                    break
                 continue
             level = self._level(change)
             self._value = value = value + change - level
