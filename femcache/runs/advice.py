@@ -6,6 +6,7 @@ from typing import Any
 
 from femcache.case import Case
 from femcache.case.schema import or_noise, with_unit
+from femcache.problem.structure import structure_of
 from femcache.solver.equilibrium.estimate import LOOSER, NOTABLE, Estimate
 from femcache.solver.equilibrium.refining import MISPLACED
 from femcache.solver.equilibrium.sequencing import Level
@@ -29,6 +30,13 @@ def on_equilibrium(case: Case, solved: Equilibrium) -> list[str]:
             f"the {steps} time steps are too few for the stored fields: the density may be "
             f"{min(level.record.step_error, 2):.0%} off in L1. The cost needs them much less. "
             f"Raise time.steps to {4 * steps}, or leave it to the error estimate to choose them."
+        )
+    if level.unsettled > _UNSETTLED and not structure_of(level.plan.problem).noisy:
+        told.append(
+            f"the population settles very slowly: {min(level.unsettled, 1):.0%} of it is still "
+            "moving after 30,000 times the slowest axis's time scale, where the stored density is "
+            "taken. Only rare events move it, so a long time.horizon describes it better than "
+            "time.stationary."
         )
     if "error" in failures:
         told.append(f"the cost's error could not be estimated. {failures['error']}")
@@ -59,7 +67,7 @@ def faults(case: Case, level: Level) -> list[str]:
             f"the scheme has gained or lost {made:.0%} of the population, so the result is marked "
             'as not converged. Give more cells, or use solver.method = "lattice".'
         )
-    if level.unsettled > _UNSETTLED:
+    if level.unsettled > _UNSETTLED and structure_of(level.plan.problem).noisy:
         lattice = ', or use solver.method = "lattice"' * (case.method == "galerkin")
         told.append(
             f"only rare events settle the population: {min(level.unsettled, 1):.0%} of it is still "

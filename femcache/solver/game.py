@@ -38,7 +38,7 @@ steps settle rarer events, and are worse conditioned.
 """
 
 RARE = 1e4
-"""Noise along every axis leaves one steady density. Events so many times rarer are then heeded."""
+"""Noise along every axis leaves one steady density. Its steps are so many times longer."""
 
 _LEAST_DISCOUNT = 1e-6  # of the characteristic rate: an ergodic game's bias against conditioning
 _ROUNDING = 1e-9  # of a control's range: a smaller size cannot be told from 0
