@@ -9,7 +9,8 @@ from evidence import figure
 
 import femcache
 
-QUICK = (14, 26, 77, 114, 127, 134, 138, 157, 161, 162, 172, 174)
+QUICK = (77, 114, 127, 134, 138, 157, 161, 162, 172, 174)
+HARD = (14, 26)  # a toll that is 0 but for rounding, and a mean that divides another
 QUICK_AGENTS = (214, 237, 269)
 # Warnings that mark an answer as not converged, and say why it is further off than its errors.
 CAUSES = (REFLECTED, "carried the population away")
@@ -40,7 +41,7 @@ def marked(seed):
 @pytest.mark.parametrize("seed", [marked(seed) for seed in (*range(COUNT), *AGENTS, *FIELDS)])
 def test_no_draw_is_wrong_without_a_warning_that_names_the_cause(seed):
     verdict = verdict_of(seed)
-    assert verdict.converged or seed not in (*QUICK, *AGENTS, *FIELDS)
+    assert verdict.converged or seed not in (*QUICK, *HARD, *AGENTS, *FIELDS)
     for name, miss in verdict.misses.items():
         # Of two schemes that differ, the one that warns is the wrong one.
         told = verdict.warnings + verdict.others * (name in ("cost", "means"))

@@ -327,7 +327,7 @@ def test_an_aggregate_that_reads_itself():
         return {"a": 1 - 3 * z["a"] * x.x, "b": 2 * z["a"], "c": z["b"] + z["x"], "d": z["c"] ** 2}
 
     model = agent(aggregates=aggregates, costs=lambda self, x, c, z: {"all": z["d"] + c.u**2})
-    solution = solved(model, {"x": UNIT})
+    solution = solved(model, {"x": UNIT}, solver__tolerance=1e-8)
     assert solution.summary["cost"] == pytest.approx(1.3**2, rel=1e-5)
     assert play(solution, 20_000, steps=2).cost == pytest.approx(1.3**2, rel=0.01)
 
