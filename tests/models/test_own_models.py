@@ -1,11 +1,14 @@
 """Models from outside the package."""
 
+import importlib
+import sys
+
 import numpy as np
 import pytest
 
 import femcache
 from femcache import InputError
-from femcache.models import Quadratic, check_model
+from femcache.models import Quadratic, build_model, check_model
 from femcache.models.lq import LinearQuadratic
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too coarse")
@@ -139,3 +142,35 @@ def test_requests_that_stop_end_the_downloads():
     )
     assert solution.field("control", 0.1).max() > 0.1
     assert np.all(solution.field("control", 0.6) == 0) and np.all(solution.field("value", 0.6) == 0)
+
+
+def test_models_that_share_modules_each_follow_an_edit(tmp_path, monkeypatch):
+    """Building one model runs a shared module again, which the other must not take for current."""
+    monkeypatch.syspath_prepend(tmp_path)
+    model = "from shared_sum import SUM\n" + MODULE + "\n    def total(self): return SUM\n"
+    for name in ("first", "second"):
+        (tmp_path / f"{name}.py").write_text(model)
+
+    def edit(term, more):
+        (tmp_path / "shared_term.py").write_text(f"TERM = {term}")
+        (tmp_path / "shared_sum.py").write_text(f"from shared_term import *\nSUM = TERM + {more}")
+
+    def total(name):
+        return build_model(case_for(f"{tmp_path}/{name}.py:Mine", reward=1.0)).total()
+
+    edit(1, 10)
+    assert [total("first"), total("second")] == [11, 11]
+    edit(1, 20)
+    assert total("first") == 21
+    edit(2, 20)
+    assert [total("second"), total("first")] == [22, 22]
+    edit(3, "1 / 0")
+    with pytest.raises(InputError, match="ZeroDivisionError"):
+        total("first")
+    edit(2, 20)
+    assert total("second") == 22
+
+    # What a program sets after a reload of its own is kept.
+    edit(4, 20)
+    importlib.reload(sys.modules["shared_term"]).TERM = 5
+    assert total("first") == 25

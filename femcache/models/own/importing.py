@@ -1,10 +1,11 @@
 """Importing a user's code: as its files are now, or from the copy that a result keeps.
 
-It becomes a package with a name of its own, so that its modules are never taken for the user's
+A copy becomes a package with a name of its own, so that its modules are never taken for the user's
 present ones of the same names, nor those for them.
 """
 
 import builtins
+import copy
 import hashlib
 import importlib
 import importlib.util
@@ -12,7 +13,7 @@ import json
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from importlib.machinery import FileFinder, ModuleSpec, PathFinder, SourceFileLoader
 from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any, NamedTuple
@@ -25,37 +26,37 @@ from femcache.support.text import read_json
 SOURCES = "solved-from"
 """The folder of a result that holds copies of the user's files."""
 
-_PREFIX = "femcache_stored_"
 _scopes: dict[str, dict[str, Any]] = {}
-"""For each such package, the builtins of its modules."""
+"""For the package of each copy, the builtins of its modules."""
 
 
 class _Run(NamedTuple):
-    """One run of a module. A reload by the user gives it a new spec."""
+    """What a module was last run from. Each run, such as a user's reload, gives it a new spec."""
 
-    spec: object
-    text: bytes
-
-    def is_same(self, other: "_Run") -> bool:
-        return self.spec is other.spec and self.text == other.text
+    text: bytes | None
+    specs: dict[str, ModuleSpec | None]
+    """Its own, and those of the user's modules that it imports."""
 
 
 _runs: WeakKeyDictionary[ModuleType, _Run] = WeakKeyDictionary()
-_built_on: dict[str, dict[str, _Run]] = {}
-"""For each model's module, the runs of all its modules when it was last asked for."""
 _files: dict[Path, ModuleType] = {}
 _beside: dict[str, Path] = {}
 """The modules that were found beside a model's file, with that folder."""
 
 
-class TextLoader(SourceFileLoader):
+class _Loader(SourceFileLoader):
     """Ignores bytecode, which Python trusts after an edit of the same length in the same second."""
 
     def get_code(self, fullname: str) -> CodeType:
         return compile(Path(self.path).read_bytes(), self.path, "exec", dont_inherit=True)
 
+    def exec_module(self, module: ModuleType) -> None:
+        if scope := _scopes.get(self.name.partition(".")[0]):
+            vars(module)["__builtins__"] = scope
+        super().exec_module(module)
 
-class _LiveFinder:
+
+class _Finder:
     """Finds the user's modules where Python would, or else beside the model's file."""
 
     def __init__(self, entry: str, folder: Path | None) -> None:
@@ -68,31 +69,25 @@ class _LiveFinder:
             if beside and (not spec or (spec.origin and spec.origin == beside.origin)):
                 spec, _beside[name] = beside, self._folder
         if spec and spec.origin and is_own(name, Path(spec.origin), self._entry):
-            spec.loader = TextLoader(name, spec.origin)
+            spec.loader = _Loader(name, spec.origin)
         return spec
 
 
 def import_file(path: Path) -> tuple[ModuleType, dict[str, Source]]:
     """The module in a file, and its sources, of which its own comes last."""
     name = f"femcache_model_{path.stem.replace('.', '_')}"
-
-    def run() -> ModuleType:
-        spec = importlib.util.spec_from_file_location(
-            name, path, loader=TextLoader(name, str(path))
-        )
-        assert spec is not None and spec.loader is not None
-        sys.modules[name] = module = importlib.util.module_from_spec(spec)
-        spec.loader.exec_module(module)
-        return module
-
     with _finding(name, path.parent):
         source = Source(path, path.read_bytes())
-        stale = _refresh(str(path), name, own_sources(name, source))
-        if stale or path not in _files:
+        if path in _files:  # files in two folders may have one name
+            sys.modules[name] = _files[path]
+        if _refresh(name, source) or path not in _files:
             _files.pop(path, None)
-            _files[path] = run()
-        sys.modules[name] = _files[path]
-        return _files[path], _noted(str(path), own_sources(name, source))
+            loader = _Loader(name, str(path))
+            spec: Any = importlib.util.spec_from_loader(name, loader)
+            sys.modules[name] = module = importlib.util.module_from_spec(spec)
+            loader.exec_module(module)
+            _files[path] = module
+        return _files[path], _noted(name, source)
 
 
 def import_name(name: str) -> tuple[ModuleType, dict[str, Source]]:
@@ -103,16 +98,16 @@ def import_name(name: str) -> tuple[ModuleType, dict[str, Source]]:
         if not (is_own(name, path, name) and path.is_file()):
             return module, {}
         source = Source(path, path.read_bytes())
-        if _refresh(name, name, own_sources(name, source)):
+        if _refresh(name, source):
             _rerun(module, source)
-        return module, _noted(name, own_sources(name, source))
+        return module, _noted(name, source)
 
 
 def sources_of_script(source: Source) -> dict[str, Source]:
     """The sources of some code from the running script, whose modules are brought up to date."""
     with _finding("__main__", None):
-        _refresh("__main__", "__main__", own_sources("__main__", source))
-        return _noted("__main__", own_sources("__main__", source))
+        _refresh("__main__", source)
+        return _noted("__main__", source)
 
 
 @contextmanager
@@ -124,7 +119,7 @@ def _finding(entry: str, folder: Path | None) -> Iterator[None]:
             del _beside[name]
             for loaded in [each for each in sys.modules if each.partition(".")[0] == name]:
                 del sys.modules[loaded]
-    finder: Any = _LiveFinder(entry, folder)
+    finder: Any = _Finder(entry, folder)
     sys.meta_path.insert(sys.meta_path.index(PathFinder), finder)
     try:
         yield
@@ -132,30 +127,24 @@ def _finding(entry: str, folder: Path | None) -> Iterator[None]:
         sys.meta_path.remove(finder)
 
 
-def _refresh(key: str, entry: str, sources: dict[str, Source]) -> bool:
+def _refresh(entry: str, source: Source) -> bool:
     """Run again what was edited, and what imports that. Return whether the entry must run too."""
-    before, changed, reloaded = _built_on.get(key, {}), set(), set()
-    edited: set[str] = set()
-    for name, source in sources.items():
-        now = _present(name, source)
-        last = _runs.get(sys.modules[name]) if name in sys.modules else None
-        if last and last.spec is now.spec and last.text != now.text:
-            edited.add(name)
-        elif name in before and not before[name].is_same(now):
-            changed.add(name)
-            reloaded.add(name)
-    changed |= edited | {name for name in before if name not in sources}
-    stale = set(edited)
-    for _ in sources if changed else ():  # imports may go round in a circle
-        stale |= {
-            name
-            for name, source in sources.items()
-            if (changed | stale) & {*imported_names(name, source)} and name not in reloaded
-        }
-    for name, source in sources.items():
-        if name in stale and name != entry and name in sys.modules:
-            _rerun(sys.modules[name], source)
-    return entry in stale or (key != entry and bool(changed))
+    sources = {name: x for name, x in own_sources(entry, source).items() if name in sys.modules}
+    stale = {name for name in sources if _is_outdated(name, sources[name])}
+    for _ in sources if stale else ():  # imports may go round in a circle
+        stale |= {name for name in sources if stale & {*imported_names(name, sources[name])}}
+    for name in sources:
+        if name in stale and name != entry:
+            _rerun(sys.modules[name], sources[name])
+    return entry in stale
+
+
+def _is_outdated(name: str, source: Source) -> bool:
+    """Whether a module's file has changed since it ran, or a module that it imports has run."""
+    last = _runs.get(sys.modules[name])
+    if not last or last.specs.get(name) is not _spec_of(name):  # the user has just run it
+        return False
+    return last.text != source.text or any(_spec_of(n) is not x for n, x in last.specs.items())
 
 
 def _rerun(module: ModuleType, source: Source) -> None:
@@ -164,20 +153,23 @@ def _rerun(module: ModuleType, source: Source) -> None:
     for name in [name for name in members if not name.startswith("__")]:
         if f"{module.__name__}.{name}" not in sys.modules:
             del members[name]
-    _runs[module] = _Run(module.__spec__, b"\0")  # a run that fails is tried again
+    module.__spec__ = copy.copy(module.__spec__)
+    _runs[module] = _Run(None, {module.__name__: module.__spec__})  # a failed run is tried again
     exec(compile(source.text, source.path, "exec", dont_inherit=True), members)
-    _runs[module] = _Run(module.__spec__, source.text)
 
 
-def _present(name: str, source: Source) -> _Run:
-    return _Run(getattr(sys.modules.get(name), "__spec__", None), source.text)
-
-
-def _noted(key: str, sources: dict[str, Source]) -> dict[str, Source]:
-    loaded = [name for name in sources if name in sys.modules and name != "__main__"]
-    _built_on[key] = {name: _present(name, sources[name]) for name in loaded}
-    _runs.update({sys.modules[name]: run for name, run in _built_on[key].items()})
+def _noted(entry: str, source: Source) -> dict[str, Source]:
+    """The sources that an entry reaches, which are now taken to be what its modules ran."""
+    sources = own_sources(entry, source)
+    loaded = (sources.keys() & sys.modules.keys()) - {"__main__"}
+    for name in loaded:
+        reached = loaded & {name, *imported_names(name, sources[name])}
+        _runs[sys.modules[name]] = _Run(sources[name].text, {n: _spec_of(n) for n in reached})
     return sources
+
+
+def _spec_of(name: str) -> ModuleSpec | None:
+    return getattr(sys.modules.get(name), "__spec__", None)
 
 
 def stored_files(code: Code, case: Case, digest: str, place: str) -> dict[str, bytes]:
@@ -198,14 +190,19 @@ def import_stored(path: Path, root: Path, name: str) -> tuple[ModuleType, Code, 
     record = read_json(root.with_suffix(".json"))
     files = {file: (root / file).read_bytes() for file in record["files"]}
     code = Code(files, path.relative_to(root).as_posix(), name)
-    package = _PREFIX + hashlib.sha256(f"{root} {code.digest()}".encode()).hexdigest()[:16]
+    package = (
+        "femcache_stored_" + hashlib.sha256(f"{root} {code.digest()}".encode()).hexdigest()[:16]
+    )
     if package not in _scopes:
-        _open_package(package, root, {file.split("/")[0].removesuffix(".py") for file in files})
+        _open_package(package, root, list(files))
     module = code.entry.removesuffix(".py").removesuffix("/__init__").replace("/", ".")
     return importlib.import_module(f"{package}.{module}"), code, record
 
 
-def _open_package(package: str, root: Path, own: set[str]) -> None:
+def _open_package(package: str, root: Path, files: list[str]) -> None:
+    """Make a package of some stored files, in which their imports of each other stay."""
+    own = {file.split("/")[0].removesuffix(".py") for file in files}
+
     def redirected(
         name: str, globals: Any = None, locals: Any = None, fromlist: Any = (), level: int = 0
     ) -> ModuleType:
@@ -215,25 +212,8 @@ def _open_package(package: str, root: Path, own: set[str]) -> None:
         module = builtins.__import__(f"{package}.{name}", globals, locals, fromlist)
         return module if fromlist else sys.modules[f"{package}.{top}"]
 
-    if not _scopes:
-        sys.meta_path.insert(0, _StoredFinder())
     _scopes[package] = vars(builtins) | {"__import__": redirected}
     sys.modules[package] = ModuleType(package)
     sys.modules[package].__path__ = [str(root)]
-    importlib.invalidate_caches()
-
-
-class _Loader(TextLoader):
-    def exec_module(self, module: ModuleType) -> None:
-        vars(module)["__builtins__"] = _scopes[self.name.partition(".")[0]]
-        super().exec_module(module)
-
-
-class _StoredFinder:
-    def find_spec(
-        self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
-    ) -> ModuleSpec | None:
-        spec = PathFinder.find_spec(name, path) if name.partition(".")[0] in _scopes else None
-        if spec and spec.origin:
-            spec.loader = _Loader(name, spec.origin)
-        return spec
+    for folder in {str(root / parent) for file in files for parent in Path(file).parents}:
+        sys.path_importer_cache[folder] = FileFinder(folder, (_Loader, [".py"]))
