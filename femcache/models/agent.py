@@ -18,7 +18,7 @@ from femcache.models.base import Model, State, takes, with_crowd
 from femcache.models.control import ControlCost, Linear, Quadratic
 from femcache.models.general import Agent, Jump, StatedField
 from femcache.models.udcn import Udcn
-from femcache.problem.formulas import INNER, Controls, Crowd, Position
+from femcache.problem.formulas import INNER, Controls, Crowd, Position, Values
 from femcache.problem.graph import Array, Traced
 from femcache.support.errors import InputError, describe_failure, suggest
 
@@ -47,7 +47,7 @@ class StatedAgent:
     MORE_MEANS: ClassVar = "the method aggregates adds others"
 
     def __init__(self, model: Any, states: Any = None) -> None:
-        self.model, self._states = model, states
+        self.model, self.name, self._states = model, type(model).__name__, states
 
     def at(self, time: Array) -> Self:
         """The agent at a time, or at an array of times that broadcasts with the states."""
@@ -55,10 +55,14 @@ class StatedAgent:
         now.model = self.model.at(time)
         return now
 
+    def evaluate(self, method: str, given: Values) -> Named:
+        """What one of these methods gives for some agents, at their times."""
+        return getattr(self.at(given.time), method)(given.state, given.control, given.crowd)
+
     def label(self, method: str, key: object) -> str:
         """The user's method behind an entry of one of these, for messages."""
         method = "jumps" if method == "targets" else method
-        return f"{type(self.model).__name__}.{method}, for {key!r},"
+        return f"{self.name}.{method}, for {key!r},"
 
     def shown(self) -> list[str]:
         """The axes that a summary describes."""
@@ -106,7 +110,7 @@ class StatedAgent:
     def volatility(self, state: Position, control: Controls, crowd: Crowd) -> Named:
         if takes(self.model.volatility, 2):
             raise InputError(
-                f"{type(self.model).__name__}.volatility takes only the state. femcache has no "
+                f"{self.name}.volatility takes only the state. femcache has no "
                 "noise that is controlled, or that the crowd sets."
             )
         return self._dict("volatility", _fixed(state))
@@ -168,14 +172,13 @@ class StatedAgent:
 
     def _dict(self, name: str, *arguments: Any) -> Named:
         if not isinstance(found := self.call(name, *arguments), Mapping):
-            raise InputError(f"{type(self.model).__name__}.{name} must return a dict.")
+            raise InputError(f"{self.name}.{name} must return a dict.")
         return dict(found)
 
     def _pair(self, name: str, given: Any, wanted: str) -> tuple[Array, Array]:
-        if not (
-            isinstance(given, tuple | list | np.ndarray) and np.iterable(given) and len(given) == 2
-        ):
-            raise InputError(f"{type(self.model).__name__}.{name} must return {wanted}.")
+        listed = isinstance(given, tuple | list | np.ndarray) and np.iterable(given)
+        if not listed or len(given) != 2 or any(isinstance(x, str | dict | None) for x in given):
+            raise InputError(f"{self.name}.{name} must return {wanted}: two numbers or arrays.")
         return given[0], given[1]
 
     def call(self, name: str, *arguments: Any, method: Any = None) -> Any:
@@ -185,8 +188,10 @@ class StatedAgent:
         except (InputError, MemoryError):
             raise
         except Exception as error:
-            name = _failed_in(error, self.HOOKS) or name
-            raised = f"{type(self.model).__name__}.{name} raised {describe_failure(error)}"
+            for frame, _ in traceback.walk_tb(error.__traceback__):
+                if frame.f_code.co_name in self.HOOKS:  # the innermost one is to blame
+                    name = frame.f_code.co_name
+            raised = f"{self.name}.{name} raised {describe_failure(error)}"
             raise InputError(f"{raised}. {_advice(error, arguments)}") from error
 
 
@@ -205,17 +210,14 @@ class ModelAgent(StatedAgent):
     MORE_MEANS: ClassVar = "extra_aggregates takes others with its argument mean(…)"
 
     def label(self, method: str, key: object) -> str:
-        moved = method == "volatility" or (method == "drift" and key != "storage")
-        own = {
-            "costs": "control_cost" if key == "control" else "state_costs",
-            "aggregates": "extra_aggregates",
-            "terminal_cost": "terminal_cost",
-            "drift": "drift",
-            "policies": "drift",
-        }
-        name = self.MOTIONS[str(key)] if moved else own.get(method, "control_range")
-        named = method == "aggregates" and not str(key).startswith(INNER)
-        return f"{type(self.model).__name__}.{name}{f', for {key!r},' * named}"
+        if method == "volatility" or (method == "drift" and key != "storage"):
+            return f"{self.name}.{self.MOTIONS[str(key)]}"
+        if method == "aggregates":
+            named = "" if str(key).startswith(INNER) else f", for {key!r},"
+            return f"{self.name}.extra_aggregates{named}"
+        costs = "control_cost" if key == "control" else "state_costs"
+        own = {"costs": costs, "policies": "drift", "controls": "control_range"}
+        return f"{self.name}.{own.get(method, method)}"
 
     def shown(self) -> list[str]:
         return ["storage"]  # no policy changes the others
@@ -305,8 +307,7 @@ class ModelAgent(StatedAgent):
         cost = self.call("control_cost", self.state(state), self._crowd(crowd))
         if not all(hasattr(cost, name) for name in ("cost", "minimiser", "coefficients")):
             raise InputError(
-                f"{type(self.model).__name__}.control_cost must return a ControlCost, with a cost "
-                "and a minimiser."
+                f"{self.name}.control_cost must return a ControlCost, with a cost and a minimiser."
             )
         return cost
 
@@ -320,7 +321,7 @@ class ModelAgent(StatedAgent):
 
     def _absent(self) -> Named:
         names = self._states.absent if self._states else ()
-        return {name: _Absent(name, type(self.model).__name__) for name in names}
+        return {name: _Absent(name, self.name) for name in names}
 
 
 class _Anywhere:
@@ -384,12 +385,6 @@ def _fixed(arrays: Mapping[str, Array]) -> SimpleNamespace:
 
 def _own_copy(array: Array) -> Array:
     return array.copy() if isinstance(array, Traced) else np.array(array, float, subok=True)[()]
-
-
-def _failed_in(error: Exception, hooks: tuple[str, ...]) -> str | None:
-    """The innermost of some methods that an exception passed through."""
-    names = [frame.f_code.co_name for frame, _ in traceback.walk_tb(error.__traceback__)]
-    return next((name for name in reversed(names) if name in hooks), None)
 
 
 def _advice(error: Exception, arguments: tuple[Any, ...]) -> str:

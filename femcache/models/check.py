@@ -1,6 +1,7 @@
 """From a case to its model's formulas, by way of the checks that a model must pass."""
 
 import math
+import operator
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator
@@ -13,9 +14,9 @@ from femcache.case.own_states import NAMING, is_name
 from femcache.models.agent import METHODS, SAMPLES, ModelAgent, Named, StatedAgent, agent_of, drawn
 from femcache.models.control import Linear, LogBarrier, Quadratic
 from femcache.models.own.spelling import check_spelling
-from femcache.models.recording import Watched, record
+from femcache.models.recording import Watched, mapped, record
 from femcache.models.registry import build_model
-from femcache.problem.formulas import TIME, Formulas, Values
+from femcache.problem.formulas import TIME, Controls, Formulas, Position, Values
 from femcache.support.errors import FemcacheWarning, InputError, suggest
 from femcache.support.reach import own_classes
 
@@ -117,17 +118,17 @@ def _not_finite(agent: StatedAgent, sample: Values, method: str, key: Any) -> In
     """The error for a formula that fails, with the coordinates and the means that make it fail."""
     coordinates = {"time": sample.time, **sample.state, **sample.control}
 
-    def finite(moved: Named) -> np.ndarray:
-        state, control = ({n: moved.get(n, x) for n, x in group.items()} for group in sample[1:3])
-        there = Values(moved.get("time", sample.time), state, control, sample.crowd)
+    def finite(flipped: Any = None) -> np.ndarray:
+        """Where the formula is finite, if the agents take one coordinate in the reverse order."""
+        there = mapped(lambda x: x[::-1] if x is flipped else x, sample)
         return _is_finite(_stated(agent, there)[method][key])
 
-    usual = finite({})
-    causes = [name for name, x in coordinates.items() if any(finite({name: x[::-1]}) != usual)]
+    usual = finite()
+    causes = [name for name, x in coordinates.items() if any(finite(x) != usual)]
     row = min(np.flatnonzero(~usual), key=lambda row: [coordinates[name][row] for name in causes])
     place = " and ".join(f"{name} = {coordinates[name][row]:.3g}" for name in causes)
     crowd = Watched(sample.crowd)
-    getattr(agent.at(sample.time), method)(sample.state, sample.control, crowd)
+    agent.evaluate(method, sample._replace(crowd=crowd))
     means = " and ".join(f"{name} = {sample.crowd[name][0]:.3g}" for name in sorted(crowd.read))
     return InputError(
         f"{agent.label(method, key)} overflows or is NaN {f'at {place}' if place else 'everywhere'}"
@@ -136,50 +137,47 @@ def _not_finite(agent: StatedAgent, sample: Values, method: str, key: Any) -> In
     )
 
 
-def _crowds(agent: StatedAgent, case: Case, sample: Values) -> Iterator[dict[str, float]]:
+def _crowds(agent: StatedAgent, case: Case, sample: Values) -> Iterator[Named]:
     """Those of the initial population at ever other controls, and then those of the sample."""
     random, now, initial = np.random.default_rng(0), agent.at(0.0), dict(sample.state)
     for name, axis in case.states.meshed.items():
         if axis.initial:
-            initial[name] = random.normal(axis.initial.mean, axis.initial.std, SAMPLES)
-            initial[name] = initial[name].clip(*case.states.ranges[name])
+            normal = random.normal(axis.initial.mean, axis.initial.std, SAMPLES)
+            initial[name] = normal.clip(*case.states.ranges[name])
     bounds = now.controls()
     idle = {name: np.clip(0.0, *ends) for name, ends in bounds.items()}
     shares = [(1, 1e-2), (1, 1e-4), (1, 1e-6), (1, 0.0), (1, 0.5), (1, 1.0), (0, 1e-2), (0, 0.5)]
-    controls = (
-        {name: np.full(SAMPLES, x + share * (bounds[name][end] - x)) for name, x in idle.items()}
-        for end, share in shares
-    )
-    for state, control in (*((initial, each) for each in controls), sample[1:3]):
-        crowd = {name: float(np.mean(x)) for name, x in {**control, **state}.items()}
-        # An aggregate may read others, which each pass then has more of.
-        for passes in range(1, 100):
-            known = defaultdict(
-                lambda: np.float64(1.0), {n: np.float64(x) for n, x in crowd.items()}
-            )
-            own = now.aggregates(state, control, known)
-            crowd |= {name: _mean(x) for name, x in own.items()}
-            for name, factor in _check_fields(
-                now, case, Values(0.0, state, control, known)
-            ).items():
-                crowd[name] *= factor
-            if passes >= len(own):
-                break
-        yield crowd
+    for end, share in shares:
+        control = {n: np.full(SAMPLES, x + share * (bounds[n][end] - x)) for n, x in idle.items()}
+        yield _crowd_of(now, case, initial, control)
+    yield _crowd_of(now, case, sample.state, sample.control)
 
 
-def _mean(quantity: Any) -> float:
+def _crowd_of(agent: StatedAgent, case: Case, state: Position, control: Controls) -> Named:
+    """The aggregates of some agents. One may read others, which each pass then has more of."""
+    crowd = {name: np.mean(x) for name, x in {**control, **state}.items()}
+    for passes in range(1, 100):
+        known = defaultdict(lambda: np.float64(1.0), crowd)
+        own = agent.aggregates(state, control, known)
+        sizes = _check_fields(agent, case, Values(0.0, state, control, known))
+        crowd |= {name: _mean(x) * sizes.get(name, 1.0) for name, x in own.items()}
+        if passes >= len(own):
+            break
+    return crowd
+
+
+def _mean(quantity: Any) -> np.float64:
     """Anything but numbers is left for `_stated` to refuse."""
     array = np.asarray(quantity)
-    return float(array.mean()) if array.dtype.kind in "biuf" else 1.0
+    return np.float64(array.mean() if array.dtype.kind in "biuf" else 1.0)
 
 
 def _stirred(agent: StatedAgent, sample: Values) -> Values:
     """Agents that each face a slightly different crowd, as those of different times do."""
-    shares, now = np.linspace(0, 0.02, SAMPLES), agent.at(sample.time)
+    shares = np.linspace(0, 0.02, SAMPLES)
     for _ in range(2):  # the second pass reaches the aggregates that follow from others
-        own = {**sample.state, **sample.control, **now.aggregates(*sample[1:4])}
-        own |= {name: sample.crowd[name] for name in now.fields(*sample[1:4])}
+        own = {**sample.state, **sample.control, **agent.evaluate("aggregates", sample)}
+        own |= {name: sample.crowd[name] for name in agent.evaluate("fields", sample)}
         crowd = {name: x + shares * (own[name] - x) for name, x in sample.crowd.items()}
         sample = sample._replace(crowd=crowd)
     return sample
@@ -203,8 +201,7 @@ def _check_elementwise(agent: StatedAgent, sample: Values) -> None:
     """Refuse a formula whose value for one agent depends on the others, or on chance."""
     whole = _stated(agent, sample := _stirred(agent, sample))
     for chosen in (slice(1), slice(100, 101), slice(None, None, -3)):
-        named = ({name: x[chosen] for name, x in group.items()} for group in sample[1:4])
-        part = _stated(agent, Values(sample.time[chosen], *named))
+        part = _stated(agent, mapped(operator.itemgetter(chosen), sample))
         for method, key in _disagreeing(part, whole, chosen):
             raise _not_elementwise(agent, method, key)
 
@@ -241,9 +238,8 @@ def _check_in_place(agent: ModelAgent, sample: Values, whole: Stated) -> None:
 
 def _check_minimiser(agent: ModelAgent, sample: Values) -> None:
     """Refuse a stated minimiser that a search over the stated cost can beat."""
-    sample = _stirred(agent, sample)
-    state, crowd = ({name: x[::8] for name, x in group.items()} for group in sample[1:4:2])
-    now = agent.at(times := sample.time[::8])
+    sample = mapped(lambda x: x[::8], _stirred(agent, sample))
+    now, state, crowd = agent.at(sample.time), sample.state, sample.crowd
     if type(stated := now.control_cost(state, crowd)) in (Linear, LogBarrier, Quadratic):
         return
     low, high = now.controls()["control"]
@@ -251,7 +247,7 @@ def _check_minimiser(agent: ModelAgent, sample: Values) -> None:
     def cost(control: np.ndarray) -> np.ndarray:
         return np.asarray(now.call("control_cost", control, method=stated) + 0 * control)
 
-    controls = low + (high - low) * np.linspace(0, 1, 129)[:, None] * np.ones_like(times)
+    controls = low + (high - low) * np.linspace(0, 1, 129)[:, None] * np.ones_like(sample.time)
     costs = np.array(list(map(cost, controls)))
     # Each of these slopes puts the true minimum inside the range, or just beyond one end.
     chords = -np.diff(costs, axis=0) / np.diff(controls, axis=0)
@@ -273,7 +269,7 @@ def _check_minimiser(agent: ModelAgent, sample: Values) -> None:
 
 def _check_names(agent: StatedAgent, case: Case, sample: Values, found: Stated) -> None:
     """Refuse names that clash, and moves that do not fit the case's axes."""
-    owner, controls = type(agent.model).__name__, sample.control
+    owner, controls = agent.name, sample.control
     names = [*case.states.ranges, *controls, *found["aggregates"]]
     for name in names:
         if not is_name(name):
@@ -324,7 +320,7 @@ def _check_jumps(agent: StatedAgent, case: Case, sample: Values, found: Stated) 
     for name in found["jumps"].keys() - {name for name, _ in targets}:
         label = agent.label("jumps", name)
         raise InputError(f"{label} changes no axis. Give Jump(rate, AXIS=value).")
-    idle = agent.at(sample.time).targets(sample.state, {}, sample.crowd) if targets else {}
+    idle = agent.evaluate("targets", sample._replace(control={})) if targets else {}
     for (name, axis), ends in targets.items():
         label = agent.label("jumps", name)
         if axis not in states.ranges:

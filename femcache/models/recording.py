@@ -8,7 +8,7 @@ node that calls it. Either way, what is not recorded is taken to read the whole 
 import functools
 import operator
 from collections import UserDict, defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -18,17 +18,7 @@ from femcache.case import Case
 from femcache.models.agent import StatedAgent, read_only
 from femcache.models.general import StatedField
 from femcache.models.schedule import varies
-from femcache.problem.formulas import (
-    SLOPE,
-    TIME,
-    Controls,
-    Crowd,
-    Field,
-    Formulas,
-    Nodes,
-    Position,
-    Values,
-)
+from femcache.problem.formulas import SLOPE, TIME, Crowd, Field, Formulas, Nodes, Values
 from femcache.problem.graph import (
     ZERO,
     Array,
@@ -47,7 +37,7 @@ from femcache.problem.graph import (
 from femcache.support.errors import InputError
 from femcache.support.text import visible
 
-type Method = Callable[[StatedAgent, Position, Controls, Crowd], Mapping[Any, Array]]
+type Method = Callable[[Values], Mapping[Any, Array]]
 
 _LONE_AGENTS = 16  # more find a rarer branch, at a call each
 
@@ -64,6 +54,12 @@ class Watched(UserDict[str, Array]):
         return super().__getitem__(name)
 
 
+def mapped(function: Callable[[Any], Any], values: Values) -> Values:
+    """The same names, with a function applied to the time and to every other value."""
+    groups = ({name: function(x) for name, x in group.items()} for group in values[1:])
+    return Values(function(values.time), *groups)
+
+
 def record(agent: StatedAgent, case: Case, sample: Values) -> Formulas:
     """The graph of an agent in its case.
 
@@ -75,15 +71,18 @@ def record(agent: StatedAgent, case: Case, sample: Values) -> Formulas:
     frozen = {name: node_of(x) for name, x in states.frozen.items()}
     state = {name: frozen.get(name) or symbol("state", name) for name in states.ranges}
     control = {name: symbol("control", name) for name in sample.control}
-    stated, axes = agent.at(sample.time).fields(*sample[1:4]), [*states.discrete, *states.meshed]
+    stated, axes = agent.evaluate("fields", sample), [*states.discrete, *states.meshed]
     fields = {n: Field(x.kind, tuple(sorted(x.axes, key=axes.index))) for n, x in stated.items()}
     crowd = {
         name: aggregate(name, fields[name].axes if name in fields else ()) for name in sample.crowd
     }
-    recorded = _Recorder(agent, sample, state, control, crowd)
-    uncontrolled = _Recorder(agent, sample, state, {}, crowd)
-    drifts, volatilities = recorded("drift"), uncontrolled("volatility")
-    ends = uncontrolled("targets")
+    controlled, uncontrolled = Values(TIME, state, control, crowd), Values(TIME, state, {}, crowd)
+
+    def recorded(name: str, symbols: Values = controlled, time: Array = sample.time) -> Nodes:
+        return _recorded(agent, name, symbols, sample._replace(time=time))
+
+    drifts, volatilities = recorded("drift"), recorded("volatility", uncontrolled)
+    ends = recorded("targets", uncontrolled)
     jumps = [
         (rate, {axis: x for (jump, axis), x in ends.items() if jump == name})
         for name, rate in recorded("jumps").items()
@@ -97,28 +96,28 @@ def record(agent: StatedAgent, case: Case, sample: Values) -> Formulas:
         jumps += [(rate, {name: end}) for rate, end in switches]
     moves: dict[Any, Node] = {name: drifts.get(name, ZERO) for name in states.meshed}
     moves |= {number: rate for number, (rate, _) in enumerate(jumps)}
-    first, last = (
-        _Recorder(agent, sample._replace(time=time), state, {}, crowd)
-        for time in (0.0, case.time.horizon)
-    )
-    bounds, slopes = _Recorder(agent, sample, {}, {}, {}), dict.fromkeys(control.values(), SLOPE)
+    terminal: Nodes = {"terminal": ZERO}
+    if not case.time.stationary:
+        terminal = recorded("terminal_cost", uncontrolled, case.time.horizon)
+    slopes = dict.fromkeys(control.values(), SLOPE)
+    size = getattr(agent.model, "file_size", case.model.get("file_size", 1.0))
     return Formulas(
-        lows=bounds("lows"),
-        highs=bounds("highs"),
-        quantities=agent.ordered(state, control) | recorded("aggregates"),
+        lows=recorded("lows", Values(TIME)),
+        highs=recorded("highs", Values(TIME)),
+        quantities={**agent.ordered(state, control), **recorded("aggregates")},
         moves=moves,
         costs={visible(str(name)): part for name, part in recorded("costs").items()},
         volatilities={name: volatilities.get(name, ZERO) for name in states.meshed},
-        terminal={"terminal": ZERO} if case.time.stationary else last("terminal_cost"),
+        terminal=terminal,
         minimisers={name: substituted(x, slopes) for name, x in recorded("minimisers").items()},
-        policies=uncontrolled("policies"),
+        policies=recorded("policies", uncontrolled),
         crowd={name: float(np.mean(mean)) for name, mean in sample.crowd.items()},
         shown=agent.shown(),
-        size=_size(agent, case),
+        size=float(size) if isinstance(size, int | float) else 0.0,
         # Freezing an axis stops its motion.
         targets={(k, n): x for k, (_, to) in enumerate(jumps) for n, x in to.items() if n in axes},
-        exits=uncontrolled("exit_cost"),
-        initial=first("initial_density"),
+        exits=recorded("exit_cost", uncontrolled),
+        initial=recorded("initial_density", uncontrolled, 0.0),
         kernels={name: _kernel(agent, x, sample) for name, x in stated.items() if x.kernel},
         fields=fields,
     )
@@ -158,109 +157,98 @@ def _merged(rates: Nodes, mode: Node, values: np.ndarray) -> Iterator[tuple[Node
 
 
 def _kernel(agent: StatedAgent, field: StatedField, sample: Values) -> Node:
-    """The graph of a nonlocal field's kernel, or else one node that calls it."""
-    symbols = [{name: symbol(kind, name) for name in field.axes} for kind in ("state", "there")]
+    """The graph of a nonlocal field's kernel, or else a node that calls it."""
 
-    def call(*values: Array) -> np.ndarray:
-        arrays = np.broadcast_arrays(*values)
-        given = (x.ravel() for x in arrays)
-        found = agent.kernel(field, *({name: next(given) for name in each} for each in symbols))
-        return np.broadcast_to(np.asarray(found, float), arrays[0].size).reshape(arrays[0].shape)
+    def kernel(given: Values) -> dict[str, Array]:
+        return {"": agent.kernel(field, given.state, given.there)}
 
-    opaque = Node(call, tuple(node for each in symbols for node in each.values()))
-    with suppress(Exception):  # as in `_Recorder`
-        traced = node_of(agent.kernel(field, *map(_as_arguments, symbols)))
-        pairs = sample._replace(there={name: x[::-1] for name, x in sample.state.items()})
-        if _agree(*Program([traced, opaque])(pairs.by_symbol())):
-            return traced
-    return opaque
+    here, there = ({name: symbol(kind, name) for name in field.axes} for kind in ("state", "there"))
+    symbols = Values(ZERO, here, there=there)
+    pairs = sample._replace(there={name: x[::-1] for name, x in sample.state.items()})
+    with suppress(Exception):
+        return _confirmed(kernel(mapped(Traced, symbols)), kernel(pairs), pairs)[""]
+    return apply(operator.itemgetter(""), _calling(kernel, symbols))
 
 
-def _size(agent: StatedAgent, case: Case) -> float:
-    """`file_size`, which any case may give, or else 1. 0 if it is no number."""
-    size = getattr(agent.model, "file_size", case.model.get("file_size", 1.0))
-    return float(size) if isinstance(size, int | float) else 0.0
+def _recorded(agent: StatedAgent, name: str, symbols: Values, sample: Values) -> Nodes:
+    """One of an agent's methods as formulas of some symbols, in the first way that works."""
+    method, watched = functools.partial(agent.evaluate, name), Watched(sample.crowd)
+    expected = method(sample._replace(crowd=watched))
+    if not expected:
+        return {}
+    read = symbols._replace(crowd={n: x for n, x in symbols.crowd.items() if n in watched.read})
+    with suppress(Exception):  # a formula can fail in any way on what is not an array
+        return _confirmed(method(mapped(Traced, read)), expected, sample)
+    if not varies(agent.model):
+        read = read._replace(time=ZERO)
+    elif name in ("drift", "costs", "switches", "jumps"):
+        read = symbols  # a branch that the sample has missed may read other aggregates
+    knots = agent.model.knots()
+    with suppress(Exception):
+        return _confirmed(_traced_in_controls(method, read, sample, knots), expected, sample)
+    call = _calling(method, read, knots)
+    return {key: apply(operator.itemgetter(key), call) for key in expected}
 
 
-class _Recorder:
-    """Records an agent's methods, by their names, as formulas of some symbols."""
+def _confirmed(traced: Mapping[Any, Array], expected: Mapping[Any, Array], sample: Values) -> Nodes:
+    """The nodes of some formulas. Raises `ValueError` unless they give the expected values."""
+    nodes = {key: node_of(x) for key, x in traced.items()}
+    found = Program(nodes[key] for key in expected)(sample.by_symbol())
+    for values, wanted in zip(found, expected.values(), strict=True):
+        scale = np.abs(np.nan_to_num(wanted, posinf=0.0, neginf=0.0)).max()
+        if not np.allclose(values, wanted, rtol=0, atol=1e-10 * scale, equal_nan=True):
+            raise ValueError("the graph differs from the formula")
+    return nodes
 
-    def __init__(
-        self, agent: StatedAgent, sample: Values, state: Nodes, control: Nodes, crowd: Nodes
-    ) -> None:
-        self._agent, self._sample = agent, sample
-        self._state, self._control, self._crowd = state, control, crowd
 
-    def __call__(self, name: str) -> dict[Any, Node]:
-        method: Method = getattr(type(self._agent), name)
-        sample, state, watched = self._sample, self._state, Watched(self._sample.crowd)
-        expected = method(self._agent.at(sample.time), sample.state, sample.control, watched)
-        crowd = {key: node for key, node in self._crowd.items() if key in watched.read}
-        # What is not recorded may read other aggregates in a branch that the sample has missed.
-        running = name in ("drift", "costs", "switches", "jumps") and varies(self._agent.model)
-        whole = self._crowd if running else crowd
-        ways = (self._traced, crowd), (self._traced_in_controls, whole)
-        for way, read in ways if expected else ():
-            with suppress(Exception):  # a formula can fail in any way on what is not an array
-                nodes = way(method, state, read)
-                found = Program(nodes[key] for key in expected)(sample.by_symbol())
-                if all(map(_agree, found, expected.values())):
-                    return nodes
-        call = self._call(method, state, self._control, whole)
-        return {key: apply(operator.itemgetter(key), call) for key in expected}
+def _traced_in_controls(
+    method: Method, symbols: Values, sample: Values, knots: Sequence[float]
+) -> Nodes:
+    """The graph of a method in the controls. Its constants come from calling it again."""
 
-    def _traced(self, method: Method, state: Nodes, crowd: Nodes) -> dict[Any, Node]:
-        given = map(_as_arguments, (state, self._control, crowd))
-        return {key: node_of(x) for key, x in method(self._agent.at(Traced(TIME)), *given).items()}
+    def trace(given: Values) -> _Trace:
+        controls = {name: Traced(node) for name, node in symbols.control.items()}
+        found = method(given._replace(control=controls))
+        return _Trace({key: node_of(x) for key, x in found.items()})
 
-    def _traced_in_controls(self, method: Method, state: Nodes, crowd: Nodes) -> dict[Any, Node]:
-        """The graph of a method in the controls. Its constants come from calling it again."""
+    def constants(given: Values) -> dict[int, Array]:
+        if (again := trace(given)).form != first.form:
+            raise InputError(
+                "a formula treats the controls in different ways for different arrays of "
+                "states. Use np.where in place of if."
+            )
+        return {k: node.value for k, node in enumerate(again.nodes) if not node.reads}
 
-        def trace(agent: StatedAgent, place: Position, means: Crowd) -> _Trace:
-            found = method(agent, place, _as_arguments(self._control), means)
-            return _Trace({key: node_of(x) for key, x in found.items()})
+    first, call = trace(sample), _calling(constants, symbols._replace(control={}), knots)
+    # Lone agents show a branch on whether any agent of an array meets some condition.
+    values, program = sample.by_symbol(), Program([call])
+    for row in range(_LONE_AGENTS):
+        program({key: x[row] if np.ndim(x) else x for key, x in values.items()})
+    new: dict[Node, Node] = {}
+    for k, node in enumerate(first.nodes):
+        if not node.reads:
+            new[node] = apply(operator.itemgetter(k), call)
+        elif node.operation:
+            new[node] = apply(node.operation, *(new.get(x, x) for x in node.arguments))
+    return {key: new.get(node, node) for key, node in first.outputs.items()}
 
-        def constants(agent: StatedAgent, place: Position, _: Controls, means: Crowd) -> Any:
-            if (again := trace(agent, place, means)).form != first.form:
-                raise InputError(
-                    "a formula treats the controls in different ways for different arrays of "
-                    "states. Use np.where in place of if."
-                )
-            return {k: node.value for k, node in enumerate(again.nodes) if not node.reads}
 
-        sample = self._sample
-        first = trace(self._agent.at(sample.time), sample.state, sample.crowd)
-        call = self._call(constants, state, {}, crowd)
-        # Lone agents show a branch on whether any agent of an array meets some condition.
-        values, program = sample.by_symbol(), Program([call])
-        for row in range(_LONE_AGENTS):
-            program({key: x[row] if np.ndim(x) else x for key, x in values.items()})
-        new: dict[Node, Node] = {}
-        for k, node in enumerate(first.nodes):
-            if not node.reads:
-                new[node] = apply(operator.itemgetter(k), call)
-            elif node.operation:
-                new[node] = apply(node.operation, *(new.get(x, x) for x in node.arguments))
-        return {key: new.get(node, node) for key, node in first.outputs.items()}
+def _calling(method: Method, symbols: Values, knots: Sequence[float] = ()) -> Node:
+    """A node whose value is the dict that a method returns for the values of some symbols."""
+    read = [symbols.time, *(node for group in symbols[1:] for node in group.values())]
+    if knots:  # the call hides its schedules, which end steps
+        read.append(apply(functools.partial(searched, np.array(knots), 1), TIME))
 
-    def _call(self, method: Method, *groups: Nodes) -> Node:
-        """A node whose value is what a method returns for a state, controls and a crowd."""
+    def call(*values: Array) -> dict[Any, np.ndarray]:
+        # Masks and interpolators want flat arrays of one length.
+        shape = np.broadcast_shapes(*map(np.shape, values))
+        flat = {n: np.broadcast_to(x, shape).ravel() for n, x in zip(read, values, strict=True)}
+        if not np.ndim(values[0]):
+            flat[symbols.time] = values[0]
+        arrays = {key: np.asarray(x, float) for key, x in method(mapped(flat.get, symbols)).items()}
+        return {key: x.reshape(shape) if x.size != 1 else x.item() for key, x in arrays.items()}
 
-        def call(*values: Array) -> dict[Any, np.ndarray]:
-            # Masks and interpolators want flat arrays of one length.
-            shape = np.broadcast_shapes(*map(np.shape, values))
-            time, *flat = (np.broadcast_to(x, shape).ravel() for x in values)
-            given = iter(flat)
-            named = ({key: next(given) for key in group} for group in groups)
-            found = method(self._agent.at(time if np.ndim(values[0]) else values[0]), *named)
-            arrays = {key: np.asarray(x, float) for key, x in found.items()}
-            return {key: x.reshape(shape) if x.size != 1 else x.item() for key, x in arrays.items()}
-
-        time = TIME if varies(self._agent.model) else ZERO
-        read = [time, *(node for group in groups for node in group.values())]
-        if knots := self._agent.model.knots():  # the call hides its schedules, which end steps
-            read.append(apply(functools.partial(searched, np.array(knots), 1), TIME))
-        return Node(call, tuple(read))
+    return Node(call, tuple(read))
 
 
 class _Trace:
@@ -276,12 +264,3 @@ class _Trace:
         place = {node: k for k, node in enumerate(self.nodes)}
         operations = ((x.operation, x.reads, *map(place.get, x.arguments)) for x in self.nodes)
         self.form = *operations, frozenset((key, place[node]) for key, node in outputs.items())
-
-
-def _as_arguments(nodes: Nodes) -> dict[str, Traced]:
-    return {name: Traced(node) for name, node in nodes.items()}
-
-
-def _agree(found: Array, expected: Array) -> bool:
-    scale = np.abs(np.nan_to_num(expected, posinf=0.0, neginf=0.0)).max()
-    return bool(np.allclose(found, expected, rtol=0, atol=1e-10 * scale, equal_nan=True))

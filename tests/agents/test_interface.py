@@ -107,6 +107,7 @@ def test_a_schedule_and_an_axis_that_a_model_could_have():
         ("controls", lambda _: dict.fromkeys("uvwz", (0, 1)), "4 controls"),
         ("controls", lambda _: {"u": (1, 0)}, "least value below"),
         ("controls", lambda _: {"u": 1}, r"\(least, greatest\)"),
+        ("controls", lambda _: {"u": (0, None)}, r"\(least, greatest\)"),
         ("switch", lambda _, x: {}, "Did you mean 'switches'"),
         ("costs", lambda _, x, u, z: {"a": u.u * z["u"].max()}, "'a', is not elementwise"),
         ("costs", lambda _, x, u, z: {"a": np.log(u.u)}, r"NaN at u = -1\. "),

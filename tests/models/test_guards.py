@@ -66,6 +66,7 @@ def cost_of(formula):
         (cost_of("return {'a': s + 1e200}"), "state_costs overflows or is NaN everywhere"),
         (cost_of("return s"), "state_costs must return a dict"),
         ("def drift(self, state): return -state.storage", r"must return \(base, gain\)"),
+        ("def drift(self, state): return 0.0, None", r"must return \(base, gain\)"),
         ("def terminal_cost(self, state): pass", "terminal_cost must return a number"),
         (
             cost_of("return {'a': crowd['density']}"),
