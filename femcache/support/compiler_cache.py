@@ -16,6 +16,7 @@ from femcache.support.errors import InputError
 from femcache.support.staging import files_in, remove_old
 
 _SIZES = "sizes.json"
+_FIX = "Set FEMCACHE_CACHE to a folder that you can write to."
 
 
 def cache_folder() -> Path:
@@ -29,18 +30,13 @@ def cache_folder() -> Path:
         with suppress(OSError):
             return _writable(wanted.absolute())
     spare = Path(tempfile.gettempdir()) / f"femcache-{os.getuid()}"
-    try:
+    with suppress(OSError):
         if not spare.exists():
             _seed(spare, wanted)
         # Compiled code is loaded from here, so nobody else may have put it there.
         if spare.lstat().st_uid == os.getuid():
             return _writable(spare)
-    except OSError:
-        pass
-    raise InputError(
-        f"neither {wanted} nor {spare} can hold compiled code. "
-        "Set FEMCACHE_CACHE to a folder that you can write to."
-    )
+    raise InputError(f"neither {wanted} nor {spare} can hold compiled code. {_FIX}")
 
 
 def cache_entry(kind: str, *key: object) -> Path:
@@ -59,6 +55,7 @@ def compile_once[T](entry: Path, load: Callable[[Path], T]) -> T:
             wait for another rank.
     """
     claim, pause = Claim(entry.with_name(f".claim-{entry.name}")), 0.02
+    draft = _draft_beside(entry)
     try:
         with _explained(entry):
             while not _is_whole(entry):
@@ -69,12 +66,15 @@ def compile_once[T](entry: Path, load: Callable[[Path], T]) -> T:
         if whole := _is_whole(entry):
             with suppress(Exception):  # damaged code fails in any way
                 return load(entry)
-        with _draft_beside(entry) as draft:
-            loaded = load(draft)
-            with suppress(OSError):  # another process was first, or the disk is full
-                _publish(draft, entry, replace=whole)
+        remove_old(entry.parent.glob(".draft-*"))  # which killed jobs left
+        with _explained(entry):
+            draft.mkdir(parents=True)
+        loaded = load(draft)
+        with suppress(OSError):  # another process was first, or the disk is full
+            _publish(draft, entry, replace=whole)
         return loaded
     finally:
+        shutil.rmtree(draft, ignore_errors=True)
         claim.release()
 
 
@@ -91,20 +91,13 @@ def _publish(draft: Path, entry: Path, replace: bool) -> None:
     sizes = {name: (draft / name).stat().st_size for name in files_in(draft)}
     (draft / _SIZES).write_text(json.dumps(sizes))
     if entry.exists() and (replace or not _is_whole(entry)):
-        entry.rename(damaged := entry.with_name(f".draft-{uuid.uuid4().hex}"))
+        entry.rename(damaged := _draft_beside(entry))
         shutil.rmtree(damaged, ignore_errors=True)
     draft.rename(entry)
 
 
-@contextmanager
-def _draft_beside(entry: Path) -> Iterator[Path]:
-    remove_old(entry.parent.glob(".draft-*"))  # which killed jobs left
-    with _explained(entry):
-        (draft := entry.with_name(f".draft-{uuid.uuid4().hex}")).mkdir(parents=True)
-    try:
-        yield draft
-    finally:
-        shutil.rmtree(draft, ignore_errors=True)
+def _draft_beside(entry: Path) -> Path:
+    return entry.with_name(f".draft-{uuid.uuid4().hex}")
 
 
 @contextmanager
@@ -112,10 +105,8 @@ def _explained(entry: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise InputError(
-            f"{entry.parent} cannot hold compiled code ({error.strerror}). "
-            "Set FEMCACHE_CACHE to a folder that you can write to."
-        ) from None
+        message = f"{entry.parent} cannot hold compiled code ({error.strerror}). {_FIX}"
+        raise InputError(message) from None
 
 
 def _writable(folder: Path) -> Path:

@@ -32,7 +32,14 @@ def staged(folder: Path, *, last: str | None = None, name: str | None = None) ->
     draft.mkdir()
     try:
         yield draft
-        _move(draft, folder, sorted(files_in(draft), key=lambda file: file == last))
+        files = sorted(files_in(draft), key=lambda file: file == last)
+        # Whatever is in the way must show before the first older file is replaced.
+        for target in (folder / file for file in files):
+            target.parent.mkdir(parents=True, exist_ok=True)
+            if target.is_dir() and not target.is_symlink():
+                raise IsADirectoryError(errno.EISDIR, f"{target.name} is a folder")
+        for file in files:
+            (draft / file).replace(folder / file)
     finally:
         shutil.rmtree(draft, ignore_errors=True)
 
@@ -48,13 +55,3 @@ def remove_old(folders: Iterable[Path]) -> None:
         with suppress(OSError):
             if time.time() - folder.stat().st_mtime > _DAY:
                 shutil.rmtree(folder)
-
-
-def _move(draft: Path, folder: Path, files: list[str]) -> None:
-    # Whatever is in the way must show before the first older file is replaced.
-    for target in (folder / file for file in files):
-        target.parent.mkdir(parents=True, exist_ok=True)
-        if target.is_dir() and not target.is_symlink():
-            raise IsADirectoryError(errno.EISDIR, f"{target.name} is a folder")
-    for file in files:
-        (draft / file).replace(folder / file)
