@@ -5,9 +5,8 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,16 +16,8 @@ from femcache.demand.periods import DAY
 from femcache.demand.reading.evidence import TOTAL, are_serials, words
 from femcache.demand.reading.roles import Options, Roles
 from femcache.demand.reading.table import Fault, Table, require_room
-from femcache.demand.reading.times import (
-    CLOCK,
-    NO_YEAR,
-    TEXT,
-    Times,
-    clock_times,
-    numeric_times,
-    written_times,
-)
-from femcache.demand.reading.values import Ids, as_id, as_texts, is_number, parse_numbers
+from femcache.demand.reading.times import NO_YEAR, TEXT, Times, clock_times, numeric_times
+from femcache.demand.reading.values import Ids, as_id, as_texts, parse_numbers, parse_times
 from femcache.support.errors import InputError
 
 type Cells = NDArray[Any]
@@ -46,17 +37,6 @@ _FAULTS = {
     Fault.HEADER: ("repeated header", "Files need not be joined: name them all."),
     Fault.TOTAL: ("row of totals", "It is no content."),
 }
-
-
-class Coded(NamedTuple):
-    """The cells are `values[codes]`, so that a text that recurs is parsed once a chunk."""
-
-    codes: NDArray[np.int32] | slice
-    values: NDArray[Any]
-    """Texts, or the numbers or dates that the file stores."""
-
-    def text(self, index: int) -> str:
-        return str(self.values[index if isinstance(self.codes, slice) else self.codes[index]])
 
 
 @contextmanager
@@ -142,42 +122,20 @@ class _Growing:
         self.texts.append(np.strings.strip(distinct.astype(TEXT)))
         return codes.astype(np.int32)
 
-    def finish(self) -> Any:
-        """The codes of ids, or else a `Coded` column."""
+    def finish(self) -> tuple[Any, Any]:
+        """Codes and values: the cells are `values[codes]`, so a text that recurs is parsed once."""
         whole = np.concatenate(self.codes or self.stored)
         self.stored = []
         if self.ids:
-            return whole if self.codes else self.ids.number(whole)
-        if self.codes:
-            return Coded(whole, np.concatenate(self.texts))
-        return Coded(slice(None), whole)
+            return whole if self.codes else self.ids.number(whole), self.ids.names
+        return (whole, np.concatenate(self.texts)) if self.codes else (slice(None), whole)
 
 
-@dataclass(eq=False)
-class Entries:
-    """One entry a row, or a cell of a wide table. A blank or unusable count is NaN."""
+class Part:
+    """The entries of one table: one for each row, or for each cell of a wide table.
 
-    kept: NDArray[np.bool_]
-    columns: dict[str, NDArray[Any]] = field(default_factory=dict)
-    """By role. Contents, groups, users and nodes are indices of their `Ids`."""
-    skipped: Counter[str] = field(default_factory=Counter)
-    notes: list[str] = field(default_factory=list)
-
-    def record(self, reason: str, where: NDArray[np.bool_]) -> int:
-        """Count the entries in `where` as skipped, without removing them."""
-        if number := int(np.count_nonzero(where & self.kept)):
-            self.skipped[reason] += number
-        return number
-
-    def remove(self, reason: str, where: NDArray[np.bool_]) -> None:
-        self.record(reason, where)
-        self.kept &= ~where
-
-
-class Part(Entries):
-    """The entries of one table, which is read to its end. They are whole only after `check`.
-
-    `ids` number the contents, groups, users and nodes of all files.
+    `check` fills `columns`, by role. Contents, groups, users and nodes are numbered there by
+    `ids`, which all files share. A blank or unusable count is NaN.
     """
 
     @_without_collections()
@@ -186,6 +144,8 @@ class Part(Entries):
     ) -> None:
         self.name, self.table, self.roles, self.ids, self.options = name, table, roles, ids, options
         self.times: Times | None = None
+        self.columns: dict[str, NDArray[Any]] = {}
+        self.skipped: Counter[str] = Counter()
         growing: dict[str, _Growing] = {}
         faults, size, checked = [], 0, 0
         for columns, fault in _by_role(table, roles):
@@ -198,12 +158,12 @@ class Part(Entries):
                 require_room(checked := size)
         self._faults = np.concatenate(faults)
         self._cells = {role: growing.pop(role).finish() for role in list(growing)}
-        super().__init__(self._faults != Fault.BLANK, notes=table.notes)
+        self.kept = self._faults != Fault.BLANK
 
     def read_times(self, time_format: str | None) -> Times:
         """The time of each entry."""
         codes, values = self._cells["time"]
-        times = _parse_times(values, time_format, self.options.decimal)
+        times = parse_times(values, time_format, self.options.decimal)
         serial = are_serials(words(self.table.label(self.roles.columns["time"])), times.values)
         if serial and not (times.dated or time_format):
             times = numeric_times(times.values, "excel")
@@ -229,15 +189,15 @@ class Part(Entries):
         if "count" in self._cells and 0 in map(self.roles.columns.get, named):
             self._faults[self._faults == Fault.TOTAL] = Fault.NONE  # its counts will tell
         for fault, (reason, fix) in _FAULTS.items():
-            self._drop(reason, self._faults == fault, None, fix)
+            self._drop(reason, self._faults == fault, fix)
         if self.times:
             time = self.columns["time"] = self.times.values
-            self._drop("unreadable time", np.isnan(time), "time", "See --time and --time-format.")
+            self._drop("unreadable time", np.isnan(time), "See --time and --time-format.", "time")
         for role in named:
-            codes = self.columns[role] = self._cells[role]
+            codes = self.columns[role] = self._cells[role][0]
             no_content = [] if self.roles.series else _NO_CONTENT  # any title is a content
             blanks = {"content": no_content, "label": []}.get(role, [""])
-            self._drop(f"no {role}", self.ids[role].blank(codes, blanks), None, f"See --{role}.")
+            self._drop(f"no {role}", self.ids[role].blank(codes, blanks), f"See --{role}.")
         if "size" in self._cells:
             self.columns["size"] = self._sizes()
         if "count" in self._cells:
@@ -246,24 +206,30 @@ class Part(Entries):
                 self._drop_totals(role)
         self.columns.pop("label", None)
         self._cells = {}
+        if not self.kept.all():
+            self.columns = {role: self.columns.pop(role)[self.kept] for role in list(self.columns)}
 
-    def _report(self, reason: str, where: NDArray[Any], role: str | None, fix: str) -> None:
-        """Record and warn. If most entries have the fault, the file was misunderstood."""
-        if not (number := self.record(reason, where)):
+    def _report(self, reason: str, where: NDArray[Any], fix: str, role: str | None = None) -> None:
+        """Count entries as skipped, and warn. If most have the fault, the file was misread."""
+        where = where & self.kept
+        if not (number := int(np.count_nonzero(where))):
             return
-        first, per_row = int(np.argmax(where & self.kept)), max(len(self.roles.series), 1)
+        self.skipped[reason] += number
+        first, per_row = int(where.argmax()), max(len(self.roles.series), 1)
         place = f"row {self.table.start + first // per_row + 1}"
         if role is not None:
-            place += f", {self._cells[role].text(first)[:60]!r}"
+            codes, values = self._cells[role]
+            cell = values[first if isinstance(codes, slice) else codes[first]]
+            place += f", {str(cell)[:60]!r}"
         total = np.count_nonzero(self.kept)
         unit = "rows" if per_row == 1 else "cells"
         message = f"{reason} in {number:,} of {total:,} {unit} (first: {place})"
         if 2 * number > total and (number == total or reason != "blank count"):
             raise InputError(f"{message}. {fix}")
-        self.notes.append(f"{message}; skipped. {fix}")
+        self.table.notes.append(f"{message}; skipped. {fix}")
 
-    def _drop(self, reason: str, where: NDArray[Any], role: str | None, fix: str) -> None:
-        self._report(reason, where, role, fix)
+    def _drop(self, reason: str, where: NDArray[Any], fix: str, role: str | None = None) -> None:
+        self._report(reason, where, fix, role)
         self.kept &= ~where
 
     def _numbers(self, texts: Cells) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
@@ -284,7 +250,7 @@ class Part(Entries):
         sizes = values[codes]
         unreadable = ~((sizes >= 0) & (sizes <= LARGEST_COUNT))
         fix = "A size is a number, 0 or more; see --size."
-        self._drop("unreadable size", unreadable, "size", fix)
+        self._drop("unreadable size", unreadable, fix, "size")
         return sizes
 
     def _counts(self) -> NDArray[np.float64]:
@@ -297,7 +263,7 @@ class Part(Entries):
             "count too large": (values > LARGEST_COUNT, "A count is at most 9e15."),
         }
         for reason, (fault, fix) in faults.items():
-            self._report(reason, fault[codes], "count", fix)
+            self._report(reason, fault[codes], fix, "count")
             values[fault] = np.nan
         return values[codes]
 
@@ -311,11 +277,12 @@ class Part(Entries):
         others = counts[~np.isin(codes, list(totals))]
         for code, match in totals.items() if others.any() else ():
             # A total may exceed the rows that are listed, and rounding may leave it a little short.
-            rows, share = codes == code, sums[code] / others.sum()
+            rows, share = (codes == code) & self.kept, sums[code] / others.sum()
             if share > 0.98 and (match["sure"] or share < 1.02):
                 reason = "total of other columns" if len(self.roles.series) > 1 else "row of totals"
-                self.notes.append(f"{match[0]!r} is the total of the others; skipped.")
-                self.remove(reason, rows)
+                self.table.notes.append(f"{match[0]!r} is the total of the others; skipped.")
+                self.skipped[reason] += int(rows.sum())
+                self.kept &= ~rows
             elif match[0] not in self.options.excluded and (
                 counts[rows].max() >= others.max() if match["sure"] else share > 0.98
             ):
@@ -324,19 +291,3 @@ class Part(Entries):
                     f"{match[0]!r} is named as a total, but has {share:.0%} of the others' counts. "
                     f"If it is one, {fix}. If not, rename it."
                 )
-
-
-def _parse_times(values: NDArray[Any], time_format: str | None, decimal: str | None) -> Times:
-    if values.dtype.kind == "M":
-        return Times((values - np.datetime64(0, "s")) / np.timedelta64(1, "s"), "dates")
-    numeric = time_format in ("unix", "excel", "number")
-    if values.dtype != TEXT:
-        if numeric or time_format is None:
-            return numeric_times(values.astype(float), time_format)
-        values = np.array(as_texts(values), TEXT)
-    sample = [text for text in values[:: len(values) // 200 + 1] if any(map(str.isdigit, text))]
-    if numeric or (time_format is None and 2 * sum(map(is_number, sample)) > len(sample)):
-        return numeric_times(parse_numbers(values, decimal, "."), time_format)
-    if time_format is None and 2 * len(list(filter(CLOCK.fullmatch, sample))) > len(sample):
-        return clock_times(values)
-    return written_times(values, time_format)

@@ -1,14 +1,15 @@
 """Any number of files as one set of entries."""
 
 import warnings
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from femcache.demand.periods import DAY
-from femcache.demand.reading.entries import Entries, Part
+from femcache.demand.reading.entries import Part
 from femcache.demand.reading.formats import open_tables
 from femcache.demand.reading.formats.grid import NoRows
 from femcache.demand.reading.packing import naming, unpack
@@ -21,34 +22,42 @@ from femcache.support.errors import FemcacheWarning, InputError
 _MOST_WARNINGS = 20
 
 
-class Log(Entries):
-    """The usable entries of all files. Without a time, they are in the order of the files."""
+class Log:
+    """The usable entries of all files, as the `columns` of a `Part`. `names` has the ids."""
 
     def __init__(self, paths: Sequence[Path], options: Options) -> None:
-        self.ids: Mapping[str, Ids] = defaultdict(Ids)
-        parts = _read_parts(paths, options, self.ids)
+        ids: dict[str, Ids] = defaultdict(Ids)
+        parts = _read_parts(paths, options, ids)
         if "time" in parts[0].roles.columns:
             _settle_times(parts, options.time_format)
         for part in parts:
             with naming(part.name):
                 part.check()
-        _refuse_copies(parts)
+        if parts[0].times and len(parts) > 1:
+            _refuse_copies(parts)
         _warn(parts)
-        for ids in self.ids.values():
-            ids.close()
+        self.names = {role: ids.pop(role).names for role in list(ids)}  # frees their numbering
         self.dated = bool(parts[0].times and parts[0].times.dated)
         self.reading = _reading(parts)
         if parts[0].times:  # so that ties at a rotation keep their order
             parts.sort(key=_span)
-        super().__init__(np.ones(sum(np.count_nonzero(part.kept) for part in parts), bool))
-        for role in list(parts[0].columns):
-            pieces = [part.columns.pop(role)[part.kept] for part in parts]
-            self.columns[role] = np.concatenate(pieces)
-        for part in parts:
-            self.skipped.update(part.skipped)
+        self.skipped = sum((part.skipped for part in parts), Counter[str]())
+        self.notes: list[str] = []
+        self.columns = {
+            role: np.concatenate([part.columns.pop(role) for part in parts])
+            for role in list(parts[0].columns)
+        }
+
+    def remove(self, rows: NDArray[np.bool_], reason: str | None = None) -> None:
+        """Leave some entries out. With a reason, they count as skipped."""
+        if rows.any():
+            for role in self.columns:
+                self.columns[role] = self.columns[role][~rows]
+            if reason:
+                self.skipped[reason] += int(rows.sum())
 
 
-def _read_parts(paths: Sequence[Path], options: Options, ids: Mapping[str, Ids]) -> list[Part]:
+def _read_parts(paths: Sequence[Path], options: Options, ids: dict[str, Ids]) -> list[Part]:
     parts: list[Part] = []
     empty, rows = [], 0
     numbered = any(str(choice).isdecimal() for choice in options.choices.values())
@@ -143,9 +152,9 @@ def _widest_gap(times: list[Times]) -> float:
 def _refuse_copies(parts: list[Part]) -> None:
     """A log beside its packed copy would double the demand."""
     first: dict[int, str] = {}
-    for part in parts if len(parts) > 1 else ():
-        key = hash(tuple(hash(column[part.kept].tobytes()) for column in part.columns.values()))
-        if key in first and part.times and part.kept.any():
+    for part in parts:
+        key = hash(tuple(hash(column.tobytes()) for column in part.columns.values()))
+        if key in first and part.kept.any():
             raise InputError(f"{part.name}: it has the same rows as {first[key]}. Name only one.")
         first.setdefault(key, part.name)
 
@@ -154,7 +163,7 @@ def _warn(parts: list[Part]) -> None:
     """Give each warning once, with the first file that it is about."""
     notes: dict[str, str] = {}
     for part in parts:
-        for note in part.notes:
+        for note in part.table.notes:
             notes.setdefault(note, f"{part.name}: {note}")
     lines = list(notes.values())
     if len(lines) > _MOST_WARNINGS:
@@ -164,7 +173,7 @@ def _warn(parts: list[Part]) -> None:
 
 
 def _span(part: Part) -> tuple[float, float]:
-    time = part.columns["time"][part.kept]
+    time = part.columns["time"]
     return time.min(initial=np.inf), time.max(initial=-np.inf)
 
 

@@ -22,14 +22,13 @@ from typing import IO, Any, NamedTuple
 
 from femcache.demand.reading.table import SAMPLE_ROWS
 from femcache.demand.reading.values import natural
-from femcache.demand.samples import resolve
+from femcache.demand.samples import sample_path
 from femcache.support.errors import InputError
 from femcache.support.text import encoding_of
 
 _BLOCK, _SAMPLE_CHARACTERS, _LONGEST_LINE = 1 << 20, 400_000, 20_000_000
 _CONTROLS = re.compile(r"[\x00-\x08\x0e-\x19]")
 _DOCUMENTS = (b"%PDF-", b"\x89PNG", b"\xd0\xcf\x11\xe0", b"\xff\xd8\xff")
-
 
 if sys.version_info >= (3, 14):
     from compression import zstd
@@ -75,9 +74,11 @@ class Stream(NamedTuple):
 
 
 def expand(names: Iterable[str | Path]) -> list[Path]:
-    """The files of some paths and patterns, each once. A name that exists is never a pattern."""
+    """The files of paths, patterns and `sample:NAME`, each once. What exists is no pattern."""
     paths: list[Path] = []
-    for path in map(resolve, names):
+    for text in map(str, names):
+        sample = text.startswith("sample:")
+        path = sample_path(text.removeprefix("sample:")) if sample else Path(text)
         with naming(path):
             if path.exists() or not re.search(r"[*?[]", str(path)):
                 paths.append(path)
@@ -240,13 +241,6 @@ def _member(archive: Stream, name: str) -> str:
     return f"{archive.name}/{PurePosixPath(name.encode(errors='replace').decode())}"
 
 
-def is_text(head: bytes, encoding: str | None) -> bool:
-    """Whether a file's first bytes are nearly free of control characters."""
-    text = head.decode(encoding or encoding_of(head), "replace")
-    text = text.strip("\0") or text  # rotating a log that is being written pads it with zeros
-    return len(_CONTROLS.findall(text)) <= 0.02 * len(text) and not head.startswith(_DOCUMENTS)
-
-
 class Lines:
     """Lines without their ends. `head` has the first ones, and `blocks` yields all, once."""
 
@@ -267,6 +261,13 @@ class Lines:
 
     def _read(self, stream: Stream, encoding: str | None) -> Iterator[list[str]]:
         name = encoding or encoding_of(stream.head)
+        text = stream.head.decode(name, "replace")
+        text = text.strip("\0") or text  # rotating a log while it is written pads it with zeros
+        if len(_CONTROLS.findall(text)) > 0.02 * len(text) or stream.head.startswith(_DOCUMENTS):
+            raise InputError(
+                "it is a binary file of an unknown format. Convert it to CSV, JSON Lines, Parquet, "
+                "xlsx or oracleGeneral. If it is text, give its --encoding."
+            )
         # UTF-8 and a code page look the same until their first letter beyond ASCII. Latin-1 keeps
         # the bytes as they are, for when that is known.
         undecided, found = not encoding and name == "utf-8", None

@@ -16,7 +16,7 @@ from femcache.demand.data import Demand
 from femcache.demand.reading.files import Log
 from femcache.demand.reading.packing import expand, naming
 from femcache.demand.reading.roles import Choice, Options
-from femcache.demand.reading.values import Ids, clean, natural
+from femcache.demand.reading.values import clean, natural
 from femcache.support.errors import FemcacheWarning, InputError
 
 # What a spreadsheet leaves of an id: #NAME?, #REF!, #DIV/0!, #N/A in any language, or 1.2E+18.
@@ -83,6 +83,8 @@ def read_demand(
     with naming(source):
         _check(options)
     log = Log(expand(names), options)
+    if "time" not in log.columns:
+        log.columns["time"] = _row_order(log)
     with naming(source):
         _exclude(log, options)
         demand = _demand(log, options, source)
@@ -107,20 +109,23 @@ def _check(options: Options) -> None:
 
 
 def _exclude(log: Log, options: Options) -> None:
-    ids, content = log.ids["content"], log.columns["content"]
+    """Leave out the contents that the user has named, and ids that a spreadsheet has ruined."""
+    names = log.names["content"]
     if options.excluded:
-        for name in sorted(options.excluded.difference(ids.names)):
+        for name in sorted(options.excluded.difference(names)):
             log.notes.append(f"--exclude {name}: no content has that id.")
-        log.remove("excluded", ids.among(content, options.excluded))
-    needed = options.cumulative or "group" not in log.columns
-    if not (needed and (errors := list(filter(_LOST_ID.fullmatch, ids.names)))):
-        return
-    if (lost := ids.among(content, errors) & log.kept).any():
-        fault = f"a spreadsheet has replaced {lost.sum():,} rows' ids by the like of {errors[0]}"
-        if 2 * lost.sum() > log.kept.sum():
+        excluded = np.fromiter(map(options.excluded.__contains__, names), bool)
+        log.remove(excluded[log.columns["content"]], "excluded")
+    if "group" in log.columns and not options.cumulative:
+        return  # the ids are not needed
+    ruined = np.fromiter(map(_LOST_ID.fullmatch, names), bool)
+    if (lost := ruined[log.columns["content"]]).any():
+        example = names[ruined.argmax()]
+        fault = f"a spreadsheet has replaced {lost.sum():,} rows' ids by the like of {example}"
+        if lost.mean() > 0.5:
             raise InputError(f"{fault}. Use the original file.")
         log.notes.append(f"{fault}; skipped. Use the original file to keep them.")
-        log.remove("spreadsheet error for an id", lost)
+        log.remove(lost, "spreadsheet error for an id")
 
 
 def _lookalikes(ids: Sequence[str]) -> list[str]:
@@ -133,36 +138,27 @@ def _demand(log: Log, options: Options, source: str) -> Demand:
     columns, reading = log.columns, log.reading
     role = "group" if "group" in columns else "content"
     # A counter read once has no requests, yet is a content of the file.
-    counted = log.kept
+    counted: Any = slice(None)
     if "count" in columns and reading["layout"] != "wide table":
-        counted = counted & ~np.isnan(columns["count"])
-    present = np.bincount(columns[role][counted], minlength=len(log.ids[role].names)) > 0
-    log.kept &= present[columns[role]]
-    if "time" not in columns:
-        columns["time"] = _row_order(log)
+        counted = ~np.isnan(columns["count"])
+    present = np.bincount(columns[role][counted], minlength=len(log.names[role])) > 0
+    log.remove(~present[columns[role]])
     if options.cumulative:
         _take_rises(log)
         reading["layout"] += " of counters"
     elif "count" in columns:
         _notice_counters(log, None if options.choices["count"] else reading.get("count"))
-    kept = slice(None) if log.kept.all() else log.kept
-    rows = {name: columns.pop(name)[kept] for name in list(columns)}
-    if not log.kept.any() or np.isnan(rows.get("count", 1)).all():
+    if not len(columns["time"]) or np.isnan(columns.get("count", 1)).all():
         reasons = ", ".join(f"{reason}: {number:,}" for reason, number in log.skipped.items())
         raise InputError(f"no usable row is left ({reasons}). Check the file and the options.")
-    more: dict[str, Any] = {"size": rows.get("size")}
-    for name in {"user", "node"} & set(rows):
-        more[name], more[f"{name}s"] = _in_natural_order(rows.pop(name), log.ids[name])
+    ids = list(compress(log.names[role], present.tolist()))
+    columns["content"] = (np.cumsum(present, dtype=np.int32) - 1)[columns.pop(role)]
+    names: dict[str, Any] = {}
+    for role in {"user", "node"} & set(columns):
+        columns[role], names[f"{role}s"] = _in_natural_order(columns[role], log.names[role])
+    skipped = dict(log.skipped)
     return Demand.from_rows(
-        list(compress(log.ids[role].names, present.tolist())),
-        rows["time"],
-        (np.cumsum(present, dtype=np.int32) - 1)[rows.pop(role)],
-        rows.get("count", 1),
-        dated=log.dated,
-        source=source,
-        reading=reading,
-        skipped=dict(log.skipped),
-        **more,
+        ids, **columns, **names, dated=log.dated, source=source, reading=reading, skipped=skipped
     )
 
 
@@ -175,13 +171,13 @@ def _row_order(log: Log) -> NDArray[np.float64]:
 
 
 def _in_natural_order(
-    codes: NDArray[np.int32], ids: Ids
+    codes: NDArray[np.int32], names: list[str]
 ) -> tuple[NDArray[np.int32], tuple[str, ...]]:
     """Number again the names that occur, so that n2 comes before n10."""
-    used = sorted(np.flatnonzero(np.bincount(codes)).tolist(), key=lambda i: natural(ids.names[i]))
-    rank = np.zeros(len(ids.names), np.int32)
+    used = sorted(np.flatnonzero(np.bincount(codes)).tolist(), key=lambda i: natural(names[i]))
+    rank = np.zeros(len(names), np.int32)
     rank[used] = np.arange(len(used))
-    return rank[codes], tuple(ids.names[index] for index in used)
+    return rank[codes], tuple(names[index] for index in used)
 
 
 def _consecutive(log: Log) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
@@ -189,7 +185,7 @@ def _consecutive(log: Log) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
     columns = log.columns
     # Each node and each user has a counter of its own for a content.
     keys = [columns[role] for role in ("content", "node", "user") if role in columns]
-    order = np.flatnonzero(log.kept & ~np.isnan(columns["count"]))
+    order = np.flatnonzero(~np.isnan(columns["count"]))
     order = order[np.lexsort([key[order] for key in (columns["time"], *keys)])]
     same = np.all([np.diff(key[order]) == 0 for key in keys], axis=0)
     return order[:-1][same], order[1:][same]
@@ -208,10 +204,10 @@ def _take_rises(log: Log) -> None:
         log.notes.append(f"{fault}; took them in file order. {fix}")
     first = ~np.isnan(count)
     first[later] = False
-    log.remove("first reading of a counter", first)
-    count[later] = rise
-    log.record("counter fell", count < 0)
-    count.clip(0, out=count)
+    count[later] = rise.clip(0)
+    log.remove(first, "first reading of a counter")
+    if falls := int(np.sum(rise < 0)):
+        log.skipped["counter fell"] = falls
 
 
 def _notice_counters(log: Log, guessed: str | None) -> None:

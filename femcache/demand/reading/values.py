@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from femcache.demand.reading.times import CLOCK, STAMP, TEXT, unix_unit
+from femcache.demand.reading import times
 from femcache.support.errors import InputError
 
 _SPELLINGS = {
@@ -90,6 +90,23 @@ def parse_numbers(texts: NDArray[Any], decimal: str | None, likely: str | None) 
     return values
 
 
+def parse_times(values: NDArray[Any], time_format: str | None, decimal: str | None) -> times.Times:
+    """Times from stored dates or numbers, or from texts of any spelling."""
+    if values.dtype.kind == "M":
+        return times.Times((values - np.datetime64(0, "s")) / np.timedelta64(1, "s"), "dates")
+    numeric = time_format in ("unix", "excel", "number")
+    if values.dtype != times.TEXT:
+        if numeric or time_format is None:
+            return times.numeric_times(values.astype(float), time_format)
+        values = np.array(as_texts(values), times.TEXT)
+    sample = [text for text in values[:: len(values) // 200 + 1] if any(map(str.isdigit, text))]
+    if numeric or (time_format is None and 2 * sum(map(is_number, sample)) > len(sample)):
+        return times.numeric_times(parse_numbers(values, decimal, "."), time_format)
+    if time_format is None and 2 * len(list(filter(times.CLOCK.fullmatch, sample))) > len(sample):
+        return times.clock_times(values)
+    return times.written_times(values, time_format)
+
+
 def clean(text: str) -> str:
     """Text without the differences that nobody can see."""
     if not text.isascii():
@@ -104,11 +121,11 @@ def cell_kind(cell: str) -> str:
         return "empty"
     if len(cell) > 100:
         return "text"
-    if re.fullmatch(r"[1-9]\d{8,18}(\.\d*)?", cell) and unix_unit(float(cell)):
+    if re.fullmatch(r"[1-9]\d{8,18}(\.\d*)?", cell) and times.unix_unit(float(cell)):
         return "unix"
-    if STAMP.fullmatch(cell):
+    if times.STAMP.fullmatch(cell):
         return "date"
-    return "clock" if CLOCK.fullmatch(cell) else "number" if is_number(cell) else "text"
+    return "clock" if times.CLOCK.fullmatch(cell) else "number" if is_number(cell) else "text"
 
 
 def is_value(cell: str) -> bool:
@@ -152,14 +169,6 @@ class Ids:
     def blank(self, codes: NDArray[np.int32], blanks: list[str]) -> NDArray[np.bool_]:
         return np.isin(codes, [self._numbers[text] for text in blanks if text in self._numbers])
 
-    def among(self, codes: NDArray[np.int32], wanted: Iterable[str]) -> NDArray[np.bool_]:
-        """Where `codes` stand for one of the wanted ids."""
-        return np.fromiter(map(set(wanted).__contains__, self.names), bool, len(self.names))[codes]
-
-    def close(self) -> None:
-        """Free the memory that numbering takes."""
-        self._numbers = {}
-
 
 def as_id(text: str) -> str:
     """A whole HTTP request line stands for its URL, whatever the method and the protocol."""
@@ -175,7 +184,7 @@ def as_texts(values: NDArray[Any]) -> list[str]:
         return np.where(np.isnat(values), "", np.datetime_as_string(values, "auto")).tolist()
     if values.dtype.kind == "O":
         return values.tolist()
-    return values.astype(TEXT).tolist()
+    return values.astype(times.TEXT).tolist()
 
 
 def natural(name: str) -> tuple[str, str]:

@@ -20,9 +20,3 @@ def sample_path(name: str) -> Path:
     if name not in files:
         raise InputError(f"sample:{name}: no such sample. {suggest(name, files)}")
     return files[name]
-
-
-def resolve(path: str | Path) -> Path:
-    """A path, in which `sample:NAME` stands for a packaged file."""
-    prefix, colon, name = str(path).partition(":")
-    return sample_path(name) if (prefix, colon) == ("sample", ":") else Path(path)

@@ -6,9 +6,8 @@ from functools import partial
 from femcache.demand.reading.evidence import is_header
 from femcache.demand.reading.formats import binary, logs
 from femcache.demand.reading.formats.delimited import delimited_table
-from femcache.demand.reading.packing import Lines, Stream, is_text
+from femcache.demand.reading.packing import Lines, Stream
 from femcache.demand.reading.table import Table
-from femcache.support.errors import InputError
 
 
 def open_tables(
@@ -22,13 +21,8 @@ def open_tables(
             yield binary.parquet_table(data)
     elif binary.is_oracle(stream):
         yield binary.oracle_table(stream)
-    elif is_text(stream.head, encoding):
-        yield _text_table(Lines(stream, encoding), separator, numbered)
     else:
-        raise InputError(
-            "it is a binary file of an unknown format. Convert it to CSV, JSON Lines, Parquet, "
-            "xlsx or oracleGeneral. If it is text, give its --encoding."
-        )
+        yield _text_table(Lines(stream, encoding), separator, numbered)
 
 
 def _text_table(lines: Lines, separator: str | None, numbered: bool) -> Table:

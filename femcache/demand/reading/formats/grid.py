@@ -51,8 +51,7 @@ def grid_table(name: str, blocks: Iterator[list[Row]], notes: list[str]) -> Tabl
     body = body_of(head)
     width = len(body[0])
     kinds = [column_kind(cells) for cells in transpose(body, width)]
-    find = _lone_header if width == 1 else partial(_header, body=body, kinds=kinds)
-    start, headed = find(head)
+    start, headed = _lone_header(head) if width == 1 else _header(head, body, kinds)
     header = _names(head[start - 1], kinds) if headed else None
     width = len(header) if header else width
     data = [row for row in head[start:] if any(row)]
