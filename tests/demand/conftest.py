@@ -5,6 +5,7 @@ import pytest
 
 from femcache.cli import build_app
 from femcache.demand import read_demand
+from femcache.support import memory
 from femcache.support.errors import FemcacheWarning
 
 
@@ -21,8 +22,10 @@ def save(tmp_path):
 
 
 @pytest.fixture
-def read(save):
+def read(save, monkeypatch):
     """Read text or bytes as a demand file. Its warnings are left in `read.warnings`."""
+    # Asking the system takes a fifth of the time of a small file.
+    monkeypatch.setattr(memory, "available_memory", lambda: 2**32)
 
     def run(data, **options):
         with warnings.catch_warnings(record=True) as caught:

@@ -1,6 +1,7 @@
 import json
 
 import pytest
+from conftest import invoke
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
@@ -12,16 +13,23 @@ from femcache.models import build_model
 from femcache.placement import Knapsack
 from femcache.report.demand import plot_popularity
 from femcache.results.plots.style import literal
+from femcache.support.errors import InputError
 
 DOUBTFUL = "date,content,count\n01/02/2024,a,5\n02/01/2024,a,9\n03/01/2024,a,10\n"
 
 
-def test_the_case_holds_the_fitted_catalogue(cli, save, tmp_path):
+@pytest.fixture
+def no_figure(monkeypatch):
+    """Drawing takes most of the command's time."""
+    monkeypatch.setattr("femcache.report.demand.save_fit", lambda stem, fit: None)
+
+
+def test_the_case_holds_the_fitted_catalogue(command, save, tmp_path):
     names = ["007", '"$\\x$ ""b"""', "=1+1"]
     rows = [f"{t},{n},{100 * (1 + t % 7) ** k}" for t in range(30) for k, n in enumerate(names)]
     file, out = save("\n".join(["day,content,count", *rows])), tmp_path / "out"
     options = ["--base", "udcn-2d", "--set", "time.horizon=2.0", "--top", 2, "-o", out]
-    summary = json.loads(cli("demand", file, *options, "--json").stdout)
+    summary = command("demand", file, *options)
     assert (summary["requests"], summary["contents"]) == (56_500 + 11_500 + 3000, 3)
     assert summary == json.loads((out / "fit.json").read_text())
     assert {path.name for path in out.glob("[!.]*")} == {
@@ -40,10 +48,12 @@ def test_the_case_holds_the_fitted_catalogue(cli, save, tmp_path):
         assert alone.states.popularity.mean == pytest.approx(fit["mean"], rel=1e-5)
 
     (out / "case.toml").write_text("edited")
-    assert "--force" in cli("demand", file, "-o", out, code=2).stderr
+    with pytest.raises(InputError, match="--force"):
+        command("demand", file, "-o", out)
     assert (out / "case.toml").read_text() == "edited"
 
 
+@pytest.mark.usefixtures("no_figure")
 def test_each_node_is_fitted_alone(command, save, tmp_path):
     shares = {"north": (90, 10), "東": (5, 15), "west": (1, 0)}
     rows = [
@@ -69,6 +79,7 @@ def test_each_node_is_fitted_alone(command, save, tmp_path):
     assert read_case(out / "case.toml").model["requests"] == pytest.approx(121 / 3)
 
 
+@pytest.mark.usefixtures("no_figure")
 def test_the_case_has_the_rate_of_the_log_unless_the_user_sets_one(command, tmp_path):
     def written(name, *options):
         command("demand", "sample:zipf", "--top", 1, "-o", tmp_path / name, *options)
@@ -142,14 +153,14 @@ def test_an_id_that_cannot_be_drawn_is_a_number_with_a_key(read):
     assert literal("mesh 東$") == r"mesh \u6771\$"
 
 
-def test_the_report_says_what_was_frozen(cli):
-    text = cli("demand", "sample:zipf", "--period", "2w").stdout
+def test_the_report_says_what_was_frozen():
+    text = invoke(["demand", "sample:zipf", "--period", "2w"]).stdout
     assert "4,800" in text
     assert "requests a period" in text
     assert "too short: frozen" in text
 
 
-def test_ambiguous_dates_give_only_what_does_not_depend_on_them(cli, save, tmp_path):
+def test_ambiguous_dates_give_only_what_does_not_depend_on_them(cli, command, save, tmp_path):
     file = save(DOUBTFUL)
     done = cli("demand", file, "--json")
     summary = json.loads(done.stdout)
@@ -157,7 +168,8 @@ def test_ambiguous_dates_give_only_what_does_not_depend_on_them(cli, save, tmp_p
     assert summary["reading"]["count"] == "count"
     assert "--time-format" in done.stderr
     for options in (["--cumulative"], ["-o", tmp_path / "out"]):
-        assert "ambiguous" in cli("demand", file, *options, code=2).stderr
+        with pytest.raises(InputError, match="ambiguous"):
+            command("demand", file, *options)
 
 
 @pytest.mark.slow

@@ -6,6 +6,7 @@ import struct
 import sys
 from datetime import UTC, date, datetime
 
+import hypothesis
 import pytest
 from demand.writers import FORMATS, PACKINGS, Request, arrow, example, workbook
 from hypothesis import HealthCheck, given, settings
@@ -36,12 +37,13 @@ def ids(demand):
 
 @pytest.mark.parametrize("name", FORMATS)
 @settings(max_examples=6, suppress_health_check=[HealthCheck.function_scoped_fixture])
-@given(log=LOGS)
-def test_one_log_in_every_format_and_packing(tmp_path, name, log):
+@given(log=LOGS, packings=st.lists(st.sampled_from([*PACKINGS]), min_size=1, max_size=2))
+@hypothesis.example(log=example(9), packings=[*PACKINGS])
+def test_one_log_in_every_format_and_packing(tmp_path, name, log, packings):
     data, binary = FORMATS[name](log), name == "oracleGeneral"
     log = sorted(log, key=lambda request: request.time)
-    for packing, pack in PACKINGS.items():
-        (path := tmp_path / f"log.{name}").write_bytes(pack(data, f"log.{name}"))
+    for packing in packings:
+        (path := tmp_path / f"log.{name}").write_bytes(PACKINGS[packing](data, f"log.{name}"))
         demand = read_demand(path, size="size", user=None if binary else "client")
         assert demand.time.tolist() == [r.time for r in log], packing
         assert ids(demand) == [str(r.number) if binary else r.url for r in log], packing
