@@ -31,6 +31,14 @@ def shaken(shape, counts, seed=0):
     return points[order], order.argsort()[cells]
 
 
+def notched(sizes):
+    """Thin graded cells round a hole, which stops many a straight walk."""
+    points, cells = product_mesh([np.linspace(0, 1, size + 1) ** 2 for size in sizes])
+    cells = cells[(np.abs(points[cells].mean(axis=1)[:, [0, -1]] - 0.4) > 0.2).any(axis=1)]
+    used, cells = np.unique(cells, return_inverse=True)
+    return points[used], split(PRODUCT_TYPES[len(sizes)], cells)
+
+
 def shaken_file(folder, shape, counts):
     points, cells = shaken(shape, counts)
     assert shape in (SIMPLEX_TYPES[points.shape[1]], PRODUCT_TYPES[points.shape[1]])

@@ -13,16 +13,26 @@ import numpy as np
 
 from femcache.mesh import distributed
 from femcache.mesh.distributed import ALONE
-from femcache.mesh.elements import ElementMesh, Lagrange
+from femcache.mesh.elements import ElementMesh, Lagrange, subdivided
 from femcache.mesh.files.cleaning import ROUNDING, read_mesh
-from femcache.mesh.geometry import PRODUCT_TYPES, oriented, product_mesh, split, unit_box
+from femcache.mesh.geometry import oriented, product_cells, product_mesh, split, unit_box
 from femcache.mesh.grid import Grid
-from femcache.mesh.refining import refined, refined_boxes, require_room
 from femcache.problem.definition import Axis
 from femcache.support.errors import FemcacheWarning, InputError
 from femcache.support.launcher import on_root
+from femcache.support.memory import require_memory
 
 type Ranges = tuple[tuple[str, float, float], ...]
+
+_BYTES_PER_CELL = 500  # at the peak of making and writing a mesh
+
+# Children by their corners: "ab" is the midpoint of the parent's corners a and b.
+_CHILDREN = {
+    2: "00 01, 01 11",
+    3: "00 01 02, 01 11 12, 02 12 22, 01 12 02",
+    4: "00 01 02 03, 01 11 12 13, 02 12 22 23, 03 13 23 33, "
+    "01 23 02 03, 01 23 03 13, 01 23 13 12, 01 23 12 02",
+}
 
 
 class Outline(NamedTuple):
@@ -32,7 +42,7 @@ class Outline(NamedTuple):
     cells: int
     nodes: int
     widths: np.ndarray
-    """As `ElementMesh.typical_widths`."""
+    """Those of a cell at a random place, on average. A few small cells hardly count."""
     read: int = 0
     """The simplices of the file, which one rank reads."""
 
@@ -45,28 +55,27 @@ def element_mesh(
     comm: Any = ALONE,
 ) -> ElementMesh:
     """A grid with elements of some degree, distributed. `indicators` are as for `Grid.vertices`."""
-    if not grid.unstructured:
-        return ElementMesh.from_axes(list(grid.vertices(axes, indicators).values()), degree, comm)
-    return ElementMesh.from_cells(*linear_cells(grid, axes, grid.simplices, comm), degree, comm)
+    if grid.unstructured:
+        return ElementMesh.from_cells(*_linear_cells(grid, axes, comm), degree, comm)
+    element = Lagrange(len(axes) == 1, len(axes), degree)
+    nodes = [subdivided(line, degree) for line in grid.vertices(axes, indicators).values()]
+    return ElementMesh(*product_cells(nodes, element.indices, comm), element)
 
 
-def linear_cells(
-    grid: Grid, axes: Mapping[str, Axis], simplices: bool, comm: Any = ALONE
-) -> tuple[np.ndarray, np.ndarray]:
+def _linear_cells(grid: Grid, axes: Mapping[str, Axis], comm: Any) -> tuple[np.ndarray, np.ndarray]:
     """A grid's distributed points and cells: positive simplices, unless a file's boxes may stay."""
-    shape = PRODUCT_TYPES[dimension := len(axes)]
     if grid.file is None:
         points, cells = product_mesh(list(grid.vertices(axes).values()), comm)
     else:
-        points, cells = _dealt(grid, axes, boxes=grid.refinements > 0 or not simplices, comm=comm)
-        boxes = cells.shape[1] > dimension + 1
+        points, cells = _dealt(grid, axes, comm)
         for _ in range(grid.refinements):
-            points, cells = (refined_boxes if boxes else refined)(points, cells, comm)
-        if boxes and not simplices:
+            points, cells = refined(points, cells, comm)
+    element = Lagrange.of(points, cells)
+    if not element.simplex:
+        if not grid.simplices:
             return points, cells
-        cells = cells[:, Lagrange(False, dimension, 1).pieces[0]] if boxes else cells
-    if cells.shape[1] > dimension + 1:
-        cells = distributed.evened(comm, split(shape, cells))
+        cells = cells[:, element.pieces[0]] if grid.file else cells  # in VTK's order
+        cells = distributed.evened(comm, split(element.cell_type, cells))
     corners = distributed.Rows(comm, cells, distributed.length(comm, points))
     return points, corners.distinct[oriented(corners.fetch(points), corners.places)]
 
@@ -82,8 +91,7 @@ def outline(grid: Grid, axes: Mapping[str, Axis], degree: int) -> Outline:
             math.prod(degree * count + 1 for count in grid.cells.values()),
             np.array([axis.span / grid.cells[name] for name, axis in axes.items()]),
         )
-    boxes = grid.refinements > 0 or not grid.simplices
-    simplex, entities, widths, read = _census(*_identity(grid.file, axes), boxes)
+    simplex, entities, widths, read = _census(*_identity(grid, axes))
     # Refined, the mesh has the nodes of a higher degree: so many within an edge, a face and so on.
     inner = degree * parts - 1
     within = (math.comb(inner, k) if simplex else inner**k for k in range(dimension + 1))
@@ -96,28 +104,66 @@ def outline(grid: Grid, axes: Mapping[str, Axis], degree: int) -> Outline:
     )
 
 
-def _identity(path: Path, axes: Mapping[str, Axis]) -> tuple[Path, Ranges, object]:
-    """The last changes when a file, or the heavy data of an XDMF file, is written again."""
+def require_room(cells: int, cause: str) -> None:
+    """Refuse a mesh that is too large for one process to make."""
+    fix = f"So a mesh of {cells:,} cells does not fit in memory. Lower {cause}."
+    require_memory(cells * _BYTES_PER_CELL, fix)
+
+
+def refined(
+    points: np.ndarray, cells: np.ndarray, comm: Any = ALONE
+) -> tuple[np.ndarray, np.ndarray]:
+    """Halve every edge. The old nodes keep their numbers, and simplices may turn over."""
+    if not Lagrange.of(points, cells).simplex:
+        mesh = ElementMesh.from_cells(points, cells, 2, comm)
+        boxes = mesh.pieces()[:, mesh.element.linear.pieces[0].argsort()]
+        return mesh.points, distributed.evened(comm, boxes)
+    if cells.shape[1] == 4:
+        cells = _shortest_diagonal_first(points, cells, comm)
+    children = _CHILDREN[cells.shape[1]].replace(",", "").split()
+    first, second = (cells[:, [int(child[k]) for child in children]] for k in (0, 1))
+    low, gap = np.minimum(first, second), np.abs(first - second)
+    count = distributed.length(comm, points)
+    keys, numbers = distributed.unique(comm, gap * count + low)
+    gap, low = np.divmod(keys, count)
+    middles = distributed.take(comm, points, np.array([low, low + gap])).sum(axis=0) / 2
+    return middles, distributed.evened(comm, numbers.reshape(-1, cells.shape[1]))
+
+
+def _shortest_diagonal_first(points: np.ndarray, cells: np.ndarray, comm: Any) -> np.ndarray:
+    """Order corners so that the inner octahedron is cut the short way, which keeps quality."""
+    orders = np.array([[0, 1, 2, 3], [0, 2, 1, 3], [0, 3, 1, 2]])
+    ends = points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)
+    lows, highs = np.swapaxes(comm.allgather(ends), 0, 1)
+    corners = distributed.take(comm, points, cells)
+    a, b, c, d = (corners[:, column] for column in orders.T)
+    diagonals = (a + b - c - d) / (highs.max(axis=0) - lows.min(axis=0))
+    return np.take_along_axis(cells, orders[(diagonals**2).sum(axis=2).argmin(axis=1)], axis=1)
+
+
+def _identity(grid: Grid, axes: Mapping[str, Axis]) -> tuple[Path, Ranges, bool, object]:
+    """The arguments of `_mapped`. The last changes when the file, or XDMF's heavy data, does."""
+    assert grid.file
     stats = []
-    for file in (path, path.parent / f"{path.stem}.h5"):
+    for file in (grid.file, grid.file.parent / f"{grid.file.stem}.h5"):
         with suppress(OSError):  # the reader explains
             stats.append(file.stat())
     version = tuple((stat.st_ino, stat.st_size, stat.st_ctime_ns) for stat in stats)
-    return path, tuple((name, *axis.range) for name, axis in axes.items()), version
+    ranges = tuple((name, *axis.range) for name, axis in axes.items())
+    return grid.file, ranges, grid.refinements > 0 or not grid.simplices, version
 
 
-def _dealt(grid: Grid, axes: Mapping[str, Axis], boxes: bool, comm: Any) -> list[np.ndarray]:
+def _dealt(grid: Grid, axes: Mapping[str, Axis], comm: Any) -> list[np.ndarray]:
     """A file's points and cells, which the first rank reads and then shares out."""
     whole: list[np.ndarray] = []
 
     def read() -> list[np.ndarray]:
-        assert grid.file
-        points, cells, unsplit = _mapped(*_identity(grid.file, axes))
+        points, cells, simplices = _mapped(*_identity(grid, axes))
         if comm.size == 1:
-            require_room(len(cells) << len(axes) * grid.refinements, "mesh.refine")
+            require_room(simplices << len(axes) * grid.refinements, "mesh.refine")
         else:
             _mapped.cache_clear()
-        whole.extend((points, unsplit if boxes and unsplit is not None else cells))
+        whole.extend((points, cells))
         return [array[:0] for array in whole]
 
     nothing = on_root(comm, read)
@@ -126,9 +172,12 @@ def _dealt(grid: Grid, axes: Mapping[str, Axis], boxes: bool, comm: Any) -> list
 
 @functools.lru_cache(1)  # the plan and the scheme want the same, as do the contents of a catalogue
 def _mapped(
-    path: Path, ranges: Ranges, _: object
-) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    """A file's points within some ranges, its simplices, and its boxes if it has nothing else."""
+    path: Path, ranges: Ranges, boxes: bool, _: object
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """A file's points within some ranges, its cells, and how many simplices those make.
+
+    The cells are the simplices, unless `boxes` are wanted and the file has nothing else.
+    """
     mesh, (names, low, high) = read_mesh(path), zip(*ranges, strict=True)
     if (dimension := mesh.points.shape[1]) != len(names):
         raise InputError(
@@ -144,24 +193,22 @@ def _mapped(
             stacklevel=2,
         )
     unit = unit_box(mesh.points)
-    return (1 - unit) * low + unit * high, mesh.cells, mesh.boxes
+    cells = mesh.boxes if boxes and mesh.boxes is not None else mesh.cells
+    return (1 - unit) * low + unit * high, cells, len(mesh.cells)
 
 
 @functools.lru_cache(8)
-def _census(
-    path: Path, ranges: Ranges, version: object, boxes: bool
-) -> tuple[bool, list[int], np.ndarray, int]:
+def _census(*identity: Any) -> tuple[bool, list[int], np.ndarray, int]:
     """What `outline` needs of a file.
 
     Returns:
         Whether its cells are simplices; how many vertices, edges, faces and cells it has; their
         typical widths; and how many simplices are read.
     """
-    points, simplices, unsplit = _mapped(path, ranges, version)
-    cells, dimension = unsplit if boxes and unsplit is not None else simplices, len(ranges)
+    points, cells, simplices = _mapped(*identity)
     element = Lagrange.of(points, cells)
     entities = [len(points)]
-    for k in range(1, dimension):
+    for k in range(1, element.dimension):
         groups = itertools.combinations(range(cells.shape[1]), k + 1 if element.simplex else 2**k)
         # The corners of a box's edge or face differ along only so many axes.
         spanned = [
@@ -170,5 +217,6 @@ def _census(
         corners = np.sort(cells[:, spanned], axis=2).reshape(-1, len(spanned[0]))
         entities.append(len(np.unique(corners.view(f"V{corners.strides[0]}"))))
 
-    widths = ElementMesh(points, cells, element).typical_widths()
-    return element.simplex, [*entities, len(cells)], widths, len(simplices)
+    widths = ElementMesh(points, cells, element).widths()
+    typical = np.average(widths, axis=0, weights=widths.prod(axis=1))
+    return element.simplex, [*entities, len(cells)], typical, simplices

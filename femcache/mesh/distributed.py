@@ -35,14 +35,6 @@ def length(comm: Any, run: np.ndarray) -> int:
     return int(sum(comm.allgather(len(run))))
 
 
-def summed(comm: Any, terms: np.ndarray) -> np.ndarray:
-    """The sum of arrays of one shape, of which each rank has one."""
-    total = terms.copy()
-    if comm.size > 1:
-        comm.Allreduce(terms, total)
-    return total
-
-
 def evened(comm: Any, rows: np.ndarray) -> np.ndarray:
     """Rows of which each rank has any number, as a distributed array."""
     lengths = comm.allgather(len(rows))

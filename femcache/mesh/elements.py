@@ -8,18 +8,10 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import factorial, roots_sh_jacobi
 
 from femcache.mesh import distributed
 from femcache.mesh.distributed import ALONE
-from femcache.mesh.geometry import (
-    PRODUCT_TYPES,
-    SIMPLEX_TYPES,
-    oriented,
-    product_cells,
-    product_mesh,
-    split,
-)
+from femcache.mesh.geometry import PRODUCT_TYPES, SIMPLEX_TYPES, oriented, product_mesh, split
 
 _CHUNK = 2**15  # quadrature points at a time, which bounds the temporaries
 
@@ -74,6 +66,8 @@ class Lagrange:
 
     def quadrature(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Places and positive weights, with `count` of them along each axis (Gauss's rule)."""
+        from scipy.special import roots_sh_jacobi  # slow to import
+
         places, weights = np.empty((1, 0)), np.ones(1)
         for k in range(self.dimension):
             # A simplex is a box whose sections shrink, which Jacobi's weight accounts for.
@@ -106,7 +100,8 @@ class Lagrange:
         x, powers, degree = self.nodes[:, None], self.indices, self.degree
         if self.simplex:
             x, powers = x.sum(axis=2, keepdims=True), powers.sum(axis=1, keepdims=True)
-        rest = (1 - x) ** (degree - powers) * math.factorial(degree) / factorial(degree - powers)
+        factorial = np.vectorize(math.factorial)
+        rest = (1 - x) ** (degree - powers) * factorial(degree) / factorial(degree - powers)
         own = _monomials(self.nodes, self.indices) / factorial(self.indices).prod(axis=1)
         return own * rest.prod(axis=2)
 
@@ -165,13 +160,6 @@ class ElementMesh:
         rows = distributed.Rows(comm, elements[first == turns], distributed.length(comm, nodes))
         return cls(rows.collect(places[first == turns]), elements, element)
 
-    @classmethod
-    def from_axes(cls, axes: list[np.ndarray], degree: int, comm: Any = ALONE) -> "ElementMesh":
-        """The product of some axes' vertices. Nodes are numbered with the first axis fastest."""
-        element = Lagrange(len(axes) == 1, len(axes), degree)
-        nodes = [subdivided(vertices, degree) for vertices in axes]
-        return cls(*product_cells(nodes, element.indices, comm), element)
-
     @functools.cached_property
     def corners(self) -> np.ndarray:
         """The node numbers of each cell's vertices."""
@@ -180,11 +168,6 @@ class ElementMesh:
     def widths(self) -> np.ndarray:
         """The width of each cell along each axis."""
         return np.ptp(self.points[self.corners.T], axis=0)
-
-    def typical_widths(self) -> np.ndarray:
-        """The widths of a cell at a random place, on average. A few small cells hardly count."""
-        widths = self.widths()
-        return np.average(widths, axis=0, weights=widths.prod(axis=1))
 
     def pieces(self) -> np.ndarray:
         """Cells of degree 1 that join all the nodes, in VTK's order."""

@@ -31,7 +31,8 @@ def unit_box(points: np.ndarray) -> np.ndarray:
 
 
 def signed_volumes(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    return np.linalg.det(_edges(points, cells)) / math.factorial(points.shape[1])
+    edges = points[cells[:, 1:]] - points[cells[:, :1]]
+    return np.linalg.det(edges) / math.factorial(points.shape[1])
 
 
 def oriented(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
@@ -39,12 +40,6 @@ def oriented(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
     cells, clockwise = cells.copy(), signed_volumes(points, cells) < 0
     cells[clockwise, -2:] = cells[clockwise, -2:][:, ::-1]
     return cells
-
-
-def basis_gradients(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """The gradient of each corner's basis function, of shape (cells, corners, axes)."""
-    others = np.linalg.inv(_edges(points, cells)).swapaxes(1, 2)
-    return np.concatenate([-others.sum(axis=1, keepdims=True), others], axis=1)
 
 
 def qualities(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
@@ -72,10 +67,6 @@ def match_facets(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.
     neighbours[pairs] = pairs[:, ::-1] // corners
     overlaps = pairs[sides[pairs[:, 0]] == sides[pairs[:, 1]]] // corners
     return neighbours.reshape(cells.shape), overlaps
-
-
-def _edges(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    return points[cells[:, 1:]] - points[cells[:, :1]]
 
 
 def product_mesh(axes: list[np.ndarray], comm: Any = ALONE) -> tuple[np.ndarray, np.ndarray]:

@@ -144,17 +144,13 @@ def spacing_at(nodes: np.ndarray, point: float) -> float:
     return float(nodes[cell] - nodes[cell - 1])
 
 
-def normal_masses(nodes: np.ndarray, normal: Normal) -> np.ndarray:
-    """Nodal masses of a normal density cut to the axis. The mean of a narrow one is kept."""
-    return _normal_shares(nodes, normal, 2)
-
-
 def normal_weights(nodes: np.ndarray, normal: Normal) -> np.ndarray:
     """As `normal_masses`, but of either sign, so that a narrow peak keeps its variance too."""
-    return _normal_shares(nodes, normal, min(4, len(nodes)))
+    return normal_masses(nodes, normal, min(4, len(nodes)))
 
 
-def _normal_shares(nodes: np.ndarray, normal: Normal, width: int) -> np.ndarray:
+def normal_masses(nodes: np.ndarray, normal: Normal, width: int = 2) -> np.ndarray:
+    """Nodal masses of a normal density cut to the axis. The mean of a narrow one is kept."""
     if normal.std >= 0.6 * spacing_at(nodes, normal.mean):
         masses = dual_lengths(nodes) * np.exp(-0.5 * ((nodes - normal.mean) / normal.std) ** 2)
         return masses / masses.sum()

@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from femcache.mesh.elements import ElementMesh
-from femcache.mesh.geometry import basis_gradients, match_facets, split, unit_box
+from femcache.mesh.geometry import match_facets, split, unit_box
 
 _MAX_STEPS = 50  # a walk can go round in circles
 
@@ -24,11 +24,11 @@ class Locator:
     def __init__(self, points: np.ndarray, cells: np.ndarray) -> None:
         self._low, self._span = points.min(axis=0), np.ptp(points, axis=0)
         self._unit, self._cells, dimension = unit_box(points), cells, points.shape[1]
-        centres, gradients = self._unit[cells].mean(axis=1), basis_gradients(self._unit, cells)
-        offsets = 1 / (dimension + 1) - np.einsum("cka,ca->ck", gradients, centres)
-        self._affine = np.ascontiguousarray(np.dstack([gradients, offsets]))
+        # Barycentric coordinates are linear in a place with a 1 appended.
+        corners = np.column_stack([self._unit, np.ones(len(points))])[cells]
+        self._affine = np.linalg.inv(corners.swapaxes(1, 2))
         self._neighbours, _ = match_facets(self._unit, cells)
-        self._tree = KDTree(centres)
+        self._tree = KDTree(corners[..., :-1].mean(axis=1))
 
         self._side = round(min(4 * len(cells), 2**18) ** (1 / dimension))
         self._strides = self._side ** np.arange(dimension)[::-1]
@@ -98,23 +98,16 @@ class ElementLocator:
         self._locator = Locator(mesh.points, self._cut)
 
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each point: its element's nodes, their basis functions, and whether it is inside.
+        """For each point: its element, its place in the reference cell, and whether it is inside.
 
         A point outside the mesh is moved onto a cell nearby.
         """
-        cells, places, inside = self.find(points)
-        return self._mesh.elements[cells], self._mesh.element.basis(places), inside
-
-    def find(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Likewise its element, its place in the reference cell, and whether it is inside."""
-        mesh = self._mesh
         cells, shares, inside = self._locator(points)
-        if mesh.element.simplex:
-            places = shares[:, 1:]
-        else:
-            moved = np.einsum("pk,pka->pa", shares, mesh.points[self._cut[cells]])
-            cells, places = self._in_boxes(moved, cells // (len(self._cut) // len(mesh.elements)))
-        return cells, places, inside
+        if self._mesh.element.simplex:
+            return cells, shares[:, 1:], inside
+        moved = np.einsum("pk,pka->pa", shares, self._mesh.points[self._cut[cells]])
+        pieces = len(self._cut) // len(self._mesh.elements)
+        return *self._in_boxes(moved, cells // pieces), inside
 
     def _in_boxes(self, points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         places = self._pull_back(points, cells)

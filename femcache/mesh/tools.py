@@ -2,18 +2,18 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from femcache.mesh.building import linear_cells
+from femcache.mesh.building import element_mesh, refined, require_room
 from femcache.mesh.elements import Lagrange
 from femcache.mesh.files.cleaning import read_mesh
 from femcache.mesh.files.formats import write_file
-from femcache.mesh.geometry import oriented, product_mesh, qualities, unit_box
+from femcache.mesh.geometry import oriented, qualities, unit_box
 from femcache.mesh.grid import Grid
-from femcache.mesh.refining import refined, require_room
 from femcache.problem.definition import Axis
 
 
@@ -22,9 +22,9 @@ def generate(grid: Grid, axes: Mapping[str, Axis], target: Path, force: bool) ->
     if grid.file is None:
         pieces = math.factorial(len(axes)) if grid.simplices else 1
         require_room(pieces * math.prod(grid.cells.values()), "the states' cells")
-    if grid.unstructured:
-        return _written(target, *linear_cells(grid, axes, simplices=True), force)
-    return _written(target, *product_mesh(list(grid.vertices(axes).values())), force)
+    mesh = element_mesh(replace(grid, simplices=grid.unstructured), axes, 1)
+    cells = mesh.elements if mesh.element.simplex else mesh.pieces()
+    return _written(target, mesh.points, cells, force)
 
 
 def convert(source: Path, target: Path, refinements: int, force: bool) -> dict[str, Any]:

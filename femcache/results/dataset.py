@@ -11,7 +11,7 @@ from femcache.case.schema import model_name
 from femcache.results.catalogue import StoredContents
 from femcache.results.fields import StoredFields
 from femcache.results.format import Stored
-from femcache.results.sampling import sample
+from femcache.results.sampling import lattice, sample
 from femcache.support.errors import InputError
 
 try:
@@ -53,14 +53,12 @@ def catalogue_dataset(
 
 def _stored(solution: StoredFields) -> xr.Dataset:
     """The fields at the mesh's nodes: along each axis if those form a product, else by node."""
-    columns = dict(zip(solution.axes, solution.points.T, strict=True))
-    along = {axis: np.unique(column) for axis, column in columns.items()}
-    shape = {axis: len(nodes) for axis, nodes in along.items()}
-    coordinates: dict[str, Any] = along
+    coordinates: dict[str, Any] = lattice(solution)
+    shape = {axis: len(nodes) for axis, nodes in coordinates.items()}
     order = np.lexsort(solution.points.T[::-1])
     if math.prod(shape.values()) != len(order):
         shape, order = {"node": len(order)}, np.arange(len(order))
-        coordinates = {axis: ("node", column.copy()) for axis, column in columns.items()}
+        coordinates = {axis: ("node", solution._coordinate(axis).copy()) for axis in solution.axes}
 
     def arranged(array: np.ndarray) -> np.ndarray:
         return array[..., order].reshape(*array.shape[:-1], *shape.values())

@@ -33,12 +33,13 @@ class ElementGrid(Grid):
 
     def locate(self, coordinates: list[np.ndarray], clamp: bool) -> Stencil:
         points = np.stack(coordinates, axis=1)
-        nodes, basis, inside = self._locator(points)
+        cells, places, inside = self._locator(points)
         if not (clamp or inside.all()):
             raise InputError(
                 f"the state ({', '.join(f'{x:g}' for x in points[inside.argmin()])}) lies outside "
                 "the mesh, which does not fill its bounding box. Stay inside, or pass clamp=True."
             )
+        nodes, basis = self._mesh.elements[cells], self._mesh.element.basis(places)
         return list(zip(nodes.T, basis.T, strict=True))
 
     def holds(self, coordinates: list[np.ndarray]) -> np.ndarray:

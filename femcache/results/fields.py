@@ -3,19 +3,17 @@
 import functools
 import math
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from femcache.mesh.elements import ElementMesh, Lagrange
 from femcache.problem.population import circular
 from femcache.problem.timeline import interpolate
-from femcache.results.format import MANIFEST, OPTIONAL_ARRAYS, Stored, damaged
-from femcache.results.grid import Grid, ModalGrid, ProductGrid, bracket
+from femcache.results.format import MANIFEST, OPTIONAL_ARRAYS, Stored, damaged, mapped
+from femcache.results.grid import Grid, ProductGrid, box_grid, bracket
 from femcache.support.errors import InputError, suggest
-
-if TYPE_CHECKING:
-    from femcache.mesh.elements import ElementMesh
 
 type Corner = tuple[np.ndarray, np.ndarray, np.ndarray]
 """For each of some points: the row of a stored time, a node, and the weight of the value there."""
@@ -36,6 +34,7 @@ class StoredFields(Stored):
             self._lattice = [np.array(points) for points in manifest["axes"].values()]
         except KeyError:
             raise damaged(path / MANIFEST) from None
+        self._modes = next((axis.values for axis in self.case.states.discrete.values()), [])
         self.error_shares: dict[str, float] = manifest.get("error_shares", {})
         self.cost_parts: dict[str, float] = manifest.get("cost_parts", {})
         self._aggregate_errors: dict[str, float] = manifest.get("aggregate_errors", {})
@@ -44,9 +43,9 @@ class StoredFields(Stored):
         # Earlier formats have only those of the schedules.
         tables = (table for table in self.case.model.values() if isinstance(table, dict))
         self._knots = manifest.get("knots", [x for table in tables for x in table.get("times", ())])
-        self.points = _mapped(path / "points.npy")[:, : len(self.axes)]
-        self.cells = _mapped(path / "cells.npy")
-        self._aggregates = _mapped(path / "aggregates.npy")
+        self.points = mapped(path / "points.npy")[:, : len(self.axes)]
+        self.cells = mapped(path / "cells.npy")
+        self._aggregates = mapped(path / "aggregates.npy")
         means = self._aggregates.dtype.names or ()
         # What each control and each field of the crowd is stored as, by its name among the means.
         self._controls, self._felt = (
@@ -55,9 +54,9 @@ class StoredFields(Stored):
         )
         self._controls = self._controls or {"control": "control"}
         self._fields = ("value", *self._controls.values(), "density", *self._felt.values())
-        self._arrays = {name: _mapped(path / f"{name}.npy") for name in self._fields}
+        self._arrays = {name: mapped(path / f"{name}.npy") for name in self._fields}
         present = (name for name in OPTIONAL_ARRAYS if f"{name}.npy" in manifest["files"])
-        self._extras = {name: _mapped(path / f"{name}.npy") for name in present}
+        self._extras = {name: mapped(path / f"{name}.npy") for name in present}
 
     def value(self, time: ArrayLike, *, clamp: bool = False, **state: ArrayLike) -> Any:
         """Read the value: the cost that a node in a given state still has to pay.
@@ -252,10 +251,8 @@ class StoredFields(Stored):
         return name
 
     def _along(self, axis: str, places: ArrayLike, clamp: bool = False) -> np.ndarray:
-        if (modes := self.case.states.discrete.get(axis)) and not np.isin(
-            places, modes.values
-        ).all():
-            raise InputError(f"{axis} is discrete. Give one of {modes.values}.")
+        if axis in self.case.states.discrete and not np.isin(places, self._modes).all():
+            raise InputError(f"{axis} is discrete. Give one of {self._modes}.")
         low, high = self.case.states.ranges[axis]
         if axis in self.case.states.walled("periodic"):
             x = np.asarray(places, float)
@@ -264,26 +261,18 @@ class StoredFields(Stored):
 
     @functools.cached_property
     def _grid(self) -> Grid:
-        grid: Grid
         if self._lattice:
-            grid = ProductGrid(
-                self._lattice[len(self.case.states.discrete) :], self.case.solver.degree
-            )
+            lines = self._lattice[len(self.case.states.discrete) :]
+            grid = box_grid(lines, self.case.solver.degree)
         else:
             from femcache.results.elements import ElementGrid  # slow to import
 
             grid = ElementGrid(self._elements)
-        return ModalGrid(grid, self._modes) if self._modes else grid
-
-    @property
-    def _modes(self) -> list[float]:
-        return next((axis.values for axis in self.case.states.discrete.values()), [])
+        return ProductGrid(np.array(self._modes), 0, grid) if self._modes else grid
 
     @functools.cached_property
-    def _elements(self) -> "ElementMesh":
+    def _elements(self) -> ElementMesh:
         """The mesh of the continuous axes."""
-        from femcache.mesh.elements import ElementMesh, Lagrange
-
         simplex = self.cell_type not in ("quad", "hexahedron")
         element = Lagrange(simplex, len(self.case.states.meshed), self.case.solver.degree)
         if (elements := self._extras.get("elements")) is None:
@@ -301,9 +290,8 @@ class StoredFields(Stored):
 
     def _when(self, time: ArrayLike, clamp: bool = False) -> np.ndarray:
         """Times to read the fields at. A stationary result is the same at all."""
-        return inside(
-            "time", time, self.times[0], self.times[-1], clamp or self.case.time.stationary
-        )
+        clamp = clamp or self.case.time.stationary
+        return inside("time", time, self.times[0], self.times[-1], clamp)
 
     def _moments(
         self, axis: str, time: ArrayLike | None, mode: dict[str, float]
@@ -337,9 +325,9 @@ class StoredFields(Stored):
         self, name: str, time: ArrayLike, state: dict[str, ArrayLike], clamp: bool
     ) -> Any:
         corners, shape = self._stencil(time, state, clamp)
-        if name in self._controls.values():
-            found = self._read_controls(corners, shape)
-            return next(found[key] for key, field in self._controls.items() if field == name)
+        for control, field in self._controls.items():
+            if field == name:
+                return self._read_controls(corners, shape)[control]
         return _weighted(self._arrays[name], corners).reshape(shape)[()]
 
     def _read_controls(self, corners: list[Corner], shape: tuple[int, ...]) -> dict[str, Any]:
@@ -387,13 +375,6 @@ def heaviest(corners: list[Corner]) -> tuple[np.ndarray, np.ndarray]:
 
 def _weighted(stored: np.ndarray, corners: list[Corner]) -> np.ndarray:
     return np.asarray(sum(weight * stored[row, node] for row, node, weight in corners))
-
-
-def _mapped(path: Path) -> np.ndarray:
-    try:
-        return np.asarray(np.load(path, mmap_mode="r"))
-    except (OSError, ValueError, EOFError):
-        raise damaged(path) from None
 
 
 def within_horizon(result: Stored, time: ArrayLike) -> np.ndarray:

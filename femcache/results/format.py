@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from femcache.case import Case
-from femcache.results import format_1
 from femcache.support.errors import InputError
 from femcache.support.text import read_json
 
@@ -26,8 +25,7 @@ GRAPH = "graph.json"
 XDMF = "fields.xdmf"
 XDMF_ROWS = "fields-xdmf"
 """A folder with copies of what ParaView cannot read in place, such as rows too deep in a file."""
-FIELDS = ("value", "control", "density")
-ARRAYS = (*FIELDS, "points", "cells", "aggregates")
+ARRAYS = ("value", "control", "density", "points", "cells", "aggregates")
 """An agent has control.NAME for each of its controls, in place of control, and crowd.NAME for each
 of its fields."""
 OPTIONAL_ARRAYS = ("elements", "moments", "mixtures", "walls")
@@ -79,8 +77,10 @@ def read_manifest(folder: Path) -> dict[str, Any]:
         require_known(version, path)
         if not manifest.keys() >= {"kind", "case", "provenance", "summary", "files"}:
             raise damaged(path)
-        if version == 1:
-            format_1.upgrade_case(manifest["case"])
+        if version == 1:  # when triangles and tetrahedra had only one scheme, which had no name
+            mesh = manifest["case"]["mesh"]
+            if mesh.get("file") or mesh.get("simplices"):
+                manifest["case"]["solver"]["method"] = "upwind"
     except OSError as error:
         raise InputError(f"{path}: cannot read it ({error.strerror}).") from None
     except InputError:
@@ -104,6 +104,13 @@ def damaged(path: Path) -> InputError:
     )
 
 
+def mapped(path: Path) -> np.ndarray:
+    try:
+        return np.asarray(np.load(path, mmap_mode="r"))
+    except (OSError, ValueError, EOFError):
+        raise damaged(path) from None
+
+
 def row_copy(name: str, row: int, seek: int) -> str | None:
     """The file with a copy of a field's row, if that begins too deep in its own for ParaView."""
     return f"{XDMF_ROWS}/{name}-{row}.bin" if seek >= _SEEK_LIMIT else None
@@ -117,11 +124,7 @@ def point_copies(points: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def write_xdmf(
-    folder: Path,
-    times: np.ndarray,
-    cell_type: str,
-    fields: Sequence[str] = FIELDS,
-    axes: Sequence[str] = (),
+    folder: Path, times: np.ndarray, cell_type: str, fields: Sequence[str], axes: Sequence[str]
 ) -> None:
     """Describe the arrays in a folder, which also has each `row_copy` and the `point_copies`."""
     arrays = {n: np.load(folder / f"{n}.npy", mmap_mode="r") for n in (*fields, "points", "cells")}

@@ -5,6 +5,7 @@ import os
 import warnings
 from collections.abc import Iterable
 from contextlib import suppress
+from datetime import datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,7 +16,6 @@ from femcache.models import Model, build_model
 from femcache.models.own.finding import NOT_SELF_CONTAINED
 from femcache.models.own.identity import code_of, model_hash
 from femcache.models.own.importing import SOURCES, stored_files
-from femcache.results import format_1
 from femcache.results.format import CHECKPOINT, MANIFEST, Stored, damaged, read_manifest
 from femcache.support.errors import FemcacheWarning, InputError
 
@@ -44,14 +44,12 @@ def gather(case: Case, solved: Iterable[tuple[Case, Model]]) -> Sources:
     """The files of a case, given the case and the model of each problem in it."""
     files: dict[str, bytes] = {}
     keys: dict[str, str | None] = {}
-    paths = {"mesh.file": case.mesh.file, "catalogue.fit": case.catalogue and case.catalogue.fit}
-    for key, file in paths.items():
-        if file:
-            place, path = f"{SOURCES}/{key.partition('.')[0]}", Path(file)
-            keys[key] = f"{place}/{path.name}"
-            for part in mesh_files(path) if key == "mesh.file" else [path]:
-                if part.is_relative_to(path.parent) and ".." not in part.parts:
-                    files[f"{place}/{part.relative_to(path.parent)}"] = _read(part, key)
+    for key, parts in _data_files(case).items():
+        place, folder = f"{SOURCES}/{key.partition('.')[0]}", parts[0].parent
+        keys[key] = f"{place}/{parts[0].name}"
+        for part in parts:
+            if part.is_relative_to(folder) and ".." not in part.parts:
+                files[f"{place}/{part.relative_to(folder)}"] = _read(part, key)
 
     names = {"model.name": case.model.get("name")}
     for index, content in enumerate(case.catalogue.contents if case.catalogue else ()):
@@ -78,15 +76,15 @@ def case_or_result(source: CaseLike) -> CaseLike:
         raise InputError(f"{source}: the run is unfinished. Solve its case again with --resume.")
     manifest = read_manifest(folder)
     case = Case._from_tables(manifest["case"], {}, str(source))
-    if "sources" not in manifest and _names_files(case):
+    own_model = any(mark in str(case.model.get("name")) for mark in ".:")
+    if "sources" not in manifest and (own_model or _data_files(case)):
         message = (
             f"{source}: an earlier release stored this without copies of your files, so they are "
             "used as they are now."
         )
         warnings.warn(message, FemcacheWarning, stacklevel=3)
     sources = manifest.get("sources", {})
-    lost = [key for key, place in sources.get("keys", {}).items() if place is None]
-    if lost:
+    if None in sources.get("keys", {}).values():
         raise InputError(
             f"{source}: the model's source could not be stored, so the result cannot repeat it. "
             "Solve from your case, and put the class in a file if you want it stored."
@@ -98,19 +96,23 @@ def input_files(case: Case, *named: object) -> list[Path]:
     """The files that a solve reads: those that its case names, and any case or result `named`."""
     paths = [Path(each) for each in named if isinstance(each, str | os.PathLike)]
     files = [path / MANIFEST if path.is_dir() else path for path in paths]
-    files += mesh_files(Path(case.mesh.file)) if case.mesh.file else []
-    files += [Path(case.catalogue.fit)] if case.catalogue and case.catalogue.fit else []
+    files += [file for parts in _data_files(case).values() for file in parts]
     return [*files, Path(str(case.model.get("name")).rpartition(":")[0])]
 
 
 def solved_case(result: Stored) -> tuple[Case, Model]:
     """A content's case and model, with the user's files as they were when it was solved."""
     case, wanted = result.case, result.provenance.get("model_hash")
-    keys = result._sources.get("keys", {})
     if wanted is None:
-        format_1.warn_if_model_is_newer(
-            result.path, str(case.model["name"]), result.provenance["date"]
-        )
+        # Format 1 has no hash of a user's model, and leaves only the file's date to go by.
+        file = Path(str(case.model["name"]).rpartition(":")[0])
+        solved = datetime.fromisoformat(result.provenance["date"]).timestamp()
+        if file.suffix == ".py" and file.is_file() and file.stat().st_mtime > solved + 1:
+            message = (
+                f"{file} is newer than {result.path}, which an earlier release stored without the "
+                "model's source. If the model has changed, solve again."
+            )
+            warnings.warn(message, FemcacheWarning, stacklevel=4)
         return case, build_model(case)
     # The user's own class is better than a copy, if it is still the same.
     with suppress(InputError):
@@ -119,7 +121,7 @@ def solved_case(result: Stored) -> tuple[Case, Model]:
     changed = (
         f"{result.path}: the model {case.model['name']} has changed since the solve, or is gone"
     )
-    if not keys.get("model.name"):
+    if not result._sources.get("keys", {}).get("model.name"):
         raise InputError(f"{changed}, and its source could not be stored. Solve again.")
     case = case.updated(_copies(result.path, result._sources, "model.name", "code"))
     try:
@@ -151,9 +153,12 @@ def _copies(
     return {name: str(folder / place) for name, place in keys.items() if key in (None, name)}
 
 
-def _names_files(case: Case) -> bool:
-    own = any(mark in str(case.model.get("name")) for mark in ".:")
-    return own or bool(case.mesh.file or (case.catalogue and case.catalogue.fit))
+def _data_files(case: Case) -> dict[str, list[Path]]:
+    """By key, the file that the case names and then any that belong to it."""
+    files = {"mesh.file": mesh_files(Path(case.mesh.file))} if case.mesh.file else {}
+    if case.catalogue and case.catalogue.fit:
+        files["catalogue.fit"] = [Path(case.catalogue.fit)]
+    return files
 
 
 def _read(path: Path, key: str) -> bytes:

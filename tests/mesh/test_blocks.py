@@ -63,4 +63,5 @@ def test_the_outline_counts_what_is_built(tmp_path, shape, degree, refine, simpl
     grid, axes = mesh_of(read_case(f"lq-{SHAPES[shape][0]}d", keys | {"mesh.simplices": simplices}))
     counted, built = outline(grid, axes, degree), element_mesh(grid, axes, degree)
     assert counted[:3] == (built.element, len(built.elements), len(built.points))
-    assert counted.widths == pytest.approx(built.typical_widths(), rel=0.15)
+    typical = np.average(built.widths(), axis=0, weights=built.widths().prod(axis=1))
+    assert counted.widths == pytest.approx(typical, rel=0.15)

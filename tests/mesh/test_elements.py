@@ -5,13 +5,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.stats import truncnorm
 
 from femcache import InputError, read_case
 from femcache.mesh.building import element_mesh
 from femcache.mesh.elements import ElementMesh, Lagrange
 from femcache.mesh.files.formats import write_file
-from femcache.mesh.initial import normal_loads
 from femcache.mesh.locate import ElementLocator
 from femcache.results.elements import ElementGrid
 from meshes import SHAPES, galerkin, mesh_of, shaken, shaken_file
@@ -55,7 +53,8 @@ def test_polynomials_of_the_degree_are_reproduced_everywhere(shape, degree, seed
     dimension = mesh.element.dimension
     assert len(mesh.points) == np.prod([degree * n + 1 for n in (2, 3, 4)[-dimension:]])
     slope, points = random.normal(size=dimension), random.uniform(size=(300, dimension))
-    nodes, basis, inside = ElementLocator(mesh)(points)
+    cells, places, inside = ElementLocator(mesh)(points)
+    nodes, basis = mesh.elements[cells], mesh.element.basis(places)
     found = ((mesh.points[nodes] @ slope) ** degree * basis).sum(axis=1)
     assert inside.all() and found == pytest.approx((points @ slope) ** degree, abs=1e-9)
 
@@ -69,21 +68,6 @@ def test_pieces_fill_the_box_and_marginals_keep_mass_and_mean(shape, degree):
     levels, marginal = grid.marginal(3 * x**2, mesh.element.dimension - 1)
     assert np.trapezoid(marginal, levels) == pytest.approx(1)
     assert np.trapezoid(marginal * levels, levels) == pytest.approx(0.75)
-
-
-@pytest.mark.parametrize("std", [1e-4, 0.02, 0.1, 3.0])
-@pytest.mark.parametrize("mesh", [("square.msh",), (7, 5)])
-def test_initial_density_keeps_its_moments_however_narrow(mesh, std):
-    initial = {"states.storage.initial": {"mean": 0.03, "std": std}}
-    case = read_case("udcn-2d", galerkin(2, *mesh) | initial)
-    mesh = elements_of(case)
-    loads, exact = (
-        normal_loads(mesh, list(mesh_of(case)[1].values())),
-        truncnorm(-0.03 / std, 0.97 / std, 0.03, std),
-    )
-    storage = mesh.points[:, 1] - exact.mean()
-    assert abs(loads @ storage) < 1e-3 * exact.std()
-    assert loads @ storage**2 == pytest.approx(exact.var(), rel=2e-3)
 
 
 @pytest.mark.parametrize("shape", ["quad", "hexahedron"])

@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 
 from femcache import read_case
-from femcache.mesh.building import linear_cells
-from femcache.mesh.elements import ElementMesh
+from femcache.mesh.building import element_mesh
 from femcache.mesh.files.cleaning import read_mesh
 from femcache.mesh.geometry import signed_volumes
 from femcache.support.errors import FemcacheWarning, InputError
@@ -32,7 +31,7 @@ $Elements\n2 4 1 4\n2 1 2 2\n1 1 2 5\n2 2 3 5\n2 2 2 2\n3 3 4 5\n4 4 1 5\n$EndEl
 
 
 def simplices_of(case):
-    return ElementMesh.from_cells(*linear_cells(*mesh_of(case), simplices=True), 1)
+    return element_mesh(*mesh_of(case), 1)
 
 
 @pytest.fixture

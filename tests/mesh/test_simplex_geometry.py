@@ -8,26 +8,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.interpolate import LinearNDInterpolator
 from scipy.spatial import Delaunay
-from scipy.stats import truncnorm
 
-from femcache import read_case
-from femcache.mesh.building import linear_cells
+from femcache.mesh.building import refined
 from femcache.mesh.elements import ElementMesh
 from femcache.mesh.files.cleaning import read_mesh
-from femcache.mesh.geometry import (
-    PRODUCT_TYPES,
-    match_facets,
-    product_mesh,
-    qualities,
-    signed_volumes,
-    split,
-)
-from femcache.mesh.initial import normal_loads
-from femcache.mesh.refining import refined
+from femcache.mesh.geometry import match_facets, product_mesh, qualities, signed_volumes, split
 from femcache.results.elements import ElementGrid
-from femcache.results.grid import ProductGrid
+from femcache.results.grid import box_grid
 from femcache.support.errors import InputError
-from meshes import mesh_of
+from meshes import notched
 
 MESHES = Path(__file__).parents[2] / "meshes"
 
@@ -44,14 +33,6 @@ def irregular(draw):
     unit = np.vstack([corners, rng.uniform(0.02, 0.98, (draw(st.integers(10, 60)), dimension))])
     cells = Delaunay(unit).simplices
     return unit, cells, 10 ** rng.uniform(-3, 3, dimension), rng
-
-
-def notched(sizes):
-    """Thin graded cells round a hole, which stops many a straight walk."""
-    points, cells = product_mesh([np.linspace(0, 1, size + 1) ** 2 for size in sizes])
-    cells = cells[(np.abs(points[cells].mean(axis=1)[:, [0, -1]] - 0.4) > 0.2).any(axis=1)]
-    used, cells = np.unique(cells, return_inverse=True)
-    return points[used], split(PRODUCT_TYPES[len(sizes)], cells)
 
 
 @given(irregular())
@@ -97,7 +78,7 @@ def test_marginals_keep_the_mass_and_the_mean(mesh):
 def test_marginals_of_a_split_graded_mesh_lie_on_its_layers():
     axes = [np.linspace(0, 2, 6), np.linspace(0, 1, 30) ** 2]
     points, cells = product_mesh(axes)
-    grids = simplex_grid(points, split("quad", cells)), ProductGrid(axes)
+    grids = simplex_grid(points, split("quad", cells)), box_grid(axes)
     np.testing.assert_allclose(*(grid.marginal(np.exp(points[:, 1]), 1) for grid in grids))
 
 
@@ -111,24 +92,3 @@ def test_refining_keeps_volume_conformity_and_quality(name):
     assert (after < 0).sum() == (before < 0).sum() * 4 ** (dimension - 1)
     assert len(overlaps) == 0
     assert qualities(*fine).min() > 0.7 * qualities(*coarse).min()
-
-
-@pytest.mark.parametrize("std", [1e-9, 0.01, 0.1, 100.0])
-def test_the_initial_density_keeps_its_mean_however_narrow(std):
-    overrides = {"mesh.file": str(MESHES / "square.msh"), "states.storage.initial.std": std}
-    grid, axes = mesh_of(read_case("udcn-2d", overrides))
-    mesh = ElementMesh.from_cells(*linear_cells(grid, axes, simplices=True), 1)
-    exact = 0.3 if std < 0.1 else truncnorm.mean(-0.3 / std, 0.7 / std, 0.3, std)
-    assert normal_loads(mesh, list(axes.values())) @ mesh.points[:, 1] == pytest.approx(
-        exact, abs=5e-4
-    )
-
-
-def test_an_initial_density_in_a_hole_is_refused():
-    initial = {"mean": 0.4, "std": 0.01}
-    case = read_case("udcn-2d", {f"states.{a}.initial": initial for a in ("popularity", "storage")})
-    with pytest.raises(InputError, match="outside the mesh"):
-        normal_loads(
-            ElementMesh.from_cells(*notched((8, 8)), 1),
-            list(mesh_of(case)[1].values()),
-        )

@@ -48,7 +48,7 @@ def test_no_offset_reaches_4_gib(tmp_path):
         np.lib.format.open_memmap(tmp_path / f"{name}.npy", "w+", float, (times, nodes)).flush()
     np.save(tmp_path / "points.npy", np.zeros((2, 3)))
     np.save(tmp_path / "cells.npy", np.array([[0, 1]]))
-    xdmf.write_xdmf(tmp_path, np.arange(times), "line")
+    xdmf.write_xdmf(tmp_path, np.arange(times), "line", ("value", "control", "density"), ["x"])
     items = list(xml.parse(tmp_path / "fields.xdmf").iter("DataItem"))
     assert 2**32 - 8 * nodes <= max(int(item.get("Seek")) for item in items) < 2**32
     assert items[-1].text == xdmf.row_copy("density", times - 1, 2**32)

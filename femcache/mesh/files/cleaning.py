@@ -9,16 +9,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
+from femcache.mesh import geometry
 from femcache.mesh.elements import ElementMesh, Lagrange
 from femcache.mesh.files.formats import read_file
-from femcache.mesh.geometry import (
-    match_facets,
-    oriented,
-    qualities,
-    signed_volumes,
-    split,
-    unit_box,
-)
 from femcache.support.errors import InputError
 
 # The dimension and the number of corners of each shape. Cells of higher order list corners first.
@@ -78,21 +71,21 @@ def _clean(points: np.ndarray, blocks: list[tuple[str, np.ndarray]]) -> Cleaned:
     }
 
     points = _flattened(points[used], dimension)
-    survivors, numbers = np.unique(_first_twins(unit_box(points)), return_inverse=True)
+    survivors, numbers = np.unique(_first_twins(geometry.unit_box(points)), return_inverse=True)
     points = points[survivors]
     kept = [(shape, numbers[np.searchsorted(used, cells)]) for shape, cells in kept]
     for _, cells in kept:  # a cell that has a node twice cannot be split
         _refuse_degenerate(points, cells, (np.diff(np.sort(cells, axis=1)) == 0).any(axis=1))
-    pieces = np.concatenate([split(shape, cells) for shape, cells in kept])
+    pieces = np.concatenate([geometry.split(shape, cells) for shape, cells in kept])
     listed = _distinct(pieces)
-    unit = unit_box(points)
-    cells = oriented(unit, pieces[listed])
+    unit = geometry.unit_box(points)
+    cells = geometry.oriented(unit, pieces[listed])
     repairs |= {
         "duplicate_nodes": len(used) - len(points),
         "duplicate_cells": len(pieces) - len(cells),
         "reoriented_cells": int((cells != pieces[listed]).any(axis=1).sum()),
     }
-    filled = float(np.abs(signed_volumes(unit, cells)).sum())
+    filled = float(np.abs(geometry.signed_volumes(unit, cells)).sum())
     _require_conforming(points, cells, filled)
     return Cleaned(points, cells, repairs, filled, _boxes(unit, kept))
 
@@ -151,9 +144,9 @@ def _first_twins(points: np.ndarray) -> np.ndarray:
 
 
 def _require_conforming(points: np.ndarray, cells: np.ndarray, filled: float) -> None:
-    unit = unit_box(points)
-    _refuse_degenerate(points, cells, qualities(unit, cells) < _FLAT)
-    neighbours, overlaps = match_facets(unit, cells)
+    unit = geometry.unit_box(points)
+    _refuse_degenerate(points, cells, geometry.qualities(unit, cells) < _FLAT)
+    neighbours, overlaps = geometry.match_facets(unit, cells)
     if len(overlaps):
         raise InputError(
             f"cells overlap at the cell {_corners(points[cells[overlaps[0, 0]]])}: it or a "

@@ -14,7 +14,7 @@ import numpy as np
 
 from femcache.mesh.grid import dual_lengths
 from femcache.results import Solution
-from femcache.results.grid import ProductGrid
+from femcache.results.grid import box_grid
 from femcache.results.sampling import interpolate, lattice, sample, thinned
 from femcache.support.errors import FemcacheWarning, InputError
 
@@ -133,7 +133,7 @@ def _errors(solution: Solution, field: str, knots: Knots, control: np.ndarray) -
     """A table against the stored control, at every node of the mesh and every stored time."""
     times, *points = knots.values()
     # A product grid counts its first axis fastest, and the table its last.
-    stencil = ProductGrid(points[::-1]).locate(list(solution.points.T[::-1]), True)
+    stencil = box_grid(points[::-1]).locate(list(solution.points.T[::-1]), True)
     volumes = solution._grid.volumes
     largest, squares = 0.0, []
     for row, time in enumerate(solution.times):

@@ -22,7 +22,7 @@ from femcache.results.plots.curves import (
     plot_shares,
     plot_walls,
 )
-from femcache.results.plots.fields import FEW_TIMES, plot_evolution, plot_planes, plot_profiles
+from femcache.results.plots.fields import FEW_TIMES, Section, plot_evolution, plot_profiles
 from femcache.results.plots.style import Canvas, add_heading, add_key, drawing
 from femcache.results.sampling import thinned
 from femcache.support.errors import InputError, suggest
@@ -98,7 +98,7 @@ def solution_sheets(solution: StoredFields) -> Iterator[Sheet]:
         times = np.unique(solution.times[np.abs(solution.times - wanted[:, None]).argmin(axis=1)])
         if len(times) > 1:
             caption += " All times share one scale of colours."
-        plot = partial(plot_planes, field=field, times=times)
+        plot = partial(_plot_planes, field=field, times=times)
         plots = [partial(plot, shown=pair, state=mode) for mode in held for pair in pairs]
         if plots:
             columns = len(times) if len(times) > 1 else 3
@@ -146,6 +146,10 @@ def solution_sheets(solution: StoredFields) -> Iterator[Sheet]:
     caption = "The equilibrium iteration, from the coarsest mesh to the case's own."
     plots = [partial(plot_convergence, quantity=each) for each in ("residual", "cost")]
     yield Sheet("convergence", caption, plots)
+
+
+def _plot_planes(row: list[Axes], solution: StoredFields, **choice: Any) -> None:
+    Section(solution, **choice).draw_planes(row)
 
 
 def _value(solution: StoredFields) -> str:
