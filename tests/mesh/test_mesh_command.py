@@ -5,11 +5,12 @@ from pathlib import Path
 import meshio
 import numpy as np
 import pytest
+from conftest import invoke
 
 from femcache import read_case
 from femcache.mesh import tools
 from femcache.mesh.files.cleaning import read_mesh
-from femcache.support.errors import InputError
+from femcache.support.errors import FemcacheWarning, InputError
 from meshes import mesh_of
 
 MESHES = Path(__file__).parents[2] / "meshes"
@@ -39,14 +40,14 @@ def test_generated_hexahedra_are_graded_and_in_vtk_order(tmp_path):
     assert ((corners > corners[:, :1]) == [[c == "1" for c in row] for row in wanted]).all()
 
 
-def test_adaptive_grading_is_not_dropped_in_silence(cli, tmp_path):
+def test_adaptive_grading_is_not_dropped_in_silence(tmp_path):
     adaptive = "--set=states.storage.grading.adaptive=true"
-    assert (
-        "left uniform"
-        in cli("mesh", "generate", "fran-1d", adaptive, "-o", tmp_path / "a.vtu").stderr
-    )
-    simplices = ["--set=mesh.simplices=true", "--dry-run"]
-    assert "left uniform" in cli("solve", "fran-2d", adaptive, *simplices).stderr
+    for command in (
+        ["mesh", "generate", "fran-1d", adaptive, "-o", str(tmp_path / "a.vtu")],
+        ["solve", "fran-2d", adaptive, "--set=mesh.simplices=true", "--dry-run"],
+    ):
+        with pytest.warns(FemcacheWarning, match="left uniform"):
+            assert invoke(command).exit_code == 0
 
 
 @pytest.mark.parametrize("name", ["a.msh", "a.vtu", "a.xdmf"])

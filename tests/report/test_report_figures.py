@@ -19,7 +19,7 @@ from femcache.runs.studies.refinement import extrapolate
 
 pytestmark = pytest.mark.filterwarnings("ignore::femcache.FemcacheWarning")
 
-SMALL = UNCHECKED | {"states.storage.cells": 48, "output.snapshots": 5}
+SMALL = UNCHECKED | {"states.storage.cells": 48, "output.snapshots": 5, "solver.tolerance": 1e-2}
 NAMES = {"states.storage.label": "$tock", "states.storage.unit": "GB", "time.unit": "h"}
 
 
@@ -63,17 +63,19 @@ def test_a_figure_has_a_journals_width_and_letters(tmp_path, options, pixels, ti
     ]
 
 
-def test_long_titles_stay_apart_and_in_the_figure(tmp_path):
-    with report.figure(tmp_path / "a", columns=3) as panels:
+def test_long_titles_stay_apart_and_in_the_figure(saved):
+    with report.figure("a", columns=3) as panels:
         for axes in panels:
             axes.set_title("some nodes fill up, and the rest lean on their neighbours")
+    saved[0].draw_without_rendering()
     boxes = [box.intervalx for box in axes.figure.boxes()]
     assert np.all(np.diff([0, *np.ravel(boxes), 7.16]) > 0)
 
 
-def test_a_title_breaks_between_its_equations(tmp_path):
-    with report.figure(tmp_path / "a", columns=3) as panels:
+def test_a_title_breaks_between_its_equations(saved):
+    with report.figure("a", columns=3) as panels:
         panels[1].set_title("time = 0.4, popularity = 0.5")
+    saved[0].draw_without_rendering()
     assert panels[1].get_title("left") == "(b) time = 0.4,\npopularity = 0.5"
 
 

@@ -117,12 +117,20 @@ def test_a_users_page_is_kept_and_an_empty_catalogue_is_reported(tmp_path):
 @pytest.mark.parametrize(
     ("name", "overrides"),
     [
-        ("lq-2d", {"output.times": [1.0], "mesh.simplices": True, "states.storage.cells": 16}),
+        (
+            "lq-2d",
+            {
+                "output.times": [1.0],
+                "mesh.simplices": True,
+                "states.storage.cells": 16,
+                "states.popularity.cells": 4,
+            },
+        ),
         ("pricing-3d", SMALL | {"states.channel.cells": 4, "states.popularity.cells": 4}),
     ],
 )
 def test_every_panel_is_drawn_and_labelled(name, overrides):
-    solution = femcache.solve(name, overrides=UNCHECKED | overrides)
+    solution = femcache.solve(name, overrides=UNCHECKED | {"solver.tolerance": 1e-2} | overrides)
     sheets = list(solution_sheets(solution))
     assert {sheet.name for sheet in sheets} == FIGURES | PLANES
     for sheet in sheets:

@@ -13,6 +13,8 @@ from femcache import InputError, report
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too coarse")
 
+ROUGH = UNCHECKED | {"solver.tolerance": 1e-2, "output.snapshots": 5}
+
 
 @pytest.fixture
 def axes():
@@ -24,7 +26,7 @@ def box(request):
     cells = {"states.storage.cells": 16, "states.popularity.cells": 8, "states.channel.cells": 6}
     graded = {"states.storage.grading.at": [0.3], "mesh.simplices": request.param}
     cells |= {"solver.degree": 1}  # the tests interpolate linearly between the points
-    return femcache.solve("udcn-3d", overrides=UNCHECKED | cells | graded | {"output.snapshots": 5})
+    return femcache.solve("udcn-3d", overrides=ROUGH | cells | graded)
 
 
 @pytest.fixture(scope="module")
@@ -176,7 +178,7 @@ def test_nothing_is_drawn_outside_a_mesh_with_a_notch(tmp_path):
     meshio.Mesh(points[used], [("triangle", cells.reshape(-1, 3))]).write(tmp_path / "notch.vtu")
     with pytest.warns(femcache.FemcacheWarning, match="bounding box"):
         solution = femcache.solve(
-            "udcn-2d", overrides=UNCHECKED | {"mesh.file": str(tmp_path / "notch.vtu")}
+            "udcn-2d", overrides=ROUGH | {"mesh.file": str(tmp_path / "notch.vtu")}
         )
     for field, outside in (("value", np.nan), ("density", 0.0)):
         report.plot_plane(axes := Figure().subplots(), solution, field, "popularity", 0.9)

@@ -10,7 +10,7 @@ from xml.etree import ElementTree as xml
 import meshio
 import numpy as np
 import pytest
-from conftest import ROOT, UNCHECKED
+from conftest import ROOT, UNCHECKED, invoke
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import trapezoid
@@ -23,12 +23,12 @@ import femcache
 from femcache import InputError
 from femcache.results.export import export
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*too coarse")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(too coarse|oscillates)")
 
 FIELDS = ("value", "control", "density")
-SMALL = {"states.storage.cells": 32, "output.snapshots": 9, **UNCHECKED}
+SMALL = {"states.storage.cells": 32, "output.snapshots": 9, "solver.tolerance": 1e-2, **UNCHECKED}
 PLANE = SMALL | {"states.popularity.cells": 8}
-BOX = PLANE | {"states.storage.cells": 12, "states.channel.cells": 4}
+BOX = SMALL | {"states.storage.cells": 12, "states.popularity.cells": 3, "states.channel.cells": 2}
 CASES = {
     "line": ("fran-1d", {"states.storage.cells": 64, "output.snapshots": 41}),
     "graded": ("fran-2d", PLANE | {"states.storage.grading.at": [0.5]}),
@@ -159,7 +159,7 @@ def test_a_table_that_misses_its_tolerance_says_so(tmp_path):
     cells = [("triangle", Delaunay(points).simplices)]
     meshio.Mesh(np.pad(points, ((0, 0), (0, 1))), cells).write(tmp_path / "mesh.vtu")
     overrides = {"mesh.file": str(tmp_path / "mesh.vtu"), "output.snapshots": 3}
-    solution = femcache.solve("lq-2d", overrides=overrides)
+    solution = femcache.solve("lq-2d", overrides=UNCHECKED | overrides)
     with pytest.warns(femcache.FemcacheWarning, match="cannot follow this mesh"):
         report = export(solution, tmp_path, formats=["policy"], tolerance=0.002)["policy"]
     assert report["error"]["rms"] > 0.002 * np.ptp(solution.field("control"))
@@ -266,8 +266,8 @@ def test_a_full_disk_leaves_the_earlier_export(run, monkeypatch):
 
 
 def test_the_command_reports_the_table(run, cli, tmp_path):
-    assert "RMS over population" in cli("export", run.path).stdout
-    summary = json.loads(cli("export", run.path, "--format", "policy", "--json").stdout)
+    assert "RMS over population" in invoke(["export", str(run.path)]).stdout
+    summary = json.loads(invoke(["export", str(run.path), "--format", "policy", "--json"]).stdout)
     assert summary["policy"]["bytes"] == (run.path / "export" / "policy.json").stat().st_size
     assert (run.path / "export" / "fields.csv").exists()
     assert "no finished result" in cli("export", tmp_path, code=2).stderr

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from conftest import UNCHECKED
+from conftest import UNCHECKED, invoke
 from model_text import BASE
 from scipy import special
 
@@ -87,11 +87,12 @@ def test_without_a_graph_it_runs_only_if_trusted(received, marker, use):
     assert marker.exists()
 
 
-def test_a_packaged_name_does_not_vouch_for_stored_code(received, marker, cli):
+def test_a_packaged_name_does_not_vouch_for_stored_code(received, marker):
     folder, _ = received(recorded=False)
     packaged = femcache.read_case("udcn-1d").model
     edit_manifest(folder, lambda manifest: manifest["case"].update(model=packaged))
-    assert "--trust" in cli("play", folder, "--nodes", 20, code=2).stderr
+    with pytest.raises(InputError, match="--trust"):
+        invoke(["play", str(folder), "--nodes", "20"])
     assert not marker.exists()
 
 

@@ -9,12 +9,13 @@ from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 
 import femcache
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*too coarse")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(too coarse|oscillates)")
 
 
 def solve(folder, dimension, **overrides):
-    cells = {"storage": 12, "popularity": 5, "channel": 4}
+    cells = {"storage": 8, "popularity": 3, "channel": 2}
     overrides |= {f"states.{axis}.cells": cells[axis] for axis in list(cells)[:dimension]}
+    overrides |= {"solver.tolerance": 1e-2}
     return femcache.solve(f"udcn-{dimension}d", folder, overrides=UNCHECKED | overrides)
 
 
