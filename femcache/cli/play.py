@@ -48,15 +48,8 @@ def command(
     as_json: common.Json = False,
 ) -> None:
     """Let N nodes follow the exported policy and interact through their own aggregates."""
-    from femcache import Catalogue, Solution, load
-    from femcache.games.population.summary import (
-        EQUILIBRIUM,
-        SIZES,
-        compare,
-        nash_gap,
-        summarise,
-        summarise_catalogue,
-    )
+    from femcache import Catalogue, load
+    from femcache.games.population.summary import SIZES, assess, catalogue_figures, keyed, nash_gap
     from femcache.results.export.writer import require_contents
     from femcache.runs.response import deviation_gains
 
@@ -72,18 +65,18 @@ def command(
     histograms: dict[str | None, Any] = {}
 
     def figures(name: str | None, *stream: int) -> dict[str, Any]:
-        solution: Solution = loaded if name is None else loaded[name]
-        outcomes = compare(solution, baseline or (), nodes, (seed, *stream), runs, steps)
+        solution = loaded if name is None else loaded[name]
+        outcome, found = assess(solution, baseline or (), nodes, (seed, *stream), runs, steps)
         notes.add("" if solution._graph else _note_on_model(solution))
-        histograms[name] = outcomes[EQUILIBRIUM]._histograms
+        histograms[name] = outcome._histograms
         gaps = nash_gap(solution, deviation_gains, sizes, (seed, *stream), steps=steps)
-        return summarise(solution, outcomes, gaps)
+        return found | {"gaps": {str(size): keyed("gain", *gain) for size, gain in gaps.items()}}
 
     document: dict[str, Any] = {"nodes": nodes, "runs": runs, "seed": seed}
     if isinstance(loaded, Catalogue):
         chosen = ((k, name) for k, name in enumerate(loaded) if content in (None, name))
         rows = {name: figures(name, k) for k, name in chosen}
-        document |= summarise_catalogue(rows) if content is None else rows[content]
+        document |= catalogue_figures(rows) if content is None else rows[content]
     else:
         document |= figures(None)
     if as_json:

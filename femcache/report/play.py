@@ -82,34 +82,33 @@ def plot_histogram(
 
 
 def save_play(
-    stem: Path,
-    document: Mapping[str, Any],
-    played: Solution | Catalogue,
-    histograms: Mapping[Any, Histograms],
+    stem: Path, document: Mapping[str, Any], played: Any, histograms: Mapping[Any, Histograms]
 ) -> None:
     """The figure of `femcache play`: the densities, the cost's parts, the policies, and any gap.
 
-    `histograms` are by content, or under None for a single solution.
+    `histograms` are by content if `played` is a `Catalogue`, and under None for a `Solution`.
     """
     name, heading = _content_shown(document, played, histograms)
-    solution = played if isinstance(played, Solution) else played[name]
-    views = _views(histograms[name])
+    solution = played if name is None else played[name]
+    views = _views(histograms[name]) if histograms.get(name) else []
     rows = {"played": document, **document["baselines"]}
     costs = {"solved": document["solved_cost"], **{k: row["cost"] for k, row in rows.items()}}
     errors = [0.0, *np.nan_to_num([row["cost_stderr"] for row in rows.values()])]
     gaps = {int(n): (row["gain"], row["gain_stderr"]) for n, row in document["gaps"].items()}
-    with drawing(2, 3) as canvas:
-        grid = canvas.add_gridspec(2, 6)
+    height = 2 if views else 1  # a game with no continuous axis has no density to draw
+    with drawing(height, 3) as canvas:
+        grid = canvas.add_gridspec(height, 6)
 
         def panels(row: int, count: int) -> list[Axes]:
             edges = range(0, 7, 6 // count)
             return [canvas.add_subplot(grid[row, a:b]) for a, b in pairwise(edges)]
 
-        for axes, (axis, time) in zip(panels(0, len(views)), views, strict=True):
-            plot_histogram(axes, solution, axis, time, histograms[name][axis][time])
-        canvas.axes[0].set_ylim(top=1.3 * canvas.axes[0].get_ylim()[1])
-        canvas.axes[0].legend(loc="upper center", ncols=2, columnspacing=1, handlelength=1.2)
-        parts, policies, *rest = panels(1, 3 if gaps else 2)
+        if views:
+            for axes, (axis, time) in zip(panels(0, len(views)), views, strict=True):
+                plot_histogram(axes, solution, axis, time, histograms[name][axis][time])
+            canvas.axes[0].set_ylim(top=1.3 * canvas.axes[0].get_ylim()[1])
+            canvas.axes[0].legend(loc="upper center", ncols=2, columnspacing=1, handlelength=1.2)
+        parts, policies, *rest = panels(height - 1, 3 if gaps else 2)
         plot_bars(parts, document["parts"], cost_label(solution.case))
         parts.set_title("parts of the cost")
         plot_bars(policies, costs, cost_label(solution.case), errors)
@@ -127,7 +126,7 @@ def _content_shown(
     document: Mapping[str, Any], played: Solution | Catalogue, histograms: Mapping[Any, Histograms]
 ) -> tuple[Any, str]:
     """The content whose nodes stray most from its density, and a heading that says so."""
-    if isinstance(played, Solution):
+    if isinstance(played, Solution) or not played:
         return None, ""
     rows = document.get("by_content") or dict.fromkeys(histograms, document)
     name = max(rows, key=lambda name: rows[name]["density_distance"])

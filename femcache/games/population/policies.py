@@ -1,5 +1,6 @@
 """The exported policy, with its mixtures, and the baselines to compare it with."""
 
+import functools
 import math
 import warnings
 from collections.abc import Callable, Mapping
@@ -23,8 +24,8 @@ For an `Agent`, the state has an attribute for each axis, and several controls c
 """
 
 type Bounds = Callable[[float], Mapping[str, tuple[Array, Array]]]
-type Rules = Callable[[float, Any, Crowd], Mapping[tuple[str, str], Array]]
-"""At a time and a state, against a crowd, the controls by the names of a rule and of a control."""
+type Rules = Callable[[Values], Mapping[tuple[str, str], Array]]
+"""The controls of some agents, by the names of a rule and of a control."""
 
 
 class Rule(NamedTuple):
@@ -35,7 +36,7 @@ class Rule(NamedTuple):
     crowd: Callable[[float, Any], Crowd]
 
     def controls(self, time: float, state: Any, faced: Crowd) -> Controls:
-        found = self.rules(time, state, faced)
+        found = self.rules(Values(time, state._asdict(), crowd=faced))
         return {control: x for (rule, control), x in found.items() if rule == self.name}
 
     def __call__(self, time: float, state: Any, _: Generator) -> Array:
@@ -88,8 +89,8 @@ def baselines(model: Model | Agent) -> dict[str, Policy]:
     """
     agent = agent_of(model)
 
-    def rules(time: float, state: Any, crowd: Crowd) -> Mapping[tuple[str, str], Array]:
-        return agent.at(time).policies(state._asdict(), {}, crowd)
+    def rules(nodes: Values) -> Mapping[tuple[str, str], Array]:
+        return agent.at(nodes.time).policies(nodes.state, {}, nodes.crowd)
 
     def idle_crowd(time: float, state: Any) -> Crowd:
         if isinstance(now := model.at(time), Agent):
@@ -101,11 +102,7 @@ def baselines(model: Model | Agent) -> dict[str, Policy]:
 
 def baselines_of(formulas: Formulas) -> dict[str, Policy]:
     """As `baselines`, from a graph. They are for `play` alone."""
-
-    def rules(time: float, state: Any, crowd: Crowd) -> Mapping[tuple[str, str], Array]:
-        return formulas("policies", Values(time, state._asdict(), {}, crowd))
-
-    names = [rule for rule, _ in formulas.policies]
+    names, rules = [rule for rule, _ in formulas.policies], functools.partial(formulas, "policies")
     return _baselines(formulas.bounds, names, rules, lambda *_: formulas.crowd)
 
 

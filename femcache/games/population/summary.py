@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -11,18 +12,17 @@ from femcache.games.population.policies import baselines_of
 from femcache.results import Solution
 from femcache.support.errors import InputError, suggest
 
-EQUILIBRIUM = "equilibrium"
-
+type Figures = dict[str, Any]
 type Deviator = Callable[[Solution, Sequence[Mapping[str, np.ndarray]]], Sequence[float]]
 """The gain from the best answer to each of some aggregates, whose times are under "time"."""
 
 SIZES = (4, 16, 64, 256, 1024)
 
 
-def compare(
+def assess(
     solution: Solution, names: Sequence[str], nodes: int, seed: Seed, runs: int, steps: int | None
-) -> dict[str, Outcome]:
-    """The exported policy and the named baselines, or "all", on common random numbers."""
+) -> tuple[Outcome, Figures]:
+    """Play the exported policy, and the named baselines or "all" on the same random numbers."""
     known = baselines_of(solution._formulas)
     for name in names:
         if name not in (*known, "all"):
@@ -30,67 +30,44 @@ def compare(
                 f"--baseline {name}: model {solution.case.model['name']!r} has no such baseline. "
                 + suggest(name, [*known, "all"])
             )
-    chosen = {name: policy for name, policy in known.items() if {name, "all"} & set(names)}
-    return {
-        name: play(solution, nodes, seed, policy=policy, runs=runs, steps=steps)
-        for name, policy in {EQUILIBRIUM: None, **chosen}.items()
-    }
-
-
-def summarise(
-    solution: Solution, outcomes: Mapping[str, Outcome], gaps: Mapping[int, Estimate]
-) -> dict[str, Any]:
-    """One content's figures, from what `compare` and `nash_gap` return."""
-    own = outcomes[EQUILIBRIUM]
-    return {
-        **_keyed("cost", Estimate(own.cost, own.stderr)),
+    own, baselines = play(solution, nodes, seed, runs=runs, steps=steps), {}
+    for name, policy in known.items():
+        if name in names or "all" in names:
+            other = play(solution, nodes, seed, policy=policy, runs=runs, steps=steps)
+            excess = keyed("excess", *other.minus(own))
+            baselines[name] = keyed("cost", other.cost, other.stderr) | excess
+    return own, {
+        **keyed("cost", own.cost, own.stderr),
         "solved_cost": solution.summary["cost"],
         "parts": own.parts,
         "density_distance": float(np.mean(list(own.distances.values()))),
         "density_distances": own.distances,
         "steps": len(own.times) - 2,
-        "baselines": {
-            name: _keyed("cost", Estimate(other.cost, other.stderr))
-            | _keyed("excess", other.minus(own))
-            for name, other in outcomes.items()
-            if name != EQUILIBRIUM
-        },
-        "gaps": {str(nodes): _keyed("gain", gap) for nodes, gap in gaps.items()},
+        "baselines": baselines,
     }
 
 
-def summarise_catalogue(by_content: Mapping[str, dict[str, Any]]) -> dict[str, Any]:
+def keyed(key: str, mean: float, stderr: float) -> Figures:
+    return {key: mean, f"{key}_stderr": stderr}
+
+
+def catalogue_figures(by_content: Mapping[str, Figures]) -> Figures:
     """The totals over contents that were played independently, and their mean distance."""
     rows = list(by_content.values())
-    parts, others, gaps = (_gather(row[k] for row in rows) for k in ("parts", "baselines", "gaps"))
-    return {
-        **_total("cost", rows),
-        "solved_cost": sum(row["solved_cost"] for row in rows),
-        "parts": {name: sum(values) for name, values in parts.items()},
-        "density_distance": sum(row["density_distance"] / len(rows) for row in rows),
-        "baselines": {
-            n: _total("cost", each) | _total("excess", each) for n, each in others.items()
-        },
-        "gaps": {nodes: _total("gain", each) for nodes, each in gaps.items()},
-        "by_content": dict(by_content),
-    }
+    # A catalogue may have skipped all its contents, and then these are its figures.
+    nothing: Figures = {**keyed("cost", 0.0, 0.0), "solved_cost": 0.0, "parts": {}}
+    nothing |= {"density_distance": 0.0, "baselines": {}, "gaps": {}}
+    totals = {key: _total(key, [row[key] for row in (nothing, *rows)]) for key in nothing}
+    totals["density_distance"] /= len(rows) or 1
+    return totals | {"by_content": dict(by_content)}
 
 
-def _keyed(key: str, estimate: Estimate) -> dict[str, float]:
-    return {key: estimate.mean, f"{key}_stderr": estimate.stderr}
-
-
-def _total(key: str, rows: Sequence[Mapping[str, float]]) -> dict[str, float]:
-    stderr = math.hypot(*(row[f"{key}_stderr"] for row in rows))
-    return _keyed(key, Estimate(math.fsum(row[key] for row in rows), stderr))
-
-
-def _gather(tables: Iterable[Mapping[str, Any]]) -> dict[str, list[Any]]:
-    gathered: dict[str, list[Any]] = {}
-    for table in tables:
-        for name, value in table.items():
-            gathered.setdefault(name, []).append(value)
-    return gathered
+def _total(key: str, values: list[Any]) -> Any:
+    """The sum of numbers, or of tables key by key. Independent errors add in squares."""
+    if isinstance(values[0], dict):
+        names = dict.fromkeys(chain(*values))
+        return {name: _total(name, [x[name] for x in values if name in x]) for name in names}
+    return math.hypot(*values) if key.endswith("_stderr") else math.fsum(values)
 
 
 def nash_gap(

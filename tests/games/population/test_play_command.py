@@ -2,10 +2,11 @@ import json
 import sys
 
 import pytest
-from conftest import invoke
+from conftest import UNCHECKED, invoke
 
 import femcache
 from femcache import InputError
+from femcache.models import Agent
 
 WITHOUT_SOLVER = (
     "import sys; sys.modules.update(dict.fromkeys(['dolfinx', 'petsc4py', 'mpi4py'])); "
@@ -16,12 +17,14 @@ WITHOUT_SOLVER = (
 @pytest.fixture(scope="module")
 def result(tmp_path_factory):
     folder = tmp_path_factory.mktemp("one")
-    return femcache.solve("udcn-1d", folder, overrides={"states.storage.cells": 48}).path
+    return femcache.solve(
+        "udcn-1d", folder, overrides=UNCHECKED | {"states.storage.cells": 48}
+    ).path
 
 
 @pytest.fixture(scope="module")
 def catalogue(tmp_path_factory):
-    overrides = {"catalogue.zipf.contents": 3, "states.storage.cells": 48}
+    overrides = UNCHECKED | {"catalogue.zipf.contents": 3, "states.storage.cells": 48}
     return femcache.solve("fran-catalogue", tmp_path_factory.mktemp("many"), overrides=overrides)
 
 
@@ -72,6 +75,39 @@ def test_tables_and_files(result, tmp_path):
     with pytest.raises(InputError, match="Choose a folder"):
         play(result, "-o", tmp_path / "play.json")
     assert (tmp_path / "play.json").read_text() == saved
+
+
+class Switch(Agent):
+    """Has no continuous axis."""
+
+    def controls(self):
+        return {"effort": (0.0, 1.0)}
+
+    def drift(self, state, control, crowd):
+        return {}
+
+    def switches(self, state, control, crowd):
+        return {(0, 1): control.effort}
+
+    def costs(self, state, control, crowd):
+        return {"effort": control.effort**2, "wait": 1 - state.done}
+
+
+def test_a_game_without_a_continuous_axis_is_drawn(tmp_path):
+    states = {"done": {"values": [0, 1], "initial": [1, 0]}}
+    case = {"model": {"name": f"{__file__}:Switch"}, "time": {"horizon": 1.0}, "states": states}
+    solution = femcache.solve(case, tmp_path / "run", overrides=UNCHECKED)
+    found = play(solution.path, "--baseline", "all", "--json", "-o", tmp_path)
+    assert found["cost"] == pytest.approx(found["solved_cost"], abs=4 * found["cost_stderr"])
+    assert found["baselines"]["idle"]["cost"] == pytest.approx(1)
+    assert (tmp_path / "play.png").exists()
+
+
+def test_a_catalogue_that_skipped_every_content_costs_nothing(tmp_path):
+    idle = {"id": "idle", "popularity": {"value": 0.0}, "initial": {"mean": 0.0, "std": 0.1}}
+    empty = femcache.solve("fran-1d", tmp_path / "run", overrides={"catalogue.contents": [idle]})
+    found = play(empty.path, "--json", "-o", tmp_path)
+    assert (found["cost"], found["by_content"]) == (0, {})
 
 
 def test_bad_input(result, catalogue, tmp_path):
