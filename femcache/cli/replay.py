@@ -89,7 +89,6 @@ def command(
     from femcache.demand.reading.packing import expand
     from femcache.placement import POLICIES, replay, sample_requests
     from femcache.placement.replaying.options import check_options, check_policies
-    from femcache.placement.replaying.result import summarise
     from femcache.placement.replaying.sampling import generate
 
     capacities = sorted({_capacity(text, sized=reading["size"] is not None) for text in capacity})
@@ -125,11 +124,12 @@ def command(
     options |= {"network": network, "case": case, "overrides": keys, "period": period, "seed": seed}
     results = [replay(demand, each, names, **options) for each in capacities]
 
-    document = summarise(results)
+    summaries = [result.summary() for result in results]
+    document = _curve(summaries) if len(summaries) > 1 else summaries[0]
     if as_json:
         print_json(document)
     else:
-        _print([result.summary() for result in results])
+        _print(summaries)
     if output:
         from femcache.report.replay import save_replay
 
@@ -158,6 +158,16 @@ def _capacity(text: str, sized: bool) -> float:
 
 def _take(keys: dict[str, Any], prefix: str) -> dict[str, Any]:
     return {key.removeprefix(prefix): keys.pop(key) for key in list(keys) if key.startswith(prefix)}
+
+
+def _curve(points: list[dict[str, Any]]) -> dict[str, Any]:
+    """One document from the summaries at several capacities."""
+    return {
+        **{key: points[0][key] for key in ("requests", "contents", "nodes", "reading", "skipped")},
+        "converged": all(point["converged"] for point in points),
+        "capacities": [point["capacity"] for point in points],
+        "curve": points,
+    }
 
 
 def _print(summaries: list[dict[str, Any]]) -> None:

@@ -38,13 +38,11 @@ def tabulate(solution: Solution, times: np.ndarray, points: np.ndarray) -> np.nd
 
 
 class Tables(NamedTuple):
-    points: np.ndarray
-    fields: np.ndarray
-    """The results of `tabulate`, stacked along a first axis of games."""
+    """The results of `tabulate` for some games. Both fields are by game, slot and point."""
 
-    def most_control_when_empty(self) -> np.ndarray:
-        """For each game, over all slots."""
-        return self.fields[:, 0, :, 0].max(axis=1)
+    points: np.ndarray
+    controls: np.ndarray
+    values: np.ndarray
 
     def offer(
         self,
@@ -55,13 +53,13 @@ class Tables(NamedTuple):
         drift: tuple[Array, Array],
     ) -> Offer:
         """The offer when each entry of `storage` plays the game that `game` numbers."""
+        first = np.ravel_multi_index((game, slot, 0), self.values.shape)
 
-        def read(field: int, where: np.ndarray) -> Array:
-            table = self.fields.ravel()
-            first = np.ravel_multi_index((game, field, slot, 0), self.fields.shape)
-            return sum(share * table[first + node] for node, share in bracket(self.points, where))
+        def read(field: np.ndarray, where: np.ndarray) -> Array:
+            return sum(share * field.take(first + k) for k, share in bracket(self.points, where))
 
-        return make_offer(storage, duration, drift, read(0, storage), lambda ends: read(1, ends))
+        control = read(self.controls, storage)
+        return make_offer(storage, duration, drift, control, partial(read, self.values))
 
 
 class Knapsack:
@@ -108,6 +106,8 @@ class Knapsack:
             if solution.case.time.horizon != self.times[-1]:
                 raise InputError(f"content {name!r} has another time.horizon. Solve all with one.")
             formulas = solution._formulas
+            if "storage" not in formulas.moves:
+                raise InputError(f"content {name!r} has no storage to fill. Give it that axis.")
             plain = np.array_equal(solution.points, points[:, None]) and len(formulas.lows) == 1
             uniform = plain and not formulas.moves["storage"].names("state")
             if solution.path not in games and uniform and _is_linear(formulas):
@@ -121,7 +121,7 @@ class Knapsack:
         if self.sizes.shape != (len(self.ids),):
             raise InputError(f"sizes: give one for each of the {len(self.ids)} contents.")
         self._game, self._drifts = np.array(numbers), np.array(drifts)
-        self._tables = Tables(points, np.array(fields)) if len(fields) == len(games) else None
+        self._tables = Tables(points, *np.stack(fields, 1)) if len(fields) == len(games) else None
         if evict and (held := np.max(self.sizes @ np.array(means))) > 1.05 * self._capacity.max():
             message = (
                 f"in the games a node holds up to {held:.3g}, more than its capacity. A node that "

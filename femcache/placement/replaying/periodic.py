@@ -114,7 +114,8 @@ class MeanField(Periodic):
         points = np.linspace(0.0, 1.0, case.states.storage.cells + 1)
         # The game after the last stays 0, for contents that are not worth solving.
         self._unsolved = len(self._starts) * len(_RATES)
-        self._tables = Tables(points, np.zeros((self._unsolved + 1, 2, setting.slots, len(points))))
+        fields = np.zeros((2, self._unsolved + 1, setting.slots, len(points)))
+        self._tables = Tables(points, *fields)
         self._loaded: dict[int, bool] = {}
         self.converged = self._loaded.values()
 
@@ -128,7 +129,7 @@ class MeanField(Periodic):
         model = self.setting.model.model_copy(update={"requests": rate})
         base, gain = model.drift(State(channel=1.0, popularity=1.0, storage=storage))
         # Most contents are absent and would not outrun their discard, so they need no slot's time.
-        rises = base + gain * self._tables.most_control_when_empty()[game] > 0
+        rises = base + gain * self._tables.controls[:, :, 0].max(axis=1)[game] > 0
         moves = ((storage > 0) | rises).any(axis=0)
         self._contents, self._sizes = contents[moves], self.setting.sizes[contents[moves]]
         self._game, self._drift = game[:, moves], (base[:, moves], gain)
@@ -159,7 +160,8 @@ class MeanField(Periodic):
         initial = {"mean": self._starts[start], "std": _SPREAD}
         tables = self._case.updated({"states.storage.initial": initial}).tables()
         solution = _solved(self._solve, json.dumps(tables), level)
-        self._tables.fields[number] = tabulate(solution, self._times, self._tables.points)
+        points, controls, values = self._tables
+        controls[number], values[number] = tabulate(solution, self._times, points)
         self._loaded[number] = solution.summary["converged"]
 
 

@@ -200,31 +200,28 @@ class Belady(Cache):
         super().__init__(room)
         rows = pd.Series(np.arange(len(contents)))
         self._never = len(contents)
-        self._next_rows = iter(rows.groupby(contents).shift(-1, fill_value=self._never).to_numpy())
-        self._next = self._never  # of the content that has just missed
-        self._needed: dict[int, int] = {}
+        following = rows.groupby(contents).shift(-1, fill_value=self._never).to_numpy()
+        self._rows = enumerate(map(int, following))
+        self._now = self._next = 0  # the latest request's row, and the next row for its content
         self._heap: list[tuple[int, int]] = []
 
     def hit(self, content: int, count: float) -> None:
-        self._next = int(next(self._next_rows))
+        self._now, self._next = next(self._rows)
         self.enter(content)
 
     def miss(self, content: int, size: float) -> bool:
-        self._next = int(next(self._next_rows))
+        self._now, self._next = next(self._rows)
         crowded = self.used + size > self.room
         return self._next < (-self._heap[0][0] if crowded else self._never)
 
     def victim(self) -> int:
-        content = heapq.heappop(self._heap)[1]
-        del self._needed[content]
-        return content
+        return heapq.heappop(self._heap)[1]
 
     def enter(self, content: int) -> None:
-        self._needed[content] = self._next
         heapq.heappush(self._heap, (-self._next, content))
         # A hit leaves an entry for a row that is past. Those never surface, but they pile up.
-        if len(self._heap) > 2 * len(self._needed):
-            self._heap = [(-row, held) for held, row in self._needed.items()]
+        if len(self._heap) > 2 * len(self.sizes):
+            self._heap = [entry for entry in self._heap if -entry[0] > self._now]
             heapq.heapify(self._heap)
 
 

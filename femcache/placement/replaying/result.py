@@ -1,6 +1,5 @@
 """What a replay measured."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -88,19 +87,6 @@ class Replay:
             nodes, capacity = self.details["nodes"], self.details["capacity"]
             title += f" at {counted(nodes, 'node')} of capacity {capacity:,.12g}"
         return title if self.details.get("converged", True) else f"{title}, NOT CONVERGED"
-
-
-def summarise(results: Sequence[Replay]) -> dict[str, Any]:
-    """The summary of one replay, or of a curve: replays of one demand at several capacities."""
-    curve = [result.summary() for result in results]
-    if len(curve) == 1:
-        return curve[0]
-    return {
-        **{key: curve[0][key] for key in ("requests", "contents", "nodes", "reading", "skipped")},
-        "converged": all(point["converged"] for point in curve),
-        "capacities": [point["capacity"] for point in curve],
-        "curve": curve,
-    }
 
 
 def _total(column: np.ndarray) -> int | float:

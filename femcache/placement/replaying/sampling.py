@@ -46,12 +46,16 @@ def sample_requests(demand: Demand, requests: int, seed: int = 0) -> Demand:
         rows = _without_replacement(count, min(requests, int(total)), rng)
         if count.max() > 1:
             rng.shuffle(rows)
-    columns = {"size": demand.size, "user": demand.user, "node": demand.node}
+    columns = {
+        "region": demand.region,
+        "size": demand.size,
+        "user": demand.user,
+        "node": demand.node,
+    }
     return Demand.from_rows(
         demand.ids,
         demand.time[rows],
         demand.content[rows],
-        region=None if demand.region is None else demand.region[rows],
         **{name: column[rows] for name, column in columns.items() if column is not None},
         users=demand.users,
         nodes=demand.nodes,

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from conftest import ROOT, UNCHECKED
 from scipy.optimize import linprog
 
 import femcache
@@ -7,6 +8,7 @@ from femcache.models import State
 from femcache.placement import Knapsack
 
 COARSE = {"states.storage.cells": 24, "states.storage.initial.std": 0.15, "solver.tolerance": 1e-3}
+COARSE |= UNCHECKED
 UNEQUAL = [
     {"id": "a", "popularity": {"value": 0.5}, "size": 1e8},
     {"id": "b", "popularity": {"value": 0.3}, "size": 2e8},
@@ -108,7 +110,7 @@ def own_drift(folder, drift):
         f"        return {drift}\n"
     )
     model = {"model.name": f"{folder}/own.py:Own", "model.requests": 0.0}
-    return femcache.solve("fran-1d", overrides=COARSE | model | {"solver.estimate_error": False})
+    return femcache.solve("fran-1d", overrides=COARSE | model)
 
 
 def test_a_drift_may_read_the_crowd(tmp_path):
@@ -123,8 +125,14 @@ def test_a_control_that_empties_storage_is_refused(tmp_path):
         Knapsack({"only": own_drift(tmp_path, "0.0, -1.0")}, 1e8).step(0, [0.5])
 
 
+def test_a_game_without_storage_is_refused():
+    queue = femcache.solve(ROOT / "tests/fields/cases/offload.toml", overrides=UNCHECKED)
+    with pytest.raises(femcache.InputError, match="'only' has no storage"):
+        Knapsack({"only": queue}, 1.0)
+
+
 def test_a_stationary_game_is_the_same_in_every_slot():
-    steady = {"time.stationary": True, "time.discount": 1.0, "solver.estimate_error": False}
+    steady = {"time.stationary": True, "time.discount": 1.0}
     solution = femcache.solve("fran-1d", overrides=COARSE | steady)
     knapsack, storage = Knapsack({"only": solution}, 1e8), np.linspace(0.1, 0.9, 5)[:, None]
     for slot in (0, 19):

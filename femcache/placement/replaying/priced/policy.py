@@ -163,11 +163,10 @@ class ByWorth(Policy):
     def serve(self, requests: Requests, links: Links) -> None:
         held, kept = np.zeros((2, *links.reach.shape), bool)
         # Copies of one type each, so that the kernel is compiled once.
-        rows = (
-            requests.content.astype(int),
-            requests.weight.astype(float),
-            requests.size.astype(float),
-            requests.user.astype(int),
+        rows = requests._replace(
+            weight=requests.weight.astype(float),
+            size=requests.size.astype(float),
+            user=requests.user.astype(int),
         )
         state = self._caches, self._known, self._areas, self._valuation
         _compiled_serve(*state, rows, np.ascontiguousarray(links.reach), held, kept)
@@ -179,16 +178,16 @@ def _serve(
     known: Popularity,
     areas: Areas,
     valuation: Valuation,
-    rows: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    requests: Requests,
     reach: np.ndarray,
     held: np.ndarray,
     kept: np.ndarray,
 ) -> None:
-    """Take requests, given as content, count, size and user. Fill in `held` and `kept`."""
+    """Take requests, and fill in `held` and `kept`."""
     nodes = len(caches.used)
     for row in range(len(held)):
-        content, count, size = rows[0][row], rows[1][row], rows[2][row]
-        area = areas.of_user[rows[3][row]]
+        content, count, size = requests.content[row], requests.weight[row], requests.size[row]
+        area = areas.of_user[requests.user[row]]
         home, missed = areas.servers[areas.first_server[area]], True
         for node in range(nodes):
             held[row, node] = caches.held[content, node]
