@@ -28,8 +28,7 @@ def command(
 ) -> None:
     """Compare joint, competitive and baseline caching in a two-tier network."""
     from femcache.case.tables import parse_overrides
-    from femcache.games.tiers import compare
-    from femcache.games.tiers.reading import demand_files
+    from femcache.games.tiers.comparison import compare, demand_files
 
     keys = parse_overrides(overrides or [])
     if output:

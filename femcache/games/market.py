@@ -2,7 +2,7 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,11 +10,11 @@ from numpy.random import Generator
 from numpy.typing import ArrayLike
 
 from femcache.case import Case, CaseLike, read_case
-from femcache.games.population.dynamics import Dynamics, Frame
+from femcache.games.population.dynamics import Dynamics
 from femcache.games.population.playing import Estimate, require_whole
 from femcache.games.population.policies import Policy, baselines, exported
 from femcache.games.replanning import Solve, require_model, solved, starting_from
-from femcache.models import Array, Model, State, build_model
+from femcache.models import Array, State, build_model
 from femcache.models.check import formulas_of
 from femcache.models.pricing import Pricing
 from femcache.support.errors import InputError
@@ -205,22 +205,24 @@ def run_market(
     states = [first.initial((providers,), noise) for _ in size]
     accounts, planning = [], 0.0
     for epoch, asked in enumerate(requests):
-        cases = [
-            _content_case(case, share, urgency[epoch, k], size[k], states[k] if epoch else None)
-            for k, share in enumerate(popularity[epoch])
-        ]
+        cases = []
+        for content, state in enumerate(states):
+            changes = {
+                "states.popularity.value": popularity[epoch, content],
+                "model.timeliness": urgency[epoch, content],
+                "model.file_size": size[content],
+            }
+            cases.append(case.updated(changes | (starting_from(case, state) if epoch else {})))
         wanted, began = np.flatnonzero(popularity[epoch]), time.process_time()
         chosen = strategy([cases[content] for content in wanted], providers, choices)
         planning += time.process_time() - began
         policies = dict(zip(wanted.tolist(), chosen, strict=True))
         for content, own in enumerate(cases):
             start = states[content]._replace(popularity=popularity[epoch, content])
-            policy, own_model = policies.get(content, lambda *_: 0.0), build_model(own)
-            dynamics = Dynamics(own, formulas_of(own, own_model))
-            peers = _draw_peers(providers, noise)
-            levels = dynamics.levels(steps or dynamics.steps)
-            frames = dynamics.walk(policy, start, levels, noise, choices)
-            account, states[content] = _trade(own_model, frames, asked[content], peers, levels[-1])
+            policy = policies.get(content, lambda *_: 0.0)
+            account, states[content] = _trade(
+                own, policy, start, asked[content], steps, noise, choices
+            )
             accounts.append(account)
     entries = {
         name: np.reshape([account[name] for account in accounts], requests.shape)
@@ -230,14 +232,23 @@ def run_market(
 
 
 def _trade(
-    own: Model, frames: Iterable[Frame], requests: np.ndarray, peers: np.ndarray, horizon: float
+    case: Case,
+    policy: Policy,
+    start: State,
+    requests: np.ndarray,
+    steps: int | None,
+    noise: Generator,
+    choices: Generator,
 ) -> tuple[dict[str, np.ndarray], State]:
     """One content's accounts for an epoch, and the final state. Requests come at an even rate."""
-    providers = len(peers)
+    own, providers, horizon = build_model(case), len(requests), case.time.horizon
+    dynamics = Dynamics(case, formulas_of(case, own))
+    # Each provider buys from any other one.
+    peers = (np.arange(providers) + noise.integers(1, max(providers, 2), providers)) % providers
+    levels = dynamics.levels(steps or dynamics.steps)
     account: dict[str, Array] = defaultdict(lambda: np.zeros(providers))
-    for now, weight, state, controls, _ in frames:
+    for now, weight, state, controls, _ in dynamics.walk(policy, start, levels, noise, choices):
         model, control = own.at(now), controls["control"]
-        assert isinstance(model, Pricing)
         # The model's own formulas, with real providers in the place of the population's means.
         model = model.model_copy(
             update={"requests": 1 / horizon, "sharing": model.sharing and providers > 1}
@@ -260,27 +271,11 @@ def _trade(
     return {**account, "requests": requests, "storage": state.storage, "peer": peers}, state
 
 
-def _draw_peers(providers: int, noise: Generator) -> np.ndarray:
-    """For each provider, any other one."""
-    return (np.arange(providers) + noise.integers(1, max(providers, 2), providers)) % providers
-
-
 def _observe(counts: np.ndarray, urgency: np.ndarray, noise: Generator) -> tuple[Array, Array]:
     """Each content's share of its epoch's requests, and their mean urgency."""
     popularity = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
     sampled = noise.standard_gamma(counts) / np.maximum(counts, 1)
     return popularity, urgency * np.where(counts > 0, sampled, 1.0)
-
-
-def _content_case(
-    case: Case, popularity: float, timeliness: float, size: float, state: State | None
-) -> Case:
-    changes = {
-        "states.popularity.value": popularity,
-        "model.timeliness": timeliness,
-        "model.file_size": size,
-    }
-    return case.updated(changes | (starting_from(case, state) if state else {}))
 
 
 def _shares(demand: ArrayLike) -> np.ndarray:

@@ -8,12 +8,11 @@ Example:
 """
 
 from femcache.games.tiers.combinations import Combinations, Uniform, sample_caches
-from femcache.games.tiers.comparison import Comparison, compare
+from femcache.games.tiers.comparison import Comparison, compare, read_game
 from femcache.games.tiers.designs import Design, hybrid, iid, most_popular, uniform
 from femcache.games.tiers.game import Game
 from femcache.games.tiers.general import general_success
 from femcache.games.tiers.optimisation import convergence_condition, joint, nash, remaining_gains
-from femcache.games.tiers.reading import read_game
 from femcache.games.tiers.simulation import simulate
 
 __all__ = [
