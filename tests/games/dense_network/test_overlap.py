@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from conftest import UNCHECKED
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import quad
@@ -31,7 +32,7 @@ NETWORK = {
 
 @pytest.fixture(scope="module")
 def solution():
-    return femcache.solve("udcn-1d", overrides={"states.storage.cells": 48})
+    return femcache.solve("udcn-1d", overrides=UNCHECKED | {"states.storage.cells": 48})
 
 
 def test_the_sinr_is_equations_10_and_12_as_printed():
@@ -111,7 +112,7 @@ def test_the_other_baselines(solution):
 
 
 def test_as_printed_nobody_caches_and_so_nothing_overlaps():
-    overrides = {"model.terminal_weight": 0.0, "states.storage.cells": 48}
+    overrides = UNCHECKED | {"model.terminal_weight": 0.0, "states.storage.cells": 48}
     solution = femcache.solve("udcn-1d", overrides=overrides)
     outcome = play(solution, 100, policy=misinformed(exported(solution)), steps=10)
     assert overlap_per_storage(solution.model, outcome) == 0

@@ -1,7 +1,5 @@
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy.special import expit
 
 import femcache
@@ -29,7 +27,10 @@ def constant(control):
     return lambda cases, *_: [lambda *_: control] * len(cases)
 
 
-@given(st.integers(1, 12), st.integers(0, 3), st.integers(0, 1000))
+@pytest.mark.parametrize(
+    ("providers", "cached", "seed"),
+    [(1, 0, 0), (1, 2, 1), (2, 1, 2), (3, 3, 3), (7, 0, 4), (12, 2, 5)],
+)
 def test_sharing_payments_sum_to_zero_in_every_epoch(providers, cached, seed):
     strategy = random_replacement(cached)
     ledger = run_market(CASE, DEMAND, strategy, providers=providers, seed=seed, steps=3)

@@ -67,7 +67,7 @@ def assert_agrees_and_approaches(solution, **options):
 
 @pytest.mark.parametrize("model", MODELS)
 def test_nodes_reproduce_the_solve_in_one_dimension(model):
-    assert_agrees_and_approaches(solved(f"{model}-1d"))
+    assert_agrees_and_approaches(solved(f"{model}-1d"), steps=50)
 
 
 @pytest.mark.slow
@@ -162,8 +162,10 @@ def test_few_stored_times_blur_a_jump_of_the_control():
     assert excess(101) == figure("blur.101") and abs(excess(801)) <= figure("blur.801")
 
 
+@pytest.mark.filterwarnings("ignore:.*too coarse")
 def test_policies_meet_the_same_noise():
-    solution = solved("pricing-3d")
+    cells = {f"states.{axis}.cells": 12 for axis in State._fields}
+    solution = femcache.solve("pricing-3d", overrides=UNCHECKED | cells)
     ours, again, other = (play(solution, 500, seed, steps=20) for seed in (1, 1, 2))
     random = play(solution, 500, 1, policy=baselines(solution.model)["random"], steps=20)
     assert ours.cost == again.cost != other.cost

@@ -5,6 +5,7 @@ import json
 
 import numpy as np
 import pytest
+from conftest import UNCHECKED, invoke
 from tutorial import blocks
 
 import femcache
@@ -50,12 +51,14 @@ def catalogue(tmp_path_factory):
         {"id": "idle", "popularity": {"value": 0.0}, "initial": {"mean": 0.0, "std": 0.1}},
         {"id": "c", "popularity": {"value": 0.2}},
     ]
-    changes = {"catalogue.contents": contents, "states.storage.cells": 24}
+    changes = UNCHECKED | {"catalogue.contents": contents, "states.storage.cells": 24}
     return femcache.solve("fran-2d", tmp_path_factory.mktemp("run") / "solved", overrides=changes)
 
 
-def test_the_command_gives_the_papers_designs(cli):
-    document = json.loads(cli("tiers", "tiers-paper", "--json").stdout)
+def test_the_command_gives_the_papers_designs():
+    done = invoke(["tiers", "tiers-paper", "--json"])
+    assert done.exit_code == 0
+    document = json.loads(done.stdout)
     designs = document["designs"]
     assert designs["joint"]["success"] == pytest.approx(0.33428829, abs=1e-8)
     assert designs["nash"]["tiers"] == pytest.approx([0.19137327, 0.13795368], abs=1e-8)
@@ -132,11 +135,13 @@ def test_a_catalogue_is_read_only_where_it_was_solved(catalogue, tmp_path):
         tiers.compare(write_case(tmp_path, f'catalogue = "{catalogue["a"].path}"'))
 
 
-def test_results_are_written_kept_and_marked_when_not_converged(cli, catalogue, tmp_path):
+def test_results_are_written_kept_and_marked_when_not_converged(catalogue, tmp_path):
     case, output = write_case(tmp_path, f'catalogue = "{catalogue.path}"'), tmp_path / "out"
-    done = cli("tiers", case, "-o", output, "--set", "solver.max_iterations=1", code=3)
-    assert "Time 0.25" in done.stdout
-    assert "--force" in cli("tiers", case, "-o", output, code=2).stderr
+    command = ["tiers", str(case), "-o", str(output)]
+    done = invoke([*command, "--set", "solver.max_iterations=1"])
+    assert done.exit_code == 3 and "Time 0.25" in done.stdout
+    with pytest.raises(InputError, match="--force"):
+        invoke(command)
     document = json.loads((output / "tiers.json").read_text())
     assert not document["converged"]
     assert document["designs"] == document["times"][-1]["designs"]

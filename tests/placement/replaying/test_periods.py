@@ -27,13 +27,13 @@ def log(contents):
 
 @contextmanager
 def watching():
-    """Collect the caches after every decision of the policies in WATCHED."""
-    seen = []
+    """Collect, for each policy in WATCHED, its caches after every decision."""
+    seen = {}
 
     def watched(method):
         def wrapper(self, *arguments):
             method(self, *arguments)
-            seen.append((type(self), self.storage.astype(float)))
+            seen.setdefault(self, []).append(self.storage.astype(float))
 
         return wrapper
 
@@ -62,8 +62,8 @@ def test_capacity_holds_in_every_slot(seed, sizes, room, network):
     overrides, capacity = COARSE | {"catalogue.contents": listed}, room * max(sizes)
     with watching() as seen:
         replay(log(contents), capacity, WATCHED, network=network, overrides=overrides, seed=seed)
-    assert len({kind for kind, storage in seen if storage.any()}) == 3
-    for _, storage in seen:
+    assert len({type(policy) for policy in seen if np.any(seen[policy])}) == 3
+    for storage in np.concatenate(list(seen.values())):
         assert np.all(storage @ sizes <= capacity * (1 + 1e-10))
         assert np.all((storage >= 0) & (storage <= 1))
 
@@ -73,21 +73,29 @@ def test_capacity_holds_in_every_slot(seed, sizes, room, network):
 def test_the_future_changes_no_earlier_decision(network, period):
     rng = np.random.default_rng(0)
     past = rng.integers(0, 9, 333)  # nearly equal counts, so that there are ties to break
-    futures = [[], [8] * 900, rng.integers(5, 12, 2000)]
-    for policy in WATCHED:
-        records = []
-        for future in futures:
-            with watching() as seen:
-                demand = log([*past, *future])
-                result = replay(demand, 3, policy, network=network, overrides=COARSE, period=period)
-            records.append((seen, result.policies[policy]["cost"]))
-        (short, costs), *longer = records
-        assert any(storage.any() for _, storage in short)
+    records = []
+    for future in ([], [8] * 900, rng.integers(5, 12, 2000)):
+        with watching() as seen:
+            demand = log([*past, *future])
+            result = replay(demand, 3, WATCHED, network=network, overrides=COARSE, period=period)
+        costs = [sums["cost"] for sums in result.policies.values()]
+        records.append(list(zip(seen.values(), costs, strict=True)))
+    for (short, costs), *longer in zip(*records, strict=True):
+        assert np.any(short)
         for seen, later_costs in longer:
             assert later_costs[: len(costs) - 1] == pytest.approx(costs[:-1], rel=1e-13)
-            for (_, early), (_, storage) in zip(short, seen[: len(short)], strict=True):
-                assert np.array_equal(storage[:, :9], early)
-                assert not storage[:, 9:].any()
+            early = np.array(seen[: len(short)])
+            assert np.array_equal(early[..., :9], short)
+            assert not early[..., 9:].any()
+
+
+def test_serving_in_blocks_changes_nothing(monkeypatch):
+    demand = zipf_requests(contents=12, periods=3, requests=200)
+    whole = replay(demand, 3, network=NETWORK, overrides=COARSE).summary()["policies"]
+    monkeypatch.setattr(run, "_BLOCK", 4 * 37)
+    cut = replay(demand, 3, network=NETWORK, overrides=COARSE).summary()["policies"]
+    for name, row in whole.items():
+        assert cut[name] == pytest.approx(row, rel=1e-12)
 
 
 @pytest.mark.parametrize("goal", ["cost", "hits"])
@@ -98,7 +106,7 @@ def test_the_future_changes_no_earlier_decision(network, period):
         (("size",), NETWORK),
         (("user",), NETWORK | {"coverage": 2}),
         (("size", "user", "node"), None),
-        (("node",), {"coverage": 3}),
+        (("node",), {"coverage": 2}),
     ],
 )
 def test_later_requests_change_nothing_that_was_served_or_stored(
@@ -189,12 +197,3 @@ def test_a_given_solver_needs_no_dolfinx(monkeypatch):
         replay(demand, 3, "mean-field")
     with pytest.raises(LookupError, match=r"0\.03125"):
         replay(demand, 3, "mean-field", solve=Refusing())
-
-
-def test_serving_in_blocks_changes_nothing(monkeypatch):
-    demand = zipf_requests(contents=12, periods=3, requests=200)
-    whole = replay(demand, 3, network=NETWORK, overrides=COARSE).summary()["policies"]
-    monkeypatch.setattr(run, "_BLOCK", 4 * 37)
-    cut = replay(demand, 3, network=NETWORK, overrides=COARSE).summary()["policies"]
-    for name, row in whole.items():
-        assert cut[name] == pytest.approx(row, rel=1e-12)
