@@ -5,7 +5,7 @@ import re
 import runpy
 
 import pytest
-from conftest import ROOT
+from conftest import ROOT, invoke
 from evidence import DATA, table
 
 from femcache.case.tables import tables_in
@@ -65,7 +65,7 @@ def test_the_reference_gives_the_defaults_of_a_two_tier_case():
 
 
 @pytest.mark.parametrize("command", ["solve", "study refine", "replay"])
-def test_the_reference_has_every_option_that_help_prints(cli, command):
-    printed = re.findall(r"^  (-[\w-]+)", cli(*command.split(), "--help").stdout, re.M)
+def test_the_reference_has_every_option_that_help_prints(command):
+    printed = re.findall(r"^  (-[\w-]+)", invoke([*command.split(), "--help"]).stdout, re.M)
     section = generate["commands"]().split(f"### `{command} ")[1].split("###")[0]
     assert set(printed) - set(re.findall(r"[`/](-[\w-]+)", section)) == {"--help"}

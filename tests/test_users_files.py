@@ -48,6 +48,12 @@ def here(tmp_path):
         yield
 
 
+@pytest.fixture(autouse=True)
+def blank_figures(monkeypatch):
+    """Their files are written as ever. Drawing them would take most of these tests' time."""
+    monkeypatch.setattr("matplotlib.figure.Figure.draw", lambda *_: None)
+
+
 def run(command):
     build_app()(shlex.split(command), standalone_mode=False)
 
