@@ -7,7 +7,7 @@ from typing import Any
 
 import tomli_w
 
-from femcache.case.catalogue import CatalogueTable, Content, Zipf
+from femcache.case.catalogue import CatalogueTable, Content
 from femcache.case.schema import Case
 from femcache.case.states import Frozen, Reverting
 from femcache.case.tables import validate
@@ -24,7 +24,6 @@ KEYS = {
 }
 """The key of the case that each key of a content sets."""
 
-
 FIT_FILE = "fit.json"
 
 
@@ -40,7 +39,11 @@ def list_contents(case: Case) -> list[Content]:
                 "states. Freeze states.popularity, or list the contents, each with its "
                 "own model = { KEY = VALUE }."
             )
-        derived = _from_zipf(table.zipf, popularity)
+        shares = zipf_shares(table.zipf.contents, table.zipf.exponent).tolist()
+        derived: list[dict[str, Any]] = [
+            {"id": str(rank), "popularity": _scaled(popularity, share)}
+            for rank, share in enumerate(shares, start=1)
+        ]
     elif table.fit:
         derived = _from_fit(Path(table.fit))
     else:
@@ -72,14 +75,6 @@ def is_idle(case: Case) -> bool:
     popularity, storage = case.states._table("popularity"), case.states.storage
     requested = not (popularity and popularity.range == [0, 0]) and case.model.get("requests") != 0
     return not requested and storage.initial.mean == 0
-
-
-def _from_zipf(zipf: Zipf, template: Frozen | Reverting | None) -> list[dict[str, Any]]:
-    shares = zipf_shares(zipf.contents, zipf.exponent).tolist()
-    return [
-        {"id": str(rank), "popularity": _scaled(template, share)}
-        for rank, share in enumerate(shares, start=1)
-    ]
 
 
 def _scaled(template: Frozen | Reverting | None, share: float) -> dict[str, Any]:

@@ -94,7 +94,7 @@ class Case(Table):
         if self.price and self.time.stationary and not self.price.is_constant:
             raise ValueError("price: a stationary game has one price. Remove times and final.")
         self._check_combined()
-        if self.method == "galerkin" and not self._states_degree:
+        if self.method == "galerkin" and "degree" not in self.solver.model_fields_set:
             vars(self.solver)["degree"] = 2  # it reaches nearly any accuracy with less work
         return self
 
@@ -123,14 +123,10 @@ class Case(Table):
                 "a catalogue.capacity can act. Remove one of them."
             )
 
-    @property
-    def _states_degree(self) -> bool:
-        return "degree" in self.solver.model_fields_set
-
     def _stated(self, *without: str) -> dict[str, Any]:
         """The `tables` to make another case of. They leave open what this case leaves open."""
         tables = self.model_dump(exclude_none=True, exclude=set(without))
-        if not self._states_degree:
+        if "degree" not in self.solver.model_fields_set:
             del tables["solver"]["degree"]
         keys = ("time.steps" if name == "time" else f"states.{name}.cells" for name in self._open)
         return with_overrides(tables, dict.fromkeys(keys))

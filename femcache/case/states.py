@@ -4,7 +4,7 @@ import math
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, model_validator
+from pydantic import BaseModel, BeforeValidator, model_validator
 
 from femcache.case.tables import Table, parameter
 
@@ -204,17 +204,12 @@ class Discrete(Table):
         return [1 / len(self.values)] * len(self.values) if self.initial is None else self.initial
 
 
-class Axes:
-    """What both kinds of `[states]` table say of their axes."""
-
-    @property
-    def _tables(self) -> list[tuple[str, Any]]:
-        tables: Any = self
-        return list(tables)
+class Axes(BaseModel):
+    """What both kinds of `[states]` table say of their axes. Each iterates over names and axes."""
 
     def _table(self, name: str) -> Any:
         """That of an axis, or None."""
-        return dict(self._tables).get(name)
+        return next((axis for known, axis in self if known == name), None)
 
     @property
     def _main(self) -> str:
@@ -224,12 +219,12 @@ class Axes:
     @property
     def meshed(self) -> dict[str, Axis]:
         """The axes that are not frozen, in the order of the mesh's coordinates."""
-        return {name: axis for name, axis in self._tables if isinstance(axis, Axis)}
+        return {name: axis for name, axis in self if isinstance(axis, Axis)}
 
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:
         """The least and the greatest value of every axis, frozen or not."""
-        return {name: (axis.range[0], axis.range[1]) for name, axis in self._tables if axis}
+        return {name: (axis.range[0], axis.range[1]) for name, axis in self if axis}
 
     def walled(self, kind: str) -> list[str]:
         """The axes that have a wall of some kind."""
@@ -238,12 +233,12 @@ class Axes:
     @property
     def frozen(self) -> dict[str, float]:
         """The value of each frozen axis."""
-        return {name: axis.value for name, axis in self._tables if isinstance(axis, Frozen)}
+        return {name: axis.value for name, axis in self if isinstance(axis, Frozen)}
 
     @property
     def discrete(self) -> dict[str, Discrete]:
         """The discrete axis, which only an agent can have."""
-        return {name: axis for name, axis in self._tables if isinstance(axis, Discrete)}
+        return {name: axis for name, axis in self if isinstance(axis, Discrete)}
 
     def doubts(self) -> list[str]:
         """What defines a game, and so is allowed, but is seldom what was meant."""
@@ -251,7 +246,7 @@ class Axes:
             f"states.{name}.mean = {axis.mean:g} lies outside the range {axis.range}, so the "
             "population is pressed against a wall and never reaches that mean. Widen the range, "
             "or move the mean inside."
-            for name, axis in self._tables
+            for name, axis in self
             if isinstance(axis, Reverting)
             and axis.reversion > 0
             and not axis.range[0] <= axis.mean <= axis.range[1]

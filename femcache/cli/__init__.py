@@ -14,8 +14,7 @@ import signal
 import sys
 import unicodedata
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
+from contextlib import redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -117,8 +116,15 @@ def main() -> None:
     warnings.simplefilter("default", FemcacheWarning)
     signal.signal(signal.SIGTERM, _stop)
     try:
-        with taking_part(sys.argv[1:]):
+        if _take_part(sys.argv[1:]):
             build_app()()
+        else:
+            with (
+                Path(os.devnull).open("w", errors="replace") as sink,
+                redirect_stdout(sink),
+                redirect_stderr(sink),
+            ):
+                build_app()()
     except InputError as error:
         say(f"error: {error}")
         launcher.let_first_explain()
@@ -137,32 +143,26 @@ def main() -> None:
         gc.freeze()  # spares the exit a slow walk over everything that was imported
 
 
-@contextmanager
-def taking_part(arguments: list[str]) -> Iterator[None]:
-    """Run a command as one rank of a job, or alone; or exit, if another process runs it."""
+def _take_part(arguments: list[str]) -> bool:
+    """Become one rank of a job, or work alone; or exit, if another process runs the command.
+
+    Returns:
+        Whether this process is one that prints.
+    """
     name = "" if "--help" in arguments else next(iter(arguments), "")
     tasks.announce()
     if launcher.is_alone() or not tasks.is_launched():
-        quiet = False
-    elif name in ("solve", "study"):
+        return True
+    if name in ("solve", "study"):
         launcher.join((arguments, _output(arguments)))
-        quiet = not launcher.is_first_process()
-    elif name == "doctor":  # it starts MPI itself, under a time limit
-        quiet = not launcher.is_first_process() and bool(tasks.has_twin())
-    elif not launcher.is_first_process() and tasks.has_twin():
+        return launcher.is_first_process()
+    is_echo = not launcher.is_first_process() and tasks.has_twin()
+    if name == "doctor":  # it starts MPI itself, under a time limit
+        return not is_echo
+    if is_echo:
         sys.exit(0)
-    else:
-        launcher.leave()
-        quiet = False
-    if not quiet:
-        yield
-        return
-    with (
-        Path(os.devnull).open("w", errors="replace") as sink,
-        redirect_stdout(sink),
-        redirect_stderr(sink),
-    ):
-        yield
+    launcher.leave()
+    return True
 
 
 def _output(arguments: list[str]) -> Path:

@@ -1,7 +1,7 @@
 """`femcache study`."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from inspect import Signature, signature
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,13 +12,39 @@ from femcache.cli.common import print_json, print_table, say
 
 command = typer.Typer(help="Many solves of one case.", no_args_is_help=True)
 
-_Output = Annotated[Path, common.output_option()]
+type Table = tuple[dict[str, Any], list[str]]
+"""What a study has found, and the columns that lead its table."""
 
 
-@command.command()
+def _kind(function: Callable[..., Table]) -> None:
+    """Make a command of a function, which takes the `Study` and then its own options."""
+
+    @command.command(function.__name__, help=function.__doc__)
+    def run(
+        case: common.CaseName,
+        output: Annotated[Path, common.output_option()],
+        overrides: common.Overrides = None,
+        resume: common.Resume = False,
+        force: common.Force = False,
+        as_json: common.Json = False,
+        **options: Any,
+    ) -> None:
+        from femcache.case.tables import parse_overrides
+        from femcache.runs.api import studying
+
+        keys = parse_overrides(overrides or ())
+        with studying(case, output, keys, resume, force, progress=True, draw=_draw) as study:
+            table = function(study, **options)
+        _show(*table, as_json)
+
+    case, output, *shared, _ = signature(run).parameters.values()
+    _, *own = signature(function).parameters.values()
+    vars(run)["__signature__"] = Signature([case, output, *own, *shared])  # which Typer reads
+
+
+@_kind
 def refine(
-    case: common.CaseName,
-    output: _Output,
+    study: Any,
     coarser: Annotated[int, typer.Option(min=0, max=20, help="Halvings of the case's mesh.")] = 1,
     finer: Annotated[
         int | None,
@@ -31,106 +57,57 @@ def refine(
     shares: Annotated[
         bool, typer.Option("--shares", help="Also give each axis's share of the cost's error.")
     ] = False,
-    overrides: common.Overrides = None,
-    resume: common.Resume = False,
-    force: common.Force = False,
-    as_json: common.Json = False,
-) -> None:
+) -> Table:
     """Estimate the order, the limit and the error of each summary figure."""
-    with _started(case, overrides, output, resume, force) as study:
-        from femcache.runs.studies.refinement import refine
+    from femcache.runs.studies.refinement import refine
 
-        finer = (4 if tolerance else 1) if finer is None else finer
-        found = refine(study, coarser, finer, tolerance, shares)
+    finer = (4 if tolerance else 1) if finer is None else finer
     cells = "refine" if study.case.mesh.file else f"{study.case.states._main}_cells"
-    _show(found, [cells, "nodes", "steps"], as_json)
+    return refine(study, coarser, finer, tolerance, shares), [cells, "nodes", "steps"]
 
 
-@command.command()
+@_kind
 def sweep(
-    case: common.CaseName,
-    output: _Output,
+    study: Any,
     vary: Annotated[
         list[str],
         typer.Option(metavar="KEY=VALUES", help="A,B,C or START:STOP:COUNT; repeat it for a grid."),
     ],
-    overrides: common.Overrides = None,
-    resume: common.Resume = False,
-    force: common.Force = False,
     ranks_per_solve: common.RanksPerSolve = None,
     follow: Annotated[
         bool, typer.Option("--follow", help="Start each point from the last, to stay on a branch.")
     ] = False,
-    as_json: common.Json = False,
-) -> None:
+) -> Table:
     """Solve a case for many values of its keys."""
-    with _started(case, overrides, output, resume, force) as study:
-        from femcache.runs.studies.sweep import parse_ranges, sweep
+    from femcache.runs.studies.sweep import parse_ranges, sweep
 
-        found = sweep(study, parse_ranges(vary), ranks_per_solve, follow)
-    _show(found, found["keys"], as_json)
+    ranges = parse_ranges(vary)
+    return sweep(study, ranges, ranks_per_solve, follow), list(ranges)
 
 
-@command.command()
+@_kind
 def equilibria(
-    case: common.CaseName,
-    output: _Output,
+    study: Any,
     vary: Annotated[
         list[str] | None,
         typer.Option(metavar="KEY=VALUES", help="Draw the branches: A,B,C or START:STOP:COUNT."),
     ] = None,
     starts: Annotated[int, typer.Option(min=0, help="Random first guesses to search from.")] = 8,
-    overrides: common.Overrides = None,
-    resume: common.Resume = False,
-    force: common.Force = False,
-    as_json: common.Json = False,
-) -> None:
+) -> Table:
     """Search for the distinct equilibria, and store each."""
-    with _started(case, overrides, output, resume, force) as study:
-        from femcache.runs.studies.equilibria import equilibria
-        from femcache.runs.studies.sweep import parse_ranges
+    from femcache.runs.studies.equilibria import equilibria
+    from femcache.runs.studies.sweep import parse_ranges
 
-        found = equilibria(study, parse_ranges(vary or ()), starts)
-    _show(found, [*found["keys"], "folder", "stable"], as_json)
+    ranges = parse_ranges(vary or ())
+    return equilibria(study, ranges, starts), [*ranges, "folder", "stable"]
 
 
-@command.command()
-def anarchy(
-    case: common.CaseName,
-    output: _Output,
-    overrides: common.Overrides = None,
-    resume: common.Resume = False,
-    force: common.Force = False,
-    as_json: common.Json = False,
-) -> None:
+@_kind
+def anarchy(study: Any) -> Table:
     """Set the equilibrium beside the social optimum, with the tolls that close the gap."""
-    with _started(case, overrides, output, resume, force) as study:
-        from femcache.runs.studies.anarchy import anarchy
+    from femcache.runs.studies.anarchy import anarchy
 
-        found = anarchy(study)
-    _show(found, ["objective"], as_json)
-
-
-@contextmanager
-def _started(
-    case: str, overrides: list[str] | None, output: Path, resume: bool, force: bool
-) -> Iterator[Any]:
-    """Start MPI, and yield the `Study`. Only then can the studies be imported."""
-    from femcache import read_case
-    from femcache.case.tables import parse_overrides
-    from femcache.support import launcher
-
-    comm = launcher.world()
-    from femcache.results.sources import case_or_result, input_files
-    from femcache.runs.job import start_job
-    from femcache.runs.progress import reporting
-    from femcache.runs.studies.study import Study, study_files
-    from femcache.support.ledger import require_apart
-
-    with start_job(comm) as job, reporting(comm.rank == 0) as report:
-        checked = read_case(case_or_result(case), parse_overrides(overrides or ()))
-        job.on_root(lambda: require_apart(input_files(checked, case), study_files(output)))
-        yield Study(job, checked, output, resume, force, report, _draw)
+    return anarchy(study), ["objective"]
 
 
 def _draw(study: dict[str, Any], case: Any, stem: Path) -> None:

@@ -1,12 +1,12 @@
 """From a case to the solver's `Method` and `Settings`, and back."""
 
-import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from femcache.case import Case
 from femcache.mesh.grid import Grading, Grid
-from femcache.support.errors import FemcacheWarning, InputError
+from femcache.runs.progress import warn
+from femcache.support.errors import InputError
 
 if TYPE_CHECKING:  # importing the solver starts MPI, which `femcache mesh` does without
     from femcache.solver.equilibrium.solve import Settings
@@ -34,11 +34,10 @@ def grid_of(case: Case) -> Grid:
 def warn_if_left_uniform(case: Case) -> None:
     """For a mesh that is built before any solve, and so cannot follow one."""
     for name in () if case.mesh.file else grid_of(case).adaptive:
-        warnings.warn(
-            f"{case.source}: states.{name} is left uniform, as grading is adaptive only in a "
-            "solve without mesh.simplices. Give grading.at instead.",
-            FemcacheWarning,
-            stacklevel=2,
+        warn(
+            case.source,
+            f"states.{name} is left uniform, as grading is adaptive only in a solve without "
+            "mesh.simplices. Give grading.at instead.",
         )
 
 

@@ -1,42 +1,52 @@
 """What a user should be told of a mesh before a solve, and of the answer after it."""
 
 import math
-import warnings
 from typing import Any
 
 from femcache.case import Case
 from femcache.case.schema import or_noise, with_unit
 from femcache.problem.structure import structure_of
+from femcache.runs.progress import warn
 from femcache.solver.equilibrium.estimate import LOOSER, NOTABLE, Estimate
 from femcache.solver.equilibrium.refining import MISPLACED
 from femcache.solver.equilibrium.sequencing import Level
 from femcache.solver.equilibrium.solve import Equilibrium
 from femcache.solver.method import MESH, SMOOTHING, TIME, Plan
 from femcache.solver.solvers import SOURCES
-from femcache.support.errors import FemcacheWarning
 
 # Beyond these a warning is due, or the result is marked.
 _NEGATIVE_MASS, _LIMITED_MASS, _UNSETTLED = 0.01, 0.25, 0.02  # of the population
 _REFLECTED = 5e-3  # of the population's largest standard deviation along the axis
 
 
-def on_equilibrium(case: Case, solved: Equilibrium) -> list[str]:
-    """The warnings that are stored with a result."""
-    level, estimate, failures = solved.level, solved.estimate, solved.failures
-    told = faults(case, level) or _on_density(case, level.summary)
+def judge(case: Case, solved: Equilibrium) -> list[str]:
+    """Give a result's warnings, and mark it as not converged if it is no answer."""
+    level, failures = solved.level, solved.failures
+    supplied = _supplied(level)
+    faults, told = _faults(case, level, supplied), []
+    if level.unsettled > _UNSETTLED:
+        moving = f"{min(level.unsettled, 1):.0%}"
+        if not structure_of(level.plan.problem).noisy:
+            told.append(
+                f"the population settles very slowly: {moving} of it is still moving after 30,000 "
+                "times the slowest axis's time scale, where the stored density is taken. Only rare "
+                "events move it, so a long time.horizon describes it better than time.stationary."
+            )
+        elif level.sound:
+            lattice = ', or use solver.method = "lattice"' * (case.method == "galerkin")
+            faults.append(
+                f"only rare events settle the population: {moving} of it is still on its way after "
+                "the longest time that the scheme can follow. So the result is marked as not "
+                f"converged. Give a time.horizon in place of time.stationary{lattice}."
+            )
+    if faults:
+        level.summary["converged"] = False
     if level.record and level.record.step_error > MISPLACED and TIME not in solved.unmet:
         steps = level.summary["steps"]
         told.append(
             f"the {steps} time steps are too few for the stored fields: the density may be "
             f"{min(level.record.step_error, 2):.0%} off in L1. The cost needs them much less. "
             f"Raise time.steps to {4 * steps}, or leave it to the error estimate to choose them."
-        )
-    if level.unsettled > _UNSETTLED and not structure_of(level.plan.problem).noisy:
-        told.append(
-            f"the population settles very slowly: {min(level.unsettled, 1):.0%} of it is still "
-            "moving after 30,000 times the slowest axis's time scale, where the stored density is "
-            "taken. Only rare events move it, so a long time.horizon describes it better than "
-            "time.stationary."
         )
     if "error" in failures:
         told.append(f"the cost's error could not be estimated. {failures['error']}")
@@ -48,12 +58,12 @@ def on_equilibrium(case: Case, solved: Equilibrium) -> list[str]:
             f"{level.summary['largest_eigenvalue']:.3g}: a crowd that strays from it is led "
             "further away. Look for stable ones with femcache study equilibria."
         )
-    if not _supplied(level):  # or finer meshes would make it worse
-        told += _on_refinement(case, solved.unmet) or _on_error(case, level.plan, estimate)
-    return told + solved.unheeded
+    if not supplied:  # or finer meshes would make it worse
+        told += _on_refinement(case, solved.unmet) or _on_error(case, level.plan, solved.estimate)
+    return (faults or _on_density(case, level.summary)) + told + solved.unheeded
 
 
-def faults(case: Case, level: Level) -> list[str]:
+def _faults(case: Case, level: Level, supplied: dict[str, float]) -> list[str]:
     """The reasons why the equilibrium on a mesh is no answer to the game, whatever its error."""
     if not level.sound:
         other = ', or try solver.method = "lattice"' * (case.method == "galerkin")
@@ -61,18 +71,11 @@ def faults(case: Case, level: Level) -> list[str]:
             "Newton's method or a linear solve failed, even in short time steps, so the result is "
             f"marked as not converged. Check {SOURCES}, raise time.steps{or_noise(case)}{other}."
         ]
-    told = [_on_reflection(case, *each) for each in _supplied(level).items()]
+    told = [_on_reflection(case, *each) for each in supplied.items()]
     if (made := level.summary["mass_error"]) > 0.01:
         told.append(
             f"the scheme has gained or lost {made:.0%} of the population, so the result is marked "
             'as not converged. Give more cells, or use solver.method = "lattice".'
-        )
-    if level.unsettled > _UNSETTLED and structure_of(level.plan.problem).noisy:
-        lattice = ', or use solver.method = "lattice"' * (case.method == "galerkin")
-        told.append(
-            f"only rare events settle the population: {min(level.unsettled, 1):.0%} of it is still "
-            "on its way after the longest time that the scheme can follow. So the result is marked "
-            f"as not converged. Give a time.horizon in place of time.stationary{lattice}."
         )
     if case.time.stationary and level.strayed:
         told.append(
@@ -85,8 +88,9 @@ def faults(case: Case, level: Level) -> list[str]:
 
 def warn_if_coarse(case: Case, plan: Plan) -> None:
     """Warn of each axis whose given cells cannot hold the initial density."""
-    stated = not (case.time.stationary or plan.problem.formulas.initial)
-    for name, axis in case.states.meshed.items() if stated else ():
+    if case.time.stationary or plan.problem.formulas.initial:
+        return
+    for name, axis in case.states.meshed.items():
         spacing, least = plan.spacings[name], 0.4 if case.method == "galerkin" else 1.25
         given = name not in case._open or case.mesh.file
         if given and axis.initial and 0 < axis.initial.std < least * spacing * (1 - 1e-9):
@@ -94,12 +98,11 @@ def warn_if_coarse(case: Case, plan: Plan) -> None:
             cure = (
                 "Raise mesh.refine" if case.mesh.file else f"states.{name}.cells = {cells} keeps it"
             )
-            warnings.warn(
-                f"{case.source}: the mesh is too coarse for states.{name}.initial: its std of "
+            warn(
+                case.source,
+                f"the mesh is too coarse for states.{name}.initial: its std of "
                 f"{axis.initial.std:.3g} spans {axis.initial.std / spacing:.2g} cells, so the "
                 f"solved density will be wider. {cure}; the cost needs it much less.",
-                FemcacheWarning,
-                stacklevel=2,
             )
 
 
@@ -126,14 +129,11 @@ def _on_density(case: Case, summary: dict[str, Any]) -> list[str]:
     if negative <= _NEGATIVE_MASS and limited <= _LIMITED_MASS:
         return []
     before = f", and was {negative + limited:.1%} before limiting" if limited else ""
-    cause = (
-        f"the density oscillates: its negative mass is {negative:.1%}{before}. The population is "
-        "narrower than a cell, or piles up at a wall."
-    )
     finer = "mesh.refine" if case.mesh.file else "the cells of the states"
     return [
-        f"{cause} Raise {finer}, or grade the mesh towards it. The lattice scheme's density is "
-        "never negative."
+        f"the density oscillates: its negative mass is {negative:.1%}{before}. The population is "
+        f"narrower than a cell, or piles up at a wall. Raise {finer}, or grade the mesh towards "
+        "it. The lattice scheme's density is never negative."
     ]
 
 

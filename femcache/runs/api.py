@@ -1,7 +1,8 @@
 """`femcache.solve`. Importing this starts nothing, so a missing DOLFINx can be explained."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -50,17 +51,12 @@ def solve(
         InputError: On every rank, for anything that the user can fix.
     """
     comm = launcher.world() if comm is None else comm
-    from mpi4py import MPI
-
-    from femcache.runs.content import Run
+    from femcache.runs.content import checked
     from femcache.runs.job import start_job
     from femcache.runs.solving import solve_into
-    from femcache.runs.storing.folder import open_scratch, shared_folder
+    from femcache.runs.storing.folder import Run, open_scratch, shared_folder
     from femcache.runs.storing.replacing import result_files
-    from femcache.runs.subject import checked
 
-    if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
-        raise InputError(f"comm = {comm!r}: give an mpi4py communicator that has this rank.")
     with start_job(comm) as job, reporting(progress and comm.rank == 0) as report:
         check_options(output, ranks_per_solve, resume=resume, force=force, progress=progress)
         source = case_or_result(case)
@@ -71,10 +67,11 @@ def solve(
             job.on_root(lambda: require_apart(inputs, result_files(Path(output))))
         subject = checked(job, case, comm.size, ranks_per_solve)
         folder = Path(output).absolute() if output else shared_folder(job)
-        solve_into(Run(job, folder, resume, force, first, report, temporary=not output), subject)
+        solve_into(
+            Run(job, folder, resume, force, first, report, checkpoints=bool(output)), subject
+        )
         result = open_result(folder, trust=True) if output else open_scratch(job, folder)
-        comm.Barrier()
-    warn(case.source, result.warnings)
+    warn(case.source, *result.warnings)
     return result
 
 
@@ -102,21 +99,37 @@ def equilibria(
         for solution in femcache.equilibria("lq-1d", overrides={"model.crowd_weight": 2}):
             print(solution.summary["cost"], solution.summary["stable"])
     """
-    comm = launcher.world() if comm is None else comm
-    from femcache.runs.job import start_job
-    from femcache.runs.storing.folder import open_scratch, shared_folder
-    from femcache.runs.studies import equilibria as search
-    from femcache.runs.studies.study import Study, study_files
-
     if not isinstance(starts, int) or starts < 0:
         raise InputError(f"starts = {starts!r}: give a whole number, 0 or more.")
-    with start_job(comm) as job:
-        check_options(output, None, resume=resume, force=force)
+    check_options(output, None, resume=resume, force=force)
+    with studying(case, output, overrides, resume, force, comm) as study:
+        from femcache.runs.storing.folder import open_scratch
+        from femcache.runs.studies.equilibria import equilibria as search
+
+        job, found = study.run.job, search(study, {}, starts)
+        places = [study.run.folder / row["folder"] for row in found["equilibria"]]
+        return [open_result(at, trust=True) if output else open_scratch(job, at) for at in places]
+
+
+@contextmanager
+def studying(
+    case: CaseLike,
+    output: str | os.PathLike[str] | None,
+    overrides: Mapping[str, Any] | None,
+    resume: bool,
+    force: bool,
+    comm: Any = None,
+    progress: bool = False,
+    draw: Any = None,
+) -> Iterator[Any]:
+    """Start MPI, and yield the `Study`. Only then can the studies be imported."""
+    comm = launcher.world() if comm is None else comm
+    from femcache.runs.job import start_job
+    from femcache.runs.storing.folder import Run, shared_folder
+    from femcache.runs.studies.study import Study, study_files
+
+    with start_job(comm) as job, reporting(progress and comm.rank == 0) as report:
         checked = read_case(case_or_result(case), overrides)
         folder = Path(output).absolute() if output else shared_folder(job)
         job.on_root(lambda: require_apart(input_files(checked, case), study_files(folder)))
-        found = search.equilibria(Study(job, checked, folder, resume, force), {}, starts)
-        places = [folder / row["folder"] for row in found["equilibria"]]
-        opened = [open_result(at, trust=True) if output else open_scratch(job, at) for at in places]
-        comm.Barrier()
-    return opened
+        yield Study(Run(job, folder, resume, force, report=report), checked, draw)

@@ -1,40 +1,36 @@
-"""Solving one content."""
+"""Checking the contents of a case, and solving one of them."""
 
 import math
 import time
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from mpi4py import MPI
 
 from femcache.case import Case
 from femcache.case.catalogue import Price
+from femcache.case.contents import is_idle, list_contents
 from femcache.case.problem import problem_of
-from femcache.models import build_model
+from femcache.models import Model, build_model
 from femcache.models.check import formulas_of
+from femcache.models.contents import as_typed, content_cases, on_cut
 from femcache.models.own.identity import model_hash
-from femcache.results.format import ARRAYS, CHECKPOINT, GRAPH, MANIFEST, OPTIONAL_ARRAYS, XDMF
+from femcache.models.registry import model_class
+from femcache.results.format import ARRAYS, CHECKPOINT, GRAPH, OPTIONAL_ARRAYS, XDMF
 from femcache.runs import advice
 from femcache.runs.adapter import as_solved, method_of, settings_of, warn_if_left_uniform
-from femcache.runs.arguments import Start
-from femcache.runs.job import Job
-from femcache.runs.progress import Meter, Report, silent
+from femcache.runs.job import Job, group_count
+from femcache.runs.progress import Meter
 from femcache.runs.storing.checkpoint import load_checkpoint, save_checkpoint
-from femcache.runs.storing.draft import Draft
-from femcache.runs.storing.folder import claimed, require_claim
-from femcache.runs.storing.replacing import clear_derived, prepare
-from femcache.runs.storing.store import gathered, store, write_manifest
+from femcache.runs.storing.draft import ArrayWriter
+from femcache.runs.storing.folder import Run
+from femcache.runs.storing.store import describe, drafting
 from femcache.solver.compat import require_supported
 from femcache.solver.equilibrium.search import Search
 from femcache.solver.equilibrium.solve import Equilibrium, find_equilibrium, first_plan
 from femcache.solver.game import Aggregates
 from femcache.solver.method import Plan
 from femcache.solver.recording import Recorder
-from femcache.support.errors import writing
-from femcache.support.launcher import on_root
 
 
 class CheckedCase(NamedTuple):
@@ -69,100 +65,87 @@ class CheckedCase(NamedTuple):
         return self._replace(case=case, plan=replace(self.plan, problem=problem))
 
 
-class Run(NamedTuple):
-    """The ranks and the folder of a solve, and its options, which are as for `femcache.solve`."""
+class Subject(NamedTuple):
+    """What a solve is of: one content, whose id is empty, or a catalogue. It has been checked."""
 
-    job: Job
-    folder: Path
-    resume: bool
-    force: bool
-    start: Start = None
-    report: Report = silent
-    shares: bool = False
-    """As for `find_equilibrium`."""
-    temporary: bool = False
-    """Whether the folder ends with the process, so that nothing can resume from it."""
+    case: Case
+    problems: dict[str, CheckedCase]
+    """The distinct ones, by the id of the first content that has each."""
+    firsts: dict[str, str | None]
+    """For each content, the id of its problem, or None if it is idle."""
+    groups: int
+    """How many problems are solved at once."""
+    warnings: list[str]
 
-    @contextmanager
-    def replacing(self, digest: str, names: Iterable[str]) -> Iterator[bool]:
-        """Hold the folder for a new result, as `prepare` allows. Yield whether it is finished."""
-        job, folder = self.job, self.folder
-        with claimed(job, folder):
-            finished = job.on_root(lambda: prepare(folder, digest, self.resume, self.force, names))
-            if finished:
-                self.report(f"{folder} is finished already", 1.0)
-            replaces = not finished and job.on_root((folder / MANIFEST).exists)
-            yield finished
-            if replaces:
-                clear_derived(job, folder)
+
+def checked(job: Job, case: Case, ranks: int, ranks_per_solve: int | None = None) -> Subject:
+    """Check a case for a solve on so many ranks. Every rank of the job calls this."""
+    if not case.catalogue:
+        problem = CheckedCase.checked(case, ranks, job.memory, job.comm)
+        return Subject(case, {"": problem}, {"": ""}, 1, [])
+    listed = {content.id: content for content in list_contents(case)}
+    cases = content_cases(case, list(listed.values()))
+    firsts: dict[str, str | None] = {}
+    by_digest: dict[str, str] = {}
+    for name, own in cases.items():
+        # An agent may have costs that depend on neither popularity nor storage.
+        idle = is_idle(own) and issubclass(model_class(own), Model)
+        firsts[name] = None if idle else by_digest.setdefault(own.digest(), name)
+    groups, problems = group_count(ranks, len(by_digest), ranks_per_solve), {}
+    for name in by_digest.values():
+        with as_typed(case, listed[name]):
+            problems[name] = CheckedCase.checked(cases[name], ranks // groups, job.memory, job.comm)
+    # Zipf's law stretches the first content most, so one warning will do.
+    cut = (on_cut(case, listed[name], own.model) for name, own in problems.items())
+    return Subject(case, problems, firsts, groups, next(filter(None, cut), []))
 
 
 def compute(
-    job: Job,
-    problem: CheckedCase,
-    start: Search | Aggregates | None,
-    report: Report,
-    checkpoint: Path | None = None,
-    shares: bool = False,
-    recorder: Recorder | None = None,
-) -> Equilibrium:
-    """Find the equilibrium, resuming from `checkpoint` and keeping it up to date.
+    run: Run, problem: CheckedCase, start: Search | Aggregates | None, recorder: Recorder | None
+) -> tuple[Equilibrium, list[str]]:
+    """Find a content's equilibrium, and its warnings.
 
     Args:
-        shares, recorder: As for `find_equilibrium`.
+        start, recorder: As for `find_equilibrium`. A checkpoint takes the place of the start.
     """
     began = time.perf_counter()
     case, _, plan, digest = problem
-
-    def save(search: Search) -> None:
-        if checkpoint:
-            require_claim(checkpoint.parent)
-            with writing(checkpoint.parent):
-                save_checkpoint(checkpoint, digest, search)
+    job, checkpoint = run.job, run.folder / CHECKPOINT
+    meter = Meter(run.report, case.solver.tolerance)
 
     def observe(comm: MPI.Intracomm, search: Search, goes_on: bool) -> None:
-        if goes_on or search.settled:
-            on_root(comm, lambda: save(search))
+        if (goes_on or search.settled) and run.checkpoints:
+            run.write(lambda: save_checkpoint(checkpoint, digest, search), comm)
         meter.iterated(search.history[-search.iterations :], goes_on)
         last = search.history[-1]
         line = "{nodes:>9,} unknowns  iteration {count:3}  residual {residual:.2e}  cost {cost:.7g}"
         done = math.log(last["residual"] + 1e-300) / math.log(case.solver.tolerance)
-        report(line.format(count=search.iterations, **last), done)
+        run.report(line.format(count=search.iterations, **last), done)
         job.poll(comm)
 
     def poll(comm: MPI.Intracomm, nodes: int, done: float) -> None:
         meter.tick(nodes, done)
         job.poll(comm)
 
-    meter = Meter(report, case.solver.tolerance)
-    saved = job.on_root(lambda: load_checkpoint(checkpoint)) if checkpoint else None
+    saved = job.on_root(lambda: load_checkpoint(checkpoint)) if run.checkpoints else None
     if saved:
-        report(f"resuming after {len(saved.history)} iterations", 0.0)
+        run.report(f"resuming after {len(saved.history)} iterations", 0.0)
     given = plan, settings_of(case), job.comm, saved or start, observe, poll
-    solved = find_equilibrium(*given, shares, recorder, choosing=start is None)
-    if advice.faults(case, solved.level):
-        solved.level.summary["converged"] = False
+    solved = find_equilibrium(*given, run.shares, recorder, choosing=start is None)
     solved.level.summary["seconds"] = job.comm.bcast(time.perf_counter() - began)
-    return solved
+    return solved, advice.judge(case, solved)
 
 
 def solve_content(run: Run, problem: CheckedCase, start: Search | Aggregates | None) -> None:
     """Leave the result of one content in the run's folder, given its own part of the start."""
-    job, folder = run.job, run.folder
-    sources = gathered(job, problem.case, [(problem.case, problem.model)])
-    arrays = (*ARRAYS, *OPTIONAL_ARRAYS, *problem.plan.problem.formulas.stored_fields)
-    names = [XDMF, GRAPH, *sources.files, *(f"{name}.npy" for name in arrays)]
-    with run.replacing(problem.digest, names) as finished, Draft(folder) as draft:
-        if finished:
-            return
-        checkpoint = None if run.temporary else folder / CHECKPOINT
-        solved = compute(job, problem, start, run.report, checkpoint, run.shares, draft)
-        case = as_solved(problem.case, solved.level.plan)
-
-        def finish() -> None:
-            # A start may have chosen among equilibria, so a repetition must know of it.
-            details = store(draft.path, case, solved) | {"started": start is not None}
-            write_manifest(draft.path, job, case, problem.digest, sources, details)
-            draft.commit()
-
-        job.on_root(writing(folder)(finish))
+    case, model, plan, digest = problem
+    arrays = (*ARRAYS, *OPTIONAL_ARRAYS, *plan.problem.formulas.stored_fields)
+    names = [XDMF, GRAPH, *(f"{name}.npy" for name in arrays)]
+    with drafting(run, case, digest, [(case, model)], names) as draft:
+        if draft:
+            solved, warnings = compute(run, problem, start, ArrayWriter(run, draft.path))
+            details = {
+                "case": as_solved(case, solved.level.plan).tables(),
+                "started": start is not None,  # a start may have chosen among equilibria
+            }
+            run.write(lambda: draft.commit(describe(draft.path, solved, warnings) | details))

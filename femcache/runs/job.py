@@ -38,10 +38,15 @@ class Job(NamedTuple):
 
 @contextmanager
 def start_job(comm: MPI.Intracomm) -> Iterator[Job]:
-    """Run collective work with one thread a rank, failing together and noting SIGTERM."""
+    """Run collective work with one thread a rank, noting SIGTERM. All ranks leave together."""
+    if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
+        raise InputError(f"comm = {comm!r}: give an mpi4py communicator that has this rank.")
     pools = _thread_pools(len(sys.modules))
     with failing_together(comm), pools.limit(limits=1), noting_sigterm() as stopping:
-        yield (job := Job(comm, _memory_per_rank(comm), stopping))
+        host = comm.Split_type(MPI.COMM_TYPE_SHARED)
+        job = Job(comm, comm.allreduce(available_memory(host.size), MPI.MIN), stopping)
+        host.Free()
+        yield job
         job.poll()  # or a late signal would be lost, and a loop of solves would go on
 
 
@@ -49,13 +54,6 @@ def start_job(comm: MPI.Intracomm) -> Iterator[Job]:
 def _thread_pools(modules: int) -> ThreadpoolController:
     """Finding them takes a tenth of a small solve, and only an import can add one."""
     return ThreadpoolController()
-
-
-def _memory_per_rank(comm: MPI.Intracomm) -> float:
-    host = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    share = available_memory(host.size)
-    host.Free()
-    return comm.allreduce(share, MPI.MIN)
 
 
 @contextmanager

@@ -4,7 +4,7 @@ import math
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 from femcache.support.errors import FemcacheWarning
@@ -15,8 +15,7 @@ type Report = Callable[[str, float], None]
 
 _USUAL_ITERATIONS = 4  # on a mesh, until its residuals tell more
 _SILENCE = {True: 1.0, False: 20.0}  # seconds without a line, on a terminal and in a batch log
-
-_MOST = 3
+_MOST = 3  # solves whose warnings are given in full
 
 
 class Meter:
@@ -99,6 +98,7 @@ def condensed(told: Mapping[str, Sequence[str]], kind: str) -> list[str]:
     return messages
 
 
-def warn(source: str, messages: Iterable[str]) -> None:
+def warn(source: object, *messages: str) -> None:
+    """Warn of some things about a case or a folder."""
     for message in messages:
         warnings.warn(f"{source}: {message}", FemcacheWarning, stacklevel=3)

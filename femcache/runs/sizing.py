@@ -4,8 +4,8 @@ import math
 from typing import Any
 
 from femcache.case import Case
+from femcache.runs.content import checked
 from femcache.runs.job import Job, group_count
-from femcache.runs.subject import checked
 from femcache.solver.equilibrium.estimate import probe_plans
 from femcache.solver.method import Plan, Shares
 from femcache.support.errors import InputError

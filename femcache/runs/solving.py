@@ -8,18 +8,15 @@ from typing import Any
 
 from femcache.results.format import CONTENTS, read_manifest
 from femcache.runs.arguments import check_start, guess_from
-from femcache.runs.content import Run, solve_content
+from femcache.runs.content import Subject, solve_content
 from femcache.runs.job import Job, farm
 from femcache.runs.progress import condensed
-from femcache.runs.storing.replacing import (
-    problem_folders,
-    remove_result,
-    remove_searches,
-    result_draft,
-)
-from femcache.runs.storing.store import gathered, write_manifest
-from femcache.runs.subject import Subject
-from femcache.support.errors import writing
+from femcache.runs.storing.folder import Run
+from femcache.runs.storing.replacing import problem_folders, remove_result, remove_searches
+from femcache.runs.storing.store import Draft, drafting
+
+# A catalogue has the largest of each. A content that an earlier release solved lacks the last two.
+_WORST = ("iterations", "residual", "exploitability", "mass_error", "negative_mass", "limited_mass")
 
 
 def solve_into(run: Run, subject: Subject) -> None:
@@ -35,8 +32,7 @@ def solve_into(run: Run, subject: Subject) -> None:
 
 def _solve_catalogue(run: Run, subject: Subject, capacity: float | None) -> None:
     began = time.perf_counter()
-    job, folder, case, problems = run.job, run.folder, subject.case, subject.problems
-    sources = gathered(job, case, [(each.case, each.model) for each in problems.values()])
+    job, folder, problems = run.job, run.folder, subject.problems
     identity: list[Any] = [
         (name, None if first is None else problems[first].digest)
         for name, first in subject.firsts.items()
@@ -47,16 +43,15 @@ def _solve_catalogue(run: Run, subject: Subject, capacity: float | None) -> None
     if capacity:
         from femcache.runs.capacity.clearing import DualAscent  # slow to import
 
-        shared = DualAscent(run, subject, digest)
+        shared = DualAscent(run, subject, capacity, digest)
 
     def work(group: Job, task: tuple[int, str]) -> None:
         done, name = task
         run.report(f"content {name!r}: problem {done + 1} of {len(problems)}", done / len(problems))
         guess = (shared and shared.search(group, name)) or guess_from(run.start, name)
-        own = Run(group, folder / places[name], run.resume, force=True, shares=run.shares)
-        solve_content(own, problems[name], guess)
+        solve_content(run.part(places[name], job=group), problems[name], guess)
 
-    def finish() -> bool:
+    def finish(draft: Draft) -> bool:
         solved = {place: read_manifest(folder / place) for place in set(places.values())}
         summaries = {name: solved[place]["summary"] for name, place in places.items()}
         summary = _summarise(summaries.values()) | {
@@ -82,16 +77,16 @@ def _solve_catalogue(run: Run, subject: Subject, capacity: float | None) -> None
         if shared:
             shared.judge(details, places)
         summary["by_content"] = summaries
-        with result_draft(folder) as draft:
-            write_manifest(draft, job, case, digest, sources, details)
+        draft.commit(details)
         for outdated in set(problem_folders(folder)) - {folder / place for place in solved}:
             remove_result(outdated)
         if summary["converged"]:
             remove_searches(folder)
         return bool(summary["converged"])
 
-    with run.replacing(digest, sources.files) as finished:
-        if finished:
+    models = [(each.case, each.model) for each in problems.values()]
+    with drafting(run, subject.case, digest, models) as draft:
+        if not draft:
             return
         problems = shared.clear() if shared else problems
         # A folder is named by a hash, because an id may be any text.
@@ -101,40 +96,27 @@ def _solve_catalogue(run: Run, subject: Subject, capacity: float | None) -> None
             if first is not None
         }
         farm(job, subject.groups, list(enumerate(problems)), work)
-        converged = job.on_root(writing(folder)(finish))
+        converged = run.write(lambda: finish(draft))
         if shared and not converged:
             shared.reopen()
 
 
-def _total_error(rows: Collection[dict[str, Any]], cost: float) -> float | None:
-    """The contents' errors added up, as they tend to have one sign; None if any has none."""
-    if any(row.get("cost_error") is None for row in rows):
-        return None
-    return float(sum(abs(row["cost"]) * row["cost_error"] for row in rows) / (abs(cost) or 1.0))
-
-
 def _summarise(rows: Collection[dict[str, Any]]) -> dict[str, Any]:
     """The total cost, and the worst of each measure of quality."""
-    worst = (
-        "iterations",
-        "residual",
-        "exploitability",
-        "mass_error",
-        "negative_mass",
-        "limited_mass",
-    )
-    cost = sum(row["cost"] for row in rows)
+    cost, cost_error = sum(row["cost"] for row in rows), None
+    if all(row.get("cost_error") is not None for row in rows):
+        # They are added up, as they tend to have one sign.
+        cost_error = sum(abs(row["cost"]) * row["cost_error"] for row in rows) / (abs(cost) or 1.0)
     met = [row["accuracy_met"] for row in rows if "accuracy_met" in row]
     errors: list[Any] = [row.get("aggregates_error") for row in rows]
     stable = [row.get("stable") for row in rows]
     return {
         "converged": all(row["converged"] for row in rows),
         "cost": cost,
-        "cost_error": _total_error(rows, cost),
+        "cost_error": cost_error,
         "aggregates_error": None if None in errors else max(errors, default=0.0),
         "stable": False if False in stable else None if None in stable else True,
         **({"accuracy_met": all(met)} if met else {}),
-        # A content that an earlier release solved lacks the last two.
-        **{key: max((row.get(key, 0.0) for row in rows), default=0) for key in worst},
+        **{key: max((row.get(key, 0.0) for row in rows), default=0) for key in _WORST},
         "density_min": min((row["density_min"] for row in rows), default=0),
     }

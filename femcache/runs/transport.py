@@ -36,7 +36,9 @@ def exchange() -> int:
         from mpi4py import MPI
 
         own = comm.Dup()
-        arrived = [_shift(own, shift, size) for shift in _shifts(own.size) for size in _SIZES]
+        # Near and far ranks, so that messages go within a host and between hosts.
+        shifts = sorted({*range(1, min(own.size, _NEIGHBOURS)), own.size // 2})
+        arrived = [_shift(own, shift, size) for shift in shifts for size in _SIZES]
         arrived.append(own.alltoall([own.rank] * own.size) == list(range(own.size)))
         arrived += [_from_anyone(own, size) for size in _SIZES[:2] * _ROUNDS]
         own.Split_type(MPI.COMM_TYPE_SHARED).Free()
@@ -45,11 +47,6 @@ def exchange() -> int:
     if not intact:
         raise InputError(f"messages between the ranks arrive damaged. {FIX}")
     return int(comm.size)
-
-
-def _shifts(ranks: int) -> list[int]:
-    """Near and far ranks, so that messages go within a host and between hosts."""
-    return sorted({*range(1, min(ranks, _NEIGHBOURS)), ranks // 2})
 
 
 def _shift(comm: Any, shift: int, size: int) -> bool:

@@ -57,11 +57,11 @@ def test_resume_solves_only_what_is_missing(tmp_path, monkeypatch):
 
     solved, compute = [], content.compute
 
-    def interrupted(job, problem, *arguments, **options):
+    def interrupted(run, problem, *arguments, **options):
         solved.append(problem.digest)
         if len(solved) == 3:
             raise KeyboardInterrupt
-        return compute(job, problem, *arguments, **options)
+        return compute(run, problem, *arguments, **options)
 
     monkeypatch.setattr(content, "compute", interrupted)
     with pytest.raises(KeyboardInterrupt):

@@ -127,12 +127,13 @@ def test_a_sweep_solves_its_points_again_after_an_edit(home, tmp_path):
     from mpi4py import MPI
 
     from femcache.runs.job import start_job
+    from femcache.runs.storing.folder import Run
     from femcache.runs.studies.study import Study
     from femcache.runs.studies.sweep import sweep
 
     def cost():
         with start_job(MPI.COMM_SELF) as job:
-            study = Study(job, case_in(home), tmp_path / "study", resume=True)
+            study = Study(Run(job, tmp_path / "study", resume=True), case_in(home))
             return sweep(study, {"time.horizon": [1.0]})["rows"][0]["cost"]
 
     assert cost() < -0.1

@@ -58,9 +58,9 @@ signal.raise_signal(signal.SIGTERM)
 def test_sigterm_frees_the_folder_of_ranks_stuck_in_mpi(launch, cli, tmp_path):
     program = """
 import os, signal, threading, femcache, femcache.runs.content
-def stuck(job, *_, **__):
+def stuck(run, *_, **__):
     threading.Timer(1, os.kill, (os.getpid(), signal.SIGTERM)).start()
-    job.comm.recv()
+    run.job.comm.recv()
 femcache.runs.content.compute = stuck
 femcache.solve("lq-1d", "out")
 """

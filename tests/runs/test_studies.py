@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import psutil
 import pytest
-from conftest import UNCHECKED
+from conftest import ROOT, UNCHECKED
 from evidence import cells
 from hypothesis import given
 from hypothesis import strategies as st
@@ -16,6 +16,7 @@ import femcache
 import femcache.games
 from femcache import InputError
 from femcache.runs.job import start_job
+from femcache.runs.storing.folder import Run
 from femcache.runs.studies.refinement import extrapolate, refine
 from femcache.runs.studies.study import Study
 from femcache.runs.studies.sweep import parse_ranges, sweep
@@ -60,12 +61,21 @@ def test_error_estimates_are_as_near_as_reported(cli, riccati, tmp_path, name):
 def test_refinement_stops_at_its_tolerance_or_says_it_missed(riccati, tmp_path):
     case = femcache.read_case("lq-1d", UNCHECKED | {"states.storage.cells": 64})
     with start_job(MPI.COMM_SELF) as job:
-        missed = refine(Study(job, case, tmp_path), 2, 1, 1e-4)
-        met = refine(Study(job, case, tmp_path, resume=True), 2, 6, 1e-4)
+        missed = refine(Study(Run(job, tmp_path), case), 2, 1, 1e-4)
+        met = refine(Study(Run(job, tmp_path, resume=True), case), 2, 6, 1e-4)
     assert not missed["converged"] and met["converged"]
     assert met["rows"][:4] == missed["rows"]
     assert met["rows"][-1]["storage_cells"] <= 512
     assert met["rows"][-1]["cost"] == pytest.approx(riccati(case)["cost"], rel=1e-4)
+
+
+def test_a_refinement_names_the_shares_of_the_error_as_a_result_does(tmp_path):
+    tied = {"name": f"{ROOT}/tests/variants/variant_models.py:Toll"}
+    case = femcache.read_case("lq-1d", UNCHECKED | {"model": tied, "states.storage.cells": 8})
+    with start_job(MPI.COMM_SELF) as job:
+        row = refine(Study(Run(job, tmp_path), case), 1, 1, None, shares=True)["rows"][-1]
+    shares = {key for key in row if key.startswith("error_")}
+    assert shares == {"error_storage", "error_time", "error_smoothing"}
 
 
 @pytest.mark.slow
@@ -100,10 +110,10 @@ def test_a_study_that_cannot_save_its_figures_keeps_its_earlier_files(tmp_path):
         return {path.name: path.read_bytes() for path in tmp_path.rglob("study.*")}
 
     with start_job(MPI.COMM_SELF) as job:
-        sweep(Study(job, SMALL, tmp_path, draw=draw), {"model.sinr": [5]})
+        sweep(Study(Run(job, tmp_path), SMALL, draw), {"model.sinr": [5]})
         before = files()
         with pytest.raises(InputError, match="No space left"):
-            sweep(Study(job, SMALL, tmp_path, resume=True, draw=draw), {"model.sinr": [5, 6]})
+            sweep(Study(Run(job, tmp_path, resume=True), SMALL, draw), {"model.sinr": [5, 6]})
     assert files() == before and len(before) == 3
     assert len(list(tmp_path.glob("points/*"))) == 2
 
@@ -144,9 +154,9 @@ def test_200_solves_leak_no_memory_and_no_communicators(tmp_path):
         memory.append(psutil.Process().memory_info().rss)
 
     with start_job(MPI.COMM_SELF) as job:
-        sweep(Study(job, case, tmp_path / "a"), parse_ranges(["model.sinr=50:60:3"]))
+        sweep(Study(Run(job, tmp_path / "a"), case), parse_ranges(["model.sinr=50:60:3"]))
         before = free_handles()
-        study = Study(job, case, tmp_path / "b", report=measure)
+        study = Study(Run(job, tmp_path / "b", report=measure), case)
         sweep(study, parse_ranges(["model.sinr=50:150:200"]))
         assert free_handles() == before
     assert len(memory) == 200 and memory[-1] - memory[40] < 2e6

@@ -105,7 +105,7 @@ class Periods(NamedTuple):
 
 @dataclass
 class Ascent:
-    """The whole state of the search, so that a copy of it resumes exactly."""
+    """The whole state of the ascent, so that a copy of it resumes exactly."""
 
     trial: np.ndarray
     """The charges to try next."""
@@ -186,6 +186,58 @@ class Ascent:
                 fall = expected + (1 - 1 / _LEAP) * bend / (bend - seen) * (fall - expected)
             matrix += np.outer(fall, fall) / (move @ fall) - np.outer(expected, expected) / bend
         return np.asarray(matrix)
+
+
+@dataclass
+class State:
+    """The search over all meshes, but for the contents' own, which lie in files of their own."""
+
+    ascent: Ascent
+    depth: int
+    """As in `Subproblem`."""
+    margins: np.ndarray
+    """By how much the mean of each period must stay below the capacity, so that its peak does."""
+    best: np.ndarray
+    """The charges with the least residual on these meshes."""
+    sizes: list[dict[str, int]]
+    """What refinement and the `halvings` have chosen for each problem."""
+    least: float = np.inf
+    """The residual of `best`, as a share of the capacity."""
+    excess: float = np.inf
+    """Its largest overshoot, likewise."""
+    unused: float = 0.0
+    """What it charges for the difference between the capacity and the space that is taken."""
+    stalled: int = 0
+    """Rounds since the residual last fell noticeably."""
+    rounds: int = 0
+    """On all meshes."""
+    tried: int = 0
+    """On these."""
+    failures: int = 0
+    """Those of them in which a content's own search failed."""
+    halvings: int = 0
+    """Of the time steps, since storage peaked above the capacity within a period."""
+    cleared: bool = False
+    """Whether the search is over, and has found the price."""
+
+    def forget(self) -> None:
+        """Go back to the best charges, and forget their excess."""
+        self.ascent.trial, self.ascent.base = self.best, None
+        self.least, self.stalled = np.inf, 0
+
+    def reopen(self) -> None:
+        """Also renew the patience."""
+        self.forget()
+        self.tried, self.failures, self.cleared = 0, 0, False
+
+    def move(self, before: Periods, after: Periods) -> None:
+        """Reopen with other periods, keeping what is known of the response."""
+        ascent, self.best = self.ascent, after.recharged(before, self.best).clip(0)
+        self.margins, shape = 0 * self.best, (-1, len(self.best))
+        ascent.moves = np.reshape([after.recharged(before, row) for row in ascent.moves], shape)
+        falls = [np.interp(after.times, before.times, row) for row in ascent.falls]
+        ascent.falls = np.reshape(falls, shape)
+        self.reopen()
 
 
 def _top(curvature: np.ndarray, charges: np.ndarray, excess: np.ndarray) -> np.ndarray:

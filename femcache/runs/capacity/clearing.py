@@ -3,43 +3,33 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from femcache.case import Case
 from femcache.case.catalogue import Price
 from femcache.case.schema import or_noise
 from femcache.results.catalogue import mean_storage
 from femcache.results.format import CHECKPOINT
 from femcache.results.solution import open_result
 from femcache.runs.arguments import price_from
-from femcache.runs.capacity.ascent import Ascent, Periods
-from femcache.runs.capacity.subproblems import (
-    LIMIT,
-    Subproblem,
-    capacity_of,
-    check_capacity,
-    foresight,
-    overfull,
-    unkeepable,
-)
-from femcache.runs.content import CheckedCase, Run
+from femcache.runs.capacity.ascent import Ascent, Periods, State
+from femcache.runs.capacity.subproblems import Subproblem, foresight
+from femcache.runs.content import CheckedCase, Subject
 from femcache.runs.job import Job, farm
 from femcache.runs.storing.checkpoint import load_objects, save_objects
-from femcache.runs.storing.folder import require_claim
+from femcache.runs.storing.folder import Run
 from femcache.runs.storing.replacing import remove_searches
-from femcache.runs.subject import Subject
 from femcache.solver.equilibrium.search import Search
 from femcache.solver.method import Sizes
-from femcache.support.errors import InputError, writing
+from femcache.support.errors import InputError
 
 # These are shares of the capacity.
+_LIMIT = 1e-3  # the most that a converged catalogue exceeds it by
 _TOLERANCE = 1e-4  # unless the case asks for more
 _COARSE_TOLERANCE = 2e-3  # about the difference between two meshes
-_ENOUGH = LIMIT / 4  # for a search that has stalled
+_ENOUGH = _LIMIT / 4  # for a search that has stalled
 
 _NOISE = 0.02  # what the contents' own residuals may add to that of the price
 _PATIENCE = 25  # rounds without progress; a fifth of them where the residual is small enough
@@ -47,62 +37,7 @@ _FAILURES = 3  # rounds in which the contents' own searches may fail
 _MOST_PERIODS, _MOST_HALVINGS = 256, 2
 _HOPELESS = 1e4  # times the highest cost scale: no node minds its own costs at such a price
 _TIMES = 2049  # at which the stored results are held to the capacity
-_COARSE_PRICE = (
-    "solver.accuracy is not reached, as the time steps are too long for the price to fill the "
-    "capacity closely. Raise time.steps."
-)
-
-
-@dataclass
-class State:
-    """All but the contents' own searches, which lie in files of their own."""
-
-    ascent: Ascent
-    depth: int
-    """As in `Subproblem`."""
-    margins: np.ndarray
-    """By how much the mean of each period must stay below the capacity, so that its peak does."""
-    best: np.ndarray
-    """The charges with the least residual on these meshes."""
-    sizes: list[dict[str, int]]
-    """What refinement and the `halvings` have chosen for each problem."""
-    least: float = np.inf
-    """The residual of `best`, as a share of the capacity."""
-    excess: float = np.inf
-    """Its largest overshoot, likewise."""
-    unused: float = 0.0
-    """What it charges for the difference between the capacity and the space that is taken."""
-    stalled: int = 0
-    """Rounds since the residual last fell noticeably."""
-    rounds: int = 0
-    """On all meshes."""
-    tried: int = 0
-    """On these."""
-    failures: int = 0
-    """Those of them in which a content's own search failed."""
-    halvings: int = 0
-    """Of the time steps, since storage peaked above the capacity within a period."""
-    cleared: bool = False
-    """Whether the search is over, and has found the price."""
-
-    def forget(self) -> None:
-        """Go back to the best charges, and forget their excess."""
-        self.ascent.trial, self.ascent.base = self.best, None
-        self.least, self.stalled = np.inf, 0
-
-    def reopen(self) -> None:
-        """Also renew the patience."""
-        self.forget()
-        self.tried, self.failures, self.cleared = 0, 0, False
-
-    def move(self, before: Periods, after: Periods) -> None:
-        """Reopen with other periods, keeping what is known of the response."""
-        ascent, self.best = self.ascent, after.recharged(before, self.best).clip(0)
-        self.margins, shape = 0 * self.best, (-1, len(self.best))
-        ascent.moves = np.reshape([after.recharged(before, row) for row in ascent.moves], shape)
-        falls = [np.interp(after.times, before.times, row) for row in ascent.falls]
-        ascent.falls = np.reshape(falls, shape)
-        self.reopen()
+_MOST_DISCOUNT = 30.0  # times the horizon; later charges are lost in the rounding of earlier ones
 
 
 class DualAscent:
@@ -114,21 +49,21 @@ class DualAscent:
 
     _state: State
 
-    def __init__(self, run: Run, subject: Subject, digest: str) -> None:
+    def __init__(self, run: Run, subject: Subject, capacity: float, digest: str) -> None:
         self._run, self._job, self._report = run, run.job, run.report
-        self._subject, self._digest = subject, digest
-        self._case, self._capacity = subject.case, capacity_of(subject.case)
+        self._subject, self._case = subject, subject.case
+        self._capacity, self._digest = capacity, digest
         copies = Counter(subject.firsts.values())
         self._named = {
             name: Subproblem(run, name, problem, copies[name])
             for name, problem in subject.problems.items()
         }
         self._subproblems = list(self._named.values())
-        self._job.on_root(lambda: check_capacity(self._case, self._subproblems))
+        self._job.on_root(self._check)
         cost_scale = np.array(
             self._job.on_root(lambda: [each.cost_scale() for each in self._subproblems])
         )
-        shares = np.array([each.space * each.span / self._capacity for each in self._subproblems])
+        shares = np.array([each.space * each.span / capacity for each in self._subproblems])
         self._fullness, self._ceiling = shares.sum(), _HOPELESS * cost_scale.max(initial=0.0)
         # A first guess: charges as high as the cost scale move all storage across its range.
         self._gain = float(np.sum(shares / cost_scale)) / foresight(self._case.time)
@@ -192,16 +127,30 @@ class DualAscent:
             "price_iterations": state.rounds,
             "price_residual": state.least,
         }
-        if not state.cleared or excess > LIMIT:
+        failure = None
+        if not state.cleared or excess > _LIMIT:
             residual = max(summary["residual"], state.least, excess)
             summary |= {"cost_error": None, "aggregates_error": None, "residual": residual}
-            _mark_failed(details, _not_cleared(case, residual, excess))
+            over = excess > _LIMIT
+            miss = f"exceed it by {excess:.2%}" if over else f"miss it by up to {residual:.2%}"
+            failure = (
+                "no price was found that just fills catalogue.capacity: at the best, the contents "
+                f"{miss}. Add --resume to try further. If that gains nothing, a "
+                "content's storage may jump as the price moves, or its own iteration may fail: "
+                f"refine states.storage.cells{or_noise(case)}."
+            )
         elif summary["cost_error"] is not None:
             error = state.unused / (abs(summary["cost"]) or 1.0)
             summary["cost_error"] += error
             summary["aggregates_error"] += unresolved
             if case.solver.accuracy and summary["cost_error"] > case.solver.accuracy < 10 * error:
-                _mark_failed(details, _COARSE_PRICE)
+                failure = (
+                    "solver.accuracy is not reached, as the time steps are too long for the price "
+                    "to fill the capacity closely. Raise time.steps."
+                )
+        if failure:
+            summary |= {key: False for key in ("converged", "accuracy_met") if key in summary}
+            details["warnings"].insert(0, failure)
 
     def reopen(self) -> None:
         """Let a resumed run try further."""
@@ -223,6 +172,43 @@ class DualAscent:
         own = min(_TOLERANCE, 100 * solver.tolerance, (solver.accuracy or 1.0) / 20)
         return _COARSE_TOLERANCE if self._state.depth else own
 
+    def _check(self) -> None:
+        """Refuse what can be seen to be wrong with the capacity before any solve."""
+        case, time = self._case, self._case.time
+        if time.stationary:
+            return
+        if time.discount * time.horizon > _MOST_DISCOUNT:
+            raise InputError(
+                f"{case.source}: catalogue.capacity needs time.discount times time.horizon to be "
+                f"at most {_MOST_DISCOUNT:g}. Shorten the horizon, or set time.stationary = true."
+            )
+        initial = sum(each.space * each.initial() for each in self._subproblems)
+        if not case.mesh.file and (error := self._overfull(initial)):
+            raise error
+
+    def _overfull(self, initial: float, meshed: bool = False) -> InputError | None:
+        """The error for a capacity below the total at time 0, exact or as the meshes have it."""
+        if self._case.time.stationary or initial <= self._capacity * (1 + _LIMIT / 4):
+            return None
+        where, finer = (" on their mesh", ", or refine the mesh") if meshed else ("", "")
+        return InputError(
+            f"{self._case.source}: catalogue.capacity = {self._capacity:g} is less than the "
+            f"{initial:.6g} that the contents hold at time 0{where}, which is the sum of size "
+            "times mean storage. Raise the capacity, which has the unit of the sizes, or lower the "
+            f"mean and the std of states.storage.initial{finer}."
+        )
+
+    def _unkeepable(self, held: np.ndarray) -> InputError:
+        """The error for contents that hold these shares of the capacity at any price."""
+        time = self._periods.samples[held.argmax()]
+        when = "" if self._case.time.stationary else f" at time {time:.3g}"
+        return InputError(
+            f"{self._case.source}: no policy keeps to catalogue.capacity = {self._capacity:g}. At "
+            "a price far above all other costs, the contents still hold "
+            f"{held.max() * self._capacity:.6g}{when}. Raise the capacity above that, or let the "
+            "model discard faster."
+        )
+
     def _opening(self) -> State:
         if not self._subproblems:  # every content is idle, so the price is 0
             free = 0 * Periods(self._case.time, 1).unit_charges
@@ -236,11 +222,12 @@ class DualAscent:
         return State(Ascent.starting_at(charges, self._gain), depth, 0 * charges, charges, sizes)
 
     def _periods_for(self, depth: int, sizes: Sequence[Sizes]) -> Periods:
+        """As many as the time steps of every content can tell apart."""
         if self._case.time.stationary:
             return Periods(self._case.time, 1)
         pairs = zip(self._subproblems, sizes, strict=True)
-        number = min(subproblem.periods(self._job, depth, own) for subproblem, own in pairs)
-        return Periods(self._case.time, min(max(number, 1), _MOST_PERIODS))
+        steps = min(each.plan(self._job, depth, own).steps for each, own in pairs)
+        return Periods(self._case.time, min(max(steps // 2, 1), _MOST_PERIODS))
 
     def _ask[T](self, method: Callable[..., T], *arguments: Any) -> list[T]:
         """Play the present round: call a method of each `Subproblem`, on a group of ranks."""
@@ -287,12 +274,12 @@ class DualAscent:
         held, doubt = sums[:-1], float(sums[-1])
         # A coarse mesh may start above the capacity when the case itself does not.
         exact = not state.depth and (case.mesh.file or not case.solver.accuracy)
-        if exact and (error := overfull(case, held[0], meshed=True)):
+        if exact and (error := self._overfull(held[0], meshed=True)):
             raise self._refusal(error)
         held, doubt = held / self._capacity, doubt / self._capacity
         if self._is_hopeless(held):
             if not state.depth:
-                raise self._refusal(unkeepable(case, periods.samples[held.argmax()], held.max()))
+                raise self._refusal(self._unkeepable(held))
             state.best, state.rounds = 0 * state.best, state.rounds + 1
             state.ascent = Ascent.starting_at(state.best, self._gain)
             self._go_on()  # finer meshes may keep it
@@ -327,7 +314,7 @@ class DualAscent:
         means, peaks, bound = periods.means(held), periods.peaks(held), self._bound(held)
         excess = means + state.margins - bound
         residual = max(np.where(charges > 0, np.abs(excess), excess).max() + doubt, 0.0)
-        over = peaks > bound + LIMIT / 2
+        over = peaks > bound + _LIMIT / 2
         if residual <= _ENOUGH and over.any() and not state.depth:
             state.margins, state.best = np.where(over, peaks - means, state.margins), charges
             state.forget()
@@ -361,28 +348,5 @@ class DualAscent:
         return error
 
     def _save(self) -> None:
-        folder = self._run.folder
-
-        def save() -> None:
-            require_claim(folder)
-            with writing(folder):
-                objects = {"ascent": self._state.ascent, "price": self._state}
-                save_objects(folder / CHECKPOINT, self._digest, objects)
-
-        self._job.on_root(save)
-
-
-def _mark_failed(details: dict[str, Any], warning: str) -> None:
-    summary = details["summary"]
-    summary |= {key: False for key in ("converged", "accuracy_met") if key in summary}
-    details["warnings"].insert(0, warning)
-
-
-def _not_cleared(case: Case, residual: float, excess: float) -> str:
-    miss = f"exceed it by {excess:.2%}" if excess > LIMIT else f"miss it by up to {residual:.2%}"
-    return (
-        f"no price was found that just fills catalogue.capacity: at the best, the contents {miss}. "
-        "Add --resume to try further. If that gains nothing, a content's storage may jump as the "
-        "price moves, or its own iteration may fail: refine states.storage.cells"
-        f"{or_noise(case)}."
-    )
+        objects = {"ascent": self._state.ascent, "price": self._state}
+        self._run.write(lambda: save_objects(self._run.folder / CHECKPOINT, self._digest, objects))

@@ -1,13 +1,12 @@
 """The distinct problems of a catalogue, as they answer the prices that are tried."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from femcache.case import Case
 from femcache.case.catalogue import Price
 from femcache.case.problem import size_of
 from femcache.case.schema import Time
@@ -18,20 +17,16 @@ from femcache.results import Solution
 from femcache.results.format import SEARCHES
 from femcache.runs.adapter import settings_of
 from femcache.runs.arguments import guess_from
-from femcache.runs.content import CheckedCase, Run
+from femcache.runs.content import CheckedCase
 from femcache.runs.job import Job
 from femcache.runs.storing.checkpoint import load_checkpoint, save_checkpoint
+from femcache.runs.storing.folder import Run
 from femcache.solver.equilibrium.refining import replanned
 from femcache.solver.equilibrium.search import Search
 from femcache.solver.equilibrium.sequencing import GridSequence, coarse_methods
 from femcache.solver.equilibrium.solve import find_equilibrium
 from femcache.solver.method import TIME, Method, Plan, Sizes
-from femcache.support.errors import InputError, writing
-
-LIMIT = 1e-3
-"""The most that a converged catalogue exceeds its capacity by, as a share of it."""
-
-_MOST_DISCOUNT = 30.0  # times the horizon; later charges are lost in the rounding of earlier ones
+from femcache.support.errors import writing
 
 
 def foresight(time: Time) -> float:
@@ -84,9 +79,12 @@ class Subproblem:
         whole += float(np.ptp(terminal))
         return (whole or 1.0) / (self.size * self.span)
 
-    def periods(self, job: Job, depth: int, sizes: Sizes) -> int:
-        """How many periods of a price its time steps can tell apart."""
-        return self._sized(job, depth, sizes).steps // 2
+    def plan(self, job: Job, depth: int, sizes: Sizes, gradings: Mapping[str, Any] = {}) -> Plan:
+        """That of its solve at a depth, or at the sizes that refinement has chosen."""
+        plan, method = self.problem.plan, self.methods[min(depth, len(self.methods) - 1)]
+        if sizes:
+            return replanned(plan, sizes, gradings, job.comm)
+        return plan if method is plan.method else plan.remade(method, {TIME: plan.steps}, job.comm)
 
     def held(
         self, job: Job, number: int, price: Price, depth: int, times: np.ndarray, tolerance: float
@@ -96,7 +94,7 @@ class Subproblem:
         sizes, gradings, level = (
             (known.sizes, known.gradings, known.level) if known else ({}, {}, 0)
         )
-        sized = self.problem._replace(plan=self._sized(job, depth, sizes, gradings))
+        sized = self.problem._replace(plan=self.plan(job, depth, sizes, gradings))
         start = known or guess_from(self._run.start, self.name)
         limit = self.problem.case.solver.max_iterations
         sequence = GridSequence(job.comm, start, limit, job.poll, job.poll)
@@ -117,7 +115,7 @@ class Subproblem:
         """Take twice the time steps from now on."""
         search = self.search(job, number)
         assert search
-        search.sizes = search.sizes | {TIME: 2 * self._sized(job, 0, search.sizes).steps}
+        search.sizes = search.sizes | {TIME: 2 * self.plan(job, 0, search.sizes).steps}
         self._save(job, number, search)
         return search.sizes
 
@@ -150,52 +148,3 @@ class Subproblem:
 
     def _file(self, number: int) -> Path:
         return self._run.folder / SEARCHES / self.problem.digest[:16] / f"{number % 2}.npz"
-
-    def _sized(self, job: Job, depth: int, sizes: Sizes, gradings: Mapping[str, Any] = {}) -> Plan:
-        plan, method = self.problem.plan, self.methods[min(depth, len(self.methods) - 1)]
-        if sizes:
-            return replanned(plan, sizes, gradings, job.comm)
-        return plan if method is plan.method else plan.remade(method, {TIME: plan.steps}, job.comm)
-
-
-def check_capacity(case: Case, subproblems: Iterable[Subproblem]) -> None:
-    """Refuse what can be seen to be wrong with a catalogue's capacity before any solve."""
-    time = case.time
-    if time.stationary:
-        return
-    if time.discount * time.horizon > _MOST_DISCOUNT:
-        raise InputError(
-            f"{case.source}: catalogue.capacity needs time.discount times time.horizon to be at "
-            f"most {_MOST_DISCOUNT:g}. Shorten the horizon, or set time.stationary = true."
-        )
-    initial = sum(subproblem.space * subproblem.initial() for subproblem in subproblems)
-    if not case.mesh.file and (error := overfull(case, initial)):
-        raise error
-
-
-def overfull(case: Case, initial: float, meshed: bool = False) -> InputError | None:
-    """The error for a capacity below the total at time 0, exact or as the meshes have it."""
-    if case.time.stationary or initial <= capacity_of(case) * (1 + LIMIT / 4):
-        return None
-    where, finer = (" on their mesh", ", or refine the mesh") if meshed else ("", "")
-    return InputError(
-        f"{case.source}: catalogue.capacity = {capacity_of(case):g} is less than the {initial:.6g} "
-        f"that the contents hold at time 0{where}, which is the sum of size times mean "
-        "storage. Raise the capacity, which has the unit of the sizes, or lower the mean and the "
-        f"std of states.storage.initial{finer}."
-    )
-
-
-def unkeepable(case: Case, time: float, share: float) -> InputError:
-    """The error for contents that hold this share of the capacity at any price."""
-    when = "" if case.time.stationary else f" at time {time:.3g}"
-    return InputError(
-        f"{case.source}: no policy keeps to catalogue.capacity = {capacity_of(case):g}. At a price "
-        f"far above all other costs, the contents still hold {share * capacity_of(case):.6g}{when}."
-        " Raise the capacity above that, or let the model discard faster."
-    )
-
-
-def capacity_of(case: Case) -> float:
-    assert case.catalogue and case.catalogue.capacity
-    return case.catalogue.capacity

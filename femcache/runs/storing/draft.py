@@ -17,10 +17,9 @@ from mpi4py.util.dtlib import from_numpy_dtype
 import numpy as np
 
 from femcache.results.format import point_copies, row_copy
-from femcache.runs.storing.replacing import result_draft
+from femcache.runs.storing.folder import Run
 from femcache.solver.recording import Piece, Recorder
 from femcache.support.errors import writing
-from femcache.support.launcher import on_root
 
 _BATCH_BYTES = 2**18  # of a rank, up to which times are written together, as each write is slow
 _HINTS = {
@@ -29,32 +28,18 @@ _HINTS = {
 }
 
 
-class Draft(ExitStack, Recorder):
-    """A hidden folder of arrays. It takes the place of a claimed folder's result on `commit`.
+class ArrayWriter(Recorder):
+    """Writes the arrays of a run into its draft."""
 
-    Attributes:
-        path: That hidden folder, on the ranks that have written, which the first always has.
-    """
-
-    path: Path
-
-    def __init__(self, folder: Path) -> None:
-        super().__init__()
-        self.folder, self._opened = folder, False
-
-    def commit(self) -> None:
-        """Only the first rank holds the draft, and calls this."""
-        self.close()
+    def __init__(self, run: Run, draft: Path) -> None:
+        self._run, self._draft = run, draft
 
     def begin(self, comm: MPI.Intracomm, times: np.ndarray) -> None:
-        def emptied() -> Path:
-            if not self._opened:
-                self.path, self._opened = self.enter_context(result_draft(self.folder)), True
-            shutil.rmtree(self.path)
-            self.path.mkdir()
-            return self.path
+        def empty() -> None:
+            shutil.rmtree(self._draft)
+            self._draft.mkdir()
 
-        self.path = on_root(comm, writing(self.folder)(emptied))
+        self._run.write(empty, comm)
         self._comm, self._times, self._made = comm, len(times), set[str]()
         self._batches: dict[tuple[str, int], dict[int, np.ndarray]] = {}
 
@@ -83,7 +68,7 @@ class Draft(ExitStack, Recorder):
 
     def _write(self, file: str, piece: Piece, header: bytes = b"") -> None:
         """Write into the array that follows a header in a file."""
-        comm, path = self._comm, self.path / file
+        comm, path = self._comm, self._draft / file
 
         def create() -> None:
             path.parent.mkdir(exist_ok=True)
@@ -96,11 +81,11 @@ class Draft(ExitStack, Recorder):
 
         if file not in self._made:
             self._made.add(file)
-            on_root(comm, writing(self.folder)(create))
+            self._run.write(create, comm)
         failure = _write_together(comm, path, len(header), piece)
         if comm.allreduce(bool(failure), MPI.LOR):
             reason = next(filter(None, comm.allgather(failure))).splitlines()[0]
-            with writing(self.folder):
+            with writing(self._run.folder):
                 raise OSError(errno.EIO, f"{reason}; every rank must see the folder")
 
 

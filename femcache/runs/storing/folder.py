@@ -1,4 +1,4 @@
-"""The output folder: keeping it to one job, and a temporary one."""
+"""A run's output folder: keeping it to one job, writing in it, and a temporary one."""
 
 import atexit
 import fcntl
@@ -9,25 +9,58 @@ import socket
 import tempfile
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple, Self
 
 from femcache.models.own.importing import SOURCES
 from femcache.results import Catalogue, Solution
 from femcache.results.format import XDMF_ROWS
 from femcache.results.solution import open_result
+from femcache.runs.arguments import Start
 from femcache.runs.job import Job, farm
+from femcache.runs.progress import Report, silent
 from femcache.support.claim import Claim, shows
 from femcache.support.compiler_cache import cache_folder
 from femcache.support.errors import InputError, writing
+from femcache.support.launcher import on_root
 
 LOCK, _CLAIM = ".lock", ".claim"
 _GRACE = 1.0  # seconds: the ranks of a killed job take a moment to go
 _LAG = 5.0  # seconds that a network file system may take to show a new file
 
 _claims: dict[Path, Claim] = {}
+
+
+class Run(NamedTuple):
+    """The ranks and the folder of a solve, and its options, which are as for `femcache.solve`."""
+
+    job: Job
+    folder: Path
+    resume: bool = False
+    force: bool = False
+    start: Start = None
+    report: Report = silent
+    shares: bool = False
+    """As for `find_equilibrium`."""
+    checkpoints: bool = True
+    """False if nothing will resume a content's iteration, as when the folder is temporary."""
+
+    def part(self, place: str, **options: Any) -> Self:
+        """A silent run into a folder within this one's, where it may replace a result."""
+        inner = type(self)(self.job, self.folder / place, self.resume, True, shares=self.shares)
+        return inner._replace(**options)
+
+    def write[T](self, action: Callable[[], T], comm: Any = None) -> T:
+        """As `Job.on_root`, for writing in the claimed folder. `comm` may be the first ranks."""
+
+        def guarded() -> T:
+            require_claim(self.folder)
+            with writing(self.folder):
+                return action()
+
+        return on_root(comm or self.job.comm, guarded)
 
 
 @contextmanager
@@ -47,7 +80,7 @@ def claimed(job: Job, folder: Path) -> Iterator[None]:
             return claim.text
 
         new = job.on_root(lambda: not os.path.lexists(folder))
-        if blind := blind_hosts(job, folder / _CLAIM, job.on_root(hold)):
+        if blind := _blind_hosts(job, folder / _CLAIM, job.on_root(hold)):
             if new and job.comm.rank == 0:
                 stack.close()
                 with suppress(OSError):
@@ -60,7 +93,7 @@ def claimed(job: Job, folder: Path) -> Iterator[None]:
         yield
 
 
-def blind_hosts(job: Job, file: Path, text: str, patient: bool = True) -> list[str]:
+def _blind_hosts(job: Job, file: Path, text: str, patient: bool = True) -> list[str]:
     """The hosts on which a rank does not find the text that the first rank wrote in a file."""
     deadline = time.monotonic() + _LAG * patient
     while not (seen := shows(file, text)) and time.monotonic() < deadline:
@@ -120,12 +153,12 @@ def shared_folder(job: Job) -> Path:
             return folder
         return None
 
-    places = job.on_root(lambda: [Path(tempfile.gettempdir()), *_other_places(job)])
+    places = job.on_root(lambda: _temporary_places(job))
     # A network file system may be slow to show a new folder, but a local one never will.
     for patient in (False, True):
         for place in places:
             if folder := job.on_root(functools.partial(offer, place)):
-                blind = blind_hosts(job, folder / token, token, patient)
+                blind = _blind_hosts(job, folder / token, token, patient)
                 if job.comm.rank == 0:
                     shutil.rmtree(folder) if blind else (folder / token).unlink()
                 if not blind:
@@ -167,8 +200,8 @@ def open_scratch(job: Job, folder: Path) -> Solution | Catalogue:
     return result
 
 
-def _other_places(job: Job) -> list[Path]:
-    places = []
+def _temporary_places(job: Job) -> list[Path]:
+    places = [Path(tempfile.gettempdir())]
     for find in (cache_folder, Path.cwd, Path.home) if job.comm.size > 1 else ():
         with suppress(OSError, RuntimeError, InputError):
             places.append(find())

@@ -3,7 +3,6 @@
 import json
 import re
 import shutil
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -20,15 +19,13 @@ from femcache.results.format import (
     XDMF_ROWS,
     read_manifest,
 )
-from femcache.runs.job import Job
 from femcache.runs.storing.checkpoint import checkpoint_digest, load_checkpoint, save_checkpoint
-from femcache.runs.storing.folder import LOCK, require_claim
-from femcache.support.errors import FemcacheWarning, InputError, writing
+from femcache.runs.storing.folder import LOCK, Run, require_claim
+from femcache.support.errors import InputError
 from femcache.support.ledger import Ledger, mark
 from femcache.support.staging import files_in
 from femcache.support.text import read_json
 
-_STAGING = ".staging"
 _HASHED = "[0-9a-f]" * 16 + "/"  # the name of a problem's folder
 
 
@@ -64,7 +61,7 @@ def result_files(folder: Path) -> list[Path]:
     return [path for each in (folder, *problem_folders(folder)) for path in ledger_of(each).paths()]
 
 
-def prepare(folder: Path, digest: str, resume: bool, force: bool, names: Iterable[str]) -> bool:
+def prepare(run: Run, digest: str, names: Iterable[str]) -> bool:
     """Mark a folder for a run, if nothing would be lost. Return whether that run is done already.
 
     With `resume` and `force` together, the run resumes where it can and else starts again.
@@ -72,6 +69,7 @@ def prepare(folder: Path, digest: str, resume: bool, force: bool, names: Iterabl
     Args:
         names: The files that the run may write, beside its checkpoint, manifest and summary.
     """
+    folder, resume, force = run.folder, run.resume, run.force
     checkpoint, ledger = folder / CHECKPOINT, ledger_of(folder)
     ledger.require_room([CHECKPOINT, MANIFEST, SUMMARY, *names])
     if resume or not force:
@@ -89,10 +87,9 @@ def prepare(folder: Path, digest: str, resume: bool, force: bool, names: Iterabl
             if resume and manifest:
                 format_1.refuse_to_resume_own_model(folder, manifest)
             _refuse_to_replace(ledger, resume, pending)
-    with writing(folder):
-        ledger.files[CHECKPOINT] = None
-        ledger.save()
-        save_checkpoint(checkpoint, digest)
+    ledger.files[CHECKPOINT] = None
+    ledger.save()
+    save_checkpoint(checkpoint, digest)
     return False
 
 
@@ -119,20 +116,18 @@ def result_draft(folder: Path) -> Iterator[Path]:
 
     At no moment does a manifest describe other files: the old one goes first, the new comes last.
     """
-    require_claim(folder)
     ledger = ledger_of(folder)
-    with writing(folder):
-        with ledger.drafting(last=MANIFEST, name=_STAGING) as draft:
-            yield draft
-            require_claim(folder)
-            ledger.require_room(new := files_in(draft))
-            converged = json.loads((draft / SUMMARY).read_text())["converged"]
-            (folder / MANIFEST).unlink(missing_ok=True)
-            ledger.remove(ledger.files.keys() - {*new, CHECKPOINT})
-        if converged:
-            (folder / CHECKPOINT).unlink(missing_ok=True)
-            ledger.files.pop(CHECKPOINT, None)
-            ledger.save()
+    with ledger.drafting(last=MANIFEST, name=".staging") as draft:
+        yield draft
+        require_claim(folder)
+        ledger.require_room(new := files_in(draft))
+        converged = json.loads((draft / SUMMARY).read_text())["converged"]
+        (folder / MANIFEST).unlink(missing_ok=True)
+        ledger.remove(ledger.files.keys() - {*new, CHECKPOINT})
+    if converged:
+        (folder / CHECKPOINT).unlink(missing_ok=True)
+        ledger.files.pop(CHECKPOINT, None)
+        ledger.save()
 
 
 def remove_result(folder: Path) -> None:
@@ -158,14 +153,3 @@ def remove_searches(catalogue: Path) -> None:
     for emptied in (SEARCHES, CONTENTS):
         with suppress(OSError):
             (catalogue / emptied).rmdir()
-
-
-def clear_derived(job: Job, folder: Path) -> None:
-    """Remove the report and export of a result that was replaced, and warn of what stays."""
-    if kept := job.on_root(lambda: remove_derived(folder)):
-        listed = ", ".join(kept[:5]) + (f" and {len(kept) - 5} more" if kept[5:] else "")
-        message = (
-            f"{folder}: kept {listed}, which you may have edited. They do not describe the new "
-            "result: remove them, or make them again with --force."
-        )
-        warnings.warn(message, FemcacheWarning, stacklevel=2)

@@ -1,32 +1,82 @@
-"""Finishing a result: what describes the arrays that the ranks have written."""
+"""Storing a result: its draft, and what describes the arrays that the ranks write there."""
 
 import datetime
 import json
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from femcache.case import Case
-from femcache.models import Model
 from femcache.problem.formulas import INNER
 from femcache.problem.variants import FELT, MASS
+from femcache.results.derived import remove_derived
 from femcache.results.format import FORMAT, GRAPH, MANIFEST, SUMMARY, write_xdmf
 from femcache.results.sources import Sources, gather
-from femcache.runs.advice import on_equilibrium
-from femcache.runs.job import Job
+from femcache.runs.progress import warn
+from femcache.runs.storing.folder import Run, claimed
+from femcache.runs.storing.replacing import prepare, result_draft
 from femcache.solver.compat import versions
 from femcache.solver.equilibrium.solve import Equilibrium
 
 
-def gathered(job: Job, case: Case, solved: list[tuple[Case, Model]]) -> Sources:
-    """Copies of the user's files, which may be edited during a solve. Only rank 0 holds any."""
-    held = [Sources({}, {}, None)]
-    job.on_root(lambda: held.append(gather(case, solved)))
-    return held[-1]
+class Draft(NamedTuple):
+    """A new result, in a hidden folder."""
+
+    path: Path
+    commit: Callable[[dict[str, Any]], None]
+    """Takes the details of its manifest, and puts it in place. Call it within `Run.write`."""
 
 
-def store(draft: Path, case: Case, solved: Equilibrium) -> dict[str, Any]:
+@contextmanager
+def drafting(
+    run: Run, case: Case, digest: str, solved: list[tuple[Case, Any]], names: Iterable[str] = ()
+) -> Iterator[Draft | None]:
+    """Hold a run's folder, and yield the draft of its result; or None, if that is finished already.
+
+    Args:
+        solved: The case and the model of each problem.
+        names: The files that the caller may write in the draft.
+    """
+    job, folder = run.job, run.folder
+    # The user's files may be edited during a solve, so they are copied first. Only rank 0 has them.
+    sources: list[Sources] = []
+    job.on_root(lambda: sources.append(gather(case, solved)))
+
+    def commit(details: dict[str, Any]) -> None:
+        provenance = {
+            "case_hash": digest,
+            "ranks": job.comm.size,
+            "date": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
+            "versions": versions(),
+        }
+        kind = "catalogue" if case.catalogue else "content"
+        common = {"format": FORMAT, "kind": kind, "provenance": provenance, "case": case.tables()}
+        manifest = sources[0].write(path, common | details)
+        (path / SUMMARY).write_text(json.dumps(manifest["summary"], indent=2) + "\n")
+        (path / MANIFEST).write_text(json.dumps(manifest, indent=1, default=str) + "\n")
+        stack.close()
+
+    with claimed(job, folder), ExitStack() as stack:
+        if run.write(lambda: prepare(run, digest, [*names, *sources[0].files])):
+            run.report(f"{folder} is finished already", 1.0)
+            yield None
+            return
+        replaces = job.on_root((folder / MANIFEST).exists)
+        path = run.write(lambda: stack.enter_context(result_draft(folder)))
+        yield Draft(path, commit)
+        if replaces and (kept := job.on_root(lambda: remove_derived(folder))):
+            listed = ", ".join(kept[:5]) + (f" and {len(kept) - 5} more" if kept[5:] else "")
+            warn(
+                folder,
+                f"kept {listed}, which you may have edited. They do not describe the new result: "
+                "remove them, or make them again with --force.",
+            )
+
+
+def describe(draft: Path, solved: Equilibrium, warnings: list[str]) -> dict[str, Any]:
     """Add a content's small files to its arrays, and give the details for its manifest."""
     level, estimate, record = solved.level, solved.estimate, solved.level.record
     assert record
@@ -49,7 +99,7 @@ def store(draft: Path, case: Case, solved: Equilibrium) -> dict[str, Any]:
         "history": solved.search.history,
         "error_shares": {n.lstrip("_"): x for n, x in estimate.shares.items()} if estimate else {},
         "aggregate_errors": _shown(estimate.aggregates) if estimate else {},
-        "warnings": on_equilibrium(case, solved),
+        "warnings": warnings,
         "cost_parts": level.parts,
         "files": {path.name: path.stat().st_size for path in sorted(files)},
     }
@@ -58,20 +108,3 @@ def store(draft: Path, case: Case, solved: Equilibrium) -> dict[str, Any]:
 def _shown[T](means: dict[str, T]) -> dict[str, T]:
     """Those that a user has named. A field has the mean of what agents read of it."""
     return {n.removeprefix(FELT): x for n, x in means.items() if not n.startswith((INNER, MASS))}
-
-
-def write_manifest(
-    draft: Path, job: Job, case: Case, digest: str, sources: Sources, details: dict[str, Any]
-) -> None:
-    """Write what every result has: the user's files, the summary and the manifest."""
-    provenance = {
-        "case_hash": digest,
-        "ranks": job.comm.size,
-        "date": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
-        "versions": versions(),
-    }
-    kind = "catalogue" if case.catalogue else "content"
-    common = {"format": FORMAT, "kind": kind, "provenance": provenance, "case": case.tables()}
-    manifest = sources.write(draft, common | details)
-    (draft / SUMMARY).write_text(json.dumps(manifest["summary"], indent=2) + "\n")
-    (draft / MANIFEST).write_text(json.dumps(manifest, indent=1, default=str) + "\n")

@@ -10,29 +10,25 @@ from femcache.problem.timeline import lengths_of
 from femcache.results import Catalogue, Solution
 from femcache.results.solution import open_result
 from femcache.runs.arguments import price_from
-from femcache.runs.content import Run
 from femcache.runs.progress import condensed, warn
 from femcache.runs.solving import solve_into
-from femcache.runs.studies.study import Study, mean_aggregates, part_columns, point_of, solutions_of
+from femcache.runs.studies.study import Study, mean_aggregates, point_of, solutions_of
 
 
 def anarchy(study: Study) -> dict[str, Any]:
     """Solve and store both games. Under a capacity, the planner starts from the equilibrium."""
-    case = study.case
+    run, case = study.run, study.case
     subjects = {
         name: study.checked(case.updated({"game.objective": name})) for name in ("nash", "social")
     }
     solved: dict[str, Solution | Catalogue] = {}
-    rows, curves = [], {}
     with study.claimed():
         for name, subject in subjects.items():
-            at, start = study.path / name, solved.get("nash")
-            start = start if start and price_from(start) else None
-            solve_into(Run(study.job, at, study.resume, True, start, study.report), subject)
-            solved[name] = open_result(at)
-            point = point_of(solved[name])
-            rows.append({"objective": name} | point.summary | part_columns(point.parts))
-            curves[name] = mean_aggregates(solved[name])
+            start = solved["nash"] if price_from(solved.get("nash")) else None
+            solve_into(run.part(name, start=start, report=run.report), subject)
+            solved[name] = open_result(run.folder / name)
+        rows = [{"objective": name} | point_of(each).columns for name, each in solved.items()]
+        curves = {name: mean_aggregates(each) for name, each in solved.items()}
         figures = _compared(*rows) | _tolls(curves["social"])
         figures["curves"] = {
             name: {key: row.tolist() for key, row in each.items()} for name, each in curves.items()
@@ -46,20 +42,20 @@ def anarchy(study: Study) -> dict[str, Any]:
         if prices := {name: price for name in solved if (price := price_from(solved[name]))}:
             figures["prices"] = {name: price.model_dump() for name, price in prices.items()}
         found = study.finish("anarchy", rows, **figures)
-    warn(case.source, condensed({name: each.warnings for name, each in solved.items()}, "solves"))
+    warn(case.source, *condensed({name: each.warnings for name, each in solved.items()}, "solves"))
     if found["converged"] and found["difference"] < -(found["difference_error"] or 0.0):
-        warn(case.source, [_why_dearer(case)])
+        warn(case.source, _why_dearer(case))
     return found
 
 
 def _compared(nash: dict[str, Any], social: dict[str, Any]) -> dict[str, Any]:
     """The ratio is of the larger size to the smaller, and has a meaning only for equal signs."""
     selfish, planned = nash["cost"], social["cost"]
-    known = None not in (nash["cost_error"], social["cost_error"])
-    ratio = None
+    ratio = error = None
     if selfish * planned > 0:
         ratio = selfish / planned if planned > 0 else planned / selfish
-    error = sum(abs(row["cost"]) * row["cost_error"] for row in (nash, social)) if known else None
+    if None not in (nash["cost_error"], social["cost_error"]):
+        error = sum(abs(row["cost"]) * row["cost_error"] for row in (nash, social))
     return {
         "nash_cost": selfish,
         "social_cost": planned,

@@ -21,13 +21,12 @@ from femcache.problem.fields import regridded
 from femcache.problem.timeline import interpolate
 from femcache.results.solution import open_result
 from femcache.runs.arguments import Guesses, price_from
-from femcache.runs.content import CheckedCase, Run
+from femcache.runs.content import CheckedCase, Subject
 from femcache.runs.job import Job, farm, group_count
 from femcache.runs.progress import condensed, warn
 from femcache.runs.solving import solve_into
 from femcache.runs.storing.replacing import remove_result, result_files
 from femcache.runs.studies.study import Study, mean_aggregates, point_of, solutions_of
-from femcache.runs.subject import Subject
 from femcache.solver.equilibrium.equilibria import APART, MOST_EQUILIBRIA, Candidate, explore
 from femcache.solver.game import Aggregates
 from femcache.support.errors import InputError
@@ -85,14 +84,13 @@ def equilibria(study: Study, ranges: dict[str, list[Any]], starts: int) -> dict[
             found.folder: {name: found.means[name].tolist() for name in ("time", case.states._main)}
             for found in (() if ranges else points[0])
         }
-        study.job.on_root(lambda: _remove_others(study.path, set(branches)))
+        study.run.job.on_root(lambda: _remove_others(study.run.folder, set(branches)))
         converged = [row for row in rows if row["converged"]]
         result = study.finish(
             "equilibria", rows, keys=[*ranges], equilibria=converged, curves=curves
         )
     told = {found.folder: found.warnings for point in points for found in point}
-    warn(case.source, condensed(told, "equilibria"))
-    warn(case.source, dict.fromkeys(doubts))
+    warn(case.source, *condensed(told, "equilibria"), *dict.fromkeys(doubts))
     return result
 
 
@@ -102,7 +100,7 @@ def _choices(study: Study, points: list[dict[str, CheckedCase]], starts: int) ->
     Each point's search starts from its neighbours' equilibria too, first one way, then back.
     """
     names = list(dict.fromkeys(name for point in points for name in point))
-    groups = group_count(study.job.comm.size, len(names), None)
+    groups = group_count(study.run.job.comm.size, len(names), None)
 
     def work(group: Job, name: str) -> dict[int, list[Candidate]]:
         def search(k: int, count: int | None, known: list[Candidate]) -> list[Candidate]:
@@ -115,13 +113,13 @@ def _choices(study: Study, points: list[dict[str, CheckedCase]], starts: int) ->
         for done, k in enumerate(having, start=1):
             found[k] = last = search(k, starts, last)
             line = f"point {done} of {len(having)}: {len(last)} found on a coarse mesh"
-            study.report(label + line, done / len(having))
+            study.run.report(label + line, done / len(having))
         for later, k in itertools.pairwise(reversed(having)):
             if len(found[k]) < len(found[later]):
                 found[k] = search(k, None, [*found[k], *found[later]])
         return found
 
-    found = dict(zip(names, farm(study.job, groups, names, work), strict=True))
+    found = dict(zip(names, farm(study.run.job, groups, names, work), strict=True))
     return [{name: found[name][k] for name in point} for k, point in enumerate(points)]
 
 
@@ -157,19 +155,19 @@ def _solved(
     study: Study, subject: Subject, choices: Choices, starts: int, prefix: str
 ) -> tuple[list[Found], list[str]]:
     """Solve from the candidates, and say what is left open. Those that merge are listed once."""
-    job, case, kept, doubts = study.job, subject.case, list[Found](), []
+    run, case, kept, doubts = study.run, subject.case, list[Found](), []
     guesses = [Guesses(crowds) for crowds in _combined(subject, choices)]
     unpriced = len(guesses)
     for index, guess in enumerate(guesses):  # which may grow
         name = f"{prefix}{index + 1}"
-        study.report(f"solving {name}", index / len(guesses))
-        read = functools.partial(_read, study.path, name)
-        old = job.on_root(read) if study.resume else None
+        run.report(f"solving {name}", index / len(guesses))
+        read = functools.partial(_read, run.folder, name)
+        old = run.job.on_root(read) if run.resume else None
         # An earlier search with other starts may have numbered them otherwise.
         rivals = {k: each.contents for k, each in enumerate(guesses) if each.price == guess.price}
         same = old is None or [*rivals][_nearest(case, old.crowds, [*rivals.values()])] == index
-        solve_into(Run(job, study.path / name, study.resume and same, True, guess), subject)
-        found = job.on_root(read)
+        solve_into(run.part(name, resume=run.resume and same, start=guess), subject)
+        found = run.job.on_root(read)
         assert found is not None
         if any(_distance(case, found.crowds, each.crowds) <= APART for each in kept):
             continue

@@ -10,9 +10,9 @@ import numpy as np
 from femcache.case.contents import list_contents
 from femcache.case.states import Axis
 from femcache.results.answer import figures_of
+from femcache.runs.content import Subject
 from femcache.runs.progress import warn
 from femcache.runs.studies.study import Point, Study
-from femcache.runs.subject import Subject
 from femcache.solver.equilibrium.estimate import richardson
 from femcache.support.errors import FemcacheWarning, InputError
 
@@ -94,19 +94,19 @@ def refine(
                     raise
                 warnings.warn(f"refinement stops here: {error}", FemcacheWarning, stacklevel=2)
                 break
-            point = study.solve(study.job, current, point, shares)
+            point = study.solve(study.run.job, current, point, shares)
             steps = 2 * planned(current)
             cells = {"refine": current.case.mesh.refine} if case.mesh.file else _cells(current)
-            parts = {f"error_{name}": share for name, share in point.shares.items() if shares}
+            parts = {f"error_{n.lstrip('_')}": share for n, share in point.shares.items() if shares}
             rows.append(cells | point.summary | parts)
             line = "{nodes:>9,} unknowns  cost {cost:.8g}".format(**rows[-1])
-            study.report(line, len(rows) / levels)
+            study.run.report(line, len(rows) / levels)
             if level >= 2 and tolerance and _within(_estimates(rows, floor), tolerance):
                 break
         estimates = _estimates(rows, floor)
         met = tolerance is None or _within(estimates, tolerance)
         found = study.finish("refine", rows, met, tolerance=tolerance, estimates=estimates)
-    warn(case.source, point.warnings if point else ())
+    warn(case.source, *(point.warnings if point else ()))
     return found
 
 

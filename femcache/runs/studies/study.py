@@ -21,16 +21,14 @@ from femcache.results import Catalogue, Solution
 from femcache.results.answer import shared_figures
 from femcache.results.format import FORMAT
 from femcache.results.solution import open_result
-from femcache.runs.advice import on_equilibrium
 from femcache.runs.arguments import Start, guess_from
-from femcache.runs.content import Run, compute
+from femcache.runs.content import Subject, checked, compute
 from femcache.runs.job import Job
-from femcache.runs.progress import Report, silent
+from femcache.runs.progress import silent
 from femcache.runs.solving import solve_into
 from femcache.runs.storing.checkpoint import load_archive, save_archive
-from femcache.runs.storing.folder import claimed, require_claim
+from femcache.runs.storing.folder import Run, claimed
 from femcache.runs.storing.replacing import result_files
-from femcache.runs.subject import Subject, checked
 from femcache.solver.compat import versions
 from femcache.solver.game import Aggregates
 from femcache.support.errors import InputError, writing
@@ -54,6 +52,11 @@ class Point(NamedTuple):
     shares: dict[str, float]
     warnings: list[str]
     parts: dict[str, float]
+
+    @property
+    def columns(self) -> dict[str, Any]:
+        """Its summary and its named costs, for a row of a study."""
+        return self.summary | {PART + name: cost for name, cost in self.parts.items()}
 
 
 def solutions_of(result: Solution | Catalogue) -> Mapping[str, Solution]:
@@ -95,24 +98,20 @@ def mean_aggregates(result: Solution | Catalogue) -> Aggregates:
 
 @dataclass
 class Study:
-    """A case, the job that studies it, and the folder for what it finds.
+    """A case, and the run that studies it.
 
     Points are filed under the hash of their case, so a changed study reuses what it can.
     """
 
-    job: Job
+    run: Run
     case: Case
-    path: Path
-    resume: bool = False
-    force: bool = False
-    report: Report = silent
     draw: Callable[[dict[str, Any], Case, Path], None] | None = None
     """Saves the figures of the findings under a path that lacks a suffix."""
     _codes: dict[str, str] = field(default_factory=dict)
 
     def checked(self, case: Case) -> Subject:
         """Check a point's case for a solve on all the job's ranks."""
-        subject = checked(self.job, case, self.job.comm.size)
+        subject = checked(self.run.job, case, self.run.job.comm.size)
         if not subject.problems:
             raise InputError(
                 f"{case.source}: no content of the catalogue is requested or stored, so there is "
@@ -123,19 +122,20 @@ class Study:
     @contextmanager
     def claimed(self) -> Iterator[None]:
         """Hold the folder, unless something in it would be lost."""
+        job, folder = self.run.job, self.run.folder
 
         def check() -> None:
-            ledger = _ledger_of(self.path)
+            ledger = _ledger_of(folder)
             ledger.require_room(_FILES)
-            used = ledger.files or any(self.path.glob("points/*.npz")) or study_files(self.path)
-            if used and not (self.resume or self.force):
+            used = ledger.files or any(folder.glob("points/*.npz")) or study_files(folder)
+            if used and not (self.run.resume or self.run.force):
                 raise InputError(
-                    f"{self.path} already holds a study. Add --resume to reuse its points, --force "
-                    "to solve them again, or choose another folder."
+                    f"{folder} already holds a study. Add --resume to reuse its points, --force to "
+                    "solve them again, or choose another folder."
                 )
 
-        with claimed(self.job, self.path):
-            self.job.on_root(check)
+        with claimed(job, folder):
+            job.on_root(check)
             yield
 
     def solve(
@@ -152,21 +152,22 @@ class Study:
             if code and self._codes.setdefault(name, code.digest()) != code.digest():
                 raise InputError(f"{name} was edited during the study. Run it again with --resume.")
         start = neighbour.start if neighbour and neighbour.summary["converged"] else None
+        run = self.run._replace(job=group, report=silent, shares=shares, checkpoints=False)
         if subject.case.catalogue:
             # Kept as a whole result, so that it resumes content by content, and price by price.
-            place = self.path / "points" / (subject.case.digest()[:16] + "-shares" * shares)
-            solve_into(Run(group, place, self.resume, True, start, shares=shares), subject)
-            return point_of(open_result(place))
+            place = f"points/{subject.case.digest()[:16]}" + "-shares" * shares
+            solve_into(run.part(place, start=start), subject)
+            return point_of(open_result(run.folder / place))
         problem = subject.problems[""]
-        file = self.path / "points" / f"{problem.digest[:16]}.npz"
-        point = group.on_root(lambda: _read_point(file)) if self.resume else None
+        file = run.folder / "points" / f"{problem.digest[:16]}.npz"
+        point = group.on_root(lambda: _read_point(file)) if run.resume else None
         if point and (point.shares or not shares):
             return point
-        solved = compute(group, problem, guess_from(start), silent, None, shares)
-        level, told = solved.level, on_equilibrium(subject.case, solved)
+        solved, told = compute(run, problem, guess_from(start), None)
+        level = solved.level
         found, parts = solved.estimate.shares if solved.estimate else {}, dict(level.parts)
         header = level.summary | {"shares": found, "warnings": told, "parts": parts}
-        group.on_root(writing(self.path)(lambda: save_archive(file, header, level.aggregates)))
+        group.on_root(writing(run.folder)(lambda: save_archive(file, header, level.aggregates)))
         return Point(level.summary, level.aggregates, found, told, parts)
 
     def finish(
@@ -181,16 +182,15 @@ class Study:
         found = {"kind": kind, "converged": converged, **figures, "rows": rows}
 
         def write() -> None:
-            require_claim(self.path)
             document = {"format": FORMAT, **found, "versions": versions()}
             document["case"] = self.case.tables()
-            with writing(self.path), _ledger_of(self.path).drafting(name=".draft-study") as draft:
+            with _ledger_of(self.run.folder).drafting(name=".draft-study") as draft:
                 (draft / "study.json").write_text(json.dumps(document, indent=1, default=str))
                 _write_rows(draft / "study.csv", rows)
                 if self.draw:
                     self.draw(found, self.case, draft / "study")
 
-        self.job.on_root(write)
+        self.run.write(write)
         return found
 
 
@@ -206,10 +206,6 @@ def _ledger_of(path: Path) -> Ledger:
 def study_files(path: Path) -> list[Path]:
     """The files of the results in a study's folder, which another study there may replace."""
     return [file for pattern in _RESULTS for at in path.glob(pattern) for file in result_files(at)]
-
-
-def part_columns(parts: dict[str, float]) -> dict[str, float]:
-    return {PART + name: cost for name, cost in parts.items()}
 
 
 def _write_rows(path: Path, rows: list[dict[str, Any]]) -> None:

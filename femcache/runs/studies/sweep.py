@@ -8,10 +8,10 @@ import numpy as np
 
 from femcache.case import read_case
 from femcache.case.tables import parse_value
+from femcache.runs.content import checked
 from femcache.runs.job import Job, farm, group_count
 from femcache.runs.progress import condensed, warn
-from femcache.runs.studies.study import Point, Study, part_columns
-from femcache.runs.subject import checked
+from femcache.runs.studies.study import Point, Study
 from femcache.support.errors import InputError
 
 type Index = tuple[int, ...]
@@ -47,7 +47,7 @@ def sweep(
     Args:
         follow: Start each point from the one before, in one group, so as to stay on its branch.
     """
-    job, shape = study.job, [len(values) for values in ranges.values()]
+    job, shape = study.run.job, [len(values) for values in ranges.values()]
     if math.prod(shape) > _MAX_POINTS:
         raise InputError(f"--vary gives {math.prod(shape):,} points. Keep to {_MAX_POINTS:,}.")
     settings = {
@@ -73,19 +73,16 @@ def sweep(
         # A neighbouring catalogue may have other contents.
         last = study.solve(group, subject, last if follow and not many else None)
         line = f"{done} of {len(cases)}  {_label(settings[index])}"
-        study.report(f"{line}  cost {last.summary['cost']:.7g}", done / len(cases))
+        study.run.report(f"{line}  cost {last.summary['cost']:.7g}", done / len(cases))
         return last._replace(start=None)
 
     with study.claimed():
         points = farm(job, groups, list(enumerate(cases, start=1)), work)
-        solved = dict(zip(cases, points, strict=True))
-        rows = [
-            settings[index] | solved[index].summary | part_columns(solved[index].parts)
-            for index in sorted(solved)
-        ]
+        solved = sorted(zip(cases, points, strict=True))
+        rows = [settings[index] | point.columns for index, point in solved]
         found = study.finish("sweep", rows, keys=list(ranges))
-    told = {_label(settings[index]): solved[index].warnings for index in sorted(solved)}
-    warn(study.case.source, condensed(told, "points"))
+    told = {_label(settings[index]): point.warnings for index, point in solved}
+    warn(study.case.source, *condensed(told, "points"))
     return found
 
 
