@@ -1,6 +1,7 @@
 import tomllib
 
 import pytest
+from conftest import invoke
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -105,6 +106,6 @@ def test_set_round_trips_and_changes_the_hash(horizon):
 
 
 def test_example_lists_and_prints(cli):
-    assert {"youtube-music", "lq-1d", "fran-catalogue"} <= set(cli("example").stdout.split())
-    assert tomllib.loads(cli("example", "fran-3d").stdout)["model"]["name"] == "fran"
+    assert {"youtube-music", "lq-1d", "fran-catalogue"} <= set(invoke(["example"]).stdout.split())
+    assert tomllib.loads(invoke(["example", "fran-3d"]).stdout)["model"]["name"] == "fran"
     assert "'fran-3d'" in cli("example", "fran3d", code=2).stderr

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from conftest import UNCHECKED
 
 import femcache
 from femcache import FemcacheWarning, InputError
@@ -10,7 +11,8 @@ from femcache.results.export import export
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too coarse")
 
-CASE = femcache.read_case("lq-1d", {"states.storage.cells": 24, "model.congestion_cost": 0.5})
+KEYS = {"states.storage.cells": 24, "model.congestion_cost": 0.5}
+CASE = femcache.read_case("lq-1d", UNCHECKED | KEYS)
 CATALOGUE = CASE.updated({"catalogue.contents": [{"id": "a"}]})
 
 

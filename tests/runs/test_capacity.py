@@ -124,7 +124,8 @@ def test_galerkins_steps_are_halved_when_storage_peaks_within_them():
 
 def test_a_stationary_price_is_one_number():
     # Each mean settles where tracking_cost · gap + price = 0. The initial storage is no matter.
-    summary = solve({"time.stationary": True, "catalogue.capacity": 0.6}).summary
+    keys = {"time.stationary": True, "catalogue.capacity": 0.6, "states.storage.cells": 48}
+    summary = solve(keys).summary
     assert summary["converged"] and summary["capacity_excess"] < 1e-3
     assert summary["price_mean"] == pytest.approx(4 * (0.8 * 1.2 - 0.5 * 0.6) / 3, rel=1e-3)
 
@@ -221,6 +222,7 @@ def test_a_size_that_varies_is_refused():
 def test_a_capacity_that_no_policy_keeps(tmp_path):
     # Storage rises at 0.2 − 0.1 with no download at all, from 0.3 to 0.4.
     changes = {"model.popularity_gain": 0.5, "states.storage.volatility": 0.0, **SMALL}
+    changes["states.storage.cells"] = 32
     case = femcache.read_case("pricing-1d", changes | {"catalogue.contents": [{"id": "a"}]})
     with pytest.raises(InputError, match=r"no policy keeps.* still hold 0\.40\d* at time 1\."):
         femcache.solve(case, tmp_path, overrides={"catalogue.capacity": 0.35})

@@ -7,7 +7,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from conftest import ROOT, UNCHECKED
+from conftest import ROOT, UNCHECKED, invoke
 
 import femcache
 from femcache.cli.common import print_json, print_table
@@ -52,7 +52,9 @@ def srun(launch, tmp_path):
     "arguments", [["--version"], ["example"], ["example", "lq-1d"], ["solve", "--help"]]
 )
 def test_a_shared_command_prints_once(cli, mpirun, arguments):
-    assert mpirun("femcache", *arguments).stdout == cli(*arguments).stdout
+    # Help names the program, and so needs a process of its own.
+    alone = cli(*arguments) if "--help" in arguments else invoke(arguments)
+    assert mpirun("femcache", *arguments).stdout == alone.stdout
 
 
 @pytest.mark.parametrize("command", ["solve", "export", "doctor"])

@@ -21,7 +21,7 @@ from femcache.solver.solvers import Newton
 seen, solve = set(), Newton.solve
 
 def watched(self, *arguments):
-    if RESCUE and not self._strengthened:
+    if rescue and not self._strengthened:
         femcache.solver.solvers._MOST_FACTORS = 0
         assert self.fall_back()
     sound = solve(self, *arguments)
@@ -32,14 +32,16 @@ def watched(self, *arguments):
 Newton.solve = watched
 cells = {f"states.{axis}.cells": 12 for axis in ("channel", "popularity", "storage")}
 unchecked = {"solver.estimate_error": False, "solver.check_stability": False}
-femcache.solve("lq-3d", overrides=cells | unchecked | {"time.stationary": True})
+for rescue in (False, True):
+    seen.clear()
+    femcache.solve("lq-3d", overrides=cells | unchecked | {"time.stationary": True})
 """
 
 
-@pytest.mark.parametrize(("rescue", "fill"), [(False, "1 level of"), (True, "2 levels of")])
-def test_a_stationary_lattice_on_two_ranks_gets_the_fill_that_it_asks_for(launch, rescue, fill):
-    printed = launch(sys.executable, "-c", FACTORS.replace("RESCUE", str(rescue)), ranks=2).stdout
-    assert printed.count(f"{fill} fill") == 2
+def test_a_stationary_lattice_on_two_ranks_gets_the_fill_that_it_asks_for(launch):
+    """It asks for one level, and for two once it has fallen back."""
+    printed = launch(sys.executable, "-c", FACTORS, ranks=2).stdout
+    assert printed.count("1 level of fill") == printed.count("2 levels of fill") == 2
 
 
 @pytest.mark.parametrize("whole", [(2**31 + 9,), (2**31 + 9, 2), (2, 2**31 + 9)])

@@ -1,5 +1,6 @@
 """Meshes that are cut along every axis, and built by all the ranks."""
 
+import contextlib
 import json
 import sys
 import textwrap
@@ -13,6 +14,8 @@ from femcache.mesh.blocks import cut
 from meshes import MESHES, galerkin, shaken_file
 
 SHORT = UNCHECKED | {"output.snapshots": 3, "solver.coarse_start": False}
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(too coarse|oscillates)")
 
 
 def cells(*counts):
@@ -79,7 +82,11 @@ def solved(launch, tmp_path_factory):
                 case, keys = {CASES!r}[name]
                 femcache.solve(case, f"{{name}} {ranks}", overrides={SHORT!r} | keys, resume=True)
         """
-        launch(*script(folder, program), ranks=ranks, cwd=folder, timeout=3000)
+        if ranks > 1:
+            launch(*script(folder, program), ranks=ranks, cwd=folder, timeout=3000)
+        else:
+            with contextlib.chdir(folder):
+                exec(textwrap.dedent(program), {})
         return {name: folder / f"{name} {ranks}" for name in names}
 
     return results

@@ -14,7 +14,7 @@ from mpi4py import MPI
 
 import psutil
 import pytest
-from conftest import ENVIRONMENT, UNCHECKED
+from conftest import ENVIRONMENT, UNCHECKED, invoke
 
 import femcache
 from femcache import InputError
@@ -94,7 +94,7 @@ def test_ten_kills_then_the_same_cost(cli, tmp_path, cost):
     assert not checkpoint.exists() and not any(folder.glob(".staging*"))
 
 
-def test_sigterm_stops_cleanly(cli, tmp_path, cost):
+def test_sigterm_stops_cleanly(tmp_path, cost):
     job = start(tmp_path, 2)
     job.stderr.readline()
     # Open MPI's mpirun would kill the ranks and drop their output, so there they are told directly,
@@ -106,9 +106,11 @@ def test_sigterm_stops_cleanly(cli, tmp_path, cost):
     assert job.returncode == 128 + signal.SIGTERM
     with pytest.raises(InputError, match="unfinished"):
         femcache.load(tmp_path)
-    assert "unfinished" in cli("solve", "fran-2d", *SETTINGS, "-o", tmp_path, code=2).stderr
-    done = cli("solve", "fran-2d", *SETTINGS, "-o", tmp_path, "--resume", "--json")
-    assert "resuming after" in done.stderr
+    command = ["solve", "fran-2d", *SETTINGS, "-o", str(tmp_path)]
+    with pytest.raises(InputError, match="unfinished"):
+        invoke(command)
+    done = invoke([*command, "--resume", "--json"])
+    assert done.exit_code == 0 and "resuming after" in done.stderr
     assert json.loads(done.stdout)["cost"] == pytest.approx(cost, rel=1e-8)
 
 

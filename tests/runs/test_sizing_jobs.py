@@ -3,26 +3,27 @@
 import json
 
 import pytest
-from conftest import UNCHECKED
+from conftest import UNCHECKED, invoke
 
 import femcache
 from femcache.runs.progress import Meter, duration
 
 
-def test_a_dry_run_gives_the_size_of_the_solve_and_writes_nothing(cli, tmp_path):
-    done = cli("solve", "fran-2d", "-o", tmp_path / "run", "--dry-run", "--json")
+def test_a_dry_run_gives_the_size_of_the_solve_and_writes_nothing(tmp_path):
+    done = invoke(["solve", "fran-2d", "-o", str(tmp_path / "run"), "--dry-run", "--json"])
     size, summary = json.loads(done.stdout), femcache.solve("fran-2d", overrides=UNCHECKED).summary
     assert (size["unknowns"], size["steps"]) == (summary["nodes"], summary["steps"])
     assert not list(tmp_path.iterdir()) and "nothing was solved" in done.stderr
 
 
-def test_a_dry_run_sizes_a_job_that_this_machine_cannot_hold(cli):
+def test_a_dry_run_sizes_a_job_that_this_machine_cannot_hold():
     cells = [f"--set=states.{axis}.cells=1000" for axis in ("channel", "popularity", "storage")]
-    done = cli("solve", "fran-3d", *cells, "--dry-run", "--ranks", 500, "--json")
+    done = invoke(["solve", "fran-3d", *cells, "--dry-run", "--ranks", "500", "--json"])
     size = json.loads(done.stdout)
     assert size["unknowns"] == 1001**3 and size["memory_gb"] > 1000
     assert "more memory than is available" in done.stderr
-    assert "-o DIR is missing" in cli("solve", "fran-3d", code=2).stderr
+    with pytest.raises(femcache.InputError, match="-o DIR is missing"):
+        invoke(["solve", "fran-3d"])
 
 
 def test_a_long_iteration_says_how_long_it_has_left():

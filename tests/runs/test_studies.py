@@ -69,6 +69,7 @@ def test_refinement_stops_at_its_tolerance_or_says_it_missed(riccati, tmp_path):
     assert met["rows"][-1]["cost"] == pytest.approx(riccati(case)["cost"], rel=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:.*too coarse")
 def test_a_refinement_names_the_shares_of_the_error_as_a_result_does(tmp_path):
     tied = {"name": f"{ROOT}/tests/variants/variant_models.py:Toll"}
     case = femcache.read_case("lq-1d", UNCHECKED | {"model": tied, "states.storage.cells": 8})
