@@ -96,7 +96,10 @@ def _usable_sample(agent: StatedAgent, case: Case) -> tuple[Values, Stated]:
         if not np.all((low < high) & (np.subtract(high, low) < 1e150)):
             label = agent.label("controls", name)
             raise InputError(f"{label} must give a least value below the greatest, both finite.")
-    sample = Values(times, *now.sample(random))
+    state, control = now.sample(random)
+    # A draw may be off by rounding, and would then differ from the graph, which has the number.
+    state |= {name: np.full(SAMPLES, x) for name, x in case.states.frozen.items()}
+    sample = Values(times, state, control)
 
     failures = []
     for crowd in _crowds(agent, case, sample):

@@ -11,6 +11,7 @@ from scipy.interpolate import CubicSpline
 
 import femcache
 from femcache.models import Agent, parameter
+from femcache.models.check import formulas_of
 from femcache.problem.calculus import derivative
 from femcache.problem.graph import Program, Traced, node_of, symbol
 from femcache.solver.control.generating import IN_C, source_of
@@ -138,6 +139,16 @@ class Cache(Agent):
 
     def misses(self, storage):
         return self.weight * (1 - storage) ** 2
+
+
+def test_an_axis_that_is_frozen_where_it_rests_leaves_the_formulas_recorded():
+    class Resting(Cache):
+        def drift(self, state, control, crowd):
+            return super().drift(state, control, crowd) | {"demand": 0.4 - state.demand}
+
+    states = {"demand": {"value": 0.4}, "storage": {"range": [0, 1]}}
+    case = femcache.read_case({"model": Resting(), "states": states})
+    assert formulas_of(case, Resting()).stored()
 
 
 class Spline(Cache):
