@@ -223,6 +223,7 @@ class StationaryLattice(StationaryGame):
         self._newton.ksp.setInitialGuessNonzero(False)
         self._newton.solve(None, self._value, _FORCING)
         self._values[stage] = self._array(self._value).copy()
+        self._left = self._array(self._newton.residual).copy()
         return bool(self._newton.snes.reason == PETSc.SNES.ConvergedReason.CONVERGED_FNORM_ABS)
 
     def _settle(self, value: RelativeValue) -> SteadyState:
@@ -244,7 +245,9 @@ class StationaryLattice(StationaryGame):
 
     def _steady_cost(self, value: RelativeValue, flow: Flow) -> float:
         # That is the discount times the mean value, which is smoother than the running cost.
-        return float(self.discount * self._steady_mean(value.w) + value.gain) - flow.charged
+        # What Newton's method has left is taken off, as a rare event may cost less than that.
+        mean = self._steady_mean(self.discount * value.w - self._left)
+        return float(mean + value.gain) - flow.charged
 
     def _steady_mean(self, field: np.ndarray) -> float:
         return self._total(self._steady * field)
