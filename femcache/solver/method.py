@@ -33,14 +33,14 @@ type Sizes = dict[str, int]
 
 MESH, TIME, SMOOTHING = "mesh", "time", "_smoothing"
 
+RANK_UNKNOWNS = 1000
+"""Fewer are not worth the messages of a rank of their own."""
+
 _SNAPSHOT_BYTES = 140e6  # the default number of stored times: smooth plots against the disk
-_RANK_UNKNOWNS = 1000  # fewer are not worth the messages of a rank of their own
 _MOST_UNKNOWNS = int(np.iinfo(PETSc.IntType).max)
 _MOST_ON_A_RANK = int(np.iinfo(np.int32).max)  # DOLFINx's local numbers have 32 bits in any build
-_FIELD_SECONDS, _ENTRY_SECONDS = (
-    1.5e-7,
-    1e-10,
-)  # in a step, for a field's point and a kernel's entry
+_FIELD_SECONDS = 1.5e-7  # in a step, for a field's point
+_ENTRY_SECONDS = 1e-10  # likewise, for an entry of a kernel's matrix
 _MAKING = 60  # steps that take as long as an iteration's share of making a kernel's matrix
 _IMBALANCE = 1.25  # a rank's share over the mean, with its ghosts
 
@@ -271,7 +271,7 @@ class Plan:
         self, comm: MPI.Intracomm, poll: Poll, action: Callable[[DiscreteGame], T]
     ) -> T:
         """As `play`, for a game on the way to a result, which a small mesh keeps to fewer ranks."""
-        return self.play(comm, poll, action, self.unknowns / _RANK_UNKNOWNS)
+        return self.play(comm, poll, action, self.unknowns / RANK_UNKNOWNS)
 
 
 def scaled(sizes: Sizes, factors: Mapping[str, float]) -> Sizes:

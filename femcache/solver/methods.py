@@ -17,6 +17,7 @@ from femcache.solver import footprint
 from femcache.solver.game import DiscreteGame, Poll
 from femcache.solver.lattice.propagator import most_substeps
 from femcache.solver.method import (
+    RANK_UNKNOWNS,
     SMOOTHING,
     TIME,
     Method,
@@ -33,6 +34,7 @@ _COARSEST_CELLS = 24  # along the longest axis; a coarser level is too poor a fi
 _WORTH_HALVING = 20_000  # cells, from which a solve gains by a level at half of them
 _UNKNOWNS_PER_STEP = 4  # that the fastest drift passes: the errors of time and space are then alike
 _LEAST_SHARE = 32  # unknowns of an unstructured mesh; with fewer, a rank might be dealt none
+_MANY_STEPS = 256  # beyond which the messages between small blocks take seconds in an iteration
 _MOST_CROSSINGS = 8  # of the range; a bound on the control may be far beyond what any agent does
 
 
@@ -66,6 +68,8 @@ class Lattice(Method):
         return footprint.of_lattice(plan, self._blocks(problem, ranks)).fitted(plan)
 
     def shares(self, plan: Plan, ranks: int) -> Shares:
+        if plan.steps > _MANY_STEPS:
+            ranks = min(ranks, math.ceil(plan.unknowns / RANK_UNKNOWNS))
         blocks = self._blocks(plan.problem, ranks)
         parts = " × ".join(map(str, blocks.parts[len(plan.problem.modes) :]))
         words = f"{parts} blocks along {', '.join(plan.problem.axes)}" if parts else "one block"
