@@ -50,11 +50,6 @@ def custom_rule(places: np.ndarray, weights: np.ndarray) -> dict[str, Any]:
     return {"quadrature_rule": "custom", **rule}
 
 
-def geometry_nodes(grid: Any) -> np.ndarray:
-    """For each cell of a mesh, its rows in the geometry's coordinates."""
-    return grid.geometry.dofmaps[0] if RELEASE >= (0, 11) else grid.geometry.dofmap
-
-
 def coo_matrix(comm: MPI.Intracomm, owned: int, rows: np.ndarray, columns: np.ndarray) -> Any:
     """A square PETSc matrix, to whose entries at these places all ranks add by `set_entries`.
 

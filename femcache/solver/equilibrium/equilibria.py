@@ -34,6 +34,8 @@ class Candidate(NamedTuple):
     aggregates: Aggregates
     """With their times, under "time"."""
     search: Search
+    hinted: bool
+    """Whether a hint has led to it."""
 
 
 @dataclass
@@ -75,7 +77,7 @@ def explore(
     def found(game: DiscreteGame) -> list[Candidate]:
         explorer = _Explorer(game)
         for hint in hints:
-            explorer.run(Anderson.starting_at(explorer.base.pack(first_guess(game, hint))))
+            explorer.run(Anderson.starting_at(explorer.base.pack(first_guess(game, hint))), True)
         if starts is not None:
             explorer.search(starts)
         return sorted(explorer.candidates, key=lambda candidate: round(candidate.cost, 9))
@@ -98,9 +100,10 @@ def cheaper_guess(
 ) -> Aggregates | None:
     """A planner's optimum on a coarse mesh that is clearly cheaper than one that was found."""
     with suppress(InputError):  # as above
-        for own in explore(plan, comm, poll, None, [found]):
-            best = explore(plan, comm, poll, 0, [found])[0]
-            return best.aggregates if best.cost < own.cost - APART * abs(own.cost) else None
+        candidates = explore(plan, comm, poll, 0, [found])
+        for own in candidates:
+            if own.hinted and candidates[0].cost < own.cost - APART * abs(own.cost):
+                return candidates[0].aggregates
     return None
 
 
@@ -129,7 +132,7 @@ class _Explorer:
                 between = share * self._known[first] + (1 - share) * self._known[second]
                 self.run(Anderson.starting_at(between))
 
-    def run(self, mixing: Anderson | Continuation) -> None:
+    def run(self, mixing: Anderson | Continuation, hinted: bool = False) -> None:
         """Search from a guess, and keep what it finds if that is new."""
         if len(self._known) >= MOST_EQUILIBRIA:
             return
@@ -149,7 +152,7 @@ class _Explorer:
             if search.settled and self._distance(search.best) > APART:
                 self._known.append(search.best)
                 aggregates = {"time": self._game.midpoints, **response.flow.aggregates}
-                self.candidates.append(Candidate(response.cost, aggregates, search))
+                self.candidates.append(Candidate(response.cost, aggregates, search, hinted))
 
     def _distance(self, guess: np.ndarray) -> float:
         return min((self.base.size(guess - each) for each in self._known), default=np.inf)
