@@ -42,11 +42,18 @@ _PARTIALS: dict[Any, Callable[..., tuple[Any, ...]]] = {
     np.arcsinh: lambda y, x: (1 / np.sqrt(x * x + 1),),
     np.remainder: lambda y, x, n: (ONE, -np.floor(x / n)),
 }
-_STEPWISE = (
-    *(np.less, np.less_equal, np.greater, np.greater_equal, np.equal, np.not_equal),
-    *(np.logical_and, np.logical_or, np.logical_not, np.sign, np.heaviside),
-    *(np.floor, np.ceil, np.rint, np.trunc),
+COMPARING = (np.less, np.less_equal, np.greater, np.greater_equal)
+STEPWISE = (
+    *COMPARING,
+    np.floor,
+    np.ceil,
+    np.rint,
+    np.trunc,
+    np.floor_divide,
+    np.sign,
+    np.heaviside,
 )
+_LOGICAL = (np.equal, np.not_equal, np.logical_and, np.logical_or, np.logical_not)
 # Smooth, and monotone in each argument, for any divisor but 0 and any base that is not negative.
 _MONOTONE = (
     *(np.add, np.subtract, np.negative, np.positive, np.multiply, chain, np.divide, np.power),
@@ -101,7 +108,7 @@ def _slope(node: Node, slopes: list[Node]) -> Node:
     """The derivative of an operation, from those of its arguments."""
     operation, arguments = node.operation, node.arguments
     times = functools.partial(apply, operation if operation is chain else np.multiply)
-    if operation in _STEPWISE:
+    if operation in STEPWISE + _LOGICAL:
         return ZERO
     if operation in (np.add, np.subtract, np.negative, np.positive):
         return apply(operation, *slopes) if any(each is not ZERO for each in slopes) else ZERO

@@ -12,7 +12,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from femcache.problem.calculus import derivative
+from femcache.problem.calculus import COMPARING, STEPWISE, derivative
 from femcache.problem.graph import (
     ZERO,
     Node,
@@ -39,12 +39,8 @@ _NARROW = 1 / 128  # of a range: the usual cells see a peak that reaches further
 _POLE = 2.0**-27  # of a range: a peak that narrows with the samples has no width to resolve
 _SHORT = 32  # nodes of a term: a longer one is a formula's total, and no distance from a place
 _BESIDE = 1e-10  # of a control's size: the way from a jump to a place on either side of it
-_COMPARING = (np.less, np.less_equal, np.greater, np.greater_equal)
 _ENDING = (np.log, np.log2, np.log10, np.log1p, np.sqrt, np.divide)  # a root is no inner point
-_STEPWISE = (
-    *_COMPARING,
-    *(np.floor, np.ceil, np.rint, np.trunc, np.floor_divide, np.sign, np.heaviside),
-)
+_LINEAR = (np.add, np.subtract, np.negative, np.multiply, np.where)
 
 
 def thresholds(
@@ -111,25 +107,30 @@ def jumps_with_the_crowd(formula: Node) -> bool:
     return any(node.names("crowd") and phase_of(node) is node for node in shared)
 
 
-def control_landmarks(formulas: Iterable[Node], control: Node) -> list[Node]:
+def nonlinear_terms(formulas: Iterable[Node], variable: Node) -> list[Node]:
+    """The operations on a symbol that make some formulas more than polynomials in it."""
+    degrees = degrees_in(formulas, [variable])
+    return [x for x, power in degrees.items() if power == math.inf and x.operation not in _LINEAR]
+
+
+def control_landmarks(formulas: Sequence[Node], control: Node) -> list[Node]:
     """Formulas for the values of a control at which some terms may jump, turn or peak.
 
     They are the roots of what is affine in it, within an operation that is no polynomial. A jump
     has one on either side.
     """
     degrees = degrees_in(formulas, [control])
-    linear = (np.add, np.subtract, np.negative, np.multiply, np.where)
-    within = ordered(x for x in degrees if degrees[x] == math.inf and x.operation not in linear)
+    within = ordered(nonlinear_terms(formulas, control))
     found: dict[Node, None] = {}
     for node in (node for node in within if degrees.get(node, 0) > 1):
         parts = node.arguments if node.operation not in _ENDING else ()
-        if node.operation in (*_COMPARING, np.equal, np.not_equal, np.maximum, np.minimum):
+        if node.operation in (*COMPARING, np.equal, np.not_equal, np.maximum, np.minimum):
             parts = (apply(np.subtract, *parts),)
         for part in (x for x in parts if len(x.names("control")) == 1 == degree(x, [control])):
             offset, slope = substituted(part, {control: ZERO}), derivative(part, control)
             root = -Traced(offset) / Traced(slope)
             step = _BESIDE * np.abs(root) + 1e-300
-            places = (root - step, root + step) if node.operation in _COMPARING else (root,)
+            places = (root - step, root + step) if node.operation in COMPARING else (root,)
             found |= dict.fromkeys(place.node for place in places)
     return list(found)
 
@@ -167,7 +168,7 @@ def round_landmarks(samples: np.ndarray, landmarks: Iterable[float]) -> np.ndarr
 def phase_of(node: Node) -> Node | None:
     """A formula that is constant wherever an operation is smooth, or a sum keeps its sign."""
     operation, arguments = node.operation, node.arguments
-    if operation in _STEPWISE or getattr(operation, "func", None) is searched:
+    if operation in STEPWISE or getattr(operation, "func", None) is searched:
         return node
     if operation in (np.add, np.subtract):
         return apply(np.greater, node, 0.0)

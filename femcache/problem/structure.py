@@ -5,20 +5,21 @@ a solve starts: its first time steps, and where it first looks for the best cont
 """
 
 import functools
-from collections.abc import Callable, Container, Iterable
+from collections.abc import Callable, Container, Iterable, Iterator
 
 import numpy as np
 
 from femcache.problem.clock import layers
 from femcache.problem.definition import Axis, Problem
-from femcache.problem.formulas import Move, Nodes, Values
-from femcache.problem.graph import Array, Node, Program, degree, symbol, total
-from femcache.problem.landmarks import jumps_with_the_crowd, thresholds
+from femcache.problem.formulas import TIME, Crowd, Move, Nodes, Values
+from femcache.problem.graph import Array, Node, Program, degree, node_of, substituted, symbol, total
+from femcache.problem.landmarks import jumps_with_the_crowd, nonlinear_terms, peaks, thresholds
 
 _SAMPLES = 257  # of the states and the controls: surer scales against the time to plan
 _SURVEYED = 48  # of those, for the shape of the formulas in the controls
 _NEAR = 2.0 ** -np.arange(4, 34, 0.2)  # of a control's range: places near its ends and near 0
 _LONG = 16  # characteristic times, beyond which a horizon gets shorter steps at its ends
+_INSTANTS = 4  # at which a moving peak is looked for: a briefer one against time
 # The least and the most points along each of one, two or three controls: more wells against time.
 _SCAN = ((17, 1025), (7, 49), (5, 17))
 
@@ -117,6 +118,27 @@ class Structure:
             return axis._replace(coefficients=lambda x: (drift(x), noise(x)))
 
         return {name: own(name, axis) for name, axis in self._problem.axes.items()}
+
+    def moving_peaks(
+        self, name: str, times: np.ndarray, crowds: Crowd
+    ) -> Iterator[tuple[float, float]]:
+        """The narrow `peaks` along an axis that move with the crowd, at a few of some times."""
+        problem, formulas, axis = self._problem, self._problem.formulas, symbol("state", name)
+        nodes = [*formulas.running, *formulas.terminal.values()]
+        moving = {TIME, *(symbol("crowd", n) for n in crowds if n not in formulas.fields)}
+        if all(term.reads.isdisjoint(moving) for term in nonlinear_terms(nodes, axis)):
+            return
+        ranges = {symbol("state", n): x.range for n, x in problem.axes.items()}
+        usual = Values(0.0, {}, formulas.idle(0.0), formulas.crowd).by_symbol()
+        values = {each: (x,) for each, x in usual.items()}
+        values |= {symbol("state", n): x.values for n, x in problem.modes.items()}
+        for step in np.unique(np.linspace(0, len(times) - 1, _INSTANTS).astype(int)):
+            now = Values(times[step], crowd={n: x[step] for n, x in crowds.items()}).by_symbol()
+            numbers = {each: node_of(now[each]) for each in moving}
+            found = peaks([substituted(node, numbers) for node in nodes], axis, ranges, values)
+            for place, width in found:
+                if all(abs(place - fixed) > reach for fixed, reach in problem.axes[name].peaks):
+                    yield place, width
 
     @functools.cached_property
     def scans(self) -> list[np.ndarray]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from fields.stating import SCHEMES, agent, assert_cost, solved
+from fields.stating import SCHEMES, agent, assert_cost, case, solved
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.integrate import quad
@@ -61,6 +61,34 @@ def test_a_cost_that_jumps_takes_few_cells(band, method):
 def test_a_narrow_peak_between_the_vertices_is_found(method, width):
     model, exact = at_a_peak(width)
     assert_cost(solved(model, {"x": LINE}, solver__method=method), exact)
+
+
+def following_the_crowd(width):
+    """The peak lies a tenth above the population's mean."""
+    model = agent(
+        drift=lambda self, x, c, z: {"x": 0.5 - x.x},
+        volatility=lambda self, x: {"x": 0.15},
+        costs=lambda self, x, c, z: {"all": c.u**2 + 0.5 + bell(x.x - z["x"] + 0.3713, width)},
+    )
+    return model, 0.5 + norm.pdf(0.1, 0, np.sqrt(0.01125 + width**2))
+
+
+def test_a_narrow_peak_that_moves_with_the_crowd_is_found():
+    model, exact = following_the_crowd(3e-4)
+    assert_cost(solved(model, {"x": LINE}, None), exact)
+
+
+def test_cells_that_are_wider_than_a_moving_peak_say_so():
+    model, exact = following_the_crowd(1e-6)
+    with pytest.warns(femcache.FemcacheWarning, match="states.x.cells"):
+        assert_cost(solved(model, {"x": LINE | {"cells": 64}}, None), exact, within=1)
+
+
+@pytest.mark.slow
+def test_a_moving_peak_that_no_mesh_can_afford_fails_the_solve():
+    with pytest.warns(femcache.FemcacheWarning, match="mostly from the x axis"):
+        solution = femcache.solve(case(following_the_crowd(1e-6)[0], {"x": LINE}, None))
+    assert not solution.summary["converged"]
 
 
 def test_a_narrow_peak_that_is_not_recorded_is_found():

@@ -102,7 +102,8 @@ def _errors(prober: Prober, together: bool) -> dict[str, np.ndarray]:
     known = _remembered(prober)
     spatial = [name for name in own.sizes if name not in (TIME, SMOOTHING, *known)]
     factors = {name: _finer(prober, name) for name in spatial}
-    if together and spatial and not known and plan.method.limited and not any(factors.values()):
+    together = together and not (known or prober.blind or any(factors.values()))
+    if together and spatial and plan.method.limited:
         base, error = _by_halving(prober, spatial)
         errors = {_CELLS: error}
     else:
@@ -112,6 +113,8 @@ def _errors(prober: Prober, together: bool) -> dict[str, np.ndarray]:
         base, saved = _by_saving(prober, [name for name in spatial if name not in errors])
         errors |= saved
     errors |= known
+    for name in prober.blind:  # the other meshes may miss that peak too, whatever it is worth
+        errors[name][0] = max(abs(errors[name][0]), abs(own.cost), prober.outline.cost_sizes[0])
     # Neither depends much on the cells, so any cheaper mesh serves.
     if TIME in own.sizes:
         costly = plan.seconds({n: base.sizes[n] / own.sizes[n] for n in spatial}) > _BUDGET
@@ -125,7 +128,10 @@ def _errors(prober: Prober, together: bool) -> dict[str, np.ndarray]:
         size = max(abs(errors[TIME][0]), 2 * prober.outline.sampling)
         errors[TIME][0] = math.copysign(size, errors[TIME][0])
     if prober.outline.tied:
-        errors[SMOOTHING] = _by_refining(prober, base, SMOOTHING, 2)
+        # A cell widens a tie too, and so hides what a narrower one gains. A finer mesh shows that.
+        for name in filter(factors.get, plan.sharp[-1:]):
+            base = prober(own, {name: factors[name]})
+        errors[SMOOTHING] = _by_refining(prober, base, SMOOTHING, 4)
     return errors
 
 
@@ -221,13 +227,13 @@ def _change(prober: Prober, difference: np.ndarray) -> np.ndarray:
     return np.hstack([difference[0, 0], sizes @ prober.weights, sizes.max(axis=1)])
 
 
-def _finer(prober: Prober, name: str) -> int | None:
-    """The factor by which a direction can afford to be refined, if any."""
+def _finer(prober: Prober, name: str) -> int:
+    """The factor by which a direction can afford to be refined, or 0."""
     # From these sizes on, twice as many tell as much as four times as many.
     smooth = 128 if name in prober.plan.sharp else 2 if name == MESH else 24
     factors = (2,) if prober.own.sizes[name] >= smooth else (4, 2)
     budget = _BUDGET * (1 if prober.plan.method.limited else 4)
-    return next((k for k in factors if prober.plan.seconds({name: k}) <= budget), None)
+    return next((k for k in factors if prober.plan.seconds({name: k}) <= budget), 0)
 
 
 def _by_refining(prober: Prober, base: Probe, name: str, factor: int) -> np.ndarray:

@@ -8,13 +8,15 @@ from mpi4py import MPI
 
 import numpy as np
 
+from femcache.mesh.grid import spacing_at
+from femcache.problem.structure import structure_of
 from femcache.problem.timeline import extrapolate
 from femcache.solver.equilibrium.derivative import two_grid
 from femcache.solver.equilibrium.fixed_point import Anderson
 from femcache.solver.equilibrium.search import Search, iterate
 from femcache.solver.equilibrium.sequencing import Level, Outline
 from femcache.solver.game import Aggregates, DiscreteGame, Poll
-from femcache.solver.method import TIME, Plan, Sizes, scaled
+from femcache.solver.method import MESH, TIME, Plan, Sizes, scaled
 from femcache.support.errors import InputError
 
 _MOST_ITERATIONS = (12, 100)  # with a horizon, and without: a steady crowd can tip to another rest
@@ -44,6 +46,7 @@ class Prober:
         names: Those of the aggregates that are means. A field counts by what agents read of it.
         weights: Each step's share of the horizon.
         outline: That of the plan's own solve.
+        blind: The directions whose cells are wider than a peak that they cannot crowd round.
     """
 
     def __init__(
@@ -59,6 +62,16 @@ class Prober:
         self.own = Probe(self.plan.sizes, figures, search)
         self._known: dict[str, Probe] = {}
         self._paying = False
+        self.blind = self._blind({name: level.aggregates[name] for name in self.names})
+
+    def _blind(self, crowds: Aggregates) -> set[str]:
+        plan, found = self.plan, set()
+        file, structure = plan.method.grid.file, structure_of(plan.problem)
+        for name, axis in plan.problem.axes.items():
+            peaks = [*structure.moving_peaks(name, self._times, crowds), *axis.peaks * bool(file)]
+            if any(spacing_at(plan.lines[name], x) > plan.method.degree * w for x, w in peaks):
+                found.add(MESH if file else name)
+        return found
 
     def _figures(self, cost: float, aggregates: Aggregates, outline: Outline) -> np.ndarray:
         """The figures of a `Probe`, from aggregates with their times."""

@@ -76,6 +76,8 @@ class Level(NamedTuple):
     """The named costs."""
     strayed: str = ""
     """An axis along which a steady density's oscillations have carried the population away."""
+    gaps: Mapping[str, float] = {}
+    """How far the cost and the means of such a density are from the lattice's."""
 
 
 def coarse_methods(problem: Problem, method: Method) -> list[Method]:
@@ -168,25 +170,30 @@ class GridSequence:
             summary |= {"nodes": game.unknowns, "steps": game.steps, "ranks": self._comm.size}
             return summary, *seen[1:], record, flow.unsettled, reflection, parts
 
-        found = Level(plan, *self._play(plan, level, plan.method.tolerance, conclude, recorder))
-        return found._replace(strayed=self._strayed(found))
+        return self._compared(
+            Level(plan, *self._play(plan, level, plan.method.tolerance, conclude, recorder))
+        )
 
-    def _strayed(self, level: Level) -> str:
+    def _compared(self, level: Level) -> Level:
         """Compare a steady density that oscillates with the lattice's, which never does."""
-        plan, summary = level.plan, level.summary
+        plan, summary, crowd = level.plan, level.summary, level.aggregates
         if not plan.problem.stationary or summary["negative_mass"] + summary["limited_mass"] < 1e-3:
-            return ""
-        crowd = level.aggregates
+            return level
         across = 24 if len(plan.problem.axes) > 2 else 64
         box = plan.remade(stand_in(plan.problem, plan.method, across, 4 * across), {}, self._comm)
-        flow = box.play_in_passing(
-            self._comm, self._poll, lambda game: game.respond(first_guess(game, crowd)).flow
+        _, cost, flow, *_ = box.play_in_passing(
+            self._comm, self._poll, lambda game: game.respond(first_guess(game, crowd))
         )
-        for name in plan.problem.axes:
-            slack = 2 * max(plan.spacings[name], box.spacings[name]) + flow.deviations[name][0] / 2
-            if abs(flow.aggregates[name][0] - crowd[name][0]) > slack:
-                return name
-        return ""
+        gaps = {name: abs(flow.aggregates[name][0] - crowd[name][0]) for name in plan.problem.axes}
+        for name, gap in gaps.items():
+            if (
+                gap
+                > 2 * max(plan.spacings[name], box.spacings[name]) + flow.deviations[name][0] / 2
+            ):
+                return level._replace(strayed=name)
+        # A box is no stand-in for a file's mesh, which may have another shape.
+        gaps["cost"] = abs(cost / summary["cost"] - 1) if summary["cost"] else 0.0
+        return level if plan.method.grid.file else level._replace(gaps=gaps)
 
     def mean_path(self, plan: Plan, level: int, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
         """Find the equilibrium on a plan's mesh, and give only its `DiscreteGame.mean_path`."""

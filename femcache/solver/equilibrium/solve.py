@@ -188,7 +188,7 @@ class _Solve:
         summary["converged"] = summary["converged"] and excess <= FAILING
         if estimate:
             summary |= {
-                "cost_error": estimate.total,
+                "cost_error": max(estimate.total, level.gaps.get("cost", 0.0)),
                 "aggregates_error": _worst_share(level, estimate),
             }
         if settings.accuracy:
@@ -237,11 +237,10 @@ class _Solve:
 def _worst_share(level: Level, estimate: Estimate) -> float:
     """The largest error of a mean as a share of its range, or of a field as a share of its size."""
     problem = level.plan.problem
-    bounds, names = (
-        problem.bounds(level.aggregates["time"]),
-        (*problem.formulas.lows, *problem.axes),
-    )
-    spans = {name: np.max(bounds[name][1] - bounds[name][0]) for name in (*names, *problem.modes)}
+    bounds = problem.bounds(level.aggregates["time"])
+    names = *problem.formulas.lows, *problem.axes, *problem.modes
+    spans = {name: np.max(bounds[name][1] - bounds[name][0]) for name in names}
     spans |= {FELT + n: level.outline.sizes[FELT + n] or 1.0 for n in problem.formulas.fields}
     spans |= {MASS: 1.0} if problem.absorbs else {}
-    return max(float(estimate.aggregates[name] / span) for name, span in spans.items())
+    errors = {name: max(estimate.aggregates[name], level.gaps.get(name, 0.0)) for name in spans}
+    return max(float(errors[name] / span) for name, span in spans.items())
