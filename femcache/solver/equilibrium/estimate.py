@@ -36,7 +36,7 @@ _BUDGET = 0.06  # seconds of an iteration on a finer mesh: more judges better, a
 _TO_ERROR = {2: 2.5, 4: 2.0}
 _ACROSS = 1.5  # for twice the cells along an axis with no control, where the value is smoother
 _ORDERS = np.linspace(0.7, 2.7, 41)  # that may be assumed: a wider range trusts chance more
-_TELLING = 0.1  # seconds of an iteration, up to which a cost that may be 0 is refined all the same
+_TELLING = 0.1  # seconds of an iteration, up to which a figure that may be 0 is refined all the same
 _WIDTH = 3  # standard deviations: a population that narrows to 2% of that counts as a point
 _CELLS = "_cells"  # the direction of all axes together
 
@@ -192,11 +192,16 @@ def _sizes(
     by what it is made of: a cost by its terms, a mean by its quantity, and a deviation by the
     population's greatest width.
     """
-    outline, plan = prober.outline, prober.plan
+    outline, plan, search = prober.outline, prober.plan, prober.own.search
+    own = np.abs(prober.own.figures)
+    own = np.maximum(own @ prober.weights, own.max(axis=1) / 2)
+    # Parts that all fade to 0 may yet be those of a rare event, which only finer cells can tell.
+    fading = (errors > own / 2) & (plan.seconds() > _TELLING)
+    faded = {name for name, fades in zip(prober.names, fading[1:], strict=False) if fades}
     spreads = {n: max(outline.deviations[n].max(), x.std) for n, x in plan.problem.start.items()}
 
     def mean(name: str, which: str = "") -> tuple[str, float, float, bool]:
-        floor = prober.own.search.floors.get(name, 0.0)
+        floor = search.largest(name) if name in faded else search.floors.get(name, 0.0)
         parts = max(outline.sizes[name], spreads.get(name, 0.0), floor)
         return f"the {which}mean of {name}", parts, 0.0, False
 
@@ -204,16 +209,13 @@ def _sizes(
         least = 2 * plan.method.degree * plan.spacings[name] * (name not in free)
         return f"the {which}deviation of {name}", _WIDTH * spreads[name], least, True
 
-    # Terms that all fade to 0 may yet be those of a rare event, which only finer cells can tell.
     terms = outline.cost_sizes[0]
-    if errors[0] > abs(prober.own.cost) / 2 and plan.seconds() > _TELLING:
+    if fading[0]:
         terms = max(*outline.cost_sizes, 1e-12 * structure_of(plan.problem).cost_scale)
     rows = [("the cost", terms, 0.0, False), *map(mean, prober.names)]
     rows += map(deviation, spreads)
     rows += [row(name, "final ") for name in outline.finals for row in (mean, deviation)]
     names, parts, least, spread = map(np.array, zip(*rows, strict=True))
-    own = np.abs(prober.own.figures)
-    own = np.maximum(own @ prober.weights, own.max(axis=1) / 2)
     sizes = np.maximum(own, np.where(errors > own / 2, parts, 0.01 * parts))
     # Cells that are to stay show no narrower population than two of them. A change of so narrow a
     # one counts by what it adds to the variance of that.

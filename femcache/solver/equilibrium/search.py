@@ -144,6 +144,10 @@ class Search:
                 if isinstance(item, np.ndarray):
                     setattr(self.mixing, key, item * repeated)
 
+    def largest(self, name: str) -> float:
+        """About the largest size that an aggregate's quantity has had, on any mesh."""
+        return self.floors.get(name, 0.0) / _FADED / _SCALE
+
     def bound(self, realised: Aggregates) -> None:
         """Keep the next guess to the sign of a response, and off 0, which may be a divisor."""
         least = {name: float(realised[name].min()) for name in self.scales}
