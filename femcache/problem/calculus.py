@@ -12,35 +12,38 @@ from femcache.problem.graph import ONE, ZERO, Node, Traced, apply, chain, field_
 
 _LN2, _LN10 = math.log(2), math.log(10)
 
-# From the result y and the arguments, the derivative by each argument.
-_PARTIALS: dict[Any, Callable[..., tuple[Any, ...]]] = {
-    np.reciprocal: lambda y, x: (-y * y,),
-    np.sqrt: lambda y, x: (0.5 / y,),
-    np.cbrt: lambda y, x: (1 / (3 * y * y),),
-    np.power: lambda y, x, n: (n * x ** (n - 1), _chain(np.log(x), y)),
-    np.hypot: lambda y, a, b: (_chain(1 / y, a), _chain(1 / y, b)),
-    np.absolute: lambda y, x: (np.sign(x),),
-    np.fabs: lambda y, x: (np.sign(x),),
-    np.exp: lambda y, x: (y,),
-    np.exp2: lambda y, x: (_LN2 * y,),
-    np.expm1: lambda y, x: (y + 1,),
-    np.log: lambda y, x: (1 / x,),
-    np.log2: lambda y, x: (1 / _LN2 / x,),
-    np.log10: lambda y, x: (1 / _LN10 / x,),
-    np.log1p: lambda y, x: (1 / (1 + x),),
-    np.logaddexp: lambda y, a, b: (np.exp(a - y), np.exp(b - y)),
-    np.sin: lambda y, x: (np.cos(x),),
-    np.cos: lambda y, x: (-np.sin(x),),
-    np.tan: lambda y, x: (1 + y * y,),
-    np.arcsin: lambda y, x: (1 / np.sqrt(1 - x * x),),
-    np.arccos: lambda y, x: (-1 / np.sqrt(1 - x * x),),
-    np.arctan: lambda y, x: (1 / (1 + x * x),),
-    np.arctan2: lambda y, a, b: (b / (a * a + b * b), -a / (a * a + b * b)),
-    np.sinh: lambda y, x: (np.cosh(x),),
-    np.cosh: lambda y, x: (np.sinh(x),),
-    np.tanh: lambda y, x: (1 - y * y,),
-    np.arcsinh: lambda y, x: (1 / np.sqrt(x * x + 1),),
-    np.remainder: lambda y, x, n: (ONE, -np.floor(x / n)),
+# From the result y and the arguments, the derivative by each argument. The last few are SciPy's.
+_PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
+    "reciprocal": lambda y, x: (-y * y,),
+    "sqrt": lambda y, x: (0.5 / y,),
+    "cbrt": lambda y, x: (1 / (3 * y * y),),
+    "power": lambda y, x, n: (n * x ** (n - 1), _chain(np.log(x), y)),
+    "hypot": lambda y, a, b: (_chain(1 / y, a), _chain(1 / y, b)),
+    "absolute": lambda y, x: (np.sign(x),),
+    "fabs": lambda y, x: (np.sign(x),),
+    "exp": lambda y, x: (y,),
+    "exp2": lambda y, x: (_LN2 * y,),
+    "expm1": lambda y, x: (y + 1,),
+    "log": lambda y, x: (1 / x,),
+    "log2": lambda y, x: (1 / _LN2 / x,),
+    "log10": lambda y, x: (1 / _LN10 / x,),
+    "log1p": lambda y, x: (1 / (1 + x),),
+    "logaddexp": lambda y, a, b: (np.exp(a - y), np.exp(b - y)),
+    "sin": lambda y, x: (np.cos(x),),
+    "cos": lambda y, x: (-np.sin(x),),
+    "tan": lambda y, x: (1 + y * y,),
+    "arcsin": lambda y, x: (1 / np.sqrt(1 - x * x),),
+    "arccos": lambda y, x: (-1 / np.sqrt(1 - x * x),),
+    "arctan": lambda y, x: (1 / (1 + x * x),),
+    "arctan2": lambda y, a, b: (b / (a * a + b * b), -a / (a * a + b * b)),
+    "sinh": lambda y, x: (np.cosh(x),),
+    "cosh": lambda y, x: (np.sinh(x),),
+    "tanh": lambda y, x: (1 - y * y,),
+    "arcsinh": lambda y, x: (1 / np.sqrt(x * x + 1),),
+    "remainder": lambda y, x, n: (ONE, -np.floor(x / n)),
+    "erf": lambda y, x: (2 / math.sqrt(math.pi) * np.exp(-x * x),),
+    "erfc": lambda y, x: (-2 / math.sqrt(math.pi) * np.exp(-x * x),),
+    "ndtr": lambda y, x: (np.exp(-x * x / 2) / math.sqrt(2 * math.pi),),
 }
 COMPARING = (np.less, np.less_equal, np.greater, np.greater_equal)
 STEPWISE = (
@@ -124,9 +127,9 @@ def _slope(node: Node, slopes: list[Node]) -> Node:
     if operation in (np.maximum, np.minimum):
         first_wins = np.greater if operation is np.maximum else np.less
         return apply(np.where, apply(first_wins, *arguments), *slopes)
-    if operation not in _PARTIALS:
+    if not isinstance(operation, np.ufunc) or operation.__name__ not in _PARTIALS:
         raise NoRule(operation)
-    partials = _PARTIALS[operation](*map(Traced, (node, *arguments)))
+    partials = _PARTIALS[operation.__name__](*map(Traced, (node, *arguments)))
     return total(apply(chain, *pair) for pair in zip(partials, slopes, strict=True))
 
 

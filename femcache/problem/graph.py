@@ -117,38 +117,40 @@ def chain(outer: Array, inner: Array) -> Array:
 class Traced(NDArrayOperatorsMixin):
     """What a formula gets in place of an array, while it is recorded.
 
-    Whatever needs its numbers, such as `numpy.asarray`, an index or `if`, raises `TypeError`.
+    Whatever needs its numbers, such as a spline, an index or `if`, raises an error. To NumPy it is
+    one object, so `numpy.sum` of a list of them adds them up.
 
     Args:
         boolean: Whether it is a truth value. NumPy adds those as `or`.
     """
 
+    shape = ()
+
     def __init__(self, node: Node, boolean: bool = False) -> None:
         self.node, self._boolean = node, boolean
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        (target,) = options.pop("out", (None,))
+        (target,), where = options.pop("out", (None,)), options.pop("where", True)
         if method != "__call__" or options or ufunc.nout != 1 or ufunc.signature:
             return NotImplemented
         kinds = [np.dtype(bool if _is_boolean(each) else float) for each in inputs]
         boolean = ufunc.resolve_dtypes((*kinds, None))[-1] == np.dtype(bool)
         operation = _ON_TRUTH_VALUES.get(ufunc, ufunc) if boolean else ufunc
-        node = apply(operation, *inputs)
-        if target is None:
+        rewrite = _REWRITTEN.get(ufunc.__name__)
+        node = node_of(rewrite(*inputs)) if rewrite else apply(operation, *inputs)
+        if target is None and where is True:
             return Traced(node, boolean)
         if not isinstance(target, Traced):
             return NotImplemented
-        target.node = node
+        target.node = node if where is True else apply(np.where, where, node, target)
         return target
 
     def __array_function__(self, function: Any, _: Any, arguments: Any, options: Any) -> Any:
         recorded = _FUNCTIONS.get(function)
         return NotImplemented if recorded is None else recorded(*arguments, **options)
 
-    def __array__(self, *_: Any, **__: Any) -> Any:
+    def __bool__(self) -> bool:
         raise TypeError("a recorded formula has no numbers")
-
-    __bool__ = __array__
 
     def clip(self, min: Any = None, max: Any = None) -> "Traced":
         raised = self if min is None else np.maximum(self, min)
@@ -158,8 +160,10 @@ class Traced(NDArrayOperatorsMixin):
         return Traced(self.node, self._boolean)
 
     def astype(self, kind: Any) -> "Traced":
+        if np.dtype(kind).kind == "i":
+            return Traced(apply(np.trunc, self))
         if np.dtype(kind) != np.dtype(float):
-            raise TypeError("only floats are recorded")
+            raise TypeError("only floats and integers are recorded")
         return Traced(self.node)
 
 
@@ -202,6 +206,14 @@ def _searchsorted(places: Any, x: Any, side: Any = "left") -> Traced:
     return Traced(apply(functools.partial(searched, np.array(places, float), side == "right"), x))
 
 
+def _clip(x: Any, a_min: Any = None, a_max: Any = None, min: Any = None, max: Any = None) -> Traced:
+    return Traced(node_of(x)).clip(min if a_min is None else a_min, max if a_max is None else a_max)
+
+
+def _full_like(_: Traced, fill_value: Any, dtype: Any = float) -> Traced:
+    return Traced(node_of(fill_value)).astype(dtype)
+
+
 _ON_TRUTH_VALUES: dict[Any, Any] = {
     np.add: np.logical_or,
     np.bitwise_or: np.logical_or,
@@ -209,16 +221,27 @@ _ON_TRUTH_VALUES: dict[Any, Any] = {
     np.bitwise_xor: np.not_equal,
     np.invert: np.logical_not,
 }
+# In terms of operations that have C and derivatives. They go by name, as some are SciPy's.
+_REWRITTEN: dict[str, Callable[..., Any]] = {
+    "fmax": lambda a, b: np.where((a > b) | (b != b), a, b),
+    "fmin": lambda a, b: np.where((a < b) | (b != b), a, b),
+    "float_power": np.power,
+    "expit": lambda x: np.exp(-np.logaddexp(0, -x)),
+    "logit": lambda x: np.log(x / (1 - x)),
+    "xlogy": lambda x, y: x * np.log(np.where(x == 0, abs(y) + 1e-300, y)),  # which is steep at 0
+}
 _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.where: _where,
     np.select: _select,
     np.interp: _interp,
     np.searchsorted: _searchsorted,
-    np.clip: lambda x, a_min=None, a_max=None: Traced(node_of(x)).clip(a_min, a_max),
+    np.clip: _clip,
+    np.shape: lambda _: (),
+    np.isclose: lambda a, b, rtol=1e-5, atol=1e-8: abs(a - b) <= atol + rtol * abs(b),
     np.polyval: lambda terms, x: functools.reduce(lambda sum_, term: sum_ * x + term, terms),
-    np.zeros_like: lambda _: Traced(node_of(0.0)),
-    np.ones_like: lambda _: Traced(node_of(1.0)),
-    np.full_like: lambda _, number: Traced(node_of(number)),
+    np.zeros_like: lambda x, dtype=float: _full_like(x, 0, dtype),
+    np.ones_like: lambda x, dtype=float: _full_like(x, 1, dtype),
+    np.full_like: _full_like,
 }
 
 

@@ -113,11 +113,11 @@ def nonlinear_terms(formulas: Iterable[Node], variable: Node) -> list[Node]:
     return [x for x, power in degrees.items() if power == math.inf and x.operation not in _LINEAR]
 
 
-def control_landmarks(formulas: Sequence[Node], control: Node) -> list[Node]:
+def control_landmarks(formulas: Sequence[Node], control: Node, span: Node) -> list[Node]:
     """Formulas for the values of a control at which some terms may jump, turn or peak.
 
     They are the roots of what is affine in it, within an operation that is no polynomial. A jump
-    has one on either side.
+    has one on either side. `span` is the length of the control's range.
     """
     degrees = degrees_in(formulas, [control])
     within = ordered(nonlinear_terms(formulas, control))
@@ -129,7 +129,7 @@ def control_landmarks(formulas: Sequence[Node], control: Node) -> list[Node]:
         for part in (x for x in parts if len(x.names("control")) == 1 == degree(x, [control])):
             offset, slope = substituted(part, {control: ZERO}), derivative(part, control)
             root = -Traced(offset) / Traced(slope)
-            step = _BESIDE * np.abs(root) + 1e-300
+            step = _BESIDE * (np.abs(root) + Traced(span) / 1000)
             places = (root - step, root + step) if node.operation in COMPARING else (root,)
             found |= dict.fromkeys(place.node for place in places)
     return list(found)

@@ -35,6 +35,11 @@ OPERATIONS = [
     lambda x, y: np.clip(x, 0.2, 0.7) + y**2 + y**3,
     lambda x, y: 1.0 * ((x > 0.5) + (y > 0.5)),
     lambda x, y: np.polyval([0.3, -1.0, 0.5], x) - y,
+    lambda x, y: special.expit(x) + special.logit(squashed(y)) * special.xlogy(x, squashed(y)),
+    lambda x, y: np.fmax(x, 0.4) - np.fmin(x, y) + np.float_power(squashed(x), 1.5),
+    lambda x, y: np.sum([x, y**2], axis=0) + np.dot([1, 2], [x, y]) + np.zeros(x.shape),
+    lambda x, y: np.divide(x, y, out=np.ones_like(x, dtype=float), where=y > 0.5),
+    lambda x, y: (3 * x).astype(int) + np.isclose(x, 0.5, atol=0.2) * y,
 ]
 
 
@@ -147,8 +152,21 @@ def test_an_axis_that_is_frozen_where_it_rests_leaves_the_formulas_recorded():
             return super().drift(state, control, crowd) | {"demand": 0.4 - state.demand}
 
     states = {"demand": {"value": 0.4}, "storage": {"range": [0, 1]}}
-    case = femcache.read_case({"model": Resting(), "states": states})
+    case = femcache.read_case({"model": Resting(), "time": {"horizon": 1.0}, "states": states})
     assert formulas_of(case, Resting()).stored()
+
+
+@pytest.mark.parametrize(
+    "entropy",
+    [special.xlogy, lambda u, _: np.where(u > 0, u * np.log(u), 0)],
+    ids=["xlogy", "where"],
+)
+def test_an_entropy_is_least_just_beside_0(entropy):
+    class Soft(Cache):
+        def costs(self, state, control, crowd):
+            return {"all": entropy(control.download, control.download) + 6 * control.download}
+
+    assert solved(Soft()) == pytest.approx(-2 * np.exp(-7), rel=1e-9)
 
 
 class Spline(Cache):
@@ -233,7 +251,7 @@ def test_an_error_in_a_formula_that_c_has_called_reaches_the_caller():
     def costs(self, state, control, crowd):
         if failing:
             raise failing[0]
-        return {"all": np.asarray(control.u) ** 2}
+        return {"all": np.asarray(control.u, float) ** 2}
 
     kernels = kernels_of({"a": POINTS[0]}, "u", costs=costs)
     failing.append(KeyboardInterrupt())

@@ -48,7 +48,7 @@ def received(tmp_path, marker):
     """Solve a model whose import leaves the marker, and keep only the result."""
 
     def solve(recorded):
-        formula = "state.storage" if recorded else "np.asarray(state.storage)"
+        formula = "state.storage" if recorded else "np.asarray(state.storage, float)"
         text = MARKING.replace("STORAGE", formula).replace("MARKER", str(marker))
         (code := tmp_path / "mine.py").write_text(text)
         keys = {"model": {"name": f"{code}:Mine"}, "states.storage.cells": 16} | UNCHECKED

@@ -14,6 +14,7 @@ from collections.abc import Callable, Collection, Sequence, Sized
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from femcache.problem.calculus import NoRule, curvature_bounds, derivative
 from femcache.problem.definition import Problem
@@ -70,6 +71,9 @@ IN_C: dict[Any, str] = {
     np.minimum: "{0} < {1} || isnan({0}) ? {0} : {1}",
     np.logaddexp: "greatest({0}, {1}) + log1p(exp({0} == {1} ? 0 : -fabs({0} - {1})))",
     np.remainder: "{0} - {1} * floor({0} / {1})",
+    special.erf: "erf({0})",
+    special.erfc: "erfc({0})",
+    special.ndtr: f"erfc(-{{0}} * {math.sqrt(0.5)}) / 2",
     np.where: "{0} ? {1} : {2}",
     chain: "{1} ? {0} * {1} : 0",
 }
@@ -124,7 +128,8 @@ class Source:
 
         # Whatever else reads no control is a coefficient, found once for each point.
         scanned = self.compiled and not (structure_of(problem).quadratic or _MINIMISER in groups)
-        bends, marks = (self._bends(problem, terms), self._marks(terms)) if scanned else ([], [])
+        bends = self._bends(problem, terms) if scanned else []
+        marks = self._marks(problem, terms) if scanned else []
         coefficients = [rest, *formulas.lows.values(), *formulas.highs.values(), *problem.rule]
         coefficients += marks + bends
         needed = ordered(itertools.chain(*groups.values()), _is_coefficient)
@@ -215,9 +220,11 @@ class Source:
             return []
         return bounds if all(len(bound.names("state")) <= 1 for bound in bounds) else []
 
-    def _marks(self, terms: list[Node]) -> list[Node]:
+    def _marks(self, problem: Problem, terms: list[Node]) -> list[Node]:
         """Further points of the scan, in rows that have one for each control."""
-        each = (control_landmarks(terms, control) for control in self._controls)
+        lows, highs = problem.formulas.lows, problem.formulas.highs
+        spans = {symbol("control", n): apply(np.subtract, highs[n], lows[n]) for n in lows}
+        each = (control_landmarks(terms, control, span) for control, span in spans.items())
         rows = list(itertools.zip_longest(*each, fillvalue=ZERO))
         return [mark for row in rows[: _MOST_MARKS[len(self._controls) - 1]] for mark in row]
 

@@ -36,7 +36,9 @@ _BUDGET = 0.06  # seconds of an iteration on a finer mesh: more judges better, a
 _TO_ERROR = {2: 2.5, 4: 2.0}
 _ACROSS = 1.5  # for twice the cells along an axis with no control, where the value is smoother
 _ORDERS = np.linspace(0.7, 2.7, 41)  # that may be assumed: a wider range trusts chance more
-_TELLING = 0.1  # seconds of an iteration, up to which a figure that may be 0 is refined all the same
+_TELLING = (
+    0.1  # seconds of an iteration, up to which a figure that may be 0 is refined all the same
+)
 _WIDTH = 3  # standard deviations: a population that narrows to 2% of that counts as a point
 _CELLS = "_cells"  # the direction of all axes together
 
