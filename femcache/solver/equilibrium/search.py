@@ -148,10 +148,14 @@ class Search:
         """About the largest size that an aggregate's quantity has had, on any mesh."""
         return self.floors.get(name, 0.0) / _FADED / _SCALE
 
-    def bound(self, realised: Aggregates) -> None:
+    def bound(self, response: Response) -> None:
         """Keep the next guess to the sign of a response, and off 0, which may be a divisor."""
-        least = {name: float(realised[name].min()) for name in self.scales}
-        self.lowest = {n: x / _THINNING[n in self.shapes] for n, x in least.items() if x >= 0}
+        self.lowest = {}
+        for name in self.scales:
+            realised, assumed = response.flow.aggregates[name].min(), response.assumed[name].min()
+            if realised >= 0:  # a response that has shot up must not drag the guess along
+                least = min(realised, assumed) if assumed > 0 else realised
+                self.lowest[name] = float(least) / _THINNING[name in self.shapes]
 
     @property
     def _points(self) -> np.ndarray:
@@ -276,7 +280,7 @@ def iterate(
         response = comm.bcast(game.respond(search.unpack(guess), recorder if last else None))
         if rescaling and np.isfinite([response.flow.sizes[name] for name in search.scales]).all():
             search.rescale(game, response)
-        search.bound(response.flow.aggregates)
+        search.bound(response)
         guess = search.mixing.guess
         residual = search.pack(response.flow.aggregates) - guess
         size = search.size(residual)
