@@ -127,6 +127,8 @@ def _errors(prober: Prober, together: bool) -> dict[str, np.ndarray]:
             else _by_refining(prober, base, TIME, 2)
         )
         errors[TIME] *= (base.sizes[TIME] / own.sizes[TIME]) ** 1.5  # between the usual orders
+        if not plan.method.limited and len(prober.weights) > 2:  # no other steps would show it
+            errors[TIME] += np.copysign(_change(prober, prober.averaging()), errors[TIME])
         size = max(abs(errors[TIME][0]), 2 * prober.outline.sampling)
         errors[TIME][0] = math.copysign(size, errors[TIME][0])
     if prober.outline.tied:

@@ -104,6 +104,13 @@ class Prober:
         figures[0] += self._payment(probe) - self._payment(self.own) if self._paying else 0.0
         return probe._replace(figures=figures)
 
+    def averaging(self) -> np.ndarray:
+        """By how much the own figures' means over each step differ from those in its middle."""
+        times, lengths = self._times, self.weights[1:-1] * self.plan.problem.horizon
+        spans = np.searchsorted(self.plan.problem.knots, times)
+        turns = np.diff(np.diff(self.own.figures) / np.diff(times)) * (spans[2:] == spans[:-2])
+        return np.pad(turns * lengths / 24, ((0, 0), (1, 1)))
+
     def can_double(self, name: str) -> bool:
         """Whether a mesh with twice the size in a direction is modest, and fits in memory."""
         if self.plan.unknowns > _LARGE:
