@@ -1,8 +1,9 @@
 """Recording an agent's formulas as a graph.
 
-Some methods need numbers, say for a SciPy spline. Such a method is given numbers for all but the
-controls, and what it does with the controls is recorded. If that fails too, the method becomes one
-node that calls it. Either way, what is not recorded is taken to read the whole state.
+Some methods need numbers. One that looks something up by the mode is given all the modes, and the
+arrays that it makes of them become tables. Any other, say with a SciPy spline, is given numbers for
+all but the controls, and what it does with the controls is recorded. If that fails too, the method
+becomes one node that calls it. What is not recorded is taken to read the whole state.
 """
 
 import functools
@@ -18,7 +19,7 @@ from femcache.case import Case
 from femcache.models.agent import StatedAgent, read_only
 from femcache.models.general import StatedField
 from femcache.models.schedule import varies
-from femcache.problem.formulas import SLOPE, TIME, Crowd, Field, Formulas, Nodes, Values
+from femcache.problem.formulas import SLOPE, TIME, Crowd, Field, Formulas, Nodes, Position, Values
 from femcache.problem.graph import (
     ZERO,
     Array,
@@ -70,6 +71,7 @@ def record(agent: StatedAgent, case: Case, sample: Values) -> Formulas:
     # A frozen coordinate is a constant.
     frozen = {name: node_of(x) for name, x in states.frozen.items()}
     state = {name: frozen.get(name) or symbol("state", name) for name in states.ranges}
+    modes = {name: np.array(axis.values, float) for name, axis in states.discrete.items()}
     control = {name: symbol("control", name) for name in sample.control}
     stated, axes = agent.evaluate("fields", sample), [*states.discrete, *states.meshed]
     fields = {n: Field(x.kind, tuple(sorted(x.axes, key=axes.index))) for n, x in stated.items()}
@@ -79,7 +81,7 @@ def record(agent: StatedAgent, case: Case, sample: Values) -> Formulas:
     controlled, uncontrolled = Values(TIME, state, control, crowd), Values(TIME, state, {}, crowd)
 
     def recorded(name: str, symbols: Values = controlled, time: Array = sample.time) -> Nodes:
-        return _recorded(agent, name, symbols, sample._replace(time=time))
+        return _recorded(agent, name, symbols, sample._replace(time=time), modes)
 
     drifts, volatilities = recorded("drift"), recorded("volatility", uncontrolled)
     ends = recorded("targets", uncontrolled)
@@ -87,8 +89,7 @@ def record(agent: StatedAgent, case: Case, sample: Values) -> Formulas:
         (rate, {axis: x for (jump, axis), x in ends.items() if jump == name})
         for name, rate in recorded("jumps").items()
     ]
-    for name, table in states.discrete.items():
-        values = np.array(table.values)
+    for name, values in modes.items():
         for to in (to for _, to in jumps if name in to):  # as 0.2 + 0.1 is not quite 0.3
             nearest = np.searchsorted((values[1:] + values[:-1]) / 2, Traced(to[name]))
             to[name] = node_of(np.interp(nearest, np.arange(len(values)), values))
@@ -131,9 +132,7 @@ def _merged(rates: Nodes, mode: Node, values: np.ndarray) -> Iterator[tuple[Node
     """
 
     def by_mode(numbers: Mapping[float, float]) -> Node:
-        starts = sorted(numbers)
-        tables = np.array(starts, float), np.array([numbers[x] for x in starts], float)
-        return apply(functools.partial(interpolated, *tables), mode)
+        return _table(mode, *zip(*sorted(numbers.items()), strict=True))
 
     alike: dict[Any, list[dict[float, tuple[float, _Trace]]]] = defaultdict(list)
     for (start, end), rate in rates.items():
@@ -143,17 +142,21 @@ def _merged(rates: Nodes, mode: Node, values: np.ndarray) -> Iterator[tuple[Node
         next(jump for jump in jumps if start not in jump)[start] = end, trace
     for jump in (jump for jumps in alike.values() for jump in jumps):
         (_, first), *others = jump.values()
-        new: dict[Node, Node] = {}
-        for k, node in enumerate(first.nodes if others else ()):
-            if node.operation:
-                new[node] = Node(node.operation, tuple(new.get(x, x) for x in node.arguments))
-            elif not node.reads:
-                new[node] = by_mode({start: x.nodes[k].value for start, (_, x) in jump.items()})
-        rate = new.get(first.outputs[""], first.outputs[""])
+        tables = {
+            k: by_mode({start: x.constants[k] for start, (_, x) in jump.items()})
+            for k in (first.constants if others else ())
+        }
+        rate = first.with_constants(tables)[""]
         yield (
             apply(np.multiply, rate, by_mode({x: x in jump for x in values})),
             by_mode({x: jump[x][0] if x in jump else x for x in values}),
         )
+
+
+def _table(mode: Node, modes: Any, entries: Any) -> Node:
+    """A number for each of some rising modes."""
+    tables = np.array(modes, float), np.array(entries, float)
+    return apply(functools.partial(interpolated, *tables), mode)
 
 
 def _kernel(agent: StatedAgent, field: StatedField, sample: Values) -> Node:
@@ -170,7 +173,9 @@ def _kernel(agent: StatedAgent, field: StatedField, sample: Values) -> Node:
     return apply(operator.itemgetter(""), _calling(kernel, symbols))
 
 
-def _recorded(agent: StatedAgent, name: str, symbols: Values, sample: Values) -> Nodes:
+def _recorded(
+    agent: StatedAgent, name: str, symbols: Values, sample: Values, modes: Position
+) -> Nodes:
     """One of an agent's methods as formulas of some symbols, in the first way that works."""
     method, watched = functools.partial(agent.evaluate, name), Watched(sample.crowd)
     expected = method(sample._replace(crowd=watched))
@@ -179,6 +184,9 @@ def _recorded(agent: StatedAgent, name: str, symbols: Values, sample: Values) ->
     read = symbols._replace(crowd={n: x for n, x in symbols.crowd.items() if n in watched.read})
     with suppress(Exception):  # a formula can fail in any way on what is not an array
         return _confirmed(method(mapped(Traced, read)), expected, sample)
+    for axis in modes.keys() & read.state.keys():
+        with suppress(Exception):
+            return _confirmed(_traced_by_mode(method, read, axis, modes[axis]), expected, sample)
     if not varies(agent.model):
         read = read._replace(time=ZERO)
     elif name in ("drift", "costs", "switches", "jumps"):
@@ -201,6 +209,15 @@ def _confirmed(traced: Mapping[Any, Array], expected: Mapping[Any, Array], sampl
     return nodes
 
 
+def _traced_by_mode(method: Method, symbols: Values, axis: str, modes: np.ndarray) -> Nodes:
+    """The graph of a method that needs the numbers of the discrete axis alone."""
+    given = mapped(Traced, symbols)
+    trace = _Trace(method(given._replace(state={**given.state, axis: modes})))
+    arrays = {k: x for k, x in trace.constants.items() if np.ndim(x)}
+    mode = symbols.state[axis]
+    return trace.with_constants({k: _table(mode, modes, x) for k, x in arrays.items()})
+
+
 def _traced_in_controls(
     method: Method, symbols: Values, sample: Values, knots: Sequence[float]
 ) -> Nodes:
@@ -208,8 +225,7 @@ def _traced_in_controls(
 
     def trace(given: Values) -> _Trace:
         controls = {name: Traced(node) for name, node in symbols.control.items()}
-        found = method(given._replace(control=controls))
-        return _Trace({key: node_of(x) for key, x in found.items()})
+        return _Trace(method(given._replace(control=controls)))
 
     def constants(given: Values) -> dict[int, Array]:
         if (again := trace(given)).form != first.form:
@@ -217,20 +233,14 @@ def _traced_in_controls(
                 "a formula treats the controls in different ways for different arrays of "
                 "states. Use np.where in place of if."
             )
-        return {k: node.value for k, node in enumerate(again.nodes) if not node.reads}
+        return again.constants
 
     first, call = trace(sample), _calling(constants, symbols._replace(control={}), knots)
     # Lone agents show a branch on whether any agent of an array meets some condition.
     values, program = sample.by_symbol(), Program([call])
     for row in range(_LONE_AGENTS):
         program({key: x[row] if np.ndim(x) else x for key, x in values.items()})
-    new: dict[Node, Node] = {}
-    for k, node in enumerate(first.nodes):
-        if not node.reads:
-            new[node] = apply(operator.itemgetter(k), call)
-        elif node.operation:
-            new[node] = apply(node.operation, *(new.get(x, x) for x in node.arguments))
-    return {key: new.get(node, node) for key, node in first.outputs.items()}
+    return first.with_constants({k: apply(operator.itemgetter(k), call) for k in first.constants})
 
 
 def _calling(method: Method, symbols: Values, knots: Sequence[float] = ()) -> Node:
@@ -255,12 +265,22 @@ class _Trace:
     """Some named formulas.
 
     Attributes:
-        nodes: Theirs, in order.
-        form: Equal for two traces that differ only in their constants.
+        constants: Their numbers, by their places among the nodes.
+        form: Equal for two traces that differ only in those.
     """
 
-    def __init__(self, outputs: dict[Any, Node]) -> None:
-        self.outputs, self.nodes = outputs, ordered(outputs.values())
-        place = {node: k for k, node in enumerate(self.nodes)}
-        operations = ((x.operation, x.reads, *map(place.get, x.arguments)) for x in self.nodes)
+    def __init__(self, formulas: Mapping[Any, Array]) -> None:
+        self._outputs = outputs = {key: node_of(x) for key, x in formulas.items()}
+        self._nodes = nodes = ordered(outputs.values())
+        self.constants = {k: x.value for k, x in enumerate(nodes) if not (x.reads or x.operation)}
+        place = {node: k for k, node in enumerate(nodes)}
+        operations = ((x.operation, x.reads, *map(place.get, x.arguments)) for x in nodes)
         self.form = *operations, frozenset((key, place[node]) for key, node in outputs.items())
+
+    def with_constants(self, replacements: Mapping[int, Node]) -> Nodes:
+        """The formulas with other nodes in place of some constants."""
+        new = {self._nodes[k]: node for k, node in replacements.items()}
+        for node in self._nodes:
+            if not new.keys().isdisjoint(node.arguments):
+                new[node] = Node(node.operation, tuple(new.get(x, x) for x in node.arguments))
+        return {key: new.get(node, node) for key, node in self._outputs.items()}

@@ -13,6 +13,7 @@ import femcache
 from femcache.models import Agent, parameter
 from femcache.models.check import formulas_of
 from femcache.problem.calculus import derivative
+from femcache.problem.formulas import Values
 from femcache.problem.graph import Program, Traced, node_of, symbol
 from femcache.solver.control.generating import IN_C, source_of
 from femcache.solver.control.kernels import pointer
@@ -154,6 +155,33 @@ def test_an_axis_that_is_frozen_where_it_rests_leaves_the_formulas_recorded():
     states = {"demand": {"value": 0.4}, "storage": {"range": [0, 1]}}
     case = femcache.read_case({"model": Resting(), "time": {"horizon": 1.0}, "states": states})
     assert formulas_of(case, Resting()).stored()
+
+
+def test_a_lookup_by_mode_is_recorded_as_the_comparisons_that_it_stands_for():
+    class Comparing(Cache):
+        def pick(self, mode, *entries):
+            return np.select([mode == k for k in range(3)], entries)
+
+        def switches(self, state, control, crowd):
+            return {(0, 1): 1.0, (1, 2): control.download, (2, 0): self.pick(state.m, 0, 0, 2.0)}
+
+        def costs(self, state, control, crowd):
+            gap = state.storage - self.pick(state.m, 0.2, 0.9, 0.5)
+            return {"all": self.pick(state.m, 1.0, 3.0, 2.0) * control.download**2 + gap**2}
+
+    class Indexing(Comparing):
+        def pick(self, mode, *entries):
+            return np.array(entries)[mode.astype(int)]
+
+    states = {"m": {"values": [0, 1, 2]}, "storage": {"range": [0, 1]}}
+    found = []
+    for agent in (Comparing(), Indexing()):
+        case = femcache.read_case({"model": agent, "time": {"horizon": 1.0}, "states": states})
+        assert (formulas := formulas_of(case, agent)).stored()
+        modes = np.arange(50.0) % 3
+        given = Values(0.0, {"m": modes, "storage": POINTS[0]}, {"download": POINTS[1]})
+        found.append([*formulas("costs", given).values(), *formulas("moves", given).values()])
+    np.testing.assert_allclose(*found, rtol=1e-14)
 
 
 @pytest.mark.parametrize(
