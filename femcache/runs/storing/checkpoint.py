@@ -11,11 +11,13 @@ import numpy as np
 
 from femcache.results import format_1
 from femcache.results.format import FORMAT, require_known
-from femcache.solver.equilibrium.fixed_point import Anderson, Bracketing, Continuation
+from femcache.solver.equilibrium.fixed_point import Anderson, Bracketing, Continuation, Descent
 from femcache.solver.equilibrium.search import Search
 from femcache.support.staging import staged
 
 _HEADER = ".header"  # no aggregate has such a name
+# By an attribute that only each has.
+_ITERATIONS: dict[str, Any] = {"inverse_step": Continuation, "stride": Bracketing, "idle": Descent}
 
 
 def save_checkpoint(path: Path, digest: str, search: Search | None = None) -> None:
@@ -34,9 +36,7 @@ def load_checkpoint(path: Path) -> Search | None:
     format_1.upgrade_checkpoint(search, mixing)
     if "pull" in mixing:  # its name in format 2
         mixing["inverse_step"] = mixing.pop("pull")
-    kind = (
-        Continuation if "inverse_step" in mixing else Bracketing if "stride" in mixing else Anderson
-    )
+    kind = next((kind for mark, kind in _ITERATIONS.items() if mark in mixing), Anderson)
     return Search(mixing=kind(**mixing), **search) if search else None
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from femcache.problem.structure import structure_of
 from femcache.solver.equilibrium.derivative import NEUTRAL, largest_eigenvalue
-from femcache.solver.equilibrium.fixed_point import Anderson, Continuation
+from femcache.solver.equilibrium.fixed_point import Anderson, Continuation, Iteration
 from femcache.solver.equilibrium.search import Search, bounds_of, first_guess, iterate, possible
 from femcache.solver.game import Aggregates, DiscreteGame, Poll
 from femcache.solver.method import Plan
@@ -132,7 +132,7 @@ class _Explorer:
                 between = share * self._known[first] + (1 - share) * self._known[second]
                 self.run(Anderson.starting_at(between))
 
-    def run(self, mixing: Anderson | Continuation, hinted: bool = False) -> None:
+    def run(self, mixing: Iteration, hinted: bool = False) -> None:
         """Search from a guess, and keep what it finds if that is new."""
         if len(self._known) >= MOST_EQUILIBRIA:
             return

@@ -1,6 +1,7 @@
-"""Three iterations for x = g(x). Each object is its whole state, so a copy resumes exactly."""
+"""Iterations for x = g(x). Each object is its whole state, so a copy resumes exactly."""
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -9,17 +10,19 @@ import numpy as np
 _MEMORY = 20  # secants: more resolve more modes, and are staler
 _LONG = 10_000  # entries of x, from which the normal equations save much time for their rounding
 _PATIENCE = 8  # iterations without progress: more waste time, fewer give up on a slow start
+_PLATEAU = 150  # the same for descent, whose residual stays level while it finds the way
+_UPHILL = 0.5  # of a step's first slope, at its end: more takes overshoots, and less wastes steps
 _NARROW = 0.01  # of the others' residual: a bracket or a residual that no longer disturbs them
 _GROWTH = 4.0  # of the stride: faster finds a bracket sooner, and a wider one
 _ENOUGH = 0.7  # of the anchor's residual, left in a step: less follows the path closer, and slower
-_OVERSHOOT = 5  # that a step may have along the steepest secant. It took the fewest on 21 games.
+_OVERSHOOT = 5  # that a step may have along the median secant: more explores faster, and fails more
 _FACTOR = 3.0  # by which δτ changes: more reaches plain mixing sooner, and fails more steps
 _STRONGEST = 1e6  # 1 / δτ: more follows a steeper g, by steps that hardly move
 
 
 @dataclass
-class Secants:
-    """What an iteration has learnt of g."""
+class Iteration(ABC):
+    """The next guess, and what has been learnt of g."""
 
     guess: np.ndarray
     """The x to evaluate next."""
@@ -33,6 +36,15 @@ class Secants:
     @classmethod
     def starting_at(cls, guess: np.ndarray) -> Self:
         return cls(guess, np.empty((0, guess.size)), np.empty((0, guess.size)))
+
+    @property
+    def stuck(self) -> bool:
+        """Whether another iteration should take over."""
+        return False
+
+    @abstractmethod
+    def update(self, residual: np.ndarray) -> None:
+        """Move the guess, given its residual."""
 
     def restarted(self, guess: np.ndarray, steps: np.ndarray, changes: np.ndarray) -> Self:
         """An iteration of this kind for a similar g, of which some secants are known."""
@@ -63,7 +75,7 @@ class Secants:
 
 
 @dataclass
-class Anderson(Secants):
+class Anderson(Iteration):
     """Anderson mixing: a multisecant method, which on a linear g converges as GMRES does.
 
     Anderson, J. ACM 12, 1965; Walker and Ni, SIAM J. Numer. Anal. 49, 2011.
@@ -90,7 +102,6 @@ class Anderson(Secants):
         return self.stalled >= _PATIENCE
 
     def update(self, residual: np.ndarray) -> None:
-        """Move the guess, given its residual."""
         size, before = float(np.linalg.norm(residual)), self.last
         self.remember(residual)
         self.stalled = 0 if size < 0.9 * self.record else self.stalled + 1
@@ -137,7 +148,6 @@ class Bracketing(Anderson):
         return replace(fresh, index=self.index, slope=self.slope)
 
     def update(self, residual: np.ndarray) -> None:
-        """Move the guess, given its residual."""
         k = self.index = int(np.abs(residual).argmax()) if self.index < 0 else self.index
         here, rising = np.stack([self.guess, residual]), residual[k] > 0
         self.below, self.above = (here, self.above) if rising else (self.below, here)
@@ -173,7 +183,51 @@ class Bracketing(Anderson):
 
 
 @dataclass
-class Continuation(Secants):
+class Descent(Iteration):
+    """Limited-memory BFGS (Liu and Nocedal, Math. Program. 45, 1989), with x − g(x) as a gradient.
+
+    Agents who shun each other, and have little noise, all rush to wherever the assumed crowd is
+    thinnest. So the residual stays large until x is all but right, and does not show the way. But
+    such a game is nearly the minimum of a convex function, whose slope along a step does show it.
+    A step that overshoots is not taken, and only its secant is kept, as in the null steps of Lukšan
+    and Vlček (J. Optim. Theory Appl. 102, 1999).
+    """
+
+    record: float = np.inf
+    """The least size of the residual so far."""
+    idle: int = 0
+    """Iterations since it last fell noticeably."""
+
+    @property
+    def stuck(self) -> bool:
+        return self.idle >= _PLATEAU
+
+    def update(self, residual: np.ndarray) -> None:
+        self.idle += 1
+        if (size := float(np.linalg.norm(residual))) < 0.9 * self.record:
+            self.record, self.idle = size, 0
+        before, here = self.last, np.stack([self.guess, residual])
+        self.remember(residual)
+        if before is not None and (residual + _UPHILL * before[1]) @ (self.guess - before[0]) < 0:
+            self.last = here = before
+        self.guess = here[0] + self._step(here[1])
+
+    def _step(self, residual: np.ndarray) -> np.ndarray:
+        """The two-loop recursion, over the secants along which the function is convex."""
+        pairs = [(s, -y) for s, y in zip(self.steps, self.changes, strict=True) if s @ y < 0]
+        step, parts = residual, []
+        for s, y in reversed(pairs):
+            parts.append(s @ step / (s @ y))
+            step = step - parts[-1] * y
+        for s, y in pairs[-1:]:
+            step = step * (s @ y) / (y @ y)
+        for s, y in pairs:
+            step = step + (parts.pop() - y @ step / (s @ y)) * s
+        return step
+
+
+@dataclass
+class Continuation(Iteration):
     """Pseudo-transient continuation (Kelley and Keyes, SIAM J. Numer. Anal. 35, 1998).
 
     A crowd that is nearly indifferent answers a small change of the aggregates all at once, so g is
@@ -184,33 +238,39 @@ class Continuation(Secants):
 
     anchor: np.ndarray | None = None
     """The last step's answer and its residual."""
+    nearest: np.ndarray | None = None
+    """The try that has come nearest to this step's answer. A step that fails ends there."""
     inverse_step: float = 10.0
     """1 / δτ."""
     tries: int = 0
 
     def update(self, residual: np.ndarray) -> None:
-        """Move the guess, given its residual."""
         self.remember(residual)
         self.tries += 1
-        # Damping by the steepest secant keeps what none has explored within the linear region.
+        # Damping by the usual slope keeps what no secant has explored within the linear region.
         moved, changed = (np.linalg.norm(x, axis=1) for x in (self.steps, self.changes))
-        steepest = np.max(changed / (moved + 1e-300), initial=_OVERSHOOT)
+        slope = max(np.median(changed / (moved + 1e-300)) if len(moved) else 0.0, _OVERSHOOT)
         here = np.stack([self.guess, residual])
         if self.anchor is None:
             self.anchor, self.tries = here, 0
-        elif np.linalg.norm(self._left(here)) < _ENOUGH * np.linalg.norm(self.anchor[1]):
+        if self.nearest is None or self._miss(here) < self._miss(self.nearest):
+            self.nearest = here
+        if self._miss(here) < _ENOUGH * self._miss(self.anchor):
             self.inverse_step *= 1 / _FACTOR if self.tries <= _PATIENCE / 2 else 0.7
             self.anchor, self.tries = here, 0
         elif self.tries >= _PATIENCE:
             self.inverse_step = min(max(_FACTOR * self.inverse_step, 0.1), _STRONGEST)
-            self.last = here = self.anchor
+            self.last = self.anchor = here = self.nearest
             self.tries = 0
             self.forget()
         changes = self.changes - self.inverse_step * self.steps
-        damping = 1 / (steepest / _OVERSHOOT + self.inverse_step)
+        damping = 1 / (slope / _OVERSHOOT + self.inverse_step)
         self.guess = here[0] + self.move(self._left(here), changes, damping)
 
     def _left(self, point: np.ndarray) -> np.ndarray:
         """The residual of the step's own equation, given an x and its g(x) − x."""
         assert self.anchor is not None
         return np.asarray(point[1] - self.inverse_step * (point[0] - self.anchor[0]))
+
+    def _miss(self, point: np.ndarray) -> float:
+        return float(np.linalg.norm(self._left(point)))

@@ -61,10 +61,11 @@ class Goal(NamedTuple):
             return search.tried[-1]["sizes"] if fair and not level.summary["converged"] else None
         if not estimate:
             # A first mesh may be so coarse that it has no equilibrium, or fails Newton's method.
-            leaps = {name: 4.0 for name in plan.problem.axes if name in self.free}
-            leaps = leaps if plan.seconds(leaps) <= self.seconds else dict.fromkeys(leaps, 2.0)
-            worth_trying = leaps and not search.sizes and plan.seconds(leaps) <= self.seconds
-            return scaled(sizes, leaps) if worth_trying else None
+            axes = [name for name in plan.problem.axes if name in self.free]
+            for leaps in (dict.fromkeys(axes, factor) for factor in (_LEAP, 2.0)):
+                if axes and not search.sizes and _work(level, search, leaps) <= self.seconds:
+                    return scaled(sizes, leaps)
+            return None
         needs = self.needs(level, estimate)
         if sum(needs.values()) <= self.target:
             return None

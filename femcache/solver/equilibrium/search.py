@@ -14,7 +14,13 @@ from femcache.problem.definition import Problem
 from femcache.problem.fields import regridded
 from femcache.problem.formulas import FINAL_TOLL, TOLL
 from femcache.problem.timeline import horizon_of, middles
-from femcache.solver.equilibrium.fixed_point import Anderson, Bracketing, Continuation
+from femcache.solver.equilibrium.fixed_point import (
+    Anderson,
+    Bracketing,
+    Continuation,
+    Descent,
+    Iteration,
+)
 from femcache.solver.game import Aggregates, DiscreteGame, Response, resample, size_of
 from femcache.solver.recording import Recorder
 from femcache.support.errors import InputError
@@ -23,6 +29,7 @@ from femcache.support.errors import InputError
 _SECANTS = 2
 _KEPT_SECANTS = 8  # for the same game at another multiplier, whose derivative is more alike
 _LARGE = 1e-3  # a steady crowd with a larger residual may have tipped, and tells nothing of a mesh
+_RUSHING = 1e-2  # a field with a larger residual has much the same one from any guess, near or far
 _NEAR = 0.02  # a first residual beyond this might let Newton's steps leap to another equilibrium
 _MIXED = 0.15  # about what a step of mixing leaves of the residual
 _SCALE = 16  # times a quantity's mean size: its aggregate's scale, unless its range is less
@@ -46,10 +53,10 @@ class Search:
     scales: dict[str, float]
     times: np.ndarray
     """The game's time levels, as shares of the horizon."""
-    mixing: Anderson | Continuation
-    """Mixing until it is stuck, then bracketing if the game is stationary, then continuation."""
+    mixing: Iteration
+    """Anderson's at first, and a `_successor` whenever it is stuck."""
     best: np.ndarray
-    """The guess with the least residual on this mesh."""
+    """The guess with the least residual on this mesh, as far as that tells guesses apart."""
     least: float = np.inf
     level: int = 0
     """Which mesh it is on, from the coarsest."""
@@ -291,7 +298,8 @@ def iterate(
             )
         record = {"level": search.level, "nodes": game.unknowns, "residual": size}
         search.history.append(record | {"cost": response.cost})
-        if size < search.least:
+        rushing = search.shapes and search.least > _RUSHING
+        if size < search.least / (2 if rushing else 1):
             search.best, search.least = guess, size
         first = min(search.history[0]["residual"], _LARGE if game.problem.stationary else np.inf)
         first = min(first, _GONE * search.size(guess - start)) if reduction else first
@@ -302,10 +310,8 @@ def iterate(
         change = guide(comm, search, residual) if guide and _homing(search) else None
         search.mixing.update(residual)
         search.mixing.guess = search.mixing.guess if change is None else guess + change
-        if isinstance(search.mixing, Anderson) and search.mixing.stuck:
-            search.mixing = _successor(
-                search.mixing, search.best, game.problem.stationary and not search.shapes
-            )
+        if search.mixing.stuck:
+            search.mixing = _successor(search, game.problem.stationary)
         if comm.rank and search.shapes:
             search.mixing.forget()
         observe(comm, search, True)
@@ -339,14 +345,16 @@ def _homing(search: Search) -> bool:
     return mixing and sizes[0] < _NEAR and bool(np.all(sizes[1:] < _MIXED * sizes[:-1]))
 
 
-def _successor(stuck: Anderson, best: np.ndarray, steady: bool) -> Anderson | Continuation:
-    if stuck.plain:
+def _successor(search: Search, stationary: bool) -> Iteration:
+    """After mixing, descent for fields or bracketing for a steady state; at last continuation."""
+    stuck, best = search.mixing, search.best
+    if search.plain:
         return Anderson.starting_at(best)
-    if isinstance(stuck, Bracketing) or not steady:
+    if isinstance(stuck, Bracketing | Descent) or not (search.shapes or stationary):
         return Continuation.starting_at(best)
-    bracketing = Bracketing.starting_at(best)
-    bracketing.index = int(np.abs(stuck.changes).sum(axis=0).argmax())
-    return bracketing
+    if search.shapes:
+        return Descent.starting_at(best)
+    return replace(Bracketing.starting_at(best), index=int(np.abs(stuck.changes).sum(0).argmax()))
 
 
 def bounds_of(

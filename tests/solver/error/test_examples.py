@@ -35,8 +35,11 @@ def finer_solves(default):
 def true_aggregates_error(result, parts):
     worst = 0.0
     for k, solution in enumerate(contents(result)):
-        own = solution.aggregates()
-        finer = [(weight, contents(each)[k].aggregates(own["time"])) for weight, each in parts]
+        middles = solution.aggregates()["time"]  # a curve is read between these too
+        own = solution.aggregates(
+            times := np.interp(np.arange(0, len(middles), 0.25), range(len(middles)), middles)
+        )
+        finer = [(weight, contents(each)[k].aggregates(times)) for weight, each in parts]
         ranges = {name: axis.range for name, axis in solution.case.states.meshed.items()}
         for name, ends in (ranges | {"control": solution.model.control_range()}).items():
             truth = sum(weight * means[name] for weight, means in finer)

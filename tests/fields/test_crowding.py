@@ -1,0 +1,80 @@
+"""Agents who shun each other and have little noise, on whom mixing alone fails."""
+
+import json
+
+import numpy as np
+import pytest
+from fields.stating import CASES, UNIT, agent, assert_cost, solved
+from scipy.optimize import root
+
+import femcache
+from femcache.models import Density
+from femcache.runs.storing.checkpoint import load_checkpoint
+from femcache.solver.equilibrium.fixed_point import Descent
+
+pytestmark = pytest.mark.filterwarnings("ignore::femcache.FemcacheWarning")
+
+DIFFUSION = 0.01
+RING = UNIT | {"walls": "periodic"}
+
+
+def attraction(x):
+    """After Achdou and Capuzzo-Dolcetta, SIAM J. Numer. Anal. 48, 2010."""
+    return np.sin(2 * np.pi * x) + np.cos(4 * np.pi * x)
+
+
+def shunning(aversion):
+    return agent(
+        controls=lambda self: {"u": (-10.0, 10.0)},
+        drift=lambda self, x, c, z: {"x": c.u},
+        volatility=lambda self, x: {"x": (2 * DIFFUSION) ** 0.5},
+        aggregates=lambda self, x, c: {"here": Density("x")},
+        costs=lambda self, x, c, z: {"all": c.u**2 / 4 - attraction(x.x) + aversion(z["here"])},
+    )
+
+
+def ground_state(aversion, places):
+    """The cost and the density. Its root solves a Schrödinger equation (Hopf and Cole)."""
+    waves = 2 * np.pi * np.fft.fftfreq(len(places), 1 / len(places))
+
+    def residual(unknowns):
+        cost, wave = unknowns[0], unknowns[1:]
+        bending = np.fft.ifft(waves**2 * np.fft.fft(wave)).real
+        excess = DIFFUSION**2 * bending + (aversion(wave**2) - attraction(places) - cost) * wave
+        return np.append(excess, np.mean(wave**2) - 1)
+
+    found = root(residual, np.append(1, np.sqrt(np.maximum(attraction(places) + 1.1, 1e-3))))
+    assert found.success and found.x[1:].min() > -1e-9
+    return found.x[0], found.x[1:] ** 2
+
+
+@pytest.mark.parametrize(
+    "aversion", [np.square, *(pytest.param(x, marks=pytest.mark.slow) for x in (np.log, np.abs))]
+)
+def test_a_steady_crowd_spreads_as_the_ground_state_does(aversion):
+    cost, density = ground_state(aversion, places := np.arange(256) / 256)
+    solution = solved(shunning(aversion), {"x": RING}, time__stationary=True)
+    assert_cost(solution, cost)
+    assert np.mean(np.abs(solution.density(0, x=places) - density)) < 0.02
+
+
+@pytest.mark.slow
+def test_descent_resumes_on_other_ranks(cli, tmp_path):
+    case = tmp_path / "case.toml"
+    case.write_text(
+        f'model.name = "{CASES}/games.py:Hotspot"\nmodel.crowding = 10.0\ntime.stationary = true\n'
+        "states.place = { range = [0, 1], cells = 64 }\n"
+    )
+    whole = femcache.solve(case).summary
+    cli(
+        "solve",
+        case,
+        "-o",
+        out := tmp_path / "out",
+        "--set=solver.max_iterations=30",
+        ranks=3,
+        code=3,
+    )
+    assert isinstance(load_checkpoint(out / "checkpoint.npz").mixing, Descent)
+    resumed = json.loads(cli("solve", case, "-o", out, "--resume", "--json", ranks=2).stdout)
+    assert resumed["cost"] == pytest.approx(whole["cost"], rel=1e-5)
