@@ -10,7 +10,7 @@ import numpy as np
 
 from femcache.mesh import distributed
 from femcache.problem.formulas import field_name
-from femcache.problem.population import Policy
+from femcache.problem.population import Minority, Policy
 
 _LEAST_SHARE = 1e-6  # of a point's agents: a smaller minority is rounding
 
@@ -71,6 +71,7 @@ class Policies:
 
     def __init__(self, recorder: Recorder, numbers: np.ndarray) -> None:
         self._recorder, self._numbers, self._rows = recorder, numbers, list[np.ndarray]()
+        self._sums: dict[tuple[int, int], np.ndarray] = {}
 
     def add(self, row: int, policy: Policy, piece: Callable[[np.ndarray], Piece]) -> None:
         """Take the policy at the time with this index."""
@@ -82,9 +83,18 @@ class Policies:
             table = np.column_stack([row + 0 * points, points, few.share, *few.control.values()])
             self._rows.append(table[(points >= 0) & (few.share > _LEAST_SHARE)])
 
+    def add_mean(self, row: int, portion: float, few: Minority) -> None:
+        """Take a minority for a portion of the span round a time. It replaces that of `add`."""
+        amounts = portion * few.share * np.array([1 + 0 * few.share, *few.control.values()])
+        for k in np.flatnonzero((self._numbers[few.places] >= 0) & (few.share > _LEAST_SHARE)):
+            key = row, self._numbers[few.places[k]]
+            self._sums[key] = self._sums.get(key, 0.0) + amounts[:, k]
+
     def finish(self, comm: MPI.Intracomm, leaps: list[float]) -> dict[str, float]:
         """Hand over the table, and give the largest of the ranks' leaps by control."""
-        rows = np.vstack([np.empty((0, 3 + len(self._controls))), *self._rows])
+        means = [(*key, x[0], *x[1:] / x[0]) for key, x in self._sums.items()]
+        rows = np.vstack([np.reshape(means, (-1, 3 + len(self._controls))), *self._rows])
+        rows = rows[np.unique(rows[:, :2], axis=0, return_index=True)[1]]
         if distributed.length(comm, rows):
             # By time and then by point, so that the table is the same on any number of ranks.
             times, points = rows[:, :2].T.astype(np.int64)

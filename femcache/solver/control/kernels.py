@@ -220,14 +220,18 @@ class Kernels:
         if policy.costates:
             rows = view(policy.costates, len(self.moves), *self.shape).copy()
             costates = dict(zip(self.moves, rows, strict=True))
+        return Policy(control, costates, self.minority(policy, costates))
+
+    def minority(self, policy: Any, costates: Mapping[Move, np.ndarray] = {}) -> Minority | None:
+        """That of such a record, with the costates of most agents if they are given."""
         if not policy.count:
-            return Policy(control, costates)
+            return None
         few = view(policy.minorities, policy.count, kind=_MINORITY).copy()
         others = dict(zip(self._controls, few["control"].T, strict=False))
         theirs = {move: costate.flat[few["point"]] for move, costate in costates.items()}
         if costates:
             theirs.update(zip(self.equations.problem.axes, few["costates"].T, strict=False))
-        return Policy(control, costates, Minority(few["point"], few["share"], others, theirs))
+        return Minority(few["point"], few["share"], others, theirs)
 
     def keep_penalties(self, wanted: bool) -> None:
         """Say whether the choices from now on are to fill `penalties`, which takes time."""

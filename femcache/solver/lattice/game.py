@@ -20,6 +20,7 @@ from femcache.problem.formulas import NOTHING, Crowd
 from femcache.problem.graph import ZERO, Array
 from femcache.problem.population import Measure, Policy, Population
 from femcache.problem.structure import structure_of
+from femcache.problem.timeline import middles
 from femcache.solver.control.kernels import Tables
 from femcache.solver.game import (
     Aggregates,
@@ -176,6 +177,12 @@ class LatticeGame(DiscreteGame):
 
         kernels, self._followed = self._sweeps.kernels, None
         self._policies = Policies(recorder, scheme.block.stored_numbers())
+        # Agents may leave a wall in every other step, which the stored times alone could miss.
+        self._nearest, lengths = (
+            np.searchsorted(middles(times), self.midpoints),
+            np.diff(self.levels),
+        )
+        self._portions = lengths / np.bincount(self._nearest, lengths)[self._nearest]
         self._leaps = [0.0 for _ in kernels.take_leaps()]
 
         @functools.lru_cache(1)
@@ -240,6 +247,9 @@ class LatticeGame(DiscreteGame):
                 kernels = self._sweeps.kernels
                 self._followed = kernels.read(), kernels.penalties != 0
                 snapshots.add(steps.start, state[0])
+        for step in run if snapshots else ():
+            for few in self._sweeps.wall_minorities(step):
+                self._policies.add_mean(self._nearest[step], self._portions[step], few)
         return state, None
 
     def _forward(self, means: np.ndarray | Observer, snapshots: Snapshots | None) -> None:

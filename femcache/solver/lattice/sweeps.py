@@ -10,7 +10,7 @@ import numpy as np
 from femcache.mesh.blocks import GHOST_LAYERS
 from femcache.problem.equations import Equations
 from femcache.problem.formulas import TIME, Move
-from femcache.problem.population import Policy
+from femcache.problem.population import Minority, Policy
 from femcache.problem.timeline import equalised, middles
 from femcache.solver.control.kernels import (
     Costates,
@@ -75,6 +75,8 @@ class Sweeps:
         self._jumps, self._landing_time = Jumps(scheme, equations, leaping), -1
         self.sums, self.departures = self.kernels.bin(), np.zeros((len(levels) - 1, 2))
         self._tables: Tables | None = None
+        walls = (line.outward != 0 for line in self._lines.values())
+        self._on_wall = sum(walls, np.zeros(scheme.shape, bool))
 
         self._kept: list[Any] = []
         self._lattice = interface().new("Lattice *", {"single": plan.itemsize == 4, "slots": slots})
@@ -138,6 +140,13 @@ class Sweeps:
         self._library.respond(self._lattice, tables.points, time, pointer(value))
         self._check()
         return self.kernels.read()
+
+    def wall_minorities(self, step: int) -> Iterator[Minority]:
+        """Those at the walls in the held policies of a step, with their shares over all of it."""
+        held = self._lattice.held[step % self._lattice.slots]
+        for k in range(held.count):
+            if few := self.kernels.minority(held.policies[k]):
+                yield few._replace(share=few.share * self._on_wall.flat[few.places] / held.count)
 
     def _keep(self, item: Any) -> Any:
         """Something that the C leads to, and that must last as long as that."""
