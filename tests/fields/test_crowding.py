@@ -19,7 +19,6 @@ RING = UNIT | {"walls": "periodic"}
 
 
 def attraction(x):
-    """After Achdou and Capuzzo-Dolcetta, SIAM J. Numer. Anal. 48, 2010."""
     return np.sin(2 * np.pi * x) + np.cos(4 * np.pi * x)
 
 
@@ -43,7 +42,8 @@ def ground_state(aversion, places):
         excess = DIFFUSION**2 * bending + (aversion(wave**2) - attraction(places) - cost) * wave
         return np.append(excess, np.mean(wave**2) - 1)
 
-    found = root(residual, np.append(1, np.sqrt(np.maximum(attraction(places) + 1.1, 1e-3))))
+    guess = np.exp(attraction(places)) if aversion is np.log else attraction(places) + 1.1
+    found = root(residual, np.append(0.5, np.sqrt(guess.clip(1e-3))))
     assert found.success and found.x[1:].min() > -1e-9
     return found.x[0], found.x[1:] ** 2
 

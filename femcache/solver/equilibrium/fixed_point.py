@@ -189,8 +189,7 @@ class Descent(Iteration):
     Agents who shun each other, and have little noise, all rush to wherever the assumed crowd is
     thinnest. So the residual stays large until x is all but right, and does not show the way. But
     such a game is nearly the minimum of a convex function, whose slope along a step does show it.
-    A step that overshoots is not taken, and only its secant is kept, as in the null steps of Lukšan
-    and Vlček (J. Optim. Theory Appl. 102, 1999).
+    A step that overshoots is not taken, and only its secant is kept.
     """
 
     record: float = np.inf
