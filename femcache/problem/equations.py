@@ -19,6 +19,7 @@ from femcache.problem.variants import BASE, PRICE, game_of
 from femcache.support.errors import InputError
 
 _WITNESSES = 32  # agents at which a crowd is tried
+_TRACE = 1e-9  # of the assumed crowd: enough to keep a divisor finite, and no more
 _NEAR = 1e-6  # of a range: where the noise at a wall is read, well clear of rounding
 
 
@@ -126,9 +127,20 @@ class Equations:
         )
 
     def measure(self, agents: Population) -> dict[str, Array]:
-        """The means that `Game.measured` names."""
+        """The means that `Game.measured` and `Game.relative` name."""
         own = self.problem.formulas.quantities.keys() - self.problem.formulas.lows.keys()
-        return agents.means | self._means("measured", agents, agents.faced, own)
+        found = agents.means | self._means("measured", agents, agents.faced, own)
+        if self.game.relative:
+            found |= self._means("relative", agents, self.realised(agents.faced, found), own)
+        return found
+
+    def realised(self, assumed: Crowd, measured: Crowd) -> Crowd:
+        """A crowd with the measured means of the axes. A trace of it keeps them off 0."""
+        found, bounds = dict(assumed), self.problem.bounds(0.0)
+        for name in self.problem.states:
+            trace = _TRACE * (assumed.get(name, self.game.usual[name]) - measured[name])
+            found[name] = np.clip(measured[name] + trace, *bounds[name])
+        return found
 
     def completed(self, times: Array, means: Crowd) -> dict[str, Array]:
         """What has been measured, with what follows from it, and controls kept to their ranges."""

@@ -62,7 +62,10 @@ class Game:
         charges, cost: The tolls and the price, and the running cost with them.
         fields, kernels: The agent's, and those of the tolls.
         measured: The formulas whose means are taken: quantities, running tolls, and their sizes.
-        deposited: Likewise, those that are shared among the points of a field, with its name.
+        relative: The quantities that compare the last axis with the crowd, and their sizes. They
+            are measured after the rest, against the means that the population really has. Against
+            assumed ones, a ratio of two of them could be far beyond any that occurs.
+        deposited: The measured formulas that are shared among the points of a field, with its name.
         needs_gradients: Whether those read the costates.
         groups: These and further named formulas, for `Equations` to evaluate.
     """
@@ -98,6 +101,9 @@ class Game:
         self.usual = {**formulas.crowd, **dict.fromkeys([*tolls, *final_tolls], 0.0)}
 
         felt = {FELT + name: self._read(name) for name in formulas.fields}
+        relative = {name: x for name, x in taken.items() if self._is_relative(name)}
+        taken = {name: x for name, x in taken.items() if name not in relative}
+        self.relative = self._with_sizes(relative)
         self.measured = self._with_sizes(taken | tolls | felt) | in_full | self._spreads()
         self.deposited = {
             prefix + name: name
@@ -107,6 +113,7 @@ class Game:
         plain = {n for n in problem.states if self.measured[n] is quantities[n]}
         self.groups: dict[str, Nodes] = {
             "measured": {n: x for n, x in self.measured.items() if n not in plain},
+            "relative": self.relative,
             "derived": self._with_sizes(derived),
             "final tolls": self._with_sizes(final_tolls) | finally_in_full,
             "costs": formulas.costs,
@@ -141,6 +148,12 @@ class Game:
             for name, x in common.items()
             if not (problem.absorbs or name in self.fields or x.names("crowd") & common.keys())
         }
+
+    def _is_relative(self, name: str) -> bool:
+        problem, quantity = self._problem, self._problem.formulas.quantities[name]
+        means = quantity.names("crowd")
+        alone = quantity.names("state") == {problem.last} and not quantity.names("control")
+        return bool(alone and means & problem.states.keys() and not {name, *means} & {*self.fields})
 
     def _with_sizes(self, named: Nodes) -> dict[str, Node]:
         """With the sizes of the means among them, and the bases of the conditional fields."""

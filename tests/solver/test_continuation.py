@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+from conftest import UNCHECKED
 from random_cases import random_case
 from scipy.optimize import brentq
 
@@ -50,6 +51,12 @@ def test_a_checkpoint_after_any_iteration_resumes_to_the_same_bits(tmp_path):
 def test_games_in_which_mixing_cycles_reach_an_equilibrium(seed):
     summary = femcache.solve(random_case(seed, cells=(24, 64))).summary
     assert summary["converged"] and abs(summary["exploitability"]) < 1e-2
+
+
+def test_a_ratio_of_two_means_does_not_lead_the_search_astray():
+    # Nobody downloads. Against a wrong mean storage, pricing's few sellers would earn a fortune.
+    summary = femcache.solve(random_case(394, cells=(24, 64)), overrides=UNCHECKED).summary
+    assert summary["converged"] and summary["iterations"] < 10 and summary["control_mean"] < 1e-6
 
 
 @pytest.mark.slow

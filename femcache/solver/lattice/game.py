@@ -276,7 +276,16 @@ class LatticeGame(DiscreteGame):
         self._forward(sums := np.zeros((self.steps, self._sweeps.sums)), snapshots)
         means, costs = self._sweeps.kernels.named(self.ranks.summed(sums))
         self._itemised = costs if self._recorded else None
-        return means
+        return means | (self._relative(means) if self.equations.game.relative else {})
+
+    def _relative(self, measured: Aggregates) -> Aggregates:
+        """The means of `Game.relative`, given the others."""
+        equations, last = self.equations, self.problem.last
+        crowd = equations.realised(self._assumed, measured)
+        given = equations.given(self.midpoints[:, None], {n: x[:, None] for n, x in crowd.items()})
+        found = equations.at("relative", given, {last: self.scheme.state[last].T})
+        sums = np.array([(x * self._sweeps.marginals).sum(axis=1) for x in found])
+        return dict(zip(equations.game.relative, self.ranks.summed(sums), strict=True))
 
     def _require_room(self) -> None:
         """Refuse more policies in the steps than the memory can hold."""

@@ -371,6 +371,7 @@ void forward(Lattice *lattice, const Points *at, long first, long last, long sta
                 lattice->measure(at, n - start, &policy, ITEMISED, between, row);
         }
         if (row) lattice->measure(at, n - start, NULL, RESTING, within, row);
+        if (row && lattice->project) CALL(lattice, project, n, within);
         EACH(i, lattice->size) if (masses[i] < lowest * weights[i]) lowest = masses[i] / weights[i];
     }
     *least_density = lowest;

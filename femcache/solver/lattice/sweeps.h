@@ -71,6 +71,7 @@ typedef struct {
     int (*land)(long move, int adjoint, double *field); /* carry it along a jump, in place */
     int (*grow)(long step); /* its count has risen */
     int (*observe)(long step, const Policy *policy, const double *masses);
+    int (*project)(long step, const double *masses); /* their mean in the step, if that is wanted */
 
     int status; /* 0, or why the sweep has stopped */
 } Lattice;

@@ -45,6 +45,7 @@ class Sweeps:
     Attributes:
         sums: The number of those that `forward` takes in a step.
         departures: As a `DiscreteGame`'s, which `forward` adds this rank's part to.
+        marginals: For `Game.relative`, this rank's masses by step and layer, after `forward`.
     """
 
     def __init__(
@@ -74,6 +75,9 @@ class Sweeps:
         leaping = [jump for jump in structure.jumps if jump not in structure.switches]
         self._jumps, self._landing_time = Jumps(scheme, equations, leaping), -1
         self.sums, self.departures = self.kernels.bin(), np.zeros((len(levels) - 1, 2))
+        self.marginals = np.zeros(
+            (len(levels) - 1, scheme.shape[0] * bool(equations.game.relative))
+        )
         self._tables: Tables | None = None
         walls = (line.outward != 0 for line in self._lines.values())
         self._on_wall = sum(walls, np.zeros(scheme.shape, bool))
@@ -249,6 +253,7 @@ class Sweeps:
             "grow": lambda _: require_room(),
         }
         calls |= {"largest": self._largest} if self._scheme.comm.size > 1 else {}
+        calls |= {"project": self._project} if self.marginals.size else {}
         for name, function in calls.items():
             signature = interface().typeof(getattr(lattice, name))
             setattr(lattice, name, self._keep(kernels.callbacks.wrap(signature, function)))
@@ -330,3 +335,6 @@ class Sweeps:
     def _observe(self, step: int, policy: Any, masses: Any) -> None:
         assert callable(self._observer)
         self._observer(step, self.kernels.read(policy), view(masses, *self._scheme.shape))
+
+    def _project(self, step: int, masses: Any) -> None:
+        view(masses, *self._scheme.shape).sum(axis=1, out=self.marginals[step])
