@@ -16,6 +16,7 @@ rebate would pay them to stay. What that adds to the value's mean is measured, a
 """
 
 import functools
+from collections.abc import Container
 from typing import Any
 
 import numpy as np
@@ -74,7 +75,7 @@ class Game:
         self._problem, structure, formulas = problem, structure_of(problem), problem.formulas
         quantities, terminal = formulas.quantities, formulas.terminal["terminal"]
         self.fields, self.kernels = dict(formulas.fields), dict(formulas.kernels)
-        derived = self._derived()
+        derived = self._derived(quantities)
         taken = {name: x for name, x in quantities.items() if name not in derived}
         running = structure.in_drift | structure.in_costs
         tolled, finally_tolled = self._tolled(running), self._tolled(structure.in_terminal)
@@ -100,6 +101,9 @@ class Game:
         self.coupling = [*(name for name in quantities if name in read), *tolls, *final_tolls]
         self.usual = {**formulas.crowd, **dict.fromkeys([*tolls, *final_tolls], 0.0)}
 
+        # The toll on a mean that only such quantities read follows as they do.
+        derived = self._derived({**quantities, **tolls}, {TOLL + name for name in running})
+        tolls = {name: x for name, x in tolls.items() if name not in derived}
         felt = {FELT + name: self._read(name) for name in formulas.fields}
         relative = {name: x for name, x in taken.items() if self._is_relative(name)}
         taken = {name: x for name, x in taken.items() if name not in relative}
@@ -138,10 +142,10 @@ class Game:
     def _read(self, name: str) -> Node:
         return aggregate(name, self.fields[name].axes if name in self.fields else ())
 
-    def _derived(self) -> dict[str, Node]:
-        """The quantities that read only the means of agents' states and controls, and so follow."""
+    def _derived(self, named: Nodes, kept: Container[str] = ()) -> dict[str, Node]:
+        """Those of some formulas that read only measured means, and so follow from them."""
         problem = self._problem
-        own = problem.formulas.quantities.items()
+        own = ((name, x) for name, x in named.items() if name not in kept)
         common = {n: x for n, x in own if len(x.names("crowd")) == len(x.reads) > 0}
         return {
             name: x
