@@ -117,7 +117,10 @@ def _errors(prober: Prober, together: bool) -> dict[str, np.ndarray]:
     errors |= known
     for name in prober.blind:  # the other meshes may miss that peak too, whatever it is worth
         errors[name][0] = max(abs(errors[name][0]), abs(own.cost), prober.outline.cost_sizes[0])
-    # Neither depends much on the cells, so any cheaper mesh serves.
+    # The errors of the steps and the smoothing hardly depend on the cells, so any mesh serves. But
+    # a cell widens a tie, and so hides both. A finer mesh shows them.
+    for name in filter(factors.get, plan.sharp[-1:] if prober.outline.tied else ()):
+        base = prober(own, {name: factors[name]})
     if TIME in own.sizes:
         costly = plan.seconds({n: base.sizes[n] / own.sizes[n] for n in spatial}) > _BUDGET
         halving = costly and not plan.method.limited and own.sizes[TIME] >= 8
@@ -132,9 +135,6 @@ def _errors(prober: Prober, together: bool) -> dict[str, np.ndarray]:
         size = max(abs(errors[TIME][0]), 2 * prober.outline.sampling)
         errors[TIME][0] = math.copysign(size, errors[TIME][0])
     if prober.outline.tied:
-        # A cell widens a tie too, and so hides what a narrower one gains. A finer mesh shows that.
-        for name in filter(factors.get, plan.sharp[-1:]):
-            base = prober(own, {name: factors[name]})
         errors[SMOOTHING] = _by_refining(prober, base, SMOOTHING, 4)
     return errors
 
@@ -147,7 +147,7 @@ def _remembered(prober: Prober) -> dict[str, np.ndarray]:
         return {}
     if axes and sizes.get(TIME, 0) > 4 * last["sizes"].get(TIME, 0):  # long steps hid them
         return {}
-    if axes and sizes[SMOOTHING] != last["sizes"].get(SMOOTHING):  # narrower ties need finer cells
+    if prober.outline.tied:  # the error of the cells then depends on the other sizes
         axes = [name for name in axes if name not in prober.plan.sharp]
     return {
         name: np.array(last["vectors"][name]) for name in axes if sizes[name] == last["sizes"][name]
