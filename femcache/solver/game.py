@@ -204,7 +204,8 @@ class DiscreteGame(ABC):
         """
         # Where a field is too thin to count in the residual, its logarithm need not have settled.
         fields = {name: self._assumed[name] for name in self.equations.grids if settled}
-        obeying, best = self.costs(realised | fields)
+        with np.errstate(invalid="ignore"):  # a failed search may have left any crowd
+            obeying, best = self.costs(realised | fields)
         size = self.equations.cost_size(self.weights(), self.midpoints, realised)
         return (obeying - best) / (max(abs(best), 1e-3 * size, least) or 1.0)
 

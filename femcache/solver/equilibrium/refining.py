@@ -63,7 +63,9 @@ class Goal(NamedTuple):
             # A first mesh may be so coarse that it has no equilibrium, or fails Newton's method.
             axes = [name for name in plan.problem.axes if name in self.free]
             for leaps in (dict.fromkeys(axes, factor) for factor in (_LEAP, 2.0)):
-                if axes and not search.sizes and _work(level, search, leaps) <= self.seconds:
+                # A field that is hard to find is so on any mesh.
+                work = _work(level, search, leaps) if search.shapes else plan.seconds(leaps)
+                if axes and not search.sizes and work <= self.seconds:
                     return scaled(sizes, leaps)
             return None
         needs = self.needs(level, estimate)

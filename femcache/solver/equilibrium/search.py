@@ -38,6 +38,7 @@ _FADED = 1e-6  # of the largest scale so far: an aggregate that fades to 0 is me
 _IDLE_TOLL = 1e-3  # of the cost over an aggregate's scale: a smaller toll may be 0 but for rounding
 _GONE = 8  # times the way that a guess has gone, which a gentle map's first residual stays below
 _THINNING = 1e3, 4  # by which a guess may fall below a mean, and a field: speed against logarithms
+_REPEATS = 24  # of one residual, after which every kind of iteration has had its turn
 _ATTEMPTS = 2  # iterations that may be taken for the last in vain, each at the cost of its fields
 
 
@@ -307,6 +308,9 @@ def iterate(
             search.settled = bool(response.sound)
             observe(comm, search, False)
             return response
+        if search.residuals[-_REPEATS:] == [size] * _REPEATS:  # no other guess is possible
+            observe(comm, search, False)
+            break
         change = guide(comm, search, residual) if guide and _homing(search) else None
         search.mixing.update(residual)
         search.mixing.guess = search.mixing.guess if change is None else guess + change
