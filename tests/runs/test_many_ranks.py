@@ -188,7 +188,7 @@ def test_no_rank_makes_or_pickles_much_of_a_mesh(launch, tmp_path):
         element_mesh(grid_of(case), axes_of(case.states), 2, comm=MPI.COMM_WORLD)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-        for keys in ({cells(400, 6) | {"time.horizon": 1.0}!r}, {galerkin(1, 8, 400)!r}):
+        for keys in ({cells(200, 15)!r}, {galerkin(1, 8, 400)!r}):
             keys |= {SHORT | {"solver.max_iterations": 1}!r}
             femcache.solve("udcn-2d", overrides=keys) if MPI.COMM_WORLD.size > 1 else None
         if rows := MPI.COMM_WORLD.gather((peak, max(sizes))):
