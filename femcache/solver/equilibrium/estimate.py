@@ -118,9 +118,11 @@ def _errors(prober: Prober, together: bool) -> dict[str, np.ndarray]:
     for name in prober.blind:  # the other meshes may miss that peak too, whatever it is worth
         errors[name][0] = max(abs(errors[name][0]), abs(own.cost), prober.outline.cost_sizes[0])
     # The errors of the steps and the smoothing hardly depend on the cells, so any mesh serves. But
-    # a cell widens a tie, and so hides both. A finer mesh shows them.
+    # a cell widens a tie, which hides the latter, and on a coarse mesh the former too.
+    tying = base
     for name in filter(factors.get, plan.sharp[-1:] if prober.outline.tied else ()):
-        base = prober(own, {name: factors[name]})
+        tying = prober(own, {name: factors[name]})
+        base = tying if factors[name] > 2 else base
     if TIME in own.sizes:
         costly = plan.seconds({n: base.sizes[n] / own.sizes[n] for n in spatial}) > _BUDGET
         halving = costly and not plan.method.limited and own.sizes[TIME] >= 8
@@ -135,7 +137,7 @@ def _errors(prober: Prober, together: bool) -> dict[str, np.ndarray]:
         size = max(abs(errors[TIME][0]), 2 * prober.outline.sampling)
         errors[TIME][0] = math.copysign(size, errors[TIME][0])
     if prober.outline.tied:
-        errors[SMOOTHING] = _by_refining(prober, base, SMOOTHING, 4)
+        errors[SMOOTHING] = _by_refining(prober, tying, SMOOTHING, 4)
     return errors
 
 
