@@ -10,8 +10,8 @@ from evidence import figure
 import femcache
 
 QUICK = (77, 114, 127, 134, 138, 157, 161, 162, 172, 174)
-# A toll and a mean that fade to 0, a mean that divides another, and a pile beside a wall.
-HARD = (14, 26, 53, 116)
+# A toll and a mean that fade to 0, means that divide others, and a pile beside a wall.
+HARD = (14, 26, 53, 68, 81, 116)
 QUICK_AGENTS = (214, 237, 269)
 # Warnings that mark an answer as not converged, and say why it is further off than its errors.
 CAUSES = (REFLECTED, "carried the population away")
