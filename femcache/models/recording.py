@@ -91,7 +91,8 @@ def record(agent: StatedAgent, case: Case, sample: Values) -> Formulas:
     ]
     for name, values in modes.items():
         for to in (to for _, to in jumps if name in to):  # as 0.2 + 0.1 is not quite 0.3
-            nearest = np.searchsorted((values[1:] + values[:-1]) / 2, Traced(to[name]))
+            end: Array = Traced(to[name])
+            nearest = np.searchsorted((values[1:] + values[:-1]) / 2, end)
             to[name] = node_of(np.interp(nearest, np.arange(len(values)), values))
         switches = _merged(recorded("switches"), state[name], values)
         jumps += [(rate, {name: end}) for rate, end in switches]

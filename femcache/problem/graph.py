@@ -153,8 +153,8 @@ class Traced(NDArrayOperatorsMixin):
         raise TypeError("a recorded formula has no numbers")
 
     def clip(self, min: Any = None, max: Any = None) -> "Traced":
-        raised = self if min is None else np.maximum(self, min)
-        return (raised if max is None else np.minimum(raised, max)).copy()
+        raised = self.node if min is None else apply(np.maximum, self, min)
+        return Traced(raised if max is None else apply(np.minimum, raised, max))
 
     def copy(self) -> "Traced":
         return Traced(self.node, self._boolean)

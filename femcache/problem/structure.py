@@ -130,7 +130,7 @@ class Structure:
             return
         ranges = {symbol("state", n): x.range for n, x in problem.axes.items()}
         usual = Values(0.0, {}, formulas.idle(0.0), formulas.crowd).by_symbol()
-        values = {each: (x,) for each, x in usual.items()}
+        values: dict[Node, tuple[float, ...]] = {each: (x,) for each, x in usual.items()}
         values |= {symbol("state", n): x.values for n, x in problem.modes.items()}
         for step in np.unique(np.linspace(0, len(times) - 1, _INSTANTS).astype(int)):
             now = Values(times[step], crowd={n: x[step] for n, x in crowds.items()}).by_symbol()

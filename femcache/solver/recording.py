@@ -94,12 +94,13 @@ class Policies:
         """Hand over the table, and give the largest of the ranks' leaps by control."""
         means = [(*key, x[0], *x[1:] / x[0]) for key, x in self._sums.items()]
         rows = np.vstack([np.reshape(means, (-1, 3 + len(self._controls))), *self._rows])
-        rows = rows[np.unique(rows[:, :2], axis=0, return_index=True)[1]]
         if distributed.length(comm, rows):
             # By time and then by point, so that the table is the same on any number of ranks.
             times, points = rows[:, :2].T.astype(np.int64)
-            keys, numbers = distributed.unique(comm, (times << 40) + points)
-            rows = distributed.Rows(comm, numbers, distributed.length(comm, keys)).collect(rows)
+            keys, firsts = np.unique((times << 40) + points, return_index=True)
+            keys, numbers = distributed.unique(comm, keys)
+            shared = distributed.Rows(comm, numbers, distributed.length(comm, keys))
+            rows = shared.collect(rows[firsts])
             self._recorder.array("mixtures", Piece.run(comm, rows))
         return dict(
             zip(self._controls, np.max(comm.allgather(leaps), axis=0).tolist(), strict=True)

@@ -177,7 +177,8 @@ def test_a_lookup_by_mode_is_recorded_as_the_comparisons_that_it_stands_for():
     found = []
     for agent in (Comparing(), Indexing()):
         case = femcache.read_case({"model": agent, "time": {"horizon": 1.0}, "states": states})
-        assert (formulas := formulas_of(case, agent)).stored()
+        formulas = formulas_of(case, agent)
+        assert formulas.stored()
         modes = np.arange(50.0) % 3
         given = Values(0.0, {"m": modes, "storage": POINTS[0]}, {"download": POINTS[1]})
         found.append([*formulas("costs", given).values(), *formulas("moves", given).values()])

@@ -299,7 +299,7 @@ def iterate(
             )
         record = {"level": search.level, "nodes": game.unknowns, "residual": size}
         search.history.append(record | {"cost": response.cost})
-        rushing = search.shapes and search.least > _RUSHING
+        rushing = search.shapes and search.least > _RUSHING  # then only a clear gain counts
         if size < search.least / (2 if rushing else 1):
             search.best, search.least = guess, size
         first = min(search.history[0]["residual"], _LARGE if game.problem.stationary else np.inf)

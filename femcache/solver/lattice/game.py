@@ -178,10 +178,8 @@ class LatticeGame(DiscreteGame):
         kernels, self._followed = self._sweeps.kernels, None
         self._policies = Policies(recorder, scheme.block.stored_numbers())
         # Agents may leave a wall in every other step, which the stored times alone could miss.
-        self._nearest, lengths = (
-            np.searchsorted(middles(times), self.midpoints),
-            np.diff(self.levels),
-        )
+        self._nearest = np.searchsorted(middles(times), self.midpoints)
+        lengths = np.diff(self.levels)
         self._portions = lengths / np.bincount(self._nearest, lengths)[self._nearest]
         self._leaps = [0.0 for _ in kernels.take_leaps()]
 

@@ -75,9 +75,8 @@ class Sweeps:
         leaping = [jump for jump in structure.jumps if jump not in structure.switches]
         self._jumps, self._landing_time = Jumps(scheme, equations, leaping), -1
         self.sums, self.departures = self.kernels.bin(), np.zeros((len(levels) - 1, 2))
-        self.marginals = np.zeros(
-            (len(levels) - 1, scheme.shape[0] * bool(equations.game.relative))
-        )
+        layers = scheme.shape[0] if equations.game.relative else 0
+        self.marginals = np.zeros((len(levels) - 1, layers))
         self._tables: Tables | None = None
         walls = (line.outward != 0 for line in self._lines.values())
         self._on_wall = sum(walls, np.zeros(scheme.shape, bool))
