@@ -81,7 +81,11 @@ def estimate_error(prober: Prober, free: Collection[str], target: float, shares:
         for n, x in search.scales.items()
     )
     left = _relative(2 * share * outline.cost_sizes[0], prober.own.cost)
-    return found._replace(total=max(found.total, 2 * prober.plan.method.tolerance, left))
+    total = max(found.total, 2 * prober.plan.method.tolerance, left)
+    # A mean is read between the steps too, where a chord errs three times as much as an average.
+    chords = dict(zip(prober.names, 3 * np.abs(prober.averaging()[1:]).max(axis=1), strict=False))
+    aggregates = {name: x + float(chords[name]) for name, x in found.aggregates.items()}
+    return found._replace(total=total, aggregates=aggregates)
 
 
 def probe_plans(plan: Plan, strict: bool, comm: MPI.Intracomm) -> list[Plan]:
@@ -118,11 +122,11 @@ def _errors(prober: Prober, together: bool) -> dict[str, np.ndarray]:
     for name in prober.blind:  # the other meshes may miss that peak too, whatever it is worth
         errors[name][0] = max(abs(errors[name][0]), abs(own.cost), prober.outline.cost_sizes[0])
     # The errors of the steps and the smoothing hardly depend on the cells, so any mesh serves. But
-    # a cell widens a tie, which hides the latter, and on a coarse mesh the former too.
+    # a cell widens a tie, which hides the latter, and on a coarse lattice the former too.
     tying = base
     for name in filter(factors.get, plan.sharp[-1:] if prober.outline.tied else ()):
         tying = prober(own, {name: factors[name]})
-        base = tying if factors[name] > 2 else base
+        base = tying if factors[name] > 2 and plan.method.limited else base
     if TIME in own.sizes:
         costly = plan.seconds({n: base.sizes[n] / own.sizes[n] for n in spatial}) > _BUDGET
         halving = costly and not plan.method.limited and own.sizes[TIME] >= 8
@@ -132,7 +136,7 @@ def _errors(prober: Prober, together: bool) -> dict[str, np.ndarray]:
             else _by_refining(prober, base, TIME, 2)
         )
         errors[TIME] *= (base.sizes[TIME] / own.sizes[TIME]) ** 1.5  # between the usual orders
-        if not plan.method.limited and len(prober.weights) > 2:  # no other steps would show it
+        if not plan.method.limited:  # no other steps would show it
             errors[TIME] += np.copysign(_change(prober, prober.averaging()), errors[TIME])
         size = max(abs(errors[TIME][0]), 2 * prober.outline.sampling)
         errors[TIME][0] = math.copysign(size, errors[TIME][0])

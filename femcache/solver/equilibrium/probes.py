@@ -106,6 +106,8 @@ class Prober:
 
     def averaging(self) -> np.ndarray:
         """By how much the own figures' means over each step differ from those in its middle."""
+        if len(self._times) < 3:
+            return np.zeros_like(self.own.figures)
         times, lengths = self._times, self.weights[1:-1] * self.plan.problem.horizon
         spans = np.searchsorted(self.plan.problem.knots, times)
         turns = np.diff(np.diff(self.own.figures) / np.diff(times)) * (spans[2:] == spans[:-2])
