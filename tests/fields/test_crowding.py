@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from fields.stating import CASES, UNIT, agent, assert_cost, solved
+from fields.stating import CASES, UNIT, agent, assert_cost, shared, solved
 from scipy.optimize import root
 
 import femcache
@@ -56,6 +56,12 @@ def test_a_steady_crowd_spreads_as_the_ground_state_does(aversion):
     solution = solved(shunning(aversion), {"x": RING}, time__stationary=True)
     assert_cost(solution, cost)
     assert np.mean(np.abs(solution.density(0, x=places) - density)) < 0.02
+
+
+def test_a_loose_tolerance_is_met_by_a_small_gain():
+    keys = {"solver__tolerance": 0.02, "solver__estimate_error": False}
+    summary = shared("hotspot", model__crowding=5.0, **keys).summary
+    assert summary["converged"] and summary["residual"] <= 0.02
 
 
 @pytest.mark.slow

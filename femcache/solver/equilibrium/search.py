@@ -38,7 +38,7 @@ _FADED = 1e-6  # of the largest scale so far: an aggregate that fades to 0 is me
 _IDLE_TOLL = 1e-3  # of the cost over an aggregate's scale: a smaller toll may be 0 but for rounding
 _GONE = 8  # times the way that a guess has gone, which a gentle map's first residual stays below
 _THINNING = 1e3, 4  # by which a guess may fall below a mean, and a field: speed against logarithms
-_REPEATS = 24  # of one residual, after which every kind of iteration has had its turn
+_REPEATS = 24  # of one residual: fewer might end a search that was about to change its iteration
 _ATTEMPTS = 2  # iterations that may be taken for the last in vain, each at the cost of its fields
 
 
@@ -299,8 +299,8 @@ def iterate(
             )
         record = {"level": search.level, "nodes": game.unknowns, "residual": size}
         search.history.append(record | {"cost": response.cost})
-        rushing = search.shapes and search.least > _RUSHING  # then only a clear gain counts
-        if size < search.least / (2 if rushing else 1):
+        rushing = search.shapes and search.least > _RUSHING and size > tolerance
+        if size < search.least / (2 if rushing else 1):  # then only a clear gain counts
             search.best, search.least = guess, size
         first = min(search.history[0]["residual"], _LARGE if game.problem.stationary else np.inf)
         first = min(first, _GONE * search.size(guess - start)) if reduction else first
