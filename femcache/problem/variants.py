@@ -101,7 +101,7 @@ class Game:
         self.coupling = [*(name for name in quantities if name in read), *tolls, *final_tolls]
         self.usual = {**formulas.crowd, **dict.fromkeys([*tolls, *final_tolls], 0.0)}
 
-        # The toll on a mean that only such quantities read follows as they do.
+        # The toll on a mean that only derived quantities read is derived too.
         derived = self._derived({**quantities, **tolls}, {TOLL + name for name in running})
         tolls = {name: x for name, x in tolls.items() if name not in derived}
         felt = {FELT + name: self._read(name) for name in formulas.fields}

@@ -187,10 +187,8 @@ def test_the_commands_take_an_agent(cli, tmp_path):
     assert limits["refresh_mean"] == pytest.approx(0.8254314, abs=3e-4)
     assert studies["anarchy"]["difference"] > 0 and studies["anarchy"]["tolls"]["toll_refresh"] > 0
     assert len(studies["equilibria"]["equilibria"]) == 1
-    assert [row["part_backhaul"] for row in studies["sweep"]["rows"]] == pytest.approx(
-        [0.5984, 0.4718],
-        abs=2e-3,  # on 256 cells and 800 steps
-    )
+    parts = [row["part_backhaul"] for row in studies["sweep"]["rows"]]
+    assert parts == pytest.approx([0.5984, 0.4718], abs=2e-3)  # from 256 cells and 800 steps
     options = ["--baseline=all", "--gap-nodes=4", "--nodes=300", "--json", "-o", tmp_path / "play"]
     played = json.loads(cli("play", tmp_path / "anarchy" / "nash", *options).stdout)
     assert played["baselines"].keys() == {"idle", "random"} and played["gaps"]["4"]["gain"] > 0

@@ -18,7 +18,7 @@ PRINTS = {
     "catalogue_to_tiers": "1 0.748774 0.737271 0.743483 0.608216 0.722588 1.0156",
     "graded_meshes": "final mean storage, extrapolated: 0.619492 uniform 4.2e-04 6.2e-04",
     "overview": "cost 261.968",
-    "own_model": "cost 0.2372",
+    "own_model": "cost 0.23721,",
     "city": "range 0.6: the global mean costs 4.0 ± 1.7% more",
     "flash_crowds": "pace 1: 29.9 ± 1.1% cheaper than one that plans for the mean pace 1: 13.8",
     "two_tiers": "optimum: cost 0.3896; small cells end at 0.40, macro at 0.59",
