@@ -12,7 +12,10 @@ _LONG = 10_000  # entries of x, from which the normal equations save much time f
 _PATIENCE = 8  # iterations without progress: more waste time, fewer give up on a slow start
 _PLATEAU = 150  # the same for descent, whose residual stays level while it finds the way
 _UPHILL = 0.5  # of a step's first slope, at its end: more takes overshoots, and less wastes steps
-_NARROW = 0.01  # of the others' residual: a bracket or a residual that no longer disturbs them
+_NARROW = 0.1  # of the others' residual, that of the bracket: less takes longer, more misleads them
+_STEEP = 10.0  # the slope of a residual that shows a jump; an unknown that g ignores has 1
+_CLOSED = 1e-13  # a bracket that rounding keeps from shrinking
+_STRIDE = 0.01  # of the others' move, the first step to a bracket: more overshoots, less is slower
 _GROWTH = 4.0  # of the stride: faster finds a bracket sooner, and a wider one
 _ENOUGH = 0.7  # of the anchor's residual, left in a step: less follows the path closer, and slower
 _OVERSHOOT = 5  # that a step may have along the median secant: more explores faster, and fails more
@@ -126,12 +129,14 @@ class Bracketing(Anderson):
 
     Without noise, the whole of a steady population can tip from one resting place to another. The
     equilibrium then lies on the jump, where some agents rest in each. No secant finds that. So one
-    unknown is bracketed, and mixing moves the others along the jump. The bracket shrinks at least
-    linearly, by secants with bisection as a safeguard (Brent, Comput. J. 14, 1971).
+    unknown is bracketed, by secants with bisection as a safeguard (Brent, Comput. J. 14, 1971).
+    Once its residual is small, mixing moves the others along the jump.
     """
 
-    index: int = -1
-    """Of the unknown that is bracketed; by default, that with the largest residual."""
+    index: int = 0
+    """Of the unknown that is bracketed. They take turns until one is `steep`."""
+    steep: bool = False
+    """Whether a change of that unknown has crossed the jump."""
     below: np.ndarray | None = None
     """The latest x, with its residual, at which that unknown should rise."""
     above: np.ndarray | None = None
@@ -145,41 +150,43 @@ class Bracketing(Anderson):
 
     def restarted(self, guess: np.ndarray, steps: np.ndarray, changes: np.ndarray) -> Self:
         fresh = super().restarted(guess, steps, changes)
-        return replace(fresh, index=self.index, slope=self.slope)
+        return replace(fresh, index=self.index, steep=self.steep, slope=self.slope)
+
+    @property
+    def stuck(self) -> bool:
+        return self.stalled >= 2 * _PATIENCE
 
     def update(self, residual: np.ndarray) -> None:
-        k = self.index = int(np.abs(residual).argmax()) if self.index < 0 else self.index
-        here, rising = np.stack([self.guess, residual]), residual[k] > 0
-        self.below, self.above = (here, self.above) if rising else (self.below, here)
-        step = self._secant_step(here)
+        here, k, gaining, closed = np.stack([self.guess, residual]), self.index, True, False
+        if self.latest is not None:
+            move, change = (here - self.latest)[:, k]
+            self.slope, closed = float(change / (move or np.inf)), abs(move) < _CLOSED
+            gaining = abs(residual[k]) < abs(self.latest[1, k]) / 2
+            self.steep = self.steep or self.slope < -_STEEP
+        others = residual * (np.arange(len(residual)) != k)
+        if not closed and abs(residual[k]) > _NARROW * np.linalg.norm(others):
+            return self._narrow(here, gaining)
+        self.below = self.above = self.latest = None
+        if self.steep:
+            super().update(others)
+            self.stride = _STRIDE * float(np.linalg.norm(self.guess - here[0]))
+        else:
+            self.index = k = int(np.abs(others).argmax())
+            self.stride, self.stalled = float(abs(residual[k])), self.stalled + 1
+            self._narrow(here, False)
+
+    def _narrow(self, here: np.ndarray, gaining: bool) -> None:
+        """Move the one unknown: along the last secant, if that has halved its residual."""
+        k, (x, residual) = self.index, here[:, self.index]
+        self.below, self.above = (here, self.above) if residual > 0 else (self.below, here)
+        step = float(-residual / self.slope) if gaining and self.slope < 0 else math.inf
+        self.guess, self.latest = self.guess.copy(), here
         if self.below is None or self.above is None:
-            estimate, trial, doubt = here, self.guess.copy(), abs(residual[k])
-            trial[k] += np.copysign(min(abs(step), self.stride), residual[k])
+            self.guess[k] += np.copysign(min(abs(step), self.stride), residual)
             self.stride *= _GROWTH if abs(step) > self.stride else 1
         else:
-            across = self.above - self.below
-            estimate = self.below - self.below[1, k] / across[1, k] * across
-            doubt = min(abs(residual[k]), abs(across[0, k]))
-            share = (self.guess[k] + step - self.below[0, k]) / (across[0, k] or np.inf)
-            trial = self.below[0] + (share if 0 < share < 1 else 0.5) * across[0]
-        others = estimate[1] * (np.arange(len(residual)) != k)
-        if doubt > _NARROW * np.linalg.norm(others):
-            self.guess = trial
-            return
-        self.guess = estimate[0]
-        super().update(others)
-        self.below = self.above = self.latest = None
-        self.stride = _NARROW * float(np.linalg.norm(self.guess - estimate[0]))
-
-    def _secant_step(self, here: np.ndarray) -> float:
-        """Where the last secant leads. It is infinite unless the last step halved the residual."""
-        (x, residual), before, self.latest = here[:, self.index], self.latest, here
-        gaining = True
-        if before is not None:
-            start, left = before[:, self.index]
-            self.slope = float((residual - left) / (x - start)) if x != start else 0.0
-            gaining = abs(residual) < abs(left) / 2
-        return float(-residual / self.slope) if gaining and self.slope < 0 else math.inf
+            low, high = sorted((self.below[0, k], self.above[0, k]))
+            self.guess[k] = x + step if low < x + step < high else (low + high) / 2
 
 
 @dataclass

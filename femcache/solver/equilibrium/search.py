@@ -80,7 +80,7 @@ class Search:
     shapes: dict[str, list[int]] = field(default_factory=dict)
     """Those of the fields' grids on this mesh."""
     lowest: dict[str, float] = field(default_factory=dict)
-    """For each aggregate that was nowhere negative in the last response, a bound on a guess."""
+    """A bound on a guess, for each aggregate whose last guess and response were not negative."""
 
     @classmethod
     def starting_at(cls, game: DiscreteGame, aggregates: Aggregates) -> "Search":
@@ -161,8 +161,8 @@ class Search:
         self.lowest = {}
         for name in self.scales:
             realised, assumed = response.flow.aggregates[name].min(), response.assumed[name].min()
-            if realised >= 0:  # a response that has shot up must not drag the guess along
-                least = min(realised, assumed) if assumed > 0 else realised
+            if min(realised, assumed) >= 0:  # a response that has shot up must not drag the guess
+                least = min(realised, assumed or realised)
                 self.lowest[name] = float(least) / _THINNING[name in self.shapes]
 
     @property
