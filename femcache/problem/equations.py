@@ -19,6 +19,7 @@ from femcache.problem.variants import BASE, PRICE, game_of
 from femcache.support.errors import InputError
 
 _WITNESSES = 32  # agents at which a crowd is tried
+_HUGE = 4  # times a formula's size for a crowd that barely acts: less is no sign of a pole
 _TRACE = 1e-9  # of the assumed crowd: enough to keep a divisor finite, and no more
 _NEAR = 1e-6  # of a range: where the noise at a wall is read, well clear of rounding
 
@@ -111,6 +112,13 @@ class Equations:
             ):
                 found |= ~np.isfinite(np.atleast_2d(values)).all(axis=0)
         return found
+
+    def is_singular(self, times: np.ndarray, crowds: Crowd) -> bool:
+        """Whether a crowd is at a pole of some formula, even one that a guard keeps finite."""
+        program, agents = self.game.program("delicate"), self.problem.sample(_WITNESSES).by_symbol()
+        own, usual = (program(agents | self.given(times, each)) for each in (crowds, {}))
+        sizes = (map(np.median, map(np.abs, pair)) for pair in zip(own, usual, strict=True))
+        return any(y > 0 and not x < _HUGE * y for x, y in sizes)
 
     def blame(self, times: np.ndarray, crowds: Crowd) -> InputError:
         """The error for crowds that are `unusable`. It names the aggregates that make them so."""

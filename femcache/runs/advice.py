@@ -39,6 +39,11 @@ def judge(case: Case, solved: Equilibrium) -> list[str]:
                 "the longest time that the scheme can follow. So the result is marked as not "
                 f"converged. Give a time.horizon in place of time.stationary{lattice}."
             )
+    if level.gaps and "error" in failures and not faults:
+        faults.append(
+            "the steady density oscillates, and no other mesh confirms it. So the result is marked "
+            'as not converged. Use solver.method = "lattice", or add noise.'
+        )
     if faults:
         level.summary["converged"] = False
     if level.record and level.record.step_error > MISPLACED and TIME not in solved.unmet:

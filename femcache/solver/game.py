@@ -149,6 +149,14 @@ class DiscreteGame(ABC):
     def close(self) -> None:
         """Free the PETSc objects."""
 
+    @functools.cached_property
+    def starts_at_a_pole(self) -> bool:
+        """Whether the `idle_aggregates` are one of some formula."""
+        if not self.equations.game.groups["delicate"]:
+            return False
+        singular = self.equations.is_singular(self.midpoints, self.idle_aggregates())
+        return bool(self.comm.bcast(singular))
+
     def indicators(self) -> dict[str, np.ndarray]:
         """Where along each axis the last response wants vertices."""
         return {}

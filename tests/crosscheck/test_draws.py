@@ -11,7 +11,7 @@ import femcache
 
 QUICK = (77, 114, 127, 134, 138, 157, 161, 162, 172, 174)
 # A toll and a mean that fade to 0, means that divide others, and a pile beside a wall.
-HARD = (14, 26, 53, 68, 81, 116)
+HARD = (14, 26, 53, 68, 78, 81, 88, 116)
 QUICK_AGENTS = (214, 237, 269)
 # Warnings that mark an answer as not converged, and say why it is further off than its errors.
 CAUSES = (REFLECTED, "carried the population away")
@@ -57,7 +57,7 @@ def test_nearly_all_draws_converge():
 
 
 @pytest.mark.slow
-def test_a_relative_accuracy_in_a_cost_of_zero_is_not_claimed_and_the_cause_is_named():
+def test_a_cost_of_zero_is_found_and_claims_no_small_relative_error():
     # Without noise every node comes to rest on its target, where nothing costs anything.
     keys = {"time.stationary": True, "time.discount": 1.2, "solver.accuracy": 0.01}
     keys |= {"states.storage.range": [0.0, 1.0], "states.storage.volatility": 0.0}
@@ -65,4 +65,5 @@ def test_a_relative_accuracy_in_a_cost_of_zero_is_not_claimed_and_the_cause_is_n
     keys |= {"model.congestion_cost": 0.42, "model.crowd_weight": 0.296, "model.max_control": 1.5}
     keys |= {"model.popularity_weight": 0.5588}
     solution = femcache.solve("lq-1d", overrides=keys)
-    assert not solution.summary["converged"] and "The cost may be 0" in solution.warnings[-1]
+    assert solution.summary["converged"] and abs(solution.summary["cost"]) < 1e-8
+    assert solution.summary["cost_error"] > 0.25

@@ -69,8 +69,8 @@ def test_ten_kills_then_the_same_cost(cli, tmp_path, cost):
     # Each moment is tied to a phase of the run, so that none is missed on a fast or a slow machine.
     moments = [
         (lambda: True, 0.5),
-        (lambda: any(cache.glob("forms/*/*.c")), 0.1),
-        (lambda: any(cache.glob("kernels/*/*/*.nbi")), 0.2),
+        (lambda: any(cache.glob("libraries/*/*.c")), 0.1),
+        (lambda: any(cache.glob("libraries/*/*.so")), 0.2),
         *[(lambda: stamp() != before, 0.02)] * 6,
         (lambda: any(folder.glob(".staging*/value.npy")), 0.0),
     ]

@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 
 import femcache
 from femcache.runs.storing.checkpoint import load_checkpoint, save_checkpoint
-from femcache.solver.equilibrium.fixed_point import Continuation
+from femcache.solver.equilibrium.fixed_point import Bracketing, Continuation
 from femcache.solver.equilibrium.search import Search
 
 pytestmark = pytest.mark.filterwarnings("ignore::femcache.FemcacheWarning")
@@ -35,10 +35,26 @@ def test_it_solves_a_map_that_is_nearly_a_step():
     assert iteration.guess == pytest.approx(exact, abs=1e-9)
 
 
-def test_a_checkpoint_after_any_iteration_resumes_to_the_same_bits(tmp_path):
+def test_bracketing_finds_the_unknown_that_tips_and_the_point_on_its_jump():
+    def residual(x):
+        """A share stays. The first unknown is 0 on either side of the jump, and large within."""
+        share = (1 - np.tanh(1e4 * (x[1] + x[0] / 5 - 0.8))) / 2
+        return np.array([share * (1 - share), share]) - x
+
+    iteration = Bracketing.starting_at(np.array([0.5, 0.5]))
+    for _ in range(150):
+        if np.abs(left := residual(iteration.guess)).max() < 1e-9:
+            break
+        iteration.update(left)
+    share = brentq(lambda s: residual(np.array([s * (1 - s), s]))[1], 0, 1)
+    assert iteration.guess == pytest.approx([share * (1 - share), share], abs=1e-8)
+
+
+@pytest.mark.parametrize("kind", [Continuation, Bracketing])
+def test_a_checkpoint_after_any_iteration_resumes_to_the_same_bits(tmp_path, kind):
     start, path = np.zeros(len(LEVELS)), tmp_path / "checkpoint.npz"
-    straight = Continuation.starting_at(start)
-    search = Search({"control": 1.0}, np.linspace(0, 1, 7), Continuation.starting_at(start), start)
+    straight = kind.starting_at(start)
+    search = Search({"control": 1.0}, np.linspace(0, 1, 7), kind.starting_at(start), start)
     for _ in range(40):
         save_checkpoint(path, "case", search)
         search = load_checkpoint(path)

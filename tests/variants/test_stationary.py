@@ -82,6 +82,16 @@ def test_fran_without_noise_settles_at_any_discount(discount, cost):
     assert solution.summary["cost"] == pytest.approx(cost, rel=1e-3)
 
 
+@pytest.mark.parametrize("objective", ["nash", "social"])
+def test_sellers_split_between_a_full_cache_and_an_empty_one(objective):
+    keys = STEADY | {"time.discount": 1.0, "states.storage.volatility": 0.0}
+    keys |= {"game.objective": objective, "model.requests": 8, "states.storage.cells": 48}
+    solution = femcache.solve("pricing-1d", overrides=keys | UNCHECKED)
+    assert solution.summary["converged"] and abs(solution.summary["exploitability"]) < 1e-3
+    mean, std = (solution.summary[f"storage_{name}_final"] for name in ("mean", "std"))
+    assert 0.1 < mean < 0.99 and std == pytest.approx(np.sqrt(mean * (1 - mean)), rel=0.02)
+
+
 def test_oscillations_that_move_nodes_between_resting_places_are_no_answer():
     solution = femcache.solve("fran-1d", overrides=QUIET | galerkin(2, 32) | {"time.discount": 1.0})
     assert solution.summary["cost"] < 200 and not solution.summary["converged"]

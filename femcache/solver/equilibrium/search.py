@@ -152,6 +152,18 @@ class Search:
                 if isinstance(item, np.ndarray):
                     setattr(self.mixing, key, item * repeated)
 
+    def excused(self, response: Response, tolerance: float) -> list[str]:
+        """The aggregates that meet a tolerance only by their floors, once all meet it."""
+        if not (response.sound and self.size(self.residual(response)) <= tolerance):
+            return []
+        found = []
+        for name, assumed in response.assumed.items():
+            own = _SCALE * max(response.flow.sizes[name], size_of(assumed))
+            left = size_of(response.flow.aggregates[name] - assumed)
+            if own < min(self.floors.get(name, 0.0), left / tolerance):
+                found.append(name)
+        return found
+
     def largest(self, name: str) -> float:
         """About the largest size that an aggregate's quantity has had, on any mesh."""
         return self.floors.get(name, 0.0) / _FADED / _SCALE
@@ -189,6 +201,10 @@ class Search:
     def weights(self) -> np.ndarray:
         """Factors that make the plain product of two vectors that of the functions of time."""
         return np.hstack([np.sqrt(np.diff(self.times)).repeat(count) for count in self._points])
+
+    def residual(self, response: Response) -> np.ndarray:
+        """That of the guess, given the response to it."""
+        return self.pack(response.flow.aggregates) - self.mixing.guess
 
     def size(self, residual: np.ndarray) -> float:
         """The root mean square over time of the worst aggregate."""
@@ -279,19 +295,14 @@ def iterate(
         return response._replace(cost=search.history[-1]["cost"])
     search.settled, guess, start = False, None, search.mixing.guess
     for _ in range(limit):
-        assumed = possible(game, search, search.mixing.guess)
-        # Every rank takes rank 0's numbers, so that rounding can never part their ways.
-        search.mixing.guess = guess = comm.bcast(search.pack(assumed))
         last = attempts > 0 and search.next_residual(bool(guide)) <= tolerance
         if last:
             attempts -= 1
-        response = comm.bcast(game.respond(search.unpack(guess), recorder if last else None))
-        if rescaling and np.isfinite([response.flow.sizes[name] for name in search.scales]).all():
-            search.rescale(game, response)
-        search.bound(response)
+        response = _answered(game, search, recorder if last else None, rescaling)
+        if rescaling and (faded := search.excused(response, tolerance)):
+            response = _verified(game, search, response, faded, tolerance)
         guess = search.mixing.guess
-        residual = search.pack(response.flow.aggregates) - guess
-        size = search.size(residual)
+        size = search.size(residual := search.residual(response))
         if not np.isfinite(size + response.cost):
             raise InputError(
                 f"{game.problem.name}: the costs overflow or are NaN during the solve. "
@@ -324,6 +335,38 @@ def iterate(
     return response
 
 
+def _answered(
+    game: DiscreteGame, search: Search, recorder: Recorder | None, rescaling: bool
+) -> Response:
+    """The response to a search's guess, which is first made possible."""
+    # Every rank takes rank 0's numbers, so that rounding can never part their ways.
+    search.mixing.guess = game.comm.bcast(search.pack(possible(game, search, search.mixing.guess)))
+    response: Response = game.comm.bcast(game.respond(search.unpack(search.mixing.guess), recorder))
+    if rescaling and np.isfinite([response.flow.sizes[name] for name in search.scales]).all():
+        search.rescale(game, response)
+    search.bound(response)
+    return response
+
+
+def _verified(
+    game: DiscreteGame, search: Search, before: Response, faded: list[str], tolerance: float
+) -> Response:
+    """The response to the realised values of some aggregates that seem to have faded to 0.
+
+    If it is another, they have not. An early guess was huge, and their floors are dropped.
+    """
+    realised = before.flow.aggregates
+    search.mixing.guess = search.pack(before.assumed | {name: realised[name] for name in faded})
+    after = _answered(game, search, None, True)
+    terms = game.comm.bcast(game.equations.cost_size(game.weights(), game.midpoints, realised))
+    moved = search.size(search.pack(after.flow.aggregates) - search.pack(realised))
+    if moved > tolerance or abs(after.cost - before.cost) > tolerance * max(abs(after.cost), terms):
+        search.floors = {name: x for name, x in search.floors.items() if name not in faded}
+        search.mixing, search.least = Anderson.starting_at(search.mixing.guess), np.inf
+        search.rescale(game, after)
+    return after
+
+
 def possible(game: DiscreteGame, search: Search, guess: np.ndarray) -> Aggregates:
     """Aggregates near a guess that can occur, and for which the formulas are finite.
 
@@ -333,13 +376,16 @@ def possible(game: DiscreteGame, search: Search, guess: np.ndarray) -> Aggregate
     assumed |= {n: np.clip(assumed[n], *ends) for n, ends in bounds_of(game, assumed).items()}
     for name, least in search.lowest.items():
         assumed[name] = np.maximum(assumed[name], least)
-    usual = {name: np.full_like(row, equations.game.usual[name]) for name, row in assumed.items()}
-    for safer in (search.unpack(search.best), usual):
+    for safer in (search.unpack(search.best), _usual(game, assumed)):
         for _ in range(40):
             if not (wrong := equations.unusable(game.midpoints, assumed)).any():
                 return assumed
             assumed = {n: np.where(wrong, (x + safer[n]).T / 2, x.T).T for n, x in assumed.items()}
     raise equations.blame(game.midpoints, assumed)
+
+
+def _usual(game: DiscreteGame, like: Aggregates) -> Aggregates:
+    return {name: np.full_like(row, game.equations.game.usual[name]) for name, row in like.items()}
 
 
 def _homing(search: Search) -> bool:
@@ -374,11 +420,15 @@ def bounds_of(
 
 
 def first_guess(game: DiscreteGame, warm: Aggregates | None) -> Aggregates:
-    """A similar solve's aggregates, stretched to this horizon, or else those of doing nothing."""
+    """A similar solve's aggregates, stretched to this horizon, or else those of doing nothing.
+
+    If a formula divides by what is then 0, they are those of doing a little.
+    """
     names, known = game.equations.game.coupling, {}
     if warm:
         times = warm["time"] * game.problem.horizon / horizon_of(warm["time"])
         known = resample(warm, times, game.midpoints, game.problem.knots)
     if not known.keys() >= set(names):
-        known = game.idle_aggregates() | known
+        idle = {name: row for name, row in game.idle_aggregates().items() if name in names}
+        known = (_usual(game, idle) if game.starts_at_a_pole else idle) | known
     return _on_grids({name: known[name] for name in names}, _shapes(game))

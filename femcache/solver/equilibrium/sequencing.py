@@ -181,9 +181,7 @@ class GridSequence:
             return level
         across = 24 if len(plan.problem.axes) > 2 else 64
         box = plan.remade(stand_in(plan.problem, plan.method, across, 4 * across), {}, self._comm)
-        _, cost, flow, *_ = box.play_in_passing(
-            self._comm, self._poll, lambda game: game.respond(first_guess(game, crowd))
-        )
+        _, cost, flow, *_ = box.play_in_passing(self._comm, self._poll, partial(self._rough, crowd))
         gaps = {name: abs(flow.aggregates[name][0] - crowd[name][0]) for name in plan.problem.axes}
         for name, gap in gaps.items():
             if (
@@ -227,7 +225,10 @@ class GridSequence:
                 self.search = Search.starting_at(game, first_guess(game, self._warm))
                 self.search.level = level
                 if game.equations.structure.in_drift and not self._warm:
-                    self.search.mixing = replace(Anderson.starting_at(self.search.best), plain=None)
+                    plain = game.starts_at_a_pole or None  # secants would lead back to the pole
+                    self.search.mixing = replace(
+                        Anderson.starting_at(self.search.best), plain=plain
+                    )
             if recorder:
                 recorder.begin(game.comm, plan.times)
             given = self.search, tolerance, self._limit * (level != self._spent), self._observe
@@ -240,6 +241,10 @@ class GridSequence:
         self.begun = True
         return found
 
+    def _rough(self, start: Aggregates | None, game: DiscreteGame) -> Response:
+        """An equilibrium from a search of its own, to few digits."""
+        return iterate(game, Search.starting_at(game, first_guess(game, start)), 1e-4, self._limit)
+
     def _pilot(self, plan: Plan) -> None:
         """Find the indicators by a uniform solve at half the resolution, if an axis wants them."""
         grid = plan.method.grid
@@ -247,7 +252,7 @@ class GridSequence:
             return
 
         def wanted(game: DiscreteGame) -> dict[str, np.ndarray]:
-            iterate(game, Search.starting_at(game, first_guess(game, None)), 1e-4, self._limit)
+            self._rough(None, game)
             return {name: x for name, x in game.indicators().items() if name in grid.adaptive}
 
         pilot = plan.remade(coarsened(plan.method, 2), {}, self._comm)
