@@ -17,6 +17,9 @@ if TYPE_CHECKING:
     from femcache.mesh.building import Outline
     from femcache.mesh.elements import Lagrange
 
+POLICIES = 3
+"""How many a step of the lattice is expected to hold: a kink needs up to 4, a smooth game 1."""
+
 _STEP_BYTES = 4000  # of the search's vectors
 # For an unknown of the lattice:
 _LATTICE_BYTES, _MOVE_BYTES = 150, 24  # the second for each move and each control
@@ -114,7 +117,7 @@ def of_lattice(plan: Plan, blocks: Blocks) -> Footprint:
         working += overlapping * _PETSC_BYTES * len(problem.axes)
     kept = plan.itemsize * len(problem.formulas.lows) + 8 * moves * game_of(problem).needs_gradients
     steps = plan.steps + len(problem.knots)
-    return Footprint(blocks.owned, working, Segments(0, kept, 16), steps, fixed)
+    return Footprint(blocks.owned, working, Segments(0, POLICIES * kept, 16), steps, fixed)
 
 
 def of_galerkin(plan: Plan, mesh: "Outline", shares: Shares) -> Footprint:

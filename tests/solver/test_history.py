@@ -67,12 +67,12 @@ def test_every_scheme_recomputes_the_same_answer(case, keys, within):
 
 @pytest.mark.parametrize("horizon", [0.1, 1, 5, 20])
 @pytest.mark.parametrize("cells", [(464, 464, 464), (1000, 1000, 24), (200, 200, 500)])
-def test_recompute_plans_for_at_most_560_bytes_an_unknown(cells, horizon):
+def test_recompute_plans_for_at_most_610_bytes_an_unknown(cells, horizon):
     axes = ("channel", "popularity", "storage")
     keys = {f"states.{axis}.cells": count for axis, count in zip(axes, cells, strict=True)}
     keys |= {"solver.history": "recompute", "time.horizon": horizon}
     plan = CheckedCase.checked(femcache.read_case("fran-3d", keys), 1, 1e30).plan
-    assert plan.steps <= 4000 and plan.memory / plan.unknowns <= 560
+    assert plan.steps <= 4000 and plan.memory / plan.unknowns <= 610
 
 
 def test_galerkins_history_shrinks_to_fit():
@@ -80,3 +80,12 @@ def test_galerkins_history_shrinks_to_fit():
     roomy, tight = (CheckedCase.checked(case, 1, memory).plan for memory in (1e10, 3e8))
     assert (roomy.segments.depth, tight.segments.depth) == (0, 1)
     assert tight.memory < roomy.memory / 4
+
+
+def test_a_lattice_whose_steps_need_several_policies_recomputes_where_memory_is_short(monkeypatch):
+    keys = UNCHECKED | {"states.storage.cells": 512, "solver.max_iterations": 2}
+    case = femcache.read_case("fran-2d", keys | {"solver.history": "single"})
+    plan = CheckedCase.checked(case, 1, 1e10).plan
+    lean = plan.memory - plan.unknowns * plan.steps * (plan.segments.step - 4)  # one policy a step
+    monkeypatch.setattr("femcache.runs.job.available_memory", lambda _: 1.3 * lean)
+    assert femcache.solve(case, overrides={"solver.history": "auto"}).summary["iterations"] == 2

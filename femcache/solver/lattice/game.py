@@ -22,6 +22,7 @@ from femcache.problem.population import Measure, Policy, Population
 from femcache.problem.structure import structure_of
 from femcache.problem.timeline import middles
 from femcache.solver.control.kernels import Tables
+from femcache.solver.footprint import POLICIES
 from femcache.solver.game import (
     Aggregates,
     DiscreteGame,
@@ -288,7 +289,7 @@ class LatticeGame(DiscreteGame):
     def _require_room(self) -> None:
         """Refuse more policies in the steps than the memory can hold."""
         plan = self._plan
-        further = np.sort(self.divisions)[-self._slots :].sum() - self._slots
+        further = np.sort(self.divisions)[-self._slots :].sum() / POLICIES - self._slots
         needed = plan.memory + plan.segments.step * self.unknowns * further
         require_memory(self.problem, needed, plan.available, plan.method.grid)
 
