@@ -161,9 +161,12 @@ class Source:
         if self.compiled:
             functions.append(self._measured("itemised", [ZERO] * len(means) + costs, problem))
         self.sizes = "\n".join(f"#define {name} {len(items)}" for name, items in sizes.items())
+        quadratic = self.compiled and structure_of(problem).quadratic
+        slopes = ((u, derivative(terms[0], u)) for u in self._controls)
         switches: dict[str, int] = {
             "COMPILED": self.compiled,
-            "QUADRATIC": self.compiled and structure_of(problem).quadratic,
+            "QUADRATIC": quadratic,
+            "SEPARABLE": quadratic and all(x.reads & {*self._controls} <= {u} for u, x in slopes),
             "OFFERED": _MINIMISER in groups,
             "PRICED": game.needs_gradients,
             "RULED": bool(problem.policy),

@@ -2,7 +2,8 @@
 
 A scan of the box finds the wells, and the two deepest are each refined by Newton's method in a
 trust region (Nocedal and Wright, Numerical Optimization, 2006, chapter 4). A convex quadratic cost
-with affine moves needs no scan, and nor does an agent that offers its minimiser.
+with affine moves needs no scan, and nor does an agent that offers its minimiser. If such a cost is
+SEPARABLE, with no product of two controls, one step of Newton's ends at the minimum in the box.
 
 A best control that jumped with the costates would keep the search for an equilibrium from ending.
 So agents mix two wells that nearly tie, and a cost that is nearly linear is given some curvature.
@@ -114,7 +115,7 @@ INLINE int is_convex(const Jet *jet) {
     int convex = 1;
     ALL(a, CONTROLS) {
         convex &= rest.curvature[a][a] > 1e-6 * fabs(jet->curvature[a][a]);
-        ALL(b, CONTROLS) if (b > a) {
+        ALL(b, CONTROLS) if (b > a && !SEPARABLE) {
             double factor = rest.curvature[b][a] / rest.curvature[a][a];
             ALL(c, CONTROLS) rest.curvature[b][c] -= factor * rest.curvature[a][c];
         }
@@ -125,14 +126,14 @@ INLINE int is_convex(const Jet *jet) {
 /* Where Newton's step leads from some controls, by Gauss's elimination. */
 INLINE Controls newton_point(Jet jet, Controls u) {
     Controls step;
-    ALL(a, CONTROLS) ALL(b, CONTROLS) if (b > a) {
+    ALL(a, CONTROLS) ALL(b, CONTROLS) if (b > a && !SEPARABLE) {
         double factor = jet.curvature[b][a] / jet.curvature[a][a];
         jet.slope[b] -= factor * jet.slope[a];
         ALL(c, CONTROLS) jet.curvature[b][c] -= factor * jet.curvature[a][c];
     }
     ALL(back, CONTROLS) {
         int a = CONTROLS - 1 - back;
-        ALL(b, CONTROLS) if (b > a) jet.slope[a] += jet.curvature[a][b] * step.x[b];
+        ALL(b, CONTROLS) if (b > a && !SEPARABLE) jet.slope[a] += jet.curvature[a][b] * step.x[b];
         step.x[a] = -jet.slope[a] * (1 / jet.curvature[a][a]); /* which a loop may share */
         u.x[a] += step.x[a];
     }
@@ -314,7 +315,8 @@ static Wells wells_of(Hamiltonian *h) {
     }
     if (OFFERED) return (Wells){offered(h, terms), idle, INFINITY};
     int convex = QUADRATIC && is_convex(&jet), lacks = 0;
-    if (convex) wells.best = model_minimum(agent, &jet, idle, 1);
+    if (convex && SEPARABLE) wells.best = within_ranges(agent, newton_point(jet, idle));
+    else if (convex) wells.best = model_minimum(agent, &jet, idle, 1);
     else wells = scanned(h);
     if (!agent->at->smoothing) return wells;
 

@@ -135,7 +135,7 @@ controls at which the terms were taken. A control that presses on an end is left
 INLINE Controls stepped(const Hamiltonian *h, const Jet *terms, Controls u, Jet *jet) {
     if (OFFERED) return offered(h, terms);
     *jet = combined(h, terms);
-    ALL(a, CONTROLS) if (!CLOSED) {
+    ALL(a, CONTROLS) if (!CLOSED && !SEPARABLE) {
         double end = jet->slope[a] > 0 ? LOW(&h->agent, a) : HIGH(&h->agent, a);
         double free = jet->slope[a] ? end - u.x[a] : 1;
         ALL(b, CONTROLS)
@@ -152,13 +152,20 @@ INLINE double move_after(const Jet *move, Controls from, Controls to) {
     return found;
 }
 
-/* How far a drift's gradient would change under another one, with a margin. */
-INLINE double turned(Hamiltonian h, const Jet *terms, Controls from, int k, Gradients g,
-                     double other) {
+/* 0 if the drifts would keep their gradients, were one axis to take another. The margin is wide
+unless a step is exact. It then covers a slight change along the other axes. */
+INLINE double turned(const Hamiltonian *h, const Gradients *gradients, const Jet *terms,
+                     Controls from, int axis, double other) {
+    Hamiltonian tried = *h;
     Jet jet;
-    double own = h.costates[k];
-    h.costates[k] = 2 * other - own;
-    return fabs(met(g, move_after(terms + 1 + k, from, stepped(&h, terms, from, &jet))) - own);
+    double gap = other - h->costates[axis], changes[AXES] = {0}, pull = 0, margin = 0;
+    tried.costates[axis] += (SEPARABLE ? 1.1 : 2) * gap;
+    Controls to = stepped(&tried, terms, from, &jet);
+    ALL(k, AXES) if (WEIGHED[k] && (SEPARABLE || k == axis))
+        changes[k] = fabs(met(gradients[k], move_after(terms + 1 + k, from, to)) - h->costates[k]);
+    ALL(a, CONTROLS) margin += 0.05 * fabs(gap * terms[1 + axis].slope[a]);
+    ALL(k, AXES) if (k != axis) ALL(a, CONTROLS) pull += changes[k] * fabs(terms[1 + k].slope[a]);
+    return changes[axis] + (SEPARABLE ? greatest(0, pull - margin) : 0);
 }
 
 /* 0 if a last step has ended at the minimum, given the jet that it was taken by. Doubts are added
@@ -176,8 +183,8 @@ INLINE double doubt(const Hamiltonian *h, const Gradients *gradients, const Jet 
         double drift = move_after(terms + 1 + k, from, to);
         sum += fabs(met(g, drift) - h->costates[k]) + greatest(0, drift * g.barred);
         /* At a concave kink of the value, the other way may have a well too. */
-        double turns = turned(*h, terms, from, k, g, g.above);
-        turns += turned(*h, terms, from, k, g, g.below);
+        double turns = turned(h, gradients, terms, from, k, g.above);
+        turns += turned(h, gradients, terms, from, k, g.below);
         sum += least(turns, greatest(0, g.below - g.above));
         /* The scan was under the central gradient. */
         ceiling += fabs((g.above - g.below) * drift);

@@ -19,7 +19,7 @@ from femcache.solver.equilibrium.derivative import two_grid
 from femcache.solver.equilibrium.fixed_point import Anderson
 from femcache.solver.equilibrium.search import Observer, Search, first_guess, iterate
 from femcache.solver.game import Aggregates, DiscreteGame, Poll, Response
-from femcache.solver.method import Method, Plan
+from femcache.solver.method import TIME, Method, Plan
 from femcache.solver.methods import coarsened, stand_in
 from femcache.solver.recording import Record, Recorder
 
@@ -126,9 +126,10 @@ class GridSequence:
         first = self.search.level if self.begun else first
         tolerance = max(plan.method.tolerance, _COARSE_TOLERANCE)
         for level in range(first, len(methods)):
-            self._play(
-                plan.remade(methods[level], {}, self._comm), level, tolerance, lambda *_: None
-            )
+            coarse = plan.remade(methods[level], {}, self._comm)
+            if coarse.steps > plan.steps and type(coarse.method) is type(plan.method):
+                coarse = plan.remade(methods[level], {TIME: plan.steps}, self._comm)
+            self._play(coarse, level, tolerance, lambda *_: None)
         return max(first, len(methods))
 
     def pass_through(self, plan: Plan, level: int, tolerance: float) -> Level:
