@@ -40,6 +40,7 @@ from femcache.problem.variants import game_of
 
 _ITEMISED = 2  # as in points.h
 _MOST_MARKS = (32, 4, 2)  # along each of one, two or three controls: more make the scan slow
+_SPREADS = 8  # times a slope's spread over a sample, beyond which cancelling terms are an offset
 _MOST_NODES = 20_000  # more take longer to compile than NumPy takes to evaluate them
 
 _OPERATORS = {
@@ -202,7 +203,7 @@ class Source:
             jets = [x for term in terms for x in _jet(term, controls)]
         except NoRule:
             return {}
-        sizes = [magnitude(derivative(terms[0], control)) for control in controls]
+        sizes = [_slope_size(problem, control) for control in controls]
         given = "const double *c, const double *u"
         groups = {f"formulas({given}": terms, f"jets({given}": jets, f"sizes({given}": sizes}
         # A minimiser holds if all that is added to the agent's own cost is linear in the control.
@@ -283,6 +284,23 @@ def _is_tabled(node: Node) -> bool:
 def _has_c(outputs: Sequence[Node]) -> bool:
     nodes = [x for x in ordered(outputs, _is_tabled) if x.operation and not _is_tabled(x)]
     return len(nodes) <= _MOST_NODES and all(node.operation in IN_C for node in nodes)
+
+
+def _slope_size(problem: Problem, control: Node) -> Node:
+    """The size of the terms of a cost's slope, by which a tie is measured.
+
+    Terms that cancel wherever agents and crowds may be, as an origin's offset does, hardly count.
+    """
+    formulas, sample = problem.formulas, problem.sample(32)
+    size = magnitude(own := derivative(total(formulas.costs.values()), control))
+    if all(x.kind == "conditional" for n, x in formulas.fields.items() if n in own.names("crowd")):
+        with np.errstate(all="ignore"):  # each mean is that of some other agent
+            quantities = enumerate(formulas("quantities", sample).items(), 1)
+            crowd = {name: np.roll(x + 0 * sample.time, k) for k, (name, x) in quantities}
+            spread = np.ptp(Program([own])(sample._replace(crowd=crowd).by_symbol())[0])
+        most = apply(np.add, apply(np.absolute, own), _SPREADS * spread if spread > 0 else np.inf)
+        size = apply(np.minimum, size, most)
+    return total([size, magnitude(derivative(game_of(problem).charges, control))])
 
 
 def _jet(term: Node, controls: Sequence[Node]) -> list[Node]:

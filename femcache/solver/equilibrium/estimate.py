@@ -75,12 +75,8 @@ def estimate_error(prober: Prober, free: Collection[str], target: float, shares:
     found = max(estimates, key=lambda found: found.total)
     # Each of two solves that are compared is good only to the iteration's tolerance, and what the
     # residual leaves is a share of the cost's terms.
-    search, outline = prober.own.search, prober.outline
-    share = search.least * max(
-        x / max(outline.sizes[n], search.floors.get(n, 0.0), x / 2048)
-        for n, x in search.scales.items()
-    )
-    left = _relative(2 * share * outline.cost_sizes[0], prober.own.cost)
+    share = prober.own.search.left(prober.outline.sizes)
+    left = _relative(2 * share * prober.outline.cost_sizes[0], prober.own.cost)
     total = max(found.total, 2 * prober.plan.method.tolerance, left)
     # A mean is read between the steps too, where a chord errs three times as much as an average.
     chords = dict(zip(prober.names, 3 * np.abs(prober.averaging()[1:]).max(axis=1), strict=False))

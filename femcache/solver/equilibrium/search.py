@@ -35,6 +35,7 @@ _MIXED = 0.15  # about what a step of mixing leaves of the residual
 _SCALE = 16  # times a quantity's mean size: its aggregate's scale, unless its range is less
 _SLACK, _STALLED = 64, 12  # the most that scales widen, and the idle iterations before each step
 _FADED = 1e-6  # of the largest scale so far: an aggregate that fades to 0 is measured by this
+_DOUBT = 100  # times an aggregate, or its change since the start: a wider scale is put to a test
 _IDLE_TOLL = 1e-3  # of the cost over an aggregate's scale: a smaller toll may be 0 but for rounding
 _GONE = 8  # times the way that a guess has gone, which a gentle map's first residual stays below
 _THINNING = 1e3, 4  # by which a guess may fall below a mean, and a field: speed against logarithms
@@ -71,6 +72,8 @@ class Search:
     """Whether the last iteration met the tolerance."""
     floors: dict[str, float] = field(default_factory=dict)
     """The least that each scale may become."""
+    ceilings: dict[str, float] = field(default_factory=dict)
+    """The most, where the game has proved more sensitive than an aggregate's size suggests."""
     gradings: dict[str, Any] = field(default_factory=dict)
     """For each axis that refinement has graded, the fields of its `Grading`."""
     slack: float = 1.0
@@ -140,8 +143,9 @@ class Search:
             if (tolled := name.removeprefix(FINAL_TOLL).removeprefix(TOLL)) != name:
                 largest = self.floors.get(tolled, 0.0) / _FADED or np.inf
                 least = max(least, _IDLE_TOLL * abs(response.cost) / largest)
-            self.floors[name] = max(self.floors.get(name, 0.0), least)
-            size = self.slack * max(float(size), self.floors[name]) or scale
+            most = self.ceilings.get(name, np.inf)
+            self.floors[name] = min(max(self.floors.get(name, 0.0), least), most / _SCALE)
+            size = self.slack * min(max(float(size), self.floors[name]), most) or scale
             # A change at every iteration would blur the comparison of their residuals.
             self.scales[name] = scale if 0.5 < size / scale < 2 and self.history else size
             factors.append(scale / self.scales[name])
@@ -152,17 +156,12 @@ class Search:
                 if isinstance(item, np.ndarray):
                     setattr(self.mixing, key, item * repeated)
 
-    def excused(self, response: Response, tolerance: float) -> list[str]:
-        """The aggregates that meet a tolerance only by their floors, once all meet it."""
-        if not (response.sound and self.size(self.residual(response)) <= tolerance):
-            return []
-        found = []
-        for name, assumed in response.assumed.items():
-            own = _SCALE * max(response.flow.sizes[name], size_of(assumed))
-            left = size_of(response.flow.aggregates[name] - assumed)
-            if own < min(self.floors.get(name, 0.0), left / tolerance):
-                found.append(name)
-        return found
+    def left(self, sizes: dict[str, float]) -> float:
+        """What the least residual leaves of the aggregates, as a share of their sizes."""
+        sizes = sizes | {name: min(sizes[name], x / _SCALE) for name, x in self.ceilings.items()}
+        return self.least * max(
+            x / max(sizes[n], self.floors.get(n, 0.0), x / 2048) for n, x in self.scales.items()
+        )
 
     def largest(self, name: str) -> float:
         """About the largest size that an aggregate's quantity has had, on any mesh."""
@@ -298,11 +297,11 @@ def iterate(
         last = attempts > 0 and search.next_residual(bool(guide)) <= tolerance
         if last:
             attempts -= 1
-        response = _answered(game, search, recorder if last else None, rescaling)
-        if rescaling and (faded := search.excused(response, tolerance)):
-            response = _verified(game, search, response, faded, tolerance)
+        response, doubt = _answered(game, search, recorder if last else None, rescaling), 0.0
+        if rescaling and response.sound and search.size(search.residual(response)) <= tolerance:
+            response, doubt = _verified(game, search, response, tolerance)
         guess = search.mixing.guess
-        size = search.size(residual := search.residual(response))
+        size = max(search.size(residual := search.residual(response)), doubt)
         if not np.isfinite(size + response.cost):
             raise InputError(
                 f"{game.problem.name}: the costs overflow or are NaN during the solve. "
@@ -349,22 +348,33 @@ def _answered(
 
 
 def _verified(
-    game: DiscreteGame, search: Search, before: Response, faded: list[str], tolerance: float
-) -> Response:
-    """The response to the realised values of some aggregates that seem to have faded to 0.
+    game: DiscreteGame, search: Search, response: Response, tolerance: float
+) -> tuple[Response, float]:
+    """Give each aggregate whose scale is in doubt its realised value, and see what that changes.
 
-    If it is another, they have not. An early guess was huge, and their floors are dropped.
+    A scale may be far too wide: from a huge early guess, a constant offset, or parts that cancel.
+    Or else the aggregate has rightly faded to 0. Only the game can tell, by answering otherwise.
+
+    Returns:
+        The last response, and a change beyond the tolerance, or else 0.
     """
-    realised = before.flow.aggregates
-    search.mixing.guess = search.pack(before.assumed | {name: realised[name] for name in faded})
-    after = _answered(game, search, None, True)
-    terms = game.comm.bcast(game.equations.cost_size(game.weights(), game.midpoints, realised))
-    moved = search.size(search.pack(after.flow.aggregates) - search.pack(realised))
-    if moved > tolerance or abs(after.cost - before.cost) > tolerance * max(abs(after.cost), terms):
-        search.floors = {name: x for name, x in search.floors.items() if name not in faded}
-        search.mixing, search.least = Anderson.starting_at(search.mixing.guess), np.inf
-        search.rescale(game, after)
-    return after
+    for name, scale in list(search.scales.items()):
+        before, means, usual = response, response.flow.aggregates, game.equations.game.usual[name]
+        own = _DOUBT * min(size_of(means[name]), size_of(means[name] - usual))
+        left = size_of(means[name] - before.assumed[name])
+        if own >= min(scale, left / tolerance):
+            continue
+        search.mixing.guess = search.pack(before.assumed | {name: means[name]})
+        response = _answered(game, search, None, False)
+        terms = game.comm.bcast(game.equations.cost_size(game.weights(), game.midpoints, means))
+        paid = abs(response.cost - before.cost) / (_SCALE * max(abs(response.cost), terms) or 1.0)
+        moved = search.size(search.pack(response.flow.aggregates) - search.pack(means))
+        if (change := max(paid, moved)) > tolerance:
+            search.floors[name], search.ceilings[name] = 0.0, left / change
+            search.mixing, search.least = Anderson.starting_at(search.mixing.guess), np.inf
+            search.rescale(game, response)
+            return response, change
+    return response, 0.0
 
 
 def possible(game: DiscreteGame, search: Search, guess: np.ndarray) -> Aggregates:

@@ -43,6 +43,7 @@ from femcache.solver.solvers import Newton
 from femcache.support.errors import InputError
 
 _MARGIN = 1e-4  # of Newton's residual below the equilibrium's tolerance: its noise against a step
+_NOTHING = 1e-100  # where all costs are 0, a residual can only fall until its square underflows
 _FADED = 1e-2  # of what the second step took from a vertex; the rest there is taken to follow it
 _SHIFT = 1e-2  # of the rate, on the preconditioner's diagonal: sound factors against iterations
 _FORCING = 1e-3  # what a linear solve leaves of the residual: its iterations against Newton's steps
@@ -267,7 +268,7 @@ class StationaryLattice(StationaryGame):
         self._poll(self.comm, self.unknowns, iteration / (iteration + 10) * 0.8)
         self._size = self._newton.residual.norm(largest)
         rounding = 1e-15 * self._chain.sparse.norm(largest) * self._value.norm(largest)
-        wanted = self._tolerance * self._scale + rounding
+        wanted = self._tolerance * self._scale + rounding + _NOTHING
         # Without a step the value would ignore a small change of the crowd, which may tip agents.
         wanted = wanted if iteration else 0.0
         if self._size <= self._newton.tightest("snes", atol=wanted, rtol=0.0, stol=0.0)["atol"]:
