@@ -243,6 +243,17 @@ def test_an_unfinished_price_is_marked_and_resumes(small, tmp_path):
     assert summary["cost"] == pytest.approx(small.summary["cost"], rel=2e-4)
 
 
+def test_stored_contents_that_leave_paid_space_unused_are_marked(monkeypatch):
+    from femcache.runs.capacity.subproblems import Subproblem
+
+    def dearer(self, price, stored=Subproblem.stored):
+        return stored(self, Price(values=[2 * x for x in price.values], times=price.times))
+
+    monkeypatch.setattr(Subproblem, "stored", dearer)
+    with pytest.warns(FemcacheWarning, match="no price was found.*miss it by"):
+        assert not solve({}).summary["converged"]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("ranks", [2, 4])
 def test_a_killed_job_resumes_on_other_ranks_to_the_same_answer(cli, small, tmp_path, ranks):

@@ -127,9 +127,11 @@ class DualAscent:
             "price_iterations": state.rounds,
             "price_residual": state.least,
         }
-        failure = None
-        if not state.cleared or excess > _LIMIT:
-            residual = max(summary["residual"], state.least, excess)
+        # A stored solve may have come to rest in another equilibrium, and leave paid space unused.
+        held = self._periods.means(np.interp(self._periods.samples, times, total)) / self._capacity
+        idle, failure = float(np.max((1 - state.margins - held) * (state.best > 0))), None
+        if not state.cleared or excess > _LIMIT or idle > 10 * _LIMIT:
+            residual = max(summary["residual"], state.least, excess, idle)
             summary |= {"cost_error": None, "aggregates_error": None, "residual": residual}
             over = excess > _LIMIT
             miss = f"exceed it by {excess:.2%}" if over else f"miss it by up to {residual:.2%}"
