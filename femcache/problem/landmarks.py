@@ -138,6 +138,8 @@ def control_landmarks(formulas: Sequence[Node], control: Node, span: Node) -> li
 def _narrow_peaks(x: np.ndarray, signal: np.ndarray, reach: float) -> list[tuple[float, float]]:
     """The half-width and the middle of each stretch that stands out on both sides, within reach."""
     signal = np.nan_to_num(signal, posinf=1e300, neginf=-1e300)
+    if (steps := np.diff(signal)).min() >= 0 or steps.max() <= 0:  # most terms are monotonic
+        return []
     shifts = reach * np.array([[1], [0.618]])  # no cycle has both as its period
     below, above = (signal - np.interp(x + each, x, signal) for each in (-shifts, shifts))
     heights = np.minimum(np.abs(below), np.abs(above)) * (np.sign(below) == np.sign(above))
@@ -153,10 +155,14 @@ def _landmarks(formulas: Iterable[Node], axis: Node, ends: tuple[float, float]) 
     for node in ordered(formulas):
         sizes[node] = min(1 + sum(map(sizes.__getitem__, node.arguments)), _SHORT)
     short = (node for node, size in sizes.items() if size < _SHORT and node.reads == {axis})
-    samples = np.linspace(*ends, SAMPLES)
-    found = (changes(phase, axis, samples) for phase in map(phase_of, short) if phase)
+    found = (_changes_within(node, axis, *ends) for node in short if phase_of(node))
     places = {place for each in found if len(each) <= MOST_LANDMARKS for place in each}
     return sorted(places | {0.0} if ends[0] < 0 < ends[1] else places)
+
+
+@functools.lru_cache(256)
+def _changes_within(term: Node, axis: Node, low: float, high: float) -> np.ndarray:
+    return changes(phase_of(term) or term, axis, np.linspace(low, high, SAMPLES))
 
 
 def round_landmarks(samples: np.ndarray, landmarks: Iterable[float]) -> np.ndarray:

@@ -40,7 +40,7 @@ from femcache.problem.variants import game_of
 
 _ITEMISED = 2  # as in points.h
 _MOST_MARKS = (32, 4, 2)  # along each of one, two or three controls: more make the scan slow
-_SPREADS = 8  # times a slope's spread over a sample, beyond which cancelling terms are an offset
+_CANCELLING = 8  # times the largest slope in a sample: terms that are larger still are an offset
 _MOST_NODES = 20_000  # more take longer to compile than NumPy takes to evaluate them
 
 _OPERATORS = {
@@ -297,9 +297,8 @@ def _slope_size(problem: Problem, control: Node) -> Node:
         with np.errstate(all="ignore"):  # each mean is that of some other agent
             quantities = enumerate(formulas("quantities", sample).items(), 1)
             crowd = {name: np.roll(x + 0 * sample.time, k) for k, (name, x) in quantities}
-            spread = np.ptp(Program([own])(sample._replace(crowd=crowd).by_symbol())[0])
-        most = apply(np.add, apply(np.absolute, own), _SPREADS * spread if spread > 0 else np.inf)
-        size = apply(np.minimum, size, most)
+            largest = np.abs(Program([own])(sample._replace(crowd=crowd).by_symbol())[0]).max()
+        size = apply(np.minimum, size, _CANCELLING * largest if largest > 0 else np.inf)
     return total([size, magnitude(derivative(game_of(problem).charges, control))])
 
 
