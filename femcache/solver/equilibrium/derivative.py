@@ -10,7 +10,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from femcache.solver.equilibrium.search import Guide, Search, possible
+from femcache.solver.equilibrium.iteration import Guide, possible
+from femcache.solver.equilibrium.search import Search
 from femcache.solver.game import DiscreteGame, Poll
 from femcache.solver.method import Method, Plan
 from femcache.solver.methods import stand_in

@@ -13,7 +13,8 @@ import numpy as np
 from femcache.problem.structure import structure_of
 from femcache.solver.equilibrium.derivative import NEUTRAL, largest_eigenvalue
 from femcache.solver.equilibrium.fixed_point import Anderson, Continuation, Iteration
-from femcache.solver.equilibrium.search import Search, bounds_of, first_guess, iterate, possible
+from femcache.solver.equilibrium.iteration import first_guess, iterate, possible
+from femcache.solver.equilibrium.search import Search, bounds_of
 from femcache.solver.game import Aggregates, DiscreteGame, Poll
 from femcache.solver.method import Plan
 from femcache.solver.methods import stand_in

@@ -13,7 +13,8 @@ from femcache.problem.structure import structure_of
 from femcache.problem.timeline import extrapolate
 from femcache.solver.equilibrium.derivative import two_grid
 from femcache.solver.equilibrium.fixed_point import Anderson
-from femcache.solver.equilibrium.search import Search, iterate
+from femcache.solver.equilibrium.iteration import iterate
+from femcache.solver.equilibrium.search import Search
 from femcache.solver.equilibrium.sequencing import Level, Outline
 from femcache.solver.game import Aggregates, DiscreteGame, Poll
 from femcache.solver.method import MESH, TIME, Plan, Sizes, scaled

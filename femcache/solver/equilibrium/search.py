@@ -1,46 +1,31 @@
-"""The iteration for aggregates that reproduce themselves, on one mesh."""
+"""The state of a search for an equilibrium: its guesses, and the scales that measure them."""
 
 import copy
 import math
-from collections.abc import Callable, Container
+from collections.abc import Container
 from dataclasses import dataclass, field, replace
 from typing import Any
-
-from mpi4py import MPI
 
 import numpy as np
 
 from femcache.problem.definition import Problem
 from femcache.problem.fields import regridded
 from femcache.problem.formulas import FINAL_TOLL, TOLL
-from femcache.problem.timeline import horizon_of, middles
+from femcache.problem.timeline import middles
 from femcache.solver.equilibrium.fixed_point import (
     Anderson,
-    Bracketing,
-    Continuation,
-    Descent,
     Iteration,
 )
 from femcache.solver.game import Aggregates, DiscreteGame, Response, resample, size_of
-from femcache.solver.recording import Recorder
-from femcache.support.errors import InputError
 
 # The latest secants of a coarse mesh save an iteration on the next. Older ones cost more.
 _SECANTS = 2
 _KEPT_SECANTS = 8  # for the same game at another multiplier, whose derivative is more alike
-_LARGE = 1e-3  # a steady crowd with a larger residual may have tipped, and tells nothing of a mesh
-_RUSHING = 1e-2  # a field with a larger residual has much the same one from any guess, near or far
-_NEAR = 0.02  # a first residual beyond this might let Newton's steps leap to another equilibrium
-_MIXED = 0.15  # about what a step of mixing leaves of the residual
-_SCALE = 16  # times a quantity's mean size: its aggregate's scale, unless its range is less
+SCALE = 16  # times a quantity's mean size: its aggregate's scale, unless its range is less
 _SLACK, _STALLED = 64, 12  # the most that scales widen, and the idle iterations before each step
 _FADED = 1e-6  # of the largest scale so far: an aggregate that fades to 0 is measured by this
-_DOUBT = 100  # times an aggregate, or its change since the start: a wider scale is put to a test
 _IDLE_TOLL = 1e-3  # of the cost over an aggregate's scale: a smaller toll may be 0 but for rounding
-_GONE = 8  # times the way that a guess has gone, which a gentle map's first residual stays below
 _THINNING = 1e3, 4  # by which a guess may fall below a mean, and a field: speed against logarithms
-_REPEATS = 24  # of one residual: fewer might end a search that was about to change its iteration
-_ATTEMPTS = 2  # iterations that may be taken for the last in vain, each at the cost of its fields
 
 
 @dataclass
@@ -56,7 +41,7 @@ class Search:
     times: np.ndarray
     """The game's time levels, as shares of the horizon."""
     mixing: Iteration
-    """Anderson's at first, and a `_successor` whenever it is stuck."""
+    """Anderson's at first, and another whenever it is stuck."""
     best: np.ndarray
     """The guess with the least residual on this mesh, as far as that tells guesses apart."""
     least: float = np.inf
@@ -89,7 +74,7 @@ class Search:
     def starting_at(cls, game: DiscreteGame, aggregates: Aggregates) -> "Search":
         scales = {name: size_of(row) or 1.0 for name, row in aggregates.items()}
         none, times = np.empty(0), game.levels / game.levels[-1]
-        search = cls(scales, times, Anderson.starting_at(none), none, shapes=_shapes(game))
+        search = cls(scales, times, Anderson.starting_at(none), none, shapes=shapes_of(game))
         search.best = search.pack(aggregates)
         search.mixing = Anderson.starting_at(search.best)
         return search
@@ -136,7 +121,7 @@ class Search:
             self.slack = min(4 * self.slack, _SLACK)
         bounds, factors = bounds_of(game, self.scales), []
         for name, scale in self.scales.items():
-            size = _SCALE * max(response.flow.sizes[name], size_of(response.assumed[name]))
+            size = SCALE * max(response.flow.sizes[name], size_of(response.assumed[name]))
             if name in bounds:
                 size = min(size, np.max(bounds[name][1] - bounds[name][0]) or size)
             least = _FADED * float(size)
@@ -144,7 +129,7 @@ class Search:
                 largest = self.floors.get(tolled, 0.0) / _FADED or np.inf
                 least = max(least, _IDLE_TOLL * abs(response.cost) / largest)
             most = self.ceilings.get(name, np.inf)
-            self.floors[name] = min(max(self.floors.get(name, 0.0), least), most / _SCALE)
+            self.floors[name] = min(max(self.floors.get(name, 0.0), least), most / SCALE)
             size = self.slack * min(max(float(size), self.floors[name]), most) or scale
             # A change at every iteration would blur the comparison of their residuals.
             self.scales[name] = scale if 0.5 < size / scale < 2 and self.history else size
@@ -158,14 +143,14 @@ class Search:
 
     def left(self, sizes: dict[str, float]) -> float:
         """What the least residual leaves of the aggregates, as a share of their sizes."""
-        sizes = sizes | {name: min(sizes[name], x / _SCALE) for name, x in self.ceilings.items()}
+        sizes = sizes | {name: min(sizes[name], x / SCALE) for name, x in self.ceilings.items()}
         return self.least * max(
             x / max(sizes[n], self.floors.get(n, 0.0), x / 2048) for n, x in self.scales.items()
         )
 
     def largest(self, name: str) -> float:
         """About the largest size that an aggregate's quantity has had, on any mesh."""
-        return self.floors.get(name, 0.0) / _FADED / _SCALE
+        return self.floors.get(name, 0.0) / _FADED / SCALE
 
     def bound(self, response: Response) -> None:
         """Keep the next guess to the sign of a response, and off 0, which may be a divisor."""
@@ -212,7 +197,7 @@ class Search:
 
     def enter(self, level: int, game: DiscreteGame) -> None:
         """Move to a game's mesh and steps, with the best guess and the latest secants."""
-        times, shapes = game.levels / game.levels[-1], _shapes(game)
+        times, shapes = game.levels / game.levels[-1], shapes_of(game)
         same = (level, game.steps, shapes) == (self.level, self.steps, self.shapes)
         if same and np.allclose(times, self.times):
             self.settled = self.settled and self.history[-1]["nodes"] == game.unknowns
@@ -231,7 +216,7 @@ class Search:
         """A vector of a search on another mesh, as one of this. It may jump at a knot."""
         knots = np.divide(problem.knots, problem.horizon)
         found = resample(other.unpack(vector), middles(other.times), middles(self.times), knots)
-        return self.pack(_on_grids(found, self.shapes))
+        return self.pack(on_grids(found, self.shapes))
 
     def reopened(self) -> "Search":
         """A search that starts from where this one ended, for the game at another multiplier."""
@@ -248,173 +233,14 @@ class Search:
         )
 
 
-def _shapes(game: DiscreteGame) -> dict[str, list[int]]:
+def shapes_of(game: DiscreteGame) -> dict[str, list[int]]:
+    """Those of the fields' grids."""
     return {name: list(grid.shape) for name, grid in game.equations.grids.items()}
 
 
-def _on_grids(aggregates: Aggregates, shapes: dict[str, list[int]]) -> Aggregates:
+def on_grids(aggregates: Aggregates, shapes: dict[str, list[int]]) -> Aggregates:
+    """Aggregates whose fields are interpolated to grids of some shapes."""
     return aggregates | {n: regridded(aggregates[n], tuple(x)) for n, x in shapes.items()}
-
-
-type Observer = Callable[[MPI.Intracomm, Search, bool], None]
-"""Called after each iteration on every rank of its game: with those ranks, the search, and whether
-that goes on from there."""
-
-type Guide = Callable[[MPI.Intracomm, Search, np.ndarray], np.ndarray | None]
-"""May give the ranks of a game a change of a search's guess, from the residual there."""
-
-
-def iterate(
-    game: DiscreteGame,
-    search: Search,
-    tolerance: float,
-    limit: int,
-    observe: Observer = lambda *_: None,
-    reduction: float = 0.0,
-    recorder: Recorder | None = None,
-    guide: Guide | None = None,
-    rescaling: bool = True,
-) -> Response:
-    """Iterate to the tolerance or so many times, and leave the game at the best guess.
-
-    Args:
-        reduction: It may also stop at this share of the first residual, or of the way that it has
-            gone. A steep map makes the first far larger than the distance from the answer.
-        recorder: For `DiscreteGame.respond`, whenever that is likely to be the last.
-        guide: It takes the place of mixing for as long as it does well on this mesh.
-        rescaling: If false, the search keeps its scales, so that it can be compared with others.
-    """
-    comm, attempts = game.comm, _ATTEMPTS
-    if search.divisions is not None:
-        game.divisions[:] = search.divisions
-    search.divisions = game.divisions
-    if search.settled and search.least <= tolerance:
-        # It has been resumed. No checkpoint holds fields, so one sweep each way restores them.
-        response: Response = comm.bcast(game.respond(search.unpack(search.best), recorder))
-        return response._replace(cost=search.history[-1]["cost"])
-    search.settled, guess, start = False, None, search.mixing.guess
-    for _ in range(limit):
-        last = attempts > 0 and search.next_residual(bool(guide)) <= tolerance
-        if last:
-            attempts -= 1
-        response, doubt = _answered(game, search, recorder if last else None, rescaling), 0.0
-        if rescaling and response.sound and search.size(search.residual(response)) <= tolerance:
-            response, doubt = _verified(game, search, response, tolerance)
-        guess = search.mixing.guess
-        size = max(search.size(residual := search.residual(response)), doubt)
-        if not np.isfinite(size + response.cost):
-            raise InputError(
-                f"{game.problem.name}: the costs overflow or are NaN during the solve. "
-                "Check the sizes of the model's parameters, and its formulas at the walls."
-            )
-        record = {"level": search.level, "nodes": game.unknowns, "residual": size}
-        search.history.append(record | {"cost": response.cost})
-        rushing = search.shapes and search.least > _RUSHING and size > tolerance
-        if size < search.least / (2 if rushing else 1):  # then only a clear gain counts
-            search.best, search.least = guess, size
-        first = min(search.history[0]["residual"], _LARGE if game.problem.stationary else np.inf)
-        first = min(first, _GONE * search.size(guess - start)) if reduction else first
-        if size <= max(tolerance, reduction * first) or not response.sound:
-            search.settled = bool(response.sound)
-            observe(comm, search, False)
-            return response
-        if search.residuals[-_REPEATS:] == [size] * _REPEATS:  # no other guess is possible
-            observe(comm, search, False)
-            break
-        change = guide(comm, search, residual) if guide and _homing(search) else None
-        search.mixing.update(residual)
-        search.mixing.guess = search.mixing.guess if change is None else guess + change
-        if search.mixing.stuck:
-            search.mixing = _successor(search, game.problem.stationary)
-        if comm.rank and search.shapes:
-            search.mixing.forget()
-        observe(comm, search, True)
-    if search.best is not guess:
-        response = comm.bcast(game.respond(search.unpack(search.best), recorder))
-    return response
-
-
-def _answered(
-    game: DiscreteGame, search: Search, recorder: Recorder | None, rescaling: bool
-) -> Response:
-    """The response to a search's guess, which is first made possible."""
-    # Every rank takes rank 0's numbers, so that rounding can never part their ways.
-    search.mixing.guess = game.comm.bcast(search.pack(possible(game, search, search.mixing.guess)))
-    response: Response = game.comm.bcast(game.respond(search.unpack(search.mixing.guess), recorder))
-    if rescaling and np.isfinite([response.flow.sizes[name] for name in search.scales]).all():
-        search.rescale(game, response)
-    search.bound(response)
-    return response
-
-
-def _verified(
-    game: DiscreteGame, search: Search, response: Response, tolerance: float
-) -> tuple[Response, float]:
-    """Give each aggregate whose scale is in doubt its realised value, and see what that changes.
-
-    A scale may be far too wide: from a huge early guess, a constant offset, or parts that cancel.
-    Or else the aggregate has rightly faded to 0. Only the game can tell, by answering otherwise.
-
-    Returns:
-        The last response, and a change beyond the tolerance, or else 0.
-    """
-    for name, scale in list(search.scales.items()):
-        before, means, usual = response, response.flow.aggregates, game.equations.game.usual[name]
-        own = _DOUBT * min(size_of(means[name]), size_of(means[name] - usual))
-        left = size_of(means[name] - before.assumed[name])
-        if own >= min(scale, left / tolerance):
-            continue
-        search.mixing.guess = search.pack(before.assumed | {name: means[name]})
-        response = _answered(game, search, None, False)
-        terms = game.comm.bcast(game.equations.cost_size(game.weights(), game.midpoints, means))
-        paid = abs(response.cost - before.cost) / (_SCALE * max(abs(response.cost), terms) or 1.0)
-        moved = search.size(search.pack(response.flow.aggregates) - search.pack(means))
-        if (change := max(paid, moved)) > tolerance:
-            search.floors[name], search.ceilings[name] = 0.0, left / change
-            search.mixing, search.least = Anderson.starting_at(search.mixing.guess), np.inf
-            search.rescale(game, response)
-            return response, change
-    return response, 0.0
-
-
-def possible(game: DiscreteGame, search: Search, guess: np.ndarray) -> Aggregates:
-    """Aggregates near a guess that can occur, and for which the formulas are finite.
-
-    Mixing extrapolates, and an agent need make sense of no others.
-    """
-    assumed, equations = search.unpack(guess), game.equations
-    assumed |= {n: np.clip(assumed[n], *ends) for n, ends in bounds_of(game, assumed).items()}
-    for name, least in search.lowest.items():
-        assumed[name] = np.maximum(assumed[name], least)
-    for safer in (search.unpack(search.best), _usual(game, assumed)):
-        for _ in range(40):
-            if not (wrong := equations.unusable(game.midpoints, assumed)).any():
-                return assumed
-            assumed = {n: np.where(wrong, (x + safer[n]).T / 2, x.T).T for n, x in assumed.items()}
-    raise equations.blame(game.midpoints, assumed)
-
-
-def _usual(game: DiscreteGame, like: Aggregates) -> Aggregates:
-    return {name: np.full_like(row, game.equations.game.usual[name]) for name, row in like.items()}
-
-
-def _homing(search: Search) -> bool:
-    """Whether it is near enough for Newton's steps, and each so far has done better than mixing."""
-    sizes = np.array(search.residuals)
-    mixing = type(search.mixing) is Anderson and not search.plain
-    return mixing and sizes[0] < _NEAR and bool(np.all(sizes[1:] < _MIXED * sizes[:-1]))
-
-
-def _successor(search: Search, stationary: bool) -> Iteration:
-    """After mixing, descent for fields or bracketing for a steady state; at last continuation."""
-    stuck, best = search.mixing, search.best
-    if search.plain:
-        return Anderson.starting_at(best)
-    if isinstance(stuck, Bracketing | Descent) or not (search.shapes or stationary):
-        return Continuation.starting_at(best)
-    if search.shapes:
-        return Descent.starting_at(best)
-    return replace(Bracketing.starting_at(best), index=int(np.abs(stuck.changes).sum(0).argmax()))
 
 
 def bounds_of(
@@ -427,18 +253,3 @@ def bounds_of(
         for name, (low, high) in ranges.items()
         if name in names
     }
-
-
-def first_guess(game: DiscreteGame, warm: Aggregates | None) -> Aggregates:
-    """A similar solve's aggregates, stretched to this horizon, or else those of doing nothing.
-
-    If a formula divides by what is then 0, they are those of doing a little.
-    """
-    names, known = game.equations.game.coupling, {}
-    if warm:
-        times = warm["time"] * game.problem.horizon / horizon_of(warm["time"])
-        known = resample(warm, times, game.midpoints, game.problem.knots)
-    if not known.keys() >= set(names):
-        idle = {name: row for name, row in game.idle_aggregates().items() if name in names}
-        known = (_usual(game, idle) if game.starts_at_a_pole else idle) | known
-    return _on_grids({name: known[name] for name in names}, _shapes(game))

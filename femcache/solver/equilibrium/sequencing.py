@@ -17,7 +17,8 @@ from femcache.problem.definition import Problem
 from femcache.problem.variants import MASS
 from femcache.solver.equilibrium.derivative import two_grid
 from femcache.solver.equilibrium.fixed_point import Anderson
-from femcache.solver.equilibrium.search import Observer, Search, first_guess, iterate
+from femcache.solver.equilibrium.iteration import Observer, first_guess, iterate
+from femcache.solver.equilibrium.search import Search
 from femcache.solver.game import Aggregates, DiscreteGame, Poll, Response
 from femcache.solver.method import TIME, Method, Plan
 from femcache.solver.methods import coarsened, stand_in

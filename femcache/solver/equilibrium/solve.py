@@ -17,9 +17,10 @@ from femcache.solver import solvers
 from femcache.solver.equilibrium.derivative import NEUTRAL, largest_eigenvalue
 from femcache.solver.equilibrium.equilibria import cheaper_guess, stable_guess
 from femcache.solver.equilibrium.estimate import TARGET, Estimate, estimate_error
+from femcache.solver.equilibrium.iteration import Observer
 from femcache.solver.equilibrium.probes import Prober
 from femcache.solver.equilibrium.refining import FAILING, Goal, expected_need, replanned
-from femcache.solver.equilibrium.search import Observer, Search
+from femcache.solver.equilibrium.search import Search
 from femcache.solver.equilibrium.sequencing import GridSequence, Level
 from femcache.solver.game import Aggregates, Poll
 from femcache.solver.method import MESH, SMOOTHING, TIME, Method, Plan
