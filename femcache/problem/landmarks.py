@@ -155,14 +155,15 @@ def _landmarks(formulas: Iterable[Node], axis: Node, ends: tuple[float, float]) 
     for node in ordered(formulas):
         sizes[node] = min(1 + sum(map(sizes.__getitem__, node.arguments)), _SHORT)
     short = (node for node, size in sizes.items() if size < _SHORT and node.reads == {axis})
-    found = (_changes_within(node, axis, *ends) for node in short if phase_of(node))
+    found = (_changes_within(node, axis, *ends) for node in short)
     places = {place for each in found if len(each) <= MOST_LANDMARKS for place in each}
     return sorted(places | {0.0} if ends[0] < 0 < ends[1] else places)
 
 
 @functools.lru_cache(256)
 def _changes_within(term: Node, axis: Node, low: float, high: float) -> np.ndarray:
-    return changes(phase_of(term) or term, axis, np.linspace(low, high, SAMPLES))
+    phase = phase_of(term)
+    return changes(phase, axis, np.linspace(low, high, SAMPLES)) if phase else np.empty(0)
 
 
 def round_landmarks(samples: np.ndarray, landmarks: Iterable[float]) -> np.ndarray:

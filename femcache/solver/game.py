@@ -151,7 +151,7 @@ class DiscreteGame(ABC):
 
     @functools.cached_property
     def starts_at_a_pole(self) -> bool:
-        """Whether the `idle_aggregates` are one of some formula."""
+        """Whether some formula is singular for the `idle_aggregates`."""
         if not self.equations.game.groups["delicate"]:
             return False
         singular = self.equations.is_singular(self.midpoints, self.idle_aggregates())

@@ -67,3 +67,9 @@ def test_a_cost_of_zero_is_found_and_claims_no_small_relative_error():
     solution = femcache.solve("lq-1d", overrides=keys)
     assert solution.summary["converged"] and abs(solution.summary["cost"]) < 1e-8
     assert solution.summary["cost_error"] > 0.25
+
+
+@pytest.mark.slow
+def test_an_oscillating_steady_density_that_no_finer_mesh_confirms_is_no_answer():
+    verdict = verdict_of(143)
+    assert not verdict.converged and "no other mesh confirms" in verdict.warnings[0]

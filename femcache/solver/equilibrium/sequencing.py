@@ -227,10 +227,8 @@ class GridSequence:
                 self.search = Search.starting_at(game, first_guess(game, self._warm))
                 self.search.level = level
                 if game.equations.structure.in_drift and not self._warm:
-                    plain = game.starts_at_a_pole or None  # secants would lead back to the pole
-                    self.search.mixing = replace(
-                        Anderson.starting_at(self.search.best), plain=plain
-                    )
+                    self.search.mixing = mixing = Anderson.starting_at(self.search.best)
+                    mixing.plain = game.starts_at_a_pole or None  # secants would lead back to it
             if recorder:
                 recorder.begin(game.comm, plan.times)
             given = self.search, tolerance, self._limit * (level != self._spent), self._observe
