@@ -25,6 +25,7 @@ _RUSHING = 1e-2  # a field with a larger residual has much the same one from any
 _NEAR = 0.02  # a first residual beyond this might let Newton's steps leap to another equilibrium
 _MIXED = 0.15  # about what a step of mixing leaves of the residual
 _DOUBT = 100  # times an aggregate, or its change since the start: a wider scale is put to a test
+_STEEPEST = 1e3  # slope that the test allows for: a steeper one may be a pole's, and not linear
 _GONE = 8  # times the way that a guess has gone, which a gentle map's first residual stays below
 _REPEATS = 24  # of one residual: fewer might end a search that was about to change its iteration
 _ATTEMPTS = 2  # iterations that may be taken for the last in vain, each at the cost of its fields
@@ -135,18 +136,24 @@ def _verified(
         before, means, usual = response, response.flow.aggregates, game.equations.game.usual[name]
         own = _DOUBT * min(size_of(means[name]), size_of(means[name] - usual))
         left = size_of(means[name] - before.assumed[name])
-        if own >= min(scale, left / tolerance):
+        if own * search.slack >= min(scale, left / tolerance):
             continue
+        guess = search.mixing.guess
         search.mixing.guess = search.pack(before.assumed | {name: means[name]})
         response = _answered(game, search, None, False)
         terms = game.comm.bcast(game.equations.cost_size(game.weights(), game.midpoints, means))
         paid = abs(response.cost - before.cost) / (SCALE * max(abs(response.cost), terms) or 1.0)
         moved = search.size(search.pack(response.flow.aggregates) - search.pack(means))
-        if (change := max(paid, moved)) > tolerance:
-            search.floors[name], search.ceilings[name] = 0.0, left / change
+        # Where the map is steep, the realised value lies far beyond the fixed point.
+        beyond = np.clip(size_of(response.flow.aggregates[name] - means[name]) / left, 1, _STEEPEST)
+        if (change := max(paid / search.slack, moved) / float(beyond)) > tolerance:
+            search.floors[name], search.ceilings[name] = 0.0, left / change / search.slack
             search.mixing, search.least = Anderson.starting_at(search.mixing.guess), np.inf
             search.rescale(game, response)
             return response, change
+        if search.size(search.residual(response)) > tolerance:
+            search.mixing.guess = guess
+            response = _answered(game, search, None, False)
     return response, 0.0
 
 
