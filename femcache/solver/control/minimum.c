@@ -315,7 +315,8 @@ static Wells wells_of(Hamiltonian *h) {
     }
     if (OFFERED) return (Wells){offered(h, terms), idle, INFINITY};
     int convex = QUADRATIC && is_convex(&jet), lacks = 0;
-    if (convex && SEPARABLE) wells.best = within_ranges(agent, newton_point(jet, idle));
+    if (convex && SEPARABLE && CONTROLS > 1)
+        wells.best = within_ranges(agent, newton_point(jet, idle));
     else if (convex) wells.best = model_minimum(agent, &jet, idle, 1);
     else wells = scanned(h);
     if (!agent->at->smoothing) return wells;
