@@ -151,7 +151,7 @@ def _verified(
             search.mixing, search.least = Anderson.starting_at(search.mixing.guess), np.inf
             search.rescale(game, response)
             return response, change
-        if search.size(search.residual(response)) > tolerance:
+        if not (response.sound and search.size(search.residual(response)) <= tolerance):
             search.mixing.guess = guess
             response = _answered(game, search, None, False)
     return response, 0.0
