@@ -88,3 +88,17 @@ def test_it_resumes_on_other_ranks_to_the_same_answer(cli, tmp_path):
         assert resumed[key] == pytest.approx(whole[key], abs=1e-5)
     alone = femcache.solve("udcn-1d", overrides=WAITING)._extras["mixtures"]
     assert femcache.load(tmp_path)._extras["mixtures"] == pytest.approx(alone, abs=1e-3)
+
+
+def test_a_search_that_strays_into_an_overflow_stores_its_best_iterate(monkeypatch):
+    from femcache.solver.lattice.game import LatticeGame
+
+    costs = []
+
+    def respond(self, *arguments, usual=LatticeGame.respond):
+        costs.append((response := usual(self, *arguments)).cost)
+        return response._replace(cost=np.inf) if len(costs) == 3 else response
+
+    monkeypatch.setattr(LatticeGame, "respond", respond)
+    summary = femcache.solve("lq-1d", overrides=UNCHECKED | {"solver.coarse_start": False}).summary
+    assert not summary["converged"] and summary["cost"] == pytest.approx(costs[1])

@@ -77,6 +77,9 @@ def iterate(
         guess = search.mixing.guess
         size = max(search.size(residual := search.residual(response)), doubt)
         if not np.isfinite(size + response.cost):
+            if search.least < np.inf:  # the search has strayed, and the game is not at fault
+                observe(comm, search, False)
+                break
             raise InputError(
                 f"{game.problem.name}: the costs overflow or are NaN during the solve. "
                 "Check the sizes of the model's parameters, and its formulas at the walls."
