@@ -12,10 +12,7 @@ from femcache.problem.definition import Problem
 from femcache.problem.fields import regridded
 from femcache.problem.formulas import FINAL_TOLL, TOLL
 from femcache.problem.timeline import middles
-from femcache.solver.equilibrium.fixed_point import (
-    Anderson,
-    Iteration,
-)
+from femcache.solver.equilibrium.fixed_point import Anderson, Iteration
 from femcache.solver.game import Aggregates, DiscreteGame, Response, resample, size_of
 
 # The latest secants of a coarse mesh save an iteration on the next. Older ones cost more.
