@@ -22,7 +22,7 @@ POLICIES = 3
 
 _STEP_BYTES = 4000  # of the search's vectors
 # For an unknown of the lattice:
-_LATTICE_BYTES, _MOVE_BYTES = 150, 24  # the second for each move and each control
+_LATTICE_BYTES, _MOVE_BYTES = 85, 24  # the second for each move and each control
 _STEADY_BYTES = 1300  # the matrix, its factors and the Krylov vectors
 _PETSC_BYTES = 150  # for each axis, if PETSc takes its implicit steps
 _CORNER_BYTES = 80  # for each vertex that a jump may end at
@@ -43,8 +43,8 @@ _READ_BYTES = 600  # for a simplex of a file, while it is read and checked
 # For a point of a field in a step: on each rank, and in the secants, which only the first has.
 _FIELD_BYTES, _SECANT_BYTES = 160, 640
 
-_RECOMPUTING_BYTES = 550  # for an unknown, that `recompute` aims at: memory against further sweeps
-_DEEPEST = 7  # levels of segments; more would save little
+_RECOMPUTING_BYTES = 320  # for an unknown, that `recompute` aims at: memory against further sweeps
+_DEEPEST = 12  # levels of segments; more would save little
 
 
 class Footprint(NamedTuple):
@@ -69,7 +69,7 @@ class Footprint(NamedTuple):
         options = [self.held._replace(depth=depth) for depth in depths.get(history, [0])]
         least = min(options, key=lambda each: each.memory(self.steps))
         if history == "recompute":
-            most = max(_RECOMPUTING_BYTES - self.working, self.working)
+            most = max(_RECOMPUTING_BYTES - self.working, self.working / 2)
             options = [each for each in options if each.memory(self.steps) <= most]
 
         fields = {

@@ -32,15 +32,21 @@ class Segments(NamedTuple):
         """The number of steps, then the length of each level's segments, for the least memory."""
         if not self.depth:
             return [steps]
-        fan = max(round((steps * self.step / self.state) ** (1 / (self.depth + 1))), 2)
-        held = math.ceil(steps / fan**self.depth)
-        return [held * fan**level for level in range(self.depth, -1, -1)]
+        best = max((steps * self.step / self.state) ** (1 / (self.depth + 1)), 2)
+        options = (
+            [math.ceil(steps / fan**self.depth) * fan**k for k in range(self.depth, -1, -1)]
+            for fan in (math.floor(best), math.ceil(best))
+        )
+        return min(options, key=self._bytes)
 
     def memory(self, steps: int) -> float:
         """The bytes for each unknown."""
-        lengths = self.lengths(steps)
-        states = sum(outer // inner for outer, inner in itertools.pairwise(lengths))
-        return lengths[-1] * self.step + states * self.state
+        return self._bytes(self.lengths(steps))
+
+    def _bytes(self, lengths: list[int]) -> float:
+        # A level's last segment ends with the one that it lies in, and they share that checkpoint.
+        states = sum(outer // inner - 1 for outer, inner in itertools.pairwise(lengths))
+        return lengths[-1] * self.step + (states + bool(self.depth)) * self.state
 
 
 class History[State, Step]:
@@ -71,8 +77,9 @@ class History[State, Step]:
         first = step - step % self._lengths[-1]
         if first != self._first:
             level = min(level for level in self._kept if level > step)
-            state = copy.deepcopy(self._kept[level])
+            state = self._kept[level]
             self._kept = {n: x for n, x in self._kept.items() if self._keeps(n, first)}
+            state = copy.deepcopy(state)
             self._hold(first, level, state, self._backward_step)
 
     def _hold(

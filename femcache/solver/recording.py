@@ -111,7 +111,7 @@ class Snapshots:
     """A field at chosen times, interpolated between the two nearest levels as a sweep passes.
 
     Args:
-        take: Called with the index of each time and the field then, which it must not change.
+        take: Called with the index of each time and the field then, to neither change nor keep.
     """
 
     def __init__(
@@ -119,7 +119,7 @@ class Snapshots:
     ) -> None:
         self._take = take
         self._wanted: dict[int, list[tuple[int, float]]] = {}
-        self._held: dict[int, np.ndarray] = {}
+        self._held: dict[int, np.ndarray] = {}  # by the rows that wait for their second level
         places = np.interp(times, levels, np.arange(len(levels))).round(9)
         for row, place in enumerate(places.tolist()):
             for level in {math.floor(place), math.ceil(place)}:
@@ -130,13 +130,12 @@ class Snapshots:
 
     def add(self, level: int, field: np.ndarray) -> None:
         """Give the field at a level."""
-        if level not in self._wanted:
-            return
-        held = self._held = {n: x for n, x in self._held.items() if abs(n - level) <= 1}
-        held[level] = field.copy()
-        for row, place in self._wanted[level]:
-            low, high = math.floor(place), math.ceil(place)
-            if low == high:
-                self._take(row, held[low])
-            elif low in held and high in held:
-                self._take(row, held[low] + (place - low) * (held[high] - held[low]))
+        waiting = []
+        for row, place in self._wanted.get(level, ()):
+            if place == level:
+                self._take(row, field)
+            elif row in self._held:
+                self._take(row, field + abs(place - level) * (self._held.pop(row) - field))
+            else:
+                waiting.append(row)
+        self._held = dict.fromkeys(waiting, field.copy()) if waiting else {}

@@ -13,7 +13,7 @@ from femcache.solver.recording import Snapshots
 from meshes import galerkin
 
 
-@given(st.integers(1, 300), st.integers(0, 3), st.booleans(), st.randoms())
+@given(st.integers(1, 300), st.integers(0, 9), st.booleans(), st.randoms())
 def test_any_step_comes_back_within_the_memory_and_the_sweeps_promised(
     steps, depth, forward, random
 ):
@@ -67,12 +67,12 @@ def test_every_scheme_recomputes_the_same_answer(case, keys, within):
 
 @pytest.mark.parametrize("horizon", [0.1, 1, 5, 20])
 @pytest.mark.parametrize("cells", [(464, 464, 464), (1000, 1000, 24), (200, 200, 500)])
-def test_recompute_plans_for_at_most_610_bytes_an_unknown(cells, horizon):
+def test_recompute_plans_for_at_most_400_bytes_an_unknown(cells, horizon):
     axes = ("channel", "popularity", "storage")
     keys = {f"states.{axis}.cells": count for axis, count in zip(axes, cells, strict=True)}
     keys |= {"solver.history": "recompute", "time.horizon": horizon}
     plan = CheckedCase.checked(femcache.read_case("fran-3d", keys), 1, 1e30).plan
-    assert plan.steps <= 4000 and plan.memory / plan.unknowns <= 610
+    assert plan.steps <= 4000 and plan.memory / plan.unknowns <= 400
 
 
 def test_galerkins_history_shrinks_to_fit():

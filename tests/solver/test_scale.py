@@ -115,4 +115,4 @@ def test_eight_ranks_share_the_memory_evenly_and_as_estimated(launch, name):
     printed = launch(sys.executable, script, name, timeout=3000).stderr.split()
     each, fullest, whole, beyond = map(float, printed[-4:])
     assert fullest <= 1.5 and 0.75 <= whole <= 1.25 and 0.75 <= beyond <= 1.25
-    assert each <= 750 or not name.startswith("lattice")
+    assert each <= 400 or not name.startswith("lattice")

@@ -101,6 +101,8 @@ class LatticeGame(DiscreteGame):
         first, again = (partial(self._backward, assumed, each, True) for each in (values, None))
         value, _ = self._history.sweep(self._terminal(assumed, values), first, again)
         cost, self._paid = self._total(value * self._weights), self._total(value * self._initial)
+        self._followed = None
+        del value, _  # to make room for the forward sweep
         means = self._means(masses)
         least = float(self.comm.allreduce(self._least, MPI.MIN))
         final = self.final_population() if self.problem.social else None
@@ -110,18 +112,22 @@ class LatticeGame(DiscreteGame):
 
     def costs(self, faced: Aggregates) -> tuple[float, float]:
         answered = all(faced.get(name) is row for name, row in self._assumed.items())
-        obeying, best = self._terminal(faced)[0], self._terminal(faced)
-        for number, run in () if answered else reversed(list(enumerate(self._runs))):
-            self._history.hold(number)
-            self._sweeps.obey(self._tabulate(run, faced, False), run, run.start, obeying)
+        paid = self._paid if answered else self._obeying(faced)
         # A search for the best answer must not change how the last response is recomputed.
-        divisions = self.divisions.copy()
+        best, divisions = self._terminal(faced), self.divisions.copy()
         with self.equations.optimising():
             for number in reversed(range(len(self._runs))):
                 self._backward(faced, None, False, number, best, None)
         self.divisions[:] = divisions
-        paid = self._paid if answered else self._total(obeying * self._initial)
         return paid, self._total(best[0] * self._initial)
+
+    def _obeying(self, faced: Aggregates) -> float:
+        """The cost of the last response's policies against another crowd."""
+        value = self._terminal(faced)[0].copy()
+        for number, run in reversed(list(enumerate(self._runs))):
+            self._history.hold(number)
+            self._sweeps.obey(self._tabulate(run, faced, False), run, run.start, value)
+        return self._total(value * self._initial)
 
     def exploitability(self, realised: Aggregates, settled: bool, least: float = 0.0) -> float:
         # The gain is of second order in the residual, so the assumed crowd serves and saves work.

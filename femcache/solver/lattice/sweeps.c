@@ -236,27 +236,27 @@ static double kink_speed(Lattice *lattice) {
 /* Give a step room for so many policies. */
 static void resize(Lattice *lattice, Step *step, long count) {
     if (count == step->count) return;
-    EACH(n, step->count) free(step->policies[n].controls);
+    EACH(n, step->count) free(step->policies[n].controls), free(step->policies[n].minorities);
     free(step->policies);
     step->policies = count ? calloc(count, sizeof(Policy)) : NULL;
     step->count = step->policies ? count : 0;
     if (step->count < count) lattice->status = FAILED;
 }
 
-/* Copy the present policy into one block of memory. */
+/* Copy the present policy. Its minorities lie apart: blocks of one size leave no gaps. */
 static void keep(Lattice *lattice, Policy *kept) {
     const Policy *policy = lattice->policy;
     long count = lattice->controls * lattice->size;
     long controls = lattice->single ? (count + 1) / 2 : count;
     long costates = policy->costates ? lattice->moves * lattice->size : 0;
     long minorities = sizeof(Minority) * policy->count;
-    double *block = realloc(kept->controls, sizeof(double) * (controls + costates) + minorities);
-    if (!block) {
+    double *block = kept->controls ?: malloc(sizeof(double) * (controls + costates));
+    free(kept->minorities);
+    *kept = (Policy){block, costates ? block + controls : NULL, malloc(minorities), policy->count};
+    if (!block || (minorities && !kept->minorities)) {
         lattice->status = FAILED;
         return;
     }
-    Minority *few = (Minority *)(block + controls + costates);
-    *kept = (Policy){block, costates ? block + controls : NULL, few, policy->count};
     if (lattice->single) EACH(i, count) ((float *)block)[i] = policy->controls[i];
     else memcpy(block, policy->controls, sizeof(double) * count);
     if (costates) memcpy(kept->costates, policy->costates, sizeof(double) * costates);

@@ -225,7 +225,13 @@ class Sweeps:
     def _give_room(self, explicit: list[str]) -> None:
         lattice, kernels, weighed = self._lattice, self.kernels, self._lines.weighed
         axes = [move for move in weighed if isinstance(move, str)]
-        arrays = ({move: np.zeros(kernels.size) for move in each} for each in (weighed, axes, axes))
+        views, count = [line.span.view for line in self._lines.values()], len(weighed + 2 * axes)
+        slabs = 2 * max((0, *((layers + 2) * stride for _, layers, stride in views)))
+        # Masses move without costates, so the two share their room.
+        room = np.zeros(max(count * kernels.size, slabs))
+        rows = iter(room[: count * kernels.size].reshape(count, kernels.size))
+        arrays = ({move: next(rows) for move in each} for each in (weighed, axes, axes))
+        lattice.room = self._keep(pointer(room))
         lattice.costates = self._keep(Costates(kernels, *arrays)).pointer
         moves: list[Move] = [*explicit, *self._equations.structure.jumps]
         lattice.outcome = self._keep(Outcome(kernels, moves, explicit)).pointer
@@ -234,8 +240,6 @@ class Sweeps:
             self._keep(interface().new("Step[]", lattice.slots)),
         )
         lattice.stage, lattice.spare = self._room(kernels.size), self._room(kernels.size)
-        views = [line.span.view for line in self._lines.values()]
-        lattice.room = self._room(2 * max((0, *((n + 2) * stride for _, n, stride in views))))
         lattice.landed = self._room(kernels.size * (len(kernels.moves) > len(self._lines)))
 
     def _connect(self, require_room: Callable[[], None]) -> None:
