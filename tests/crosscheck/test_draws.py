@@ -3,15 +3,24 @@
 from functools import cache
 
 import pytest
-from crosscheck.draws import AGENTS, COUNT, FEATURES, FIELDS, features_of, mesh_keys, pairs_missing
+from crosscheck.draws import (
+    AGENTS,
+    COUNT,
+    FEATURES,
+    FIELDS,
+    case_of,
+    features_of,
+    mesh_keys,
+    pairs_missing,
+)
 from crosscheck.verdicts import REFLECTED, against_nash, against_play, against_scheme, judge
 from evidence import figure
 
 import femcache
 
 QUICK = (77, 114, 127, 134, 138, 157, 161, 162, 172, 174)
-# A toll and a mean that fade to 0, means that divide others, and a pile beside a wall.
-HARD = (14, 26, 53, 68, 78, 81, 88, 116)
+# A toll and a mean that fade to 0, means that divide others, a pile beside a wall, a jump in demand.
+HARD = (14, 26, 53, 68, 78, 81, 88, 116, 151)
 QUICK_AGENTS = (214, 237, 269)
 # Warnings that mark an answer as not converged, and say why it is further off than its errors.
 CAUSES = (REFLECTED, "carried the population away")
@@ -73,3 +82,17 @@ def test_a_cost_of_zero_is_found_and_claims_no_small_relative_error():
 def test_an_oscillating_steady_density_that_no_finer_mesh_confirms_is_no_answer():
     verdict = verdict_of(143)
     assert not verdict.converged and "no other mesh confirms" in verdict.warnings[0]
+
+
+@pytest.mark.slow
+def test_a_small_jump_across_the_capacity_counts_in_the_errors():
+    coarse, fine = (
+        femcache.solve(case_of(151), overrides={"states.storage.cells": n}) for n in (48, 768)
+    )
+    summary = coarse.summary
+    assert summary["converged"] and summary["capacity_excess"] == 0
+    assert 1e-3 < summary["price_residual"] <= 1e-2 and fine.summary["converged"]
+    assert summary["cost"] == pytest.approx(fine.summary["cost"], rel=summary["cost_error"])
+    for name, content in coarse.items():
+        storage = fine[name].summary["storage_mean_final"]
+        assert abs(content.summary["storage_mean_final"] - storage) < summary["aggregates_error"]

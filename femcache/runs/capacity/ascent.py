@@ -196,7 +196,8 @@ class State:
     depth: int
     """As in `Subproblem`."""
     margins: np.ndarray
-    """By how much the mean of each period must stay below the capacity, so that its peak does."""
+    """By how much the mean of each period must stay below the capacity: so that its peak does, or
+    in a stationary game, because storage jumps there."""
     best: np.ndarray
     """The charges with the least residual on these meshes."""
     sizes: list[dict[str, int]]
@@ -207,6 +208,8 @@ class State:
     """Its largest overshoot, likewise."""
     unused: float = 0.0
     """What it charges for the difference between the capacity and the space that is taken."""
+    spare: float = np.inf
+    """The least share of the capacity that any price has left empty, on these meshes."""
     stalled: int = 0
     """Rounds since the residual last fell noticeably."""
     rounds: int = 0
@@ -233,7 +236,7 @@ class State:
     def move(self, before: Periods, after: Periods) -> None:
         """Reopen with other periods, keeping what is known of the response."""
         ascent, self.best = self.ascent, after.recharged(before, self.best).clip(0)
-        self.margins, shape = 0 * self.best, (-1, len(self.best))
+        self.margins, self.spare, shape = 0 * self.best, np.inf, (-1, len(self.best))
         ascent.moves = np.reshape([after.recharged(before, row) for row in ascent.moves], shape)
         falls = [np.interp(after.times, before.times, row) for row in ascent.falls]
         ascent.falls = np.reshape(falls, shape)

@@ -27,6 +27,7 @@ from femcache.support.errors import InputError
 
 # These are shares of the capacity.
 _LIMIT = 1e-3  # the most that a converged catalogue exceeds it by
+_IDLE = 1e-2  # the most that it pays for and leaves empty
 _TOLERANCE = 1e-4  # unless the case asks for more
 _COARSE_TOLERANCE = 2e-3  # about the difference between two meshes
 _ENOUGH = _LIMIT / 4  # for a search that has stalled
@@ -91,6 +92,8 @@ class DualAscent:
                 self._try()
             elif self._state.depth or self._state.least <= _ENOUGH:
                 self._go_on()
+            elif self._has_met_a_small_jump():
+                self._keep_clear_of_the_jump()
             else:
                 break
             self._save()
@@ -115,22 +118,25 @@ class DualAscent:
                 entry["size"] = self._named[first].size
         times = np.linspace(0, case.time.horizon, _TIMES)
         total, unresolved = np.zeros(_TIMES), 0.0
+        jump = float(state.margins[0]) if case.time.stationary else 0.0
         for name, subproblem in self._named.items():
             solution = open_result(self._run.folder / places[name])
             total += subproblem.space * mean_storage(solution, times)
             if not price.is_free:
-                unresolved = max(unresolved, subproblem.unresolved(solution, self._periods.ends))
+                lacking = min(jump * self._capacity / (subproblem.space * subproblem.span), 1.0)
+                bends = subproblem.unresolved(solution, self._periods.ends)
+                unresolved = max(unresolved, lacking, bends)
         excess = max(float(np.max(total)) / self._capacity - 1, state.excess, 0.0)
         summary |= {
             "price_mean": float(price.means(times[[0, -1]])[0] + price.final / case.time.horizon),
             "capacity_excess": excess,
             "price_iterations": state.rounds,
-            "price_residual": state.least,
+            "price_residual": state.least + jump,
         }
         # A stored solve may have come to rest in another equilibrium, and leave paid space unused.
         held = self._periods.means(np.interp(self._periods.samples, times, total)) / self._capacity
-        idle, failure = float(np.max((1 - state.margins - held) * (state.best > 0))), None
-        if not state.cleared or excess > _LIMIT or idle > 10 * _LIMIT:
+        idle, failure = float(np.max((1 - state.margins + jump - held) * (state.best > 0))), None
+        if not state.cleared or excess > _LIMIT or idle > _IDLE:
             residual = max(summary["residual"], state.least, excess, idle)
             summary |= {"cost_error": None, "aggregates_error": None, "residual": residual}
             over = excess > _LIMIT
@@ -256,7 +262,23 @@ class DualAscent:
         """
         state = self._state
         room = state.halvings < _MOST_HALVINGS and self._periods.number < _MOST_PERIODS
-        return bool(room and state.margins.any())
+        return bool(room and state.margins.any() and not self._case.time.stationary)
+
+    def _has_met_a_small_jump(self) -> bool:
+        """Whether a steady storage jumps across the capacity, from only a little below it.
+
+        Without noise, the agents of a whole cell may tip at one price. The side that keeps the
+        capacity then serves, and what it leaves empty counts in the errors.
+        """
+        state, exact = self._state, self._case.solver.accuracy or not self._case.time.stationary
+        return not (exact or state.margins.any()) and state.spare + _LIMIT <= _IDLE
+
+    def _keep_clear_of_the_jump(self) -> None:
+        """Aim a little lower still, as a content can rest on either side of it."""
+        state = self._state
+        state.margins = state.margins + state.spare + _LIMIT
+        state.ascent = Ascent.starting_at(state.best, self._gain)
+        state.reopen()
 
     def _halve_steps(self) -> None:
         state, before = self._state, self._periods
@@ -321,6 +343,8 @@ class DualAscent:
             state.margins, state.best = np.where(over, peaks - means, state.margins), charges
             state.forget()
             excess, residual = means + state.margins - bound, peaks.max() - bound
+        if peaks.max() + doubt < bound:
+            state.spare = min(state.spare, float(bound - means.max() + doubt))
         state.rounds, state.tried = state.rounds + 1, state.tried + 1
         state.failures += bool(failed and doubt > max(self._tolerance, residual / 4))
         state.stalled = 0 if residual < 0.9 * state.least else state.stalled + 1
