@@ -19,7 +19,7 @@ from evidence import figure
 import femcache
 
 QUICK = (77, 114, 127, 134, 138, 157, 161, 162, 172, 174)
-# A toll and a mean that fade to 0, means that divide others, a pile beside a wall, a jump in demand.
+# Tolls and means that fade to 0, means that divide others, a pile at a wall, a jump in demand.
 HARD = (14, 26, 53, 68, 78, 81, 88, 116, 151)
 QUICK_AGENTS = (214, 237, 269)
 # Warnings that mark an answer as not converged, and say why it is further off than its errors.
