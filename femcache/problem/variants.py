@@ -59,6 +59,7 @@ class Game:
 
     Attributes:
         coupling: The aggregates that the iteration must find. The rest are outputs.
+        recursive: Those that read themselves, directly or through others, and their tolls.
         usual: Values for all aggregates and tolls, at which the formulas are finite.
         charges, cost: The tolls and the price, and the running cost with them.
         fields, kernels: The agent's, and those of the tolls.
@@ -99,6 +100,8 @@ class Game:
         final_charges, finally_in_full = self._charges(FINAL_TOLL, finally_tolled, FINALLY_CHARGED)
         self.cost = total([cost, self.charges])
         self.coupling = [*(name for name in quantities if name in read), *tolls, *final_tolls]
+        circular = [n for n, x in quantities.items() if n in _reached(quantities, x.names("crowd"))]
+        self.recursive = {prefix + name for name in circular for prefix in ("", TOLL, FINAL_TOLL)}
         self.usual = {**formulas.crowd, **dict.fromkeys([*tolls, *final_tolls], 0.0)}
 
         # The toll on a mean that only derived quantities read is derived too.
@@ -183,11 +186,9 @@ class Game:
         problem, quantities = self._problem, self._problem.formulas.quantities
         if not problem.social:
             return []
-        for _ in quantities:
-            read = read | total(quantities[name] for name in read).names("crowd")
         moved = {*structure_of(problem).varying, *(axis for _, axis in problem.formulas.targets)}
         fixed = set() if problem.absorbs else problem.states.keys() - moved - problem.modes.keys()
-        return [name for name in quantities if name in read - fixed]
+        return [name for name in quantities if name in _reached(quantities, read) - fixed]
 
     def _require_priced(self, finally_tolled: list[str]) -> None:
         """Refuse a social optimum whose tolls are not known."""
@@ -257,6 +258,13 @@ class Game:
         moved = ({symbol("crowd", name): x.node} for x in (below, above))
         lower, upper = (Traced(substituted(cost, each)) for each in moved)
         return apply(np.divide, upper - lower, above - below)
+
+
+def _reached(quantities: Nodes, names: set[str]) -> set[str]:
+    """Some aggregates, with all that their quantities read in turn."""
+    while further := total(quantities[name] for name in names).names("crowd") - names:
+        names = names | further
+    return names
 
 
 def _size(cost: Node) -> Node:

@@ -83,6 +83,8 @@ class DiscreteGame(ABC):
         divisions: The parts that each step has needed so far. A scheme may raise them, and a search
             keeps them so that it resumes on the same game.
         departures: By step, the mass that walls absorbed in the last response, and what it paid.
+        final_fields: Those that the terminal cost reads. Their last step, which is brief, holds
+            them at the horizon. Extrapolating a guess would magnify its errors instead.
     """
 
     _assumed: Aggregates
@@ -103,6 +105,7 @@ class DiscreteGame(ABC):
         self.divisions, self.departures = np.ones(self.steps, "l"), np.zeros((self.steps, 2))
         self.ranks = ranks_of(comm)
         self.equations = Equations(problem, levels, smoothing, lines, self.ranks)
+        self.final_fields = sorted(self.equations.grids.keys() & structure_of(problem).in_terminal)
 
     @abstractmethod
     def idle_aggregates(self) -> Aggregates:
@@ -178,7 +181,11 @@ class DiscreteGame(ABC):
         return np.diff(self.levels) * np.exp(-self.problem.discount * self.midpoints)
 
     def at_horizon(self, aggregates: Aggregates) -> dict[str, Array]:
-        """Aggregates extrapolated from the last two steps, and kept to what they can be."""
+        """The crowd that the terminal cost reads."""
+        return self._extrapolated(aggregates) | {n: aggregates[n][-1] for n in self.final_fields}
+
+    def _extrapolated(self, aggregates: Aggregates) -> dict[str, Array]:
+        """Aggregates at the horizon, from the last two steps, and kept to what they can be."""
         bounds = self.problem.bounds(self.levels[-1])
         for name in (n for n in self.equations.grids if np.min(aggregates.get(n, 0.0)) > 0):
             bounds[name] = aggregates[name][-1] / 2, np.inf
@@ -230,6 +237,8 @@ class DiscreteGame(ABC):
             name: row + np.zeros((self.steps, *(grids[name].shape if name in grids else ())))
             for name, row in means.items()
         }
+        for name in self.final_fields:
+            rows[name][-1] = self._extrapolated({name: rows[name]})[name]
         mass, deviations = np.maximum(rows.get(MASS, 1.0), 1e-300), {}
         for name, axis in problem.axes.items():
             offset = 0.0 if axis.periodic else rows[name] - mass * axis.initial.mean

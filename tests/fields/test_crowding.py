@@ -84,3 +84,48 @@ def test_descent_resumes_on_other_ranks(cli, tmp_path):
     assert isinstance(load_checkpoint(out / "checkpoint.npz").mixing, Descent)
     resumed = json.loads(cli("solve", case, "-o", out, "--resume", "--json", ranks=2).stdout)
     assert resumed["cost"] == pytest.approx(whole["cost"], rel=1e-5)
+
+
+def wanted(x):
+    return np.exp(-((x - 0.7) ** 2) / 0.02) / (0.02 * np.pi) ** 0.5
+
+
+def bridge(penalty, volatility):
+    """The cost and the last density, from Schrödinger's system with the heat kernel of a box."""
+    x, waves = (np.arange(200) + 0.5) / 200, np.pi * np.arange(200)
+    modes = np.cos(np.outer(x, waves)) * np.where(waves, 2**0.5, 1)
+    kernel = modes * np.exp(-((volatility * waves) ** 2) / 2) @ modes.T / 200
+    first = np.exp(-((x - 0.3) ** 2) / 0.02)
+    first /= first.mean()
+
+    def residual(charge):
+        end = np.exp(-charge / volatility**2)
+        return end * (kernel @ (first / (kernel @ end))) - wanted(x) - charge / penalty
+
+    found = root(residual, -(volatility**2) * np.log(wanted(x) + 1e-3), method="lm")
+    assert np.abs(found.fun).max() < 1e-9
+    value = -(volatility**2) * np.log(kernel @ np.exp(-found.x / volatility**2))
+    return np.mean(first * value), x, wanted(x) + found.x / penalty
+
+
+@pytest.mark.parametrize(
+    ("penalty", "scheme"),
+    [
+        (1.0, "lattice"),
+        pytest.param(3.0, "lattice", marks=pytest.mark.slow),
+        pytest.param(1.0, "galerkin", marks=pytest.mark.slow),
+    ],
+)
+def test_a_terminal_cost_draws_the_density_to_a_target(penalty, scheme):
+    model = agent(
+        drift=lambda self, x, c, z: {"x": c.u},
+        controls=lambda self: {"u": (-10.0, 10.0)},
+        volatility=lambda self, x: {"x": 0.3},
+        aggregates=lambda self, x, c: {"here": Density("x")},
+        terminal_cost=lambda self, x, z: penalty * (z["here"] - wanted(x.x)),
+    )
+    states = {"x": UNIT | {"initial": {"mean": 0.3, "std": 0.1}}}
+    solution = solved(model, states, solver__method=scheme)
+    cost, x, density = bridge(penalty, 0.3)
+    assert_cost(solution, cost)
+    assert np.mean(np.abs(solution.density(1.0, x=x) - density)) < 0.01

@@ -27,6 +27,7 @@ _MIXED = 0.15  # about what a step of mixing leaves of the residual
 _DOUBT = 100  # times an aggregate, or its change since the start: a wider scale is put to a test
 _STEEPEST = 1e3  # slope that the test allows for: a steeper one may be a pole's, and not linear
 _GONE = 8  # times the way that a guess has gone, which a gentle map's first residual stays below
+_LEAP = 4  # times its way so far, that an aggregate which reads itself may move: speed against aim
 _REPEATS = 24  # of one residual: fewer might end a search that was about to change its iteration
 _ATTEMPTS = 2  # iterations that may be taken for the last in vain, each at the cost of its fields
 
@@ -169,7 +170,13 @@ def possible(game: DiscreteGame, search: Search, guess: np.ndarray) -> Aggregate
     assumed |= {n: np.clip(assumed[n], *ends) for n, ends in bounds_of(game, assumed).items()}
     for name, least in search.lowest.items():
         assumed[name] = np.maximum(assumed[name], least)
-    for safer in (search.unpack(search.best), _usual(game, assumed)):
+    best = search.unpack(search.best)
+    for name in equations.game.recursive & assumed.keys():
+        # Far away the response is saturated, and rounding would make any guess a fixed point.
+        gone = size_of(best[name] - equations.game.usual[name])
+        reach = (1 + search.iterations) * search.scales[name] / SCALE + _LEAP * gone
+        assumed[name] = np.clip(assumed[name], best[name] - reach, best[name] + reach)
+    for safer in (best, _usual(game, assumed)):
         for _ in range(40):
             if not (wrong := equations.unusable(game.midpoints, assumed)).any():
                 return assumed

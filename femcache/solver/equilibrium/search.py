@@ -11,6 +11,7 @@ import numpy as np
 from femcache.problem.definition import Problem
 from femcache.problem.fields import regridded
 from femcache.problem.formulas import FINAL_TOLL, TOLL
+from femcache.problem.graph import Array
 from femcache.problem.timeline import middles
 from femcache.solver.equilibrium.fixed_point import Anderson, Iteration
 from femcache.solver.game import Aggregates, DiscreteGame, Response, resample, size_of
@@ -22,6 +23,7 @@ SCALE = 16  # times a quantity's mean size: its aggregate's scale, unless its ra
 _SLACK, _STALLED = 64, 12  # the most that scales widen, and the idle iterations before each step
 _FADED = 1e-6  # of the largest scale so far: an aggregate that fades to 0 is measured by this
 _IDLE_TOLL = 1e-3  # of the cost over an aggregate's scale: a smaller toll may be 0 but for rounding
+_UNREAD = 0.1  # weight of the steps in which no cost reads a field: speed against their accuracy
 _THINNING = 1e3, 4  # by which a guess may fall below a mean, and a field: speed against logarithms
 
 
@@ -66,12 +68,17 @@ class Search:
     """Those of the fields' grids on this mesh."""
     lowest: dict[str, float] = field(default_factory=dict)
     """A bound on a guess, for each aggregate whose last guess and response were not negative."""
+    final: dict[str, float] = field(default_factory=dict)
+    """For each of a game's `final_fields`, the weight of the steps before the last. The last weighs
+    as much as all the steps of another field."""
 
     @classmethod
     def starting_at(cls, game: DiscreteGame, aggregates: Aggregates) -> "Search":
         scales = {name: size_of(row) or 1.0 for name, row in aggregates.items()}
         none, times = np.empty(0), game.levels / game.levels[-1]
         search = cls(scales, times, Anderson.starting_at(none), none, shapes=shapes_of(game))
+        running = game.equations.structure.in_costs | game.equations.structure.in_drift
+        search.final = {name: 1.0 if name in running else _UNREAD for name in game.final_fields}
         search.best = search.pack(aggregates)
         search.mixing = Anderson.starting_at(search.best)
         return search
@@ -125,7 +132,11 @@ class Search:
             if (tolled := name.removeprefix(FINAL_TOLL).removeprefix(TOLL)) != name:
                 largest = self.floors.get(tolled, 0.0) / _FADED or np.inf
                 least = max(least, _IDLE_TOLL * abs(response.cost) / largest)
-            most = self.ceilings.get(name, np.inf)
+            if name in game.equations.game.recursive:
+                # Its size is the guess's own, as with a price that rises by the excess demand.
+                step = SCALE * size_of(response.flow.aggregates[name] - response.assumed[name])
+                self.ceilings[name] = max(self.ceilings.get(name, 0.0), step, 1e-9 * size)
+            most = self.ceilings.get(name) or np.inf
             self.floors[name] = min(max(self.floors.get(name, 0.0), least), most / SCALE)
             size = self.slack * min(max(float(size), self.floors[name]), most) or scale
             # A change at every iteration would blur the comparison of their residuals.
@@ -164,15 +175,21 @@ class Search:
         return np.array([math.prod(self.shapes.get(name, ())) for name in self.scales], int)
 
     def pack(self, aggregates: Aggregates) -> np.ndarray:
-        units = zip(self.scales.items(), np.sqrt(self._points), strict=True)
-        return np.concatenate([aggregates[n].ravel() / (scale * k) for (n, scale), k in units])
+        return np.concatenate([(aggregates[n] / self._unit(n)).ravel() for n in self.scales])
 
     def unpack(self, vector: np.ndarray) -> Aggregates:
-        parts = zip(self.scales.items(), self._parts(vector), np.sqrt(self._points), strict=True)
         return {
-            name: (part * (scale * k)).reshape(self.steps, *self.shapes.get(name, ()))
-            for (name, scale), part, k in parts
+            name: part.reshape(self.steps, *self.shapes.get(name, ())) * self._unit(name)
+            for name, part in zip(self.scales, self._parts(vector), strict=True)
         }
+
+    def _unit(self, name: str) -> Array:
+        """What an aggregate is divided by in a vector."""
+        unit = self.scales[name] * math.sqrt(math.prod(shape := self.shapes.get(name, ())))
+        if name not in self.final:
+            return unit
+        weights = np.append(np.full(self.steps - 1, self.final[name]), math.sqrt(self.steps))
+        return unit / weights.reshape(-1, *[1] * len(shape))
 
     def _parts(self, vector: np.ndarray) -> list[np.ndarray]:
         """That of each aggregate, by step and point."""

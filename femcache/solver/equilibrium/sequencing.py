@@ -18,7 +18,7 @@ from femcache.problem.variants import MASS
 from femcache.solver.equilibrium.derivative import two_grid
 from femcache.solver.equilibrium.fixed_point import Anderson
 from femcache.solver.equilibrium.iteration import Observer, first_guess, iterate
-from femcache.solver.equilibrium.search import Search
+from femcache.solver.equilibrium.search import SCALE, Search
 from femcache.solver.game import Aggregates, DiscreteGame, Poll, Response
 from femcache.solver.method import TIME, Method, Plan
 from femcache.solver.methods import coarsened, stand_in
@@ -226,7 +226,10 @@ class GridSequence:
             else:
                 self.search = Search.starting_at(game, first_guess(game, self._warm))
                 self.search.level = level
-                if game.equations.structure.in_drift and not self._warm:
+                if self._warm:  # whose first steps may be too short to measure anything by
+                    own = self.search.scales.keys() & game.equations.game.recursive
+                    self.search.ceilings = {n: self.search.scales[n] / SCALE for n in own}
+                elif game.equations.structure.in_drift:
                     self.search.mixing = mixing = Anderson.starting_at(self.search.best)
                     mixing.plain = game.starts_at_a_pole or None  # secants would lead back to it
             if recorder:
