@@ -25,7 +25,8 @@ from femcache.problem.population import Ranks
 type Corner = tuple[tuple[np.ndarray, ...], Array]
 """For each of some places, the indices of a point of a grid, and that point's weight."""
 
-_EMPTY = 1e-5  # of the greatest density: less is too uncertain to take a mean among
+_EMPTY = 1e-5  # of a mode's greatest density: less is too uncertain to take a mean among
+_RARE = 1e-11  # likewise, of that of all modes: what rounding may leave in an empty one
 _ROUNDING = 1e-13  # of a field's greatest value
 
 
@@ -69,6 +70,7 @@ class FieldGrid:
         self.shape = tuple(map(len, lines.values()))
         self.size, self._axes = math.prod(self.shape), tuple(range(-len(lines), 0))
         self._periodic = [k for k, name in zip(self._axes, lines, strict=True) if name in periodic]
+        self._continuous = self._axes[len(lines.keys() & {*discrete}) :]
         borders = {name: dual_borders(x) for name, x in lines.items() if name not in discrete}
         lengths = (np.diff(borders[n]) if n in borders else x * 0 + 1 for n, x in lines.items())
         self.volumes = functools.reduce(np.multiply.outer, lengths)
@@ -102,7 +104,10 @@ class FieldGrid:
             # Where hardly anybody is, the mean fades into that of all. So it does where a density
             # oscillates.
             density = self._density(masses)
-            least = np.maximum(_EMPTY * self._largest(density), 10 * self._largest(-density))
+            peaks, dips = (x.max(self._continuous, keepdims=True) for x in (density, -density))
+            least = np.maximum(
+                np.maximum(_EMPTY * peaks, 10 * dips), _RARE * self._largest(density)
+            )
             overall = amounts.sum(self._axes, keepdims=True) / masses.sum(self._axes, keepdims=True)
             density = density.clip(0)
             field = (field * density + overall * least**2) / (density**2 + least**2)

@@ -38,6 +38,7 @@ class Structure:
         tipping: If any formula jumps with the crowd for all agents at once, this evaluates the cost
             and then those.
         speeds: The largest drift or rate that was seen of each move.
+        idle_speeds: Likewise, where every agent takes the controls nearest to 0.
         spreading: By axis, how often the largest noise that was seen crosses the range.
         noisy: Whether every axis was seen to have noise everywhere.
         cost_scale: How far the running cost was seen to vary.
@@ -65,9 +66,10 @@ class Structure:
 
         sample = problem.sample(_SAMPLES)
         self.cost_scale = float(np.ptp(sum(formulas("costs", sample).values())))
-        self.speeds = {
-            move: float(np.abs(x).max()) for move, x in formulas("moves", sample).items()
-        }
+        self.speeds, self.idle_speeds = (
+            {move: float(np.abs(x).max()) for move, x in formulas("moves", agents).items()}
+            for agents in (sample, sample._replace(control=formulas.idle(sample.time)))
+        )
         noises = formulas("volatilities", sample)
         self.noisy = bool(problem.axes) and all(np.all(noises[name]) for name in problem.axes)
         spans = {name: axis.span for name, axis in problem.axes.items()}

@@ -105,13 +105,15 @@ class Lattice(Method):
         if problem.stationary:
             return 5e-3, 8 * choice + (4e-6, 4e-6, 2e-5, 4e-5, 6e-5)[len(problem.axes)]
         # Each cell that the fastest drift crosses takes two substeps.
-        rates = _crossing_rates(problem)
-        cells = sum(
-            sizes[n] * min(problem.horizon * rates[n], _MOST_CROSSINGS) for n in problem.axes
-        )
+        rates, structure, cells = _crossing_rates(problem), structure_of(problem), 0.0
+        for name, axis in problem.axes.items():
+            # A drift that needs no control is surely met, unless it is stiff enough to be implicit.
+            sure = structure.idle_speeds[name] / axis.span / 8 * (name not in structure.own_drifts)
+            likely = min(problem.horizon * rates[name], _MOST_CROSSINGS)
+            cells += sizes[name] * max(likely, problem.horizon * sure)
         each = (choice + 1e-8) * sizes[TIME] + 6e-8 * cells
         # The implicit substeps of a lone axis have no other lines to share a vector with.
-        for name, rate in structure_of(problem).spreading.items() if len(problem.axes) == 1 else ():
+        for name, rate in structure.spreading.items() if len(problem.axes) == 1 else ():
             most = most_substeps(int(sizes[name])) * sizes[TIME]
             each += 1.2e-8 * min(rate * problem.horizon * sizes[name] ** 2 / 2, most)
         return 1e-3 + 4e-5 * sizes[TIME], each

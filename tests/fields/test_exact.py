@@ -358,3 +358,13 @@ def test_fields_exits_and_a_start_on_an_irregular_mesh(tmp_path, refine, within)
     own = solved(model, states, 0.5, mesh__file=shaken_file(tmp_path, "triangle", [12, 12]), **keys)
     for key in ("cost", "mass_final", "x_mean_final", "y_std_final"):
         assert own.summary[key] == pytest.approx(box[key], rel=within), key
+
+
+@pytest.mark.parametrize("axes", [("k",), ("k", "x")])
+def test_a_rare_mode_has_its_own_conditional_mean(axes):
+    model = agent(
+        aggregates=lambda self, x, c: {"own": Conditional(c.u, *axes)},
+        costs=lambda self, x, c, z: {"all": (c.u - x.k) ** 2 + 1e6 * x.k * z["own"]},
+    )
+    states = {"k": {"values": [0, 1], "initial": [1 - 1e-6, 1e-6]}, "x": UNIT}
+    assert_cost(solved(model, states), 1.0)

@@ -4,8 +4,10 @@ import json
 
 import pytest
 from conftest import UNCHECKED, invoke
+from fields.stating import UNIT, agent, case
 
 import femcache
+from femcache.runs.content import CheckedCase
 from femcache.runs.progress import Meter, duration
 
 
@@ -47,3 +49,13 @@ def test_every_scheme_reports_within_an_iteration(monkeypatch, capsys, method):
 
 def test_durations():
     assert list(map(duration, (0.2, 45, 600, 9000))) == ["1 s", "45 s", "10 min", "2.5 h"]
+
+
+def test_the_work_of_a_stiff_drift_grows_with_its_substeps():
+    def seconds(rate):
+        model = agent(drift=lambda self, x, c, z: {"x": c.u + rate * (z["u"] - x.x)})
+        return CheckedCase.checked(
+            case(model, {"x": UNIT | {"cells": 256}}), 1, 1e10
+        ).plan.seconds()
+
+    assert seconds(1e5) / seconds(1e4) == pytest.approx(10, rel=0.05)
