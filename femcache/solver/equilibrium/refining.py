@@ -26,6 +26,7 @@ _LEAST_LEAP, _LEAP = 1.2, 4.0  # by which a size grows: more solves against over
 _USUAL_ITERATIONS = 10
 _TIED = 3  # times the usual work, as the points at a tie are taken one at a time
 _WORTH_A_MESH = 0.7  # of the needs: a mesh that would leave more, for want of work, is not solved
+_IN_VAIN = 30.0  # seconds of an iteration, once an error has stalled: its late fall against the wait
 _SHARPEST = 2**16  # beyond which ties are too narrow for the iteration
 _CROWDED = 1 / 3  # of an axis: a population that keeps to less gets a graded mesh
 _REACH = 3  # standard deviations from the mean, within which a population is taken to lie
@@ -79,8 +80,10 @@ class Goal(NamedTuple):
         leaps = {name: _leap(name, k) for name, k in factors.items() if k > least}
         if sizes[SMOOTHING] >= _SHARPEST:
             leaps.pop(SMOOTHING, None)
-        wanted = leaps
-        while leaps and _work(level, search, leaps) > self.seconds:
+        wanted, seconds = leaps, self.seconds
+        if _has_stalled(sizes, needs, search.tried):
+            seconds = min(seconds, _IN_VAIN)
+        while leaps and _work(level, search, leaps) > seconds:
             leaps = {name: k**0.8 for name, k in leaps.items() if k**0.8 >= _LEAST_LEAP}
         left = sum(need * leaps.get(name, 1.0) ** -orders[name] for name, need in needs.items())
         whole = sum(needs.values())
@@ -145,6 +148,13 @@ def _work(level: Level, search: Search, leaps: Mapping[str, float]) -> float:
         policies = max(policies * finer / leaps.get(TIME, 1.0), 1.0)
     effort = max(search.iterations / _USUAL_ITERATIONS, 1) * policies
     return float(effort * (_TIED if level.outline.tied else 1) * level.plan.seconds(leaps))
+
+
+def _has_stalled(sizes: Sizes, needs: dict[str, float], tried: list[dict[str, Any]]) -> bool:
+    """Whether the worst need has not halved in two meshes, on eight times the size."""
+    name, last = max(needs, key=needs.__getitem__), tried[-2:]
+    level = all(each["shares"].get(name, math.inf) < 2 * needs[name] for each in last)
+    return len(last) == 2 and level and 8 * last[0]["sizes"][name] <= sizes[name]
 
 
 def _leap(name: str, factor: float) -> float:
