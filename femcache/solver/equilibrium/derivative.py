@@ -13,7 +13,7 @@ import numpy as np
 from femcache.solver.equilibrium.iteration import Guide, possible
 from femcache.solver.equilibrium.search import Search
 from femcache.solver.game import DiscreteGame, Poll
-from femcache.solver.method import Method, Plan
+from femcache.solver.method import TIME, Method, Plan
 from femcache.solver.methods import stand_in
 from femcache.support.errors import InputError
 
@@ -47,7 +47,10 @@ def two_grid(plan: Plan, comm: MPI.Intracomm) -> Guide | None:
         return None
     # With the same steps, it also knows how the map answers the finest changes in time.
     choices = _GUIDE, _FIRST_LOOKS[len(problem.axes)]
-    boxes = (stand_in(problem, plan.method, *cells) for cells in choices)
+    boxes = [stand_in(problem, plan.method, *cells) for cells in choices]
+    fixed, _ = boxes[0].work(problem, {**boxes[0].grid.cells, TIME: plan.steps})
+    if _GUIDED * fixed > plan.seconds():
+        return None  # which the fixed work shows, without the time that planning takes
     sized = (_small(plan, replace(box, steps=plan.steps), comm) for box in boxes)
     smalls = (replace(each, steps=plan.steps) for each in sized)
     try:

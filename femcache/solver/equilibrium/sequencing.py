@@ -235,7 +235,9 @@ class GridSequence:
             if recorder:
                 recorder.begin(game.comm, plan.times)
             given = self.search, tolerance, self._limit * (level != self._spent), self._observe
-            response = iterate(game, *given, recorder=recorder, guide=guide)
+            # Recording many times in vain would take longer than one more response.
+            early = recorder if len(plan.times) <= game.steps else None
+            response = iterate(game, *given, recorder=early, guide=guide)
             return read(game, response), self.search
 
         guide = two_grid(plan, self._comm)

@@ -12,7 +12,7 @@ from scipy.optimize import minimize
 
 import femcache
 from femcache.games import play
-from femcache.solver.equilibrium.refining import _allocate
+from femcache.solver.equilibrium.refining import _allocate, _has_stalled
 from meshes import galerkin
 
 FILLING = {"model.terminal_weight": 5, "model.backhaul": 1.5, "time.horizon": 1.5}
@@ -120,3 +120,10 @@ def test_the_work_is_the_least_that_meets_the_target(exponents, orders):
     powers, limits = np.array([1, 1, 2]), {"type": "ineq", "fun": slack}
     best = minimize(powers.dot, np.full(3, 9.0), bounds=[(0, None)] * 3, constraints=limits)
     assert slack(logs) > -1e-9 and powers @ logs == pytest.approx(best.fun, abs=1e-3)
+
+
+@pytest.mark.parametrize(("order", "stalled"), [(0.0, True), (0.2, True), (0.5, False), (2, False)])
+def test_an_error_has_stalled_if_many_more_cells_have_not_halved_it(order, stalled):
+    *tried, now = ({"sizes": {"x": n}, "shares": {"x": n**-order}} for n in (32, 128, 512))
+    assert _has_stalled(now["sizes"], now["shares"], tried) == stalled
+    assert not _has_stalled(now["sizes"], now["shares"], tried[1:])
