@@ -10,6 +10,7 @@ from collections.abc import Callable, Container, Iterable, Iterator
 import numpy as np
 
 from femcache.problem.clock import layers
+from femcache.problem.corners import corners_of
 from femcache.problem.definition import Axis, Problem
 from femcache.problem.formulas import TIME, Crowd, Move, Nodes, Values
 from femcache.problem.graph import Array, Node, Program, degree, node_of, substituted, symbol, total
@@ -35,6 +36,7 @@ class Structure:
         switches: For each jump that leads from a mode to a mode whatever else is, the number of the
             mode that it leads to from each.
         quadratic: Whether the costs are quadratic in the controls, and the moves affine.
+        corners: For each corner or jump that a control can reach, a formula that is 0 there.
         tipping: If any formula jumps with the crowd for all agents at once, this evaluates the cost
             and then those.
         speeds: The largest drift or rate that was seen of each move.
@@ -60,6 +62,8 @@ class Structure:
         tipping = [node for node in (cost, *moves.values()) if jumps_with_the_crowd(node)]
         self.tipping = Program([cost, *tipping]) if tipping else None
         self._paid = total([cost, *(formulas.quantities.values() if problem.social else ())])
+        gaps = corners_of([self._paid, *moves.values()]).values()
+        self.corners = [gap for gap in gaps if gap.names("control")]
         controls = [symbol("control", name) for name in formulas.lows]
         self.quadratic = degree(self._paid, controls) <= 2
         self.quadratic &= degree(total(moves.values()), controls) <= 1

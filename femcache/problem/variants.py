@@ -17,11 +17,13 @@ rebate would pay them to stay. What that adds to the value's mean is measured, a
 
 import functools
 from collections.abc import Container
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from femcache.problem.calculus import NoRule, derivative
+from femcache.problem.corners import along_corners, jumps_across_controls, jumps_along_an_axis
 from femcache.problem.definition import Problem
 from femcache.problem.formulas import FINAL_TOLL, TOLL, Nodes
 from femcache.problem.graph import (
@@ -80,7 +82,7 @@ class Game:
         taken = {name: x for name, x in quantities.items() if name not in derived}
         running = structure.in_drift | structure.in_costs
         tolled, finally_tolled = self._tolled(running), self._tolled(structure.in_terminal)
-        self._require_priced(finally_tolled)
+        self._require_priced(tolled, finally_tolled)
         read = running | structure.in_terminal | self.fields.keys()
         reading = [
             *taken.values(),
@@ -89,16 +91,23 @@ class Game:
         ]
         read |= total(reading).names("crowd")
         read |= {problem.priced} if problem.multiplier or not read else set()
-        self.needs_gradients = bool(structure.in_drift & set(tolled))
+        cornered = total(structure.corners).names("crowd")
+        self.needs_gradients = bool((structure.in_drift | cornered) & set(tolled))
 
         cost = total(formulas.costs.values())
         moving = [move for move, node in formulas.moves.items() if node.names("crowd")]
+        moving += [move for move in structure.steered if cornered and move not in moving]
         earned = (apply(np.multiply, formulas.moves[x], symbol("costate", x)) for x in moving)
         tolls = self._tolls(TOLL, tolled, total([cost, *earned]) if self.needs_gradients else cost)
         final_tolls = self._tolls(FINAL_TOLL, finally_tolled, terminal)
         self.charges, in_full = self._charges(TOLL, tolled, CHARGED)
         final_charges, finally_in_full = self._charges(FINAL_TOLL, finally_tolled, FINALLY_CHARGED)
         self.cost = total([cost, self.charges])
+        if len(formulas.lows) > 2 and jumps_across_controls([self.cost, *formulas.moves.values()]):
+            raise InputError(
+                f"{problem.name}: with three controls, no comparison may read two of them, as the "
+                "best could then be missed. Write a limit as a steep np.maximum(u + v - 1, 0)."
+            )
         self.coupling = [*(name for name in quantities if name in read), *tolls, *final_tolls]
         circular = [n for n, x in quantities.items() if n in _reached(quantities, x.names("crowd"))]
         self.recursive = {prefix + name for name in circular for prefix in ("", TOLL, FINAL_TOLL)}
@@ -190,7 +199,7 @@ class Game:
         fixed = set() if problem.absorbs else problem.states.keys() - moved - problem.modes.keys()
         return [name for name in quantities if name in _reached(quantities, read) - fixed]
 
-    def _require_priced(self, finally_tolled: list[str]) -> None:
+    def _require_priced(self, tolled: list[str], finally_tolled: list[str]) -> None:
         """Refuse a social optimum whose tolls are not known."""
         problem, formulas = self._problem, self._problem.formulas
         subject = f'{problem.name}: game.objective = "social" cannot price'
@@ -199,6 +208,14 @@ class Game:
                 f"{subject} a terminal cost that reads a mean of a control, which a planner could "
                 "set freely at the last instant. Let it read means of the state."
             )
+        whole = total([*formulas.running, *formulas.terminal.values()])
+        for name in (*tolled, *finally_tolled):
+            with suppress(NoRule):
+                if jumps_along_an_axis(whole, symbol("crowd", name), problem):
+                    raise InputError(
+                        f"{subject} a formula that jumps at a place which the aggregate {name!r} "
+                        "moves, as an outage does. Make the jump a steep ramp, with np.tanh."
+                    )
         ends = total([*formulas.targets.values(), *formulas.exits.values()])
         if problem.social and ends.names("crowd"):
             raise InputError(
@@ -235,9 +252,9 @@ class Game:
 
     def _derivative(self, cost: Node, name: str) -> Node:
         """A cost's derivative by an aggregate; a difference where that is unknown or infinite."""
-        mean = symbol("crowd", name)
+        mean, formulas = symbol("crowd", name), self._problem.formulas
         try:
-            exact = derivative(cost, mean)
+            exact = total([derivative(cost, mean), *along_corners(cost, mean, formulas)])
         except NoRule:
             return self._difference(cost, name)
         if degree(cost, [mean]) < np.inf:

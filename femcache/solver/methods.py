@@ -63,6 +63,7 @@ class Lattice(Method):
         plan = Plan(problem, self, unknowns, steps, times, 0.0, available, spacings, ranks)
         # Rounding to single precision must stay well below the tolerance.
         large = 8 * unknowns * steps > _DOUBLE_HISTORY_BYTES and self.tolerance >= 1e-7
+        large &= not structure_of(problem).corners  # which it would carry controls across
         if self.history == "single" or (large and self.history != "double"):
             plan = replace(plan, itemsize=4)
         return footprint.of_lattice(plan, self._blocks(problem, ranks)).fitted(plan)
@@ -200,6 +201,8 @@ def _choice_seconds(problem: Problem) -> float:
     structure, count = structure_of(problem), len(problem.formulas.lows)
     closed = structure.quadratic or problem.formulas.minimisers
     scanned = math.prod(map(len, structure.scans))
+    if any(len(gap.names("control")) > 1 for gap in structure.corners):
+        return 1e-6 * 3 ** (count - 1)  # if a quarter of the points lie on a crease
     return float(
         1.5e-8 * 3 ** (count - 1) if closed else max(1e-7 * 3 ** (count - 1), 5e-9 * scanned)
     )

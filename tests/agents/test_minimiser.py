@@ -5,7 +5,8 @@ import pytest
 from agents.kernels import choose, kernels_of
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.optimize import lsq_linear
+from scipy.optimize import lsq_linear, minimize
+from scipy.special import xlogy
 from scipy.stats import norm
 
 pytestmark = pytest.mark.filterwarnings("ignore:overflow")
@@ -182,3 +183,73 @@ def test_the_conditions_of_two_walls_hold_together_where_they_meet(walls, seed):
     if mixed and walls == "reflect":  # alternating between two controls may beat any one
         excess[mixed.places] = np.maximum(excess[mixed.places], 0)
     np.testing.assert_allclose(excess, 0, atol=1e-4)
+
+
+def beyond(gap):
+    return np.maximum(gap, 0)
+
+
+# A cost, some limits that are to be at least 0, and the range of each control.
+CREASES = {
+    "sum": (lambda u, v: 0.3 * (u**2 + v**2), lambda u, v: [1 - u - v], (0, 1)),
+    "disc": (lambda u, v: 0.0, lambda u, v: [1 - u**2 - v**2], (-3, 3)),
+    "two limits": (
+        lambda u, v, w: 0.2 * (u**2 + v**2) - np.log(0.1 + w) / 2,
+        lambda u, v, w: [1 - u - v - w, 2 * w - u],
+        (0, 1),
+    ),
+}
+PENALTIES = {
+    "corner": lambda gap: 1e3 * beyond(gap),
+    "jump": lambda gap: 1e3 * (gap > 0),
+    "not recorded": lambda gap: 1e3 * beyond(np.asarray(gap)),
+}
+
+
+@pytest.mark.parametrize(
+    ("crease", "penalty"),
+    [(c, p) for c in CREASES for p in PENALTIES if c != "two limits" or p == "corner"],
+)
+def test_a_limit_on_several_controls_matches_sequential_quadratic_programming(crease, penalty):
+    (cost, limits, box), rows = CREASES[crease], 3 * ROWS[:2, :20] - 1
+    names = "uvw"[: cost.__code__.co_argcount]
+
+    def paid(u, a, b):
+        return cost(*u) - a * u[0] - b * u[1]
+
+    def penalised(*given):
+        *u, a, b = given
+        return paid(u, a, b) + sum(PENALTIES[penalty](-x) for x in limits(*u))
+
+    options = {"constraints": {"type": "ineq", "fun": lambda u: limits(*u)}, "tol": 1e-11}
+    start, options["bounds"] = np.full(len(names), 0.1), [box] * len(names)
+    exact = [minimize(paid, start, tuple(row), **options).fun for row in rows.T]
+    found = minimised(penalised, rows, names, box).control.values()
+    np.testing.assert_allclose(penalised(*found, *rows), exact, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("cost", "exact"),
+    [
+        (
+            lambda u, v: np.abs(u) + np.abs(v) + (u**2 + v**2) / 2,
+            lambda *prices: np.sign(prices) * beyond(np.abs(prices) - 1),
+        ),
+        (
+            lambda u, v: 1e7 * (u + v - 3) ** 2 + (u**2 + v**2) / 2,
+            lambda a, b: np.clip([3 + a - b, 3 + b - a], 2, 4) / 2,
+        ),
+        (
+            lambda u, v: (
+                sum(xlogy(x, x) for x in (u, v, beyond(1 - u - v))) + 99 * beyond(u + v - 1)
+            ),
+            lambda a, b: np.exp([a, b]) / (1 + np.exp(a) + np.exp(b)),
+        ),
+    ],
+    ids=["soft threshold", "steep valley", "softmax"],
+)
+def test_two_controls_meet_a_closed_form(cost, exact):
+    rows = 5 * ROWS[:2] - 2.5
+    box = (-2.0, 2.0) if np.isfinite(cost(-1.0, -1.0)) else (0.0, 1.0)
+    found = minimised(lambda u, v, a, b: cost(u, v) - a * u - b * v, rows, "uv", box).control
+    np.testing.assert_allclose([*found.values()], exact(*rows), atol=1e-5)

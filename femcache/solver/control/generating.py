@@ -17,6 +17,7 @@ import numpy as np
 from scipy import special
 
 from femcache.problem.calculus import NoRule, curvature_bounds, derivative
+from femcache.problem.corners import jumps_across_controls
 from femcache.problem.definition import Problem
 from femcache.problem.formulas import SLOPE, Move
 from femcache.problem.graph import (
@@ -168,6 +169,7 @@ class Source:
             "COMPILED": self.compiled,
             "QUADRATIC": quadratic,
             "SEPARABLE": quadratic and all(x.reads & {*self._controls} <= {u} for u, x in slopes),
+            "SLANTED": not self.compiled or jumps_across_controls(terms),
             "OFFERED": _MINIMISER in groups,
             "PRICED": game.needs_gradients,
             "RULED": bool(problem.policy),

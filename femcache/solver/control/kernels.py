@@ -357,5 +357,5 @@ def _by_move(kernels: Kernels, arrays: Mapping[Any, np.ndarray]) -> Any:
 
 def _library(source: Source) -> Any:
     head = c_text("control", "prelude.h", "points.h")
-    rest = c_text("control", "terms.c", "minimum.c", "plain.c", "policy.c", "outcome.c")
+    rest = c_text("control", "terms.c", "minimum.c", "crease.c", "plain.c", "policy.c", "outcome.c")
     return library(interface(), "\n".join([source.sizes, head, source.text, rest]))

@@ -4,6 +4,7 @@ A scan of the box finds the wells, and the two deepest are each refined by Newto
 trust region (Nocedal and Wright, Numerical Optimization, 2006, chapter 4). A convex quadratic cost
 with affine moves needs no scan, and nor does an agent that offers its minimiser. If such a cost is
 SEPARABLE, with no product of two controls, one step of Newton's ends at the minimum in the box.
+Where several controls meet a corner or a jump, `crease.c` goes on.
 
 A best control that jumped with the costates would keep the search for an equilibrium from ending.
 So agents mix two wells that nearly tie, and a cost that is nearly linear is given some curvature.
@@ -12,7 +13,8 @@ A tie is measured by the terms at the point itself, so that nothing elsewhere ha
 
 enum { AROUND = CONTROLS == 1 ? 3 : CONTROLS == 2 ? 9 : 27 }; /* a point of it, with itself */
 enum { MOST_STEPS = 100 };   /* backtracking to a corner in a wide box needs about half of these */
-enum { MOST_SWEEPS = 1000 }; /* of coordinate descent, which nearly always needs a few */
+enum { MOST_SWEEPS = 12 };   /* of coordinate descent, which take as long as trying every face */
+enum { MOST_FAILURES = 6 };  /* of Newton's steps in several controls: a smooth cost has fewer */
 static const double TOLERANCE = 1e-5; /* of the last step, which squares it */
 static const double FLAT = 1e-200;    /* the least curvature, so that a linear control goes far */
 
@@ -160,6 +162,33 @@ INLINE int is_small(const Agent *agent, Controls from, Controls to, double toler
     return small;
 }
 
+/* The least point of a jet's quadratic in a box, among the level points of all its faces. */
+OUTLINE Controls least_on_faces(const Jet *jet, Controls u, Controls low, Controls high) {
+    Controls best = u;
+    double lowest = 0;
+    EACH(face, AROUND) {
+        Jet free = *jet;
+        Controls start = u;
+        int ends[3] = {face % 3, face / 3 % 3, face / 9};
+        EACH(a, CONTROLS) if (ends[a]) start.x[a] = ends[a] == 1 ? low.x[a] : high.x[a];
+        EACH(a, CONTROLS) EACH(b, CONTROLS) {
+            free.slope[a] += jet->curvature[a][b] * (start.x[b] - u.x[b]);
+            if (ends[a] || ends[b]) free.curvature[a][b] = a == b;
+        }
+        EACH(a, CONTROLS) if (ends[a]) free.slope[a] = 0;
+        Controls found = newton_point(free, start);
+        double value = 0;
+        EACH(a, CONTROLS) {
+            double slope = jet->slope[a];
+            EACH(b, CONTROLS) slope += jet->curvature[a][b] * (found.x[b] - u.x[b]) / 2;
+            value += slope * (found.x[a] - u.x[a]);
+            if (!(low.x[a] <= found.x[a] && found.x[a] <= high.x[a])) value = NAN;
+        }
+        if (value < lowest) best = found, lowest = value;
+    }
+    return best;
+}
+
 /* The minimum of a jet at some controls, in the box and within a share of the ranges from them. */
 OUTLINE Controls model_minimum(const Agent *agent, const Jet *jet, Controls u, double radius) {
     Controls low, high, found = u;
@@ -174,7 +203,7 @@ OUTLINE Controls model_minimum(const Agent *agent, const Jet *jet, Controls u, d
         if (inside) return free;
     }
     /* One control at a time, until none moves. Where it is concave, that leads to the edge. */
-    EACH(sweep, CONTROLS > 1 ? MOST_SWEEPS : 1) {
+    EACH(sweep, MOST_SWEEPS) {
         Controls before = found;
         ALL(a, CONTROLS) {
             double slope = jet->slope[a];
@@ -182,21 +211,25 @@ OUTLINE Controls model_minimum(const Agent *agent, const Jet *jet, Controls u, d
             double wanted = found.x[a] - slope / greatest(jet->curvature[a][a], FLAT);
             found.x[a] = clip(wanted, low.x[a], high.x[a]);
         }
-        if (CONTROLS > 1 && is_small(agent, before, found, 1e-12)) break;
+        if (CONTROLS == 1 || is_small(agent, before, found, 1e-12)) return found;
     }
-    return found;
+    return least_on_faces(jet, u, low, high);
 }
+
+static double follow_crease(const Hamiltonian *h, Controls *best, double radius); /* crease.c */
 
 /* Go from a start to a local minimum, and give its value. */
 OUTLINE double descend(const Hamiltonian *h, Controls *best, double radius) {
     const Agent *agent = &h->agent;
     double lowest = INFINITY;
     Controls trial = *best;
+    int failures = 0;
     EACH(step, MOST_STEPS) {
         Jet jet = jet_at(h, trial);
         if (!(jet.value <= lowest + 1e-14 * fabs(jet.value))) { /* it is worse, so go back */
             trial = between(*best, trial, 0.25);
             radius = distance(agent, trial, *best);
+            if (CONTROLS > 1 && ++failures == MOST_FAILURES) break;
             if (is_small(agent, *best, trial, TOLERANCE / 1000)) break;
             continue;
         }
@@ -210,7 +243,7 @@ OUTLINE double descend(const Hamiltonian *h, Controls *best, double radius) {
         }
         radius = greatest(radius, least(2 * size, 0.5));
     }
-    return lowest;
+    return CONTROLS > 1 ? follow_crease(h, best, radius) : lowest;
 }
 
 /* The two deepest local minima from one or two starts. */

@@ -1,0 +1,83 @@
+"""Where formulas have corners or jumps, and what those add to a derivative by an aggregate."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from femcache.problem.calculus import COMPARING, STEPWISE, derivative
+from femcache.problem.definition import Problem
+from femcache.problem.formulas import Formulas
+from femcache.problem.graph import Array, Node, Program, Traced, apply, node_of, ordered, symbol
+
+_RESTING = 1e-4  # of a control's size: nearer agents rest on a corner, even as the minimiser errs
+_ACROSS = 1e-9  # of an aggregate: a change across which a formula without a jump stays the same
+
+
+def corners_of(formulas: Iterable[Node]) -> dict[Node, Node]:
+    """For each operation that may have a corner or a jump, a formula that is 0 there."""
+    found = {}
+    for node in ordered(formulas):
+        if node.operation in (*COMPARING, np.maximum, np.minimum):
+            found[node] = apply(np.subtract, *node.arguments)
+        elif node.operation in (np.absolute, np.fabs, np.sign, np.heaviside):
+            found[node] = node.arguments[0]
+        elif node.operation in (np.floor, np.ceil, np.trunc):
+            found[node] = apply(np.subtract, *node.arguments, apply(np.rint, *node.arguments))
+    return found
+
+
+def jumps_across_controls(formulas: Iterable[Node]) -> bool:
+    """Whether any comparison or rounding reads several controls, as u + v > 1 does."""
+    return any(x.operation in STEPWISE and len(x.names("control")) > 1 for x in ordered(formulas))
+
+
+def along_corners(hamiltonian: Node, mean: Node, formulas: Formulas) -> list[Node]:
+    """What the least Hamiltonian gains by an aggregate, beyond its derivative at fixed controls.
+
+    An agent whose control rests on a corner g = 0, such as a limit that the crowd sets, moves with
+    that corner. This adds −λ ∂g/∂a, where λ is the limit's Lagrange multiplier.
+    """
+    gaps = [x for x in corners_of([hamiltonian]).values() if mean in x.reads and x.names("control")]
+    gains, resting = [], []
+    for gap in gaps:
+        slopes, normals = _free_slopes(hamiltonian, formulas), _free_slopes(gap, formulas)
+        norm = sum(x * x for x in normals)
+        multiplier = sum(map(np.multiply, slopes, normals)) / norm
+        resting.append(1.0 * (np.abs(Traced(gap)) < _RESTING * np.sqrt(norm)))
+        gains.append(np.where(resting[-1], -multiplier * Traced(derivative(gap, mean)), 0.0))
+    # Formulas may state one corner several times.
+    return [node_of(sum(gains) / np.maximum(sum(resting), 1.0))] if gaps else []
+
+
+def _free_slopes(formula: Node, formulas: Formulas) -> list[Array]:
+    """A formula's slope by each control, times that control's size; 0 at the ends of its range."""
+    found = []
+    for name in formulas.lows:
+        control = symbol("control", name)
+        u, low, high = map(Traced, (control, formulas.lows[name], formulas.highs[name]))
+        slope = (np.abs(u) + (high - low) / 1000) * Traced(derivative(formula, control))
+        found.append(np.where((u > low) & (u < high), slope, 0.0))
+    return found
+
+
+def jumps_along_an_axis(formula: Node, mean: Node, problem: Problem) -> bool:
+    """Whether a formula jumps at a place on a continuous axis that an aggregate moves.
+
+    A comparison may only make a corner. So some agents are put on it, by Newton's method.
+    """
+    for node, gap in corners_of([formula]).items():
+        if (
+            node.operation in STEPWISE
+            and mean in gap.reads
+            and gap.names("state") & {*problem.axes}
+        ):
+            agents, newton = problem.sample(64).by_symbol(), Program([gap, derivative(gap, mean)])
+            with np.errstate(all="ignore"):
+                for _ in range(16):
+                    agents[mean] = agents[mean] - np.divide(*newton(agents))
+                sides = (agents | {mean: agents[mean] * (1 + x)} for x in (-_ACROSS, _ACROSS))
+                (one, first), (other, second) = map(Program([node, formula]), sides)
+                apart = np.abs(first - second) > 1e3 * _ACROSS * np.nanmedian(np.abs(first))
+            if np.any((one != other) & apart):
+                return True
+    return False

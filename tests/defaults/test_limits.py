@@ -1,0 +1,79 @@
+"""Limits on the controls, which a game states as penalties."""
+
+import numpy as np
+import pytest
+from fields.stating import LATTICE_FIRST, agent, assert_cost, case, solved
+from scipy.optimize import minimize
+
+import femcache
+from femcache.errors import InputError
+from femcache.runs.content import CheckedCase
+
+LINE = {"x": {"range": [-1.0, 3.0], "initial": {"mean": 0.0, "std": 0.1}}}
+WANTS = np.array([0.5, 2.0])
+SOCIAL = {"game__objective": "social"}
+
+
+def test_two_controls_share_a_speed_limit():
+    model = agent(
+        controls=lambda self: {"u": (-1.0, 1.0), "v": (-1.0, 1.0)},
+        drift=lambda self, x, c, z: {"x": c.u + 0.7 * c.v},
+        volatility=lambda self, x: {"x": 0.1},
+        costs=lambda self, x, c, z: {"limit": 1e4 * np.maximum(c.u**2 + c.v**2 - 1, 0)},
+        terminal_cost=lambda self, x, z: -x.x,
+    )
+    summary = solved(model, LINE, solver__estimate_error=False).summary
+    assert summary["cost"] == pytest.approx(-np.hypot(1, 0.7), rel=1e-5)
+
+
+def test_a_jump_across_three_controls_is_refused():
+    model = agent(
+        controls=lambda self: dict.fromkeys("uvw", (0.0, 1.0)),
+        costs=lambda self, x, c, z: {"all": 9.0 * (c.u + c.v + c.w > 1) - c.u},
+    )
+    with pytest.raises(InputError, match=r"three controls.*np\.maximum"):
+        femcache.solve(case(model, LINE))
+
+
+@pytest.mark.parametrize("scheme", LATTICE_FIRST)
+@pytest.mark.parametrize(
+    "penalty",
+    [lambda g: 50.0 * (g > 0), lambda g: 20 * np.maximum(g, 0) + 10 * (np.abs(g) + g)],
+    ids=["jump", "two corners"],
+)
+def test_a_planner_prices_a_limit_that_the_crowd_sets(penalty, scheme):
+    model = agent(
+        drift=lambda self, x, c, z: {"x": c.u},
+        volatility=lambda self, x: {"x": 0.1},
+        costs=lambda self, x, c, z: {"all": c.u**2 / 2 + penalty(c.u + z["u"] - 1)},
+        terminal_cost=lambda self, x, z: -x.want * x.x,
+    )
+    limit = {"type": "ineq", "fun": lambda u: 1 - u.mean() - u}
+    exact = minimize(lambda u: np.mean(u**2 / 2 - WANTS * u), [0, 0], constraints=limit).fun
+    states = {"want": {"values": WANTS.tolist()}} | LINE
+    assert_cost(solved(model, states, solver__method=scheme, **SOCIAL), exact)
+
+
+def short_of(shortfall):
+    return agent(
+        drift=lambda self, x, c, z: {"x": c.u},
+        volatility=lambda self, x: {"x": 0.1},
+        costs=lambda self, x, c, z: {"all": c.u**2 + shortfall(0.5 + z["x"] / 2 - x.x)},
+    )
+
+
+def test_a_planner_refuses_a_jump_that_the_crowd_moves_but_takes_a_corner():
+    with pytest.raises(InputError, match=r"jumps at a place.*'x' moves.*np\.tanh"):
+        femcache.solve(case(short_of(lambda gap: 1.0 * (gap > 0)), LINE, **SOCIAL))
+    corners = (lambda gap: np.where(gap > 0, gap, 0), lambda gap: np.maximum(gap, 0))
+    compared, plain = (solved(short_of(each), LINE, **SOCIAL).summary["cost"] for each in corners)
+    assert compared == pytest.approx(plain)
+
+
+def test_controls_that_may_rest_on_a_corner_are_not_rounded():
+    def itemsize(limit):
+        model = agent(costs=lambda self, x, c, z: {"all": c.u**2 + limit(c.u - x.x)})
+        large = case(model, {"x": LINE["x"] | {"cells": 10_000}})
+        return CheckedCase.checked(large, 1, 1e10).plan.itemsize
+
+    assert (itemsize(np.square), itemsize(np.abs)) == (4, 8)
