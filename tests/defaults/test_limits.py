@@ -77,3 +77,21 @@ def test_controls_that_may_rest_on_a_corner_are_not_rounded():
         return CheckedCase.checked(large, 1, 1e10).plan.itemsize
 
     assert (itemsize(np.square), itemsize(np.abs)) == (4, 8)
+
+
+@pytest.mark.parametrize("steepness", [0.0, 1e7])
+def test_two_controls_that_are_substitutes_cost_what_their_sum_does(steepness):
+    def game(controls, link):
+        return agent(
+            controls=lambda self: controls,
+            drift=lambda self, x, c, z: {"x": sum(vars(c).values()) - x.x},
+            volatility=lambda self, x: {"x": 0.1},
+            costs=lambda self, x, c, z: {"link": link(c, z), "misses": 6 * (1 - x.x) ** 2},
+        )
+
+    def shared(c, z):
+        return (c.u + c.v) ** 2 * (1 + z["u"] + z["v"]) + steepness * (c.u - 3 * c.v) ** 2
+
+    one = solved(game({"u": (0.0, 2.0)}, lambda c, z: c.u**2 * (1 + z["u"])), LINE)
+    two = solved(game({"u": (0.0, 1.5), "v": (0.0, 0.5)}, shared), LINE)
+    assert_cost(two, one.summary["cost"], within=5e-4)

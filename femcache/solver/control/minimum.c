@@ -96,43 +96,50 @@ OUTLINE Jet jet_at(const Hamiltonian *h, Controls u) {
     return jet;
 }
 
-/* The curvature that a control lacks. With it, a tie takes the control across half of its range. */
-INLINE double lacking(const Hamiltonian *h, Controls u, const Jet *terms, const Jet *jet, int a) {
-    double size[CONTROLS], spread = 0;
-#if COMPILED
-    sizes(h->agent.coefficients, u.x, size);
-#else
-    size[a] = fabs(terms->slope[a]);
-#endif
-    ALL(k, MOVES) if (STEERED[k]) size[a] += fabs(h->costates[k] * terms[1 + k].slope[a]);
-    ALL(k, AXES) if (STEERED[k]) spread += h->spreads[k] * fabs(terms[1 + k].slope[a]);
-    double width = h->agent.at->smoothing * size[a] + spread;
-    double lack = width * (1 / RANGE(&h->agent, a)) - greatest(jet->curvature[a][a], 0);
-    return (fabs(jet->slope[a]) < width) & (lack > 0) & (lack < INFINITY) ? lack : 0;
-}
-
-/* Whether a jet is convex, and not so nearly flat that coordinate descent would crawl. */
-INLINE int is_convex(const Jet *jet) {
-    Jet rest = *jet;
-    int convex = 1;
-    ALL(a, CONTROLS) {
-        convex &= rest.curvature[a][a] > 1e-6 * fabs(jet->curvature[a][a]);
-        ALL(b, CONTROLS) if (b > a && !SEPARABLE) {
-            double factor = rest.curvature[b][a] / rest.curvature[a][a];
-            ALL(c, CONTROLS) rest.curvature[b][c] -= factor * rest.curvature[a][c];
-        }
-    }
-    return convex;
-}
-
-/* Where Newton's step leads from some controls, by Gauss's elimination. */
-INLINE Controls newton_point(Jet jet, Controls u) {
-    Controls step;
+/* A jet after Gauss's elimination: each control's row holds while the earlier ones adapt to it. */
+INLINE Jet eliminated(Jet jet) {
     ALL(a, CONTROLS) ALL(b, CONTROLS) if (b > a && !SEPARABLE) {
         double factor = jet.curvature[b][a] / jet.curvature[a][a];
         jet.slope[b] -= factor * jet.slope[a];
         ALL(c, CONTROLS) jet.curvature[b][c] -= factor * jet.curvature[a][c];
     }
+    return jet;
+}
+
+/* The curvature that a control lacks. With it, a tie takes the control across half of its range. */
+INLINE double lacking(const Hamiltonian *h, Controls u, const Jet *terms, const Jet *jet, int a) {
+    double size[CONTROLS], smoothing = h->agent.at->smoothing, moving = 0;
+#if COMPILED
+    sizes(h->agent.coefficients, u.x, size);
+#else
+    size[a] = fabs(terms->slope[a]);
+#endif
+    ALL(k, MOVES) if (STEERED[k]) moving += fabs(h->costates[k] * terms[1 + k].slope[a]);
+    moving *= smoothing;
+    ALL(k, AXES) if (STEERED[k]) moving += h->spreads[k] * fabs(terms[1 + k].slope[a]);
+    double width = smoothing * size[a] + moving, per_range = 1 / RANGE(&h->agent, a);
+    double lack = width * per_range - greatest(jet->curvature[a][a], 0);
+    lack = (fabs(jet->slope[a]) < width) & (lack > 0) & (lack < INFINITY) ? lack : 0;
+    if (!a || SEPARABLE) return lack;
+    /* Earlier controls may be substitutes for it. The cost's terms do not measure that tie, as a
+    steep penalty would swamp it. */
+    Jet rest = eliminated(*jet);
+    double fading = clip(2 - 2 * fabs(rest.slope[a]) / moving, 0, 1);
+    return greatest(fading * (moving * per_range - greatest(rest.curvature[a][a], 0)), lack);
+}
+
+/* Whether a jet is convex, and not so nearly flat that coordinate descent would crawl. */
+INLINE int is_convex(const Jet *jet) {
+    Jet rest = eliminated(*jet);
+    int convex = 1;
+    ALL(a, CONTROLS) convex &= rest.curvature[a][a] > 1e-6 * fabs(jet->curvature[a][a]);
+    return convex;
+}
+
+/* Where Newton's step leads from some controls. */
+INLINE Controls newton_point(Jet jet, Controls u) {
+    Controls step;
+    jet = eliminated(jet);
     ALL(back, CONTROLS) {
         int a = CONTROLS - 1 - back;
         ALL(b, CONTROLS) if (b > a && !SEPARABLE) jet.slope[a] += jet.curvature[a][b] * step.x[b];
