@@ -1,16 +1,27 @@
 """Where formulas have corners or jumps, and what those add to a derivative by an aggregate."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
 from femcache.problem.calculus import COMPARING, STEPWISE, derivative
 from femcache.problem.definition import Problem
 from femcache.problem.formulas import Formulas
-from femcache.problem.graph import Array, Node, Program, Traced, apply, node_of, ordered, symbol
+from femcache.problem.graph import (
+    Array,
+    Node,
+    Program,
+    Traced,
+    apply,
+    node_of,
+    ordered,
+    symbol,
+    total,
+)
 
 _RESTING = 1e-4  # of a control's size: nearer agents rest on a corner, even as the minimiser errs
 _ACROSS = 1e-9  # of an aggregate: a change across which a formula without a jump stays the same
+_GUARD = 1e-4  # of an aggregate: a jump nearer to 0 only guards a division
 
 
 def corners_of(formulas: Iterable[Node]) -> dict[Node, Node]:
@@ -60,24 +71,35 @@ def _free_slopes(formula: Node, formulas: Formulas) -> list[Array]:
     return found
 
 
-def jumps_along_an_axis(formula: Node, mean: Node, problem: Problem) -> bool:
-    """Whether a formula jumps at a place on a continuous axis that an aggregate moves.
+def hides_a_gain(problem: Problem, mean: Node, agents: Mapping[Node, Array]) -> bool:
+    """Whether an aggregate moves a jump that a planner would heed, and no derivative shows.
 
-    A comparison may only make a corner. So some agents are put on it, by Newton's method.
+    That is one with agents on both sides, or with a lower cost on the other. A comparison may only
+    make a corner, so Newton's method puts the aggregate on it to see.
+
+    Args:
+        agents: Typical ones, by agent and time, with numbers for the aggregate.
     """
-    for node, gap in corners_of([formula]).items():
-        if (
-            node.operation in STEPWISE
-            and mean in gap.reads
-            and gap.names("state") & {*problem.axes}
-        ):
-            agents, newton = problem.sample(64).by_symbol(), Program([gap, derivative(gap, mean)])
-            with np.errstate(all="ignore"):
-                for _ in range(16):
-                    agents[mean] = agents[mean] - np.divide(*newton(agents))
-                sides = (agents | {mean: agents[mean] * (1 + x)} for x in (-_ACROSS, _ACROSS))
-                (one, first), (other, second) = map(Program([node, formula]), sides)
-                apart = np.abs(first - second) > 1e3 * _ACROSS * np.nanmedian(np.abs(first))
-            if np.any((one != other) & apart):
-                return True
+    formulas = problem.formulas
+    cost = total([*formulas.costs.values(), *formulas.terminal.values()])
+    whole = total([*formulas.running, *formulas.terminal.values()])
+    for node, gap in corners_of([whole]).items():
+        placed = bool(gap.names("state") & problem.axes.keys())
+        followed = gap.names("control") and not placed  # by `along_corners`
+        if node.operation not in STEPWISE or mean not in gap.reads or followed:
+            continue
+        root, newton = agents[mean], Program([gap, derivative(gap, mean)])
+        for _ in range(16):
+            root = root - np.divide(*newton({**agents, mean: root}))
+        # Beside a pole the other side is dear too, so it is also tried further on.
+        tried = agents[mean], *(root * (1 + x) for x in (-_ACROSS, _ACROSS, -0.1, 0.1))
+        found = (Program([node, whole, cost])({**agents, mean: x}) for x in tried)
+        (now, size, paid), *others = found
+        (side, below, _), (other, above, _), *_ = others
+        jumps = (side != other) & (np.abs(above - below) > 1e3 * _ACROSS * np.nanmedian(abs(size)))
+        jumps &= np.abs(root) > _GUARD * np.abs(agents[mean])
+        cheaper = sum((there != now) & (price < paid) for there, _, price in others) > 0
+        split = placed and np.ptp(now, axis=0) > 0
+        if np.any(jumps & (split | cheaper)):
+            return True
     return False

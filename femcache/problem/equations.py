@@ -2,15 +2,17 @@
 
 import functools
 from collections.abc import Container, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 
 import numpy as np
 
+from femcache.problem.calculus import NoRule
+from femcache.problem.corners import hides_a_gain
 from femcache.problem.definition import Problem
 from femcache.problem.fields import FieldGrid, Gridded
 from femcache.problem.formulas import Crowd, Position, Values
-from femcache.problem.graph import Array, Node
+from femcache.problem.graph import Array, Node, Program, symbol
 from femcache.problem.landmarks import SAMPLES
 from femcache.problem.population import Policy, Population, Ranks
 from femcache.problem.structure import structure_of
@@ -214,6 +216,19 @@ class Equations:
         numbered = np.arange(len(levels)), levels
         (coarse, _), (fine, size) = integrals(1), integrals(max(SAMPLES // len(levels), 8))
         return float(np.max(np.abs(coarse - fine) / (size + 1e-300)) * size[0])
+
+    def require_priced(self, times: np.ndarray, crowds: Crowd, deviations: Crowd) -> None:
+        """Refuse a planner's answer that lies by a jump, which its tolls know nothing of."""
+        places = {name: (crowds[name], 2 * x) for name, x in deviations.items()}
+        for name in self.game.tolled:
+            agents, mean = self._typical(times, crowds, places), symbol("crowd", name)
+            (agents[mean],) = Program([self.game.read(name)])(agents)
+            with np.errstate(all="ignore"), suppress(NoRule):
+                if hides_a_gain(self.problem, mean, agents):
+                    raise InputError(
+                        f'{self.problem.name}: game.objective = "social" cannot price a jump that '
+                        f"the aggregate {name!r} moves. Make it a steep ramp, with np.tanh."
+                    )
 
     def _typical(self, times: np.ndarray, crowd: Crowd, places: Crowd) -> dict[Node, Array]:
         """Agents who take the mean controls, and lie about a mean by a deviation on each axis."""

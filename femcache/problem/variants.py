@@ -17,13 +17,12 @@ rebate would pay them to stay. What that adds to the value's mean is measured, a
 
 import functools
 from collections.abc import Container
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from femcache.problem.calculus import NoRule, derivative
-from femcache.problem.corners import along_corners, jumps_across_controls, jumps_along_an_axis
+from femcache.problem.corners import along_corners, jumps_across_controls
 from femcache.problem.definition import Problem
 from femcache.problem.formulas import FINAL_TOLL, TOLL, Nodes
 from femcache.problem.graph import (
@@ -61,7 +60,8 @@ class Game:
 
     Attributes:
         coupling: The aggregates that the iteration must find. The rest are outputs.
-        recursive: Those that read themselves, directly or through others, and their tolls.
+        tolled: Those that a planner prices.
+        recursive: The aggregates that read themselves, directly or through others, and their tolls.
         usual: Values for all aggregates and tolls, at which the formulas are finite.
         charges, cost: The tolls and the price, and the running cost with them.
         fields, kernels: The agent's, and those of the tolls.
@@ -82,7 +82,8 @@ class Game:
         taken = {name: x for name, x in quantities.items() if name not in derived}
         running = structure.in_drift | structure.in_costs
         tolled, finally_tolled = self._tolled(running), self._tolled(structure.in_terminal)
-        self._require_priced(tolled, finally_tolled)
+        self._require_priced(finally_tolled)
+        self.tolled = [*tolled, *finally_tolled]
         read = running | structure.in_terminal | self.fields.keys()
         reading = [
             *taken.values(),
@@ -116,7 +117,7 @@ class Game:
         # The toll on a mean that only derived quantities read is derived too.
         derived = self._derived({**quantities, **tolls}, {TOLL + name for name in running})
         tolls = {name: x for name, x in tolls.items() if name not in derived}
-        felt = {FELT + name: self._read(name) for name in formulas.fields}
+        felt = {FELT + name: self.read(name) for name in formulas.fields}
         relative = {name: x for name, x in taken.items() if self._is_relative(name)}
         taken = {name: x for name, x in taken.items() if name not in relative}
         self.relative = self._with_sizes(relative)
@@ -140,7 +141,7 @@ class Game:
             "exit": formulas.exits,
             "targets": formulas.targets,
         }
-        self.groups |= {f"field {name}": {"": self._read(name)} for name in formulas.fields}
+        self.groups |= {f"field {name}": {"": self.read(name)} for name in formulas.fields}
         self.groups |= {f"noise {n}": {"": node} for n, node in formulas.volatilities.items()}
         # A polynomial is finite for any crowd.
         means = [symbol("crowd", name) for name in quantities]
@@ -151,7 +152,8 @@ class Game:
         groups = self.groups
         self.program = functools.cache(lambda group: Program(groups[group].values()))
 
-    def _read(self, name: str) -> Node:
+    def read(self, name: str) -> Node:
+        """What an agent reads as an aggregate."""
         return aggregate(name, self.fields[name].axes if name in self.fields else ())
 
     def _derived(self, named: Nodes, kept: Container[str] = ()) -> dict[str, Node]:
@@ -199,7 +201,7 @@ class Game:
         fixed = set() if problem.absorbs else problem.states.keys() - moved - problem.modes.keys()
         return [name for name in quantities if name in _reached(quantities, read) - fixed]
 
-    def _require_priced(self, tolled: list[str], finally_tolled: list[str]) -> None:
+    def _require_priced(self, finally_tolled: list[str]) -> None:
         """Refuse a social optimum whose tolls are not known."""
         problem, formulas = self._problem, self._problem.formulas
         subject = f'{problem.name}: game.objective = "social" cannot price'
@@ -208,14 +210,6 @@ class Game:
                 f"{subject} a terminal cost that reads a mean of a control, which a planner could "
                 "set freely at the last instant. Let it read means of the state."
             )
-        whole = total([*formulas.running, *formulas.terminal.values()])
-        for name in (*tolled, *finally_tolled):
-            with suppress(NoRule):
-                if jumps_along_an_axis(whole, symbol("crowd", name), problem):
-                    raise InputError(
-                        f"{subject} a formula that jumps at a place which the aggregate {name!r} "
-                        "moves, as an outage does. Make the jump a steep ramp, with np.tanh."
-                    )
         ends = total([*formulas.targets.values(), *formulas.exits.values()])
         if problem.social and ends.names("crowd"):
             raise InputError(
@@ -226,13 +220,13 @@ class Game:
     def _charges(self, prefix: str, names: list[str], key: str) -> tuple[Node, dict[str, Node]]:
         """What an agent pays for some quantities; and under a key, any part that has no rebate."""
         problem, charges, in_full = self._problem, [], []
-        rates = [(name, self._read(prefix + name)) for name in names]
+        rates = [(name, self.read(prefix + name)) for name in names]
         for name, rate in [*rates, *[(problem.priced, PRICE)] * bool(problem.multiplier)]:
             kind = self.fields[name].kind if name in self.fields else "mean"
             rebated = kind == "conditional" or (kind == "mean" and not problem.absorbs)
             amount = Traced(problem.formulas.quantities[name])
             charges.append(
-                apply(np.multiply, rate, amount - self._read(name) if rebated else amount)
+                apply(np.multiply, rate, amount - self.read(name) if rebated else amount)
             )
             in_full += [] if rebated else charges[-1:]
         return total(charges), {key: total(in_full)} if in_full else {}
@@ -246,7 +240,7 @@ class Game:
                 swapped = dict(pairs) | {there: here for here, there in pairs}
                 self.kernels[prefix + name] = substituted(kernel, swapped)
         quantities = self._problem.formulas.quantities
-        passed_on = (apply(np.multiply, self._read(prefix + n), quantities[n]) for n in names)
+        passed_on = (apply(np.multiply, self.read(prefix + n), quantities[n]) for n in names)
         whole = total([cost, *passed_on])
         return {prefix + name: self._derivative(whole, name) for name in names}
 
@@ -264,7 +258,7 @@ class Game:
 
     def _difference(self, cost: Node, name: str) -> Node:
         """A cost's central difference by an aggregate, within its range and on its side of 0."""
-        mean, formulas = Traced(self._read(name)), self._problem.formulas
+        mean, formulas = Traced(self.read(name)), self._problem.formulas
         ends: dict[str, tuple[Any, Any]] = dict(self._problem.ranges)
         ends |= {key: (formulas.lows[key], formulas.highs[key]) for key in formulas.lows}
         least = 1e-2 * _STEP * (abs(formulas.crowd[name]) or 1.0)

@@ -63,11 +63,20 @@ def short_of(shortfall):
 
 
 def test_a_planner_refuses_a_jump_that_the_crowd_moves_but_takes_a_corner():
-    with pytest.raises(InputError, match=r"jumps at a place.*'x' moves.*np\.tanh"):
+    with pytest.raises(InputError, match=r"jump that the aggregate 'x' moves.*np\.tanh"):
         femcache.solve(case(short_of(lambda gap: 1.0 * (gap > 0)), LINE, **SOCIAL))
     corners = (lambda gap: np.where(gap > 0, gap, 0), lambda gap: np.maximum(gap, 0))
     compared, plain = (solved(short_of(each), LINE, **SOCIAL).summary["cost"] for each in corners)
     assert compared == pytest.approx(plain)
+
+
+def test_a_planner_refuses_only_a_jump_of_the_crowd_that_hides_a_gain():
+    def charged(level):
+        return agent(costs=lambda self, x, c, z: {"all": c.u**2 / 2 - c.u + (z["u"] > level)})
+
+    assert_cost(solved(charged(1.2), LINE, **SOCIAL), -0.5)
+    with pytest.raises(InputError, match="jump that the aggregate 'u' moves"):
+        femcache.solve(case(charged(0.8), LINE, **SOCIAL))
 
 
 def test_controls_that_may_rest_on_a_corner_are_not_rounded():

@@ -51,6 +51,7 @@ class Outline(NamedTuple):
         mass, spreads = game.final_spreads(n for n in problem.axes if n not in problem.periodic)
         finals = {name: (mass * mean, mass * std) for name, (mean, std) in spreads.items()}
         crowds = game.midpoints, flow.aggregates
+        game.equations.require_priced(*crowds, flow.deviations)
         weights = game.weights() * flow.aggregates.get(MASS, 1)
         size = partial(game.equations.cost_size, weights, *crowds)
         sampling = game.equations.sampling_error(flow.aggregates, flow.deviations)
