@@ -243,11 +243,19 @@ def test_an_unfinished_price_is_marked_and_resumes(small, tmp_path):
     assert summary["cost"] == pytest.approx(small.summary["cost"], rel=2e-4)
 
 
+def test_a_price_that_was_not_found_is_worth_no_accuracy():
+    hurried = {"solver.max_iterations": 2, "solver.accuracy": 1e-7}
+    with pytest.warns(FemcacheWarning, match="no price was found"):
+        found = solve(hurried)
+    assert found.summary["accuracy_met"] is False
+    assert not any(content.case.solver.accuracy for content in found.values())
+
+
 def test_stored_contents_that_leave_paid_space_unused_are_marked(monkeypatch):
     from femcache.runs.capacity.subproblems import Subproblem
 
-    def dearer(self, price, stored=Subproblem.stored):
-        return stored(self, Price(values=[2 * x for x in price.values], times=price.times))
+    def dearer(self, price, cleared, stored=Subproblem.stored):
+        return stored(self, Price(values=[2 * x for x in price.values], times=price.times), cleared)
 
     monkeypatch.setattr(Subproblem, "stored", dearer)
     with pytest.warns(FemcacheWarning, match="no price was found.*miss it by"):

@@ -99,7 +99,8 @@ class DualAscent:
             self._save()
         if self._price.is_free:
             return self._subject.problems
-        return {name: each.stored(self._price) for name, each in self._named.items()}
+        price, cleared = self._price, self._state.cleared
+        return {name: each.stored(price, cleared) for name, each in self._named.items()}
 
     def search(self, group: Job, name: str) -> Search | None:
         """What the stored solve of one of those problems starts from."""
@@ -157,7 +158,8 @@ class DualAscent:
                     "to fill the capacity closely. Raise time.steps."
                 )
         if failure:
-            summary |= {key: False for key in ("converged", "accuracy_met") if key in summary}
+            summary["converged"] = False
+            summary |= {"accuracy_met": False} if case.solver.accuracy else {}
             details["warnings"].insert(0, failure)
 
     def reopen(self) -> None:

@@ -119,9 +119,11 @@ class Subproblem:
         self._save(job, number, search)
         return search.sizes
 
-    def stored(self, price: Price) -> CheckedCase:
+    def stored(self, price: Price, cleared: bool) -> CheckedCase:
         """The problem that is stored. Every rank of the run calls this."""
         own = self.problem.priced(price)
+        if not cleared:  # no long refinement would make it an answer
+            own = own._replace(case=own.case.updated({"solver.accuracy": None}))
         digest = self._run.job.on_root(lambda: own.case.digest(model_hash(own.case, own.model)))
         return own._replace(digest=digest)
 
