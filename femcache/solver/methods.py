@@ -201,11 +201,10 @@ def _choice_seconds(problem: Problem) -> float:
     structure, count = structure_of(problem), len(problem.formulas.lows)
     closed = structure.quadratic or problem.formulas.minimisers
     scanned = math.prod(map(len, structure.scans))
-    if any(len(gap.names("control")) > 1 for gap in structure.corners):
-        return 1e-6 * 3 ** (count - 1)  # if a quarter of the points lie on a crease
-    return float(
-        1.5e-8 * 3 ** (count - 1) if closed else max(1e-7 * 3 ** (count - 1), 5e-9 * scanned)
-    )
+    if closed:
+        return float(1.5e-8 * 3 ** (count - 1))
+    creased = any(len(gap.names("control")) > 1 for gap in structure.corners)
+    return float(max((1e-6 if creased else 1e-7) * 3 ** (count - 1), 5e-9 * scanned))
 
 
 def _crossing_rates(problem: Problem) -> dict[Move, float]:

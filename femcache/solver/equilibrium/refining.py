@@ -26,9 +26,7 @@ _LEAST_LEAP, _LEAP = 1.2, 4.0  # by which a size grows: more solves against over
 _USUAL_ITERATIONS = 10
 _TIED = 3  # times the usual work, as the points at a tie are taken one at a time
 _WORTH_A_MESH = 0.7  # of the needs: a mesh that would leave more, for want of work, is not solved
-_IN_VAIN = (
-    30.0  # seconds of an iteration, once an error has stalled: its late fall against the wait
-)
+_IN_VAIN = 30.0  # seconds of an iteration once an error has stalled: a late fall against the wait
 _SHARPEST = 2**16  # beyond which ties are too narrow for the iteration
 _CROWDED = 1 / 3  # of an axis: a population that keeps to less gets a graded mesh
 _REACH = 3  # standard deviations from the mean, within which a population is taken to lie
