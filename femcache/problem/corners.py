@@ -7,17 +7,7 @@ import numpy as np
 from femcache.problem.calculus import COMPARING, STEPWISE, derivative
 from femcache.problem.definition import Problem
 from femcache.problem.formulas import Formulas
-from femcache.problem.graph import (
-    Array,
-    Node,
-    Program,
-    Traced,
-    apply,
-    node_of,
-    ordered,
-    symbol,
-    total,
-)
+from femcache.problem.graph import Array, Node, Program, Traced, apply, ordered, symbol, total
 
 _RESTING = 1e-4  # of a control's size: nearer agents rest on a corner, even as the minimiser errs
 _ACROSS = 1e-9  # of an aggregate: a change across which a formula without a jump stays the same
@@ -57,7 +47,7 @@ def along_corners(hamiltonian: Node, mean: Node, formulas: Formulas) -> list[Nod
         resting.append(1.0 * (np.abs(Traced(gap)) < _RESTING * np.sqrt(norm)))
         gains.append(np.where(resting[-1], -multiplier * Traced(derivative(gap, mean)), 0.0))
     # Formulas may state one corner several times.
-    return [node_of(sum(gains) / np.maximum(sum(resting), 1.0))] if gaps else []
+    return [apply(np.divide, sum(gains), np.maximum(sum(resting), 1.0))] if gaps else []
 
 
 def _free_slopes(formula: Node, formulas: Formulas) -> list[Array]:

@@ -20,23 +20,12 @@ from femcache.solver.galerkin.equation import Damping, Equation
 from femcache.solver.galerkin.points import Points
 from femcache.solver.galerkin.recording import Recording
 from femcache.solver.galerkin.stepping import Stage, Step, step_back, step_forward, step_levels
-from femcache.solver.game import (
-    SETTLING,
-    Aggregates,
-    DiscreteGame,
-    Flow,
-    Poll,
-    RelativeValue,
-    Response,
-    StationaryGame,
-    SteadyState,
-    in_step,
-    resample,
-)
+from femcache.solver.game import Aggregates, DiscreteGame, Flow, Poll, Response, in_step, resample
 from femcache.solver.history import History
 from femcache.solver.method import Plan
 from femcache.solver.moments import population
 from femcache.solver.recording import Record, Recorder
+from femcache.solver.stationary import SETTLING, RelativeValue, StationaryGame, SteadyState
 
 type ValueAndTrend = tuple[np.ndarray, np.ndarray]
 """A value, and its recent change per unit of time."""

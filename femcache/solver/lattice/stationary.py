@@ -23,16 +23,7 @@ from petsc4py import PETSc
 from femcache.problem.formulas import Crowd, Move
 from femcache.problem.structure import structure_of
 from femcache.solver import compat
-from femcache.solver.game import (
-    SETTLING,
-    Aggregates,
-    Flow,
-    Poll,
-    RelativeValue,
-    StationaryGame,
-    SteadyState,
-    in_step,
-)
+from femcache.solver.game import Aggregates, Flow, Poll, in_step
 from femcache.solver.lattice.chain import Hops, Rates
 from femcache.solver.lattice.jumps import Landing
 from femcache.solver.lattice.scheme import LatticeScheme
@@ -40,6 +31,7 @@ from femcache.solver.method import Plan
 from femcache.solver.moments import total
 from femcache.solver.recording import Policies, Record, Recorder
 from femcache.solver.solvers import Newton
+from femcache.solver.stationary import SETTLING, RelativeValue, StationaryGame, SteadyState
 from femcache.support.errors import InputError
 
 _MARGIN = 1e-4  # of Newton's residual below the equilibrium's tolerance: its noise against a step

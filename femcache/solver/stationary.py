@@ -1,0 +1,131 @@
+"""A discrete game without a horizon: what the schemes' steady solves share."""
+
+import functools
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from femcache.problem.formulas import Crowd, Move, Position
+from femcache.problem.graph import Array
+from femcache.problem.population import Measure, Population
+from femcache.problem.structure import structure_of
+from femcache.solver.game import Aggregates, DiscreteGame, Flow, Response, in_step
+from femcache.solver.recording import Recorder
+
+SETTLING = 3e4
+"""The steady density is the initial one after two implicit steps of so many characteristic times.
+
+Where several densities are steady, that finds the one which the initial density settles to. Longer
+steps settle rarer events, and are worse conditioned.
+"""
+
+RARE = 1e4
+"""Noise along every axis leaves one steady density. Its steps are so many times longer."""
+
+_LEAST_DISCOUNT = 1e-6  # of the characteristic rate: an ergodic game's bias against conditioning
+
+
+class SteadyState(NamedTuple):
+    """Where a policy leads the initial density. The figures are as in `Flow` and `Response`."""
+
+    agents: Population
+    mass_error: float
+    density_min: float
+    unsettled: float
+    sound: bool
+    tied: bool
+
+
+class RelativeValue(NamedTuple):
+    """The value w + gain / discount. It stays finite as the discount falls to 0."""
+
+    w: np.ndarray
+    gain: Array
+    """A number, or a field that has one for each population."""
+    sound: bool
+
+
+class StationaryGame(DiscreteGame):
+    """A game that never ends, as one with a single step. A scheme adds the two steady solves."""
+
+    @functools.cached_property
+    def rate(self) -> float:
+        """The characteristic rate. `_slow_to` lowers it."""
+        return structure_of(self.problem).rate
+
+    @abstractmethod
+    def _optimise(self, crowd: Crowd) -> RelativeValue:
+        """Solve the stationary HJB equation, starting from the last solution."""
+
+    @abstractmethod
+    def _settle(self, value: RelativeValue) -> SteadyState:
+        """Solve the stationary Fokker-Planck equation, under the policy just found."""
+
+    @abstractmethod
+    def _steady_mean(self, field: np.ndarray) -> float:
+        """A field's mean under the density just found."""
+
+    @property
+    def rarity(self) -> float:
+        """`RARE` if noise leads from everywhere to everywhere, or else 1."""
+        return RARE if structure_of(self.problem).noisy else 1.0
+
+    @property
+    def discount(self) -> float:
+        """The problem's. An ergodic game gets a slight one, which makes its value unique."""
+        return max(self.problem.discount, _LEAST_DISCOUNT * self.rate)
+
+    def respond(self, assumed: Aggregates, recorder: Recorder | None = None) -> Response:
+        self._assumed = assumed
+        self._answered = value = self._optimise(crowd := in_step(assumed, 0))
+        agents, *figures, sound, tied = self._settle(value)
+        self._agents = agents._replace(faced=crowd)
+        flow = self._flow_of(self.moments(self.equations.measure), None, *figures)
+        return Response(assumed, self._steady_cost(value, flow), flow, value.sound and sound, tied)
+
+    def moments(self, measure: Measure) -> Aggregates:
+        return self._constant(measure(self._agents))
+
+    def final_population(self) -> Population:
+        return self._agents
+
+    def mean_path(self, flow: Flow) -> tuple[np.ndarray, np.ndarray]:
+        return self.levels, np.repeat(flow.aggregates[self.problem.priced], 2)
+
+    def weights(self) -> np.ndarray:
+        return np.ones(1)
+
+    def _steady_cost(self, value: RelativeValue, flow: Flow) -> float:
+        """The population's mean running cost."""
+        return sum(self.cost_parts().values())
+
+    def _slow_to(self, speeds: Mapping[Move, float]) -> bool:
+        """Lower the rate, if the ranges of the controls made it far more than a policy's moves."""
+        spans = {name: axis.span for name, axis in self.problem.axes.items()}
+        crossing = [speed / spans[move] for move, speed in speeds.items() if isinstance(move, str)]
+        switching = max((x for move, x in speeds.items() if not isinstance(move, str)), default=0.0)
+        slowest = min(
+            filter(None, [*crossing, switching / self.problem.mode_steps]), default=np.inf
+        )
+        if not 1e-12 * self.rate < slowest < self.rate / 64:
+            return False
+        self.rate = 4.0 ** np.ceil(np.log(slowest) / np.log(4) + 1)  # alike on every mesh
+        return True
+
+    def _stored_value(self, state: Position) -> np.ndarray:
+        """The last response's value. Without a discount, its mean in each population is 0."""
+        (w, gain, _), discount, mean = self._answered, self.problem.discount, self._steady_mean
+        if discount:
+            return np.asarray(w + gain / discount)
+        parts = [part + 0 * w for part in self._populations_at(state)]
+        return np.asarray(w - sum(part * mean(part * w) / (mean(part) or 1.0) for part in parts))
+
+    def _populations_at(self, state: Position) -> list[Array]:
+        """For each group of modes that no jump leaves or enters, 1 in it and 0 elsewhere."""
+        for name, modes in self.problem.modes.items():
+            groups = structure_of(self.problem).populations
+            own = groups[np.searchsorted(modes.values, state[name])]
+            return [1.0 * (own == group) for group in np.unique(groups)]
+        return [1.0]
