@@ -25,6 +25,7 @@ from femcache.solver.methods import coarsened, stand_in
 from femcache.solver.recording import Record, Recorder
 
 _COARSE_TOLERANCE = 1e-5  # well below the difference between two meshes; less is wasted
+_RECORDING = 2e-4  # seconds for each stored time, however small the mesh is
 
 
 class Outline(NamedTuple):
@@ -236,8 +237,8 @@ class GridSequence:
             if recorder:
                 recorder.begin(game.comm, plan.times)
             given = self.search, tolerance, self._limit * (level != self._spent), self._observe
-            # Recording many times in vain would take longer than one more response.
-            early = recorder if len(plan.times) <= game.steps else None
+            # For a small game, recording in vain would take longer than one more response.
+            early = recorder if plan.seconds() > _RECORDING * len(plan.times) else None
             response = iterate(game, *given, recorder=early, guide=guide)
             return read(game, response), self.search
 
