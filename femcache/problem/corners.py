@@ -39,15 +39,17 @@ def along_corners(hamiltonian: Node, mean: Node, formulas: Formulas) -> list[Nod
     that corner. This adds −λ ∂g/∂a, where λ is the limit's Lagrange multiplier.
     """
     gaps = [x for x in corners_of([hamiltonian]).values() if mean in x.reads and x.names("control")]
-    gains, resting = [], []
+    if not gaps:
+        return []
+    slopes, gains, resting = _free_slopes(hamiltonian, formulas), [], []
     for gap in gaps:
-        slopes, normals = _free_slopes(hamiltonian, formulas), _free_slopes(gap, formulas)
+        normals = _free_slopes(gap, formulas)
         norm = sum(x * x for x in normals)
         multiplier = sum(map(np.multiply, slopes, normals)) / norm
         resting.append(1.0 * (np.abs(Traced(gap)) < _RESTING * np.sqrt(norm)))
         gains.append(np.where(resting[-1], -multiplier * Traced(derivative(gap, mean)), 0.0))
     # Formulas may state one corner several times.
-    return [apply(np.divide, sum(gains), np.maximum(sum(resting), 1.0))] if gaps else []
+    return [apply(np.divide, sum(gains), np.maximum(sum(resting), 1.0))]
 
 
 def _free_slopes(formula: Node, formulas: Formulas) -> list[Array]:

@@ -219,10 +219,13 @@ class Equations:
 
     def require_priced(self, times: np.ndarray, crowds: Crowd, deviations: Crowd) -> None:
         """Refuse a planner's answer that lies by a jump, which its tolls know nothing of."""
+        if not self.game.tolled:
+            return
         places = {name: (crowds[name], 2 * x) for name, x in deviations.items()}
+        typical = self._typical(times, crowds, places)
         for name in self.game.tolled:
-            agents, mean = self._typical(times, crowds, places), symbol("crowd", name)
-            (agents[mean],) = Program([self.game.read(name)])(agents)
+            mean = symbol("crowd", name)
+            agents = typical | {mean: Program([self.game.read(name)])(typical)[0]}
             with np.errstate(all="ignore"), suppress(NoRule):
                 if hides_a_gain(self.problem, mean, agents):
                     raise InputError(

@@ -79,7 +79,7 @@ class History[State, Step]:
             level = min(level for level in self._kept if level > step)
             state = self._kept[level]
             self._kept = {n: x for n, x in self._kept.items() if self._keeps(n, first)}
-            state = copy.deepcopy(state)
+            state = copy.deepcopy(state)  # only now, when the spent checkpoints have made room
             self._hold(first, level, state, self._backward_step)
 
     def _hold(
