@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from conftest import UNCHECKED
 from evidence import row
+from fields.stating import agent, solved
 from scipy.integrate import quad
 from scipy.optimize import brentq
 
@@ -157,3 +158,15 @@ def test_exploitability_of_a_wrong_policy_is_its_exact_loss():
         assert realised["control"] == pytest.approx(-0.2)
         obeying, best = game.costs(realised)
     assert (obeying - best, best) == pytest.approx((0.3**2 / 2, -(0.1**2) / 2), rel=1e-6)
+
+
+def test_an_accuracy_refines_for_a_deviation_only_along_an_axis_without_cells():
+    """Agents gather as exp(−3t), which the cost and the mean do not feel."""
+    model, start = agent(drift=lambda self, x, c, z: {"x": -3 * x.x}), {"mean": 0.0, "std": 0.2}
+    axis = {"range": [-1.0, 1.0], "initial": start}
+    free, given = (
+        solved(model, {"x": axis | more}, solver__accuracy=1e-4).summary
+        for more in ({}, {"cells": 32})
+    )
+    assert free["x_std_final"] == pytest.approx(0.2 * np.exp(-3), rel=0.02)
+    assert given["x_cells"] < free["x_cells"] / 4

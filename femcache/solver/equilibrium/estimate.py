@@ -21,9 +21,6 @@ from femcache.problem.structure import structure_of
 from femcache.solver.equilibrium.probes import Probe, Prober, Rehearsal
 from femcache.solver.method import MESH, SMOOTHING, TIME, Plan
 
-TARGET = 2e-3
-"""The relative error of the cost that refinement aims at, unless an accuracy is asked for."""
-
 NOTABLE = 0.01
 """An error beyond this share of the cost is worth a warning."""
 
@@ -54,7 +51,9 @@ class Estimate(NamedTuple):
     """The error of each aggregate at its worst time, in its own unit."""
     needs: dict[str, float]
     """By direction, the cost's error or the worst other one over `LOOSER`, each beside its size.
-    Deviations count only in the directions that are free."""
+    Deviations count only in the directions that are free, and not under an accuracy."""
+    spreads: dict[str, float]
+    """Likewise, for the deviations alone."""
     worst: tuple[str, float]
     """The aggregate that is least accurate, with its error beside its size."""
     errors: dict[str, np.ndarray]
@@ -171,11 +170,10 @@ def _summed(
         (np.abs(x[:rows]) for name, x in errors.items() if name not in free), np.zeros(rows)
     )
     measures = sizes * np.where(np.arange(rows), LOOSER, 1)
-    measures[spread] *= max(TARGET / target, 1)  # an accuracy asks no more of these than usual
-    if prober.strict and not prober.plan.method.limited:
-        measures[spread] = np.inf  # which a polynomial's oscillations round a pile could not give
     relaxed = np.maximum(measures, fixed / target / 2)
     needs = {n: np.abs(x[:rows]) / (relaxed if n in free else measures) for n, x in errors.items()}
+    spreads = {name: float(x[spread].max(initial=0.0)) for name, x in needs.items()}
+    needs |= {n: x[~spread] for n, x in needs.items() if prober.strict}
     needs |= {n: x[: 1 + len(prober.names)] for n, x in needs.items() if n not in free}
     # Errors of opposite signs do not add up, but nor are they trusted to cancel.
     sides = [sum(x for n, x in shares.items() if sign * errors[n][0] > 0) for sign in (1, -1)]
@@ -184,6 +182,7 @@ def _summed(
         {} if _CELLS in errors else shares,
         dict(zip(prober.names, whole[rows:].tolist(), strict=False)),
         {name: min(float(need.max()), 1e9) for name, need in needs.items()},
+        spreads,
         (names[worst], float(whole[worst] / sizes[worst])),
         errors,
     )

@@ -16,7 +16,7 @@ from femcache.problem.variants import FELT, MASS
 from femcache.solver import solvers
 from femcache.solver.equilibrium.derivative import NEUTRAL, largest_eigenvalue
 from femcache.solver.equilibrium.equilibria import cheaper_guess, stable_guess
-from femcache.solver.equilibrium.estimate import TARGET, Estimate, estimate_error
+from femcache.solver.equilibrium.estimate import Estimate, estimate_error
 from femcache.solver.equilibrium.iteration import Observer
 from femcache.solver.equilibrium.probes import Prober
 from femcache.solver.equilibrium.refining import FAILING, Goal, expected_need, replanned
@@ -27,6 +27,7 @@ from femcache.solver.method import MESH, SMOOTHING, TIME, Method, Plan
 from femcache.solver.recording import Recorder
 from femcache.support.errors import InputError
 
+_TARGET = 2e-3  # the relative error of the cost that is aimed at, unless an accuracy is asked for
 _SECONDS, _HOURS = 3.0, 3600.0  # of `Plan.seconds`, at which it stops without an accuracy, and with
 _PESSIMISM = 5  # by which a coarser mesh commonly overstates the next one's error
 _PASSING = 1e-3  # of a passing mesh's error, its residual: work against noise in its shares
@@ -141,7 +142,7 @@ class _Solve:
     ) -> None:
         self._first, self._settings, self._sequence = first, settings, sequence
         self._comm, self._poll, self._shares = comm, poll, shares
-        self._goal = Goal(settings.free, TARGET, max(_SECONDS, 4 * first.seconds()))
+        self._goal = self._usual = Goal(settings.free, _TARGET, max(_SECONDS, 4 * first.seconds()))
         if settings.accuracy:
             self._goal = Goal(first.sizes, settings.accuracy, _HOURS)
         self._estimate: Estimate | None = None
@@ -219,7 +220,12 @@ class _Solve:
     def _following(self, level: Level) -> Plan | None:
         """The next level's plan, if one is to follow."""
         goal, search, estimate = self._goal, self._sequence.search, self._estimate
-        if not (self._estimating and (wanted := goal.next_sizes(level, search, estimate))):
+        wanted = goal.next_sizes(level, search, estimate) if self._estimating else None
+        if estimate and not wanted and goal is not self._usual:
+            # An accuracy leaves the deviations as they would be without it, at as much work.
+            spreads = estimate._replace(needs=estimate.spreads)
+            wanted = self._usual.next_sizes(level._replace(record=None), search, spreads)
+        if not wanted:
             return None
         wanted = search.sizes | wanted  # a caller may have asked for more steps
         gradings = search.gradings | goal.gradings(level, estimate)
