@@ -41,7 +41,7 @@ _MOST_UNKNOWNS = int(np.iinfo(PETSc.IntType).max)
 _MOST_ON_A_RANK = int(np.iinfo(np.int32).max)  # DOLFINx's local numbers have 32 bits in any build
 _FIELD_SECONDS = 1.5e-7  # in a step, for a field's point
 _ENTRY_SECONDS = 1e-10  # likewise, for an entry of a kernel's matrix
-_MAKING = 60  # steps that take as long as an iteration's share of making a kernel's matrix
+_MAKING = 150  # steps that take as long as an iteration's share of making a kernel's matrix
 _IMBALANCE = 1.25  # a rank's share over the mean, with its ghosts
 
 
@@ -265,7 +265,14 @@ class Plan:
                 return action(game)
 
         offered = max(int(min(comm.size, most)), 1)
-        return on_first(comm, self.method.shares(self, offered).ranks, on_group)
+        try:
+            return on_first(comm, self.method.shares(self, offered).ranks, on_group)
+        except MemoryShort:  # the steps have needed more policies than were planned for
+            if self.method.history != "auto":
+                raise
+        lean = self.remade(replace(self.method, history="recompute"), {TIME: self.steps}, comm)
+        kept = replace(self, method=lean.method, memory=lean.memory, segments=lean.segments)
+        return kept.play(comm, poll, action, most)
 
     def play_in_passing[T](
         self, comm: MPI.Intracomm, poll: Poll, action: Callable[[DiscreteGame], T]
@@ -282,9 +289,13 @@ def scaled(sizes: Sizes, factors: Mapping[str, float]) -> Sizes:
     return sizes | changed
 
 
+class MemoryShort(InputError):
+    """A solve needs more memory than there is."""
+
+
 def require_memory(problem: Problem, needed: float, available: float, grid: Grid) -> None:
     if needed > available:
-        raise InputError(
+        raise MemoryShort(
             f"{problem.name}: this run needs about {needed / 1e9:,.2f} GB of memory, and "
             f"{available / 1e9:,.2f} GB is available. Lower "
             f"{'mesh.refine' if grid.file else 'the cells of the states'} or time.horizon, leave "

@@ -89,3 +89,15 @@ def test_a_lattice_whose_steps_need_several_policies_recomputes_where_memory_is_
     lean = plan.memory - plan.unknowns * plan.steps * (plan.segments.step - 4)  # one policy a step
     monkeypatch.setattr("femcache.runs.job.available_memory", lambda _: 1.3 * lean)
     assert femcache.solve(case, overrides={"solver.history": "auto"}).summary["iterations"] == 2
+
+
+def test_a_history_that_outgrows_the_memory_during_a_solve_is_recomputed(monkeypatch):
+    keys = UNCHECKED | {"states.storage.cells": 512, "time.steps": 16, "solver.max_iterations": 2}
+    case = femcache.read_case("fran-2d", keys | {"solver.coarse_start": False})
+    for module in ("footprint", "lattice.game"):  # so that the plan expects too few
+        monkeypatch.setattr(f"femcache.solver.{module}.POLICIES", 1)
+    roomy, planned = femcache.solve(case), CheckedCase.checked(case, 1, 1e10).plan.memory
+    monkeypatch.setattr("femcache.runs.job.available_memory", lambda _: 1.26 * planned)
+    assert femcache.solve(case).summary["cost"] == pytest.approx(roomy.summary["cost"], rel=1e-12)
+    with pytest.raises(femcache.InputError, match="GB of memory"):
+        femcache.solve(case, overrides={"solver.history": "double"})
