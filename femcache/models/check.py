@@ -370,7 +370,8 @@ def _check_fields(agent: StatedAgent, case: Case, sample: Values) -> dict[str, f
         if field.kind == "nonlocal":
             here, there = ({x: random.choice(state[x], _PAIRS) for x in field.axes} for _ in "12")
             try:
-                sizes[name] = np.mean(np.broadcast_to(agent.kernel(field, here, there), _PAIRS))
+                weights = np.broadcast_to(agent.kernel(field, here, there), _PAIRS)
+                sizes[name] = np.mean(np.where(np.isinf(weights), 0.0, weights))  # at a pole
             except (InputError, ValueError, TypeError) as error:
                 raise InputError(
                     f"{subject} has a kernel that fails. It must be an elementwise function of "

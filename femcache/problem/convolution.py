@@ -6,18 +6,16 @@ differences of the coordinates, and the grid is even, the sum is a convolution, 
 Fourier transform. Any other kernel is a matrix, whose rows the ranks share.
 """
 
-import itertools
 import math
 from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from femcache.problem.graph import Array, Node, Program, ordered, symbol
+from femcache.problem.graph import Node, Program, ordered, symbol
 from femcache.problem.population import Ranks
+from femcache.problem.quadrature import cell_means
 from femcache.support.errors import InputError
 
-_SAMPLES = 2**22  # of a kernel, as far as its grid leaves a choice: its jumps against time
-_MOST_PARTS = 64  # of a point's share along an axis
 _BLOCK = 2**16  # entries of a matrix at a time, which stay in the processor's cache
 
 
@@ -75,48 +73,41 @@ class Convolution:
     def _spectrum(self, borders: Mapping[str, np.ndarray]) -> np.ndarray:
         """The transform of the kernel by the mode here, the mode there, and the differences."""
         modes = next((x for name, x in self._lines.items() if name not in borders), np.zeros(1))
-        spacings = [np.ptp(x) / (len(x) - 2) for x in borders.values()]
-        differences = (h * np.arange(1 - n, n) for h, n in zip(spacings, self._counts, strict=True))
-        own, other, *apart = np.ix_(modes, modes, *differences)
-        here = dict.fromkeys(self._lines, own) | dict(zip(borders, apart, strict=True))
-        ends = {name: (-h / 2, h / 2) for name, h in zip(borders, spacings, strict=True)}
-        shape = np.broadcast_shapes(*map(np.shape, (own, other, *apart)))
-        table = self._averaged(here, dict.fromkeys(self._lines, other), ends, math.prod(shape))
-        return np.asarray(
-            np.fft.rfftn(np.broadcast_to(table, shape), self._padded, range(2, len(shape)))
-        )
+        own, other = np.repeat(modes, len(modes)), np.tile(modes, len(modes))
+        rows = {symbol("state", name): own for name in self._lines if name not in borders}
+        rows |= {symbol("there", n): other * (n not in borders) for n in self._lines}
+        differences = {
+            symbol("state", name): np.ptp(x) / (n - 1) * (np.arange(1 - n, n + 1) - 0.5)
+            for (name, x), n in zip(borders.items(), self._counts, strict=True)
+        }
+        table = self._means(rows, differences, len(own))
+        table = table.reshape(len(modes), len(modes), *table.shape[1:])
+        return np.asarray(np.fft.rfftn(table, self._padded, range(2, table.ndim)))
 
     def _matrix(self, borders: Mapping[str, np.ndarray]) -> np.ndarray:
         """This rank's rows."""
         lines, size = self._lines, math.prod(self._shape)
-        index = dict(zip(lines, np.unravel_index(np.arange(size), self._shape), strict=True))
-        there = {name: x[index[name]] for name, x in lines.items()}
-        ends = {name: (x[index[name]], x[index[name] + 1]) for name, x in borders.items()}
+        modes = next((x for name, x in lines.items() if name not in borders), np.zeros(1))
+        cells = {symbol("there", name): x for name, x in borders.items()}
         matrix, count = np.empty((len(self._rows), size)), max(_BLOCK // size, 1)
         for first in range(0, len(matrix), count):
-            here = {name: x[self._rows[first : first + count], None] for name, x in there.items()}
-            matrix[first : first + count] = self._averaged(here, there, ends, size**2)
+            block = self._rows[first : first + count]
+            places = zip(lines.items(), np.unravel_index(block, self._shape), strict=True)
+            rows = {symbol("state", name): x[k].repeat(len(modes)) for (name, x), k in places}
+            rows |= {symbol("there", n): np.tile(modes, len(block)) for n in lines.keys() - borders}
+            found = self._means(rows, cells, size * len(modes))
+            matrix[first : first + count] = found.reshape(len(block), size)
         return matrix
 
-    def _averaged(
-        self,
-        here: Mapping[str, Array],
-        there: Mapping[str, Array],
-        ends: Mapping[str, tuple[Array, Array]],
-        entries: int,
-    ) -> Array:
-        """The kernel's mean over `there` between some ends, for a table of so many entries."""
-        parts = min(2 * int((_SAMPLES / entries) ** (1 / (len(ends) or 1)) / 2), _MOST_PARTS) or 1
-        given = {symbol("state", name): x for name, x in here.items()}
-        given |= {symbol("there", name): x for name, x in there.items()}
-        found = 0.0
-        for shares in itertools.product((np.arange(parts) + 0.5) / parts, repeat=len(ends)):
-            for share, (name, (low, high)) in zip(shares, ends.items(), strict=True):
-                given[symbol("there", name)] = low + share * (high - low)
-            found = found + self._program(given)[0]
+    def _means(
+        self, rows: Mapping[Node, np.ndarray], borders: Mapping[Node, np.ndarray], count: int
+    ) -> np.ndarray:
+        """The kernel's `cell_means`, for a table of so many rows."""
+        counts = count, math.prod(len(x) - 1 for x in borders.values())
+        found = cell_means(lambda given: self._program(given)[0], rows, borders, counts)
         if not np.isfinite(found).all():
             raise InputError(
-                "the kernel of a Nonlocal overflows or is NaN between two places. Keep it finite, "
-                "also where here and there are the same."
+                "the kernel of a Nonlocal overflows or is NaN between two places, or has a pole "
+                "with no finite integral. Bound it, as np.maximum(distance, 1) ** -4 does."
             )
-        return found / parts ** len(ends)
+        return found

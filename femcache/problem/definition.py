@@ -11,6 +11,7 @@ where L(c) is the generator of the motion and ρ the discount (Lasry and Lions, 
 """
 
 import functools
+import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -18,12 +19,13 @@ from typing import NamedTuple
 import numpy as np
 
 from femcache.problem.clock import Clock
-from femcache.problem.formulas import Formulas, Values
+from femcache.problem.formulas import Formulas, Position, Values
 from femcache.problem.graph import ZERO, Array, Node
+from femcache.problem.quadrature import cell_means
 from femcache.problem.timeline import at_horizon, middles
 from femcache.support.errors import InputError
 
-_SAMPLES = 2**18  # of an initial density, where the cells leave a choice: its jumps against time
+_BINS = 2**16  # of an initial density, for its mean and its width: a narrow one against time
 _OSCILLATION = 2e-3  # of the mass: so much of an earlier solution's density may be negative
 
 
@@ -232,31 +234,26 @@ class Problem:
             past |= axis.absorbs(state[name] - np.clip(state[name], *axis.range))
         return past
 
-    def initial_masses(self, borders: Mapping[str, np.ndarray], cells: int) -> np.ndarray:
+    def initial_masses(
+        self, borders: Mapping[str, np.ndarray], cells: int, whole: float | None = None
+    ) -> np.ndarray:
         """The agent's own initial density times the volume, in a box of cells.
 
         Args:
             borders: Those of the cells along each continuous axis.
-            cells: The number of cells in all such boxes together.
+            cells, whole: If there are further boxes, the cells and the mass of all together.
 
         Returns:
-            An array whose axes are the discrete one, if any, and then the continuous ones.
+            An array by mode, and then by cell along each continuous axis.
         """
-        parts = int(np.clip((_SAMPLES / cells) ** (1 / (len(borders) or 1)), 1, 64))
-        shares = (np.arange(parts) + 0.5) / parts
-        lines = {name: np.array(x.values) for name, x in self.modes.items()}
-        lines |= {
-            n: (x[:-1, None] + np.outer(np.diff(x), shares)).ravel() for n, x in borders.items()
-        }
-        lines |= {name: axis.wrapped(lines[name]) for name, axis in self.axes.items()}
-        state = dict(zip(lines, np.ix_(*lines.values()), strict=True))
-        masses = self.formulas("initial", Values(0.0, state))["initial"]
-        masses = np.broadcast_to(masses, tuple(map(len, lines.values())))
-        for axis, x in enumerate(borders.values(), len(self.modes)):
-            by_part = np.moveaxis(masses, axis, -1)
-            by_cell = by_part.reshape(*by_part.shape[:-1], -1, parts).mean(axis=-1)
-            masses = np.moveaxis(by_cell * np.diff(x), -1, axis)
-        return np.asarray(masses)
+
+        def density(state: Position) -> Array:
+            wrapped = {name: axis.wrapped(state[name]) for name, axis in self.axes.items()}
+            return self.formulas("initial", Values(0.0, {**state, **wrapped}))["initial"]
+
+        modes = {name: np.array(x.values) for name, x in self.modes.items()}
+        means = cell_means(density, modes, borders, (1, cells), whole)
+        return means * math.prod(np.ix_(*map(np.diff, borders.values())))
 
     def even_cells(self, count: int) -> dict[str, np.ndarray]:
         """The borders of about so many equal cells, along each continuous axis."""
@@ -264,18 +261,22 @@ class Problem:
         return {name: axis.points(each + 1) for name, axis in self.axes.items()}
 
     @functools.cached_property
+    def histogram(self) -> np.ndarray:
+        """The `initial_masses` of some `even_cells`."""
+        return self.initial_masses(self.even_cells(_BINS // self.mode_count), _BINS)
+
+    @functools.cached_property
     def start(self) -> dict[str, Normal]:
         """Roughly where along each axis the population starts, and a width that is not 0."""
         found = {name: axis.initial for name, axis in self.axes.items()}
         if self.formulas.initial:
-            cells = _SAMPLES // 4 // self.mode_count
-            masses = self.initial_masses(borders := self.even_cells(cells), cells)
+            masses, borders = self.histogram, self.even_cells(_BINS // self.mode_count)
             if not -masses.clip(max=0).sum() < _OSCILLATION * masses.sum() < np.inf:
                 raise InputError(
                     f"{self.name}: initial_density is negative or not finite somewhere, or 0 "
                     "everywhere. Give a density that is at least 0, and positive in some region."
                 )
-            for k, (name, x) in enumerate(borders.items(), len(self.modes)):
+            for k, (name, x) in enumerate(borders.items(), 1):
                 shares = masses.clip(0).swapaxes(0, k).reshape(len(x) - 1, -1).sum(axis=1)
                 mean = np.average(middles(x), weights=shares)
                 found[name] = Normal(

@@ -27,6 +27,7 @@ type Corner = tuple[tuple[np.ndarray, ...], Array]
 
 _EMPTY = 1e-5  # of a mode's greatest density: less is too uncertain to take a mean among
 _RARE = 1e-11  # likewise, of that of all modes: what rounding may leave in an empty one
+_NOBODY = 1e-200  # of the population: a mean among fewer would underflow, and is 0
 _ROUNDING = 1e-13  # of a field's greatest value
 
 
@@ -103,14 +104,16 @@ class FieldGrid:
         if masses is not None:
             # Where hardly anybody is, the mean fades into that of all. So it does where a density
             # oscillates.
-            density = self._density(masses)
+            whole = masses.sum(self._axes, keepdims=True)
+            whole = np.where(whole > _NOBODY, whole, np.inf)
+            field, density = field / whole, self._density(masses) / whole
             peaks, dips = (x.max(self._continuous, keepdims=True) for x in (density, -density))
             least = np.maximum(
                 np.maximum(_EMPTY * peaks, 10 * dips), _RARE * self._largest(density)
             )
-            overall = amounts.sum(self._axes, keepdims=True) / masses.sum(self._axes, keepdims=True)
+            overall = amounts.sum(self._axes, keepdims=True) / whole
             density = density.clip(0)
-            field = (field * density + overall * least**2) / (density**2 + least**2)
+            field = (field * density + overall * least**2) / (density**2 + least**2 + _NOBODY)
         # What is nowhere negative is kept above 0, so that its logarithm is finite.
         floor = _ROUNDING * self._largest(field)
         return np.where(self._largest(-field) <= floor, np.maximum(field, floor), field)

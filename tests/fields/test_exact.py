@@ -142,8 +142,8 @@ DISC = np.pi * 0.3**2 - 8 * 0.3**3 / 3 + 0.3**4 / 2  # of the pairs in a square,
     ("kernel", "cells", "within"),
     [
         (lambda a, b: np.hypot(a.x - b.x, b.y - a.y) < 0.3, 128, 5e-4),
-        (lambda a, b: np.hypot(a.x / 0.3 - b.x / 0.3, a.y / 0.3 - b.y / 0.3) < 1, 20, 4e-3),
-        (lambda a, b: np.asarray(np.hypot(a.x - b.x, a.y - b.y)) < 0.3, 20, 4e-3),
+        (lambda a, b: np.hypot(a.x / 0.3 - b.x / 0.3, a.y / 0.3 - b.y / 0.3) < 1, 20, 2e-3),
+        (lambda a, b: np.asarray(np.hypot(a.x - b.x, a.y - b.y)) < 0.3, 20, 2e-3),
     ],
     ids=["convolution", "matrix", "unrecorded"],
 )

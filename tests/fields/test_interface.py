@@ -109,7 +109,7 @@ def test_a_game_of_modes_alone_is_refined_in_time(tmp_path):
 
 
 def test_a_start_that_no_cell_sees_is_refused():
-    model = agent(initial_density=lambda self, x: 1.0 * (abs(x.x - 0.5137) < 1e-4))
+    model = agent(initial_density=lambda self, x: 1.0 * (abs(x.x - 0.5 - 2**-16) < 1e-7))
     with pytest.raises(InputError, match="too narrow for the cells"):
         solved(model, {"x": UNIT | {"cells": 8}})
 

@@ -284,8 +284,8 @@ def _draw_initial(problem: Problem, shape: tuple[int, ...], noise: Generator) ->
     borders = problem.even_cells(_CELLS // problem.mode_count)
     masses = problem.initial_masses(borders, _CELLS).clip(0)
     cells = noise.choice(masses.size, shape, p=masses.ravel() / masses.sum())
-    indices = iter(np.unravel_index(cells, masses.shape))
-    drawn = {name: np.take(modes.values, next(indices)) for name, modes in problem.modes.items()}
+    mode, *indices = np.unravel_index(cells, masses.shape)
+    drawn = {name: np.take(modes.values, mode) for name, modes in problem.modes.items()}
     for (name, x), cell in zip(borders.items(), indices, strict=True):
         drawn[name] = noise.uniform(x[cell], x[cell + 1])
     return drawn

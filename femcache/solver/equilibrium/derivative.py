@@ -96,10 +96,10 @@ def largest_eigenvalue(plan: Plan, search: Search, comm: MPI.Intracomm, poll: Po
         smooth = 1 + np.sin(1 + 3.7 * len(search.scales) * np.linspace(0, 1, len(weights))) / 2
         # A field changes in proportion to itself, as its logarithm may be read where it is thin.
         sizes = {
-            name: np.abs(x) if name in there.shapes else there.scales[name] + 0 * x
+            name: np.abs(x) if name in there.shapes and x.any() else there.scales[name] + 0 * x
             for name, x in answer.items()
         }
-        start = weights * smooth * (there.pack(sizes) + 1e-300)
+        start = weights * smooth * there.pack(sizes)
         # Growth that passes would look like an eigenvalue, so it is given the time to pass.
         for _ in range(_PASSING * (search.plain and not plan.problem.stationary)):
             start = derivative(start / np.linalg.norm(start)) + 1e-100

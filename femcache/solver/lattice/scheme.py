@@ -140,7 +140,8 @@ class LatticeScheme:
             span, whole = self.block.spans[name], dual_borders(self.axes[name])
             whole[0] = whole[-2] - axis.span if axis.periodic else whole[0]
             borders[name] = whole[span.owned.start : span.owned.stop + 1]
-        masses = problem.initial_masses(borders, self.unknowns).T.reshape(self.shape).clip(0)
+        masses = problem.initial_masses(borders, self.unknowns, problem.histogram.sum())
+        masses = masses.T.reshape(self.shape).clip(0)
         if not self.comm.allreduce(int(masses.any())):
             raise InputError(
                 f"{problem.name}: initial_density is too narrow for the cells to see it. "

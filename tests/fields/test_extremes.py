@@ -1,0 +1,105 @@
+"""Kernels and starts that are far narrower than a cell, and fields that are 0."""
+
+import numpy as np
+import pytest
+from fields.stating import SCHEMES, UNIT, agent, assert_cost, solved
+from hypothesis import given
+from hypothesis import strategies as st
+
+from femcache import InputError
+from femcache.models import Conditional, Density, Nonlocal
+from femcache.problem.quadrature import cell_means
+
+
+def feeling(field, **methods):
+    return agent(
+        aggregates=lambda self, x, c: {"felt": field(x, c)},
+        costs=lambda self, x, c, z: {"all": c.u**2 / 2 + z["felt"]},
+        **methods,
+    )
+
+
+@given(st.floats(0.3, 0.7), st.floats(0.3, 0.7), st.floats(0.01, 0.3), st.integers(1, 40))
+def test_the_cells_of_a_disc_add_up_to_its_area(x, y, radius, cells):
+    borders = dict.fromkeys("xy", np.linspace(0, 1, cells + 1))
+    means = cell_means(
+        lambda at: 1.0 * (np.hypot(at["x"] - x, at["y"] - y) < radius), {}, borders, (1, cells**2)
+    )
+    assert means.mean() == pytest.approx(np.pi * radius**2, rel=1e-4)
+
+
+@pytest.mark.parametrize("cells", [16, 17])
+@pytest.mark.parametrize("matrix", [False, True])
+@pytest.mark.parametrize(
+    ("profile", "integral"),
+    [
+        (lambda r: r < 1e-4, np.pi * 1e-8),
+        (lambda r: 1 / (1 + (r / 1e-4) ** 4), np.pi**2 / 2 * 1e-8),
+        (lambda r: np.maximum(r / 1e-4, 1) ** -4, 2 * np.pi * 1e-8),
+    ],
+    ids=["disc", "smooth path loss", "bounded path loss"],
+)
+def test_a_metre_of_reach_in_ten_kilometres(profile, integral, matrix, cells):
+    def kernel(here, there):
+        found = profile(np.hypot(here.x - there.x, here.y - there.y))
+        return found * (1 + 0 * here.x) if matrix else found
+
+    model = feeling(lambda x, c: Nonlocal(1.0, "x", "y", kernel=kernel))
+    states = dict.fromkeys("xy", UNIT | {"cells": cells})
+    solution = solved(model, states, None, solver__estimate_error=False)
+    assert solution.crowd("felt", 0, x=0.5, y=0.5) == pytest.approx(integral, rel=1e-3)
+
+
+def test_a_kernel_with_a_pole():
+    model = feeling(lambda x, c: Nonlocal(1.0, "x", kernel=lambda a, b: abs(a.x - b.x) ** -0.5))
+    assert_cost(solved(model, {"x": UNIT}), 8 / 3)
+
+
+def test_a_pole_that_has_no_integral_is_refused():
+    model = feeling(lambda x, c: Nonlocal(1.0, "x", kernel=lambda a, b: 1 / abs(a.x - b.x)))
+    with pytest.raises(InputError, match="kernel"):
+        solved(model, {"x": UNIT})
+
+
+@pytest.mark.parametrize(
+    ("density", "square"),
+    [
+        (lambda x: (x + 1e-100) ** -0.7, 0.3 / 2.3),
+        (lambda x: 1 + 1e4 * (abs(x - 0.9) < 5e-5), (1 / 3 + 0.81) / 2),
+    ],
+    ids=["pole", "spike"],
+)
+def test_a_sharp_initial_density(density, square):
+    model = agent(
+        initial_density=lambda self, x: density(x.x),
+        costs=lambda self, x, c, z: {"all": c.u**2 + x.x**2},
+    )
+    assert_cost(solved(model, {"x": UNIT}), square)
+
+
+@pytest.mark.parametrize("method", SCHEMES)
+@pytest.mark.parametrize(
+    "field",
+    [
+        lambda x, c: Nonlocal(1.0, "x", kernel=lambda a, b: 0 * np.exp(a.x - b.x)),
+        lambda x, c: Density("x", weight=0.0),
+        lambda x, c: Conditional(0 * c.u, "x"),
+    ],
+    ids=["nonlocal", "density", "conditional"],
+)
+def test_a_field_that_is_switched_off_leaves_a_stable_game(field, method):
+    solution = solved(feeling(field), {"x": UNIT}, solver__method=method)
+    assert solution.summary["stable"] and solution.summary["cost"] == 0
+
+
+def test_a_mean_among_agents_who_have_all_left():
+    """They leave at a speed of 50, after 0.01 on average, and until then the mean is 1."""
+    model = feeling(
+        lambda x, c: Conditional(1 + 0 * x.x, "x"),
+        drift=lambda self, x, c, z: {"x": 50.0},
+        volatility=lambda self, x: {"x": 1.0},
+    )
+    start = {"mean": 0.5, "std": 0.1}
+    axis = UNIT | {"walls": "absorb", "cells": 64, "initial": start}
+    solution = solved(model, {"x": axis}, time__steps=2000, solver__estimate_error=False)
+    assert solution.summary["cost"] == pytest.approx(0.01, rel=0.02)
