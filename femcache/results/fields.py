@@ -240,7 +240,8 @@ class StoredFields(Stored):
         below = np.insert(np.cumsum(values * lengths, axis=-1), 0, 0.0, axis=-1)
         borders = np.concatenate([points[:1], points[0] + np.cumsum(lengths[:-1]), points[-1:]])
         # Where Galerkin's density dips below 0, the share rests and does not fall.
-        return borders, np.maximum.accumulate(np.clip(below / below[..., -1:], 0, 1), axis=-1)
+        shares = below / np.where(below[..., -1:] > 0, below[..., -1:], np.nan)
+        return borders, np.maximum.accumulate(shares.clip(0, 1), axis=-1)
 
     def _field_name(self, name: str) -> str:
         """The name that a field is stored under. A lone control is also just "control"."""

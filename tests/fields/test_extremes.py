@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from femcache import InputError
 from femcache.models import Conditional, Density, Nonlocal
 from femcache.problem.quadrature import cell_means
+from femcache.results.export import export
 
 
 def feeling(field, **methods):
@@ -92,7 +93,7 @@ def test_a_field_that_is_switched_off_leaves_a_stable_game(field, method):
     assert solution.summary["stable"] and solution.summary["cost"] == 0
 
 
-def test_a_mean_among_agents_who_have_all_left():
+def test_agents_who_have_all_left_are_solved_and_exported(tmp_path):
     """They leave at a speed of 50, after 0.01 on average, and until then the mean is 1."""
     model = feeling(
         lambda x, c: Conditional(1 + 0 * x.x, "x"),
@@ -103,3 +104,5 @@ def test_a_mean_among_agents_who_have_all_left():
     axis = UNIT | {"walls": "absorb", "cells": 64, "initial": start}
     solution = solved(model, {"x": axis}, time__steps=2000, solver__estimate_error=False)
     assert solution.summary["cost"] == pytest.approx(0.01, rel=0.02)
+    assert np.isnan(solution.quantile("x", 0.5, 1.0)) and np.isnan(solution.mean("x", 1.0))
+    assert export(solution, tmp_path, formats=["policy"])["policy"]["error"]["population_rms"] == 0

@@ -140,7 +140,7 @@ def _errors(solution: Solution, field: str, knots: Knots, control: np.ndarray) -
         now = interpolate(times, control, np.array([time]), 0).ravel()
         error = sum(now[node] * weight for node, weight in stencil) - solution.field(field)[row]
         masses = volumes * solution.field("density")[row].clip(0)
-        squares.append([np.average(error**2, weights=w) for w in (volumes, masses)])
+        squares.append([w @ error**2 / (w.sum() or 1.0) for w in (volumes, masses)])
         largest = max(largest, float(np.abs(error).max()))
     rms, population = np.sqrt(_shares(solution.times) @ squares).tolist()
     return {"max": largest, "rms": rms, "population_rms": population}
