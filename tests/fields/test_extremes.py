@@ -1,4 +1,4 @@
-"""Kernels and starts that are far narrower than a cell, and fields that are 0."""
+"""Kernels and starts that are far narrower than a cell, and fields that are 0 or huge."""
 
 import numpy as np
 import pytest
@@ -106,3 +106,17 @@ def test_agents_who_have_all_left_are_solved_and_exported(tmp_path):
     assert solution.summary["cost"] == pytest.approx(0.01, rel=0.02)
     assert np.isnan(solution.quantile("x", 0.5, 1.0)) and np.isnan(solution.mean("x", 1.0))
     assert export(solution, tmp_path, formats=["policy"])["policy"]["error"]["population_rms"] == 0
+
+
+@pytest.mark.parametrize("half", [3.0, 40.0])
+def test_a_field_that_is_huge_where_nobody_is(half):
+    """The kernel makes the game linear-quadratic, with a gain of 2 and a variance of 1/16."""
+    spread = Nonlocal(1.0, "x", kernel=lambda a, b: 1.5 * (a.x - b.x) ** 2)
+    model = agent(
+        drift=lambda self, x, c, z: {"x": c.u},
+        volatility=lambda self, x: {"x": 0.5},
+        aggregates=lambda self, x, c: {"spread": spread},
+        costs=lambda self, x, c, z: {"all": (c.u**2 + x.x**2) / 2 + z["spread"]},
+    )
+    axis = {"range": [-half, half], "initial": {"mean": 1.0, "std": 0.3}}
+    assert_cost(solved(model, {"x": axis}, None), 5.5 / 16)

@@ -8,6 +8,7 @@ from mpi4py import MPI
 import numpy as np
 
 from femcache.problem.timeline import horizon_of
+from femcache.problem.variants import FELT
 from femcache.solver.equilibrium.fixed_point import (
     Anderson,
     Bracketing,
@@ -130,15 +131,17 @@ def _verified(
 ) -> tuple[Response, float]:
     """Give each aggregate whose scale is in doubt its realised value, and see what that changes.
 
-    A scale may be far too wide: from a huge early guess, a constant offset, or parts that cancel.
-    Or else the aggregate has rightly faded to 0. Only the game can tell, by answering otherwise.
+    A scale may be far too wide: from a huge early guess, a constant offset, parts that cancel, or a
+    field that is huge where nobody is. Or else the aggregate has rightly faded to 0. Only the game
+    can tell, by answering otherwise.
 
     Returns:
         The last response, and a change beyond the tolerance, or else 0.
     """
     for name, scale in list(search.scales.items()):
         before, means, usual = response, response.flow.aggregates, game.equations.game.usual[name]
-        own = _DOUBT * min(size_of(means[name]), size_of(means[name] - usual))
+        felt = response.flow.sizes.get(FELT + name, np.inf)
+        own = _DOUBT * min(size_of(means[name]), size_of(means[name] - usual), felt)
         left = size_of(means[name] - before.assumed[name])
         if own * search.slack >= min(scale, left / tolerance):
             continue
