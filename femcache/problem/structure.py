@@ -4,6 +4,7 @@ The first is read off their graph. The second is measured on a sample of agents,
 a solve starts: its first time steps, and where it first looks for the best controls.
 """
 
+import bisect
 import functools
 from collections.abc import Callable, Container, Iterable, Iterator
 
@@ -42,7 +43,7 @@ class Structure:
         speeds: The largest drift or rate that was seen of each move.
         idle_speeds: Likewise, where every agent takes the controls nearest to 0.
         spreading: By axis, how often the largest noise that was seen crosses the range.
-        noisy: Whether every axis was seen to have noise everywhere.
+        noisy: Whether every continuous axis was seen to have noise everywhere.
         cost_scale: How far the running cost was seen to vary.
         rate: The characteristic rate, that of the slowest axis. Its inverse is a unit of time.
     """
@@ -75,7 +76,7 @@ class Structure:
             for agents in (sample, sample._replace(control=formulas.idle(sample.time)))
         )
         noises = formulas("volatilities", sample)
-        self.noisy = bool(problem.axes) and all(np.all(noises[name]) for name in problem.axes)
+        self.noisy = all(np.all(noises[name]) for name in problem.axes)
         spans = {name: axis.span for name, axis in problem.axes.items()}
         self.spreading = {
             n: float(np.abs(noises[n]).max() / span) ** 2 for n, span in spans.items()
@@ -99,21 +100,34 @@ class Structure:
     @functools.cached_property
     def populations(self) -> np.ndarray:
         """For each mode, the number of its group: those that jumps were seen to lead among."""
-        problem = self._problem
-        if not problem.modes or not self.jumps:
-            return np.arange(problem.mode_count)
-        ((name, (values, _)),) = problem.modes.items()
-        sample = problem.sample(count := len(values) * max(_SAMPLES // len(values), 8))
-        starts = np.arange(count)[:, None] % len(values)
-        sample = sample._replace(state={**sample.state, name: np.take(values, starts)})
-        rates, targets = problem.formulas("moves", sample), problem.formulas("targets", sample)
-        groups = np.arange(len(values))
-        for jump in (jump for jump in self.jumps if (jump, name) in targets):
-            ends = np.searchsorted(values[:-1], targets[jump, name]) + 0 * starts
-            taken = (rates[jump] > 0) & (ends != starts)
-            for start, end in np.unique([starts[taken], ends[taken]], axis=1).T:
-                groups[groups == groups[end]] = groups[start]
-        return groups
+        return _components(self._links > 0, "weak")
+
+    @functools.cached_property
+    def bottleneck(self) -> float:
+        """The slowest rate between two modes that agents need to reach those where they end."""
+
+        def traps(least: float) -> int:
+            """The sets of modes that no jump of at least that rate leaves."""
+            sets = _components(links := self._links >= least, "strong")
+            return len({*sets} - {*sets[(links & (sets[:, None] != sets)).any(axis=1)]})
+
+        rates = np.unique(self._links[self._links > 0])
+        needed = bisect.bisect_right(rates, traps(rates[0]), key=traps) if len(rates) else 0
+        return float(rates[needed - 1]) if needed else np.inf
+
+    @functools.cached_property
+    def _links(self) -> np.ndarray:
+        """From each mode to each other, the largest rate of a jump that was seen."""
+        problem, found = self._problem, np.zeros((self._problem.mode_count,) * 2)
+        for name, (values, _) in problem.modes.items():
+            sample = problem.sample(count := len(values) * max(_SAMPLES // len(values), 8))
+            starts = np.arange(count)[:, None] % len(values)
+            sample = sample._replace(state={**sample.state, name: np.take(values, starts)})
+            rates, targets = problem.formulas("moves", sample), problem.formulas("targets", sample)
+            for jump in (jump for jump in self.jumps if (jump, name) in targets):
+                ends = np.searchsorted(values[:-1], targets[jump, name]) + 0 * starts
+                np.fmax.at(found, (starts, ends), rates[jump] * (ends != starts))
+        return found
 
     def own_axes(self, drifting: Container[str]) -> dict[str, Axis]:
         """The axes with their own volatilities as coefficients, and some with their own drifts."""
@@ -206,6 +220,13 @@ class Structure:
             for name, axis in self._problem.axes.items()
             if nodes[name].reads <= {symbol("state", name)}
         }
+
+
+def _components(links: np.ndarray, connection: str) -> np.ndarray:
+    """For each vertex of a directed graph, the number of its connected component."""
+    from scipy.sparse.csgraph import connected_components  # slow to import
+
+    return np.asarray(connected_components(links, connection=connection)[1])
 
 
 def _inflections(x: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

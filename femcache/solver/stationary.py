@@ -25,6 +25,7 @@ RARE = 1e4
 """Noise along every axis leaves one steady density. Its steps are so many times longer."""
 
 _LEAST_DISCOUNT = 1e-6  # of the characteristic rate: an ergodic game's bias against conditioning
+_HEADROOM = 100  # of that rate over the slowest jump that matters: settling against rounding
 
 
 class SteadyState(NamedTuple):
@@ -53,7 +54,8 @@ class StationaryGame(DiscreteGame):
     @functools.cached_property
     def rate(self) -> float:
         """The characteristic rate. `_slow_to` lowers it."""
-        return structure_of(self.problem).rate
+        structure = structure_of(self.problem)
+        return min(structure.rate, _HEADROOM * structure.bottleneck)
 
     @abstractmethod
     def _optimise(self, crowd: Crowd) -> RelativeValue:
@@ -69,8 +71,10 @@ class StationaryGame(DiscreteGame):
 
     @property
     def rarity(self) -> float:
-        """`RARE` if noise leads from everywhere to everywhere, or else 1."""
-        return RARE if structure_of(self.problem).noisy else 1.0
+        """`RARE` if noise leads everywhere, less what a bottleneck has added already; or else 1."""
+        structure = structure_of(self.problem)
+        left = min(_HEADROOM * structure.bottleneck / structure.rate, 1.0)
+        return max(RARE * left * structure.noisy, 1.0)
 
     @property
     def discount(self) -> float:

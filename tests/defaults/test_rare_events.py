@@ -69,3 +69,48 @@ def test_rounding_on_very_many_cells_is_no_failure():
     )
     solution = solved(model, {"x": {"range": [0, 1], "cells": 40_000}}, None)
     assert solution.summary["cost_error"] and solution.summary["cost"] == pytest.approx(0.5, 1e-6)
+
+
+PAIRS = {(0, 1): 1.0, (1, 0): 1.0, (2, 3): 1.0, (3, 2): 1.0}
+
+
+@pytest.mark.parametrize("rate", [1e-3, 1e-5, 1e-8])
+def test_an_effort_against_a_failure_that_is_far_rarer_than_the_other_switches(rate):
+    """A share 1 / (2 + u) is in the two failed modes, and half of the rest make the effort u."""
+    model = agent(
+        controls=lambda self: {"u": (0.0, 5.0)},
+        switches=lambda self, x, c, z: PAIRS | {(1, 2): rate / (1 + c.u), (2, 1): rate},
+        costs=lambda self, x, c, z: {"effort": 0.2 * c.u**2, "failed": 1.0 * (x.i > 1.5)},
+    )
+    u = np.linspace(0, 5, 50_001)
+    exact = np.min((0.1 * u**2 * (1 + u) + 1) / (2 + u))
+    modes = {"values": [0, 1, 2, 3], "initial": [1, 0, 0, 0]}
+    assert_cost(solved(model, {"i": modes}, None), exact, 1e-5)
+
+
+@pytest.mark.parametrize(("method", "noise"), [("lattice", 0), ("lattice", 1), ("galerkin", 1)])
+def test_a_rare_switch_beside_a_second_population(method, noise):
+    links = PAIRS | {(1, 2): 1e-6, (2, 1): 1e-6, (4, 5): 1.0, (5, 4): 3.0}
+    model = agent(
+        drift=lambda self, x, c, z: {"x": -x.x},
+        volatility=lambda self, x: {"x": noise},
+        switches=lambda self, x, c, z: links,
+        costs=lambda self, x, c, z: {"all": c.u**2 + x.i},
+    )
+    modes = {"values": list(range(6)), "initial": [0.5, 0, 0, 0, 0.5, 0]}
+    states = {"i": modes, "x": {"range": [-4, 4], "cells": 32}}
+    solution = solved(model, states, None, solver__method=method)
+    assert solution.summary["cost"] == pytest.approx((1.5 + 4.25) / 2, rel=1e-4)
+
+
+@pytest.mark.parametrize("pull", [1.5, 2.0, 2.5])
+def test_a_queue_with_two_wells_is_in_each_half_of_the_time(pull):
+    model = agent(
+        jumps=lambda self, x, c, z: {
+            "up": Jump(np.where(x.n < 20, 1.0, pull), n=x.n + 1),
+            "down": Jump(np.where(x.n > 20, 1.0, pull), n=x.n - 1),
+        },
+        costs=lambda self, x, c, z: {"all": c.u**2 + x.n},
+    )
+    lengths = {"values": list(range(41)), "initial": [1] + [0] * 40}
+    assert_cost(solved(model, {"n": lengths}, None), 20.0)

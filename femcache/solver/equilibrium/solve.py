@@ -189,8 +189,9 @@ class _Solve:
         excess = sum(needs.values()) / self._goal.target
         summary["converged"] = summary["converged"] and excess <= FAILING
         if estimate:
+            unsettled = level.unsettled * structure_of(level.plan.problem).noisy
             summary |= {
-                "cost_error": max(estimate.total, level.gaps.get("cost", 0.0)),
+                "cost_error": max(estimate.total, level.gaps.get("cost", 0.0), unsettled),
                 "aggregates_error": _worst_share(level, estimate),
             }
         if settings.accuracy:
