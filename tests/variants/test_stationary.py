@@ -5,12 +5,15 @@ import json
 import numpy as np
 import pytest
 from conftest import UNCHECKED
+from fields.stating import agent, solved
 from scipy.stats import truncnorm
 
 import femcache
 from femcache.games import play
+from femcache.models import Jump
 from femcache.report import write_report
 from femcache.results.export import export
+from femcache.solver.solvers import Newton
 from meshes import galerkin
 
 STEADY = {"time.stationary": True}
@@ -115,3 +118,32 @@ def test_it_is_reported_exported_refined_and_in_a_catalogue(cli, tmp_path, fine)
     catalogue = femcache.solve("pricing-1d", tmp_path / "many", overrides=keys)
     assert catalogue.summary["stable"] is True
     assert write_report(catalogue, top=1)[0].exists()
+
+
+@pytest.fixture
+def solves(monkeypatch):
+    """For each of Newton's solves, its steps and its factors' entries for an unknown."""
+    found, solve = [], Newton.solve
+
+    def noted(self, *arguments):
+        converged = solve(self, *arguments)
+        entries = self.ksp.pc.getFactorMatrix().getInfo()["nz_used"]
+        found.append((self.snes.its, entries / self.residual.size))
+        return converged
+
+    monkeypatch.setattr(Newton, "solve", noted)
+    return found
+
+
+@pytest.mark.parametrize("switching", [{}, {(1, 2): 1.0, (2, 1): 2.0}], ids=["apart", "linked"])
+def test_ages_that_are_reset_take_few_steps_and_sparse_factors(solves, switching):
+    model = agent(
+        controls=lambda self: {"u": (0.0, 5.0)},
+        drift=lambda self, x, c, z: {"age": 1.0},
+        switches=lambda self, x, c, z: switching,
+        jumps=lambda self, x, c, z: {"update": Jump(c.u, age=0.0)},
+        costs=lambda self, x, c, z: {"all": c.u**2 + x.i * x.age},
+    )
+    solved(model, {"i": {"values": [1, 2]}, "age": {"range": [0, 8], "cells": 500}}, None)
+    steps, entries = np.max(solves, axis=0)
+    assert steps < 40 and entries < 12

@@ -126,7 +126,7 @@ class StationaryLattice(StationaryGame):
         chain.assemble({}, self.discount, 0.0)
         self._value, self._masses, self._load = (chain.sparse.createVecRight() for _ in range(3))
         direct = self.unknowns <= _DIRECT_UNKNOWNS[min(len(problem.axes), 3)]
-        longest = max(map(len, scheme.axes.values()))
+        longest, structure = max(map(len, scheme.axes.values())), structure_of(problem)
         defaults = {
             "snes_linesearch_type": "basic",
             "snes_max_it": 200 + 2 * longest,  # a threshold may move by one vertex
@@ -136,6 +136,11 @@ class StationaryLattice(StationaryGame):
             "ksp_divtol": 1e300,  # a narrow initial density is a poor first guess
             "pc_factor_levels" if scheme.comm.size == 1 else "sub_pc_factor_levels": 1,
         }
+        if direct and len(structure.jumps) > len(structure.switches):
+            # Nested dissection, PETSc's default, fills in where many jumps end at one vertex.
+            has_amd = any(map(PETSc.Sys.hasExternalPackage, ("amd", "suitesparse")))
+            key = "redundant_" * (scheme.comm.size > 1) + "pc_factor_mat_ordering_type"
+            defaults[key] = "amd" if has_amd else "qmd"
         self._newton: Newton = Newton(
             self._evaluate, self._linearise, (chain.matrix, chain.sparse), direct, defaults,
             plan, lambda: self._newton.snes.setConvergenceTest(self._judge),
@@ -270,8 +275,9 @@ class StationaryLattice(StationaryGame):
     def _linearise(self, snes: Any, *_: Any) -> None:
         # Far from the answer a larger shift makes each step an implicit one in time. It returns
         # now and then, since without it two resting places of equal cost can take turns for ever.
+        # In between it falls below an ergodic game's discount, or populations' values would crawl.
         scale = structure_of(self.problem).cost_scale or 1.0
-        damping = self.rate * min(self._size / scale, 0.5 ** (snes.its % 20))
+        damping = self.rate * min(self._size / scale, 0.5 ** (snes.its % 28))
         self._chain.reshift(self.discount + damping, _SHIFT * self.rate)
 
     def _two_steps(self, rates: Rates) -> tuple[bool, np.ndarray, np.ndarray]:
