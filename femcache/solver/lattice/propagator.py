@@ -37,7 +37,7 @@ class Propagator:
         matrix: The generator L of dv/dt = L v: its rows sum to 0, and masses move by its transpose.
             It is overwritten, and freed with the propagator.
         overlap: The most links that one of its chains of vertices has on other ranks.
-        closed: Whether the chains are rings, whose factors are not exact.
+        closed: Whether the chains are rings, whose incomplete factors are not exact.
     """
 
     def __init__(
@@ -58,7 +58,10 @@ class Propagator:
         if self._generator:  # a shorter step may take fewer substeps, each up to this stiff
             stiffness = max(stiffness, 1.0)
         defaults = _default_solver(matrix.comm.size == 1, overlap, stiffness)
-        defaults |= {"ksp_type": "gmres"} if closed else {}
+        if closed and matrix.comm.size == 1:  # a ring's exact factors have one more row and column
+            defaults = {"pc_type": "lu", "pc_factor_mat_ordering_type": "natural"}
+        elif closed:
+            defaults["ksp_type"] = "gmres"
         try:
             with petsc_options(defaults, options):
                 self._solver.setFromOptions()
