@@ -77,6 +77,12 @@ def set_entries(matrix: Any, entries: np.ndarray) -> None:
         _call("MatSetValuesCOO", matrix, entries.ctypes, int(PETSc.InsertMode.INSERT_VALUES))
 
 
+@functools.cache
+def address(name: str) -> int:
+    """That of one of PETSc's functions, for C to call."""
+    return ctypes.cast(getattr(ctypes.CDLL(PETSc.__file__), name), ctypes.c_void_p).value or 0
+
+
 def _call(name: str, matrix: Any, *arguments: Any) -> None:
     """A function of PETSc's that the petsc4py of DOLFINx 0.9 does not wrap."""
     function = getattr(ctypes.CDLL(PETSc.__file__), name)

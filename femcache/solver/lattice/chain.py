@@ -68,7 +68,7 @@ class Hops:
         above, spreads = {}, {}
         for move in self._lines.weighed:
             if not isinstance(move, str):
-                below[move] = self.jumps.carry(move, value) - value
+                below[move] = self.jumps.at_end(move, value) - value
                 continue
             line, gap = self._lines[move], self._smooth_gaps.get(move, 0.0)
             rise, fall = line.differences(value)

@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from petsc4py import PETSc
 
 from femcache.problem.equations import Equations
 from femcache.problem.fields import corners
@@ -34,24 +35,32 @@ class Jumps:
     """Some of a game's jumps. `destroy` it after use.
 
     Attributes:
-        landings: By jump.
-        moving: Whether any end, or the exit cost, reads the time or the crowd.
+        landings, matrices: By jump.
+        outdated: Whether those are yet to be made, or read the time or the crowd.
+        fields, vectors: What a matrix is applied to and what that gives, as arrays and for PETSc.
     """
 
     def __init__(self, scheme: LatticeScheme, equations: Equations, jumps: list[Any]) -> None:
         self._scheme, self._equations, self._jumps = scheme, equations, jumps
         ends = [x for (jump, _), x in equations.problem.formulas.targets.items() if jump in jumps]
         ends += equations.problem.formulas.exits.values()
-        self.moving = any(len(x.reads) > len(x.names("state")) for x in ends)
+        self._moving = any(len(x.reads) > len(x.names("state")) for x in ends)
         self.landings: dict[Move, Landing] = {}
-        self._matrices: dict[Move, Any] = {}
-        self._vectors: tuple[Any, ...] = ()
+        self.matrices: dict[Move, Any] = {}
+        self.outdated, self.fields = (
+            bool(jumps),
+            np.zeros((2, math.prod(scheme.shape) * bool(jumps))),
+        )
+        self.vectors = [
+            PETSc.Vec().createWithArray(x, comm=scheme.comm) for x in self.fields if jumps
+        ]
 
     def face(self, given: Mapping[Node, Array]) -> bool:
         """Take the symbols of a time, and say whether that has made the `landings` anew."""
-        if not self._jumps or (self.landings and not self.moving):
+        if not self.outdated:
             return False
-        self.destroy()
+        while self.matrices:
+            self.matrices.popitem()[1].destroy()
         scheme, problem = self._scheme, self._equations.problem
         found = self._equations.at("targets", given, scheme.state)
         targets = dict(zip(problem.formulas.targets, found, strict=True))
@@ -73,19 +82,16 @@ class Jumps:
                 scheme.comm, size, np.tile(rows, len(near)), columns.flatten()
             )
             compat.set_entries(matrix, weights.ravel())
-            self._matrices[jump] = matrix
-        self._vectors = matrix.createVecs()
+            self.matrices[jump] = matrix
+        self.outdated = self._moving
         return True
 
-    def carry(self, jump: Move, field: np.ndarray, adjoint: bool = False) -> np.ndarray:
-        """A value at the jump's end or, if `adjoint`, where some masses land."""
-        source, target = self._vectors
-        source.array[:] = field.ravel()
-        matrix = self._matrices[jump]
-        (matrix.multTranspose if adjoint else matrix.mult)(source, target)
-        return np.array(target.array_r.reshape(field.shape))
+    def at_end(self, jump: Move, value: np.ndarray) -> np.ndarray:
+        """A value at the jump's end, until the next call."""
+        self.fields[0] = value.ravel()
+        self.matrices[jump].mult(*self.vectors)
+        return self.fields[1].reshape(value.shape)
 
     def destroy(self) -> None:
-        for item in (*self._matrices.values(), *self._vectors):
+        for item in (*self.matrices.values(), *self.vectors):
             item.destroy()
-        self._matrices, self._vectors = {}, ()

@@ -29,6 +29,19 @@ static void over_all_ranks(Lattice *lattice, double *numbers, long count) {
     if (lattice->largest) CALL(lattice, largest, numbers, count);
 }
 
+/* Carry `jumping` along a jump into `landed`: a value from its end, or masses to it. */
+static void land(Lattice *lattice, long move, int adjoint) {
+    if (lattice->landing_time != lattice->time) CALL(lattice, aim, lattice->time);
+    lattice->landing_time = lattice->time;
+    const Landing *landing = lattice->landings + move;
+    CALL(lattice, multiply[adjoint], landing->matrix, lattice->vectors[0], lattice->vectors[1]);
+    if (!lattice->status) EACH(n, landing->count) {
+        double mass = lattice->jumping[landing->out[n]] / 2; /* each stage is half of a step */
+        if (adjoint) lattice->departed[0] += mass, lattice->departed[1] += mass * landing->paid[n];
+        else lattice->landed[landing->out[n]] += landing->paid[n];
+    }
+}
+
 void respond(Lattice *lattice, const Points *at, long time, const double *value) {
     lattice->time = time;
     EACH(k, lattice->moves) {
@@ -44,9 +57,9 @@ void respond(Lattice *lattice, const Points *at, long time, const double *value)
         if (ends) EACH(mode, modes) for (long i = 0; i < lattice->size; i += modes)
             costates[i + mode] = value[i + ends[mode]] - value[i + mode];
         else {
-            copy(lattice, costates, value);
-            CALL(lattice, land, k, 0, costates);
-            EACH(i, lattice->size) costates[i] -= value[i];
+            copy(lattice, lattice->jumping, value);
+            land(lattice, k, 0);
+            EACH(i, lattice->size) costates[i] = lattice->landed[i] - value[i];
         }
     }
     meet_exits(lattice, value);
@@ -81,13 +94,12 @@ static void add_jump(Lattice *lattice, long move, int adjoint, const double *sou
                      double keep, double *restrict target) {
     const double *rates = lattice->outcome->moves[move];
     const long *ends = lattice->ends[move];
-    double *landed = lattice->landed;
+    double *jumping = lattice->jumping, *landed = lattice->landed;
     if (!ends) {
-        EACH(i, lattice->size) landed[i] = adjoint ? dt * rates[i] * source[i] : source[i];
-        CALL(lattice, land, move, adjoint, landed);
+        EACH(i, lattice->size) jumping[i] = adjoint ? dt * rates[i] * source[i] : source[i];
+        land(lattice, move, adjoint);
         EACH(i, lattice->size)
-            target[i] += (1 - keep) * (adjoint ? landed[i] - dt * rates[i] * source[i]
-                                               : dt * rates[i] * (landed[i] - source[i]));
+            target[i] += (1 - keep) * (adjoint ? 1 : dt * rates[i]) * (landed[i] - jumping[i]);
         return;
     }
     EACH(mode, lattice->modes) {

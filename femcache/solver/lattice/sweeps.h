@@ -26,6 +26,14 @@ typedef struct {
     double outward, per_edge;
 } Exit;
 
+/* Where a jump ends: PETSc's matrix, and the vertices that it takes past an exit. */
+typedef struct {
+    void *matrix;
+    long count;
+    const long *out;
+    const double *paid;
+} Landing;
+
 /* The policies within one time step, latest first. */
 typedef struct {
     long count;
@@ -46,6 +54,12 @@ typedef struct {
     double *departures;       /* by time step, the mass that has left and what it has paid */
     double *departed;         /* those of the present step */
 
+    Landing *landings;                          /* by move, for the jumps that are no switches */
+    long landing_time;                          /* that of their ends, or −1 */
+    double *jumping, *landed;                   /* a field before a jump, and after it */
+    void *vectors[2];                           /* PETSc's, on those two */
+    int (*multiply[2])(void *, void *, void *); /* its product with a matrix, and the transpose */
+
     /* By time step. */
     const double *lengths;
     const char *unforeseen; /* whether later steps tell nothing of the value's change in it */
@@ -61,14 +75,14 @@ typedef struct {
     Costates *costates;
     Policy *policy;
     Outcome *outcome; /* the moves that it has arrays for are explicit */
-    double *stage, *spare, *room, *landed;
+    double *stage, *spare, *room;
 
     /* Calls to Python, which return 1 if they fail. Those that are not needed are absent. */
     int (*exchange)(long axis, const double *field, int which); /* fill ghosts[which] */
     int (*largest)(double *numbers, long count);                /* over all ranks, in place */
     int (*implicit)(int part, long step, double length, int adjoint, double *field);
     int has_noise, has_implicit;
-    int (*land)(long move, int adjoint, double *field); /* carry it along a jump, in place */
+    int (*aim)(long time);  /* make the `landings` those of a time */
     int (*grow)(long step); /* its count has risen */
     int (*observe)(long step, const Policy *policy, const double *masses);
     int (*project)(long step, const double *masses); /* their mean in the step, if that is wanted */

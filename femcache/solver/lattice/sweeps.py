@@ -1,4 +1,4 @@
-"""The compiled sweeps, and what they ask of Python: messages, implicit steps and jumps."""
+"""The compiled sweeps, and what they ask of Python: messages, implicit steps, jumps' ends."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -12,6 +12,7 @@ from femcache.problem.equations import Equations
 from femcache.problem.formulas import TIME, Move
 from femcache.problem.population import Minority, Policy
 from femcache.problem.timeline import equalised, middles
+from femcache.solver import compat
 from femcache.solver.control.kernels import (
     Costates,
     Outcome,
@@ -73,7 +74,7 @@ class Sweeps:
         self._propagators = list(self._implicit_steps(mild))
         self._weights = pointer(np.multiply(*scheme.weights))
         leaping = [jump for jump in structure.jumps if jump not in structure.switches]
-        self._jumps, self._landing_time = Jumps(scheme, equations, leaping), -1
+        self._jumps = Jumps(scheme, equations, leaping)
         self.sums, self.departures = self.kernels.bin(), np.zeros((len(levels) - 1, 2))
         layers = scheme.shape[0] if equations.game.relative else 0
         self.marginals = np.zeros((len(levels) - 1, layers))
@@ -87,6 +88,7 @@ class Sweeps:
         self._describe_lines([name for name in explicit if name in structure.own_drifts])
         self._give_room([name for name in explicit if name not in structure.own_drifts])
         self._describe_exits()
+        self._describe_jumps()
         self._connect(require_room)
 
     def close(self) -> None:
@@ -208,11 +210,19 @@ class Sweeps:
         lattice.exit_count, lattice.exits = len(rows), self._keep(interface().new("Exit[]", rows))
         lattice.departures = self._keep(pointer(self.departures))
 
+    def _describe_jumps(self) -> None:
+        """The C multiplies by PETSc's matrices itself, as a step may take hundreds of products."""
+        lattice, jumps = self._lattice, self._jumps
+        lattice.landings = self._keep(interface().new("Landing[]", lattice.moves))
+        lattice.jumping, lattice.landed = map(pointer, jumps.fields)
+        lattice.vectors = [_address(vector.handle) for vector in jumps.vectors]
+        lattice.multiply = [_address(compat.address(x)) for x in ("MatMult", "MatMultTranspose")]
+
     def _face(self, tables: Tables) -> None:
         """Take the times and the crowds that the next sweep meets."""
         if tables is self._tables:
             return
-        self._tables, self._landing_time, equations = tables, -1, self._equations
+        self._tables, self._lattice.landing_time, equations = tables, -1, self._equations
         if count := self._lattice.exit_count:
             table = np.empty((np.size(times := tables.given[TIME]), count, 2))
             (table[..., 0],) = equations.at("exit", tables.given, self._exits)
@@ -240,7 +250,6 @@ class Sweeps:
             self._keep(interface().new("Step[]", lattice.slots)),
         )
         lattice.stage, lattice.spare = self._room(kernels.size), self._room(kernels.size)
-        lattice.landed = self._room(kernels.size * (len(kernels.moves) > len(self._lines)))
 
     def _connect(self, require_room: Callable[[], None]) -> None:
         """Give the C the game's kernels, and its calls to Python."""
@@ -251,7 +260,7 @@ class Sweeps:
         calls: dict[str, Callable[..., None]] = {
             "exchange": self._exchange,
             "implicit": self._implicit,
-            "land": self._land,
+            "aim": self._aim,
             "observe": self._observe,
             "grow": lambda _: require_room(),
         }
@@ -309,17 +318,13 @@ class Sweeps:
         for propagator in propagators:
             propagator.advance(array, length, bool(adjoint))
 
-    def _land(self, move: int, adjoint: int, field: Any) -> None:
+    def _aim(self, time: int) -> None:
         assert self._tables
-        if self._lattice.time != self._landing_time:
-            self._landing_time = self._lattice.time
-            self._jumps.face(self._tables.at(self._landing_time))
-        array, jump = view(field, self.kernels.size), self.kernels.moves[move]
-        *_, out, paid = self._jumps.landings[jump]
-        if adjoint:  # each stage is half of a step
-            view(self._lattice.departed, 2)[:] += array[out].sum() / 2, array[out] @ paid / 2
-        array[:] = self._jumps.carry(jump, array, bool(adjoint))
-        array[out] += 0.0 if adjoint else paid
+        if self._jumps.outdated and self._jumps.face(self._tables.at(time)):
+            for jump, (*_, out, paid) in self._jumps.landings.items():
+                own = self._lattice.landings[self.kernels.moves.index(jump)]
+                own.matrix, own.count = _address(self._jumps.matrices[jump].handle), len(out)
+                own.out, own.paid = pointer(out, "long"), pointer(paid)
 
     def _noise_in(self, step: int) -> list[Implicit]:
         """Implicit steps for the noise that depends on more than its own axis."""
@@ -341,3 +346,7 @@ class Sweeps:
 
     def _project(self, step: int, masses: Any) -> None:
         view(masses, *self._scheme.shape).sum(axis=1, out=self.marginals[step])
+
+
+def _address(number: int) -> Any:
+    return interface().cast("void *", number)
