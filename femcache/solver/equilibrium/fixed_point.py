@@ -109,6 +109,10 @@ class Anderson(Iteration):
         self.remember(residual)
         self.stalled = 0 if size < 0.9 * self.record else self.stalled + 1
         self.record = min(self.record, size)
+        if before is not None and residual.size == 1:
+            # The secant method has leapt over a steep root, which is quicker to bracket.
+            leapt = max(residual * before[1], residual * (self.guess - before[0])) < 0
+            self.stalled = _PATIENCE if leapt and size > _STEEP * self.record else self.stalled
         stretch = 1.0
         if before is not None and self.plain is not False:
             last = float(np.linalg.norm(before[1]))
