@@ -17,7 +17,8 @@ _MOST_PARTS = 1024  # of a cell along an axis, likewise
 # The error that a part may keep, over the integral, for one row and for many: jumps against time.
 _TOLERANCES = 1e-7, 1e-5
 _SMOOTH = 0.1  # of a part's values, the most gap between them for which Simpson's rule is trusted
-_DEEPEST, _MOST_SPLIT = 24, 2**19  # levels, and parts at one level: where splitting gives up
+_LOOSER = 30  # times those for each axis beyond two, where a jump crosses far more parts
+_DEEPEST, _MOST_SAMPLES = 24, 2**24  # levels, and samples at one level: where splitting gives up
 _LEFT = 1e-3  # of the integral: a part that then still holds more is at a pole that has none
 
 
@@ -43,6 +44,7 @@ def cell_means(
     axes, count = tuple(range(1, len(borders) + 1)), max(map(len, rows.values()), default=1)
     parts = int(np.clip((_SAMPLES / math.prod(counts)) ** (1 / (len(axes) or 1)), 1, _MOST_PARTS))
     tolerance = min(_TOLERANCES[0] * counts[0], _TOLERANCES[1])
+    tolerance *= _LOOSER ** max(len(axes) - 2, 0)
     least = np.full(count, tolerance * (integral or 0.0))
 
     def along(lines: list[np.ndarray]) -> list[np.ndarray]:
@@ -69,7 +71,7 @@ def cell_means(
         found = middle + gap / 3 * (roughness < 1)
         errors, allowed = np.abs(gap) * roughness * volumes, np.expand_dims(least[row], axes)
         grid, *cell = np.nonzero(~(errors <= allowed))
-        if depth == _DEEPEST or len(grid) > _MOST_SPLIT:
+        if depth == _DEEPEST or len(grid) * 5 ** len(axes) > _MOST_SAMPLES:
             slight = np.minimum(errors, np.abs(middle) * volumes) <= _LEFT * allowed / tolerance
             return np.where(slight, found, np.nan)
         if len(grid) and axes:

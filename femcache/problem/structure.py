@@ -21,6 +21,7 @@ _SAMPLES = 257  # of the states and the controls: surer scales against the time 
 _SURVEYED = 48  # of those, for the shape of the formulas in the controls
 _NEAR = 2.0 ** -np.arange(4, 34, 0.2)  # of a control's range: places near its ends and near 0
 _LONG = 16  # characteristic times, beyond which a horizon gets shorter steps at its ends
+_UNFELT = 1e-13  # of the fastest switch: a slower one is lost in rounding
 _INSTANTS = 4  # at which a moving peak is looked for: a briefer one against time
 # The least and the most points along each of one, two or three controls: more wells against time.
 _SCAN = ((17, 1025), (7, 49), (5, 17))
@@ -111,7 +112,7 @@ class Structure:
             sets = _components(links := self._links >= least, "strong")
             return len({*sets} - {*sets[(links & (sets[:, None] != sets)).any(axis=1)]})
 
-        rates = np.unique(self._links[self._links > 0])
+        rates = np.unique(self._links[self._links > _UNFELT * self._links.max()])
         needed = bisect.bisect_right(rates, traps(rates[0]), key=traps) if len(rates) else 0
         return float(rates[needed - 1]) if needed else np.inf
 

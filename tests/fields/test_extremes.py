@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from fields.stating import SCHEMES, UNIT, agent, assert_cost, solved
+from fields.stating import SCHEMES, UNIT, agent, assert_cost, case, solved
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -10,6 +10,7 @@ from femcache import InputError
 from femcache.models import Conditional, Density, Nonlocal
 from femcache.problem.quadrature import cell_means
 from femcache.results.export import export
+from femcache.runs.content import CheckedCase
 
 
 def feeling(field, **methods):
@@ -120,3 +121,14 @@ def test_a_field_that_is_huge_where_nobody_is(half):
     )
     axis = {"range": [-half, half], "initial": {"mean": 1.0, "std": 0.3}}
     assert_cost(solved(model, {"x": axis}, None), 5.5 / 16)
+
+
+def test_a_ball_of_agents_in_three_axes_on_any_ranks():
+    """Blocks are split alike, whatever the cells that a rank has."""
+    model = agent(initial_density=lambda self, x: 1.0 * (x.x**2 + x.y**2 + x.z**2 < 0.7))
+    problem = CheckedCase.checked(case(model, dict.fromkeys("xyz", UNIT)), 1, 1e10).plan.problem
+    borders, whole = problem.even_cells(24**3), problem.histogram.sum()
+    halves = [borders | {"x": x} for x in (borders["x"][:10], borders["x"][9:])]
+    together, *apart = (problem.initial_masses(x, 24**3, whole) for x in (borders, *halves))
+    assert np.array_equal(together, np.concatenate(apart, axis=1))
+    assert together.sum() == pytest.approx(np.pi / 6 * 0.7**1.5, rel=1e-3)
