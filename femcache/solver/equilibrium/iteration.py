@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from femcache.problem.definition import Problem
 from femcache.problem.timeline import horizon_of
 from femcache.problem.variants import FELT
 from femcache.solver.equilibrium.fixed_point import (
@@ -104,7 +105,7 @@ def iterate(
         search.mixing.update(residual)
         search.mixing.guess = search.mixing.guess if change is None else guess + change
         if search.mixing.stuck:
-            search.mixing = _successor(search, game.problem.stationary)
+            search.mixing = _successor(search, game.problem)
         if comm.rank and search.shapes:
             search.mixing.forget()
         observe(comm, search, True)
@@ -198,12 +199,15 @@ def _homing(search: Search) -> bool:
     return mixing and sizes[0] < _NEAR and bool(np.all(sizes[1:] < _MIXED * sizes[:-1]))
 
 
-def _successor(search: Search, stationary: bool) -> Iteration:
+def _successor(search: Search, problem: Problem) -> Iteration:
     """After mixing, descent for fields or bracketing for a steady state; at last continuation."""
-    stuck, best = search.mixing, search.best
+    stuck, best, formulas = search.mixing, search.best, problem.formulas
     if search.plain:
         return Anderson.starting_at(best)
-    if isinstance(stuck, Bracketing | Descent) or not (search.shapes or stationary):
+    # A mean of the neighbours' controls is the gradient of no function, so descent would wander.
+    means = (formulas.quantities[n] for n, x in formulas.fields.items() if x.kind == "conditional")
+    hopeless = any(x.names("control") for x in means) or not (search.shapes or problem.stationary)
+    if hopeless or isinstance(stuck, Bracketing | Descent):
         return Continuation.starting_at(best)
     if search.shapes:
         return Descent.starting_at(best)
