@@ -79,9 +79,13 @@ def test_a_cost_of_zero_is_found_and_claims_no_small_relative_error():
 
 
 @pytest.mark.slow
-def test_an_oscillating_steady_density_that_no_finer_mesh_confirms_is_no_answer():
-    verdict = verdict_of(143)
-    assert not verdict.converged and "no other mesh confirms" in verdict.warnings[0]
+def test_an_oscillating_steady_density_that_no_finer_mesh_confirms_is_no_answer(monkeypatch):
+    def failing(*_):  # as it does on this game with some roundings
+        raise femcache.InputError("Newton's method failed on the mesh to compare with.")
+
+    monkeypatch.setattr("femcache.solver.equilibrium.probes.Prober._solve", failing)
+    solution = femcache.solve(case_of(143))
+    assert not solution.summary["converged"] and "no other mesh confirms" in solution.warnings[0]
 
 
 @pytest.mark.slow
