@@ -4,7 +4,6 @@ The first is read off their graph. The second is measured on a sample of agents,
 a solve starts: its first time steps, and where it first looks for the best controls.
 """
 
-import bisect
 import functools
 from collections.abc import Callable, Container, Iterable, Iterator
 
@@ -21,7 +20,6 @@ _SAMPLES = 257  # of the states and the controls: surer scales against the time 
 _SURVEYED = 48  # of those, for the shape of the formulas in the controls
 _NEAR = 2.0 ** -np.arange(4, 34, 0.2)  # of a control's range: places near its ends and near 0
 _LONG = 16  # characteristic times, beyond which a horizon gets shorter steps at its ends
-_UNFELT = 1e-13  # of the fastest switch: a slower one is lost in rounding
 _INSTANTS = 4  # at which a moving peak is looked for: a briefer one against time
 # The least and the most points along each of one, two or three controls: more wells against time.
 _SCAN = ((17, 1025), (7, 49), (5, 17))
@@ -99,25 +97,7 @@ class Structure:
         return problem.clock.levels(steps, [*listed, *layers(problem.horizon, steps, depth)])
 
     @functools.cached_property
-    def populations(self) -> np.ndarray:
-        """For each mode, the number of its group: those that jumps were seen to lead among."""
-        return _components(self._links > 0, "weak")
-
-    @functools.cached_property
-    def bottleneck(self) -> float:
-        """The slowest rate between two modes that agents need to reach those where they end."""
-
-        def traps(least: float) -> int:
-            """The sets of modes that no jump of at least that rate leaves."""
-            sets = _components(links := self._links >= least, "strong")
-            return len({*sets} - {*sets[(links & (sets[:, None] != sets)).any(axis=1)]})
-
-        rates = np.unique(self._links[self._links > _UNFELT * self._links.max()])
-        needed = bisect.bisect_right(rates, traps(rates[0]), key=traps) if len(rates) else 0
-        return float(rates[needed - 1]) if needed else np.inf
-
-    @functools.cached_property
-    def _links(self) -> np.ndarray:
+    def links(self) -> np.ndarray:
         """From each mode to each other, the largest rate of a jump that was seen."""
         problem, found = self._problem, np.zeros((self._problem.mode_count,) * 2)
         for name, (values, _) in problem.modes.items():
@@ -221,13 +201,6 @@ class Structure:
             for name, axis in self._problem.axes.items()
             if nodes[name].reads <= {symbol("state", name)}
         }
-
-
-def _components(links: np.ndarray, connection: str) -> np.ndarray:
-    """For each vertex of a directed graph, the number of its connected component."""
-    from scipy.sparse.csgraph import connected_components  # slow to import
-
-    return np.asarray(connected_components(links, connection=connection)[1])
 
 
 def _inflections(x: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,5 +1,6 @@
 """A discrete game without a horizon: what the schemes' steady solves share."""
 
+import bisect
 import functools
 from abc import abstractmethod
 from collections.abc import Mapping
@@ -7,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from femcache.problem.definition import Problem
 from femcache.problem.formulas import Crowd, Move, Position
 from femcache.problem.graph import Array
 from femcache.problem.population import Measure, Population
@@ -26,6 +28,7 @@ RARE = 1e4
 
 _LEAST_DISCOUNT = 1e-6  # of the characteristic rate: an ergodic game's bias against conditioning
 _HEADROOM = 100  # of that rate over the slowest jump that matters: settling against rounding
+_UNFELT = 1e-13  # of the fastest switch: a slower one is lost in rounding
 
 
 class SteadyState(NamedTuple):
@@ -54,8 +57,7 @@ class StationaryGame(DiscreteGame):
     @functools.cached_property
     def rate(self) -> float:
         """The characteristic rate. `_slow_to` lowers it."""
-        structure = structure_of(self.problem)
-        return min(structure.rate, _HEADROOM * structure.bottleneck)
+        return min(structure_of(self.problem).rate, _HEADROOM * _bottleneck(self.problem))
 
     @abstractmethod
     def _optimise(self, crowd: Crowd) -> RelativeValue:
@@ -73,7 +75,7 @@ class StationaryGame(DiscreteGame):
     def rarity(self) -> float:
         """`RARE` if noise leads everywhere, less what a bottleneck has added already; or else 1."""
         structure = structure_of(self.problem)
-        left = min(_HEADROOM * structure.bottleneck / structure.rate, 1.0)
+        left = min(_HEADROOM * _bottleneck(self.problem) / structure.rate, 1.0)
         return max(RARE * left * structure.noisy, 1.0)
 
     @property
@@ -129,7 +131,30 @@ class StationaryGame(DiscreteGame):
     def _populations_at(self, state: Position) -> list[Array]:
         """For each group of modes that no jump leaves or enters, 1 in it and 0 elsewhere."""
         for name, modes in self.problem.modes.items():
-            groups = structure_of(self.problem).populations
+            groups = _components(structure_of(self.problem).links > 0, "weak")
             own = groups[np.searchsorted(modes.values, state[name])]
             return [1.0 * (own == group) for group in np.unique(groups)]
         return [1.0]
+
+
+@functools.lru_cache(8)
+def _bottleneck(problem: Problem) -> float:
+    """The slowest rate between two modes that agents need to reach those where they end."""
+    rates = structure_of(problem).links
+
+    def traps(least: float) -> int:
+        """The sets of modes that no jump of at least that rate leaves."""
+        sets = _components(links := rates >= least, "strong")
+        return len({*sets} - {*sets[(links & (sets[:, None] != sets)).any(axis=1)]})
+
+    felt = np.unique(rates[rates > _UNFELT * rates.max()])
+    if not len(felt):
+        return np.inf
+    return float(felt[bisect.bisect_right(felt, traps(felt[0]), key=traps) - 1])
+
+
+def _components(links: np.ndarray, connection: str) -> np.ndarray:
+    """For each vertex of a directed graph, the number of its connected component."""
+    from scipy.sparse.csgraph import connected_components  # slow to import
+
+    return np.asarray(connected_components(links, connection=connection)[1])
