@@ -82,7 +82,7 @@ typedef struct {
     int (*largest)(double *numbers, long count);                /* over all ranks, in place */
     int (*implicit)(int part, long step, double length, int adjoint, double *field);
     int has_noise, has_implicit;
-    int (*aim)(long time);  /* make the `landings` those of a time */
+    int (*aim)(long time); /* make the `landings` those of a time */
     int (*grow)(long step); /* its count has risen */
     int (*observe)(long step, const Policy *policy, const double *masses);
     int (*project)(long step, const double *masses); /* their mean in the step, if that is wanted */
