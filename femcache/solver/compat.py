@@ -78,15 +78,18 @@ def set_entries(matrix: Any, entries: np.ndarray) -> None:
 
 
 @functools.cache
+def _function(name: str) -> Any:
+    return getattr(ctypes.CDLL(PETSc.__file__), name)
+
+
 def address(name: str) -> int:
     """That of one of PETSc's functions, for C to call."""
-    return ctypes.cast(getattr(ctypes.CDLL(PETSc.__file__), name), ctypes.c_void_p).value or 0
+    return ctypes.cast(_function(name), ctypes.c_void_p).value or 0
 
 
 def _call(name: str, matrix: Any, *arguments: Any) -> None:
     """A function of PETSc's that the petsc4py of DOLFINx 0.9 does not wrap."""
-    function = getattr(ctypes.CDLL(PETSc.__file__), name)
-    if error := function(ctypes.c_void_p(matrix.handle), *arguments):
+    if error := _function(name)(ctypes.c_void_p(matrix.handle), *arguments):
         raise PETSc.Error(error)
 
 

@@ -47,10 +47,8 @@ class Jumps:
         self._moving = any(len(x.reads) > len(x.names("state")) for x in ends)
         self.landings: dict[Move, Landing] = {}
         self.matrices: dict[Move, Any] = {}
-        self.outdated, self.fields = (
-            bool(jumps),
-            np.zeros((2, math.prod(scheme.shape) * bool(jumps))),
-        )
+        self.outdated = bool(jumps)
+        self.fields = np.zeros((2, math.prod(scheme.shape) if jumps else 0))
         self.vectors = [
             PETSc.Vec().createWithArray(x, comm=scheme.comm) for x in self.fields if jumps
         ]
