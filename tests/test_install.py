@@ -97,7 +97,7 @@ def test_a_fresh_clone_solves_with_no_compiler_of_the_systems(launch, tmp_path):
     bare = {"PATH": str(programs), "FEMCACHE_CACHE": str(tmp_path / "cache")}
     main_job = ("mpirun", "-n", 2, "femcache", "solve", "youtube-music", "-o", "out", "--json")
     done = launch(clone / "run", *main_job, cwd=tmp_path, env=bare, timeout=1800)
-    assert json.loads(done.stdout)["converged"] and any(tmp_path.glob("cache/forms/*/*.so"))
+    assert json.loads(done.stdout)["converged"] and any(tmp_path.glob("cache/libraries/*/*.so"))
 
 
 @pytest.mark.slow

@@ -189,10 +189,16 @@ class Equations:
         problem, some = self.problem, slice(None, None, max(len(times) // 64, 1))
         crowd = {name: row[some] for name, row in crowds.items()}
         places = {n: (crowd[n], x[some]) for n, x in (deviations or {}).items()} or problem.start
-        running, terminal = self.game.program("sizes")(self._typical(times[some], crowd, places))
-        by_time = np.nanmean(running + np.zeros((_WITNESSES, len(times[some]))), axis=0)
-        whole = np.nansum(by_time * np.add.reduceat(weights, np.arange(len(times))[some]))
+        running, terminal = self.typical_means("sizes", times[some], crowd, places)
+        whole = np.nansum(running * np.add.reduceat(weights, np.arange(len(times))[some]))
         return float(whole + np.nanmean(terminal) * np.exp(-problem.discount * problem.horizon))
+
+    def typical_means(self, group: str, times: Array, crowd: Crowd, places: Crowd) -> Array:
+        """At some times, the means of a group's formulas over `_typical` agents, but for NaNs."""
+        found = self.game.program(group)(self._typical(times, crowd, places))
+        terms = np.array(np.broadcast_arrays(*found, np.zeros((_WITNESSES, len(times))))[:-1])
+        with np.errstate(invalid="ignore"):
+            return np.nansum(terms, axis=1) / np.sum(terms == terms, axis=1)
 
     def sampling_error(self, crowds: Crowd, deviations: Crowd) -> float:
         """The cost's error from reading formulas in the middles of the steps, and not throughout.

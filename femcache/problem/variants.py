@@ -135,6 +135,7 @@ class Game:
             "final tolls": self._with_sizes(final_tolls) | finally_in_full,
             "costs": formulas.costs,
             "charged": {"": self.cost},
+            "totals": {"running": cost, "terminal": terminal},
             "sizes": {"running": _size(cost), "terminal": _size(terminal)},
             "terminal": formulas.terminal,
             "charged terminal": {"": total([terminal, final_charges])},

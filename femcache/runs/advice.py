@@ -44,6 +44,12 @@ def judge(case: Case, solved: Equilibrium) -> list[str]:
             "the steady density oscillates, and no other mesh confirms it. So the result is marked "
             'as not converged. Use solver.method = "lattice", or add noise.'
         )
+    if "optimum" in failures:
+        faults.append(
+            f"this optimum is only local: another plan costs less than {failures['optimum']}, but "
+            "the search could not settle near it. So the result is marked as not converged. Round "
+            "off the corners and the steep ramps of the cost's dependence on the crowd."
+        )
     if faults:
         level.summary["converged"] = False
     if level.record and level.record.step_error > MISPLACED and TIME not in solved.unmet:

@@ -35,8 +35,6 @@ class Candidate(NamedTuple):
     aggregates: Aggregates
     """With their times, under "time"."""
     search: Search
-    hinted: bool
-    """Whether a hint has led to it."""
 
 
 @dataclass
@@ -78,7 +76,7 @@ def explore(
     def found(game: DiscreteGame) -> list[Candidate]:
         explorer = _Explorer(game)
         for hint in hints:
-            explorer.run(Anderson.starting_at(explorer.base.pack(first_guess(game, hint))), True)
+            explorer.run(Anderson.starting_at(explorer.base.pack(first_guess(game, hint))))
         if starts is not None:
             explorer.search(starts)
         return sorted(explorer.candidates, key=lambda candidate: round(candidate.cost, 9))
@@ -93,18 +91,6 @@ def stable_guess(plan: Plan, comm: MPI.Intracomm, poll: Poll) -> Aggregates | No
         for candidate in explore(plan, comm, poll, starts=2):
             if largest_eigenvalue(plan, candidate.search, comm, poll) < NEUTRAL:
                 return candidate.aggregates
-    return None
-
-
-def cheaper_guess(
-    plan: Plan, found: Aggregates, comm: MPI.Intracomm, poll: Poll
-) -> Aggregates | None:
-    """A planner's optimum on a coarse mesh that is clearly cheaper than one that was found."""
-    with suppress(InputError):  # as above
-        candidates = explore(plan, comm, poll, 0, [found])
-        for own in candidates:
-            if own.hinted and candidates[0].cost < own.cost - APART * abs(own.cost):
-                return candidates[0].aggregates
     return None
 
 
@@ -133,7 +119,7 @@ class _Explorer:
                 between = share * self._known[first] + (1 - share) * self._known[second]
                 self.run(Anderson.starting_at(between))
 
-    def run(self, mixing: Iteration, hinted: bool = False) -> None:
+    def run(self, mixing: Iteration) -> None:
         """Search from a guess, and keep what it finds if that is new."""
         if len(self._known) >= MOST_EQUILIBRIA:
             return
@@ -153,7 +139,7 @@ class _Explorer:
             if search.settled and self._distance(search.best) > APART:
                 self._known.append(search.best)
                 aggregates = {"time": self._game.midpoints, **response.flow.aggregates}
-                self.candidates.append(Candidate(response.cost, aggregates, search, hinted))
+                self.candidates.append(Candidate(response.cost, aggregates, search))
 
     def _distance(self, guess: np.ndarray) -> float:
         return min((self.base.size(guess - each) for each in self._known), default=np.inf)

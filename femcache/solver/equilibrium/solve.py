@@ -15,9 +15,10 @@ from femcache.problem.structure import structure_of
 from femcache.problem.variants import FELT, MASS
 from femcache.solver import solvers
 from femcache.solver.equilibrium.derivative import NEUTRAL, largest_eigenvalue
-from femcache.solver.equilibrium.equilibria import cheaper_guess, stable_guess
+from femcache.solver.equilibrium.equilibria import stable_guess
 from femcache.solver.equilibrium.estimate import Estimate, estimate_error
 from femcache.solver.equilibrium.iteration import Observer
+from femcache.solver.equilibrium.optima import cheaper_plan
 from femcache.solver.equilibrium.probes import Prober
 from femcache.solver.equilibrium.refining import FAILING, Goal, expected_need, replanned
 from femcache.solver.equilibrium.search import Search
@@ -111,21 +112,24 @@ def find_equilibrium(
         return solve.finish(solve.refine(recorder or Recorder()))
 
     found, problem = solved(start), plan.problem
-    level, guess = found.level, None
+    level, guess, bound = found.level, None, math.inf
     # A cost ranks nothing if it leaves out a price, or the discounted way to a steady state.
     ranked = problem.social and not (
         problem.multiplier or (problem.stationary and problem.discount)
     )
     if choosing and ranked and level.summary["stable"] is not None:
-        guess = cheaper_guess(level.plan, level.aggregates, comm, poll)
+        guess, bound = cheaper_plan(level, comm, poll)
     if choosing and not guess and level.summary["stable"] is False:
-        guess, ranked = stable_guess(level.plan, comm, poll), False
+        guess = stable_guess(level.plan, comm, poll)
     if not guess:
         return found
     summary = (other := solved(guess)).level.summary
     cheaper = summary["converged"] and summary["cost"] < level.summary["cost"]
     # That has taken the place of the first one's fields.
-    return other if (cheaper if ranked else summary["stable"]) else solved(level.aggregates)
+    found = other if (cheaper if ranked else summary["stable"]) else solved(level.aggregates)
+    if found.level.summary["cost"] > bound:
+        found.failures["optimum"] = f"{bound:.4g}"
+    return found
 
 
 class _Solve:
