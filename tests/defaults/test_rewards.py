@@ -34,8 +34,8 @@ def moving(pull=0.0, **methods):
 @pytest.mark.parametrize("charge", CHARGES.values(), ids=CHARGES)
 def test_at_the_horizon_and_in_any_unit(charge, scheme):
     model = moving(
-        aggregates=lambda self, x, c: {"level": 1000 * x.x},
-        terminal_cost=lambda self, x, z: charge(z["level"] / 1000),
+        aggregates=lambda self, x, c: {"level": 2000 + 1000 * x.x},
+        terminal_cost=lambda self, x, z: charge(z["level"] / 1000 - 2),
     )
     assert_cost(solved(model, LINE, solver__method=scheme, **SOCIAL), least(charge))
 

@@ -163,7 +163,8 @@ def _in_dip(game: DiscreteGame, path: list[_Plan], margin: float) -> Iterator[_P
     if path[gap + 1].cost > nearer - margin and costs.min() > path[0].cost - margin:
         return
     search = Search.starting_at(game, {name: guess[name] for name in game.equations.game.coupling})
-    search.mixing = Continuation.starting_at(search.best)  # whose short steps stay on a steep ramp
+    search.mixing = mixing = Continuation.starting_at(search.best)
+    mixing.inverse_step = 100.0  # short steps stay in a narrow well
     yield _Plan.of(game, iterate(game, search, _EXACT, _MOST_ITERATIONS), search.settled)
 
 
