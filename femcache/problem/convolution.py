@@ -7,7 +7,7 @@ Fourier transform. Any other kernel is a matrix, whose rows the ranks share.
 """
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
@@ -49,7 +49,8 @@ class Convolution:
             # Room for all differences, in a length that has only small factors.
             units = (1 << max(count.bit_length() - 2, 0) for count in self._counts)
             self._padded = [-(-2 * n // k) * k for n, k in zip(self._counts, units, strict=True)]
-            self._table = self._spectrum(borders)
+            self._table = self._by_differences(borders)
+            self._spectrum = np.fft.rfftn(self._table, self._padded, range(2, self._table.ndim))
             return
         size = math.prod(self._shape)
         self._rows = range(size * ranks.rank // ranks.size, size * (ranks.rank + 1) // ranks.size)
@@ -64,14 +65,24 @@ class Convolution:
         by_mode = masses.reshape(-1, len(self._table), *counts)
         found = np.empty_like(by_mode)
         for row, each in zip(found, by_mode, strict=True):
-            spectrum = (self._table * np.fft.rfftn(each, self._padded, axes)).sum(axis=1)
+            spectrum = (self._spectrum * np.fft.rfftn(each, self._padded, axes)).sum(axis=1)
             row[:] = np.fft.irfftn(spectrum, self._padded, axes)[
                 :, *(slice(n - 1, 2 * n - 1) for n in counts)
             ]
         return found.reshape(masses.shape)
 
-    def _spectrum(self, borders: Mapping[str, np.ndarray]) -> np.ndarray:
-        """The transform of the kernel by the mode here, the mode there, and the differences."""
+    def between(self, here: Sequence[np.ndarray], there: Sequence[np.ndarray]) -> np.ndarray:
+        """What a unit mass at some points adds at others, given their indices. For one rank."""
+        if not self._fast:
+            return np.asarray(self._table.reshape(self._shape * 2)[*here, *there])
+        pairs, count = list(zip(here, there, strict=True)), len(self._counts)
+        differences = (
+            i - j + n - 1 for (i, j), n in zip(pairs[-count:], self._counts, strict=True)
+        )
+        return np.asarray(self._table[*(pairs[0] if len(pairs) > count else (0, 0)), *differences])
+
+    def _by_differences(self, borders: Mapping[str, np.ndarray]) -> np.ndarray:
+        """The kernel by the mode here, the mode there, and the differences."""
         modes = next((x for name, x in self._lines.items() if name not in borders), np.zeros(1))
         own, other = np.repeat(modes, len(modes)), np.tile(modes, len(modes))
         rows = {symbol("state", name): own for name in self._lines if name not in borders}
@@ -81,8 +92,7 @@ class Convolution:
             for (name, x), n in zip(borders.items(), self._counts, strict=True)
         }
         table = self._means(rows, differences, len(own))
-        table = table.reshape(len(modes), len(modes), *table.shape[1:])
-        return np.asarray(np.fft.rfftn(table, self._padded, range(2, table.ndim)))
+        return table.reshape(len(modes), len(modes), *table.shape[1:])
 
     def _matrix(self, borders: Mapping[str, np.ndarray]) -> np.ndarray:
         """This rank's rows."""

@@ -118,6 +118,18 @@ class FieldGrid:
         floor = _ROUNDING * self._largest(field)
         return np.where(self._largest(-field) <= floor, np.maximum(field, floor), field)
 
+    def among_others(self, field: Array, amounts: Array, *coordinates: Array) -> Array:
+        """A nonlocal field where some agents are, less what each one's own amount adds to it."""
+        assert self._convolution
+        here = there = corners(self.lines.values(), coordinates)
+        for k in self._periodic:  # a mass at one end is shared with the other
+            mirror = np.r_[self.shape[k] - 1, 1 : self.shape[k] - 1, 0]
+            across = [((*at[:k], mirror[at[k]], *at[k:][1:]), weight) for at, weight in there]
+            there = [(at, weight / 2) for at, weight in there + across]
+        own = sum(a * b * self._convolution.between(i, j) for i, a in here for j, b in there)
+        found = field - own * amounts
+        return np.where(np.abs(found) > _ROUNDING * np.abs(field), found, _ROUNDING * field)
+
     def _density(self, masses: np.ndarray) -> np.ndarray:
         """The two ends of a periodic axis are one place, and a point without a volume has none."""
         masses, volumes = masses.copy(), self.volumes.copy()

@@ -101,3 +101,13 @@ def test_an_earlier_policy_is_a_baseline_on_any_range():
     earlier = solved(agent(**moving), {"x": {"range": [-0.5, 0.5], "cells": 8}})
     model = agent(**moving, policies=lambda self, x, z: {"old": {"u": earlier.control(0, x=x.x)}})
     assert list(baselines(model)) == ["idle", "old", "random"]
+
+
+def test_a_point_without_noise_leaves_all_at_once():
+    """It goes the 0.3 to the wall at the speed √2."""
+    model = agent(
+        drift=lambda self, x, c, z: {"x": c.u},
+        costs=lambda self, x, c, z: {"all": c.u**2 / 2 + 1},
+    )
+    states = {"x": UNIT | {"walls": "absorb", "initial": {"mean": 0.3, "std": 0.0}}}
+    assert_cost(solved(model, states), 0.3 * np.sqrt(2))

@@ -27,7 +27,10 @@ def run_mean(quantity: Array) -> Array:
 
 
 class Census:
-    """Takes the means of some nodes, and the fields where each node is. A node counts itself."""
+    """Takes the means of some nodes, and the fields where each node is.
+
+    A node counts itself, but not through a kernel, which may be huge at a distance of 0.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._formulas = problem, problem.formulas
@@ -74,15 +77,18 @@ class Census:
         field = grid.finished(
             deposits(quantity), deposits(present) if kind == "conditional" else None
         )
-        return Gridded(grid, field)(*places.values())
+        felt = Gridded(grid, field)(*places.values())
+        if kind != "nonlocal" or nodes == 1:
+            return felt
+        return grid.among_others(felt, quantity / nodes, *places.values()) * nodes / (nodes - 1)
 
     def _cells(
         self, name: str, places: Mapping[str, np.ndarray], present: Array
     ) -> tuple[int, ...]:
         """Along each continuous axis. Without a kernel, their width balances two biases.
 
-        That of smoothing falls as the width squared, and that of a node's own mass as one over the
-        nodes in a cell.
+        Smoothing lowers a density by the width squared, and a node's own mass raises it by one over
+        the nodes in a cell. For a normal density the two then cancel.
         """
         axes = {n: x for n, x in self._problem.axes.items() if n in places}
         if kernel := self._formulas.kernels.get(name):
@@ -92,7 +98,8 @@ class Census:
         for axis, own in axes.items():
             inside = places[axis][np.broadcast_to(present, places[axis].shape) != 0]
             width = math.sqrt(12) * np.std(inside) if inside.size else own.span
-            wanted = (inside.size / len(places[axis])) ** (1 / (2 + len(axes))) * own.span
+            nodes, count = inside.size / len(places[axis]), len(axes)
+            wanted = (count * 1.5**count * nodes) ** (1 / (2 + count)) * own.span
             cells.append(int(np.clip(wanted / (width + 1e-300), 1, _FINEST[len(axes)])))
         return tuple(cells)
 

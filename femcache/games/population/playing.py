@@ -166,7 +166,7 @@ def play(
     steps: int | None = None,
     start: State | None = None,
 ) -> Outcome:
-    """Let nodes play a solved game. Each faces the aggregates of them all, itself included.
+    """Let nodes play a solved game. Each faces the means of them all, itself included.
 
     Costs are discounted as in the solve. In a stationary game the nodes are drawn from the solved
     density, and follow the exported policy until they have settled. Their cost is a mean per unit

@@ -198,8 +198,8 @@ def _sizes(
     population's greatest width.
     """
     outline, plan, search = prober.outline, prober.plan, prober.own.search
-    own = np.abs(prober.own.figures)
-    own = np.maximum(own @ prober.weights, own.max(axis=1) / 2)
+    figures = np.abs(prober.own.figures)
+    own = np.maximum(lasting := figures @ prober.weights, figures.max(axis=1) / 2)
     # Parts that all fade to 0 may yet be those of a rare event, which only finer cells can tell.
     fading = (errors > own / 2) & (plan.seconds() > _TELLING)
     faded = {name for name, fades in zip(prober.names, fading[1:], strict=False) if fades}
@@ -221,7 +221,8 @@ def _sizes(
     rows += map(deviation, spreads)
     rows += [row(name, "final ") for name in outline.finals for row in (mean, deviation)]
     names, parts, least, spread = map(np.array, zip(*rows, strict=True))
-    sizes = np.maximum(own, np.where(errors > own / 2, parts, 0.01 * parts))
+    unsure = errors > np.where(spread, lasting, own) / 2
+    sizes = np.maximum(own, np.where(unsure, parts, 0.01 * parts))
     # Cells that are to stay show no narrower population than two of them. A change of so narrow a
     # one counts by what it adds to the variance of that.
     sizes += 1e-300
