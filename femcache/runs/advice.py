@@ -24,21 +24,15 @@ def judge(case: Case, solved: Equilibrium) -> list[str]:
     level, failures = solved.level, solved.failures
     supplied = _supplied(level)
     faults, told = _faults(case, level, supplied), []
-    if level.unsettled > _UNSETTLED:
-        moving = f"{min(level.unsettled, 1):.0%}"
-        if not structure_of(level.plan.problem).noisy:
-            told.append(
-                f"the population settles very slowly: {moving} of it is still moving after 30,000 "
-                "times the slowest axis's time scale, where the stored density is taken. Only rare "
-                "events move it, so a long time.horizon describes it better than time.stationary."
-            )
-        elif level.sound:
-            lattice = ', or use solver.method = "lattice"' * (case.method == "galerkin")
-            faults.append(
-                f"only rare events settle the population: {moving} of it is still on its way after "
-                "the longest time that the scheme can follow. So the result is marked as not "
-                f"converged. Give a time.horizon in place of time.stationary{lattice}."
-            )
+    # Short of the longest steps, the error estimate has tried longer ones.
+    longest = case.method == "galerkin" or structure_of(level.plan.problem).noisy
+    if level.unsettled > _UNSETTLED and level.sound and longest:
+        lattice = ', or use solver.method = "lattice"' * (case.method == "galerkin")
+        faults.append(
+            f"only rare events settle the population: {min(level.unsettled, 1):.0%} of it is still "
+            "on its way after the longest time that the scheme can follow. So the result is marked "
+            f"as not converged. Give a time.horizon in place of time.stationary{lattice}."
+        )
     if level.gaps and "error" in failures and not faults:
         faults.append(
             "the steady density oscillates, and no other mesh confirms it. So the result is marked "

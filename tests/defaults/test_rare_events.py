@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from fields.stating import agent, assert_cost, case, solved
+from scipy.integrate import cumulative_trapezoid
 from scipy.stats import norm
 
 import femcache
@@ -27,6 +28,31 @@ def over_a_barrier(noise):
 def test_a_steady_population_has_crossed_a_high_barrier(method, noise):
     model, exact = over_a_barrier(noise)
     assert_cost(solved(model, TWO_WELLS, None, solver__method=method), exact)
+
+
+def test_it_has_crossed_beside_an_axis_without_noise():
+    model = agent(
+        drift=lambda self, x, c, z: {"x": x.x - x.x**3 + 0.02, "y": x.x - x.y},
+        volatility=lambda self, x: {"x": 0.22},
+        costs=lambda self, x, c, z: {"all": c.u**2 + (x.x + 1) ** 2},
+    )
+    states = TWO_WELLS | {"y": {"range": [-2, 2], "cells": 8}}
+    assert_cost(solved(model, states, None), over_a_barrier(0.22)[1])
+
+
+def test_it_has_crossed_under_noise_that_fades_at_the_walls():
+    def variance(x):
+        return 0.01 * np.maximum(4 - x**2, 0)
+
+    model = agent(
+        drift=lambda self, x, c, z: {"x": x.x - x.x**3 + 0.02},
+        volatility=lambda self, x: {"x": np.sqrt(variance(x.x))},
+        costs=lambda self, x, c, z: {"all": c.u**2 + (x.x + 1) ** 2},
+    )
+    x = np.linspace(-2, 2, 40_001)[1:-1]
+    exponent = cumulative_trapezoid(2 * (x - x**3 + 0.02) / variance(x), x, initial=0)
+    density = np.exp(exponent - exponent.max()) / variance(x)
+    assert_cost(solved(model, TWO_WELLS, None), np.average((x + 1) ** 2, weights=density))
 
 
 def test_one_that_is_still_crossing_is_not_converged():

@@ -7,7 +7,6 @@ library, the capacity or the content's size, and one game serves them all.
 
 import functools
 import math
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,9 +56,7 @@ def game_valuation(download: float, solve: WarmSolve) -> tuple[Valuation, bool]:
         },
         "solver": {"estimate_error": False, "check_stability": False},
     }
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*settles very slowly")  # the density is not used
-        solution = solve(read_case(case), start=None)
+    solution = solve(read_case(case), start=None)
     # The walls flatten the value, so it is read at a distance from them.
     rates = np.geomspace(4 * _RAREST, busiest / 2, _CELLS)
     empty, full = solution.value(0.0, popularity=np.log(rates), storage=[[0.0], [1.0]])
