@@ -18,7 +18,8 @@ _MOST_PARTS = 1024  # of a cell along an axis, likewise
 _TOLERANCES = 1e-7, 1e-5
 _SMOOTH = 0.1  # of a part's values, the most gap between them for which Simpson's rule is trusted
 _LOOSER = 30  # times those for each axis beyond two, where a jump crosses far more parts
-_DEEPEST, _MOST_SAMPLES = 24, 2**24  # levels, and samples at one level: where splitting gives up
+_FINEST = 1e-13  # of the coordinates: in a narrower part, rounding would give a mere point a mass
+_MOST_SAMPLES = 2**24  # at one level, where splitting gives up too
 _LEFT = 1e-3  # of the integral: a part that then still holds more is at a pole that has none
 
 
@@ -46,6 +47,8 @@ def cell_means(
     tolerance = min(_TOLERANCES[0] * counts[0], _TOLERANCES[1])
     tolerance *= _LOOSER ** max(len(axes) - 2, 0)
     least = np.full(count, tolerance * (integral or 0.0))
+    widths = (np.diff(x).min() / parts / np.abs(x).max() for x in borders.values())
+    deepest = math.log(min(widths, default=1.0) / _FINEST, 4)
 
     def along(lines: list[np.ndarray]) -> list[np.ndarray]:
         return [np.expand_dims(x, axes[:k] + axes[k + 1 :]) for k, x in enumerate(lines)]
@@ -71,7 +74,7 @@ def cell_means(
         found = middle + gap / 3 * (roughness < 1)
         errors, allowed = np.abs(gap) * roughness * volumes, np.expand_dims(least[row], axes)
         grid, *cell = np.nonzero(~(errors <= allowed))
-        if depth == _DEEPEST or len(grid) * 5 ** len(axes) > _MOST_SAMPLES:
+        if depth >= deepest or len(grid) * 5 ** len(axes) > _MOST_SAMPLES:
             slight = np.minimum(errors, np.abs(middle) * volumes) <= _LEFT * allowed / tolerance
             return np.where(slight, found, np.nan)
         if len(grid) and axes:
