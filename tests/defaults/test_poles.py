@@ -41,6 +41,21 @@ def test_a_planner_is_not_held_at_the_guard(guard):
     assert_cost(solution, best.fun, 1e-4)
 
 
+@pytest.mark.parametrize("offset", [0.0, 1e4, 1e5])
+def test_a_variance_is_the_difference_of_two_huge_means(offset):
+    """At a cost of 8 v x², the variance is v = (σ² / 8)^(2/3)."""
+    model = agent(
+        drift=lambda self, x, c, z: {"x": c.u},
+        volatility=lambda self, x: {"x": 0.5},
+        aggregates=lambda self, x, c: {"square": x.x**2},
+        costs=lambda self, x, c, z: {
+            "all": c.u**2 / 2 + 8 * (z["square"] - z["x"] ** 2) * (x.x - offset) ** 2
+        },
+    )
+    solution = solved(model, {"x": {"range": [offset - 2, offset + 2]}}, None)
+    assert_cost(solution, 0.5 * (0.25 / 8) ** (1 / 3))
+
+
 @pytest.mark.parametrize("guard", [0.0, 1e-9])
 def test_nodes_that_share_a_link_in_proportion_to_their_bids(guard):
     """The prize is x at the end. With a mean bid m, each bids 0.2 + 0.15 / m throughout."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 from mpi4py import MPI
 
@@ -144,7 +145,8 @@ def _verified(
         felt = response.flow.sizes.get(FELT + name, np.inf)
         own = _DOUBT * min(size_of(means[name]), size_of(means[name] - usual), felt)
         left = size_of(means[name] - before.assumed[name])
-        if own * search.slack >= min(scale, left / tolerance):
+        wide = own * search.slack < min(scale, left / tolerance)
+        if not (wide or _sways(game, response, name, _DOUBT * search.slack * tolerance)):
             continue
         guess = search.mixing.guess
         search.mixing.guess = search.pack(before.assumed | {name: means[name]})
@@ -163,6 +165,16 @@ def _verified(
             search.mixing.guess = guess
             response = _answered(game, search, None, False)
     return response, 0.0
+
+
+def _sways(game: DiscreteGame, response: Response, name: str, share: float) -> bool:
+    """Whether an aggregate's residual moves the cost by over a share, as where two means cancel."""
+    if name in game.problem.bounds(0.0) or name in game.equations.grids:
+        return False
+    size = partial(game.equations.cost_size, game.weights(), game.midpoints)
+    crowd = response.flow.aggregates
+    own, assumed = game.comm.bcast((size(crowd), size(crowd | {name: response.assumed[name]})))
+    return bool(abs(assumed - own) > share * own)
 
 
 def possible(game: DiscreteGame, search: Search, guess: np.ndarray) -> Aggregates:
