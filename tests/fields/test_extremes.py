@@ -132,3 +132,32 @@ def test_a_ball_of_agents_in_three_axes_on_any_ranks():
     together, *apart = (problem.initial_masses(x, 24**3, whole) for x in (borders, *halves))
     assert np.array_equal(together, np.concatenate(apart, axis=1))
     assert together.sum() == pytest.approx(np.pi / 6 * 0.7**1.5, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "behind", [lambda here, there: there.x <= here.x, lambda here, there: there.x + 9 <= here.x + 9]
+)
+def test_a_prize_by_rank_although_nobody_is_behind_the_wall(behind):
+    """Bayraktar, Cvitanić and Zhang (2019): with unit noise, the value is log ∫ exp(−R(r)) dr."""
+    model = agent(
+        controls=lambda self: {"u": (-15.0, 15.0)},
+        drift=lambda self, x, c, z: {"x": c.u},
+        volatility=lambda self, x: {"x": 1.0},
+        aggregates=lambda self, x, c: {"rank": Nonlocal(1, "x", kernel=behind)},
+        terminal_cost=lambda self, x, z: -2 * z["rank"],
+    )
+    states = {"x": {"range": [0, 12], "initial": {"mean": 5, "std": 0}}}
+    assert_cost(solved(model, states), np.log((1 - np.exp(-2)) / 2))
+
+
+def test_agents_who_attract_each_other_leave_the_even_crowd_for_a_soliton():
+    """The steady density is that of Schrödinger's cubic equation, at a cost of −1 / (8 σ⁴)."""
+    model = agent(
+        drift=lambda self, x, c, z: {"x": c.u},
+        volatility=lambda self, x: {"x": 0.5},
+        aggregates=lambda self, x, c: {"here": Density("x")},
+        costs=lambda self, x, c, z: {"all": c.u**2 / 2 - z["here"]},
+    )
+    solution = solved(model, {"x": {"range": [0, 2], "walls": "periodic"}}, None)
+    assert solution.summary["stable"]
+    assert_cost(solution, -2.0)

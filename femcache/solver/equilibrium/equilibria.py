@@ -168,5 +168,9 @@ class _Explorer:
             }
             if not bounds:  # an agent's own aggregates have no range, so they spread by their size
                 crowd = {n: idle[n] + base.scales[n] * random.uniform(-1, 1) for n in idle}
+            for name, shape in base.shapes.items():  # only an uneven one breaks a symmetry
+                waves = random.uniform(-2 * np.pi, 2 * np.pi, len(shape)) / np.array(shape)
+                phases = np.tensordot(waves, np.indices(shape), 1) + random.uniform(0, 2 * np.pi)
+                crowd[name] = idle[name] * (1 + np.cos(phases) / 2)
             assumed = possible(game, base, base.pack(idle | crowd))
             yield base.pack(game.respond(assumed).flow.aggregates)
