@@ -24,9 +24,8 @@ def judge(case: Case, solved: Equilibrium) -> list[str]:
     level, failures = solved.level, solved.failures
     supplied = _supplied(level)
     faults, told = _faults(case, level, supplied), []
-    # Short of the longest steps, the error estimate has tried longer ones.
-    longest = case.method == "galerkin" or structure_of(level.plan.problem).noisy
-    if level.unsettled > _UNSETTLED and level.sound and longest:
+    # Without noise, the error estimate has tried longer steps.
+    if level.unsettled > _UNSETTLED and level.sound and structure_of(level.plan.problem).noisy:
         lattice = ', or use solver.method = "lattice"' * (case.method == "galerkin")
         faults.append(
             f"only rare events settle the population: {min(level.unsettled, 1):.0%} of it is still "

@@ -14,14 +14,11 @@ from femcache.problem.graph import Array
 from femcache.problem.population import Measure, Population
 from femcache.problem.structure import structure_of
 from femcache.solver.game import Aggregates, DiscreteGame, Flow, Response, in_step
+from femcache.solver.method import Method
 from femcache.solver.recording import Recorder
 
-SETTLING = 3e4
-"""The steady density is the initial one after two implicit steps of so many characteristic times.
-
-Where several densities are steady, that finds the one which the initial density settles to. Longer
-steps settle rarer events, and are worse conditioned.
-"""
+_SETTLING = 3e4  # characteristic times in a long step: rarer events against conditioning
+_MOVING = 1e-3  # of the population, beyond which a longer step is tried: rarer events against time
 
 RARE = 1e4
 """Noise along every axis leaves one steady density. Its steps are so many times longer."""
@@ -72,6 +69,17 @@ class StationaryGame(DiscreteGame):
         """A field's mean under the density just found."""
 
     @property
+    def long_step(self) -> float:
+        """The steady density is the initial one after implicit steps of this length.
+
+        Where several densities are steady, that finds the one which the initial density settles to.
+        A finite length smooths the tie between resting and creeping away. So unless there is noise,
+        it grows as other ties narrow, and the error estimate sees what a longer wait would change.
+        """
+        narrowing = self.equations.smoothing * Method.sharpness
+        return _SETTLING / self.rate / (1 if structure_of(self.problem).noisy else narrowing)
+
+    @property
     def rarity(self) -> float:
         """`RARE` if noise leads everywhere, less what a bottleneck has added already; or else 1."""
         structure = structure_of(self.problem)
@@ -89,6 +97,7 @@ class StationaryGame(DiscreteGame):
         agents, *figures, sound, tied = self._settle(value)
         self._agents = agents._replace(faced=crowd)
         flow = self._flow_of(self.moments(self.equations.measure), None, *figures)
+        tied = tied or flow.unsettled > _MOVING
         return Response(assumed, self._steady_cost(value, flow), flow, value.sound and sound, tied)
 
     def moments(self, measure: Measure) -> Aggregates:

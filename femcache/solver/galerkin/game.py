@@ -25,7 +25,7 @@ from femcache.solver.history import History
 from femcache.solver.method import Plan
 from femcache.solver.moments import population
 from femcache.solver.recording import Record, Recorder
-from femcache.solver.stationary import SETTLING, RelativeValue, StationaryGame, SteadyState
+from femcache.solver.stationary import RelativeValue, StationaryGame, SteadyState
 
 type ValueAndTrend = tuple[np.ndarray, np.ndarray]
 """A value, and its recent change per unit of time."""
@@ -312,7 +312,7 @@ class StationaryGalerkin(StationaryGame, _ElementGame):
 
     def _settle(self, value: RelativeValue) -> SteadyState:
         equation, domain = self._equation, self._domain
-        equation.begin(equation.damping(value.w), SETTLING / self.rate)
+        equation.begin(equation.damping(value.w), self.long_step)
         equation.take_tied()
         decision = equation.decide(value.w)
         masses, moves = domain.initial, list[float]()
@@ -323,7 +323,8 @@ class StationaryGalerkin(StationaryGame, _ElementGame):
         # So long a step magnifies rounding. As on the lattice, the mass is held at 1, and its error
         # is what one characteristic time loses.
         mass = domain.total(masses) or 1.0
-        mass_error = abs(mass - 1) / (len(moves) * SETTLING) + self._arrive(density, masses / mass)
+        mass_error = abs(mass - 1) / (len(moves) * self.long_step * self.rate)
+        mass_error += self._arrive(density, masses / mass)
         agents = self._population(0.0, [Stage(decision, self._final)], 1.0)
         # Longer steps would drown in rounding, so a slow leak is summed as a geometric series.
         moving = moves[-1] / max(1 - moves[-1] / (moves[-2] or 1.0), 1 / self.rarity)

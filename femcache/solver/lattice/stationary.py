@@ -27,17 +27,16 @@ from femcache.solver.game import Aggregates, Flow, Poll, in_step
 from femcache.solver.lattice.chain import Hops, Rates
 from femcache.solver.lattice.jumps import Landing
 from femcache.solver.lattice.scheme import LatticeScheme
-from femcache.solver.method import Method, Plan
+from femcache.solver.method import Plan
 from femcache.solver.moments import total
 from femcache.solver.recording import Policies, Record, Recorder
 from femcache.solver.solvers import Newton
-from femcache.solver.stationary import SETTLING, RelativeValue, StationaryGame, SteadyState
+from femcache.solver.stationary import RelativeValue, StationaryGame, SteadyState
 from femcache.support.errors import InputError
 
 _MARGIN = 1e-4  # of Newton's residual below the equilibrium's tolerance: its noise against a step
 _NOTHING = 1e-100  # where all costs are 0, a residual can only fall until its square underflows
 _FADED = 1e-2  # of what the second step took from a vertex; the rest there is taken to follow it
-_MOVING = 1e-3  # of the population, beyond which longer steps are tried: rarer events against time
 _SHIFT = 1e-2  # of the rate, on the preconditioner's diagonal: sound factors against iterations
 _FORCING = 1e-3  # what a linear solve leaves of the residual: its iterations against Newton's steps
 _CORRECTIONS = 2  # of the masses: each gains an order up to the second, and takes two linear solves
@@ -240,7 +239,7 @@ class StationaryLattice(StationaryGame):
         agents = self.scheme.population(0.0, masses, kernels.read())
         least = self.scheme.density(masses).min()
         least = self.scheme.comm.allreduce(least, MPI.MIN)
-        return SteadyState(agents, abs(mass - 1), float(least), moving, sound, tied or moving > _MOVING)
+        return SteadyState(agents, abs(mass - 1), float(least), moving, sound, tied)
 
     def _steady_cost(self, value: RelativeValue, flow: Flow) -> float:
         # That is the discount times the mean value, which is smoother than the running cost.
@@ -283,10 +282,7 @@ class StationaryLattice(StationaryGame):
 
     def _two_steps(self, rates: Rates) -> tuple[bool, np.ndarray, np.ndarray]:
         """Whether the solves succeeded, and the masses after each of two long steps."""
-        # Their finite length smooths the tie between resting and creeping away. So they grow with
-        # the sharpness, and the error estimate sees what a longer wait would change.
-        longer = max(self.rarity, self._plan.method.sharpness / Method.sharpness)
-        newton, shift, masses = self._newton, self.rate / SETTLING / longer, [self._initial]
+        newton, shift, masses = self._newton, 1 / self.long_step / self.rarity, [self._initial]
         self._chain.assemble(rates, shift, _SHIFT * self.rate)
         newton.ksp.setOperators(self._chain.matrix, self._chain.sparse)
         newton.ksp.setInitialGuessNonzero(newton.ksp.type != "preonly")
