@@ -180,7 +180,7 @@ def _stirred(agent: StatedAgent, sample: Values) -> Values:
     shares = np.linspace(0, 0.02, SAMPLES)
     for _ in range(2):  # the second pass reaches the aggregates that follow from others
         own = {**sample.state, **sample.control, **agent.evaluate("aggregates", sample)}
-        own |= {name: sample.crowd[name] for name in agent.evaluate("fields", sample)}
+        own |= {name: sample.crowd[name] / 2 for name in agent.evaluate("fields", sample)}
         crowd = {name: x + shares * (own[name] - x) for name, x in sample.crowd.items()}
         sample = sample._replace(crowd=crowd)
     return sample
@@ -338,8 +338,8 @@ def _check_jumps(agent: StatedAgent, case: Case, sample: Values, found: Stated) 
                 )
         if not _is_close(idle.get((name, axis), np.nan), ends):
             raise InputError(
-                f"{label} ends at a value of {axis} that a control sets. femcache has no such "
-                "jumps. Let the controls set the rates of jumps of fixed sizes."
+                f"{label} ends at a value of {axis} that a control sets, or chance. femcache has "
+                "no such jumps. Give several of fixed sizes, whose rates the controls may set."
             )
     for method in ("switches", "jumps"):
         for key, rate in ((key, x) for key, x in found[method].items() if x.min() < 0):
@@ -371,7 +371,11 @@ def _check_fields(agent: StatedAgent, case: Case, sample: Values) -> dict[str, f
             here, there = ({x: random.choice(state[x], _PAIRS) for x in field.axes} for _ in "12")
             try:
                 weights = np.broadcast_to(agent.kernel(field, here, there), _PAIRS)
-                sizes[name] = np.mean(np.where(np.isinf(weights), 0.0, weights))  # at a pole
+                few = ({axis: x[:3] for axis, x in place.items()} for place in (here, there))
+                if not _is_close(agent.kernel(field, *few), 1.0 * weights, slice(3)):
+                    raise ValueError("Remove np.sum, np.linalg.norm, indexing and chance.")
+                # It may have a pole or be 0/0 at a distance of 0.
+                sizes[name] = np.mean(np.where(np.isfinite(weights), weights, 0.0))
             except (InputError, ValueError, TypeError) as error:
                 raise InputError(
                     f"{subject} has a kernel that fails. It must be an elementwise function of "

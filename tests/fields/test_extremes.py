@@ -161,3 +161,13 @@ def test_agents_who_attract_each_other_leave_the_even_crowd_for_a_soliton():
     solution = solved(model, {"x": {"range": [0, 2], "walls": "periodic"}}, None)
     assert solution.summary["stable"]
     assert_cost(solution, -2.0)
+
+
+def test_a_kernel_that_is_zero_over_zero_at_a_distance_of_zero():
+    """On an even crowd the mean direction from the others is 2 x − 1."""
+    direction = Nonlocal(1, "x", kernel=lambda a, b: (a.x - b.x) / np.abs(a.x - b.x))
+    model = agent(
+        aggregates=lambda self, x, c: {"away": direction},
+        costs=lambda self, x, c, z: {"all": c.u**2 + x.x * z["away"]},
+    )
+    assert_cost(solved(model, {"x": UNIT}), 1 / 6)

@@ -20,6 +20,13 @@ def field(make):
     return {"aggregates": lambda self, x, c, z: {"f": make(self, x, c, z)}}
 
 
+def reading(cost):
+    return {
+        "aggregates": lambda self, x, c: {"f": Density("x")},
+        "costs": lambda self, x, c, z: {"all": c.u**2 + cost(z["f"])},
+    }
+
+
 def jump(make):
     return {"jumps": lambda self, x, c, z: {"j": make(x, c, z)}}
 
@@ -40,6 +47,10 @@ def kernel(function):
         (kernel(lambda a, b, self, *_: a.x * self.time), {}, "constant in time"),
         (kernel(lambda a, b, _, x, c, z: a.x * z["u"]), {}, "kernel that fails"),
         (kernel(lambda a, b, *_: np.log(a.x - b.x)), {}, "kernel .* NaN"),
+        (kernel(lambda a, b, *_: np.linalg.norm(a.x - b.x)), {}, "kernel .* elementwise"),
+        (kernel(lambda a, b, *_: a.x / b.x.sum()), {}, "kernel .* elementwise"),
+        (reading(lambda density: density[0]), {}, "costs.* not elementwise"),
+        (reading(lambda density: density / density.max()), {}, "costs.* not elementwise"),
         (
             field(lambda *_: Nonlocal(1.0, "x", "y", kernel=lambda a, b: a.x * b.y)),
             {"states__x__cells": 999, "states__y": UNIT | {"cells": 999}},
@@ -51,6 +62,7 @@ def kernel(function):
         (jump(lambda x, c, z: Jump(1.0)), {}, "changes no axis"),
         (jump(lambda x, c, z: 1.0), {}, "must give a Jump"),
         (jump(lambda x, c, z: Jump(1.0, x=x.x + c.u)), {}, "that a control sets"),
+        (jump(lambda x, c, z: Jump(1.0, x=np.random.default_rng().random())), {}, "or chance"),
         (jump(lambda x, c, z: Jump(1.0, n=0.5)), {"states__n": MODES["n"]}, "none of states.n"),
         (jump(lambda x, c, z: Jump(1.0, x=0.0)), {"solver__method": "galerkin"}, "has no jumps"),
         ({"initial_density": lambda self, x: x.x - 0.1}, {}, "initial_density is negative"),
