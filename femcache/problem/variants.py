@@ -60,6 +60,7 @@ class Game:
 
     Attributes:
         coupling: The aggregates that the iteration must find. The rest are outputs.
+        uncoupled: Whether no formula reads any of them, so that one response is the answer.
         tolled: Those that a planner prices.
         recursive: The aggregates that read themselves, directly or through others, and their tolls.
         usual: Values for all aggregates and tolls, at which the formulas are finite.
@@ -91,6 +92,7 @@ class Game:
             *(quantities[n] for n in tolled + finally_tolled),
         ]
         read |= total(reading).names("crowd")
+        self.uncoupled = not read
         read |= {problem.priced} if problem.multiplier or not read else set()
         cornered = total(structure.corners).names("crowd")
         self.needs_gradients = bool((structure.in_drift | cornered) & set(tolled))

@@ -72,7 +72,7 @@ def iterate(
         return response._replace(cost=search.history[-1]["cost"])
     search.settled, guess, start = False, None, search.mixing.guess
     for _ in range(limit):
-        last = attempts > 0 and search.next_residual(bool(guide)) <= tolerance
+        last = attempts > 0 and (_at_once(game) or search.next_residual(bool(guide)) <= tolerance)
         if last:
             attempts -= 1
         response, doubt = _answered(game, search, recorder if last else None, rescaling), 0.0
@@ -122,10 +122,17 @@ def _answered(
     # Every rank takes rank 0's numbers, so that rounding can never part their ways.
     search.mixing.guess = game.comm.bcast(search.pack(possible(game, search, search.mixing.guess)))
     response: Response = game.comm.bcast(game.respond(search.unpack(search.mixing.guess), recorder))
+    if _at_once(game):
+        search.mixing.guess = search.pack(response.flow.aggregates)
     if rescaling and np.isfinite([response.flow.sizes[name] for name in search.scales]).all():
         search.rescale(game, response)
     search.bound(response)
     return response
+
+
+def _at_once(game: DiscreteGame) -> bool:
+    """Whether the first response is the answer. A steady solve still learns from the one before."""
+    return game.equations.game.uncoupled and not game.problem.stationary
 
 
 def _verified(
