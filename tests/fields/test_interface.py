@@ -49,6 +49,8 @@ def kernel(function):
         (kernel(lambda a, b, *_: np.log(a.x - b.x)), {}, "kernel .* NaN"),
         (kernel(lambda a, b, *_: np.linalg.norm(a.x - b.x)), {}, "kernel .* elementwise"),
         (kernel(lambda a, b, *_: a.x / b.x.sum()), {}, "kernel .* elementwise"),
+        (kernel(lambda a, b, x, z: (a.x - b.x) / np.std(x.x)), {}, "kernel .* elementwise"),
+        (kernel(lambda a, b, x, z: a.x * np.mean(z["x"])), {}, "kernel .* elementwise"),
         (reading(lambda density: density[0]), {}, "costs.* not elementwise"),
         (reading(lambda density: density / density.max()), {}, "costs.* not elementwise"),
         (
