@@ -106,10 +106,10 @@ class Clock:
         return np.pad(bends, (2, 1)).cumsum()
 
 
-def layers(horizon: float, steps: int, depth: int) -> np.ndarray:
-    """Times towards both ends of a horizon, between which the steps halve so many times."""
-    lengths = np.repeat(horizon / steps / 2.0 ** np.arange(depth, 0, -1), steps // 16)
-    return np.hstack([lengths.cumsum(), horizon - lengths.cumsum()])
+def layer(horizon: float, steps: int, ratio: float) -> np.ndarray:
+    """Times from an end of a horizon, towards which the steps shrink by up to a ratio."""
+    depth = int(np.log2(max(ratio, 1)))
+    return np.repeat(horizon / steps / 2.0 ** np.arange(depth, 0, -1), steps // 16).cumsum()
 
 
 def _is_timed(node: Node) -> bool:

@@ -9,7 +9,7 @@ from collections.abc import Callable, Container, Iterable, Iterator
 
 import numpy as np
 
-from femcache.problem.clock import layers
+from femcache.problem.clock import layer
 from femcache.problem.corners import corners_of
 from femcache.problem.definition import Axis, Problem
 from femcache.problem.formulas import TIME, Crowd, Move, Nodes, Values
@@ -91,10 +91,22 @@ class Structure:
         return [move for move in self.speeds if move not in own]
 
     def levels(self, steps: int, listed: Iterable[float] = ()) -> np.ndarray:
-        """The clock's. A long game settles soon after its start and until near its end."""
-        problem, lasting = self._problem, self.rate * self._problem.horizon / _LONG
-        depth = int(np.clip(np.log2(lasting), 0, 8))
-        return problem.clock.levels(steps, [*listed, *layers(problem.horizon, steps, depth)])
+        """The clock's, with shorter steps at the ends if there are changes that soon pass.
+
+        A long game settles soon after its start and until near its end. And noise flattens a narrow
+        start at once, which agents feel if they read its density.
+        """
+        problem = self._problem
+        felt = {n for x in problem.formulas.fields.values() if x.kind == "density" for n in x.axes}
+        flattening = (
+            self.spreading[n] * (x.span / problem.start[n].std if x.initial.std else 1e9) ** 2
+            for n, x in problem.axes.items()
+            if n in felt
+        )
+        settling = min(self.rate * problem.horizon / _LONG, 2**8)
+        opening = min(max(flattening, default=0.0) * problem.horizon / _LONG, 2**16)
+        first, last = (layer(problem.horizon, steps, x) for x in (max(opening, settling), settling))
+        return problem.clock.levels(steps, [*listed, *first, *(problem.horizon - last)])
 
     @functools.cached_property
     def links(self) -> np.ndarray:

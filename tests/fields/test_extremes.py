@@ -171,3 +171,16 @@ def test_a_kernel_that_is_zero_over_zero_at_a_distance_of_zero():
         costs=lambda self, x, c, z: {"all": c.u**2 + x.x * z["away"]},
     )
     assert_cost(solved(model, {"x": UNIT}), 1 / 6)
+
+
+@pytest.mark.parametrize("std", [0.0, 0.003])
+def test_agents_feel_the_density_of_a_narrow_start_as_it_flattens(std):
+    """A normal density of variance v has the mean 1 / √(4 π v)."""
+    model = agent(
+        volatility=lambda self, x: {"x": 0.1},
+        aggregates=lambda self, x, c: {"here": Density("x")},
+        costs=lambda self, x, c, z: {"all": c.u**2 + z["here"]},
+    )
+    solution = solved(model, {"x": UNIT | {"initial": {"mean": 0.5, "std": std}}})
+    assert_cost(solution, (np.hypot(std, 0.1) - std) / np.sqrt(np.pi) / 0.1**2)
+    assert solution.summary["steps"] < 1000
