@@ -72,11 +72,22 @@ class Newton:
         configured: Callable[[], None],
     ) -> None:
         self.direct, self._defaults, self._options = direct, dict(defaults), plan.method.options
+        # PETSc's own threshold is absolute, and would depend on the unit of time.
+        self._defaults |= {f"{x}pc_factor_zeropivot": 1e-300 for x in ("", "sub_", "redundant_")}
         self._configured, self._watched = configured, has_solver_options(self._options)
         self._plan, self._sparse, self._strengthened = plan, matrices[1], False
         self.residual = matrices[1].createVecRight()
         self.snes = PETSc.SNES().create(self.residual.comm)
-        self.snes.setFunction(residual, self.residual)
+        self._refusals = refusals = list[InputError]()
+
+        def guarded(snes: Any, unknown: Any, out: Any) -> None:
+            try:
+                residual(snes, unknown, out)
+            except InputError as error:  # raised through PETSc, it would leave the vectors locked
+                refusals.append(error)
+                out.set(np.nan)
+
+        self.snes.setFunction(guarded, self.residual)
         self.snes.setJacobian(linearise, *matrices)
         self.ksp = self.snes.getKSP()
 
@@ -107,6 +118,9 @@ class Newton:
                 self.snes.solve(load, unknown)
             except PETSc.Error as error:  # which wraps whatever a callback raises
                 raise error.__cause__ or error from None
+        if self._refusals:
+            error, self._refusals[:] = self._refusals[0], []
+            raise error
         stuck = self.snes.reason == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE
         if stuck and self.fall_back():
             return self.solve(load, unknown, forcing, tolerance)

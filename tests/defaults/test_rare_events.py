@@ -140,3 +140,13 @@ def test_a_queue_with_two_wells_is_in_each_half_of_the_time(pull):
     )
     lengths = {"values": list(range(41)), "initial": [1] + [0] * 40}
     assert_cost(solved(model, {"n": lengths}, None), 20.0)
+
+
+@pytest.mark.parametrize("method", ["lattice", "galerkin"])
+def test_a_steady_game_whose_unit_of_time_is_tiny(method):
+    model = agent(
+        drift=lambda self, x, c, z: {"x": 1e-16 * c.u},
+        volatility=lambda self, x: {"x": 0.5e-8},
+        costs=lambda self, x, c, z: {"all": (c.u**2 + x.x**2) / 2},
+    )
+    assert_cost(solved(model, {"x": {"range": [-2, 2]}}, None, solver__method=method), 0.125)
