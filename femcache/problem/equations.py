@@ -106,7 +106,7 @@ class Equations:
         return self.at("charged terminal", given, state)[0]
 
     def unusable(self, times: np.ndarray, crowds: Crowd) -> np.ndarray:
-        """At which of some times a formula is not finite for the crowd."""
+        """At which of some times a formula is not finite for the crowd, or a rate is negative."""
         found = np.zeros(len(times), bool)
         if self.game.groups["delicate"]:
             for values in self.game.program("delicate")(
@@ -132,8 +132,9 @@ class Equations:
             f"{name} = {' to '.join(f'{x:.4g}' for x in ranges[name])}" for name in alone or crowd
         )
         return InputError(
-            f"{self.problem.name}: a formula overflows or is NaN where the crowd has {means}, "
-            "which the population reaches. Guard the formula, or narrow the ranges."
+            f"{self.problem.name}: a rate is negative, or a formula overflows or is NaN where the "
+            f"crowd has {means}, which the population reaches. Guard the formula, or narrow the "
+            "ranges."
         )
 
     def measure(self, agents: Population) -> dict[str, Array]:

@@ -16,7 +16,7 @@ rebate would pay them to stay. What that adds to the value's mean is measured, a
 """
 
 import functools
-from collections.abc import Container
+from collections.abc import Container, Iterator
 from typing import Any
 
 import numpy as np
@@ -151,9 +151,17 @@ class Game:
         delicate = (
             x for x in (*formulas.running, *problem.rule, terminal) if degree(x, means) == np.inf
         )
-        self.groups["delicate"] = dict(enumerate(delicate))
+        self.groups["delicate"] = dict(enumerate([*delicate, *self._roots_of_rates()]))
         groups = self.groups
         self.program = functools.cache(lambda group: Program(groups[group].values()))
+
+    def _roots_of_rates(self) -> Iterator[Node]:
+        """Formulas that are NaN for a crowd under which the rate of a jump can be negative."""
+        formulas = self._problem.formulas
+        for jump in structure_of(self._problem).jumps:
+            for ends in (formulas.lows, formulas.highs) * bool(formulas.moves[jump].names("crowd")):
+                controls = {symbol("control", name): end for name, end in ends.items()}
+                yield apply(np.sqrt, substituted(formulas.moves[jump], controls))
 
     def read(self, name: str) -> Node:
         """What an agent reads as an aggregate."""

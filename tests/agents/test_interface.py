@@ -193,5 +193,5 @@ def test_a_rate_that_turns_negative_during_the_solve_is_explained(method, statio
         {"solver.method": method, "time.stationary": stationary},
         MODES | {"initial": [0.1, 0.9]},
     )
-    with pytest.raises(InputError, match="negative during the solve"):
+    with pytest.raises(InputError, match=r"rate is negative.* crowd has mode = (0.9|1)"):
         solve(Souring, keys, storage=LINE, mode=modes)

@@ -153,12 +153,14 @@ class GridSequence:
             flow, search, record = response.flow, self.search, game.record(recorder)
             parts = game.cost_parts()
             faded = 1e-9 * max(abs(each["cost"]) for each in search.history)
+            # Rounding may carry a share past 1, where a formula need make no sense.
+            faced = flow.aggregates | (response.assumed if seen[-1].blame else {})
             summary = {
                 "converged": seen[0]["converged"],
                 "iterations": search.iterations,
                 "coarse_iterations": len(search.history) - search.iterations,
                 "residual": search.least,
-                "exploitability": game.exploitability(flow.aggregates, search.least <= 1e-6, faded),
+                "exploitability": game.exploitability(faced, search.least <= 1e-6, faded),
                 "cost": response.cost,
                 "cost_error": None,
                 "aggregates_error": None,
