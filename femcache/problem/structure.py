@@ -153,6 +153,19 @@ class Structure:
                 if all(abs(place - fixed) > reach for fixed, reach in problem.axes[name].peaks):
                     yield place, width
 
+    def ranking(self, name: str) -> Iterator[str]:
+        """The fields whose kernels tell who is just ahead along an axis from who is just behind."""
+        problem, axis = self._problem, self._problem.axes[name]
+        for field, kernel in problem.formulas.kernels.items():
+            here = problem.sample(_SURVEYED).state
+            distances = axis.span * np.array([1e-9, -1e-9, 1e-3])
+            there = {**here, name: (here[name] + distances).clip(*axis.range)}
+            with np.errstate(all="ignore"):
+                (found,) = Program([kernel])(Values(0.0, here, there=there).by_symbol())
+                ahead, behind, further = np.transpose(found + 0 * there[name])
+                if np.mean(np.abs(ahead - behind) > np.abs(further - ahead)) > 0.25:
+                    yield field
+
     @functools.cached_property
     def scans(self) -> list[np.ndarray]:
         """For each control, the shares of its range at which to look for wells.

@@ -6,7 +6,7 @@ from fields.stating import SCHEMES, UNIT, agent, assert_cost, case, solved
 from hypothesis import given
 from hypothesis import strategies as st
 
-from femcache import InputError
+from femcache import InputError, solve
 from femcache.models import Conditional, Density, Nonlocal
 from femcache.problem.quadrature import cell_means
 from femcache.results.export import export
@@ -184,3 +184,21 @@ def test_agents_feel_the_density_of_a_narrow_start_as_it_flattens(std):
     solution = solved(model, {"x": UNIT | {"initial": {"mean": 0.5, "std": std}}})
     assert_cost(solution, (np.hypot(std, 0.1) - std) / np.sqrt(np.pi) / 0.1**2)
     assert solution.summary["steps"] < 1000
+
+
+@pytest.mark.filterwarnings("ignore::femcache.FemcacheWarning")
+@pytest.mark.parametrize(
+    ("kernel", "converged"),
+    [(lambda a, b: a.x - b.x >= 0, False), (lambda a, b: np.abs(a.x - b.x) < 0.1, True)],
+    ids=["rank", "range"],
+)
+def test_a_pile_has_neighbours_but_no_ranks(kernel, converged):
+    """Everyone ends at the wall, where both fields are 1. Cells would make the rank 1 / 2."""
+    model = agent(
+        drift=lambda self, x, c, z: {"x": 2.0},
+        aggregates=lambda self, x, c: {"felt": Nonlocal(1, "x", kernel=kernel)},
+        terminal_cost=lambda self, x, z: z["felt"],
+    )
+    summary = solve(case(model, {"x": UNIT})).summary
+    assert summary["converged"] == converged
+    assert summary["cost"] == pytest.approx(1, rel=2 * summary["cost_error"])

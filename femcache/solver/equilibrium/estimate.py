@@ -114,8 +114,9 @@ def _errors(prober: Prober, together: bool) -> dict[str, np.ndarray]:
         base, saved = _by_saving(prober, [name for name in spatial if name not in errors])
         errors |= saved
     errors |= known
-    for name in prober.blind:  # the other meshes may miss that peak too, whatever it is worth
-        errors[name][0] = max(abs(errors[name][0]), abs(own.cost), prober.outline.cost_sizes[0])
+    for name, share in prober.blind.items():
+        missed = share * max(abs(own.cost), prober.outline.cost_sizes[0])
+        errors[name][0] = max(errors[name][0], missed, key=abs)
     # The errors of the steps and the smoothing hardly depend on the cells, so any mesh serves. But
     # a cell widens a tie, which hides the latter, and on a coarse lattice the former too.
     tying = base

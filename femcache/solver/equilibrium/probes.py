@@ -47,7 +47,7 @@ class Prober:
         names: Those of the aggregates that are means. A field counts by what agents read of it.
         weights: Each step's share of the horizon.
         outline: That of the plan's own solve.
-        blind: The directions whose cells are wider than a peak that they cannot crowd round.
+        blind: By direction, a share of the cost that any other mesh may miss too.
     """
 
     def __init__(
@@ -63,15 +63,32 @@ class Prober:
         self.own = Probe(self.plan.sizes, figures, search)
         self._known: dict[str, Probe] = {}
         self._paying = False
-        self.blind = self._blind({name: level.aggregates[name] for name in self.names})
+        self.blind = self._blind(level.aggregates)
 
-    def _blind(self, crowds: Aggregates) -> set[str]:
-        plan, found = self.plan, set()
+    def _blind(self, aggregates: Aggregates) -> dict[str, float]:
+        """All for a peak that cells cannot crowd round, and a part for agents of equal rank.
+
+        A kernel that jumps at a distance of 0 cannot tell who leads within a cell. Where a share m
+        piles up, the field has a step of m / 2, and is off by as much for those agents.
+        """
+        plan, found = self.plan, dict[str, float]()
+        crowds = {name: aggregates[name] for name in self.names}
         file, structure = plan.method.grid.file, structure_of(plan.problem)
         for name, axis in plan.problem.axes.items():
+            direction = MESH if file else name
             peaks = [*structure.moving_peaks(name, self._times, crowds), *axis.peaks * bool(file)]
             if any(spacing_at(plan.lines[name], x) > plan.method.degree * w for x, w in peaks):
-                found.add(MESH if file else name)
+                found[direction] = 1.0
+            for field in aggregates.keys() & structure.ranking(name):
+                rows, along = (
+                    aggregates[field],
+                    plan.problem.formulas.fields[field].axes.index(name),
+                )
+                steps = np.abs(np.diff(rows, 2, 1 + along)).reshape(len(rows), -1)
+                shares = steps.max(axis=1, initial=0.0) / (np.abs(rows).max() or 1.0)
+                running = field in structure.in_costs | structure.in_drift
+                tied = max(shares[-1] ** 2, running * shares**2 @ self.weights)
+                found[direction] = max(found.get(direction, 0.0), 2 * tied)
         return found
 
     def _figures(self, cost: float, aggregates: Aggregates, outline: Outline) -> np.ndarray:
