@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from fields.stating import LATTICE_FIRST, agent, assert_cost, case, solved
+from scipy.optimize import minimize
 
 import femcache
 from femcache.models import Nonlocal
@@ -76,6 +77,33 @@ def test_agents_who_attract_each_other_leave_the_shallow_well_together():
     )
     shallow, deep = steady(-1.0), steady(1.0)
     assert shallow["x_mean_final"] > 1 and shallow["cost"] == pytest.approx(deep["cost"], rel=1e-4)
+
+
+def test_a_planner_pushes_a_share_past_the_level_at_which_it_lasts():
+    """SciPy's plan has a control that is constant for 0.1 at a time, so it is dearer."""
+
+    def leaving(share):
+        return 1.02 - np.tanh((share - 0.6) / 0.03)
+
+    def cost_and_gradient(plan):
+        def slope(y, u):
+            return np.array(
+                [(1 - y[0]) * (0.1 + u) - y[0] * leaving(y[0]), (1 - y[0]) * u**2 / 2 - y[0]]
+            )
+
+        y, step = np.zeros((2, 31)), 0.01
+        for u in (plan[:, None] + 1e-7 * np.eye(30, 31)).repeat(10, axis=0):
+            y = y + step * slope(y + step / 2 * slope(y, u), u)
+        return y[1, -1], (y[1, :-1] - y[1, -1]) / 1e-7
+
+    model = agent(
+        controls=lambda self: {"u": (0.0, 9.0)},
+        switches=lambda self, x, c, z: {(0, 1): 0.1 + c.u, (1, 0): leaving(z["on"])},
+        costs=lambda self, x, c, z: {"all": c.u**2 / 2 - x.on},
+    )
+    best = minimize(cost_and_gradient, np.repeat([4.0, 0.5], [4, 26]), jac=True, method="L-BFGS-B")
+    solution = solved(model, {"on": {"values": [0, 1], "initial": [1, 0]}}, 3.0, **SOCIAL)
+    assert 1.1 * best.fun < solution.summary["cost"] < best.fun < -0.7
 
 
 def test_a_dear_optimum_is_not_converged_where_the_cheap_one_lies_on_a_corner():

@@ -17,12 +17,13 @@ import numpy as np
 
 from femcache.problem.formulas import FINAL_TOLL, TOLL
 from femcache.problem.graph import Array, total
+from femcache.problem.structure import structure_of
 from femcache.problem.timeline import at_horizon
 from femcache.solver.equilibrium.fixed_point import Anderson, Continuation
 from femcache.solver.equilibrium.iteration import first_guess, iterate, possible
 from femcache.solver.equilibrium.search import Search
 from femcache.solver.equilibrium.sequencing import Level
-from femcache.solver.game import Aggregates, DiscreteGame, Poll, Response, size_of
+from femcache.solver.game import Aggregates, DiscreteGame, Poll, size_of
 from femcache.solver.methods import stand_in
 from femcache.support.errors import InputError
 
@@ -35,7 +36,7 @@ _READINGS = 16  # times at which that way is read: a brief dip against time
 _CLEAR = 0.01  # of the cost's size: a shallower dip may be the coarse mesh's error
 _ROUGH, _EXACT = 3e-4, 1e-5  # the residual of a plan on a path, and of an optimum
 _ZOOMS, _MOST_ITERATIONS = 4, 100  # plans that close in on a dip, and iterations to its optimum
-_SETTLING = 3, 40  # iterations for a plan, where only aggregates read the crowd and where moves do
+_SETTLING = 3, 16  # iterations for a plan, where only aggregates read the crowd and where moves do
 
 
 class _Plan(NamedTuple):
@@ -44,15 +45,9 @@ class _Plan(NamedTuple):
     crowd: Aggregates
     deviations: Aggregates
     cost: float
+    """Against that crowd, and without the tolls."""
     settled: bool
     """Whether they truly make that crowd."""
-
-    @classmethod
-    def of(cls, game: DiscreteGame, response: Response, settled: bool) -> "_Plan":
-        """Its cost is that against the crowd which it makes, and without the tolls."""
-        flow, tolls = response.flow, _tolls_in(response.assumed)
-        cost, _ = game.costs(flow.aggregates | {name: 0 * x for name, x in tolls.items()})
-        return cls(flow.aggregates | tolls, flow.deviations, cost, settled and response.sound)
 
 
 def cheaper_plan(level: Level, comm: MPI.Intracomm, poll: Poll) -> tuple[Aggregates | None, float]:
@@ -78,7 +73,9 @@ def cheaper_plan(level: Level, comm: MPI.Intracomm, poll: Poll) -> tuple[Aggrega
         doubt = np.inf if plan.method.grid.file else margin + 2 * abs(own.cost - cost)
         return {"time": game.midpoints, **best.crowd}, best.cost + doubt + gain / 4
 
-    box = stand_in(plan.problem, plan.method, *_CELLS[len(plan.problem.axes)])
+    # A plan whose moves read the crowd takes many iterations, so it gets half the cells.
+    cells, moving = _CELLS[len(plan.problem.axes)], bool(structure_of(plan.problem).in_drift)
+    box = stand_in(plan.problem, plan.method, *(count // (1 + moving) for count in cells))
     with suppress(InputError):  # a failure there says nothing of the plan's own mesh
         return plan.remade(box.storing_little(), {}, comm).play(comm, poll, look, 1)
     return None, np.inf
@@ -99,11 +96,14 @@ def _under_tolls(game: DiscreteGame, guess: Aggregates) -> _Plan:
     for _ in range(_SETTLING[bool(moving)]):
         response = game.respond(possible(game, search, search.mixing.guess))
         search.rescale(game, response)
+        search.bound(response)
         residual = search.pack(response.flow.aggregates | _tolls_in(guess)) - search.mixing.guess
         if settled := not dependent or search.size(residual) <= _ROUGH:
             break
         search.mixing.update(residual)
-    return _Plan.of(game, response, settled)
+    flow, tolls = response.flow, _tolls_in(response.assumed)
+    cost, _ = game.costs(flow.aggregates | {name: 0 * x for name, x in tolls.items()})
+    return _Plan(flow.aggregates | tolls, flow.deviations, cost, settled and response.sound)
 
 
 def _further_tolls(game: DiscreteGame, own: _Plan) -> Iterator[Aggregates]:
@@ -165,7 +165,8 @@ def _in_dip(game: DiscreteGame, path: list[_Plan], margin: float) -> Iterator[_P
     search = Search.starting_at(game, {name: guess[name] for name in game.equations.game.coupling})
     search.mixing = mixing = Continuation.starting_at(search.best)
     mixing.inverse_step = 100.0  # short steps stay in a narrow well
-    yield _Plan.of(game, iterate(game, search, _EXACT, _MOST_ITERATIONS), search.settled)
+    # Tolls that have not settled still make a plan.
+    yield _under_tolls(game, iterate(game, search, _EXACT, _MOST_ITERATIONS).assumed)
 
 
 def _costs_between(game: DiscreteGame, near: _Plan, far: _Plan) -> np.ndarray:
