@@ -354,8 +354,8 @@ def _check_fields(agent: StatedAgent, case: Case, sample: Values) -> dict[str, f
     states, random, sizes = case.states, np.random.default_rng(0), {}
     state, known = sample.state, [*states.discrete, *states.meshed]
     # A kernel must be the same for another agent, at another time and in another crowd.
-    lone = [{name: x[:1] for name, x in each.items()} for each in (state, sample.control)]
-    other = lone[0], lone[1], defaultdict(lambda: np.full(1, 1 / 3))
+    lone = mapped(operator.itemgetter(slice(1)), Values(np.zeros(1), state, sample.control))
+    crowd: Named = defaultdict(lambda: np.full(1, 1 / 3))
     for name, field in agent.fields(state, sample.control, sample.crowd).items():
         subject = agent.label("aggregates", name)
         for axis in (axis for axis in field.axes if not isinstance(axis, str) or axis not in known):
@@ -375,8 +375,8 @@ def _check_fields(agent: StatedAgent, case: Case, sample: Values) -> dict[str, f
             try:
                 weights = np.broadcast_to(agent.kernel(field, here, there), _PAIRS)
                 few = ({axis: x[:3] for axis, x in place.items()} for place in (here, there))
-                again = agent.at(case.time.horizon / 3).fields(*other)[name]
-                if not _is_close(agent.kernel(again, *few), 1.0 * weights, slice(3)):
+                again = agent.at(case.time.horizon / 3).fields(lone.state, lone.control, crowd)
+                if not _is_close(agent.kernel(again[name], *few), 1.0 * weights, slice(3)):
                     raise ValueError("Remove any other variable, np.sum, np.linalg.norm and such.")
                 # It may have a pole or be 0/0 at a distance of 0.
                 sizes[name] = np.mean(np.where(np.isfinite(weights), weights, 0.0))

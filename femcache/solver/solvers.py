@@ -119,8 +119,8 @@ class Newton:
             except PETSc.Error as error:  # which wraps whatever a callback raises
                 raise error.__cause__ or error from None
         if self._refusals:
-            error, self._refusals[:] = self._refusals[0], []
-            raise error
+            del self._refusals[1:]
+            raise self._refusals.pop()
         stuck = self.snes.reason == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE
         if stuck and self.fall_back():
             return self.solve(load, unknown, forcing, tolerance)
