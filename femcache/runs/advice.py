@@ -24,7 +24,7 @@ def judge(case: Case, solved: Equilibrium) -> list[str]:
     level, failures = solved.level, solved.failures
     supplied = _supplied(level)
     faults, told = _faults(case, level, supplied), []
-    # Without noise, the error estimate has tried longer steps.
+    # Unless noise is everywhere, the error estimate has tried longer steps.
     if level.unsettled > _UNSETTLED and level.sound and structure_of(level.plan.problem).noisy:
         lattice = ', or use solver.method = "lattice"' * (case.method == "galerkin")
         faults.append(

@@ -73,8 +73,8 @@ class StationaryGame(DiscreteGame):
         """The steady density is the initial one after implicit steps of this length.
 
         Where several densities are steady, that finds the one which the initial density settles to.
-        A finite length smooths the tie between resting and creeping away. So unless there is noise,
-        it grows as other ties narrow, and the error estimate sees what a longer wait would change.
+        A finite length smooths the tie between resting and creeping away. So unless noise is
+        everywhere, it grows as other ties narrow, and the error estimate tries a longer wait.
         """
         narrowing = self.equations.smoothing * Method.sharpness
         return _SETTLING / self.rate / (1 if structure_of(self.problem).noisy else narrowing)

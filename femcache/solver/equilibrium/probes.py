@@ -80,10 +80,8 @@ class Prober:
             if any(spacing_at(plan.lines[name], x) > plan.method.degree * w for x, w in peaks):
                 found[direction] = 1.0
             for field in aggregates.keys() & structure.ranking(name):
-                rows, along = (
-                    aggregates[field],
-                    plan.problem.formulas.fields[field].axes.index(name),
-                )
+                rows = aggregates[field]
+                along = plan.problem.formulas.fields[field].axes.index(name)
                 steps = np.abs(np.diff(rows, 2, 1 + along)).reshape(len(rows), -1)
                 shares = steps.max(axis=1, initial=0.0) / (np.abs(rows).max() or 1.0)
                 running = field in structure.in_costs | structure.in_drift
