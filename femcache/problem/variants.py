@@ -158,10 +158,11 @@ class Game:
     def _roots_of_rates(self) -> Iterator[Node]:
         """Formulas that are NaN for a crowd under which the rate of a jump can be negative."""
         formulas = self._problem.formulas
-        for jump in structure_of(self._problem).jumps:
-            for ends in (formulas.lows, formulas.highs) * bool(formulas.moves[jump].names("crowd")):
+        rates = (formulas.moves[jump] for jump in structure_of(self._problem).jumps)
+        for rate in (rate for rate in rates if rate.names("crowd")):
+            for ends in (formulas.lows, formulas.highs):
                 controls = {symbol("control", name): end for name, end in ends.items()}
-                yield apply(np.sqrt, substituted(formulas.moves[jump], controls))
+                yield apply(np.sqrt, substituted(rate, controls))
 
     def read(self, name: str) -> Node:
         """What an agent reads as an aggregate."""

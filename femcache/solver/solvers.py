@@ -78,13 +78,13 @@ class Newton:
         self._plan, self._sparse, self._strengthened = plan, matrices[1], False
         self.residual = matrices[1].createVecRight()
         self.snes = PETSc.SNES().create(self.residual.comm)
-        self._refusals = refusals = list[InputError]()
+        self._refusal: InputError | None = None
 
         def guarded(snes: Any, unknown: Any, out: Any) -> None:
             try:
                 residual(snes, unknown, out)
             except InputError as error:  # raised through PETSc, it would leave the vectors locked
-                refusals.append(error)
+                self._refusal = self._refusal or error
                 out.set(np.nan)
 
         self.snes.setFunction(guarded, self.residual)
@@ -118,9 +118,9 @@ class Newton:
                 self.snes.solve(load, unknown)
             except PETSc.Error as error:  # which wraps whatever a callback raises
                 raise error.__cause__ or error from None
-        if self._refusals:
-            del self._refusals[1:]
-            raise self._refusals.pop()
+        if refusal := self._refusal:
+            self._refusal = None
+            raise refusal
         stuck = self.snes.reason == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE
         if stuck and self.fall_back():
             return self.solve(load, unknown, forcing, tolerance)

@@ -66,11 +66,7 @@ class Prober:
         self.blind = self._blind(level.aggregates)
 
     def _blind(self, aggregates: Aggregates) -> dict[str, float]:
-        """All for a peak that cells cannot crowd round, and a part for agents of equal rank.
-
-        A kernel that jumps at a distance of 0 cannot tell who leads within a cell. Where a share m
-        piles up, the field has a step of m / 2, and is off by as much for those agents.
-        """
+        """All for a peak that cells cannot crowd round, and a part for agents of equal rank."""
         plan, found = self.plan, dict[str, float]()
         crowds = {name: aggregates[name] for name in self.names}
         file, structure = plan.method.grid.file, structure_of(plan.problem)
@@ -80,14 +76,22 @@ class Prober:
             if any(spacing_at(plan.lines[name], x) > plan.method.degree * w for x, w in peaks):
                 found[direction] = 1.0
             for field in aggregates.keys() & structure.ranking(name):
-                rows = aggregates[field]
-                along = plan.problem.formulas.fields[field].axes.index(name)
-                steps = np.abs(np.diff(rows, 2, 1 + along)).reshape(len(rows), -1)
-                shares = steps.max(axis=1, initial=0.0) / (np.abs(rows).max() or 1.0)
-                running = field in structure.in_costs | structure.in_drift
-                tied = max(shares[-1] ** 2, running * shares**2 @ self.weights)
-                found[direction] = max(found.get(direction, 0.0), 2 * tied)
+                share = self._equal_ranks(field, aggregates[field], name)
+                found[direction] = max(found.get(direction, 0.0), share)
         return found
+
+    def _equal_ranks(self, field: str, rows: np.ndarray, axis: str) -> float:
+        """A field's relative error, as its kernel cannot tell who leads within a cell of an axis.
+
+        Where a share m piles up, the field has a step of m / 2, and is off by as much for those
+        agents.
+        """
+        structure = structure_of(self.plan.problem)
+        along = self.plan.problem.formulas.fields[field].axes.index(axis)
+        steps = np.abs(np.diff(rows, 2, 1 + along)).reshape(len(rows), -1)
+        shares = steps.max(axis=1, initial=0.0) / (np.abs(rows).max() or 1.0)
+        running = field in structure.in_costs | structure.in_drift
+        return float(2 * max(shares[-1] ** 2, running * shares**2 @ self.weights))
 
     def _figures(self, cost: float, aggregates: Aggregates, outline: Outline) -> np.ndarray:
         """The figures of a `Probe`, from aggregates with their times."""
